@@ -1,0 +1,41 @@
+"""Extended skew-normal distributions, truncated and folded, and censored skew regression."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .exceptions import AccuracyWarning
+
+if TYPE_CHECKING:
+    from .distributions.esn import ESN
+    from .distributions.fesn import FESN
+    from .distributions.generators import esn, fesn, tesn
+    from .distributions.tesn import TESN
+    from .models.model import CensoredESN
+    from .models.parsing import parse_censored
+
+__version__ = "0.1.0"
+__all__ = ["ESN", "FESN", "TESN", "AccuracyWarning", "CensoredESN", "esn", "fesn", "parse_censored", "tesn"]
+
+# Resolved on first use: Numba, scipy.stats, pandas and statsmodels each take up to two seconds to import.
+_HOMES = {
+    "ESN": "distributions.esn",
+    "TESN": "distributions.tesn",
+    "FESN": "distributions.fesn",
+    "esn": "distributions.generators",
+    "tesn": "distributions.generators",
+    "fesn": "distributions.generators",
+    "CensoredESN": "models.model",
+    "parse_censored": "models.parsing",
+}
+
+if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'esndist' has no attribute {name!r}")
+        globals()[name] = value = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,1 @@
+"""The public distributions: checks, shapes and caching."""

@@ -1,0 +1,1 @@
+"""The ESN as a normal vector with one selection variable, and the routes to its moments."""

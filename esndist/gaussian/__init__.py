@@ -1,0 +1,1 @@
+"""A normal vector in a box: probability, moments and draws."""
