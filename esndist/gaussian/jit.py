@@ -1,0 +1,87 @@
+"""How kernels are compiled and cached.
+
+Kernels never allocate: callers pass outputs and workspace. That lets them run without reference counting,
+which would otherwise dominate both their compile time and the cost of a small call.
+"""
+
+import functools
+import inspect
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _array(kind: Any, axes: int, *, readonly: bool = False) -> Any:
+    return numba.types.Array(kind, axes, "C", readonly=readonly)
+
+
+# The arrays that a kernel takes are C-contiguous, with this many axes.
+In1 = Annotated[Array, _array(numba.float64, 1, readonly=True)]
+In2 = Annotated[Array, _array(numba.float64, 2, readonly=True)]
+In3 = Annotated[Array, _array(numba.float64, 3, readonly=True)]
+Out1 = Annotated[Array, _array(numba.float64, 1)]
+Out2 = Annotated[Array, _array(numba.float64, 2)]
+Out3 = Annotated[Array, _array(numba.float64, 3)]
+Index1 = Annotated[Ints, _array(numba.int64, 1)]
+Index2 = Annotated[Ints, _array(numba.int64, 2)]
+
+# Not full fastmath, which assumes that no limit is infinite.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
+
+
+def _signature(function: Callable[..., Any]) -> tuple[Any, ...]:
+    hints = (parameter.annotation for parameter in inspect.signature(function).parameters.values())
+    return tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints)
+
+
+@functools.cache
+def _source_digest() -> int:
+    """Numba's cache does not notice a change in a callee's file, so every cache entry is named after all."""
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def inlined(function: Function) -> Function:
+    """A function for kernels only, inlined so that the loop around it can be vectorised."""
+    return numba.njit(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def helper(function: Function) -> Function:
+    """A function for kernels only."""
+    return numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def summing(function: Function) -> Function:
+    """A helper whose sums may be reordered, which vectorising them requires."""
+    return numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Function) -> Function:
+    """A function called from Python, compiled on first use for its annotations and cached on disk.
+
+    One signature a kernel means that processes which start together all write the same cache entry.
+    """
+
+    @functools.cache
+    def compiled() -> Any:
+        function.__qualname__ = f"{function.__name__}_{_source_digest():08x}"
+        build = functools.partial(numba.njit, _signature(function), fastmath={"contract"}, nogil=True, **_OPTIONS)
+        try:
+            return build(cache=True)(function)
+        except (RuntimeError, OSError):  # no folder to keep the cache in
+            return build(cache=False)(function)
+
+    def call(*arguments: Any) -> Any:
+        return compiled()(*arguments)
+
+    call.compiled = compiled  # type: ignore[attr-defined]
+    return functools.wraps(function)(call)  # type: ignore[return-value]

@@ -1,0 +1,264 @@
+"""A tilted proposal for a centred box, shared by the lattice rule and the sampler.
+
+The coordinates are drawn one after another from truncated normals (Genz 1992), the most confined first. Each
+is tilted so that the largest weight is as small as it can be (Botev 2017). In units of its own innovation,
+``t = y[k] / factor[k, k]``, coordinate k is drawn from exp(-slope t - t^2/2), where the slope is its tilt less
+its conditional centre.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .box import LOWER, TILT, UPPER, Box, copy_factor, move
+from .jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, inlined, kernel
+from .special import (
+    LOG_SQRT_2PI,
+    excess_moments,
+    interval_moments,
+    log,
+    select,
+    upper_quantile,
+    upper_tail,
+)
+from .threads import for_each, slices
+
+PROPOSAL_TILT = 2  # takes the place of the widths in a plan's limits
+_FAR, _THIN = 25.0, 1e-5  # beyond these, differences of normal probabilities lose digits
+
+
+class Plan(NamedTuple):
+    """Boxes in their drawing order. Limits and tilts are in the units of t."""
+
+    factor: Array  # (n, d, d)
+    limits: Array  # (n, 4, d)
+    order: Ints  # (n, d), the box's coordinate at each position
+    log_bound: Array  # (n,), the largest log weight
+
+
+@helper
+def _moments(slope: float, lower: float, upper: float) -> tuple[float, float, float]:
+    """`interval_moments`, compiled once for all the scalar code."""
+    return interval_moments(slope, lower, upper)
+
+
+@helper
+def _reorder(factor: Array, box: Array, order: Ints, centres: Array, pulls: Array) -> None:
+    """Take next the coordinate whose limits most shrink its variance, with the earlier ones at their means."""
+    d = len(order)
+    for i in range(d):
+        centres[i] = 0.0
+    for k in range(d):
+        for i in range(k, d):
+            pulls[i] = 0.0
+            for j in range(i, d):
+                pulls[i] += factor[j, i] * box[TILT, order[j]]
+        best, least, chosen = k, 2.0, 0.0
+        for j in range(k, d):
+            v, square, pull = order[j], 0.0, 0.0
+            for i in range(k, j + 1):
+                square, pull = square + factor[j, i] ** 2, pull + factor[j, i] * pulls[i]
+            scale = np.sqrt(square)
+            t, variance, _ = _moments((pull - centres[v]) / scale, box[LOWER, v] / scale, box[UPPER, v] / scale)
+            if variance < least:
+                best, least, chosen = j, variance, t - centres[v] / scale
+        move(factor, order, best, k)
+        for j in range(k + 1, d):
+            centres[order[j]] += factor[j, k] * chosen
+
+
+@helper
+def _objective(factor: Array, box: Array, t: Array, slopes: Array, z: Array, variances: Array) -> float:
+    """The log weight at t of the proposal whose means are t. Updates the slopes that give those means."""
+    total = -len(t) * LOG_SQRT_2PI
+    for k in range(len(t)):
+        lower, upper = box[LOWER, k], box[UPPER, k]
+        if not lower < t[k] < upper:
+            return -np.inf
+        end, height = select(t[k] - lower < upper - t[k], lower, upper), 0.0
+        for _ in range(100):  # Newton's method on 1 / (distance to the nearer limit), which is nearly linear
+            mean, variances[k], height = _moments(slopes[k], lower, upper)
+            miss = mean - t[k]
+            if miss * miss < 1e-18 * variances[k] + 1e-30 * t[k] * t[k]:
+                break
+            slopes[k] += miss / variances[k] * select(abs(end) < 1e100, (mean - end) / (t[k] - end), 1.0)
+        z[k] = t[k]
+        for j in range(k):
+            z[k] -= factor[k, j] * z[j] / factor[k, k]
+        total += height - box[TILT, k] * t[k] - 0.5 * z[k] * z[k]
+    return total
+
+
+@kernel
+def _plan_rows(
+    factors: In3, limits: In3, ordered: Out3, plans: Out3, orders: Index2, log_bounds: Out1, work: Out2
+) -> None:
+    """Order each box, then find the saddle point by Newton's method on a concave function of the means."""
+    d = limits.shape[2]
+    precision, hessian = work[:d], work[d : 2 * d]
+    t, slopes, z, variances, step, trial = work[-1], work[-2], work[-3], work[-4], work[-5], work[-6]
+    for row in range(len(limits)):
+        factor, box, order = ordered[row], plans[row], orders[row]
+        copy_factor(factors[row if len(factors) > 1 else 0], factor, order)
+        _reorder(factor, limits[row], order, t, z)
+        for k in range(d):
+            box[LOWER, k] = limits[row, LOWER, order[k]] / factor[k, k]
+            box[UPPER, k] = limits[row, UPPER, order[k]] / factor[k, k]
+            box[TILT, k] = limits[row, TILT, order[k]] * factor[k, k]
+            centre = 0.0
+            for j in range(k):
+                centre += factor[k, j] * z[j] / factor[k, k]
+            slopes[k] = box[TILT, k] - centre
+            t[k] = _moments(slopes[k], box[LOWER, k], box[UPPER, k])[0]
+            z[k] = t[k] - centre
+            for i in range(k + 1):  # row k of the map from t to z, in the upper triangle of `hessian`
+                total = 1.0 * (i == k)
+                for j in range(i, k):
+                    total -= factor[k, j] * hessian[i, j] / factor[k, k]
+                hessian[i, k] = total
+        for i in range(d):
+            for j in range(i + 1):
+                precision[i, j] = 0.0
+                for k in range(i, d):
+                    precision[i, j] += hessian[i, k] * hessian[j, k]
+        value, gain = _objective(factor, box, t, slopes, z, variances), np.inf
+        for _ in range(200):
+            for i in range(d - 1, -1, -1):
+                trial[i] = z[i]
+                for j in range(i + 1, d):
+                    trial[i] -= factor[j, i] * trial[j] / factor[j, j]
+            gain = 0.0
+            for i in range(d):  # Cholesky's method, with the forward solve
+                step[i] = slopes[i] - box[TILT, i] + t[i] - trial[i]
+                for j in range(i + 1):
+                    total = precision[i, j] + (i == j) * (1.0 / variances[i] - 1.0)
+                    for k in range(j):
+                        total -= hessian[i, k] * hessian[j, k]
+                    if j < i:
+                        hessian[i, j] = total / hessian[j, j]
+                        step[i] -= hessian[i, j] * step[j]
+                    else:  # a pivot lost to rounding only shortens the step
+                        hessian[i, i] = np.sqrt(max(total, 1e-15 * precision[i, i]))
+                step[i] /= hessian[i, i]
+                gain += step[i] * step[i]
+            if gain < 1e-15:
+                break
+            for i in range(d - 1, -1, -1):
+                for j in range(i + 1, d):
+                    step[i] -= hessian[j, i] * step[j]
+                step[i] /= hessian[i, i]
+            length, reached = 1.0, -np.inf
+            while length > 1e-12 and not reached > value - 1e-8:
+                for i in range(d):
+                    trial[i] = t[i] + length * step[i]
+                reached, length = _objective(factor, box, trial, slopes, z, variances), 0.5 * length
+            if not reached > value - 1e-8:
+                break
+            for i in range(d):
+                t[i] = trial[i]
+            value = reached
+        # The log weight is concave, so its tangent at t bounds it; what is left of its slope is the margin.
+        log_bounds[row] = _objective(factor, box, t, slopes, z, variances) + 1e-6 + 30 * np.sqrt(gain)
+        for k in range(d):
+            box[PROPOSAL_TILT, k] = slopes[k] + t[k] - z[k]
+
+
+def plan(box: Box) -> Plan:
+    n, _, d = box.limits.shape
+    result = Plan(np.empty((n, d, d)), np.empty((n, 4, d)), np.empty((n, d), np.int64), np.empty(n))
+
+    def run(rows: slice) -> None:
+        _plan_rows(*box.take(rows), *(part[rows] for part in result), np.empty((2 * d + 6, d)))
+
+    for_each(run, slices(n, 20_000 // d**3))
+    return result
+
+
+@inlined
+def _awkward(slope: float, lower: float, upper: float) -> bool:
+    return (slope + lower > _FAR) | (slope + upper < -_FAR) | (upper - lower < _THIN)
+
+
+@helper
+def _awkward_draw(slope: float, lower: float, upper: float, uniform: float) -> tuple[float, float]:
+    """The quantile of a far or thin interval, measured from its nearer end, and minus its log density."""
+    width, flipped = upper - lower, slope + 0.5 * (lower + upper) < 0.0
+    start, sign = select(flipped, upper, lower), select(flipped, -1.0, 1.0)
+    near, below = sign * (slope + start), select(flipped, 1.0 - uniform, uniform)
+    if width < _THIN:  # an exponential law, to within width^2 / 8
+        rate = max(near + 0.5 * width, 1e-9)
+        mass = -np.expm1(-rate * width)
+        t = -np.log1p(-below * mass) / rate
+        return start + sign * t, rate * t + np.log(mass / rate)
+    mills = excess_moments(near)[0]
+    beyond = np.exp(-width * (near + 0.5 * width)) * excess_moments(near + width)[0] / mills
+    target = -np.log(beyond + (1.0 - below) * (1.0 - beyond))
+    t = 2.0 * target / (1.0 / mills + np.sqrt(1.0 / (mills * mills) + 2.0 * target))
+    for _ in range(2):  # Newton's method on the log of the survival function
+        ratio = excess_moments(near + t)[0]
+        t -= (t * (near + 0.5 * t) - np.log(ratio / mills) - target) * ratio
+    return start + sign * t, t * (near + 0.5 * t) + np.log(mills * (1.0 - beyond))
+
+
+@helper
+def add_rows(total: Array, coefficients: Array, rows: Array, start: int, stop: int, count: int) -> None:
+    """Set ``total`` to ``coefficients[start:stop] @ rows[start:stop]``, over the first ``count`` columns."""
+    for i in range(count):
+        total[i] = 0.0
+    for j in range(start, stop - 3, 4):
+        c0, c1, c2, c3 = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+        for i in range(count):
+            total[i] += (c0 * r0[i] + c1 * r1[i]) + (c2 * r2[i] + c3 * r3[i])
+    for j in range(stop - (stop - start) % 4, stop):
+        c0, r0 = coefficients[j], rows[j]
+        for i in range(count):
+            total[i] += c0 * r0[i]
+
+
+@helper
+def propose(factor: Array, box: Array, y: Array, z: Array, log_weights: Array, work: Array, count: int) -> None:
+    """Turn the uniforms in the columns of ``y`` into points, with their innovations and log weights.
+
+    Each step is a few short loops rather than one long one, so that all of them vectorise.
+    """
+    centres, below, above, cost = work[0], work[1], work[2], work[3]
+    for i in range(count):
+        log_weights[i] = 0.0
+    for k in range(len(factor)):
+        scale, lower, upper, tilt = factor[k, k], box[LOWER, k], box[UPPER, k], box[PROPOSAL_TILT, k]
+        point, innovation, awkward = y[k], z[k], 0
+        add_rows(centres, factor[k], z, k - k, k, count)
+        for i in range(count):
+            centres[i] *= 1.0 / scale
+            below[i], above[i] = 0.0, 0.0
+            awkward += _awkward(tilt - centres[i], lower, upper)
+        if awkward < count:
+            for side in range(2):
+                limit, tail = box[side, k], work[1 + side]
+                if abs(limit) < 1e100:
+                    for i in range(count):
+                        tail[i] = upper_tail(abs(tilt - centres[i] + limit))
+            for i in range(count):
+                slope, under, over = tilt - centres[i], below[i], above[i]
+                left, right = slope + lower > 0.0, slope + upper < 0.0
+                mass = select(left, under - over, select(right, over - under, 1.0 - under - over))
+                under = select(left, 1.0 - under, under) + point[i] * mass
+                over = select(right, 1.0 - over, over) + (1.0 - point[i]) * mass
+                below[i], above[i], cost[i] = select(under < over, -1.0, 1.0), min(under, over), log(mass)
+            for i in range(count):
+                below[i] *= upper_quantile(above[i])
+            for i in range(count):
+                cost[i] += 0.5 * below[i] * below[i]
+                below[i] -= tilt - centres[i]
+        if awkward:
+            for i in range(count):
+                if _awkward(tilt - centres[i], lower, upper):
+                    below[i], height = _awkward_draw(tilt - centres[i], lower, upper, point[i])
+                    cost[i] = height - LOG_SQRT_2PI
+        tilt = box[TILT, k]
+        for i in range(count):
+            t = below[i]
+            step = t - centres[i]
+            log_weights[i] += cost[i] - tilt * t - 0.5 * step * step
+            point[i], innovation[i] = scale * t, step

@@ -1,0 +1,81 @@
+"""Work spread over a thread pool, in pieces that do not depend on the number of threads."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+Piece = TypeVar("Piece")
+
+_local = threading.local()
+
+
+def thread_count() -> int:
+    """``ESNDIST_NUM_THREADS`` if it is set, else one in a worker process, else one for each core."""
+    setting = os.environ.get("ESNDIST_NUM_THREADS", "").strip()
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ValueError(f"ESNDIST_NUM_THREADS must be a positive integer, got {setting!r}")
+        return int(setting)
+    if multiprocessing.parent_process() is not None:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="esndist")
+
+
+if hasattr(os, "register_at_fork"):  # a child inherits the pool but none of its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def abandoned() -> bool:
+    """Whether the call that this thread works for has failed or been interrupted. Long loops ask."""
+    stop = getattr(_local, "stop", None)
+    return stop is not None and stop.is_set()
+
+
+def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
+    """Run ``task`` on every piece. The calling thread works too, so Ctrl-C is seen between kernel calls."""
+    threads = 1 if len(pieces) < 2 or getattr(_local, "stop", None) else thread_count()
+    if threads == 1:
+        for piece in pieces:
+            if not abandoned():
+                task(piece)
+        return
+    waiting, stop = iter(range(len(pieces))), threading.Event()
+
+    def work() -> None:
+        _local.stop = stop
+        try:
+            for index in waiting:
+                if not stop.is_set():
+                    task(pieces[index])
+        except BaseException:
+            stop.set()
+            raise
+        finally:
+            _local.stop = None
+
+    try:
+        futures = [_pool(threads - 1).submit(work) for _ in range(min(threads, len(pieces)) - 1)]
+    except RuntimeError:  # the interpreter is shutting down, and starts no thread
+        futures = []
+    try:
+        work()
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    finally:
+        stop.set()
+
+
+def slices(count: int, size: int) -> list[slice]:
+    """``range(count)`` in consecutive pieces of at most ``size``."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
