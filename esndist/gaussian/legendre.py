@@ -1,7 +1,5 @@
 """Gauss-Legendre panels: their nodes, how many an integrand needs, and the sums along one panel."""
 
-import math
-
 import numpy as np
 
 from .jit import Array, helper, inlined, summing
@@ -28,17 +26,6 @@ def _rules() -> tuple[Array, Array]:
 
 
 NODES, WEIGHTS = _rules()
-
-
-def depth_for(error: float, degree: int) -> float:
-    """How far below its peak a log-concave integrand may be dropped, for this relative error.
-
-    The mass beyond that level is at most the tail of a gamma law; ``degree`` counts dimensions and powers.
-    """
-    digits = depth = -math.log(error)
-    for _ in range(4):
-        depth = digits + 1 + 0.5 * degree * (1 + math.log1p(depth / degree))
-    return depth
 
 
 @helper

@@ -1,142 +1,32 @@
-"""Nested Gauss-Legendre quadrature of a centred box, with the last coordinate in closed form.
+"""Nested Gauss-Legendre quadrature of centred boxes, with the last coordinate in closed form."""
 
-Write the integrand as exp(-Q). Given the earlier coordinates, the least Q over the later ones is attained on
-a face of their box, and on each face it is a parabola in the current coordinate. The parabolas show where the
-integrand matters and how sharply it bends there. So panels and node counts are known before any evaluation,
-and an edge as sharp as 1e-8 gets a panel of its own.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from .box import LOWER, TILT, UPPER, WIDTH, Box, copy_factor, move
-from .jit import Array, In2, In3, Index1, Index2, Ints, Out1, Out2, Out3, helper, kernel
-from .legendre import MOST_NODES, NODES, WEIGHTS, node_count, panel_sums, sublevel
+from .box import LOWER, TILT, WIDTH, Box
+from .faces import find_spans, lay_panels, prepare_faces, row_depth
+from .jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
+from .legendre import NODES, WEIGHTS, panel_sums
 from .special import LOG_SQRT_2PI, exp, half_line
 from .threads import abandoned, for_each, slices
 
 # A path holds, at each level: the conditional centres of all coordinates, then these three numbers.
 _SPENT, _WEIGHT, _UNIT = -3, -2, -1
+_DEPTH = 0  # in the path's last row
 # A line is one innermost panel: the outer coordinates, their innovations, then these seven numbers.
 _START, _END, _COUNT, _CENTRE, _LAST_CENTRE, _LINE_SPENT, _LINE_WEIGHT = range(-7, 0)
 _PANELS, _PANEL, _NODE = range(3)  # a cursor, at each level
-_LINES_A_CALL = 200_000  # about 50 ms, after which Python may see Ctrl-C
-
-
-@helper
-def _prepare(factor: Array, faces: Array, orders: Ints) -> None:
-    """Face ``f`` belongs to the level of its lowest bit. Its other bits are held at a limit, and come first."""
-    d = len(factor)
-    for face in range(1, 1 << d):
-        copy_factor(factor, faces[face], orders[face])
-        position = -1
-        for j in range(d):
-            if face >> j & 1:
-                position = j if position < 0 else position + 1
-                move(faces[face], orders[face], j, position)
-
-
-@helper
-def _find_spans(k: int, box: Array, centres: Array, room: float, faces: Array, orders: Ints, spans: Array) -> int:
-    """For each face, where coordinate k keeps Q below ``room``: start, end, curvature, slope and room left."""
-    d, found = box.shape[1], 0
-    z0, z1 = spans[-1], spans[-2]  # the innovations are z0 + z1 * y[k]
-    for later in range(1 << (d - 1 - k)):
-        face = (2 * later + 1) << k
-        factor, order = faces[face], orders[face]
-        z1[k] = 1.0 / factor[k, k]
-        z0[k] = -centres[k] * z1[k]
-        held = 0
-        for j in range(k + 1, d):
-            held += face >> j & 1
-        for sides in range(1 << (held - (face >> (d - 1)))):  # the last coordinate has one side only
-            lower, upper, linear0, linear1 = box[LOWER, k], box[UPPER, k], 0.0, box[TILT, k]
-            curvature, cross = z1[k] * z1[k], z0[k] * z1[k]
-            for i in range(k + 1, d):
-                v = order[i]
-                y0, y1 = centres[v], 0.0
-                for j in range(k, i):
-                    y0, y1 = y0 + factor[i, j] * z0[j], y1 + factor[i, j] * z1[j]
-                if i <= k + held:
-                    limit = box[sides >> (i - k - 1) & 1, v]
-                    if abs(limit) > 1e100:
-                        lower = np.inf
-                        break
-                    z0[i], z1[i], y0, y1 = (limit - y0) / factor[i, i], -y1 / factor[i, i], limit, 0.0
-                else:
-                    z0[i], z1[i] = 0.0, 0.0
-                    for j in range(i, d):
-                        z0[i] -= factor[j, i] * box[TILT, order[j]]
-                    y0 += factor[i, i] * z0[i]
-                    if y1 != 0.0:
-                        one, other = (box[LOWER, v] - y0) / y1, (box[UPPER, v] - y0) / y1
-                        lower, upper = max(lower, min(one, other)), min(upper, max(one, other))
-                    elif y0 < box[LOWER, v] or y0 > box[UPPER, v]:
-                        lower = np.inf
-                linear0, linear1 = linear0 + box[TILT, v] * y0, linear1 + box[TILT, v] * y1
-                curvature, cross = curvature + z1[i] * z1[i], cross + z0[i] * z1[i]
-            if not lower < upper:
-                continue
-            at = min(max(-(linear1 + cross) / curvature, lower), upper)
-            value, slope = linear0 + linear1 * at, linear1
-            for i in range(k, d):
-                z = z0[i] + z1[i] * at
-                value, slope = value + 0.5 * z * z, slope + z * z1[i]
-            if value < room:
-                spans[found, 0], spans[found, 1] = sublevel(value, slope, curvature, at, lower, upper, room)
-                spans[found, 2], spans[found, 3], spans[found, 4] = curvature, abs(slope), room - value
-                found += 1
-    return found
-
-
-@helper
-def _lay_panels(spans: Array, found: int, degree: int, panels: Array) -> int:
-    """Cover the spans with panels (start, end, nodes), joining neighbours wherever that saves nodes."""
-    start, stop, curvature, slope, room = np.inf, -np.inf, 0.0, 0.0, 0.0
-    for f in range(found):
-        start, stop = min(start, spans[f, 0]), max(stop, spans[f, 1])
-        curvature, slope, room = max(curvature, spans[f, 2]), max(slope, spans[f, 3]), max(room, spans[f, 4])
-    if not start < stop:
-        return 0
-    nodes = node_count(stop - start, curvature, slope, room, degree)
-    if nodes <= 0.7 * MOST_NODES:
-        panels[0, 0], panels[0, 1], panels[0, 2] = start, stop, nodes
-        return 1
-    laid = 0
-    while start < stop:
-        end, own_curvature, own_slope = stop, 0.0, 0.0
-        for f in range(found):
-            if spans[f, 0] > start:
-                end = min(end, spans[f, 0])
-            elif spans[f, 1] > start:
-                end = min(end, spans[f, 1])
-                own_curvature, own_slope = max(own_curvature, spans[f, 2]), max(own_slope, spans[f, 3])
-        own_room = min(room, 160.0)
-        nodes = node_count(end - start, own_curvature, own_slope, own_room, degree)
-        while nodes > MOST_NODES:
-            end = start + 0.5 * (end - start)
-            nodes = node_count(end - start, own_curvature, own_slope, own_room, degree)
-        if end == start or laid == len(panels):  # finer than the floating-point numbers here
-            return -1
-        curvature, slope, joined = max(curvature, own_curvature), max(slope, own_slope), np.inf
-        if laid:
-            joined = node_count(end - panels[laid - 1, 0], curvature, slope, own_room, degree)
-        if joined <= min(panels[laid - 1, 2] + nodes, MOST_NODES) and laid:
-            panels[laid - 1, 1], panels[laid - 1, 2] = end, joined
-        else:
-            panels[laid, 0], panels[laid, 1], panels[laid, 2] = start, end, nodes
-            curvature, slope, laid = own_curvature, own_slope, laid + 1
-        start = end
-    return laid
+_LINES_A_CALL = 100_000  # about 30 ms, after which Python may see Ctrl-C
+_MOST_CALLS = 1200  # for one box, before it is given up
 
 
 @helper
 def _next_line(
     factor: Array,
     box: Array,
-    depth: float,
-    degree: int,
+    digits: float,
+    order: int,
     part: int,
     parts: int,
     faces: Array,
@@ -159,17 +49,17 @@ def _next_line(
         for i in range(d):
             path[0, i] = 0.0
             path[i, _UNIT] = min(factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i]))  # keeps weights near one
-        path[0, _SPENT], path[0, _WEIGHT] = 0.0, 1.0
+        path[0, _SPENT], path[0, _WEIGHT], path[-1, _DEPTH] = 0.0, 1.0, row_depth(box, digits, order)
     while k >= 0:
         if descended:
-            found = _find_spans(k, box, path[k], depth - path[k, _SPENT], faces, orders, spans)
-            cursor[k, _PANELS] = _lay_panels(spans, found, degree + (d - 2 - k), panels[k])
+            found = find_spans(k, box, path[k], path[-1, _DEPTH] - path[k, _SPENT], faces, orders, spans)
+            cursor[k, _PANELS] = lay_panels(spans, found, order + (d - 2 - k), panels[k])
             cursor[k, _PANEL], cursor[k, _NODE], descended = 0, part if k == 0 else 0, False
             cursor[d - 1, 1] |= cursor[k, _PANELS] < 0
         if cursor[k, _PANEL] >= cursor[k, _PANELS]:
             k -= 1
             continue
-        start, end, nodes = panels[k, cursor[k, _PANEL], 0], panels[k, cursor[k, _PANEL], 1], 0
+        start, end = panels[k, cursor[k, _PANEL], 0], panels[k, cursor[k, _PANEL], 1]
         nodes = int(np.ceil(panels[k, cursor[k, _PANEL], 2]))
         weight = path[k, _WEIGHT] * 0.5 * ((end - start) / path[k, _UNIT])
         if k == d - 2:
@@ -200,12 +90,13 @@ def _next_line(
 def _sum_rows(
     factors: In3,
     limits: In3,
-    depth: float,
+    sums: Out3,
+    log_units: Out1,
+    digits: float,
+    order: int,
     part: int,
     parts: int,
     row: int,
-    sums: Out3,
-    log_units: Out1,
     faces: Out3,
     orders: Index2,
     spans: Out2,
@@ -224,8 +115,8 @@ def _sum_rows(
     for lines in range(_LINES_A_CALL):
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
-            _prepare(factor, faces, orders)
-        if not _next_line(factor, box, depth, np.int64(2), part, parts, faces, orders, spans, panels, path, cursor, line):
+            prepare_faces(factor, faces, orders)
+        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
             log_units[row] = np.nan if cursor[d - 1, 1] else -d * LOG_SQRT_2PI
             for i in range(d - 1):
                 log_units[row] += np.log(path[i, _UNIT] / factor[i, i])
@@ -259,12 +150,17 @@ def _sum_rows(
 
 
 @kernel
-def _list_nodes(
-    factor: In2,
-    box: In2,
-    depth: float,
-    degree: int,
-    points: Out2,
+def _power_rows(
+    factors: In3,
+    limits: In3,
+    scalings: In3,
+    powers: Index2,
+    sums: Out2,
+    digits: float,
+    order: int,
+    part: int,
+    parts: int,
+    row: int,
     faces: Out3,
     orders: Index2,
     spans: Out2,
@@ -272,63 +168,107 @@ def _list_nodes(
     path: Out2,
     cursor: Index2,
     line: Out1,
+    terms: Out1,
 ) -> int:
-    """Fill the columns of ``points`` with the next nodes (y[:-1], weight), and return how many there are."""
-    d, used, zero = len(factor), 0, np.int64(0)
-    k = d - 2
-    if cursor[d - 1, 0] < 0:
-        _prepare(factor, faces, orders)
-    while used + MOST_NODES <= points.shape[1]:
-        if not _next_line(factor, box, depth, degree, zero, zero + 1, faces, orders, spans, panels, path, cursor, line):
-            break
+    """Like `_sum_rows`, for the table of `nested_powers` and then the mass."""
+    d = limits.shape[2]
+    k, inner = d - 2, powers[1, d - 2] - powers[0, d - 2] + 1
+    for lines in range(_LINES_A_CALL // (4 + len(terms) // 64)):
+        factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
+        if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
+            prepare_faces(factor, faces, orders)
+        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
+            total[-1] += np.nan if cursor[d - 1, 1] else 0.0
+            row += 1
+            if row == len(limits):
+                break
+            continue
+        for j in range(inner):
+            terms[j] = 0.0
         count = int(line[_COUNT])
         for i in range(count):
             y = 0.5 * (line[_START] + line[_END]) + 0.5 * (line[_END] - line[_START]) * NODES[count, i]
             z = (y - line[_CENTRE]) / factor[k, k]
             centre = line[_LAST_CENTRE] + factor[d - 1, k] * z
-            exponent, rest, _, _, _ = half_line(box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1])
+            exponent, term, _, _, _ = half_line(box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1])
             exponent -= box[TILT, k] * y + 0.5 * z * z + line[_LINE_SPENT]
-            for j in range(k):
-                points[j, used] = line[j]
-            points[k, used], points[k + 1, used] = y, line[_LINE_WEIGHT] * WEIGHTS[count, i] * rest * exp(exponent)
-            used += 1
-    return used
+            term *= line[_LINE_WEIGHT] * WEIGHTS[count, i] * exp(exponent)
+            total[-1] += term
+            x = (scalings[row, 0, k] + y) / scalings[row, 1, k]
+            term *= x ** powers[0, k]
+            for j in range(inner):
+                terms[j], term = terms[j] + term, term * x
+        size = inner
+        for i in range(k - 1, -1, -1):
+            x, more = (scalings[row, 0, i] + line[i]) / scalings[row, 1, i], powers[1, i] - powers[0, i]
+            lowest = x ** powers[0, i]
+            for j in range(size):
+                terms[j] *= lowest
+            for j in range(size * more):
+                terms[size + j] = terms[j] * x
+            size *= more + 1
+        for j in range(size):
+            total[j] += terms[j]
+    return row
 
 
-def _workspace(d: int) -> tuple[Array, Ints, Array, Array, Array, Ints, Array]:
-    count = 2 * 3 ** (d - 2)  # faces at the outermost level
-    cursor = np.empty((d, 3), np.int64)
-    cursor[-1, 0] = -1
-    faces, orders, spans = np.empty((1 << d, d, d)), np.empty((1 << d, d), np.int64), np.empty((count + 2, d + 3))
-    return faces, orders, spans, np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3)), cursor, np.empty(2 * d + 5)
+def _parts(d: int) -> int:
+    return 1 if d < 5 else 4 if d == 5 else 8
 
 
-def nested_moments(box: Box, depth: float, innovations: bool) -> tuple[Array, Array, Array]:
-    """Log integral, mean and covariance of y, or of (y, z) with ``innovations``. NaN marks a failed row."""
+def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
+    """Call ``advance(rows, part, row, *workspace)`` until every part of every row is done or given up."""
     n, _, d = box.limits.shape
-    size, parts = (d - 1) * (1 + innovations), 1 if d < 5 else 6 if d == 5 else 24
-    sums, log_units = np.zeros((parts, n, size + 3, size + 3)), np.empty((parts, n))
+    count = 2 * 3 ** (d - 2)  # faces at the outermost level
 
     def run(piece: tuple[slice, int]) -> None:
-        (rows, part), row, work = piece, 0, _workspace(d)
+        (rows, part), row, calls, cursor = piece, 0, 0, np.full((d, 3), -1)
+        faces, orders = np.empty((1 << d, d, d)), np.empty((1 << d, d), np.int64)
+        work = np.empty((count + 2, d + 3)), np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3))
+        line = np.empty(2 * d + 5)
         while row < rows.stop - rows.start and not abandoned():
-            row = _sum_rows(*box.take(rows), depth, part, parts, row, sums[part, rows], log_units[part, rows], *work)
+            reached = advance(rows, part, row, faces, orders, *work, cursor, line)
+            row, calls = reached, (calls + 1) * (reached == row)
+            if calls * _parts(d) > _MOST_CALLS:
+                failed[part, rows.start + row], cursor[-1, 0], row = np.nan, -1, row + 1
 
-    for_each(run, [(rows, part) for rows in slices(n, 1000 // 25 ** (d - 2)) for part in range(parts)])
+    for_each(run, [(rows, part) for rows in slices(n, 1000 // 25 ** (d - 2)) for part in range(_parts(d))])
+
+
+def nested_moments(box: Box, digits: float, order: int, innovations: bool = False) -> tuple[Array, Array, Array]:
+    """Log integral, mean and covariance of y, or of (y, z) with ``innovations``. NaN marks a failed row.
+
+    The error is at most about exp(-digits), in the moments up to ``order``.
+    """
+    n, _, d = box.limits.shape
+    size, parts = (d - 1) * (1 + innovations), _parts(d)
+    sums, log_units = np.zeros((parts, n, size + 3, size + 3)), np.zeros((parts, n))
+
+    def advance(rows: slice, part: int, *state: Array) -> int:
+        return _sum_rows(*box.take(rows), sums[part, rows], log_units[part, rows], digits, order, part, parts, *state)
+
+    _run(box, advance, log_units)
     total = sums.sum(axis=0) if parts > 1 else sums[0]
-    index = np.array([*range(d - 1), size, *(range(d - 1, size) if innovations else ()), size + 1][: d + d * innovations])
+    index = np.array([*range(d - 1), size, *((*range(d - 1, size), size + 1) if innovations else ())])
     mass = total[:, -1, -1]
     mean = total[:, -1, index] / mass[:, None]
     second = total[:, np.maximum.outer(index, index), np.minimum.outer(index, index)] / mass[:, None, None]
     return np.log(mass) + log_units.max(axis=0), mean, second - mean[:, :, None] * mean[:, None, :]
 
 
-def nested_nodes(factor: Array, limits: Array, depth: float, degree: int) -> Iterator[tuple[Array, Array]]:
-    """Nodes (d - 1, count) and weights for one box, a block at a time. A failure gives NaN weights."""
-    d, work = len(factor), _workspace(len(factor))
-    points, cursor = np.empty((d, min(16384, 2 * MOST_NODES * 40 ** (d - 2)))), work[-2]
-    while True:
-        used = _list_nodes(factor, limits, depth, degree, points, *work)
-        yield points[:-1, :used], points[-1, :used] * (np.nan if cursor[-1, 1] else 1.0)
-        if cursor[-1, 0] < 0:
-            return
+def nested_powers(box: Box, scalings: Array, powers: Ints, digits: float) -> Array:
+    """Product moments of ``(scalings[:, 0] + y[:-1]) / scalings[:, 1]``, as flat tables. NaN marks a failed row.
+
+    The exponents of each coordinate run from ``powers[0]`` to ``powers[1]``.
+    """
+    size, order = int(np.prod(powers[1] - powers[0] + 1)), int(powers[1].sum())
+    parts = _parts(box.limits.shape[2])
+    sums = np.zeros((parts, len(scalings), size + 1))
+
+    def advance(rows: slice, part: int, *state: Array) -> int:
+        problem = *box.take(rows), scalings[rows], powers
+        return _power_rows(*problem, sums[part, rows], digits, order, part, parts, *state, np.empty(size))
+
+    _run(box, advance, sums[:, :, -1])
+    total = sums.sum(axis=0)
+    return total[:, :-1] / total[:, -1:]

@@ -13,6 +13,7 @@ from .threads import for_each, slices
 
 BELOW, FOLDED_BELOW, FOLDED_ABOVE = range(3)  # the probabilities that can be inverted
 _ROWS_A_PIECE = 1024
+_DEPTHS = 35.0, 41.0  # for masses and for moments to 1e-14; see `row_depth`
 _REACH = 45.0  # no quantile lies further than this from the mode
 
 
@@ -104,9 +105,9 @@ def _integrate_rows(factors: In3, limits: In3, depth: float, out: Out2) -> None:
         out[row, 1], out[row, 3], out[row, 4], out[row, 5] = unit * y, unit * unit * yy, unit * yv, unit * yv
 
 
-def strip_moments(box: Box, depth: float) -> tuple[Array, Array, Array]:
-    """Log integral, mean and covariance. The box need not be centred."""
-    out = np.empty((len(box.limits), 7))
+def strip_moments(box: Box, order: int) -> tuple[Array, Array, Array]:
+    """Log integral, mean and covariance, exact up to this order. The box need not be centred."""
+    out, depth = np.empty((len(box.limits), 7)), _DEPTHS[order > 0]
     for_each(lambda rows: _integrate_rows(*box.take(rows), depth, out[rows]), slices(len(out), _ROWS_A_PIECE))
     return out[:, 0], out[:, 1:3], out[:, 3:].reshape(-1, 2, 2)
 
@@ -170,13 +171,13 @@ def _invert_rows(factors: In3, limits: In3, kind: int, targets: In1, depth: floa
             y, gap = new_y, new_gap
 
 
-def strip_quantiles(box: Box, kind: int, targets: Array, starts: Array, depth: float) -> Array:
+def strip_quantiles(box: Box, kind: int, targets: Array, starts: Array) -> Array:
     """Where the log integral of a centred box of unit variance reaches ``targets``, as rows (y, y - lower).
 
     ``BELOW`` integrates from the lower limit to y. The folded kinds take the lower limit as a mirror instead,
     and integrate between y and its image, or outside them. ``starts`` are guesses, of the same form.
     """
-    out = np.array(starts, order="C")
+    out, depth = np.array(starts, order="C"), _DEPTHS[0]
 
     def run(rows: slice) -> None:
         _invert_rows(*box.take(rows if len(box.limits) > 1 else slice(1)), kind, targets[rows], depth, out[rows])

@@ -1,0 +1,49 @@
+"""Square roots of Sigma that keep their digits when it is nearly singular or its units differ widely."""
+
+import numpy as np
+
+from ..gaussian.jit import Array
+from ..gaussian.special import EPS
+
+
+def correlation_root(Sigma: Array) -> tuple[Array, Array]:
+    """Standard deviations, and the Cholesky factor of the correlation matrix.
+
+    Raises ``LinAlgError`` unless Sigma is positive definite by more than rounding.
+    """
+    scale = np.sqrt(Sigma.diagonal())
+    root = np.linalg.cholesky(Sigma) / scale[:, None]
+    smallest = root.diagonal().min()
+    if not smallest**2 > 4 * EPS * len(Sigma):
+        raise np.linalg.LinAlgError("singular to working precision")
+    if smallest < 0.03:  # a small pivot is a difference of nearly equal numbers
+        unit = np.ldexp(1.0, np.frexp(scale)[1])  # powers of two, so that scaling by them is exact
+        ratio = (scale / unit)[:, None]
+        root = _refined(_refined(root * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None]) / ratio
+    return scale, root
+
+
+def _refined(root: Array, matrix: Array) -> Array:
+    """One Newton step for a Cholesky factor with rows of length at most one, from a nearly exact residual."""
+    head = np.round(root * 2.0**25) / 2.0**25  # short enough for `head @ head.T` to be exact
+    tail = root - head
+    residual = (matrix - head @ head.T) - (head @ tail.T + tail @ root.T)
+    inverse = np.tril(np.linalg.inv(root))
+    change = inverse @ residual @ inverse.T
+    return root + root @ (np.tril(change) - 0.5 * np.diag(change.diagonal()))
+
+
+def polar_rotation(root: Array) -> Array:
+    """The orthogonal Q with ``root = Sigma^(1/2) @ Q``, where ``Sigma = root @ root.T``."""
+    if len(root) == 1:
+        return np.sign(root)
+    lengths = np.abs(root).max(axis=1)
+    if lengths.max() < 100 * lengths.min():
+        left, _, right = np.linalg.svd(root)
+        return left @ right
+    from scipy.linalg.lapack import dgejsv  # Jacobi's method: slower, but blind to the scale of each row
+
+    _, right, left, _, _, info = dgejsv(root.T / lengths.max(), joba=0, jobr=0, jobp=0)
+    if info:
+        raise np.linalg.LinAlgError("the square root of Sigma did not converge")
+    return np.asarray(left @ right.T)

@@ -1,0 +1,178 @@
+"""A batch of ESN laws kept in boxes, seen from their modes: densities, probabilities and draws."""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred, Rows, centre, shared_or
+from ..gaussian.density import log_density
+from ..gaussian.draws import Random, draw
+from ..gaussian.integrate import ROUNDING, log_integral
+from ..gaussian.jit import Array
+from .parameters import FARTHEST, Parameters, Selection, selection_box
+
+Value = TypeVar("Value")
+_SLIVER = 1e-40  # a width over which no density changes, in standard deviations
+
+
+class lazy(Generic[Value]):
+    """`functools.cached_property` without the lock that all instances share in Python 3.11."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return instance.__dict__.setdefault(self.compute.__name__, self.compute(instance))
+
+
+class Estimate(NamedTuple):
+    value: Array
+    error: Array
+
+
+class Point(NamedTuple):
+    """``base + scale * offset``, left unsummed: the sum would round away a small offset from a far base."""
+
+    base: Array
+    offset: Array
+
+    def take(self, rows: Rows) -> "Point":
+        return Point(shared_or(self.base, rows), shared_or(self.offset, rows))
+
+    def to_data(self, y: Array | float, scale: Array) -> Array:
+        return self.base + scale * (self.offset + y)
+
+    def from_data(self, x: Array | float, scale: Array) -> Array:
+        y = (x - self.base) / scale - self.offset
+        return np.where(np.abs(y) > FARTHEST, np.inf * y, y)
+
+
+class Truncation:
+    """Laws ``law`` kept between ``a`` and ``b``, each of shape (n, p).
+
+    Methods that take ``rows`` evaluate one point for each, or all points for the only law.
+    """
+
+    def __init__(self, law: Parameters, a: Array, b: Array, tol: float) -> None:
+        self.law, self.a, self.b, self.tol = law, a, b, tol
+        self.n, self.p = law.loc.shape
+
+    @classmethod
+    def whole(cls, law: Parameters, tol: float) -> "Truncation":
+        return cls(law, np.full(law.loc.shape, -np.inf), np.full(law.loc.shape, np.inf), tol)
+
+    def take(self, rows: Rows) -> "Truncation":
+        return Truncation(self.law.take(rows), self.a[rows], self.b[rows], self.tol)
+
+    @lazy
+    def bounded(self) -> Array:
+        """Whether some row has a limit on each coordinate."""
+        return np.asarray(((self.a > -np.inf) | (self.b < np.inf)).any(axis=0))
+
+    @lazy
+    def selection(self) -> Selection:
+        return self.law.selection()
+
+    @lazy
+    def free_mode(self) -> Point:
+        """The mode of the coordinates and T jointly, before truncation."""
+        return Point(self.law.loc, self.selection.depth[:, None] * self.selection.delta)
+
+    @lazy
+    def centred(self) -> Centred:
+        scale = self.law.scale
+        lower, upper = self.free_mode.from_data(self.a, scale), self.free_mode.from_data(self.b, scale)
+        if lower.max() == np.inf or upper.min() == -np.inf:
+            raise ValueError(f"a, b: the box is more than {FARTHEST:g} standard deviations from mu")
+        width = np.where(upper - lower == np.inf, np.inf, (self.b - self.a) / scale)
+        box = selection_box(self.selection, lower, upper, width)
+        if self.bounded.any():
+            return centre(box)
+        return Centred(box, np.zeros((self.n, self.p + 1)), np.zeros(self.n), np.zeros((self.n, 2, self.p + 1)))
+
+    @lazy
+    def mode(self) -> Point:
+        """The origin of the centred box, measured from whichever of mu, a and b is nearest."""
+        base, offset = self.law.loc, self.free_mode.offset + self.centred.mode[:, :-1]
+        for limit, side in (self.a, LOWER), (self.b, UPPER):
+            gap = -self.centred.box.limits[:, side, :-1]
+            nearer = np.abs(gap) <= np.abs(offset)
+            base, offset = np.where(nearer, limit, base), np.where(nearer, gap, offset)
+        return Point(base, offset)
+
+    @lazy
+    def log_total(self) -> Estimate:
+        """The log integral of the centred box, by which every density and probability is divided."""
+        if not self.bounded.any():
+            return Estimate(self.selection.moments()[0], np.zeros(self.n))
+        return Estimate(*log_integral(self.centred.box, 0.5 * self.tol))
+
+    def log_mass(self) -> Estimate:
+        """Theorem 2 at kappa = 0."""
+        value = self.centred.log_peak + self.log_total.value - self.selection.moments()[0]
+        return _as_log_probability(value, np.where(np.isnan(value), np.inf, self.log_total.error))
+
+    def log_density(self, rows: Rows, x: Array) -> Estimate:
+        y = self.mode.take(rows).from_data(x, scale := shared_or(self.law.scale, rows))
+        inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(axis=1)
+        value = self.log_density_at(rows, y) - np.log(scale).sum(axis=1)
+        return Estimate(np.where(inside, value, -np.inf), shared_or(self.log_total.error, rows))
+
+    def log_density_at(self, rows: Rows, y: Array) -> Array:
+        """The density of the centred, standardised coordinates, without regard to the limits."""
+        box = Box(*(shared_or(part, rows) for part in self.centred.box))
+        return log_density(box, y) - shared_or(self.log_total.value, rows)
+
+    def log_probability(self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None) -> Estimate:
+        """Of rectangles. ``widths`` may give their standardised widths, where their limits cannot."""
+        a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.law.scale))
+        lower, upper, mode = np.maximum(lower, a), np.minimum(upper, b), self.mode.take(rows)
+        factor, own = (shared_or(part, rows) for part in self.centred.box)
+        limits = np.empty((len(lower), 4, self.p + 1))
+        limits[:, :, -1], limits[:, TILT] = own[:, :, -1], own[:, TILT]
+        low = limits[:, LOWER, :-1] = np.where(lower == a, own[:, LOWER, :-1], mode.from_data(lower, scale))
+        high = limits[:, UPPER, :-1] = np.where(upper == b, own[:, UPPER, :-1], mode.from_data(upper, scale))
+        widths = (upper - lower) / scale if widths is None else widths
+        limits[:, WIDTH, :-1] = np.where(high - low == np.inf, np.inf, widths)
+        some = ((widths > 0) & (lower <= upper) & (low < np.inf) & (high > -np.inf)).all(axis=1)
+        everything = ((lower == a) & (upper == b)).all(axis=1)
+        value, error = np.where(everything, 0.0, -np.inf), np.zeros(len(lower))
+        wanted = some & ~everything
+        if wanted.any():
+            index = slice(None) if wanted.all() else np.flatnonzero(wanted)
+            value[index], error[index] = log_integral(Box(factor, limits).take(index), 0.5 * self.tol)
+            total = Estimate(*(shared_or(shared_or(part, rows), index) for part in self.log_total))
+            value[index] -= total.value
+            error[index] += total.error
+        return Estimate(value, error)
+
+    def log_marginal_density(self, rows: Rows, x: Array, index: int) -> Estimate:
+        """The probability of a sliver at x, over its width."""
+        lower, upper = np.full((len(x), self.p), -np.inf), np.full((len(x), self.p), np.inf)
+        lower[:, index] = upper[:, index] = x
+        widths = np.array(np.broadcast_to(shared_or((self.b - self.a) / self.law.scale, rows), lower.shape))
+        widths[:, index] = _SLIVER
+        value, error = self.log_probability(rows, lower, upper, widths)
+        return Estimate(value - np.log(_SLIVER * shared_or(self.law.scale, rows)[:, index]), error)
+
+    def draw(self, count: int, random: Random) -> tuple[Array, float]:
+        """Draws of shape (count, n, p), and the excess that `gaussian.draws.draw` reports."""
+        if self.bounded.any():
+            y, excess = draw(self.centred.box, count, random)
+            x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.law.scale)
+            return np.clip(x, self.a, self.b, out=x), excess  # only the last rounding can cross a limit
+        box = Box(np.ones((1, 1, 1)), np.ascontiguousarray(self.centred.box.limits[:, :, -1:]))
+        t, excess = draw(box, count, random)  # Proposition 3: Delta T plus an independent normal
+        noise, root = random.standard_normal((count, self.n, self.p)), self.law.gamma_root()
+        y = np.einsum("nij,cnj->cni", root, noise) if len(root) > 1 else noise.reshape(-1, self.p) @ root[0].T
+        y = y.reshape(noise.shape) + t.swapaxes(0, 1) * self.selection.delta
+        return self.mode.to_data(y, self.law.scale), excess
+
+
+def _as_log_probability(value: Array, error: Array) -> Estimate:
+    """A log probability above zero by less than its error is zero. By more, the excess is its error."""
+    excess = value > error + ROUNDING
+    return Estimate(np.where((value > 0) & ~excess, 0.0, value), np.where(excess, np.inf, error))

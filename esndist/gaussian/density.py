@@ -1,0 +1,45 @@
+"""Integrals over the last coordinate of a box alone, which have closed forms."""
+
+import numpy as np
+
+from .box import LOWER, TILT, Box
+from .jit import Array, In2, Out2, kernel
+from .special import LOG_SQRT_2PI, half_line, log
+
+
+@kernel
+def _half_line_rows(problems: In2, out: Out2) -> None:
+    floors, tilts, centres, scales = problems[0], problems[1], problems[2], problems[3]
+    logs, means, variances = out[0], out[1], out[2]
+    for i in range(len(floors)):
+        exponent, factor, mean, _, variance = half_line(floors[i], tilts[i], centres[i], scales[i])
+        logs[i], means[i], variances[i] = exponent + log(factor) - LOG_SQRT_2PI, mean, variance * scales[i] ** 2
+
+
+def half_line_moments(
+    floor: Array | float, tilt: Array | float, centre: Array | float, scale: Array | float = 1.0
+) -> Array:
+    """The log integral of exp(-tilt v) against N(centre, scale^2) over v > floor; then v's mean and variance."""
+    problems = np.empty((4, np.broadcast(floor, tilt, centre, scale).size))
+    problems[0], problems[1], problems[2], problems[3] = floor, tilt, centre, scale
+    out = np.empty((3, problems.shape[1]))
+    _half_line_rows(problems, out)
+    return out
+
+
+def innovations(factor: Array, y: Array) -> Array:
+    """The z with ``factor @ z = y``, for each row of ``y`` and triangular factors, shared or one a row."""
+    z = np.empty((max(len(factor), len(y)), y.shape[1]))
+    for k in range(y.shape[1]):
+        z[:, k] = (y[:, k] - np.einsum("ij,ij->i", factor[:, k, :k], z[:, :k])) / factor[:, k, k]
+    return z
+
+
+def log_density(box: Box, y: Array) -> Array:
+    """The log of the integrand at rows ``y`` of all but the last coordinate, with the last integrated out."""
+    factor, tilt = box.factor, box.limits[:, TILT]
+    z = innovations(factor, y)
+    centre = np.einsum("ij,ij->i", factor[:, -1, :-1], z)
+    last = half_line_moments(box.limits[:, LOWER, -1], tilt[:, -1], centre, factor[:, -1, -1])[0]
+    volume = np.log(np.diagonal(factor, 0, 1, 2)[:, :-1]).sum(axis=1) + y.shape[1] * LOG_SQRT_2PI
+    return np.asarray(last - np.einsum("ij,ij->i", tilt[:, :-1], y) - 0.5 * np.einsum("ij,ij->i", z, z) - volume)

@@ -1,0 +1,138 @@
+"""Where the nested rule puts its panels.
+
+Write the integrand of a centred box as exp(-Q). Given the earlier coordinates, the least Q over the later ones
+is attained on a face of their box, and on each face it is a parabola in the current coordinate. The parabolas
+show where the integrand matters and how sharply it bends there. So panels and node counts are known before any
+evaluation, and an edge as sharp as 1e-8 gets a panel of its own.
+"""
+
+import numpy as np
+
+from .box import LOWER, TILT, UPPER, copy_factor, move
+from .jit import Array, Ints, helper
+from .legendre import MOST_NODES, node_count, sublevel
+
+
+@helper
+def row_depth(box: Array, digits: float, order: int) -> float:
+    """How far below its peak the integrand may be dropped, for an error of exp(-digits) in these moments.
+
+    What is lost is the tail of a gamma law. A coordinate or a power adds 1/2 to its shape if the integrand
+    falls like a normal curve, and up to 1 if a strong tilt makes it fall exponentially.
+    """
+    d, shape, steepest = box.shape[1], 0.0, 0.0
+    for i in range(d):
+        steep = abs(box[TILT, i]) / (abs(box[TILT, i]) + 2.0)
+        shape, steepest = shape + 0.5 * steep, max(steepest, steep)
+    excess = max(0.5 * (d - 1) + min(shape, 0.5 * (d - 1)) + 0.5 * order * (1.0 + steepest) - 1.0, 0.2)
+    depth = digits
+    for _ in range(4):
+        depth = digits + 1.0 + excess * (1.0 + np.log(1.0 + depth / excess)) - 0.5 * np.log(2 * np.pi * excess)
+    return depth
+
+
+@helper
+def prepare_faces(factor: Array, faces: Array, orders: Ints) -> None:
+    """Face ``f`` belongs to the level of its lowest bit. Its other bits are held at a limit, and come first."""
+    d = len(factor)
+    for face in range(1, 1 << d):
+        copy_factor(factor, faces[face], orders[face])
+        position = -1
+        for j in range(d):
+            if face >> j & 1:
+                position = j if position < 0 else position + 1
+                move(faces[face], orders[face], j, position)
+
+
+@helper
+def find_spans(k: int, box: Array, centres: Array, room: float, faces: Array, orders: Ints, spans: Array) -> int:
+    """For each face, where coordinate k keeps Q below ``room``: start, end, curvature, slope and room left."""
+    d, found = box.shape[1], 0
+    z0, z1 = spans[-1], spans[-2]  # the innovations are z0 + z1 * y[k]
+    for later in range(1 << (d - 1 - k)):
+        face = (2 * later + 1) << k
+        factor, order = faces[face], orders[face]
+        z1[k] = 1.0 / factor[k, k]
+        z0[k] = -centres[k] * z1[k]
+        held = 0
+        for j in range(k + 1, d):
+            held += face >> j & 1
+        for sides in range(1 << (held - (face >> (d - 1)))):  # the last coordinate has one side only
+            lower, upper, linear0, linear1 = box[LOWER, k], box[UPPER, k], 0.0, box[TILT, k]
+            curvature, cross = z1[k] * z1[k], z0[k] * z1[k]
+            for i in range(k + 1, d):
+                v = order[i]
+                y0, y1 = centres[v], 0.0
+                for j in range(k, i):
+                    y0, y1 = y0 + factor[i, j] * z0[j], y1 + factor[i, j] * z1[j]
+                if i <= k + held:
+                    limit = box[sides >> (i - k - 1) & 1, v]
+                    if abs(limit) > 1e100:
+                        lower = np.inf
+                        break
+                    z0[i], z1[i], y0, y1 = (limit - y0) / factor[i, i], -y1 / factor[i, i], limit, 0.0
+                else:
+                    z0[i], z1[i] = 0.0, 0.0
+                    for j in range(i, d):
+                        z0[i] -= factor[j, i] * box[TILT, order[j]]
+                    y0 += factor[i, i] * z0[i]
+                    if y1 != 0.0:
+                        one, other = (box[LOWER, v] - y0) / y1, (box[UPPER, v] - y0) / y1
+                        lower, upper = max(lower, min(one, other)), min(upper, max(one, other))
+                    elif y0 < box[LOWER, v] or y0 > box[UPPER, v]:
+                        lower = np.inf
+                linear0, linear1 = linear0 + box[TILT, v] * y0, linear1 + box[TILT, v] * y1
+                curvature, cross = curvature + z1[i] * z1[i], cross + z0[i] * z1[i]
+            if not lower < upper:
+                continue
+            at = min(max(-(linear1 + cross) / curvature, lower), upper)
+            value, slope = linear0 + linear1 * at, linear1
+            for i in range(k, d):
+                z = z0[i] + z1[i] * at
+                value, slope = value + 0.5 * z * z, slope + z * z1[i]
+            if value < room:
+                spans[found, 0], spans[found, 1] = sublevel(value, slope, curvature, at, lower, upper, room)
+                spans[found, 2], spans[found, 3], spans[found, 4] = curvature, abs(slope), room - value
+                found += 1
+    return found
+
+
+@helper
+def lay_panels(spans: Array, found: int, degree: int, panels: Array) -> int:
+    """Cover the spans with panels (start, end, nodes), joining neighbours wherever that saves nodes."""
+    start, stop, curvature, slope, room = np.inf, -np.inf, 0.0, 0.0, 0.0
+    for f in range(found):
+        start, stop = min(start, spans[f, 0]), max(stop, spans[f, 1])
+        curvature, slope, room = max(curvature, spans[f, 2]), max(slope, spans[f, 3]), max(room, spans[f, 4])
+    if not start < stop:
+        return 0
+    nodes = node_count(stop - start, curvature, slope, room, degree)
+    if nodes <= 0.7 * MOST_NODES:
+        panels[0, 0], panels[0, 1], panels[0, 2] = start, stop, nodes
+        return 1
+    laid = 0
+    while start < stop:
+        end, own_curvature, own_slope = stop, 0.0, 0.0
+        for f in range(found):
+            if spans[f, 0] > start:
+                end = min(end, spans[f, 0])
+            elif spans[f, 1] > start:
+                end = min(end, spans[f, 1])
+                own_curvature, own_slope = max(own_curvature, spans[f, 2]), max(own_slope, spans[f, 3])
+        own_room = min(room, 160.0)
+        nodes = node_count(end - start, own_curvature, own_slope, own_room, degree)
+        while nodes > MOST_NODES:
+            end = start + 0.5 * (end - start)
+            nodes = node_count(end - start, own_curvature, own_slope, own_room, degree)
+        if end == start or laid == len(panels):  # finer than the floating-point numbers here
+            return -1
+        curvature, slope, joined = max(curvature, own_curvature), max(slope, own_slope), np.inf
+        if laid:
+            joined = node_count(end - panels[laid - 1, 0], curvature, slope, own_room, degree)
+        if joined <= min(panels[laid - 1, 2] + nodes, MOST_NODES) and laid:
+            panels[laid - 1, 1], panels[laid - 1, 2] = end, joined
+        else:
+            panels[laid, 0], panels[laid, 1], panels[laid, 2] = start, end, nodes
+            curvature, slope, laid = own_curvature, own_slope, laid + 1
+        start = end
+    return laid

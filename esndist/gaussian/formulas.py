@@ -1,0 +1,237 @@
+"""Moments of a truncated normal from the probabilities of its faces: Theorem 3, and the normal recurrence.
+
+These formulas subtract, so every value carries a running bound on its error.
+"""
+
+import itertools
+import math
+from collections.abc import Generator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .box import LOWER, UPPER, WIDTH, Box, triangular
+from .integrate import Summary, log_integral
+from .jit import Array, Ints
+from .special import EPS, LOG_SQRT_2PI
+
+MOST_FACES = 100_000
+_EFFORT = 0.01  # of the lattice rule's usual limit, for each of the many integrals
+
+
+class Tracked(NamedTuple):
+    value: Array
+    error: Array
+
+
+class Ledger:
+    """What the faces of one problem share: the total mass that they are divided by, and a count of integrals."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self.integrals = tol, 0
+        self.log_total: Array | None = None
+
+    def share(self, log_weight: Array, box: Box) -> Tracked:
+        """A weight times an integral, as a share of the first such product. Small shares get less work."""
+        bounded = int(np.isfinite(box.limits[:, [LOWER, UPPER]]).any(axis=(0, 1)).sum())
+        self.integrals += bounded > 0
+        goal = 1e-14 if bounded <= 4 else self.tol * (1e-3 if bounded <= 6 else 0.02)
+        value, error = log_integral(box, goal if bounded <= 6 else 0.1, _EFFORT)
+        size = 1.0 if self.log_total is None else np.exp(log_weight + value - self.log_total)
+        if bounded > 6 and np.max(size * error) > goal:
+            value, error = log_integral(box, goal / np.max(size), _EFFORT)
+        if self.log_total is None:
+            self.log_total = log_weight + value
+        share = np.exp(log_weight + value - self.log_total)
+        error = error + 4 * EPS * (np.abs(log_weight) + np.abs(value))
+        return Tracked(share, np.where(share > 0, share * error, 0.0))
+
+
+class Face:
+    """A density on a box, times a weight, with some coordinates held at a limit.
+
+    ``mean`` (n, k), ``cov`` (1 or n, k, k) and ``limits`` (n, 4, k) describe the k coordinates in ``free``.
+    A row whose limit is infinite has weight zero.
+    """
+
+    free: tuple[int, ...]
+    mean: Array
+    cov: Array
+    limits: Array
+    log_weight: Array
+    mass: Tracked
+
+    def __init__(self, ledger: Ledger, family: dict[frozenset[tuple[int, int]], Self] | None = None) -> None:
+        self.ledger, self.family = ledger, {} if family is None else family
+        self.held: frozenset[tuple[int, int]] = frozenset()
+
+    def condition(self, position: int, values: Array, log_weight: Array) -> Self:
+        """The face on which one more coordinate has these values, with this weight times their density."""
+        raise NotImplementedError
+
+    def companion(self) -> "tuple[Array, Face] | None":
+        """A further term of the recurrence: its coefficients (n, k), and the face whose moments they multiply."""
+        return None
+
+    def sides(self) -> list[tuple[int, int]]:
+        """The positions and sides at which some row has a limit."""
+        finite = np.isfinite(self.limits[:, [LOWER, UPPER]]).any(axis=0)
+        return [(int(position), int(side)) for side, position in np.argwhere(finite)]
+
+    def child(self, position: int, side: int) -> tuple[Array, Self]:
+        """A limit, zero where it is infinite, and the face on it."""
+        limit = self.limits[:, side, position]
+        values, held = np.where(np.isfinite(limit), limit, 0.0), self.held | {(self.free[position], side)}
+        if held not in self.family:
+            log_weight = np.where(np.isfinite(limit), self.log_weight, -np.inf)
+            self.family[held] = self.condition(position, values, log_weight)
+            self.family[held].held = held
+        return values, self.family[held]
+
+
+class NormalFace(Face):
+    def __init__(
+        self,
+        ledger: Ledger,
+        mean: Array,
+        factor: Array,
+        limits: Array,
+        log_weight: Array,
+        free: tuple[int, ...] | None = None,
+        family: dict[frozenset[tuple[int, int]], Self] | None = None,
+    ) -> None:
+        super().__init__(ledger, family)
+        n, k = mean.shape
+        self.mean, self.factor, self.cov = mean, factor, factor @ factor.swapaxes(1, 2)
+        self.limits, self.log_weight, self.free = limits, log_weight, tuple(range(k)) if free is None else free
+        d = max(k + bool(k and (limits[:, UPPER, -1] < np.inf).any()), 2)  # padded until the last is a half-line
+        box = Box(np.tile(np.eye(d), (len(factor), 1, 1)), np.zeros((n, 4, d)))
+        box.factor[:, :k, :k], box.limits[:, LOWER], box.limits[:, [UPPER, WIDTH]] = factor, -np.inf, np.inf
+        box.limits[:, :, :k] = limits
+        box.limits[:, : UPPER + 1, :k] -= mean[:, None]
+        self.mass = ledger.share(log_weight, box)
+
+    def condition(self, position: int, values: Array, log_weight: Array) -> Self:
+        rest = [i for i in range(len(self.free)) if i != position]
+        factor = triangular(self.factor[:, [position, *rest]])
+        z = (values - self.mean[:, position]) / factor[:, 0, 0]
+        log_weight = log_weight - 0.5 * z * z - np.log(factor[:, 0, 0]) - LOG_SQRT_2PI
+        mean, free = self.mean[:, rest] + factor[:, 1:, 0] * z[:, None], tuple(self.free[i] for i in rest)
+        return type(self)(self.ledger, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family)
+
+
+def _refuse_too_many(face: Face, order: int) -> None:
+    counts = np.ones(1)  # of faces by the number of coordinates held: a polynomial with one factor a coordinate
+    for sides in np.bincount([position for position, _ in face.sides()]):
+        counts = np.convolve(counts, [1, sides])[: order + 1]
+    if counts.sum() > MOST_FACES:
+        raise ValueError(
+            f"method: the formulas need {counts.sum():.2g} integrals here and the limit is {MOST_FACES}; "
+            "use method='integration'"
+        )
+
+
+def _summary(mean: Tracked, second: Tracked, mass: Tracked) -> Summary:
+    """From the first two moments about the origin."""
+    size, relative = np.abs(mean.value), mass.error + 2 * EPS
+    mean_error = mean.error + size * relative[:, None]
+    cov = second.value - mean.value[:, :, None] * mean.value[:, None, :]
+    cross = mean_error[:, :, None] * size[:, None, :]
+    cov_error = second.error + np.abs(second.value) * relative[:, None, None] + cross + cross.swapaxes(1, 2)
+    sd = np.sqrt(np.diagonal(cov - cov_error, 0, 1, 2))  # NaN, and so a warning, if the variance is all error
+    error = np.maximum((mean_error / sd).max(axis=1), (cov_error / sd[:, :, None] / sd[:, None, :]).max(axis=(1, 2)))
+    return Summary(mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf))
+
+
+def moments_by_theorem_3(face: NormalFace) -> Summary:
+    """Mean and covariance for a zero mean and unit variances, the diagonal of H recycled from the rest of it."""
+    _refuse_too_many(face, 2)
+    n, k = face.mean.shape
+    q, edge, h = np.zeros((2, n, k)), np.zeros((2, n, k)), np.zeros((2, n, k, k))  # values, then errors
+    for i, side in face.sides():
+        limit, child = face.child(i, side)
+        sign = 1 - 2 * side
+        q[:, :, i] += sign * child.mass.value, child.mass.error
+        edge[:, :, i] += sign * limit * child.mass.value, np.abs(limit) * child.mass.error
+        for position, other_side in child.sides():
+            if (j := child.free[position]) > i:
+                corner = child.child(position, other_side)[1].mass
+                h[:, :, i, j] += sign * (1 - 2 * other_side) * corner.value, corner.error
+    h += h.swapaxes(2, 3)
+    r, size = face.cov, np.abs(face.cov)
+    h[:, :, range(k), range(k)] = edge[0] - (r * h[0]).sum(axis=2), edge[1] + (size * h[1]).sum(axis=2)
+    mean = Tracked((r @ q[0][:, :, None])[:, :, 0], (size @ q[1][:, :, None])[:, :, 0])
+    return _summary(mean, Tracked(r + r @ h[0] @ r, EPS * size + size @ h[1] @ size), face.mass)
+
+
+Request = tuple[Face, tuple[int, ...]]
+Steps = Generator[Request, Tracked, Tracked]
+
+
+class Recurrence:
+    """Product moments about the origin by the recurrence of Theorem 1, of which the normal one is a case.
+
+    Each step is a generator that yields the earlier steps it needs, so there is no recursion to overflow.
+    """
+
+    def __init__(self, face: Face) -> None:
+        self.face = face
+        self._done: dict[Request, Tracked] = {}
+
+    def _moment(self, face: Face, kappa: tuple[int, ...]) -> Steps:
+        i = next((i for i, power in enumerate(kappa) if power), None)
+        if i is None:
+            return face.mass
+        step = yield face, (*kappa[:i], kappa[i] - 1, *kappa[i + 1 :])
+        return Tracked(step.value[:, i], step.error[:, i])
+
+    def _step(self, face: Face, kappa: tuple[int, ...]) -> Steps:
+        """The moments at kappa + e_i, for every i."""
+        d, d_error = np.zeros((2, *face.mean.shape))
+        for j in (j for j, power in enumerate(kappa) if power):
+            term = yield from self._moment(face, (*kappa[:j], kappa[j] - 1, *kappa[j + 1 :]))
+            d[:, j], d_error[:, j] = kappa[j] * term.value, kappa[j] * (term.error + EPS * np.abs(term.value))
+        for j, side in face.sides():
+            limit, child = face.child(j, side)
+            term = yield from self._moment(child, kappa[:j] + kappa[j + 1 :])
+            height = np.where(child.mass.value > 0, limit ** kappa[j], 0.0)
+            d[:, j] += (1 - 2 * side) * height * term.value
+            d_error[:, j] += np.abs(height) * (term.error + EPS * (1 + kappa[j]) * np.abs(term.value))
+        value, error = (face.cov @ d[:, :, None])[:, :, 0], (np.abs(face.cov) @ d_error[:, :, None])[:, :, 0]
+        for coefficients, other in filter(None, [(face.mean, face), face.companion()]):
+            term = yield from self._moment(other, kappa)
+            value += coefficients * term.value[:, None]
+            error += np.abs(coefficients) * (term.error + 2 * EPS * np.abs(term.value))[:, None]
+        return Tracked(value, error)
+
+    def _run(self, steps: Steps) -> Tracked:
+        stack: list[tuple[Request | None, Steps]] = [(None, steps)]
+        answer = None
+        while True:
+            try:
+                request = stack[-1][1].send(answer)  # type: ignore[arg-type]
+            except StopIteration as finished:
+                key, answer = stack.pop()[0], finished.value
+                if key is None:
+                    return finished.value
+                self._done[key] = finished.value
+            else:
+                if (answer := self._done.get(request)) is None:
+                    stack.append((request, self._step(*request)))
+
+    def table(self, powers: Ints) -> Tracked:
+        """The moments with exponents from ``powers[0]`` to ``powers[1]``, as flat tables."""
+        _refuse_too_many(self.face, int(powers[1].sum()))
+        if math.prod(int(power) + 1 for power in powers[1]) > MOST_FACES:
+            raise ValueError(f"kappa: the recurrence would pass through more than {MOST_FACES} moments")
+        kappas = itertools.product(*(range(low, high + 1) for low, high in powers.T))
+        value, error = np.stack([self._run(self._moment(self.face, kappa)) for kappa in kappas], axis=2)
+        return Tracked(value, error + np.abs(value) * self.face.mass.error[:, None])
+
+    def summary(self) -> Summary:
+        """Mean and covariance (section 3.3)."""
+        _refuse_too_many(self.face, 2)
+        k = len(self.face.free)
+        mean = self._run(self._step(self.face, (0,) * k))
+        second = [self._run(self._step(self.face, (0,) * j + (1,) + (0,) * (k - 1 - j))) for j in range(k)]
+        return _summary(mean, Tracked(*np.stack(second, axis=3)), self.face.mass)
