@@ -1,0 +1,63 @@
+"""Checks of the arguments that are not data."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .inputs import check_responses, numbers
+from .layout import Shape
+from .search import Options
+
+
+def checked_shape(lam: Any, tau: Any, ynames: Sequence[str]) -> Shape:
+    p = len(ynames)
+    check_responses(lam, "lam", ynames)
+    lam, tau = _fixed(lam, "lam", p), _fixed(tau, "tau", 1)
+    shape = Shape(lam, None if tau is None else float(tau[0]))
+    if shape.is_normal and shape.tau is None:
+        raise ValueError('tau has no effect when lam=0, so it cannot be "free". Free lam too, or fix tau.')
+    return shape
+
+
+def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:
+    if isinstance(value, str) and value == "free":
+        return None
+    array = np.array(np.nan) if isinstance(value, str | bool) else numbers(value, name)
+    if array.size not in (1, size) or array.ndim > 2 or not np.isfinite(array).all():
+        each = f", or {size} of them" if size > 1 else ""
+        raise ValueError(f'{name} must be "free" or a finite number{each}, not {value!r}.')
+    return np.broadcast_to(array.ravel(), size).copy()
+
+
+def one_of(value: Any, name: str, choices: Sequence[Any]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
+
+
+def checked_options(method: str, maxiter: int, tol: float, penalty: str | None) -> Options:
+    one_of(method, "method", ("em", "bfgs"))
+    one_of(penalty, "penalty", (None, "azzalini"))
+    if not isinstance(maxiter, Real) or not 0 <= maxiter < np.inf or maxiter != int(maxiter):
+        raise ValueError(f"maxiter must be a whole number, not {maxiter!r}.")
+    if not isinstance(tol, Real) or not 0 < tol < np.inf:
+        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    return Options(method, int(maxiter), float(tol), penalty)
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+
+
+def checked_params(params: Any, name: str, names: list[str]) -> np.ndarray:
+    array = numbers(params, name)
+    if array.shape not in ((len(names),), (len(names), 1)) or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be {len(names)} finite numbers, for {names}; got {array}.")
+    if isinstance(params, pd.Series) and any(
+        label != own and label in names for label, own in zip(params.index, names, strict=True)
+    ):
+        raise ValueError(f"the labels of {name}, {list(params.index)}, are not aligned with {names}.")
+    return array.ravel()

@@ -1,0 +1,129 @@
+"""Quasi-Newton and Newton steps that never go downhill, and stop on the score.
+
+Progress is measured by ``sqrt(score' information^-1 score)``: the distance to the maximum in standard
+errors, which is the same in any units. scipy's optimisers neither stop on it nor allow for the error of
+the integrals in a line search.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .objective import Objective, Point
+
+_LONGEST = 1.5  # step, in the chart's scales
+_STALE = 1e-3  # standard errors that a point may move before its information is computed again
+_NEWTON_ROUNDS = 8
+
+
+class Path:
+    """The iterates from one start."""
+
+    def __init__(self, objective: Objective, point: Point, budget: int) -> None:
+        self.objective, self.point, self.budget = objective, point, budget
+        self.history = [point.value]
+        self.inverse: np.ndarray | None = None  # the running estimate of the inverse information
+        self.distance = math.inf
+
+    def advance(self, point: Point) -> None:
+        self.budget -= 1
+        self.replace(point)
+
+    def replace(self, point: Point) -> None:
+        """Move to `point`, which supersedes the values that only the error of the integrals put above it."""
+        noise = point.noise + self.point.noise
+        while self.history and point.value <= self.history[-1] <= point.value + noise:
+            self.history.pop()
+        self.history.append(point.value)
+        self.point = point
+
+
+def _positive_inverse(matrix: np.ndarray, scales: np.ndarray, floor: float) -> np.ndarray:
+    """The inverse with each curvature replaced by its size, or `floor`, so that every step points uphill."""
+    values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
+    vectors *= scales[:, None]
+    return vectors / np.maximum(np.abs(values), floor) @ vectors.T
+
+
+def _line_search(objective: Objective, start: Point, direction: np.ndarray) -> Point | None:
+    """A higher point along `direction` that meets the weak Wolfe conditions if any nearby does."""
+    slope = start.score @ direction
+    longest = _LONGEST / np.abs(direction / objective.chart.scales(start.theta)).max()
+    low, high, t, best = 0.0, math.inf, min(1.0, longest), None
+    for _ in range(25):
+        point = objective.at(start.theta + t * direction)
+        gain = point.value - start.value if point else -math.inf
+        # Where values cannot be told apart, the slope shows whether the step overshot.
+        if point and (
+            gain >= 1e-4 * t * slope or (gain >= -start.noise and point.score @ direction >= -0.8 * slope)
+        ):
+            if t >= longest or point.score @ direction <= 0.9 * slope or (best and high < math.inf):
+                return point
+            low, best = t, point
+            t = min(4 * t, longest, (t + high) / 2)
+        elif best:
+            return best
+        else:
+            high = t
+            t *= min(0.5, max(0.1, slope * t / (2 * (slope * t - gain))))
+            if low == 0 and t * slope < 1e-3 * start.noise:
+                break
+    return best
+
+
+def quasi_newton(path: Path, tol: float, hopeless: Callable[[Path], bool] | None = None) -> None:
+    """BFGS along `path`, from the outer product of the rows' scores."""
+    objective, fresh, idle = path.objective, False, 0
+    while True:
+        start = path.point
+        if path.inverse is None:
+            scales = objective.chart.scales(start.theta)
+            path.inverse, fresh = _positive_inverse(objective.outer_product(start), scales, 1e-2), True
+        direction = path.inverse @ start.score
+        slope = start.score @ direction
+        path.distance = math.sqrt(slope) if slope >= 0 else math.inf
+        if path.distance <= tol or path.budget == 0 or idle > 3 or (hopeless and hopeless(path)):
+            return
+        point = _line_search(objective, start, direction) if slope > 0 else None
+        if point is None:
+            if fresh:
+                return
+            path.inverse = None
+            continue
+        path.advance(point)
+        fresh, idle = False, 0 if point.value - start.value > start.noise else idle + 1
+        step, change = point.theta - start.theta, start.score - point.score
+        curvature = step @ change
+        if curvature > 0:
+            image = path.inverse @ change / curvature
+            half = step[:, None] * (step * ((1 + change @ image) / (2 * curvature)) - image)
+            path.inverse = path.inverse + half + half.T
+
+
+def newton(path: Path, tol: float) -> np.ndarray:
+    """Newton steps along `path`; returns the information at its end and leaves the distance in `path`."""
+    objective = path.objective
+    for _ in range(_NEWTON_ROUNDS):
+        information = objective.information(path.point)
+        if not np.isfinite(information).all():
+            path.distance = math.inf
+            break
+        inverse = _positive_inverse(information, objective.chart.scales(path.point.theta), 1e-8)
+        moved = 0.0
+        for _ in range(5):
+            direction = inverse @ path.point.score
+            path.distance = math.sqrt(abs(path.point.score @ direction))
+            if moved > _STALE:
+                break
+            if path.distance <= tol or path.budget == 0:
+                return information
+            point = _line_search(objective, path.point, direction)
+            if point is None:
+                return information
+            path.advance(point)
+            moved += path.distance
+        path.inverse = inverse
+        quasi_newton(path, tol)
+        path.distance = math.inf
+    return information

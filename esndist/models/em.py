@@ -1,0 +1,169 @@
+"""The M-step, and EM accelerated by SQUAREM (Varadhan and Roland 2008).
+
+The latent variable is ``U = V / sqrt(1 + lam'lam) > 0``, whose support is free of the parameters.
+With ``T = U - tt``, a row is ``coef' x + Delta T`` plus normal noise. Given the length of `lam` and `tt`,
+everything else has a closed form, which leaves a search over at most two numbers.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import log_ndtr
+
+from ..engines.roots import polar_rotation
+from .ascent import Path
+from .layout import Shape
+from .likelihood import Parameters
+from .objective import Objective, Point, azzalini_penalty
+
+_CRAWL = 0.5  # a cycle that gains less than this, or more than this share of the last gain, ends EM
+
+
+class _Expectation:
+    """The expected complete-data log-likelihood per row, maximised over the coefficients."""
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        n, p = objective.sample.n, objective.sample.p
+        self.weight = objective.penalised / n
+        self.to_u = 1 / math.sqrt(1 + point.par.slant @ point.par.slant)
+        total, self.fitted = point.stats.second / n, point.stats.cross / n
+        resid = total - self.fitted.T @ self.fitted
+        self.root = np.linalg.cholesky(resid[:p, :p])
+        self.link = np.linalg.solve(self.root, resid[:p, p:])
+        self.forms = np.array([self.link.T @ self.link, resid[p:, p:], total[p:, p:]])
+
+    def to_t(self, tt: float) -> np.ndarray:
+        return np.array([self.to_u, -tt])
+
+    def moments(self, tt: float) -> list[float]:
+        """Second moments of T: explained by the residuals, left by the covariates, and in all."""
+        to_t = self.to_t(tt)
+        return (self.forms @ to_t @ to_t).tolist()
+
+    def profile(self, length: float, tt: float) -> tuple[float, float]:
+        """The value at the best Sigma and direction of skew, and the best precision along that direction.
+
+        A negative `length` points the skew against the residuals.
+        """
+        explained, left, total = self.moments(tt)
+        norm2 = 1 + length**2
+        pull = length * math.sqrt(abs(explained) / norm2)
+        precision = (pull + math.sqrt(pull**2 + 4 / norm2)) / 2
+        misfit = norm2 * precision * (precision - 2 * pull) + length**2 * left + total
+        value = math.log(precision) + (math.log(norm2) - misfit) / 2 - float(log_ndtr(tt))
+        return value - self.weight * azzalini_penalty(length**2)[0], precision
+
+
+def _improved(function: Callable[[float], float], start: float) -> float:
+    """The maximum of `function` near `start`, and never a worse point."""
+    centre = math.asinh(start)
+    found = minimize_scalar(
+        lambda u: -function(math.sinh(u)),
+        bounds=(centre - 1, centre + 1),
+        method="bounded",
+        options={"xatol": 1e-7},
+    )
+    return math.sinh(found.x) if -found.fun > function(start) else start
+
+
+def _free_direction(q: _Expectation, par: Parameters, shape: Shape) -> tuple[np.ndarray, np.ndarray, float]:
+    """`root`, `slant` and `tt` when nothing ties the direction of the skew to Sigma."""
+    length, tt = math.sqrt(par.slant @ par.slant), par.tt
+
+    def tt_at(length: float) -> float:
+        return tt if shape.tau is None else shape.tau / math.sqrt(1 + length**2)
+
+    def signed(length: float, tt: float) -> float:
+        return length if shape.lam is None else shape.lam[0] * math.copysign(1, q.link[0] @ q.to_t(tt))
+
+    if shape.lam is None:
+        explained, left, _ = q.moments(tt)
+        if not shape.tau and not q.weight and left > explained:
+            length = math.sqrt(abs(explained) / (left * (left - explained)))
+        else:
+            length = abs(_improved(lambda value: q.profile(abs(value), tt_at(value))[0], length))
+    tt = _improved(lambda t: q.profile(signed(length, t), t)[0], tt) if shape.tau is None else tt_at(length)
+    link, length = q.link @ q.to_t(tt), signed(length, tt)
+    size = math.sqrt(link @ link)
+    direction = link / size if size else np.eye(len(link))[0]
+    stretch = 1 / q.profile(length, tt)[1] - 1
+    return q.root + (stretch * (q.root @ direction))[:, None] * direction, length * direction, tt
+
+
+def _tied_direction(
+    q: _Expectation, par: Parameters, lam: np.ndarray, tau_is_free: bool, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The same for a fixed `lam` of several responses, whose slant turns with Sigma: a numerical search."""
+    p, norm = len(lam), math.sqrt(1 + lam @ lam)
+    lower = np.tril_indices(p)
+
+    def unpack(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        change = np.zeros((p, p))
+        change[lower] = x[: len(lower[0])]
+        np.fill_diagonal(change, np.exp(change.diagonal()))
+        root = par.root @ change
+        return root, lam @ polar_rotation(units[:, None] * root), par.tt + tau_is_free * x[-1]
+
+    def loss(x: np.ndarray) -> float:
+        root, slant, tt = unpack(x)
+        whitened = np.linalg.solve(root, q.root)
+        along = slant @ whitened
+        _, left, total = q.moments(tt)
+        misfit = (
+            (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tt)) + lam @ lam * left + total
+        )
+        return float(np.log(root.diagonal()).sum() + misfit / 2 + log_ndtr(tt))
+
+    size = len(lower[0]) + tau_is_free
+    return unpack(minimize(loss, np.zeros(size), method="L-BFGS-B", bounds=[(-2, 2)] * size).x)
+
+
+def m_step(objective: Objective, shape: Shape, point: Point) -> Parameters:
+    """Parameters at which the expected complete-data log-likelihood, less any penalty, is higher."""
+    q, par, p = _Expectation(objective, point), point.par, objective.sample.p
+    if shape.is_normal:
+        return par._replace(coef=par.coef + q.fitted[:, :p], root=q.root)
+    if shape.lam is not None and p > 1:
+        root, slant, tt = _tied_direction(q, par, shape.lam, shape.tau is None, objective.sample.scale)
+    else:
+        root, slant, tt = _free_direction(q, par, shape)
+    norm = math.sqrt(1 + slant @ slant)
+    coef = par.coef + q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tt))[:, None] * (root @ slant / norm)
+    return Parameters(coef, root, slant, tt * norm)
+
+
+def _update(objective: Objective, shape: Shape, point: Point) -> np.ndarray:
+    return objective.chart.coordinates(m_step(objective, shape, point))
+
+
+def accelerated_em(path: Path, shape: Shape) -> None:
+    """Take SQUAREM cycles along `path` until EM starts to crawl."""
+    objective, last_gain = path.objective, math.inf
+    while path.budget > 0:
+        start = path.point
+        try:
+            first = objective.at(_update(objective, shape, start))
+            if first is None or first.value <= start.value:
+                return
+            path.advance(first)
+            second = _update(objective, shape, first)
+        except np.linalg.LinAlgError:  # the residuals have collapsed onto a plane; the fit reports it
+            return
+        if path.budget == 0:
+            return
+        scales = objective.chart.scales(start.theta)
+        step, bend = first.theta - start.theta, second - 2 * first.theta + start.theta
+        speed, turn = np.linalg.norm(step / scales), np.linalg.norm(bend / scales)
+        stride = max(1.0, speed / max(turn, 2 * speed**2, 1e-300))  # at most about one scale in all
+        point = objective.at(start.theta + 2 * stride * step + stride**2 * bend)
+        if stride > 1 and (point is None or point.value < first.value):
+            point = objective.at(second)
+        if point is None or point.value < first.value:
+            return
+        path.advance(point)
+        gain = point.value - start.value
+        if not _CRAWL < gain < _CRAWL * last_gain:
+            return
+        last_gain = gain

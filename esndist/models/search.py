@@ -1,0 +1,188 @@
+"""The search for the global maximum: the normal fit first, then a race between several skewed starts.
+
+``lam = 0`` is a stationary point, and a start of the wrong sign stalls there.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engines.roots import polar_rotation
+from .ascent import Path, quasi_newton
+from .charts import Centred, Direct, centred_moments, selection
+from .em import accelerated_em
+from .layout import Shape
+from .likelihood import COARSE, FINE, Parameters, row_moments
+from .objective import Objective, Point
+from .sample import Sample
+
+_RACE_TOL = 3e-3  # standard errors: enough to rank the maxima
+_STALLED = 0.15  # of a typical lam
+_MOST_STARTS = 8
+_TT_STARTS = (-3.0, 1.5)
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    maxiter: int
+    tol: float
+    penalty: str | None
+
+
+@dataclass(frozen=True)
+class Search:
+    """The fits of one sample under one choice of fixed parameters."""
+
+    sample: Sample
+    shape: Shape
+    options: Options
+
+    def best(self, start: Parameters | None = None, also_from_scratch: bool = False) -> Path:
+        """The highest path, climbed far enough to be sure of which maximum it leads to."""
+        if start is None:
+            return self._from_scratch()
+        path = self._climb(self._path(start))
+        stalled = self.shape.lam is None and path.budget > 0 and self._length(path) < 2 * _STALLED
+        if stalled or also_from_scratch:
+            return max(path, self._from_scratch(), key=_value)
+        return path
+
+    def refine(self, path: Path, tol: float) -> None:
+        """Go on to within `tol` standard errors, with the integrals at full accuracy."""
+        if FINE[: self.sample.n_bounded + 1] != COARSE[: self.sample.n_bounded + 1]:
+            path.objective = replace(path.objective, accuracy=FINE)
+            path.replace(_required(path.objective.at(path.point.theta)))
+        quasi_newton(path, tol)
+
+    def _objective(self, base: np.ndarray) -> Objective:
+        tied = self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_normal
+        chart = Direct(self.sample, self.shape) if tied else Centred(self.sample, self.shape, base)
+        return Objective(self.sample, chart, self.options.penalty is not None, COARSE)
+
+    def _path(self, start: Parameters) -> Path:
+        objective = self._objective(centred_moments(self.sample, start)[1])
+        return Path(
+            objective, _required(objective.at(objective.chart.coordinates(start))), self.options.maxiter
+        )
+
+    def _length(self, path: Path) -> float:
+        return float(np.linalg.norm(path.point.par.slant)) / self.shape.typical_lam
+
+    def _climb(self, path: Path, leader: Path | None = None, normal: float = math.inf) -> Path:
+        def hopeless(path: Path) -> bool:
+            if leader is None or _value(path) > _value(leader):
+                return False
+            if _value(path) < normal < _value(leader) and self._length(path) < _STALLED:
+                return True
+            ahead = leader.point.par
+            near = np.linalg.norm(path.point.par.slant - ahead.slant) < 0.1 * np.linalg.norm(ahead.slant)
+            return bool(near and abs(path.point.par.tt - ahead.tt) < 0.1)
+
+        if self.options.method == "em":
+            accelerated_em(path, self.shape)
+        quasi_newton(path, _RACE_TOL, hopeless)
+        return path
+
+    def _race(self, paths: list[Path], leader: Path | None = None, normal: float = math.inf) -> Path:
+        for path in paths:
+            self._climb(path, leader, normal)
+            if leader is None or _value(path) > _value(leader):
+                leader = path
+        assert leader is not None
+        return leader
+
+    def _normal(self) -> Path:
+        """The Tobit fit."""
+        k, p = self.sample.k, self.sample.p
+        search = Search(self.sample, Shape(np.zeros(p), 0.0), self.options)
+        rough = search._path(Parameters(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0))
+        while True:
+            search._climb(rough)
+            if np.abs(rough.point.theta[k * p :]).max() < 2:
+                return rough
+            # Sigma is far from the guess that the coordinates were scaled by.
+            path = search._path(rough.point.par)
+            path.history, path.budget = rough.history, rough.budget
+            path.replace(path.point)
+            rough = path
+
+    def _from_scratch(self) -> Path:
+        shape = self.shape
+        if shape.is_normal:
+            return self._normal()
+        if shape.tau is None:
+            return self._with_free_tau()
+        normal = self._normal().point
+        coef, factor = normal.par.coef, normal.par.root
+        if shape.lam is not None:
+            slant = shape.lam @ polar_rotation(self.sample.scale[:, None] * factor)
+            return self._climb(self._path(self._matched(coef, factor, slant, shape.tau)))
+
+        objective = self._objective(factor)
+        chart = objective.chart
+        assert isinstance(chart, Centred)
+
+        def path_from(slant: np.ndarray) -> Path:
+            point = objective.at(chart.assemble(coef, factor, slant, 0.0))
+            return Path(objective, _required(point), self.options.maxiter)
+
+        paths = [path_from(shape.typical_lam * direction) for direction in self._directions(normal.par)]
+        paths.sort(key=_value, reverse=True)
+        stall = normal.value if self.sample.has_constant else math.inf
+        leader = self._race(paths[:_MOST_STARTS], normal=stall)
+        if _value(leader) < normal.value + 1e-3:  # under the penalty, lam = 0 is always a local maximum
+            leader = self._race([path_from(np.zeros(self.sample.p))], leader)
+        return leader
+
+    def _with_free_tau(self) -> Path:
+        """From the best fit at ``tau = 0``, and from that skew with a longer and with a shorter tail."""
+        par = Search(self.sample, self.shape._replace(tau=0.0), self.options).best().point.par
+        coef, factor, slant = centred_moments(self.sample, par)
+        paths = [self._path(par)]
+        for tt in _TT_STARTS:
+            length = np.linalg.norm(slant)
+            if self.shape.lam is None and length:
+                slant = slant * (min(max(length, 1.5), 5.0) / length)
+            stretch = math.sqrt(selection(0.0)[1] / selection(tt)[1]) if self.shape.lam is None else 1.0
+            tau = tt * math.hypot(1, stretch * np.linalg.norm(slant))
+            paths.append(self._path(self._matched(coef, factor, stretch * slant, tau)))
+        return self._race(paths)
+
+    def _matched(self, coef: np.ndarray, factor: np.ndarray, slant: np.ndarray, tau: float) -> Parameters:
+        """The model of this shape with the given mean and covariance."""
+        chart = Centred(self.sample, Shape(slant, tau), factor)
+        located = chart.locate(chart.assemble(coef, factor, slant, 0.0))
+        assert located is not None
+        return located[0]
+
+    def _directions(self, normal: Parameters) -> np.ndarray:
+        """Directions of skew to try, in whitened axes. They do not depend on the responses' units."""
+        p = self.sample.p
+        if p == 1:
+            return np.array([[1.0], [-1.0]])
+        whiten, third = np.linalg.inv(normal.root), np.zeros((p, p, p))
+        for _, rows in row_moments(self.sample, normal, COARSE):
+            z = whiten @ rows.mean[:p]
+            third += np.array([z * row @ z.T for row in z])
+        # Each response alone, each given the others, and the principal axes of the third moments.
+        axes = np.vstack(
+            [normal.root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T]
+        )
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.98).any(axis=1)
+        return np.vstack([axes[distinct], -axes[distinct]])
+
+
+def _value(path: Path) -> float:
+    return path.point.value
+
+
+def _required(point: Point | None) -> Point:
+    if point is None:
+        raise ValueError(
+            "the likelihood is zero or Sigma is singular at the starting values. Check start_params, and "
+            "that no response is a linear function of the others."
+        )
+    return point
