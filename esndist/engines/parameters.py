@@ -86,6 +86,14 @@ class Parameters(NamedTuple):
         factor = triangular(self._joint()[:, [*index, -1]])
         return self._of_factor(self.loc[:, index], self.scale[:, index], factor, self.tau)
 
+    def singles(self) -> "Parameters":
+        """The univariate marginals of every row and coordinate, in that order."""
+        along = np.einsum("ijk,ik->ij", self.root, self.slant)
+        noise = np.sqrt(1 + np.sum((self.slant[:, None] - along[:, :, None] * self.root) ** 2, axis=2))
+        scale, slant = (np.broadcast_to(part, self.loc.shape).reshape(-1, 1) for part in (self.scale, along / noise))
+        tau = (self.tau[:, None] / noise).ravel()
+        return Parameters(self.loc.reshape(-1, 1), scale, np.ones((1, 1, 1)), slant, tau)
+
     def pairs(self, rows: Ints, first: Ints, second: Ints) -> "Parameters":
         """The bivariate marginals of these rows and coordinates, one for each entry, with a shared Sigma."""
         p, index = self.loc.shape[1], np.stack([first, second], axis=1)

@@ -113,13 +113,14 @@ class Truncation:
     def log_mass(self) -> Estimate:
         """Theorem 2 at kappa = 0."""
         value = self.centred.log_peak + self.log_total.value - self.selection.moments()[0]
-        return _as_log_probability(value, np.where(np.isnan(value), np.inf, self.log_total.error))
+        return as_log_probability(value, np.where(np.isnan(value), np.inf, self.log_total.error))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         y = self.mode.take(rows).from_data(x, scale := shared_or(self.law.scale, rows))
         inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(axis=1)
         value = self.log_density_at(rows, y) - np.log(scale).sum(axis=1)
-        return Estimate(np.where(inside, value, -np.inf), shared_or(self.log_total.error, rows))
+        value = np.where(inside, value, -np.inf)
+        return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(self.log_total.error, rows)))
 
     def log_density_at(self, rows: Rows, y: Array) -> Array:
         """The density of the centred, standardised coordinates, without regard to the limits."""
@@ -147,7 +148,7 @@ class Truncation:
             total = Estimate(*(shared_or(shared_or(part, rows), index) for part in self.log_total))
             value[index] -= total.value
             error[index] += total.error
-        return Estimate(value, error)
+        return Estimate(value, np.where(np.isnan(value), np.inf, error))
 
     def log_marginal_density(self, rows: Rows, x: Array, index: int) -> Estimate:
         """The probability of a sliver at x, over its width."""
@@ -172,7 +173,7 @@ class Truncation:
         return self.mode.to_data(y, self.law.scale), excess
 
 
-def _as_log_probability(value: Array, error: Array) -> Estimate:
+def as_log_probability(value: Array, error: Array) -> Estimate:
     """A log probability above zero by less than its error is zero. By more, the excess is its error."""
     excess = value > error + ROUNDING
     return Estimate(np.where((value > 0) & ~excess, 0.0, value), np.where(excess, np.inf, error))

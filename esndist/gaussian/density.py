@@ -1,10 +1,10 @@
-"""Integrals over the last coordinate of a box alone, which have closed forms."""
+"""What has a closed form: integrals over a half-line, and the integrand with its last coordinate integrated out."""
 
 import numpy as np
 
 from .box import LOWER, TILT, Box
-from .jit import Array, In2, Out2, kernel
-from .special import LOG_SQRT_2PI, half_line, log
+from .jit import Array, In1, In2, Out1, Out2, kernel
+from .special import LOG_SQRT_2PI, half_line, log, upper_quantile
 
 
 @kernel
@@ -24,6 +24,19 @@ def half_line_moments(
     problems[0], problems[1], problems[2], problems[3] = floor, tilt, centre, scale
     out = np.empty((3, problems.shape[1]))
     _half_line_rows(problems, out)
+    return out
+
+
+@kernel
+def _quantile_rows(tails: In1, out: Out1) -> None:
+    for i in range(len(tails)):
+        out[i] = upper_quantile(max(tails[i], 1e-300))
+
+
+def normal_quantiles(tails: Array) -> Array:
+    """The points that a standard normal exceeds with these probabilities, from 1e-300 to one half."""
+    out = np.empty(len(tails))
+    _quantile_rows(tails, out)
     return out
 
 

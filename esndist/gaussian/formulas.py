@@ -31,15 +31,17 @@ class Ledger:
         self.tol, self.integrals = tol, 0
         self.log_total: Array | None = None
 
-    def share(self, log_weight: Array, box: Box) -> Tracked:
+    def share(self, log_weight: Array, box: Box | None = None) -> Tracked:
         """A weight times an integral, as a share of the first such product. Small shares get less work."""
-        bounded = int(np.isfinite(box.limits[:, [LOWER, UPPER]]).any(axis=(0, 1)).sum())
-        self.integrals += bounded > 0
-        goal = 1e-14 if bounded <= 4 else self.tol * (1e-3 if bounded <= 6 else 0.02)
-        value, error = log_integral(box, goal if bounded <= 6 else 0.1, _EFFORT)
-        size = 1.0 if self.log_total is None else np.exp(log_weight + value - self.log_total)
-        if bounded > 6 and np.max(size * error) > goal:
-            value, error = log_integral(box, goal / np.max(size), _EFFORT)
+        value = error = np.zeros(len(log_weight))
+        if box is not None:
+            self.integrals += 1
+            bounded = np.isfinite(box.limits[:, [LOWER, UPPER], :-1]).any(axis=(0, 1)).sum()
+            goal = 1e-14 if bounded <= 3 else self.tol * (1e-3 if bounded <= 5 else 0.01)
+            value, error = log_integral(box, goal if bounded <= 5 else 0.1, _EFFORT)
+            size = 1.0 if self.log_total is None else np.exp(log_weight + value - self.log_total)
+            if bounded > 5 and np.max(size * error) > goal:
+                value, error = log_integral(box, goal / np.max(size), _EFFORT if self.integrals > 1 else 0.2)
         if self.log_total is None:
             self.log_total = log_weight + value
         share = np.exp(log_weight + value - self.log_total)
@@ -64,6 +66,7 @@ class Face:
     def __init__(self, ledger: Ledger, family: dict[frozenset[tuple[int, int]], Self] | None = None) -> None:
         self.ledger, self.family = ledger, {} if family is None else family
         self.held: frozenset[tuple[int, int]] = frozenset()
+        self._sides: list[tuple[int, int]] | None = None
 
     def condition(self, position: int, values: Array, log_weight: Array) -> Self:
         """The face on which one more coordinate has these values, with this weight times their density."""
@@ -75,8 +78,10 @@ class Face:
 
     def sides(self) -> list[tuple[int, int]]:
         """The positions and sides at which some row has a limit."""
-        finite = np.isfinite(self.limits[:, [LOWER, UPPER]]).any(axis=0)
-        return [(int(position), int(side)) for side, position in np.argwhere(finite)]
+        if self._sides is None:
+            finite = np.isfinite(self.limits[:, [LOWER, UPPER]]).any(axis=0)
+            self._sides = [(int(position), int(side)) for side, position in np.argwhere(finite)]
+        return self._sides
 
     def child(self, position: int, side: int) -> tuple[Array, Self]:
         """A limit, zero where it is infinite, and the face on it."""
@@ -104,7 +109,10 @@ class NormalFace(Face):
         n, k = mean.shape
         self.mean, self.factor, self.cov = mean, factor, factor @ factor.swapaxes(1, 2)
         self.limits, self.log_weight, self.free = limits, log_weight, tuple(range(k)) if free is None else free
-        d = max(k + bool(k and (limits[:, UPPER, -1] < np.inf).any()), 2)  # padded until the last is a half-line
+        if not self.sides():
+            self.mass = ledger.share(log_weight)
+            return
+        d = max(k + bool((limits[:, UPPER, -1] < np.inf).any()), 2)  # padded until the last is a half-line
         box = Box(np.tile(np.eye(d), (len(factor), 1, 1)), np.zeros((n, 4, d)))
         box.factor[:, :k, :k], box.limits[:, LOWER], box.limits[:, [UPPER, WIDTH]] = factor, -np.inf, np.inf
         box.limits[:, :, :k] = limits
@@ -122,7 +130,7 @@ class NormalFace(Face):
 
 def _refuse_too_many(face: Face, order: int) -> None:
     counts = np.ones(1)  # of faces by the number of coordinates held: a polynomial with one factor a coordinate
-    for sides in np.bincount([position for position, _ in face.sides()]):
+    for sides in np.bincount([position for position, _ in face.sides()], minlength=1):
         counts = np.convolve(counts, [1, sides])[: order + 1]
     if counts.sum() > MOST_FACES:
         raise ValueError(

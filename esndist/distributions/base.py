@@ -1,0 +1,391 @@
+"""What ESN, TESN and FESN share: parameters, shapes, caching and warnings."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engines import univariate
+from ..engines.choice import METHODS, Engine, default_tolerance, mean_and_cov, product_table
+from ..engines.moments import Moments
+from ..engines.parameters import Parameters
+from ..engines.truncation import Estimate, as_log_probability
+from ..exceptions import AccuracyWarning
+from ..gaussian.box import Rows
+from ..gaussian.jit import Array
+from ..gaussian.points import MOST_DIMENSIONS
+from ..gaussian.threads import slices
+from . import inputs
+
+FORMAT = 1  # of pickles
+_NUMBERS_A_PIECE = 2**16
+quietly = np.errstate(all="ignore")  # a failure below shows as an infinite error estimate, and so as a warning
+
+
+def warn_unless(error: Array | float, tol: float, what: str) -> None:
+    """Warn, at the user's own line, if some error is over its tolerance or unknown."""
+    worst = np.max(error, initial=0.0) if np.size(error) != 1 else np.asarray(error).item()
+    if worst <= tol:
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("esndist."):
+        frame, level = frame.f_back, level + 1
+    size = f"may be off by {worst:.1e}" if worst < np.inf else "may be wholly wrong"
+    warnings.warn(f"{what} {size}; the tolerance is {tol:g}", AccuracyWarning, stacklevel=level)
+
+
+class Distribution:
+    """A batch of frozen distributions that share ``Sigma`` and ``lam``."""
+
+    _MOST_DIMENSIONS: ClassVar[int]
+    _FIELDS: ClassVar[tuple[str, ...]] = ("mu", "Sigma", "lam", "tau")
+
+    mu: Array
+    Sigma: Array
+    lam: Array
+    tau: Array
+    dim: int
+    _event: tuple[int, ...]
+    _batch: tuple[int, ...]
+    _labels: inputs.Labels
+    _engine: Engine
+    _cache: dict[Any, Any]
+
+    def _freeze(
+        self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike, tau: ArrayLike, **limits: ArrayLike
+    ) -> tuple[Parameters, list[Array]]:
+        """Check and store the arguments. Returns the laws, and the limits with a row for each."""
+        labelling = inputs.Labelling()
+        matrix = inputs.as_dispersion(Sigma, self._MOST_DIMENSIONS, labelling)
+        event, p = matrix.shape[:1], len(matrix) if matrix.ndim else 1
+        points = {name: inputs.as_points(name, value, event, labelling) for name, value in {"mu": mu, **limits}.items()}
+        inputs.require_finite("mu", points["mu"])
+        slant, shift = inputs.as_vector("lam", lam, event, labelling), inputs.as_floats("tau", tau)
+        labelling.add("tau", tau, "batch" if shift.ndim == 1 else None)
+        for name, value in ("lam", slant), ("tau", shift):
+            if value.size and not np.abs(value).max() <= 1e12:
+                inputs.require_finite(name, value)
+                raise ValueError(f"{name} must be at most 1e12 in size, got {np.abs(value).max():g}")
+        batch = inputs.broadcast(**{name: value.shape[:-1] for name, value in points.items()}, tau=shift.shape)
+        rows = [(np.broadcast_to(value, (*batch, p)) if batch else value).reshape(-1, p) for value in points.values()]
+        try:
+            shifts = (np.broadcast_to(shift, batch) if batch else shift).reshape(-1)
+            law = Parameters.of(rows[0], matrix.reshape(p, p), slant, shifts)
+        except np.linalg.LinAlgError:
+            raise ValueError("Sigma must be positive definite, but is singular or has a negative eigenvalue") from None
+        public = {name: value if event else value[..., 0] for name, value in (points | {"lam": slant}).items()}
+        for name, value in (public | {"Sigma": matrix, "tau": shift}).items():
+            value.flags.writeable = False
+            self.__dict__[name] = value if value.ndim else value[()]
+        self.__dict__.update(dim=p, _event=event, _batch=batch, _labels=labelling.coordinates, _cache={})
+        return law, rows[1:]
+
+    @classmethod
+    def _of_engine(cls, engine: Engine) -> Self:
+        """A one-dimensional batch of univariate laws, unchecked, in which ``lam`` may differ by row too."""
+        self = cls.__new__(cls)
+        self.__dict__.update(dim=1, _event=(), _batch=(engine.n,), _labels=None, _cache={}, _engine=engine)
+        return self
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} is immutable; make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = {name: getattr(self, name) for name in self._FIELDS}
+        return {"format": FORMAT, "arguments": arguments, "labels": self._labels}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(f"this {type(self).__name__} was stored by a later esndist (format {state['format']})")
+        self.__init__(**state["arguments"])  # type: ignore[misc]
+        self.__dict__["_labels"] = state["labels"]
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            text = np.array2string(np.asarray(value), separator=", ", threshold=36, formatter={"float": "{:g}".format})
+            return " ".join(text.split())
+
+        shown = (name for name in self._FIELDS if getattr(self, name) is not None)
+        return f"{type(self).__name__}({', '.join(f'{name}={show(getattr(self, name))}' for name in shown)})"
+
+    def _shaped(self, rows: Array, event_axes: int) -> Any:
+        return rows.reshape(self._batch + self._event * event_axes)[()]
+
+    @quietly
+    def _at_points(self, evaluate: Callable[..., Estimate], what: str, event: tuple[int, ...], **points: ArrayLike) -> Any:
+        """``evaluate(rows, *points)`` where the points broadcast with the batch, a piece at a time."""
+        labelling, p = inputs.Labelling(self._labels), self.dim
+        arrays = {name: inputs.as_points(name, value, event, labelling, copy=False) for name, value in points.items()}
+        shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
+        out, worst = np.empty(math.prod(shape)), 0.0
+        laws = np.arange(self._engine.n).reshape(*self._batch, 1)
+        for piece in slices(len(out), _NUMBERS_A_PIECE // p):
+            rows, *values = (_rows_of(array, shape, piece) for array in (laws, *arrays.values()))
+            known = ~np.isnan(values).any(axis=(0, 2))
+            if not known.all():
+                out[piece], rows, values = np.nan, rows[known], [value[known] for value in values]
+            if len(rows):
+                value, error = evaluate(rows[:, 0] if self._engine.n > 1 else slice(None), *values)
+                out[piece][known], worst = value, np.maximum(worst, np.max(error))
+        warn_unless(worst, self._engine.tol, what)
+        return out.reshape(shape)[()]
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """Log of the density: ``-inf`` outside the support, and NaN where ``x`` is.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> print(ESN(0.0, 1.0, lam=3.0).logpdf(-20.0).round(3))
+        -2005.239
+        """
+        return self._at_points(self._engine.log_density, "a log density", self._event, x=x)
+
+    @quietly
+    def pdf(self, x: ArrayLike) -> Any:
+        """Density at ``x``, whose last axis holds the coordinates unless ``Sigma`` is a scalar.
+
+        Examples
+        --------
+        >>> from esndist import TESN
+        >>> TESN(0.0, 1.0, a=0.0).pdf([-1.0, 0.0]).round(4)
+        array([0.    , 0.7979])
+        """
+        return np.exp(self.logpdf(x))
+
+    def _log_probability(self, rows: Rows, lower: Array, upper: Array) -> Estimate:
+        if self.dim == 1:
+            return univariate.log_probability(self._engine, self._moments("auto"), rows, lower, upper)
+        if np.count_nonzero(np.isfinite([lower, upper]).any(axis=(0, 1))) >= MOST_DIMENSIONS:
+            raise ValueError(f"x: a probability may have limits on at most {MOST_DIMENSIONS - 1} coordinates")
+        return as_log_probability(*self._engine.log_probability(rows, lower, upper))
+
+    def logcdf(self, x: ArrayLike, *, lower_limit: ArrayLike | None = None) -> Any:
+        """Log of `cdf`, accurate however small the probability is.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> print(ESN(0.0, 1.0, lam=3.0).logcdf(-20.0).round(3))
+        -2010.538
+        """
+
+        def evaluate(rows: Rows, upper: Array, lower: Array) -> Estimate:
+            if lower_limit is not None and (lower > upper).any():
+                raise ValueError("lower_limit must not exceed x")
+            return self._log_probability(rows, lower, upper)
+
+        lower = -np.inf if lower_limit is None else lower_limit
+        return self._at_points(evaluate, "a log probability", self._event, x=x, lower_limit=lower)
+
+    @quietly
+    def cdf(self, x: ArrayLike, *, lower_limit: ArrayLike | None = None) -> Any:
+        """``P(X <= x)`` in every coordinate or, with ``lower_limit``, the probability of that rectangle.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> X = ESN([0, 0], [[1, 0.5], [0.5, 1]], lam=[2, -1])
+        >>> print(X.cdf([1, 1], lower_limit=[-1, -1]).round(6))
+        0.497972
+        """
+        return np.exp(self.logcdf(x, lower_limit=lower_limit))
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """Log of `sf`, accurate however small the probability is.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> print(ESN(0.0, 1.0, lam=3.0).logsf(100.0).round(3))
+        -5004.831
+        """
+        evaluate = lambda rows, x: self._log_probability(rows, x, np.full(x.shape, np.inf))  # noqa: E731
+        return self._at_points(evaluate, "a log probability", self._event, x=x)
+
+    @quietly
+    def sf(self, x: ArrayLike) -> Any:
+        """``P(X > x)`` in every coordinate. Above one dimension this is not ``1 - cdf(x)``.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> print(ESN([0, 0], [[1, 0.5], [0.5, 1]]).sf([0, 0]).round(6))
+        0.333333
+        """
+        return np.exp(self.logsf(x))
+
+    @quietly
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Exact, independent draws, of shape ``size + batch + (p,)``.
+
+        ``random_state`` is a seed, a ``Generator`` or a ``RandomState``; None uses NumPy's global state.
+
+        Examples
+        --------
+        >>> from esndist import TESN
+        >>> x = TESN([0, 0], [[1, 0.5], [0.5, 1]], lam=[2, -1], a=[40, 0]).rvs(1000, random_state=1)
+        >>> x.shape, bool((x[:, 0] >= 40).all())
+        ((1000, 2), True)
+        """
+        shape, random = inputs.as_size(size), inputs.as_random(random_state)
+        if not math.prod(shape + self._batch):
+            return np.empty(shape + self._batch + self._event)
+        x, excess = self._engine.draw(math.prod(shape), random)
+        warn_unless(excess, 1e-6, "the density of the draws")
+        return x.reshape(shape + self._batch + self._event)[()]
+
+    def _moments(self, method: str) -> Moments:
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
+        if method not in self._cache:
+            with np.errstate(all="ignore"):
+                self._cache[method] = mean_and_cov(self._engine, method)
+        return self._cache[method]
+
+    def _checked_moments(self, method: str) -> Moments:
+        moments = self._moments(method)
+        tol = self._engine.tol if "tol" in self._FIELDS else default_tolerance(1)
+        warn_unless(moments.error, tol, "the mean or covariance, in standard deviations,")
+        return moments
+
+    def mean(self, *, method: str = "auto") -> Any:
+        """Mean, of shape ``batch + (p,)``.
+
+        Parameters
+        ----------
+        method : {"auto", "recurrence", "normal", "integration"}
+            Theorem 1 on the ESN itself; the normal relation with Theorem 3; or the normal relation with one
+            pass of quadrature. ``"auto"`` takes the fastest. A named method warns where it loses accuracy.
+
+        Examples
+        --------
+        >>> from esndist import TESN
+        >>> TESN([0, 0], [[1, -0.5], [-0.5, 1]], a=[-20, -10], b=[-9, 10]).mean().round(6)
+        array([-9.108523,  4.554262])
+        """
+        return self._shaped(self._checked_moments(method).mean.to_data(0.0, self._engine.law.scale), 1)
+
+    def cov(self, *, method: str = "auto") -> Any:
+        """Covariance, of shape ``batch + (p, p)``. See `mean` for ``method``.
+
+        Examples
+        --------
+        >>> from esndist import TESN
+        >>> TESN([0, 0], [[1, -0.5], [-0.5, 1]], a=[-20, -10], b=[-9, 10]).cov().round(6)
+        array([[ 0.011515, -0.005757],
+               [-0.005757,  0.752879]])
+        """
+        scale = self._engine.law.scale[0]
+        return self._shaped(self._checked_moments(method).cov * (scale[:, None] * scale), 2)
+
+    def var(self) -> Any:
+        """Variance of each coordinate.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> print(ESN(0.0, 1.0, lam=1.5, tau=-0.8).var().round(6))
+        0.500008
+        """
+        return self._shaped(self._checked_moments("auto").variance() * self._engine.law.scale**2, 1)
+
+    def std(self) -> Any:
+        """Standard deviation of each coordinate.
+
+        Examples
+        --------
+        >>> from esndist import FESN
+        >>> print(FESN(0.0, 1.0).std().round(6))
+        0.60281
+        """
+        return np.sqrt(self.var())
+
+    def error_estimate(self) -> Any:
+        """Estimated largest error of `mean` and `cov` for each distribution in the batch.
+
+        The unit is that of ``tol``: standard deviations for a mean, and products of two for a covariance.
+
+        Examples
+        --------
+        >>> from esndist import TESN
+        >>> bool(TESN([0, 0], [[1, 0.5], [0.5, 1]], lam=2, a=0).error_estimate() < 1e-9)
+        True
+        """
+        return self._shaped(np.nan_to_num(self._moments("auto").error, nan=np.inf, posinf=np.inf), 0)
+
+    def support(self) -> tuple[Any, Any]:
+        """Lower and upper limits of each coordinate.
+
+        Examples
+        --------
+        >>> from esndist import FESN
+        >>> FESN([0, 0], [[1, 0], [0, 1]]).support()
+        (array([0., 0.]), array([inf, inf]))
+        """
+        return self._shaped(self._engine.a.copy(), 1), self._shaped(self._engine.b.copy(), 1)
+
+    @quietly
+    def _table(self, kappa: ArrayLike, whole: bool, central: bool, method: str) -> Array:
+        top = inputs.as_kappa(kappa, self.dim, inputs.Labelling(self._labels), table=whole)
+        if method not in METHODS:
+            self._moments(method)
+        key = top.tobytes(), whole, bool(central), method
+        if key not in self._cache:
+            powers = np.stack([top * (not whole), top])
+            self._cache[key] = product_table(self._engine, self._moments("auto"), powers, central, method)
+        table, error = self._cache[key]
+        warn_unless(error, 10 * self._engine.tol, "a product moment, relative to its size,")
+        return np.array(table).reshape(self._batch + (tuple(top + 1) if whole else ()))
+
+    def moment(self, kappa: ArrayLike, *, central: bool = False, method: str = "auto") -> Any:
+        """The product moment ``E[prod(X**kappa)]``, about the mean if ``central``. See `mean` for ``method``.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> print(ESN([0, 0], [[1, 0.5], [0.5, 1]]).moment([2, 2]).round(6))
+        1.5
+        """
+        return self._table(kappa, False, central, method)[()]
+
+    def moments(self, kappa: ArrayLike, *, method: str = "auto") -> Array:
+        """All raw product moments up to ``kappa``, of shape ``batch + (kappa + 1)``. See `mean` for ``method``.
+
+        Examples
+        --------
+        >>> from esndist import FESN
+        >>> FESN(0.0, 1.0).moments(4).round(4)
+        array([1.    , 0.7979, 1.    , 1.5958, 3.    ])
+        """
+        return self._table(kappa, True, False, method)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the density of one distribution in one or two dimensions, with its box and its mean.
+
+        Needs matplotlib. Draws on ``ax``, or on a new figure, and returns the axes.
+
+        Examples
+        --------
+        >>> from esndist import TESN
+        >>> ax = TESN([0, 0], [[1, 0.5], [0.5, 1]], lam=[3, -1], a=[0, -1], b=[2, 2]).plot()
+        """
+        from .plots import density
+
+        return density(self, ax)
+
+
+def _rows_of(array: Array, shape: tuple[int, ...], piece: slice) -> Any:
+    """These rows of ``array`` once its leading axes are broadcast to ``shape`` and flattened."""
+    if array.shape[:-1] == shape:
+        return array.reshape(-1, array.shape[-1])[piece]
+    if array.size == array.shape[-1]:
+        return np.broadcast_to(array.reshape(-1), (piece.stop - piece.start, array.size))
+    return np.broadcast_to(array, (*shape, array.shape[-1]))[np.unravel_index(np.arange(piece.start, piece.stop), shape)]

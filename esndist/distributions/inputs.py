@@ -1,0 +1,191 @@
+"""From whatever users pass to clean float64 arrays, or to an error that names the argument."""
+
+import math
+import operator
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..gaussian.draws import Random
+from ..gaussian.jit import Array, Ints
+
+MOST_ORDER = 150  # the moments of an exponential tail overflow soon after
+MOST_TABLE = 100_000
+Labels = tuple[Any, ...] | None
+
+
+def _is_pandas(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
+    """Missing and masked entries become NaN."""
+    if type(value) is float or (type(value) is np.ndarray and value.dtype.kind in "fiu"):
+        return np.array(value, float, order="C", copy=copy or None)
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            array = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+        else:
+            array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:
+            missing = getattr(sys.modules.get("pandas"), "NA", None)
+            if not any(isinstance(item, str | bytes) for item in array.flat):
+                array = np.reshape([math.nan if x is None or x is missing else float(x) for x in array.flat], array.shape)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be a regular array of real numbers: {error}") from None
+    if array.dtype.kind not in "fiub":
+        found = {"c": "complex numbers", "m": "times", "M": "times"}.get(array.dtype.kind, "text")
+        raise ValueError(f"{name} must hold real numbers, not {'None' if value is None else found}")
+    return np.array(array, float, order="C")
+
+
+def require_finite(name: str, array: Array) -> Array:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds {'NaN' if np.isnan(array).any() else 'an infinity'}")
+    return array
+
+
+class Labelling:
+    """The pandas labels met so far, along the coordinates and along the batch. Others must agree with them."""
+
+    def __init__(self, coordinates: Labels = None) -> None:
+        self.seen: dict[str, tuple[str, tuple[Any, ...]]] = {}
+        if coordinates is not None:
+            self.seen["coordinates"] = "the distribution", coordinates
+
+    @property
+    def coordinates(self) -> Labels:
+        return self.seen["coordinates"][1] if "coordinates" in self.seen else None
+
+    def add(self, name: str, value: Any, *roles: str | None) -> None:
+        """Note the labels of the last axes of ``value``, which play these roles."""
+        if not _is_pandas(value):
+            return
+        for axis, role in zip(value.axes[::-1], roles[::-1], strict=False):
+            labels = tuple(axis.tolist())
+            if role is None or labels == tuple(range(len(labels))):
+                continue
+            other, known = self.seen.setdefault(role, (name, labels))
+            if labels != known:
+                raise ValueError(
+                    f"{name} is labelled {_brief(labels)} but {other} is labelled {_brief(known)}; "
+                    "reorder it, or pass plain arrays"
+                )
+
+
+def _brief(labels: tuple[Any, ...]) -> str:
+    return str(list(labels)) if len(labels) <= 8 else f"{str(list(labels[:8]))[:-1]}, ...]"
+
+
+def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
+    """Sigma, of shape () or (p, p), symmetric and with a positive diagonal."""
+    if (shape := getattr(value, "shape", ())) and max(shape) > most:
+        raise ValueError(f"Sigma has shape {shape}, but this distribution takes at most {most} dimensions")
+    Sigma = require_finite("Sigma", as_floats("Sigma", value))
+    if Sigma.ndim == 1:
+        raise ValueError("Sigma must be a scalar or a square matrix, not 1-D; for independent coordinates use np.diag")
+    if Sigma.ndim > 2 or Sigma.shape[:1] != Sigma.shape[1:] or not 0 < Sigma.size <= most * most:
+        raise ValueError(f"Sigma must be a scalar or a square matrix of size 1 to {most}, not of shape {Sigma.shape}")
+    labelling.add("Sigma", value, "coordinates", "coordinates")
+    variances = Sigma.diagonal() if Sigma.ndim else Sigma
+    if not variances.min() > 0:
+        raise ValueError(f"Sigma must be positive definite, but has a variance of {variances.min():g}")
+    if (Sigma != Sigma.T).any():
+        single = np.array_equal(Sigma, Sigma.astype(np.float32)) if np.abs(Sigma).max() < 1e38 else False
+        sd = np.sqrt(variances)
+        gaps = np.abs(Sigma - Sigma.T) / np.outer(sd, sd)
+        if gaps.max() > (1e-6 if single else 1e-10):  # more than rounding, in the precision it came in
+            i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+            raise ValueError(f"Sigma must be symmetric, but Sigma[{i}, {j}] = {Sigma[i, j]} and Sigma[{j}, {i}] = {Sigma[j, i]}")
+        Sigma = 0.5 * Sigma + 0.5 * Sigma.T
+    return Sigma
+
+
+def as_points(
+    name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, copy: bool = True, fill: bool = True
+) -> Array:
+    """An array with a last axis of coordinates, which is added for a scalar Sigma.
+
+    A column vector is one point. With ``fill``, a scalar stands for every coordinate.
+    """
+    array = as_floats(name, value, copy=copy)
+    if not event:
+        labelling.add(name, value, "batch" if array.ndim == 1 else None)
+        return array[..., None]
+    if array.ndim == 0 and fill:
+        return np.full(event, array)
+    if array.shape == (*event, 1) != (1, 1):
+        labelling.add(name, value, "coordinates", None)
+        return array[:, 0]
+    if array.shape[-1:] != event:
+        raise ValueError(f"{name} has shape {array.shape}, but its last axis must have length {event[0]}, the size of Sigma")
+    labelling.add(name, value, "batch", "coordinates")
+    return array
+
+
+def as_vector(name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, fill: bool = True) -> Array:
+    """One finite entry for each coordinate."""
+    array = require_finite(name, as_points(name, value, event, labelling if event else Labelling(), fill=fill))
+    if array.size != array.shape[-1]:
+        raise ValueError(f"{name} must have one entry for each coordinate and no batch axes, but has shape {np.shape(value)}")
+    return array.reshape(-1)
+
+
+def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values()) if any(shapes.values()) else ()
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
+    kappa = as_floats("kappa", value)
+    if kappa.shape not in [(p,), (p, 1)] + [()] * (p == 1):
+        raise ValueError(f"kappa must have one exponent for each of the {p} coordinates, but has shape {kappa.shape}")
+    labelling.add("kappa", value, "coordinates", *[None] * (kappa.ndim - 1))
+    if (require_finite("kappa", kappa) < 0).any():
+        raise ValueError(f"kappa must not be negative, got {kappa.min():g}")
+    if (kappa % 1).any():
+        raise ValueError(f"kappa must hold whole numbers, got {kappa[kappa % 1 > 0][0]:g}")
+    if kappa.sum() > MOST_ORDER:
+        raise ValueError(f"kappa has total order {kappa.sum():g}, and the limit is {MOST_ORDER}")
+    if table and np.prod(kappa + 1) > MOST_TABLE:
+        raise ValueError(f"kappa asks for a table of {np.prod(kappa + 1):.3g} moments, and the limit is {MOST_TABLE}")
+    return kappa.astype(np.int64).reshape(p)
+
+
+def as_index(value: Any, p: int) -> Ints:
+    """Distinct coordinates, from integers or a mask."""
+    index = np.arange(p)[value] if isinstance(value, slice) else np.atleast_1d(value)
+    if index.dtype.kind == "b" and index.shape == (p,):
+        index = np.flatnonzero(index)
+    if index.ndim != 1 or not len(index) or index.dtype.kind not in "iu":
+        raise ValueError(f"index must be an integer or a non-empty list of integers, got {value!r}")
+    if index.min() < -p or index.max() >= p:
+        raise ValueError(f"index {value!r} is out of range for {p} coordinates")
+    if len(np.unique(index := index.astype(np.int64) % p)) < len(index):
+        raise ValueError(f"index {value!r} names a coordinate twice")
+    return index
+
+
+def as_size(value: Any) -> tuple[int, ...]:
+    try:
+        size = () if value is None else tuple(map(operator.index, value if np.ndim(value) else [value]))
+    except TypeError:
+        raise ValueError(f"size must be an integer or a tuple of integers, got {value!r}") from None
+    if min(size, default=0) < 0:
+        raise ValueError(f"size must not be negative, got {value!r}")
+    return size
+
+
+def as_random(value: Any) -> Random:
+    """As in scipy.stats, None is NumPy's global generator."""
+    if value is None or value is np.random:
+        return np.random.mtrand._rand  # type: ignore[attr-defined]
+    try:
+        return value if isinstance(value, np.random.RandomState) else np.random.default_rng(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"random_state must be None, a non-negative seed or a generator, got {value!r}") from None

@@ -1,0 +1,50 @@
+"""Moments of either kind of engine, in pieces that bound the memory they take."""
+
+import numpy as np
+
+from ..gaussian.jit import Array, Ints
+from ..gaussian.threads import slices
+from . import moments as truncated
+from .folding import Folding
+from .moments import Moments, times_powers
+from .truncation import Estimate, Point, Truncation
+
+Engine = Truncation | Folding
+METHODS = ("auto", "recurrence", "normal", "integration")
+_DEFAULTS = (3, 1e-9), (5, 1e-5), (10, 2e-4), (20, 1e-3), (50, 3e-3)
+_NUMBERS_A_PIECE = 2**17
+
+
+def default_tolerance(p: int) -> float:
+    return next((tol for most, tol in _DEFAULTS if p <= most), 1e-2)
+
+
+def mean_and_cov(engine: Engine, method: str) -> Moments:
+    n, p = engine.n, engine.p
+    pieces = slices(n, _NUMBERS_A_PIECE // (p + 1) ** 2)
+    if len(pieces) == 1:
+        return engine.mean_and_cov(method) if isinstance(engine, Folding) else truncated.mean_and_cov(engine, method)
+    base, offset, cov, error = np.empty((n, p)), np.empty((n, p)), np.empty((n, p, p)), np.empty(n)
+    for rows in pieces:
+        (base[rows], offset[rows]), cov[rows], error[rows] = mean_and_cov(engine.take(rows), method)
+    return Moments(Point(base, offset), cov, error)
+
+
+def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
+    """Product moments of each coordinate over its root mean square; then that unit."""
+    origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
+    distance = 0.0 if central else moments.mean.base / engine.law.scale + moments.mean.offset
+    unit, size = np.hypot(distance, np.sqrt(moments.variance())), int(np.prod(powers[1] - powers[0] + 1))
+    table, error = np.empty((engine.n, size)), np.empty(engine.n)
+    for rows in slices(engine.n, _NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
+        part, problem = engine.take(rows), (origin.take(rows), unit[rows], powers, method)
+        compute = Folding.scaled_moments if isinstance(part, Folding) else truncated.scaled_moments
+        table[rows], error[rows] = compute(part, *problem)  # type: ignore[arg-type]
+    # An error in the mean moves a central moment in proportion to its order.
+    return Estimate(table, error + moments.error * (0.4 * powers[1].sum() if central else 1.0)), unit
+
+
+def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:
+    """Flat tables of product moments with exponents from ``powers[0]`` to ``powers[1]``, and relative errors."""
+    (table, error), unit = scaled_table(engine, moments, powers, central, method)
+    return Estimate(times_powers(table, unit * engine.law.scale, powers), error)

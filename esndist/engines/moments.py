@@ -1,0 +1,124 @@
+"""Means, covariances and product moments of truncated laws, and the choice of method."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gaussian.box import LOWER, shared_or
+from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
+from ..gaussian.integrate import Summary, product_moments, summarise
+from ..gaussian.jit import Array, Ints
+from ..gaussian.points import MOST_DIMENSIONS
+from ..gaussian.special import EPS
+from .normal_relation import normal_face, normal_summary
+from .recurrence import skew_face
+from .truncation import Estimate, Point, Truncation
+
+
+
+class Moments(NamedTuple):
+    """A mean and covariance in units of the law's ``scale``, and their error in truncated standard deviations."""
+
+    mean: Point
+    cov: Array
+    error: Array
+
+    def variance(self) -> Array:
+        return np.diagonal(self.cov, 0, 1, 2)
+
+
+def _working_tolerance(truncation: Truncation) -> float:
+    """Tighter than asked where that costs next to nothing."""
+    count = np.count_nonzero(truncation.bounded)
+    return min(truncation.tol, 1e-12 if count <= 2 else 1e-9 if count == 3 else 1.0)
+
+
+def _closed_form(truncation: Truncation) -> Moments:
+    """Section 2.2, as Gamma + Var(T) Delta Delta', in which nothing cancels."""
+    selection, root = truncation.selection, truncation.law.gamma_root()
+    _, mean, variance = selection.moments()
+    delta, (base, offset) = selection.delta, truncation.free_mode
+    cov = root @ root.swapaxes(1, 2) + variance[:, None, None] * (delta[:, :, None] * delta[:, None, :])
+    error = 8 * EPS * (1 + selection.depth) / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
+    return Moments(Point(base, offset + mean[:, None] * delta), cov, error)
+
+
+def _integrated(truncation: Truncation) -> Moments:
+    """One pass of quadrature. Its error includes how far rounding may have moved the mode and the tilt."""
+    (box, _, log_peak, noise), p = truncation.centred, truncation.p
+    _, (mean, cov, error) = summarise(box, p, _working_tolerance(truncation))
+    sd, spread = np.sqrt(np.diagonal(cov, 0, 1, 2)), box.factor[:, -1, -1]
+    moved = (noise[:, 0, :p] + EPS * (1 + truncation.selection.depth[:, None]) * (noise[:, 1, :p] == 0)) / sd
+    near = box.limits[:, LOWER, p] > -10 * (spread + sd.max(axis=1))  # T matters only near its limit
+    rounding = np.maximum(moved, noise[:, 1, :p] * sd).max(axis=1) + near * noise[:, 0, p] / (spread + sd.min(axis=1))
+    rounding += 4 * EPS / np.diagonal(box.factor, 0, 1, 2).min(axis=1) + 0 * log_peak
+    return Moments(Point(truncation.mode.base, truncation.mode.offset + mean), cov, error + rounding)
+
+
+def mean_and_cov(truncation: Truncation, method: str) -> Moments:
+    """``"auto"`` never needs the formulas: the closed form or one pass is faster at every size measured."""
+    if method == "auto" and not truncation.bounded.any():
+        return _closed_form(truncation)
+    if method in ("auto", "integration"):
+        return _integrated(truncation)
+    if method == "normal":
+        summary: Summary = normal_summary(truncation, Ledger(truncation.tol))
+    else:
+        summary = Recurrence(skew_face(truncation, Point(truncation.law.loc, np.zeros((1, 1))))).summary()
+    return Moments(Point(truncation.law.loc, summary.mean), summary.cov, summary.error)
+
+
+def _exponents(powers: Ints) -> Ints:
+    """The kappa of each entry of a flat table, as rows."""
+    counts, entries = powers[1] - powers[0] + 1, np.arange(np.prod(powers[1] - powers[0] + 1))
+    return powers[0] + entries[:, None] // (len(entries) // np.cumprod(counts)) % counts
+
+
+def times_powers(table: Array, units: Array, powers: Ints) -> Array:
+    """Each entry of flat tables times ``prod(units**kappa)``, with no overflow on the way."""
+    kappa, (mantissa, exponent) = _exponents(powers).T, np.frexp(units)
+    return np.ldexp(table * np.exp(np.log(mantissa) @ kappa), exponent @ kappa)
+
+
+def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    if method == "normal":
+        value, error = Recurrence(normal_face(truncation, origin)).table(np.pad(powers, ((0, 0), (0, 1))))
+    else:
+        value, error = Recurrence(skew_face(truncation, origin)).table(powers)
+    value, error = times_powers(value, 1 / unit, powers), times_powers(error, 1 / unit, powers)
+    relative = (error / np.maximum(np.abs(value) - error, 1.0)).max(axis=1)
+    return Estimate(value, np.nan_to_num(relative, nan=np.inf))
+
+
+def _by_integration(truncation: Truncation, origin: Point, unit: Array, powers: Ints) -> Estimate:
+    shift = origin.from_data(truncation.mode.base, truncation.law.scale) + truncation.mode.offset
+    scalings = np.stack(np.broadcast_arrays(shift, unit), axis=1)
+    tol = 5 * _working_tolerance(truncation)  # half of what a product moment is allowed
+    return Estimate(*product_moments(truncation.centred.box, scalings, powers, tol))
+
+
+def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    """Flat tables of the product moments of ``(X - origin) / (scale * unit)``, and their relative errors.
+
+    ``unit`` should be near the root mean square. The exponents run from ``powers[0]`` to ``powers[1]``.
+    """
+    index = np.flatnonzero((powers[1] > 0) | truncation.bounded)
+    if not powers.any():
+        return Estimate(np.ones((truncation.n, 1)), np.zeros(truncation.n))
+    if len(index) < truncation.p:
+        truncation = Truncation(truncation.law.marginal(index), truncation.a[:, index], truncation.b[:, index], truncation.tol)
+        origin = Point(*(part if part.shape[1] == 1 else part[:, index] for part in origin))
+        unit, powers = unit[:, index], powers[:, index]
+    if method in ("recurrence", "normal"):
+        return _by_formulas(truncation, origin, unit, powers, method)
+    steps = math.prod(int(power) + 1 for power in powers[1])
+    if method == "integration" or truncation.bounded.any() or (steps > MOST_FACES and len(index) < MOST_DIMENSIONS):
+        return _by_integration(truncation, origin, unit, powers)
+    value, error = _by_formulas(truncation, origin, unit, powers, "recurrence")  # needs no integral here
+    if len(rows := np.flatnonzero(error > 1e-11)):
+        part = truncation.take(rows)
+        other = _by_integration(part, origin.take(rows), shared_or(unit, rows), powers)
+        better = other.error < error[rows]
+        value[rows[better]], error[rows[better]] = other.value[better], other.error[better]
+    return Estimate(value, error)
