@@ -77,13 +77,15 @@ def quasi_newton(path: Path, tol: float, hopeless: Callable[[Path], bool] | None
     objective, fresh, idle = path.objective, False, 0
     while True:
         start = path.point
+        if hopeless and hopeless(path):
+            return
         if path.inverse is None:
             scales = objective.chart.scales(start.theta)
             path.inverse, fresh = _positive_inverse(objective.outer_product(start), scales, 1e-2), True
         direction = path.inverse @ start.score
         slope = start.score @ direction
         path.distance = math.sqrt(slope) if slope >= 0 else math.inf
-        if path.distance <= tol or path.budget == 0 or idle > 3 or (hopeless and hopeless(path)):
+        if path.distance <= tol or path.budget == 0 or idle > 3:
             return
         point = _line_search(objective, start, direction) if slope > 0 else None
         if point is None:

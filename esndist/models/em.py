@@ -27,8 +27,10 @@ class _Expectation:
     def __init__(self, objective: Objective, point: Point) -> None:
         n, p = objective.sample.n, objective.sample.p
         self.weight = objective.penalised / n
-        self.to_u = 1 / math.sqrt(1 + point.par.slant @ point.par.slant)
-        total, self.fitted = point.stats.second / n, point.stats.cross / n
+        par, to_v = point.par, np.eye(p + 2)
+        self.to_u = 1 / math.sqrt(1 + par.slant @ par.slant)
+        to_v[p, :p], to_v[p, -1] = np.linalg.solve(par.root.T, par.slant), par.tau
+        total, self.fitted = to_v @ point.stats.second @ to_v.T / n, point.stats.cross @ to_v.T / n
         resid = total - self.fitted.T @ self.fitted
         self.root = np.linalg.cholesky(resid[:p, :p])
         self.link = np.linalg.solve(self.root, resid[:p, p:])

@@ -82,14 +82,17 @@ def _at_boundary(search: Search, path: Path) -> tuple[str, list[str]] | None:
     length = np.linalg.norm(par.slant)
     if shape.lam is not None or length < 0.8 * shape.lam_limit:
         return None
-    messages = [
-        f"lam diverges: the likelihood still rises at |lam| = {length:.0f}, where the density has a sharp "
-        'edge. Use fit(penalty="azzalini") for a finite estimate, fix lam, or look at results.profile. '
-        + _NO_ERRORS
-    ]
+    messages = [f"{_diverging_lam('still rises', par)} {_NO_ERRORS}"]
     if shape.tau is None:
         messages.append(_unidentified_tau("it grows with lam"))
     return "lam", messages
+
+
+def _diverging_lam(how: str, par: Parameters) -> str:
+    return (
+        f"lam diverges: the likelihood {how} at |lam| = {np.linalg.norm(par.slant):.0f}, where the density has "
+        'a sharp edge. Use fit(penalty="azzalini") for a finite estimate, fix lam, or see results.profile.'
+    )
 
 
 def _unidentified_tau(reason: str) -> str:
@@ -154,6 +157,8 @@ def _assess(
                 else "the likelihood is flat"
             )
             status, messages = "tau", [f"{_unidentified_tau(reason)} {_SLOPES_ONLY}"]
+        elif np.linalg.norm(point.par.slant) > shape.typical_lam:
+            status, messages = "lam", [f"{_diverging_lam('is flat or rising', point.par)} {_SLOPES_ONLY}"]
         else:
             messages = [
                 "lam is estimated where the law is normal and the information is singular. Fit with lam=0, "

@@ -2,7 +2,7 @@
 
 A row is ``y = coef' x + root @ z``, seen only if ``V = tau + slant @ z + e`` is positive, with `z` and `e`
 standard normal. Given the row's exact cells, its other cells and `V` are one truncated normal vector
-(Proposition 2). The complete-data score is quadratic in ``w = (y - coef' x, V, 1)``, so by Fisher's
+(Proposition 2). The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's
 identity two moments of `w` give the score.
 """
 
@@ -14,13 +14,16 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf, dtrtri
 from scipy.special import erfcx, log_ndtr
 
-from ..engines.latent import latent_moments, selection_moments
+from ..engines.latent import LatentMoments, latent_moments, selection_moments
 from .sample import Block, Sample
 
 # Integration tolerance by the number of censored cells in a row; the last entry serves all higher numbers.
 FINE = (1e-12, 1e-12, 1e-11, 1e-9, 1e-7, 1e-5)
 COARSE = (1e-12, 1e-12, 1e-11, 1e-5, 1e-4, 1e-3)
 Accuracy = tuple[float, ...]
+
+_SHARP = 400.0  # a variance of V beside which that of e is lost in the error of the integrals
+_CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding error of V
 
 
 class Parameters(NamedTuple):
@@ -87,35 +90,53 @@ def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator
         w = np.empty((p + 2, m))
         np.subtract(block.anchor, par.coef.T @ block.x, out=w[:p])
         w[p + 1] = 1.0
-        constant = block.log_jacobian - log_selected
+        other = block.order[o:]
         if o:
             z = np.dot(dtrtri(root[:o, :o], lower=1)[0], w[block.order[:o]])
             tau = np.dot(slant[:o], z) + par.tau
-            loglike = constant - sum(map(math.log, root.diagonal()[:o])) - 0.5 * np.einsum("ij,ij->j", z, z)
-        else:
-            z, tau, loglike = np.empty((0, m)), np.full(m, par.tau), np.full(m, block.log_jacobian)
-        if o == p:
-            log_prob, w[p], var = selection_moments(tau)
-            yield block, RowMoments(loglike + log_prob, w, var[:, None, None], 0.0)
-            continue
-        other = block.order[o:]
-        loc = -w[other]
-        if o:
-            loc += np.dot(root[o:, :o], z)
+            constant = block.log_jacobian - log_selected - sum(map(math.log, root.diagonal()[:o]))
+            loglike = constant - 0.5 * np.einsum("ij,ij->j", z, z)
+            if o == p:
+                log_prob, mean, var = selection_moments(tau)
+                w[p] = (mean - tau) * (tau < _CERTAIN)
+                yield block, RowMoments(loglike + log_prob, w, var[:, None, None], 0.0)
+                continue
+            loc = np.dot(root[o:, :o], z) - w[other]
             loglike += log_ndtr(tau / math.sqrt(1 + slant[o:] @ slant[o:]))
+        else:
+            loc, tau, loglike = -w[:p], np.full(m, par.tau), np.zeros(m)
         tol = accuracy[min(block.n_bounded, len(accuracy) - 1)]
-        box = latent_moments(
-            np.ascontiguousarray(loc.T),
-            np.ascontiguousarray(root[o:, o:]),
-            slant[o:],
-            tau,
-            block.a,
-            block.b,
-            tol,
-        )
+        box = _box_moments(loc.T.copy(), root[o:, o:].copy(), slant[o:], tau, block.a, block.b, tol)
         w[other] += box.mean.T[:-1]
         w[p] = box.mean[:, -1]
         yield block, RowMoments(loglike + box.log_mass, w, box.cov, float(box.error.sum()))
+
+
+def _box_moments(
+    loc: np.ndarray, root: np.ndarray, slant: np.ndarray, tau: np.ndarray, a: np.ndarray, b: np.ndarray, tol: float
+) -> LatentMoments:
+    """`latent_moments`, with ``e = V - tau - slant @ z`` in the place of `V`."""
+    box = latent_moments(loc, root, slant, tau, a, b, tol)
+    mean, cov = box.mean, box.cov
+    to_e = np.append(-slant @ dtrtri(root, lower=1)[0], 1.0)
+    sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if slant @ slant > _SHARP else ()
+    mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau
+    with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)
+    with_e[:, -1] = np.dot(with_e, to_e)
+    if len(sharp):
+        # Here that difference cancels. Integrating by parts, E[e g] = E[dg/de] + f E[g | V = 0], where f is
+        # the density of V at zero; and given V = 0 the cells are normal.
+        loc, tau, norm, delta = loc[sharp], tau[sharp], math.sqrt(1 + slant @ slant), root @ slant
+        flat = triangular(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]
+        centre = loc - np.outer(tau / norm**2, delta)
+        edge = latent_moments(centre, flat, 0 * slant, 0 * tau, a[sharp], b[sharp], tol)
+        log_f = edge.log_mass - box.log_mass[sharp] - (tau / norm) ** 2 / 2 - log_ndtr(tau / norm)
+        mean[sharp, -1] = f = np.exp(log_f) / (norm * math.sqrt(2 * math.pi))
+        edge.mean[:, -1] = (edge.mean[:, :-1] - loc) @ to_e[:-1] - tau
+        with_e[sharp] = f[:, None] * (edge.mean - mean[sharp])
+        with_e[sharp, -1] += 1
+    cov[:, -1] = cov[:, :, -1] = with_e
+    return box
 
 
 def statistics(sample: Sample, par: Parameters, accuracy: Accuracy) -> Statistics:
@@ -131,19 +152,19 @@ def statistics(sample: Sample, par: Parameters, accuracy: Accuracy) -> Statistic
     return Statistics(float(loglike), second, cross, error)
 
 
-def _innovations(par: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The matrices that take `w` to `z`, to `e`, and to the complete-data score of the location."""
+def _innovations(par: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that take `w` to `z`, and to the complete-data score of the location."""
     p = len(par.slant)
     to_z = np.zeros((p, p + 2))
     to_z[:, :p] = inverse = np.linalg.inv(par.root) if p > 1 else 1 / par.root
-    to_e = -par.slant @ to_z
-    to_e[p:] = 1.0, -par.tau
-    return to_z, to_e, inverse.T @ (to_z - par.slant[:, None] * to_e)
+    to_location = inverse.T @ to_z
+    to_location[:, p] = -par.slant @ inverse
+    return to_z, to_location
 
 
 def gradient(par: Parameters, second: np.ndarray, cross: np.ndarray) -> Gradient:
     """The score, from the moments of `w` summed over rows or stacked by row."""
-    to_z, to_e, to_location = _innovations(par)
+    to_z, to_location = _innovations(par)
     count = second[..., -1, -1]
     with_z = second @ to_z.T
     norm2 = 1 + par.slant @ par.slant
@@ -151,8 +172,8 @@ def gradient(par: Parameters, second: np.ndarray, cross: np.ndarray) -> Gradient
     return Gradient(
         coef=cross @ to_location.T,
         root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,
-        slant=to_e @ with_z + pull[..., None] * (par.slant * (par.tau / norm2)),
-        tau=second[..., -1] @ to_e - pull,
+        slant=with_z[..., -2, :] + pull[..., None] * (par.slant * (par.tau / norm2)),
+        tau=second[..., -2, -1] - pull,
     )
 
 
@@ -166,13 +187,12 @@ def row_gradient(par: Parameters, block: Block, rows: RowMoments) -> Gradient:
 def coef_hessian(sample: Sample, par: Parameters, accuracy: Accuracy) -> np.ndarray:
     """Second derivatives in `coef`, as ``(k, p, k, p)``: complete less missing information (Louis 1982)."""
     p = sample.p
-    to_location = _innovations(par)[2]
+    to_location = _innovations(par)[1]
+    complete = to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])
     hessian = np.zeros((sample.k, p, sample.k, p))
     for block, rows in row_moments(sample, par, accuracy):
         part = to_location[:, block.latent]
-        curvature = (
-            np.einsum("ia,nab,jb->ijn", part, rows.cov, part, optimize=p > 2) - to_location[:, :p, None]
-        )
+        curvature = np.einsum("ia,nab,jb->ijn", part, rows.cov, part, optimize=p > 2)
         for i, j in np.ndindex(p, p):
-            hessian[:, i, :, j] += (block.x * curvature[i, j]) @ block.x.T
+            hessian[:, i, :, j] += (block.x * (curvature[i, j] - complete[i, j])) @ block.x.T
     return hessian

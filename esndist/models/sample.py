@@ -18,7 +18,7 @@ class Block(NamedTuple):
     rows: np.ndarray
     order: np.ndarray  # the exact responses, then the others
     n_exact: int
-    latent: np.ndarray  # where the other responses and V stand in (response, V)
+    latent: np.ndarray  # where the other responses and the selection stand in (responses, selection)
     n_bounded: int  # the most censored cells in a row
     x: np.ndarray
     anchor: np.ndarray  # a point of each cell: its value, if it is exact

@@ -18,7 +18,7 @@ from .objective import Objective, Point
 from .sample import Sample
 
 _RACE_TOL = 3e-3  # standard errors: enough to rank the maxima
-_STALLED = 0.15  # of a typical lam
+_STALLED = 0.3  # of a typical lam
 _MOST_STARTS = 8
 _TT_STARTS = (-3.0, 1.5)
 
@@ -44,7 +44,7 @@ class Search:
         if start is None:
             return self._from_scratch()
         path = self._climb(self._path(start))
-        stalled = self.shape.lam is None and path.budget > 0 and self._length(path) < 2 * _STALLED
+        stalled = self.shape.lam is None and path.budget > 0 and self._length(path) < _STALLED
         if stalled or also_from_scratch:
             return max(path, self._from_scratch(), key=_value)
         return path
@@ -77,10 +77,10 @@ class Search:
             if _value(path) < normal < _value(leader) and self._length(path) < _STALLED:
                 return True
             ahead = leader.point.par
-            near = np.linalg.norm(path.point.par.slant - ahead.slant) < 0.1 * np.linalg.norm(ahead.slant)
+            near = np.linalg.norm(path.point.par.slant - ahead.slant) < 0.3 * np.linalg.norm(ahead.slant)
             return bool(near and abs(path.point.par.tt - ahead.tt) < 0.1)
 
-        if self.options.method == "em":
+        if self.options.method == "em" and not hopeless(path):
             accelerated_em(path, self.shape)
         quasi_newton(path, _RACE_TOL, hopeless)
         return path
@@ -171,7 +171,7 @@ class Search:
             [normal.root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T]
         )
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-        distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.98).any(axis=1)
+        distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
         return np.vstack([axes[distinct], -axes[distinct]])
 
 
