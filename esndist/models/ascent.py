@@ -12,9 +12,10 @@ import numpy as np
 
 from .objective import Objective, Point
 
+FLAT = 1e-3  # information below which a direction is not identified: a standard error of 30 scales
 _LONGEST = 1.5  # step, in the chart's scales
 _STALE = 1e-3  # standard errors that a point may move before its information is computed again
-_NEWTON_ROUNDS = 8
+_NEWTON_ROUNDS = 5
 
 
 class Path:
@@ -72,12 +73,12 @@ def _line_search(objective: Objective, start: Point, direction: np.ndarray) -> P
     return best
 
 
-def quasi_newton(path: Path, tol: float, hopeless: Callable[[Path], bool] | None = None) -> None:
+def quasi_newton(path: Path, tol: float, stop: Callable[[Path], bool] | None = None) -> None:
     """BFGS along `path`, from the outer product of the rows' scores."""
     objective, fresh, idle = path.objective, False, 0
     while True:
         start = path.point
-        if hopeless and hopeless(path):
+        if stop and stop(path):
             return
         if path.inverse is None:
             scales = objective.chart.scales(start.theta)
@@ -105,27 +106,25 @@ def quasi_newton(path: Path, tol: float, hopeless: Callable[[Path], bool] | None
 
 def newton(path: Path, tol: float) -> np.ndarray:
     """Newton steps along `path`; returns the information at its end and leaves the distance in `path`."""
-    objective = path.objective
-    for _ in range(_NEWTON_ROUNDS):
-        information = objective.information(path.point)
+    objective, rounds = path.objective, _NEWTON_ROUNDS
+    while True:
+        information, moved, rounds = objective.information(path.point), 0.0, rounds - 1
         if not np.isfinite(information).all():
             path.distance = math.inf
-            break
-        inverse = _positive_inverse(information, objective.chart.scales(path.point.theta), 1e-8)
-        moved = 0.0
+            return information
+        inverse = _positive_inverse(information, objective.chart.scales(path.point.theta), FLAT)
         for _ in range(5):
             direction = inverse @ path.point.score
             path.distance = math.sqrt(abs(path.point.score @ direction))
-            if moved > _STALE:
-                break
-            if path.distance <= tol or path.budget == 0:
+            if path.distance <= tol or path.budget == 0 or rounds == 0:
                 return information
             point = _line_search(objective, path.point, direction)
             if point is None:
                 return information
+            change = point.theta - path.point.theta
+            moved += math.sqrt(abs(change @ information @ change))
             path.advance(point)
-            moved += path.distance
+            if moved > _STALE:
+                break
         path.inverse = inverse
         quasi_newton(path, tol)
-        path.distance = math.inf
-    return information

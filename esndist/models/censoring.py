@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..gaussian.draws import Random
 from .data import Data
 
 
-def limits(data: Data, rng: np.random.Generator | None = None) -> tuple[np.ndarray, np.ndarray]:
+def limits(data: Data, rng: Random | None = None) -> tuple[np.ndarray, np.ndarray]:
     """A left and a right limit for every cell.
 
-    One that is not on record is the nearest recorded limit that would not have censored the cell or,
-    with `rng`, a draw from the product-limit estimate of the law of such limits.
+    One that is not on record comes from the product-limit estimate of the law of the limits, given that it
+    did not censor its cell: the median or, with `rng`, a draw.
     """
     left, right = (np.broadcast_to(side, data.lower.shape).copy() for side in (data.left, data.right))
     for j in range(left.shape[1]):
@@ -28,25 +29,23 @@ def limits(data: Data, rng: np.random.Generator | None = None) -> tuple[np.ndarr
     return left, right
 
 
-def _completed(
-    left: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator | None
-) -> np.ndarray:
+def _completed(left: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: Random | None) -> np.ndarray:
     unknown = np.isnan(left)
     if not unknown.any():
         return left
     levels, counts = np.unique(upper[np.isinf(lower) & np.isfinite(upper)], return_counts=True)
     ceiling = np.where(np.isfinite(lower), lower, np.inf)
-    choice = np.searchsorted(levels, ceiling[unknown], side="right")  # 0 stands for no limit
-    if rng is not None:
-        hazard = counts / (counts.cumsum() + np.searchsorted(np.sort(ceiling), levels))
-        cdf = np.append(np.cumprod(1 - hazard[::-1])[::-1], 1.0)
-        choice = np.searchsorted(cdf, (1 - rng.random(len(choice))) * cdf[choice])
+    highest = np.searchsorted(levels, ceiling[unknown], side="right")  # 0 stands for no limit
+    hazard = counts / (counts.cumsum() + np.searchsorted(np.sort(ceiling), levels))
+    cdf = np.append(np.cumprod(1 - hazard[::-1])[::-1], 1.0)
+    quantile = 0.5 if rng is None else 1 - rng.random(len(highest))
+    choice = np.searchsorted(cdf, quantile * cdf[highest])
     completed = left.copy()
     completed[unknown] = np.append(-np.inf, levels)[choice]
     return completed
 
 
-def censored_like(data: Data, latent: np.ndarray, rng: np.random.Generator) -> Data:
+def censored_like(data: Data, latent: np.ndarray, rng: Random) -> Data:
     """`latent` as it would have been recorded: with the same limits, rounding and missing cells."""
     kinds, (left, right) = data.kinds(), limits(data, rng)
     lower, upper = latent.copy(), latent.copy()

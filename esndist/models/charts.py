@@ -163,7 +163,7 @@ class Centred:
 
 
 def centred_moments(sample: Sample, par: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Coefficients of the mean, the Cholesky factor of the covariance, and the slant in that factor's axes."""
+    """Coefficients of the mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
     q = float(par.slant @ par.slant)
     mills, var, _ = selection(par.tt)
     delta = par.root @ par.slant / math.sqrt(1 + q)

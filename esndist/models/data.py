@@ -83,9 +83,9 @@ class _Reader:
         for argument, names in ((name, self.ynames), ("exog", self.xnames)):
             if len(set(names)) < len(names):
                 raise ValueError(f"the columns of {argument} must have distinct names, not {names}.")
-        self.kept = ~np.isnan(self.exog).any(axis=1)
+        self.kept: np.ndarray = ~np.asarray(np.isnan(self.exog).any(axis=1))
         self.leave_out(~self.kept, "exog has missing values")
-        self.refuse(np.isinf(self.exog).any(axis=1, keepdims=True), "exog is infinite", by_response=False)
+        self.refuse(np.isinf(self.exog), "exog is infinite", by_response=False)
 
     def _row(self, position: int) -> str:
         return f"row {position if self.index is None else self.index[position : position + 1].tolist()[0]!r}"
@@ -193,17 +193,24 @@ def check_informative(data: Data, n_shape: int) -> None:
             f"too few rows: this model needs at least {needed}, and there are {n}"
             + (f" after {dropped} with missing values were dropped." if dropped else ".")
         )
+    present = (~kinds["missing"]).astype(float)
+    together = present.T @ present
     for j, name in enumerate(data.ynames):
         seen = n - kinds["missing"][:, j].sum()
         if seen < needed:
             raise ValueError(
                 f"too few rows: response {name!r} needs {needed}, but is missing in all but {seen}."
             )
+        if j and not together[j, :j].all():
+            raise ValueError(
+                f"responses {data.ynames[together[j, :j].argmin()]!r} and {name!r} never occur in the same "
+                "row, so nothing determines their correlation. Fit them separately."
+            )
         if not (kinds["exact"][:, j] | kinds["interval"][:, j]).any():
             # Limits on both sides that overlap, as in current-status data, do determine a scale.
             highest_left = data.upper[kinds["left"][:, j], j].max(initial=-np.inf)
             if not (data.lower[kinds["right"][:, j], j] < highest_left).any():
                 raise ValueError(
-                    f"response {name!r} is censored in every row, so nothing determines its location and scale. "
-                    "Check its limits, or leave it out."
+                    f"response {name!r} is censored in every row, so nothing determines its location and "
+                    "scale. Check its limits, or leave it out."
                 )

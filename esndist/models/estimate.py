@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .ascent import Path, newton
-from .charts import SINGULAR, TT_LIMIT, Direct, centred_moments, independence
+from .ascent import FLAT, Path, newton
+from .charts import TT_LIMIT, Direct
+from .layout import Shape
 from .likelihood import Parameters
 from .robust import Sandwich
 from .search import Search
 
-_FLAT = 1e-6  # information below which a direction is not identified: a standard error of 1,000 scales
+_FINEST, _ENOUGH = 1e-10, 1e-7  # standard errors: the most that is sought, and that is demanded
 _NO_ERRORS = "No standard errors are given."
 _SLOPES_ONLY = "Standard errors are given for the slopes alone."
+
+Verdict = tuple[str, list[str]]  # a status, and the warnings to give
 
 
 @dataclass
@@ -25,10 +28,11 @@ class Estimate:
     params: np.ndarray
     cov: np.ndarray
     llf: float
+    error: float  # of the integrals in `llf`
     history: np.ndarray
     iterations: int
     distance: float  # from the maximum, in standard errors
-    status: str  # "converged", "unfinished", or what is at fault: "lam", "tau", "Sigma" or "flat"
+    status: str  # "converged", "unfinished", or what is at fault: "lam", "tau" or "flat"
     messages: list[str]
     cov_type: str = "nonrobust"
     cov_kwds: dict[str, Any] = field(default_factory=dict)
@@ -39,20 +43,17 @@ def estimate(
 ) -> Estimate:
     sample, options = search.sample, search.options
     path = search.best(start)
-    tol = options.tol
-    if not _at_boundary(search, path):
-        search.refine(path, 10 * tol)
-        tol = max(tol, path.point.stats.error / math.sqrt(sample.n))
-    else:
-        search.refine(path, 1e-3)
-    information = None if _at_boundary(search, path) else newton(path, tol)
+    tol = max(options.tol, _FINEST)
+    search.refine(path, 1e-3 if search.diverged(path) else 10 * max(tol, _ENOUGH))
+    tol = max(tol, path.point.stats.error / math.sqrt(sample.n))
+    information = None if search.diverged(path) else newton(path, tol)
+    search.check_regular(path)
 
     direct = Direct(sample, search.shape)
     offset, matrix, _ = direct.units
-    cov = np.full((len(names), len(names)), np.nan)
-    verdict = _at_boundary(search, path)
-    if verdict is None:
-        assert information is not None
+    if information is None or search.diverged(path):
+        verdict, cov = _diverged(search.shape, path.point.par), np.full((len(names), len(names)), np.nan)
+    else:
         verdict, cov = _assess(
             search, path, information, tol, matrix @ _jacobian(path, direct), names, sandwich
         )
@@ -60,6 +61,7 @@ def estimate(
         params=offset + matrix @ direct.coordinates(path.point.par),
         cov=cov,
         llf=path.point.stats.loglike,
+        error=path.point.stats.error,
         history=np.array(path.history),
         iterations=options.maxiter - path.budget,
         distance=path.distance,
@@ -70,18 +72,7 @@ def estimate(
     )
 
 
-def _at_boundary(search: Search, path: Path) -> tuple[str, list[str]] | None:
-    """The status and messages of a fit that has run to the edge of the parameter space."""
-    par, shape = path.point.par, search.shape
-    factor = centred_moments(search.sample, par)[1]
-    if independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11:
-        return "Sigma", [
-            "Sigma is becoming singular, and the likelihood has no maximum: exog and the other responses fit "
-            f"the exact values of a response perfectly. Use fewer covariates or responses. {_NO_ERRORS}"
-        ]
-    length = np.linalg.norm(par.slant)
-    if shape.lam is not None or length < 0.8 * shape.lam_limit:
-        return None
+def _diverged(shape: Shape, par: Parameters) -> Verdict:
     messages = [f"{_diverging_lam('still rises', par)} {_NO_ERRORS}"]
     if shape.tau is None:
         messages.append(_unidentified_tau("it grows with lam"))
@@ -90,8 +81,9 @@ def _at_boundary(search: Search, path: Path) -> tuple[str, list[str]] | None:
 
 def _diverging_lam(how: str, par: Parameters) -> str:
     return (
-        f"lam diverges: the likelihood {how} at |lam| = {np.linalg.norm(par.slant):.0f}, where the density has "
-        'a sharp edge. Use fit(penalty="azzalini") for a finite estimate, fix lam, or see results.profile.'
+        f"lam diverges: the likelihood {how} at |lam| = {np.linalg.norm(par.slant):.0f}, where the density "
+        'has a sharp edge. Use fit(penalty="azzalini") for a finite estimate, fix lam, or see '
+        "results.profile."
     )
 
 
@@ -123,72 +115,70 @@ def _assess(
     jacobian: np.ndarray,
     names: Sequence[str],
     sandwich: Sandwich | None,
-) -> tuple[tuple[str, list[str]], np.ndarray]:
-    """The status and messages of an interior fit, and the covariance of `params`, NaN where none is valid."""
+) -> tuple[Verdict, np.ndarray]:
+    """The verdict on an interior fit, and the covariance of `params`, NaN where none is valid."""
     sample, shape, point = search.sample, search.shape, path.point
     scales, nothing = path.objective.chart.scales(point.theta), np.full(information.shape, np.nan)
+    steepest = names[np.abs(point.score @ np.linalg.pinv(_unit_rows(jacobian))).argmax()]
     if not np.isfinite(information).all():
-        return _unfinished(search, path, names[-1]), nothing
+        return _unfinished(search, path, steepest), nothing
     values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
-    floor = max(_FLAT, 1e-10 * sample.n)
+    floor = max(FLAT, 1e-8 * sample.n)
     flat = values < floor
     tau_ran_off = shape.tau is None and abs(point.par.tt) > 0.8 * TT_LIMIT
-    if path.distance > (max(tol, 1e-3) if tau_ran_off or flat.any() else tol) or values[0] < -100 * floor:
-        steepest = np.abs(point.score @ np.linalg.pinv(jacobian / _row_norms(jacobian))).argmax()
-        return _unfinished(search, path, names[steepest]), nothing
+    is_saddle = values[0] < -floor - 1e-9 * values[-1]
+    if is_saddle or path.distance > max(tol, 1e-3 if tau_ran_off or flat.any() else _ENOUGH):
+        return _unfinished(search, path, steepest), nothing
 
     root = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])
-    inverse = root @ root.T
     if sandwich is None:
         cov = (jacobian @ root) @ (jacobian @ root).T
     else:
-        cov = jacobian @ sandwich.covariance(path.objective.row_scores(point), inverse) @ jacobian.T
+        cov = jacobian @ sandwich.covariance(path.objective.row_scores(point), root @ root.T) @ jacobian.T
 
-    status, messages = "converged", []
-    scaled = jacobian * scales
-    invalid = (np.abs(scaled / _row_norms(scaled) @ vectors[:, flat]) > 1e-3).any(axis=1)
-    n_shape = (shape.tau is None) + sample.p * (shape.lam is None)
-    shape_is_flat = n_shape > 0 and (np.abs(vectors[-n_shape:, flat]) > 0.1).any()
-    if tau_ran_off or shape_is_flat:
-        if shape.tau is None:
-            reason = (
-                "the likelihood still rises as it falls without end"
-                if tau_ran_off
-                else "the likelihood is flat"
-            )
-            status, messages = "tau", [f"{_unidentified_tau(reason)} {_SLOPES_ONLY}"]
-        elif np.linalg.norm(point.par.slant) > shape.typical_lam:
-            status, messages = "lam", [f"{_diverging_lam('is flat or rising', point.par)} {_SLOPES_ONLY}"]
-        else:
-            messages = [
-                "lam is estimated where the law is normal and the information is singular. Fit with lam=0, "
-                f"or look at results.profile. {_SLOPES_ONLY}"
-            ]
-        moves_with_shape = np.abs(sample.to_beta / _row_norms(sample.to_beta) @ sample.constant) > 1e-8
-        not_slope = np.ones(len(names), dtype=bool)
-        not_slope[: sample.k * sample.p] = np.tile(moves_with_shape, sample.p)
-        named, invalid = invalid & ~not_slope, invalid | not_slope
-    else:
-        named = invalid
-        if shape.tau is None and inverse[-1, -1] > scales[-1] ** 2:
-            messages = [_unidentified_tau("the likelihood is so flat that its standard error says little")]
-    if named.any():
+    first_shape = len(names) - (shape.tau is None) - sample.p * (shape.lam is None)
+    in_shape = flat & (np.abs(vectors[first_shape:]) > 0.1).any(axis=0)
+    weights = np.abs(_unit_rows(jacobian * scales) @ vectors)
+    invalid = (weights[:, flat & ~in_shape] > 1e-2).any(axis=1)
+    undetermined = np.array(names)[invalid]
+    status = "converged"
+    messages: list[str] = []
+    if tau_ran_off or in_shape.any():
+        status, messages = _flat_shape(shape, point.par, tau_ran_off)
+        is_slope = np.abs(_unit_rows(sample.to_beta) @ sample.constant) < 1e-8
+        invalid |= (weights[:, in_shape] > 0.1).any(axis=1)
+        invalid |= ~np.pad(np.tile(is_slope, sample.p), (0, len(names) - sample.k * sample.p))
+    elif shape.tau is None and root[-1] @ root[-1] > scales[-1] ** 2:
+        messages = [_unidentified_tau("the likelihood is so flat that its standard error says little")]
+    if undetermined.size:
         status = "flat"
         messages.append(
-            f"The data do not determine {', '.join(np.array(names)[named])}: the likelihood is flat or rises "
-            "without end. The usual cause is a group whose values are all censored or missing; merge or drop "
-            "it. These parameters have no standard errors."
+            f"The data do not determine {', '.join(undetermined)}: the likelihood is flat or rises without "
+            "end. The usual cause is a group whose values are all censored or missing; merge or drop it. "
+            "These parameters have no standard errors."
         )
     cov[invalid] = cov[:, invalid] = np.nan
     return (status, messages), cov
 
 
-def _row_norms(matrix: np.ndarray) -> np.ndarray:
+def _flat_shape(shape: Shape, par: Parameters, tau_ran_off: bool) -> Verdict:
+    if shape.tau is None:
+        reason = (
+            "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
+        )
+        return "tau", [f"{_unidentified_tau(reason)} {_SLOPES_ONLY}"]
+    if np.linalg.norm(par.slant) > shape.typical_lam:
+        return "lam", [f"{_diverging_lam('is flat or rising', par)} {_SLOPES_ONLY}"]
+    problem = "lam is estimated where the law is normal and the information is singular."
+    return "converged", [f"{problem} Fit with lam=0, or see results.profile. {_SLOPES_ONLY}"]
+
+
+def _unit_rows(matrix: np.ndarray) -> np.ndarray:
     largest = np.abs(matrix).max(axis=1, keepdims=True)
-    return np.where(largest > 0, largest, 1.0)
+    return matrix / np.where(largest > 0, largest, 1.0)
 
 
-def _unfinished(search: Search, path: Path, steepest: str) -> tuple[str, list[str]]:
+def _unfinished(search: Search, path: Path, steepest: str) -> Verdict:
     if path.budget == 0:
         cause, remedy = f"within maxiter={search.options.maxiter}", "Raise maxiter"
     else:

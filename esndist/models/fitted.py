@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..distributions.esn import ESN
+from ..distributions.inputs import as_random
+from ..gaussian.draws import Random
 from .censoring import censored_like, limits
+from .data import Data
 from .likelihood import FINE, row_moments
 from .margins import MarginalEffects
 from .prediction import Law, Prediction, jacobian, new_rows, predicted, quantile_residuals, split_invalid
@@ -38,8 +41,8 @@ class FittedRows:
             censored values are recorded at their limits; or the probability of reaching a limit.
         left, right : array_like, optional
             Limits for the last two kinds, in place of the model's. New rows need them if the model's
-            differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the nearest
-            recorded limit that would not have censored the cell.
+            differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
+            of the limits that would not have censored the cell.
 
         Returns
         -------
@@ -177,9 +180,9 @@ class FittedRows:
         >>> CensoredESN([1, 2, 3, 6], lam=0).fit().resid_quantile(random_state=0).round(2)[[0, 3]]
         array([-1.07,  1.6 ])
         """
-        return self.model._by_row(quantile_residuals(self._law, self.model._data, generator(random_state)))
+        return self.model._by_row(quantile_residuals(self._law, self.model._data, as_random(random_state)))
 
-    def _latent_draw(self, rng: np.random.Generator) -> np.ndarray:
+    def _latent_draw(self, rng: Random) -> np.ndarray:
         return self.get_distribution().rvs(random_state=rng).reshape(self.model._data.lower.shape)
 
     def simulate(self, random_state: Any = None) -> Any:
@@ -195,15 +198,15 @@ class FittedRows:
         >>> y.shape, bool(y.min() >= 0)
         ((5,), True)
         """
-        rng = generator(random_state)
+        rng = as_random(random_state)
         return self.model._by_row(np.clip(self._latent_draw(rng), *limits(self.model._data, rng)))
 
-    def _simulated_data(self, rng: np.random.Generator) -> Any:
+    def _simulated_data(self, rng: Random) -> Data:
         """Data drawn from this fit and censored like the fitted data, for any model's ``_on``."""
         return censored_like(self.model._data, self._latent_draw(rng), rng)
 
     def plot_diagnostics(self, fig: "Figure | None" = None, random_state: Any = None) -> "Figure":
-        """Draw a QQ plot of the quantile residuals, residuals against fitted values, and the likelihood trace.
+        """Draw a QQ plot of quantile residuals, residuals against fitted values, and the likelihood trace.
 
         Parameters
         ----------
@@ -221,9 +224,3 @@ class FittedRows:
         from . import plots
 
         return plots.diagnostics(self, fig=fig, random_state=random_state)
-
-
-def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**32, size=4, dtype=np.uint32)
-    return np.random.default_rng(random_state)

@@ -80,7 +80,7 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
 def restricted(
     data: pd.DataFrame, censoring: dict[str, Any], subset: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The rows that `subset` picks, of the table and of each limit or mask that has an entry for every row."""
+    """The rows that `subset` picks, of the table and of each limit or mask with an entry for every row."""
     rows = pd.Series(np.arange(len(data)), data.index).loc[subset].to_numpy()
 
     def part(name: str, value: Any) -> Any:
@@ -188,7 +188,7 @@ def _names_columns(value: Any) -> bool:
 
 
 def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
-    """A limit or mask, with the names of columns replaced by the columns; None in a list means no censoring."""
+    """A limit or mask, with columns in the place of their names; None in a list means no censoring."""
     if not _names_columns(value):
         return value
     absent = {"left": -np.inf, "right": np.inf}.get(name, False)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..distributions.inputs import as_floats
+
 
 def numbers(values: Any, name: str) -> np.ndarray:
     """A float64 copy in which every kind of missing value is NaN."""
@@ -15,25 +17,13 @@ def numbers(values: Any, name: str) -> np.ndarray:
         return np.column_stack(
             [numbers(column, f"{name} column {label!r}") for label, column in values.items()]
         )
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, numbers(values.data, name))
     try:
-        array = np.asarray(values)
+        return as_floats(name, values)
     except ValueError:
-        raise ValueError(f"{name} must be rectangular, but its rows differ in length.") from None
-    if array.dtype.kind in "biuf":
-        return array.astype(float)
-    if array.dtype.kind not in "OUST":
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
-    array = np.array(values, dtype=object)
-    array[np.asarray(pd.isna(array))] = np.nan
-    texts = [value for value in array.flat if isinstance(value, str | bytes)]
-    if texts:
-        raise text_error(name, texts)
-    try:
-        return array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers: {error}") from None
+        texts = [value for value in np.array(values, dtype=object).flat if isinstance(value, str | bytes)]
+        if texts:
+            raise text_error(name, texts) from None
+        raise
 
 
 def text_error(name: str, texts: Sequence[Any]) -> ValueError:
@@ -68,8 +58,8 @@ def shared_index(arguments: dict[str, Any]) -> pd.Index | None:
     for name, index in labelled[1:]:
         if not index.equals(labelled[0][1]):
             raise ValueError(
-                f"the indices of {labelled[0][0]} and {name} are not aligned. Align them, or pass plain arrays "
-                "to match rows by position."
+                f"the indices of {labelled[0][0]} and {name} are not aligned. Align them, or pass plain "
+                "arrays to match rows by position."
             )
     return labelled[0][1] if labelled else None
 

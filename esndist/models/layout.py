@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Layout:
         names = list(xnames) if single else [f"{y}:{x}" for y in ynames for x in xnames]
         suffixes = [""] if single else [f"[{y}]" for y in ynames]
         extra = [f"sigma{suffix}" for suffix in suffixes]
-        extra += [f"rho[{ynames[i]},{ynames[j]}]" for i, j in zip(*self.pairs, strict=True)]
+        extra += [f"rho[{ynames[i]},{ynames[j]}]" for i, j in combinations(range(self.p), 2)]
         extra += [f"lam{suffix}" for suffix in suffixes if self.shape.lam is None]
         extra += ["tau"] * (self.shape.tau is None)
         for name in extra:

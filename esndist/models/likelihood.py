@@ -7,6 +7,7 @@ identity two moments of `w` give the score.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ from scipy.linalg.lapack import dgeqrf, dtrtri
 from scipy.special import erfcx, log_ndtr
 
 from ..engines.latent import LatentMoments, latent_moments, selection_moments
+from ..exceptions import AccuracyWarning
 from .sample import Block, Sample
 
 # Integration tolerance by the number of censored cells in a row; the last entry serves all higher numbers.
-FINE = (1e-12, 1e-12, 1e-11, 1e-9, 1e-7, 1e-5)
-COARSE = (1e-12, 1e-12, 1e-11, 1e-5, 1e-4, 1e-3)
+FINE = (1e-12, 1e-12, 1e-11, 1e-9, 1e-7, 1e-5, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-3)
+COARSE = (1e-12, 1e-12, 1e-11, 1e-5, 1e-4, 1e-3, 3e-3)
 Accuracy = tuple[float, ...]
 
 _SHARP = 400.0  # a variance of V beside which that of e is lost in the error of the integrals
@@ -80,6 +82,19 @@ def inverse_mills(tt: float) -> float:
     return math.sqrt(2 / math.pi) / float(erfcx(-tt / math.sqrt(2)))
 
 
+def _tolerance(block: Block, accuracy: Accuracy) -> float:
+    return accuracy[min(block.n_bounded, len(accuracy) - 1)]
+
+
+def check_accuracy(sample: Sample, error: float) -> None:
+    """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
+    if not error <= 1e-6 + 10 * sum(len(block.rows) * _tolerance(block, FINE) for block in sample.blocks):
+        message = (
+            f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
 def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator[tuple[Block, RowMoments]]:
     """Each block, with the log-likelihood of its rows and the moments of `w` given the data."""
     p = sample.p
@@ -105,7 +120,7 @@ def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator
             loglike += log_ndtr(tau / math.sqrt(1 + slant[o:] @ slant[o:]))
         else:
             loc, tau, loglike = -w[:p], np.full(m, par.tau), np.zeros(m)
-        tol = accuracy[min(block.n_bounded, len(accuracy) - 1)]
+        tol = _tolerance(block, accuracy)
         box = _box_moments(loc.T.copy(), root[o:, o:].copy(), slant[o:], tau, block.a, block.b, tol)
         w[other] += box.mean.T[:-1]
         w[p] = box.mean[:, -1]
@@ -113,7 +128,13 @@ def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator
 
 
 def _box_moments(
-    loc: np.ndarray, root: np.ndarray, slant: np.ndarray, tau: np.ndarray, a: np.ndarray, b: np.ndarray, tol: float
+    loc: np.ndarray,
+    root: np.ndarray,
+    slant: np.ndarray,
+    tau: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    tol: float,
 ) -> LatentMoments:
     """`latent_moments`, with ``e = V - tau - slant @ z`` in the place of `V`."""
     box = latent_moments(loc, root, slant, tau, a, b, tol)

@@ -1,5 +1,7 @@
 """Marginal effects of the covariates."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
@@ -12,7 +14,11 @@ from .layout import Layout
 from .prediction import Law, jacobian, location_slope, new_rows, predicted, split_invalid, wald_interval
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_CENTRES = {"mean": np.mean, "median": np.median, "zero": lambda column: 0.0}
+_CENTRES: dict[str, Callable[[np.ndarray], float]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "zero": lambda column: 0.0,
+}
 
 
 class MarginalEffects:
@@ -53,7 +59,7 @@ class MarginalEffects:
         varying = np.flatnonzero(np.ptp(data.exog, axis=0) > 0)
         if not varying.size:
             raise ValueError("the model has no covariates, so it has no marginal effects.")
-        binary = [j for j in varying if dummy and np.isin(data.exog[:, j], (0, 1)).all()]
+        binary = [j for j in varying.tolist() if dummy and np.isin(data.exog[:, j], (0, 1)).all()]
         rows = new_rows(data, None, None, which)
         if at != "overall":
             centre = data.exog[0].copy()

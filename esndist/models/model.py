@@ -19,7 +19,7 @@ from .charts import Direct
 from .data import Data, check_informative, from_intervals, from_limits
 from .estimate import estimate
 from .layout import Shape
-from .likelihood import FINE, Parameters, row_moments
+from .likelihood import FINE, Parameters, check_accuracy, row_moments
 from .objective import Objective, Point
 from .prediction import Law, Rows, new_rows, predicted
 from .results import CensoredESNResults, CensoredESNResultsWrapper
@@ -267,8 +267,10 @@ class CensoredESN(LikelihoodModel):
         """
         located, values = self._chart.locate(self._theta(params)), np.full(self._sample.n, -np.inf)
         if located is not None:
+            error = 0.0
             for block, rows in row_moments(self._sample, located[0], FINE):
-                values[block.rows] = rows.loglike
+                values[block.rows], error = rows.loglike, error + rows.error
+            check_accuracy(self._sample, error)
         return values
 
     def loglike(self, params: Any) -> float:
@@ -369,7 +371,8 @@ class CensoredESN(LikelihoodModel):
         maxiter : int, default 1000
             The most steps from any one start.
         tol : float, default 1e-6
-            Stop when the score puts the maximum within this many standard errors.
+            Stop when the score puts the maximum within this many standard errors. Rounding and the
+            error of the integrals set a floor.
         penalty : {None, "azzalini"}, optional
             The penalty of Azzalini and Arellano-Valle (2013), which keeps `lam` finite.
         cov_type : {"nonrobust", "HC0", "cluster", "HAC"}, default "nonrobust"
@@ -382,6 +385,11 @@ class CensoredESN(LikelihoodModel):
         Returns
         -------
         CensoredESNResults
+
+        Raises
+        ------
+        ValueError
+            If the exact values of a response can be fitted perfectly, so that `Sigma` becomes singular.
 
         Warns
         -----
@@ -401,6 +409,7 @@ class CensoredESN(LikelihoodModel):
         results = self._fit(options, start_params, sandwich)
         for message in results.mle_retvals["messages"]:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        check_accuracy(self._sample, results._estimate.error)
         if disp:
             outcome = "Converged" if results.converged else "Stopped without converging"
             print(

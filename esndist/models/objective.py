@@ -66,7 +66,7 @@ class Objective:
         par, pull_back = located
         with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd; it is refused below
             stats = statistics(self.sample, par, self.accuracy)
-            if not math.isfinite(stats.loglike + stats.second.sum()):
+            if not math.isfinite(stats.loglike + stats.error + stats.second.sum()):
                 return None
         penalty, slope = azzalini_penalty(par.slant @ par.slant) if self.penalised else (0.0, 0.0)
         noise = stats.error + 2e-15 * (abs(stats.loglike) + self.sample.n * (1 + min(par.tt, 0.0) ** 2))

@@ -10,6 +10,7 @@ from scipy.special import ndtri, ndtri_exp
 
 from ..distributions.esn import ESN
 from ..engines.roots import polar_rotation
+from ..gaussian.draws import Random
 from .arguments import check_alpha, one_of
 from .censoring import limits
 from .data import Data
@@ -162,8 +163,8 @@ def location_slope(law: Law, rows: Rows, which: str) -> np.ndarray:
     return _by_cell(law, rows, _SLOPES[which])
 
 
-def quantile_residuals(law: Law, data: Data, rng: np.random.Generator) -> np.ndarray:
-    """Normal scores of each cell under its own marginal law, drawn uniformly within a censored cell's range."""
+def quantile_residuals(law: Law, data: Data, rng: Random) -> np.ndarray:
+    """Normal scores of each cell under its marginal law, drawn uniformly within a censored cell's range."""
 
     def scores(error: ESN, location: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         u = rng.uniform(np.finfo(float).tiny, 1.0, len(location))
@@ -224,11 +225,11 @@ class Prediction:
         self._index, self._ynames = index, ynames
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
-        """Wald intervals of level ``1 - alpha`` for what was predicted, with the two ends on the last axis."""
+        """Wald intervals of level ``1 - alpha``, with the two ends on the last axis."""
         return wald_interval(self.predicted, self.se, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A table of the predictions, standard errors and intervals; with several responses, a group for each."""
+        """The predictions, standard errors and intervals, with a group of columns for each response."""
         cells = np.concatenate([self.predicted[..., None], self.se[..., None], self.conf_int(alpha)], axis=-1)
         columns = ["predicted", "se", "ci_lower", "ci_upper"]
         if len(self._ynames) > 1:

@@ -169,7 +169,7 @@ class Profiler:
         return value, point.stats.loglike, 2 * (self.best.value - point.value)
 
     def walk(self, direction: int) -> Iterator[tuple[float, float, float]]:
-        """Rows away from the estimate, evenly spaced in the root of the deviance, until it is large or level."""
+        """Rows outward, evenly spaced in the root of the deviance, until it is large or level."""
         value, near, height, step = self.estimate, self.best, 0.0, self.first_step
         edge = self.range[direction > 0]
         for _ in range(_MOST_POINTS):

@@ -80,6 +80,10 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
     (array([3.]), 3.5, array([0.935, 0.661]))
     """
 
+    beta: np.ndarray
+    Sigma: Any
+    lam: Any
+
     def __init__(self, model: "CensoredESN", estimate: Estimate, options: Options) -> None:
         LikelihoodModelResults.__init__(self, model, estimate.params, estimate.cov)
         self._estimate, self._options = estimate, options
@@ -89,12 +93,14 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
         self.bic = math.log(self.nobs) * len(self.params) - 2 * self.llf
         self.converged, self.llf_history = estimate.status == "converged", estimate.history
         self.cov_type = estimate.cov_type
-        self.cov_kwds = estimate.cov_kwds or {"description": "Standard errors are from the observed information."}
+        self.cov_kwds = estimate.cov_kwds or {
+            "description": "Standard errors are from the observed information."
+        }
         if "n_groups" in self.cov_kwds:
             self.df_resid_inference = self.cov_kwds["n_groups"] - 1
         self.mle_settings = asdict(options)
         self.mle_settings["optimizer"] = self.mle_settings.pop("method")
-        self.mle_retvals = {"converged": self.converged} | {
+        self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {
             name: getattr(estimate, name) for name in ("status", "messages", "iterations", "distance")
         }
         law = self._law
@@ -107,7 +113,11 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
         return self._estimate.llf
 
     def _refit(self, model: "CensoredESN", start_params: Any = None) -> "CensoredESNResults":
-        """Fit `model` with this fit's options and no warning; see ``converged`` and ``mle_retvals["status"]``."""
+        """Fit `model` with this fit's options and no warning. May raise ValueError.
+
+        ``mle_retvals["status"]`` is "converged", "unfinished", or what ran off or is not identified: "lam",
+        "tau", or "flat" for anything else. In those three cases `llf` is still close to its supremum.
+        """
         return model._fit(self._options, start_params)
 
     def cov_params(
@@ -273,7 +283,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
             profile = profiler.at(name, values)
         if self.converged and profile.deviance.min() < -1e-2:
             better = profile.values[profile.deviance.argmin()]
-            message = f"the likelihood is higher at {name} = {better:.4g} than at the fit, which is a local maximum."
+            message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return profile
 

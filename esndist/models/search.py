@@ -10,7 +10,7 @@ import numpy as np
 
 from ..engines.roots import polar_rotation
 from .ascent import Path, quasi_newton
-from .charts import Centred, Direct, centred_moments, selection
+from .charts import SINGULAR, Centred, Direct, centred_moments, independence, selection
 from .em import accelerated_em
 from .layout import Shape
 from .likelihood import COARSE, FINE, Parameters, row_moments
@@ -20,7 +20,8 @@ from .sample import Sample
 _RACE_TOL = 3e-3  # standard errors: enough to rank the maxima
 _STALLED = 0.3  # of a typical lam
 _MOST_STARTS = 8
-_TT_STARTS = (-3.0, 1.5)
+_PATIENCE = 30  # steps before a climb is checked for a collapse of Sigma
+_TT_STARTS = (-4.0, 1.5)
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Search:
             return self._from_scratch()
         path = self._climb(self._path(start))
         stalled = self.shape.lam is None and path.budget > 0 and self._length(path) < _STALLED
-        if stalled or also_from_scratch:
+        if stalled or self.diverged(path) or also_from_scratch:
             return max(path, self._from_scratch(), key=_value)
         return path
 
@@ -55,6 +56,19 @@ class Search:
             path.objective = replace(path.objective, accuracy=FINE)
             path.replace(_required(path.objective.at(path.point.theta)))
         quasi_newton(path, tol)
+
+    def diverged(self, path: Path) -> bool:
+        return self.shape.lam is None and bool(
+            np.linalg.norm(path.point.par.slant) > 0.8 * self.shape.lam_limit
+        )
+
+    def check_regular(self, path: Path) -> None:
+        factor = centred_moments(self.sample, path.point.par)[1]
+        if independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11:
+            raise ValueError(
+                "the likelihood has no maximum, because Sigma becomes singular: exog and the other responses "
+                "fit the exact values of a response perfectly. Use fewer covariates or responses."
+            )
 
     def _objective(self, base: np.ndarray) -> Objective:
         tied = self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_normal
@@ -72,6 +86,8 @@ class Search:
 
     def _climb(self, path: Path, leader: Path | None = None, normal: float = math.inf) -> Path:
         def hopeless(path: Path) -> bool:
+            if len(path.history) > _PATIENCE:
+                self.check_regular(path)
             if leader is None or _value(path) > _value(leader):
                 return False
             if _value(path) < normal < _value(leader) and self._length(path) < _STALLED:
@@ -97,16 +113,21 @@ class Search:
         """The Tobit fit."""
         k, p = self.sample.k, self.sample.p
         search = Search(self.sample, Shape(np.zeros(p), 0.0), self.options)
-        rough = search._path(Parameters(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0))
+        path = search._path(Parameters(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0))
+        if self.options.method == "em":
+            accelerated_em(path, search.shape)
+
+        def drifted(path: Path) -> bool:
+            """Whether Sigma is far from the guess that the coordinates were scaled by."""
+            return bool(np.abs(path.point.theta[k * p :]).max() > 2)
+
         while True:
-            search._climb(rough)
-            if np.abs(rough.point.theta[k * p :]).max() < 2:
-                return rough
-            # Sigma is far from the guess that the coordinates were scaled by.
-            path = search._path(rough.point.par)
-            path.history, path.budget = rough.history, rough.budget
-            path.replace(path.point)
-            rough = path
+            quasi_newton(path, _RACE_TOL, drifted)
+            search.check_regular(path)
+            if not drifted(path):
+                return path
+            rescaled = search._path(path.point.par)
+            path.objective, path.point, path.inverse = rescaled.objective, rescaled.point, None
 
     def _from_scratch(self) -> Path:
         shape = self.shape
@@ -144,7 +165,7 @@ class Search:
         for tt in _TT_STARTS:
             length = np.linalg.norm(slant)
             if self.shape.lam is None and length:
-                slant = slant * (min(max(length, 1.5), 5.0) / length)
+                slant = slant * (self.shape.typical_lam / length)
             stretch = math.sqrt(selection(0.0)[1] / selection(tt)[1]) if self.shape.lam is None else 1.0
             tau = tt * math.hypot(1, stretch * np.linalg.norm(slant))
             paths.append(self._path(self._matched(coef, factor, stretch * slant, tau)))

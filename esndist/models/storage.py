@@ -62,7 +62,7 @@ def restore(state: dict[str, Any]) -> Any:
 
     if state["format"] > FORMAT:
         raise ValueError(
-            f"this was saved in format {state['format']}, and this esndist reads up to {FORMAT}. Upgrade esndist."
+            f"this was saved in format {state['format']}, but esndist reads up to {FORMAT}. Upgrade esndist."
         )
     data, formula = Data(**_unpack(state["data"])), None
     if saved := state["formula"]:

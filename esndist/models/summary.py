@@ -63,7 +63,9 @@ def summarise(
     kinds = data.kinds()
     counts = np.column_stack([cells.sum(axis=0) for cells in kinds.values()])
     headers = ["exact", "left-censored", "right-censored", "interval", "missing"]
-    style = {**fmt_params, "table_dec_above": "", "colwidths": [10, 8, 15, 15, 13, 12]}
+    widths = [8, 14, 15, 9, 8]
+    stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)
+    style = {**fmt_params, "data_fmts": ["%s"], "colwidths": [stub, *widths]}
     summary.tables.append(SimpleTable(counts.astype(str).tolist(), headers, data.ynames, txt_fmt=style))
     notes = [
         textwrap.fill(f"[{number}] {note}", _WIDTH, subsequent_indent="    ")
@@ -82,7 +84,7 @@ def _notes(results: "CensoredESNResults") -> list[str]:
     if fixed:
         notes.append(f"Fixed: {'; '.join(fixed)}.")
     if not shape.is_normal:
-        shift = ", ".join(f"{error.mean():.4g}" for error in results._law.errors())
+        shift = ", ".join(f"{error.mean():.6g}" for error in results._law.errors())
         notes.append(
             "The intercept is a location, not a mean, and sigma is a scale, not a standard deviation. "
             f"The mean is exog @ beta plus {shift}."
