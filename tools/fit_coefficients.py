@@ -1,5 +1,6 @@
 """Write esndist/gaussian/coefficients.py: near-minimax fits, in 100-digit arithmetic, for the kernels."""
 
+import textwrap
 from pathlib import Path
 
 import mpmath as mp
@@ -52,30 +53,43 @@ def upper_quantile(r):
 
 
 def fits():
+    """Name, meaning and fit of each function, for double and then for single precision."""
     x = chebyshev_points(-mp.mpf("0.35"), mp.mpf("0.35"), 80)
     y = [mp.expm1(v) / v for v in x]
-    yield "EXP", "(exp(x) - 1) / x for |x| < 0.35", rational_fit(x, y, y, 10, 0)
+    yield "EXP", "(exp(x) - 1) / x for |x| < 0.35", [rational_fit(x, y, y, top, 0) for top in (10, 5)]
     x = chebyshev_points(0, mp.mpf("0.0295"), 60)
     y = [2 * mp.atanh(mp.sqrt(v)) / mp.sqrt(v) for v in x]
-    yield "LOG", "2 atanh(s) / s as a function of s^2 < 0.0295", rational_fit(x, y, y, 7, 0)
+    yield "LOG", "2 atanh(s) / s, of s^2 < 0.0295", [rational_fit(x, y, y, top, 0) for top in (7, 2)]
     x = [4 * v / (1 - v) for v in chebyshev_points(mp.mpf(0), 1, 130)]
     y = [excess_ratio(v) for v in x]
-    yield "EXCESS", "E[t^2] / E[t] for the excess t of a normal over u >= 0", rational_fit(x, y, y, 10, 11)
-    start = mp.sqrt(2 * mp.log(2))
-    r = [mp.exp(v) for v in chebyshev_points(mp.log(start), mp.log(39), 130)]
-    y = [upper_quantile(v) for v in r]
-    fit = rational_fit([v - 1 for v in r], y, [max(v, 1) for v in y], 11, 10)
-    yield "QUANTILE", "the x >= 0 with P(Z > x) = exp(-r^2 / 2), as a function of r - 1 < 38", fit
+    meaning = "E[t^2] / E[t] for the excess t of a normal over u >= 0"
+    yield "EXCESS", meaning, [rational_fit(x, y, y, top, top + 1) for top in (10, 4)]
+    both = []
+    for reach, top in (39, 11), (13.5, 4):
+        r = [mp.exp(v) for v in chebyshev_points(mp.log(2 * mp.log(2)) / 2, mp.log(reach), 130)]
+        y = [upper_quantile(v) for v in r]
+        both.append(rational_fit([v - 1 for v in r], y, [max(v, 1) for v in y], top, top - 1))
+    yield "QUANTILE", "The x >= 0 with P(Z > x) = exp(-r^2 / 2), of r - 1", both
 
 
 def main():
-    lines = ['"""Polynomial coefficients, lowest power first. Written by tools/fit_coefficients.py."""']
-    for name, meaning, (error, numerator, denominator) in fits():
-        lines += ["", f"# {meaning}; error {float(error):.0e}."]
-        parts = {"_TOP": numerator, "_BOTTOM": denominator} if len(denominator) > 1 else {"": numerator}
-        for suffix, coefficients in parts.items():
-            lines += [f"{name}{suffix} = (", *(f"    {float(c)!r}," for c in coefficients), ")"]
-    TARGET.write_text("\n".join(lines).replace("e+", "e") + "\n")
+    lines = [
+        '"""Polynomial coefficients, lowest power first, for double and then for single precision.',
+        "",
+        "Written by tools/fit_coefficients.py.",
+        '"""',
+        "",
+        "# fmt: off",
+    ]
+    for name, meaning, both in fits():
+        lines.append(f"# {meaning}; errors {float(both[0][0]):.0e} and {float(both[1][0]):.0e}.")
+        for suffix, part in {"_TOP": 1, "_BOTTOM": 2}.items() if len(both[0][2]) > 1 else [("", 1)]:
+            rows = (f"{tuple(map(float, fit[part]))}," for fit in both)
+            wrapped = (
+                textwrap.fill(row, 108, initial_indent=" " * 4, subsequent_indent=" " * 5) for row in rows
+            )
+            lines += [f"{name}{suffix} = (", *wrapped, ")"]
+    TARGET.write_text("\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":

@@ -23,12 +23,16 @@ from . import inputs
 
 FORMAT = 1  # of pickles
 _NUMBERS_A_PIECE = 2**16
-quietly = np.errstate(all="ignore")  # a failure below shows as an infinite error estimate, and so as a warning
+_MOST_SKEW = 1e12  # of lam and tau
+quietly = np.errstate(
+    all="ignore"
+)  # a failure below shows as an infinite error estimate, and so as a warning
 
 
 def warn_unless(error: Array | float, tol: float, what: str) -> None:
     """Warn, at the user's own line, if some error is over its tolerance or unknown."""
-    worst = np.max(error, initial=0.0) if np.size(error) != 1 else np.asarray(error).item()
+    error = np.asarray(error)
+    worst = error.item() if error.size == 1 else error.max(initial=0.0)
     if worst <= tol:
         return
     frame, level = sys._getframe(), 1
@@ -62,24 +66,33 @@ class Distribution:
         labelling = inputs.Labelling()
         matrix = inputs.as_dispersion(Sigma, self._MOST_DIMENSIONS, labelling)
         event, p = matrix.shape[:1], len(matrix) if matrix.ndim else 1
-        points = {name: inputs.as_points(name, value, event, labelling) for name, value in {"mu": mu, **limits}.items()}
-        inputs.require_finite("mu", points["mu"])
+        points = {"mu": inputs.require_finite("mu", inputs.as_points("mu", mu, event, labelling))}
         slant, shift = inputs.as_vector("lam", lam, event, labelling), inputs.as_floats("tau", tau)
         labelling.add("tau", tau, "batch" if shift.ndim == 1 else None)
-        for name, value in ("lam", slant), ("tau", shift):
-            if value.size and not np.abs(value).max() <= 1e12:
-                inputs.require_finite(name, value)
-                raise ValueError(f"{name} must be at most 1e12 in size, got {np.abs(value).max():g}")
-        batch = inputs.broadcast(**{name: value.shape[:-1] for name, value in points.items()}, tau=shift.shape)
-        rows = [(np.broadcast_to(value, (*batch, p)) if batch else value).reshape(-1, p) for value in points.values()]
+        for name, limit in limits.items():
+            points[name] = inputs.as_points(name, limit, event, labelling)
+        if not math.hypot(*slant.tolist()) <= _MOST_SKEW:
+            raise ValueError(f"lam must be at most {_MOST_SKEW:g} in length")
+        if np.count_nonzero(abs(shift) <= _MOST_SKEW) < shift.size:
+            inputs.require_finite("tau", shift)
+            raise ValueError(f"tau must be at most {_MOST_SKEW:g} in size")
+        batch: tuple[int, ...] = ()
+        if shift.ndim or max(map(np.ndim, points.values())) > 1:
+            batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in points.items()}, tau=shift.shape)
+            rows = [np.broadcast_to(x, (*batch, p)).reshape(-1, p) for x in points.values()]
+            shifts = np.broadcast_to(shift, batch).reshape(-1)
+        else:
+            rows, shifts = [x[None] for x in points.values()], shift[None]
         try:
-            shifts = (np.broadcast_to(shift, batch) if batch else shift).reshape(-1)
             law = Parameters.of(rows[0], matrix.reshape(p, p), slant, shifts)
         except np.linalg.LinAlgError:
-            raise ValueError("Sigma must be positive definite, but is singular or has a negative eigenvalue") from None
-        public = {name: value if event else value[..., 0] for name, value in (points | {"lam": slant}).items()}
-        for name, value in (public | {"Sigma": matrix, "tau": shift}).items():
-            value.flags.writeable = False
+            raise ValueError(
+                "Sigma must be positive definite, but is singular or has a negative eigenvalue"
+            ) from None
+        points["lam"] = slant
+        public = points if event else {name: x[..., 0] for name, x in points.items()}
+        for name, value in (*public.items(), ("Sigma", matrix), ("tau", shift)):
+            value.setflags(False)
             self.__dict__[name] = value if value.ndim else value[()]
         self.__dict__.update(dim=p, _event=event, _batch=batch, _labels=labelling.coordinates, _cache={})
         return law, rows[1:]
@@ -103,13 +116,17 @@ class Distribution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT:
-            raise ValueError(f"this {type(self).__name__} was stored by a later esndist (format {state['format']})")
+            raise ValueError(
+                f"this {type(self).__name__} was stored by a later esndist (format {state['format']})"
+            )
         self.__init__(**state["arguments"])  # type: ignore[misc]
         self.__dict__["_labels"] = state["labels"]
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
-            text = np.array2string(np.asarray(value), separator=", ", threshold=36, formatter={"float": "{:g}".format})
+            text = np.array2string(
+                np.asarray(value), separator=", ", threshold=36, formatter={"float": "{:g}".format}
+            )
             return " ".join(text.split())
 
         shown = (name for name in self._FIELDS if getattr(self, name) is not None)
@@ -119,10 +136,15 @@ class Distribution:
         return rows.reshape(self._batch + self._event * event_axes)[()]
 
     @quietly
-    def _at_points(self, evaluate: Callable[..., Estimate], what: str, event: tuple[int, ...], **points: ArrayLike) -> Any:
+    def _at_points(
+        self, evaluate: Callable[..., Estimate], what: str, event: tuple[int, ...], **points: ArrayLike
+    ) -> Any:
         """``evaluate(rows, *points)`` where the points broadcast with the batch, a piece at a time."""
         labelling, p = inputs.Labelling(self._labels), self.dim
-        arrays = {name: inputs.as_points(name, value, event, labelling, copy=False) for name, value in points.items()}
+        arrays = {
+            name: inputs.as_points(name, value, event, labelling, copy=False)
+            for name, value in points.items()
+        }
         shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
         out, worst = np.empty(math.prod(shape)), 0.0
         laws = np.arange(self._engine.n).reshape(*self._batch, 1)
@@ -388,4 +410,6 @@ def _rows_of(array: Array, shape: tuple[int, ...], piece: slice) -> Any:
         return array.reshape(-1, array.shape[-1])[piece]
     if array.size == array.shape[-1]:
         return np.broadcast_to(array.reshape(-1), (piece.stop - piece.start, array.size))
-    return np.broadcast_to(array, (*shape, array.shape[-1]))[np.unravel_index(np.arange(piece.start, piece.stop), shape)]
+    return np.broadcast_to(array, (*shape, array.shape[-1]))[
+        np.unravel_index(np.arange(piece.start, piece.stop), shape)
+    ]

@@ -16,8 +16,8 @@ Labels = tuple[Any, ...] | None
 
 
 def _is_pandas(value: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+    pandas = None if type(value) is np.ndarray else sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
 def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
@@ -32,7 +32,9 @@ def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
         if array.dtype.kind == "O" and value is not None:
             missing = getattr(sys.modules.get("pandas"), "NA", None)
             if not any(isinstance(item, str | bytes) for item in array.flat):
-                array = np.reshape([math.nan if x is None or x is missing else float(x) for x in array.flat], array.shape)
+                array = np.reshape(
+                    [math.nan if x is None or x is missing else float(x) for x in array.flat], array.shape
+                )
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a regular array of real numbers: {error}") from None
     if array.dtype.kind not in "fiub":
@@ -42,8 +44,10 @@ def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
 
 
 def require_finite(name: str, array: Array) -> Array:
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds {'NaN' if np.isnan(array).any() else 'an infinity'}")
+    if np.count_nonzero(np.isfinite(array)) < array.size:
+        raise ValueError(
+            f"{name} must be finite, but holds {'NaN' if np.isnan(array).any() else 'an infinity'}"
+        )
     return array
 
 
@@ -85,26 +89,38 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
         raise ValueError(f"Sigma has shape {shape}, but this distribution takes at most {most} dimensions")
     Sigma = require_finite("Sigma", as_floats("Sigma", value))
     if Sigma.ndim == 1:
-        raise ValueError("Sigma must be a scalar or a square matrix, not 1-D; for independent coordinates use np.diag")
+        raise ValueError(
+            "Sigma must be a scalar or a square matrix, not 1-D; for independent coordinates use np.diag"
+        )
     if Sigma.ndim > 2 or Sigma.shape[:1] != Sigma.shape[1:] or not 0 < Sigma.size <= most * most:
-        raise ValueError(f"Sigma must be a scalar or a square matrix of size 1 to {most}, not of shape {Sigma.shape}")
+        raise ValueError(
+            f"Sigma must be a scalar or a square matrix of size 1 to {most}, not of shape {Sigma.shape}"
+        )
     labelling.add("Sigma", value, "coordinates", "coordinates")
     variances = Sigma.diagonal() if Sigma.ndim else Sigma
-    if not variances.min() > 0:
+    if np.count_nonzero(variances <= 0):
         raise ValueError(f"Sigma must be positive definite, but has a variance of {variances.min():g}")
-    if (Sigma != Sigma.T).any():
+    if np.count_nonzero(Sigma != Sigma.T):
         single = np.array_equal(Sigma, Sigma.astype(np.float32)) if np.abs(Sigma).max() < 1e38 else False
         sd = np.sqrt(variances)
         gaps = np.abs(Sigma - Sigma.T) / np.outer(sd, sd)
         if gaps.max() > (1e-6 if single else 1e-10):  # more than rounding, in the precision it came in
             i, j = np.unravel_index(gaps.argmax(), gaps.shape)
-            raise ValueError(f"Sigma must be symmetric, but Sigma[{i}, {j}] = {Sigma[i, j]} and Sigma[{j}, {i}] = {Sigma[j, i]}")
+            raise ValueError(
+                f"Sigma must be symmetric, but Sigma[{i}, {j}] = {Sigma[i, j]} and Sigma[{j}, {i}] = {Sigma[j, i]}"
+            )
         Sigma = 0.5 * Sigma + 0.5 * Sigma.T
     return Sigma
 
 
 def as_points(
-    name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, copy: bool = True, fill: bool = True
+    name: str,
+    value: Any,
+    event: tuple[int, ...],
+    labelling: Labelling,
+    *,
+    copy: bool = True,
+    fill: bool = True,
 ) -> Array:
     """An array with a last axis of coordinates, which is added for a scalar Sigma.
 
@@ -120,16 +136,24 @@ def as_points(
         labelling.add(name, value, "coordinates", None)
         return array[:, 0]
     if array.shape[-1:] != event:
-        raise ValueError(f"{name} has shape {array.shape}, but its last axis must have length {event[0]}, the size of Sigma")
+        raise ValueError(
+            f"{name} has shape {array.shape}, but its last axis must have length {event[0]}, the size of Sigma"
+        )
     labelling.add(name, value, "batch", "coordinates")
     return array
 
 
-def as_vector(name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, fill: bool = True) -> Array:
+def as_vector(
+    name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, fill: bool = True
+) -> Array:
     """One finite entry for each coordinate."""
-    array = require_finite(name, as_points(name, value, event, labelling if event else Labelling(), fill=fill))
+    array = require_finite(
+        name, as_points(name, value, event, labelling if event else Labelling(), fill=fill)
+    )
     if array.size != array.shape[-1]:
-        raise ValueError(f"{name} must have one entry for each coordinate and no batch axes, but has shape {np.shape(value)}")
+        raise ValueError(
+            f"{name} must have one entry for each coordinate and no batch axes, but has shape {np.shape(value)}"
+        )
     return array.reshape(-1)
 
 
@@ -144,7 +168,9 @@ def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
     kappa = as_floats("kappa", value)
     if kappa.shape not in [(p,), (p, 1)] + [()] * (p == 1):
-        raise ValueError(f"kappa must have one exponent for each of the {p} coordinates, but has shape {kappa.shape}")
+        raise ValueError(
+            f"kappa must have one exponent for each of the {p} coordinates, but has shape {kappa.shape}"
+        )
     labelling.add("kappa", value, "coordinates", *[None] * (kappa.ndim - 1))
     if (require_finite("kappa", kappa) < 0).any():
         raise ValueError(f"kappa must not be negative, got {kappa.min():g}")
@@ -153,7 +179,9 @@ def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
     if kappa.sum() > MOST_ORDER:
         raise ValueError(f"kappa has total order {kappa.sum():g}, and the limit is {MOST_ORDER}")
     if table and np.prod(kappa + 1) > MOST_TABLE:
-        raise ValueError(f"kappa asks for a table of {np.prod(kappa + 1):.3g} moments, and the limit is {MOST_TABLE}")
+        raise ValueError(
+            f"kappa asks for a table of {np.prod(kappa + 1):.3g} moments, and the limit is {MOST_TABLE}"
+        )
     return kappa.astype(np.int64).reshape(p)
 
 
@@ -188,4 +216,6 @@ def as_random(value: Any) -> Random:
     try:
         return value if isinstance(value, np.random.RandomState) else np.random.default_rng(value)
     except (TypeError, ValueError):
-        raise ValueError(f"random_state must be None, a non-negative seed or a generator, got {value!r}") from None
+        raise ValueError(
+            f"random_state must be None, a non-negative seed or a generator, got {value!r}"
+        ) from None

@@ -63,14 +63,16 @@ class TESN(WithUnivariate):
                 raise ValueError(f"tol must be one positive number, got {tol!r}")
             tol = float(value)
         law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
-        if not (ordered := lower < upper).all():
+        if np.count_nonzero(ordered := lower < upper) < ordered.size:
             row, i = np.argwhere(~ordered)[0]
             for name, limit in ("a", lower), ("b", upper):
                 if np.isnan(limit[row, i]):
                     raise ValueError(f"{name} must not hold NaN; use an infinity for no limit")
             where = f" in coordinate {i}" * bool(self._event)
             raise ValueError(f"a must be below b, but a = {lower[row, i]} and b = {upper[row, i]}{where}")
-        self.__dict__.update(tol=tol, _engine=Truncation(law, lower, upper, tol or default_tolerance(self.dim)))
+        self.__dict__.update(
+            tol=tol, _engine=Truncation(law, lower, upper, tol or default_tolerance(self.dim))
+        )
 
     @quietly
     def log_mass(self) -> Any:

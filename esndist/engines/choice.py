@@ -23,14 +23,20 @@ def mean_and_cov(engine: Engine, method: str) -> Moments:
     n, p = engine.n, engine.p
     pieces = slices(n, _NUMBERS_A_PIECE // (p + 1) ** 2)
     if len(pieces) == 1:
-        return engine.mean_and_cov(method) if isinstance(engine, Folding) else truncated.mean_and_cov(engine, method)
+        return (
+            engine.mean_and_cov(method)
+            if isinstance(engine, Folding)
+            else truncated.mean_and_cov(engine, method)
+        )
     base, offset, cov, error = np.empty((n, p)), np.empty((n, p)), np.empty((n, p, p)), np.empty(n)
     for rows in pieces:
         (base[rows], offset[rows]), cov[rows], error[rows] = mean_and_cov(engine.take(rows), method)
     return Moments(Point(base, offset), cov, error)
 
 
-def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
+def scaled_table(
+    engine: Engine, moments: Moments, powers: Ints, central: bool, method: str
+) -> tuple[Estimate, Array]:
     """Product moments of each coordinate over its root mean square; then that unit."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
     distance = 0.0 if central else moments.mean.base / engine.law.scale + moments.mean.offset

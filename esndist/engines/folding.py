@@ -26,7 +26,9 @@ def _signs(codes: Ints, index: Ints, p: int) -> Array:
 
 def _refuse_beyond(count: int, most: int, argument: str) -> None:
     if count > most:
-        raise ValueError(f"{argument}: this folded result is a sum of 2^{count} terms, and the limit is 2^{most}")
+        raise ValueError(
+            f"{argument}: this folded result is a sum of 2^{count} terms, and the limit is 2^{most}"
+        )
 
 
 def _half_lines(signs: Array, split: Array | bool = True) -> tuple[Array, Array]:
@@ -57,7 +59,9 @@ class Folding:
                 points = np.repeat(np.arange(some.start, some.stop), len(signs))
                 value, relative = term(laws[points], points, np.tile(signs, (some.stop - some.start, 1)))
                 for running, logs in (total, value), (error, value + np.log(relative)):
-                    running[some] = np.logaddexp(running[some], np.logaddexp.reduce(logs.reshape(-1, len(signs)), 1))
+                    running[some] = np.logaddexp(
+                        running[some], np.logaddexp.reduce(logs.reshape(-1, len(signs)), 1)
+                    )
         return Estimate(total, np.where(total > -np.inf, np.exp(error - total), 0.0))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
@@ -84,10 +88,14 @@ class Folding:
         x, excess = self.whole.draw(count, random)
         return np.abs(x, out=x), excess
 
-    def _pieces(self, rows: Ints, first: Ints, second: Ints, signs: Array, both: bool, method: str) -> tuple[Array, Moments]:
+    def _pieces(
+        self, rows: Ints, first: Ints, second: Ints, signs: Array, both: bool, method: str
+    ) -> tuple[Array, Moments]:
         """Mass and moments of bivariate marginals, where the second coordinate, or both, has the wrong sign."""
         wrong = -np.stack([signs[rows, first], signs[rows, second]], axis=1)
-        piece = Truncation(self.law.pairs(rows, first, second), *_half_lines(wrong, np.array([both, True])), 1e-12)
+        piece = Truncation(
+            self.law.pairs(rows, first, second), *_half_lines(wrong, np.array([both, True])), 1e-12
+        )
         return np.exp(piece.log_mass().value), mean_and_cov(piece, method)
 
     def mean_and_cov(self, method: str) -> Moments:
@@ -104,7 +112,9 @@ class Folding:
 
         singles = self.law.singles()
         piece = Truncation(singles, *_half_lines(-signs.reshape(-1, 1)), 1e-12)
-        live = np.flatnonzero(mean.ravel() < -2 * _NEGLIGIBLE * sd.ravel())  # a log-concave tail is no heavier
+        live = np.flatnonzero(
+            mean.ravel() < -2 * _NEGLIGIBLE * sd.ravel()
+        )  # a log-concave tail is no heavier
         log_mass, inner, slack = np.full(self.n * p, -np.inf), np.zeros(self.n * p), np.zeros(self.n * p)
         if len(live):
             log_mass[live] = piece.take(live).log_mass().value
@@ -116,7 +126,10 @@ class Folding:
         negative, live = mass * inner, log_mass.reshape(-1, p) > _NEGLIGIBLE  # E[N], and where it counts
         error = 4 * error + 8 * (slack * (1 + mean / sd)).max(axis=1)
 
-        with_negative, rest = np.zeros_like(cov), ~np.eye(p, dtype=bool)  # Cov(Y_i, N_j) + Cov(N_i, N_j), i != j
+        with_negative, rest = (
+            np.zeros_like(cov),
+            ~np.eye(p, dtype=bool),
+        )  # Cov(Y_i, N_j) + Cov(N_i, N_j), i != j
         for both in False, True:
             pairs = np.argwhere(live[:, None, :] & (np.triu(rest) & live[:, :, None] if both else rest))
             for some in slices(len(pairs), _NUMBERS_A_PIECE // (p + 16)):
@@ -131,7 +144,9 @@ class Folding:
                     moved = (at[:, 0] - base[rows, i]) / scale[0, i] + away[:, 0] - offset[rows, i]
                     term = signs[rows, i] * moved * negative[rows, j] - share * turned * part[:, 0, 1]
                 counts = share > np.exp(_NEGLIGIBLE)
-                with_negative[rows, i, j] += np.where(counts, term, -2 * both * negative[rows, i] * negative[rows, j])
+                with_negative[rows, i, j] += np.where(
+                    counts, term, -2 * both * negative[rows, i] * negative[rows, j]
+                )
                 np.maximum.at(error, rows, np.where(counts, 16 * share * slip, 0.0))
         cov = cov + 2 * (with_negative + with_negative.swapaxes(1, 2))
         cov[:, range(p), range(p)] -= 4 * negative * (mean + negative)
@@ -151,12 +166,16 @@ class Folding:
         total, error = np.zeros((self.n, size)), np.zeros(self.n)
         for signs in _signs(np.arange(2 ** len(index)), np.flatnonzero(split), len(kept)):
             # Reflected, the piece lies in the positive orthant.
-            turned = law._replace(loc=signs * law.loc, root=signs[:, None] * law.root * signs, slant=signs * law.slant)
+            turned = law._replace(
+                loc=signs * law.loc, root=signs[:, None] * law.root * signs, slant=signs * law.slant
+            )
             piece = Truncation(turned, *_half_lines(np.ones((self.n, len(kept))), split), self.tol)
             log_mass, mass_error = piece.log_mass()
             if len(rows := np.flatnonzero(log_mass > -745)):
                 share = np.exp(log_mass[rows])
-                value, slip = scaled_moments(piece.take(rows), Point(base[rows], offset[rows]), unit[rows], powers, method)
+                value, slip = scaled_moments(
+                    piece.take(rows), Point(base[rows], offset[rows]), unit[rows], powers, method
+                )
                 total[rows] += share[:, None] * value
                 error[rows] += share * (slip + mass_error[rows]) * np.maximum(np.abs(value).max(axis=1), 1.0)
         return Estimate(total, error / np.maximum(np.abs(total).max(axis=1), 1.0))

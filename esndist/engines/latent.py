@@ -8,7 +8,7 @@ from ..gaussian.density import half_line_moments
 from ..gaussian.integrate import log_integral, summarise
 from ..gaussian.jit import Array
 from ..gaussian.strip import strip_moments
-from .parameters import Parameters, selection_box
+from .parameters import Parameters
 from .truncation import Truncation
 
 
@@ -39,8 +39,7 @@ def latent_moments(
         selection = truncation.selection
         if p == 1:  # the strip centres each row itself
             origin = truncation.free_mode
-            lower, upper = (a - loc) / scale - origin.offset, (b - loc) / scale - origin.offset
-            log_mass, mean, cov = strip_moments(selection_box(selection, lower, upper, (b - a) / scale), 2)
+            log_mass, mean, cov = strip_moments(truncation.box(), 2)
             error, floor = np.where(np.isnan(cov[:, 0, 0]), np.inf, 0.0), selection.floor
         else:
             origin, (box, mode, log_peak, _) = truncation.mode, truncation.centred

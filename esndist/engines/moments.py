@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gaussian.box import LOWER, shared_or
+from ..gaussian.box import shared_or
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
 from ..gaussian.integrate import Summary, product_moments, summarise
 from ..gaussian.jit import Array, Ints
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
+from .frames import rounding_errors
 from .normal_relation import normal_face, normal_summary
 from .recurrence import skew_face
 from .truncation import Estimate, Point, Truncation
-
 
 
 class Moments(NamedTuple):
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
 
 def _working_tolerance(truncation: Truncation) -> float:
     """Tighter than asked where that costs next to nothing."""
-    count = np.count_nonzero(truncation.bounded)
+    count = truncation.truncated
     return min(truncation.tol, 1e-12 if count <= 2 else 1e-9 if count == 3 else 1.0)
 
 
@@ -46,19 +46,16 @@ def _closed_form(truncation: Truncation) -> Moments:
 
 def _integrated(truncation: Truncation) -> Moments:
     """One pass of quadrature. Its error includes how far rounding may have moved the mode and the tilt."""
-    (box, _, log_peak, noise), p = truncation.centred, truncation.p
-    _, (mean, cov, error) = summarise(box, p, _working_tolerance(truncation))
-    sd, spread = np.sqrt(np.diagonal(cov, 0, 1, 2)), box.factor[:, -1, -1]
-    moved = (noise[:, 0, :p] + EPS * (1 + truncation.selection.depth[:, None]) * (noise[:, 1, :p] == 0)) / sd
-    near = box.limits[:, LOWER, p] > -10 * (spread + sd.max(axis=1))  # T matters only near its limit
-    rounding = np.maximum(moved, noise[:, 1, :p] * sd).max(axis=1) + near * noise[:, 0, p] / (spread + sd.min(axis=1))
-    rounding += 4 * EPS / np.diagonal(box.factor, 0, 1, 2).min(axis=1) + 0 * log_peak
-    return Moments(Point(truncation.mode.base, truncation.mode.offset + mean), cov, error + rounding)
+    centred, (base, offset) = truncation.centred, truncation.mode
+    _, (mean, cov, error) = summarise(centred.box, truncation.p, _working_tolerance(truncation))
+    return Moments(
+        Point(base, offset + mean), cov, error + rounding_errors(truncation.selection, centred, cov)
+    )
 
 
 def mean_and_cov(truncation: Truncation, method: str) -> Moments:
     """``"auto"`` never needs the formulas: the closed form or one pass is faster at every size measured."""
-    if method == "auto" and not truncation.bounded.any():
+    if method == "auto" and not truncation.truncated:
         return _closed_form(truncation)
     if method in ("auto", "integration"):
         return _integrated(truncation)
@@ -107,13 +104,19 @@ def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: I
     if not powers.any():
         return Estimate(np.ones((truncation.n, 1)), np.zeros(truncation.n))
     if len(index) < truncation.p:
-        truncation = Truncation(truncation.law.marginal(index), truncation.a[:, index], truncation.b[:, index], truncation.tol)
+        truncation = Truncation(
+            truncation.law.marginal(index), truncation.a[:, index], truncation.b[:, index], truncation.tol
+        )
         origin = Point(*(part if part.shape[1] == 1 else part[:, index] for part in origin))
         unit, powers = unit[:, index], powers[:, index]
     if method in ("recurrence", "normal"):
         return _by_formulas(truncation, origin, unit, powers, method)
     steps = math.prod(int(power) + 1 for power in powers[1])
-    if method == "integration" or truncation.bounded.any() or (steps > MOST_FACES and len(index) < MOST_DIMENSIONS):
+    if (
+        method == "integration"
+        or truncation.truncated
+        or (steps > MOST_FACES and len(index) < MOST_DIMENSIONS)
+    ):
         return _by_integration(truncation, origin, unit, powers)
     value, error = _by_formulas(truncation, origin, unit, powers, "recurrence")  # needs no integral here
     if len(rows := np.flatnonzero(error > 1e-11)):

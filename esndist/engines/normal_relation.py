@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..gaussian.box import LOWER, Box
+from ..gaussian.box import LOWER, TILT, Box
 from ..gaussian.formulas import Ledger, NormalFace, moments_by_theorem_3
 from ..gaussian.integrate import Summary
 from ..gaussian.jit import Array
 from ..gaussian.reduction import reduce
-from .parameters import selection_box
+from .frames import selection_box
 from .recurrence import standard_limits
 from .truncation import Point, Truncation
 
@@ -16,7 +16,9 @@ def _problem(truncation: Truncation, origin: Point) -> tuple[Array, Box]:
     """The mean and the untilted box of the standardised coordinates and T."""
     selection, (loc, limits) = truncation.selection, standard_limits(truncation, origin)
     plain = selection._replace(floor=selection.floor + selection.depth, depth=np.zeros(truncation.n))
-    return np.pad(loc, ((0, 0), (0, 1))), selection_box(plain, *limits.swapaxes(0, 1)[LOWER:-1])
+    return np.pad(loc, ((0, 0), (0, 1))), selection_box(
+        plain, 0 * loc, np.ones(loc.shape), *limits.swapaxes(0, 1)[:TILT]
+    )
 
 
 def normal_face(truncation: Truncation, origin: Point) -> NormalFace:
@@ -33,5 +35,7 @@ def normal_summary(truncation: Truncation, ledger: Ledger) -> Summary:
     mean, cov, error = moments_by_theorem_3(face)
     reach = (np.abs(regression.slope) @ np.sqrt(np.diagonal(cov, 0, 1, 2))[:, :, None])[:, :-1, 0]
     mean, cov = regression.apply(mean, cov)
-    growth = (reach**2 / np.diagonal(cov, 0, 1, 2)[:, :-1]).max(axis=1)  # of the error, through the regression
+    growth = (reach**2 / np.diagonal(cov, 0, 1, 2)[:, :-1]).max(
+        axis=1
+    )  # of the error, through the regression
     return Summary(mean[:, :-1], cov[:, :-1, :-1], error * np.maximum(growth, 1.0))

@@ -12,7 +12,8 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, triangular
 from ..gaussian.formulas import Face, Ledger, NormalFace
 from ..gaussian.jit import Array
 from ..gaussian.special import LOG_SQRT_2PI
-from .parameters import Parameters, selection_box
+from .frames import selection_box
+from .parameters import Parameters
 from .truncation import Point, Truncation, lazy
 
 
@@ -35,14 +36,14 @@ class SkewFace(Face):
         if not self.sides():
             self.mass = ledger.share(log_weight)
             return
-        mode = Point(law.loc, self.selection.depth[:, None] * self.selection.delta)
-        lower, upper = (mode.from_data(limits[:, side], law.scale) for side in (LOWER, UPPER))
-        box = selection_box(self.selection, lower, upper, limits[:, WIDTH] / law.scale)
+        box = selection_box(self.selection, law.loc, law.scale, *limits.swapaxes(0, 1)[:TILT])
         self.mass = ledger.share(log_weight - self.selection.moments()[0], box)
 
     def condition(self, position: int, values: Array, log_weight: Array) -> Self:
         rest, marginal = [i for i in range(len(self.free)) if i != position], self.law.marginal([position])
-        log_weight = log_weight + Truncation.whole(marginal, 0.0).log_density(slice(None), values[:, None]).value
+        log_weight = (
+            log_weight + Truncation.whole(marginal, 0.0).log_density(slice(None), values[:, None]).value
+        )
         law, free = self.law.conditional([position], values[:, None]), tuple(self.free[i] for i in rest)
         return type(self)(self.ledger, law, self.limits[:, :, rest], log_weight, free, self.family)
 
@@ -55,7 +56,9 @@ class SkewFace(Face):
         hazard = np.exp(-0.5 * floor * floor - LOG_SQRT_2PI - self.selection.moments()[0])
         mean = law.loc + (depth + floor)[:, None] * law.scale * delta
         factor = law.scale[:, :, None] * triangular(law.gamma_root())
-        return hazard[:, None] * law.scale * delta, NormalFace(self.ledger, mean, factor, self.limits, self.log_weight)
+        return hazard[:, None] * law.scale * delta, NormalFace(
+            self.ledger, mean, factor, self.limits, self.log_weight
+        )
 
     def companion(self) -> tuple[Array, Face] | None:
         return self._normal_term
@@ -64,7 +67,10 @@ class SkewFace(Face):
 def standard_limits(truncation: Truncation, origin: Point) -> tuple[Array, Array]:
     """Locations (n, p) and limits (n, 4, p), in standard deviations from ``origin``."""
     scale, limits = truncation.law.scale, np.zeros((truncation.n, TILT + 1, truncation.p))
-    limits[:, LOWER], limits[:, UPPER] = origin.from_data(truncation.a, scale), origin.from_data(truncation.b, scale)
+    limits[:, LOWER], limits[:, UPPER] = (
+        origin.from_data(truncation.a, scale),
+        origin.from_data(truncation.b, scale),
+    )
     limits[:, WIDTH] = (truncation.b - truncation.a) / scale
     return origin.from_data(truncation.law.loc, scale), limits
 

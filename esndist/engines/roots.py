@@ -1,6 +1,7 @@
 """Square roots of Sigma that keep their digits when it is nearly singular or its units differ widely."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..gaussian.jit import Array
 from ..gaussian.special import EPS
@@ -11,15 +12,18 @@ def correlation_root(Sigma: Array) -> tuple[Array, Array]:
 
     Raises ``LinAlgError`` unless Sigma is positive definite by more than rounding.
     """
-    scale = np.sqrt(Sigma.diagonal())
-    root = np.linalg.cholesky(Sigma) / scale[:, None]
-    smallest = root.diagonal().min()
-    if not smallest**2 > 4 * EPS * len(Sigma):
-        raise np.linalg.LinAlgError("singular to working precision")
+    scale, (root, failed) = np.sqrt(Sigma.diagonal()), lapack.dpotrf(Sigma, lower=True)
+    root = np.divide(root, scale[:, None], order="C")
+    smallest = min(root.diagonal().tolist())
+    if failed or not smallest**2 > 4 * EPS * len(Sigma):
+        raise np.linalg.LinAlgError("not positive definite to working precision")
     if smallest < 0.03:  # a small pivot is a difference of nearly equal numbers
         unit = np.ldexp(1.0, np.frexp(scale)[1])  # powers of two, so that scaling by them is exact
         ratio = (scale / unit)[:, None]
-        root = _refined(_refined(root * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None]) / ratio
+        root = (
+            _refined(_refined(root * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None])
+            / ratio
+        )
     return scale, root
 
 
@@ -37,13 +41,12 @@ def polar_rotation(root: Array) -> Array:
     """The orthogonal Q with ``root = Sigma^(1/2) @ Q``, where ``Sigma = root @ root.T``."""
     if len(root) == 1:
         return np.sign(root)
-    lengths = np.abs(root).max(axis=1)
-    if lengths.max() < 100 * lengths.min():
-        left, _, right = np.linalg.svd(root)
-        return left @ right
-    from scipy.linalg.lapack import dgejsv  # Jacobi's method: slower, but blind to the scale of each row
-
-    _, right, left, _, _, info = dgejsv(root.T / lengths.max(), joba=0, jobr=0, jobp=0)
+    lengths = np.einsum("ij,ij->i", root, root).tolist()
+    if max(lengths) > 1e4 * min(lengths):  # Jacobi's method is slower, but blind to the scale of each row
+        _, right, left, _, _, info = lapack.dgejsv(root.T, joba=0, jobr=0, jobp=0)
+        right = right.T
+    else:
+        left, _, right, info = lapack.dgesdd(root)
     if info:
         raise np.linalg.LinAlgError("the square root of Sigma did not converge")
-    return np.asarray(left @ right.T)
+    return np.asarray(left @ right)

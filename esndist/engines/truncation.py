@@ -10,7 +10,8 @@ from ..gaussian.density import log_density
 from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import ROUNDING, log_integral
 from ..gaussian.jit import Array
-from .parameters import FARTHEST, Parameters, Selection, selection_box
+from .frames import FARTHEST, Selection, anchors, selection_box
+from .parameters import Parameters
 
 Value = TypeVar("Value")
 _SLIVER = 1e-40  # a width over which no density changes, in standard deviations
@@ -70,7 +71,13 @@ class Truncation:
     @lazy
     def bounded(self) -> Array:
         """Whether some row has a limit on each coordinate."""
-        return np.asarray(((self.a > -np.inf) | (self.b < np.inf)).any(axis=0))
+        finite = np.isfinite(self.a) | np.isfinite(self.b)
+        return finite[0] if self.n == 1 else finite.any(axis=0)
+
+    @lazy
+    def truncated(self) -> int:
+        """How many coordinates are bounded."""
+        return int(np.count_nonzero(self.bounded))
 
     @lazy
     def selection(self) -> Selection:
@@ -81,32 +88,27 @@ class Truncation:
         """The mode of the coordinates and T jointly, before truncation."""
         return Point(self.law.loc, self.selection.depth[:, None] * self.selection.delta)
 
+    def box(self) -> Box:
+        return selection_box(self.selection, self.law.loc, self.law.scale, self.a, self.b, self.b - self.a)
+
     @lazy
     def centred(self) -> Centred:
-        scale = self.law.scale
-        lower, upper = self.free_mode.from_data(self.a, scale), self.free_mode.from_data(self.b, scale)
-        if lower.max() == np.inf or upper.min() == -np.inf:
-            raise ValueError(f"a, b: the box is more than {FARTHEST:g} standard deviations from mu")
-        width = np.where(upper - lower == np.inf, np.inf, (self.b - self.a) / scale)
-        box = selection_box(self.selection, lower, upper, width)
-        if self.bounded.any():
+        box = self.box()
+        if self.truncated:
             return centre(box)
-        return Centred(box, np.zeros((self.n, self.p + 1)), np.zeros(self.n), np.zeros((self.n, 2, self.p + 1)))
+        return Centred(
+            box, np.zeros((self.n, self.p + 1)), np.zeros(self.n), np.zeros((self.n, 2, self.p + 1))
+        )
 
     @lazy
     def mode(self) -> Point:
         """The origin of the centred box, measured from whichever of mu, a and b is nearest."""
-        base, offset = self.law.loc, self.free_mode.offset + self.centred.mode[:, :-1]
-        for limit, side in (self.a, LOWER), (self.b, UPPER):
-            gap = -self.centred.box.limits[:, side, :-1]
-            nearer = np.abs(gap) <= np.abs(offset)
-            base, offset = np.where(nearer, limit, base), np.where(nearer, gap, offset)
-        return Point(base, offset)
+        return Point(*anchors(self.selection, self.centred, self.law.loc, self.a, self.b))
 
     @lazy
     def log_total(self) -> Estimate:
         """The log integral of the centred box, by which every density and probability is divided."""
-        if not self.bounded.any():
+        if not self.truncated:
             return Estimate(self.selection.moments()[0], np.zeros(self.n))
         return Estimate(*log_integral(self.centred.box, 0.5 * self.tol))
 
@@ -117,7 +119,9 @@ class Truncation:
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         y = self.mode.take(rows).from_data(x, scale := shared_or(self.law.scale, rows))
-        inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(axis=1)
+        inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(
+            axis=1
+        )
         value = self.log_density_at(rows, y) - np.log(scale).sum(axis=1)
         value = np.where(inside, value, -np.inf)
         return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(self.log_total.error, rows)))
@@ -127,7 +131,9 @@ class Truncation:
         box = Box(*(shared_or(part, rows) for part in self.centred.box))
         return log_density(box, y) - shared_or(self.log_total.value, rows)
 
-    def log_probability(self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None) -> Estimate:
+    def log_probability(
+        self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None
+    ) -> Estimate:
         """Of rectangles. ``widths`` may give their standardised widths, where their limits cannot."""
         a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.law.scale))
         lower, upper, mode = np.maximum(lower, a), np.minimum(upper, b), self.mode.take(rows)
@@ -161,11 +167,11 @@ class Truncation:
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
         """Draws of shape (count, n, p), and the excess that `gaussian.draws.draw` reports."""
-        if self.bounded.any():
+        if self.truncated:
             y, excess = draw(self.centred.box, count, random)
             x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.law.scale)
             return np.clip(x, self.a, self.b, out=x), excess  # only the last rounding can cross a limit
-        box = Box(np.ones((1, 1, 1)), np.ascontiguousarray(self.centred.box.limits[:, :, -1:]))
+        box = Box(np.ones((1, 1, 1)), self.centred.box.limits[:, :, -1:])
         t, excess = draw(box, count, random)  # Proposition 3: Delta T plus an independent normal
         noise, root = random.standard_normal((count, self.n, self.p)), self.law.gamma_root()
         y = np.einsum("nij,cnj->cni", root, noise) if len(root) > 1 else noise.reshape(-1, self.p) @ root[0].T

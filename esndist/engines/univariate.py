@@ -25,12 +25,16 @@ def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, 
     no_left, no_right = lower <= shared_or(engine.a, rows), upper >= shared_or(engine.b, rows)
     flipped = (lower < mean) & (mean < upper) & (no_left | no_right)
     start = np.where(flipped, np.where(no_left, upper, -np.inf), lower)
-    value, error = engine.log_probability(rows, start, np.where(flipped, np.where(no_left, np.inf, lower), upper))
+    value, error = engine.log_probability(
+        rows, start, np.where(flipped, np.where(no_left, np.inf, lower), upper)
+    )
     value = np.where(flipped[:, 0], np.log1p(-np.exp(value)) + 0.0, value)
     if len(index := np.flatnonzero((value > -0.1) & ~flipped[:, 0])):
         some = shared_or(np.arange(engine.n)[rows], index)
         far = np.full((len(index), 1), np.inf)
-        tails = [engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))]
+        tails = [
+            engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))
+        ]
         value[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
     return Estimate(value, error)
 
@@ -40,7 +44,9 @@ def _reflected(box: Box, signs: Array) -> Box:
     factor, limits = (np.array(np.broadcast_to(part, (len(signs), *part.shape[1:]))) for part in box)
     factor[:, 1, 0] *= signs
     limits[:, TILT, 0] *= signs
-    limits[:, [LOWER, UPPER], 0] = np.where(signs[:, None] < 0, -limits[:, [UPPER, LOWER], 0], limits[:, [LOWER, UPPER], 0])
+    limits[:, [LOWER, UPPER], 0] = np.where(
+        signs[:, None] < 0, -limits[:, [UPPER, LOWER], 0], limits[:, [LOWER, UPPER], 0]
+    )
     return Box(factor, limits)
 
 
@@ -62,11 +68,17 @@ def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, a
     middle = outward * (mode.from_data(mean.base, scale) + mean.offset)[:, 0]
     step = np.sqrt(shared_or(moments.variance(), rows)[:, 0]) * normal_quantiles(tail)
     y = middle + (step if folded and above else -step)
-    gap = np.maximum(y - lower, np.where(lower > -np.inf, tail * (middle - lower), 0.0) * (y - lower < middle - y))
+    gap = np.maximum(
+        y - lower, np.where(lower > -np.inf, tail * (middle - lower), 0.0) * (y - lower < middle - y)
+    )
     starts = np.column_stack([np.where(gap > y - lower, lower + gap, y), gap])
     kind = (FOLDED_ABOVE if above else FOLDED_BELOW) if folded else BELOW
-    y, gap = strip_quantiles(box, kind, np.log(tail) + shared_or(truncation.log_total.value, rows), starts).T[:, :, None]
-    x = np.where(gap <= np.abs(y) + np.abs(mode.offset), edge + outward * scale * gap, mode.to_data(outward * y, scale))
+    y, gap = strip_quantiles(box, kind, np.log(tail) + shared_or(truncation.log_total.value, rows), starts).T[
+        :, :, None
+    ]
+    x = np.where(
+        gap <= np.abs(y) + np.abs(mode.offset), edge + outward * scale * gap, mode.to_data(outward * y, scale)
+    )
     return x[:, 0]
 
 
@@ -91,19 +103,26 @@ class Line:
         factor, limits = truncation.centred.box
         steps, sd = np.concatenate([-_STEPS[:0:-1], _STEPS]), np.sqrt(variance)
         link, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
-        edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3])
+        edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (
+            limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3]
+        )
         cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / link)], axis=1)
         self.zero = truncation.mode.from_data(0.0, engine.law.scale)
         if self.folded:  # only the side of zero on which the mode lies, with the other mirrored onto it
             cuts = np.concatenate([cuts, 2 * self.zero - cuts, self.zero], axis=1)
-            lower, upper = np.where(self.zero > 0, lower, self.zero), np.where(self.zero > 0, self.zero, upper)
+            lower, upper = (
+                np.where(self.zero > 0, lower, self.zero),
+                np.where(self.zero > 0, self.zero, upper),
+            )
         self.cuts = np.sort(np.clip(cuts, np.maximum(lower, -90 * sd), np.minimum(upper, 90 * sd)), axis=1)
 
     def log_density(self, y: Array) -> Array:
         """At points of shape (n, count)."""
         rows = np.repeat(np.arange(len(y)), y.shape[1])
         images = [y, 2 * self.zero - y] if self.folded else [y]
-        logs = [self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images]
+        logs = [
+            self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images
+        ]
         return np.asarray(np.logaddexp.reduce(logs))
 
     def to_data(self, y: Array) -> Array:
@@ -159,10 +178,15 @@ def expectation(
 
         def integrand(y: float, line: Line = line) -> float:
             with np.errstate(all="ignore"):
-                density, x = np.exp(line.log_density(np.array([[y]]))[0, 0]), line.to_data(np.array([[y]]))[0, 0]
+                density, x = (
+                    np.exp(line.log_density(np.array([[y]]))[0, 0]),
+                    line.to_data(np.array([[y]]))[0, 0],
+                )
             return density * function(abs(x) if folded else x) if density else 0.0
 
         for start, stop in pairwise(np.unique(line.cuts)):
-            value, error, *_ = quad(integrand, start, stop, epsabs=1e-14 * sums[2], epsrel=1e-11, limit=200, full_output=True)
+            value, error, *_ = quad(
+                integrand, start, stop, epsabs=1e-14 * sums[2], epsrel=1e-11, limit=200, full_output=True
+            )
             sums += shares[row] * np.array([value, error, abs(value)])
     return sums[0], sums[1] / sums[2] if sums[1] else 0.0

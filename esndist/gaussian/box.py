@@ -30,8 +30,10 @@ class Box(NamedTuple):
         return Box(shared_or(self.factor, rows), self.limits[rows])
 
     def keep(self, index: Ints) -> "Box":
-        """The box of some coordinates, in this order. The others must have no limit and no tilt."""
-        return Box(triangular(self.factor[:, index]), np.ascontiguousarray(self.limits[:, :, index]))
+        """The box of some coordinates, in rising order. The others must have no limit and no tilt."""
+        if len(index) == self.limits.shape[2]:
+            return self
+        return Box(triangular(self.factor[:, index]), self.limits[:, :, index])
 
 
 class Centred(NamedTuple):
@@ -78,7 +80,14 @@ def copy_factor(source: Array, factor: Array, order: Ints) -> None:
 
 @kernel
 def _centre_rows(
-    factors: In3, limits: In3, centred: Out3, modes: Out2, log_peak: Out1, noise: Out3, work: Out2, order: Index1
+    factors: In3,
+    limits: In3,
+    centred: Out3,
+    modes: Out2,
+    log_peak: Out1,
+    noise: Out3,
+    work: Out2,
+    order: Index1,
 ) -> None:
     """Minimise ``tilt @ y + |z|^2 / 2`` over each box by principal pivoting.
 
@@ -137,7 +146,8 @@ def _centre_rows(
         for i in range(d):
             size += z[i] ** 2
             tilted += box[TILT, i] * y[i]
-        log_peak[row] = -0.5 * size - tilted if wrong == 0 else np.nan
+        size = size if wrong == 0 else np.nan
+        log_peak[row] = -0.5 * size - tilted
         for i in range(d):
             v, total = order[i], EPS**2 * size
             for j in range(min(i, held)):
@@ -159,7 +169,7 @@ def _centre_rows(
 
 
 def centre(box: Box) -> Centred:
-    """The same integrals with the origin moved to each one's mode. ``log_peak`` is NaN if none was found."""
+    """The same integrals with the origin moved to each one's mode. ``log_peak`` and ``noise`` are NaN if none was found."""
     n, _, d = box.limits.shape
     limits, mode, log_peak, noise = np.empty((n, 4, d)), np.empty((n, d)), np.empty(n), np.empty((n, 2, d))
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .box import Box
+from .elementary import exp
 from .jit import Array, In1, In3, Index1, Index2, Out2, Out3, kernel
 from .proposal import plan, propose
-from .special import exp
 from .threads import slices
 
 Random = np.random.Generator | np.random.RandomState
@@ -39,7 +39,12 @@ def _accept(
                 for k in range(d):
                     out[row, count, orders[row, k]] = y[k, i]
                 count += 1
-        filled[row], tally[row, 0], tally[row, 1], tally[row, 2] = count, tally[row, 0] + size, tally[row, 1] + total, largest
+        filled[row], tally[row, 0], tally[row, 1], tally[row, 2] = (
+            count,
+            tally[row, 0] + size,
+            tally[row, 1] + total,
+            largest,
+        )
 
 
 def _fill(box: Box, out: Array, random: Random) -> float:
@@ -50,7 +55,10 @@ def _fill(box: Box, out: Array, random: Random) -> float:
         tried, chances, _ = tally[pending].T
         rate = (chances + 1) / (tried + 1)
         needed = (count - filled[pending]) / rate
-        if not np.all((tried < 1e5) | (rate > 1e-2) | (needed * (15 * d + 0.05 * d * d) < _PATIENCE)) or np.isnan(rate).any():
+        if (
+            not np.all((tried < 1e5) | (rate > 1e-2) | (needed * (15 * d + 0.05 * d * d) < _PATIENCE))
+            or np.isnan(rate).any()
+        ):
             raise RuntimeError(
                 f"exact draws from this box are out of reach: about {rate.min():.0e} of the proposals are accepted"
             )

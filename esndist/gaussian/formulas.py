@@ -108,7 +108,11 @@ class NormalFace(Face):
         super().__init__(ledger, family)
         n, k = mean.shape
         self.mean, self.factor, self.cov = mean, factor, factor @ factor.swapaxes(1, 2)
-        self.limits, self.log_weight, self.free = limits, log_weight, tuple(range(k)) if free is None else free
+        self.limits, self.log_weight, self.free = (
+            limits,
+            log_weight,
+            tuple(range(k)) if free is None else free,
+        )
         if not self.sides():
             self.mass = ledger.share(log_weight)
             return
@@ -125,11 +129,15 @@ class NormalFace(Face):
         z = (values - self.mean[:, position]) / factor[:, 0, 0]
         log_weight = log_weight - 0.5 * z * z - np.log(factor[:, 0, 0]) - LOG_SQRT_2PI
         mean, free = self.mean[:, rest] + factor[:, 1:, 0] * z[:, None], tuple(self.free[i] for i in rest)
-        return type(self)(self.ledger, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family)
+        return type(self)(
+            self.ledger, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family
+        )
 
 
 def _refuse_too_many(face: Face, order: int) -> None:
-    counts = np.ones(1)  # of faces by the number of coordinates held: a polynomial with one factor a coordinate
+    counts = np.ones(
+        1
+    )  # of faces by the number of coordinates held: a polynomial with one factor a coordinate
     for sides in np.bincount([position for position, _ in face.sides()], minlength=1):
         counts = np.convolve(counts, [1, sides])[: order + 1]
     if counts.sum() > MOST_FACES:
@@ -147,8 +155,12 @@ def _summary(mean: Tracked, second: Tracked, mass: Tracked) -> Summary:
     cross = mean_error[:, :, None] * size[:, None, :]
     cov_error = second.error + np.abs(second.value) * relative[:, None, None] + cross + cross.swapaxes(1, 2)
     sd = np.sqrt(np.diagonal(cov - cov_error, 0, 1, 2))  # NaN, and so a warning, if the variance is all error
-    error = np.maximum((mean_error / sd).max(axis=1), (cov_error / sd[:, :, None] / sd[:, None, :]).max(axis=(1, 2)))
-    return Summary(mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf))
+    error = np.maximum(
+        (mean_error / sd).max(axis=1), (cov_error / sd[:, :, None] / sd[:, None, :]).max(axis=(1, 2))
+    )
+    return Summary(
+        mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf)
+    )
 
 
 def moments_by_theorem_3(face: NormalFace) -> Summary:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .box import Box, centre
+from .box import Box, Rows, centre
 from .jit import Array, Ints
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
 from .proposal import plan
-from .reduction import bounded_groups, reduce
+from .reduction import by_groups, reduce
 from .strip import strip_moments
 
 ROUNDING = 5e-14  # what the sums of any rule may lose
@@ -31,34 +31,36 @@ def _digits(tol: float) -> float:
 
 
 def _choose(
+    n: int,
     levels: int,
     tol: float,
     effort: float,
     by_nesting: Callable[[slice], tuple[Array, ...]],
-    by_lattice: Callable[[slice], tuple[tuple[Array | float, ...], float]],
-    out: tuple[Array, ...],
-) -> Array:
-    """Fill ``out`` by the rule that is cheaper for this tolerance, or the other where it fails. Returns errors."""
-    errors = np.full(len(out[0]), np.inf)
-    nested_first = levels <= 5 or (levels <= _DEEPEST and tol < 10.0 ** (1 - levels) and effort == 1)
+    by_lattice: Callable[[slice], tuple[Array | float, ...]],
+) -> tuple[Array, ...]:
+    """The results of the rule that is cheaper for this tolerance, or of the other where it fails; then errors.
 
-    def nest(rows: slice) -> None:
-        results = by_nesting(rows)
-        good = np.isfinite(results[0]).reshape(len(results[0]), -1).all(axis=1)
-        errors[rows][good] = _MARGIN * min(tol, 1e-3) + ROUNDING
-        for part, result in zip(out, results, strict=False):
-            part[rows][good] = result[good]
+    ``by_nesting`` takes any rows, and its first result is NaN where it fails. ``by_lattice`` takes one row,
+    and returns its error last.
+    """
+    nested_error, may_nest = _MARGIN * min(tol, 1e-3) + ROUNDING, levels <= _DEEPEST and effort == 1
 
-    if nested_first:
-        nest(slice(None))
-    for row in np.flatnonzero(errors == np.inf):
-        rows = slice(row, row + 1)
-        results, errors[row] = by_lattice(rows)
-        for part, result in zip(out, results, strict=False):
-            part[row] = result
-        if not errors[row] <= tol and not nested_first and levels <= _DEEPEST and effort == 1:
-            nest(rows)
-    return errors
+    def for_one(row: int, may_nest: bool) -> tuple[Array | float, ...]:
+        results = by_lattice(slice(row, row + 1))
+        if may_nest and not results[-1] <= tol:
+            others = by_nesting(slice(row, row + 1))
+            if np.isfinite(others[0]).all():
+                return *(other[0] for other in others), nested_error
+        return results
+
+    if levels > 5 and not (may_nest and tol < 10.0 ** (1 - levels)):
+        return tuple(map(np.array, zip(*(for_one(row, may_nest) for row in range(n)), strict=True)))
+    out = *by_nesting(slice(None)), np.full(n, nested_error)
+    if np.count_nonzero(good := np.isfinite(out[0])) < good.size:
+        for row in np.flatnonzero(~good.reshape(n, -1).all(axis=1)):
+            for part, result in zip(out, for_one(row, False), strict=True):
+                part[row] = result
+    return out
 
 
 def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
@@ -70,30 +72,29 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
     box, _, values, _ = centre(box)
     errors = np.where(np.isnan(values), np.inf, ROUNDING)
     near = np.flatnonzero(values > -1e17)  # further out, the rest is lost in rounding
-    box, rest = box.take(near), np.empty(len(near))
-
-    def by_lattice(rows: slice) -> tuple[tuple[float], float]:
-        value, error = lattice_mass(plan(box.take(rows)), tol, effort)
-        return (value,), error
-
     if len(near):
-        by_nesting = lambda rows: nested_moments(box.take(rows), _digits(tol), 0)  # noqa: E731
-        errors[near] = _choose(d - 1, tol, effort, by_nesting, by_lattice, (rest,))
+        box = box.take(near)
+        rest, errors[near] = _choose(
+            len(near),
+            d - 1,
+            tol,
+            effort,
+            lambda rows: nested_moments(box.take(rows), _digits(tol), 0)[:1],
+            lambda rows: lattice_mass(plan(box.take(rows)), tol, effort),
+        )
         values[near] += rest
     return values, errors
 
 
 def log_integral(box: Box, tol: float, effort: float = 1.0) -> tuple[Array, Array]:
     """The log of each integral and its absolute error, which is 1e-12 at most in up to four dimensions."""
-    values, errors = np.empty((2, len(box.limits)))
-    for rows, index in bounded_groups(box):
-        group = box.take(rows)
-        group = group if len(index) == box.limits.shape[2] else group.keep(index)
-        values[rows], errors[rows] = _log_integral(group, tol, effort)
+    values, errors = by_groups(
+        box, lambda rows, index: _log_integral(box.take(rows).keep(index), tol, effort)
+    )
     return values, errors
 
 
-def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, Array, Array, Array]:
+def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...]:
     n, _, d = box.limits.shape
     whole = len(index) == d
 
@@ -106,18 +107,19 @@ def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, Arr
             mean, cov = regression.apply(mean, cov)
         return log_mass, mean[:, :size], cov[:, :size, :size]
 
-    def by_lattice(rows: slice) -> tuple[tuple[float, Array, Array], float]:
-        kept, regression = (box.take(rows), None) if whole else reduce(box.take(rows), index, innovations=False)
+    def by_lattice(rows: slice) -> tuple[float, Array, Array, float]:
+        kept, regression = (
+            (box.take(rows), None) if whole else reduce(box.take(rows), index, innovations=False)
+        )
 
         def complete(mean: Array, cov: Array) -> tuple[Array, Array]:
             mean, cov = regression.apply(mean, cov) if regression else (mean, cov)
             return mean[:, :size], cov[:, :size, :size]
 
         moments, error = lattice_moments(plan(kept), complete, tol)
-        return (np.nan, *moments), error
+        return np.nan, *moments, error
 
-    out = np.empty(n), np.empty((n, size)), np.empty((n, size, size))
-    return *out, _choose(len(index) - 1, tol, 1.0, by_nesting, by_lattice, out)
+    return _choose(n, len(index) - 1, tol, 1.0, by_nesting, by_lattice)
 
 
 def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
@@ -129,9 +131,9 @@ def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
     if d == 2:
         log_mass, mean, cov = strip_moments(box, 2)
         return log_mass, Summary(mean[:, :size], cov[:, :size, :size], np.full(n, ROUNDING))
-    log_mass, mean, cov, error = np.empty(n), np.empty((n, size)), np.empty((n, size, size)), np.empty(n)
-    for rows, index in bounded_groups(box):
-        log_mass[rows], mean[rows], cov[rows], error[rows] = _summarise(box.take(rows), index, size, tol)
+    log_mass, mean, cov, error = by_groups(
+        box, lambda rows, index: _summarise(box.take(rows), index, size, tol)
+    )
     return log_mass, Summary(mean, cov, error)
 
 
@@ -150,30 +152,25 @@ def _power_sums(x: Array, weights: Array, powers: Ints) -> Array:
     return fold(outer, lists[:half], weights[None]) @ fold(outer, lists[half:], np.ones((1, len(weights)))).T
 
 
-def _product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tuple[Array, Array]:
-    table = np.empty((len(scalings), np.prod(powers[1] - powers[0] + 1)))
-
-    def by_nesting(rows: slice) -> tuple[Array]:
-        return (nested_powers(box.take(rows), scalings[rows], powers, _digits(tol)),)
-
-    def by_lattice(rows: slice) -> tuple[tuple[Array], float]:
-        shift, unit = scalings[rows][0, :, :, None]
-        total = lambda y, weights: _power_sums((shift + y[:-1]) / unit, weights, powers)  # noqa: E731
-        values, error = lattice_averages(plan(box.take(rows)), total, table.shape[1], tol)
-        return (values,), error
-
-    return table, _choose(powers.shape[1], tol, 1.0, by_nesting, by_lattice, (table,))
-
-
 def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tuple[Array, Array]:
     """The tables of `nested_powers` for centred boxes of any dimension, and their relative errors.
 
     The scalings should give each coordinate a root mean square near one.
     """
-    table, errors = np.empty((len(scalings), np.prod(powers[1] - powers[0] + 1))), np.empty(len(scalings))
-    for rows, index in bounded_groups(box, also=np.append(powers[1] > 0, True)):
-        group = box.take(rows)
-        group = group if len(index) == box.limits.shape[2] else group.keep(index)
-        kept = np.ascontiguousarray(scalings[rows][:, :, index[:-1]]), np.ascontiguousarray(powers[:, index[:-1]])
-        table[rows], errors[rows] = _product_moments(group, *kept, tol)
+
+    def for_group(members: Rows, index: Ints) -> tuple[Array, ...]:
+        group, own = box.take(members).keep(index), scalings[members][:, :, index[:-1]]
+        kept = np.ascontiguousarray(powers[:, index[:-1]])
+
+        def by_nesting(rows: slice) -> tuple[Array]:
+            return (nested_powers(group.take(rows), own[rows], kept, _digits(tol)),)
+
+        def by_lattice(rows: slice) -> tuple[Array, float]:
+            shift, unit = own[rows][0, :, :, None]
+            total = lambda y, weights: _power_sums((shift + y[:-1]) / unit, weights, kept)  # noqa: E731
+            return lattice_averages(plan(group.take(rows)), total, int(np.prod(kept[1] - kept[0] + 1)), tol)
+
+        return _choose(len(own), len(index) - 1, tol, 1.0, by_nesting, by_lattice)
+
+    table, errors = by_groups(box, for_group, also=np.append(powers[1] > 0, True))
     return table, errors

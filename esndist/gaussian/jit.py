@@ -6,6 +6,7 @@ which would otherwise dominate both their compile time and the cost of a small c
 
 import functools
 import inspect
+import types
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -24,7 +25,7 @@ def _array(kind: Any, axes: int, *, readonly: bool = False) -> Any:
     return numba.types.Array(kind, axes, "C", readonly=readonly)
 
 
-# The arrays that a kernel takes are C-contiguous, with this many axes.
+# The arrays that a kernel takes, by their number of axes. All but its inputs must be C-contiguous.
 In1 = Annotated[Array, _array(numba.float64, 1, readonly=True)]
 In2 = Annotated[Array, _array(numba.float64, 2, readonly=True)]
 In3 = Annotated[Array, _array(numba.float64, 3, readonly=True)]
@@ -39,9 +40,12 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
 
 
-def _signature(function: Callable[..., Any]) -> tuple[Any, ...]:
-    hints = (parameter.annotation for parameter in inspect.signature(function).parameters.values())
-    return tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints)
+def _signature(function: Callable[..., Any], single: tuple[str, ...]) -> tuple[Any, ...]:
+    kinds = {
+        name: _SCALARS.get(parameter.annotation) or get_args(parameter.annotation)[1]
+        for name, parameter in inspect.signature(function).parameters.items()
+    }
+    return tuple(kind.copy(dtype=numba.float32) if name in single else kind for name, kind in kinds.items())
 
 
 @functools.cache
@@ -65,23 +69,32 @@ def summing(function: Function) -> Function:
     return numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, single: tuple[str, ...] = ()) -> Function:
     """A function called from Python, compiled on first use for its annotations and cached on disk.
 
-    One signature a kernel means that processes which start together all write the same cache entry.
+    The arrays named in ``single`` are float32. Each cache file holds one signature, so processes that start
+    together all write the same entry.
     """
+    signature = _signature(function, single)
+    inputs = [
+        i for i, kind in enumerate(signature) if isinstance(kind, numba.types.Array) and not kind.mutable
+    ]
 
     @functools.cache
     def compiled() -> Any:
-        function.__qualname__ = f"{function.__name__}_{_source_digest():08x}"
-        build = functools.partial(numba.njit, _signature(function), fastmath={"contract"}, nogil=True, **_OPTIONS)
+        copy = types.FunctionType(function.__code__, function.__globals__)
+        copy.__qualname__ = f"{function.__name__}_{len(single)}_{_source_digest():08x}"
+        build = functools.partial(numba.njit, signature, fastmath={"contract"}, nogil=True, **_OPTIONS)
         try:
-            return build(cache=True)(function)
+            return build(cache=True)(copy)
         except (RuntimeError, OSError):  # no folder to keep the cache in
-            return build(cache=False)(function)
+            return build(cache=False)(copy)
 
-    def call(*arguments: Any) -> Any:
+    @functools.wraps(function)
+    def call(*given: Any) -> Any:
+        arguments = list(given)
+        for i in inputs:
+            arguments[i] = np.ascontiguousarray(given[i])
         return compiled()(*arguments)
 
-    call.compiled = compiled  # type: ignore[attr-defined]
-    return functools.wraps(function)(call)  # type: ignore[return-value]
+    return call  # type: ignore[return-value]

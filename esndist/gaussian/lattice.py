@@ -11,12 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .box import LOWER, TILT, UPPER
+from .elementary import by_precision, exp, like, select
 from .jit import Array, In1, In2, Out2, helper, kernel, summing
-from .points import Run, refine, spread
-from .proposal import Plan, add_rows, propose
-from .special import exp, half_line, interval_moments, select
+from .points import Result, Run, refine, spread
+from .proposal import PROPOSAL_TILT, Plan, add_rows, propose
+from .special import half_line, interval_moments
 
-_BLOCK = 128
+_BLOCK = 256
+_SINGLE_ERROR = 5e-6  # of the rule in single precision, on the boxes that may use it
 
 
 @helper
@@ -25,34 +27,43 @@ def _weighted_block(
 ) -> None:
     """Fill ``work`` with a block of weights (row 0), points (the next d rows) and innovations (d more)."""
     d, count = len(factor), work.shape[1]
-    weights = work[0]
+    weights, gap = work[0], by_precision(box[0, 0], 2.0**-52, 2.0**-24)  # keeps the points off 0 and 1
     for k in range(d):
         row, step, offset = work[1 + k], steps[k], offsets[k]
         for i in range(count):
             x = np.int32(start + i) * step + offset
-            row[i] = min(abs(2.0 * (x - np.floor(x)) - 1.0) + 1e-16, 1.0 - 1e-16)  # the tent makes it periodic
+            row[i] = (
+                abs(2.0 * (x - np.floor(x)) - 1.0) * (1.0 - 2.0 * gap) + gap
+            )  # the tent makes it periodic
     propose(factor, box, work[1 : 1 + d], work[1 + d : 1 + 2 * d], weights, work[-4:], count)
     for i in range(count):
-        weights[i] = select(start + i < stop, exp(weights[i] - bound), 0.0)
+        weights[i] = exp(weights[i] - like(gap, bound))
+    for i in range(stop - start, count):
+        weights[i] = 0.0
 
 
 @summing
 def _add_products(total: Array, left: Array, rows: Array, stop: int) -> None:
     """Add ``rows[:stop] @ left`` to ``total``."""
     for j in range(0, stop - 3, 4):
-        r0, r1, r2, r3, s0, s1, s2, s3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3], 0.0, 0.0, 0.0, 0.0
+        r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+        s0 = s1 = s2 = s3 = like(left[0], 0.0)
         for i in range(len(left)):
-            s0, s1, s2, s3 = s0 + left[i] * r0[i], s1 + left[i] * r1[i], s2 + left[i] * r2[i], s3 + left[i] * r3[i]
+            s0, s1, s2, s3 = (
+                s0 + left[i] * r0[i],
+                s1 + left[i] * r1[i],
+                s2 + left[i] * r2[i],
+                s3 + left[i] * r3[i],
+            )
         total[j], total[j + 1] = total[j] + s0, total[j + 1] + s1
         total[j + 2], total[j + 3] = total[j + 2] + s2, total[j + 3] + s3
     for j in range(stop - stop % 4, stop):
-        r0, s0 = rows[j], 0.0
+        r0, s0 = rows[j], like(left[0], 0.0)
         for i in range(len(left)):
             s0 += left[i] * r0[i]
         total[j] += s0
 
 
-@kernel
 def _sum_points(
     factor: In2, box: In2, bound: float, gradient: In2,
     steps: In1, offsets: In1, start: int, stop: int, sums: Out2, work: Out2,
@@ -63,14 +74,14 @@ def _sum_points(
     one row, only the weights are summed. ``gradient`` maps z to the slope of |z|^2 / 2 along each y.
     """
     d, size = len(factor), work.shape[1]
-    weights, z, left, variances = work[-5], work[1 + d :], work[-1], work[-2]
+    weights, z, left, variances, one = work[-5], work[1 + d :], work[-1], work[-2], like(box[0, 0], 1.0)
     for block in range(start, stop, size):
         _weighted_block(factor, box, bound, steps, offsets, block, stop, work)
         for i in range(size):
             weights[i], work[0, i] = work[0, i], 1.0
         _add_products(sums[0], weights, work, min(d, 1))
         for k in range(d if len(sums) > 1 else 0):
-            y, square = work[1 + k], 0.0
+            y, square = work[1 + k], one - one
             for i in range(size):
                 left[i] = weights[i] * y[i]
             _add_products(sums[1 + k], left, work, k + 2)
@@ -81,21 +92,27 @@ def _sum_points(
             lower, upper, tilt = box[LOWER, k] * ratio, box[UPPER, k] * ratio, box[TILT, k] / ratio
             add_rows(left, gradient[k], z, k, d, size)
             for i in range(size):
-                left[i] = left[i] * (1.0 / rate) - y[i] * rate
+                left[i] = left[i] * (one / rate) - y[i] * rate
             if upper - lower < 1e100:
                 for i in range(size):
-                    left[i], variances[i], _ = interval_moments(tilt + left[i], lower, upper)
+                    left[i], variances[i], _ = interval_moments(
+                        np.float64(tilt + left[i]), np.float64(lower), np.float64(upper)
+                    )
             else:
-                sign = select(upper > 1e100, 1.0, -1.0)
-                floor = max(select(upper > 1e100, lower, -upper), -1e100)
+                sign = select(upper > 1e100, one, -one)
+                floor = select(upper > 1e100, lower, -upper)
                 for i in range(size):
-                    _, _, mean, _, variances[i] = half_line(floor, sign * tilt, -sign * left[i], 1.0)
+                    _, _, mean, _, variances[i] = half_line(floor, sign * tilt, -sign * left[i], one)
                     left[i] = sign * mean
             for i in range(size):
-                left[i] = weights[i] * (y[i] - left[i] * (1.0 / rate))
-                variances[i] *= weights[i] * (1.0 / square)
+                left[i] = weights[i] * (y[i] - left[i] * (one / rate))
+                variances[i] *= weights[i] * (one / square)
             _add_products(sums[1 + d + k], left, work, d + 1)
             _add_products(sums[1 + 2 * d + k], variances, work, min(d, 1))
+
+
+_sum_in_double = kernel(_sum_points)
+_sum_in_single = kernel(_sum_points, single=("factor", "box", "gradient", "work"))
 
 
 @kernel
@@ -105,9 +122,27 @@ def _list_points(
     _weighted_block(factor, box, bound, steps, offsets, start, stop, work)
 
 
-def _adder(plan: Plan, gradient: Array) -> Callable[[Run, Array], None]:
-    problem = plan.factor[0], plan.limits[0], plan.log_bound[0], gradient
-    return lambda run, sums: _sum_points(*problem, *run, sums, np.empty((2 * len(gradient) + 6, _BLOCK)))
+def _sum_until(
+    plan: Plan,
+    shape: tuple[int, int],
+    judge: Callable[[Array], tuple[Result, float]],
+    tol: float,
+    effort: float,
+) -> tuple[Result, float]:
+    """`refine` on the sums of `_sum_points`. Single precision is three times as fast, where it is enough."""
+    factor, limits = plan.factor[0], plan.limits[0]
+    gradient = np.linalg.inv(factor.T)
+    mild = np.abs(gradient).max() < 30 and np.abs(limits[PROPOSAL_TILT:]).max() < 300
+    single = tol >= 10 * _SINGLE_ERROR and mild and (limits[UPPER] - limits[LOWER]).min() > 0.05
+    kind, floor = (np.float32, _SINGLE_ERROR) if single else (np.float64, 0.0)
+    problem = factor.astype(kind), limits.astype(kind), plan.log_bound[0], gradient.astype(kind, order="C")
+    sum_points = _sum_in_single if single else _sum_in_double
+
+    def add(run: Run, sums: Array) -> None:
+        sum_points(*problem, *run, sums, np.empty((2 * len(factor) + 6, _BLOCK), kind))
+
+    result, error = refine(len(factor), shape, add, judge, tol - floor, effort * (1 + single))
+    return result, error + floor
 
 
 def lattice_mass(plan: Plan, tol: float, effort: float) -> tuple[float, float]:
@@ -117,7 +152,7 @@ def lattice_mass(plan: Plan, tol: float, effort: float) -> tuple[float, float]:
         mass = averages[:, 0, 0]
         return np.log(mass[0]) + plan.log_bound[0], float(spread(mass) / mass[0])
 
-    return refine(plan.order.shape[1], (1, 1), _adder(plan, plan.factor[0]), judge, tol, effort)
+    return _sum_until(plan, (1, 1), judge, tol, effort)
 
 
 def _estimates(averages: Array) -> list[tuple[Array, Array]]:
@@ -153,8 +188,7 @@ def lattice_moments(
             scored.append(((mean[0], cov[0]), error if error >= 0 else np.inf))
         return min(scored, key=lambda candidate: candidate[1])
 
-    gradient = np.ascontiguousarray(np.linalg.inv(plan.factor[0].T))
-    return refine(d, (1 + 3 * d, 1 + d), _adder(plan, gradient), judge, tol, 1.0)
+    return _sum_until(plan, (1 + 3 * d, 1 + d), judge, tol, 1.0)
 
 
 def lattice_averages(

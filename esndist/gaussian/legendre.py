@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .elementary import exp, select
 from .jit import Array, helper, inlined, summing
-from .special import exp, half_line, select
+from .special import half_line
 
 MOST_NODES = 64
 
@@ -35,7 +36,10 @@ def sublevel(
     """The part of [lower, upper] where a parabola is below ``depth``, from its lowest point there, ``at``."""
     room = 2.0 * (depth - value)
     far = abs(slope) + np.sqrt(slope * slope + curvature * room)
-    left, right = select(slope > 0, far / curvature, room / far), select(slope > 0, room / far, far / curvature)
+    left, right = (
+        select(slope > 0, far / curvature, room / far),
+        select(slope > 0, room / far, far / curvature),
+    )
     return max(lower, at - left), min(upper, at + right)
 
 
@@ -47,7 +51,7 @@ def node_count(length: float, curvature: float, slope: float, room: float, degre
     it on Bernstein's ellipses, and so the error of the rule. The formula is a close fit to that bound.
     """
     digits = max(room - 6.0, 2.0)
-    bend = 0.25 * length * length * curvature + 0.5 * min(room, slope * length)
+    bend = 0.25 * length * length * curvature + 0.5 * slope * length
     return np.sqrt(0.5 * digits * bend) + 0.18 * digits + 0.5 * min(degree, 48) + 0.5
 
 
@@ -80,5 +84,12 @@ def panel_sums(
         weight = WEIGHTS[count, i] * factor * exp(exponent - own - spent)
         wx, wv, wz = weight * x, weight * v, weight * z
         s, sx, sv, sz, spread = s + weight, sx + wx, sv + wv, sz + wz, spread + weight * variance
-        sxx, sxv, sxz, svv, svz, szz = sxx + wx * x, sxv + wx * v, sxz + wx * z, svv + wv * v, svz + wv * z, szz + wz * z
+        sxx, sxv, sxz, svv, svz, szz = (
+            sxx + wx * x,
+            sxv + wx * v,
+            sxz + wx * z,
+            svv + wv * v,
+            svz + wv * z,
+            szz + wz * z,
+        )
     return s, sx, sv, sz, sxx, sxv, sxz, svv + scale * scale * spread, svz + scale * spread, szz + spread

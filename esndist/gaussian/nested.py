@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from .box import LOWER, TILT, WIDTH, Box
+from .elementary import exp
 from .faces import find_spans, lay_panels, prepare_faces, row_depth
-from .jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
+from .jit import Array, In2, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
 from .legendre import NODES, WEIGHTS, panel_sums
-from .special import LOG_SQRT_2PI, exp, half_line
+from .special import LOG_SQRT_2PI, half_line
 from .threads import abandoned, for_each, slices
 
 # A path holds, at each level: the conditional centres of all coordinates, then these three numbers.
@@ -48,7 +49,9 @@ def _next_line(
         k, descended, cursor[d - 1, 1] = 0, True, 0
         for i in range(d):
             path[0, i] = 0.0
-            path[i, _UNIT] = min(factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i]))  # keeps weights near one
+            path[i, _UNIT] = min(
+                factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i])
+            )  # keeps weights near one
         path[0, _SPENT], path[0, _WEIGHT], path[-1, _DEPTH] = 0.0, 1.0, row_depth(box, digits, order)
     while k >= 0:
         if descended:
@@ -116,7 +119,9 @@ def _sum_rows(
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
-        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
+        if not _next_line(
+            factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line
+        ):
             log_units[row] = np.nan if cursor[d - 1, 1] else -d * LOG_SQRT_2PI
             for i in range(d - 1):
                 log_units[row] += np.log(path[i, _UNIT] / factor[i, i])
@@ -136,7 +141,9 @@ def _sum_rows(
             base, rate = weight * line[i], weight * (half if i == k else z_half if i == d - 1 + k else 0.0)
             mean, with_x = base * s + rate * sx, base * sx + rate * sxx
             for j in range(i + 1):
-                total[i, j] += mean * line[j] + with_x * (half if j == k else z_half if j == d - 1 + k else 0.0)
+                total[i, j] += mean * line[j] + with_x * (
+                    half if j == k else z_half if j == d - 1 + k else 0.0
+                )
             total[size, i] += base * sv + rate * sxv
             total[size + 1, i] += base * sz + rate * sxz
             total[size + 2, i] += mean
@@ -147,6 +154,23 @@ def _sum_rows(
         total[size + 2, size + 1] += weight * sz
         total[size + 2, size + 2] += weight * s
     return row
+
+
+@kernel
+def _normalise(sums: In3, log_units: In2, d: int, log_mass: Out1, mean: Out2, cov: Out3) -> None:
+    """From the sums of `_sum_rows` to the moments of y, and of z after it."""
+    last = sums.shape[1] - 1
+    for row in range(len(sums)):
+        total, log_mass[row] = sums[row], np.log(sums[row, last, last]) + log_units[0, row]
+        for part in range(len(log_units)):
+            log_mass[row] += 0.0 * log_units[part, row]  # NaN if any part failed
+        for i in range(mean.shape[1]):
+            at_i = last - 2 + i // d if i % d == d - 1 else i - i // d
+            mean[row, i] = total[last, at_i] / total[last, last]
+            for j in range(i + 1):
+                at_j = last - 2 + j // d if j % d == d - 1 else j - j // d
+                second = total[max(at_i, at_j), min(at_i, at_j)] / total[last, last]
+                cov[row, i, j] = cov[row, j, i] = second - mean[row, i] * mean[row, j]
 
 
 @kernel
@@ -177,7 +201,9 @@ def _power_rows(
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
-        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
+        if not _next_line(
+            factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line
+        ):
             total[-1] += np.nan if cursor[d - 1, 1] else 0.0
             row += 1
             if row == len(limits):
@@ -190,7 +216,9 @@ def _power_rows(
             y = 0.5 * (line[_START] + line[_END]) + 0.5 * (line[_END] - line[_START]) * NODES[count, i]
             z = (y - line[_CENTRE]) / factor[k, k]
             centre = line[_LAST_CENTRE] + factor[d - 1, k] * z
-            exponent, term, _, _, _ = half_line(box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1])
+            exponent, term, _, _, _ = half_line(
+                box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1]
+            )
             exponent -= box[TILT, k] * y + 0.5 * z * z + line[_LINE_SPENT]
             term *= line[_LINE_WEIGHT] * WEIGHTS[count, i] * exp(exponent)
             total[-1] += term
@@ -222,7 +250,8 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
     count = 2 * 3 ** (d - 2)  # faces at the outermost level
 
     def run(piece: tuple[slice, int]) -> None:
-        (rows, part), row, calls, cursor = piece, 0, 0, np.full((d, 3), -1)
+        (rows, part), row, calls, cursor = piece, 0, 0, np.empty((d, 3), np.int64)
+        cursor[-1, 0] = -1
         faces, orders = np.empty((1 << d, d, d)), np.empty((1 << d, d), np.int64)
         work = np.empty((count + 2, d + 3)), np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3))
         line = np.empty(2 * d + 5)
@@ -235,25 +264,26 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
     for_each(run, [(rows, part) for rows in slices(n, 1000 // 25 ** (d - 2)) for part in range(_parts(d))])
 
 
-def nested_moments(box: Box, digits: float, order: int, innovations: bool = False) -> tuple[Array, Array, Array]:
+def nested_moments(
+    box: Box, digits: float, order: int, innovations: bool = False
+) -> tuple[Array, Array, Array]:
     """Log integral, mean and covariance of y, or of (y, z) with ``innovations``. NaN marks a failed row.
 
     The error is at most about exp(-digits), in the moments up to ``order``.
     """
     n, _, d = box.limits.shape
-    size, parts = (d - 1) * (1 + innovations), _parts(d)
-    sums, log_units = np.zeros((parts, n, size + 3, size + 3)), np.zeros((parts, n))
+    size, outer, parts = d * (1 + innovations), (d - 1) * (1 + innovations), _parts(d)
+    sums, log_units = np.zeros((parts, n, outer + 3, outer + 3)), np.zeros((parts, n))
 
     def advance(rows: slice, part: int, *state: Array) -> int:
-        return _sum_rows(*box.take(rows), sums[part, rows], log_units[part, rows], digits, order, part, parts, *state)
+        return _sum_rows(
+            *box.take(rows), sums[part, rows], log_units[part, rows], digits, order, part, parts, *state
+        )
 
     _run(box, advance, log_units)
-    total = sums.sum(axis=0) if parts > 1 else sums[0]
-    index = np.array([*range(d - 1), size, *((*range(d - 1, size), size + 1) if innovations else ())])
-    mass = total[:, -1, -1]
-    mean = total[:, -1, index] / mass[:, None]
-    second = total[:, np.maximum.outer(index, index), np.minimum.outer(index, index)] / mass[:, None, None]
-    return np.log(mass) + log_units.max(axis=0), mean, second - mean[:, :, None] * mean[:, None, :]
+    log_mass, mean, cov = np.empty(n), np.empty((n, size)), np.empty((n, size, size))
+    _normalise(sums.sum(axis=0) if parts > 1 else sums[0], log_units, d, log_mass, mean, cov)
+    return log_mass, mean, cov
 
 
 def nested_powers(box: Box, scalings: Array, powers: Ints, digits: float) -> Array:

@@ -15,14 +15,14 @@ Result = TypeVar("Result")
 MOST_DIMENSIONS = 512
 # Primes about 1.4 apart, each one more than a product of small primes so that its FFT is fast.
 _SIZES = (
-    *(487, 769, 1009, 1459, 2017, 2917, 4051, 5881, 8101, 11251, 16001, 22051, 32401, 45361, 65537),
+    *(251, 487, 769, 1009, 1459, 2017, 2917, 4051, 5881, 8101, 11251, 16001, 22051, 32401, 45361, 65537),
     *(131221, 259201, 525001, 1053697),
 )
-_FEWEST_SHIFTS, _MOST_SHIFTS = 8, 24
-_SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
+_FEWEST_SHIFTS, _MOST_SHIFTS = 16, 64
+_SAFETY = 3.0  # standard errors; Student's t on 15 degrees of freedom exceeds it less than once in 100
 _MOST_WORK = 1e10  # nanoseconds of one core for the largest rule, roughly
-# The legacy generator's stream never changes. The half step keeps every point off 0 and 1.
-_OFFSETS = (np.random.RandomState(0).randint(2**30, size=(_MOST_SHIFTS, MOST_DIMENSIONS)) + 0.5) / 2**30
+# The legacy generator's stream never changes.
+_OFFSETS = np.random.RandomState(0).random_sample((_MOST_SHIFTS, MOST_DIMENSIONS))
 
 
 class Run(NamedTuple):
@@ -91,11 +91,11 @@ def refine(
         if error <= tol or abandoned():
             return result, error
         miss = min(error / tol, 1e6) if error < np.inf else 8.0
-        wanted = 2 * math.ceil(0.55 * shifts * miss**2)
+        wanted = 2 * math.ceil(0.53 * shifts * miss**2)
         if wanted <= _MOST_SHIFTS:
             shifts, done = wanted, sums
         elif size < sizes[-1]:
-            goal = size * min((miss * math.sqrt(shifts / _FEWEST_SHIFTS)) ** 1.1, 64.0)
+            goal = size * min((miss * math.sqrt(shifts / _FEWEST_SHIFTS)) ** 1.25, 128.0)
             size, shifts, done = next((s for s in sizes if s >= goal), sizes[-1]), _FEWEST_SHIFTS, sums[:0]
         else:
             return result, error

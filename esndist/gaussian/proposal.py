@@ -11,20 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .box import LOWER, TILT, UPPER, Box, copy_factor, move
+from .elementary import by_precision, like, log, select
 from .jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, inlined, kernel
-from .special import (
-    LOG_SQRT_2PI,
-    excess_moments,
-    interval_moments,
-    log,
-    select,
-    upper_quantile,
-    upper_tail,
-)
+from .special import LOG_SQRT_2PI, excess_moments, interval_moments, upper_quantile, upper_tail
 from .threads import for_each, slices
 
 PROPOSAL_TILT = 2  # takes the place of the widths in a plan's limits
-_FAR, _THIN = 25.0, 1e-5  # beyond these, differences of normal probabilities lose digits
+_THIN = 1e-5  # below this width, a difference of normal probabilities has lost too many digits
 
 
 class Plan(NamedTuple):
@@ -59,7 +52,9 @@ def _reorder(factor: Array, box: Array, order: Ints, centres: Array, pulls: Arra
             for i in range(k, j + 1):
                 square, pull = square + factor[j, i] ** 2, pull + factor[j, i] * pulls[i]
             scale = np.sqrt(square)
-            t, variance, _ = _moments((pull - centres[v]) / scale, box[LOWER, v] / scale, box[UPPER, v] / scale)
+            t, variance, _ = _moments(
+                (pull - centres[v]) / scale, box[LOWER, v] / scale, box[UPPER, v] / scale
+            )
             if variance < least:
                 best, least, chosen = j, variance, t - centres[v] / scale
         move(factor, order, best, k)
@@ -176,7 +171,8 @@ def plan(box: Box) -> Plan:
 
 @inlined
 def _awkward(slope: float, lower: float, upper: float) -> bool:
-    return (slope + lower > _FAR) | (slope + upper < -_FAR) | (upper - lower < _THIN)
+    far = by_precision(slope, 25.0, 8.0)  # further out, the probabilities come near underflow
+    return (slope + lower > far) | (slope + upper < -far) | (upper - lower < _THIN)
 
 
 @helper
@@ -194,7 +190,7 @@ def _awkward_draw(slope: float, lower: float, upper: float, uniform: float) -> t
     beyond = np.exp(-width * (near + 0.5 * width)) * excess_moments(near + width)[0] / mills
     target = -np.log(beyond + (1.0 - below) * (1.0 - beyond))
     t = 2.0 * target / (1.0 / mills + np.sqrt(1.0 / (mills * mills) + 2.0 * target))
-    for _ in range(2):  # Newton's method on the log of the survival function
+    for _ in range(3):  # Newton's method on the log of the survival function
         ratio = excess_moments(near + t)[0]
         t -= (t * (near + 0.5 * t) - np.log(ratio / mills) - target) * ratio
     return start + sign * t, t * (near + 0.5 * t) + np.log(mills * (1.0 - beyond))
@@ -217,48 +213,51 @@ def add_rows(total: Array, coefficients: Array, rows: Array, start: int, stop: i
 
 
 @helper
-def propose(factor: Array, box: Array, y: Array, z: Array, log_weights: Array, work: Array, count: int) -> None:
+def propose(
+    factor: Array, box: Array, y: Array, z: Array, log_weights: Array, work: Array, count: int
+) -> None:
     """Turn the uniforms in the columns of ``y`` into points, with their innovations and log weights.
 
     Each step is a few short loops rather than one long one, so that all of them vectorise.
     """
     centres, below, above, cost = work[0], work[1], work[2], work[3]
+    zero, half, one = like(box[0, 0], 0.0), like(box[0, 0], 0.5), like(box[0, 0], 1.0)
     for i in range(count):
-        log_weights[i] = 0.0
+        log_weights[i] = zero
     for k in range(len(factor)):
         scale, lower, upper, tilt = factor[k, k], box[LOWER, k], box[UPPER, k], box[PROPOSAL_TILT, k]
-        point, innovation, awkward = y[k], z[k], 0
+        point, innovation, awkward = y[k], z[k], False
         add_rows(centres, factor[k], z, k - k, k, count)
         for i in range(count):
-            centres[i] *= 1.0 / scale
-            below[i], above[i] = 0.0, 0.0
-            awkward += _awkward(tilt - centres[i], lower, upper)
-        if awkward < count:
-            for side in range(2):
-                limit, tail = box[side, k], work[1 + side]
-                if abs(limit) < 1e100:
-                    for i in range(count):
-                        tail[i] = upper_tail(abs(tilt - centres[i] + limit))
-            for i in range(count):
-                slope, under, over = tilt - centres[i], below[i], above[i]
-                left, right = slope + lower > 0.0, slope + upper < 0.0
-                mass = select(left, under - over, select(right, over - under, 1.0 - under - over))
-                under = select(left, 1.0 - under, under) + point[i] * mass
-                over = select(right, 1.0 - over, over) + (1.0 - point[i]) * mass
-                below[i], above[i], cost[i] = select(under < over, -1.0, 1.0), min(under, over), log(mass)
-            for i in range(count):
-                below[i] *= upper_quantile(above[i])
-            for i in range(count):
-                cost[i] += 0.5 * below[i] * below[i]
-                below[i] -= tilt - centres[i]
-        if awkward:
-            for i in range(count):
-                if _awkward(tilt - centres[i], lower, upper):
-                    below[i], height = _awkward_draw(tilt - centres[i], lower, upper, point[i])
-                    cost[i] = height - LOG_SQRT_2PI
+            centres[i] *= one / scale
+            below[i], above[i] = zero, zero
+            awkward |= _awkward(tilt - centres[i], lower, upper)
+        for side in range(2):
+            limit, tail = box[side, k], work[1 + side]
+            if abs(limit) < 1e100:
+                for i in range(count):
+                    tail[i] = upper_tail(abs(tilt - centres[i] + limit))
+        for i in range(count):
+            slope, under, over = tilt - centres[i], below[i], above[i]
+            left, right = slope + lower > zero, slope + upper < zero
+            mass = select(left, under - over, select(right, over - under, one - under - over))
+            under = select(left, one - under, under) + point[i] * mass
+            over = select(right, one - over, over) + (one - point[i]) * mass
+            below[i], above[i] = select(under < over, -one, one), select(under < over, under, over)
+            cost[i] = log(mass)
+        for i in range(count):
+            s = below[i] * upper_quantile(above[i])
+            cost[i], below[i] = cost[i] + half * s * s, s - (tilt - centres[i])
+        for i in range(count if awkward else 0):
+            if _awkward(tilt - centres[i], lower, upper):
+                slope = np.float64(tilt) - centres[i]
+                below[i], height = _awkward_draw(
+                    slope, np.float64(lower), np.float64(upper), np.float64(point[i])
+                )
+                cost[i] = height - LOG_SQRT_2PI
         tilt = box[TILT, k]
         for i in range(count):
             t = below[i]
             step = t - centres[i]
-            log_weights[i] += cost[i] - tilt * t - 0.5 * step * step
+            log_weights[i] += cost[i] - tilt * t - half * step * step
             point[i], innovation[i] = scale * t, step

@@ -1,5 +1,6 @@
 """Coordinates without limits leave the integral: they are a regression on the others (paper, section 4)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +9,30 @@ from .box import LOWER, UPPER, Box, Rows
 from .jit import Array, Ints
 
 
-def bounded_groups(box: Box, also: Array | bool = False) -> list[tuple[Rows, Ints]]:
-    """Rows that have limits on the same coordinates, and those coordinates.
+def by_groups(
+    box: Box, compute: Callable[[Rows, Ints], tuple[Array, ...]], also: Array | None = None
+) -> tuple[Array, ...]:
+    """Gather ``compute(rows, index)`` over the groups of rows that have limits on the same coordinates.
 
-    They include the last, those marked in ``also``, and at least one besides the last.
+    ``index`` holds those coordinates, any marked in ``also``, the last, and at least one besides the last.
     """
-    bounded = (box.limits[:, LOWER] > -np.inf) | (box.limits[:, UPPER] < np.inf) | also
-    if bounded.all() or box.limits.shape[2] == 2:
-        return [(slice(None), np.arange(bounded.shape[1]))]
+    n, _, d = box.limits.shape
+    finite = np.isfinite(box.limits)
+    bounded = (
+        finite[:, LOWER] | finite[:, UPPER] if also is None else finite[:, LOWER] | finite[:, UPPER] | also
+    )
+    if d == 2 or np.count_nonzero(bounded) == bounded.size:
+        return compute(slice(None), np.arange(d))
     bounded[:, -1] = True
     bounded[:, 0] |= ~bounded[:, :-1].any(axis=1)
-    if (bounded == bounded[0]).all():
-        return [(slice(None), np.flatnonzero(bounded[0]))]
+    if n == 1 or (bounded == bounded[0]).all():
+        return compute(slice(None), np.flatnonzero(bounded[0]))
     keys = np.packbits(bounded, axis=1)
     _, group = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    return [(rows, np.flatnonzero(bounded[rows[0]])) for rows in members]
+    order = np.argsort(group, kind="stable")
+    members, back = np.split(order, np.cumsum(np.bincount(group))[:-1]), np.argsort(order)
+    results = [compute(rows, np.flatnonzero(bounded[rows[0]])) for rows in members]
+    return tuple(np.concatenate(parts)[back] for parts in zip(*results, strict=True))
 
 
 class Regression(NamedTuple):
@@ -45,7 +54,7 @@ def reduce(box: Box, index: Ints, innovations: bool) -> tuple[Box, Regression]:
     """
     basis, upper = np.linalg.qr(box.factor[:, index].swapaxes(1, 2))
     signs = np.sign(np.diagonal(upper, 0, 1, 2))[:, None, :]
-    basis, factor = basis * signs, np.ascontiguousarray(upper.swapaxes(1, 2) * signs)
+    basis, factor = basis * signs, upper.swapaxes(1, 2) * signs
     slope = box.factor @ basis
     noise = box.factor - slope @ basis.swapaxes(1, 2)
     if innovations:
@@ -53,5 +62,5 @@ def reduce(box: Box, index: Ints, innovations: bool) -> tuple[Box, Regression]:
     else:
         slope = np.linalg.solve(factor.swapaxes(1, 2), slope.swapaxes(1, 2)).swapaxes(1, 2)
     slope[:, index], noise[:, index] = np.eye(len(index), slope.shape[2]), 0.0
-    kept = Box(factor, np.ascontiguousarray(box.limits[:, :, index]))
+    kept = Box(factor, box.limits[:, :, index])
     return kept, Regression(slope, noise @ noise.swapaxes(1, 2))

@@ -1,87 +1,23 @@
-"""Branch-free elementary and normal functions. Unlike calls into libm, they vectorise."""
+"""The normal law on half-lines and intervals, branch-free so that loops over these functions vectorise."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import float64, int64
-from numba.extending import intrinsic
 
 from . import coefficients
+from .elementary import by_precision, exp, like, log, polynomial, select
 from .jit import inlined
 
 EPS = 2.0**-52
 SQRT_2PI = math.sqrt(2 * math.pi)
 LOG_SQRT_2PI = math.log(SQRT_2PI)
-FARTHEST = 1e22  # where `excess_moments` would overflow; its arguments stop here
+_FARTHEST = 1e22  # where `excess_moments` would overflow; its arguments stop here
 
-_LOG2_HEAD, _LOG2_REST = 0.6931471803691238, 1.9082149292705877e-10  # the head ends in 21 zero bits
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
-
-
-def _polynomial(terms: tuple[float, ...]) -> Callable[[float], float]:
-    """An unrolled polynomial. Even and odd powers form two Horner chains, which halves the latency."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def step(total: Any, power: Any, term: Any) -> Any:
-            return builder.fadd(builder.fmul(total, power, flags=["contract"]), term, flags=["contract"])
-
-        x = arguments[0]
-        square, chains = builder.fmul(x, x), []
-        for part in terms[0::2], terms[1::2]:
-            total = x.type(part[-1])
-            for term in part[-2::-1]:
-                total = step(total, square, x.type(term))
-            chains.append(total)
-        return step(chains[1], x, chains[0])
-
-    return intrinsic(lambda context, x: (float64(float64), emit))
-
-
-@intrinsic
-def _bits(context: Any, x: Any) -> Any:
-    return int64(float64), lambda _, builder, __, arguments: builder.bitcast(arguments[0], ir.IntType(64))
-
-
-@intrinsic
-def _from_bits(context: Any, bits: Any) -> Any:
-    return float64(int64), lambda _, builder, __, arguments: builder.bitcast(arguments[0], ir.DoubleType())
-
-
-@intrinsic
-def select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
-    """``yes if condition else no``, without the branch that is slow to compile."""
-    return float64(condition, float64, float64), lambda _, builder, __, arguments: builder.select(*arguments)
-
-
-_exp_terms = _polynomial(coefficients.EXP)
-_log_terms = _polynomial(coefficients.LOG)
-_excess_top, _excess_bottom = _polynomial(coefficients.EXCESS_TOP), _polynomial(coefficients.EXCESS_BOTTOM)
-_quantile_top = _polynomial(coefficients.QUANTILE_TOP)
-_quantile_bottom = _polynomial(coefficients.QUANTILE_BOTTOM)
-
-
-@inlined
-def exp(x: float) -> float:
-    """exp(x) for x < 709. Below -700 it is zero, which keeps slow subnormal numbers out of the sums."""
-    kept = select(x < -700.0, -700.0, x)
-    shifted = kept * (1 / math.log(2.0)) + _ROUNDER
-    power = shifted - _ROUNDER
-    rest = kept - power * _LOG2_HEAD - power * _LOG2_REST
-    value = (1.0 + rest * _exp_terms(rest)) * _from_bits((_bits(shifted) + 1023) << 52)
-    return select(x < -700.0, 0.0, value)
-
-
-@inlined
-def log(x: float) -> float:
-    """log(x) for a positive, finite x that is not subnormal."""
-    exponent = (_bits(x) + 0x00095F619980C433) & 0x7FF0000000000000  # rounds up from sqrt(2)
-    mantissa = _from_bits(_bits(x) - exponent + 0x3FF0000000000000)
-    power = _from_bits((exponent >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    return power * _LOG2_HEAD + (s * _log_terms(s * s) + power * _LOG2_REST)
+_excess_top, _excess_bottom = polynomial(coefficients.EXCESS_TOP), polynomial(coefficients.EXCESS_BOTTOM)
+_quantile_top, _quantile_bottom = (
+    polynomial(coefficients.QUANTILE_TOP),
+    polynomial(coefficients.QUANTILE_BOTTOM),
+)
 
 
 @inlined
@@ -91,23 +27,24 @@ def excess_moments(u: float) -> tuple[float, float, float]:
     The first is Mills' ratio. The last step of its continued fraction is a fitted rational function, so all
     three are ratios of positive terms and none cancels, however large u is.
     """
-    u = select(u > FARTHEST, FARTHEST, u)
+    most = by_precision(u, _FARTHEST, 1e4)
+    u = select(u > most, most, u)
     top, bottom = _excess_top(u), _excess_bottom(u)
     middle = u * bottom + top
-    scale = 1.0 / (u * middle + bottom)
+    scale = like(u, 1.0) / (u * middle + bottom)
     return middle * scale, bottom * scale, top * scale
 
 
 @inlined
 def upper_tail(u: float) -> float:
     """P(Z > u) for u >= 0."""
-    return exp(-0.5 * u * u) * excess_moments(u)[0] * (1 / SQRT_2PI)
+    return exp(like(u, -0.5) * u * u) * excess_moments(u)[0] * like(u, 1 / SQRT_2PI)
 
 
 @inlined
 def upper_quantile(probability: float) -> float:
     """The x with P(Z > x) = probability, for a probability from 1e-300 to 1/2."""
-    r = np.sqrt(-2.0 * log(probability)) - 1.0
+    r = np.sqrt(like(probability, -2.0) * log(probability)) - like(probability, 1.0)
     return _quantile_top(r) / _quantile_bottom(r)
 
 
@@ -121,13 +58,15 @@ def half_line(floor: float, tilt: float, centre: float, scale: float) -> tuple[f
     pull = tilt * scale
     u = edge + pull
     mills, first, second = excess_moments(abs(u))
-    height = exp(-0.5 * u * u)
-    beyond = u > 0.0
-    factor = select(beyond, mills, SQRT_2PI - height * mills)
-    inverse = 1.0 / factor
-    step = select(beyond, first, height) * inverse  # from the floor if the peak is cut off, else from the peak
-    exponent = select(beyond, -tilt * floor - 0.5 * edge * edge, 0.5 * pull * pull - tilt * centre)
-    variance = select(beyond, second * inverse, 1.0 + select(u < -40.0, 0.0, u) * step) - step * step
+    one, half = like(u, 1.0), like(u, 0.5)
+    height, beyond = exp(-half * u * u), u > like(u, 0.0)
+    factor = select(beyond, mills, like(u, SQRT_2PI) - height * mills)
+    inverse = one / factor
+    step = (
+        select(beyond, first, height) * inverse
+    )  # from the floor if the peak is cut off, else from the peak
+    exponent = select(beyond, -tilt * floor - half * edge * edge, half * pull * pull - tilt * centre)
+    variance = select(beyond, second * inverse, one + select(u < like(u, -40.0), 0.0, u) * step) - step * step
     mean = select(beyond, floor, centre - pull * scale) + scale * step
     return exponent, factor, mean, select(beyond, edge, -pull) + step, variance
 
@@ -138,7 +77,7 @@ def interval_moments(slope: float, lower: float, upper: float) -> tuple[float, f
 
     Good to about 1e-9 of the standard deviation in any tail and at any width.
     """
-    lower, upper = select(lower < -FARTHEST, -FARTHEST, lower), select(upper > FARTHEST, FARTHEST, upper)
+    lower, upper = select(lower < -_FARTHEST, -_FARTHEST, lower), select(upper > _FARTHEST, _FARTHEST, upper)
     width, middle = upper - lower, slope + 0.5 * (lower + upper)
     sign = select(middle < 0.0, -1.0, 1.0)  # reflected, so that the lower end is the nearer to the peak
     start = select(middle < 0.0, upper, lower)

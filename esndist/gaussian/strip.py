@@ -6,9 +6,10 @@ Every univariate result comes from here, at a few hundred nanoseconds a row.
 import numpy as np
 
 from .box import LOWER, TILT, UPPER, WIDTH, Box
+from .elementary import select
 from .jit import Array, In1, In3, Out2, helper, inlined, kernel
 from .legendre import MOST_NODES, node_count, panel_sums, sublevel
-from .special import LOG_SQRT_2PI, half_line, select
+from .special import LOG_SQRT_2PI, half_line
 from .threads import for_each, slices
 
 BELOW, FOLDED_BELOW, FOLDED_ABOVE = range(3)  # the probabilities that can be inverted
@@ -66,9 +67,9 @@ def _integrate(
             if left < right:
                 start, stop = min(start, left), max(stop, right)
             else:
-                left, right, sharp_room, sharp, sharp_slope = start, stop, depth, 1.0, 0.0
-    slope, two = max(abs(sharp_slope), abs(flat_slope)), np.int64(2)
-    if node_count(stop - start, sharp, slope, depth, two) <= 0.9 * MOST_NODES:
+                left, right, sharp_room, sharp = start, stop, depth, 1.0
+    two = np.int64(2)
+    if node_count(stop - start, sharp, abs(tilt), depth, two) <= 0.9 * MOST_NODES:
         left, right, sharp_room = start, stop, depth
     unit = min(width, 1.0)
     s = sy = sv = syy = syv = svv = 0.0
@@ -77,6 +78,7 @@ def _integrate(
         end = select(panel == 0, left, select(panel == 1, right, stop))
         if begin < end:
             room = select(panel == 1, min(sharp_room + 8.0, depth), depth)
+            slope = abs(select(panel == 1, tilt, flat_slope))
             nodes = node_count(end - begin, select(panel == 1, sharp, 1.0), slope, room, two)
             count = min((int(nodes) + 4) & -4, MOST_NODES)
             middle, half, weight = 0.5 * (begin + end), 0.5 * (end - begin), 0.5 * ((end - begin) / unit)
@@ -113,7 +115,9 @@ def strip_moments(box: Box, order: int) -> tuple[Array, Array, Array]:
 
 
 @inlined
-def _density(link: float, scale: float, tilt: float, floor: float, v_tilt: float, y: float) -> tuple[float, float]:
+def _density(
+    link: float, scale: float, tilt: float, floor: float, v_tilt: float, y: float
+) -> tuple[float, float]:
     """The log of the integrand of y, and its slope."""
     exponent, factor, _, z, _ = half_line(floor, v_tilt, link * y, scale)
     return exponent + np.log(factor) - (tilt + 0.5 * y) * y - 2 * LOG_SQRT_2PI, link * z / scale - tilt - y
@@ -140,9 +144,17 @@ def _invert_rows(factors: In3, limits: In3, kind: int, targets: In1, depth: floa
                     y = lower + gap
             mirror, level = lower - gap, -np.inf
             for side in range(1 + (kind == FOLDED_ABOVE)):
-                start, end, width = select(kind == BELOW, lower, mirror), y, select(kind == BELOW, gap, 2 * gap)
+                start, end, width = (
+                    select(kind == BELOW, lower, mirror),
+                    y,
+                    select(kind == BELOW, gap, 2 * gap),
+                )
                 if kind == FOLDED_ABOVE:
-                    start, end, width = select(side == 0, y, -np.inf), select(side == 0, np.inf, mirror), np.inf
+                    start, end, width = (
+                        select(side == 0, y, -np.inf),
+                        select(side == 0, np.inf, mirror),
+                        np.inf,
+                    )
                 part = _integrate(law[0], law[1], law[2], law[3], law[4], start, end, width, depth)[0]
                 level = part if side == 0 else max(level, part) + np.log1p(np.exp(-abs(level - part)))
             height, bend = _density(law[0], law[1], law[2], law[3], law[4], y)
@@ -165,7 +177,9 @@ def _invert_rows(factors: In3, limits: In3, kind: int, targets: In1, depth: floa
             if abs(miss) + abs(correction) < 3e-6 or (new_y == y and new_gap == gap):
                 out[row, 0], out[row, 1] = new_y, new_gap
                 break
-            if high_gap < 1e-320 or (high_y - low_y < 4e-16 * abs(y) and not high_gap - low_gap > 4e-16 * gap):
+            if high_gap < 1e-320 or (
+                high_y - low_y < 4e-16 * abs(y) and not high_gap - low_gap > 4e-16 * gap
+            ):
                 out[row, 0], out[row, 1] = y, gap
                 break
             y, gap = new_y, new_gap
@@ -180,7 +194,9 @@ def strip_quantiles(box: Box, kind: int, targets: Array, starts: Array) -> Array
     out, depth = np.array(starts, order="C"), _DEPTHS[0]
 
     def run(rows: slice) -> None:
-        _invert_rows(*box.take(rows if len(box.limits) > 1 else slice(1)), kind, targets[rows], depth, out[rows])
+        _invert_rows(
+            *box.take(rows if len(box.limits) > 1 else slice(1)), kind, targets[rows], depth, out[rows]
+        )
 
     for_each(run, slices(len(out), _ROWS_A_PIECE // 2))
     return out

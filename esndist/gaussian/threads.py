@@ -43,7 +43,9 @@ def abandoned() -> bool:
 
 def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
     """Run ``task`` on every piece. The calling thread works too, so Ctrl-C is seen between kernel calls."""
-    threads = 1 if len(pieces) < 2 or getattr(_local, "stop", None) else thread_count()
+    if len(pieces) == 1:
+        return task(pieces[0])
+    threads = 1 if getattr(_local, "stop", None) else thread_count()
     if threads == 1:
         for piece in pieces:
             if not abandoned():
@@ -64,7 +66,9 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
             _local.stop = None
 
     try:
-        futures = [_pool(threads - 1).submit(copy_context().run, work) for _ in range(min(threads, len(pieces)) - 1)]
+        futures = [
+            _pool(threads - 1).submit(copy_context().run, work) for _ in range(min(threads, len(pieces)) - 1)
+        ]
     except RuntimeError:  # the interpreter is shutting down, and starts no thread
         futures = []
     try:
@@ -78,5 +82,6 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
 
 def slices(count: int, size: int) -> list[slice]:
     """``range(count)`` in consecutive pieces of at most ``size``."""
-    size = max(size, 1)
+    if 0 < count <= (size := max(size, 1)):
+        return [slice(0, count)]
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]

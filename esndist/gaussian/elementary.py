@@ -1,0 +1,109 @@
+"""Branch-free building blocks, in double or single precision. Unlike calls into libm, they vectorise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import float32, float64
+from numba.extending import intrinsic
+from numba.types import UniTuple
+
+from . import coefficients
+from .jit import inlined
+
+_LOG2_HEAD = 0.693359375  # short, so that its multiples are exact
+_LOG2_REST = -2.1219444005469058e-4
+
+
+def _format(kind: Any) -> tuple[Any, int, int]:
+    """The integer type as wide as a float type, its mantissa's bits, and its exponent's bias."""
+    return (ir.IntType(32), 23, 127) if kind == float32 else (ir.IntType(64), 52, 1023)
+
+
+@intrinsic
+def like(context: Any, model: Any, value: Any) -> Any:
+    """``value`` in the precision of ``model``. A bare constant would turn single precision into double."""
+    return model(model, model), lambda _, builder, __, arguments: arguments[1]
+
+
+@intrinsic
+def by_precision(context: Any, model: Any, double: Any, single: Any) -> Any:
+    """One of two constants, by the precision of ``model``."""
+    return model(model, model, model), lambda _, builder, __, arguments: arguments[1 + (model == float32)]
+
+
+@intrinsic
+def select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """``yes if condition else no``, in the lower of their precisions, without a branch that is slow to compile."""
+    kind = float32 if float32 in (yes, no) else float64
+    return kind(condition, kind, kind), lambda _, builder, __, arguments: builder.select(*arguments)
+
+
+def polynomial(both: tuple[tuple[float, ...], ...]) -> Callable[[float], float]:
+    """An unrolled polynomial. Even and odd powers form two Horner chains, which halves the latency."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def step(total: Any, power: Any, term: Any) -> Any:
+            return builder.fadd(builder.fmul(total, power, flags=["contract"]), term, flags=["contract"])
+
+        x, terms = arguments[0], both[signature.return_type == float32]
+        square, chains = builder.fmul(x, x), []
+        for part in terms[0::2], terms[1::2]:
+            total = x.type(part[-1])
+            for term in part[-2::-1]:
+                total = step(total, square, x.type(term))
+            chains.append(total)
+        return step(chains[1], x, chains[0])
+
+    return intrinsic(lambda context, x: (x(x), emit))
+
+
+@intrinsic
+def _power_of_two(context: Any, shifted: Any) -> Any:
+    """Two to the integer that the lowest bits of ``shifted`` hold."""
+    integer, bits, bias = _format(shifted)
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        exponent = builder.add(builder.bitcast(arguments[0], integer), integer(bias))
+        return builder.bitcast(builder.shl(exponent, integer(bits)), arguments[0].type)
+
+    return shifted(shifted), emit
+
+
+@intrinsic
+def _split(context: Any, x: Any) -> Any:
+    """``(mantissa, power)``, with ``x = mantissa * 2**power`` and the mantissa within a factor sqrt(2) of one."""
+    integer, bits, bias = _format(x)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real, raw = arguments[0].type, builder.bitcast(arguments[0], integer)
+        exponent = builder.lshr(builder.add(raw, integer(int((2 - math.sqrt(2)) * 2**bits))), integer(bits))
+        mantissa = builder.add(builder.sub(raw, builder.shl(exponent, integer(bits))), integer(bias << bits))
+        power = builder.bitcast(builder.or_(exponent, integer((bias + bits) << bits)), real)
+        parts = builder.bitcast(mantissa, real), builder.fsub(power, real(2.0**bits + bias))
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return UniTuple(x, 2)(x), emit
+
+
+_exp_terms, _log_terms = polynomial(coefficients.EXP), polynomial(coefficients.LOG)
+
+
+@inlined
+def exp(x: float) -> float:
+    """exp(x), short of overflow. Well before it underflows it is zero, which keeps out slow subnormal numbers."""
+    least, rounder = by_precision(x, -700.0, -60.0), by_precision(x, 1.5 * 2.0**52, 1.5 * 2.0**23)
+    kept = select(x < least, least, x)
+    shifted = kept * like(x, 1 / math.log(2.0)) + rounder  # leaves the nearest integer in the lowest bits
+    power = shifted - rounder
+    rest = kept - power * like(x, _LOG2_HEAD) - power * like(x, _LOG2_REST)
+    return select(x < least, 0.0, (like(x, 1.0) + rest * _exp_terms(rest)) * _power_of_two(shifted))
+
+
+@inlined
+def log(x: float) -> float:
+    """log(x) for a positive, finite x that is not subnormal."""
+    mantissa, power = _split(x)
+    s = (mantissa - like(x, 1.0)) / (mantissa + like(x, 1.0))
+    return power * like(x, _LOG2_HEAD) + (s * _log_terms(s * s) + power * like(x, _LOG2_REST))
