@@ -264,16 +264,17 @@ class Distribution:
         warn_unless(excess, 1e-6, "the density of the draws")
         return x.reshape(shape + self._batch + self._event)[()]
 
-    def _moments(self, method: str) -> Moments:
+    def _moments(self, method: str, whole: bool = False) -> Moments:
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
-        if method not in self._cache:
+        moments = self._cache.get(method)
+        if moments is None or (whole and moments.cov.ndim == 2):
             with np.errstate(all="ignore"):
-                self._cache[method] = mean_and_cov(self._engine, method)
-        return self._cache[method]
+                moments = self._cache[method] = mean_and_cov(self._engine, method, whole)
+        return moments
 
-    def _checked_moments(self, method: str) -> Moments:
-        moments = self._moments(method)
+    def _checked_moments(self, method: str, whole: bool = False) -> Moments:
+        moments = self._moments(method, whole)
         tol = self._engine.tol if "tol" in self._FIELDS else default_tolerance(1)
         warn_unless(moments.error, tol, "the mean or covariance, in standard deviations,")
         return moments
@@ -306,7 +307,7 @@ class Distribution:
                [-0.005757,  0.752879]])
         """
         scale = self._engine.law.scale[0]
-        return self._shaped(self._checked_moments(method).cov * (scale[:, None] * scale), 2)
+        return self._shaped(self._checked_moments(method, True).cov * (scale[:, None] * scale), 2)
 
     def var(self) -> Any:
         """Variance of each coordinate.

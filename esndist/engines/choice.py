@@ -3,34 +3,50 @@
 import numpy as np
 
 from ..gaussian.jit import Array, Ints
-from ..gaussian.threads import slices
+from ..gaussian.threads import for_each, interruptibly, slices
 from . import moments as truncated
 from .folding import Folding
 from .moments import Moments, times_powers
+from .parameters import LARGE
 from .truncation import Estimate, Point, Truncation
 
 Engine = Truncation | Folding
 METHODS = ("auto", "recurrence", "normal", "integration")
 _DEFAULTS = (3, 1e-9), (5, 1e-5), (10, 2e-4), (20, 1e-3), (50, 3e-3)
-_NUMBERS_A_PIECE = 2**17
+_NUMBERS_A_PIECE = 2**16
 
 
 def default_tolerance(p: int) -> float:
     return next((tol for most, tol in _DEFAULTS if p <= most), 1e-2)
 
 
-def mean_and_cov(engine: Engine, method: str) -> Moments:
+def mean_and_cov(engine: Engine, method: str, whole: bool = True) -> Moments:
+    """Unless the ``whole`` covariance is wanted, a very large batch keeps only its variances."""
     n, p = engine.n, engine.p
     pieces = slices(n, _NUMBERS_A_PIECE // (p + 1) ** 2)
     if len(pieces) == 1:
-        return (
-            engine.mean_and_cov(method)
-            if isinstance(engine, Folding)
-            else truncated.mean_and_cov(engine, method)
+        if isinstance(engine, Folding):
+            return engine.mean_and_cov(method)
+        if p > LARGE:
+            return interruptibly(lambda: truncated.mean_and_cov(engine, method))
+        return truncated.mean_and_cov(engine, method)
+    whole = whole or n * p * p < 2**24 or p == 1
+    base, offset, error, cov = (
+        np.empty((n, p)),
+        np.empty((n, p)),
+        np.empty(n),
+        np.empty((n, p, p)[: 2 + whole]),
+    )
+
+    def run(rows: slice) -> None:
+        part = mean_and_cov(engine.take(rows), method)
+        (base[rows], offset[rows]), cov[rows], error[rows] = (
+            part.mean,
+            part.cov if whole else part.variance(),
+            part.error,
         )
-    base, offset, cov, error = np.empty((n, p)), np.empty((n, p)), np.empty((n, p, p)), np.empty(n)
-    for rows in pieces:
-        (base[rows], offset[rows]), cov[rows], error[rows] = mean_and_cov(engine.take(rows), method)
+
+    for_each(run, pieces)
     return Moments(Point(base, offset), cov, error)
 
 

@@ -21,11 +21,11 @@ class Moments(NamedTuple):
     """A mean and covariance in units of the law's ``scale``, and their error in truncated standard deviations."""
 
     mean: Point
-    cov: Array
+    cov: Array  # (n, p, p), or only the variances (n, p)
     error: Array
 
     def variance(self) -> Array:
-        return np.diagonal(self.cov, 0, 1, 2)
+        return np.diagonal(self.cov, 0, 1, 2) if self.cov.ndim == 3 else self.cov
 
 
 def _working_tolerance(truncation: Truncation) -> float:

@@ -7,8 +7,11 @@ import numpy as np
 from ..gaussian.box import Rows, shared_or, triangular
 from ..gaussian.density import innovations
 from ..gaussian.jit import Array, Ints
+from ..gaussian.threads import interruptibly
 from .frames import Selection, selection_of
 from .roots import correlation_root, polar_rotation
+
+LARGE = 1000  # dimensions, above which one matrix operation can take seconds
 
 
 class Parameters(NamedTuple):
@@ -26,14 +29,17 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":
-        scale, root = correlation_root(Sigma)
-        slant = lam @ polar_rotation(scale[:, None] * root) if np.count_nonzero(lam) else lam
-        return cls(mu, scale[None], root[None], slant[None], tau)
+        def build() -> Parameters:
+            scale, root = correlation_root(Sigma)
+            slant = lam @ polar_rotation(scale[:, None] * root) if np.count_nonzero(lam) else lam
+            return cls(mu, scale[None], root[None], slant[None], tau)
+
+        return interruptibly(build) if len(Sigma) > LARGE else build()
 
     def public(self) -> tuple[Array, Array]:
         """Sigma and lam, for a batch that shares them."""
         root = self.scale[0, :, None] * self.root[0]
-        return root @ root.T, polar_rotation(root) @ self.slant[0]
+        return root @ root.T, polar_rotation(root) @ self.slant[0] if self.slant.any() else self.slant[0]
 
     def take(self, rows: Rows) -> "Parameters":
         shared = (shared_or(part, rows) for part in (self.scale, self.root, self.slant))

@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from ..gaussian.jit import Array
 from ..gaussian.special import EPS
+from ..gaussian.threads import abandoned
 
 
 def correlation_root(Sigma: Array) -> tuple[Array, Array]:
@@ -37,10 +38,23 @@ def _refined(root: Array, matrix: Array) -> Array:
     return root + root @ (np.tril(change) - 0.5 * np.diag(change.diagonal()))
 
 
+def _polar_by_newton(matrix: Array) -> Array:
+    """The scaled Newton iteration (Higham 1986): as blind to row scales as Jacobi's method, and much faster."""
+    for _ in range(60):
+        inverse = np.linalg.inv(matrix.T)
+        balance = np.sqrt(np.linalg.norm(inverse) / np.linalg.norm(matrix))
+        matrix, previous = 0.5 * (balance * matrix + inverse / balance), matrix
+        if np.linalg.norm(matrix - previous) < 1e-8 or abandoned():
+            return matrix
+    raise np.linalg.LinAlgError("the square root of Sigma did not converge")
+
+
 def polar_rotation(root: Array) -> Array:
     """The orthogonal Q with ``root = Sigma^(1/2) @ Q``, where ``Sigma = root @ root.T``."""
     if len(root) == 1:
         return np.sign(root)
+    if len(root) > 100:
+        return _polar_by_newton(root)
     lengths = np.einsum("ij,ij->i", root, root).tolist()
     if max(lengths) > 1e4 * min(lengths):  # Jacobi's method is slower, but blind to the scale of each row
         _, right, left, _, _, info = lapack.dgejsv(root.T, joba=0, jobr=0, jobp=0)

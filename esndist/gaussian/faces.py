@@ -25,7 +25,9 @@ def row_depth(box: Array, digits: float, order: int) -> float:
         steep = abs(box[TILT, i]) / (abs(box[TILT, i]) + 2.0)
         shape, steepest = shape + 0.5 * steep, max(steepest, steep)
     excess = max(0.5 * (d - 1) + min(shape, 0.5 * (d - 1)) + 0.5 * order * (1.0 + steepest) - 1.0, 0.2)
-    depth = digits = digits + (15.0 / (d - 1) ** 2 if order else 3.6)  # the panels' own errors, as measured
+    depth = digits = digits + (
+        15.0 / (d - 1) ** 2 + 1.3 * steepest if order else 3.0
+    )  # the panels' own errors, as measured
     for _ in range(4):
         depth = (
             digits + 1.0 + excess * (1.0 + np.log(1.0 + depth / excess)) - 0.5 * np.log(2 * np.pi * excess)
@@ -102,7 +104,7 @@ def find_spans(
 
 
 @helper
-def lay_panels(spans: Array, found: int, degree: int, panels: Array) -> int:
+def lay_panels(spans: Array, found: int, order: int, panels: Array) -> int:
     """Cover the spans with panels (start, end, nodes), joining neighbours wherever that saves nodes."""
     start, stop, curvature, slope, room = np.inf, -np.inf, 0.0, 0.0, 0.0
     for f in range(found):
@@ -110,7 +112,7 @@ def lay_panels(spans: Array, found: int, degree: int, panels: Array) -> int:
         curvature, slope, room = max(curvature, spans[f, 2]), max(slope, spans[f, 3]), max(room, spans[f, 4])
     if not start < stop:
         return 0
-    nodes = node_count(stop - start, curvature, slope, room, degree)
+    nodes = node_count(stop - start, curvature, slope, room, order)
     if nodes <= 0.7 * MOST_NODES:
         panels[0, 0], panels[0, 1], panels[0, 2] = start, stop, nodes
         return 1
@@ -124,15 +126,15 @@ def lay_panels(spans: Array, found: int, degree: int, panels: Array) -> int:
                 end = min(end, spans[f, 1])
                 own_curvature, own_slope = max(own_curvature, spans[f, 2]), max(own_slope, spans[f, 3])
         own_room = min(room, 160.0)
-        nodes = node_count(end - start, own_curvature, own_slope, own_room, degree)
+        nodes = node_count(end - start, own_curvature, own_slope, own_room, order)
         while nodes > MOST_NODES:
             end = start + 0.5 * (end - start)
-            nodes = node_count(end - start, own_curvature, own_slope, own_room, degree)
+            nodes = node_count(end - start, own_curvature, own_slope, own_room, order)
         if end == start or laid == len(panels):  # finer than the floating-point numbers here
             return -1
         curvature, slope, joined = max(curvature, own_curvature), max(slope, own_slope), np.inf
         if laid:
-            joined = node_count(end - panels[laid - 1, 0], curvature, slope, own_room, degree)
+            joined = node_count(end - panels[laid - 1, 0], curvature, slope, own_room, order)
         if joined <= min(panels[laid - 1, 2] + nodes, MOST_NODES) and laid:
             panels[laid - 1, 1], panels[laid - 1, 2] = end, joined
         else:

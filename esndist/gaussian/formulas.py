@@ -45,7 +45,7 @@ class Ledger:
         if self.log_total is None:
             self.log_total = log_weight + value
         share = np.exp(log_weight + value - self.log_total)
-        error = error + 4 * EPS * (np.abs(log_weight) + np.abs(value))
+        error = error + 32 * EPS * (np.abs(log_weight) + np.abs(value))
         return Tracked(share, np.where(share > 0, share * error, 0.0))
 
 

@@ -16,7 +16,8 @@ from .reduction import by_groups, reduce
 from .strip import strip_moments
 
 ROUNDING = 5e-14  # what the sums of any rule may lose
-_DEEPEST = 7  # levels of nested quadrature; each multiplies the work by about twenty
+# By levels of quadrature, the tolerance below which it beats the lattice. Each level multiplies its work by twenty.
+_NESTING_PAYS = {5: 6e-5, 6: 3e-6, 7: 3e-7}
 _MARGIN = 0.7  # the share of the tolerance that the nested rule aims at
 
 
@@ -43,7 +44,7 @@ def _choose(
     ``by_nesting`` takes any rows, and its first result is NaN where it fails. ``by_lattice`` takes one row,
     and returns its error last.
     """
-    nested_error, may_nest = _MARGIN * min(tol, 1e-3) + ROUNDING, levels <= _DEEPEST and effort == 1
+    nested_error, may_nest = _MARGIN * min(tol, 1e-3) + ROUNDING, levels <= max(_NESTING_PAYS) and effort == 1
 
     def for_one(row: int, may_nest: bool) -> tuple[Array | float, ...]:
         results = by_lattice(slice(row, row + 1))
@@ -53,7 +54,7 @@ def _choose(
                 return *(other[0] for other in others), nested_error
         return results
 
-    if levels > 5 and not (may_nest and tol < 10.0 ** (1 - levels)):
+    if tol > _NESTING_PAYS.get(levels, np.inf if levels < 5 else 0.0) or (levels > 5 and not may_nest):
         return tuple(map(np.array, zip(*(for_one(row, may_nest) for row in range(n)), strict=True)))
     out = *by_nesting(slice(None)), np.full(n, nested_error)
     if np.count_nonzero(good := np.isfinite(out[0])) < good.size:

@@ -44,7 +44,7 @@ def sublevel(
 
 
 @inlined
-def node_count(length: float, curvature: float, slope: float, room: float, degree: int) -> float:
+def node_count(length: float, curvature: float, slope: float, room: float, order: int) -> float:
     """Nodes for a panel on which the integrand peaks ``room`` above the level where it is dropped.
 
     The integrand is a positive mixture of normal curves with at most this curvature in their logs. That bounds
@@ -52,7 +52,7 @@ def node_count(length: float, curvature: float, slope: float, room: float, degre
     """
     digits = max(room - 6.0, 2.0)
     bend = 0.25 * length * length * curvature + 0.5 * slope * length
-    return np.sqrt(0.5 * digits * bend) + 0.18 * digits + 0.5 * min(degree, 48) + 0.5
+    return np.sqrt(0.5 * digits * bend) + 0.18 * digits + 0.5 * min(max(order, 2), 48)
 
 
 @summing

@@ -56,7 +56,7 @@ def _next_line(
     while k >= 0:
         if descended:
             found = find_spans(k, box, path[k], path[-1, _DEPTH] - path[k, _SPENT], faces, orders, spans)
-            cursor[k, _PANELS] = lay_panels(spans, found, order + (d - 2 - k), panels[k])
+            cursor[k, _PANELS] = lay_panels(spans, found, order, panels[k])
             cursor[k, _PANEL], cursor[k, _NODE], descended = 0, part if k == 0 else 0, False
             cursor[d - 1, 1] |= cursor[k, _PANELS] < 0
         if cursor[k, _PANEL] >= cursor[k, _PANELS]:

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import Array
-from .threads import abandoned, for_each, slices
-
-Result = TypeVar("Result")
+from .threads import Result, abandoned, for_each, slices
 
 MOST_DIMENSIONS = 512
 # Primes about 1.4 apart, each one more than a product of small primes so that its FFT is fast.
@@ -95,7 +93,8 @@ def refine(
         if wanted <= _MOST_SHIFTS:
             shifts, done = wanted, sums
         elif size < sizes[-1]:
-            goal = size * min((miss * math.sqrt(shifts / _FEWEST_SHIFTS)) ** 1.25, 128.0)
-            size, shifts, done = next((s for s in sizes if s >= goal), sizes[-1]), _FEWEST_SHIFTS, sums[:0]
+            goal = size * min((miss * math.sqrt(shifts / _FEWEST_SHIFTS)) ** 1.05, 128.0)
+            size = next((s for s in sizes if s > max(goal, size)), sizes[-1])
+            shifts, done = _FEWEST_SHIFTS, sums[:0]
         else:
             return result, error

@@ -4,12 +4,13 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
 Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 
 _local = threading.local()
 
@@ -76,6 +77,25 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
         for future in futures:
             if not future.cancel():
                 future.result()
+    finally:
+        stop.set()
+
+
+def interruptibly(task: Callable[[], Result]) -> Result:
+    """Run long LAPACK calls in a thread of their own, since the thread that makes them cannot see Ctrl-C."""
+    future: Future[Result] = Future()
+    stop = threading.Event()
+
+    def work() -> None:
+        _local.stop = stop
+        try:
+            future.set_result(task())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=[work], daemon=True).start()
+    try:
+        return future.result()
     finally:
         stop.set()
 
