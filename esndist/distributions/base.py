@@ -36,7 +36,7 @@ def warn_unless(error: Array | float, tol: float, what: str) -> None:
     if worst <= tol:
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("esndist."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("esndist.", "numpy.")):
         frame, level = frame.f_back, level + 1
     size = f"may be off by {worst:.1e}" if worst < np.inf else "may be wholly wrong"
     warnings.warn(f"{what} {size}; the tolerance is {tol:g}", AccuracyWarning, stacklevel=level)

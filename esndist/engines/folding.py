@@ -52,17 +52,21 @@ class Folding:
     ) -> Estimate:
         """The log of the sum, for each of ``count`` points, of ``exp(term(rows, points, signs))``."""
         laws = np.broadcast_to(shared_or(np.arange(self.n), rows), count)
-        total, error = np.full((2, count), -np.inf)
+        total, error = np.full(count, -np.inf), np.zeros(count)
         for codes in slices(2 ** len(index), _NUMBERS_A_PIECE // self.p):
             signs = _signs(np.arange(codes.start, codes.stop), index, self.p)
             for some in slices(count, _NUMBERS_A_PIECE // signs.size):
                 points = np.repeat(np.arange(some.start, some.stop), len(signs))
                 value, relative = term(laws[points], points, np.tile(signs, (some.stop - some.start, 1)))
-                for running, logs in (total, value), (error, value + np.log(relative)):
-                    running[some] = np.logaddexp(
-                        running[some], np.logaddexp.reduce(logs.reshape(-1, len(signs)), 1)
-                    )
-        return Estimate(total, np.where(total > -np.inf, np.exp(error - total), 0.0))
+                logs = np.column_stack([total[some], value.reshape(-1, len(signs))])
+                errors = np.column_stack([error[some], relative.reshape(-1, len(signs))])
+                top = logs.max(axis=1, keepdims=True)
+                shares = np.where(logs == -np.inf, 0.0, np.exp(logs - top))
+                total[some] = top[:, 0] + np.log(shares.sum(axis=1))
+                error[some] = np.where(shares == 0, 0.0, shares * errors).sum(axis=1) / np.maximum(
+                    shares.sum(axis=1), 1
+                )
+        return Estimate(total, error)
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         _refuse_beyond(self.p, MOST_DENSITY_SIGNS, "x")

@@ -26,7 +26,7 @@ def row_depth(box: Array, digits: float, order: int) -> float:
         shape, steepest = shape + 0.5 * steep, max(steepest, steep)
     excess = max(0.5 * (d - 1) + min(shape, 0.5 * (d - 1)) + 0.5 * order * (1.0 + steepest) - 1.0, 0.2)
     depth = digits = digits + (
-        15.0 / (d - 1) ** 2 + 1.3 * steepest if order else 3.0
+        min(24.0 / (d - 1) ** 2, 4.0) + 1.3 * steepest if order else 3.0
     )  # the panels' own errors, as measured
     for _ in range(4):
         depth = (
