@@ -50,7 +50,10 @@ def _positive_inverse(matrix: np.ndarray, scales: np.ndarray, floor: float) -> n
 def _line_search(objective: Objective, start: Point, direction: np.ndarray) -> Point | None:
     """A higher point along `direction` that meets the weak Wolfe conditions if any nearby does."""
     slope = start.score @ direction
-    longest = _LONGEST / np.abs(direction / objective.chart.scales(start.theta)).max()
+    reach = np.maximum(
+        objective.chart.scales(start.theta), np.abs(start.theta) / 10
+    )  # far out, stride longer
+    longest = _LONGEST / np.abs(direction / reach).max()
     low, high, t, best = 0.0, math.inf, min(1.0, longest), None
     for _ in range(25):
         point = objective.at(start.theta + t * direction)

@@ -78,8 +78,8 @@ class Centred:
         self.sample, self.shape, self.base = sample, shape, base
         p = sample.p
         self._lower = np.tril_indices(p)
-        self._factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
-        self.skew = slice(self._factor.stop, self._factor.stop + (p if shape.lam is None else 0))
+        self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
+        self._skew = slice(self.factor.stop, self.factor.stop + (p if shape.lam is None else 0))
         self._lam_limit = shape.lam_limit
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class Centred:
     def locate(self, theta: np.ndarray) -> tuple[Parameters, PullBack] | None:
         p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
         relative = np.zeros((p, p))
-        relative[self._lower] = theta[self._factor]
+        relative[self._lower] = theta[self.factor]
         logs = relative.diagonal().tolist()
         if max(map(abs, logs)) > 30:
             return None
@@ -97,7 +97,7 @@ class Centred:
         if p > 1 and independence(factor) < SINGULAR:
             return None
 
-        u = theta[self.skew]
+        u = theta[self._skew]
         radius = math.sqrt(u @ u)
         length, slope = _stretch(radius, self._lam_limit)
         ratio = length / radius if radius else slope
@@ -112,18 +112,18 @@ class Centred:
         wider = norm / math.sqrt(spread)
         extra = (1 - var) / (spread * (wider + 1))
         shift = mills / math.sqrt(spread)
-        coef = (base @ theta[: self._factor.start].reshape(p, -1)).T - constant[:, None] * (shift * d)
+        coef = (base @ theta[: self.factor.start].reshape(p, -1)).T - constant[:, None] * (shift * d)
         tau = tt * norm if shape.tau is None else shape.tau
         par = Parameters(coef, factor + (extra * d)[:, None] * h, h, tau)
 
         def pull_back(g: Gradient) -> np.ndarray:
             out = np.empty(g.tau.shape + theta.shape)
-            out[..., : self._factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
+            out[..., : self.factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
             g_mean, along = -(constant @ g.coef), g.root @ h
             g_d = shift * g_mean + extra * along
             g_relative = base.T @ (g.root + g_d[..., None] * h)
             g_relative.reshape(-1, p * p)[:, :: p + 1] *= relative.diagonal()
-            out[..., self._factor] = g_relative[..., self._lower[0], self._lower[1]]
+            out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
             if shape.lam is not None and shape.tau is not None:
                 return out
 
@@ -141,7 +141,7 @@ class Centred:
             if shape.lam is None:
                 g_h = g.slant + g_d @ factor + extra * (d @ g.root) + g_q[..., None] * (2 * h)
                 bend = (slope - ratio) / radius**2 if radius > 1e-8 else 0.0
-                out[..., self.skew] = ratio * g_h + (g_h @ u)[..., None] * (bend * u)
+                out[..., self._skew] = ratio * g_h + (g_h @ u)[..., None] * (bend * u)
             return out
 
         return par, pull_back

@@ -128,8 +128,10 @@ def from_limits(endog: Any, exog: Any, censoring: dict[str, Any], missing: str) 
     reader.leave_out(~present.any(axis=1), "endog has no response")
     left, below = _side(reader, "left", y, censoring["left"], censoring["left_censored"])
     right, above = _side(reader, "right", y, censoring["right"], censoring["right_censored"])
-    reader.refuse(present & (left >= right), "left is not below right")
-    reader.refuse(below & above, "a value is censored both on the left and on the right")
+    crossed = "left is not below right"
+    if censoring["left_censored"] is not None or censoring["right_censored"] is not None:
+        crossed = "a value is censored both on the left and on the right"
+    reader.refuse(present & (left >= right), crossed)
     value = np.where(below, left, np.where(above, right, y))
     reader.refuse(
         np.isinf(value), "endog is infinite", "Give the limit that censors it, or NaN if it is missing."

@@ -52,7 +52,7 @@ def estimate(
     direct = Direct(sample, search.shape)
     offset, matrix, _ = direct.units
     if information is None or search.diverged(path):
-        verdict, cov = _diverged(search.shape, path.point.par), np.full((len(names), len(names)), np.nan)
+        verdict, cov = _diverged(search, path), np.full((len(names), len(names)), np.nan)
     else:
         verdict, cov = _assess(
             search, path, information, tol, matrix @ _jacobian(path, direct), names, sandwich
@@ -72,7 +72,10 @@ def estimate(
     )
 
 
-def _diverged(shape: Shape, par: Parameters) -> Verdict:
+def _diverged(search: Search, path: Path) -> Verdict:
+    shape, par = search.shape, path.point.par
+    if path.budget == 0 and path.distance > 0.1:
+        return _unfinished(search, path, "lam")
     messages = [f"{_diverging_lam('still rises', par)} {_NO_ERRORS}"]
     if shape.tau is None:
         messages.append(_unidentified_tau("it grows with lam"))

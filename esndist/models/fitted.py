@@ -54,7 +54,7 @@ class FittedRows:
         >>> from esndist import CensoredESN
         >>> results = CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit()
         >>> [results.predict([1], which).round(2) for which in ("mean", "observed", "prob_censored")]
-        [array([0.7]), array([1.3]), array([0.38])]
+        [array([0.77]), array([1.35]), array([0.37])]
         """
         return self.model.predict(self.params, exog, which, left=left, right=right)
 
@@ -154,7 +154,7 @@ class FittedRows:
         --------
         >>> from esndist import CensoredESN
         >>> CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().impute().round(2)
-        array([-1.6, -1.6,  1. ,  2. ,  4. ])
+        array([-1.56, -1.56,  1.  ,  2.  ,  4.  ])
         """
         return self.model._by_row(self._imputed())
 

@@ -38,7 +38,7 @@ class MarginalEffects:
     >>> effects = CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit().get_margeff()
     >>> effects.summary_frame().iloc[:, :2].round(2)
        dy/dx  Std. Err.
-    x   0.34       0.07
+    x   0.34       0.06
     """
 
     def __init__(

@@ -64,7 +64,7 @@ class CensoredESN(LikelihoodModel):
     >>> y = [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1]
     >>> exog = np.column_stack([np.ones(8), np.arange(8)])
     >>> CensoredESN(y, exog, left=0, lam=0).fit().beta.round(3)
-    array([-1.209,  0.522])
+    array([-1.371,  0.546])
     """
 
     def __init__(
@@ -116,7 +116,7 @@ class CensoredESN(LikelihoodModel):
         >>> from esndist import CensoredESN
         >>> lower, upper = [-inf, 1, 2, 2.5, 4], [1, 2, 3, 2.5, inf]
         >>> CensoredESN.from_intervals(lower, upper, lam=0).fit().beta.round(2)
-        array([2.28])
+        array([2.29])
         """
         data = from_intervals(lower, upper, exog, missing)
         return cls._of(data, checked_shape(lam, tau, data.ynames))

@@ -193,7 +193,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
         >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
         >>> full, null = (CensoredESN.from_formula(f, data, left=0, lam=0).fit() for f in ("y ~ x", "y ~ 1"))
         >>> [round(value, 3) for value in full.compare_lr_test(null)]
-        [9.76, 0.002, 1]
+        [10.895, 0.001, 1]
         """
         restricted = getattr(restricted, "_results", restricted)
         df_diff = self._check_nested(restricted)

@@ -98,8 +98,13 @@ class Search:
 
         if self.options.method == "em" and not hopeless(path):
             accelerated_em(path, self.shape)
-        quasi_newton(path, _RACE_TOL, hopeless)
-        return path
+        while True:
+            quasi_newton(path, _RACE_TOL, lambda path: _drifted(path) or hopeless(path))
+            if not _drifted(path):
+                return path
+            self.check_regular(path)
+            rescaled = self._path(path.point.par)
+            path.objective, path.point, path.inverse = rescaled.objective, rescaled.point, None
 
     def _race(self, paths: list[Path], leader: Path | None = None, normal: float = math.inf) -> Path:
         for path in paths:
@@ -113,21 +118,7 @@ class Search:
         """The Tobit fit."""
         k, p = self.sample.k, self.sample.p
         search = Search(self.sample, Shape(np.zeros(p), 0.0), self.options)
-        path = search._path(Parameters(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0))
-        if self.options.method == "em":
-            accelerated_em(path, search.shape)
-
-        def drifted(path: Path) -> bool:
-            """Whether Sigma is far from the guess that the coordinates were scaled by."""
-            return bool(np.abs(path.point.theta[k * p :]).max() > 2)
-
-        while True:
-            quasi_newton(path, _RACE_TOL, drifted)
-            search.check_regular(path)
-            if not drifted(path):
-                return path
-            rescaled = search._path(path.point.par)
-            path.objective, path.point, path.inverse = rescaled.objective, rescaled.point, None
+        return search._climb(search._path(Parameters(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0)))
 
     def _from_scratch(self) -> Path:
         shape = self.shape
@@ -198,6 +189,12 @@ class Search:
 
 def _value(path: Path) -> float:
     return path.point.value
+
+
+def _drifted(path: Path) -> bool:
+    """Whether the covariance is far from the one that the coordinates were scaled by."""
+    chart = path.objective.chart
+    return isinstance(chart, Centred) and bool(np.abs(path.point.theta[chart.factor]).max() > 2)
 
 
 def _required(point: Point | None) -> Point:

@@ -1,0 +1,73 @@
+"""Data for the regression tests, and a likelihood by quadrature that uses nothing from the package."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, linalg, stats
+from scipy.special import log_ndtr
+
+FIXTURES = Path(__file__).parent / "fixtures"
+PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "data"
+
+
+def public(name):
+    if not PUBLIC.is_dir():
+        pytest.skip(f"the public data sets are not in {PUBLIC}")
+    return pd.read_csv(PUBLIC / f"{name}.csv")
+
+
+def simulated(seed=0, n=200, lam=(3.0,), tau=0.0):
+    """Responses (n, p) and covariates, drawn by selection from normal vectors."""
+    rng, lam = np.random.default_rng(seed), np.array(lam, dtype=float)
+    p = len(lam)
+    z = rng.standard_normal((30 * n, p))
+    z = z[tau + z @ lam + rng.standard_normal(30 * n) > 0][:n]
+    exog = np.column_stack([np.ones(n), rng.standard_normal(n)])
+    beta = np.array([np.arange(1.0, p + 1), np.linspace(1, -0.5, p)])
+    return exog @ beta + z @ linalg.sqrtm(0.6 * np.eye(p) + 0.4).real, exog
+
+
+def mixed(seed=0, n=120, lam=(3.0,)):
+    """Bounds and covariates with exact, left, right and interval cells, and missing ones if p > 1."""
+    y, exog = simulated(seed, n, lam)
+    rng = np.random.default_rng(seed + 1)
+    left, right = np.quantile(y, [0.12, 0.9], axis=0)
+    coarse = rng.random(y.shape) < 0.1
+    lower, upper = np.where(coarse, np.floor(y), y), np.where(coarse, np.floor(y) + 1, y)
+    lower = np.where(y < left, -np.inf, np.where(y > right, right, lower))
+    upper = np.where(y < left, left, np.where(y > right, np.inf, upper))
+    if y.shape[1] > 1:
+        lower[::15, 0], upper[::15, 0] = -np.inf, np.inf
+    return lower, upper, exog
+
+
+def density(mu, Sigma, lam, tau):
+    """The ESN density as the paper defines it."""
+    Sigma, lam = np.atleast_2d(Sigma), np.atleast_1d(lam)
+    slope, normal = np.linalg.solve(linalg.sqrtm(Sigma).real, lam), stats.multivariate_normal(mu, Sigma)
+    constant = log_ndtr(tau / np.sqrt(1 + lam @ lam))
+    return lambda y: np.exp(normal.logpdf(y) + log_ndtr(tau + (y - mu) @ slope) - constant)
+
+
+def row_integral(lower, upper, mu, Sigma, lam, tau, weight=lambda y: 1.0):
+    """The integral of `weight` times the density over a row's cells that are not exact."""
+    pdf, free = density(mu, Sigma, lam, tau), lower < upper
+    if not free.any():
+        return pdf(lower) * weight(lower)
+    reach = 10 * np.sqrt(np.diag(np.atleast_2d(Sigma)))
+
+    def integrand(points):
+        y = np.tile(lower, (len(points), 1))
+        y[:, free] = points
+        return pdf(y) * weight(y.T)
+
+    low, high = np.maximum(lower, mu - reach)[free], np.minimum(upper, mu + reach)[free]
+    return integrate.cubature(integrand, low, high, rtol=1e-10).estimate
+
+
+def differences(function, x, step=1e-5):
+    """Central differences, along a new last axis."""
+    moves = np.diag(np.broadcast_to(step, len(x)))
+    return np.stack([(function(x + move) - function(x - move)) / (2 * move.sum()) for move in moves], axis=-1)
