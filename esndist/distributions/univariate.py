@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..engines.expectations import entropies, expectation, skewness_and_kurtosis
 from ..engines.truncation import Estimate
-from ..engines.univariate import entropies, expectation, quantiles, skewness_and_kurtosis
+from ..engines.univariate import quantiles
 from ..gaussian.box import Rows
 from ..gaussian.jit import Array
 from . import inputs

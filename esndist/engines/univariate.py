@@ -1,25 +1,21 @@
-"""What exists only in one dimension: tails by their complements, quantiles, and panels for expectations."""
-
-from collections.abc import Callable
-from itertools import pairwise
+"""Tail probabilities and quantiles of univariate laws."""
 
 import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
 from ..gaussian.density import normal_quantiles
 from ..gaussian.jit import Array
-from ..gaussian.legendre import NODES, WEIGHTS
 from ..gaussian.strip import BELOW, FOLDED_ABOVE, FOLDED_BELOW, strip_quantiles
-from ..gaussian.threads import slices
-from .choice import Engine, mean_and_cov, scaled_table
+from .choice import Engine
 from .folding import Folding
 from .moments import Moments
-from .truncation import Estimate, Truncation
+from .tables import WORTHWHILE, tabulated
+from .truncation import Estimate
 
-_STEPS = np.array([0.0, 1.0, 2.0, 3.5, 5.5, 8.0, 12.0, 18.0, 28.0, 45.0])  # in standard deviations
+_TABLE_ERROR = 2e-14
 
 
-def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
+def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
     """Of intervals. One that holds most of the mass is one less its complement, so that its log is accurate."""
     mean = moments.mean.take(rows).to_data(0.0, shared_or(engine.law.scale, rows))
     no_left, no_right = lower <= shared_or(engine.a, rows), upper >= shared_or(engine.b, rows)
@@ -36,6 +32,26 @@ def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, 
             engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))
         ]
         value[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
+    return Estimate(value, error)
+
+
+def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
+    """Of intervals. Many tails of one law come from a table of the log odds, which serves both ends."""
+    below = len(lower) >= WORTHWHILE and (lower == -np.inf).all()
+    if engine.n > 1 or len(lower) < WORTHWHILE or not (below or (upper == np.inf).all()):
+        return _log_probability(engine, moments, rows, lower, upper)
+
+    def log_odds(x: Array) -> tuple[Array, Array]:
+        value = _log_probability(engine, moments, rows, np.full((len(x), 1), -np.inf), x[:, None]).value
+        odds = value - np.log(-np.expm1(value))
+        return odds, _TABLE_ERROR * (1 + np.abs(odds))
+
+    reach = 6 * np.sqrt(moments.variance()) * np.array([-1.0, 1.0])
+    start, stop = np.clip(moments.mean.to_data(reach, engine.law.scale), engine.a, engine.b)[0]
+    odds = tabulated(log_odds, start, stop, (upper if below else lower)[:, 0]) * (1 if below else -1)
+    value, error = np.minimum(odds, 0) - np.log1p(np.exp(-np.abs(odds))), np.zeros(len(odds))
+    if len(rest := np.flatnonzero(np.isnan(value))):
+        value[rest], error[rest] = _log_probability(engine, moments, rows, lower[rest], upper[rest])
     return Estimate(value, error)
 
 
@@ -82,7 +98,7 @@ def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, a
     return x[:, 0]
 
 
-def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
+def _quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
     """The points with probability ``q`` below them, or above them. NaN where ``q`` is no probability."""
     laws, upper_half = np.arange(engine.n)[rows], (q > 0.5) != above
     tail = np.minimum(q, 1 - q)
@@ -94,99 +110,21 @@ def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: boo
     return Estimate(np.clip(x, a, b), np.where(np.isnan(x) & (tail > 0), np.inf, 0.0))  # clips rounding only
 
 
-class Line:
-    """Each law along its centred, standardised coordinate y, cut into panels on which its density is smooth."""
+def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
+    """As `_quantiles`. Many quantiles of one law come from a table against the log odds."""
+    if engine.n > 1 or len(q) < WORTHWHILE:
+        return _quantiles(engine, moments, rows, q, above)
 
-    def __init__(self, engine: Engine, variance: Array) -> None:
-        self.folded = isinstance(engine, Folding)
-        self.truncation = truncation = engine.whole if isinstance(engine, Folding) else engine
-        factor, limits = truncation.centred.box
-        steps, sd = np.concatenate([-_STEPS[:0:-1], _STEPS]), np.sqrt(variance)
-        link, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
-        edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (
-            limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3]
+    def points(odds: Array) -> tuple[Array, Array]:
+        x, tail = np.empty(len(odds)), 1 / (1 + np.exp(np.abs(odds)))
+        for side, index in enumerate([odds < 0, odds >= 0]):
+            x[index] = _tail_quantiles(engine, moments, rows, tail[index], bool(side))
+        room = np.minimum(
+            np.minimum(x - engine.a[0], engine.b[0] - x), np.sqrt(moments.variance()[0]) * engine.law.scale[0]
         )
-        cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / link)], axis=1)
-        self.zero = truncation.mode.from_data(0.0, engine.law.scale)
-        if self.folded:  # only the side of zero on which the mode lies, with the other mirrored onto it
-            cuts = np.concatenate([cuts, 2 * self.zero - cuts, self.zero], axis=1)
-            lower, upper = (
-                np.where(self.zero > 0, lower, self.zero),
-                np.where(self.zero > 0, self.zero, upper),
-            )
-        self.cuts = np.sort(np.clip(cuts, np.maximum(lower, -90 * sd), np.minimum(upper, 90 * sd)), axis=1)
+        return x, _TABLE_ERROR * room + 4 * np.abs(np.spacing(x))
 
-    def log_density(self, y: Array) -> Array:
-        """At points of shape (n, count)."""
-        rows = np.repeat(np.arange(len(y)), y.shape[1])
-        images = [y, 2 * self.zero - y] if self.folded else [y]
-        logs = [
-            self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images
-        ]
-        return np.asarray(np.logaddexp.reduce(logs))
-
-    def to_data(self, y: Array) -> Array:
-        return self.truncation.mode.to_data(y, self.truncation.law.scale)
-
-    def entropy(self, count: int = 24) -> Array:
-        half = 0.5 * np.diff(self.cuts)[:, :, None]
-        y = self.cuts[:, :-1, None] + half * (1 + NODES[count, :count])
-        logs = self.log_density(y.reshape(len(y), -1)).reshape(y.shape)
-        terms = np.where(logs > -700, half * WEIGHTS[count, :count] * np.exp(logs) * logs, 0.0)
-        return np.asarray(np.log(self.truncation.law.scale[:, 0]) - terms.sum(axis=(1, 2)))
-
-
-def entropies(engine: Engine, moments: Moments) -> Array:
-    out = np.empty(engine.n)
-    for rows in slices(engine.n, 64):
-        out[rows] = Line(engine.take(rows), moments.variance()[rows]).entropy()
-    return out
-
-
-def skewness_and_kurtosis(engine: Engine, moments: Moments) -> Estimate:
-    """In two columns; the kurtosis is the excess over three."""
-    (table, error), _ = scaled_table(engine, moments, np.array([[3], [4]]), True, "auto")
-    return Estimate(table - [0.0, 3.0], error)
-
-
-def expectation(
-    engine: Engine, function: Callable[[float], float], lower: float, upper: float, conditional: bool
-) -> tuple[float, float]:
-    """Of a function on an interval, under the only law, and its error relative to that of the absolute value.
-
-    Each part of the interval is a truncated law of its own, so it is as accurate in a tail as at the centre.
-    """
-    from scipy.integrate import quad
-
-    lower, upper, folded = max(lower, engine.a[0, 0]), min(upper, engine.b[0, 0]), isinstance(engine, Folding)
-    if not lower < upper:
-        if conditional:
-            raise ValueError("lb, ub: the interval has no probability to condition on")
-        return 0.0, 0.0
-    a, b = np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
-    parts = Truncation(engine.law.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
-    with np.errstate(all="ignore"):
-        logs = parts.log_mass().value
-        shares = np.exp(logs - np.logaddexp.reduce(logs))
-        if not conditional:
-            shares *= np.exp(engine.log_probability(slice(None), a[:1], b[:1]).value)
-    sums = np.zeros(3)  # the integral, its error, and the size of its parts
-    for row in np.flatnonzero(shares):
-        with np.errstate(all="ignore"):
-            part = parts.take(slice(row, row + 1))
-            line = Line(part, mean_and_cov(part, "auto").variance())
-
-        def integrand(y: float, line: Line = line) -> float:
-            with np.errstate(all="ignore"):
-                density, x = (
-                    np.exp(line.log_density(np.array([[y]]))[0, 0]),
-                    line.to_data(np.array([[y]]))[0, 0],
-                )
-            return density * function(abs(x) if folded else x) if density else 0.0
-
-        for start, stop in pairwise(np.unique(line.cuts)):
-            value, error, *_ = quad(
-                integrand, start, stop, epsabs=1e-14 * sums[2], epsrel=1e-11, limit=200, full_output=True
-            )
-            sums += shares[row] * np.array([value, error, abs(value)])
-    return sums[0], sums[1] / sums[2] if sums[1] else 0.0
+    x, error = tabulated(points, -12.0, 12.0, np.log(q / (1 - q)) * (-1 if above else 1)), np.zeros(len(q))
+    if len(rest := np.flatnonzero(np.isnan(x))):
+        x[rest], error[rest] = _quantiles(engine, moments, rows, q[rest], above)
+    return Estimate(np.clip(x, engine.a[0], engine.b[0]), error)
