@@ -18,7 +18,8 @@ from .layout import Shape
 from .likelihood import Parameters
 from .objective import Objective, Point, azzalini_penalty
 
-_CRAWL = 0.5  # a cycle that gains less than this, or more than this share of the last gain, ends EM
+# EM hands over once a cycle gains little, or not much less than the one before.
+_LITTLE, _CRAWL = 10.0, 0.5
 
 
 class _Expectation:
@@ -166,6 +167,6 @@ def accelerated_em(path: Path, shape: Shape) -> None:
             return
         path.advance(point)
         gain = point.value - start.value
-        if not _CRAWL < gain < _CRAWL * last_gain:
+        if not _LITTLE < gain < _CRAWL * last_gain:
             return
         last_gain = gain

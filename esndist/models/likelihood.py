@@ -8,7 +8,7 @@ identity two moments of `w` give the score.
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ FINE = (1e-12, 1e-12, 1e-11, 1e-9, 1e-7, 1e-5, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-
 COARSE = (1e-12, 1e-12, 1e-11, 1e-5, 1e-4, 1e-3, 3e-3)
 Accuracy = tuple[float, ...]
 
+_KEPT = 500_000  # numbers
 _SHARP = 400.0  # a variance of V beside which that of e is lost in the error of the integrals
 _CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding error of V
 
@@ -64,6 +65,7 @@ class Statistics(NamedTuple):
     second: np.ndarray  # E[w w']
     cross: np.ndarray  # x E[w]'
     error: float
+    rows: list[tuple[Block, RowMoments]]  # the terms of the sums, unless they would take much memory
 
 
 def triangular(root: np.ndarray, slant: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,7 +141,7 @@ def _box_moments(
     """`latent_moments`, with ``e = V - tau - slant @ z`` in the place of `V`."""
     box = latent_moments(loc, root, slant, tau, a, b, tol)
     mean, cov = box.mean, box.cov
-    to_e = np.append(-slant @ dtrtri(root, lower=1)[0], 1.0)
+    to_e = np.concatenate([-slant @ dtrtri(root, lower=1)[0], [1.0]])
     sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if slant @ slant > _SHARP else ()
     mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau
     with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)
@@ -164,13 +166,14 @@ def statistics(sample: Sample, par: Parameters, accuracy: Accuracy) -> Statistic
     """The E-step."""
     second, cross = np.zeros((sample.p + 2, sample.p + 2)), np.zeros((sample.k, sample.p + 2))
     loglike = error = 0.0
-    for block, rows in row_moments(sample, par, accuracy):
+    kept = list(row_moments(sample, par, accuracy)) if sample.n * (sample.p + 2) ** 2 <= _KEPT else []
+    for block, rows in kept or row_moments(sample, par, accuracy):
         loglike += rows.loglike.sum()
         error += rows.error
         second += rows.mean @ rows.mean.T
         second[block.latent[:, None], block.latent] += np.einsum("ijk->jk", rows.cov)
         cross += block.x @ rows.mean.T
-    return Statistics(float(loglike), second, cross, error)
+    return Statistics(float(loglike), second, cross, error, kept)
 
 
 def _innovations(par: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -205,13 +208,13 @@ def row_gradient(par: Parameters, block: Block, rows: RowMoments) -> Gradient:
     return gradient(par, second, block.x.T[:, :, None] * mean[:, None, :])
 
 
-def coef_hessian(sample: Sample, par: Parameters, accuracy: Accuracy) -> np.ndarray:
+def coef_hessian(par: Parameters, blocks: Iterable[tuple[Block, RowMoments]]) -> np.ndarray:
     """Second derivatives in `coef`, as ``(k, p, k, p)``: complete less missing information (Louis 1982)."""
-    p = sample.p
+    k, p = par.coef.shape
     to_location = _innovations(par)[1]
     complete = to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])
-    hessian = np.zeros((sample.k, p, sample.k, p))
-    for block, rows in row_moments(sample, par, accuracy):
+    hessian = np.zeros((k, p, k, p))
+    for block, rows in blocks:
         part = to_location[:, block.latent]
         curvature = np.einsum("ia,nab,jb->ijn", part, rows.cov, part, optimize=p > 2)
         for i, j in np.ndindex(p, p):

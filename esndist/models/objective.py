@@ -1,7 +1,7 @@
 """The function that a fit maximises, in given coordinates, with its first and second derivatives."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from .likelihood import (
     FINE,
     Accuracy,
     Parameters,
+    RowMoments,
     Statistics,
     coef_hessian,
     gradient,
@@ -19,7 +20,7 @@ from .likelihood import (
     row_moments,
     statistics,
 )
-from .sample import Sample
+from .sample import Block, Sample
 
 # Azzalini and Arellano-Valle (2013, arXiv 1203.2376) penalise by c1 log(1 + c2 lam'lam),
 # with c1 = 1 / (4 e2), c2 = e2 / e1, e1 = 1 / 3 and this e2.
@@ -72,8 +73,11 @@ class Objective:
         noise = stats.error + 2e-15 * (abs(stats.loglike) + self.sample.n * (1 + min(par.tt, 0.0) ** 2))
         return Point(theta, par, stats, stats.loglike - penalty, noise, slope, pull_back)
 
+    def rows(self, point: Point) -> Iterable[tuple[Block, RowMoments]]:
+        return point.stats.rows or row_moments(self.sample, point.par, self.accuracy)
+
     def _block_scores(self, point: Point) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for block, rows in row_moments(self.sample, point.par, self.accuracy):
+        for block, rows in self.rows(point):
             yield block.rows, point.pull_back(row_gradient(point.par, block, rows))
 
     def row_scores(self, point: Point) -> np.ndarray:
@@ -84,7 +88,7 @@ class Objective:
         return scores
 
     def outer_product(self, point: Point) -> np.ndarray:
-        """An estimate of the information that costs one E-step and is never indefinite."""
+        """An estimate of the information that is cheap and never indefinite."""
         return np.asarray(sum(block.T @ block for _, block in self._block_scores(point)))
 
     def information(self, point: Point) -> np.ndarray:
@@ -95,7 +99,7 @@ class Objective:
         """
         size, n_coef, base = len(point.theta), self.sample.k * self.sample.p, self.chart.base
         hessian = np.empty((size, size))
-        block = coef_hessian(self.sample, point.par, self.accuracy)
+        block = coef_hessian(point.par, self.rows(point))
         hessian[:n_coef, :n_coef] = (
             (base.T @ block.transpose(0, 2, 1, 3) @ base).transpose(2, 0, 3, 1).reshape(n_coef, -1)
         )

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import qr
+from scipy.linalg.lapack import dtrtri
 
 _BLOCK_ROWS = 16_384
 _BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
@@ -46,7 +47,7 @@ class Sample:
         self.n, self.p = lower.shape
         self.k = exog.shape[1]
         x, self.from_beta = _orthonormal(exog, xnames)
-        self.to_beta = solve_triangular(self.from_beta, np.eye(self.k))
+        self.to_beta = dtrtri(self.from_beta)[0]
         self.constant = x.mean(axis=0)  # the coefficients that come closest to a column of ones
         self.has_constant = bool(1 - self.constant @ self.constant < 1e-10)
 
