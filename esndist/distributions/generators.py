@@ -1,0 +1,319 @@
+"""The univariate distributions as scipy.stats generators."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.stats import rv_continuous
+from scipy.stats._distn_infrastructure import _ShapeInfo
+
+from ..engines.choice import Engine, default_tolerance
+from ..engines.folding import Folding
+from ..engines.parameters import Parameters
+from ..engines.truncation import Truncation
+from ..gaussian.jit import Array
+from .base import quietly
+from .esn import ESN
+from .fesn import FESN
+from .fitting import Search
+from .inputs import as_floats
+from .tesn import TESN
+from .univariate import WithUnivariate
+
+FORMAT = 1  # of pickles
+_LARGEST = 1e12  # of lam and tau, as for the frozen classes
+
+
+def _law(mu: Array, lam: Array, tau: Array) -> Parameters:
+    return Parameters(mu[:, None], np.ones((1, 1)), np.ones((1, 1, 1)), lam[:, None], tau)
+
+
+def _in_range(lam: Array, tau: Array) -> Array:
+    return np.logical_and(np.abs(lam) <= _LARGEST, np.abs(tau) <= _LARGEST)
+
+
+class _Generator(rv_continuous):
+    """scipy's hooks, each answered by a batch of frozen laws.
+
+    The shapes come by position from `rv_continuous`, and by name, unchecked, from `make_distribution`.
+    """
+
+    _NAMES: ClassVar[tuple[str, ...]]
+    _FROZEN: ClassVar[type[WithUnivariate]]
+    _engine: Callable[..., Engine]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "arguments": self._updated_ctor_param() | {"seed": self.random_state}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(f"this generator was stored by a later esndist (format {state['format']})")
+        self.__init__(**state["arguments"])  # type: ignore[misc]
+
+    def _attach_methods(self) -> None:
+        super()._attach_methods()
+        self.vecentropy = self._entropy  # scipy's own is a Python loop
+
+    def _shape_info(self) -> list[_ShapeInfo]:
+        return [
+            _ShapeInfo(name, False, (-np.inf, np.inf), (name == "a", name == "b")) for name in self._NAMES
+        ]
+
+    @classmethod
+    @lru_cache(maxsize=32)
+    def _single(cls, *shapes: float) -> WithUnivariate:
+        return cls._FROZEN._of_engine(cls._engine(*np.array(shapes)[:, None]))
+
+    def _shapes(self, args: tuple[Any, ...], named: dict[str, Any]) -> list[Array]:
+        values = self._parse_args(*args, **named)[0]
+        return [as_floats(name, value, copy=False) for name, value in zip(self._NAMES, values, strict=True)]
+
+    def _shared(self, shapes: list[Array]) -> WithUnivariate | None:
+        """The only law, if every entry has the same valid one; scipy hands over a copy for each point."""
+        if not all(value.size and value.min() == value.max() for value in shapes):
+            return None
+        first = [float(value.flat[0]) for value in shapes]
+        return self._single(*first) if self._argcheck(*first) else None
+
+    def _each(self, shapes: list[Array], shape: tuple[int, ...]) -> tuple[WithUnivariate, Any]:
+        """A batch with a law for each valid entry, and a mask of those entries."""
+        valid = np.broadcast_to(self._argcheck(*shapes), shape)
+        rows = (np.broadcast_to(value, shape)[valid] for value in shapes)
+        return self._FROZEN._of_engine(self._engine(*rows)), valid
+
+    def _call(
+        self, method: str, points: list[Any], args: tuple[Any, ...], named: dict[str, Any], *extra: Any
+    ) -> Any:
+        """A method of the frozen class, broadcast over its points and the shapes; NaN for an invalid law."""
+        shapes = self._shapes(args, named)
+        shape = np.broadcast_shapes(*map(np.shape, [*points, *shapes]))
+        out = np.full(shape, np.nan)
+        if (law := self._shared(shapes)) is not None:
+            values = getattr(law, method)(*map(np.ravel, points), *extra)
+            out[...] = values.reshape(np.shape(points[0]) if points else ())
+        elif out.size and np.any(self._argcheck(*shapes)):
+            laws, valid = self._each(shapes, shape)
+            out[valid] = getattr(laws, method)(*(np.broadcast_to(x, shape)[valid] for x in points), *extra)
+        return out[()]
+
+    def _logpdf(self, x: Array, *args: Any, **named: Any) -> Any:
+        return self._call("logpdf", [x], args, named)
+
+    def _pdf(self, x: Array, *args: Any, **named: Any) -> Any:
+        return self._call("pdf", [x], args, named)
+
+    def _logcdf(self, x: Array, *args: Any, **named: Any) -> Any:
+        return self._call("logcdf", [x], args, named)
+
+    def _cdf(self, x: Array, *args: Any, **named: Any) -> Any:
+        return self._call("cdf", [x], args, named)
+
+    def _logsf(self, x: Array, *args: Any, **named: Any) -> Any:
+        return self._call("logsf", [x], args, named)
+
+    def _sf(self, x: Array, *args: Any, **named: Any) -> Any:
+        return self._call("sf", [x], args, named)
+
+    def _ppf(self, q: Array, *args: Any, **named: Any) -> Any:
+        return self._call("ppf", [q], args, named)
+
+    def _isf(self, q: Array, *args: Any, **named: Any) -> Any:
+        return self._call("isf", [q], args, named)
+
+    def _entropy(self, *args: Any, **named: Any) -> Any:
+        return self._call("entropy", [], args, named)
+
+    def _munp(self, n: int, *args: Any, **named: Any) -> Any:
+        return self._call("moment", [], args, named, n)
+
+    def _stats(self, *args: Any, moments: str = "mv", **named: Any) -> tuple[Any, ...]:
+        return tuple(
+            self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk"
+        )
+
+    def _rvs(self, *args: Any, size: tuple[int, ...], random_state: Any, **named: Any) -> Any:
+        shapes = self._shapes(args, named)
+        if (law := self._shared(shapes)) is not None:
+            return law.rvs(math.prod(size), random_state).reshape(size)
+        split, out = len(size) - max(value.ndim for value in shapes), np.full(size, np.nan)
+        if out.size and np.any(self._argcheck(*shapes)):
+            laws, valid = self._each(shapes, size[split:])
+            out[..., valid] = laws.rvs(size[:split], random_state)
+        return out
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        args: tuple[float, ...] = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **kwds: Any,
+    ) -> Any:
+        """The expectation of ``func(X)``, as in scipy.stats, and accurate in the tails too.
+
+        Further keywords are for `scipy.integrate.quad`, and select scipy's own routine.
+
+        Examples
+        --------
+        >>> from esndist import esn
+        >>> print(esn.expect(args=(3.0, 0.0), lb=40, conditional=True).round(4))
+        40.025
+        """
+        if any(np.size(value) != 1 for value in (*args, loc, scale)):
+            raise ValueError("expect takes one distribution: args, loc and scale must be scalars")
+        if kwds:
+            return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
+        law, loc, scale = self._shared(self._shapes(args, {})), np.ravel(loc)[0], np.ravel(scale)[0]
+        if law is None or not (np.isfinite(loc) and scale > 0):
+            return np.float64(self.badvalue)
+        lb, ub = (None if limit is None else (limit - loc) / scale for limit in (lb, ub))
+        return law.expect(lambda z: (func or float)(loc + scale * z), lb, ub, conditional)[0]
+
+    def _fitstart(self, data: Any) -> tuple[float, ...]:
+        return tuple(Search(self, data, {}).start().values())
+
+    @quietly
+    def fit(self, data: Any, *args: float, **kwds: Any) -> tuple[float, ...]:
+        """Estimate the shapes, ``loc`` and ``scale``, as `scipy.stats.rv_continuous.fit` does.
+
+        The likelihood has several maxima, so several starts compete, and any starting values that are given
+        join them. An ``optimizer``, or ``method="MM"``, goes on from the winner, or from the values given.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from esndist import esn
+        >>> x = esn.ppf(np.linspace(0.001, 0.999, 500), 3.0, 0.0, loc=10, scale=2)
+        >>> np.round(esn.fit(x, ftau=0), 1)
+        array([ 3.,  0., 10.,  2.])
+        """
+        keys = {"floc": "loc", "fscale": "scale"}
+        keys |= {
+            key: name for i, name in enumerate(self._NAMES) for key in (f"f{i}", f"f{name}", f"fix_{name}")
+        }
+        kwds = {key: value for key, value in kwds.items() if not (key in keys and value is None)}
+        fixed = {keys[key]: value for key, value in kwds.items() if key in keys}
+        settled = False
+
+        def search(func: Any, x0: Any, args: tuple[Any], disp: int) -> list[float]:
+            nonlocal settled
+            best, settled = Search(self, args[0], fixed).best()
+            return [value for name, value in best.items() if name not in fixed]
+
+        found = super().fit(data, *args, **(kwds | {"optimizer": search}))  # scipy checks the arguments first
+        custom = "optimizer" in kwds or kwds.get("method", "mle").lower() != "mle"
+        if custom or not settled or args or {"loc", "scale"} & set(kwds):
+            starts = {"loc": found[-2], "scale": found[-1]}
+            other = super().fit(data, *args, *found[len(args) : -2], **(starts | kwds))
+            data = data if hasattr(data, "num_censored") else np.ravel(np.asarray(data))
+            if custom or self._penalized_nnlf(other, data) < self._penalized_nnlf(found, data):
+                found = other
+        return tuple(map(float, found))
+
+
+class esn_gen(_Generator):
+    """The extended skew-normal distribution, as a scipy.stats generator: ``esn(lam, tau, loc=0, scale=1)``.
+
+    The standard density is ``phi(x) * Phi(tau + lam * x) / Phi(tau / sqrt(1 + lam**2))``, so this is
+    ``ESN(loc, scale**2, lam, tau)``, and `scipy.stats.skewnorm` where ``tau=0``. It has every method of
+    `scipy.stats.rv_continuous`, and every parameter broadcasts.
+
+    Parameters
+    ----------
+    lam, tau : array_like
+        Skewness and extension, each at most 1e12 in size.
+    loc, scale : array_like, optional
+
+    Examples
+    --------
+    >>> from esndist import esn
+    >>> esn.cdf(0.0, lam=[0, 1, 3], tau=0).round(4)
+    array([0.5   , 0.25  , 0.1024])
+    >>> print(esn(1.5, -0.8, loc=10, scale=2).var().round(4))
+    2.0
+    """
+
+    _NAMES, _FROZEN = ("lam", "tau"), ESN
+
+    def _argcheck(self, lam: Array, tau: Array) -> Array:
+        return _in_range(lam, tau)
+
+    @staticmethod
+    def _engine(lam: Array, tau: Array) -> Engine:
+        return Truncation.whole(_law(np.zeros(len(tau)), lam, tau), default_tolerance(1))
+
+
+class tesn_gen(_Generator):
+    """The truncated extended skew-normal distribution: ``tesn(lam, tau, a, b, loc=0, scale=1)``.
+
+    It is `esn` kept between ``loc + a * scale`` and ``loc + b * scale``, and `scipy.stats.truncnorm` where
+    ``lam=0``. It has every method of `scipy.stats.rv_continuous`, and every parameter broadcasts.
+
+    Parameters
+    ----------
+    lam, tau : array_like
+        Skewness and extension, each at most 1e12 in size.
+    a, b : array_like
+        The limits in standard units, with ``a < b``. They may be infinite. `TESN` takes the data's units.
+    loc, scale : array_like, optional
+
+    Examples
+    --------
+    >>> from esndist import tesn
+    >>> X = tesn(2.0, 0.5, a=-1, b=1, loc=10, scale=2)
+    >>> X.ppf([0, 1])
+    array([ 8., 12.])
+    """
+
+    _NAMES, _FROZEN = ("lam", "tau", "a", "b"), TESN
+
+    def _argcheck(self, lam: Array, tau: Array, a: Array, b: Array) -> Array:
+        return _in_range(lam, tau) & np.less(a, b)
+
+    def _get_support(self, lam: Array, tau: Array, a: Array, b: Array) -> tuple[Array, Array]:
+        return a, b
+
+    @staticmethod
+    def _engine(lam: Array, tau: Array, a: Array, b: Array) -> Engine:
+        return Truncation(_law(np.zeros(len(tau)), lam, tau), a[:, None], b[:, None], default_tolerance(1))
+
+
+class fesn_gen(_Generator):
+    """The folded extended skew-normal distribution: ``fesn(c, lam, tau, loc=0, scale=1)``.
+
+    It is ``loc + scale * abs(c + Z)`` for a standard `esn` Z, and `scipy.stats.foldnorm` where ``lam=0``. It
+    has every method of `scipy.stats.rv_continuous`, and every parameter broadcasts.
+
+    Parameters
+    ----------
+    c : array_like
+        ``mu / sigma`` before folding. Negating both ``c`` and ``lam`` gives the same distribution.
+    lam, tau : array_like
+        Skewness and extension, each at most 1e12 in size.
+    loc, scale : array_like, optional
+
+    Examples
+    --------
+    >>> from esndist import fesn
+    >>> print(fesn.median(0.0, 0.0, 0.0).round(4))
+    0.6745
+    """
+
+    _NAMES, _FROZEN = ("c", "lam", "tau"), FESN
+
+    def _argcheck(self, c: Array, lam: Array, tau: Array) -> Array:
+        return _in_range(lam, tau) & np.isfinite(c)
+
+    @staticmethod
+    def _engine(c: Array, lam: Array, tau: Array) -> Engine:
+        return Folding(_law(c, lam, tau), default_tolerance(1))
+
+
+esn = esn_gen(name="esn", shapes="lam, tau")
+tesn = tesn_gen(name="tesn", shapes="lam, tau, a, b")
+fesn = fesn_gen(a=0.0, name="fesn", shapes="c, lam, tau")
