@@ -1,0 +1,103 @@
+"""Pictures of a density in one or two dimensions."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..gaussian.jit import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TAIL = 1e-4  # of a univariate law, left out on each side
+_REGIONS = (0.99, 0.9, 0.75, 0.5, 0.25)  # the probabilities inside the contours
+_DRAWS, _NODES = 20_000, 241
+_LIMITS: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1.0}
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("plots need matplotlib: pip install 'esndist[plot]'") from error
+    return matplotlib.pyplot
+
+
+def axes_or_new(ax: Any) -> "Axes":
+    if ax is None:
+        return pyplot().subplots(layout="constrained")[1]
+    if not hasattr(ax, "contourf") or not hasattr(ax, "figure") or callable(ax.figure):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def density(distribution: Any, ax: Any) -> "Axes":
+    """See `Distribution.plot`."""
+    if distribution.dim > 2:
+        raise ValueError(
+            f"plot draws one or two dimensions, and this distribution has {distribution.dim}; "
+            "see ESN.marginal and TESN.marginal_pdf"
+        )
+    if math.prod(distribution._batch) != 1:
+        raise ValueError(f"plot draws one distribution, and this is a batch of shape {distribution._batch}")
+    ax = axes_or_new(ax)
+    a, b = (np.ravel(limit) for limit in distribution.support())
+    (_curve if distribution.dim == 1 else _contours)(distribution, a, b, ax)
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))  # one of each, however many laws share the axes
+    ax.legend(entries.values(), entries.keys())
+    return ax
+
+
+def _window(low: Array, high: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """The bulk of the mass, out to each limit that is near enough to leave it a fair share of the picture."""
+    return np.where(low - a < high - low, a, low), np.where(b - high < high - low, b, high)
+
+
+def _curve(law: Any, a: Array, b: Array, ax: "Axes") -> None:
+    bulk = np.ravel(law.ppf(np.linspace(_TAIL, 1 - _TAIL, _NODES)))  # dense wherever the density is steep
+    (low,), (high,) = _window(bulk[:1], bulk[-1:], a, b)
+    x = np.union1d(np.linspace(low, high, 2 * _NODES), bulk)
+    y = np.ravel(law.pdf(x.reshape(-1, *law._event)))
+    (line,) = ax.plot(x, y)
+    fill = ax.fill_between(x, y, color=line.get_color(), alpha=0.2, linewidth=0)
+    fill.sticky_edges.y.append(0.0)  # type: ignore[union-attr]
+    for limit in {low, high} & {a[0], b[0]}:
+        ax.axvline(limit, label="limits", **_LIMITS)
+    mean = law.mean().item()
+    ax.plot([mean, mean], [0.0, law.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
+    ax.set(xlabel=law._labels[0] if law._labels else "x", ylabel="density")
+
+
+def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
+    """Regions of highest density. Draws find the mass and the levels, in a far tail as at the centre."""
+    draws, mean = law.rvs(_DRAWS, random_state=0).reshape(-1, 2), np.ravel(law.mean())
+    low, high = _window(draws.min(axis=0), draws.max(axis=0), a, b)
+
+    # The grid follows the regression line, or a strong correlation would slip between its nodes.
+    cov = law.cov().reshape(2, 2)
+    slope, x = cov[0, 1] / cov[0, 0], np.linspace(draws[:, 0].min(), draws[:, 0].max(), _NODES)
+    residuals = draws[:, 1] - slope * (draws[:, 0] - mean[0])
+    ends = [residuals.min() - 0.1 * np.ptp(residuals), residuals.max() + 0.1 * np.ptp(residuals)]
+    bottom, ceiling = np.clip(np.add.outer(ends, slope * (x - mean[0])), low[1], high[1])
+    y = np.linspace(bottom, ceiling, _NODES)
+    logs = law.logpdf(np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)).reshape(y.shape)
+
+    levels = np.quantile(law.logpdf(draws), 1 - np.array(_REGIONS))
+    top, floor = max(logs.max(), levels[-1]) + 1.0, levels[0] - 50.0
+    shades = [(0.12, 0.42, 0.70, alpha) for alpha in np.linspace(0.12, 0.85, len(levels))]
+    levels, first = np.unique(levels, return_index=True)  # in a tiny box the density is level to rounding
+    grid = np.broadcast_to(x, y.shape), y, np.maximum(logs, floor)
+    ax.contourf(*grid, [*levels, top], colors=[shades[i] for i in first])
+    ax.use_sticky_edges = False
+
+    for shown, limit in (low == a, a), (high == b, b):
+        if shown[0]:
+            ax.plot([limit[0]] * 2, [low[1], high[1]], label="limits", **_LIMITS)
+        if shown[1]:
+            ax.plot([low[0], high[0]], [limit[1]] * 2, label="limits", **_LIMITS)
+    ax.plot(*mean, "o", color="C1", markeredgecolor="white", markersize=7, label="mean")
+    ax.autoscale_view()
+    names = law._labels or ("$x_1$", "$x_2$")
+    ax.set(xlabel=names[0], ylabel=names[1])
