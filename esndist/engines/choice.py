@@ -63,7 +63,9 @@ def scaled_table(
         compute = Folding.scaled_moments if isinstance(part, Folding) else truncated.scaled_moments
         table[rows], error[rows] = compute(part, *problem)  # type: ignore[arg-type]
     # An error in the mean moves a central moment in proportion to its order.
-    return Estimate(table, error + moments.error * (0.4 * powers[1].sum() if central else 1.0)), unit
+    return Estimate(
+        table, error + moments.error * (min(0.4 * powers[1].sum(), 5.0) if central else 1.0)
+    ), unit
 
 
 def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:

@@ -164,7 +164,11 @@ class Folding:
         _refuse_beyond(len(index), MOST_INTEGRAL_SIGNS, "kappa")
         if not len(index):
             return scaled_moments(self.whole, origin, unit, powers, method)
-        law, split, powers = self.law.marginal(kept), split[kept], powers[:, kept]
+        law, split, powers = (
+            self.law if len(kept) == self.p else self.law.marginal(kept),
+            split[kept],
+            powers[:, kept],
+        )
         base, offset, unit = (np.broadcast_to(part, (self.n, self.p))[:, kept] for part in (*origin, unit))
         size = int(np.prod(powers[1] - powers[0] + 1))
         total, error = np.zeros((self.n, size)), np.zeros(self.n)

@@ -83,7 +83,9 @@ def selection_box(selection: Selection, loc: Array, scale: Array, a: Array, b: A
 
 
 @kernel
-def _anchor_rows(loc: In2, a: In2, b: In2, delta: In2, depth: In1, mode: In2, limits: In3, out: Out3) -> None:
+def _anchor_rows(
+    loc: In2, scale: In2, a: In2, b: In2, delta: In2, depth: In1, mode: In2, limits: In3, out: Out3
+) -> None:
     for row in range(len(loc)):
         for i in range(loc.shape[1]):
             base, offset = loc[row, i], depth[row] * delta[min(row, len(delta) - 1), i] + mode[row, i]
@@ -91,13 +93,15 @@ def _anchor_rows(loc: In2, a: In2, b: In2, delta: In2, depth: In1, mode: In2, li
                 base, offset = a[row, i], -limits[row, LOWER, i]
             if abs(limits[row, UPPER, i]) <= abs(offset):
                 base, offset = b[row, i], -limits[row, UPPER, i]
-            out[0, row, i], out[1, row, i] = base, offset
+            unit = scale[min(row, len(scale) - 1), i]
+            out[0, row, i] = base + unit * offset
+            out[1, row, i] = offset - (out[0, row, i] - base) / unit
 
 
-def anchors(selection: Selection, centred: Centred, loc: Array, a: Array, b: Array) -> Array:
-    """For each mode, whichever of ``loc``, ``a`` and ``b`` is nearest; then its standardised offset from that."""
+def anchors(selection: Selection, centred: Centred, loc: Array, scale: Array, a: Array, b: Array) -> Array:
+    """Each mode in the data's units, reached from the nearest of ``loc``, ``a`` and ``b``; then its rounding error."""
     out = np.empty((2, *loc.shape))
-    _anchor_rows(loc, a, b, selection.delta, selection.depth, centred.mode, centred.box.limits, out)
+    _anchor_rows(loc, scale, a, b, selection.delta, selection.depth, centred.mode, centred.box.limits, out)
     return out
 
 

@@ -13,6 +13,7 @@ from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
 from .frames import rounding_errors
 from .normal_relation import normal_face, normal_summary
+from .parameters import Parameters
 from .recurrence import skew_face
 from .truncation import Estimate, Point, Truncation
 
@@ -38,19 +39,54 @@ def _closed_form(truncation: Truncation) -> Moments:
     """Section 2.2, as Gamma + Var(T) Delta Delta', in which nothing cancels."""
     selection, root = truncation.selection, truncation.law.gamma_root()
     _, mean, variance = selection.moments()
-    delta, (base, offset) = selection.delta, truncation.free_mode
+    delta, (base, offset) = selection.delta, truncation.mode
     cov = root @ root.swapaxes(1, 2) + variance[:, None, None] * (delta[:, :, None] * delta[:, None, :])
     error = 8 * EPS * (1 + selection.depth) / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
     return Moments(Point(base, offset + mean[:, None] * delta), cov, error)
 
 
+def _one_pass(truncation: Truncation) -> Moments:
+    base, offset = truncation.mode
+    _, (mean, cov, error) = summarise(truncation.centred.box, truncation.p, _working_tolerance(truncation))
+    return Moments(Point(base, offset + mean), cov, error)
+
+
+def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
+    """How far the moments move when the parameters move by their own rounding errors, in a few fixed directions."""
+    law, (n, p), random = truncation.law, truncation.a.shape, np.random.RandomState(0)
+    sd, worst = np.sqrt(moments.variance()), np.zeros(n)
+    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, law.scale))) / law.scale
+    for _ in range(4):
+        nudge = EPS * random.uniform(-2, 2, (p + 3, p))
+        slant = law.slant + nudge[p] * np.linalg.norm(law.slant, axis=1, keepdims=True)
+        scale, root, tau = (
+            law.scale * (1 + nudge[p + 1]),
+            law.root + np.tril(nudge[:p]),
+            law.tau * (1 + nudge[-1, 0]),
+        )
+        other = _one_pass(
+            Truncation(
+                Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol
+            )
+        )
+        moved = np.abs(moments.mean.from_data(other.mean.base, law.scale) + other.mean.offset) - unavoidable
+        changed = np.abs(other.cov - moments.cov) / sd[:, :, None] / sd[:, None, :]
+        worst = np.maximum(worst, np.maximum((moved / sd).max(axis=1), changed.max(axis=(1, 2))))
+    return 2 * worst
+
+
 def _integrated(truncation: Truncation) -> Moments:
-    """One pass of quadrature. Its error includes how far rounding may have moved the mode and the tilt."""
-    centred, (base, offset) = truncation.centred, truncation.mode
-    _, (mean, cov, error) = summarise(centred.box, truncation.p, _working_tolerance(truncation))
-    return Moments(
-        Point(base, offset + mean), cov, error + rounding_errors(truncation.selection, centred, cov)
-    )
+    """One pass of quadrature. Where a bound on its rounding errors would spoil the tolerance, they are measured."""
+    mean, cov, error = _one_pass(truncation)
+    rounding = rounding_errors(truncation.selection, truncation.centred, cov)
+    if np.count_nonzero(doubtful := error + rounding > truncation.tol):
+        rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
+        if len(rows):
+            observed = _observed_rounding(
+                truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows])
+            )
+            rounding[rows] = np.minimum(rounding[rows], observed)
+    return Moments(mean, cov, error + rounding)
 
 
 def mean_and_cov(truncation: Truncation, method: str) -> Moments:
@@ -62,7 +98,7 @@ def mean_and_cov(truncation: Truncation, method: str) -> Moments:
     if method == "normal":
         summary: Summary = normal_summary(truncation, Ledger(truncation.tol))
     else:
-        summary = Recurrence(skew_face(truncation, Point(truncation.law.loc, np.zeros((1, 1))))).summary()
+        summary = Recurrence(skew_face(truncation)).summary()
     return Moments(Point(truncation.law.loc, summary.mean), summary.cov, summary.error)
 
 
@@ -79,10 +115,13 @@ def times_powers(table: Array, units: Array, powers: Ints) -> Array:
 
 
 def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    shift, with_t = origin.from_data(truncation.law.loc, truncation.law.scale), ((0, 0), (0, 1))
     if method == "normal":
-        value, error = Recurrence(normal_face(truncation, origin)).table(np.pad(powers, ((0, 0), (0, 1))))
+        value, error = Recurrence(normal_face(truncation), np.pad(shift, with_t)).table(
+            np.pad(powers, with_t)
+        )
     else:
-        value, error = Recurrence(skew_face(truncation, origin)).table(powers)
+        value, error = Recurrence(skew_face(truncation), shift).table(powers)
     value, error = times_powers(value, 1 / unit, powers), times_powers(error, 1 / unit, powers)
     relative = (error / np.maximum(np.abs(value) - error, 1.0)).max(axis=1)
     return Estimate(value, np.nan_to_num(relative, nan=np.inf))

@@ -5,33 +5,33 @@ import numpy as np
 from ..gaussian.box import LOWER, TILT, Box
 from ..gaussian.formulas import Ledger, NormalFace, moments_by_theorem_3
 from ..gaussian.integrate import Summary
-from ..gaussian.jit import Array
 from ..gaussian.reduction import reduce
 from .frames import selection_box
 from .recurrence import standard_limits
-from .truncation import Point, Truncation
+from .truncation import Truncation
 
 
-def _problem(truncation: Truncation, origin: Point) -> tuple[Array, Box]:
-    """The mean and the untilted box of the standardised coordinates and T."""
-    selection, (loc, limits) = truncation.selection, standard_limits(truncation, origin)
-    plain = selection._replace(floor=selection.floor + selection.depth, depth=np.zeros(truncation.n))
-    return np.pad(loc, ((0, 0), (0, 1))), selection_box(
-        plain, 0 * loc, np.ones(loc.shape), *limits.swapaxes(0, 1)[:TILT]
-    )
+def _plain_box(truncation: Truncation) -> Box:
+    """The untilted box of T and of the coordinates, in standard deviations from mu."""
+    selection, zeros = truncation.selection, np.zeros((truncation.n, truncation.p))
+    plain = selection._replace(floor=selection.floor + selection.depth, depth=zeros[:, 0])
+    return selection_box(plain, zeros, zeros + 1, *standard_limits(truncation).swapaxes(0, 1)[:TILT])
 
 
-def normal_face(truncation: Truncation, origin: Point) -> NormalFace:
-    """The whole problem for the normal recurrence, in standard deviations from ``origin``."""
-    mean, box = _problem(truncation, origin)
-    return NormalFace(Ledger(truncation.tol), mean, *box, np.zeros(truncation.n))
+def _face(box: Box, ledger: Ledger) -> NormalFace:
+    return NormalFace(ledger, np.zeros(box.limits[:, LOWER].shape), *box, np.zeros(len(box.limits)))
+
+
+def normal_face(truncation: Truncation) -> NormalFace:
+    """The whole problem, for the normal recurrence."""
+    return _face(_plain_box(truncation), Ledger(truncation.tol))
 
 
 def normal_summary(truncation: Truncation, ledger: Ledger) -> Summary:
     """Theorem 3 on the coordinates that have limits; the mean is in standard deviations from mu."""
-    _, box = _problem(truncation, Point(truncation.law.loc, np.zeros((1, 1))))
-    kept, regression = reduce(box, np.flatnonzero(np.append(truncation.bounded, True)), innovations=False)
-    face = NormalFace(ledger, np.zeros(kept.limits[:, LOWER].shape), *kept, np.zeros(truncation.n))
+    index = np.flatnonzero(np.append(truncation.bounded, True))
+    kept, regression = reduce(_plain_box(truncation), index, innovations=False)
+    face = _face(kept, ledger)
     mean, cov, error = moments_by_theorem_3(face)
     reach = (np.abs(regression.slope) @ np.sqrt(np.diagonal(cov, 0, 1, 2))[:, :, None])[:, :-1, 0]
     mean, cov = regression.apply(mean, cov)

@@ -57,26 +57,24 @@ class SkewFace(Face):
         mean = law.loc + (depth + floor)[:, None] * law.scale * delta
         factor = law.scale[:, :, None] * triangular(law.gamma_root())
         return hazard[:, None] * law.scale * delta, NormalFace(
-            self.ledger, mean, factor, self.limits, self.log_weight
+            self.ledger, mean, factor, self.limits, self.log_weight, self.free
         )
 
     def companion(self) -> tuple[Array, Face] | None:
         return self._normal_term
 
 
-def standard_limits(truncation: Truncation, origin: Point) -> tuple[Array, Array]:
-    """Locations (n, p) and limits (n, 4, p), in standard deviations from ``origin``."""
+def standard_limits(truncation: Truncation) -> Array:
+    """Limits (n, 4, p), in standard deviations from mu."""
     scale, limits = truncation.law.scale, np.zeros((truncation.n, TILT + 1, truncation.p))
-    limits[:, LOWER], limits[:, UPPER] = (
-        origin.from_data(truncation.a, scale),
-        origin.from_data(truncation.b, scale),
-    )
+    mu = Point(truncation.law.loc, np.zeros((1, 1)))
+    limits[:, LOWER], limits[:, UPPER] = mu.from_data(truncation.a, scale), mu.from_data(truncation.b, scale)
     limits[:, WIDTH] = (truncation.b - truncation.a) / scale
-    return origin.from_data(truncation.law.loc, scale), limits
+    return limits
 
 
-def skew_face(truncation: Truncation, origin: Point) -> SkewFace:
-    """The whole problem, in standard deviations from ``origin``."""
-    loc, limits = standard_limits(truncation, origin)
-    law = truncation.law._replace(loc=loc, scale=np.ones((1, truncation.p)))
-    return SkewFace(Ledger(truncation.tol), law, limits, np.zeros(truncation.n), tuple(range(truncation.p)))
+def skew_face(truncation: Truncation) -> SkewFace:
+    """The whole problem, in standard deviations from mu."""
+    n, p = truncation.n, truncation.p
+    law = truncation.law._replace(loc=np.zeros((n, p)), scale=np.ones((1, p)))
+    return SkewFace(Ledger(truncation.tol), law, standard_limits(truncation), np.zeros(n), tuple(range(p)))

@@ -102,8 +102,8 @@ class Truncation:
 
     @lazy
     def mode(self) -> Point:
-        """The origin of the centred box, measured from whichever of mu, a and b is nearest."""
-        return Point(*anchors(self.selection, self.centred, self.law.loc, self.a, self.b))
+        """The origin of the centred box."""
+        return Point(*anchors(self.selection, self.centred, self.law.loc, self.law.scale, self.a, self.b))
 
     @lazy
     def log_total(self) -> Estimate:

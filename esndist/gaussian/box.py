@@ -89,67 +89,86 @@ def _centre_rows(
     work: Out2,
     order: Index1,
 ) -> None:
-    """Minimise ``tilt @ y + |z|^2 / 2`` over each box by principal pivoting.
+    """Minimise ``tilt @ y + |z|^2 / 2`` over each box by a primal active-set method.
 
-    The first ``held`` variables of ``order`` are held at a limit. All wrong choices are changed at once while
-    that reduces their number; otherwise only the first is, which cannot cycle (Murty's rule).
+    The first ``held`` variables of ``order`` are held at a limit. Each round finds the minimum on that face,
+    and either walks towards it until another limit is met or, having reached it, lets one variable go.
     """
     d = len(order)
-    factor, z, z_noise, side, wanted = work[:d], work[d], work[d + 1], work[d + 2], work[d + 3]
+    factor, z, z_noise, side, point, stuck = (
+        work[:d],
+        work[d],
+        work[d + 1],
+        work[d + 2],
+        work[d + 3],
+        work[d + 4],
+    )
     for row in range(len(limits)):
         box, y, pull = limits[row], modes[row], centred[row, TILT]
         copy_factor(factors[row % len(factors)], factor, order)
         for i in range(d):
-            side[i] = 0.0
-        held, fewest, patience, wrong = 0, d + 1, 3, 0
-        for _ in range(100 + 20 * d):
+            side[i], stuck[i] = 0.0, 0.0
+        held, released, before, found = 0, -1, 0.0, False
+        for turn in range(100 + 50 * d):
+            chosen, reach = -1, 1.0
             for i in range(d):
                 v, total = order[i], 0.0
                 for j in range(i):
                     total += factor[i, j] * z[j]
                 if i < held:
-                    y[v] = box[LOWER, v] if side[v] < 0 else box[UPPER, v]
+                    y[v] = point[v]
                     z[i] = (y[v] - total) / factor[i, i]
-                else:
-                    z[i] = 0.0
-                    for j in range(i, d):
-                        z[i] -= factor[j, i] * box[TILT, order[j]]
-                    y[v] = total + factor[i, i] * z[i]
-            wrong = 0
-            for i in range(d - 1, -1, -1):
+                    continue
+                z[i] = 0.0
+                for j in range(i, d):
+                    z[i] -= factor[j, i] * box[TILT, order[j]]
+                y[v] = total + factor[i, i] * z[i]
+                inside = min(max(y[v], box[LOWER, v]), box[UPPER, v])
+                point[v] = inside if turn == 0 else point[v]
+                if inside != y[v] and (inside - point[v]) / (y[v] - point[v]) <= reach:
+                    chosen, reach = i, (inside - point[v]) / (y[v] - point[v])
+            for i in range(held, d):
                 v = order[i]
-                if i < held:
-                    total = z[i]
-                    for j in range(i + 1, d):
-                        total -= factor[j, i] * (pull[order[j]] - box[TILT, order[j]])
-                    pull[v] = box[TILT, v] + total / factor[i, i]
-                    wanted[v] = 0.0 if side[v] * pull[v] * min(box[WIDTH, v], 1.0) > 1e-6 else side[v]
-                else:
-                    pull[v] = 0.0
-                    wanted[v] = -1.0 if y[v] < box[LOWER, v] else 1.0 if y[v] > box[UPPER, v] else 0.0
-                wrong += wanted[v] != side[v]
-            if wrong == 0:
+                step = y[v] if chosen < 0 or i == chosen else point[v] + reach * (y[v] - point[v])
+                point[v], pull[v] = min(max(step, box[LOWER, v]), box[UPPER, v]), 0.0
+            if chosen >= 0:
+                v = order[chosen]
+                side[v], stuck[v] = (
+                    1.0 if y[v] > point[v] else -1.0,
+                    1.0 * (v == released and reach == 0.0 and before * (y[v] - point[v]) > 0),
+                )
+                move(factor, order, chosen, held)
+                held, released = held + 1, -1
+                continue
+            steepest = 0.0
+            for i in range(held - 1, -1, -1):
+                v, total = order[i], z[i]
+                for j in range(i + 1, d):
+                    total -= factor[j, i] * (pull[order[j]] - box[TILT, order[j]])
+                pull[v] = box[TILT, v] + total / factor[i, i]
+                stuck[v] *= released < 0
+                # A variable that came straight back when let go is held back by rounding alone.
+                if side[v] * pull[v] > max(steepest, 1e-6 / min(box[WIDTH, v], 1.0)) and not stuck[v]:
+                    chosen, steepest = i, side[v] * pull[v]
+            if chosen < 0:
+                found = True
                 break
-            patience = 3 if wrong < fewest else patience - 1
-            fewest = min(fewest, wrong)
-            for v in range(d):
-                if wanted[v] != side[v]:
-                    i = 0
-                    while order[i] != v:
-                        i += 1
-                    move(factor, order, i, held if side[v] == 0 else held - 1)
-                    held += 1 if side[v] == 0 else -1
-                    side[v] = wanted[v]
-                    if patience <= 0:
-                        break
+            released, held = order[chosen], held - 1
+            before, side[released] = side[released], 0.0
+            move(factor, order, chosen, held)
         size, tilted = 0.0, 0.0
         for i in range(d):
             size += z[i] ** 2
             tilted += box[TILT, i] * y[i]
-        size = size if wrong == 0 else np.nan
+        size = size if found else np.nan
         log_peak[row] = -0.5 * size - tilted
+        turned = 0.0  # a small pivot fixes the direction of its innovation only roughly
+        for i in range(held):
+            turned += (EPS * z[i] / factor[i, i]) ** 2
         for i in range(d):
             v, total = order[i], EPS**2 * size
+            for j in range(held, i + 1):
+                total += turned * factor[i, j] ** 2
             for j in range(min(i, held)):
                 total += (factor[i, j] * z_noise[j]) ** 2
             z_noise[i] = np.sqrt(total) / factor[i, i]
@@ -174,7 +193,7 @@ def centre(box: Box) -> Centred:
     limits, mode, log_peak, noise = np.empty((n, 4, d)), np.empty((n, d)), np.empty(n), np.empty((n, 2, d))
 
     def run(rows: slice) -> None:
-        work = np.empty((d + 4, d)), np.empty(d, np.int64)
+        work = np.empty((d + 5, d)), np.empty(d, np.int64)
         _centre_rows(*box.take(rows), limits[rows], mode[rows], log_peak[rows], noise[rows], *work)
 
     for_each(run, slices(n, 100_000 // d**3))

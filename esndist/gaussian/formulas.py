@@ -28,7 +28,7 @@ class Ledger:
     """What the faces of one problem share: the total mass that they are divided by, and a count of integrals."""
 
     def __init__(self, tol: float) -> None:
-        self.tol, self.integrals = tol, 0
+        self.tol, self.integrals, self.pivot = tol, 0, np.ones(1)
         self.log_total: Array | None = None
 
     def share(self, log_weight: Array, box: Box | None = None) -> Tracked:
@@ -36,6 +36,8 @@ class Ledger:
         value = error = np.zeros(len(log_weight))
         if box is not None:
             self.integrals += 1
+            if self.log_total is None:  # a small pivot magnifies the rounding of every conditional limit
+                self.pivot = np.diagonal(box.factor, 0, 1, 2).min(axis=1)
             bounded = np.isfinite(box.limits[:, [LOWER, UPPER], :-1]).any(axis=(0, 1)).sum()
             goal = 1e-14 if bounded <= 3 else self.tol * (1e-3 if bounded <= 5 else 0.01)
             value, error = log_integral(box, goal if bounded <= 5 else 0.1, _EFFORT)
@@ -45,7 +47,7 @@ class Ledger:
         if self.log_total is None:
             self.log_total = log_weight + value
         share = np.exp(log_weight + value - self.log_total)
-        error = error + 32 * EPS * (np.abs(log_weight) + np.abs(value))
+        error = error + EPS * (32 + 2 / self.pivot) * (np.abs(log_weight) + np.abs(value))
         return Tracked(share, np.where(share > 0, share * error, 0.0))
 
 
@@ -189,13 +191,13 @@ Steps = Generator[Request, Tracked, Tracked]
 
 
 class Recurrence:
-    """Product moments about the origin by the recurrence of Theorem 1, of which the normal one is a case.
+    """Product moments of ``shift + y``, by the recurrence of Theorem 1, of which the normal one is a case.
 
     Each step is a generator that yields the earlier steps it needs, so there is no recursion to overflow.
     """
 
-    def __init__(self, face: Face) -> None:
-        self.face = face
+    def __init__(self, face: Face, shift: Array | None = None) -> None:
+        self.face, self.shift = face, np.zeros(face.mean.shape) if shift is None else shift
         self._done: dict[Request, Tracked] = {}
 
     def _moment(self, face: Face, kappa: tuple[int, ...]) -> Steps:
@@ -214,14 +216,16 @@ class Recurrence:
         for j, side in face.sides():
             limit, child = face.child(j, side)
             term = yield from self._moment(child, kappa[:j] + kappa[j + 1 :])
-            height = np.where(child.mass.value > 0, limit ** kappa[j], 0.0)
+            height = np.where(child.mass.value > 0, (limit + self.shift[:, face.free[j]]) ** kappa[j], 0.0)
             d[:, j] += (1 - 2 * side) * height * term.value
             d_error[:, j] += np.abs(height) * (term.error + EPS * (1 + kappa[j]) * np.abs(term.value))
         value, error = (face.cov @ d[:, :, None])[:, :, 0], (np.abs(face.cov) @ d_error[:, :, None])[:, :, 0]
-        for coefficients, other in filter(None, [(face.mean, face), face.companion()]):
+        shift = self.shift[:, face.free]
+        for coefficients, other in filter(None, [(face.mean + shift, face), face.companion()]):
             term = yield from self._moment(other, kappa)
             value += coefficients * term.value[:, None]
-            error += np.abs(coefficients) * (term.error + 2 * EPS * np.abs(term.value))[:, None]
+            size = np.abs(face.mean) + np.abs(shift) if other is face else np.abs(coefficients)
+            error += np.abs(coefficients) * term.error[:, None] + 2 * EPS * size * np.abs(term.value)[:, None]
         return Tracked(value, error)
 
     def _run(self, steps: Steps) -> Tracked:

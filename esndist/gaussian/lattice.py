@@ -142,7 +142,7 @@ def _sum_until(
     def add(run: Run, sums: Array) -> None:
         sum_points(*problem, *run, sums, np.empty((2 * len(factor) + 6, _BLOCK), kind))
 
-    result, error = refine(len(factor), shape, add, judge, tol - floor, effort * (1 + single))
+    result, error = refine(len(factor), shape, add, judge, tol - floor, effort, 1.0 if single else 4.0)
     return result, error + floor
 
 

@@ -67,13 +67,14 @@ def refine(
     judge: Callable[[Array], tuple[Result, float]],
     tol: float,
     effort: float,
+    slowness: float = 4.0,
 ) -> tuple[Result, float]:
     """Grow a rule until ``judge`` finds its error below ``tol``, or a share ``effort`` of the work is spent.
 
     ``add`` adds the sums over a run of points to an array of this shape. ``judge`` is given their averages:
     pooled, then for each shift. A near miss gets more shifts, and a wide one a larger lattice.
     """
-    cost = 20 * d + 0.1 * d * d  # nanoseconds a point
+    cost = slowness * (12 * d + 0.05 * d * d)  # nanoseconds a point; the slowness is one in single precision
     sizes = [size for size in _SIZES if size * _FEWEST_SHIFTS * cost <= _MOST_WORK * effort] or [_SIZES[0]]
     size, shifts, done = sizes[0], _FEWEST_SHIFTS, np.empty((0, *shape))
     while True:
@@ -86,11 +87,11 @@ def refine(
 
         for_each(run, range(len(done), shifts))
         result, error = judge(np.concatenate([sums.mean(axis=0, keepdims=True), sums]) / size)
-        if error <= tol or abandoned():
+        if error <= tol or abandoned() or (not error < np.inf and size > 5000):
             return result, error
         miss = min(error / tol, 1e6) if error < np.inf else 8.0
         wanted = 2 * math.ceil(0.53 * shifts * miss**2)
-        if wanted <= _MOST_SHIFTS:
+        if wanted <= _MOST_SHIFTS and wanted * size * cost <= 2 * _MOST_WORK * effort:
             shifts, done = wanted, sums
         elif size < sizes[-1]:
             goal = size * min((miss * math.sqrt(shifts / _FEWEST_SHIFTS)) ** 1.05, 128.0)
