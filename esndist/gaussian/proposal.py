@@ -36,25 +36,20 @@ def _moments(slope: float, lower: float, upper: float) -> tuple[float, float, fl
 
 
 @helper
-def _reorder(factor: Array, box: Array, order: Ints, centres: Array, pulls: Array) -> None:
+def _reorder(factor: Array, box: Array, order: Ints, centres: Array) -> None:
     """Take next the coordinate whose limits most shrink its variance, with the earlier ones at their means."""
     d = len(order)
     for i in range(d):
         centres[i] = 0.0
     for k in range(d):
-        for i in range(k, d):
-            pulls[i] = 0.0
-            for j in range(i, d):
-                pulls[i] += factor[j, i] * box[TILT, order[j]]
         best, least, chosen = k, 2.0, 0.0
         for j in range(k, d):
-            v, square, pull = order[j], 0.0, 0.0
+            v, square = order[j], 0.0
             for i in range(k, j + 1):
-                square, pull = square + factor[j, i] ** 2, pull + factor[j, i] * pulls[i]
+                square += factor[j, i] ** 2
             scale = np.sqrt(square)
-            t, variance, _ = _moments(
-                (pull - centres[v]) / scale, box[LOWER, v] / scale, box[UPPER, v] / scale
-            )
+            slope = box[TILT, v] * scale - centres[v] / scale
+            t, variance, _ = _moments(slope, box[LOWER, v] / scale, box[UPPER, v] / scale)
             if variance < least:
                 best, least, chosen = j, variance, t - centres[v] / scale
         move(factor, order, best, k)
@@ -95,7 +90,7 @@ def _plan_rows(
     for row in range(len(limits)):
         factor, box, order = ordered[row], plans[row], orders[row]
         copy_factor(factors[row if len(factors) > 1 else 0], factor, order)
-        _reorder(factor, limits[row], order, t, z)
+        _reorder(factor, limits[row], order, t)
         for k in range(d):
             box[LOWER, k] = limits[row, LOWER, order[k]] / factor[k, k]
             box[UPPER, k] = limits[row, UPPER, order[k]] / factor[k, k]
