@@ -79,7 +79,8 @@ def growth(sizes: tuple[tuple[int, int], ...] = SIZES) -> None:
     print("| Responses | Rows | Seconds | Microseconds a row | Peak memory, MB | Converged |")
     print("| --- | --- | --- | --- | --- | --- |")
     for p, n in sizes:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        # A spawned process would inherit the peak of this one.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
             seconds, peak, converged = pool.submit(_measure, p, n).result()
         print(
             f"| {p} | {n:,} | {seconds:.2f} | {1e6 * seconds / n:.0f} | {peak:.0f} | {converged} |",

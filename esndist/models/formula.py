@@ -57,6 +57,9 @@ class Formula:
         if absent:
             raise ValueError(f"exog lacks the columns {absent}, which the formula uses.")
         frame = _plain(data, list(self.frame))
+        frame = frame.astype(
+            dict.fromkeys(frame.select_dtypes("category"), object)
+        )  # the design knows the levels
         if self.design is not None and not self.design.factor_infos:
             return np.ones((len(frame), 1))
         (exog,) = patsy.build_design_matrices([self.design], frame, return_type="dataframe")
@@ -140,9 +143,13 @@ def evaluate(
 
     def scope(terms: list[patsy.Term]) -> tuple[pd.DataFrame, dict[str, Any]]:
         names = sorted(_names(terms))
-        variables = {"np": np} | {
+        variables: dict[str, Any] = {"np": np} | {
             name: namespace[name] for name in names if name not in data and name in namespace
         }
+        for name, value in variables.items():
+            if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(data):
+                shared_index({"data": data, name: value})
+                variables[name] = value.reset_index(drop=True)
         return _plain(data, [name for name in names if name in data]), variables
 
     endog = _responses(description.lhs_termlist, *scope(description.lhs_termlist))

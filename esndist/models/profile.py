@@ -85,9 +85,9 @@ class Profile:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the profile on `ax`, or on new axes, and return them. Needs matplotlib."""
-        from . import plots
+        from .plots import profile
 
-        return plots.profile(self, ax=ax)
+        return profile(self, ax=ax)
 
     def __repr__(self) -> str:
         low, high = self.conf_int()

@@ -176,7 +176,8 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
             A fit to the same responses, with fewer covariates or with `lam` or `tau` fixed.
         nrep : int, optional
             Take the p-value from this many data sets simulated from `restricted`, and not from the
-            chi-square law. Use it to test ``lam = 0``, where the information is singular.
+            chi-square law. Use it to test ``lam = 0``, where the information is singular, and for
+            penalised fits.
         n_jobs : int, optional
             Processes for the simulation, as joblib counts them.
         random_state : int or numpy.random.Generator, optional

@@ -19,6 +19,7 @@ from .sample import Sample
 
 _RACE_TOL = 3e-3  # standard errors: enough to rank the maxima
 _STALLED = 0.3  # of a typical lam
+_SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
 _MOST_STARTS = 8
 _PATIENCE = 30  # steps before a climb is checked for a collapse of Sigma
 _TT_STARTS = (-4.0, 1.5)
@@ -140,13 +141,17 @@ class Search:
             point = objective.at(chart.assemble(coef, factor, slant, 0.0))
             return Path(objective, _required(point), self.options.maxiter)
 
-        paths = [path_from(shape.typical_lam * direction) for direction in self._directions(normal.par)]
-        paths.sort(key=_value, reverse=True)
-        stall = normal.value if self.sample.has_constant else math.inf
-        leader = self._race(paths[:_MOST_STARTS], normal=stall)
-        if _value(leader) < normal.value + 1e-3:  # under the penalty, lam = 0 is always a local maximum
-            leader = self._race([path_from(np.zeros(self.sample.p))], leader)
-        return leader
+        slants = shape.typical_lam * self._directions(normal.par)
+        paths = sorted(map(path_from, slants), key=_value, reverse=True)
+        leader = self._race(
+            paths[:_MOST_STARTS], normal=normal.value if self.sample.has_constant else math.inf
+        )
+        if _value(leader) > normal.value + 1e-3:
+            return leader
+        # Every start may have overshot a slight skew. Under the penalty, lam = 0 is itself a local maximum.
+        sizes = () if self.options.penalty else _SLIGHT
+        slight = [np.zeros(self.sample.p), *(size * slant for size in sizes for slant in slants)]
+        return max(self._climb(max(map(path_from, slight), key=_value)), leader, key=_value)
 
     def _with_free_tau(self) -> Path:
         """From the best fit at ``tau = 0``, and from that skew with a longer and with a shorter tail."""

@@ -113,6 +113,18 @@ def test_no_start_stalls(start, method):
     assert_allclose(model.fit(start, method=method).params, model.fit().params, atol=1e-4)
 
 
+@pytest.mark.parametrize("skewness", [-0.01, -0.002, 0.003, 0.02])
+def test_a_slight_skew_is_not_mistaken_for_none(skewness):
+    z = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
+    y = z + skewness / 6 * z**2
+    results = CensoredESN(y).fit()
+    lam = np.linspace(-0.6, 0.6, 25)[:, None]
+    mean, var = stats.skewnorm.stats(lam)
+    scale = y.std() / np.sqrt(var)
+    matched = stats.skewnorm.logpdf(y, lam, y.mean() - mean * scale, scale).sum(axis=1)
+    assert results.llf >= matched.max() > matched[12]
+
+
 def test_a_skew_along_the_narrow_axis_is_found():
     y, exog = simulated(1, 400, [3, -3, 0])
     truth = [1, 1, 2, 0.25, 3, -0.5, 1, 1, 1, 0.4, 0.4, 0.4, 3, -3, 0]

@@ -252,3 +252,19 @@ MISTAKES = [
 def test_a_mistake_is_named(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize("term", ["zone", "C(zone)", "pd.cut(x, [-99, 0, 99])", "band"])
+def test_new_rows_may_hold_only_some_categories(frame, term):
+    table = frame.assign(zone=frame.zone.astype("category"), band=pd.cut(frame.x, [-99, 0, 99]))
+    results = CensoredESN.from_formula(f"u ~ {term}", table, lam=0).fit()
+    assert_allclose(results.predict(table.iloc[:1]), results.predict().iloc[:1])
+
+
+def test_a_series_from_outside_the_table_is_matched_by_its_labels(frame):
+    outside, turned = frame.x, frame.x.iloc[::-1]
+    namespace = {"outside": outside, "turned": turned}
+    model = CensoredESN.from_formula("u ~ outside", frame, eval_env=namespace)
+    assert model.loglike(ONE) == CensoredESN(y, X).loglike(ONE)
+    with pytest.raises(ValueError, match="not aligned"):
+        CensoredESN.from_formula("u ~ turned", frame, eval_env=namespace)
