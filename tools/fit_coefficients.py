@@ -85,9 +85,7 @@ def main():
         lines.append(f"# {meaning}; errors {float(both[0][0]):.0e} and {float(both[1][0]):.0e}.")
         for suffix, part in {"_TOP": 1, "_BOTTOM": 2}.items() if len(both[0][2]) > 1 else [("", 1)]:
             rows = (f"{tuple(map(float, fit[part]))}," for fit in both)
-            wrapped = (
-                textwrap.fill(row, 108, initial_indent=" " * 4, subsequent_indent=" " * 5) for row in rows
-            )
+            wrapped = (textwrap.fill(row, 108, initial_indent=" " * 4, subsequent_indent=" " * 5) for row in rows)
             lines += [f"{name}{suffix} = (", *wrapped, ")"]
     TARGET.write_text("\n".join(lines) + "\n")
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..engines import univariate
 from ..engines.choice import METHODS, Engine, default_tolerance, mean_and_cov, product_table
@@ -24,9 +24,7 @@ from . import inputs
 FORMAT = 1  # of pickles
 _NUMBERS_A_PIECE = 2**16
 _MOST_SKEW = 1e12  # of lam and tau
-quietly = np.errstate(
-    all="ignore"
-)  # a failure below shows as an infinite error estimate, and so as a warning
+quietly = np.errstate(all="ignore")  # a failure below shows as an infinite error estimate, and so as a warning
 
 
 def warn_unless(error: Array | float, tol: float, what: str) -> None:
@@ -86,13 +84,11 @@ class Distribution:
         try:
             law = Parameters.of(rows[0], matrix.reshape(p, p), slant, shifts)
         except np.linalg.LinAlgError:
-            raise ValueError(
-                "Sigma must be positive definite, but is singular or has a negative eigenvalue"
-            ) from None
+            raise ValueError("Sigma must be positive definite, but is singular or has a negative eigenvalue") from None
         points["lam"] = slant
         public = points if event else {name: x[..., 0] for name, x in points.items()}
         for name, value in (*public.items(), ("Sigma", matrix), ("tau", shift)):
-            value.setflags(False)
+            value.setflags(write=False)
             self.__dict__[name] = value if value.ndim else value[()]
         self.__dict__.update(dim=p, _event=event, _batch=batch, _labels=labelling.coordinates, _cache={})
         return law, rows[1:]
@@ -116,17 +112,13 @@ class Distribution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT:
-            raise ValueError(
-                f"this {type(self).__name__} was stored by a later esndist (format {state['format']})"
-            )
+            raise ValueError(f"this {type(self).__name__} was stored by a later esndist (format {state['format']})")
         self.__init__(**state["arguments"])  # type: ignore[misc]
         self.__dict__["_labels"] = state["labels"]
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
-            text = np.array2string(
-                np.asarray(value), separator=", ", threshold=36, formatter={"float": "{:g}".format}
-            )
+            text = np.array2string(np.asarray(value), separator=", ", threshold=36, formatter={"float": "{:g}".format})
             return " ".join(text.split())
 
         shown = (name for name in self._FIELDS if getattr(self, name) is not None)
@@ -141,10 +133,7 @@ class Distribution:
     ) -> Any:
         """``evaluate(rows, *points)`` where the points broadcast with the batch, a piece at a time."""
         labelling, p = inputs.Labelling(self._labels), self.dim
-        arrays = {
-            name: inputs.as_points(name, value, event, labelling, copy=False)
-            for name, value in points.items()
-        }
+        arrays = {name: inputs.as_points(name, value, event, labelling, copy=False) for name, value in points.items()}
         shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
         out, worst = np.empty(math.prod(shape)), 0.0
         laws = np.arange(self._engine.n).reshape(*self._batch, 1)
@@ -405,7 +394,7 @@ class Distribution:
         return density(self, ax)
 
 
-def _rows_of(array: Array, shape: tuple[int, ...], piece: slice) -> Any:
+def _rows_of(array: NDArray[Any], shape: tuple[int, ...], piece: slice) -> Any:
     """These rows of ``array`` once its leading axes are broadcast to ``shape`` and flattened."""
     if array.shape[:-1] == shape:
         return array.reshape(-1, array.shape[-1])[piece]

@@ -105,17 +105,12 @@ class ESN(WithUnivariate):
         >>> ESN([0, 1], [[1, 0], [0, 1]], lam=[2, 2]).affine([1, 1])
         ESN(mu=1, Sigma=2, lam=2.82843, tau=0)
         """
-        matrix, labelling = (
-            inputs.require_finite("A", inputs.as_floats("A", A)),
-            inputs.Labelling(self._labels),
-        )
+        matrix, labelling = (inputs.require_finite("A", inputs.as_floats("A", A)), inputs.Labelling(self._labels))
         labelling.add("A", A, None, "coordinates")
         scalar = matrix.ndim == 1 or (matrix.ndim == 0 and not self._event)
         matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(self.dim)
         if matrix.ndim != 2 or matrix.shape[1] != self.dim or not len(matrix):
-            raise ValueError(
-                f"A has shape {np.shape(A)}, but must have {self.dim} columns and at least one row"
-            )
+            raise ValueError(f"A has shape {np.shape(A)}, but must have {self.dim} columns and at least one row")
         rows = matrix * self._engine.law.scale
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         if not lengths.all() or np.linalg.matrix_rank(rows / lengths) < len(matrix):

@@ -45,9 +45,7 @@ def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
 
 def require_finite(name: str, array: Array) -> Array:
     if np.count_nonzero(np.isfinite(array)) < array.size:
-        raise ValueError(
-            f"{name} must be finite, but holds {'NaN' if np.isnan(array).any() else 'an infinity'}"
-        )
+        raise ValueError(f"{name} must be finite, but holds {'NaN' if np.isnan(array).any() else 'an infinity'}")
     return array
 
 
@@ -89,13 +87,9 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
         raise ValueError(f"Sigma has shape {shape}, but this distribution takes at most {most} dimensions")
     Sigma = require_finite("Sigma", as_floats("Sigma", value))
     if Sigma.ndim == 1:
-        raise ValueError(
-            "Sigma must be a scalar or a square matrix, not 1-D; for independent coordinates use np.diag"
-        )
+        raise ValueError("Sigma must be a scalar or a square matrix, not 1-D; for independent coordinates use np.diag")
     if Sigma.ndim > 2 or Sigma.shape[:1] != Sigma.shape[1:] or not 0 < Sigma.size <= most * most:
-        raise ValueError(
-            f"Sigma must be a scalar or a square matrix of size 1 to {most}, not of shape {Sigma.shape}"
-        )
+        raise ValueError(f"Sigma must be a scalar or a square matrix of size 1 to {most}, not of shape {Sigma.shape}")
     labelling.add("Sigma", value, "coordinates", "coordinates")
     variances = Sigma.diagonal() if Sigma.ndim else Sigma
     if np.count_nonzero(variances <= 0):
@@ -114,13 +108,7 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
 
 
 def as_points(
-    name: str,
-    value: Any,
-    event: tuple[int, ...],
-    labelling: Labelling,
-    *,
-    copy: bool = True,
-    fill: bool = True,
+    name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, copy: bool = True, fill: bool = True
 ) -> Array:
     """An array with a last axis of coordinates, which is added for a scalar Sigma.
 
@@ -143,13 +131,9 @@ def as_points(
     return array
 
 
-def as_vector(
-    name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, fill: bool = True
-) -> Array:
+def as_vector(name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, fill: bool = True) -> Array:
     """One finite entry for each coordinate."""
-    array = require_finite(
-        name, as_points(name, value, event, labelling if event else Labelling(), fill=fill)
-    )
+    array = require_finite(name, as_points(name, value, event, labelling if event else Labelling(), fill=fill))
     if array.size != array.shape[-1]:
         raise ValueError(
             f"{name} must have one entry for each coordinate and no batch axes, but has shape {np.shape(value)}"
@@ -168,9 +152,7 @@ def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
     kappa = as_floats("kappa", value)
     if kappa.shape not in [(p,), (p, 1)] + [()] * (p == 1):
-        raise ValueError(
-            f"kappa must have one exponent for each of the {p} coordinates, but has shape {kappa.shape}"
-        )
+        raise ValueError(f"kappa must have one exponent for each of the {p} coordinates, but has shape {kappa.shape}")
     labelling.add("kappa", value, "coordinates", *[None] * (kappa.ndim - 1))
     if (require_finite("kappa", kappa) < 0).any():
         raise ValueError(f"kappa must not be negative, got {kappa.min():g}")
@@ -179,9 +161,7 @@ def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
     if kappa.sum() > MOST_ORDER:
         raise ValueError(f"kappa has total order {kappa.sum():g}, and the limit is {MOST_ORDER}")
     if table and np.prod(kappa + 1) > MOST_TABLE:
-        raise ValueError(
-            f"kappa asks for a table of {np.prod(kappa + 1):.3g} moments, and the limit is {MOST_TABLE}"
-        )
+        raise ValueError(f"kappa asks for a table of {np.prod(kappa + 1):.3g} moments, and the limit is {MOST_TABLE}")
     return kappa.astype(np.int64).reshape(p)
 
 
@@ -216,6 +196,4 @@ def as_random(value: Any) -> Random:
     try:
         return value if isinstance(value, np.random.RandomState) else np.random.default_rng(value)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"random_state must be None, a non-negative seed or a generator, got {value!r}"
-        ) from None
+        raise ValueError(f"random_state must be None, a non-negative seed or a generator, got {value!r}") from None

@@ -70,9 +70,7 @@ class TESN(WithUnivariate):
                     raise ValueError(f"{name} must not hold NaN; use an infinity for no limit")
             where = f" in coordinate {i}" * bool(self._event)
             raise ValueError(f"a must be below b, but a = {lower[row, i]} and b = {upper[row, i]}{where}")
-        self.__dict__.update(
-            tol=tol, _engine=Truncation(law, lower, upper, tol or default_tolerance(self.dim))
-        )
+        self.__dict__.update(tol=tol, _engine=Truncation(law, lower, upper, tol or default_tolerance(self.dim)))
 
     @quietly
     def log_mass(self) -> Any:

@@ -74,9 +74,7 @@ class WithUnivariate(Distribution):
         level = inputs.as_floats("confidence", confidence)
         if ((level < 0) | (level > 1)).any():
             raise ValueError("confidence must be between 0 and 1")
-        return self._quantiles("interval", (1 - level) / 2, False), self._quantiles(
-            "interval", (1 - level) / 2, True
-        )
+        return self._quantiles("interval", (1 - level) / 2, False), self._quantiles("interval", (1 - level) / 2, True)
 
     def stats(self, moments: str = "mv") -> Any:
         """Mean ("m"), variance ("v"), skewness ("s") and excess kurtosis ("k"), in that order. Univariate only.

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..gaussian.jit import Array, Ints
 from ..gaussian.threads import for_each, interruptibly, slices
+from . import folded_moments as folded
 from . import moments as truncated
 from .folding import Folding
 from .moments import Moments, times_powers
@@ -26,17 +27,12 @@ def mean_and_cov(engine: Engine, method: str, whole: bool = True) -> Moments:
     pieces = slices(n, _NUMBERS_A_PIECE // (p + 1) ** 2)
     if len(pieces) == 1:
         if isinstance(engine, Folding):
-            return engine.mean_and_cov(method)
+            return folded.mean_and_cov(engine, method)
         if p > LARGE:
             return interruptibly(lambda: truncated.mean_and_cov(engine, method))
         return truncated.mean_and_cov(engine, method)
     whole = whole or n * p * p < 2**24 or p == 1
-    base, offset, error, cov = (
-        np.empty((n, p)),
-        np.empty((n, p)),
-        np.empty(n),
-        np.empty((n, p, p)[: 2 + whole]),
-    )
+    base, offset, error, cov = (np.empty((n, p)), np.empty((n, p)), np.empty(n), np.empty((n, p, p)[: 2 + whole]))
 
     def run(rows: slice) -> None:
         part = mean_and_cov(engine.take(rows), method)
@@ -50,22 +46,21 @@ def mean_and_cov(engine: Engine, method: str, whole: bool = True) -> Moments:
     return Moments(Point(base, offset), cov, error)
 
 
-def scaled_table(
-    engine: Engine, moments: Moments, powers: Ints, central: bool, method: str
-) -> tuple[Estimate, Array]:
+def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
     """Product moments of each coordinate over its root mean square; then that unit."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
-    distance = 0.0 if central else moments.mean.base / engine.law.scale + moments.mean.offset
+    distance = 0.0 if central else moments.mean.standardised(engine.law.scale)
     unit, size = np.hypot(distance, np.sqrt(moments.variance())), int(np.prod(powers[1] - powers[0] + 1))
     table, error = np.empty((engine.n, size)), np.empty(engine.n)
     for rows in slices(engine.n, _NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
         part, problem = engine.take(rows), (origin.take(rows), unit[rows], powers, method)
-        compute = Folding.scaled_moments if isinstance(part, Folding) else truncated.scaled_moments
-        table[rows], error[rows] = compute(part, *problem)  # type: ignore[arg-type]
-    # An error in the mean moves a central moment in proportion to its order.
-    return Estimate(
-        table, error + moments.error * (min(0.4 * powers[1].sum(), 5.0) if central else 1.0)
-    ), unit
+        if isinstance(part, Folding):
+            table[rows], error[rows] = folded.scaled_moments(part, *problem)
+        else:
+            table[rows], error[rows] = truncated.scaled_moments(part, *problem)
+    # An error in the mean moves a moment in proportion to its order, and one about a far origin hardly at all.
+    reach = np.where(powers[1] > 0, np.sqrt(moments.variance()) / unit, 0.0).max(axis=1)
+    return Estimate(table, error + moments.error * reach * min(0.4 * powers[1].sum(), 5.0)), unit
 
 
 def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:

@@ -26,26 +26,19 @@ class Line:
         factor, limits = truncation.centred.box
         steps, sd = np.concatenate([-_STEPS[:0:-1], _STEPS]), np.sqrt(variance)
         link, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
-        edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (
-            limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3]
-        )
+        edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3])
         cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / link)], axis=1)
         self.zero = truncation.mode.from_data(0.0, engine.law.scale)
         if self.folded:  # only the side of zero on which the mode lies, with the other mirrored onto it
             cuts = np.concatenate([cuts, 2 * self.zero - cuts, self.zero], axis=1)
-            lower, upper = (
-                np.where(self.zero > 0, lower, self.zero),
-                np.where(self.zero > 0, self.zero, upper),
-            )
+            lower, upper = (np.where(self.zero > 0, lower, self.zero), np.where(self.zero > 0, self.zero, upper))
         self.cuts = np.sort(np.clip(cuts, np.maximum(lower, -90 * sd), np.minimum(upper, 90 * sd)), axis=1)
 
     def log_density(self, y: Array) -> Array:
         """At points of shape (n, count)."""
         rows = np.repeat(np.arange(len(y)), y.shape[1])
         images = [y, 2 * self.zero - y] if self.folded else [y]
-        logs = [
-            self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images
-        ]
+        logs = [self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images]
         return np.asarray(np.logaddexp.reduce(logs))
 
     def to_data(self, y: Array) -> Array:
@@ -101,10 +94,7 @@ def expectation(
 
         def integrand(y: float, line: Line = line) -> float:
             with np.errstate(all="ignore"):
-                density, x = (
-                    np.exp(line.log_density(np.array([[y]]))[0, 0]),
-                    line.to_data(np.array([[y]]))[0, 0],
-                )
+                density, x = (np.exp(line.log_density(np.array([[y]]))[0, 0]), line.to_data(np.array([[y]]))[0, 0])
             return density * function(abs(x) if folded else x) if density else 0.0
 
         for start, stop in pairwise(np.unique(line.cuts)):

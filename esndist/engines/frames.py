@@ -30,9 +30,7 @@ class Selection(NamedTuple):
 
 
 @kernel
-def _selection_rows(
-    roots: In3, slants: In2, tau: In1, factor: Out3, delta: Out2, depth: Out1, floor: Out1
-) -> None:
+def _selection_rows(roots: In3, slants: In2, tau: In1, factor: Out3, delta: Out2, depth: Out1, floor: Out1) -> None:
     p = slants.shape[1]
     for row in range(len(slants)):
         root, square = roots[row % len(roots)], 1.0

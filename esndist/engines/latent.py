@@ -25,9 +25,7 @@ def selection_moments(tau: Array) -> tuple[Array, Array, Array]:
     return log_probability, mean, variance
 
 
-def latent_moments(
-    loc: Array, root: Array, slant: Array, tau: Array, a: Array, b: Array, tol: float
-) -> LatentMoments:
+def latent_moments(loc: Array, root: Array, slant: Array, tau: Array, a: Array, b: Array, tol: float) -> LatentMoments:
     """Of ``X = loc + root @ z`` and ``V = tau + slant @ z + e``, given ``a <= X <= b`` and ``V > 0``."""
     n, p = loc.shape
     scale = np.sqrt(np.einsum("ij,ij->i", root, root))

@@ -59,15 +59,9 @@ def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
     for _ in range(4):
         nudge = EPS * random.uniform(-2, 2, (p + 3, p))
         slant = law.slant + nudge[p] * np.linalg.norm(law.slant, axis=1, keepdims=True)
-        scale, root, tau = (
-            law.scale * (1 + nudge[p + 1]),
-            law.root + np.tril(nudge[:p]),
-            law.tau * (1 + nudge[-1, 0]),
-        )
+        scale, root, tau = (law.scale * (1 + nudge[p + 1]), law.root + np.tril(nudge[:p]), law.tau * (1 + nudge[-1, 0]))
         other = _one_pass(
-            Truncation(
-                Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol
-            )
+            Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
         )
         moved = np.abs(moments.mean.from_data(other.mean.base, law.scale) + other.mean.offset) - unavoidable
         changed = np.abs(other.cov - moments.cov) / sd[:, :, None] / sd[:, None, :]
@@ -82,9 +76,7 @@ def _integrated(truncation: Truncation) -> Moments:
     if np.count_nonzero(doubtful := error + rounding > truncation.tol):
         rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
         if len(rows):
-            observed = _observed_rounding(
-                truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows])
-            )
+            observed = _observed_rounding(truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows]))
             rounding[rows] = np.minimum(rounding[rows], observed)
     return Moments(mean, cov, error + rounding)
 
@@ -117,9 +109,7 @@ def times_powers(table: Array, units: Array, powers: Ints) -> Array:
 def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
     shift, with_t = origin.from_data(truncation.law.loc, truncation.law.scale), ((0, 0), (0, 1))
     if method == "normal":
-        value, error = Recurrence(normal_face(truncation), np.pad(shift, with_t)).table(
-            np.pad(powers, with_t)
-        )
+        value, error = Recurrence(normal_face(truncation), np.pad(shift, with_t)).table(np.pad(powers, with_t))
     else:
         value, error = Recurrence(skew_face(truncation), shift).table(powers)
     value, error = times_powers(value, 1 / unit, powers), times_powers(error, 1 / unit, powers)
@@ -151,11 +141,7 @@ def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: I
     if method in ("recurrence", "normal"):
         return _by_formulas(truncation, origin, unit, powers, method)
     steps = math.prod(int(power) + 1 for power in powers[1])
-    if (
-        method == "integration"
-        or truncation.truncated
-        or (steps > MOST_FACES and len(index) < MOST_DIMENSIONS)
-    ):
+    if method == "integration" or truncation.truncated or (steps > MOST_FACES and len(index) < MOST_DIMENSIONS):
         return _by_integration(truncation, origin, unit, powers)
     value, error = _by_formulas(truncation, origin, unit, powers, "recurrence")  # needs no integral here
     if len(rows := np.flatnonzero(error > 1e-11)):

@@ -35,7 +35,5 @@ def normal_summary(truncation: Truncation, ledger: Ledger) -> Summary:
     mean, cov, error = moments_by_theorem_3(face)
     reach = (np.abs(regression.slope) @ np.sqrt(np.diagonal(cov, 0, 1, 2))[:, :, None])[:, :-1, 0]
     mean, cov = regression.apply(mean, cov)
-    growth = (reach**2 / np.diagonal(cov, 0, 1, 2)[:, :-1]).max(
-        axis=1
-    )  # of the error, through the regression
+    growth = (reach**2 / np.diagonal(cov, 0, 1, 2)[:, :-1]).max(axis=1)  # of the error, through the regression
     return Summary(mean[:, :-1], cov[:, :-1, :-1], error * np.maximum(growth, 1.0))

@@ -42,8 +42,8 @@ class Parameters(NamedTuple):
         return root @ root.T, polar_rotation(root) @ self.slant[0] if self.slant.any() else self.slant[0]
 
     def take(self, rows: Rows) -> "Parameters":
-        shared = (shared_or(part, rows) for part in (self.scale, self.root, self.slant))
-        return Parameters(self.loc[rows], *shared, self.tau[rows])
+        scale, root, slant = (shared_or(part, rows) for part in (self.scale, self.root, self.slant))
+        return Parameters(self.loc[rows], scale, root, slant, self.tau[rows])
 
     def _joint(self) -> Array:
         """The factor of the standardised coordinates and of ``slant @ z + e``."""
@@ -62,9 +62,7 @@ class Parameters(NamedTuple):
     def gamma_root(self) -> Array:
         """A square root of Gamma, the covariance of the standardised coordinates given T."""
         stretch = self.stretch()[:, None, None]
-        return self.root - self.root @ self.slant[:, :, None] * self.slant[:, None, :] / (
-            stretch * (stretch + 1)
-        )
+        return self.root - self.root @ self.slant[:, :, None] * self.slant[:, None, :] / (stretch * (stretch + 1))
 
     def _of_factor(self, loc: Array, scale: Array, factor: Array, tau: Array) -> "Parameters":
         lengths, noise = np.linalg.norm(factor[:, :-1], axis=2), factor[:, -1, -1]
@@ -80,20 +78,16 @@ class Parameters(NamedTuple):
         """The univariate marginals of every row and coordinate, in that order."""
         along = np.einsum("ijk,ik->ij", self.root, self.slant)
         noise = np.sqrt(1 + np.sum((self.slant[:, None] - along[:, :, None] * self.root) ** 2, axis=2))
-        scale, slant = (
-            np.broadcast_to(part, self.loc.shape).reshape(-1, 1) for part in (self.scale, along / noise)
-        )
+        scale, slant = (np.broadcast_to(part, self.loc.shape).reshape(-1, 1) for part in (self.scale, along / noise))
         tau = (self.tau[:, None] / noise).ravel()
         return Parameters(self.loc.reshape(-1, 1), scale, np.ones((1, 1, 1)), slant, tau)
 
-    def pairs(self, rows: Ints, first: Ints, second: Ints) -> "Parameters":
-        """The bivariate marginals of these rows and coordinates, one for each entry, with a shared Sigma."""
-        p, index = self.loc.shape[1], np.stack([first, second], axis=1)
+    def pairs(self, rows: Ints, index: Ints) -> "Parameters":
+        """The bivariate marginals of these rows, each of the two coordinates in its row of ``index``, with a shared Sigma."""
+        p = self.loc.shape[1]
         joint = np.zeros((len(rows), 3, p + 1))
         joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.root[0, index], self.slant[0], 1.0
-        return self._of_factor(
-            self.loc[rows[:, None], index], self.scale[0, index], triangular(joint), self.tau[rows]
-        )
+        return self._of_factor(self.loc[rows[:, None], index], self.scale[0, index], triangular(joint), self.tau[rows])
 
     def conditional(self, index: Ints | list[int], values: Array) -> "Parameters":
         """Proposition 2: the other coordinates, given these. ``values`` has a row for each law."""

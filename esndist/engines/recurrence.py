@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, triangular
-from ..gaussian.formulas import Face, Ledger, NormalFace
+from ..gaussian.formulas import Face, Family, Ledger, NormalFace
 from ..gaussian.jit import Array
 from ..gaussian.special import LOG_SQRT_2PI
 from .frames import selection_box
@@ -27,7 +27,7 @@ class SkewFace(Face):
         limits: Array,
         log_weight: Array,
         free: tuple[int, ...],
-        family: dict[frozenset[tuple[int, int]], Self] | None = None,
+        family: Family | None = None,
     ) -> None:
         super().__init__(ledger, family)
         self.law, self.limits, self.log_weight, self.free = law, limits, log_weight, free
@@ -41,9 +41,7 @@ class SkewFace(Face):
 
     def condition(self, position: int, values: Array, log_weight: Array) -> Self:
         rest, marginal = [i for i in range(len(self.free)) if i != position], self.law.marginal([position])
-        log_weight = (
-            log_weight + Truncation.whole(marginal, 0.0).log_density(slice(None), values[:, None]).value
-        )
+        log_weight = log_weight + Truncation.whole(marginal, 0.0).log_density(slice(None), values[:, None]).value
         law, free = self.law.conditional([position], values[:, None]), tuple(self.free[i] for i in rest)
         return type(self)(self.ledger, law, self.limits[:, :, rest], log_weight, free, self.family)
 

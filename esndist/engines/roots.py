@@ -18,15 +18,10 @@ def correlation_root(Sigma: Array) -> tuple[Array, Array]:
     smallest = min(root.diagonal().tolist())
     if failed or not smallest**2 > 4 * EPS * len(Sigma):
         raise np.linalg.LinAlgError("not positive definite to working precision")
-    if smallest < (
-        0.2 if len(Sigma) <= 10 else 0.01
-    ):  # a small pivot is a difference of nearly equal numbers
+    if smallest < (0.2 if len(Sigma) <= 10 else 0.01):  # a small pivot is a difference of nearly equal numbers
         unit = np.ldexp(1.0, np.frexp(scale)[1])  # powers of two, so that scaling by them is exact
         ratio = (scale / unit)[:, None]
-        root = (
-            _refined(_refined(root * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None])
-            / ratio
-        )
+        root = _refined(_refined(root * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None]) / ratio
     return scale, root
 
 

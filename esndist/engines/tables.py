@@ -11,9 +11,7 @@ WORTHWHILE = 1500  # points, above which building a table pays
 _PANELS, _DEGREE = 48, 14
 _POINTS = chebyshev.chebpts2(_DEGREE + 1)  # they include the ends, where a sharp edge could otherwise hide
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, _DEGREE))
-_TO_POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly(row), (0, _DEGREE))[: _DEGREE + 1] for row in np.eye(_DEGREE + 1)]
-).T
+_TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(row), (0, _DEGREE))[: _DEGREE + 1] for row in np.eye(_DEGREE + 1)]).T
 
 
 def tabulated(function: Callable[[Array], tuple[Array, Array]], start: float, stop: float, x: Array) -> Array:

@@ -9,7 +9,7 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred, Rows, centre
 from ..gaussian.density import log_density
 from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import ROUNDING, log_integral
-from ..gaussian.jit import Array
+from ..gaussian.jit import Array, Mask
 from .frames import FARTHEST, Selection, anchors, selection_box
 from .parameters import Parameters
 
@@ -46,6 +46,9 @@ class Point(NamedTuple):
     def to_data(self, y: Array | float, scale: Array) -> Array:
         return self.base + scale * (self.offset + y)
 
+    def standardised(self, scale: Array) -> Array:
+        return self.base / scale + self.offset
+
     def from_data(self, x: Array | float, scale: Array) -> Array:
         y = (x - self.base) / scale - self.offset
         return np.where(np.abs(y) > FARTHEST, np.inf * y, y)
@@ -69,10 +72,10 @@ class Truncation:
         return Truncation(self.law.take(rows), self.a[rows], self.b[rows], self.tol)
 
     @lazy
-    def bounded(self) -> Array:
+    def bounded(self) -> Mask:
         """Whether some row has a limit on each coordinate."""
         finite = np.isfinite(self.a) | np.isfinite(self.b)
-        return finite[0] if self.n == 1 else finite.any(axis=0)
+        return np.asarray(finite[0] if self.n == 1 else finite.any(axis=0))
 
     @lazy
     def truncated(self) -> int:
@@ -96,9 +99,7 @@ class Truncation:
         box = self.box()
         if self.truncated:
             return centre(box)
-        return Centred(
-            box, np.zeros((self.n, self.p + 1)), np.zeros(self.n), np.zeros((self.n, 2, self.p + 1))
-        )
+        return Centred(box, np.zeros((self.n, self.p + 1)), np.zeros(self.n), np.zeros((self.n, 2, self.p + 1)))
 
     @lazy
     def mode(self) -> Point:
@@ -119,9 +120,7 @@ class Truncation:
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         y = self.mode.take(rows).from_data(x, scale := shared_or(self.law.scale, rows))
-        inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(
-            axis=1
-        )
+        inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(axis=1)
         value = self.log_density_at(rows, y) - np.log(scale).sum(axis=1)
         value = np.where(inside, value, -np.inf)
         return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(self.log_total.error, rows)))
@@ -131,9 +130,7 @@ class Truncation:
         box = Box(*(shared_or(part, rows) for part in self.centred.box))
         return log_density(box, y) - shared_or(self.log_total.value, rows)
 
-    def log_probability(
-        self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None
-    ) -> Estimate:
+    def log_probability(self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None) -> Estimate:
         """Of rectangles. ``widths`` may give their standardised widths, where their limits cannot."""
         a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.law.scale))
         lower, upper, mode = np.maximum(lower, a), np.minimum(upper, b), self.mode.take(rows)

@@ -21,16 +21,12 @@ def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array,
     no_left, no_right = lower <= shared_or(engine.a, rows), upper >= shared_or(engine.b, rows)
     flipped = (lower < mean) & (mean < upper) & (no_left | no_right)
     start = np.where(flipped, np.where(no_left, upper, -np.inf), lower)
-    value, error = engine.log_probability(
-        rows, start, np.where(flipped, np.where(no_left, np.inf, lower), upper)
-    )
+    value, error = engine.log_probability(rows, start, np.where(flipped, np.where(no_left, np.inf, lower), upper))
     value = np.where(flipped[:, 0], np.log1p(-np.exp(value)) + 0.0, value)
     if len(index := np.flatnonzero((value > -0.1) & ~flipped[:, 0])):
         some = shared_or(np.arange(engine.n)[rows], index)
         far = np.full((len(index), 1), np.inf)
-        tails = [
-            engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))
-        ]
+        tails = [engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))]
         value[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
     return Estimate(value, error)
 
@@ -84,17 +80,13 @@ def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, a
     middle = outward * (mode.from_data(mean.base, scale) + mean.offset)[:, 0]
     step = np.sqrt(shared_or(moments.variance(), rows)[:, 0]) * normal_quantiles(tail)
     y = middle + (step if folded and above else -step)
-    gap = np.maximum(
-        y - lower, np.where(lower > -np.inf, tail * (middle - lower), 0.0) * (y - lower < middle - y)
-    )
+    gap = np.maximum(y - lower, np.where(lower > -np.inf, tail * (middle - lower), 0.0) * (y - lower < middle - y))
     starts = np.column_stack([np.where(gap > y - lower, lower + gap, y), gap])
     kind = (FOLDED_ABOVE if above else FOLDED_BELOW) if folded else BELOW
     y, gap = strip_quantiles(box, kind, np.log(tail) + shared_or(truncation.log_total.value, rows), starts).T[
         :, :, None
     ]
-    x = np.where(
-        gap <= np.abs(y) + np.abs(mode.offset), edge + outward * scale * gap, mode.to_data(outward * y, scale)
-    )
+    x = np.where(gap <= np.abs(y) + np.abs(mode.offset), edge + outward * scale * gap, mode.to_data(outward * y, scale))
     return x[:, 0]
 
 

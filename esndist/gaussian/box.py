@@ -1,8 +1,9 @@
 """The problem that this layer solves, and its translation to the mode."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .jit import Array, In3, Index1, Ints, Out1, Out2, Out3, helper, kernel
 from .special import EPS
@@ -43,14 +44,14 @@ class Centred(NamedTuple):
     noise: Array  # (n, 2, d), rounding errors of the mode and of the new tilt
 
 
-def shared_or(values: Array, rows: Rows) -> Array:
+def shared_or(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
     """These rows of an array whose first axis is either the batch or of length one."""
     return values if len(values) == 1 else values[rows]
 
 
 def triangular(rows: Array) -> Array:
     """The Cholesky factor of ``rows @ rows.T``, without forming that product and losing half the digits."""
-    lower = np.linalg.qr(rows.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    lower = np.swapaxes(np.linalg.qr(rows.swapaxes(-1, -2), mode="r"), -1, -2)
     return np.ascontiguousarray(lower * np.sign(np.diagonal(lower, 0, -2, -1))[..., None, :])
 
 
@@ -80,14 +81,7 @@ def copy_factor(source: Array, factor: Array, order: Ints) -> None:
 
 @kernel
 def _centre_rows(
-    factors: In3,
-    limits: In3,
-    centred: Out3,
-    modes: Out2,
-    log_peak: Out1,
-    noise: Out3,
-    work: Out2,
-    order: Index1,
+    factors: In3, limits: In3, centred: Out3, modes: Out2, log_peak: Out1, noise: Out3, work: Out2, order: Index1
 ) -> None:
     """Minimise ``tilt @ y + |z|^2 / 2`` over each box by a primal active-set method.
 
@@ -95,14 +89,7 @@ def _centre_rows(
     and either walks towards it until another limit is met or, having reached it, lets one variable go.
     """
     d = len(order)
-    factor, z, z_noise, side, point, stuck = (
-        work[:d],
-        work[d],
-        work[d + 1],
-        work[d + 2],
-        work[d + 3],
-        work[d + 4],
-    )
+    factor, z, z_noise, side, point, stuck = (work[:d], work[d], work[d + 1], work[d + 2], work[d + 3], work[d + 4])
     for row in range(len(limits)):
         box, y, pull = limits[row], modes[row], centred[row, TILT]
         copy_factor(factors[row % len(factors)], factor, order)

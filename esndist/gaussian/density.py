@@ -14,11 +14,7 @@ def _half_line_rows(problems: In2, out: Out2) -> None:
     logs, means, variances = out[0], out[1], out[2]
     for i in range(len(floors)):
         exponent, factor, mean, _, variance = half_line(floors[i], tilts[i], centres[i], scales[i])
-        logs[i], means[i], variances[i] = (
-            exponent + log(factor) - LOG_SQRT_2PI,
-            mean,
-            variance * scales[i] ** 2,
-        )
+        logs[i], means[i], variances[i] = (exponent + log(factor) - LOG_SQRT_2PI, mean, variance * scales[i] ** 2)
 
 
 def half_line_moments(
@@ -60,6 +56,4 @@ def log_density(box: Box, y: Array) -> Array:
     centre = np.einsum("ij,ij->i", factor[:, -1, :-1], z)
     last = half_line_moments(box.limits[:, LOWER, -1], tilt[:, -1], centre, factor[:, -1, -1])[0]
     volume = np.log(np.diagonal(factor, 0, 1, 2)[:, :-1]).sum(axis=1) + y.shape[1] * LOG_SQRT_2PI
-    return np.asarray(
-        last - np.einsum("ij,ij->i", tilt[:, :-1], y) - 0.5 * np.einsum("ij,ij->i", z, z) - volume
-    )
+    return np.asarray(last - np.einsum("ij,ij->i", tilt[:, :-1], y) - 0.5 * np.einsum("ij,ij->i", z, z) - volume)

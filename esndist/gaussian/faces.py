@@ -29,9 +29,7 @@ def row_depth(box: Array, digits: float, order: int) -> float:
         min(24.0 / (d - 1) ** 2, 4.0) + 1.3 * steepest if order else 3.0
     )  # the panels' own errors, as measured
     for _ in range(4):
-        depth = (
-            digits + 1.0 + excess * (1.0 + np.log(1.0 + depth / excess)) - 0.5 * np.log(2 * np.pi * excess)
-        )
+        depth = digits + 1.0 + excess * (1.0 + np.log(1.0 + depth / excess)) - 0.5 * np.log(2 * np.pi * excess)
     return depth
 
 
@@ -49,9 +47,7 @@ def prepare_faces(factor: Array, faces: Array, orders: Ints) -> None:
 
 
 @helper
-def find_spans(
-    k: int, box: Array, centres: Array, room: float, faces: Array, orders: Ints, spans: Array
-) -> int:
+def find_spans(k: int, box: Array, centres: Array, room: float, faces: Array, orders: Ints, spans: Array) -> int:
     """For each face, where coordinate k keeps Q below ``room``: start, end, curvature, slope and room left."""
     d, found = box.shape[1], 0
     z0, z1 = spans[-1], spans[-2]  # the innovations are z0 + z1 * y[k]

@@ -6,7 +6,7 @@ These formulas subtract, so every value carries a running bound on its error.
 import itertools
 import math
 from collections.abc import Generator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .jit import Array, Ints
 from .special import EPS, LOG_SQRT_2PI
 
 MOST_FACES = 100_000
+Family = dict[frozenset[tuple[int, int]], Any]  # the faces of one law, by the coordinates and sides they hold
 _EFFORT = 0.01  # of the lattice rule's usual limit, for each of the many integrals
 
 
@@ -47,7 +48,7 @@ class Ledger:
         if self.log_total is None:
             self.log_total = log_weight + value
         share = np.exp(log_weight + value - self.log_total)
-        error = error + EPS * (32 + 2 / self.pivot) * (np.abs(log_weight) + np.abs(value))
+        error = error + EPS * (32 + 8 / self.pivot) * (np.abs(log_weight) + np.abs(value))
         return Tracked(share, np.where(share > 0, share * error, 0.0))
 
 
@@ -65,7 +66,7 @@ class Face:
     log_weight: Array
     mass: Tracked
 
-    def __init__(self, ledger: Ledger, family: dict[frozenset[tuple[int, int]], Self] | None = None) -> None:
+    def __init__(self, ledger: Ledger, family: Family | None = None) -> None:
         self.ledger, self.family = ledger, {} if family is None else family
         self.held: frozenset[tuple[int, int]] = frozenset()
         self._sides: list[tuple[int, int]] | None = None
@@ -105,16 +106,12 @@ class NormalFace(Face):
         limits: Array,
         log_weight: Array,
         free: tuple[int, ...] | None = None,
-        family: dict[frozenset[tuple[int, int]], Self] | None = None,
+        family: Family | None = None,
     ) -> None:
         super().__init__(ledger, family)
         n, k = mean.shape
         self.mean, self.factor, self.cov = mean, factor, factor @ factor.swapaxes(1, 2)
-        self.limits, self.log_weight, self.free = (
-            limits,
-            log_weight,
-            tuple(range(k)) if free is None else free,
-        )
+        self.limits, self.log_weight, self.free = (limits, log_weight, tuple(range(k)) if free is None else free)
         if not self.sides():
             self.mass = ledger.share(log_weight)
             return
@@ -131,15 +128,11 @@ class NormalFace(Face):
         z = (values - self.mean[:, position]) / factor[:, 0, 0]
         log_weight = log_weight - 0.5 * z * z - np.log(factor[:, 0, 0]) - LOG_SQRT_2PI
         mean, free = self.mean[:, rest] + factor[:, 1:, 0] * z[:, None], tuple(self.free[i] for i in rest)
-        return type(self)(
-            self.ledger, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family
-        )
+        return type(self)(self.ledger, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family)
 
 
 def _refuse_too_many(face: Face, order: int) -> None:
-    counts = np.ones(
-        1
-    )  # of faces by the number of coordinates held: a polynomial with one factor a coordinate
+    counts = np.ones(1)  # of faces by the number of coordinates held: a polynomial with one factor a coordinate
     for sides in np.bincount([position for position, _ in face.sides()], minlength=1):
         counts = np.convolve(counts, [1, sides])[: order + 1]
     if counts.sum() > MOST_FACES:
@@ -157,12 +150,8 @@ def _summary(mean: Tracked, second: Tracked, mass: Tracked) -> Summary:
     cross = mean_error[:, :, None] * size[:, None, :]
     cov_error = second.error + np.abs(second.value) * relative[:, None, None] + cross + cross.swapaxes(1, 2)
     sd = np.sqrt(np.diagonal(cov - cov_error, 0, 1, 2))  # NaN, and so a warning, if the variance is all error
-    error = np.maximum(
-        (mean_error / sd).max(axis=1), (cov_error / sd[:, :, None] / sd[:, None, :]).max(axis=(1, 2))
-    )
-    return Summary(
-        mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf)
-    )
+    error = np.maximum((mean_error / sd).max(axis=1), (cov_error / sd[:, :, None] / sd[:, None, :]).max(axis=(1, 2)))
+    return Summary(mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf))
 
 
 def moments_by_theorem_3(face: NormalFace) -> Summary:

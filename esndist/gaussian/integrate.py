@@ -58,7 +58,7 @@ def _choose(
         return tuple(map(np.array, zip(*(for_one(row, may_nest) for row in range(n)), strict=True)))
     out = *by_nesting(slice(None)), np.full(n, nested_error)
     if np.count_nonzero(good := np.isfinite(out[0])) < good.size:
-        for row in np.flatnonzero(~good.reshape(n, -1).all(axis=1)):
+        for row in np.flatnonzero(~good.reshape(n, -1).all(axis=1)).tolist():
             for part, result in zip(out, for_one(row, False), strict=True):
                 part[row] = result
     return out
@@ -89,9 +89,7 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
 
 def log_integral(box: Box, tol: float, effort: float = 1.0) -> tuple[Array, Array]:
     """The log of each integral and its absolute error, which is 1e-12 at most in up to four dimensions."""
-    values, errors = by_groups(
-        box, lambda rows, index: _log_integral(box.take(rows).keep(index), tol, effort)
-    )
+    values, errors = by_groups(box, lambda rows, index: _log_integral(box.take(rows).keep(index), tol, effort))
     return values, errors
 
 
@@ -109,9 +107,7 @@ def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...
         return log_mass, mean[:, :size], cov[:, :size, :size]
 
     def by_lattice(rows: slice) -> tuple[float, Array, Array, float]:
-        kept, regression = (
-            (box.take(rows), None) if whole else reduce(box.take(rows), index, innovations=False)
-        )
+        kept, regression = (box.take(rows), None) if whole else reduce(box.take(rows), index, innovations=False)
 
         def complete(mean: Array, cov: Array) -> tuple[Array, Array]:
             mean, cov = regression.apply(mean, cov) if regression else (mean, cov)
@@ -132,9 +128,7 @@ def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
     if d == 2:
         log_mass, mean, cov = strip_moments(box, 2)
         return log_mass, Summary(mean[:, :size], cov[:, :size, :size], np.full(n, ROUNDING))
-    log_mass, mean, cov, error = by_groups(
-        box, lambda rows, index: _summarise(box.take(rows), index, size, tol)
-    )
+    log_mass, mean, cov, error = by_groups(box, lambda rows, index: _summarise(box.take(rows), index, size, tol))
     return log_mass, Summary(mean, cov, error)
 
 

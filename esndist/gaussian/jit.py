@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -69,16 +70,14 @@ def summing(function: Function) -> Function:
     return numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def kernel(function: Function, single: tuple[str, ...] = ()) -> Function:
+def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callable[..., Any]:
     """A function called from Python, compiled on first use for its annotations and cached on disk.
 
     The arrays named in ``single`` are float32. Each cache file holds one signature, so processes that start
     together all write the same entry.
     """
     signature = _signature(function, single)
-    inputs = [
-        i for i, kind in enumerate(signature) if isinstance(kind, numba.types.Array) and not kind.mutable
-    ]
+    inputs = [i for i, kind in enumerate(signature) if isinstance(kind, numba.types.Array) and not kind.mutable]
 
     @functools.cache
     def compiled() -> Any:
@@ -97,4 +96,4 @@ def kernel(function: Function, single: tuple[str, ...] = ()) -> Function:
             arguments[i] = np.ascontiguousarray(given[i])
         return compiled()(*arguments)
 
-    return call  # type: ignore[return-value]
+    return call

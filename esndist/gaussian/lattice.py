@@ -33,9 +33,7 @@ def _weighted_block(
         row, step, offset = work[1 + k], steps[k], offsets[k]
         for i in range(count):
             x = np.int32(start + i) * step + offset
-            row[i] = (
-                abs(2.0 * (x - np.floor(x)) - 1.0) * (1.0 - 2.0 * gap) + gap
-            )  # the tent makes it periodic
+            row[i] = abs(2.0 * (x - np.floor(x)) - 1.0) * (1.0 - 2.0 * gap) + gap  # the tent makes it periodic
     propose(factor, box, work[1 : 1 + d], work[1 + d : 1 + 2 * d], weights, work[-4:], count)
     for i in range(count):
         weights[i] = exp(weights[i] - like(gap, bound))
@@ -50,12 +48,7 @@ def _add_products(total: Array, left: Array, rows: Array, stop: int) -> None:
         r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
         s0 = s1 = s2 = s3 = like(left[0], 0.0)
         for i in range(len(left)):
-            s0, s1, s2, s3 = (
-                s0 + left[i] * r0[i],
-                s1 + left[i] * r1[i],
-                s2 + left[i] * r2[i],
-                s3 + left[i] * r3[i],
-            )
+            s0, s1, s2, s3 = (s0 + left[i] * r0[i], s1 + left[i] * r1[i], s2 + left[i] * r2[i], s3 + left[i] * r3[i])
         total[j], total[j + 1] = total[j] + s0, total[j + 1] + s1
         total[j + 2], total[j + 3] = total[j + 2] + s2, total[j + 3] + s3
     for j in range(stop - stop % 4, stop):
@@ -124,11 +117,7 @@ def _list_points(
 
 
 def _sum_until(
-    plan: Plan,
-    shape: tuple[int, int],
-    judge: Callable[[Array], tuple[Result, float]],
-    tol: float,
-    effort: float,
+    plan: Plan, shape: tuple[int, int], judge: Callable[[Array], tuple[Result, float]], tol: float, effort: float
 ) -> tuple[Result, float]:
     """`refine` on the sums of `_sum_points`. Single precision is three times as fast, where it is enough."""
     factor, limits = plan.factor[0], plan.limits[0]
@@ -192,9 +181,7 @@ def lattice_moments(
     return _sum_until(plan, (1 + 3 * d, 1 + d), judge, tol, 1.0)
 
 
-def lattice_averages(
-    plan: Plan, total: Callable[[Array, Array], Array], count: int, tol: float
-) -> tuple[Array, float]:
+def lattice_averages(plan: Plan, total: Callable[[Array, Array], Array], count: int, tol: float) -> tuple[Array, float]:
     """The ``count`` expectations that ``total(points, weights)`` sums, and their error, relative above one."""
     d, back = plan.order.shape[1], np.argsort(plan.order[0])
     problem = plan.factor[0], plan.limits[0], plan.log_bound[0]

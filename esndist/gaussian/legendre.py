@@ -36,10 +36,7 @@ def sublevel(
     """The part of [lower, upper] where a parabola is below ``depth``, from its lowest point there, ``at``."""
     room = 2.0 * (depth - value)
     far = abs(slope) + np.sqrt(slope * slope + curvature * room)
-    left, right = (
-        select(slope > 0, far / curvature, room / far),
-        select(slope > 0, room / far, far / curvature),
-    )
+    left, right = (select(slope > 0, far / curvature, room / far), select(slope > 0, room / far, far / curvature))
     return max(lower, at - left), min(upper, at + right)
 
 

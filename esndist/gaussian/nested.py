@@ -49,9 +49,7 @@ def _next_line(
         k, descended, cursor[d - 1, 1] = 0, True, 0
         for i in range(d):
             path[0, i] = 0.0
-            path[i, _UNIT] = min(
-                factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i])
-            )  # keeps weights near one
+            path[i, _UNIT] = min(factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i]))  # keeps weights near one
         path[0, _SPENT], path[0, _WEIGHT], path[-1, _DEPTH] = 0.0, 1.0, row_depth(box, digits, order)
     while k >= 0:
         if descended:
@@ -119,9 +117,7 @@ def _sum_rows(
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
-        if not _next_line(
-            factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line
-        ):
+        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
             log_units[row] = np.nan if cursor[d - 1, 1] else -d * LOG_SQRT_2PI
             for i in range(d - 1):
                 log_units[row] += np.log(path[i, _UNIT] / factor[i, i])
@@ -141,9 +137,7 @@ def _sum_rows(
             base, rate = weight * line[i], weight * (half if i == k else z_half if i == d - 1 + k else 0.0)
             mean, with_x = base * s + rate * sx, base * sx + rate * sxx
             for j in range(i + 1):
-                total[i, j] += mean * line[j] + with_x * (
-                    half if j == k else z_half if j == d - 1 + k else 0.0
-                )
+                total[i, j] += mean * line[j] + with_x * (half if j == k else z_half if j == d - 1 + k else 0.0)
             total[size, i] += base * sv + rate * sxv
             total[size + 1, i] += base * sz + rate * sxz
             total[size + 2, i] += mean
@@ -201,9 +195,7 @@ def _power_rows(
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
-        if not _next_line(
-            factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line
-        ):
+        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
             total[-1] += np.nan if cursor[d - 1, 1] else 0.0
             row += 1
             if row == len(limits):
@@ -216,9 +208,7 @@ def _power_rows(
             y = 0.5 * (line[_START] + line[_END]) + 0.5 * (line[_END] - line[_START]) * NODES[count, i]
             z = (y - line[_CENTRE]) / factor[k, k]
             centre = line[_LAST_CENTRE] + factor[d - 1, k] * z
-            exponent, term, _, _, _ = half_line(
-                box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1]
-            )
+            exponent, term, _, _, _ = half_line(box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1])
             exponent -= box[TILT, k] * y + 0.5 * z * z + line[_LINE_SPENT]
             term *= line[_LINE_WEIGHT] * WEIGHTS[count, i] * exp(exponent)
             total[-1] += term
@@ -264,9 +254,7 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
     for_each(run, [(rows, part) for rows in slices(n, 1000 // 25 ** (d - 2)) for part in range(_parts(d))])
 
 
-def nested_moments(
-    box: Box, digits: float, order: int, innovations: bool = False
-) -> tuple[Array, Array, Array]:
+def nested_moments(box: Box, digits: float, order: int, innovations: bool = False) -> tuple[Array, Array, Array]:
     """Log integral, mean and covariance of y, or of (y, z) with ``innovations``. NaN marks a failed row.
 
     The error is at most about exp(-digits), in the moments up to ``order``.
@@ -276,9 +264,7 @@ def nested_moments(
     sums, log_units = np.zeros((parts, n, outer + 3, outer + 3)), np.zeros((parts, n))
 
     def advance(rows: slice, part: int, *state: Array) -> int:
-        return _sum_rows(
-            *box.take(rows), sums[part, rows], log_units[part, rows], digits, order, part, parts, *state
-        )
+        return _sum_rows(*box.take(rows), sums[part, rows], log_units[part, rows], digits, order, part, parts, *state)
 
     _run(box, advance, log_units)
     log_mass, mean, cov = np.empty(n), np.empty((n, size)), np.empty((n, size, size))

@@ -208,9 +208,7 @@ def add_rows(total: Array, coefficients: Array, rows: Array, start: int, stop: i
 
 
 @helper
-def propose(
-    factor: Array, box: Array, y: Array, z: Array, log_weights: Array, work: Array, count: int
-) -> None:
+def propose(factor: Array, box: Array, y: Array, z: Array, log_weights: Array, work: Array, count: int) -> None:
     """Turn the uniforms in the columns of ``y`` into points, with their innovations and log weights.
 
     Each step is a few short loops rather than one long one, so that all of them vectorise.
@@ -246,9 +244,7 @@ def propose(
         for i in range(count if awkward else 0):
             if _awkward(tilt - centres[i], lower, upper):
                 slope = np.float64(tilt) - centres[i]
-                below[i], height = _awkward_draw(
-                    slope, np.float64(lower), np.float64(upper), np.float64(point[i])
-                )
+                below[i], height = _awkward_draw(slope, np.float64(lower), np.float64(upper), np.float64(point[i]))
                 cost[i] = height - LOG_SQRT_2PI
         tilt = box[TILT, k]
         for i in range(count):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .box import LOWER, UPPER, Box, Rows
-from .jit import Array, Ints
+from .jit import Array, Ints, Mask
 
 
 def by_groups(
-    box: Box, compute: Callable[[Rows, Ints], tuple[Array, ...]], also: Array | None = None
+    box: Box, compute: Callable[[Rows, Ints], tuple[Array, ...]], also: Mask | None = None
 ) -> tuple[Array, ...]:
     """Gather ``compute(rows, index)`` over the groups of rows that have limits on the same coordinates.
 
@@ -18,9 +18,7 @@ def by_groups(
     """
     n, _, d = box.limits.shape
     finite = np.isfinite(box.limits)
-    bounded = (
-        finite[:, LOWER] | finite[:, UPPER] if also is None else finite[:, LOWER] | finite[:, UPPER] | also
-    )
+    bounded = finite[:, LOWER] | finite[:, UPPER] if also is None else finite[:, LOWER] | finite[:, UPPER] | also
     if d == 2 or np.count_nonzero(bounded) == bounded.size:
         return compute(slice(None), np.arange(d))
     bounded[:, -1] = True

@@ -14,10 +14,7 @@ LOG_SQRT_2PI = math.log(SQRT_2PI)
 _FARTHEST = 1e22  # where `excess_moments` would overflow; its arguments stop here
 
 _excess_top, _excess_bottom = polynomial(coefficients.EXCESS_TOP), polynomial(coefficients.EXCESS_BOTTOM)
-_quantile_top, _quantile_bottom = (
-    polynomial(coefficients.QUANTILE_TOP),
-    polynomial(coefficients.QUANTILE_BOTTOM),
-)
+_quantile_top, _quantile_bottom = (polynomial(coefficients.QUANTILE_TOP), polynomial(coefficients.QUANTILE_BOTTOM))
 
 
 @inlined
@@ -62,9 +59,7 @@ def half_line(floor: float, tilt: float, centre: float, scale: float) -> tuple[f
     height, beyond = exp(-half * u * u), u > like(u, 0.0)
     factor = select(beyond, mills, like(u, SQRT_2PI) - height * mills)
     inverse = one / factor
-    step = (
-        select(beyond, first, height) * inverse
-    )  # from the floor if the peak is cut off, else from the peak
+    step = select(beyond, first, height) * inverse  # from the floor if the peak is cut off, else from the peak
     exponent = select(beyond, -tilt * floor - half * edge * edge, half * pull * pull - tilt * centre)
     variance = select(beyond, second * inverse, one + select(u < like(u, -40.0), 0.0, u) * step) - step * step
     mean = select(beyond, floor, centre - pull * scale) + scale * step

@@ -25,7 +25,9 @@ def _integrate(
 ) -> tuple[float, ...]:  # fmt: skip
     """Log integral, two means and three covariances of y = z0 and v = link z0 + scale z1."""
     mode, pull = -tilt - v_tilt * link, v_tilt * scale * scale
-    if link * mode - pull < floor:
+    held, z = link * mode - pull < floor, -v_tilt * scale
+    if held:
+        z = scale * (floor + link * tilt) / (scale * scale + link * link)
         mode = (link * floor - tilt * scale * scale) / (scale * scale + link * link)
     inside = lower < mode < upper
     if mode <= lower:
@@ -35,9 +37,10 @@ def _integrate(
     else:
         lower = max(lower - mode, -width)
         upper = select(width < 1.0, lower + width, upper - mode)
-    held = link * mode - pull < floor
+    if not inside:
+        held = link * mode - pull < floor
+        z = select(held, (floor - link * mode) / scale, -v_tilt * scale)
     v_mode = select(held, floor, link * mode - pull)
-    z = select(held, (floor - link * mode) / scale, -v_tilt * scale)
     log_peak = -tilt * mode - v_tilt * v_mode - 0.5 * (mode * mode + z * z)
     tilt, v_tilt = select(inside, 0.0, tilt + mode - link * z / scale), select(held, v_tilt + z / scale, 0.0)
     floor -= v_mode
@@ -68,7 +71,7 @@ def _integrate(
                 start, stop = min(start, left), max(stop, right)
             else:
                 left, right, sharp_room, sharp = start, stop, depth, 1.0
-    two = np.int64(2)
+    two = int(np.int64(2))
     if node_count(stop - start, sharp, abs(tilt), depth, two) <= 0.9 * MOST_NODES:
         left, right, sharp_room = start, stop, depth
     unit = min(width, 1.0)
@@ -115,9 +118,7 @@ def strip_moments(box: Box, order: int) -> tuple[Array, Array, Array]:
 
 
 @inlined
-def _density(
-    link: float, scale: float, tilt: float, floor: float, v_tilt: float, y: float
-) -> tuple[float, float]:
+def _density(link: float, scale: float, tilt: float, floor: float, v_tilt: float, y: float) -> tuple[float, float]:
     """The log of the integrand of y, and its slope."""
     exponent, factor, _, z, _ = half_line(floor, v_tilt, link * y, scale)
     return exponent + np.log(factor) - (tilt + 0.5 * y) * y - 2 * LOG_SQRT_2PI, link * z / scale - tilt - y
@@ -144,17 +145,9 @@ def _invert_rows(factors: In3, limits: In3, kind: int, targets: In1, depth: floa
                     y = lower + gap
             mirror, level = lower - gap, -np.inf
             for side in range(1 + (kind == FOLDED_ABOVE)):
-                start, end, width = (
-                    select(kind == BELOW, lower, mirror),
-                    y,
-                    select(kind == BELOW, gap, 2 * gap),
-                )
+                start, end, width = (select(kind == BELOW, lower, mirror), y, select(kind == BELOW, gap, 2 * gap))
                 if kind == FOLDED_ABOVE:
-                    start, end, width = (
-                        select(side == 0, y, -np.inf),
-                        select(side == 0, np.inf, mirror),
-                        np.inf,
-                    )
+                    start, end, width = (select(side == 0, y, -np.inf), select(side == 0, np.inf, mirror), np.inf)
                 part = _integrate(law[0], law[1], law[2], law[3], law[4], start, end, width, depth)[0]
                 level = part if side == 0 else max(level, part) + np.log1p(np.exp(-abs(level - part)))
             height, bend = _density(law[0], law[1], law[2], law[3], law[4], y)
@@ -177,9 +170,7 @@ def _invert_rows(factors: In3, limits: In3, kind: int, targets: In1, depth: floa
             if abs(miss) + abs(correction) < 3e-6 or (new_y == y and new_gap == gap):
                 out[row, 0], out[row, 1] = new_y, new_gap
                 break
-            if high_gap < 1e-320 or (
-                high_y - low_y < 4e-16 * abs(y) and not high_gap - low_gap > 4e-16 * gap
-            ):
+            if high_gap < 1e-320 or (high_y - low_y < 4e-16 * abs(y) and not high_gap - low_gap > 4e-16 * gap):
                 out[row, 0], out[row, 1] = y, gap
                 break
             y, gap = new_y, new_gap
@@ -194,9 +185,7 @@ def strip_quantiles(box: Box, kind: int, targets: Array, starts: Array) -> Array
     out, depth = np.array(starts, order="C"), _DEPTHS[0]
 
     def run(rows: slice) -> None:
-        _invert_rows(
-            *box.take(rows if len(box.limits) > 1 else slice(1)), kind, targets[rows], depth, out[rows]
-        )
+        _invert_rows(*box.take(rows if len(box.limits) > 1 else slice(1)), kind, targets[rows], depth, out[rows])
 
     for_each(run, slices(len(out), _ROWS_A_PIECE // 2))
     return out

@@ -67,9 +67,7 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
             _local.stop = None
 
     try:
-        futures = [
-            _pool(threads - 1).submit(copy_context().run, work) for _ in range(min(threads, len(pieces)) - 1)
-        ]
+        futures = [_pool(threads - 1).submit(copy_context().run, work) for _ in range(min(threads, len(pieces)) - 1)]
     except RuntimeError:  # the interpreter is shutting down, and starts no thread
         futures = []
     try:

@@ -1,0 +1,100 @@
+"""Moments of |X|, from truncated moments of the pieces of X that fold together (paper, section 6)."""
+
+import numpy as np
+
+from ..gaussian.jit import Array, Ints, Mask
+from ..gaussian.threads import slices
+from . import moments as truncated
+from .folding import MOST_INTEGRAL_SIGNS, Folding, refuse_beyond, sign_rows
+from .moments import Moments
+from .parameters import Parameters
+from .truncation import Estimate, Point, Truncation
+
+_NUMBERS_A_PIECE = 2**18
+_NEGLIGIBLE = -100.0  # the log mass of a piece that cannot change a mean or a covariance
+_PIECE_TOLERANCE = 1e-12
+
+
+def _orthant(law: Parameters, signs: Array, split: Mask | bool, tol: float) -> Truncation:
+    """The laws with each coordinate in ``split`` kept on the side of its sign."""
+    lower, upper = np.where((signs > 0) & split, 0.0, -np.inf), np.where((signs < 0) & split, 0.0, np.inf)
+    return Truncation(law, lower, upper, tol)
+
+
+def _wrong_side(law: Parameters, signs: Array, split: Mask | bool, method: str) -> tuple[Array, Moments]:
+    """The mass on the other side from ``signs``, and the moments there of ``signs * X``. Zero if negligible.
+
+    The error is weighted by the mass.
+    """
+    (n, p), piece = signs.shape, _orthant(law, -signs, split, _PIECE_TOLERANCE)
+    log_mass = piece.log_mass().value
+    mass = np.where(log_mass < _NEGLIGIBLE, 0.0, np.exp(log_mass))
+    base, offset, cov, error = np.zeros((n, p)), np.zeros((n, p)), np.zeros((n, p, p)), np.zeros(n)
+    if len(rows := np.flatnonzero(mass)):
+        piece = piece if len(rows) == n else piece.take(rows)
+        (base[rows], offset[rows]), cov[rows], error[rows] = truncated.mean_and_cov(piece, method)
+    return mass, _turned(Moments(Point(base, offset), cov, mass * error), signs)
+
+
+def _turned(moments: Moments, signs: Array) -> Moments:
+    (base, offset), cov, error = moments
+    return Moments(Point(signs * base, signs * offset), cov * (signs[:, :, None] * signs[:, None, :]), error)
+
+
+def mean_and_cov(folding: Folding, method: str) -> Moments:
+    """Section 6.1, rearranged so that nothing large cancels.
+
+    Let Y be X with each coordinate turned to have a positive mean, and N its negative part. Then |X| = Y + 2 N,
+    and each term of the covariance needs one or two coordinates only.
+    """
+    law, p, whole = folding.law, folding.p, truncated.mean_and_cov(folding.whole, method)
+    signs = np.where(whole.mean.standardised(law.scale) < 0, -1.0, 1.0)
+    (base, offset), cov, error = whole = _turned(whole, signs)
+    mean, singles = whole.mean.standardised(law.scale), law.singles()
+
+    mass, inner = _wrong_side(singles, signs.reshape(-1, 1), True, method)
+    negative = -(mass * inner.mean.standardised(singles.scale)[:, 0]).reshape(-1, p)  # E[N]
+    error = 4 * error + 32 * inner.error.reshape(-1, p).max(axis=1)
+
+    cross, live = np.zeros_like(cov), negative > 0  # Cov(Y_i, N_j), plus 2 Cov(N_i, N_j) above the diagonal
+    for both, wanted in (False, ~np.eye(p, dtype=bool)), (True, ~np.tri(p, dtype=bool) & live[:, :, None]):
+        pairs = np.argwhere(wanted & live[:, None, :])
+        for some in slices(len(pairs), _NUMBERS_A_PIECE // (p + 16)):
+            (rows, i, j), index = pairs[some].T, pairs[some, 1:]
+            pair = law.pairs(rows, index)
+            mass, inner = _wrong_side(pair, signs[rows[:, None], index], np.array([both, True]), method)
+            if both:
+                product = inner.cov[:, 0, 1] + inner.mean.standardised(pair.scale).prod(axis=1)
+                cross[rows, i, j] += 2 * (mass * product - negative[rows, i] * negative[rows, j])
+            else:
+                moved = (inner.mean.base[:, 0] - base[rows, i]) / pair.scale[:, 0] + inner.mean.offset[:, 0]
+                term = (moved - offset[rows, i]) * negative[rows, j] - mass * inner.cov[:, 0, 1]
+                cross[rows, i, j] += np.where(mass == 0, 0.0, term)
+            np.maximum.at(error, rows, 16 * inner.error)
+    cov = cov + 2 * (cross + cross.swapaxes(1, 2))
+    cov[:, range(p), range(p)] -= 4 * negative * (mean + negative)
+    return Moments(Point(base, offset + 2 * negative), cov, error)
+
+
+def scaled_moments(folding: Folding, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    """As `moments.scaled_moments`, summed over orthants. Only odd or centred powers need their signs."""
+    n, centred = folding.n, origin.base.any() or origin.offset.any()
+    split = (powers[1] > 0) & (centred | (powers[0] < powers[1]) | (powers[0] % 2 == 1))
+    count, kept = np.count_nonzero(split), np.flatnonzero(powers[1])
+    refuse_beyond(int(count), MOST_INTEGRAL_SIGNS, "kappa")
+    if not count:
+        return truncated.scaled_moments(folding.whole, origin, unit, powers, method)
+    law = folding.law if len(kept) == folding.p else folding.law.marginal(kept)
+    base, offset, unit = (np.broadcast_to(part, (n, folding.p))[:, kept] for part in (*origin, unit))
+    split, powers = split[kept], powers[:, kept]
+    total, error = np.zeros((n, np.prod(powers[1] - powers[0] + 1))), np.zeros(n)
+    for signs in sign_rows(np.arange(2**count), np.flatnonzero(split), len(kept)):
+        turned = law._replace(loc=signs * law.loc, root=signs[:, None] * law.root * signs, slant=signs * law.slant)
+        piece = _orthant(turned, np.ones((n, len(kept))), split, folding.tol)
+        log_mass, mass_error = piece.log_mass()
+        if len(rows := np.flatnonzero(~(log_mass < -745))):
+            mass, about = np.exp(log_mass[rows]), Point(base[rows], offset[rows])
+            value, slip = truncated.scaled_moments(piece.take(rows), about, unit[rows], powers, method)
+            total[rows] += mass[:, None] * value
+            error[rows] += mass * (slip + mass_error[rows]) * np.maximum(np.abs(value).max(axis=1), 1.0)
+    return Estimate(total, error / np.maximum(np.abs(total).max(axis=1), 1.0))
