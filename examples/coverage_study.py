@@ -49,9 +49,7 @@ STUDIES = {
 
 
 def draw(study: Study, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    exog = np.column_stack([np.ones(n), rng.standard_normal(n), rng.integers(2, size=n)])[
-        :, : len(study.beta)
-    ]
+    exog = np.column_stack([np.ones(n), rng.standard_normal(n), rng.integers(2, size=n)])[:, : len(study.beta)]
     return ESN(exog @ study.beta, study.Sigma, study.lam, study.tau or 0.0).rvs(random_state=rng), exog
 
 
@@ -68,12 +66,8 @@ def run(study: Study, n_jobs: int | None = None, seed: int = 0) -> tuple[pd.Data
     """A row for each parameter, and how the fits ended. A fit that gives no interval counts as a miss."""
     pilot, *streams = np.random.default_rng(seed).spawn(study.nrep + 1)
     left = np.quantile(draw(study, 200_000, pilot)[0], study.censored, axis=0)
-    tables, statuses = zip(
-        *Parallel(n_jobs)(delayed(replicate)(study, left, rng) for rng in streams), strict=True
-    )
-    fits = {
-        column: pd.DataFrame([table[column] for table in tables], range(study.nrep)) for column in tables[0]
-    }
+    tables, statuses = zip(*Parallel(n_jobs)(delayed(replicate)(study, left, rng) for rng in streams), strict=True)
+    fits = {column: pd.DataFrame([table[column] for table in tables], range(study.nrep)) for column in tables[0]}
     summary = {
         "True": pd.Series(study.params, tables[0].index),
         "Mean": fits["estimate"].mean(),
@@ -87,9 +81,7 @@ def run(study: Study, n_jobs: int | None = None, seed: int = 0) -> tuple[pd.Data
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "studies", nargs="*", metavar="study", help=f"any of {', '.join(STUDIES)}; default all"
-    )
+    parser.add_argument("studies", nargs="*", metavar="study", help=f"any of {', '.join(STUDIES)}; default all")
     parser.add_argument("--nrep", type=int, help="data sets, in place of each study's own number")
     parser.add_argument("--n-jobs", type=int, help="processes")
     arguments = parser.parse_args()
@@ -98,16 +90,10 @@ def main() -> None:
     for name in arguments.studies or STUDIES:
         study = STUDIES[name]._replace(nrep=arguments.nrep or STUDIES[name].nrep)
         table, statuses = run(study, arguments.n_jobs)
-        print(
-            f"\n{name}: {study.nrep} data sets of {study.n} rows, {study.censored:.0%} censored; {statuses}\n"
-        )
+        print(f"\n{name}: {study.nrep} data sets of {study.n} rows, {study.censored:.0%} censored; {statuses}\n")
         print("| Parameter | " + " | ".join(table.columns) + " |\n" + "| --- " * (table.shape[1] + 1) + "|")
         for parameter, (*values, coverage) in table.iterrows():
-            print(
-                f"| `{parameter}` | "
-                + " | ".join(f"{value:.3f}" for value in values)
-                + f" | {coverage:.1f} |"
-            )
+            print(f"| `{parameter}` | " + " | ".join(f"{value:.3f}" for value in values) + f" | {coverage:.1f} |")
 
 
 if __name__ == "__main__":

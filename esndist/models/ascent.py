@@ -50,18 +50,14 @@ def _positive_inverse(matrix: np.ndarray, scales: np.ndarray, floor: float) -> n
 def _line_search(objective: Objective, start: Point, direction: np.ndarray) -> Point | None:
     """A higher point along `direction` that meets the weak Wolfe conditions if any nearby does."""
     slope = start.score @ direction
-    reach = np.maximum(
-        objective.chart.scales(start.theta), np.abs(start.theta) / 10
-    )  # far out, stride longer
+    reach = np.maximum(objective.chart.scales(start.theta), np.abs(start.theta) / 10)  # far out, stride longer
     longest = _LONGEST / np.abs(direction / reach).max()
     low, high, t, best = 0.0, math.inf, min(1.0, longest), None
     for _ in range(25):
         point = objective.at(start.theta + t * direction)
         gain = point.value - start.value if point else -math.inf
         # Where values cannot be told apart, the slope shows whether the step overshot.
-        if point and (
-            gain >= 1e-4 * t * slope or (gain >= -start.noise and point.score @ direction >= -0.8 * slope)
-        ):
+        if point and (gain >= 1e-4 * t * slope or (gain >= -start.noise and point.score @ direction >= -0.8 * slope)):
             if t >= longest or point.score @ direction <= 0.9 * slope or (best and high < math.inf):
                 return point
             low, best = t, point

@@ -50,9 +50,7 @@ def censored_like(data: Data, latent: np.ndarray, rng: Random) -> Data:
     kinds, (left, right) = data.kinds(), limits(data, rng)
     lower, upper = latent.copy(), latent.copy()
     for j in np.flatnonzero(kinds["interval"].any(axis=0)):
-        lower[:, j], upper[:, j] = _binned(
-            data.lower[:, j], data.upper[:, j], kinds["interval"][:, j], latent[:, j]
-        )
+        lower[:, j], upper[:, j] = _binned(data.lower[:, j], data.upper[:, j], kinds["interval"][:, j], latent[:, j])
     below, above = latent <= left, latent >= right
     lower = np.where(below, -np.inf, np.where(above, right, np.maximum(lower, left)))
     upper = np.where(above, np.inf, np.where(below, left, np.minimum(upper, right)))
@@ -60,9 +58,7 @@ def censored_like(data: Data, latent: np.ndarray, rng: Random) -> Data:
     return replace(data, lower=lower, upper=upper, left=left, right=right)
 
 
-def _binned(
-    lower: np.ndarray, upper: np.ndarray, interval: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _binned(lower: np.ndarray, upper: np.ndarray, interval: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Intervals for the new values `y` of one response.
 
     If the recorded intervals are classes that no other cell cuts into, they serve every row. Otherwise a

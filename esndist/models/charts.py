@@ -219,9 +219,7 @@ class Direct:
         unit = root / sigma[:, None]
         parts = [par.coef.T.ravel(), sigma, (unit @ unit.T)[self.layout.pairs]]
         if self.shape.lam is None:
-            parts.append(
-                polar_rotation(self.sample.scale[:, None] * root) @ slant if len(slant) > 1 else slant
-            )
+            parts.append(polar_rotation(self.sample.scale[:, None] * root) @ slant if len(slant) > 1 else slant)
         if self.shape.tau is None:
             parts.append([par.tau])
         return np.concatenate(parts)
@@ -242,8 +240,6 @@ class Direct:
 def _sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`Y` with ``root @ Y + Y @ root = right``, for a symmetric root whose rows may differ widely in size."""
     size, eye = root.diagonal(), np.eye(len(root))
-    root = np.where(
-        size[:, None] <= size, root, root.T
-    )  # an entry is accurate in the smaller of its two rows
+    root = np.where(size[:, None] <= size, root, root.T)  # an entry is accurate in the smaller of its two rows
     operator = cho_factor(np.kron(root, eye) + np.kron(eye, root))
     return cho_solve(operator, right.reshape(-1, root.size).T, check_finite=False).T.reshape(right.shape)

@@ -39,9 +39,7 @@ class Data:
 
     def values(self) -> np.ndarray:
         """A number for each cell: its value, its limit, the middle of its interval, or NaN."""
-        low = np.where(
-            np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, np.nan)
-        )
+        low = np.where(np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, np.nan))
         return np.where(np.isfinite(self.upper) & (low != self.upper), low / 2 + self.upper / 2, low)
 
     def take(self, rows: np.ndarray) -> "Data":
@@ -74,9 +72,7 @@ class _Reader:
         ynames = column_names(response)
         for other, values in others.items():
             check_responses(values, other, ynames)
-        by_row = {
-            key: v for key, v in others.items() if isinstance(v, pd.Series | pd.DataFrame) and len(v) == n
-        }
+        by_row = {key: v for key, v in others.items() if isinstance(v, pd.Series | pd.DataFrame) and len(v) == n}
         self.index = shared_index({name: response, "exog": exog, **by_row})
         self.ynames = ynames or (["y"] if p == 1 else [f"y{j + 1}" for j in range(p)])
         self.xnames = column_names(exog) or _default_names(self.exog)
@@ -133,9 +129,7 @@ def from_limits(endog: Any, exog: Any, censoring: dict[str, Any], missing: str) 
         crossed = "a value is censored both on the left and on the right"
     reader.refuse(present & (left >= right), crossed)
     value = np.where(below, left, np.where(above, right, y))
-    reader.refuse(
-        np.isinf(value), "endog is infinite", "Give the limit that censors it, or NaN if it is missing."
-    )
+    reader.refuse(np.isinf(value), "endog is infinite", "Give the limit that censors it, or NaN if it is missing.")
     lower, upper = np.where(below | ~present, -np.inf, value), np.where(above | ~present, np.inf, value)
     return reader.data(lower, upper, left, right)
 
@@ -158,9 +152,7 @@ def _side(reader: _Reader, side: str, y: np.ndarray, limit: Any, mask: Any) -> t
         if len(flags) != n:
             raise ValueError(f"{name} must have a flag for each cell of endog. Pass a limit as {side}.")
         reader.refuse(present & (flags != 0) & (flags != 1), f"{name} is neither true nor false")
-        reader.refuse(
-            ~present & (flags == 1), f"{name} is true but endog is NaN", "endog must hold the limit."
-        )
+        reader.refuse(~present & (flags == 1), f"{name} is true but endog is NaN", "endog must hold the limit.")
         limits = np.where((flags == 1) & ~censored, y, limits)
         censored |= flags == 1
     return limits, censored
@@ -174,9 +166,7 @@ def from_intervals(lower: Any, upper: Any, exog: Any, missing: str) -> Data:
     if reader.ynames == ["lower"]:
         reader.ynames = ["y"]
     absent = np.isnan(low)
-    reader.refuse(
-        absent != np.isnan(high), "only one of lower and upper is NaN", "Use -inf or inf for no bound."
-    )
+    reader.refuse(absent != np.isnan(high), "only one of lower and upper is NaN", "Use -inf or inf for no bound.")
     low, high = np.where(absent, -np.inf, low), np.where(absent, np.inf, high)
     reader.refuse(low > high, "lower exceeds upper")
     reader.refuse((low == high) & np.isinf(low), "lower and upper are the same infinity")
@@ -200,9 +190,7 @@ def check_informative(data: Data, n_shape: int) -> None:
     for j, name in enumerate(data.ynames):
         seen = n - kinds["missing"][:, j].sum()
         if seen < needed:
-            raise ValueError(
-                f"too few rows: response {name!r} needs {needed}, but is missing in all but {seen}."
-            )
+            raise ValueError(f"too few rows: response {name!r} needs {needed}, but is missing in all but {seen}.")
         if j and not together[j, :j].all():
             raise ValueError(
                 f"responses {data.ynames[together[j, :j].argmin()]!r} and {name!r} never occur in the same "

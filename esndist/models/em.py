@@ -114,9 +114,7 @@ def _tied_direction(
         whitened = np.linalg.solve(root, q.root)
         along = slant @ whitened
         _, left, total = q.moments(tt)
-        misfit = (
-            (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tt)) + lam @ lam * left + total
-        )
+        misfit = (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tt)) + lam @ lam * left + total
         return float(np.log(root.diagonal()).sum() + misfit / 2 + log_ndtr(tt))
 
     size = len(lower[0]) + tau_is_free

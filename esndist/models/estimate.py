@@ -38,9 +38,7 @@ class Estimate:
     cov_kwds: dict[str, Any] = field(default_factory=dict)
 
 
-def estimate(
-    search: Search, start: Parameters | None, names: Sequence[str], sandwich: Sandwich | None
-) -> Estimate:
+def estimate(search: Search, start: Parameters | None, names: Sequence[str], sandwich: Sandwich | None) -> Estimate:
     sample, options = search.sample, search.options
     path = search.best(start)
     tol = max(options.tol, _FINEST)
@@ -54,9 +52,7 @@ def estimate(
     if information is None or search.diverged(path):
         verdict, cov = _diverged(search, path), np.full((len(names), len(names)), np.nan)
     else:
-        verdict, cov = _assess(
-            search, path, information, tol, matrix @ _jacobian(path, direct), names, sandwich
-        )
+        verdict, cov = _assess(search, path, information, tol, matrix @ _jacobian(path, direct), names, sandwich)
     return Estimate(
         params=offset + matrix @ direct.coordinates(path.point.par),
         cov=cov,
@@ -91,9 +87,7 @@ def _diverging_lam(how: str, par: Parameters) -> str:
 
 
 def _unidentified_tau(reason: str) -> str:
-    return (
-        f'tau is not identified: {reason}. Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
-    )
+    return f'tau is not identified: {reason}. Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
 
 
 def _jacobian(path: Path, direct: Direct) -> np.ndarray:
@@ -166,9 +160,7 @@ def _assess(
 
 def _flat_shape(shape: Shape, par: Parameters, tau_ran_off: bool) -> Verdict:
     if shape.tau is None:
-        reason = (
-            "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
-        )
+        reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
         return "tau", [f"{_unidentified_tau(reason)} {_SLOPES_ONLY}"]
     if np.linalg.norm(par.slant) > shape.typical_lam:
         return "lam", [f"{_diverging_lam('is flat or rising', par)} {_SLOPES_ONLY}"]

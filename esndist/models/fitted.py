@@ -78,9 +78,7 @@ class FittedRows:
         """
         model = self.model
         rows = new_rows(model._data, model._formula, exog, which, left, right)
-        gradient = jacobian(
-            lambda law: predicted(law, rows, which), model._layout, self.params, model._data.exog
-        )
+        gradient = jacobian(lambda law: predicted(law, rows, which), model._layout, self.params, model._data.exog)
         cov, affected = split_invalid(self.normalized_cov_params, gradient)
         se = np.where(affected, np.nan, np.sqrt((gradient @ cov * gradient).sum(axis=-1)))
         return Prediction(predicted(self._law, rows, which), se, rows.index, model._data.ynames)
@@ -142,9 +140,7 @@ class FittedRows:
                 # Measured from a point of the cell, so that a thin interval holds its own mean.
                 offset = (rows.mean[: sample.p] - (block.anchor - par.coef.T @ block.x)).T * sample.scale
                 fitted = model._data.exog[block.rows] @ sample.origin
-                values[block.rows] = (
-                    np.clip(fitted, values[block.rows], model._data.upper[block.rows]) + offset
-                )
+                values[block.rows] = np.clip(fitted, values[block.rows], model._data.upper[block.rows]) + offset
         return values
 
     def impute(self) -> Any:

@@ -37,9 +37,7 @@ class Formula:
         try:
             exog, design = self.build(vars(sys.modules["__main__"]))
             values = exog.to_numpy()[fitted.kept]
-            same = values.shape == fitted.exog.shape and np.allclose(
-                values, fitted.exog, rtol=1e-9, atol=1e-12
-            )
+            same = values.shape == fitted.exog.shape and np.allclose(values, fitted.exog, rtol=1e-9, atol=1e-12)
             problem = "" if same else "it no longer gives the covariates that were fitted"
         except patsy.PatsyError as error:
             problem = error.message
@@ -57,9 +55,7 @@ class Formula:
         if absent:
             raise ValueError(f"exog lacks the columns {absent}, which the formula uses.")
         frame = _plain(data, list(self.frame))
-        frame = frame.astype(
-            dict.fromkeys(frame.select_dtypes("category"), object)
-        )  # the design knows the levels
+        frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))  # the design knows the levels
         if self.design is not None and not self.design.factor_infos:
             return np.ones((len(frame), 1))
         (exog,) = patsy.build_design_matrices([self.design], frame, return_type="dataframe")
@@ -75,14 +71,10 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
         return pd.DataFrame([data] if all(np.ndim(value) == 0 for value in data.values()) else data)
     if getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
-    raise TypeError(
-        f"with a formula, {name} must be a DataFrame or a dict of columns, not {type(data).__name__}."
-    )
+    raise TypeError(f"with a formula, {name} must be a DataFrame or a dict of columns, not {type(data).__name__}.")
 
 
-def restricted(
-    data: pd.DataFrame, censoring: dict[str, Any], subset: Any
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+def restricted(data: pd.DataFrame, censoring: dict[str, Any], subset: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The rows that `subset` picks, of the table and of each limit or mask with an entry for every row."""
     rows = pd.Series(np.arange(len(data)), data.index).loc[subset].to_numpy()
 
@@ -102,9 +94,7 @@ def _names(terms: list[patsy.Term]) -> set[str]:
         try:
             nodes = list(ast.walk(ast.parse(factor.code)))
         except SyntaxError:
-            raise ValueError(
-                f'cannot read {factor.code!r} in the formula. Write an odd name as Q("name").'
-            ) from None
+            raise ValueError(f'cannot read {factor.code!r} in the formula. Write an odd name as Q("name").') from None
         names |= {node.id for node in nodes if isinstance(node, ast.Name)}
         names |= {match[1] for match in re.findall(r"\bQ\((['\"])(.*?)\1\)", factor.code)}
     return names
@@ -168,9 +158,7 @@ def _refuse_numbers_as_text(name: str, levels: tuple[Any, ...]) -> None:
     texts = [level for level in levels if isinstance(level, str)]
     numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().sum()
     if texts and numeric > max(10, len(levels) / 2):
-        raise ValueError(
-            f"{text_error(f'covariate {name!r}', texts)} If they are categories, write C({name})."
-        )
+        raise ValueError(f"{text_error(f'covariate {name!r}', texts)} If they are categories, write C({name}).")
 
 
 def _responses(terms: list[patsy.Term], frame: pd.DataFrame, variables: dict[str, Any]) -> pd.DataFrame:
@@ -182,16 +170,12 @@ def _responses(terms: list[patsy.Term], frame: pd.DataFrame, variables: dict[str
     endog = patsy.dmatrix(patsy.ModelDesc([], terms), frame, environment, keep_missing, "dataframe")
     for factor, info in endog.design_info.factor_infos.items():
         if info.type != "numerical":
-            raise ValueError(
-                f"response {factor.code!r} must be numeric, but has the categories {info.categories[:3]}."
-            )
+            raise ValueError(f"response {factor.code!r} must be numeric, but has the categories {info.categories[:3]}.")
     return endog
 
 
 def _names_columns(value: Any) -> bool:
-    return isinstance(value, str) or (
-        isinstance(value, list | tuple) and any(isinstance(v, str) for v in value)
-    )
+    return isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(v, str) for v in value))
 
 
 def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
@@ -205,8 +189,6 @@ def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
             raise ValueError(f"{name} names the column {entry!r}, which is not in the data.")
         column = data[entry] if isinstance(entry, str) else absent if entry is None else entry
         if name in ("left", "right") and getattr(column, "dtype", np.dtype(float)).kind == "b":
-            raise ValueError(
-                f"{name} holds limits, but {entry!r} is boolean. Pass a mask as {name}_censored."
-            )
+            raise ValueError(f"{name} holds limits, but {entry!r} is boolean. Pass a mask as {name}_censored.")
         columns.append(np.broadcast_to(numbers(column, f"{name} column {entry!r}"), len(data)))
     return np.column_stack(columns)

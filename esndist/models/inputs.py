@@ -14,9 +14,7 @@ def numbers(values: Any, name: str) -> np.ndarray:
     if isinstance(values, pd.DataFrame):
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in values.dtypes):
             return values.to_numpy(dtype=float, copy=True)
-        return np.column_stack(
-            [numbers(column, f"{name} column {label!r}") for label, column in values.items()]
-        )
+        return np.column_stack([numbers(column, f"{name} column {label!r}") for label, column in values.items()])
     try:
         return as_floats(name, values)
     except ValueError:
@@ -77,9 +75,7 @@ def check_responses(values: Any, name: str, ynames: Sequence[str] | None) -> Non
     else:
         return
     if not agree:
-        raise ValueError(
-            f"the labels of {name}, {labels}, are not aligned with the responses, {list(ynames)}."
-        )
+        raise ValueError(f"the labels of {name}, {labels}, are not aligned with the responses, {list(ynames)}.")
 
 
 def per_cell(values: Any, name: str, n: int, p: int) -> np.ndarray:

@@ -91,9 +91,7 @@ def _tolerance(block: Block, accuracy: Accuracy) -> float:
 def check_accuracy(sample: Sample, error: float) -> None:
     """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
     if not error <= 1e-6 + 10 * sum(len(block.rows) * _tolerance(block, FINE) for block in sample.blocks):
-        message = (
-            f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
-        )
+        message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 

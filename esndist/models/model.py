@@ -199,9 +199,7 @@ class CensoredESN(LikelihoodModel):
         self._layout = layout = self._chart.layout
 
         values = data.values()
-        exog = (
-            data.exog if data.index is None else pd.DataFrame(data.exog, data.index, data.xnames, copy=False)
-        )
+        exog = data.exog if data.index is None else pd.DataFrame(data.exog, data.index, data.xnames, copy=False)
         super().__init__(self._by_row(values), exog)
         self.data.ynames = data.ynames[0] if layout.p == 1 else list(data.ynames)
         self.data.xnames = layout.names(data.ynames, data.xnames)
@@ -212,9 +210,7 @@ class CensoredESN(LikelihoodModel):
         self.df_resid = int((~np.isnan(values)).sum()) - layout.size
         if formula is not None:
             self.formula = formula.text
-            if (
-                layout.p == 1 and formula.design is not None
-            ):  # for tests by term; the name depends on the version
+            if layout.p == 1 and formula.design is not None:  # for tests by term; the name depends on the version
                 self.data.design_info = self.data.model_spec = formula.design
 
     def _by_row(self, cells: np.ndarray, rows: Rows | None = None) -> Any:
@@ -222,11 +218,7 @@ class CensoredESN(LikelihoodModel):
         index, names = (rows or self._data).index, self._data.ynames
         if index is None:
             return cells[:, 0] if len(names) == 1 else cells
-        return (
-            pd.Series(cells[:, 0], index, name=names[0])
-            if len(names) == 1
-            else pd.DataFrame(cells, index, names)
-        )
+        return pd.Series(cells[:, 0], index, name=names[0]) if len(names) == 1 else pd.DataFrame(cells, index, names)
 
     def _on(self, data: Data) -> Self:
         """The same specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
@@ -243,9 +235,7 @@ class CensoredESN(LikelihoodModel):
     def _parameters(self, params: Any, name: str = "params") -> Parameters:
         located = self._chart.locate(self._theta(params, name))
         if located is None:
-            raise ValueError(
-                f"{name} must have a positive sigma, and correlations that make Sigma positive definite."
-            )
+            raise ValueError(f"{name} must have a positive sigma, and correlations that make Sigma positive definite.")
         return located[0]
 
     def _point(self, params: Any) -> tuple[Objective, Point]:
@@ -412,14 +402,10 @@ class CensoredESN(LikelihoodModel):
         check_accuracy(self._sample, results._estimate.error)
         if disp:
             outcome = "Converged" if results.converged else "Stopped without converging"
-            print(
-                f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}"
-            )
+            print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")
         return CensoredESNResultsWrapper(results)
 
-    def _fit(
-        self, options: Options, start_params: Any = None, sandwich: Sandwich | None = None
-    ) -> CensoredESNResults:
+    def _fit(self, options: Options, start_params: Any = None, sandwich: Sandwich | None = None) -> CensoredESNResults:
         """A fit that gives no warning."""
         start = None if start_params is None else self._parameters(start_params, "start_params")
         search = Search(self._sample, self._shape, options)

@@ -88,9 +88,7 @@ def new_rows(
         elif (fitted == fitted[0]).all():
             limit = fitted[0]
         else:
-            raise ValueError(
-                f"the {side} limits differ between the fitted rows, so pass {side}= for the new ones."
-            )
+            raise ValueError(f"the {side} limits differ between the fitted rows, so pass {side}= for the new ones.")
         sides.append(np.broadcast_to(limit, shape))
     if (sides[0] >= sides[1]).any():
         raise ValueError("left must be below right.")
@@ -106,9 +104,7 @@ def _covariates(exog: Any, names: list[str]) -> tuple[np.ndarray, pd.Index | Non
     if x.shape[1] != len(names):
         raise ValueError(f"exog must have {len(names)} column(s), for {names}; its shape is {x.shape}.")
     labels = (
-        column_names(exog)
-        if isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex)
-        else None
+        column_names(exog) if isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex) else None
     )
     was_named = set(names) - {"const", *(f"x{j + 1}" for j in range(len(names)))}
     if labels is not None and labels != names and (was_named or set(labels) == set(names)):
@@ -116,9 +112,7 @@ def _covariates(exog: Any, names: list[str]) -> tuple[np.ndarray, pd.Index | Non
     return x, exog.index if isinstance(exog, pd.Series | pd.DataFrame) else None
 
 
-def _by_cell(
-    law: Law, rows: Rows, function: Callable[[ESN, np.ndarray, np.ndarray, np.ndarray], Any]
-) -> np.ndarray:
+def _by_cell(law: Law, rows: Rows, function: Callable[[ESN, np.ndarray, np.ndarray, np.ndarray], Any]) -> np.ndarray:
     """``function(error law, location, left, right)`` for each response; NaN where an input is."""
     location = rows.exog @ law.beta
     values = np.full(location.shape, np.nan)
@@ -141,17 +135,13 @@ _VALUES = {
     "linear": lambda error, location, left, right: location,
     "mean": lambda error, location, left, right: location + error.mean(),
     "observed": _observed,
-    "prob_censored": lambda error, location, left, right: (
-        error.cdf(left - location) + error.sf(right - location)
-    ),
+    "prob_censored": lambda error, location, left, right: error.cdf(left - location) + error.sf(right - location),
 }
 _SLOPES = {
     "linear": lambda error, location, left, right: 1.0,
     "mean": lambda error, location, left, right: 1.0,
     "observed": lambda error, location, left, right: error.cdf(right - location, lower_limit=left - location),
-    "prob_censored": lambda error, location, left, right: (
-        error.pdf(right - location) - error.pdf(left - location)
-    ),
+    "prob_censored": lambda error, location, left, right: error.pdf(right - location) - error.pdf(left - location),
 }
 
 
@@ -178,9 +168,7 @@ def quantile_residuals(law: Law, data: Data, rng: Random) -> np.ndarray:
     return np.where(data.kinds()["missing"], np.nan, values)
 
 
-def jacobian(
-    function: Callable[[Law], np.ndarray], layout: Layout, params: np.ndarray, exog: np.ndarray
-) -> np.ndarray:
+def jacobian(function: Callable[[Law], np.ndarray], layout: Layout, params: np.ndarray, exog: np.ndarray) -> np.ndarray:
     """Central differences of `function` in `params`, along a new last axis."""
     scales, sigma = np.hypot(1, params), params[layout.sigma]
     scales[layout.beta] = np.outer(sigma, 1 / np.abs(exog).max(axis=0)).ravel()

@@ -70,15 +70,11 @@ class Profile:
         ends = np.array(self._ends)
         if len(values) > 1:
             signed = PchipInterpolator(values, np.sign(values - self.estimate) * root)
-            for end, (inner, outer) in enumerate(
-                [(accepted[0], accepted[0] - 1), (accepted[-1], accepted[-1] + 1)]
-            ):
+            for end, (inner, outer) in enumerate([(accepted[0], accepted[0] - 1), (accepted[-1], accepted[-1] + 1)]):
                 if 0 <= outer < len(values):
                     a, b = values[inner], values[outer]
                     crosses = root[inner] <= cut
-                    ends[end] = (
-                        brentq(lambda v: abs(signed(v)) - cut, a, b, xtol=1e-9 * abs(b - a)) if crosses else b
-                    )
+                    ends[end] = brentq(lambda v: abs(signed(v)) - cut, a, b, xtol=1e-9 * abs(b - a)) if crosses else b
                 elif root[inner] > _REACH:
                     ends[end] = np.nan
         return ends
@@ -147,9 +143,7 @@ class Profiler:
     def held_at(self, value: float, near: Point) -> Point | None:
         search, layout = self.search, self.direct.layout
         if self.index == layout.lam.stop:
-            path = replace(search, shape=search.shape._replace(tau=value)).best(
-                near.par, also_from_scratch=True
-            )
+            path = replace(search, shape=search.shape._replace(tau=value)).best(near.par, also_from_scratch=True)
         elif self.is_shape and layout.p == 1:
             shape = search.shape._replace(lam=np.array([value]), tau=search.shape.tau if value else 0.0)
             path = replace(search, shape=shape).best(near.par, also_from_scratch=shape.tau is None)
@@ -194,9 +188,7 @@ class Profiler:
 
     def at(self, name: str, values: np.ndarray) -> Profile:
         if not ((self.range[0] < values) & (values < self.range[1])).all():
-            raise ValueError(
-                f"values of {name} must lie strictly between {self.range[0]} and {self.range[1]}."
-            )
+            raise ValueError(f"values of {name} must lie strictly between {self.range[0]} and {self.range[1]}.")
         rows = []
         for side in (np.sort(values[values >= self.estimate]), np.sort(values[values < self.estimate])[::-1]):
             near, reached = self.best, self.estimate
@@ -206,9 +198,7 @@ class Profiler:
                     point = self.held_at(target, near)
                     if point is not None and target == value:
                         break
-                    near, reached, target = (
-                        (point, target, value) if point else (near, reached, (reached + target) / 2)
-                    )
+                    near, reached, target = (point, target, value) if point else (near, reached, (reached + target) / 2)
                 else:
                     raise ValueError(f"the likelihood is zero with {name} held at {value}.")
                 near, reached = point, value

@@ -93,9 +93,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
         self.bic = math.log(self.nobs) * len(self.params) - 2 * self.llf
         self.converged, self.llf_history = estimate.status == "converged", estimate.history
         self.cov_type = estimate.cov_type
-        self.cov_kwds = estimate.cov_kwds or {
-            "description": "Standard errors are from the observed information."
-        }
+        self.cov_kwds = estimate.cov_kwds or {"description": "Standard errors are from the observed information."}
         if "n_groups" in self.cov_kwds:
             self.df_resid_inference = self.cov_kwds["n_groups"] - 1
         self.mle_settings = asdict(options)
@@ -219,9 +217,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
     def _check_nested(self, restricted: Any) -> int:
         """The number of restrictions."""
         if not isinstance(restricted, CensoredESNResults):
-            raise TypeError(
-                f"restricted must be the results of a CensoredESN, not {type(restricted).__name__}."
-            )
+            raise TypeError(f"restricted must be the results of a CensoredESN, not {type(restricted).__name__}.")
         big, small = self.model._data, restricted.model._data
         if not (np.array_equal(big.lower, small.lower) and np.array_equal(big.upper, small.upper)):
             raise ValueError(
@@ -229,9 +225,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
             )
         df_diff = len(self.params) - len(restricted.params)
         if df_diff <= 0:
-            raise ValueError(
-                "restricted must have fewer parameters. Call compare_lr_test on the larger model."
-            )
+            raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
         basis = np.linalg.qr(big.exog)[0]
         outside = np.linalg.norm(small.exog - basis @ (basis.T @ small.exog), axis=0)
         free, held = self.model._shape, restricted.model._shape
@@ -240,9 +234,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
             or not (free.lam is None or np.array_equal(free.lam, held.lam))  # type: ignore[arg-type]
             or not (free.tau in (None, held.tau) or held.is_normal)
         ):
-            raise ValueError(
-                "restricted is not nested in this model: its covariates, lam or tau lie outside it."
-            )
+            raise ValueError("restricted is not nested in this model: its covariates, lam or tau lie outside it.")
         return df_diff
 
     def profile(self, name: str, values: Any = None) -> Profile:
@@ -272,9 +264,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
         if name not in model.exog_names:
             raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
         index = model.exog_names.index(name)
-        profiler = Profiler(
-            Search(model._sample, model._shape, self._options), self.params, index, self.bse[index]
-        )
+        profiler = Profiler(Search(model._sample, model._shape, self._options), self.params, index, self.bse[index])
         if values is None:
             profile = profiler.default(name)
         else:
@@ -312,9 +302,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Not offered: a saved fit holds its data, from which the model is built again."""
-        raise NotImplementedError(
-            "CensoredESN results keep their data. To store less, keep params and cov_params()."
-        )
+        raise NotImplementedError("CensoredESN results keep their data. To store less, keep params and cov_params().")
 
 
 class CensoredESNResultsWrapper(_Saved, LikelihoodResultsWrapper):

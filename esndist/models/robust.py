@@ -46,21 +46,15 @@ class Sandwich:
     def covariance(self, scores: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         parts = (scores, inverse)
         if self.cov_type == "HAC":
-            return sandwich_covariance.cov_hac_simple(
-                parts, nlags=self.maxlags, use_correction=self.corrected
-            )
+            return sandwich_covariance.cov_hac_simple(parts, nlags=self.maxlags, use_correction=self.corrected)
         if self.cov_type != "cluster":
             return sandwich_covariance.cov_white_simple(parts, use_correction=False)
         if self.groups.shape[1] == 2:
-            return sandwich_covariance.cov_cluster_2groups(parts, self.groups, use_correction=self.corrected)[
-                0
-            ]
+            return sandwich_covariance.cov_cluster_2groups(parts, self.groups, use_correction=self.corrected)[0]
         return sandwich_covariance.cov_cluster(parts, self.groups[:, 0], use_correction=self.corrected)
 
 
-def requested(
-    cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_params: int
-) -> Sandwich | None:
+def requested(cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_params: int) -> Sandwich | None:
     """The sandwich that `fit` was asked for, or None for the observed information."""
     name = {name.lower(): name for name in _KEYWORDS}.get(str(cov_type).lower())
     if name is None:
@@ -86,9 +80,7 @@ def _group_codes(groups: Any, data: Data) -> np.ndarray:
     if len(table) == len(data.kept) > n:
         table = table[data.kept]
     if len(table) != n or table.shape[1] > 2:
-        raise ValueError(
-            f"cov_kwds: groups must have {n} rows and one or two columns, not shape {table.shape}."
-        )
+        raise ValueError(f"cov_kwds: groups must have {n} rows and one or two columns, not shape {table.shape}.")
     if labelled and data.index is not None and not table.index.equals(data.index):
         raise ValueError("cov_kwds: the index of groups differs from that of the data. Align them first.")
     codes = np.column_stack([pd.factorize(column)[0] for _, column in table.items()]).astype(int)

@@ -23,9 +23,7 @@ class Block(NamedTuple):
     n_bounded: int  # the most censored cells in a row
     x: np.ndarray
     anchor: np.ndarray  # a point of each cell: its value, if it is exact
-    a: (
-        np.ndarray
-    )  # bounds of the other cells, measured from their anchors so that a thin interval keeps its width
+    a: np.ndarray  # bounds of the other cells, measured from their anchors so that a thin interval keeps its width
     b: np.ndarray
     log_jacobian: float
 

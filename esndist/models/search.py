@@ -59,9 +59,7 @@ class Search:
         quasi_newton(path, tol)
 
     def diverged(self, path: Path) -> bool:
-        return self.shape.lam is None and bool(
-            np.linalg.norm(path.point.par.slant) > 0.8 * self.shape.lam_limit
-        )
+        return self.shape.lam is None and bool(np.linalg.norm(path.point.par.slant) > 0.8 * self.shape.lam_limit)
 
     def check_regular(self, path: Path) -> None:
         factor = centred_moments(self.sample, path.point.par)[1]
@@ -78,9 +76,7 @@ class Search:
 
     def _path(self, start: Parameters) -> Path:
         objective = self._objective(centred_moments(self.sample, start)[1])
-        return Path(
-            objective, _required(objective.at(objective.chart.coordinates(start))), self.options.maxiter
-        )
+        return Path(objective, _required(objective.at(objective.chart.coordinates(start))), self.options.maxiter)
 
     def _length(self, path: Path) -> float:
         return float(np.linalg.norm(path.point.par.slant)) / self.shape.typical_lam
@@ -143,9 +139,7 @@ class Search:
 
         slants = shape.typical_lam * self._directions(normal.par)
         paths = sorted(map(path_from, slants), key=_value, reverse=True)
-        leader = self._race(
-            paths[:_MOST_STARTS], normal=normal.value if self.sample.has_constant else math.inf
-        )
+        leader = self._race(paths[:_MOST_STARTS], normal=normal.value if self.sample.has_constant else math.inf)
         if _value(leader) > normal.value + 1e-3:
             return leader
         # Every start may have overshot a slight skew. Under the penalty, lam = 0 is itself a local maximum.
@@ -184,9 +178,7 @@ class Search:
             z = whiten @ rows.mean[:p]
             third += np.array([z * row @ z.T for row in z])
         # Each response alone, each given the others, and the principal axes of the third moments.
-        axes = np.vstack(
-            [normal.root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T]
-        )
+        axes = np.vstack([normal.root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T])
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
         return np.vstack([axes[distinct], -axes[distinct]])

@@ -42,9 +42,7 @@ def model_state(model: "CensoredESN") -> dict[str, Any]:
         and {
             "text": formula.text,
             "columns": {name: _pack_column(column) for name, column in formula.frame.items()},
-            "variables": {
-                name: packed for name, v in formula.variables.items() if (packed := _pack_variable(v))
-            },
+            "variables": {name: packed for name, v in formula.variables.items() if (packed := _pack_variable(v))},
             "limit_columns": {side: _pack(value) for side, value in formula.limit_columns.items()},
         },
     }
@@ -72,9 +70,7 @@ def restore(state: dict[str, Any]) -> Any:
         for name, packed in saved["variables"].items():
             with contextlib.suppress(ImportError):
                 variables[name] = _unpack(packed)
-        formula = Formula(
-            saved["text"], frame, variables, {k: _unpack(v) for k, v in saved["limit_columns"].items()}
-        )
+        formula = Formula(saved["text"], frame, variables, {k: _unpack(v) for k, v in saved["limit_columns"].items()})
         with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
             formula.rebuild(data)
     model = CensoredESN._of(data, Shape(_unpack(state["lam"]), state["tau"]), formula)
@@ -153,9 +149,7 @@ def _pack_variable(value: Any) -> tuple[str, Any] | None:
     if isinstance(value, pd.Series | range):
         value = np.asarray(value)
     return (
-        _pack(value)
-        if isinstance(value, np.ndarray | np.generic | list | tuple | dict | str | int | float)
-        else None
+        _pack(value) if isinstance(value, np.ndarray | np.generic | list | tuple | dict | str | int | float) else None
     )
 
 

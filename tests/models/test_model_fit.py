@@ -56,9 +56,7 @@ def test_row_order_does_not_matter(seed, lam, tau):
 @given(seeds, skews, taus)
 def test_negating_the_response_swaps_left_and_right(seed, lam, tau):
     lower, upper, exog = mixed(seed, lam=[lam])
-    assert_same_fit(
-        quiet_fit(-upper, -lower, exog, tau=tau), quiet_fit(lower, upper, exog, tau=tau), [-1, -1, 1, -1]
-    )
+    assert_same_fit(quiet_fit(-upper, -lower, exog, tau=tau), quiet_fit(lower, upper, exog, tau=tau), [-1, -1, 1, -1])
 
 
 @given(seeds, skews, st.floats(-13, -7))
@@ -101,9 +99,7 @@ def test_a_far_origin_does_not_matter():
 @pytest.mark.parametrize(("lam", "tau"), [("free", 0.0), ("free", -1.0), ([2, -1], 0.0), (0, 0.0)])
 def test_standard_errors_come_from_the_hessian(lam, tau):
     results = quiet_fit(*mixed(0, lam=[3, -1]), lam=lam, tau=tau)
-    assert_allclose(
-        results.cov_params(), np.linalg.inv(-results.model.hessian(results.params)), rtol=1e-4, atol=1e-7
-    )
+    assert_allclose(results.cov_params(), np.linalg.inv(-results.model.hessian(results.params)), rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize("start", [[1, 1, 1, 0], [1, 1, 1, -2], [50, -20, 0.01, 30]])

@@ -157,9 +157,7 @@ def test_a_subset_takes_its_limits_along(frame):
     model = CensoredESN.from_formula(
         "u ~ zone", table, chosen, left=frame.limit.to_numpy(), right_censored=frame.u > 25
     )
-    expected = CensoredESN.from_formula(
-        "u ~ zone", frame[chosen], left="limit", right_censored=frame.u[chosen] > 25
-    )
+    expected = CensoredESN.from_formula("u ~ zone", frame[chosen], left="limit", right_censored=frame.u[chosen] > 25)
     assert model.loglike(ONE) == expected.loglike(ONE)
 
 

@@ -39,9 +39,7 @@ def test_loglikeobs_is_the_integral_of_the_density(p):
     )
     Sigma = np.outer(sigma, sigma) * np.array([[1, 0.5], [0.5, 1]])[:p, :p]
     params = np.concatenate([beta.T.ravel(), sigma, [0.5] * (p - 1), lam, [tau]])
-    expected = [
-        row_integral(a, b, x @ beta, Sigma, lam, tau) for a, b, x in zip(lower, upper, exog, strict=True)
-    ]
+    expected = [row_integral(a, b, x @ beta, Sigma, lam, tau) for a, b, x in zip(lower, upper, exog, strict=True)]
     model = CensoredESN.from_intervals(lower, upper, exog, tau="free")
     assert_allclose(model.loglikeobs(params), np.log(expected), atol=1e-8)
     assert model.loglike(params) == pytest.approx(np.log(expected).sum())
@@ -59,9 +57,7 @@ def test_a_censored_row_far_out_or_on_a_sharp_edge(limit, lam, tau):
             return mpmath.npdf(y) * mpmath.ncdf(tau + lam * y) / mpmath.ncdf(tau / mpmath.hypot(1, lam))
 
         edge = mpmath.mpf(-tau) / lam
-        knots = {limit - mpmath.mpf(4) ** j for j in range(-12, 3)} | {
-            edge + j / mpmath.mpf(lam) for j in (-8, 0, 8)
-        }
+        knots = {limit - mpmath.mpf(4) ** j for j in range(-12, 3)} | {edge + j / mpmath.mpf(lam) for j in (-8, 0, 8)}
         knots = [*sorted(knot for knot in knots if knot < limit), mpmath.mpf(limit)]
         peak = max(map(pdf, knots))
         mass = peak * mpmath.quad(lambda y: pdf(y) / peak, knots)
@@ -74,9 +70,7 @@ def test_a_censored_row_far_out_or_on_a_sharp_edge(limit, lam, tau):
 def test_the_score_matches_differences(seed, p, free, tau):
     model, params = problem(seed, p, free, tau)
     expected = differences(model.loglikeobs, params, 1e-4 if p == 3 else 1e-5)
-    assert_allclose(
-        model.score_obs(params), expected, rtol=1e-4 if p == 3 else 1e-6, atol=1e-4 if p == 3 else 1e-6
-    )
+    assert_allclose(model.score_obs(params), expected, rtol=1e-4 if p == 3 else 1e-6, atol=1e-4 if p == 3 else 1e-6)
     assert_allclose(model.score(params), model.score_obs(params).sum(axis=0), rtol=1e-9, atol=1e-8)
 
 
@@ -109,9 +103,7 @@ def test_the_score_when_units_differ_widely():
 def test_a_plain_em_step_raises_the_likelihood(seed, p, free, tau, penalty):
     """Without the safeguards of the accelerated algorithm."""
     model, params = problem(seed, p, free, tau)
-    path = Search(model._sample, model._shape, Options("em", 1, 1e-6, penalty))._path(
-        model._parameters(params)
-    )
+    path = Search(model._sample, model._shape, Options("em", 1, 1e-6, penalty))._path(model._parameters(params))
     objective, point = path.objective, path.point
     for _ in range(4):
         following = objective.at(objective.chart.coordinates(m_step(objective, model._shape, point)))
@@ -141,9 +133,7 @@ def test_the_maximum_is_a_fixed_point_of_em(p, lam, tau, penalty):
 @given(seeds, st.integers(1, 2), lam_is_free, taus)
 def test_the_climbing_coordinates_have_the_right_gradient(seed, p, free, tau):
     model, params = problem(seed, p, free, tau)
-    path = Search(model._sample, model._shape, Options("em", 1, 1e-6, "azzalini"))._path(
-        model._parameters(params)
-    )
+    path = Search(model._sample, model._shape, Options("em", 1, 1e-6, "azzalini"))._path(model._parameters(params))
     assert path.point.stats.loglike == pytest.approx(model.loglike(params))
     expected = differences(lambda theta: path.objective.at(theta).value, path.point.theta)
     assert_allclose(path.point.score, expected, rtol=1e-6, atol=1e-5)

@@ -99,9 +99,7 @@ def test_uncensored_fits_match_selm(responses, formula, method, penalty):
     jacobian = differences(azzalini, params)
     assert results.llf_history[-1] == pytest.approx(selm["objective"].iloc[0], abs=1e-6)
     assert_allclose((azzalini(params) - selm["estimate"]) / selm["se"], 0, atol=5e-4)  # selm stops this short
-    assert_allclose(
-        np.diag(jacobian @ results.cov_params().to_numpy() @ jacobian.T) ** 0.5, selm["se"], rtol=2e-4
-    )
+    assert_allclose(np.diag(jacobian @ results.cov_params().to_numpy() @ jacobian.T) ** 0.5, selm["se"], rtol=2e-4)
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "cluster", "HAC"])
@@ -127,9 +125,7 @@ def test_matches_a_general_optimiser_on_scipys_skew_normal():
         law = stats.skewnorm(x[3], exog @ x[:2], x[2])
         return -np.where(y > limit, law.logpdf(y), np.log(law.cdf(limit) + (y > limit))).sum()
 
-    best = optimize.minimize(
-        loss, [1, 1, 1, -2], method="L-BFGS-B", bounds=[(-5, 5)] * 2 + [(0.5, 3), (-20, 0)]
-    )
+    best = optimize.minimize(loss, [1, 1, 1, -2], method="L-BFGS-B", bounds=[(-5, 5)] * 2 + [(0.5, 3), (-20, 0)])
     results = CensoredESN(y, exog, left=limit).fit()
     assert results.llf == pytest.approx(-best.fun, abs=1e-5)
     assert_allclose(results.params, best.x, atol=1e-2)

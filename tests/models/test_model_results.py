@@ -96,9 +96,7 @@ def test_new_rows_in_every_form(skew, frame):
 def test_new_rows_need_limits_if_the_fitted_ones_differ(frame):
     data = frame.assign(limit=[0.5, 1.0] * 150)
     named = CensoredESN.from_formula("u ~ x", data, left="limit", lam=0).fit()
-    assert_allclose(
-        named.predict(data.iloc[:4], "prob_censored"), named.predict(which="prob_censored").iloc[:4]
-    )
+    assert_allclose(named.predict(data.iloc[:4], "prob_censored"), named.predict(which="prob_censored").iloc[:4])
     unnamed = CensoredESN.from_formula("u ~ x", data, left=data.limit, lam=0).fit()
     with pytest.raises(ValueError, match="pass left="):
         unnamed.predict(data.iloc[:4], "prob_censored")
@@ -120,9 +118,7 @@ def test_prediction_intervals_without_censoring_are_those_of_least_squares():
 
 def test_the_delta_method_for_several_responses(pair, frame):
     new, cov = frame.iloc[:2], pair.cov_params().to_numpy()
-    gradient = differences(
-        lambda p: pair.model.predict(p, new, "observed").to_numpy(), pair.params.to_numpy()
-    )
+    gradient = differences(lambda p: pair.model.predict(p, new, "observed").to_numpy(), pair.params.to_numpy())
     table = pair.get_prediction(new, "observed").summary_frame()
     assert_allclose(table["v", "se"], np.sqrt(np.diag(gradient[:, 1] @ cov @ gradient[:, 1].T)), rtol=1e-6)
     assert table.index.equals(new.index)
@@ -191,9 +187,7 @@ def test_simulate_follows_the_fit(skew, frame):
     draws = np.array([skew.simulate(random_state=seed) for seed in range(60)])
     assert (draws.min(), draws.max()) == (0.8, 3.5)
     assert draws.mean() == pytest.approx(skew.predict(which="observed").mean(), abs=0.02)
-    assert np.isin(draws, [0.8, 3.5]).mean() == pytest.approx(
-        skew.predict(which="prob_censored").mean(), abs=0.01
-    )
+    assert np.isin(draws, [0.8, 3.5]).mean() == pytest.approx(skew.predict(which="prob_censored").mean(), abs=0.01)
     assert skew.simulate(random_state=0).equals(pd.Series(draws[0], frame.index))
 
 
@@ -258,12 +252,8 @@ def test_robust_errors_are_a_sandwich_of_the_scores(skew, frame):
     assert_allclose(skew.model.fit(cov_type="HC0").cov_params(), bread @ scores.T @ scores @ bread, rtol=1e-5)
     sums = scores.reshape(30, 10, -1).sum(axis=1)
     clustered = skew.model.fit(cov_type="cluster", cov_kwds={"groups": groups})
-    assert_allclose(
-        clustered.cov_params(), bread @ sums.T @ sums @ bread * (30 / 29) * (299 / 294), rtol=1e-5
-    )
-    two_way = skew.model.fit(
-        cov_type="cluster", cov_kwds={"groups": np.column_stack([groups, np.arange(300)])}
-    )
+    assert_allclose(clustered.cov_params(), bread @ sums.T @ sums @ bread * (30 / 29) * (299 / 294), rtol=1e-5)
+    two_way = skew.model.fit(cov_type="cluster", cov_kwds={"groups": np.column_stack([groups, np.arange(300)])})
     assert_allclose(two_way.bse, clustered.bse, rtol=1e-5)
 
 
@@ -272,10 +262,7 @@ def test_profiles_of_the_normal_model_have_closed_forms():
     results, cut = CensoredESN(y, lam=0).fit(), stats.chi2.ppf(0.95, 1)
     half = y.std() * np.sqrt(np.expm1(cut / 25))
     assert_allclose(results.profile("const").conf_int(), y.mean() + np.array([-half, half]), atol=1e-3 * half)
-    ends = [
-        optimize.brentq(lambda r: 25 * (2 * np.log(r) + r**-2 - 1) - cut, *side)
-        for side in [(0.1, 1), (1, 9)]
-    ]
+    ends = [optimize.brentq(lambda r: 25 * (2 * np.log(r) + r**-2 - 1) - cut, *side) for side in [(0.1, 1), (1, 9)]]
     assert_allclose(results.profile("sigma").conf_int(), y.std() * np.array(ends), rtol=1e-3)
     assert np.isnan(results.profile("sigma", y.std() * np.array([0.99, 1.01])).conf_int()).all()
 

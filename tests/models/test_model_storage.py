@@ -58,9 +58,7 @@ def test_the_first_format_still_opens(results):
     assert list(loaded.params.index) == list(results.params.index)
     assert list(loaded.resid.index) == list(results.resid.index)
     assert_allclose(loaded.bse, results.bse, rtol=1e-4)
-    assert_allclose(
-        loaded.predict(table()[:3], "observed"), results.predict(table()[:3], "observed"), atol=1e-5
-    )
+    assert_allclose(loaded.predict(table()[:3], "observed"), results.predict(table()[:3], "observed"), atol=1e-5)
 
 
 def test_a_file_holds_plain_values_and_nothing_cached(results):
