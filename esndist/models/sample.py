@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dtrtri
 
-_BLOCK_ROWS = 16_384
+_BLOCK_ROWS = 8192  # above 10,000, OpenBLAS starts threads that cost more than these thin products
 _BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
 _COLLINEAR = 1e-12
 _ROUNDING = 1e-14
