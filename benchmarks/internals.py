@@ -12,14 +12,13 @@ from cases import CASES, arguments, error, median_time, ms, table
 from esndist import FESN, TESN, AccuracyWarning
 from esndist.engines.normal_relation import normal_summary
 from esndist.engines.recurrence import skew_face
-from esndist.engines.truncation import Point
 from esndist.gaussian import lattice, legendre, points, proposal
 from esndist.gaussian.formulas import Ledger, Recurrence
 
 
 def integral_counts(case):
     truncation = TESN(*arguments(case))._engine
-    face, ledger = skew_face(truncation, Point(truncation.law.loc, np.zeros((1, 1)))), Ledger(truncation.tol)
+    face, ledger = skew_face(truncation), Ledger(truncation.tol)
     Recurrence(face).summary(), normal_summary(truncation, ledger)
     return face.ledger.integrals, ledger.integrals
 
