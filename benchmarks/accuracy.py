@@ -98,11 +98,7 @@ def distance(one, other, excused=0.0):
 
 def problem(seed):
     """Kind, band, law, standardised limits and scales. Scales are powers of two, which round nothing."""
-    random, kind, band = (
-        np.random.default_rng(seed),
-        KINDS[seed % len(KINDS)],
-        ROTA[seed // len(KINDS) % len(ROTA)],
-    )
+    random, kind, band = (np.random.default_rng(seed), KINDS[seed % len(KINDS)], ROTA[seed // len(KINDS) % len(ROTA)])
     law = random_law(random, kind, random.integers(band[0], band[1] + 1))
     return kind, band, law, *random_limits(random, kind, law), 2.0 ** random.integers(-1, 2, len(law.slant))
 

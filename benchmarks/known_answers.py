@@ -82,11 +82,7 @@ class Factors(Law):
     """Coordinates that are independent given one or two factors. The last row of ``loadings`` selects."""
 
     def __init__(self, loadings, threshold):
-        self.loadings, self.threshold, self.noise = (
-            loadings,
-            threshold,
-            np.sqrt(1 - (loadings**2).sum(axis=1)),
-        )
+        self.loadings, self.threshold, self.noise = (loadings, threshold, np.sqrt(1 - (loadings**2).sum(axis=1)))
         own, last = loadings[:-1], loadings[-1]
         self.correlation = own @ own.T + np.diag(self.noise[:-1] ** 2)
         weighted = own / self.noise[:-1, None] ** 2
@@ -178,10 +174,7 @@ class Chain(Law):
                 )
                 window[:] = ends[max(kept[0] - 1, 0)], ends[min(kept[-1] + 3, len(ends) - 1)]
         grids, log_mass, margins, backwards = self._passes(windows, origin, count)
-        mean, cov = (
-            np.array([margin @ y for margin, (y, _) in zip(margins, grids, strict=True)]),
-            np.zeros((p, p)),
-        )
+        mean, cov = (np.array([margin @ y for margin, (y, _) in zip(margins, grids, strict=True)]), np.zeros((p, p)))
         carried = np.zeros((0, len(margins[-1])))
         for i in reversed(range(p)):
             centred = grids[i][0] - mean[i]

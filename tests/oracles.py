@@ -128,10 +128,7 @@ class Rule(NamedTuple):
         """The product moment, the same of absolute values, and the product of root mean squares."""
         x = self.deviations() if central else floats(self.origin) + self.offsets
         unit = np.sqrt(self.weights @ x**2)
-        terms, size = (
-            np.prod((x / unit) ** np.array(kappa), axis=1),
-            np.prod(exact(unit) ** np.array(kappa, object)),
-        )
+        terms, size = (np.prod((x / unit) ** np.array(kappa), axis=1), np.prod(exact(unit) ** np.array(kappa, object)))
         return size * float(self.weights @ terms), size * float(self.weights @ np.abs(terms)), size
 
 
@@ -247,10 +244,7 @@ class OneFactor:
         e, offsets, self.inner = (np.array([[cut[k] for cut in cuts(node)[:-1]] for node in f]) for k in range(3))
         x = f[:, None] * loading[:-1] + e * noise[:-1]
         x0 = x[self.weights.argmax()]
-        self.origin, self.offsets = (
-            mu[:-1] + x0,
-            floats(x - x0)[:, :, None] + offsets * floats(noise[:-1])[:, None],
-        )
+        self.origin, self.offsets = (mu[:-1] + x0, floats(x - x0)[:, :, None] + offsets * floats(noise[:-1])[:, None])
         self.shift = self.weights @ self._given(self.offsets)
 
     def _given(self, values):
@@ -267,9 +261,6 @@ class OneFactor:
     def moment(self, kappa, central=False):
         x = self.offsets + (-self.shift if central else floats(self.origin))[:, None]
         unit = np.sqrt(self.weights @ self._given(x**2))
-        terms, size = (
-            (x / unit[:, None]) ** np.array(kappa)[:, None],
-            np.prod(exact(unit) ** np.array(kappa, object)),
-        )
+        terms, size = ((x / unit[:, None]) ** np.array(kappa)[:, None], np.prod(exact(unit) ** np.array(kappa, object)))
         value, absolute = (float(self.weights @ self._given(t).prod(axis=1)) for t in (terms, np.abs(terms)))
         return size * value, size * absolute, size

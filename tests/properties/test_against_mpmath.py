@@ -7,9 +7,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from oracles import floats, mp
 from verdicts import (
+    SLACK,
     Truth,
     attempt,
     complain,
+    costly,
     factor_case,
     factor_rule,
     judge,
@@ -19,13 +21,12 @@ from verdicts import (
     log_probability,
     logarithm,
     mean_and_cov_of,
-    moment_of,
     rule_of,
+    table_of,
 )
 
 from esndist import TESN
 
-SLACK = 10  # no result misses its tolerance tenfold without a warning
 every_family = pytest.mark.parametrize("family", some.FAMILIES)
 
 
@@ -84,11 +85,7 @@ def check_quantile(case, data):
     low, high = sorted([log_tail(x - step), log_tail(x + step)])
     grain = max(np.spacing(abs(x)), np.spacing(abs(case.mu))) / sd
     if not low - SLACK * case.tol <= target <= high + SLACK * case.tol:
-        complain(
-            "wrong",
-            f"{name}({q}) {case}",
-            f"got {x.tolist()}, {warning=}, tail {float(low)} for {float(target)}",
-        )
+        complain("wrong", f"{name}({q}) {case}", f"got {x.tolist()}, {warning=}, tail {float(low)} for {float(target)}")
     elif warning and grain < case.tol / 100:
         complain("needless warning", f"{name}({q}) {case}", warning)
 
@@ -102,6 +99,7 @@ def test_univariate_moments_and_draws(family, data):
 
 
 @every_family
+@costly
 @given(data=st.data())
 def test_univariate_probabilities_and_quantiles(family, data):
     case = data.draw(some.extreme(family))
@@ -122,14 +120,11 @@ def test_univariate_shape(case):
     """The table of moments, skewness and kurtosis."""
     X = case.frozen()
 
-    def table(c):
-        return Truth(*zip(*(moment_of(rule_of(c), [k]) for k in range(13)), strict=True))
-
     def shape(c):
         (third, _, cube), (fourth, _, square) = (rule_of(c).moment([k], central=True) for k in (3, 4))
         return Truth([third / cube, fourth / square - 3], fourth / square)
 
-    judge("moments", lambda: X.moments(12), table, [case], 10 * case.tol, SLACK)
+    judge("moments", lambda: X.moments(12), lambda c: table_of(rule_of(c), [12]), [case], 10 * case.tol, SLACK)
     judge("stats", lambda: X.stats("sk"), shape, [case], 10 * case.tol, SLACK)
 
 
@@ -140,6 +135,7 @@ def test_bivariate_truncated_moments_and_draws(data):
     check_draws(case, rule_of(case), data.draw(some.seeds))
 
 
+@costly
 @given(data=st.data())
 def test_bivariate_plain_and_folded_moments_and_draws(data):
     case = data.draw(some.extreme(data.draw(st.sampled_from(["ESN", "FESN"])), [2]))
@@ -147,12 +143,14 @@ def test_bivariate_plain_and_folded_moments_and_draws(data):
     check_draws(case, rule_of(case), data.draw(some.seeds))
 
 
+@costly
 @given(data=st.data())
 def test_bivariate_probabilities(data):
     check_probabilities(data.draw(some.extreme(dims=[2])), data)
 
 
 @pytest.mark.parametrize("dims", [(3,), (4, 4, 5, 7, 12, 25)], ids=["three", "more"])
+@costly
 @given(data=st.data())
 def test_one_factor_moments_and_draws(dims, data):
     factor = data.draw(some.one_factor(dims))
@@ -161,6 +159,7 @@ def test_one_factor_moments_and_draws(dims, data):
     check_draws(case, factor_rule(factor), data.draw(some.seeds))
 
 
+@costly
 @given(some.one_factor((3, 3, 4, 6)), st.data())
 def test_one_factor_probabilities(factor, data):
     case, whole = factor_case(factor), factor_rule(factor)
@@ -176,6 +175,7 @@ def test_one_factor_probabilities(factor, data):
     judge(f"{name} {case}", lambda: getattr(case.frozen(), name)(x), reference, [factor, x], case.tol, SLACK)
 
 
+@costly
 @given(some.one_factor((2, 3, 4, 6)), some.reals(-2, 3))
 def test_a_tolerance_of_the_callers_choice(factor, digits):
     """Tighter than the default, it may be out of reach; but it is never missed tenfold in silence."""

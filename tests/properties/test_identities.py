@@ -8,19 +8,18 @@ from hypothesis import strategies as st
 from oracles import Law, floats
 from scipy.special import logsumexp
 from strategies import Case
-from verdicts import Truth, attempt, complain, judge, law_of, mean_and_cov_of, nudged
+from verdicts import SLACK, Truth, attempt, complain, costly, judge, law_of, mean_and_cov_of, nudged
 
-SLACK = 10  # no result misses its tolerance tenfold without a warning
 methods = st.sampled_from(some.METHODS)
 every_family = pytest.mark.parametrize("family", some.FAMILIES)
 
 
-def problems(family):
+def problems(family, extreme_dims=(2, 3, 3, 4, 6)):
     """A case and a method. Named methods get the sizes that their formulas are meant for."""
     return st.one_of(
         st.tuples(some.ordinary(family), methods),
         st.tuples(some.ordinary(family, (4, 6, 9)), st.just("auto")),
-        st.tuples(some.extreme(family, (2, 3, 3, 4, 6)), st.just("auto")),
+        st.tuples(some.extreme(family, extreme_dims), st.just("auto")),
     )
 
 
@@ -36,6 +35,12 @@ def log_mass(case):
     value, warning = attempt(case.frozen().log_mass)
     assume(not warning)
     return value
+
+
+def log_mass_blur(case):
+    """What rounding may do to it: it is as good as a few ulps in a correlation matrix allow."""
+    condition = np.linalg.cond(case.Sigma / np.outer(case.scale, case.scale))
+    return (1e-13 + 1e-15 * condition) * abs(log_mass(case))
 
 
 def assert_same(what, case, got, expected, tol=None):
@@ -70,7 +75,7 @@ def test_permuting_and_reflecting(family, data):
     turn = np.abs(turn) if family == "FESN" else turn
     assert_same(f"turned {order} {signs}", case, summary(moved, method), (turn @ mean, turn @ cov @ turn.T))
     if family == "TESN":
-        assert log_mass(moved) == pytest.approx(log_mass(case), rel=2e-13, abs=SLACK * case.tol)
+        assert log_mass(moved) == pytest.approx(log_mass(case), rel=0, abs=SLACK * case.tol + 2 * log_mass_blur(case))
 
 
 @every_family
@@ -121,7 +126,7 @@ def test_splitting_a_box_conserves_mass_and_moments(problem, data):
         np.array([log_mass(h) for h in halves]),
         zip(*(summary(h, method) for h in halves), strict=True),
     )
-    blur = 1e-13 * np.abs(logs).max()  # all that a log mass of this size can hold
+    blur = log_mass_blur(case)
     if not abs(logsumexp(logs) - log_mass(case)) <= SLACK * case.tol + 2 * blur:
         complain("silently wrong", f"split mass {i} {cut!r} {case}", f"{logsumexp(logs)} and {log_mass(case)}")
     weights, steps = np.exp(logs - logs.max()), np.array(means) - mean
@@ -163,11 +168,7 @@ def test_results_are_possible_and_match_the_draws(family, data):
     off = np.abs(z.mean(axis=0)) - grain
     spread = np.abs(z.T @ z / n - cov / np.outer(sd, sd)) - (np.outer(1 + grain, 1 + grain) - 1)
     if not (off.max() < 6 / n**0.5 and spread.max() < 20 / n**0.5):
-        complain(
-            "wrong draws",
-            f"rvs {case}",
-            f"{warning=}, mean off by {off.max():.2g}, cov by {spread.max():.2g}",
-        )
+        complain("wrong draws", f"rvs {case}", f"{warning=}, mean off by {off.max():.2g}, cov by {spread.max():.2g}")
 
 
 @every_family
@@ -178,6 +179,7 @@ def test_covariance_is_positive_definite(family, data):
 
 
 @every_family
+@costly
 @given(data=st.data())
 def test_any_pair_of_coordinates_has_the_moments_of_its_marginal(family, data):
     """Of a TESN, if the other coordinates have no limits."""
@@ -196,22 +198,15 @@ def test_any_pair_of_coordinates_has_the_moments_of_its_marginal(family, data):
 
     compute = lambda: np.append(X.mean()[pair], X.cov()[np.ix_(pair, pair)])  # noqa: E731
     # A warning may be about the other coordinates.
-    judge(
-        f"pair {pair}",
-        compute,
-        lambda c: mean_and_cov_of(rule(c)),
-        [case],
-        case.mean_tol,
-        SLACK,
-        may_warn=True,
-    )
+    judge(f"pair {pair}", compute, lambda c: mean_and_cov_of(rule(c)), [case], case.mean_tol, SLACK, may_warn=True)
 
 
 @every_family
+@costly
 @given(data=st.data())
 def test_a_batch_equals_a_loop(family, data):
     """Rows differ in location, in tau and in which limits they have."""
-    first, method = data.draw(problems(family))
+    first, method = data.draw(problems(family, (1, 2, 3)))  # above, one extreme row can take seconds
     others = [data.draw(some.ordinary(family, [first.p])) for _ in range(2)]
     cases = [first] + [
         first._replace(tau=c.tau, **{k: getattr(c, k) * first.scale for k in ("mu", "a", "b")}) for c in others

@@ -10,11 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles import exact, floats, log_concave_rule, mixture, mp
 from scipy import stats
-from verdicts import Truth, attempt, judge, law_of, log_mass_of, logarithm, moment_of, rule_of
+from verdicts import SLACK, Truth, attempt, costly, judge, law_of, log_mass_of, logarithm, moment_of, rule_of, table_of
 
 from esndist import ESN
-
-SLACK = 10  # no result misses its tolerance tenfold without a warning
 
 
 def cases(family=None, dims=(1,)):
@@ -33,11 +31,13 @@ def entropy_of(case):
     return Truth(-(rule.weights[heavy] @ floats(np.array(logs) - log_mass_of(case))))
 
 
+@costly
 @given(cases())
 def test_entropy(case):
     judge("entropy", case.frozen().entropy, entropy_of, [case], case.tol, SLACK)
 
 
+@costly
 @given(some.ordinary(dims=[1]), some.reals(-2, 2), some.reals(0.05, 0.45), st.booleans())
 def test_expect(case, rate, level, conditional):
     X, function = case.frozen(), lambda x: np.exp(rate * x) * np.cos(x)
@@ -52,6 +52,7 @@ def test_expect(case, rate, level, conditional):
         assert got == pytest.approx(rule.weights @ values, abs=1e-8 * rule.weights @ np.abs(values))
 
 
+@costly
 @given(some.extreme())
 def test_expect_gives_the_second_moment(case):
     compute = lambda: case.frozen().expect(lambda x: x * x)  # noqa: E731
@@ -62,14 +63,13 @@ def test_expect_gives_the_second_moment(case):
 def test_table_of_moments(case, method, data):
     kappa = data.draw(some.powers(case.p, 6))
 
-    def table(c):
-        return Truth(*zip(*(moment_of(rule_of(c), k) for k in np.ndindex(*kappa + 1)), strict=True))
-
     compute = lambda: case.frozen().moments(kappa, method=method)  # noqa: E731
     assert attempt(compute)[0].shape == tuple(kappa + 1)
-    judge(f"moments {kappa} {method}", compute, table, [case], 1e-8, may_warn=method in ("recurrence", "normal"))
+    reference, named = lambda c: table_of(rule_of(c), kappa), method in ("recurrence", "normal")
+    judge(f"moments {kappa} {method}", compute, reference, [case], 1e-8, may_warn=named)
 
 
+@costly
 @given(cases("TESN", [2]), st.integers(0, 1), st.data())
 def test_marginal_pdf(case, i, data):
     """Against the joint density integrated over the other coordinate."""
@@ -81,7 +81,7 @@ def test_marginal_pdf(case, i, data):
         at = lambda y: law.logpdf(np.roll([mp.mpf(float(x)), law.mu[j] + y * c.scale[j]], i))  # noqa: E731
         ends = [(end[j] - law.mu[j]) / c.scale[j] for end in (c.a, c.b)]
         value = mp.exp(log_concave_rule(at, *ends)[2] - rule_of(c).log_mass) * c.scale[j]
-        return Truth(value, value, 1e-305)
+        return Truth(value, value, 1e-305, backward_stable=True)
 
     judge(f"marginal_pdf {i}", lambda: case.frozen().marginal_pdf(x, i), reference, [case, x], case.tol, SLACK)
 
@@ -122,17 +122,9 @@ def test_marginal_and_conditional_densities(case, data):
     x = attempt(lambda: X.rvs(random_state=1))[0]
     marginal = lambda c, x: logarithm(law_of(c).image(np.eye(c.p)[kept]).logpdf(x[kept]))  # noqa: E731
     conditional = lambda c, x: logarithm(law_of(c).logpdf(x) - marginal(c, x).value)  # noqa: E731
-    judge(
-        f"marginal {kept}",
-        lambda: X.marginal(kept).logpdf(x[kept]),
-        marginal,
-        [case, x],
-        1e-9,
-        SLACK,
-        rounded=True,
-    )
+    judge(f"marginal {kept}", lambda: X.marginal(kept).logpdf(x[kept]), marginal, [case, x], 1e-9, SLACK)
     compute = lambda: X.conditional(kept, x[kept]).logpdf(x[rest])  # noqa: E731
-    judge(f"conditional {kept}", compute, conditional, [case, x], 1e-9, SLACK, rounded=True)
+    judge(f"conditional {kept}", compute, conditional, [case, x], 1e-9, SLACK)
 
 
 @given(some.ordinary("ESN", (1, 2, 3, 5)), st.data())

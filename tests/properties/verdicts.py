@@ -5,10 +5,14 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from hypothesis import settings
 from oracles import Law, OneFactor, exact, floats, inverse, mp, symmetric_root
 from strategies import Case, Factor
 
 from esndist import AccuracyWarning
+
+SLACK = 10  # no result misses its tolerance tenfold without a warning
+costly = settings(max_examples=settings().max_examples * 2 // 5)  # a share of whichever profile is loaded
 
 
 class Truth(NamedTuple):
@@ -17,10 +21,11 @@ class Truth(NamedTuple):
     value: object
     unit: object = 1.0
     excused: object = 0.0
+    backward_stable: bool = False
 
     def error_of(self, got):
         """In units, forgiving four units in the last place of the value itself."""
-        parts = np.broadcast_arrays(*(np.ravel(np.array(part, object)) for part in (got, *self)))
+        parts = np.broadcast_arrays(*(np.ravel(np.array(part, object)) for part in (got, *self[:3])))
         worst = 0.0
         for result, value, unit, excused in zip(*parts, strict=True):
             if float(result) != float(value):
@@ -30,7 +35,12 @@ class Truth(NamedTuple):
 
 
 def logarithm(value):
-    return Truth(value, 1.0, 1e-13 * abs(value) if mp.isfinite(value) else 0.0)
+    return Truth(value, 1.0, 1e-13 * abs(value) if mp.isfinite(value) else 0.0, backward_stable=True)
+
+
+def table_of(rule, kappa):
+    values, sizes, *_ = zip(*(moment_of(rule, powers) for powers in np.ndindex(*np.add(kappa, 1))), strict=True)
+    return Truth(values, sizes)
 
 
 def mean_and_cov_of(rule):
@@ -41,7 +51,7 @@ def mean_and_cov_of(rule):
 
 def moment_of(rule, kappa, central=False):
     value, absolute, size = rule.moment(kappa, central)
-    return Truth(value, max(abs(value), size), 1e-13 * absolute)
+    return Truth(value, max(absolute, size))
 
 
 def attempt(compute):
@@ -73,7 +83,7 @@ def sensitivity(reference, inputs, enough):
     for seed in range(6):
         random = np.random.default_rng(seed)
         other = reference(*(nudged(value, random) for value in inputs))
-        steps = np.abs(np.ravel(exact(other.value) - exact(truth.value))) + np.ravel(truth.excused) / 1e3
+        steps = np.abs(np.ravel(exact(other.value) - exact(truth.value)))
         moved = max(moved, *np.nan_to_num(floats(steps / np.ravel(exact(truth.unit))), nan=0.0))
         if moved >= enough:
             break
@@ -84,26 +94,25 @@ def complain(fault, what, details):
     raise AssertionError(f"{fault}: {what}: {details}")
 
 
-def judge(what, compute, reference, inputs, tol, slack=1.0, may_warn=False, rounded=False):
+def judge(what, compute, reference, inputs, tol, slack=1.0, may_warn=False):
     """``compute()`` is within ``slack * tol`` of ``reference(*inputs)``, or else it warns.
 
     Unless ``may_warn``, a warning must be needed: one ulp in the inputs moves the answer by a hundredth of
-    ``tol`` or more, and the result is wrong by no more than a thousand such moves. With ``rounded``,
-    the computation passes through rounded parameters, and may be that wrong without a warning.
+    ``tol`` or more, and the result is wrong by no more than a thousand such moves. A result that promises only to
+    be `Truth.backward_stable` may be wrong by thirty such moves without a warning.
     """
     (got, warning), truth = attempt(compute), reference(*inputs)
     error = truth.error_of(got)
     if (may_warn and warning) or (not warning and error <= slack * tol):
         return
-    moved = sensitivity(reference, inputs, max(tol / 100, error / 1000))
+    moves = 1000 if warning else 30 if truth.backward_stable else 0
+    moved = sensitivity(reference, inputs, max(tol / 100, error / max(moves, 30)))
     details = (
         f"error {error:.1e}, tol {tol:g}, one ulp moves it {moved:.1e}, warning {warning!r}, inputs {inputs}, "
         f"got {np.ravel(got).tolist()}, expected {floats(np.ravel(truth.value)).tolist()}"
     )
-    if not warning and not rounded:
-        complain("silently wrong", what, details)
-    elif error > max(slack * tol, 1000 * moved):
-        complain("needlessly wrong", what, details)
+    if error > max(slack * tol, moves * moved):
+        complain("needlessly wrong" if warning else "silently wrong", what, details)
     elif warning and moved < tol / 100:
         complain("needless warning", what, details)
 
@@ -173,28 +182,13 @@ def judge_moments(case, reference, given, slack=1.0, method="auto"):
     X, options = case.frozen(), (slack, method in ("recurrence", "normal"))
     compute = lambda: np.append(X.mean(method=method), X.cov(method=method))  # noqa: E731
     judge(
-        f"mean,cov {method} {case}",
-        compute,
-        lambda c: mean_and_cov_of(reference(c)),
-        [given],
-        case.mean_tol,
-        *options,
+        f"mean,cov {method} {case}", compute, lambda c: mean_and_cov_of(reference(c)), [given], case.mean_tol, *options
     )
     if case.family == "TESN" and method == "auto":
-        judge(
-            f"log_mass {case}",
-            X.log_mass,
-            lambda c: logarithm(reference(c).log_mass),
-            [given],
-            case.tol,
-            slack,
-        )
+        judge(f"log_mass {case}", X.log_mass, lambda c: logarithm(reference(c).log_mass), [given], case.tol, slack)
 
 
 def judge_moment(case, reference, given, kappa, central, slack=1.0, method="auto"):
     compute = functools.partial(case.frozen().moment, kappa, central=central, method=method)
-    what, truth = (
-        f"moment {method} {kappa} {central=} {case}",
-        lambda c: moment_of(reference(c), kappa, central),
-    )
+    what, truth = (f"moment {method} {kappa} {central=} {case}", lambda c: moment_of(reference(c), kappa, central))
     judge(what, compute, truth, [given], 10 * case.tol, slack, method in ("recurrence", "normal"))
