@@ -29,10 +29,9 @@ class Moments(NamedTuple):
         return np.diagonal(self.cov, 0, 1, 2) if self.cov.ndim == 3 else self.cov
 
 
-def _working_tolerance(truncation: Truncation) -> float:
-    """Tighter than asked where that costs next to nothing."""
-    count = truncation.truncated
-    return min(truncation.tol, 1e-12 if count <= 2 else 1e-9 if count == 3 else 1.0)
+def _working_tolerance(tol: float, count: int) -> float:
+    """Tighter than asked where that costs next to nothing, for an integral over ``count`` coordinates."""
+    return min(tol, 1e-12 if count <= 2 else 1e-9 if count == 3 else 1.0)
 
 
 def _closed_form(truncation: Truncation) -> Moments:
@@ -46,8 +45,8 @@ def _closed_form(truncation: Truncation) -> Moments:
 
 
 def _one_pass(truncation: Truncation) -> Moments:
-    base, offset = truncation.mode
-    _, (mean, cov, error) = summarise(truncation.centred.box, truncation.p, _working_tolerance(truncation))
+    (base, offset), tol = truncation.mode, _working_tolerance(truncation.tol, truncation.truncated)
+    _, (mean, cov, error) = summarise(truncation.centred.box, truncation.p, tol)
     return Moments(Point(base, offset + mean), cov, error)
 
 
@@ -120,7 +119,7 @@ def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Int
 def _by_integration(truncation: Truncation, origin: Point, unit: Array, powers: Ints) -> Estimate:
     shift = origin.from_data(truncation.mode.base, truncation.law.scale) + truncation.mode.offset
     scalings = np.stack(np.broadcast_arrays(shift, unit), axis=1)
-    tol = 5 * _working_tolerance(truncation)  # half of what a product moment is allowed
+    tol = 5 * _working_tolerance(truncation.tol, truncation.p)  # half of what a product moment is allowed
     return Estimate(*product_moments(truncation.centred.box, scalings, powers, tol))
 
 
