@@ -114,7 +114,7 @@ def _rounding_rows(factors: In3, limits: In3, noise: In3, depth: In1, cov: In3, 
             moved += select(limits[row, TILT, i] == 0.0, EPS * depth[row], 0.0)
             worst = max(worst, max(select(moved > 0.0, moved / sd, 0.0), noise[row, 1, i] * sd))
             least, most, pivot = min(least, sd), max(most, sd), min(pivot, factor[i, i])
-            worst = select(sd + moved + noise[row, 1, i] >= 0.0, worst, np.inf)
+            worst = select((sd > 1e-150) & (moved + noise[row, 1, i] >= 0.0), worst, np.inf)  # underflow, or NaN
         near = limits[row, LOWER, p] > -10 * (factor[p, p] + most)  # T matters only near its limit
         out[row] = worst + select(near, noise[row, 0, p] / (factor[p, p] + least), 0.0) + 4 * EPS / pivot
 

@@ -75,7 +75,8 @@ def refine(
     pooled, then for each shift. A near miss gets more shifts, and a wide one a larger lattice.
     """
     cost = slowness * (12 * d + 0.05 * d * d)  # nanoseconds a point; the slowness is one in single precision
-    sizes = [size for size in _SIZES if size * _FEWEST_SHIFTS * cost <= _MOST_WORK * effort] or [_SIZES[0]]
+    sizes = [size for size in _SIZES if size > 4 * d]  # each shift estimates a whole covariance
+    sizes = [size for size in sizes if size * _FEWEST_SHIFTS * cost <= _MOST_WORK * effort] or sizes[:1]
     size, shifts, done = sizes[0], _FEWEST_SHIFTS, np.empty((0, *shape))
     while True:
         steps, sums = generator(size, d), np.concatenate([done, np.zeros((shifts - len(done), *shape))])
