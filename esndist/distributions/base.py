@@ -1,10 +1,11 @@
 """What ESN, TESN and FESN share: parameters, shapes, caching and warnings."""
 
+import functools
 import math
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +16,7 @@ from ..engines.moments import Moments
 from ..engines.parameters import Parameters
 from ..engines.truncation import Estimate, as_log_probability
 from ..exceptions import AccuracyWarning
+from ..gaussian.blas import reproducible
 from ..gaussian.box import Rows
 from ..gaussian.jit import Array
 from ..gaussian.points import MOST_DIMENSIONS
@@ -24,7 +26,19 @@ from . import inputs
 FORMAT = 1  # of pickles
 _NUMBERS_A_PIECE = 2**16
 _MOST_SKEW = 1e12  # of lam and tau
-quietly = np.errstate(all="ignore")  # a failure below shows as an infinite error estimate, and so as a warning
+quietly = np.errstate(all="ignore")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def computes(method: Method) -> Method:
+    """Run a method reproducibly and without NumPy's warnings. A failure shows in the error estimate instead."""
+
+    @functools.wraps(method)
+    def call(self: "Distribution", *arguments: Any, **options: Any) -> Any:
+        with reproducible(self.dim):
+            return method(self, *arguments, **options)
+
+    return quietly(call)  # type: ignore[return-value]
 
 
 def warn_unless(error: Array | float, tol: float, what: str) -> None:
@@ -127,7 +141,7 @@ class Distribution:
     def _shaped(self, rows: Array, event_axes: int) -> Any:
         return rows.reshape(self._batch + self._event * event_axes)[()]
 
-    @quietly
+    @computes
     def _at_points(
         self, evaluate: Callable[..., Estimate], what: str, event: tuple[int, ...], **points: ArrayLike
     ) -> Any:
@@ -159,7 +173,7 @@ class Distribution:
         """
         return self._at_points(self._engine.log_density, "a log density", self._event, x=x)
 
-    @quietly
+    @computes
     def pdf(self, x: ArrayLike) -> Any:
         """Density at ``x``, whose last axis holds the coordinates unless ``Sigma`` is a scalar.
 
@@ -196,7 +210,7 @@ class Distribution:
         lower = -np.inf if lower_limit is None else lower_limit
         return self._at_points(evaluate, "a log probability", self._event, x=x, lower_limit=lower)
 
-    @quietly
+    @computes
     def cdf(self, x: ArrayLike, *, lower_limit: ArrayLike | None = None) -> Any:
         """``P(X <= x)`` in every coordinate or, with ``lower_limit``, the probability of that rectangle.
 
@@ -221,7 +235,7 @@ class Distribution:
         evaluate = lambda rows, x: self._log_probability(rows, x, np.full(x.shape, np.inf))  # noqa: E731
         return self._at_points(evaluate, "a log probability", self._event, x=x)
 
-    @quietly
+    @computes
     def sf(self, x: ArrayLike) -> Any:
         """``P(X > x)`` in every coordinate. Above one dimension this is not ``1 - cdf(x)``.
 
@@ -233,7 +247,7 @@ class Distribution:
         """
         return np.exp(self.logsf(x))
 
-    @quietly
+    @computes
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Exact, independent draws, of shape ``size + batch + (p,)``.
 
@@ -258,7 +272,7 @@ class Distribution:
             raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, got {method!r}")
         moments = self._cache.get(method)
         if moments is None or (whole and moments.cov.ndim == 2):
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), reproducible(self.dim):
                 moments = self._cache[method] = mean_and_cov(self._engine, method, whole)
         return moments
 
@@ -344,7 +358,7 @@ class Distribution:
         """
         return self._shaped(self._engine.a.copy(), 1), self._shaped(self._engine.b.copy(), 1)
 
-    @quietly
+    @computes
     def _table(self, kappa: ArrayLike, whole: bool, central: bool, method: str) -> Array:
         top = inputs.as_kappa(kappa, self.dim, inputs.Labelling(self._labels), table=whole)
         if method not in METHODS:

@@ -10,6 +10,7 @@ from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
 from ..gaussian.jit import Array, Ints
 from . import inputs
+from .base import computes
 from .fesn import FESN
 from .tesn import TESN
 from .univariate import WithUnivariate
@@ -56,6 +57,7 @@ class ESN(WithUnivariate):
             derived.__dict__["_labels"] = tuple(self._labels[i] for i in kept)
         return derived
 
+    @computes
     def marginal(self, index: Any) -> "ESN":
         """The distribution of the coordinates in ``index``, in that order (Proposition 2).
 
@@ -71,6 +73,7 @@ class ESN(WithUnivariate):
         scalar = not self._event or isinstance(index, int | np.integer)
         return self._like(self._engine.law.marginal(kept), self._batch, kept, scalar)
 
+    @computes
     def conditional(self, index: Any, values: ArrayLike) -> "ESN":
         """The distribution of the other coordinates, given ``X[index] = values`` (Proposition 2).
 
@@ -94,6 +97,7 @@ class ESN(WithUnivariate):
         law = self._engine.law.take(rows).conditional(given, points)
         return self._like(law, batch, np.setdiff1d(np.arange(self.dim), given), False)
 
+    @computes
     def affine(self, A: ArrayLike, shift: ArrayLike = 0.0) -> "ESN":
         """The distribution of ``A @ X + shift``, for ``A`` of full row rank.
 
@@ -172,6 +176,7 @@ class ESN(WithUnivariate):
         skewed.__dict__["_labels"] = normal._labels
         return skewed
 
+    @computes
     def to_azzalini(self) -> tuple[Array, Array, Array, Array]:
         """``(xi, Omega, alpha, tau)`` as R's ``sn`` package defines them; the inverse of `from_azzalini`.
 

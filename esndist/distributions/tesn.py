@@ -10,7 +10,7 @@ from ..engines.truncation import Estimate, Truncation
 from ..gaussian.box import Rows
 from ..gaussian.jit import Array
 from . import inputs
-from .base import quietly, warn_unless
+from .base import computes, warn_unless
 from .univariate import WithUnivariate
 
 
@@ -72,7 +72,7 @@ class TESN(WithUnivariate):
             raise ValueError(f"a must be below b, but a = {lower[row, i]} and b = {upper[row, i]}{where}")
         self.__dict__.update(tol=tol, _engine=Truncation(law, lower, upper, tol or default_tolerance(self.dim)))
 
-    @quietly
+    @computes
     def log_mass(self) -> Any:
         """Log of `mass`, accurate however small it is.
 
@@ -86,7 +86,7 @@ class TESN(WithUnivariate):
         warn_unless(error, self._engine.tol, "the log mass")
         return self._shaped(value, 0)
 
-    @quietly
+    @computes
     def mass(self) -> Any:
         """``P(a <= X <= b)`` before truncation.
 
@@ -98,7 +98,7 @@ class TESN(WithUnivariate):
         """
         return np.exp(self.log_mass())
 
-    @quietly
+    @computes
     def marginal_pdf(self, x: ArrayLike, index: int) -> Any:
         """The density of coordinate ``index`` at the numbers ``x``. It is not that of a univariate `TESN`.
 

@@ -12,7 +12,7 @@ from ..engines.univariate import quantiles
 from ..gaussian.box import Rows
 from ..gaussian.jit import Array
 from . import inputs
-from .base import Distribution, quietly, warn_unless
+from .base import Distribution, computes, warn_unless
 
 
 class WithUnivariate(Distribution):
@@ -97,7 +97,7 @@ class WithUnivariate(Distribution):
         chosen = tuple(value for letter, value in values.items() if letter in moments)
         return chosen if len(chosen) > 1 else chosen[0]
 
-    @quietly
+    @computes
     def entropy(self) -> Any:
         """Differential entropy, in nats. Univariate only.
 

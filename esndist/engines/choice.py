@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ..gaussian.blas import LARGE, one_thread
 from ..gaussian.jit import Array, Ints
 from ..gaussian.threads import for_each, interruptibly, slices
 from . import folded_moments as folded
 from . import moments as truncated
 from .folding import Folding
 from .moments import Moments, times_powers
-from .parameters import LARGE
 from .truncation import Estimate, Point, Truncation
 
 Engine = Truncation | Folding
@@ -65,5 +65,6 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
 
 def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:
     """Flat tables of product moments with exponents from ``powers[0]`` to ``powers[1]``, and relative errors."""
-    (table, error), unit = scaled_table(engine, moments, powers, central, method)
-    return Estimate(times_powers(table, unit * engine.law.scale, powers), error)
+    with one_thread:
+        (table, error), unit = scaled_table(engine, moments, powers, central, method)
+        return Estimate(times_powers(table, unit * engine.law.scale, powers), error)

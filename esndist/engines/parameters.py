@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..gaussian.blas import LARGE, reproducible
 from ..gaussian.box import Rows, shared_or, triangular
 from ..gaussian.density import innovations
 from ..gaussian.jit import Array, Ints
 from ..gaussian.threads import interruptibly
 from .frames import Selection, selection_of
 from .roots import correlation_root, polar_rotation
-
-LARGE = 1000  # dimensions, above which one matrix operation can take seconds
 
 
 class Parameters(NamedTuple):
@@ -34,7 +33,8 @@ class Parameters(NamedTuple):
             slant = lam @ polar_rotation(scale[:, None] * root) if np.count_nonzero(lam) else lam
             return cls(mu, scale[None], root[None], slant[None], tau)
 
-        return interruptibly(build) if len(Sigma) > LARGE else build()
+        with reproducible(len(Sigma)):
+            return interruptibly(build) if len(Sigma) > LARGE else build()
 
     def public(self) -> tuple[Array, Array]:
         """Sigma and lam, for a batch that shares them."""
