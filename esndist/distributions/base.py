@@ -85,11 +85,11 @@ class Distribution:
             points[name] = inputs.as_points(name, limit, event, labelling)
         if not math.hypot(*slant.tolist()) <= _MOST_SKEW:
             raise ValueError(f"lam must be at most {_MOST_SKEW:g} in length")
-        if np.count_nonzero(abs(shift) <= _MOST_SKEW) < shift.size:
+        if not (np.abs(shift).max(initial=0.0) if shift.ndim else abs(float(shift))) <= _MOST_SKEW:
             inputs.require_finite("tau", shift)
             raise ValueError(f"tau must be at most {_MOST_SKEW:g} in size")
         batch: tuple[int, ...] = ()
-        if shift.ndim or max(map(np.ndim, points.values())) > 1:
+        if shift.ndim or max([x.ndim for x in points.values()]) > 1:
             batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in points.items()}, tau=shift.shape)
             rows = [np.broadcast_to(x, (*batch, p)).reshape(-1, p) for x in points.values()]
             shifts = np.broadcast_to(shift, batch).reshape(-1)

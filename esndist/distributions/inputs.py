@@ -44,7 +44,9 @@ def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
 
 
 def require_finite(name: str, array: Array) -> Array:
-    if np.count_nonzero(np.isfinite(array)) < array.size:
+    if array.size <= 16 and math.isfinite(sum(array.ravel().tolist())):  # a fraction of NumPy's overhead
+        return array
+    if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds {'NaN' if np.isnan(array).any() else 'an infinity'}")
     return array
 
@@ -92,7 +94,7 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
         raise ValueError(f"Sigma must be a scalar or a square matrix of size 1 to {most}, not of shape {Sigma.shape}")
     labelling.add("Sigma", value, "coordinates", "coordinates")
     variances = Sigma.diagonal() if Sigma.ndim else Sigma
-    if np.count_nonzero(variances <= 0):
+    if min(variances.ravel().tolist()) <= 0:
         raise ValueError(f"Sigma must be positive definite, but has a variance of {variances.min():g}")
     if np.count_nonzero(Sigma != Sigma.T):
         single = np.array_equal(Sigma, Sigma.astype(np.float32)) if np.abs(Sigma).max() < 1e38 else False

@@ -30,7 +30,7 @@ class Parameters(NamedTuple):
     def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":
         def build() -> Parameters:
             scale, root = correlation_root(Sigma)
-            slant = lam @ polar_rotation(scale[:, None] * root) if np.count_nonzero(lam) else lam
+            slant = lam.dot(polar_rotation(scale[:, None] * root)) if np.count_nonzero(lam) else lam
             return cls(mu, scale[None], root[None], slant[None], tau)
 
         with reproducible(len(Sigma)):

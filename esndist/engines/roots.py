@@ -1,5 +1,7 @@
 """Square roots of Sigma that keep their digits when it is nearly singular or its units differ widely."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -14,7 +16,7 @@ def correlation_root(Sigma: Array) -> tuple[Array, Array]:
     Raises ``LinAlgError`` unless Sigma is positive definite by more than rounding.
     """
     scale, (root, failed) = np.sqrt(Sigma.diagonal()), lapack.dpotrf(Sigma, lower=True)
-    root = np.divide(root, scale[:, None], order="C")
+    root /= scale[:, None]
     smallest = min(root.diagonal().tolist())
     if failed or not smallest**2 > 4 * EPS * len(Sigma):
         raise np.linalg.LinAlgError("not positive definite to working precision")
@@ -52,12 +54,12 @@ def polar_rotation(root: Array) -> Array:
         return np.sign(root)
     if len(root) > 100:
         return _polar_by_newton(root)
-    lengths = np.einsum("ij,ij->i", root, root).tolist()
-    if max(lengths) > 1e4 * min(lengths):  # Jacobi's method is slower, but blind to the scale of each row
+    lengths = [math.hypot(*row) for row in root.tolist()]
+    if max(lengths) > 100 * min(lengths):  # Jacobi's method is slower, but blind to the scale of each row
         _, right, left, _, _, info = lapack.dgejsv(root.T, joba=0, jobr=0, jobp=0)
         right = right.T
     else:
         left, _, right, info = lapack.dgesdd(root)
     if info:
         raise np.linalg.LinAlgError("the square root of Sigma did not converge")
-    return np.asarray(left @ right)
+    return np.asarray(left.dot(right))

@@ -56,7 +56,7 @@ def _choose(
 
     if tol > _NESTING_PAYS.get(levels, np.inf if levels < 5 else 0.0) or (levels > 5 and not may_nest):
         return tuple(map(np.array, zip(*(for_one(row, may_nest) for row in range(n)), strict=True)))
-    out = *by_nesting(slice(None)), np.full(n, nested_error)
+    out = *by_nesting(slice(None)), np.zeros(n) + nested_error
     if np.count_nonzero(good := np.isfinite(out[0])) < good.size:
         for row in np.flatnonzero(~good.reshape(n, -1).all(axis=1)).tolist():
             for part, result in zip(out, for_one(row, False), strict=True):

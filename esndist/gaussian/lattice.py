@@ -167,15 +167,18 @@ def lattice_moments(
     plan: Plan, complete: Callable[[Array, Array], tuple[Array, Array]], tol: float
 ) -> tuple[tuple[Array, Array], float]:
     """The mean and covariance of a plan's one box, after ``complete``, and their error in standard deviations."""
-    d, back = plan.order.shape[1], np.argsort(plan.order[0])
+    d, back, candidates = plan.order.shape[1], np.argsort(plan.order[0]), 2
 
     def judge(averages: Array) -> tuple[tuple[Array, Array], float]:
+        nonlocal candidates
         scored = []
-        for mean, cov in _estimates(averages):
+        for mean, cov in _estimates(averages)[:candidates]:
             mean, cov = complete(mean[:, back], cov[:, back[:, None], back])
             sd = np.sqrt(np.diagonal(cov[0]))
-            error = max((spread(mean) / sd).max(), (spread(cov) / np.outer(sd, sd)).max())
+            error = max((spread(mean) / sd).max(), (spread(cov) / (sd[:, None] * sd)).max())
             scored.append(((mean[0], cov[0]), error if error >= 0 else np.inf))
+        if scored[-1][1] > 4 * scored[0][1]:  # the plain estimate will not catch up
+            candidates = 1
         return min(scored, key=lambda candidate: candidate[1])
 
     return _sum_until(plan, (1 + 3 * d, 1 + d), judge, tol, 1.0)

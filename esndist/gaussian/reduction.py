@@ -17,9 +17,11 @@ def by_groups(
     ``index`` holds those coordinates, any marked in ``also``, the last, and at least one besides the last.
     """
     n, _, d = box.limits.shape
+    if d == 2 or (d == 3 and n == 1):  # less work than dropping a coordinate
+        return compute(slice(None), np.arange(d))
     finite = np.isfinite(box.limits)
     bounded = finite[:, LOWER] | finite[:, UPPER] if also is None else finite[:, LOWER] | finite[:, UPPER] | also
-    if d == 2 or np.count_nonzero(bounded) == bounded.size:
+    if np.count_nonzero(bounded) == bounded.size:
         return compute(slice(None), np.arange(d))
     bounded[:, -1] = True
     bounded[:, 0] |= ~bounded[:, :-1].any(axis=1)
