@@ -27,9 +27,7 @@ def prepared_python(extra):
     stamp, recipe = folder / f"installed{extra}.txt", f"{ROOT}\n{(ROOT / 'pyproject.toml').read_text()}"
     if not stamp.exists() or stamp.read_text() != recipe:
         print(f"Installing esndist{extra} into {folder}", flush=True)
-        subprocess.run(
-            [python, "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extra}"], check=True
-        )
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extra}"], check=True)
         stamp.write_text(recipe)
     return python
 

@@ -44,9 +44,7 @@ def engines():
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         rows = []
         for case in (CASES[f"p{p}-double"] for p in (1, 2, 3, 4, 5, 7, 10)):
-            cells = [
-                cell(case, run, TESN, case, method) for method in ("recurrence", "normal", "integration")
-            ]
+            cells = [cell(case, run, TESN, case, method) for method in ("recurrence", "normal", "integration")]
             rows.append([case["p"], *integral_counts(case), *cells])
         names = ["integrals: recurrence", "normal", "ms / error: recurrence", "normal", "integration"]
         table(["p", *names], rows)
@@ -89,9 +87,7 @@ def _best(call):
 
 def kernels():
     """The floor is the loop's count of arithmetic operations times the measured cost of a vectorised one."""
-    operation = {
-        kind: _best(lambda kind=kind: _multiply_adds(np.zeros(512, kind), 2000)) / 4.096e6 for kind in "df"
-    }
+    operation = {kind: _best(lambda kind=kind: _multiply_adds(np.zeros(512, kind), 2000)) / 4.096e6 for kind in "df"}
     nodes = _best(lambda: _panels(2000)) / 128e3
     packed = _vector_operations(legendre.panel_sums)
     rows = [["quadrature node", packed, f"{nodes:.1f}", f"{packed * operation['d']:.1f}"]]

@@ -34,7 +34,7 @@ def mean_and_cov(family, *given):
 
 def time_ours(case):
     family = getattr(esndist, case["family"])
-    seconds, result = median_time(mean_and_cov, lambda turn: [family, *arguments(case, 1e-3 * turn)])
+    seconds, result = median_time(mean_and_cov, lambda turn: [family, *arguments(case, 1e-3 * turn)], 0.15)
     return seconds, error(case, *result)
 
 
@@ -43,8 +43,9 @@ def time_mvn_moments(case):
         return None
     from mvn_moments import moments
 
-    seconds, result = median_time(moments, lambda turn: normal_problem(*arguments(case, 1e-3 * turn)))
-    return seconds, error(case, result.first, result.second - np.outer(result.first, result.first))
+    seconds, result = median_time(moments, lambda turn: normal_problem(*arguments(case, 1e-3 * turn)), 0.15)
+    mean = result.first / result.zeroth
+    return seconds, error(case, mean, result.second / result.zeroth - np.outer(mean, mean))
 
 
 def time_in_r(package, cases):
@@ -53,17 +54,13 @@ def time_in_r(package, cases):
         return f"matrix({numbers}, {len(value)})" if np.ndim(value) == 2 else numbers
 
     cases = [case for case in cases if case["p"] <= R_PEERS[package]]
-    names, lines = "mu Sigma lam tau a b mean Omega lower upper".split(), []
+    names, lines = ["mu", "Sigma", "lam", "tau", "a", "b", "mean", "Omega", "lower", "upper"], []
     for case in [cases[0], *cases]:  # the first call warms R up
         values = *arguments(case), *normal_problem(*arguments(case))
-        lines.append(
-            f"list({', '.join(f'{n} = {literal(v)}' for n, v in zip(names, values, strict=True))})\n"
-        )
+        lines.append(f"list({', '.join(f'{n} = {literal(v)}' for n, v in zip(names, values, strict=True))})\n")
     with tempfile.TemporaryDirectory() as folder:
         (problems := Path(folder) / "problems.R").write_text("".join(lines))
-        run = subprocess.run(
-            ["Rscript", HERE / "peers.R", package, problems], stdout=subprocess.PIPE, text=True
-        )
+        run = subprocess.run(["Rscript", HERE / "peers.R", package, problems], stdout=subprocess.PIPE, text=True)
     found = {}
     for case, line in zip(cases, run.stdout.splitlines()[1:], strict=False):
         (seconds, *numbers), p = map(float, line.split()), case["p"]
@@ -75,10 +72,9 @@ def moments():
     cases = [case for case in CASES.values() if case["group"] == "ordinary" and case["p"] > 1]
     runs = {"esndist": {}, "mvn-moments": {}}
     for case in cases:
-        runs["esndist"][case["name"]], runs["mvn-moments"][case["name"]] = (
-            time_ours(case),
-            time_mvn_moments(case),
-        )
+        rounds = [(time_ours(case), time_mvn_moments(case)) for _ in range(5)]  # alternating, as machines drift
+        for found, results in zip(runs.values(), zip(*rounds, strict=True), strict=True):
+            found[case["name"]] = results[0] and sorted(results)[2]
     runs |= {package: time_in_r(package, cases) for package in R_PEERS if shutil.which("Rscript")}
     runs, rows = {peer: found for peer, found in runs.items() if any(found.values())}, []
     for case in cases:
@@ -200,9 +196,7 @@ def startup():
         with tempfile.TemporaryDirectory() as folder:
             timer = f"import time; start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
             return float(
-                subprocess.check_output(
-                    [sys.executable, "-c", timer], env=os.environ | {"NUMBA_CACHE_DIR": folder}
-                )
+                subprocess.check_output([sys.executable, "-c", timer], env=os.environ | {"NUMBA_CACHE_DIR": folder})
             )
 
     rows, peer = [], seconds("import scipy.stats")
@@ -233,5 +227,5 @@ if __name__ == "__main__":
     warnings.simplefilter("error", esndist.AccuracyWarning)
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     for section in sys.argv[1:] or SECTIONS:
-        print(f"## {section}\n")
+        print(f"\n## {section}\n")
         SECTIONS[section]()

@@ -29,9 +29,7 @@ with np.printoptions(precision=9):
     print(f"mean {mean}\ncov\n{cov}\nmass {X.mass():.3e}, error {X.error_estimate():.0e} sd, {ms:.2f} ms\n")
 
 print("2. Quarterly US growth in percent, 1959-2009 (statsmodels' macrodata), when GDP falls")
-growth = (
-    100 * np.log(sm.datasets.macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]).diff().dropna()
-)
+growth = 100 * np.log(sm.datasets.macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]).diff().dropna()
 fit, fit_ms = timed(lambda: CensoredESN(growth).fit())
 falls = [0, np.inf, np.inf]
 (X, mean, cov), ms = timed(lambda: mean_and_cov(np.asarray(fit.beta)[0], fit.Sigma, fit.lam, b=falls))

@@ -72,9 +72,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--nrep", type=int, default=1000, help="data sets; default 1000")
     parser.add_argument("--n-jobs", type=int, help="processes; -1 for all")
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="of a Dask cluster, such as tcp://127.0.0.1:8786"
-    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, such as tcp://127.0.0.1:8786")
     arguments = parser.parse_args()
     if arguments.nrep < 1:
         parser.error("--nrep must be at least 1")

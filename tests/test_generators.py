@@ -47,9 +47,7 @@ def test_scipys_generic_checks(generator, shapes, monkeypatch):
     common_tests.check_named_args(generator, 0.5, shapes, (0, 1), methods)
     common_tests.check_meth_dtype(generator, shapes, methods)
     common_tests.check_private_entropy(generator, shapes, stats.rv_continuous)
-    basic.check_distribution_rvs(
-        generator.cdf, shapes, 0.01, generator.rvs(*shapes, size=2000, random_state=0)
-    )
+    basic.check_distribution_rvs(generator.cdf, shapes, 0.01, generator.rvs(*shapes, size=2000, random_state=0))
 
 
 @each
@@ -101,9 +99,7 @@ def test_parameters_match_the_frozen_classes(ours, frozen):
 
 @each
 def test_every_parameter_broadcasts(generator, shapes):
-    arrays = [
-        np.reshape([value, value + 0.3], (2,) + (1,) * i) for i, value in enumerate([*shapes, 0.0, 1.0])
-    ]
+    arrays = [np.reshape([value, value + 0.3], (2,) + (1,) * i) for i, value in enumerate([*shapes, 0.0, 1.0])]
     grid = np.broadcast_arrays(*arrays)
     calls = [(name, (0.6,)) for name in AT_POINTS] + [
         ("moment", (3,)),
@@ -165,9 +161,7 @@ def test_expect():
 
 @each
 def test_make_distribution(generator, shapes):
-    named = {
-        name: [value, value + 0.2] for name, value in zip(generator.shapes.split(", "), shapes, strict=True)
-    }
+    named = {name: [value, value + 0.2] for name, value in zip(generator.shapes.split(", "), shapes, strict=True)}
     new, old = stats.make_distribution(generator)(**named), generator(**named)
     x = np.array([[0.3], [0.7], [-5.0], [np.nan]])
     for ours, theirs in (
@@ -178,9 +172,7 @@ def test_make_distribution(generator, shapes):
         ("iccdf", "isf"),
     ):
         assert_allclose(getattr(new, ours)(x), getattr(old, theirs)(x))
-    assert_allclose(
-        [new.mean(), new.variance(), new.skewness(), new.kurtosis() - 3], old.stats("mvsk"), rtol=1e-8
-    )
+    assert_allclose([new.mean(), new.variance(), new.skewness(), new.kurtosis() - 3], old.stats("mvsk"), rtol=1e-8)
     assert_allclose(new.entropy(), old.entropy())
     assert stats.kstest(old.cdf(new.sample(500, rng=0)).ravel(), "uniform").pvalue > 0.01
     broken = stats.make_distribution(generator)(**(named | {"lam": [shapes[0], np.nan]}))
@@ -193,9 +185,7 @@ def test_probplot_and_stats_fit(generator, shapes):
     assert_allclose(stats.probplot(x, shapes, generator)[1], [2, 5, 1], atol=0.2)
     bounds = {name: (value, value) for name, value in zip(generator.shapes.split(", "), shapes, strict=True)}
     search = lambda f, **options: optimize.differential_evolution(f, seed=0, tol=1e-6, **options)  # noqa: E731
-    found = stats.fit(
-        generator, x, bounds | {"lam": (-9, 9), "loc": (5, 5), "scale": (2, 2)}, optimizer=search
-    )
+    found = stats.fit(generator, x, bounds | {"lam": (-9, 9), "loc": (5, 5), "scale": (2, 2)}, optimizer=search)
     fixed = {f"f{name}": value for name, (value, _) in bounds.items() if name != "lam"}
     assert_allclose(found.params, generator.fit(x, floc=5, fscale=2, **fixed), atol=0.01)
 
@@ -248,13 +238,8 @@ def test_fit_beats_a_simplex_that_starts_at_the_truth(generator, truth, fixed, c
     found = generator.fit(data, **held)
     assert [found[names.index(name)] for name in fixed.split()] == list(held.values())
     with np.errstate(all="ignore"):
-        simplex = stats.rv_continuous.fit(
-            generator, data, *truth[:-2], loc=truth[-2], scale=truth[-1], **held
-        )
-    assert (
-        log_likelihood(generator, found, lower, upper)
-        > log_likelihood(generator, simplex, lower, upper) - 1e-3
-    )
+        simplex = stats.rv_continuous.fit(generator, data, *truth[:-2], loc=truth[-2], scale=truth[-1], **held)
+    assert log_likelihood(generator, found, lower, upper) > log_likelihood(generator, simplex, lower, upper) - 1e-3
 
 
 def test_fit_agrees_with_scipys_special_cases():

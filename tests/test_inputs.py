@@ -25,9 +25,7 @@ def read_only(value):
 
 
 def labelled(value, dtype):
-    return (pd.Series(value, NAMES) if np.ndim(value) == 1 else pd.DataFrame(value, NAMES, NAMES)).astype(
-        dtype
-    )
+    return (pd.Series(value, NAMES) if np.ndim(value) == 1 else pd.DataFrame(value, NAMES, NAMES)).astype(dtype)
 
 
 FORMS = {

@@ -43,9 +43,7 @@ def test_nothing_is_squeezed(family, event, batch):
     ]
     checks += [((2, 3, *batch, *event), X.rvs((2, 3))), ((0, *batch, *event), X.rvs(0))]
     if X.dim == 1:
-        checks += [
-            (batch + event, value) for value in (X.median(), X.isf(0.1), *X.interval(0.9), *X.stats("mvsk"))
-        ]
+        checks += [(batch + event, value) for value in (X.median(), X.isf(0.1), *X.interval(0.9), *X.stats("mvsk"))]
         checks += [(batch, X.entropy())]
     if family is TESN:
         checks += [(batch, X.mass()), (batch, X.marginal_pdf(0.5, 0))]
@@ -135,9 +133,7 @@ def test_many_dimensions_in_units_that_differ(p):
         (S + np.sqrt(np.linalg.det(S)) * np.eye(2)) / np.sqrt(np.trace(S) + 2 * np.sqrt(np.linalg.det(S)))
         for S in blocks
     ]
-    expected = np.einsum("kij,kj->ki", roots, lam.reshape(-1, 2)).ravel() * np.sqrt(
-        2 / np.pi / (1 + lam @ lam)
-    )
+    expected = np.einsum("kij,kj->ki", roots, lam.reshape(-1, 2)).ravel() * np.sqrt(2 / np.pi / (1 + lam @ lam))
     order = np.random.default_rng(0).permutation(p)
     mean = ESN(0, Sigma[np.ix_(order, order)], lam[order]).mean()
     assert_allclose(mean / sd[order], (expected / sd)[order], atol=1e-12)

@@ -21,10 +21,7 @@ INF = np.inf
 def mills_moment(u, power):
     u = mp.mpf(u)
     unit = 1 / (1 + u)
-    return (
-        mp.quad(lambda s: (s * unit) ** power * mp.exp(-u * s * unit - (s * unit) ** 2 / 2), [0, 4, 16, 90])
-        * unit
-    )
+    return mp.quad(lambda s: (s * unit) ** power * mp.exp(-u * s * unit - (s * unit) ** 2 / 2), [0, 4, 16, 90]) * unit
 
 
 @pytest.mark.parametrize(("kind", "tol", "reach"), [(np.float64, 2e-15, 690), (np.float32, 1e-6, 55)])
@@ -46,9 +43,7 @@ def test_special_functions_match_mpmath(kind, tol, reach):
 @pytest.mark.parametrize("n", range(1, MOST_NODES + 1, 7))
 def test_legendre_rules_are_exact_to_their_degree(n):
     powers = np.arange(2 * n)
-    assert_allclose(
-        NODES[n] ** powers[:, None] @ WEIGHTS[n], (powers % 2 == 0) * 2 / (powers + 1), atol=5e-15
-    )
+    assert_allclose(NODES[n] ** powers[:, None] @ WEIGHTS[n], (powers % 2 == 0) * 2 / (powers + 1), atol=5e-15)
 
 
 def test_lattices_fill_every_pair_of_coordinates_evenly():
@@ -77,9 +72,7 @@ def test_box_probability_with_one_common_factor(p, tol):
     b, sd = np.where(rng.random(p) < 0.3, INF, a + rng.uniform(0.5, 3, p)), np.sqrt(1 - load**2)
 
     def given(f):
-        return stats.norm.pdf(f) * np.prod(
-            special.ndtr((b - load * f) / sd) - special.ndtr((a - load * f) / sd)
-        )
+        return stats.norm.pdf(f) * np.prod(special.ndtr((b - load * f) / sd) - special.ndtr((a - load * f) / sd))
 
     expected = integrate.quad(given, -10, 10, epsabs=0, epsrel=1e-13, limit=200, points=[-2, 0, 2])[0]
     assert_allclose(ESN(0, np.outer(load, load) + np.diag(sd**2)).cdf(b, lower_limit=a), expected, rtol=tol)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import esndist
 from esndist import ESN, FESN, TESN
@@ -55,15 +56,23 @@ def test_the_same_bits_at_any_thread_count_and_from_many_threads(monkeypatch):
                 assert_array_equal(result.result(), expected)
 
 
+def test_the_same_bits_however_many_threads_blas_has():
+    results = []
+    for count in 1, 2:
+        with threadpool_limits(count, user_api="blas"):
+            before = threadpool_info()
+            results.append([ESN(0.1, np.eye(p) + 1, np.arange(p) / p).cov().tobytes() for p in (50, 130)])
+            assert threadpool_info() == before
+    assert results[0] == results[1]
+
+
 def test_a_bad_thread_setting_is_named(monkeypatch):
     monkeypatch.setenv("ESNDIST_NUM_THREADS", "all")
     with pytest.raises(ValueError, match="ESNDIST_NUM_THREADS must be a positive integer"):
         thread_count()
 
 
-@pytest.mark.parametrize(
-    ("method", "setting"), [pytest.param("fork", "3", marks=posix_only), ("spawn", None)]
-)
+@pytest.mark.parametrize(("method", "setting"), [pytest.param("fork", "3", marks=posix_only), ("spawn", None)])
 def test_workers_agree_with_their_parent_and_do_not_oversubscribe(tmp_path, method, setting):
     script = """
         import multiprocessing, sys, numpy as np
@@ -104,9 +113,7 @@ def test_a_read_only_install(tmp_path, home_is_writable):
         if folder.is_dir():
             (folder / "__pycache__").touch()  # a file in its place stops even root from writing there
     home.mkdir() if home_is_writable else home.touch()
-    process = start(
-        "-c", HALF_NORMAL, cwd=tmp_path, HOME=str(home), XDG_CACHE_HOME=None, NUMBA_CACHE_DIR=None
-    )
+    process = start("-c", HALF_NORMAL, cwd=tmp_path, HOME=str(home), XDG_CACHE_HOME=None, NUMBA_CACHE_DIR=None)
     value, path = output(process)
     assert (value, Path(path).parent) == ("0.797885", package.resolve())
     assert bool(list(tmp_path.rglob("*.nbc"))) == home_is_writable

@@ -23,7 +23,13 @@ def public_objects():
     """Every exported name, and the members that this package defines on them and on what they return."""
     from esndist.models import margins, prediction, profile, resampling, results
 
-    returned = [results.CensoredESNResults, resampling.Bootstrap, profile.Profile, prediction.Prediction, margins.MarginalEffects]
+    returned = [
+        results.CensoredESNResults,
+        resampling.Bootstrap,
+        profile.Profile,
+        prediction.Prediction,
+        margins.MarginalEffects,
+    ]
     owners = {name: getattr(esndist, name) for name in esndist.__all__} | {c.__name__: c for c in returned}
     for name, owner in owners.items():
         yield name, owner

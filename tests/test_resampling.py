@@ -19,9 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.
 @pytest.fixture(scope="module")
 def table():
     x = np.linspace(-1, 1, 150)
-    return pd.DataFrame(
-        {"x": x, "y": ESN(0.3 * x, 1.0, 4.0).rvs(random_state=0), "site": np.arange(150) // 5}
-    )
+    return pd.DataFrame({"x": x, "y": ESN(0.3 * x, 1.0, 4.0).rvs(random_state=0), "site": np.arange(150) // 5})
 
 
 def fit(table, formula="y ~ x", lam=0, **options):

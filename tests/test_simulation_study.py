@@ -23,8 +23,6 @@ def test_a_dask_cluster_gives_the_same_table(capsys, monkeypatch):
     ]
     local = {"host": "127.0.0.1", "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}  # its health page listens even so
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, scheduler_kwargs=scheduler, **local
-    ) as cluster:
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, scheduler_kwargs=scheduler, **local) as cluster:
         assert table("--scheduler", cluster.scheduler_address) == serial
         assert any(prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values())

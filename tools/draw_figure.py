@@ -20,9 +20,7 @@ def regression(ax):
     y = ESN(0.6 * x - 0.3, 1.5**2, lam=6.0).rvs(random_state=rng)
     exog, new = (np.column_stack([np.ones(len(values)), values]) for values in (x, grid))
     skew, tobit = (CensoredESN(y, exog, left=LIMIT, lam=lam).fit() for lam in ("free", 0))
-    ax.fill_between(
-        grid, *skew.get_distribution(new).interval(0.9), alpha=0.2, linewidth=0, label="skew-normal, 90%"
-    )
+    ax.fill_between(grid, *skew.get_distribution(new).interval(0.9), alpha=0.2, linewidth=0, label="skew-normal, 90%")
     ax.plot(
         grid,
         np.transpose(tobit.get_distribution(new).interval(0.9)),

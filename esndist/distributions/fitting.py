@@ -110,9 +110,7 @@ class Search:
         trial = dict.fromkeys(self.names, 1.0) | {"a": -np.inf, "b": np.inf} | given
         *shapes, loc, scale = (trial[name] for name in self.names)
         if not (self.generator._argcheck(*shapes) and math.isfinite(loc) and 0 < scale < np.inf):
-            raise ValueError(
-                f"the fixed values {given} are outside the range of {self.generator.name}'s parameters"
-            )
+            raise ValueError(f"the fixed values {given} are outside the range of {self.generator.name}'s parameters")
         return given
 
     def _scale_range(self) -> tuple[float, float]:
@@ -147,10 +145,7 @@ class Search:
         least, most = self.least - self.margin, self.most + self.margin
         if "loc" in u:
             below, above = p.get("a", -np.inf) * p["scale"], p.get("b", np.inf) * p["scale"]
-            low, high = (
-                most - above * (1 - 8 * EPS * np.sign(above)),
-                least - below * (1 + 8 * EPS * np.sign(below)),
-            )
+            low, high = (most - above * (1 - 8 * EPS * np.sign(above)), least - below * (1 + 8 * EPS * np.sign(below)))
             p["loc"] = _within(u["loc"], low, high, np.sinh(u["loc"]) - mean * p["scale"])
         if "c" in u:
             p["c"] = (self.mean + u["c"] - p["loc"]) / p["scale"] - mean
@@ -172,10 +167,7 @@ class Search:
             for kind, evaluate, ends in (exact, engine.log_density, 1), (~exact, engine.log_probability, 2):
                 if kind.any():
                     rows = np.arange(len(laws)).repeat(kind.sum()) if len(laws) > 1 else slice(None)
-                    points = (
-                        ((end[kind] - loc) / scale).reshape(-1, 1)
-                        for end in (cells.lower, cells.upper)[:ends]
-                    )
+                    points = (((end[kind] - loc) / scale).reshape(-1, 1) for end in (cells.lower, cells.upper)[:ends])
                     total += np.einsum(
                         "ij,j->i", evaluate(rows, *points).value.reshape(len(laws), -1), cells.share[kind]
                     )
@@ -191,9 +183,7 @@ class Search:
                 return 1e100, np.zeros(len(u))
             return losses[0], np.subtract(*losses[1:].reshape(2, -1)) / (2 * _STEP)
 
-        return minimize(
-            loss_and_gradient, start, jac=True, method="BFGS", options={"gtol": flat, "maxiter": steps}
-        )
+        return minimize(loss_and_gradient, start, jac=True, method="BFGS", options={"gtol": flat, "maxiter": steps})
 
     def _starts(self, cells: Cells) -> list[Array]:
         """The best point of each part of a grid, best first.
@@ -214,9 +204,7 @@ class Search:
             lam, tau, c = (u.get(name, 0.0) for name in ("lam", "tau", "c"))
             starts.setdefault((lam > 0, abs(lam) < 2 and tau == 0, tau, c < 0 if lam else c), grid[row])
         if not starts:
-            raise ValueError(
-                f"data has values outside every support that the fixed values {self.given} allow"
-            )
+            raise ValueError(f"data has values outside every support that the fixed values {self.given} allow")
         return list(starts.values())
 
     def _public(self, coordinates: Array) -> dict[str, float]:
@@ -235,9 +223,7 @@ class Search:
     def best(self) -> tuple[dict[str, float], bool]:
         """The parameters at the highest point found, and whether the likelihood is level there."""
         if self.is_constant and "scale" in self.free and "loc" in self.free:
-            raise ValueError(
-                "data has only one distinct value, which determines no scale; fix it with fscale"
-            )
+            raise ValueError("data has only one distinct value, which determines no scale; fix it with fscale")
         few = self.cells.thinned()
         starts = self._starts(few)
         if not self.free:

@@ -57,9 +57,7 @@ class _Generator(rv_continuous):
         self.vecentropy = self._entropy  # scipy's own is a Python loop
 
     def _shape_info(self) -> list[_ShapeInfo]:
-        return [
-            _ShapeInfo(name, False, (-np.inf, np.inf), (name == "a", name == "b")) for name in self._NAMES
-        ]
+        return [_ShapeInfo(name, False, (-np.inf, np.inf), (name == "a", name == "b")) for name in self._NAMES]
 
     @classmethod
     @lru_cache(maxsize=32)
@@ -83,9 +81,7 @@ class _Generator(rv_continuous):
         rows = (np.broadcast_to(value, shape)[valid] for value in shapes)
         return self._FROZEN._of_engine(self._engine(*rows)), valid
 
-    def _call(
-        self, method: str, points: list[Any], args: tuple[Any, ...], named: dict[str, Any], *extra: Any
-    ) -> Any:
+    def _call(self, method: str, points: list[Any], args: tuple[Any, ...], named: dict[str, Any], *extra: Any) -> Any:
         """A method of the frozen class, broadcast over its points and the shapes; NaN for an invalid law."""
         shapes = self._shapes(args, named)
         shape = np.broadcast_shapes(*map(np.shape, [*points, *shapes]))
@@ -129,9 +125,7 @@ class _Generator(rv_continuous):
         return self._call("moment", [], args, named, n)
 
     def _stats(self, *args: Any, moments: str = "mv", **named: Any) -> tuple[Any, ...]:
-        return tuple(
-            self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk"
-        )
+        return tuple(self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk")
 
     def _rvs(self, *args: Any, size: tuple[int, ...], random_state: Any, **named: Any) -> Any:
         shapes = self._shapes(args, named)
@@ -193,9 +187,7 @@ class _Generator(rv_continuous):
         array([ 3.,  0., 10.,  2.])
         """
         keys = {"floc": "loc", "fscale": "scale"}
-        keys |= {
-            key: name for i, name in enumerate(self._NAMES) for key in (f"f{i}", f"f{name}", f"fix_{name}")
-        }
+        keys |= {key: name for i, name in enumerate(self._NAMES) for key in (f"f{i}", f"f{name}", f"fix_{name}")}
         kwds = {key: value for key, value in kwds.items() if not (key in keys and value is None)}
         fixed = {keys[key]: value for key, value in kwds.items() if key in keys}
         settled = False

@@ -12,7 +12,7 @@ from .truncation import Estimate, Point, Truncation
 
 _NUMBERS_A_PIECE = 2**18
 _NEGLIGIBLE = -100.0  # the log mass of a piece that cannot change a mean or a covariance
-_PIECE_TOLERANCE = 1e-12
+_PIECE_TOLERANCE = 2e-11
 
 
 def _orthant(law: Parameters, signs: Array, split: Mask | bool, tol: float) -> Truncation:
@@ -27,12 +27,15 @@ def _wrong_side(law: Parameters, signs: Array, split: Mask | bool, method: str) 
     The error is weighted by the mass.
     """
     (n, p), piece = signs.shape, _orthant(law, -signs, split, _PIECE_TOLERANCE)
-    log_mass = piece.log_mass().value
-    mass = np.where(log_mass < _NEGLIGIBLE, 0.0, np.exp(log_mass))
-    base, offset, cov, error = np.zeros((n, p)), np.zeros((n, p)), np.zeros((n, p, p)), np.zeros(n)
-    if len(rows := np.flatnonzero(mass)):
+    log_peak = piece.centred.log_peak - piece.selection.moments()[0]  # the log mass is at most this
+    (base, offset), (mass, error), cov = np.zeros((2, n, p)), np.zeros((2, n)), np.zeros((n, p, p))
+    if len(rows := np.flatnonzero(~(log_peak < _NEGLIGIBLE))):
         piece = piece if len(rows) == n else piece.take(rows)
-        (base[rows], offset[rows]), cov[rows], error[rows] = truncated.mean_and_cov(piece, method)
+        if method in ("auto", "integration"):
+            log_total, moments = truncated.integrated(piece)
+        else:
+            log_total, moments = piece.log_total.value, truncated.mean_and_cov(piece, method)
+        mass[rows], ((base[rows], offset[rows]), cov[rows], error[rows]) = np.exp(log_peak[rows] + log_total), moments
     return mass, _turned(Moments(Point(base, offset), cov, mass * error), signs)
 
 

@@ -44,10 +44,10 @@ def _closed_form(truncation: Truncation) -> Moments:
     return Moments(Point(base, offset + mean[:, None] * delta), cov, error)
 
 
-def _one_pass(truncation: Truncation) -> Moments:
+def _one_pass(truncation: Truncation) -> tuple[Array, Moments]:
     (base, offset), tol = truncation.mode, _working_tolerance(truncation.tol, truncation.truncated)
-    _, (mean, cov, error) = summarise(truncation.centred.box, truncation.p, tol)
-    return Moments(Point(base, offset + mean), cov, error)
+    log_total, (mean, cov, error) = summarise(truncation.centred.box, truncation.p, tol)
+    return log_total, Moments(Point(base, offset + mean), cov, error)
 
 
 def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
@@ -59,7 +59,7 @@ def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
         nudge = EPS * random.uniform(-2, 2, (p + 3, p))
         slant = law.slant + nudge[p] * np.linalg.norm(law.slant, axis=1, keepdims=True)
         scale, root, tau = (law.scale * (1 + nudge[p + 1]), law.root + np.tril(nudge[:p]), law.tau * (1 + nudge[-1, 0]))
-        other = _one_pass(
+        _, other = _one_pass(
             Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
         )
         moved = np.abs(moments.mean.from_data(other.mean.base, law.scale) + other.mean.offset) - unavoidable
@@ -68,16 +68,19 @@ def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
     return 2 * worst
 
 
-def _integrated(truncation: Truncation) -> Moments:
-    """One pass of quadrature. Where a bound on its rounding errors would spoil the tolerance, they are measured."""
-    mean, cov, error = _one_pass(truncation)
+def integrated(truncation: Truncation) -> tuple[Array, Moments]:
+    """One pass of quadrature: the log integral that `summarise` gives, and the moments.
+
+    Where a bound on the rounding errors would spoil the tolerance, they are measured instead.
+    """
+    log_total, (mean, cov, error) = _one_pass(truncation)
     rounding = rounding_errors(truncation.selection, truncation.centred, cov)
     if np.count_nonzero(doubtful := error + rounding > truncation.tol):
         rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
         if len(rows):
             observed = _observed_rounding(truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows]))
             rounding[rows] = np.minimum(rounding[rows], observed)
-    return Moments(mean, cov, error + rounding)
+    return log_total, Moments(mean, cov, error + rounding)
 
 
 def mean_and_cov(truncation: Truncation, method: str) -> Moments:
@@ -85,7 +88,7 @@ def mean_and_cov(truncation: Truncation, method: str) -> Moments:
     if method == "auto" and not truncation.truncated:
         return _closed_form(truncation)
     if method in ("auto", "integration"):
-        return _integrated(truncation)
+        return integrated(truncation)[1]
     if method == "normal":
         summary: Summary = normal_summary(truncation, Ledger(truncation.tol))
     else:

@@ -83,7 +83,7 @@ class Parameters(NamedTuple):
         return Parameters(self.loc.reshape(-1, 1), scale, np.ones((1, 1, 1)), slant, tau)
 
     def pairs(self, rows: Ints, index: Ints) -> "Parameters":
-        """The bivariate marginals of these rows, each of the two coordinates in its row of ``index``, with a shared Sigma."""
+        """For a shared Sigma, the marginal of each of these rows on the two coordinates in its row of ``index``."""
         p = self.loc.shape[1]
         joint = np.zeros((len(rows), 3, p + 1))
         joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.root[0, index], self.slant[0], 1.0

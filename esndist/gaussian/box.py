@@ -175,7 +175,7 @@ def _centre_rows(
 
 
 def centre(box: Box) -> Centred:
-    """The same integrals with the origin moved to each one's mode. ``log_peak`` and ``noise`` are NaN if none was found."""
+    """The same integrals with the origin moved to each one's mode. NaN in ``log_peak`` marks a failure."""
     n, _, d = box.limits.shape
     limits, mode, log_peak, noise = np.empty((n, 4, d)), np.empty((n, d)), np.empty(n), np.empty((n, 2, d))
 

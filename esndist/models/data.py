@@ -24,11 +24,7 @@ class Data:
 
     def kinds(self) -> dict[str, np.ndarray]:
         """A mask of the cells of each kind."""
-        has_lower, has_upper, exact = (
-            np.isfinite(self.lower),
-            np.isfinite(self.upper),
-            self.lower == self.upper,
-        )
+        has_lower, has_upper, exact = (np.isfinite(self.lower), np.isfinite(self.upper), self.lower == self.upper)
         return {
             "exact": exact,
             "left": has_upper & ~has_lower,

@@ -63,10 +63,7 @@ def _improved(function: Callable[[float], float], start: float) -> float:
     """The maximum of `function` near `start`, and never a worse point."""
     centre = math.asinh(start)
     found = minimize_scalar(
-        lambda u: -function(math.sinh(u)),
-        bounds=(centre - 1, centre + 1),
-        method="bounded",
-        options={"xatol": 1e-7},
+        lambda u: -function(math.sinh(u)), bounds=(centre - 1, centre + 1), method="bounded", options={"xatol": 1e-7}
     )
     return math.sinh(found.x) if -found.fun > function(start) else start
 

@@ -177,10 +177,7 @@ def _unfinished(search: Search, path: Path, steepest: str) -> Verdict:
     if path.budget == 0:
         cause, remedy = f"within maxiter={search.options.maxiter}", "Raise maxiter"
     else:
-        cause, remedy = (
-            "because no step raises the likelihood further",
-            "Try other start_params or a looser tol",
-        )
+        cause, remedy = ("because no step raises the likelihood further", "Try other start_params or a looser tol")
     if search.shape.tau is None:
         remedy += ", or fix tau"
     if search.shape.lam is None and search.options.penalty is None:

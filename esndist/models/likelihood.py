@@ -128,13 +128,7 @@ def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator
 
 
 def _box_moments(
-    loc: np.ndarray,
-    root: np.ndarray,
-    slant: np.ndarray,
-    tau: np.ndarray,
-    a: np.ndarray,
-    b: np.ndarray,
-    tol: float,
+    loc: np.ndarray, root: np.ndarray, slant: np.ndarray, tau: np.ndarray, a: np.ndarray, b: np.ndarray, tol: float
 ) -> LatentMoments:
     """`latent_moments`, with ``e = V - tau - slant @ z`` in the place of `V`."""
     box = latent_moments(loc, root, slant, tau, a, b, tol)

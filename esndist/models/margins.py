@@ -14,11 +14,7 @@ from .layout import Layout
 from .prediction import Law, jacobian, location_slope, new_rows, predicted, split_invalid, wald_interval
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_CENTRES: dict[str, Callable[[np.ndarray], float]] = {
-    "mean": np.mean,
-    "median": np.median,
-    "zero": lambda column: 0.0,
-}
+_CENTRES: dict[str, Callable[[np.ndarray], float]] = {"mean": np.mean, "median": np.median, "zero": lambda column: 0.0}
 
 
 class MarginalEffects:

@@ -80,12 +80,7 @@ class CensoredESN(LikelihoodModel):
         tau: float | str = 0.0,
         missing: str = "raise",
     ) -> None:
-        censoring = {
-            "left": left,
-            "right": right,
-            "left_censored": left_censored,
-            "right_censored": right_censored,
-        }
+        censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         data = from_limits(endog, exog, censoring, missing)
         self._set_up(data, checked_shape(lam, tau, data.ynames))
 
@@ -166,12 +161,7 @@ class CensoredESN(LikelihoodModel):
         if not isinstance(formula, str):
             raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
         frame = formulas.as_frame(data, "data")
-        censoring = {
-            "left": left,
-            "right": right,
-            "left_censored": left_censored,
-            "right_censored": right_censored,
-        }
+        censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         if subset is not None:
             frame, censoring = formulas.restricted(frame, censoring, subset)
         if isinstance(eval_env, int):

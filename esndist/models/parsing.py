@@ -36,9 +36,7 @@ _BELOW, _ABOVE = r"<=?|=<|less than|below", r">=?|=>|(?:greater|more) than|above
 _NUMBER = r"[-+]? ?[.,]?[0-9](?:[0-9.,']| (?=[0-9]))*(?:(?:e| ?[x*] ?10\^)[-+]?[0-9]+)?"
 _SINGLE = re.compile(rf"(?:(?P<below>{_BELOW})|(?P<above>{_ABOVE})|=)?\s*(?P<number>{_NUMBER})")
 _RANGE = re.compile(rf"({_NUMBER})\s*(?:-|to)\s*({_NUMBER})")
-_NONDETECT = re.compile(
-    rf"(?:{_WORD})(?:\s*\(\s*(?:{_BELOW})?\s*({_NUMBER})\s*\)|\s*(?:{_BELOW})\s*({_NUMBER}))?"
-)
+_NONDETECT = re.compile(rf"(?:{_WORD})(?:\s*\(\s*(?:{_BELOW})?\s*({_NUMBER})\s*\)|\s*(?:{_BELOW})\s*({_NUMBER}))?")
 
 
 def _number(text: str, decimal: str) -> float:
@@ -55,8 +53,7 @@ def _number(text: str, decimal: str) -> float:
     if not (whole + fraction).isdecimal():
         if digits.count(other) == 1 and decimal not in digits.partition(other)[2]:
             raise ValueError(
-                f"it seems to have {other!r} as its decimal mark. Pass decimal={other!r}, "
-                "and use one mark throughout"
+                f"it seems to have {other!r} as its decimal mark. Pass decimal={other!r}, and use one mark throughout"
             )
         raise ValueError("its digits are not grouped in threes. Remove the separators")
     if math.isinf(value := float(f"{sign}{whole}.{fraction}e{power}")):
@@ -128,13 +125,9 @@ def _limits(limit: Any, values: Any, n: int, p: int) -> np.ndarray:
 def _place(values: Any, row: int, column: int, ndim: int) -> str:
     labelled = isinstance(values, pd.Series | pd.DataFrame)
     labels = (
-        [axis.tolist()[i] for axis, i in zip(values.axes, (row, column), strict=False)]
-        if labelled
-        else [row, column]
+        [axis.tolist()[i] for axis, i in zip(values.axes, (row, column), strict=False)] if labelled else [row, column]
     )
-    return ", ".join(
-        f"{axis} {label!r}" for axis, label in zip(("row", "column")[: ndim or 1], labels, strict=False)
-    )
+    return ", ".join(f"{axis} {label!r}" for axis, label in zip(("row", "column")[: ndim or 1], labels, strict=False))
 
 
 def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tuple[Any, Any]:
@@ -175,9 +168,7 @@ def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tup
     cells = _cells(values)
     n, p = (*cells.shape, 1, 1)[:2]
     limits, ends = _limits(limit, values, n, p).ravel(), np.empty((cells.size, 2))
-    read = cache(
-        lambda text: _text(text if isinstance(text, str) else text.decode("utf-8", "replace"), decimal)
-    )
+    read = cache(lambda text: _text(text if isinstance(text, str) else text.decode("utf-8", "replace"), decimal))
     for i, cell in enumerate(cells.flat):
         try:
             low, high = read(cell) if isinstance(cell, str | bytes) else _other(cell)
@@ -187,17 +178,11 @@ def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tup
         except (ValueError, OverflowError) as error:
             shown = repr(str(cell) if isinstance(cell, str) else cell)
             shown = shown if len(shown) < 60 else f"{shown[:60]}..."
-            raise ValueError(
-                f"cannot read {shown} in {_place(values, *divmod(i, p), cells.ndim)}: {error}."
-            ) from None
+            raise ValueError(f"cannot read {shown} in {_place(values, *divmod(i, p), cells.ndim)}: {error}.") from None
         ends[i] = low, high
     lower, upper = (end.copy().reshape(cells.shape)[()] for end in ends.T)
     if isinstance(values, pd.Series):
-        return pd.Series(lower, values.index, name=values.name), pd.Series(
-            upper, values.index, name=values.name
-        )
+        return pd.Series(lower, values.index, name=values.name), pd.Series(upper, values.index, name=values.name)
     if isinstance(values, pd.DataFrame):
-        return pd.DataFrame(lower, values.index, values.columns), pd.DataFrame(
-            upper, values.index, values.columns
-        )
+        return pd.DataFrame(lower, values.index, values.columns), pd.DataFrame(upper, values.index, values.columns)
     return lower, upper

@@ -38,9 +38,7 @@ def _quantile_plot(ax: "Axes", residuals: np.ndarray, kinds: dict[str, np.ndarra
     expected = ndtri((np.arange(1, n + 1) - 0.3175) / (n + 0.365))  # Filliben's medians
     ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 400)))
     low, high = ndtri(betaincinv(ranks + 1, n - ranks, [[0.025], [0.975]]))
-    band = ax.fill_between(
-        expected[ranks], low, high, color="0.88", linewidth=0, label="95% pointwise envelope"
-    )
+    band = ax.fill_between(expected[ranks], low, high, color="0.88", linewidth=0, label="95% pointwise envelope")
     ax.plot(expected[[0, -1]], expected[[0, -1]], **_GUIDE)
     _marked(ax, expected[residuals.argsort().argsort()], residuals, kinds)
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
@@ -70,14 +68,7 @@ def diagnostics(results: Any, fig: "Figure | None" = None, random_state: Any = N
         _marked(ax, fitted[seen, j] if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
         ax.set(xlabel="fitted mean" if varies else "row", ylabel="quantile residual")
         ax.set_ymargin(0.17)
-        ax.legend(
-            loc="upper center",
-            ncols=4,
-            fontsize="small",
-            handletextpad=0,
-            columnspacing=0.8,
-            borderaxespad=0.2,
-        )
+        ax.legend(loc="upper center", ncols=4, fontsize="small", handletextpad=0, columnspacing=0.8, borderaxespad=0.2)
 
     ax = fig.add_subplot(grid[:, 2], title="Likelihood trace" + " (not converged)" * (not results.converged))
     ax.plot(results.llf_history, marker=".")

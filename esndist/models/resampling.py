@@ -98,9 +98,7 @@ def _attempt(task: Callable[[np.random.Generator], tuple[Any, list[Any]]], seed:
     return value, fits[0].mle_retvals["status"], ""
 
 
-def _repeat(
-    task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any, title: str
-) -> list[Replicate]:
+def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any, title: str) -> list[Replicate]:
     """Each replicate has a stream of its own, so that it does not matter where or when it runs."""
     if isinstance(nrep, bool) or not isinstance(nrep, Integral) or nrep < 1:
         raise ValueError(f"nrep must be a positive integer, not {nrep!r}.")
@@ -125,9 +123,7 @@ def _failures(replicates: list[Replicate]) -> str:
 
 def _warn_if_dependent(results: Any) -> None:
     if results.cov_type in ("cluster", "HAC"):
-        message = (
-            f"the replicates treat rows as independent, although the fit has cov_type={results.cov_type!r}."
-        )
+        message = f"the replicates treat rows as independent, although the fit has cov_type={results.cov_type!r}."
         warnings.warn(message, ValueWarning, stacklevel=4)
 
 
@@ -141,9 +137,7 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
     """Draw rows with replacement, each with its limits and covariates, and fit from the usual starts."""
     _warn_if_dependent(results)
     replicates = _repeat(partial(_resampled, _portable(results)), nrep, n_jobs, random_state, "bootstrap")
-    values = np.array(
-        [np.full(len(results.params), np.nan) if row is None else row for row, _, _ in replicates]
-    )
+    values = np.array([np.full(len(results.params), np.nan) if row is None else row for row, _, _ in replicates])
     status, model = np.array([status for _, status, _ in replicates]), results.model
     found = Bootstrap(values, status, None if model._data.index is None else list(model.exog_names))
     if found.n_failed:
@@ -167,13 +161,7 @@ def _simulated(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[fl
 
 
 def simulated_lr_pvalue(
-    full: Any,
-    restricted: Any,
-    statistic: float,
-    nrep: int,
-    *,
-    n_jobs: int | None = None,
-    random_state: Any = None,
+    full: Any, restricted: Any, statistic: float, nrep: int, *, n_jobs: int | None = None, random_state: Any = None
 ) -> float:
     """The share of data sets from `restricted`, counting the real one, whose ratio is at least `statistic`.
 

@@ -119,12 +119,7 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
         return model._fit(self._options, start_params)
 
     def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
     ) -> Any:
         """The covariance of `params`, or of linear functions of them, as in statsmodels.
 

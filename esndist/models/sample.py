@@ -35,12 +35,7 @@ class Sample:
     """
 
     def __init__(
-        self,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        exog: np.ndarray,
-        ynames: Sequence[str],
-        xnames: Sequence[str],
+        self, lower: np.ndarray, upper: np.ndarray, exog: np.ndarray, ynames: Sequence[str], xnames: Sequence[str]
     ) -> None:
         self.n, self.p = lower.shape
         self.k = exog.shape[1]

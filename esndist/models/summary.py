@@ -16,11 +16,7 @@ _WIDTH = 78
 
 
 def summarise(
-    results: "CensoredESNResults",
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
+    results: "CensoredESNResults", yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
 ) -> Summary:
     model, penalty = results.model, results.mle_settings["penalty"]
     data, shape = model._data, model._shape
@@ -34,10 +30,7 @@ def summarise(
     left = [
         ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
         ("Errors:", [family]),
-        (
-            "Method:",
-            [("penalised ML" if penalty else "ML") + f", {results.mle_settings['optimizer'].upper()}"],
-        ),
+        ("Method:", [("penalised ML" if penalty else "ML") + f", {results.mle_settings['optimizer'].upper()}"]),
         ("Converged:", [str(results.converged)]),
         ("Iterations:", [str(results.mle_retvals["iterations"])]),
         ("Covariance Type:", [results.cov_type]),
@@ -52,12 +45,7 @@ def summarise(
     ]
     summary = Summary()
     summary.add_table_2cols(
-        results,
-        gleft=left,
-        gright=right,
-        yname=yname,
-        xname=names,
-        title=title or "Censored ESN Regression Results",
+        results, gleft=left, gright=right, yname=yname, xname=names, title=title or "Censored ESN Regression Results"
     )
     summary.add_table_params(results, yname=yname, xname=names, alpha=alpha, use_t=False)
     kinds = data.kinds()
