@@ -115,6 +115,14 @@ def test_a_named_method_runs_and_warns_where_it_cancels(method):
         assert X.cov(method=method) != pytest.approx(X.cov(), rel=1e-7)
 
 
+def test_an_uncertain_mean_does_not_cast_doubt_on_central_moments():
+    Sigma = [[2.616498813066894, 1.7788340418771922], [1.7788340418771922, 1.2093453266723357]]
+    X = TESN([-0.65, 1.26], Sigma, [-1.31, 0], -1e4, [-2.5, 3.77], [INF, 3.77 + 1e-10], tol=1e-10)
+    with pytest.warns(AccuracyWarning):
+        variance = X.var()[0]
+    assert_allclose(X.moment([2, 0], central=True), variance, rtol=1e-9)
+
+
 def test_two_hundred_dimensions():
     a = np.linspace(-2, 1, 200)
     Sigma = np.kron(np.eye(100), [[1, 0.6], [0.6, 1]])

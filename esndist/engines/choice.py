@@ -60,7 +60,25 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
             table[rows], error[rows] = truncated.scaled_moments(part, *problem)
     # An error in the mean moves a moment in proportion to its order, and one about a far origin hardly at all.
     reach = np.where(powers[1] > 0, np.sqrt(moments.variance()) / unit, 0.0).max(axis=1)
-    return Estimate(table, error + moments.error * reach * min(0.4 * powers[1].sum(), 5.0)), unit
+    growth = reach * min(0.4 * powers[1].sum(), 5.0)
+    moved = moments.error * growth
+    if central and isinstance(engine, Truncation) and engine.p <= 3 and method in ("auto", "integration"):
+        # Here only rounding can spoil a mean. It often moves the law as a whole, and so no central moment.
+        doubtful = np.flatnonzero((moments.error > engine.tol) & (moved < np.inf))
+        for some in slices(len(doubtful), _NUMBERS_A_PIECE // size):
+            index = doubtful[some]
+            observed = _observed_rounding(engine.take(index), table[index], unit[index], powers, method)
+            moved[index] = np.minimum(moved[index], observed + engine.tol * growth[index])
+    return Estimate(table, error + moved), unit
+
+
+def _observed_rounding(truncation: Truncation, table: Array, unit: Array, powers: Ints, method: str) -> Array:
+    """How far a table of central moments moves, relative to its size, when the problem is nudged."""
+    others = (
+        truncated.scaled_moments(other, truncated.mean_and_cov(other, "auto").mean, unit, powers, method).value
+        for other in truncated.nudged(truncation)
+    )
+    return np.asarray(2 * np.max([np.abs(other - table) / np.maximum(np.abs(table), 1.0) for other in others], (0, 2)))
 
 
 def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:

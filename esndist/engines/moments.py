@@ -1,6 +1,7 @@
 """Means, covariances and product moments of truncated laws, and the choice of method."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -50,18 +51,21 @@ def _one_pass(truncation: Truncation) -> tuple[Array, Moments]:
     return log_total, Moments(Point(base, offset + mean), cov, error)
 
 
-def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
-    """How far the moments move when the parameters move by their own rounding errors, in a few fixed directions."""
-    law, (n, p), random = truncation.law, truncation.a.shape, np.random.RandomState(0)
-    sd, worst = np.sqrt(moments.variance()), np.zeros(n)
-    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, law.scale))) / law.scale
+def nudged(truncation: Truncation) -> Iterator[Truncation]:
+    """The problem with its parameters moved by their own rounding errors, in a few fixed directions."""
+    law, p, random = truncation.law, truncation.p, np.random.RandomState(0)
     for _ in range(4):
         nudge = EPS * random.uniform(-2, 2, (p + 3, p))
         slant = law.slant + nudge[p] * np.linalg.norm(law.slant, axis=1, keepdims=True)
-        scale, root, tau = (law.scale * (1 + nudge[p + 1]), law.root + np.tril(nudge[:p]), law.tau * (1 + nudge[-1, 0]))
-        _, other = _one_pass(
-            Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
-        )
+        scale, root, tau = law.scale * (1 + nudge[p + 1]), law.root + np.tril(nudge[:p]), law.tau * (1 + nudge[-1, 0])
+        yield Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
+
+
+def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
+    """How far the mean and covariance move when the problem is `nudged`."""
+    law, sd, worst = truncation.law, np.sqrt(moments.variance()), np.zeros(truncation.n)
+    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, law.scale))) / law.scale
+    for _, other in map(_one_pass, nudged(truncation)):
         moved = np.abs(moments.mean.from_data(other.mean.base, law.scale) + other.mean.offset) - unavoidable
         changed = np.abs(other.cov - moments.cov) / sd[:, :, None] / sd[:, None, :]
         worst = np.maximum(worst, np.maximum((moved / sd).max(axis=1), changed.max(axis=(1, 2))))
