@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import esndist
 from esndist import ESN, FESN, TESN
-from esndist.gaussian.threads import thread_count
+from esndist.runtime.threads import thread_count
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or permissions")
 HALF_NORMAL = "import esndist; print(esndist.ESN(0, 1, lam=1e6).mean().round(6), esndist.__file__)"
@@ -77,7 +77,7 @@ def test_workers_agree_with_their_parent_and_do_not_oversubscribe(tmp_path, meth
     script = """
         import multiprocessing, sys, numpy as np
         from esndist import TESN
-        from esndist.gaussian.threads import thread_count
+        from esndist.runtime.threads import thread_count
 
         def work(X):
             return X.var(), thread_count()

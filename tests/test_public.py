@@ -16,7 +16,7 @@ import esndist
 from esndist import ESN, FESN, TESN
 
 DATA, PACKAGE = Path(__file__).parent / "data", Path(esndist.__file__).parent
-LAYERS = ["gaussian", "engines", "distributions", "models"]
+LAYERS = ["runtime", "gaussian", "engines", "distributions", "models"]
 
 
 def public_objects():

@@ -16,11 +16,11 @@ from ..engines.moments import Moments
 from ..engines.parameters import Parameters
 from ..engines.truncation import Estimate, as_log_probability
 from ..exceptions import AccuracyWarning
-from ..gaussian.blas import reproducible
 from ..gaussian.box import Rows
-from ..gaussian.jit import Array
 from ..gaussian.points import MOST_DIMENSIONS
-from ..gaussian.threads import slices
+from ..runtime.blas import reproducible
+from ..runtime.jit import Array
+from ..runtime.threads import slices
 from . import inputs
 
 FORMAT = 1  # of pickles

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..engines.choice import default_tolerance
 from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
-from ..gaussian.jit import Array, Ints
+from ..runtime.jit import Array, Ints
 from . import inputs
 from .base import computes
 from .fesn import FESN

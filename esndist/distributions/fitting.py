@@ -14,9 +14,9 @@ from scipy.optimize import minimize
 from scipy.stats import CensoredData
 
 from ..engines.latent import selection_moments
-from ..gaussian.jit import Array
 from ..gaussian.special import EPS
-from ..gaussian.threads import slices
+from ..runtime.jit import Array
+from ..runtime.threads import slices
 from .base import quietly
 from .inputs import as_floats
 

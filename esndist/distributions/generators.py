@@ -13,7 +13,7 @@ from ..engines.choice import Engine, default_tolerance
 from ..engines.folding import Folding
 from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
-from ..gaussian.jit import Array
+from ..runtime.jit import Array
 from .base import quietly
 from .esn import ESN
 from .fesn import FESN

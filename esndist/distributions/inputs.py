@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..gaussian.draws import Random
-from ..gaussian.jit import Array, Ints
+from ..runtime.jit import Array, Ints
 
 MOST_ORDER = 150  # the moments of an exponential tail overflow soon after
 MOST_TABLE = 100_000

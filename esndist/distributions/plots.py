@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..gaussian.jit import Array
+from ..runtime.jit import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..engines.choice import default_tolerance
 from ..engines.truncation import Estimate, Truncation
 from ..gaussian.box import Rows
-from ..gaussian.jit import Array
+from ..runtime.jit import Array
 from . import inputs
 from .base import computes, warn_unless
 from .univariate import WithUnivariate

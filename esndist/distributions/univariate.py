@@ -10,7 +10,7 @@ from ..engines.expectations import entropies, expectation, skewness_and_kurtosis
 from ..engines.truncation import Estimate
 from ..engines.univariate import quantiles
 from ..gaussian.box import Rows
-from ..gaussian.jit import Array
+from ..runtime.jit import Array
 from . import inputs
 from .base import Distribution, computes, warn_unless
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..gaussian.blas import LARGE, one_thread
-from ..gaussian.jit import Array, Ints
-from ..gaussian.threads import for_each, interruptibly, slices
+from ..runtime.blas import LARGE, one_thread
+from ..runtime.jit import Array, Ints
+from ..runtime.threads import for_each, interruptibly, slices
 from . import folded_moments as folded
 from . import moments as truncated
 from .folding import Folding

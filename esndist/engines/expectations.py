@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER
-from ..gaussian.jit import Array
 from ..gaussian.legendre import NODES, WEIGHTS
-from ..gaussian.threads import slices
+from ..runtime.jit import Array
+from ..runtime.threads import slices
 from .choice import Engine, mean_and_cov, scaled_table
 from .folding import Folding
 from .moments import Moments

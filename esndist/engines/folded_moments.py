@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..gaussian.jit import Array, Ints, Mask
-from ..gaussian.threads import slices
+from ..runtime.jit import Array, Ints, Mask
+from ..runtime.threads import slices
 from . import moments as truncated
 from .folding import MOST_INTEGRAL_SIGNS, Folding, refuse_beyond, sign_rows
 from .moments import Moments

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..gaussian.box import Rows, shared_or
 from ..gaussian.draws import Random
-from ..gaussian.jit import Array, Ints
-from ..gaussian.threads import slices
+from ..runtime.jit import Array, Ints
+from ..runtime.threads import slices
 from .parameters import Parameters
 from .truncation import Estimate, Truncation
 

@@ -10,8 +10,8 @@ import numpy as np
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred
 from ..gaussian.density import half_line_moments
 from ..gaussian.elementary import select
-from ..gaussian.jit import Array, In1, In2, In3, Out1, Out2, Out3, kernel
 from ..gaussian.special import EPS
+from ..runtime.jit import Array, In1, In2, In3, Out1, Out2, Out3, kernel
 
 FARTHEST = 1e140  # standard deviations; a limit beyond it counts as infinite, and its square cannot overflow
 

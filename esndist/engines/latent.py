@@ -6,8 +6,8 @@ import numpy as np
 
 from ..gaussian.density import half_line_moments
 from ..gaussian.integrate import log_integral, summarise
-from ..gaussian.jit import Array
 from ..gaussian.strip import strip_moments
+from ..runtime.jit import Array
 from .parameters import Parameters
 from .truncation import Truncation
 

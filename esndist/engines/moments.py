@@ -9,9 +9,9 @@ import numpy as np
 from ..gaussian.box import shared_or
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
 from ..gaussian.integrate import Summary, product_moments, summarise
-from ..gaussian.jit import Array, Ints
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
+from ..runtime.jit import Array, Ints
 from .frames import rounding_errors
 from .normal_relation import normal_face, normal_summary
 from .parameters import Parameters

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gaussian.blas import LARGE, reproducible
 from ..gaussian.box import Rows, shared_or, triangular
 from ..gaussian.density import innovations
-from ..gaussian.jit import Array, Ints
-from ..gaussian.threads import interruptibly
+from ..runtime.blas import LARGE, reproducible
+from ..runtime.jit import Array, Ints
+from ..runtime.threads import interruptibly
 from .frames import Selection, selection_of
 from .roots import correlation_root, polar_rotation
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, triangular
 from ..gaussian.formulas import Face, Family, Ledger, NormalFace
-from ..gaussian.jit import Array
 from ..gaussian.special import LOG_SQRT_2PI
+from ..runtime.jit import Array
 from .frames import selection_box
 from .parameters import Parameters
 from .truncation import Point, Truncation, lazy

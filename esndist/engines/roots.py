@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from ..gaussian.jit import Array
 from ..gaussian.special import EPS
-from ..gaussian.threads import abandoned
+from ..runtime.jit import Array
+from ..runtime.threads import abandoned
 
 
 def correlation_root(Sigma: Array) -> tuple[Array, Array]:

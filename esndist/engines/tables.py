@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..gaussian.jit import Array
+from ..runtime.jit import Array
 
 WORTHWHILE = 1500  # points, above which building a table pays
 _PANELS, _DEGREE = 48, 14

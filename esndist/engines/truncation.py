@@ -9,7 +9,7 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred, Rows, centre
 from ..gaussian.density import log_density
 from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import ROUNDING, log_integral
-from ..gaussian.jit import Array, Mask
+from ..runtime.jit import Array, Mask
 from .frames import FARTHEST, Selection, anchors, selection_box
 from .parameters import Parameters
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
 from ..gaussian.density import normal_quantiles
-from ..gaussian.jit import Array
 from ..gaussian.strip import BELOW, FOLDED_ABOVE, FOLDED_BELOW, strip_quantiles
+from ..runtime.jit import Array
 from .choice import Engine
 from .folding import Folding
 from .moments import Moments

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import Array, In3, Index1, Ints, Out1, Out2, Out3, helper, kernel
+from ..runtime.jit import Array, In3, Index1, Ints, Out1, Out2, Out3, helper, kernel
+from ..runtime.threads import for_each, slices
 from .special import EPS
-from .threads import for_each, slices
 
 LOWER, UPPER, WIDTH, TILT = range(4)
 Rows = slice | Ints

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..runtime.jit import Array, In1, In2, Out1, Out2, kernel
 from .box import LOWER, TILT, Box
 from .elementary import log
-from .jit import Array, In1, In2, Out1, Out2, kernel
 from .special import LOG_SQRT_2PI, half_line, upper_quantile
 
 

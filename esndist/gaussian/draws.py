@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..runtime.jit import Array, In1, In3, Index1, Index2, Out2, Out3, kernel
+from ..runtime.threads import slices
 from .box import Box
 from .elementary import exp
-from .jit import Array, In1, In3, Index1, Index2, Out2, Out3, kernel
 from .proposal import plan, propose
-from .threads import slices
 
 Random = np.random.Generator | np.random.RandomState
 _UNIFORMS_A_ROUND = 2**17

@@ -9,8 +9,8 @@ from numba import float32, float64
 from numba.extending import intrinsic
 from numba.types import UniTuple
 
+from ..runtime.jit import inlined
 from . import coefficients
-from .jit import inlined
 
 _LOG2_HEAD = 0.693359375  # short, so that its multiples are exact
 _LOG2_REST = -2.1219444005469058e-4

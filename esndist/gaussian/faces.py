@@ -8,8 +8,8 @@ evaluation, and an edge as sharp as 1e-8 gets a panel of its own.
 
 import numpy as np
 
+from ..runtime.jit import Array, Ints, helper
 from .box import LOWER, TILT, UPPER, copy_factor, move
-from .jit import Array, Ints, helper
 from .legendre import MOST_NODES, node_count, sublevel
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..runtime.jit import Array, Ints
 from .box import LOWER, UPPER, WIDTH, Box, triangular
 from .integrate import Summary, log_integral
-from .jit import Array, Ints
 from .special import EPS, LOG_SQRT_2PI
 
 MOST_FACES = 100_000

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.jit import Array, Ints
 from .box import Box, Rows, centre
-from .jit import Array, Ints
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
 from .proposal import plan

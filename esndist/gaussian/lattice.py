@@ -10,13 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..runtime.jit import Array, In1, In2, Out2, helper, kernel, summing
+from ..runtime.threads import Result
 from .box import LOWER, TILT, UPPER
 from .elementary import by_precision, exp, like, select
-from .jit import Array, In1, In2, Out2, helper, kernel, summing
 from .points import Run, refine, spread
 from .proposal import PROPOSAL_TILT, Plan, add_rows, propose
 from .special import half_line, interval_moments
-from .threads import Result
 
 _BLOCK = 256
 _SINGLE_ERROR = 5e-6  # of the rule in single precision, on the boxes that may use it

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..runtime.jit import Array, helper, inlined, summing
 from .elementary import exp, select
-from .jit import Array, helper, inlined, summing
 from .special import half_line
 
 MOST_NODES = 64

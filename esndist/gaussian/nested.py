@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..runtime.jit import Array, In2, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
+from ..runtime.threads import abandoned, for_each, slices
 from .box import LOWER, TILT, WIDTH, Box
 from .elementary import exp
 from .faces import find_spans, lay_panels, prepare_faces, row_depth
-from .jit import Array, In2, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
 from .legendre import NODES, WEIGHTS, panel_sums
 from .special import LOG_SQRT_2PI, half_line
-from .threads import abandoned, for_each, slices
 
 # A path holds, at each level: the conditional centres of all coordinates, then these three numbers.
 _SPENT, _WEIGHT, _UNIT = -3, -2, -1

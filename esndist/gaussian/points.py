@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array
-from .threads import Result, abandoned, for_each, slices
+from ..runtime.jit import Array
+from ..runtime.threads import Result, abandoned, for_each, slices
 
 MOST_DIMENSIONS = 512
 # Primes about 1.4 apart, each one more than a product of small primes so that its FFT is fast.

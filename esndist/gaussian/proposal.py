@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, inlined, kernel
+from ..runtime.threads import for_each, slices
 from .box import LOWER, TILT, UPPER, Box, copy_factor, move
 from .elementary import by_precision, like, log, select
-from .jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, inlined, kernel
 from .special import LOG_SQRT_2PI, excess_moments, interval_moments, upper_quantile, upper_tail
-from .threads import for_each, slices
 
 PROPOSAL_TILT = 2  # takes the place of the widths in a plan's limits
 _THIN = 1e-5  # below this width, a difference of normal probabilities has lost too many digits

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.jit import Array, Ints, Mask
 from .box import LOWER, UPPER, Box, Rows
-from .jit import Array, Ints, Mask
 
 
 def by_groups(

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ..runtime.jit import inlined
 from . import coefficients
 from .elementary import by_precision, exp, like, log, polynomial, select
-from .jit import inlined
 
 EPS = 2.0**-52
 SQRT_2PI = math.sqrt(2 * math.pi)

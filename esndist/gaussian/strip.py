@@ -5,12 +5,12 @@ Every univariate result comes from here, at a few hundred nanoseconds a row.
 
 import numpy as np
 
+from ..runtime.jit import Array, In1, In3, Out2, helper, inlined, kernel
+from ..runtime.threads import for_each, slices
 from .box import LOWER, TILT, UPPER, WIDTH, Box
 from .elementary import select
-from .jit import Array, In1, In3, Out2, helper, inlined, kernel
 from .legendre import MOST_NODES, node_count, panel_sums, sublevel
 from .special import LOG_SQRT_2PI, half_line
-from .threads import for_each, slices
 
 BELOW, FOLDED_BELOW, FOLDED_ABOVE = range(3)  # the probabilities that can be inverted
 _ROWS_A_PIECE = 1024

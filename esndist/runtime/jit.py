@@ -36,6 +36,7 @@ Out3 = Annotated[Array, _array(numba.float64, 3)]
 Index1 = Annotated[Ints, _array(numba.int64, 1)]
 Index2 = Annotated[Ints, _array(numba.int64, 2)]
 
+CALLEE_FOLDERS = "runtime", "gaussian"  # a kernel calls only into these and its own file
 # Not full fastmath, which assumes that no limit is infinite.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
@@ -52,7 +53,8 @@ def _signature(function: Callable[..., Any], single: tuple[str, ...]) -> tuple[A
 @functools.cache
 def _source_digest() -> int:
     """Numba's cache does not notice a change in a callee's file, so every cache entry is named after all."""
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+    paths = (path for folder in CALLEE_FOLDERS for path in sorted((Path(__file__).parents[1] / folder).rglob("*.py")))
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 
 def inlined(function: Function) -> Function:
