@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import CensoredData
 
-from ..engines.latent import selection_moments
+from ..engines.selection import selection_moments
 from ..gaussian.special import EPS
 from ..runtime.jit import Array
 from ..runtime.threads import slices

@@ -1,7 +1,10 @@
 """Moments of either kind of engine, in pieces that bound the memory they take."""
 
+from functools import partial
+
 import numpy as np
 
+from ..gaussian.box import table_size
 from ..runtime.blas import LARGE, one_thread
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import for_each, interruptibly, slices
@@ -50,7 +53,7 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
     """Product moments of each coordinate over its root mean square; then that unit."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
     distance = 0.0 if central else moments.mean.standardised(engine.law.scale)
-    unit, size = np.hypot(distance, np.sqrt(moments.variance())), int(np.prod(powers[1] - powers[0] + 1))
+    unit, size = np.hypot(distance, np.sqrt(moments.variance())), table_size(powers)
     table, error = np.empty((engine.n, size)), np.empty(engine.n)
     for rows in slices(engine.n, _NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
         part, problem = engine.take(rows), (origin.take(rows), unit[rows], powers, method)
@@ -67,18 +70,10 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
         doubtful = np.flatnonzero((moments.error > engine.tol) & (moved < np.inf))
         for some in slices(len(doubtful), _NUMBERS_A_PIECE // size):
             index = doubtful[some]
-            observed = _observed_rounding(engine.take(index), table[index], unit[index], powers, method)
+            change = partial(truncated.change_in_central_table, table[index], unit[index], powers, method)
+            observed = truncated.observed_rounding(engine.take(index), change)
             moved[index] = np.minimum(moved[index], observed + engine.tol * growth[index])
     return Estimate(table, error + moved), unit
-
-
-def _observed_rounding(truncation: Truncation, table: Array, unit: Array, powers: Ints, method: str) -> Array:
-    """How far a table of central moments moves, relative to its size, when the problem is nudged."""
-    others = (
-        truncated.scaled_moments(other, truncated.mean_and_cov(other, "auto").mean, unit, powers, method).value
-        for other in truncated.nudged(truncation)
-    )
-    return np.asarray(2 * np.max([np.abs(other - table) / np.maximum(np.abs(table), 1.0) for other in others], (0, 2)))
 
 
 def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..gaussian.box import table_size
 from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import slices
 from . import moments as truncated
@@ -90,7 +91,7 @@ def scaled_moments(folding: Folding, origin: Point, unit: Array, powers: Ints, m
     law = folding.law if len(kept) == folding.p else folding.law.marginal(kept)
     base, offset, unit = (np.broadcast_to(part, (n, folding.p))[:, kept] for part in (*origin, unit))
     split, powers = split[kept], powers[:, kept]
-    total, error = np.zeros((n, np.prod(powers[1] - powers[0] + 1))), np.zeros(n)
+    total, error = np.zeros((n, table_size(powers))), np.zeros(n)
     for signs in sign_rows(np.arange(2**count), np.flatnonzero(split), len(kept)):
         turned = law._replace(loc=signs * law.loc, root=signs[:, None] * law.root * signs, slant=signs * law.slant)
         piece = _orthant(turned, np.ones((n, len(kept))), split, folding.tol)

@@ -1,12 +1,13 @@
 """Means, covariances and product moments of truncated laws, and the choice of method."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..gaussian.box import shared_or
+from ..gaussian.box import shared_or, table_size
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
 from ..gaussian.integrate import Summary, product_moments, summarise
 from ..gaussian.points import MOST_DIMENSIONS
@@ -45,31 +46,45 @@ def _closed_form(truncation: Truncation) -> Moments:
     return Moments(Point(base, offset + mean[:, None] * delta), cov, error)
 
 
-def _one_pass(truncation: Truncation) -> tuple[Array, Moments]:
+def one_pass(truncation: Truncation, with_selection: bool = False) -> tuple[Array, Moments]:
+    """The log integral that `summarise` gives, and the moments, with no allowance for rounding.
+
+    ``with_selection`` adds a last coordinate: the selection variable T, measured from its lower limit.
+    """
     (base, offset), tol = truncation.mode, _working_tolerance(truncation.tol, truncation.truncated)
-    log_total, (mean, cov, error) = summarise(truncation.centred.box, truncation.p, tol)
+    log_total, (mean, cov, error) = summarise(truncation.centred.box, truncation.p + with_selection, tol)
+    if with_selection:
+        base = np.column_stack([base, np.zeros(truncation.n)])
+        offset = np.column_stack([offset, truncation.centred.mode[:, -1] - truncation.selection.floor])
     return log_total, Moments(Point(base, offset + mean), cov, error)
 
 
-def nudged(truncation: Truncation) -> Iterator[Truncation]:
-    """The problem with its parameters moved by their own rounding errors, in a few fixed directions."""
-    law, p, random = truncation.law, truncation.p, np.random.RandomState(0)
-    for _ in range(4):
+def observed_rounding(truncation: Truncation, change: Callable[[Truncation], Array]) -> Array:
+    """Twice the largest ``change`` in a result when the parameters move by their own rounding errors."""
+    law, p, random, worst = truncation.law, truncation.p, np.random.RandomState(0), np.zeros(truncation.n)
+    for _ in range(4):  # fixed directions
         nudge = EPS * random.uniform(-2, 2, (p + 3, p))
         slant = law.slant + nudge[p] * np.linalg.norm(law.slant, axis=1, keepdims=True)
         scale, root, tau = law.scale * (1 + nudge[p + 1]), law.root + np.tril(nudge[:p]), law.tau * (1 + nudge[-1, 0])
-        yield Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
-
-
-def _observed_rounding(truncation: Truncation, moments: Moments) -> Array:
-    """How far the mean and covariance move when the problem is `nudged`."""
-    law, sd, worst = truncation.law, np.sqrt(moments.variance()), np.zeros(truncation.n)
-    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, law.scale))) / law.scale
-    for _, other in map(_one_pass, nudged(truncation)):
-        moved = np.abs(moments.mean.from_data(other.mean.base, law.scale) + other.mean.offset) - unavoidable
-        changed = np.abs(other.cov - moments.cov) / sd[:, :, None] / sd[:, None, :]
-        worst = np.maximum(worst, np.maximum((moved / sd).max(axis=1), changed.max(axis=(1, 2))))
+        nudged = Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
+        worst = np.maximum(worst, change(nudged))
     return 2 * worst
+
+
+def _change_in_moments(moments: Moments, scale: Array, nudged: Truncation) -> Array:
+    """How far the mean and covariance of ``nudged`` lie from ``moments``, in standard deviations."""
+    sd, other = np.sqrt(moments.variance()), one_pass(nudged)[1]
+    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, scale))) / scale
+    moved = np.abs(moments.mean.from_data(other.mean.base, scale) + other.mean.offset) - unavoidable
+    changed = np.abs(other.cov - moments.cov) / sd[:, :, None] / sd[:, None, :]
+    return np.asarray(np.maximum((moved / sd).max(axis=1), changed.max(axis=(1, 2))))
+
+
+def change_in_central_table(table: Array, unit: Array, powers: Ints, method: str, nudged: Truncation) -> Array:
+    """How far the central moments of ``nudged`` lie from ``table``, relative to its size."""
+    moments = one_pass(nudged)[1] if nudged.truncated else _closed_form(nudged)
+    other = scaled_moments(nudged, moments.mean, unit, powers, method).value
+    return np.asarray((np.abs(other - table) / np.maximum(np.abs(table), 1.0)).max(axis=1))
 
 
 def integrated(truncation: Truncation) -> tuple[Array, Moments]:
@@ -77,12 +92,13 @@ def integrated(truncation: Truncation) -> tuple[Array, Moments]:
 
     Where a bound on the rounding errors would spoil the tolerance, they are measured instead.
     """
-    log_total, (mean, cov, error) = _one_pass(truncation)
+    log_total, (mean, cov, error) = one_pass(truncation)
     rounding = rounding_errors(truncation.selection, truncation.centred, cov)
     if np.count_nonzero(doubtful := error + rounding > truncation.tol):
         rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
         if len(rows):
-            observed = _observed_rounding(truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows]))
+            part, moments = truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows])
+            observed = observed_rounding(part, partial(_change_in_moments, moments, part.law.scale))
             rounding[rows] = np.minimum(rounding[rows], observed)
     return log_total, Moments(mean, cov, error + rounding)
 
@@ -102,7 +118,7 @@ def mean_and_cov(truncation: Truncation, method: str) -> Moments:
 
 def _exponents(powers: Ints) -> Ints:
     """The kappa of each entry of a flat table, as rows."""
-    counts, entries = powers[1] - powers[0] + 1, np.arange(np.prod(powers[1] - powers[0] + 1))
+    counts, entries = powers[1] - powers[0] + 1, np.arange(table_size(powers))
     return powers[0] + entries[:, None] // (len(entries) // np.cumprod(counts)) % counts
 
 

@@ -185,3 +185,8 @@ def centre(box: Box) -> Centred:
 
     for_each(run, slices(n, 100_000 // d**3))
     return Centred(Box(box.factor, limits), mode, log_peak, noise)
+
+
+def table_size(powers: Ints) -> int:
+    """How many product moments have their exponents between ``powers[0]`` and ``powers[1]``."""
+    return int(np.prod(powers[1] - powers[0] + 1))

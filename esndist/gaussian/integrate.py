@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import Array, Ints
-from .box import Box, Rows, centre
+from .box import Box, Rows, centre, table_size
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
 from .proposal import plan
@@ -163,7 +163,7 @@ def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tupl
         def by_lattice(rows: slice) -> tuple[Array, float]:
             shift, unit = own[rows][0, :, :, None]
             total = lambda y, weights: _power_sums((shift + y[:-1]) / unit, weights, kept)  # noqa: E731
-            return lattice_averages(plan(group.take(rows)), total, int(np.prod(kept[1] - kept[0] + 1)), tol)
+            return lattice_averages(plan(group.take(rows)), total, table_size(kept), tol)
 
         return _choose(len(own), len(index) - 1, tol, 1.0, by_nesting, by_lattice)
 

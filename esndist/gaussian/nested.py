@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.jit import Array, In2, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
 from ..runtime.threads import abandoned, for_each, slices
-from .box import LOWER, TILT, WIDTH, Box
+from .box import LOWER, TILT, WIDTH, Box, table_size
 from .elementary import exp
 from .faces import find_spans, lay_panels, prepare_faces, row_depth
 from .legendre import NODES, WEIGHTS, panel_sums
@@ -18,6 +18,7 @@ _DEPTH = 0  # in the path's last row
 # A line is one innermost panel: the outer coordinates, their innovations, then these seven numbers.
 _START, _END, _COUNT, _CENTRE, _LAST_CENTRE, _LINE_SPENT, _LINE_WEIGHT = range(-7, 0)
 _PANELS, _PANEL, _NODE = range(3)  # a cursor, at each level
+_LEVEL, _FAILED = range(2)  # in its last row: the level to resume at, or -1 to begin, and a flag
 _LINES_A_CALL = 100_000  # about 30 ms, after which Python may see Ctrl-C
 _MOST_CALLS = 1200  # for one box, before it is given up
 
@@ -40,13 +41,12 @@ def _next_line(
 ) -> bool:
     """Advance to the next innermost panel and describe it in ``line``, or return False at the end.
 
-    The last row of ``cursor`` holds the level to resume at (-1 to begin) and a flag for failure.
     Of the outermost nodes, only every ``parts``-th is visited.
     """
     d = len(factor)
-    k, descended = cursor[d - 1, 0], False
+    k, descended = cursor[d - 1, _LEVEL], False
     if k < 0:
-        k, descended, cursor[d - 1, 1] = 0, True, 0
+        k, descended, cursor[d - 1, _FAILED] = 0, True, 0
         for i in range(d):
             path[0, i] = 0.0
             path[i, _UNIT] = min(factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i]))  # keeps weights near one
@@ -56,19 +56,19 @@ def _next_line(
             found = find_spans(k, box, path[k], path[-1, _DEPTH] - path[k, _SPENT], faces, orders, spans)
             cursor[k, _PANELS] = lay_panels(spans, found, order, panels[k])
             cursor[k, _PANEL], cursor[k, _NODE], descended = 0, part if k == 0 else 0, False
-            cursor[d - 1, 1] |= cursor[k, _PANELS] < 0
+            cursor[d - 1, _FAILED] |= cursor[k, _PANELS] < 0
         if cursor[k, _PANEL] >= cursor[k, _PANELS]:
             k -= 1
             continue
         start, end = panels[k, cursor[k, _PANEL], 0], panels[k, cursor[k, _PANEL], 1]
         nodes = int(np.ceil(panels[k, cursor[k, _PANEL], 2]))
-        weight = path[k, _WEIGHT] * 0.5 * ((end - start) / path[k, _UNIT])
+        weight = path[k, _WEIGHT] * 0.5 * ((end - start) / path[k, _UNIT])  # times dy/dx, for x in [-1, 1]
         if k == d - 2:
-            line[_START], line[_END], line[_COUNT] = start, end, (nodes + 3) & -4  # whole vectors
+            line[_START], line[_END], line[_COUNT] = start, end, (nodes + 3) & -4  # up to a multiple of 4, a vector
             line[_CENTRE], line[_LAST_CENTRE] = path[k, k], path[k, k + 1]
             line[_LINE_SPENT], line[_LINE_WEIGHT] = path[k, _SPENT], weight
             cursor[k, _PANEL] += 1
-            cursor[d - 1, 0] = k
+            cursor[d - 1, _LEVEL] = k
             return True
         node = cursor[k, _NODE]
         if node >= nodes:
@@ -76,14 +76,14 @@ def _next_line(
             continue
         cursor[k, _NODE] += parts if k == 0 else 1
         y = 0.5 * (start + end) + 0.5 * (end - start) * NODES[nodes, node]
-        z = (y - path[k, k]) / factor[k, k]
+        z = (y - path[k, k]) / factor[k, k]  # the innovation: (y - E[y | outer]) / sd(y | outer)
         line[k], line[d - 1 + k] = y, z
         for i in range(k + 1, d):
-            path[k + 1, i] = path[k, i] + factor[i, k] * z
-        path[k + 1, _SPENT] = path[k, _SPENT] + box[TILT, k] * y + 0.5 * z * z
+            path[k + 1, i] = path[k, i] + factor[i, k] * z  # E[y[i] | y[:k + 1]]
+        path[k + 1, _SPENT] = path[k, _SPENT] + box[TILT, k] * y + 0.5 * z * z  # the integrand so far is exp(-spent)
         path[k + 1, _WEIGHT] = weight * WEIGHTS[nodes, node]
         k, descended = k + 1, True
-    cursor[d - 1, 0] = -1
+    cursor[d - 1, _LEVEL] = -1
     return False
 
 
@@ -113,12 +113,14 @@ def _sum_rows(
     """
     d = limits.shape[2]
     k, size = d - 2, sums.shape[1] - 3
+    last_y, last_z, one = size, size + 1, size + 2
     for lines in range(_LINES_A_CALL):
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
-        if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
+        if cursor[d - 1, _LEVEL] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
         if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
-            log_units[row] = np.nan if cursor[d - 1, 1] else -d * LOG_SQRT_2PI
+            # What the sums leave out: prod(unit / pivot) / (2 pi)^(d / 2).
+            log_units[row] = np.nan if cursor[d - 1, _FAILED] else -d * LOG_SQRT_2PI
             for i in range(d - 1):
                 log_units[row] += np.log(path[i, _UNIT] / factor[i, i])
             row += 1
@@ -133,20 +135,22 @@ def _sum_rows(
             line[_LAST_CENTRE] + link * z_middle, link * z_half,
             box[LOWER, d - 1], box[TILT, d - 1], factor[d - 1, d - 1], line[_LINE_SPENT],
         )  # fmt: skip
-        for i in range(size):  # along the panel, variable i is line[i] + rate * x
+        # Along the panel, variable i is u[i] = line[i] + rate[i] x. Only y[k] and its innovation have a rate.
+        for i in range(size):
             base, rate = weight * line[i], weight * (half if i == k else z_half if i == d - 1 + k else 0.0)
-            mean, with_x = base * s + rate * sx, base * sx + rate * sxx
+            alone, with_x = base * s + rate * sx, base * sx + rate * sxx  # the sums of u[i] and of u[i] x
             for j in range(i + 1):
-                total[i, j] += mean * line[j] + with_x * (half if j == k else z_half if j == d - 1 + k else 0.0)
-            total[size, i] += base * sv + rate * sxv
-            total[size + 1, i] += base * sz + rate * sxz
-            total[size + 2, i] += mean
-        total[size, size] += weight * svv
-        total[size + 1, size] += weight * svz
-        total[size + 1, size + 1] += weight * szz
-        total[size + 2, size] += weight * sv
-        total[size + 2, size + 1] += weight * sz
-        total[size + 2, size + 2] += weight * s
+                other_rate = half if j == k else z_half if j == d - 1 + k else 0.0
+                total[i, j] += alone * line[j] + with_x * other_rate  # of u[i] u[j]
+            total[last_y, i] += base * sv + rate * sxv
+            total[last_z, i] += base * sz + rate * sxz
+            total[one, i] += alone
+        total[last_y, last_y] += weight * svv
+        total[last_z, last_y] += weight * svz
+        total[last_z, last_z] += weight * szz
+        total[one, last_y] += weight * sv
+        total[one, last_z] += weight * sz
+        total[one, one] += weight * s
     return row
 
 
@@ -159,6 +163,7 @@ def _normalise(sums: In3, log_units: In2, d: int, log_mass: Out1, mean: Out2, co
         for part in range(len(log_units)):
             log_mass[row] += 0.0 * log_units[part, row]  # NaN if any part failed
         for i in range(mean.shape[1]):
+            # Entry i of (y, z) in the order of the sums, which is (y[:-1], z[:-1], y[-1], z[-1], 1).
             at_i = last - 2 + i // d if i % d == d - 1 else i - i // d
             mean[row, i] = total[last, at_i] / total[last, last]
             for j in range(i + 1):
@@ -193,10 +198,10 @@ def _power_rows(
     k, inner = d - 2, powers[1, d - 2] - powers[0, d - 2] + 1
     for lines in range(_LINES_A_CALL // (4 + len(terms) // 64)):
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
-        if cursor[d - 1, 0] < 0 and (lines == 0 or len(factors) > 1):
+        if cursor[d - 1, _LEVEL] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
         if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
-            total[-1] += np.nan if cursor[d - 1, 1] else 0.0
+            total[-1] += np.nan if cursor[d - 1, _FAILED] else 0.0
             row += 1
             if row == len(limits):
                 break
@@ -209,6 +214,7 @@ def _power_rows(
             z = (y - line[_CENTRE]) / factor[k, k]
             centre = line[_LAST_CENTRE] + factor[d - 1, k] * z
             exponent, term, _, _, _ = half_line(box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1])
+            # The node's term: its weight times exp(-spent - tilt y - z^2 / 2) times the integral over the last y.
             exponent -= box[TILT, k] * y + 0.5 * z * z + line[_LINE_SPENT]
             term *= line[_LINE_WEIGHT] * WEIGHTS[count, i] * exp(exponent)
             total[-1] += term
@@ -217,7 +223,7 @@ def _power_rows(
             for j in range(inner):
                 terms[j], term = terms[j] + term, term * x
         size = inner
-        for i in range(k - 1, -1, -1):
+        for i in range(k - 1, -1, -1):  # terms becomes kron((x^lowest, ..., x^highest), terms)
             x, more = (scalings[row, 0, i] + line[i]) / scalings[row, 1, i], powers[1, i] - powers[0, i]
             lowest = x ** powers[0, i]
             for j in range(size):
@@ -241,7 +247,7 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
 
     def run(piece: tuple[slice, int]) -> None:
         (rows, part), row, calls, cursor = piece, 0, 0, np.empty((d, 3), np.int64)
-        cursor[-1, 0] = -1
+        cursor[-1, _LEVEL] = -1
         faces, orders = np.empty((1 << d, d, d)), np.empty((1 << d, d), np.int64)
         work = np.empty((count + 2, d + 3)), np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3))
         line = np.empty(2 * d + 5)
@@ -249,9 +255,10 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
             reached = advance(rows, part, row, faces, orders, *work, cursor, line)
             row, calls = reached, (calls + 1) * (reached == row)
             if calls * _parts(d) > _MOST_CALLS:
-                failed[part, rows.start + row], cursor[-1, 0], row = np.nan, -1, row + 1
+                failed[part, rows.start + row], cursor[-1, _LEVEL], row = np.nan, -1, row + 1
 
-    for_each(run, [(rows, part) for rows in slices(n, 1000 // 25 ** (d - 2)) for part in range(_parts(d))])
+    rows_a_piece = 1000 // 25 ** (d - 2)  # each level multiplies the work by about 25
+    for_each(run, [(rows, part) for rows in slices(n, rows_a_piece) for part in range(_parts(d))])
 
 
 def nested_moments(box: Box, digits: float, order: int, innovations: bool = False) -> tuple[Array, Array, Array]:
@@ -277,7 +284,7 @@ def nested_powers(box: Box, scalings: Array, powers: Ints, digits: float) -> Arr
 
     The exponents of each coordinate run from ``powers[0]`` to ``powers[1]``.
     """
-    size, order = int(np.prod(powers[1] - powers[0] + 1)), int(powers[1].sum())
+    size, order = table_size(powers), int(powers[1].sum())
     parts = _parts(box.limits.shape[2])
     sums = np.zeros((parts, len(scalings), size + 1))
 

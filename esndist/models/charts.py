@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..engines.latent import selection_moments
 from ..engines.roots import polar_rotation
+from ..engines.selection import Widening, lam_of, mean_and_factor, triangular_form
 from .layout import Layout, Shape
-from .likelihood import Gradient, Parameters, inverse_mills, triangular
+from .likelihood import Gradient, Parameters
 from .sample import Sample
 
 TT_LIMIT = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
@@ -34,16 +34,6 @@ class Chart(Protocol):
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         """For each coordinate, a change that is large but not absurd."""
-
-
-def selection(tt: float) -> tuple[float, float, float]:
-    """Mean, variance and third cumulant of a standard normal variable above ``-tt``."""
-    if tt == 0:
-        mean, var = math.sqrt(2 / math.pi), 1 - 2 / math.pi
-    else:
-        mean, var = (float(moment[0]) for moment in selection_moments(np.array([tt]))[1:])
-    mills = inverse_mills(tt)
-    return mills, var, mills * (mean**2 - var)
 
 
 def independence(root: np.ndarray) -> float:
@@ -97,51 +87,46 @@ class Centred:
         if p > 1 and independence(factor) < SINGULAR:
             return None
 
+        # slant = stretch(|u|) u / |u|
         u = theta[self._skew]
         radius = math.sqrt(u @ u)
-        length, slope = _stretch(radius, self._lam_limit)
-        ratio = length / radius if radius else slope
-        h = ratio * u if shape.lam is None else shape.lam
-        q = float(h @ h)
+        length, length_slope = _stretch(radius, self._lam_limit)
+        ratio = length / radius if radius else length_slope
+        slant = ratio * u if shape.lam is None else shape.lam
+        q = float(slant @ slant)
         norm = math.sqrt(1 + q)
         tt, tt_slope = _stretch(theta[-1], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
-        mills, var, third = selection(tt)
 
-        # Sigma exceeds the covariance by the factor `wider` squared along d, and the mean lies at shift * d.
-        d, spread = factor @ h, 1 + var * q
-        wider = norm / math.sqrt(spread)
-        extra = (1 - var) / (spread * (wider + 1))
-        shift = mills / math.sqrt(spread)
+        # coef = mean coefficients - constant (shift d)', and root = factor + extra d slant'
+        d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, Widening.at(q, tt)
         coef = (base @ theta[: self.factor.start].reshape(p, -1)).T - constant[:, None] * (shift * d)
         tau = tt * norm if shape.tau is None else shape.tau
-        par = Parameters(coef, factor + (extra * d)[:, None] * h, h, tau)
+        par = Parameters(coef, factor + (extra * d)[:, None] * slant, slant, tau)
 
         def pull_back(g: Gradient) -> np.ndarray:
+            """The lines above, in reverse: g_x is the derivative in x."""
             out = np.empty(g.tau.shape + theta.shape)
             out[..., : self.factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
-            g_mean, along = -(constant @ g.coef), g.root @ h
-            g_d = shift * g_mean + extra * along
-            g_relative = base.T @ (g.root + g_d[..., None] * h)
-            g_relative.reshape(-1, p * p)[:, :: p + 1] *= relative.diagonal()
+            g_offset, g_along = -(constant @ g.coef), g.root @ slant  # in shift d, and in extra d
+            g_d = shift * g_offset + extra * g_along
+            g_relative = base.T @ (g.root + g_d[..., None] * slant)
+            g_relative.reshape(-1, p * p)[:, :: p + 1] *= relative.diagonal()  # its diagonal is exp(theta)
             out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
             if shape.lam is not None and shape.tau is not None:
                 return out
 
-            g_extra, g_shift = along @ d, g_mean @ d
-            half = wider / (2 * (wider + 1))
-            g_spread = (g_extra * (extra * (half - 1)) - g_shift * (shift / 2)) / spread
-            g_var = g_spread * q - g_extra / (spread * (wider + 1))
-            g_tt = g_var * third + g_shift * ((var - 1) / math.sqrt(spread))
-            g_q = g_spread * var - g_extra * (extra * half / (1 + q))
-            if shape.tau is None:
+            g_shift, g_extra = g_offset @ d, g_along @ d
+            g_q = g_shift * shift_slopes[0] + g_extra * extra_slopes[0]
+            g_tt = g_shift * shift_slopes[1] + g_extra * extra_slopes[1]
+            if shape.tau is None:  # tau = tt sqrt(1 + q)
                 out[..., -1] = (g_tt + g.tau * norm) * tt_slope
                 g_q = g_q + g.tau * (tt / (2 * norm))
-            else:
+            else:  # tt = tau / sqrt(1 + q)
                 g_q = g_q - g_tt * (tt / (2 * (1 + q)))
             if shape.lam is None:
-                g_h = g.slant + g_d @ factor + extra * (d @ g.root) + g_q[..., None] * (2 * h)
-                bend = (slope - ratio) / radius**2 if radius > 1e-8 else 0.0
-                out[..., self._skew] = ratio * g_h + (g_h @ u)[..., None] * (bend * u)
+                g_slant = g.slant + g_d @ factor + extra * (d @ g.root) + g_q[..., None] * (2 * slant)
+                bend = (length_slope - ratio) / radius**2 if radius > 1e-8 else 0.0  # d ratio / d|u|, over |u|
+                out[..., self._skew] = ratio * g_slant + (g_slant @ u)[..., None] * (bend * u)
             return out
 
         return par, pull_back
@@ -164,12 +149,8 @@ class Centred:
 
 def centred_moments(sample: Sample, par: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Coefficients of the mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
-    q = float(par.slant @ par.slant)
-    mills, var, _ = selection(par.tt)
-    delta = par.root @ par.slant / math.sqrt(1 + q)
-    shrink = (1 - var) / (math.sqrt(1 + q) + math.sqrt(1 + var * q))
-    factor, h = triangular(par.root - (shrink * delta)[:, None] * par.slant, par.slant)
-    return par.coef + sample.constant[:, None] * (mills * delta), factor, h
+    mean, factor, slant = mean_and_factor(par.root, par.slant, par.tau)
+    return par.coef + sample.constant[:, None] * mean, factor, slant
 
 
 class Direct:
@@ -214,12 +195,12 @@ class Direct:
         return Parameters(coef, root, lam @ rotation, tau), pull_back
 
     def coordinates(self, par: Parameters) -> np.ndarray:
-        root, slant = triangular(par.root, par.slant)
+        root, slant = triangular_form(par.root, par.slant)
         sigma = np.sqrt((root**2).sum(axis=1))
         unit = root / sigma[:, None]
         parts = [par.coef.T.ravel(), sigma, (unit @ unit.T)[self.layout.pairs]]
         if self.shape.lam is None:
-            parts.append(polar_rotation(self.sample.scale[:, None] * root) @ slant if len(slant) > 1 else slant)
+            parts.append(lam_of(self.sample.scale[:, None] * root, slant))
         if self.shape.tau is None:
             parts.append([par.tau])
         return np.concatenate(parts)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import log_ndtr
 
-from ..engines.roots import polar_rotation
+from ..engines.selection import slant_of
 from .ascent import Path
 from .layout import Shape
 from .likelihood import Parameters
@@ -104,7 +104,7 @@ def _tied_direction(
         change[lower] = x[: len(lower[0])]
         np.fill_diagonal(change, np.exp(change.diagonal()))
         root = par.root @ change
-        return root, lam @ polar_rotation(units[:, None] * root), par.tt + tau_is_free * x[-1]
+        return root, slant_of(units[:, None] * root, lam), par.tt + tau_is_free * x[-1]
 
     def loss(x: np.ndarray) -> float:
         root, slant, tt = unpack(x)

@@ -12,10 +12,11 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dtrtri
-from scipy.special import erfcx, log_ndtr
+from scipy.linalg.lapack import dtrtri
+from scipy.special import log_ndtr
 
-from ..engines.latent import LatentMoments, latent_moments, selection_moments
+from ..engines.latent import latent_moments
+from ..engines.selection import inverse_mills, selection_moments, triangular_form
 from ..exceptions import AccuracyWarning
 from .sample import Block, Sample
 
@@ -25,7 +26,6 @@ COARSE = (1e-12, 1e-12, 1e-11, 1e-5, 1e-4, 1e-3, 3e-3)
 Accuracy = tuple[float, ...]
 
 _KEPT = 500_000  # numbers
-_SHARP = 400.0  # a variance of V beside which that of e is lost in the error of the integrals
 _CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding error of V
 
 
@@ -68,22 +68,6 @@ class Statistics(NamedTuple):
     rows: list[tuple[Block, RowMoments]]  # the terms of the sums, unless they would take much memory
 
 
-def triangular(root: np.ndarray, slant: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same model with `z` rotated so that `root` is a Cholesky factor. Sigma is never formed."""
-    p = len(slant)
-    if p == 1 and root[0, 0] > 0:
-        return root, slant
-    r = dgeqrf(np.concatenate([root, slant[None]]).T)[0]
-    for i in range(1, p):
-        r[i, :i] = 0.0
-    both = np.ascontiguousarray(r.T * np.copysign(1.0, r.diagonal()))
-    return both[:p], both[p]
-
-
-def inverse_mills(tt: float) -> float:
-    return math.sqrt(2 / math.pi) / float(erfcx(-tt / math.sqrt(2)))
-
-
 def _tolerance(block: Block, accuracy: Accuracy) -> float:
     return accuracy[min(block.n_bounded, len(accuracy) - 1)]
 
@@ -101,7 +85,7 @@ def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator
     log_selected = float(log_ndtr(par.tt))
     for block in sample.blocks:
         o, m = block.n_exact, len(block.rows)
-        root, slant = triangular(par.root[block.order], par.slant)
+        root, slant = triangular_form(par.root[block.order], par.slant)
         w = np.empty((p + 2, m))
         np.subtract(block.anchor, par.coef.T @ block.x, out=w[:p])
         w[p + 1] = 1.0
@@ -121,37 +105,10 @@ def row_moments(sample: Sample, par: Parameters, accuracy: Accuracy) -> Iterator
         else:
             loc, tau, loglike = -w[:p], np.full(m, par.tau), np.zeros(m)
         tol = _tolerance(block, accuracy)
-        box = _box_moments(loc.T.copy(), root[o:, o:].copy(), slant[o:], tau, block.a, block.b, tol)
+        box = latent_moments(loc.T.copy(), root[o:, o:].copy(), slant[o:], tau, block.a, block.b, tol)
         w[other] += box.mean.T[:-1]
         w[p] = box.mean[:, -1]
         yield block, RowMoments(loglike + box.log_mass, w, box.cov, float(box.error.sum()))
-
-
-def _box_moments(
-    loc: np.ndarray, root: np.ndarray, slant: np.ndarray, tau: np.ndarray, a: np.ndarray, b: np.ndarray, tol: float
-) -> LatentMoments:
-    """`latent_moments`, with ``e = V - tau - slant @ z`` in the place of `V`."""
-    box = latent_moments(loc, root, slant, tau, a, b, tol)
-    mean, cov = box.mean, box.cov
-    to_e = np.concatenate([-slant @ dtrtri(root, lower=1)[0], [1.0]])
-    sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if slant @ slant > _SHARP else ()
-    mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau
-    with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)
-    with_e[:, -1] = np.dot(with_e, to_e)
-    if len(sharp):
-        # Here that difference cancels. Integrating by parts, E[e g] = E[dg/de] + f E[g | V = 0], where f is
-        # the density of V at zero; and given V = 0 the cells are normal.
-        loc, tau, norm, delta = loc[sharp], tau[sharp], math.sqrt(1 + slant @ slant), root @ slant
-        flat = triangular(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]
-        centre = loc - np.outer(tau / norm**2, delta)
-        edge = latent_moments(centre, flat, 0 * slant, 0 * tau, a[sharp], b[sharp], tol)
-        log_f = edge.log_mass - box.log_mass[sharp] - (tau / norm) ** 2 / 2 - log_ndtr(tau / norm)
-        mean[sharp, -1] = f = np.exp(log_f) / (norm * math.sqrt(2 * math.pi))
-        edge.mean[:, -1] = (edge.mean[:, :-1] - loc) @ to_e[:-1] - tau
-        with_e[sharp] = f[:, None] * (edge.mean - mean[sharp])
-        with_e[sharp, -1] += 1
-    cov[:, -1] = cov[:, :, -1] = with_e
-    return box
 
 
 def statistics(sample: Sample, par: Parameters, accuracy: Accuracy) -> Statistics:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engines.roots import polar_rotation
+from ..engines.selection import selection_cumulants, slant_of
 from .ascent import Path, quasi_newton
-from .charts import SINGULAR, Centred, Direct, centred_moments, independence, selection
+from .charts import SINGULAR, Centred, Direct, centred_moments, independence
 from .em import accelerated_em
 from .layout import Shape
 from .likelihood import COARSE, FINE, Parameters, row_moments
@@ -126,7 +126,7 @@ class Search:
         normal = self._normal().point
         coef, factor = normal.par.coef, normal.par.root
         if shape.lam is not None:
-            slant = shape.lam @ polar_rotation(self.sample.scale[:, None] * factor)
+            slant = slant_of(self.sample.scale[:, None] * factor, shape.lam)
             return self._climb(self._path(self._matched(coef, factor, slant, shape.tau)))
 
         objective = self._objective(factor)
@@ -156,7 +156,9 @@ class Search:
             length = np.linalg.norm(slant)
             if self.shape.lam is None and length:
                 slant = slant * (self.shape.typical_lam / length)
-            stretch = math.sqrt(selection(0.0)[1] / selection(tt)[1]) if self.shape.lam is None else 1.0
+            stretch = (
+                math.sqrt(selection_cumulants(0.0)[1] / selection_cumulants(tt)[1]) if self.shape.lam is None else 1.0
+            )
             tau = tt * math.hypot(1, stretch * np.linalg.norm(slant))
             paths.append(self._path(self._matched(coef, factor, stretch * slant, tau)))
         return self._race(paths)
