@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from .distributions.fesn import FESN
     from .distributions.generators import esn, fesn, tesn
     from .distributions.tesn import TESN
+    from .models.data.parsing import parse_censored
     from .models.model import CensoredESN
-    from .models.parsing import parse_censored
 
 __version__ = "0.1.0"
 __all__ = ["ESN", "FESN", "TESN", "AccuracyWarning", "CensoredESN", "esn", "fesn", "parse_censored", "tesn"]
@@ -25,7 +25,7 @@ _HOMES = {
     "tesn": "distributions.generators",
     "fesn": "distributions.generators",
     "CensoredESN": "models.model",
-    "parse_censored": "models.parsing",
+    "parse_censored": "models.data.parsing",
 }
 
 if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name

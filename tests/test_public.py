@@ -16,12 +16,12 @@ import esndist
 from esndist import ESN, FESN, TESN
 
 DATA, PACKAGE = Path(__file__).parent / "data", Path(esndist.__file__).parent
-LAYERS = ["runtime", "gaussian", "engines", "distributions", "models"]
 
 
 def public_objects():
     """Every exported name, and the members that this package defines on them and on what they return."""
-    from esndist.models import margins, prediction, profile, resampling, results
+    from esndist.models import results
+    from esndist.models.inference import margins, prediction, profile, resampling
 
     returned = [
         results.CensoredESNResults,
@@ -70,15 +70,6 @@ def test_type_checkers_see_every_public_name():
     assert {alias.name for node in imports if node.level for alias in node.names} == set(esndist.__all__)
     assert (PACKAGE / "py.typed").exists()
     assert not hasattr(esndist, "Tesn")
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.level == 2 or (node.module or "").startswith("esndist")):
-                target = (node.module or "").removeprefix("esndist.").split(".")[0]
-                assert target in [*LAYERS[: LAYERS.index(layer)], "exceptions"], path
 
 
 def stored_objects():

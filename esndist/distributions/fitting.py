@@ -75,7 +75,7 @@ def _squashed(u: Array, most: float) -> Array:
     return most * np.tanh(u / most)
 
 
-class Search:
+class SampleFit:
     """The likelihood of a sample, standardised, under a generator with the parameters ``fixed``."""
 
     def __init__(self, generator: Any, data: Any, fixed: dict[str, Any]) -> None:

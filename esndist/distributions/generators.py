@@ -17,7 +17,7 @@ from ..runtime.jit import Array
 from .base import quietly
 from .esn import ESN
 from .fesn import FESN
-from .fitting import Search
+from .fitting import SampleFit
 from .inputs import as_floats
 from .tesn import TESN
 from .univariate import WithUnivariate
@@ -169,7 +169,7 @@ class _Generator(rv_continuous):
         return law.expect(lambda z: (func or float)(loc + scale * z), lb, ub, conditional)[0]
 
     def _fitstart(self, data: Any) -> tuple[float, ...]:
-        return tuple(Search(self, data, {}).start().values())
+        return tuple(SampleFit(self, data, {}).start().values())
 
     @quietly
     def fit(self, data: Any, *args: float, **kwds: Any) -> tuple[float, ...]:
@@ -194,7 +194,7 @@ class _Generator(rv_continuous):
 
         def search(func: Any, x0: Any, args: tuple[Any], disp: int) -> list[float]:
             nonlocal settled
-            best, settled = Search(self, args[0], fixed).best()
+            best, settled = SampleFit(self, args[0], fixed).best()
             return [value for name, value in best.items() if name not in fixed]
 
         found = super().fit(data, *args, **(kwds | {"optimizer": search}))  # scipy checks the arguments first

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .inputs import check_responses, numbers
-from .layout import Shape
-from .search import Options
+from .data.arrays import check_responses, numbers
+from .data.choices import one_of
+from .fit.search import Options
+from .likelihood.shape import Shape
 
 
 def checked_shape(lam: Any, tau: Any, ynames: Sequence[str]) -> Shape:
@@ -32,11 +33,6 @@ def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:
     return np.broadcast_to(array.ravel(), size).copy()
 
 
-def one_of(value: Any, name: str, choices: Sequence[Any]) -> None:
-    if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
-
-
 def checked_options(method: str, maxiter: int, tol: float, penalty: str | None) -> Options:
     one_of(method, "method", ("em", "bfgs"))
     one_of(penalty, "penalty", (None, "azzalini"))
@@ -45,11 +41,6 @@ def checked_options(method: str, maxiter: int, tol: float, penalty: str | None) 
     if not isinstance(tol, Real) or not 0 < tol < np.inf:
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
     return Options(method, int(maxiter), float(tol), penalty)
-
-
-def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
 
 
 def checked_params(params: Any, name: str, names: list[str]) -> np.ndarray:

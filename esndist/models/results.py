@@ -1,61 +1,30 @@
-"""The results of a fit. Tests, intervals and tables are statsmodels' own."""
+"""What the results of a `CensoredESN` add: predictions, residuals, imputation and simulation."""
 
-import math
-import warnings
-from collections.abc import Sequence
-from dataclasses import asdict
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import chdtrc
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.iolib.summary import Summary
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from . import storage
-from .arguments import check_alpha
-from .estimate import Estimate
-from .fitted import FittedRows
-from .inputs import numbers
-from .prediction import split_invalid
-from .profile import Profile, Profiler
-from .search import Options, Search
-from .summary import summarise
+from ..distributions.esn import ESN
+from ..distributions.inputs import as_random
+from ..gaussian.draws import Random
+from .base_results import FitResults, FitResultsWrapper
+from .data.censoring import censored_like, limits
+from .data.dataset import Data
+from .data.new_rows import new_rows
+from .fit.search import Options
+from .inference.delta import split_invalid
+from .inference.margins import MarginalEffects
+from .inference.plots import diagnostic_plots
+from .inference.prediction import Prediction, error_laws, law_jacobian, predicted, quantile_residuals
+from .inference.record import FitRecord
 
 if TYPE_CHECKING:
-    from .model import CensoredESN
+    from matplotlib.figure import Figure
 
 
-class _Saved:
-    def save(self, path: Any) -> None:
-        """Write the results, with the data, to a file that every later release can read.
-
-        Parameters
-        ----------
-        path : str, path or binary file
-
-        Examples
-        --------
-        >>> import io
-        >>> from esndist import CensoredESN
-        >>> results, file = CensoredESN([1, 2, 3, 6], lam=0).fit(), io.BytesIO()
-        >>> results.save(file)
-        >>> results.load(io.BytesIO(file.getvalue())).llf == results.llf
-        True
-        """
-        storage.save(self, path)
-
-    @classmethod
-    def load(cls, path: Any) -> "CensoredESNResultsWrapper":
-        """Read what `save` wrote; see its example. The file is a pickle, so load only what you trust."""
-        return storage.load(path)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (storage.results_state(self),)  # type: ignore[arg-type]
-
-
-class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
+class CensoredESNResults(FitResults):
     """A fitted `CensoredESN`, with all of statsmodels' ``LikelihoodModelResults``.
 
     Attributes
@@ -84,223 +53,211 @@ class CensoredESNResults(FittedRows, _Saved, LikelihoodModelResults):
     Sigma: Any
     lam: Any
 
-    def __init__(self, model: "CensoredESN", estimate: Estimate, options: Options) -> None:
-        LikelihoodModelResults.__init__(self, model, estimate.params, estimate.cov)
-        self._estimate, self._options = estimate, options
-        self._cache: dict[str, Any] = {}
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
-        self.aic = 2 * (len(self.params) - self.llf)
-        self.bic = math.log(self.nobs) * len(self.params) - 2 * self.llf
-        self.converged, self.llf_history = estimate.status == "converged", estimate.history
-        self.cov_type = estimate.cov_type
-        self.cov_kwds = estimate.cov_kwds or {"description": "Standard errors are from the observed information."}
-        if "n_groups" in self.cov_kwds:
-            self.df_resid_inference = self.cov_kwds["n_groups"] - 1
-        self.mle_settings = asdict(options)
-        self.mle_settings["optimizer"] = self.mle_settings.pop("method")
-        self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {
-            name: getattr(estimate, name) for name in ("status", "messages", "iterations", "distance")
-        }
-        law = self._law
-        beta, Sigma, lam, self.tau = law.beta.copy(), law.root @ law.root.T, law.lam.copy(), law.tau
+    _TITLE = "Censored ESN Regression Results"
+
+    def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
+        super().__init__(model, record, options)
+        self._law = law = model._layout.law(self.params)
+        beta, Sigma, lam = law.coef.copy(), law.root @ law.root.T, model._layout.lam_of(self.params).copy()
         single = (beta[:, 0], float(Sigma[0, 0]), float(lam[0]))
         self.beta, self.Sigma, self.lam = single if len(lam) == 1 else (beta, Sigma, lam)
+        self.tau = law.tau
 
-    @property
-    def llf(self) -> float:
-        return self._estimate.llf
+    def _wrapped(self) -> "CensoredESNResultsWrapper":
+        return CensoredESNResultsWrapper(self)
 
-    def _refit(self, model: "CensoredESN", start_params: Any = None) -> "CensoredESNResults":
-        """Fit `model` with this fit's options and no warning. May raise ValueError.
+    def _own_notes(self) -> list[str]:
+        if self.model._shape.is_normal:
+            return []
+        shift = ", ".join(f"{error.mean():.6g}" for error in error_laws(self._law))
+        return [
+            "The intercept is a location, not a mean, and sigma is a scale, not a standard deviation. "
+            f"The mean is exog @ beta plus {shift}."
+        ]
 
-        ``mle_retvals["status"]`` is "converged", "unfinished", or what ran off or is not identified: "lam",
-        "tau", or "flat" for anything else. In those three cases `llf` is still close to its supremum.
-        """
-        return model._fit(self._options, start_params)
-
-    def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
-    ) -> Any:
-        """The covariance of `params`, or of linear functions of them, as in statsmodels.
-
-        A parameter with no valid standard error has NaN entries, which spoil only the functions that use it.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().cov_params().diagonal().round(4)
-        array([0.875 , 0.4375])
-        """
-        if r_matrix is None or column is not None or np.ndim(r_matrix) == 0:
-            return super().cov_params(r_matrix, column, scale, cov_p, other)
-        cov = np.asarray(super().cov_params(scale=scale, cov_p=cov_p))
-        valid, rows = split_invalid(cov, np.asarray(r_matrix))
-        columns = split_invalid(cov, np.asarray(r_matrix if other is None else other))[1]
-        return np.where(
-            np.logical_or.outer(rows, columns), np.nan, super().cov_params(r_matrix, cov_p=valid, other=other)
-        )
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Summary:
-        """The estimates with intervals of level ``1 - alpha``, the counts of censored cells, and cautions.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> "left-censored" in CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().summary().as_text()
-        True
-        """
-        check_alpha(alpha)
-        return summarise(self, yname, xname, title, alpha)
-
-    def compare_lr_test(
-        self, restricted: Any, nrep: int | None = None, *, n_jobs: int | None = None, random_state: Any = None
-    ) -> tuple[float, float, int]:
-        """Test a nested model by the likelihood ratio.
+    def predict(self, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None) -> Any:
+        """Predict each response.
 
         Parameters
         ----------
-        restricted : CensoredESNResults
-            A fit to the same responses, with fewer covariates or with `lam` or `tau` fixed.
-        nrep : int, optional
-            Take the p-value from this many data sets simulated from `restricted`, and not from the
-            chi-square law. Use it to test ``lam = 0``, where the information is singular, and for
-            penalised fits.
-        n_jobs : int, optional
-            Processes for the simulation, as joblib counts them.
-        random_state : int or numpy.random.Generator, optional
-            Seeds the simulation.
+        exog : array_like or DataFrame, optional
+            New covariates; for a formula, a table of its variables. The default is the fitted rows.
+        which : {"mean", "linear", "observed", "prob_censored"}, default "mean"
+            The mean of the latent response; the location ``exog @ beta``; the mean of the response when
+            censored values are recorded at their limits; or the probability of reaching a limit.
+        left, right : array_like, optional
+            Limits for the last two kinds, in place of the model's. New rows need them if the model's
+            differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
+            of the limits that would not have censored the cell.
 
         Returns
         -------
-        statistic, pvalue : float
-        df_diff : int
+        ndarray, Series or DataFrame
+            Shape ``(n,)`` or ``(n, p)``, labelled if the rows are.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> results = CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit()
+        >>> [results.predict([1], which).round(2) for which in ("mean", "observed", "prob_censored")]
+        [array([0.77]), array([1.35]), array([0.37])]
+        """
+        return self.model.predict(self.params, exog, which, left=left, right=right)
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None
+    ) -> Prediction:
+        """What `predict` gives, with delta-method standard errors and confidence intervals.
+
+        For an interval that holds a new value, use ``get_distribution(exog).interval``.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().get_prediction([1]).conf_int().round(2)
+        array([[1.17, 4.83]])
+        """
+        model = self.model
+        rows = new_rows(model._data, model._formula, exog, which, left, right)
+        gradient = law_jacobian(lambda law: predicted(law, rows, which), model._layout, self.params, model._data.exog)
+        cov, affected = split_invalid(self.normalized_cov_params, gradient)
+        se = np.where(affected, np.nan, np.sqrt((gradient @ cov * gradient).sum(axis=-1)))
+        return Prediction(predicted(self._law, rows, which), se, rows.index, model._data.ynames)
+
+    def get_distribution(self, exog: Any = None) -> ESN:
+        """The fitted law of the latent response, as an `ESN` with one member for each row of `exog`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().get_distribution([1]).sf(3.0).round(2)
+        array([0.16])
+        """
+        law, exog = self._law, new_rows(self.model._data, self.model._formula, exog).exog
+        if np.isnan(exog).any():
+            raise ValueError("exog has missing values, for which there is no distribution.")
+        Sigma, lam = law.root @ law.root.T, self.model._layout.lam_of(self.params)
+        if len(lam) == 1:
+            return ESN(exog @ law.coef[:, 0], Sigma[0, 0], lam[0], law.tau)
+        return ESN(exog @ law.coef, Sigma, lam, law.tau)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, which: str = "observed"
+    ) -> MarginalEffects:
+        """Marginal effects of each column of `exog` but the constant.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}, default "overall"
+            Average the effect over the rows, or take it at one value of the covariates.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            A derivative, an elasticity or a semi-elasticity, as in statsmodels.
+        dummy : bool, default False
+            For a column of zeros and ones, give the change from 0 to 1.
+        which : str, default "observed"
+            The prediction that changes; see `predict`. The effects on "mean" are `beta` itself.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se``, ``conf_int()``, ``summary_frame()`` and ``summary()``.
 
         Examples
         --------
         >>> from esndist import CensoredESN
         >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
-        >>> full, null = (CensoredESN.from_formula(f, data, left=0, lam=0).fit() for f in ("y ~ x", "y ~ 1"))
-        >>> [round(value, 3) for value in full.compare_lr_test(null)]
-        [10.895, 0.001, 1]
-        """
-        restricted = getattr(restricted, "_results", restricted)
-        df_diff = self._check_nested(restricted)
-        statistic = 2 * (self.llf - restricted.llf)
-        if "unfinished" in (self._estimate.status, restricted._estimate.status) or (
-            statistic < -1e-4 and self._options.penalty is None
-        ):
-            message = "a fit has not reached its maximum, so the likelihood-ratio test is not valid."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if nrep is not None:
-            from . import resampling
-
-            pvalue = resampling.simulated_lr_pvalue(
-                self, restricted, statistic, nrep, n_jobs=n_jobs, random_state=random_state
-            )
-            return statistic, pvalue, df_diff
-        if self.cov_type != "nonrobust":
-            message = "the likelihood-ratio test does not use the robust covariance; wald_test does."
-            warnings.warn(message, ValueWarning, stacklevel=2)
-        return statistic, float(chdtrc(df_diff, statistic)) if statistic > 0 else 1.0, df_diff
-
-    def _check_nested(self, restricted: Any) -> int:
-        """The number of restrictions."""
-        if not isinstance(restricted, CensoredESNResults):
-            raise TypeError(f"restricted must be the results of a CensoredESN, not {type(restricted).__name__}.")
-        big, small = self.model._data, restricted.model._data
-        if not (np.array_equal(big.lower, small.lower) and np.array_equal(big.upper, small.upper)):
-            raise ValueError(
-                "restricted was fitted to other responses, rows or limits, so the likelihoods do not compare."
-            )
-        df_diff = len(self.params) - len(restricted.params)
-        if df_diff <= 0:
-            raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
-        basis = np.linalg.qr(big.exog)[0]
-        outside = np.linalg.norm(small.exog - basis @ (basis.T @ small.exog), axis=0)
-        free, held = self.model._shape, restricted.model._shape
-        if (
-            (outside > 1e-6 * np.linalg.norm(small.exog, axis=0)).any()
-            or not (free.lam is None or np.array_equal(free.lam, held.lam))  # type: ignore[arg-type]
-            or not (free.tau in (None, held.tau) or held.is_normal)
-        ):
-            raise ValueError("restricted is not nested in this model: its covariates, lam or tau lie outside it.")
-        return df_diff
-
-    def profile(self, name: str, values: Any = None) -> Profile:
-        """The likelihood with one parameter held at each of several values, and the others refitted.
-
-        Its intervals stay sound where the standard errors of `lam` and `tau` do not.
-
-        Parameters
-        ----------
-        name : str
-            An entry of ``model.exog_names``.
-        values : array_like, optional
-            Where to hold it. The default spans its 99.9% interval.
-
-        Returns
-        -------
-        Profile
-            With ``values``, ``llf``, ``deviance``, ``conf_int()`` and ``plot()``.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().profile("const").conf_int().round(1)
-        array([0.6, 5.4])
+        >>> CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit().get_margeff().margeff.round(2)
+        array([0.34])
         """
         model = self.model
-        if name not in model.exog_names:
-            raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
-        index = model.exog_names.index(name)
-        profiler = Profiler(Search(model._sample, model._shape, self._options), self.params, index, self.bse[index])
-        if values is None:
-            profile = profiler.default(name)
-        else:
-            values = numbers(values, "values").ravel()
-            if not values.size:
-                raise ValueError("values must not be empty.")
-            profile = profiler.at(name, values)
-        if self.converged and profile.deviance.min() < -1e-2:
-            better = profile.values[profile.deviance.argmin()]
-            message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return profile
+        return MarginalEffects(
+            model._data, model._layout, self.params, self.normalized_cov_params, at, method, dummy, which
+        )
 
-    def bootstrap(self, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Any:
-        """Refit the model to `nrep` resampled data sets.
-
-        Parameters
-        ----------
-        nrep : int
-            The number of replicates. Those that fail are counted and reported.
-        n_jobs : int, optional
-            Processes, as joblib counts them. The answer does not depend on it.
-        random_state : int or numpy.random.Generator, optional
-            Seeds the replicates.
+    def impute(self) -> Any:
+        """The responses, with each censored or missing cell replaced by its mean given all of its row.
 
         Examples
         --------
         >>> from esndist import CensoredESN
-        >>> results = CensoredESN([1, 2, 3, 6, 4, 3.5, 0.5, 2.5], lam=0).fit()
-        >>> replicates = results.bootstrap(20, random_state=0)
+        >>> CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().impute().round(2)
+        array([-1.56, -1.56,  1.  ,  2.  ,  4.  ])
         """
-        from . import resampling
+        model = self.model
+        return model._by_row(model._likelihood.conditional_means(model._standard_law(self.params), model._data))
 
-        return resampling.bootstrap(self, nrep, n_jobs=n_jobs, random_state=random_state)
+    @cached_property
+    def fittedvalues(self) -> np.ndarray:
+        """The mean of the latent response in each fitted row."""
+        return np.asarray(self.predict())
 
-    def remove_data(self) -> None:
-        """Not offered: a saved fit holds its data, from which the model is built again."""
-        raise NotImplementedError("CensoredESN results keep their data. To store less, keep params and cov_params().")
+    @cached_property
+    def resid(self) -> np.ndarray:
+        """Generalised residuals: `impute` less `fittedvalues`."""
+        return np.asarray(self.impute()) - self.fittedvalues
+
+    def resid_quantile(self, random_state: Any = None) -> Any:
+        """Randomised quantile residuals (Dunn and Smyth 1996), standard normal if the model is right.
+
+        Each response is judged by its own marginal law. A censored cell gets a draw from its range, seeded
+        by `random_state`, and a missing cell gets NaN.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().resid_quantile(random_state=0).round(2)[[0, 3]]
+        array([-1.07,  1.6 ])
+        """
+        return self.model._by_row(quantile_residuals(self._law, self.model._data, as_random(random_state)))
+
+    def _latent_draw(self, rng: Random) -> np.ndarray:
+        return self.get_distribution().rvs(random_state=rng).reshape(self.model._data.lower.shape)
+
+    def simulate(self, random_state: Any = None) -> Any:
+        """New responses for the fitted rows, recorded at the limit where they reach it.
+
+        A limit that a mask leaves unknown is drawn from the estimated law of the recorded ones.
+        For latent values, use ``get_distribution().rvs()``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> y = CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().simulate(random_state=0)
+        >>> y.shape, bool(y.min() >= 0)
+        ((5,), True)
+        """
+        rng = as_random(random_state)
+        return self.model._by_row(np.clip(self._latent_draw(rng), *limits(self.model._data, rng)))
+
+    def _simulated_data(self, rng: Random) -> Data:
+        """Data drawn from this fit and censored like the fitted data, for any model's ``_on``."""
+        return censored_like(self.model._data, self._latent_draw(rng), rng)
+
+    def plot_diagnostics(self, fig: "Figure | None" = None, random_state: Any = None) -> "Figure":
+        """Draw a QQ plot of quantile residuals, residuals against fitted values, and the likelihood trace.
+
+        Parameters
+        ----------
+        fig : matplotlib.figure.Figure, optional
+            Where to draw; a new figure by default.
+        random_state : int or numpy.random.Generator, optional
+            Seeds the residuals of censored cells and the envelope.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> results = CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit()
+        >>> figure = results.plot_diagnostics(random_state=0)
+        """
+        return diagnostic_plots(self, fig=fig, random_state=random_state)
 
 
-class CensoredESNResultsWrapper(_Saved, LikelihoodResultsWrapper):
+class CensoredESNResultsWrapper(FitResultsWrapper):
     """Labels the results where the input was labelled."""
 
 

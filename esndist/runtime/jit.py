@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Function = TypeVar("Function", bound=Callable[..., Any])
+Compilable = TypeVar("Compilable", bound=Callable[..., Any])
 
 
 def _array(kind: Any, axes: int, *, readonly: bool = False) -> Any:
@@ -57,17 +57,17 @@ def _source_digest() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Compilable) -> Compilable:
     """A function for kernels only, inlined so that the loop around it can be vectorised."""
     return numba.njit(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def helper(function: Function) -> Function:
+def helper(function: Compilable) -> Compilable:
     """A function for kernels only."""
     return numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def summing(function: Function) -> Function:
+def summing(function: Compilable) -> Compilable:
     """A helper whose sums may be reordered, which vectorising them requires."""
     return numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function)
 

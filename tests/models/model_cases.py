@@ -8,6 +8,8 @@ import pytest
 from scipy import integrate, linalg, stats
 from scipy.special import log_ndtr
 
+from esndist import CensoredESN
+
 FIXTURES = Path(__file__).parent / "fixtures"
 PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "data"
 
@@ -71,3 +73,12 @@ def differences(function, x, step=1e-5):
     """Central differences, along a new last axis."""
     moves = np.diag(np.broadcast_to(step, len(x)))
     return np.stack([(function(x + move) - function(x - move)) / (2 * move.sum()) for move in moves], axis=-1)
+
+
+def problem(seed, p, free, tau, n=24):
+    """A model with every kind of cell, and parameters some way from its fit."""
+    rng = np.random.default_rng(seed)
+    lam = rng.normal(0, 2, p)
+    model = CensoredESN.from_intervals(*mixed(seed, n, np.ones(p)), lam="free" if free else lam, tau=tau)
+    parts = [rng.normal(1, 0.5, 2 * p), rng.uniform(0.7, 2, p), rng.uniform(-0.4, 0.6, p * (p - 1) // 2)]
+    return model, np.concatenate([*parts, lam[: p * free], rng.normal(0, 2, int(tau == "free"))])

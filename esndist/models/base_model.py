@@ -1,0 +1,235 @@
+"""What every censored model has: its likelihood as statsmodels asks for it, and `fit`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..exceptions import AccuracyWarning
+from . import storage
+from .arguments import checked_options, checked_params
+from .base_results import FitResults, FitResultsWrapper
+from .data.dataset import Data
+from .data.new_rows import NewRows
+from .fit.problem import Problem
+from .fit.search import Options, Search
+from .inference.record import FitRecord, fit_record
+from .inference.robust import Sandwich, requested
+from .likelihood.base import Likelihood
+from .likelihood.objective import Evaluation, Objective
+from .likelihood.shape import Shape
+
+
+class CensoredModel(LikelihoodModel):
+    """A subclass reads its input into a `Data`, and makes the `Problem` and the results that go with it."""
+
+    _data: Data
+    _problem: Problem
+
+    def _results(self, record: FitRecord, options: Options) -> FitResults:
+        raise NotImplementedError
+
+    def _on(self, data: Data) -> Self:
+        """The same specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
+        raise NotImplementedError
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._problem.likelihood
+
+    @property
+    def _shape(self) -> Shape:
+        return self._likelihood.shape
+
+    def _theta(self, params: Any, name: str = "params") -> np.ndarray:
+        offset, _, inverse = self._likelihood.direct.units
+        return inverse @ (checked_params(params, name, self.exog_names) - offset)
+
+    def _standard_law(self, params: Any, name: str = "params") -> Any:
+        """The law of `params`, in the units that the likelihood works in."""
+        located = self._likelihood.direct.locate(self._theta(params, name))
+        if located is None:
+            raise ValueError(f"{name} must have a positive sigma, and correlations that make Sigma positive definite.")
+        return located[0]
+
+    def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
+        likelihood = self._likelihood
+        objective = Objective.near(
+            likelihood, self._standard_law(params), likelihood.levels - 1, False, likelihood.direct
+        )
+        iterate = objective.at(self._theta(params))
+        if iterate is None:
+            raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
+        return objective, iterate
+
+    def _check_accuracy(self, error: float) -> None:
+        """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
+        if not error <= self._likelihood.allowed_error():
+            message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+    def _by_row(self, cells: np.ndarray, rows: NewRows | None = None) -> Any:
+        """A value for each cell, shaped and labelled like the input, or like `rows`."""
+        index, names = (rows or self._data).index, self._data.ynames
+        if index is None:
+            return cells[:, 0] if len(names) == 1 else cells
+        return pd.Series(cells[:, 0], index, name=names[0]) if len(names) == 1 else pd.DataFrame(cells, index, names)
+
+    def _take(self, rows: np.ndarray) -> Self:
+        """The same specification on the given rows, which may repeat. May raise ValueError."""
+        return self._on(self._data.take(rows))
+
+    def loglikeobs(self, params: Any) -> np.ndarray:
+        """The log-likelihood of each row; ``-inf`` where `params` give no valid `Sigma`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 1, 2], left=0, lam=0).loglikeobs([0, 1]).round(3)
+        array([-0.693, -1.419, -2.919])
+        """
+        located = self._likelihood.direct.locate(self._theta(params))
+        if located is None:
+            return np.full(self._likelihood.n, -np.inf)
+        values, errors = self._likelihood.loglikes(located[0])
+        self._check_accuracy(errors.sum())
+        return values
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, without any penalty.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> round(CensoredESN([0, 1, 2], left=0, lam=0).loglike([0, 1]), 3)
+        -5.031
+        """
+        return float(self.loglikeobs(params).sum())
+
+    def score_obs(self, params: Any) -> np.ndarray:
+        """The analytic gradient of each row's log-likelihood, shape ``(n, len(params))``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 1, 2], left=0, lam=0).score_obs([0, 1])[:, 0].round(3)
+        array([-0.798,  1.   ,  2.   ])
+        """
+        objective, iterate = self._evaluated(params)
+        return objective.unit_scores(iterate) @ self._likelihood.direct.units[2]
+
+    def score(self, params: Any) -> np.ndarray:
+        """The analytic gradient of the log-likelihood.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 1, 2], left=0, lam=0).score([0, 1]).round(3)
+        array([2.202, 3.   ])
+        """
+        return self._evaluated(params)[1].score @ self._likelihood.direct.units[2]
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The Hessian of the log-likelihood: analytic in `beta`, and from differences of the score elsewhere.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 1, 2], left=0, lam=0).hessian([0, 1]).round(3)
+        array([[ -2.637,  -5.202],
+               [ -5.202, -13.   ]])
+        """
+        (objective, iterate), inverse = self._evaluated(params), self._likelihood.direct.units[2]
+        return -inverse.T @ objective.information(iterate) @ inverse
+
+    def information(self, params: Any) -> np.ndarray:
+        """The observed information, which is minus `hessian`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 1, 2], left=0, lam=0).information([0, 1]).diagonal().round(3)
+        array([ 2.637, 13.   ])
+        """
+        return -self.hessian(params)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "em",
+        maxiter: int = 1000,
+        tol: float = 1e-6,
+        penalty: str | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        disp: bool = False,
+    ) -> FitResultsWrapper:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Where to start. By default several starts compete; they are also tried if this one stalls at
+            ``lam = 0``.
+        method : {"em", "bfgs"}, default "em"
+            Accelerated EM, then BFGS and Newton steps; or the last two alone.
+        maxiter : int, default 1000
+            The most steps from any one start.
+        tol : float, default 1e-6
+            Stop when the score puts the maximum within this many standard errors. Rounding and the
+            error of the integrals set a floor.
+        penalty : {None, "azzalini"}, optional
+            The penalty of Azzalini and Arellano-Valle (2013), which keeps `lam` finite.
+        cov_type : {"nonrobust", "HC0", "cluster", "HAC"}, default "nonrobust"
+            The observed information, or a sandwich. "HC1" to "HC3" are the same as "HC0".
+        cov_kwds : dict, optional
+            ``groups`` for "cluster", ``maxlags`` for "HAC", and ``use_correction`` for either.
+        disp : bool, default False
+            Print how the fit ended.
+
+        Returns
+        -------
+        CensoredESNResults
+
+        Raises
+        ------
+        ValueError
+            If the exact values of a response can be fitted perfectly, so that `Sigma` becomes singular.
+
+        Warns
+        -----
+        statsmodels.tools.sm_exceptions.ConvergenceWarning
+            If the fit does not converge, `lam` diverges, or a parameter is not identified. Standard errors
+            that would not be valid are NaN.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> results = CensoredESN([0, 0, 0.4, 0.9, 1.1, 1.6, 2.5, 4.1], left=0).fit(penalty="azzalini")
+        >>> results.converged
+        True
+        """
+        options = checked_options(method, maxiter, tol, penalty)
+        sandwich = requested(cov_type, cov_kwds, self._data, len(self.exog_names))
+        results = self._fit(options, start_params, sandwich)
+        for message in results.mle_retvals["messages"]:
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self._check_accuracy(results._record.error)
+        if disp:
+            outcome = "Converged" if results.converged else "Stopped without converging"
+            print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")
+        return results._wrapped()
+
+    def _fit(self, options: Options, start_params: Any = None, sandwich: Sandwich | None = None) -> FitResults:
+        """A fit that gives no warning."""
+        start = None if start_params is None else self._standard_law(start_params, "start_params")
+        search = Search(self._problem, options)
+        return self._results(fit_record(search, start, self.exog_names, sandwich), options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (storage.model_state(self),)

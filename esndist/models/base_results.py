@@ -1,0 +1,280 @@
+"""The results of a fit of any model. Tests, intervals and tables are statsmodels' own."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import chdtrc
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.summary import Summary
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+from . import storage
+from .data.arrays import numbers
+from .data.choices import check_alpha
+from .fit.search import Options, Search
+from .inference.delta import split_invalid
+from .inference.profile import Profile
+from .inference.profiler import Profiler
+from .inference.record import FitRecord
+from .inference.resampling import bootstrap, simulated_lr_pvalue
+from .inference.summary import summary_tables
+
+
+class _Saved:
+    def save(self, path: Any) -> None:
+        """Write the results, with the data, to a file that every later release can read.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+
+        Examples
+        --------
+        >>> import io
+        >>> from esndist import CensoredESN
+        >>> results, file = CensoredESN([1, 2, 3, 6], lam=0).fit(), io.BytesIO()
+        >>> results.save(file)
+        >>> results.load(io.BytesIO(file.getvalue())).llf == results.llf
+        True
+        """
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: Any) -> "FitResultsWrapper":
+        """Read what `save` wrote; see its example. The file is a pickle, so load only what you trust."""
+        return storage.load(path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (storage.results_state(self),)
+
+
+class FitResults(_Saved, LikelihoodModelResults):
+    """What the results of every model have."""
+
+    _TITLE: ClassVar[str]
+
+    def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
+        LikelihoodModelResults.__init__(self, model, record.params, record.cov)
+        self._record, self._options = record, options
+        self._cache: dict[str, Any] = {}
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.aic = 2 * (len(self.params) - self.llf)
+        self.bic = math.log(self.nobs) * len(self.params) - 2 * self.llf
+        self.converged, self.llf_history = record.status == "converged", record.history
+        self.cov_type = record.cov_type
+        self.cov_kwds = record.cov_kwds or {"description": "Standard errors are from the observed information."}
+        if "n_groups" in self.cov_kwds:
+            self.df_resid_inference = self.cov_kwds["n_groups"] - 1
+        self.mle_settings = asdict(options)
+        self.mle_settings["optimizer"] = self.mle_settings.pop("method")
+        self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {
+            name: getattr(record, name) for name in ("status", "messages", "iterations", "distance")
+        }
+
+    def _own_notes(self) -> list[str]:
+        """What this model adds to the notes of the summary."""
+        return []
+
+    def _wrapped(self) -> "FitResultsWrapper":
+        return FitResultsWrapper(self)
+
+    @property
+    def llf(self) -> float:
+        return self._record.llf
+
+    def _refit(self, model: Any, start_params: Any = None) -> Self:
+        """Fit `model` with this fit's options and no warning. May raise ValueError.
+
+        ``mle_retvals["status"]`` is "converged", "unfinished", or what ran off or is not identified: "lam",
+        "tau", or "flat" for anything else. In those three cases `llf` is still close to its supremum.
+        """
+        return model._fit(self._options, start_params)
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """The covariance of `params`, or of linear functions of them, as in statsmodels.
+
+        A parameter with no valid standard error has NaN entries, which spoil only the functions that use it.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().cov_params().diagonal().round(4)
+        array([0.875 , 0.4375])
+        """
+        if r_matrix is None or column is not None or np.ndim(r_matrix) == 0:
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        cov = np.asarray(super().cov_params(scale=scale, cov_p=cov_p))
+        valid, rows = split_invalid(cov, np.asarray(r_matrix))
+        columns = split_invalid(cov, np.asarray(r_matrix if other is None else other))[1]
+        return np.where(
+            np.logical_or.outer(rows, columns), np.nan, super().cov_params(r_matrix, cov_p=valid, other=other)
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The estimates with intervals of level ``1 - alpha``, the counts of censored cells, and cautions.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> "left-censored" in CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().summary().as_text()
+        True
+        """
+        check_alpha(alpha)
+        return summary_tables(self, yname, xname, title or self._TITLE, alpha)
+
+    def compare_lr_test(
+        self, restricted: Any, nrep: int | None = None, *, n_jobs: int | None = None, random_state: Any = None
+    ) -> tuple[float, float, int]:
+        """Test a nested model by the likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : CensoredESNResults
+            A fit to the same responses, with fewer covariates or with `lam` or `tau` fixed.
+        nrep : int, optional
+            Take the p-value from this many data sets simulated from `restricted`, and not from the
+            chi-square law. Use it to test ``lam = 0``, where the information is singular, and for
+            penalised fits.
+        n_jobs : int, optional
+            Processes for the simulation, as joblib counts them.
+        random_state : int or numpy.random.Generator, optional
+            Seeds the simulation.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df_diff : int
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
+        >>> full, null = (CensoredESN.from_formula(f, data, left=0, lam=0).fit() for f in ("y ~ x", "y ~ 1"))
+        >>> [round(value, 3) for value in full.compare_lr_test(null)]
+        [10.895, 0.001, 1]
+        """
+        restricted = getattr(restricted, "_results", restricted)
+        df_diff = self._check_nested(restricted)
+        statistic = 2 * (self.llf - restricted.llf)
+        if "unfinished" in (self._record.status, restricted._record.status) or (
+            statistic < -1e-4 and self._options.penalty is None
+        ):
+            message = "a fit has not reached its maximum, so the likelihood-ratio test is not valid."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if nrep is not None:
+            pvalue = simulated_lr_pvalue(self, restricted, statistic, nrep, n_jobs=n_jobs, random_state=random_state)
+            return statistic, pvalue, df_diff
+        if self.cov_type != "nonrobust":
+            message = "the likelihood-ratio test does not use the robust covariance; wald_test does."
+            warnings.warn(message, ValueWarning, stacklevel=2)
+        return statistic, float(chdtrc(df_diff, statistic)) if statistic > 0 else 1.0, df_diff
+
+    def _check_nested(self, restricted: Any) -> int:
+        """The number of restrictions."""
+        if not isinstance(restricted, type(self)):
+            raise TypeError(
+                f"restricted must be the results of a {type(self.model).__name__}, not {type(restricted).__name__}."
+            )
+        big, small = self.model._data, restricted.model._data
+        if not (np.array_equal(big.lower, small.lower) and np.array_equal(big.upper, small.upper)):
+            raise ValueError(
+                "restricted was fitted to other responses, rows or limits, so the likelihoods do not compare."
+            )
+        df_diff = len(self.params) - len(restricted.params)
+        if df_diff <= 0:
+            raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
+        basis = np.linalg.qr(big.exog)[0]
+        outside = np.linalg.norm(small.exog - basis @ (basis.T @ small.exog), axis=0)
+        free, held = self.model._shape, restricted.model._shape
+        if (
+            (outside > 1e-6 * np.linalg.norm(small.exog, axis=0)).any()
+            or not (free.lam is None or np.array_equal(free.lam, held.lam))
+            or not (free.tau in (None, held.tau) or held.is_normal)
+        ):
+            raise ValueError("restricted is not nested in this model: its covariates, lam or tau lie outside it.")
+        return df_diff
+
+    def profile(self, name: str, values: Any = None) -> Profile:
+        """The likelihood with one parameter held at each of several values, and the others refitted.
+
+        Its intervals stay sound where the standard errors of `lam` and `tau` do not.
+
+        Parameters
+        ----------
+        name : str
+            An entry of ``model.exog_names``.
+        values : array_like, optional
+            Where to hold it. The default spans its 99.9% interval.
+
+        Returns
+        -------
+        Profile
+            With ``values``, ``llf``, ``deviance``, ``conf_int()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().profile("const").conf_int().round(1)
+        array([0.6, 5.4])
+        """
+        model = self.model
+        if name not in model.exog_names:
+            raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
+        index = model.exog_names.index(name)
+        profiler = Profiler(Search(model._problem, self._options), self.params, index, self.bse[index])
+        if values is None:
+            profile = profiler.default(name)
+        else:
+            values = numbers(values, "values").ravel()
+            if not values.size:
+                raise ValueError("values must not be empty.")
+            profile = profiler.at(name, values)
+        if self.converged and profile.deviance.min() < -1e-2:
+            better = profile.values[profile.deviance.argmin()]
+            message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return profile
+
+    def bootstrap(self, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Any:
+        """Refit the model to `nrep` resampled data sets.
+
+        Parameters
+        ----------
+        nrep : int
+            The number of replicates. Those that fail are counted and reported.
+        n_jobs : int, optional
+            Processes, as joblib counts them. The answer does not depend on it.
+        random_state : int or numpy.random.Generator, optional
+            Seeds the replicates.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> results = CensoredESN([1, 2, 3, 6, 4, 3.5, 0.5, 2.5], lam=0).fit()
+        >>> replicates = results.bootstrap(20, random_state=0)
+        """
+        return bootstrap(self, nrep, n_jobs=n_jobs, random_state=random_state)
+
+    def remove_data(self) -> None:
+        """Not offered: a saved fit holds its data, from which the model is built again."""
+        raise NotImplementedError("these results keep their data. To store less, keep params and cov_params().")
+
+
+class FitResultsWrapper(_Saved, LikelihoodResultsWrapper):
+    """Labels the results where the input was labelled."""
+
+
+wrapper.populate_wrapper(FitResultsWrapper, FitResults)

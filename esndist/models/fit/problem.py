@@ -1,0 +1,42 @@
+"""What the search needs of a model besides its likelihood."""
+
+from typing import Any, Protocol
+
+from ...runtime.jit import Array, Mask
+from ..likelihood.base import Likelihood
+from ..likelihood.objective import Evaluation
+from ..likelihood.shape import Shape
+
+
+class Problem(Protocol):
+    """A likelihood, with its starts and its M-step."""
+
+    @property
+    def likelihood(self) -> Likelihood: ...
+
+    def with_shape(self, shape: Shape) -> "Problem":
+        """The same data with other values of `lam` and `tau` fixed."""
+
+    def normal_start(self) -> Any:
+        """A law to climb from when `lam` is zero."""
+
+    def skew_directions(self, normal: Evaluation) -> Array:
+        """Unit slants worth trying from the normal fit, as rows. They must not depend on the data's units."""
+
+    def centred_slant(self, law: Any) -> Array:
+        """The slant to give `matched`: this law's, or the one that a fixed `lam` has with its covariance."""
+
+    def matched(self, law: Any, slant: Array, tau: float) -> Any:
+        """The law of this slant and `tau` that has the mean and covariance of `law`."""
+
+    def m_step(self, iterate: Evaluation, penalised: bool) -> Any:
+        """A law at which the expected complete-data log-likelihood, less any penalty, is higher."""
+
+    def check_regular(self, law: Any) -> None:
+        """Raise ValueError if the likelihood grows without bound on the way that led to `law`."""
+
+    def slopes(self) -> Mask:
+        """The `params` that keep their meaning, and their errors, whatever `lam` and `tau` are."""
+
+    def has_constant(self) -> bool:
+        """Whether the coefficients can shift every row alike, so that ``lam = 0`` is a stationary point."""

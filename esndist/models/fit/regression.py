@@ -1,0 +1,79 @@
+"""The censored regression as a `Problem` for the search."""
+
+import numpy as np
+
+from ...engines.selection import slant_of
+from ...runtime.jit import Array, Mask
+from ..likelihood.centred import SINGULAR, CentredCoordinates, centred_moments, independence
+from ..likelihood.law import Law
+from ..likelihood.moments import RegressionExpectation
+from ..likelihood.objective import Evaluation
+from ..likelihood.regression import RegressionLikelihood
+from ..likelihood.sample import Sample
+from ..likelihood.shape import Shape
+from .m_step import m_step
+
+
+class RegressionProblem:
+    """See `Problem` for what each method gives."""
+
+    def __init__(self, sample: Sample, shape: Shape) -> None:
+        self.sample, self.shape, self.likelihood = sample, shape, RegressionLikelihood(sample, shape)
+
+    def with_shape(self, shape: Shape) -> "RegressionProblem":
+        return RegressionProblem(self.sample, shape)
+
+    def normal_start(self) -> Law:
+        k, p = self.sample.k, self.sample.p
+        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0)
+
+    def skew_directions(self, normal: Evaluation) -> Array:
+        p, root = self.sample.p, normal.law.root
+        if p == 1:
+            return np.array([[1.0], [-1.0]])
+        whiten, third = np.linalg.inv(root), np.zeros((p, p, p))
+        for part in _moments(normal).by_row():
+            z = whiten @ part.mean[:p]
+            third += np.array([z * row @ z.T for row in z])
+        # Each response alone, each given the others, and the principal axes of the third moments.
+        axes = np.vstack([root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
+        return np.vstack([axes[distinct], -axes[distinct]])
+
+    def centred_slant(self, law: Law) -> Array:
+        _, factor, slant = centred_moments(self.sample, law)
+        if self.shape.lam is None or slant.any():
+            return slant
+        return slant_of(self.sample.scale[:, None] * factor, self.shape.lam)
+
+    def matched(self, law: Law, slant: Array, tau: float) -> Law:
+        coef, factor, _ = centred_moments(self.sample, law)
+        coordinates = CentredCoordinates(self.sample, Shape(slant, tau), factor)
+        located = coordinates.locate(coordinates.assemble(coef, factor, slant, 0.0))
+        assert located is not None
+        return located[0]
+
+    def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
+        return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
+
+    def check_regular(self, law: Law) -> None:
+        factor = centred_moments(self.sample, law)[1]
+        if independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11:
+            raise ValueError(
+                "the likelihood has no maximum, because Sigma becomes singular: exog and the other responses "
+                "fit the exact values of a response perfectly. Use fewer covariates or responses."
+            )
+
+    def slopes(self) -> Mask:
+        sample, to_beta = self.sample, self.sample.to_beta
+        is_slope = np.abs(to_beta @ sample.constant) < 1e-8 * np.abs(to_beta).max(axis=1)  # a shift leaves it alone
+        return np.pad(np.tile(is_slope, sample.p), (0, self.likelihood.direct.layout.size - sample.k * sample.p))
+
+    def has_constant(self) -> bool:
+        return self.sample.has_constant
+
+
+def _moments(iterate: Evaluation) -> RegressionExpectation:
+    assert isinstance(iterate.expectation, RegressionExpectation)
+    return iterate.expectation

@@ -1,0 +1,1 @@
+"""What follows from a fit: covariances, predictions, profiles, resampling, tables and plots."""

@@ -1,0 +1,125 @@
+"""Marginal effects of the covariates."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from ..data.choices import one_of
+from ..data.dataset import Data
+from ..data.new_rows import new_rows
+from ..likelihood.law import Law
+from ..likelihood.layout import Layout
+from .delta import split_invalid, wald_interval
+from .prediction import law_jacobian, location_slope, predicted
+
+_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_CENTRES: dict[str, Callable[[np.ndarray], float]] = {"mean": np.mean, "median": np.median, "zero": lambda column: 0.0}
+
+
+class MarginalEffects:
+    """Marginal effects with delta-method standard errors, as ``get_margeff`` returns them.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : ndarray
+        One for each covariate but the constant; with several responses, a column for each.
+    margeff_cov : ndarray
+        The covariance of the effects, response by response.
+
+    Examples
+    --------
+    >>> from esndist import CensoredESN
+    >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
+    >>> effects = CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit().get_margeff()
+    >>> effects.summary_frame().iloc[:, :2].round(2)
+       dy/dx  Std. Err.
+    x   0.34       0.06
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        layout: Layout,
+        params: np.ndarray,
+        cov: np.ndarray,
+        at: str,
+        method: str,
+        dummy: bool,
+        which: str,
+    ) -> None:
+        one_of(at, "at", ("overall", *_CENTRES))
+        one_of(method, "method", tuple(_LABELS))
+        if dummy and method.endswith("ex"):
+            raise ValueError(f"dummy=True has no meaning with method={method!r}; use 'dydx' or 'eydx'.")
+        varying = np.flatnonzero(np.ptp(data.exog, axis=0) > 0)
+        if not varying.size:
+            raise ValueError("the model has no covariates, so it has no marginal effects.")
+        binary = [j for j in varying.tolist() if dummy and np.isin(data.exog[:, j], (0, 1)).all()]
+        rows = new_rows(data, None, None, which)
+        if at != "overall":
+            centre = data.exog[0].copy()
+            centre[varying] = [_CENTRES[at](data.exog[:, j]) for j in varying]
+            rows = rows._replace(exog=np.broadcast_to(centre, data.exog.shape))
+
+        def level(law: Law, j: int, value: float) -> np.ndarray:
+            exog = rows.exog.copy()
+            exog[:, j] = value
+            values = predicted(law, rows._replace(exog=exog), which)
+            return np.log(values) if method.startswith("ey") else values
+
+        def effects(law: Law) -> np.ndarray:
+            slope = location_slope(law, rows, which)
+            if method.startswith("ey"):
+                slope = slope / predicted(law, rows, which)
+            weights = rows.exog if method.endswith("ex") else np.ones_like(rows.exog)
+            table = law.coef * (weights.T @ slope) / len(slope)
+            for j in binary:
+                table[j] = (level(law, j, 1.0) - level(law, j, 0.0)).mean(axis=0)
+            return table[varying].T.ravel()
+
+        if method.startswith("ey") and not (predicted(layout.law(params), rows, which) > 0).all():
+            raise ValueError(f"method={method!r} takes logarithms, but not every prediction is positive.")
+        gradient = law_jacobian(effects, layout, params, data.exog)
+        valid, affected = split_invalid(cov, gradient)
+        self.margeff_cov = np.where(affected | affected[:, None], np.nan, gradient @ valid @ gradient.T)
+        shape = (len(varying),) if layout.p == 1 else (len(varying), layout.p)
+        self.margeff = effects(layout.law(params)).reshape(shape, order="F")
+        self.margeff_se = np.sqrt(self.margeff_cov.diagonal()).reshape(shape, order="F")
+        with np.errstate(invalid="ignore"):  # an effect that is identically zero has no test
+            self.tvalues = self.margeff / self.margeff_se
+        self.pvalues = 2 * ndtr(-np.abs(self.tvalues))
+        self._names = [
+            layout.names(data.ynames, data.xnames)[r * layout.k + j] for r in range(layout.p) for j in varying
+        ]
+        self._label, self._title = _LABELS[method], f"Marginal effects on {which!r}, at {at}"
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Wald intervals of level ``1 - alpha``, with the two ends on the last axis."""
+        return wald_interval(self.margeff, self.margeff_se, alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects with their standard errors, tests and intervals."""
+        interval = self.conf_int(alpha)
+        columns = {
+            self._label: self.margeff,
+            "Std. Err.": self.margeff_se,
+            "z": self.tvalues,
+            "Pr(>|z|)": self.pvalues,
+            "Conf. Int. Low": interval[..., 0],
+            "Conf. Int. Hi.": interval[..., 1],
+        }
+        return pd.DataFrame({name: values.ravel(order="F") for name, values in columns.items()}, self._names)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The same table, to print."""
+        frame = self.summary_frame(alpha)
+        headers = [self._label, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        formats = ("#10.4g", "#10.4g", "9.3f", "9.3f", "#10.4g", "#10.4g")
+        cells = [list(map(format, row, formats)) for row in frame.to_numpy()]
+        summary = Summary()
+        summary.tables.append(SimpleTable(cells, headers, self._names, title=self._title))
+        return summary

@@ -1,0 +1,144 @@
+"""Fits with one parameter held, which trace a profile likelihood."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...optimize.ascent import quasi_newton
+from ...optimize.path import Path
+from ..fit.search import Search
+from ..likelihood.base import Coordinates, PullBack, Reported
+from ..likelihood.objective import Evaluation, Objective
+from .profile import REACH, Profile
+
+_TOL = 1e-4  # standard errors; the likelihood is then off by the square of this
+_STRIDE = 0.35
+_MOST_POINTS = 40
+
+
+class _Held:
+    """Direct coordinates, less the one that follows from holding ``params[index]`` at `value`."""
+
+    def __init__(self, direct: Reported, index: int, value: float) -> None:
+        offset, matrix, _ = direct.units
+        self.direct, self.base = direct, direct.base
+        self.pivot = int(np.abs(matrix[index]).argmax())
+        self.row = np.delete(matrix[index], self.pivot) / matrix[index, self.pivot]
+        self.target = (value - offset[index]) / matrix[index, self.pivot]
+
+    def _whole(self, theta: np.ndarray) -> np.ndarray:
+        return np.insert(theta, self.pivot, self.target - self.row @ theta)
+
+    def locate(self, theta: np.ndarray) -> tuple[Any, PullBack] | None:
+        located = self.direct.locate(self._whole(theta))
+        if located is None:
+            return None
+
+        def pull_back(gradient: Any) -> np.ndarray:
+            whole = located[1](gradient)
+            return np.delete(whole, self.pivot, axis=-1) - whole[..., self.pivot, None] * self.row
+
+        return located[0], pull_back
+
+    def theta_of(self, law: Any) -> np.ndarray:
+        return np.delete(self.direct.theta_of(law), self.pivot)
+
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        return np.delete(self.direct.scales(self._whole(theta)), self.pivot)
+
+    def is_stale(self, theta: np.ndarray) -> bool:
+        return False
+
+
+class Profiler:
+    """Fits with one parameter held, each started from its neighbour."""
+
+    def __init__(self, search: Search, params: np.ndarray, index: int, se: float) -> None:
+        self.search, self.index = replace(search, options=replace(search.options, maxiter=1000)), index
+        self.likelihood, shape = search.problem.likelihood, search.shape
+        direct = self.likelihood.direct
+        offset, matrix, inverse = direct.units
+        theta = inverse @ (params - offset)
+        located = direct.locate(theta)
+        best = located and self._objective(direct, located[0]).at(theta)
+        assert best is not None
+        self.best, self.estimate, self.range = best, float(params[index]), direct.range_of(index)
+        self.is_tau = shape.tau is None and index == len(params) - 1
+        self.is_shape = index >= len(params) - shape.n_free(self.likelihood.n_skews)
+        scale = np.linalg.norm(matrix[index] * direct.scales(theta))
+        self.first_step = _STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
+        self.furthest = search.shape.lam_limit if self.is_shape else 1e3 * scale
+
+    def _objective(self, coordinates: Coordinates, law: Any) -> Objective:
+        penalised = self.search.options.penalty is not None
+        return Objective.near(self.likelihood, law, self.likelihood.levels - 1, penalised, coordinates)
+
+    def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
+        search = self.search
+        if self.is_tau:
+            path = search.with_shape(search.shape._replace(tau=value)).best(near.law, also_from_scratch=True)
+        elif self.is_shape and self.likelihood.n_skews == 1:
+            shape = search.shape._replace(lam=np.array([value]), tau=search.shape.tau if value else 0.0)
+            path = search.with_shape(shape).best(near.law, also_from_scratch=shape.tau is None)
+        else:
+            coordinates = _Held(self.likelihood.direct, self.index, value)
+            objective = self._objective(coordinates, near.law)
+            start = objective.at(coordinates.theta_of(near.law))
+            if start is None:
+                return None
+            path = Path(objective, start, search.options.maxiter)
+            quasi_newton(path, _TOL)
+            return path.iterate
+        search.refine(path, _TOL)
+        return path.iterate
+
+    def _row(self, value: float, iterate: Evaluation) -> tuple[float, float, float]:
+        return value, iterate.expectation.loglike, 2 * (self.best.value - iterate.value)
+
+    def walk(self, direction: int) -> Iterator[tuple[float, float, float]]:
+        """Rows outward, evenly spaced in the root of the deviance, until it is large or level."""
+        value, near, height, step = self.estimate, self.best, 0.0, self.first_step
+        edge = self.range[direction > 0]
+        for _ in range(_MOST_POINTS):
+            step = min(step, abs(edge - value) / 2, 0.4 * math.hypot(1, value) if self.is_shape else math.inf)
+            iterate = self.held_at(value + direction * step, near)
+            if iterate is None:
+                step /= 2
+                continue
+            value, near = value + direction * step, iterate
+            row = self._row(value, iterate)
+            yield row
+            rise, height = math.sqrt(abs(row[2])) - height, math.sqrt(abs(row[2]))
+            if (row[2] > 0 and height > REACH) or direction * (
+                value - self.estimate * (not self.is_shape)
+            ) > self.furthest:
+                return
+            step *= min(2.0, max(0.5, _STRIDE / max(abs(rise), 1e-3)))
+
+    def default(self, name: str) -> Profile:
+        rows = [self._row(self.estimate, self.best), *self.walk(-1), *self.walk(1)]
+        return Profile(name, self.estimate, np.array(rows), self.range)
+
+    def at(self, name: str, values: np.ndarray) -> Profile:
+        if not ((self.range[0] < values) & (values < self.range[1])).all():
+            raise ValueError(f"values of {name} must lie strictly between {self.range[0]} and {self.range[1]}.")
+        rows = []
+        for side in (np.sort(values[values >= self.estimate]), np.sort(values[values < self.estimate])[::-1]):
+            near, reached = self.best, self.estimate
+            for value in side:
+                target = value
+                for _ in range(60):  # a correlation may have to be led there, with the others following
+                    iterate = self.held_at(target, near)
+                    if iterate is not None and target == value:
+                        break
+                    near, reached, target = (
+                        (iterate, target, value) if iterate else (near, reached, (reached + target) / 2)
+                    )
+                else:
+                    raise ValueError(f"the likelihood is zero with {name} held at {value}.")
+                near, reached = iterate, value
+                rows.append(self._row(value, iterate))
+        return Profile(name, self.estimate, np.array(rows))

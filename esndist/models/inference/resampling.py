@@ -1,0 +1,181 @@
+"""Repeated fits: the bootstrap, and likelihood-ratio tests by simulation."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from tqdm import tqdm
+
+from ...distributions.inputs import as_random
+from ..data.choices import check_alpha
+
+FORMAT = 1  # of pickles
+_PATIENCE = 2.0  # seconds before a progress bar shows
+_TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
+_FAILED = ("refused", "unfinished")
+
+Replicate = tuple[Any, str, str]  # a value, or None if it failed; a status; and the reason for a failure
+
+
+class Bootstrap:
+    """Estimates from resampled rows, as ``results.bootstrap`` returns them.
+
+    Attributes
+    ----------
+    params : ndarray or DataFrame, shape (nrep, len(results.params))
+        A row for each replicate; NaN where it failed.
+    bse : ndarray or Series
+        The standard deviation of each parameter over the replicates that did not fail.
+    status : ndarray of str
+        How each ended. "refused" (its rows determine no fit) and "unfinished" are failures. With "lam", "tau"
+        and "flat" a parameter ran off; such a replicate counts, with the value at which the search stopped.
+    n_failed : int
+
+    Examples
+    --------
+    >>> from esndist import CensoredESN
+    >>> results = CensoredESN([1, 2, 3, 6, 4, 3.5, 0.5, 2.5], lam=0).fit()
+    >>> replicates = results.bootstrap(20, random_state=0)
+    >>> replicates.params.shape, replicates.conf_int(0.1).shape, replicates.n_failed
+    ((20, 2), (2, 2), 0)
+    """
+
+    def __init__(self, values: np.ndarray, status: np.ndarray, names: list[str] | None) -> None:
+        failed = np.isin(status, _FAILED)
+        self._values, self._names, self._kept = values, names, values[~failed]
+        self.status, self.n_failed = status, int(failed.sum())
+        bse = self._kept.std(axis=0, ddof=1) if len(self._kept) > 1 else np.full(values.shape[1], np.nan)
+        self.params = values if names is None else pd.DataFrame(values, columns=names)
+        self.bse = bse if names is None else pd.Series(bse, names)
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Percentile intervals of level ``1 - alpha``, a row for each parameter. See the class's example."""
+        check_alpha(alpha)
+        ends = np.full((self._values.shape[1], 2), np.nan)
+        if len(self._kept) > 1:
+            ends = np.quantile(self._kept, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
+        return ends if self._names is None else pd.DataFrame(ends, self._names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "values": self._values, "status": self.status, "names": self._names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(f"this bootstrap was stored by a later esndist (format {state['format']}).")
+        self.__init__(state["values"], state["status"], state["names"])  # type: ignore[misc]
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {len(self.status)} replicates: {_tally(self.status)}; {self.n_failed} failed>"
+
+
+def _tally(statuses: Any) -> str:
+    return ", ".join(f"{count} {status}" for status, count in Counter(statuses).most_common())
+
+
+def _portable(results: Any) -> Any:
+    """The same fit without its formula, whose functions a worker may be unable to import."""
+    model = results.model
+    return type(results)(model._on(model._data), results._record, results._options)
+
+
+def _attempt(task: Callable[[np.random.Generator], tuple[Any, list[Any]]], seed: Any) -> Replicate:
+    try:
+        value, fits = task(np.random.default_rng(seed))
+    except ValueError as error:
+        return None, "refused", str(error)
+    for report in (fit.mle_retvals for fit in fits):
+        if report["status"] == "unfinished":
+            return None, "unfinished", report["messages"][0]
+    return value, fits[0].mle_retvals["status"], ""
+
+
+def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any, title: str) -> list[Replicate]:
+    """Each replicate has a stream of its own, so that it does not matter where or when it runs."""
+    if isinstance(nrep, bool) or not isinstance(nrep, Integral) or nrep < 1:
+        raise ValueError(f"nrep must be a positive integer, not {nrep!r}.")
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, a number of processes, or -1 for all cores, not {n_jobs!r}.")
+    seeds = np.random.SeedSequence(int.from_bytes(as_random(random_state).bytes(16))).spawn(int(nrep))
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the "multiprocessing" backend gives its results only all at once
+        parallel = Parallel(n_jobs)
+    replicates = parallel(delayed(_attempt)(task, seed) for seed in seeds)
+    return list(tqdm(replicates, title, len(seeds), leave=False, unit="fit", delay=_PATIENCE))
+
+
+def _failures(replicates: list[Replicate]) -> str:
+    failed = [(status, reason) for value, status, reason in replicates if value is None]
+    return (
+        f"{len(failed)} of {len(replicates)} replicates failed ({_tally(status for status, _ in failed)}). "
+        f"The first: {failed[0][1]}"
+    )
+
+
+def _warn_if_dependent(results: Any) -> None:
+    if results.cov_type in ("cluster", "HAC"):
+        message = f"the replicates treat rows as independent, although the fit has cov_type={results.cov_type!r}."
+        warnings.warn(message, ValueWarning, stacklevel=4)
+
+
+def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
+    n = len(results.model._data.exog)
+    fit = results._refit(results.model._take(rng.integers(n, size=n)))
+    return fit.params, [fit]
+
+
+def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Bootstrap:
+    """Draw rows with replacement, each with its limits and covariates, and fit from the usual starts."""
+    _warn_if_dependent(results)
+    replicates = _repeat(partial(_resampled, _portable(results)), nrep, n_jobs, random_state, "bootstrap")
+    values = np.array([np.full(len(results.params), np.nan) if row is None else row for row, _, _ in replicates])
+    status, model = np.array([status for _, status, _ in replicates]), results.model
+    found = Bootstrap(values, status, None if model._data.index is None else list(model.exog_names))
+    if found.n_failed:
+        message = f"{_failures(replicates)} They are NaN in params, and bse and conf_int leave them out."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if len(runaway := status[~np.isin(status, ("converged", *_FAILED))]):
+        message = (
+            f"in {len(runaway)} of {nrep} replicates a parameter ran off or was not identified "
+            f"({_tally(runaway)}). They count, so its bse means little; use conf_int, fix it, or for lam "
+            'fit with penalty="azzalini".'
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return found
+
+
+def _simulated(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[float, list[Any]]:
+    data = restricted._simulated_data(rng)
+    wide = replace(data, exog=full.model._data.exog, xnames=full.model._data.xnames)
+    fits = [full._refit(full.model._on(wide)), restricted._refit(restricted.model._on(data))]
+    return 2 * (fits[0].llf - fits[1].llf), fits
+
+
+def simulated_lr_pvalue(
+    full: Any, restricted: Any, statistic: float, nrep: int, *, n_jobs: int | None = None, random_state: Any = None
+) -> float:
+    """The share of data sets from `restricted`, counting the real one, whose ratio is at least `statistic`.
+
+    A replicate in which a parameter runs off counts: its likelihood is still close to the supremum.
+    """
+    _warn_if_dependent(full)
+    task = partial(_simulated, _portable(full), _portable(restricted))
+    replicates = _repeat(task, nrep, n_jobs, random_state, "likelihood-ratio test")
+    ratios = np.array([value for value, _, _ in replicates if value is not None])
+    extreme, failed = 1 + int((ratios >= statistic - _TIE).sum()), nrep - len(ratios)
+    if failed:
+        message = (
+            f"{_failures(replicates)} The p-value leaves them out; with them it would lie between "
+            f"{extreme / (nrep + 1):.3g} and {(extreme + failed) / (nrep + 1):.3g}."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return extreme / (len(ratios) + 1) if len(ratios) else math.nan

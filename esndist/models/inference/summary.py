@@ -1,0 +1,77 @@
+"""The table that ``summary()`` prints."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+
+_WIDTH = 78
+
+
+def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
+    model, penalty = results.model, results.mle_settings["penalty"]
+    data, shape = model._data, model._shape
+    names = list(model.exog_names if xname is None else xname)
+    if len(names) == len(data.xnames) and len(data.ynames) == 1:
+        names += model.exog_names[len(names) :]
+    if len(names) != len(results.params):
+        raise ValueError(f"xname must have {len(results.params)} names, for {model.exog_names}.")
+    family = "normal (Tobit)" if shape.is_normal else "skew-normal" if shape.tau == 0 else "ESN"
+    yname = yname or ", ".join(data.ynames)
+    left = [
+        ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
+        ("Errors:", [family]),
+        ("Method:", [("penalised ML" if penalty else "ML") + f", {results.mle_settings['optimizer'].upper()}"]),
+        ("Converged:", [str(results.converged)]),
+        ("Iterations:", [str(results.mle_retvals["iterations"])]),
+        ("Covariance Type:", [results.cov_type]),
+    ]
+    right = [
+        ("No. Observations:", [str(results.nobs)]),
+        ("Df Residuals:", [str(results.df_resid)]),
+        ("Df Model:", [str(results.df_model)]),
+        ("Log-Likelihood:", [f"{results.llf:.3f}"]),
+        ("AIC:", [f"{results.aic:.2f}"]),
+        ("BIC:", [f"{results.bic:.2f}"]),
+    ]
+    summary = Summary()
+    summary.add_table_2cols(results, gleft=left, gright=right, yname=yname, xname=names, title=title)
+    summary.add_table_params(results, yname=yname, xname=names, alpha=alpha, use_t=False)
+    kinds = data.kinds()
+    counts = np.column_stack([cells.sum(axis=0) for cells in kinds.values()])
+    headers = ["exact", "left-censored", "right-censored", "interval", "missing"]
+    widths = [8, 14, 15, 9, 8]
+    stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)
+    style = {**fmt_params, "data_fmts": ["%s"], "colwidths": [stub, *widths]}
+    summary.tables.append(SimpleTable(counts.astype(str).tolist(), headers, data.ynames, txt_fmt=style))
+    notes = [
+        textwrap.fill(f"[{number}] {note}", _WIDTH, subsequent_indent="    ")
+        for number, note in enumerate(_notes(results), start=1)
+    ]
+    if notes:
+        summary.add_extra_txt(["Notes:", *notes])
+    return summary
+
+
+def _notes(results: Any) -> list[str]:
+    shape, notes = results.model._shape, list(results.mle_retvals["messages"])
+    fixed = [] if shape.lam is None else [f"lam = {', '.join(f'{value:g}' for value in shape.lam)}"]
+    if shape.tau is not None and not shape.is_normal:
+        fixed.append(f"tau = {shape.tau:g}")
+    if fixed:
+        notes.append(f"Fixed: {'; '.join(fixed)}.")
+    notes += results._own_notes()
+    if shape.lam is None:
+        notes.append(
+            "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
+            "compare_lr_test(tobit, nrep=999) simulates a p-value."
+        )
+    if results.mle_settings["penalty"]:
+        notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")
+    if results.cov_type != "nonrobust":
+        notes.append(results.cov_kwds["description"].rstrip(".") + ".")
+    return notes

@@ -1,0 +1,1 @@
+"""From parameters and data to the log-likelihood, the E-step and the score."""

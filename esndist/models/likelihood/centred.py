@@ -1,0 +1,119 @@
+"""The coordinates that the regression climbs in."""
+
+import math
+
+import numpy as np
+
+from ...engines.selection import Widening, mean_and_factor
+from ...optimize.transforms import stretch, unstretch
+from .base import PullBack
+from .law import Gradient, Law
+from .sample import Sample
+from .shape import TT_LIMIT, Shape
+
+SINGULAR = 1e-7  # least standard deviation of a response given the earlier ones, relative to its own
+
+
+def independence(root: np.ndarray) -> float:
+    """How far from singular a Cholesky factor is, whatever the units."""
+    return float((root.diagonal() / np.abs(root).max(axis=1)).min())
+
+
+class CentredCoordinates:
+    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector and `tt`.
+
+    Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it.
+    The first two are measured against `base`, a factor of a covariance near the fitted one.
+    A fixed `lam` must be zero or belong to a single response.
+    """
+
+    def __init__(self, sample: Sample, shape: Shape, base: np.ndarray) -> None:
+        self.sample, self.shape, self.base = sample, shape, base
+        p = sample.p
+        self._lower = np.tril_indices(p)
+        self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
+        self._skew = slice(self.factor.stop, self.factor.stop + (p if shape.lam is None else 0))
+        self._lam_limit = shape.lam_limit
+
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        return np.ones(len(theta))
+
+    def is_stale(self, theta: np.ndarray) -> bool:
+        return bool(np.abs(theta[self.factor]).max() > 2)
+
+    def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
+        p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
+        relative = np.zeros((p, p))
+        relative[self._lower] = theta[self.factor]
+        logs = relative.diagonal().tolist()
+        if max(map(abs, logs)) > 30:
+            return None
+        relative.flat[:: p + 1] = [math.exp(value) for value in logs]
+        factor = base @ relative
+        if p > 1 and independence(factor) < SINGULAR:
+            return None
+
+        # slant = stretch(|u|) u / |u|
+        u = theta[self._skew]
+        radius = math.sqrt(u @ u)
+        length, length_slope = stretch(radius, self._lam_limit)
+        ratio = length / radius if radius else length_slope
+        slant = ratio * u if shape.lam is None else shape.lam
+        q = float(slant @ slant)
+        norm = math.sqrt(1 + q)
+        tt, tt_slope = stretch(theta[-1], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
+
+        # coef = mean coefficients - constant (shift d)', and root = factor + extra d slant'
+        d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, Widening.at(q, tt)
+        coef = (base @ theta[: self.factor.start].reshape(p, -1)).T - constant[:, None] * (shift * d)
+        tau = tt * norm if shape.tau is None else shape.tau
+        law = Law(coef, factor + (extra * d)[:, None] * slant, slant, tau)
+
+        def pull_back(g: Gradient) -> np.ndarray:
+            """The lines above, in reverse: g_x is the derivative in x."""
+            out = np.empty(g.tau.shape + theta.shape)
+            out[..., : self.factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
+            g_offset, g_along = -(constant @ g.coef), g.root @ slant  # in shift d, and in extra d
+            g_d = shift * g_offset + extra * g_along
+            g_relative = base.T @ (g.root + g_d[..., None] * slant)
+            g_relative.reshape(-1, p * p)[:, :: p + 1] *= relative.diagonal()  # its diagonal is exp(theta)
+            out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
+            if shape.lam is not None and shape.tau is not None:
+                return out
+
+            g_shift, g_extra = g_offset @ d, g_along @ d
+            g_q = g_shift * shift_slopes[0] + g_extra * extra_slopes[0]
+            g_tt = g_shift * shift_slopes[1] + g_extra * extra_slopes[1]
+            if shape.tau is None:  # tau = tt sqrt(1 + q)
+                out[..., -1] = (g_tt + g.tau * norm) * tt_slope
+                g_q = g_q + g.tau * (tt / (2 * norm))
+            else:  # tt = tau / sqrt(1 + q)
+                g_q = g_q - g_tt * (tt / (2 * (1 + q)))
+            if shape.lam is None:
+                g_slant = g.slant + g_d @ factor + extra * (d @ g.root) + g_q[..., None] * (2 * slant)
+                bend = (length_slope - ratio) / radius**2 if radius > 1e-8 else 0.0  # d ratio / d|u|, over |u|
+                out[..., self._skew] = ratio * g_slant + (g_slant @ u)[..., None] * (bend * u)
+            return out
+
+        return law, pull_back
+
+    def theta_of(self, law: Law) -> np.ndarray:
+        return self.assemble(*centred_moments(self.sample, law), law.tt)
+
+    def assemble(self, mean_coef: np.ndarray, factor: np.ndarray, h: np.ndarray, tt: float) -> np.ndarray:
+        inverse = np.linalg.inv(self.base)
+        relative = inverse @ factor
+        np.fill_diagonal(relative, np.log(relative.diagonal()))
+        parts = [(inverse @ mean_coef.T).ravel(), relative[self._lower]]
+        if self.shape.lam is None:
+            length = math.sqrt(h @ h)
+            parts.append(h * (unstretch(length, self._lam_limit) / length) if length else h)
+        if self.shape.tau is None:
+            parts.append([unstretch(tt, TT_LIMIT)])
+        return np.concatenate(parts)
+
+
+def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Coefficients of the mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
+    mean, factor, slant = mean_and_factor(law.root, law.slant, law.tau)
+    return law.coef + sample.constant[:, None] * mean, factor, slant

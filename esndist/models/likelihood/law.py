@@ -1,0 +1,31 @@
+"""The regression's parameters, as everything below the public `params` uses them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Law(NamedTuple):
+    """A row is ``coef' x + root @ z``, seen only if ``V = tau + slant @ z + e > 0``, for standard normal z and e.
+
+    `root` is any square root of Sigma, and `slant` is `lam` turned to match it.
+    """
+
+    coef: np.ndarray
+    root: np.ndarray
+    slant: np.ndarray
+    tau: float
+
+    @property
+    def tt(self) -> float:
+        return self.tau / math.sqrt(1 + self.slant @ self.slant)
+
+
+class Gradient(NamedTuple):
+    """Derivatives in each field of `Law`, with a leading axis if they are by row."""
+
+    coef: np.ndarray
+    root: np.ndarray
+    slant: np.ndarray
+    tau: np.ndarray

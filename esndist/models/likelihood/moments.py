@@ -1,0 +1,95 @@
+"""The regression's score and Hessian, from the moments that an E-step gives.
+
+The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's identity two moments of `w` give
+the score.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engines.selection import inverse_mills
+from ...runtime.jit import Array, Ints
+from .law import Gradient, Law
+
+
+class RowMoments(NamedTuple):
+    """The E-step on some rows."""
+
+    rows: Ints
+    x: Array  # (k, rows)
+    loglike: Array
+    mean: Array  # of w, (p + 2, rows)
+    latent: Ints  # the entries of w that may be unknown
+    cov: Array  # of those, (rows, d, d)
+    error: Array
+
+
+class Sums(NamedTuple):
+    """The E-step, summed over rows."""
+
+    loglike: float
+    second: Array  # E[w w']
+    cross: Array  # x E[w]'
+    error: float
+
+
+class RegressionExpectation:
+    """One E-step. Its terms are computed again by `by_row` when they are wanted, unless that keeps them."""
+
+    def __init__(self, law: Law, sums: Sums, by_row: Callable[[], Iterable[RowMoments]]) -> None:
+        self.law, self.by_row = law, by_row
+        self.loglike, self.second, self.cross, self.error = sums
+        n = self.second[-1, -1]
+        self.noise = self.error + 2e-15 * (abs(self.loglike) + n * (1 + min(law.tt, 0.0) ** 2))
+
+    def gradient(self) -> Gradient:
+        return _gradient(self.law, self.second, self.cross)
+
+    def unit_gradients(self) -> Iterator[tuple[Ints, Gradient]]:
+        for part in self.by_row():
+            mean = part.mean.T
+            second = mean[:, :, None] * mean[:, None, :]
+            second[:, part.latent[:, None], part.latent] += part.cov
+            yield part.rows, _gradient(self.law, second, part.x.T[:, :, None] * mean[:, None, :])
+
+    def coef_hessian(self, base: Array) -> Array:
+        """The variance of the complete-data score, less the complete information (Louis 1982)."""
+        k, p = self.law.coef.shape
+        to_location = _innovations(self.law)[1]
+        complete = base.T @ (to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])) @ base
+        hessian = np.zeros((p, k, p, k))
+        for part in self.by_row():
+            to_score = base.T @ to_location[:, part.latent]
+            curvature = np.einsum("ia,nab,jb->ijn", to_score, part.cov, to_score, optimize=p > 2) - complete[:, :, None]
+            for i in range(p):
+                hessian[i] += ((curvature[i, :, None] * part.x) @ part.x.T).swapaxes(0, 1)  # sum of curvature x x'
+        return hessian.reshape(p * k, p * k)
+
+
+def _innovations(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that take `w` to `z`, and to the complete-data score of the location, ``root'^-1 (z - slant e)``."""
+    p = len(law.slant)
+    to_z = np.zeros((p, p + 2))
+    to_z[:, :p] = inverse = np.linalg.inv(law.root) if p > 1 else 1 / law.root
+    to_location = inverse.T @ to_z
+    to_location[:, p] = -law.slant @ inverse
+    return to_z, to_location
+
+
+def _gradient(law: Law, second: np.ndarray, cross: np.ndarray) -> Gradient:
+    """The score, from the moments of `w` summed over rows or stacked by row."""
+    to_z, to_location = _innovations(law)
+    count = second[..., -1, -1]
+    with_z = second @ to_z.T
+    norm2 = 1 + law.slant @ law.slant
+    # Each row is divided by Phi(tt), whose log has this slope in tau.
+    pull = count * (inverse_mills(law.tau / math.sqrt(norm2)) / math.sqrt(norm2))
+    return Gradient(
+        coef=cross @ to_location.T,
+        root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,  # root'^-1 E[(z - slant e) z' - I]
+        slant=with_z[..., -2, :] + pull[..., None] * (law.slant * (law.tau / norm2)),  # E[e z], and through tt
+        tau=second[..., -2, -1] - pull,
+    )

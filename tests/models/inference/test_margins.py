@@ -1,0 +1,41 @@
+"""Marginal effects, against differences of predictions."""
+
+import numpy as np
+import pytest
+from model_cases import differences
+from numpy.testing import assert_allclose
+from scipy import stats
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("which", ["mean", "observed", "prob_censored"])
+def test_marginal_effects_are_slopes_of_predictions(pair, frame, which):
+    def average(shift):
+        return pair.predict(frame.assign(x=frame.x + shift), which).mean().to_numpy()
+
+    assert_allclose(pair.get_margeff(which=which).margeff, differences(average, np.zeros(1)).T, rtol=1e-6)
+
+
+def test_marginal_effects_of_tobit(tobit):
+    def effects(params):
+        location = tobit.model.exog.mean(axis=0) @ params[:4]
+        return params[1:4] * np.diff(stats.norm.cdf([0.8, 3.5], location, params[4]))
+
+    params, found = tobit.params.to_numpy(), tobit.get_margeff("mean")
+    gradient = differences(effects, params)
+    assert_allclose(found.margeff, effects(params))
+    assert_allclose(found.margeff_cov, gradient @ tobit.cov_params().to_numpy() @ gradient.T, rtol=1e-5)
+    assert list(found.summary_frame().index) == ["zone[T.b]", "zone[T.c]", "x"]
+    assert "zone[T.c]" in found.summary().as_text()
+
+
+def test_elasticities_and_dummies(skew):
+    exog = skew.model.exog
+
+    def changed(column, values):
+        return skew.predict(np.where(np.arange(4) == column, np.reshape(values, (-1, 1)), exog), "observed")
+
+    elasticity = differences(lambda t: np.log(changed(3, exog[:, 3] * np.exp(t))).mean(), np.zeros(1))
+    assert skew.get_margeff(method="eyex").margeff[2] == pytest.approx(elasticity[0])
+    assert skew.get_margeff(dummy=True).margeff[0] == pytest.approx((changed(1, 1) - changed(1, 0)).mean())

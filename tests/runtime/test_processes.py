@@ -1,0 +1,147 @@
+"""Threads, forks, spawned workers, a cold compile cache, a read-only install and Ctrl-C."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import esndist
+from esndist import ESN, FESN, TESN
+from esndist.runtime.threads import thread_count
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or permissions")
+HALF_NORMAL = "import esndist; print(esndist.ESN(0, 1, lam=1e6).mean().round(6), esndist.__file__)"
+
+
+def start(*arguments, cwd=None, **environment):
+    environment = {name: value for name, value in (os.environ | environment).items() if value is not None}
+    command = [sys.executable, *arguments]
+    return subprocess.Popen(command, env=environment, cwd=cwd, stdout=subprocess.PIPE, text=True)
+
+
+def output(process):
+    try:
+        text = process.communicate(timeout=240)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0
+    return text.split()
+
+
+def everything():
+    x = np.linspace(-3, 3, 5000)
+    boxes = [TESN(0, np.eye(p) + 0.4, 1.5, a=-0.5) for p in (4, 8)]
+    parts = [TESN(x, 1, 2, a=0).var(), ESN(0, 1, 3).cdf(x), FESN(0.5, np.eye(6) + 0.4, 1).cov()]
+    parts += [value for X in boxes for value in (X.cov(), X.log_mass(), X.moment([1] * X.dim), X.rvs(9, 0))]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def test_the_same_bits_at_any_thread_count_and_from_many_threads(monkeypatch):
+    monkeypatch.setenv("ESNDIST_NUM_THREADS", "1")
+    expected = everything()
+    for count in "2", "5":
+        monkeypatch.setenv("ESNDIST_NUM_THREADS", count)
+        with ThreadPoolExecutor(4) as pool:
+            for result in [pool.submit(everything) for _ in range(4)]:
+                assert_array_equal(result.result(), expected)
+
+
+def test_the_same_bits_however_many_threads_blas_has():
+    results = []
+    for count in 1, 2:
+        with threadpool_limits(count, user_api="blas"):
+            before = threadpool_info()
+            results.append([ESN(0.1, np.eye(p) + 1, np.arange(p) / p).cov().tobytes() for p in (50, 130)])
+            assert threadpool_info() == before
+    assert results[0] == results[1]
+
+
+def test_a_bad_thread_setting_is_named(monkeypatch):
+    monkeypatch.setenv("ESNDIST_NUM_THREADS", "all")
+    with pytest.raises(ValueError, match="ESNDIST_NUM_THREADS must be a positive integer"):
+        thread_count()
+
+
+@pytest.mark.parametrize(("method", "setting"), [pytest.param("fork", "3", marks=posix_only), ("spawn", None)])
+def test_workers_agree_with_their_parent_and_do_not_oversubscribe(tmp_path, method, setting):
+    script = """
+        import multiprocessing, sys, numpy as np
+        from esndist import TESN
+        from esndist.runtime.threads import thread_count
+
+        def work(X):
+            return X.var(), thread_count()
+
+        if __name__ == "__main__":
+            X = TESN(np.linspace(-3, 3, 5000), 1, 2, a=0)
+            expected = X.var()  # starts the parent's threads before the fork
+            with multiprocessing.get_context(sys.argv[1]).Pool(1) as pool:
+                variances, threads = pool.apply(work, [X])
+            print(np.array_equal(variances, expected), threads)
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(script))
+    assert output(start(tmp_path / "script.py", method, ESNDIST_NUM_THREADS=setting)) == [
+        "True",
+        setting or "1",
+    ]
+
+
+def test_processes_that_start_together_share_a_cold_cache(tmp_path):
+    for process in [start("-c", HALF_NORMAL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]:
+        assert output(process)[0] == "0.797885"
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    assert output(start("-c", HALF_NORMAL, NUMBA_CACHE_DIR=str(tmp_path)))[0] == "0.797885"
+    assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+
+
+@posix_only
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_a_read_only_install(tmp_path, home_is_writable):
+    package, home = tmp_path / "esndist", tmp_path / "home"
+    shutil.copytree(Path(esndist.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [package, *package.rglob("*")]:
+        if folder.is_dir():
+            (folder / "__pycache__").touch()  # a file in its place stops even root from writing there
+    home.mkdir() if home_is_writable else home.touch()
+    process = start("-c", HALF_NORMAL, cwd=tmp_path, HOME=str(home), XDG_CACHE_HOME=None, NUMBA_CACHE_DIR=None)
+    value, path = output(process)
+    assert (value, Path(path).parent) == ("0.797885", package.resolve())
+    assert bool(list(tmp_path.rglob("*.nbc"))) == home_is_writable
+
+
+def test_a_processor_without_vector_extensions_gives_the_same_results():
+    call = "TESN(0.3, 2, 3, -1, a=-1, b=2).cov()"
+    process = start("-c", f"from esndist import TESN; print({call})", NUMBA_CPU_NAME="generic")
+    assert float(output(process)[0]) == pytest.approx(eval(call), rel=1e-13)
+
+
+@posix_only
+@pytest.mark.parametrize("p", [5, 12])
+def test_ctrl_c_ends_long_work_and_leaves_the_library_usable(p):
+    script = f"""
+        import numpy as np, signal
+        from esndist import TESN
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        work = lambda n: TESN(np.zeros((n, {p})), np.eye({p}) + 0.4, 1, a=0).cov()
+        before = work(1)
+        try:
+            print("ready", flush=True)
+            work(200_000)  # a quarter of an hour or more
+        except KeyboardInterrupt:
+            print(np.array_equal(work(1), before))
+    """
+    process = start("-c", textwrap.dedent(script))
+    assert process.stdout.readline() == "ready\n"
+    time.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+    assert output(process) == ["True"]

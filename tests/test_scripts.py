@@ -1,0 +1,24 @@
+"""The coverage study and the benchmark run, on a small scale."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+from model_cases import public
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def test_the_coverage_study():
+    script = runpy.run_path(str(ROOT / "examples" / "coverage_study.py"))
+    table, statuses = script["run"](script["STUDIES"]["coverage"]._replace(nrep=30))
+    slopes = table.loc[["x1", "x2"]]
+    assert sum(statuses.values()) == 30
+    assert (np.abs(slopes["Mean"] - slopes["True"]) < 3 * slopes["SD"] / np.sqrt(30)).all()
+    assert (slopes["Coverage, %"] >= 80).all()
+
+
+def test_the_benchmark(capsys):
+    public("mroz")
+    runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"](rounds=1)
+    assert "| skew, cuzn |" in capsys.readouterr().out
