@@ -15,7 +15,6 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def close_figures():
-    yield
+def no_open_figures():
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
