@@ -1,73 +1,134 @@
-"""Moments of the coordinates together with the selection variable, which is what an E-step needs."""
+"""What an E-step needs of rows of one or two ESN coordinates: their likelihoods, and the moments of what is unknown.
+
+A row is ``root @ z`` given ``V = tau + slant @ z + e > 0``, for a Cholesky factor `root`. Its first coordinates are
+exact, and the others lie in a box. The exact ones fix their z, which moves the others' location and V's mean
+(Proposition 2). What is left is a truncated normal vector.
+
+Where `slant` is long, ``e = V - tau - slant @ z`` is a difference that cancels. Integrating by parts instead,
+``E[e g] = E[dg/de] + f E[g | V = 0]``, where f is the density of V at zero; and given V = 0 the coordinates are normal.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
-from scipy.special import log_ndtr
 
+from ..gaussian.elementary import log, select
 from ..gaussian.integrate import log_integral
-from ..gaussian.strip import strip_moments
-from ..runtime.jit import Array
+from ..gaussian.special import LOG_SQRT_2PI, SQRT_2PI, half_line
+from ..gaussian.strip import DEPTHS, integrate_strip
+from ..runtime.jit import Array, In1, In2, Out1, Out2, Out3, kernel
+from .frames import FARTHEST
 from .moments import one_pass
 from .parameters import Parameters
-from .selection import triangular_form
+from .selection import log_selected, triangular_form
 from .truncation import Truncation
 
+_TOLERANCE = 1e-12
 _SHARP = 400.0  # a variance of V beside which that of e is lost in the error of the integrals
+_CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding error of V
 
 
 class LatentMoments(NamedTuple):
-    log_mass: Array  # (n,), of the box under the ESN
-    mean: Array  # (n, p + 1)
-    cov: Array  # (n, p + 1, p + 1)
-    error: Array  # (n,), in standard deviations
+    log_density: Array  # (n,): the density of the exact coordinates times the probability of the box
+    mean: Array  # (d + 1, n), of the d coordinates in the box, from their anchors, and of e
+    cov: Array  # (n, d + 1, d + 1)
+    error: float  # summed over the rows
 
 
-def _with_selection(loc: Array, root: Array, slant: Array, tau: Array, a: Array, b: Array, tol: float) -> LatentMoments:
-    """The moments of (X, V)."""
-    p, scale = loc.shape[1], np.sqrt(np.einsum("ij,ij->i", root, root))
-    law = Parameters(loc, scale[None], (root / scale[:, None])[None], slant[None], tau)
-    truncation, units = Truncation(law, a, b, tol), np.append(scale, law.stretch())
-    with np.errstate(all="ignore"):
-        selection = truncation.selection
-        if p == 1:  # the strip centres each row itself
-            log_mass, mean, cov = strip_moments(truncation.box(), 2)
-            mean[:, :1], mean[:, 1] = (
-                truncation.free_mode.to_data(mean[:, :1], scale),
-                units[1] * (mean[:, 1] - selection.floor),
-            )
-            error = np.where(np.isnan(cov[:, 0, 0]), np.inf, 0.0)
-        else:
-            log_mass, (centre, cov, error) = one_pass(truncation, with_selection=True)
-            if len(rows := np.flatnonzero(np.isnan(log_mass))):
-                log_mass[rows], mass_error = log_integral(truncation.centred.box.take(rows), tol)
-                error[rows] = np.maximum(error[rows], mass_error)
-            log_mass, mean = log_mass + truncation.centred.log_peak, centre.to_data(0.0, units)
-        return LatentMoments(log_mass - selection.moments()[0], mean, cov * (units[:, None] * units), error)
+@kernel
+def _up_to_one_unknown(
+    root: In2, slant: In1, tau: float, log_selected: float, anchors: In2, a: In2, b: In2,
+    log_density: Out1, mean: Out2, cov: Out3, z: Out1,
+) -> None:  # fmt: skip
+    """`log_selected` is ``log Phi(tt) + min(tt, 0)^2 / 2``."""
+    p, exact = len(slant), len(slant) - a.shape[1]
+    square, constant = 1.0, -log_selected - exact * LOG_SQRT_2PI
+    for i in range(p):
+        square += slant[i] ** 2
+        constant -= np.log(root[i, i]) if i < exact else 0.0
+    whole_depth, sigma, lean = max(-tau / np.sqrt(square), 0.0), root[p - 1, p - 1], slant[p - 1] * (exact < p)
+    norm = np.sqrt(1.0 + lean**2)
+    for row in range(len(log_density)):
+        total, own_tau, loc = constant, tau, -anchors[p - 1, row]
+        for i in range(exact):
+            z[i] = anchors[i, row]
+            for j in range(i):
+                z[i] -= root[i, j] * z[j]
+            z[i] /= root[i, i]
+            total, own_tau, loc = total - 0.5 * z[i] ** 2, own_tau + slant[i] * z[i], loc + root[p - 1, i] * z[i]
+        if exact == p:
+            exponent, factor, v, _, cov[row, 0, 0] = half_line(0.0, 0.0, own_tau, 1.0)
+            log_density[row] = total + exponent + log(factor) - LOG_SQRT_2PI + 0.5 * whole_depth**2
+            mean[0, row] = (v - own_tau) * (own_tau < _CERTAIN)
+            continue
+        # The strip of y = z[-1] and t = T, both measured from their mode before truncation, (depth link, depth).
+        depth, floor, link = max(-own_tau / norm, 0.0), min(-own_tau / norm, 0.0), lean / norm
+        lower, upper = (a[row, 0] - loc) / sigma - depth * link, (b[row, 0] - loc) / sigma - depth * link
+        lower, upper = select(lower < -FARTHEST, -np.inf, lower), select(upper > FARTHEST, np.inf, upper)
+        width = select(upper - lower == np.inf, np.inf, (b[row, 0] - a[row, 0]) / sigma)
+        log_mass, y, t, yy, yt, tt = integrate_strip(
+            link, 1.0 / norm, 0.0, floor, depth, lower, upper, width, DEPTHS[1]
+        )
+        # e = norm t - lean y + depth / norm
+        e, ye, ee = (
+            norm * t - lean * y + depth / norm,
+            norm * yt - lean * yy,
+            norm * (norm * tt - 2.0 * lean * yt) + lean**2 * yy,
+        )
+        if lean**2 > _SHARP and norm**2 * tt > _SHARP:  # given V = 0, y is normal about floor link with sd 1 / norm
+            low, high = (lower - floor * link) * norm, (upper - floor * link) * norm
+            log_edge, u = integrate_strip(0.0, 1.0, 0.0, -1e100, 0.0, low, high, width * norm, DEPTHS[1])[:2]
+            e = np.exp(log_edge - log_mass - 0.5 * floor**2 - LOG_SQRT_2PI) / norm  # f
+            ye, ee = e * (floor * link + u / norm - y), 1.0 + e * ((floor + depth) / norm - link * u - e)
+        log_density[row] = total + log_mass - 0.5 * (depth - whole_depth) * (depth + whole_depth)
+        mean[0, row], mean[1, row] = loc + sigma * (depth * link + y), e
+        cov[row, 0, 0], cov[row, 0, 1], cov[row, 1, 0], cov[row, 1, 1] = sigma**2 * yy, sigma * ye, sigma * ye, ee
 
 
-def latent_moments(loc: Array, root: Array, slant: Array, tau: Array, a: Array, b: Array, tol: float) -> LatentMoments:
-    """Of ``X = loc + root @ z`` and of e, given ``a <= X <= b`` and ``V = tau + slant @ z + e > 0``."""
-    box = _with_selection(loc, root, slant, tau, a, b, tol)
-    mean, cov = box.mean, box.cov
+def _with_selection(loc: Array, root: Array, slant: Array, tau: float, a: Array, b: Array) -> tuple[Array, ...]:
+    """The log mass of a box, and the mean, covariance and error of (X, V) in it."""
+    scale = np.sqrt(np.einsum("ij,ij->i", root, root))
+    law = Parameters(loc, scale[None], (root / scale[:, None])[None], slant[None], np.full(len(loc), tau))
+    truncation, units = Truncation(law, a, b, _TOLERANCE), np.append(scale, law.stretch())
+    log_mass, (centre, cov, error) = one_pass(truncation, with_selection=True)
+    if len(rows := np.flatnonzero(np.isnan(log_mass))):
+        log_mass[rows], mass_error = log_integral(truncation.centred.box.take(rows), _TOLERANCE)
+        error[rows] = np.maximum(error[rows], mass_error)
+    log_mass += truncation.centred.log_peak - log_selected(tau / units[-1])
+    return log_mass, centre.to_data(0.0, units), cov * (units[:, None] * units), error
+
+
+def _none_exact(root: Array, slant: Array, tau: float, loc: Array, a: Array, b: Array) -> LatentMoments:
+    log_mass, mean, cov, error = _with_selection(loc, root, slant, tau, a, b)
     to_e = np.concatenate([-slant @ dtrtri(root, lower=1)[0], [1.0]])  # e = to_e @ (X - loc, V - tau)
     sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if slant @ slant > _SHARP else ()
     mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau
     with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)
     with_e[:, -1] = np.dot(with_e, to_e)
     if len(sharp):
-        # Here that difference cancels. Integrating by parts, E[e g] = E[dg/de] + f E[g | V = 0], where f is
-        # the density of V at zero; and given V = 0 the cells are normal.
-        loc, tau, norm, delta = loc[sharp], tau[sharp], math.sqrt(1 + slant @ slant), root @ slant
-        flat = triangular_form(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]
-        centre = loc - np.outer(tau / norm**2, delta)
-        edge = _with_selection(centre, flat, 0 * slant, 0 * tau, a[sharp], b[sharp], tol)
-        log_f = edge.log_mass - box.log_mass[sharp] - (tau / norm) ** 2 / 2 - log_ndtr(tau / norm)
-        mean[sharp, -1] = f = np.exp(log_f) / (norm * math.sqrt(2 * math.pi))
-        edge.mean[:, -1] = (edge.mean[:, :-1] - loc) @ to_e[:-1] - tau
-        with_e[sharp] = f[:, None] * (edge.mean - mean[sharp])
+        loc, norm, delta = loc[sharp], math.sqrt(1 + slant @ slant), root @ slant
+        flat = triangular_form(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]  # of Cov(X | V)
+        log_edge, edge, _, _ = _with_selection(loc - tau / norm**2 * delta, flat, 0 * slant, 0.0, a[sharp], b[sharp])
+        mean[sharp, -1] = f = np.exp(
+            log_edge - log_mass[sharp] - log_selected(tau / norm) - max(tau / norm, 0.0) ** 2 / 2
+        ) / (norm * SQRT_2PI)
+        edge[:, -1] = (edge[:, :-1] - loc) @ to_e[:-1] - tau
+        with_e[sharp] = f[:, None] * (edge - mean[sharp])
         with_e[sharp, -1] += 1
     cov[:, -1] = cov[:, :, -1] = with_e
-    return box
+    return LatentMoments(log_mass, mean.T, cov, float(error.sum()))
+
+
+def latent_moments(root: Array, slant: Array, tau: float, anchors: Array, a: Array, b: Array) -> LatentMoments:
+    """`anchors`, of shape (p, n), holds the exact coordinates, then the origins of `a` and `b`."""
+    (n, d), p = a.shape, len(slant)
+    if d == p > 1:
+        with np.errstate(all="ignore"):
+            return _none_exact(root, slant, tau, -anchors.T.copy(), a, b)
+    out = np.empty(n), np.empty((d + 1, n)), np.empty((n, d + 1, d + 1))
+    _up_to_one_unknown(
+        root, slant, tau, log_selected(tau / math.sqrt(1 + slant @ slant)), anchors, a, b, *out, np.empty(p)
+    )
+    return LatentMoments(*out, 0.0)

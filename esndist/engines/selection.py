@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
-from scipy.special import erfcx
+from scipy.special import erfcx, log_ndtr
 
 from ..gaussian.density import half_line_moments
 from ..runtime.jit import Array
@@ -25,6 +25,11 @@ def selection_moments(tau: Array) -> tuple[Array, Array, Array]:
 def inverse_mills(tt: float) -> float:
     """phi(tt) / Phi(tt), which is the mean of T."""
     return math.sqrt(2 / math.pi) / float(erfcx(-tt / math.sqrt(2)))
+
+
+def log_selected(tt: float) -> float:
+    """``log Phi(tt) + min(tt, 0)^2 / 2``: the probability of selection, over the density of T at its mode."""
+    return float(log_ndtr(tt)) if tt > 0 else math.log(erfcx(-tt / math.sqrt(2)) / 2)
 
 
 def selection_cumulants(tt: float) -> tuple[float, float, float]:

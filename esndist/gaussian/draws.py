@@ -64,7 +64,7 @@ def _fill(box: Box, out: Array, random: Random) -> float:
             )
         most = max(_UNIFORMS_A_ROUND // ((d + 1) * size * len(pending)), 1)
         owners = np.repeat(pending, np.minimum(np.ceil(needed / size), most).astype(np.int64))
-        _accept(*planned, owners, random.random((len(owners), d + 1, size)), out, filled, tally, work)
+        _accept(*planned[:4], owners, random.random((len(owners), d + 1, size)), out, filled, tally, work)
     return float(tally[:, 2].max())
 
 

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     limits: Array  # (n, 4, d)
     order: Ints  # (n, d), the box's coordinate at each position
     log_bound: Array  # (n,), the largest log weight
+    variances: Array  # (n, d), of each t where the weight is largest
 
 
 @helper
@@ -36,22 +37,27 @@ def _moments(slope: float, lower: float, upper: float) -> tuple[float, float, fl
 
 
 @helper
-def _reorder(factor: Array, box: Array, order: Ints, centres: Array) -> None:
-    """Take next the coordinate whose limits most shrink its variance, with the earlier ones at their means."""
+def _reorder(factor: Array, box: Array, order: Ints, centres: Array, sharp: float) -> None:
+    """Take next the coordinate whose limits most shrink its variance, with the earlier ones at their means.
+
+    One that the earlier ones fix to within a share `sharp` of its standard deviation waits, the sharpest longest.
+    """
     d = len(order)
     for i in range(d):
         centres[i] = 0.0
     for k in range(d):
-        best, least, chosen = k, 2.0, 0.0
+        best, least, chosen = k, 4.0, 0.0
         for j in range(k, d):
-            v, square = order[j], 0.0
-            for i in range(k, j + 1):
-                square += factor[j, i] ** 2
+            v, whole, square = order[j], 0.0, 0.0
+            for i in range(j + 1):
+                whole += factor[j, i] ** 2
+                square += factor[j, i] ** 2 if i >= k else 0.0
             scale = np.sqrt(square)
             slope = box[TILT, v] * scale - centres[v] / scale
             t, variance, _ = _moments(slope, box[LOWER, v] / scale, box[UPPER, v] / scale)
-            if variance < least:
-                best, least, chosen = j, variance, t - centres[v] / scale
+            rank = select(square < sharp * sharp * whole, 3.0 - square / whole, variance)
+            if rank < least:
+                best, least, chosen = j, rank, t - centres[v] / scale
         move(factor, order, best, k)
         for j in range(k + 1, d):
             centres[order[j]] += factor[j, k] * chosen
@@ -81,8 +87,9 @@ def _objective(factor: Array, box: Array, t: Array, slopes: Array, z: Array, var
 
 @kernel
 def _plan_rows(
-    factors: In3, limits: In3, ordered: Out3, plans: Out3, orders: Index2, log_bounds: Out1, work: Out2
-) -> None:
+    factors: In3, limits: In3, sharp: float,
+    ordered: Out3, plans: Out3, orders: Index2, log_bounds: Out1, spreads: Out2, work: Out2,
+) -> None:  # fmt: skip
     """Order each box, then find the saddle point by Newton's method on a concave function of the means."""
     d = limits.shape[2]
     precision, hessian = work[:d], work[d : 2 * d]
@@ -90,7 +97,7 @@ def _plan_rows(
     for row in range(len(limits)):
         factor, box, order = ordered[row], plans[row], orders[row]
         copy_factor(factors[row if len(factors) > 1 else 0], factor, order)
-        _reorder(factor, limits[row], order, t)
+        _reorder(factor, limits[row], order, t, sharp)
         for k in range(d):
             box[LOWER, k] = limits[row, LOWER, order[k]] / factor[k, k]
             box[UPPER, k] = limits[row, UPPER, order[k]] / factor[k, k]
@@ -150,15 +157,16 @@ def _plan_rows(
         # The log weight is concave, so its tangent at t bounds it; what is left of its slope is the margin.
         log_bounds[row] = _objective(factor, box, t, slopes, z, variances) + 1e-6 + 30 * np.sqrt(gain)
         for k in range(d):
-            box[PROPOSAL_TILT, k] = slopes[k] + t[k] - z[k]
+            box[PROPOSAL_TILT, k], spreads[row, k] = slopes[k] + t[k] - z[k], variances[k]
 
 
-def plan(box: Box) -> Plan:
+def plan(box: Box, sharp: float = 0.0) -> Plan:
+    """See `_reorder` for `sharp`."""
     n, _, d = box.limits.shape
-    result = Plan(np.empty((n, d, d)), np.empty((n, 4, d)), np.empty((n, d), np.int64), np.empty(n))
+    result = Plan(np.empty((n, d, d)), np.empty((n, 4, d)), np.empty((n, d), np.int64), np.empty(n), np.empty((n, d)))
 
     def run(rows: slice) -> None:
-        _plan_rows(*box.take(rows), *(part[rows] for part in result), np.empty((2 * d + 6, d)))
+        _plan_rows(*box.take(rows), sharp, *(part[rows] for part in result), np.empty((2 * d + 6, d)))
 
     for_each(run, slices(n, 20_000 // d**3))
     return result

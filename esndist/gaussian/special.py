@@ -39,10 +39,16 @@ def upper_tail(u: float) -> float:
 
 
 @inlined
-def upper_quantile(probability: float) -> float:
-    """The x with P(Z > x) = probability, for a probability from 1e-300 to 1/2."""
-    r = np.sqrt(like(probability, -2.0) * log(probability)) - like(probability, 1.0)
+def quantile_at_depth(depth: float) -> float:
+    """The x with -2 log P(Z > x) = depth, for a probability from 1e-300 to 1/2."""
+    r = np.sqrt(depth) - like(depth, 1.0)
     return _quantile_top(r) / _quantile_bottom(r)
+
+
+@inlined
+def upper_quantile(probability: float) -> float:
+    """The x with P(Z > x) = probability."""
+    return quantile_at_depth(like(probability, -2.0) * log(probability))
 
 
 @inlined

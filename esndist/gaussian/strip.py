@@ -14,12 +14,12 @@ from .special import LOG_SQRT_2PI, half_line
 
 BELOW, FOLDED_BELOW, FOLDED_ABOVE = range(3)  # the probabilities that can be inverted
 _ROWS_A_PIECE = 1024
-_DEPTHS = 35.0, 41.0  # for masses and for moments to 1e-14; see `row_depth`
+DEPTHS = 35.0, 41.0  # for masses and for moments to 1e-14; see `row_depth`
 _REACH = 45.0  # no quantile lies further than this from the mode
 
 
 @helper
-def _integrate(
+def integrate_strip(
     link: float, scale: float, tilt: float, floor: float, v_tilt: float,
     lower: float, upper: float, width: float, depth: float,
 ) -> tuple[float, ...]:  # fmt: skip
@@ -103,7 +103,7 @@ def _integrate_rows(factors: In3, limits: In3, depth: float, out: Out2) -> None:
     for row in range(len(limits)):
         factor, box = factors[row if len(factors) > 1 else 0], limits[row]
         unit = factor[0, 0]
-        out[row, 0], y, out[row, 2], yy, yv, out[row, 6] = _integrate(
+        out[row, 0], y, out[row, 2], yy, yv, out[row, 6] = integrate_strip(
             factor[1, 0], factor[1, 1], box[TILT, 0] * unit, box[LOWER, 1], box[TILT, 1],
             box[LOWER, 0] / unit, box[UPPER, 0] / unit, box[WIDTH, 0] / unit, depth,
         )  # fmt: skip
@@ -112,7 +112,7 @@ def _integrate_rows(factors: In3, limits: In3, depth: float, out: Out2) -> None:
 
 def strip_moments(box: Box, order: int) -> tuple[Array, Array, Array]:
     """Log integral, mean and covariance, exact up to this order. The box need not be centred."""
-    out, depth = np.empty((len(box.limits), 7)), _DEPTHS[order > 0]
+    out, depth = np.empty((len(box.limits), 7)), DEPTHS[order > 0]
     for_each(lambda rows: _integrate_rows(*box.take(rows), depth, out[rows]), slices(len(out), _ROWS_A_PIECE))
     return out[:, 0], out[:, 1:3], out[:, 3:].reshape(-1, 2, 2)
 
@@ -148,7 +148,7 @@ def _invert_rows(factors: In3, limits: In3, kind: int, targets: In1, depth: floa
                 start, end, width = (select(kind == BELOW, lower, mirror), y, select(kind == BELOW, gap, 2 * gap))
                 if kind == FOLDED_ABOVE:
                     start, end, width = (select(side == 0, y, -np.inf), select(side == 0, np.inf, mirror), np.inf)
-                part = _integrate(law[0], law[1], law[2], law[3], law[4], start, end, width, depth)[0]
+                part = integrate_strip(law[0], law[1], law[2], law[3], law[4], start, end, width, depth)[0]
                 level = part if side == 0 else max(level, part) + np.log1p(np.exp(-abs(level - part)))
             height, bend = _density(law[0], law[1], law[2], law[3], law[4], y)
             slope = np.exp(height - level)
@@ -182,7 +182,7 @@ def strip_quantiles(box: Box, kind: int, targets: Array, starts: Array) -> Array
     ``BELOW`` integrates from the lower limit to y. The folded kinds take the lower limit as a mirror instead,
     and integrate between y and its image, or outside them. ``starts`` are guesses, of the same form.
     """
-    out, depth = np.array(starts, order="C"), _DEPTHS[0]
+    out, depth = np.array(starts, order="C"), DEPTHS[0]
 
     def run(rows: slice) -> None:
         _invert_rows(*box.take(rows if len(box.limits) > 1 else slice(1)), kind, targets[rows], depth, out[rows])

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..distributions.shape import Shape
 from .data.arrays import check_responses, numbers
 from .data.choices import one_of
-from .fit.search import Options
-from .likelihood.shape import Shape
+from .fit.climber import Options
 
 
 def checked_shape(lam: Any, tau: Any, ynames: Sequence[str]) -> Shape:
@@ -34,7 +34,7 @@ def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:
 
 
 def checked_options(method: str, maxiter: int, tol: float, penalty: str | None) -> Options:
-    one_of(method, "method", ("em", "bfgs"))
+    one_of(method, "method", ("em", "em-only", "bfgs"))
     one_of(penalty, "penalty", (None, "azzalini"))
     if not isinstance(maxiter, Real) or not 0 <= maxiter < np.inf or maxiter != int(maxiter):
         raise ValueError(f"maxiter must be a whole number, not {maxiter!r}.")

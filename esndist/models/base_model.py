@@ -1,5 +1,6 @@
 """What every censored model has: its likelihood as statsmodels asks for it, and `fit`."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
@@ -9,19 +10,24 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..distributions.shape import Shape
 from ..exceptions import AccuracyWarning
+from ..runtime.blas import one_thread
+from ..runtime.progress import progress
 from . import storage
 from .arguments import checked_options, checked_params
 from .base_results import FitResults, FitResultsWrapper
 from .data.dataset import Data
 from .data.new_rows import NewRows
+from .fit.climber import Options
 from .fit.problem import Problem
-from .fit.search import Options, Search
+from .fit.search import Search
 from .inference.record import FitRecord, fit_record
 from .inference.robust import Sandwich, requested
 from .likelihood.base import Likelihood
 from .likelihood.objective import Evaluation, Objective
-from .likelihood.shape import Shape
+
+_MATTERS = 0.05  # an error in the log-likelihood of up to 500 units; that of more may grow with their square root
 
 
 class CensoredModel(LikelihoodModel):
@@ -58,9 +64,7 @@ class CensoredModel(LikelihoodModel):
 
     def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
         likelihood = self._likelihood
-        objective = Objective.near(
-            likelihood, self._standard_law(params), likelihood.levels - 1, False, likelihood.direct
-        )
+        objective = Objective.near(likelihood, self._standard_law(params), likelihood.finest, False, likelihood.direct)
         iterate = objective.at(self._theta(params))
         if iterate is None:
             raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
@@ -68,7 +72,7 @@ class CensoredModel(LikelihoodModel):
 
     def _check_accuracy(self, error: float) -> None:
         """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
-        if not error <= self._likelihood.allowed_error():
+        if not error <= _MATTERS * max(1.0, math.sqrt(self._likelihood.n / 500)):
             message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
 
@@ -95,8 +99,8 @@ class CensoredModel(LikelihoodModel):
         located = self._likelihood.direct.locate(self._theta(params))
         if located is None:
             return np.full(self._likelihood.n, -np.inf)
-        values, errors = self._likelihood.loglikes(located[0])
-        self._check_accuracy(errors.sum())
+        values, error = self._likelihood.loglikes(located[0])
+        self._check_accuracy(error)
         return values
 
     def loglike(self, params: Any) -> float:
@@ -210,16 +214,17 @@ class CensoredModel(LikelihoodModel):
         Examples
         --------
         >>> from esndist import CensoredESN
-        >>> results = CensoredESN([0, 0, 0.4, 0.9, 1.1, 1.6, 2.5, 4.1], left=0).fit(penalty="azzalini")
+        >>> results = CensoredESN([0, 0, 0.4, 0.9, 1.1, 1.6, 2.5, 4.1], left=0, lam=0).fit()
         >>> results.converged
         True
         """
         options = checked_options(method, maxiter, tol, penalty)
         sandwich = requested(cov_type, cov_kwds, self._data, len(self.exog_names))
-        results = self._fit(options, start_params, sandwich)
+        with progress("fitting", "E-steps"):
+            results = self._fit(options, start_params, sandwich)
         for message in results.mle_retvals["messages"]:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        self._check_accuracy(results._record.error)
+        self._check_accuracy(results._record.llf_error)
         if disp:
             outcome = "Converged" if results.converged else "Stopped without converging"
             print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")
@@ -229,7 +234,8 @@ class CensoredModel(LikelihoodModel):
         """A fit that gives no warning."""
         start = None if start_params is None else self._standard_law(start_params, "start_params")
         search = Search(self._problem, options)
-        return self._results(fit_record(search, start, self.exog_names, sandwich), options)
+        with one_thread:
+            return self._results(fit_record(search, start, self.exog_names, sandwich), options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.model_state(self),)

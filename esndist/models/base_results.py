@@ -16,11 +16,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from . import storage
 from .data.arrays import numbers
 from .data.choices import check_alpha
-from .fit.search import Options, Search
+from .fit.climber import Options
+from .fit.search import Search
 from .inference.delta import split_invalid
 from .inference.profile import Profile
 from .inference.profiler import Profiler
-from .inference.record import FitRecord
+from .inference.record import STEP_KINDS, FitRecord
 from .inference.resampling import bootstrap, simulated_lr_pvalue
 from .inference.summary import summary_tables
 
@@ -73,8 +74,10 @@ class FitResults(_Saved, LikelihoodModelResults):
         self.mle_settings = asdict(options)
         self.mle_settings["optimizer"] = self.mle_settings.pop("method")
         self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {
-            name: getattr(record, name) for name in ("status", "messages", "iterations", "distance")
+            name: getattr(record, name)
+            for name in ("status", "messages", "notes", "iterations", "distance", "llf_error")
         }
+        self.mle_retvals |= {f"{kind}_steps": record.steps and record.steps[kind] for kind in STEP_KINDS}
 
     def _own_notes(self) -> list[str]:
         """What this model adds to the notes of the summary."""
@@ -91,7 +94,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         """Fit `model` with this fit's options and no warning. May raise ValueError.
 
         ``mle_retvals["status"]`` is "converged", "unfinished", or what ran off or is not identified: "lam",
-        "tau", or "flat" for anything else. In those three cases `llf` is still close to its supremum.
+        "tau", "sigma", or "flat" for anything else. In those four cases `llf` is still close to its supremum.
         """
         return model._fit(self._options, start_params)
 
@@ -170,7 +173,8 @@ class FitResults(_Saved, LikelihoodModelResults):
         df_diff = self._check_nested(restricted)
         statistic = 2 * (self.llf - restricted.llf)
         if "unfinished" in (self._record.status, restricted._record.status) or (
-            statistic < -1e-4 and self._options.penalty is None
+            statistic < -1e-4 - 2 * (self._record.llf_error + restricted._record.llf_error)
+            and self._options.penalty is None
         ):
             message = "a fit has not reached its maximum, so the likelihood-ratio test is not valid."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -242,7 +246,7 @@ class FitResults(_Saved, LikelihoodModelResults):
             if not values.size:
                 raise ValueError("values must not be empty.")
             profile = profiler.at(name, values)
-        if self.converged and profile.deviance.min() < -1e-2:
+        if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]
             message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ..distributions.shape import Shape
+from ..runtime.blas import one_thread
 from .arguments import checked_params, checked_shape
 from .base_model import CensoredModel
 from .data import formula as formulas
 from .data.dataset import Data, check_informative
 from .data.new_rows import new_rows
 from .data.reading import from_intervals, from_limits
+from .fit.climber import Options
 from .fit.regression import RegressionProblem
-from .fit.search import Options
 from .inference.prediction import predicted
 from .inference.record import FitRecord
-from .likelihood.sample import Sample
-from .likelihood.shape import Shape
+from .likelihood.regression import integrator_for
 from .results import CensoredESNResults
 
 
@@ -179,8 +180,8 @@ class CensoredESN(CensoredModel):
 
     def _set_up(self, data: Data, shape: Shape, formula: formulas.Formula | None = None) -> None:
         check_informative(data, shape.n_free(1))
-        sample = Sample(data.lower, data.upper, data.exog, data.ynames, data.xnames)
-        problem = RegressionProblem(sample, shape)
+        with one_thread:
+            problem = RegressionProblem(integrator_for(data), shape)
         self._data, self._formula, self._problem = data, formula, problem
         self._layout = layout = problem.likelihood.direct.layout
 

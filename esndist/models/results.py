@@ -13,7 +13,7 @@ from .base_results import FitResults, FitResultsWrapper
 from .data.censoring import censored_like, limits
 from .data.dataset import Data
 from .data.new_rows import new_rows
-from .fit.search import Options
+from .fit.climber import Options
 from .inference.delta import split_invalid
 from .inference.margins import MarginalEffects
 from .inference.plots import diagnostic_plots

@@ -12,37 +12,25 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..distributions.shape import Shape
 from .data.dataset import Data
 from .data.formula import Formula
-from .fit.search import Options
+from .fit.climber import Options
 from .inference.record import FitRecord
-from .likelihood.shape import Shape
 from .packing import pack, pack_column, pack_variable, unpack, unpack_column
 
-FORMAT = 1
+FORMAT = 2
 _PROTOCOL = 4
 _HOME = b"esndist.models.storage"  # which every saved file names
 
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
-_RECORD = {
-    key: key
-    for key in (
-        "params",
-        "cov",
-        "llf",
-        "error",
-        "history",
-        "iterations",
-        "distance",
-        "status",
-        "messages",
-        "cov_type",
-        "cov_kwds",
-    )
-}
+_RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
+_RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
+_RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
 _OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty")}
 
 
@@ -99,8 +87,18 @@ def restore(state: dict[str, Any]) -> Any:
     )
     if "estimate" not in state:
         return model
-    record = FitRecord(**_arguments(unpack(state["estimate"]), _RECORD))
+    estimate = unpack(state["estimate"])
+    if state["format"] == 1:
+        estimate |= _added_in_format_2(estimate, model._shape.n_free(len(data.ynames)))
+    record = FitRecord(**_arguments(estimate, _RECORD))
     return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
+
+
+def _added_in_format_2(estimate: dict[str, Any], n_shape: int) -> dict[str, Any]:
+    """Format 1 did not count steps by kind, or look for other maxima. What ran off follows from its status."""
+    from_end, no_error = np.arange(len(estimate["params"]))[::-1], np.isnan(estimate["cov"].diagonal())
+    ran_off = {"lam": from_end < n_shape, "tau": from_end == 0, "flat": no_error}.get(estimate["status"], from_end < 0)
+    return {"steps": None, "notes": [], "ran_off": ran_off, "is_highest": True}
 
 
 def save(results: Any, path: Any) -> None:

@@ -17,14 +17,21 @@ from .path import Function, Iterate, Path
 FLAT = 1e-3  # information below which a direction is not identified: a standard error of 30 scales
 _LONGEST = 1.5  # step, in the function's scales
 _STALE = 1e-3  # standard errors that a point may move before its information is computed again
-_NEWTON_ROUNDS = 5
+_NEWTON_STEPS, _ROUNDS = 3, 4
 
 
-def _positive_inverse(matrix: Array, scales: Array, floor: float) -> Array:
+def positive_inverse(matrix: Array, scales: Array, floor: float) -> Array:
     """The inverse with each curvature replaced by its size, or `floor`, so that every step points uphill."""
+    if np.count_nonzero(matrix) == len(matrix) and (matrix.diagonal() * scales**2 > floor).all():
+        return np.diag(1 / matrix.diagonal())
     values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
     vectors *= scales[:, None]
     return vectors / np.maximum(np.abs(values), floor) @ vectors.T
+
+
+def rough_inverse(path: Path) -> Array:
+    objective, iterate = path.objective, path.iterate
+    return positive_inverse(objective.rough_information(iterate), objective.scales(iterate.theta), 1e-2)
 
 
 def _line_search(objective: Function[Any], start: Iterate, direction: Array) -> Iterate | None:
@@ -55,19 +62,17 @@ def _line_search(objective: Function[Any], start: Iterate, direction: Array) -> 
 
 
 def quasi_newton(path: Path, tol: float, stop: Callable[[Path], bool] | None = None) -> None:
-    """BFGS along `path`, from the outer product of the rows' scores."""
-    objective, fresh, idle = path.objective, False, 0
+    """BFGS along `path`, from the function's rough information."""
+    fresh, idle = False, 0
     while True:
-        start = path.iterate
-        if stop and stop(path):
-            return
+        path.renew()
+        objective, start = path.objective, path.iterate
         if path.inverse is None:
-            scales = objective.scales(start.theta)
-            path.inverse, fresh = _positive_inverse(objective.rough_information(start), scales, 1e-2), True
+            path.inverse, fresh = rough_inverse(path), True
         direction = path.inverse @ start.score
         slope = start.score @ direction
         path.distance = math.sqrt(slope) if slope >= 0 else math.inf
-        if path.distance <= tol or path.budget == 0 or idle > 3:
+        if path.distance <= tol or path.budget == 0 or idle > 3 or (stop and stop(path)):
             return
         iterate = _line_search(objective, start, direction) if slope > 0 else None
         if iterate is None:
@@ -75,37 +80,45 @@ def quasi_newton(path: Path, tol: float, stop: Callable[[Path], bool] | None = N
                 return
             path.inverse = None
             continue
-        path.advance(iterate)
+        path.advance(iterate, "bfgs")
         fresh, idle = False, 0 if iterate.value - start.value > start.noise else idle + 1
         step, change = iterate.theta - start.theta, start.score - iterate.score
         curvature = step @ change
         if curvature > 0:
+            # H + (1 + y'Hy / s'y) ss' / s'y - (Hy s' + s y'H) / s'y, for the step s and the change y.
             image = path.inverse @ change / curvature
             half = step[:, None] * (step * ((1 + change @ image) / (2 * curvature)) - image)
             path.inverse = path.inverse + half + half.T
 
 
-def newton(path: Path, tol: float) -> Array:
-    """Newton steps along `path`; returns the information at its end and leaves the distance in `path`."""
-    objective, rounds = path.objective, _NEWTON_ROUNDS
-    while True:
-        information, moved, rounds = objective.information(path.iterate), 0.0, rounds - 1
+def newton(path: Path, tol: float) -> None:
+    """A few steps with the information that `path` holds, and then BFGS from there if they were not enough."""
+    assert path.inverse is not None
+    for _ in range(_NEWTON_STEPS):
+        direction = path.inverse @ path.iterate.score
+        path.distance = math.sqrt(abs(path.iterate.score @ direction))
+        if path.distance <= tol or path.budget == 0:
+            return
+        if (iterate := _line_search(path.objective, path.iterate, direction)) is None:
+            return
+        path.advance(iterate, "newton")
+    quasi_newton(path, tol)
+
+
+def polish(path: Path, tol: float, climb: Callable[[Path, float], None]) -> Array:
+    """End a path: `climb` until the true information puts the maximum within `tol`. Returns that information."""
+    for rounds_left in range(_ROUNDS, -1, -1):
+        objective, start = path.objective, path.iterate
+        information = objective.information(start)
         if not np.isfinite(information).all():
             path.distance = math.inf
-            return information
-        inverse = _positive_inverse(information, objective.scales(path.iterate.theta), FLAT)
-        for _ in range(5):
-            direction = inverse @ path.iterate.score
-            path.distance = math.sqrt(abs(path.iterate.score @ direction))
-            if path.distance <= tol or path.budget == 0 or rounds == 0:
-                return information
-            iterate = _line_search(objective, path.iterate, direction)
-            if iterate is None:
-                return information
-            change = iterate.theta - path.iterate.theta
-            moved += math.sqrt(abs(change @ information @ change))
-            path.advance(iterate)
-            if moved > _STALE:
+            break
+        path.inverse = inverse = positive_inverse(information, objective.scales(start.theta), FLAT)
+        if rounds_left:
+            climb(path, tol)
+        if path.inverse is not None and (path.objective is objective or not rounds_left):
+            score, change = path.iterate.score, path.iterate.theta - start.theta
+            path.distance = math.sqrt(abs(score @ inverse @ score))
+            if abs(change @ information @ change) <= _STALE**2:
                 break
-        path.inverse = inverse
-        quasi_newton(path, tol)
+    return information

@@ -1,7 +1,8 @@
 """What the fitter needs of a function, and the record of one climb on it."""
 
 import math
-from typing import Any, Generic, Protocol, TypeVar
+from collections import Counter
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from ..runtime.jit import Array
 
@@ -36,24 +37,41 @@ class Function(Protocol[Where]):
     def information(self, iterate: Where) -> Array:
         """Minus the Hessian."""
 
+    def renewed(self, iterate: Where) -> "Renewal[Where] | None":
+        """A function that suits `iterate` better, if this one was made for a point far from it."""
+
+
+class Renewal(NamedTuple, Generic[Where]):
+    objective: Any
+    iterate: Where
+    same_coordinates: bool
+
 
 class Path(Generic[Where]):
-    """The iterates from one start."""
+    """The iterates from one start. `history` has one value for the start and one for each step."""
 
     def __init__(self, objective: Any, iterate: Where, budget: int) -> None:
         self.objective, self.iterate, self.budget = objective, iterate, budget
         self.history = [iterate.value]
+        self.steps: Counter[str] = Counter()  # by kind
         self.inverse: Array | None = None  # the running estimate of the inverse information
-        self.distance = math.inf
+        self.distance = math.inf  # from the maximum, in standard errors
 
-    def advance(self, iterate: Where) -> None:
-        self.budget -= 1
-        self.replace(iterate)
+    @property
+    def value(self) -> float:
+        return self.iterate.value
 
-    def replace(self, iterate: Where) -> None:
-        """Move to `iterate`, which supersedes the values that only the error of the integrals put above it."""
-        noise = iterate.noise + self.iterate.noise
-        while self.history and iterate.value <= self.history[-1] <= iterate.value + noise:
-            self.history.pop()
+    def advance(self, iterate: Where, kind: str) -> None:
+        self.iterate, self.budget = iterate, self.budget - 1
         self.history.append(iterate.value)
-        self.iterate = iterate
+        self.steps[kind] += 1
+
+    def switch(self, renewal: Renewal[Where]) -> None:
+        """Go on from the same point on another function, whose value there supersedes the old one."""
+        self.objective, self.iterate, self.history[-1] = renewal.objective, renewal.iterate, renewal.iterate.value
+        if not renewal.same_coordinates:
+            self.inverse = None
+
+    def renew(self) -> None:
+        if renewal := self.objective.renewed(self.iterate):
+            self.switch(renewal)

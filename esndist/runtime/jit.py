@@ -5,6 +5,7 @@ which would otherwise dominate both their compile time and the cost of a small c
 """
 
 import functools
+import gc
 import inspect
 import types
 import zlib
@@ -86,10 +87,15 @@ def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callab
         copy = types.FunctionType(function.__code__, function.__globals__)
         copy.__qualname__ = f"{function.__name__}_{len(single)}_{_source_digest():08x}"
         build = functools.partial(numba.njit, signature, fastmath={"contract"}, nogil=True, **_OPTIONS)
+        collecting = gc.isenabled()
+        gc.disable()  # the compiler makes so many objects that collections take a seventh of its time
         try:
             return build(cache=True)(copy)
         except (RuntimeError, OSError):  # no folder to keep the cache in
             return build(cache=False)(copy)
+        finally:
+            if collecting:
+                gc.enable()
 
     @functools.wraps(function)
     def call(*given: Any) -> Any:

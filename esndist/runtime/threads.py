@@ -79,6 +79,13 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
         stop.set()
 
 
+def each(task: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """`for_each`, with the results in the order of the pieces."""
+    results: dict[int, Result] = {}
+    for_each(lambda index: results.__setitem__(index, task(pieces[index])), range(len(pieces)))
+    return [results[index] for index in range(len(pieces))]
+
+
 def interruptibly(task: Callable[[], Result]) -> Result:
     """Run long LAPACK calls in a thread of their own, since the thread that makes them cannot see Ctrl-C."""
     future: Future[Result] = Future()

@@ -67,12 +67,12 @@ def test_a_file_holds_plain_values_and_nothing_cached(results):
     results.summary(), results.resid, results.get_distribution().mean()
     assert pickle.dumps(results, 4) == before
     assert sum(op.name.endswith("GLOBAL") for op, _, _ in pickletools.genops(before)) == 1
-    assert storage.results_state(results)["format"] == 1
+    assert storage.results_state(results)["format"] == 2
 
 
 def test_a_newer_or_foreign_or_damaged_file_is_refused(results, tmp_path):
     with pytest.raises(ValueError, match="Upgrade"):
-        storage.restore(storage.results_state(results) | {"format": 2})
+        storage.restore(storage.results_state(results) | {"format": 3})
     for content, message in [(pickle.dumps([1]), "does not hold"), (pickle.dumps(results)[:900], "damaged")]:
         (tmp_path / "file").write_bytes(content)
         with pytest.raises(ValueError, match=message):

@@ -1,64 +1,202 @@
-"""Newton's polish at the end of a search, what went wrong, and which standard errors are valid."""
+"""The end of a search: the last steps, what went wrong, and which standard errors are valid."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...optimize.ascent import FLAT, newton
+from ...distributions.shape import at_the_boundary, diverging_lam, rival_maximum, unidentified_tau
+from ...optimize.ascent import FLAT
 from ...optimize.path import Path
+from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
-from ..likelihood.base import Reported, Skewed
-from ..likelihood.shape import TT_LIMIT, Shape
-from .search import Search
+from ..likelihood.base import Reported
+from ..likelihood.penalty import azzalini_penalty
+from .problem import Collapse
+from .search import Findings, Search
 
-_FINEST, _ENOUGH = 1e-10, 1e-7  # standard errors: the most that is sought, and that is demanded
+_FINEST, _ENOUGH, _LOOSE = 1e-10, 1e-7, 1e-3  # standard errors: the most that is sought; what is demanded; or at least
+_ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
+_PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
 _NO_ERRORS = "No standard errors are given."
 _SLOPES_ONLY = "Standard errors are given for the slopes alone."
+_FINITE_LAM = 'Use fit(penalty="azzalini") for a finite estimate, fix lam, or see results.profile.'
+_FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
 
-Verdict = tuple[str, list[str]]  # a status, and the warnings to give
 
-
-class Diagnosis(NamedTuple):
-    status: str
-    messages: list[str]
+@dataclass
+class Diagnosis:
+    status: str  # "converged", "unfinished", or what is at fault: "lam", "tau", "sigma" or "flat"
+    messages: list[str]  # the warnings to give
+    ran_off: Mask  # the `params` that have no finite estimate
+    notes: list[str] = field(default_factory=list)  # what the summary says, but is worth no warning
     root: Array | None = None  # of the inverse information in the directions that are identified; None if none is
     jacobian: Array | None = None  # of `params` in the path's coordinates
     invalid: Mask | None = None  # the `params` that have no standard error
+    is_highest: bool = True  # as far as the search saw
+    moved: float = 0.0  # standard errors, on the last refinement of the integrals
 
 
-def finish(search: Search, path: Path, names: Sequence[str]) -> Diagnosis:
-    tol = max(search.options.tol, _FINEST)
-    search.refine(path, 1e-3 if search.diverged(path) else 10 * max(tol, _ENOUGH))
-    tol = max(tol, path.iterate.expectation.error / math.sqrt(search.problem.likelihood.n))
-    information = None if search.diverged(path) else newton(path, tol)
-    search.problem.check_regular(path.iterate.law)
-    if information is None or search.diverged(path):
-        return Diagnosis(*_diverged(search, path))
-    return _assess(search, path, information, tol, names)
+class _Examiner:
+    """Judges the end of one path."""
+
+    def __init__(self, search: Search, path: Path, names: Sequence[str]) -> None:
+        self.search, self.path, self.names, self.shape = search, path, np.array(names), search.shape
+        self.likelihood, position = search.problem.likelihood, np.arange(len(names))
+        self.is_shape = position >= len(names) - self.shape.n_free(self.likelihood.n_skews)
+        self.is_tau = (position == len(names) - 1) & (self.shape.tau is None)
+        self.nothing = position < 0
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.path.iterate.law.slant))
+
+    def finish(self) -> Diagnosis:
+        search, path, tol = self.search, self.path, max(self.search.options.tol, _FINEST)
+        moved, information = 0.0, None
+        if not search.diverged(path):
+            moved = search.refine(path, 10 * max(tol, _ENOUGH))
+        tol = max(tol, moved / 100, path.iterate.expectation.error / math.sqrt(self.likelihood.n))
+        if not search.diverged(path):
+            information = search.polish(path, tol)
+        search.problem.check_regular(path.iterate.law)
+        if information is None or search.diverged(path):
+            return self._diverged()
+        return replace(self._interior(information, tol), moved=moved)
+
+    def _diverged(self) -> Diagnosis:
+        if self.path.budget == 0 and self.path.distance > 0.1 and not self.path.steps.total() > 500:
+            return self._unfinished("lam")
+        messages = [f"{diverging_lam('still rises', self.length)} {_FINITE_LAM} {_NO_ERRORS}"]
+        if self.shape.tau is None:
+            messages.append(f"{unidentified_tau('it grows with lam')} {_FIX_TAU}")
+        return Diagnosis("lam", messages, self.is_shape)
+
+    def _interior(self, information: Array, tol: float) -> Diagnosis:
+        path, shape, iterate = self.path, self.shape, self.path.iterate
+        scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, self.likelihood.direct)
+        if not np.isfinite(information).all():
+            return self._unfinished(self._steepest(jacobian))
+        if self.search.options.penalty and shape.lam is None and self.length < _ZERO:
+            at = np.flatnonzero(self.is_shape & ~self.is_tau)
+            information[at, at] -= 2 * azzalini_penalty(0.0)[1]  # leaves what the data tell
+        values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
+        floor = max(FLAT, 1e-8 * self.likelihood.n)
+        flat, tau_ran_off = values < floor, shape.tau_ran_off(iterate.law.tt)
+        is_saddle = values[0] < -floor - 1e-9 * values[-1]
+        slow = tau_ran_off or flat.any() or self.search.options.method == "em-only"
+        if is_saddle or path.distance > max(tol, _LOOSE if slow else _ENOUGH):
+            return self._unfinished(self._steepest(jacobian))
+
+        root = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])
+        in_shape = flat & (np.abs(vectors[self.is_shape]) > 0.1).any(axis=0)
+        weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # of each direction in each of `params`
+        undetermined = (weights[:, flat & ~in_shape] > 1e-2).any(axis=1)
+        diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined
+        if tau_ran_off or in_shape.any():
+            diagnosis = self._flat_shape(tau_ran_off)
+            invalid = invalid | (weights[:, in_shape] > 0.1).any(axis=1) | ~self.search.problem.slopes()
+        elif shape.tau is None and root[-1] @ root[-1] > scales[-1] ** 2:
+            reason = "the likelihood is so flat that its standard error says little"
+            diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
+        if undetermined.any():
+            diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | undetermined
+            diagnosis.messages.append(
+                f"The data do not determine {', '.join(self.names[undetermined])}: the likelihood is flat or rises "
+                "without end. The usual cause is a group whose values are all censored or missing; merge or drop it. "
+                "These parameters have no standard errors."
+            )
+        if path.objective.coordinates.is_singular(iterate.theta):
+            diagnosis.messages.append(
+                "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
+                "function of the others. The standard errors take that as given, so those of the correlations may be "
+                "too small. Fewer responses would avoid it."
+            )
+        return replace(diagnosis, root=root, jacobian=jacobian, invalid=invalid)
+
+    def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
+        if self.shape.tau is None:
+            reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
+            message = f"{unidentified_tau(reason)} {_FIX_TAU} {_SLOPES_ONLY}"
+            return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
+        if self.length > self.shape.typical_lam:
+            message = f"{diverging_lam('is flat or rising', self.length)} {_FINITE_LAM} {_SLOPES_ONLY}"
+            return Diagnosis("lam", [message], self.is_shape)
+        problem = "lam is estimated where the law is normal and the information is singular."
+        return Diagnosis(
+            "converged", [f"{problem} Fit with lam=0, or see results.profile. {_SLOPES_ONLY}"], self.nothing
+        )
+
+    def _steepest(self, jacobian: Array) -> str:
+        return str(self.names[np.abs(self.path.iterate.score @ np.linalg.pinv(_unit_rows(jacobian))).argmax()])
+
+    def _unfinished(self, steepest: str) -> Diagnosis:
+        options = self.search.options
+        if self.path.budget == 0:
+            cause, remedy = f"within maxiter={options.maxiter}", "Raise maxiter"
+        else:
+            cause, remedy = "because no step raises the likelihood further", "Try other start_params or a looser tol"
+        if options.method == "em-only":
+            remedy += ', or use method="em"'
+        if self.shape.tau is None:
+            remedy += ", or fix tau"
+        if self.shape.lam is None and options.penalty is None:
+            remedy += ', or use penalty="azzalini" if lam is large'
+        message = f"The fit did not converge {cause}; the score is largest for {steepest}. {remedy}. {_NO_ERRORS}"
+        return Diagnosis("unfinished", [message], self.nothing)
 
 
-def _diverged(search: Search, path: Path) -> Verdict:
-    shape, law = search.shape, path.iterate.law
-    if path.budget == 0 and path.distance > 0.1:
-        return _unfinished(search, path, "lam")
-    messages = [f"{_diverging_lam('still rises', law)} {_NO_ERRORS}"]
-    if shape.tau is None:
-        messages.append(_unidentified_tau("it grows with lam"))
-    return "lam", messages
+def diagnose(search: Search, findings: Findings, names: Sequence[str]) -> Diagnosis:
+    """Finish the path that the search found, and say what is wrong with its end and what else is as high."""
+    while True:
+        path = findings.path
+        examiner = _Examiner(search, path, names)
+        rivals = [(other.value - path.value, other) for other in findings.others]  # on integrals of one accuracy
+        try:
+            diagnosis = examiner.finish()
+            break
+        except Collapse:  # what looked like a maximum was a shoulder
+            if not findings.others:
+                raise
+            findings.path, findings.unbounded = findings.others.pop(0), True
+    if diagnosis.messages and (cause := search.problem.vanishing_scale()):
+        return Diagnosis("sigma", [f"{cause} {_NO_ERRORS}"], ~examiner.nothing)
+    if path.budget == 0 and search.options.method != "em-only":
+        return diagnosis
+    if search.diverged(path):
+        rivals = []  # only a higher boundary is worth a word
+    if boundary := search.boundary(findings):
+        rivals.append((search.measure(boundary.iterate).value - search.measure(path.iterate).value, boundary))
+    for gain, rival in sorted(rivals, key=lambda pair: -pair[0])[:1]:
+        said = diagnosis.status == "lam" and search.diverged(rival) and gain < _PLATEAU
+        if gain > -CLOSE and not said:
+            diagnosis.is_highest = gain <= 0
+            (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(_rival(search, gain, rival))
+    if findings.unbounded:
+        diagnosis.notes.append(
+            "From some starts the likelihood grows without bound as Sigma becomes singular, because few rows have "
+            "all the responses exact. The fit is the highest regular maximum that was found."
+        )
+    return diagnosis
 
 
-def _diverging_lam(how: str, law: Skewed) -> str:
-    return (
-        f"lam diverges: the likelihood {how} at |lam| = {np.linalg.norm(law.slant):.0f}, where the density "
-        'has a sharp edge. Use fit(penalty="azzalini") for a finite estimate, fix lam, or see '
-        "results.profile."
+def _rival(search: Search, gain: float, rival: Path) -> str:
+    slant = rival.iterate.law.slant
+    if search.diverged(rival):
+        advice = 'The standard errors describe this maximum only. See results.profile, or use fit(penalty="azzalini").'
+        return f"{rival_maximum(gain, at_the_boundary(slant))} {advice}"
+    where = (
+        f"lam = {slant[0]:.3g}"
+        if len(slant) == 1
+        else f"another direction of skew, with |lam| = {np.linalg.norm(slant):.3g}"
     )
-
-
-def _unidentified_tau(reason: str) -> str:
-    return f'tau is not identified: {reason}. Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
+    if search.shape.tau is None:
+        where += f" and tau = {rival.iterate.law.tt * math.hypot(1, *slant):.3g}"
+    text = rival_maximum(gain, f"at a second maximum, at {where}")
+    text = text.replace("log-likelihood", "penalised log-likelihood") if search.options.penalty else text
+    advice = "Fit without start_params to reach it." if gain > 0 else "The standard errors describe this maximum only."
+    return f"{text} {advice}"
 
 
 def _jacobian(path: Path, direct: Reported) -> np.ndarray:
@@ -77,75 +215,6 @@ def _jacobian(path: Path, direct: Reported) -> np.ndarray:
     return np.asarray(direct.units[1] @ jacobian)
 
 
-def _assess(
-    search: Search,
-    path: Path,
-    information: np.ndarray,
-    tol: float,
-    names: Sequence[str],
-) -> Diagnosis:
-    """The verdict on an interior fit."""
-    likelihood, shape, iterate = search.problem.likelihood, search.shape, path.iterate
-    scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, likelihood.direct)
-    steepest = names[np.abs(iterate.score @ np.linalg.pinv(_unit_rows(jacobian))).argmax()]
-    if not np.isfinite(information).all():
-        return Diagnosis(*_unfinished(search, path, steepest))
-    values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
-    floor = max(FLAT, 1e-8 * likelihood.n)
-    flat = values < floor
-    tau_ran_off = shape.tau is None and abs(iterate.law.tt) > 0.8 * TT_LIMIT
-    is_saddle = values[0] < -floor - 1e-9 * values[-1]
-    if is_saddle or path.distance > max(tol, 1e-3 if tau_ran_off or flat.any() else _ENOUGH):
-        return Diagnosis(*_unfinished(search, path, steepest))
-
-    root = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])
-    first_shape = len(names) - shape.n_free(likelihood.n_skews)
-    in_shape = flat & (np.abs(vectors[first_shape:]) > 0.1).any(axis=0)
-    weights = np.abs(_unit_rows(jacobian * scales) @ vectors)
-    invalid = (weights[:, flat & ~in_shape] > 1e-2).any(axis=1)
-    undetermined = np.array(names)[invalid]
-    status = "converged"
-    messages: list[str] = []
-    if tau_ran_off or in_shape.any():
-        status, messages = _flat_shape(shape, iterate.law, tau_ran_off)
-        invalid |= (weights[:, in_shape] > 0.1).any(axis=1)
-        invalid |= ~search.problem.slopes()
-    elif shape.tau is None and root[-1] @ root[-1] > scales[-1] ** 2:
-        messages = [_unidentified_tau("the likelihood is so flat that its standard error says little")]
-    if undetermined.size:
-        status = "flat"
-        messages.append(
-            f"The data do not determine {', '.join(undetermined)}: the likelihood is flat or rises without "
-            "end. The usual cause is a group whose values are all censored or missing; merge or drop it. "
-            "These parameters have no standard errors."
-        )
-    return Diagnosis(status, messages, root, jacobian, invalid)
-
-
-def _flat_shape(shape: Shape, law: Skewed, tau_ran_off: bool) -> Verdict:
-    if shape.tau is None:
-        reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
-        return "tau", [f"{_unidentified_tau(reason)} {_SLOPES_ONLY}"]
-    if np.linalg.norm(law.slant) > shape.typical_lam:
-        return "lam", [f"{_diverging_lam('is flat or rising', law)} {_SLOPES_ONLY}"]
-    problem = "lam is estimated where the law is normal and the information is singular."
-    return "converged", [f"{problem} Fit with lam=0, or see results.profile. {_SLOPES_ONLY}"]
-
-
 def _unit_rows(matrix: np.ndarray) -> np.ndarray:
     largest = np.abs(matrix).max(axis=1, keepdims=True)
     return matrix / np.where(largest > 0, largest, 1.0)
-
-
-def _unfinished(search: Search, path: Path, steepest: str) -> Verdict:
-    if path.budget == 0:
-        cause, remedy = f"within maxiter={search.options.maxiter}", "Raise maxiter"
-    else:
-        cause, remedy = ("because no step raises the likelihood further", "Try other start_params or a looser tol")
-    if search.shape.tau is None:
-        remedy += ", or fix tau"
-    if search.shape.lam is None and search.options.penalty is None:
-        remedy += ', or use penalty="azzalini" if lam is large'
-    return "unfinished", [
-        f"The fit did not converge {cause}; the score is largest for {steepest}. {remedy}. {_NO_ERRORS}"
-    ]

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import log_ndtr
 
+from ...distributions.shape import Shape
 from ...engines.selection import slant_of
 from ..likelihood.law import Law
 from ..likelihood.moments import RegressionExpectation
-from ..likelihood.shape import Shape, azzalini_penalty
+from ..likelihood.penalty import azzalini_penalty
 
 
 class _Surrogate:

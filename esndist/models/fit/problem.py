@@ -2,10 +2,14 @@
 
 from typing import Any, Protocol
 
+from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Likelihood
 from ..likelihood.objective import Evaluation
-from ..likelihood.shape import Shape
+
+
+class Collapse(ValueError):
+    """The likelihood grows without bound along a path, as a covariance becomes singular."""
 
 
 class Problem(Protocol):
@@ -33,10 +37,16 @@ class Problem(Protocol):
         """A law at which the expected complete-data log-likelihood, less any penalty, is higher."""
 
     def check_regular(self, law: Any) -> None:
-        """Raise ValueError if the likelihood grows without bound on the way that led to `law`."""
+        """Raise `Collapse` if the likelihood grows without bound on the way that led to `law`."""
+
+    def vanishing_scale(self) -> str | None:
+        """Why the likelihood rises for ever as a scale goes to zero, if it does so wherever it starts."""
 
     def slopes(self) -> Mask:
         """The `params` that keep their meaning, and their errors, whatever `lam` and `tau` are."""
+
+    def has_one_maximum(self) -> bool:
+        """Whether that is certain."""
 
     def has_constant(self) -> bool:
         """Whether the coefficients can shift every row alike, so that ``lam = 0`` is a stationary point."""

@@ -1,27 +1,28 @@
 """The censored regression as a `Problem` for the search."""
 
 import numpy as np
+from scipy.optimize import milp
 
+from ...distributions.shape import Shape
 from ...engines.selection import slant_of
 from ...runtime.jit import Array, Mask
 from ..likelihood.centred import SINGULAR, CentredCoordinates, centred_moments, independence
 from ..likelihood.law import Law
 from ..likelihood.moments import RegressionExpectation
 from ..likelihood.objective import Evaluation
-from ..likelihood.regression import RegressionLikelihood
-from ..likelihood.sample import Sample
-from ..likelihood.shape import Shape
+from ..likelihood.regression import Integrator, RegressionLikelihood
 from .m_step import m_step
+from .problem import Collapse
 
 
 class RegressionProblem:
     """See `Problem` for what each method gives."""
 
-    def __init__(self, sample: Sample, shape: Shape) -> None:
-        self.sample, self.shape, self.likelihood = sample, shape, RegressionLikelihood(sample, shape)
+    def __init__(self, integrator: Integrator, shape: Shape) -> None:
+        self.sample, self.shape, self.likelihood = integrator.sample, shape, RegressionLikelihood(integrator, shape)
 
     def with_shape(self, shape: Shape) -> "RegressionProblem":
-        return RegressionProblem(self.sample, shape)
+        return RegressionProblem(self.likelihood.integrator, shape)
 
     def normal_start(self) -> Law:
         k, p = self.sample.k, self.sample.p
@@ -60,15 +61,33 @@ class RegressionProblem:
     def check_regular(self, law: Law) -> None:
         factor = centred_moments(self.sample, law)[1]
         if independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11:
-            raise ValueError(
+            raise Collapse(
                 "the likelihood has no maximum, because Sigma becomes singular: exog and the other responses "
                 "fit the exact values of a response perfectly. Use fewer covariates or responses."
             )
+
+    def vanishing_scale(self) -> str | None:
+        """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""
+        sample = self.sample
+        for name, lower, upper in zip(
+            sample.names, (sample.anchor + sample.a).T, (sample.anchor + sample.b).T, strict=True
+        ):
+            if _one_line_meets(sample.x, lower, upper):
+                return (
+                    f"sigma goes to 0, so the likelihood has no maximum: one regression line meets every interval of "
+                    f"{name!r}. The intervals are too coarse to show any scatter about it; use finer ones, or fewer "
+                    "covariates. The estimates are only where the search stopped."
+                )
+        return None
 
     def slopes(self) -> Mask:
         sample, to_beta = self.sample, self.sample.to_beta
         is_slope = np.abs(to_beta @ sample.constant) < 1e-8 * np.abs(to_beta).max(axis=1)  # a shift leaves it alone
         return np.pad(np.tile(is_slope, sample.p), (0, self.likelihood.direct.layout.size - sample.k * sample.p))
+
+    def has_one_maximum(self) -> bool:
+        """The density is log-concave, so at a fixed shape the log-likelihood is concave in (beta, 1) / sigma."""
+        return self.sample.p == 1 and not self.shape.n_free(1)
 
     def has_constant(self) -> bool:
         return self.sample.has_constant
@@ -77,3 +96,12 @@ class RegressionProblem:
 def _moments(iterate: Evaluation) -> RegressionExpectation:
     assert isinstance(iterate.expectation, RegressionExpectation)
     return iterate.expectation
+
+
+def _one_line_meets(x: Array, lower: Array, upper: Array) -> bool:
+    """Whether ``lower <= x @ coef <= upper`` has a solution, by linear programming."""
+    if (exact := lower == upper).any():  # usually these rule it out at once
+        coef = np.linalg.lstsq(x[exact], lower[exact])[0]
+        if np.abs(x[exact] @ coef - lower[exact]).max() > 1e-6:
+            return False
+    return bool(milp(np.zeros(x.shape[1]), constraints=(x, lower, upper), bounds=(-np.inf, np.inf)).success)

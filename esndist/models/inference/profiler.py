@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...distributions.shape import Shape
 from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
 from ..fit.search import Search
@@ -15,6 +16,7 @@ from ..likelihood.objective import Evaluation, Objective
 from .profile import REACH, Profile
 
 _TOL = 1e-4  # standard errors; the likelihood is then off by the square of this
+_LATTICE_TOL = 1e-2  # its square is far below the error of the integrals
 _STRIDE = 0.35
 _MOST_POINTS = 40
 
@@ -49,6 +51,12 @@ class _Held:
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return np.delete(self.direct.scales(self._whole(theta)), self.pivot)
 
+    def unit_information(self) -> None:
+        return None
+
+    def is_singular(self, theta: np.ndarray) -> bool:
+        return False
+
     def is_stale(self, theta: np.ndarray) -> bool:
         return False
 
@@ -57,7 +65,7 @@ class Profiler:
     """Fits with one parameter held, each started from its neighbour."""
 
     def __init__(self, search: Search, params: np.ndarray, index: int, se: float) -> None:
-        self.search, self.index = replace(search, options=replace(search.options, maxiter=1000)), index
+        self.search, self.index = replace(search, options=replace(search.options, maxiter=1000, method="bfgs")), index
         self.likelihood, shape = search.problem.likelihood, search.shape
         direct = self.likelihood.direct
         offset, matrix, inverse = direct.units
@@ -66,6 +74,8 @@ class Profiler:
         best = located and self._objective(direct, located[0]).at(theta)
         assert best is not None
         self.best, self.estimate, self.range = best, float(params[index]), direct.range_of(index)
+        self.top = self.search.measure(best).value
+        self.inverse: np.ndarray | None = None  # of the last fit, where there may be too few rows to estimate it anew
         self.is_tau = shape.tau is None and index == len(params) - 1
         self.is_shape = index >= len(params) - shape.n_free(self.likelihood.n_skews)
         scale = np.linalg.norm(matrix[index] * direct.scales(theta))
@@ -74,29 +84,35 @@ class Profiler:
 
     def _objective(self, coordinates: Coordinates, law: Any) -> Objective:
         penalised = self.search.options.penalty is not None
-        return Objective.near(self.likelihood, law, self.likelihood.levels - 1, penalised, coordinates)
+        return Objective.near(self.likelihood, law, min(self.likelihood.levels - 1, 2), penalised, coordinates)
 
     def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
-        search = self.search
+        shape = self.search.shape
         if self.is_tau:
-            path = search.with_shape(search.shape._replace(tau=value)).best(near.law, also_from_scratch=True)
-        elif self.is_shape and self.likelihood.n_skews == 1:
-            shape = search.shape._replace(lam=np.array([value]), tau=search.shape.tau if value else 0.0)
-            path = search.with_shape(shape).best(near.law, also_from_scratch=shape.tau is None)
-        else:
-            coordinates = _Held(self.likelihood.direct, self.index, value)
-            objective = self._objective(coordinates, near.law)
-            start = objective.at(coordinates.theta_of(near.law))
-            if start is None:
-                return None
-            path = Path(objective, start, search.options.maxiter)
-            quasi_newton(path, _TOL)
-            return path.iterate
-        search.refine(path, _TOL)
+            return self._refitted(shape._replace(tau=value), near)
+        if self.is_shape and self.likelihood.n_skews == 1:
+            return self._refitted(shape._replace(lam=np.array([value]), tau=shape.tau if value else 0.0), near)
+        coordinates = _Held(self.likelihood.direct, self.index, value)
+        objective = self._objective(coordinates, near.law)
+        start = objective.at(objective.home)
+        if start is None:
+            return None
+        path = Path(objective, start, self.search.options.maxiter)
+        path.inverse = self.inverse
+        quasi_newton(path, _TOL if self.likelihood.levels == 1 else _LATTICE_TOL)
+        self.inverse = path.inverse if self.likelihood.levels > 1 else None
         return path.iterate
 
+    def _refitted(self, shape: Shape, near: Evaluation) -> Evaluation:
+        search = self.search.with_shape(shape)
+        findings = search.run(near.law)
+        path = max([findings.path, *findings.others], key=lambda path: path.value)
+        search.refine(path, _TOL)
+        return path.iterate  # type: ignore[no-any-return]
+
     def _row(self, value: float, iterate: Evaluation) -> tuple[float, float, float]:
-        return value, iterate.expectation.loglike, 2 * (self.best.value - iterate.value)
+        loglike, penalised = self.search.measure(iterate)[:2]
+        return value, loglike, 2 * (self.top - penalised)
 
     def walk(self, direction: int) -> Iterator[tuple[float, float, float]]:
         """Rows outward, evenly spaced in the root of the deviance, until it is large or level."""

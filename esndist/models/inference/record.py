@@ -1,16 +1,18 @@
 """A whole fit, from the search to the covariance, in the plain values that results keep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.diagnosis import Diagnosis, finish
+from ..fit.diagnosis import Diagnosis, diagnose
 from ..fit.search import Search
 from .robust import Sandwich
+
+STEP_KINDS = {"em": "EM", "bfgs": "BFGS", "newton": "Newton"}
 
 
 @dataclass
@@ -20,14 +22,18 @@ class FitRecord:
     params: np.ndarray
     cov: np.ndarray
     llf: float
-    error: float  # of the integrals in `llf`
+    llf_error: float  # of the integrals
     history: np.ndarray
     iterations: int
+    steps: dict[str, int] | None  # of each kind; None if they were not counted
     distance: float  # from the maximum, in standard errors
-    status: str  # "converged", "unfinished", or what is at fault: "lam", "tau" or "flat"
+    status: str  # this and the next four are the `Diagnosis`
     messages: list[str]
-    cov_type: str = "nonrobust"
-    cov_kwds: dict[str, Any] = field(default_factory=dict)
+    notes: list[str]
+    ran_off: np.ndarray
+    is_highest: bool
+    cov_type: str
+    cov_kwds: dict[str, Any]
 
 
 def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None) -> Array:
@@ -44,20 +50,24 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None) -> 
 
 
 def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None) -> FitRecord:
-    path = search.best(start)
-    diagnosis = finish(search, path, names)
-    direct = search.problem.likelihood.direct
-    offset, matrix, _ = direct.units
+    findings, likelihood = search.run(start), search.problem.likelihood
+    diagnosis, path = diagnose(search, findings, names), findings.path
+    offset, matrix, _ = likelihood.direct.units
+    height = search.measure(path.iterate)
     return FitRecord(
-        params=offset + matrix @ direct.theta_of(path.iterate.law),
+        params=offset + matrix @ likelihood.direct.theta_of(path.iterate.law),
         cov=_covariance(path, diagnosis, sandwich),
-        llf=path.iterate.expectation.loglike,
-        error=path.iterate.expectation.error,
-        history=np.array(path.history),
-        iterations=search.options.maxiter - path.budget,
-        distance=path.distance,
+        llf=height.loglike,
+        llf_error=height.error,
+        history=np.array([*path.history[:-1], height.value]),
+        iterations=path.steps.total(),
+        steps={kind: path.steps[kind] for kind in STEP_KINDS},
+        distance=max(path.distance, diagnosis.moved / 2),  # each refinement at least halves the error
         status=diagnosis.status,
         messages=diagnosis.messages,
+        notes=diagnosis.notes,
+        ran_off=diagnosis.ran_off,
+        is_highest=diagnosis.is_highest,
         cov_type="nonrobust" if sandwich is None else sandwich.cov_type,
         cov_kwds={} if sandwich is None else sandwich.report,
     )

@@ -13,13 +13,12 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
-from tqdm import tqdm
 
 from ...distributions.inputs import as_random
+from ...runtime.progress import progress, tick, uncounted
 from ..data.choices import check_alpha
 
-FORMAT = 1  # of pickles
-_PATIENCE = 2.0  # seconds before a progress bar shows
+FORMAT = 2  # of pickles
 _TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
 _FAILED = ("refused", "unfinished")
 
@@ -34,10 +33,11 @@ class Bootstrap:
     params : ndarray or DataFrame, shape (nrep, len(results.params))
         A row for each replicate; NaN where it failed.
     bse : ndarray or Series
-        The standard deviation of each parameter over the replicates that did not fail.
+        The standard deviation of each parameter over the replicates that did not fail. NaN if it ran off in any.
     status : ndarray of str
-        How each ended. "refused" (its rows determine no fit) and "unfinished" are failures. With "lam", "tau"
-        and "flat" a parameter ran off; such a replicate counts, with the value at which the search stopped.
+        How each ended. "refused" (its rows determine no fit) and "unfinished" are failures. With "lam", "tau",
+        "sigma" and "flat" a parameter ran off: `params` shows where the search stopped, and intervals count it as
+        infinitely far out.
     n_failed : int
 
     Examples
@@ -49,29 +49,40 @@ class Bootstrap:
     ((20, 2), (2, 2), 0)
     """
 
-    def __init__(self, values: np.ndarray, status: np.ndarray, names: list[str] | None) -> None:
+    def __init__(self, values: np.ndarray, status: np.ndarray, names: list[str] | None, limits: np.ndarray) -> None:
+        """`limits` is `values` with an infinity for each that ran off, and NaN for a parameter with no estimate."""
         failed = np.isin(status, _FAILED)
-        self._values, self._names, self._kept = values, names, values[~failed]
+        self._values, self._names, self._limits, self._kept = values, names, limits, limits[~failed]
         self.status, self.n_failed = status, int(failed.sum())
-        bse = self._kept.std(axis=0, ddof=1) if len(self._kept) > 1 else np.full(values.shape[1], np.nan)
+        finite = np.where(np.isinf(self._kept), np.nan, self._kept)
+        bse = finite.std(axis=0, ddof=1) if len(finite) > 1 else np.full(values.shape[1], np.nan)
         self.params = values if names is None else pd.DataFrame(values, columns=names)
         self.bse = bse if names is None else pd.Series(bse, names)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Percentile intervals of level ``1 - alpha``, a row for each parameter. See the class's example."""
+        """Percentile intervals of level ``1 - alpha``, a row for each parameter. See the class's example.
+
+        An end is infinite if it falls among replicates that ran off. A parameter that ran off in the fit itself has
+        no interval: NaN.
+        """
         check_alpha(alpha)
         ends = np.full((self._values.shape[1], 2), np.nan)
         if len(self._kept) > 1:
-            ends = np.quantile(self._kept, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
+            quantiles = partial(np.quantile, q=[alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
+            sides = np.where(np.isinf(self._kept), np.sign(self._kept), 0.0)
+            reached = quantiles(sides).T  # not zero where an infinite value has a share in the quantile
+            ends = np.where(reached == 0, quantiles(np.clip(self._kept, -1e300, 1e300)).T, np.copysign(np.inf, reached))
         return ends if self._names is None else pd.DataFrame(ends, self._names)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, "values": self._values, "status": self.status, "names": self._names}
+        state = {"values": self._values, "status": self.status, "names": self._names, "limits": self._limits}
+        return {"format": FORMAT} | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT:
             raise ValueError(f"this bootstrap was stored by a later esndist (format {state['format']}).")
-        self.__init__(state["values"], state["status"], state["names"])  # type: ignore[misc]
+        limits = state["values"] if state["format"] == 1 else state["limits"]  # it did not record what ran off
+        self.__init__(state["values"], state["status"], state["names"], limits)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status)} replicates: {_tally(self.status)}; {self.n_failed} failed>"
@@ -89,7 +100,8 @@ def _portable(results: Any) -> Any:
 
 def _attempt(task: Callable[[np.random.Generator], tuple[Any, list[Any]]], seed: Any) -> Replicate:
     try:
-        value, fits = task(np.random.default_rng(seed))
+        with uncounted():
+            value, fits = task(np.random.default_rng(seed))
     except ValueError as error:
         return None, "refused", str(error)
     for report in (fit.mle_retvals for fit in fits):
@@ -109,8 +121,12 @@ def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any,
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:  # the "multiprocessing" backend gives its results only all at once
         parallel = Parallel(n_jobs)
-    replicates = parallel(delayed(_attempt)(task, seed) for seed in seeds)
-    return list(tqdm(replicates, title, len(seeds), leave=False, unit="fit", delay=_PATIENCE))
+    replicates = []
+    with progress(title, "fits", len(seeds)):
+        for replicate in parallel(delayed(_attempt)(task, seed) for seed in seeds):
+            replicates.append(replicate)
+            tick()
+    return replicates
 
 
 def _failures(replicates: list[Replicate]) -> str:
@@ -130,23 +146,30 @@ def _warn_if_dependent(results: Any) -> None:
 def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
     n = len(results.model._data.exog)
     fit = results._refit(results.model._take(rng.integers(n, size=n)))
-    return fit.params, [fit]
+    away = np.copysign(np.inf, fit.params - results.params)
+    return np.array([fit.params, np.where(fit._record.ran_off, away, fit.params)]), [fit]
 
 
 def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Bootstrap:
     """Draw rows with replacement, each with its limits and covariates, and fit from the usual starts."""
     _warn_if_dependent(results)
     replicates = _repeat(partial(_resampled, _portable(results)), nrep, n_jobs, random_state, "bootstrap")
-    values = np.array([np.full(len(results.params), np.nan) if row is None else row for row, _, _ in replicates])
+    failure, ran_off = np.full((2, len(results.params)), np.nan), results._record.ran_off
+    values, limits = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
+    limits[:, ran_off] = np.nan
     status, model = np.array([status for _, status, _ in replicates]), results.model
-    found = Bootstrap(values, status, None if model._data.index is None else list(model.exog_names))
+    found = Bootstrap(values, status, None if model._data.index is None else list(model.exog_names), limits)
+    if ran_off.any():
+        lost = ", ".join(np.array(model.exog_names)[ran_off])
+        message = f"{lost} ran off in the fit itself, so the bootstrap gives no interval or standard error for that."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if found.n_failed:
         message = f"{_failures(replicates)} They are NaN in params, and bse and conf_int leave them out."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if len(runaway := status[~np.isin(status, ("converged", *_FAILED))]):
         message = (
             f"in {len(runaway)} of {nrep} replicates a parameter ran off or was not identified "
-            f"({_tally(runaway)}). They count, so its bse means little; use conf_int, fix it, or for lam "
+            f"({_tally(runaway)}). It has no bse, and its interval counts them as infinite. Fix it, or for lam "
             'fit with penalty="azzalini".'
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

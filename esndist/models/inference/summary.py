@@ -9,12 +9,14 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from .record import STEP_KINDS, FitRecord
+
 _WIDTH = 78
 
 
 def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
     model, penalty = results.model, results.mle_settings["penalty"]
-    data, shape = model._data, model._shape
+    data, shape, record = model._data, model._shape, results._record
     names = list(model.exog_names if xname is None else xname)
     if len(names) == len(data.xnames) and len(data.ynames) == 1:
         names += model.exog_names[len(names) :]
@@ -25,9 +27,9 @@ def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None,
     left = [
         ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
         ("Errors:", [family]),
-        ("Method:", [("penalised ML" if penalty else "ML") + f", {results.mle_settings['optimizer'].upper()}"]),
-        ("Converged:", [str(results.converged)]),
-        ("Iterations:", [str(results.mle_retvals["iterations"])]),
+        ("Method:", ["penalised ML" if penalty else "ML"]),
+        ("Converged:", [str(results.converged) + ", local" * (results.converged and not record.is_highest)]),
+        ("Steps:", [_steps(record)]),
         ("Covariance Type:", [results.cov_type]),
     ]
     right = [
@@ -57,8 +59,14 @@ def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None,
     return summary
 
 
+def _steps(record: FitRecord) -> str:
+    if not record.steps or not record.iterations:
+        return str(record.iterations)
+    return ", ".join(f"{count} {STEP_KINDS[kind]}" for kind, count in record.steps.items() if count)
+
+
 def _notes(results: Any) -> list[str]:
-    shape, notes = results.model._shape, list(results.mle_retvals["messages"])
+    shape, notes = results.model._shape, [*results._record.messages, *results._record.notes]
     fixed = [] if shape.lam is None else [f"lam = {', '.join(f'{value:g}' for value in shape.lam)}"]
     if shape.tau is not None and not shape.is_normal:
         fixed.append(f"tau = {shape.tau:g}")
@@ -72,6 +80,8 @@ def _notes(results: Any) -> list[str]:
         )
     if results.mle_settings["penalty"]:
         notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")
+    if (error := results._record.llf_error) > 1e-6:
+        notes.append(f"The integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood.")
     if results.cov_type != "nonrobust":
         notes.append(results.cov_kwds["description"].rstrip(".") + ".")
     return notes

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-from ...engines.truncation import Estimate
+from ...distributions.shape import Shape
+from ...optimize.boundary import Edge
 from ...runtime.jit import Array, Ints
-from .shape import Shape
 
 PullBack = Callable[[Any], Array]  # from derivatives in a law's fields to those in coordinates, on the last axis
 
@@ -36,6 +36,12 @@ class Coordinates(Protocol):
     def scales(self, theta: Array) -> Array:
         """For each coordinate, a change that is large but not absurd."""
 
+    def unit_information(self) -> Array | None:
+        """Roughly what one uncensored unit tells of each coordinate, if they are nearly orthogonal."""
+
+    def is_singular(self, theta: Array) -> bool:
+        """Whether a covariance is as close to singular as these coordinates go."""
+
     def is_stale(self, theta: Array) -> bool:
         """Whether `theta` is so far from the law that these coordinates were made for that new ones are better."""
 
@@ -57,7 +63,7 @@ class Expectation(Protocol):
     """One E-step. A unit is what is independent of the rest: a row, or a group."""
 
     loglike: float
-    error: float  # of the integrals in `loglike`
+    error: float  # of adaptive integrals in `loglike`; that of fixed points is smooth, and does not count
     noise: float  # two values that differ by less cannot be told apart
 
     def gradient(self) -> Any:
@@ -79,19 +85,20 @@ class Likelihood(Protocol):
     n: int  # units
     n_skews: int  # the length of `lam`
     shape: Shape
-    levels: int  # of accuracy; 1 if the integrals are exact
+    levels: int  # of accuracy, from 0; there is only one if the integrals are exact
+    finest: int  # the level for a score that the user asks for; it may lie beyond those that a fit climbs on
 
     @property
     def direct(self) -> Reported: ...
 
-    def coordinates_near(self, law: Any) -> Coordinates:
-        """To climb in."""
+    def edge(self) -> Edge:
+        """Where a free `lam` is in `coordinates_near`."""
 
-    def e_step(self, law: Any, level: int) -> EStep:
-        """A smooth function of the law, which is at its most accurate near this one."""
+    def coordinates_near(self, law: Any, e_step: EStep) -> Coordinates:
+        """To climb in. They may be scaled by what an E-step shows."""
 
-    def loglikes(self, law: Any) -> Estimate:
-        """Each unit's log-likelihood, as accurately as it is ever reported."""
+    def e_step(self, law: Any, level: int, for_curvature: bool = False) -> EStep:
+        """A smooth function of the law, at its most accurate near this one: in its score, or else in its Hessian."""
 
-    def allowed_error(self) -> float:
-        """In the log-likelihood, before it matters."""
+    def loglikes(self, law: Any) -> tuple[Array, float]:
+        """Each unit's log-likelihood, as accurately as it is ever reported, and the error of their sum."""

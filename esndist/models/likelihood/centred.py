@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from ...distributions.shape import TT_LIMIT, Shape
 from ...engines.selection import Widening, mean_and_factor
 from ...optimize.transforms import stretch, unstretch
 from .base import PullBack
 from .law import Gradient, Law
 from .sample import Sample
-from .shape import TT_LIMIT, Shape
 
 SINGULAR = 1e-7  # least standard deviation of a response given the earlier ones, relative to its own
 
@@ -23,12 +23,16 @@ class CentredCoordinates:
     """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector and `tt`.
 
     Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it.
-    The first two are measured against `base`, a factor of a covariance near the fitted one.
+    The first two are measured against `base`, which is by default the `factor` that the coordinates are made for.
+    With a `base` of its own, the factor's pivots turn back just short of zero, where the maximum may well lie.
     A fixed `lam` must be zero or belong to a single response.
     """
 
-    def __init__(self, sample: Sample, shape: Shape, base: np.ndarray) -> None:
-        self.sample, self.shape, self.base = sample, shape, base
+    def __init__(self, sample: Sample, shape: Shape, factor: np.ndarray, base: np.ndarray | None = None) -> None:
+        self.sample, self.shape, self.base = sample, shape, factor if base is None else base
+        self._home = np.linalg.solve(self.base, factor)
+        # A pivot is exp(theta) + least^2 exp(-theta) / 4. Its least value costs about 0.001 in log-likelihood.
+        self._least = np.minimum(0.04 / math.sqrt(sample.n), 0.9 * self._home.diagonal()) * (base is not None)
         p = sample.p
         self._lower = np.tril_indices(p)
         self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
@@ -38,17 +42,37 @@ class CentredCoordinates:
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return np.ones(len(theta))
 
+    def unit_information(self) -> np.ndarray:
+        """A normal row's in the mean and the factor, which is 2 in the log of a scale; and a small one in the shape."""
+        diagonal = self._lower[0] == self._lower[1]
+        return np.concatenate(
+            [np.ones(self.factor.start), 1.0 + diagonal, np.full(self.shape.n_free(self.sample.p), 0.05)]
+        )
+
+    def _relative(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``base^-1 factor``, and the slopes of its diagonal."""
+        p = self.sample.p
+        relative = np.zeros((p, p))
+        relative[self._lower] = theta[self.factor]
+        rising = np.exp(relative.diagonal())
+        falling = self._least**2 / (4 * rising)
+        relative.flat[:: p + 1] = rising + falling
+        return relative, rising - falling
+
+    def is_singular(self, theta: np.ndarray) -> bool:
+        return bool((self._relative(theta)[0].diagonal() < 2 * self._least).any())
+
     def is_stale(self, theta: np.ndarray) -> bool:
-        return bool(np.abs(theta[self.factor]).max() > 2)
+        relative = self._relative(theta)[0]
+        moved = relative - self._home
+        moved.flat[:: len(moved) + 1] = np.log(relative.diagonal() / self._home.diagonal())
+        return bool(np.abs(moved).max() > 2)
 
     def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
         p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
-        relative = np.zeros((p, p))
-        relative[self._lower] = theta[self.factor]
-        logs = relative.diagonal().tolist()
-        if max(map(abs, logs)) > 30:
+        if np.abs(theta[self.factor]).max() > 30:
             return None
-        relative.flat[:: p + 1] = [math.exp(value) for value in logs]
+        relative, pivot_slopes = self._relative(theta)
         factor = base @ relative
         if p > 1 and independence(factor) < SINGULAR:
             return None
@@ -76,7 +100,7 @@ class CentredCoordinates:
             g_offset, g_along = -(constant @ g.coef), g.root @ slant  # in shift d, and in extra d
             g_d = shift * g_offset + extra * g_along
             g_relative = base.T @ (g.root + g_d[..., None] * slant)
-            g_relative.reshape(-1, p * p)[:, :: p + 1] *= relative.diagonal()  # its diagonal is exp(theta)
+            g_relative.reshape(-1, p * p)[:, :: p + 1] *= pivot_slopes
             out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
             if shape.lam is not None and shape.tau is not None:
                 return out
@@ -103,7 +127,8 @@ class CentredCoordinates:
     def assemble(self, mean_coef: np.ndarray, factor: np.ndarray, h: np.ndarray, tt: float) -> np.ndarray:
         inverse = np.linalg.inv(self.base)
         relative = inverse @ factor
-        np.fill_diagonal(relative, np.log(relative.diagonal()))
+        pivots = relative.diagonal()
+        np.fill_diagonal(relative, np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2))
         parts = [(inverse @ mean_coef.T).ravel(), relative[self._lower]]
         if self.shape.lam is None:
             length = math.sqrt(h @ h)

@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from ...distributions.shape import Shape
 from ...engines.roots import polar_rotation
 from ...engines.selection import lam_of, triangular_form
 from .base import PullBack
 from .law import Gradient, Law
 from .layout import Layout
 from .sample import Sample
-from .shape import Shape
 
 
 class DirectCoordinates:
@@ -23,6 +23,12 @@ class DirectCoordinates:
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return self.layout.scales(theta, np.ones(self.sample.k))
+
+    def unit_information(self) -> None:
+        return None
+
+    def is_singular(self, theta: np.ndarray) -> bool:
+        return False
 
     def is_stale(self, theta: np.ndarray) -> bool:
         return False

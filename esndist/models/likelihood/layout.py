@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
+from ...distributions.shape import Shape
 from ...engines.selection import slant_of
 from .law import Law
-from .shape import Shape
 
 
 class Layout:

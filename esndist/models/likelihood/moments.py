@@ -5,26 +5,16 @@ the score.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from functools import reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...engines.selection import inverse_mills
 from ...runtime.jit import Array, Ints
 from .law import Gradient, Law
-
-
-class RowMoments(NamedTuple):
-    """The E-step on some rows."""
-
-    rows: Ints
-    x: Array  # (k, rows)
-    loglike: Array
-    mean: Array  # of w, (p + 2, rows)
-    latent: Ints  # the entries of w that may be unknown
-    cov: Array  # of those, (rows, d, d)
-    error: Array
 
 
 class Sums(NamedTuple):
@@ -36,6 +26,31 @@ class Sums(NamedTuple):
     error: float
 
 
+class RowMoments(NamedTuple):
+    """The E-step on some rows."""
+
+    rows: Ints
+    x: Array  # (k, rows)
+    loglike: Array
+    mean: Array  # of w, (p + 2, rows)
+    latent: Ints  # the entries of w that may be unknown
+    cov: Array  # of those, (rows, d, d)
+    error: float
+
+    def sums(self) -> Sums:
+        second = self.mean @ self.mean.T
+        second[self.latent[:, None], self.latent] += np.einsum("ijk->jk", self.cov)
+        return Sums(float(self.loglike.sum()), second, self.x @ self.mean.T, self.error)
+
+
+class Measured(NamedTuple):
+    """The rows at one law, as accurately as they are ever reported."""
+
+    loglikes: Array
+    error: float  # of their sum
+    offsets: Array  # of each cell's conditional mean from its anchor
+
+
 class RegressionExpectation:
     """One E-step. Its terms are computed again by `by_row` when they are wanted, unless that keeps them."""
 
@@ -44,6 +59,12 @@ class RegressionExpectation:
         self.loglike, self.second, self.cross, self.error = sums
         n = self.second[-1, -1]
         self.noise = self.error + 2e-15 * (abs(self.loglike) + n * (1 + min(law.tt, 0.0) ** 2))
+
+    @classmethod
+    def of(cls, law: Law, terms: Iterable[Sums], by_row: Callable[[], Iterable[RowMoments]]) -> Self | None:
+        """From the sums of some rows at a time; None if they are not finite."""
+        sums = reduce(lambda total, term: Sums(*map(operator.add, total, term)), terms)
+        return cls(law, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
 
     def gradient(self) -> Gradient:
         return _gradient(self.law, self.second, self.cross)
@@ -54,6 +75,13 @@ class RegressionExpectation:
             second = mean[:, :, None] * mean[:, None, :]
             second[:, part.latent[:, None], part.latent] += part.cov
             yield part.rows, _gradient(self.law, second, part.x.T[:, :, None] * mean[:, None, :])
+
+    def hidden_cov(self) -> Array:
+        """The covariance of the responses given their row, averaged over the rows."""
+        total = np.zeros(self.second.shape)
+        for part in self.by_row():
+            total[part.latent[:, None], part.latent] += part.cov.sum(axis=0)
+        return np.asarray(total[:-2, :-2] / self.second[-1, -1])
 
     def coef_hessian(self, base: Array) -> Array:
         """The variance of the complete-data score, less the complete information (Louis 1982)."""

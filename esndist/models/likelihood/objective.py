@@ -1,15 +1,21 @@
 """The function that a fit maximises, for any model, with its first and second derivatives."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ...optimize.ascent import FLAT
+from ...optimize.path import Renewal
 from ...runtime.jit import Array, Ints
+from ...runtime.progress import tick
 from .base import Coordinates, EStep, Expectation, Likelihood, PullBack
-from .shape import azzalini_penalty
+from .penalty import azzalini_penalty
+
+_PLENTY = 10  # units for each parameter
+_FAR = 0.6  # scales from home, beyond which the integrals are planned again
 
 
 @dataclass
@@ -41,6 +47,7 @@ class Objective:
     e_step: EStep
     level: int
     penalised: bool
+    home: Array  # where `e_step` is at its most accurate
 
     @classmethod
     def near(
@@ -52,10 +59,12 @@ class Objective:
         coordinates: Coordinates | None = None,
     ) -> "Objective":
         """The objective that suits a law, in its own coordinates unless others are given."""
-        coordinates = coordinates or likelihood.coordinates_near(law)
-        return cls(likelihood, coordinates, likelihood.e_step(law, level), level, penalised)
+        e_step = likelihood.e_step(law, level)
+        coordinates = coordinates or likelihood.coordinates_near(law, e_step)
+        return cls(likelihood, coordinates, e_step, level, penalised, coordinates.theta_of(law))
 
     def at(self, theta: Array) -> Evaluation | None:
+        tick()
         located = self.coordinates.locate(theta)
         if located is None or (expectation := self.e_step(located[0])) is None:
             return None
@@ -65,6 +74,20 @@ class Objective:
 
     def scales(self, theta: Array) -> Array:
         return self.coordinates.scales(theta)
+
+    def renewed(self, iterate: Evaluation) -> Renewal[Evaluation] | None:
+        if self.coordinates.is_stale(iterate.theta):
+            objective = Objective.near(self.likelihood, iterate.law, self.level, self.penalised)
+            moved = objective.at(objective.home)
+            return Renewal(objective, moved, False) if moved else None
+        far = self.likelihood.levels > 1 and np.abs((iterate.theta - self.home) / self.scales(self.home)).max() > _FAR
+        return self.at_level(iterate, self.level) if far else None
+
+    def at_level(self, iterate: Evaluation, level: int) -> Renewal[Evaluation] | None:
+        """The same function, with integrals of this accuracy that are planned at `iterate`."""
+        objective = replace(self, e_step=self.likelihood.e_step(iterate.law, level), level=level, home=iterate.theta)
+        moved = objective.at(iterate.theta)
+        return Renewal(objective, moved, True) if moved else None
 
     def _scores(self, iterate: Evaluation) -> Iterator[tuple[Ints, Array]]:
         for units, gradients in iterate.expectation.unit_gradients():
@@ -78,19 +101,44 @@ class Objective:
         return scores
 
     def rough_information(self, iterate: Evaluation) -> Array:
-        """The outer product of the units' scores."""
+        """The outer product of the units' scores, unless the units are too few for it."""
+        n, typical = self.likelihood.n, self.coordinates.unit_information()
+        size = len(iterate.theta)
+        if typical is not None and n < _PLENTY * size and size > 6:
+            return np.diag(n * typical)
         return np.asarray(sum(part.T @ part for _, part in self._scores(iterate)))
 
     def information(self, iterate: Evaluation) -> Array:
         """Minus the Hessian; NaN on the edge of the parameter space.
 
-        The coefficients' block is analytic. The rest needs fourth moments, and comes from central
-        differences of the analytic score, so the number of E-steps does not grow with the covariates.
+        On fixed points a standard error needs fewer of them than an estimate, so the level below serves, unless its
+        noise shows as a negative curvature.
         """
-        block = iterate.expectation.coef_hessian(self.coordinates.base)
-        size, n_coef = len(iterate.theta), len(block)
-        hessian = np.empty((size, size))
-        hessian[:n_coef, :n_coef] = block
+        if self.likelihood.levels == 1:
+            return self._information(iterate)
+        first = min(max(self.level - 1, 1), 3)
+        for level in range(first, min(first + 3, self.likelihood.levels)):
+            smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, level, for_curvature=True))
+            information, scales = smooth._information(iterate), self.scales(iterate.theta)
+            if (
+                not np.isfinite(information).all()
+                or np.linalg.eigvalsh(information * np.outer(scales, scales))[0] > -FLAT
+            ):
+                break
+        return information
+
+    def _information(self, iterate: Evaluation) -> Array:
+        """Central differences of the analytic score.
+
+        The coefficients' block needs no fourth moments and is analytic, so the E-steps do not grow with the
+        covariates. On fixed points it is used only if that matters, since its noise does not cancel the differences'.
+        """
+        size, n_coef = len(iterate.theta), self.likelihood.direct.n_coef
+        hessian, fixed_points = np.full((size, size), np.nan), self.likelihood.levels > 1
+        if fixed_points and 2 * n_coef < size:
+            n_coef = 0
+        elif centre := self.at(iterate.theta) if fixed_points else iterate:
+            hessian[:n_coef, :n_coef] = centre.expectation.coef_hessian(self.coordinates.base)
         # The step balances truncation, which grows with the sharpness of the density's edge, against the
         # error of the integrals.
         step = max(2e-5, 0.2 * (iterate.expectation.error / self.likelihood.n) ** (1 / 3))
@@ -99,6 +147,7 @@ class Objective:
             move = np.zeros(size)
             move[j] = steps[j]
             up, down = self.at(iterate.theta + move), self.at(iterate.theta - move)
-            hessian[j] = (up.score - down.score) / (up.theta[j] - down.theta[j]) if up and down else np.nan
+            if up and down:
+                hessian[j] = (up.score - down.score) / (up.theta[j] - down.theta[j])
         hessian[:n_coef, n_coef:] = hessian[n_coef:, :n_coef].T
         return -(hessian + hessian.T) / 2  # each mixed derivative was estimated twice

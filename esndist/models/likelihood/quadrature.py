@@ -1,80 +1,97 @@
-"""The regression's E-step by the library's engines, one call for the rows that have the same exact cells.
-
-Given a row's exact cells, its other cells and `V` are one truncated normal vector (Proposition 2).
+"""The regression's E-step for one or two responses, exact to rounding: one call of the engines
+for the rows that have the same exact cells.
 """
 
-import math
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
-from scipy.special import log_ndtr
 
 from ...engines.latent import latent_moments
-from ...engines.selection import selection_moments, triangular_form
+from ...engines.selection import triangular_form
+from ...runtime.threads import each
+from .base import EStep
 from .law import Law
-from .moments import RegressionExpectation, RowMoments, Sums
-from .sample import Block, Sample
+from .moments import Measured, RegressionExpectation, RowMoments
+from .sample import Sample
 
-# Integration tolerance by the number of censored cells in a row; the last entry serves all higher numbers.
-FINE = (1e-12, 1e-12, 1e-11, 1e-9, 1e-7, 1e-5, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-3)
-COARSE = (1e-12, 1e-12, 1e-11, 1e-5, 1e-4, 1e-3, 3e-3)
-Accuracy = tuple[float, ...]
-
-_KEPT = 500_000  # numbers
-_CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding error of V
+_FEW = 8000  # rows, up to which their moments are kept and threads do not pay
 
 
-def tolerance(block: Block, accuracy: Accuracy) -> float:
-    return accuracy[min(block.n_bounded, len(accuracy) - 1)]
+_BLOCK_ROWS = 8192  # above 10,000, OpenBLAS starts threads that cost more than these thin products
+_BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
 
 
-def row_moments(sample: Sample, law: Law, accuracy: Accuracy) -> Iterator[RowMoments]:
-    """Each block, with the log-likelihood of its rows and the moments of `w` given the data."""
-    p = sample.p
-    log_selected = float(log_ndtr(law.tt))
-    for block in sample.blocks:
-        o, m = block.n_exact, len(block.rows)
-        root, slant = triangular_form(law.root[block.order], law.slant)
-        w = np.empty((p + 2, m))
-        np.subtract(block.anchor, law.coef.T @ block.x, out=w[:p])
-        w[p + 1] = 1.0
-        other = block.order[o:]
-        if o:
-            z = np.dot(dtrtri(root[:o, :o], lower=1)[0], w[block.order[:o]])
-            tau = np.dot(slant[:o], z) + law.tau
-            constant = block.log_jacobian - log_selected - sum(map(math.log, root.diagonal()[:o]))
-            loglike = constant - 0.5 * np.einsum("ij,ij->j", z, z)
-            if o == p:
-                log_prob, mean, var = selection_moments(tau)
-                w[p] = (mean - tau) * (tau < _CERTAIN)
-                yield RowMoments(
-                    block.rows, block.x, loglike + log_prob, w, block.latent, var[:, None, None], np.zeros(m)
-                )
-                continue
-            loc = np.dot(root[o:, :o], z) - w[other]
-            loglike += log_ndtr(tau / math.sqrt(1 + slant[o:] @ slant[o:]))
-        else:
-            loc, tau, loglike = -w[:p], np.full(m, law.tau), np.zeros(m)
-        tol = tolerance(block, accuracy)
-        box = latent_moments(loc.T.copy(), root[o:, o:].copy(), slant[o:], tau, block.a, block.b, tol)
-        w[other] += box.mean.T[:-1]
-        w[p] = box.mean[:, -1]
-        yield RowMoments(block.rows, block.x, loglike + box.log_mass, w, block.latent, box.cov, box.error)
+class Block(NamedTuple):
+    """Rows whose exact cells are the same responses. Rows lie along the last axis of `x` and `anchor`."""
+
+    rows: np.ndarray
+    order: np.ndarray  # the exact responses, then the others
+    latent: np.ndarray  # where the other responses and the selection stand in (responses, selection)
+    x: np.ndarray
+    anchor: np.ndarray
+    a: np.ndarray  # of the other cells
+    b: np.ndarray
+    log_jacobian: float
 
 
-def quadrature_e_step(sample: Sample, accuracy: Accuracy, law: Law) -> RegressionExpectation | None:
-    second, cross = np.zeros((sample.p + 2, sample.p + 2)), np.zeros((sample.k, sample.p + 2))
-    loglike = error = 0.0
-    with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd; it is refused below
-        kept = list(row_moments(sample, law, accuracy)) if sample.n * (sample.p + 2) ** 2 <= _KEPT else []
-        for part in kept or row_moments(sample, law, accuracy):
-            loglike += part.loglike.sum()
-            error += part.error.sum()
-            second += part.mean @ part.mean.T
-            second[part.latent[:, None], part.latent] += np.einsum("ijk->jk", part.cov)
-            cross += part.x @ part.mean.T
-        if not math.isfinite(loglike + error + second.sum()):
-            return None
-    sums = Sums(float(loglike), second, cross, float(error))
-    return RegressionExpectation(law, sums, lambda: kept or row_moments(sample, law, accuracy))
+def _blocks(sample: Sample) -> Iterator[Block]:
+    exact, p = sample.exact, sample.p
+    size = max(16, min(_BLOCK_ROWS, _BLOCK_CELLS // (p * (sample.k + p))))
+    by_pattern = np.lexsort(exact.T)
+    changes = np.flatnonzero(np.diff(exact[by_pattern], axis=0).any(axis=1)) + 1
+    for group in np.split(by_pattern, changes):
+        known, other = np.flatnonzero(exact[group[0]]), np.flatnonzero(~exact[group[0]])
+        for start in range(0, len(group), size):
+            rows = group[start : start + size]
+            yield Block(
+                rows=rows,
+                order=np.concatenate([known, other]),
+                latent=np.append(other, p),
+                x=np.ascontiguousarray(sample.x[rows].T),
+                anchor=np.ascontiguousarray(sample.anchor[rows].T),
+                a=sample.a[np.ix_(rows, other)],
+                b=sample.b[np.ix_(rows, other)],
+                log_jacobian=-float(np.log(sample.scale[known]).sum()),
+            )
+
+
+def _block_moments(law: Law, block: Block) -> RowMoments:
+    p = len(law.slant)
+    w = np.empty((p + 2, len(block.rows)))
+    np.subtract(block.anchor, law.coef.T @ block.x, out=w[:p])
+    root, slant = triangular_form(law.root[block.order], law.slant)
+    log_density, mean, cov, error = latent_moments(root, slant, law.tau, w[block.order], block.a, block.b)
+    w[p], w[p + 1] = 0.0, 1.0
+    w[block.latent] += mean
+    return RowMoments(block.rows, block.x, log_density + block.log_jacobian, w, block.latent, cov, error)
+
+
+class QuadratureRows:
+    """A sample, grouped by which cells are exact."""
+
+    levels, finest = 1, 0
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.blocks = sample, list(_blocks(sample))
+
+    def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
+        return self._expectation
+
+    def _expectation(self, law: Law) -> RegressionExpectation | None:
+        moments, blocks = partial(_block_moments, law), self.blocks
+        with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd, and is then refused
+            if self.sample.n > _FEW:
+                terms = each(lambda block: moments(block).sums(), blocks)
+                return RegressionExpectation.of(law, terms, lambda: map(moments, blocks))
+            kept = list(map(moments, blocks))
+            return RegressionExpectation.of(law, (part.sums() for part in kept), lambda: kept)
+
+    def measure(self, law: Law, skewed: bool) -> Measured:
+        loglikes, offsets, error = np.empty(self.sample.n), np.zeros(self.sample.anchor.shape), 0.0
+        for block in self.blocks:
+            part = _block_moments(law, block)
+            loglikes[block.rows], error = part.loglike, error + part.error
+            offsets[block.rows] = (part.mean[:-2] - (block.anchor - law.coef.T @ block.x)).T
+        return Measured(loglikes, float(error), offsets)

@@ -1,53 +1,72 @@
 """The likelihood of the censored regression."""
 
-from functools import partial
-
 import numpy as np
 
-from ...engines.truncation import Estimate
+from ...distributions.shape import Shape
+from ...gaussian.box import triangular
+from ...optimize.boundary import Edge
 from ...runtime.jit import Array
 from ..data.dataset import Data
 from .base import Coordinates, EStep
 from .centred import CentredCoordinates, centred_moments
 from .direct import DirectCoordinates
+from .lattice import LatticeRows
 from .law import Law
-from .quadrature import COARSE, FINE, quadrature_e_step, row_moments, tolerance
+from .moments import RegressionExpectation
+from .quadrature import QuadratureRows
 from .sample import Sample
-from .shape import Shape
+
+Integrator = QuadratureRows | LatticeRows
+
+
+def integrator_for(data: Data) -> Integrator:
+    """Quadrature needs a call for each pattern of censoring, and its work grows twentyfold with each censored cell."""
+    sample = Sample(data)
+    return QuadratureRows(sample) if sample.p <= 2 else LatticeRows(sample, data)
 
 
 class RegressionLikelihood:
     """A `Likelihood` whose units are rows, and whose law is a `Law` in the units of the sample."""
 
-    def __init__(self, sample: Sample, shape: Shape) -> None:
-        self.sample, self.shape, self.n, self.n_skews = sample, shape, sample.n, sample.p
-        self.direct = DirectCoordinates(sample, shape)
-        self.levels = 1 + (FINE[: sample.n_bounded + 1] != COARSE[: sample.n_bounded + 1])
+    def __init__(self, integrator: Integrator, shape: Shape) -> None:
+        self.integrator, self.sample, self.shape = integrator, integrator.sample, shape
+        self.n, self.n_skews, self.levels, self.finest = (
+            self.sample.n,
+            self.sample.p,
+            integrator.levels,
+            integrator.finest,
+        )
+        self.direct = DirectCoordinates(self.sample, shape)
 
-    def coordinates_near(self, law: Law) -> Coordinates:
+    def edge(self) -> Edge:
+        return Edge(self.direct.layout.lam, self.shape.lam_limit)
+
+    def coordinates_near(self, law: Law, e_step: EStep) -> Coordinates:
         if self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_normal:
             return self.direct  # the slant turns with Sigma
-        return CentredCoordinates(self.sample, self.shape, centred_moments(self.sample, law)[1])
+        factor = centred_moments(self.sample, law)[1]
+        if self.levels == 1 or not isinstance(expectation := e_step(law), RegressionExpectation):
+            return CentredCoordinates(self.sample, self.shape, factor)
+        return CentredCoordinates(self.sample, self.shape, factor, _resolution(factor, expectation.hidden_cov()))
 
-    def e_step(self, law: Law, level: int) -> EStep:
-        return partial(quadrature_e_step, self.sample, FINE if level == self.levels - 1 else COARSE)
+    def e_step(self, law: Law, level: int, for_curvature: bool = False) -> EStep:
+        return self.integrator.e_step(law, level, not self.shape.is_normal, for_curvature)
 
-    def loglikes(self, law: Law) -> Estimate:
-        values, errors = np.empty(self.n), np.empty(self.n)
-        for part in row_moments(self.sample, law, FINE):
-            values[part.rows], errors[part.rows] = part.loglike, part.error
-        return Estimate(values, errors)
-
-    def allowed_error(self) -> float:
-        return 1e-6 + 10 * sum(len(block.rows) * tolerance(block, FINE) for block in self.sample.blocks)
+    def loglikes(self, law: Law) -> tuple[Array, float]:
+        return self.integrator.measure(law, not self.shape.is_normal)[:2]
 
     def conditional_means(self, law: Law, data: Data) -> Array:
         """Of every cell given its row, in the data's units."""
-        sample, values = self.sample, data.lower.copy()
-        for block, part in zip(sample.blocks, row_moments(sample, law, FINE), strict=True):
-            if block.n_exact < sample.p:
-                # Measured from a point of the cell, so that a thin interval holds its own mean.
-                offset = (part.mean[: sample.p] - (block.anchor - law.coef.T @ block.x)).T * sample.scale
-                fitted = data.exog[block.rows] @ sample.origin
-                values[block.rows] = np.clip(fitted, values[block.rows], data.upper[block.rows]) + offset
-        return values
+        return self.sample.in_data_units(self.integrator.measure(law, not self.shape.is_normal).offsets, data)
+
+
+def _resolution(factor: Array, hidden: Array) -> Array:
+    """A Cholesky factor of the inverse information that a row has on its location: the covariance's, or wider.
+
+    Where censoring hides a narrow direction of the covariance, the data tell no more as it narrows.
+    """
+    inverse = np.linalg.inv(factor)
+    values, vectors = np.linalg.eigh(np.eye(len(factor)) - inverse @ hidden @ inverse.T)  # the share that is seen
+    correlation_root = factor / np.linalg.norm(factor, axis=1, keepdims=True)
+    seen = vectors * np.abs(values) @ vectors.T + 0.1 * correlation_root.T @ correlation_root  # at most 3 sd wide
+    return triangular(factor @ np.linalg.inv(np.linalg.cholesky(seen)).T)

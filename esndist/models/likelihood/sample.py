@@ -1,46 +1,30 @@
-"""The data as the likelihood sees them: free of units, and grouped by censoring pattern."""
+"""The data as the likelihood sees them: free of units."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dtrtri
 
-_BLOCK_ROWS = 8192  # above 10,000, OpenBLAS starts threads that cost more than these thin products
-_BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
+from ..data.dataset import Data
+
 _COLLINEAR = 1e-12
 _ROUNDING = 1e-14
-
-
-class Block(NamedTuple):
-    """Rows whose exact cells are the same responses. Rows lie along the last axis of `x` and `anchor`."""
-
-    rows: np.ndarray
-    order: np.ndarray  # the exact responses, then the others
-    n_exact: int
-    latent: np.ndarray  # where the other responses and the selection stand in (responses, selection)
-    n_bounded: int  # the most censored cells in a row
-    x: np.ndarray
-    anchor: np.ndarray  # a point of each cell: its value, if it is exact
-    a: np.ndarray  # bounds of the other cells, measured from their anchors so that a thin interval keeps its width
-    b: np.ndarray
-    log_jacobian: float
 
 
 class Sample:
     """Orthonormal covariates `x`, and responses less a rough fit, over a rough scale.
 
-    Coefficients `coef` of `x` stand for ``beta = origin + to_beta @ coef * scale``.
+    Coefficients `coef` of `x` stand for ``beta = origin + to_beta @ coef * scale``. Each cell has an
+    `anchor`, which is a point of it, and bounds `a` and `b` measured from there, so that a thin interval keeps
+    its width.
     """
 
-    def __init__(
-        self, lower: np.ndarray, upper: np.ndarray, exog: np.ndarray, ynames: Sequence[str], xnames: Sequence[str]
-    ) -> None:
-        lower, upper, exog = map(np.ascontiguousarray, (lower, upper, exog))  # or the last bits follow the layout
+    def __init__(self, data: Data) -> None:
+        lower, upper, exog = map(np.ascontiguousarray, (data.lower, data.upper, data.exog))  # or bits follow the layout
         self.n, self.p = lower.shape
-        self.k = exog.shape[1]
-        x, self.from_beta = _orthonormal(exog, xnames)
+        self.k, self.names = exog.shape[1], data.ynames
+        x, self.from_beta = _orthonormal(exog, data.xnames)
         self.to_beta = dtrtri(self.from_beta)[0]
         self.constant = x.mean(axis=0)  # the coefficients that come closest to a column of ones
         self.has_constant = bool(1 - self.constant @ self.constant < 1e-10)
@@ -49,36 +33,15 @@ class Sample:
         filled = np.clip(centre, lower, upper)
         self.origin = self.to_beta @ (x.T @ filled) / self.n
         fitted = exog @ self.origin
-        self.scale = _scale(filled - fitted, filled, ynames)
+        self.scale = _scale(filled - fitted, filled, data.ynames)
         anchor = np.clip(fitted, lower, upper)
         with np.errstate(over="ignore"):  # a bound such as 1e308 means infinity
-            a, b = (lower - anchor) / self.scale, (upper - anchor) / self.scale
-        self.blocks = list(self._blocks(x, (anchor - fitted) / self.scale, a, b, lower == upper))
-        self.n_bounded = max(block.n_bounded for block in self.blocks)
+            self.a, self.b = (lower - anchor) / self.scale, (upper - anchor) / self.scale
+        self.x, self.anchor, self.exact = x, (anchor - fitted) / self.scale, lower == upper
 
-    def _blocks(
-        self, x: np.ndarray, anchor: np.ndarray, a: np.ndarray, b: np.ndarray, exact: np.ndarray
-    ) -> Iterator[Block]:
-        size = max(16, min(_BLOCK_ROWS, _BLOCK_CELLS // (self.p * (self.k + self.p))))
-        by_pattern = np.lexsort(exact.T)
-        changes = np.flatnonzero(np.diff(exact[by_pattern], axis=0).any(axis=1)) + 1
-        for group in np.split(by_pattern, changes):
-            known, other = np.flatnonzero(exact[group[0]]), np.flatnonzero(~exact[group[0]])
-            for start in range(0, len(group), size):
-                rows = group[start : start + size]
-                low, high = a[np.ix_(rows, other)], b[np.ix_(rows, other)]
-                yield Block(
-                    rows=rows,
-                    order=np.concatenate([known, other]),
-                    n_exact=len(known),
-                    latent=np.append(other, self.p),
-                    n_bounded=int((np.isfinite(low) | np.isfinite(high)).sum(axis=1).max()),
-                    x=np.ascontiguousarray(x[rows].T),
-                    anchor=np.ascontiguousarray(anchor[rows].T),
-                    a=low,
-                    b=high,
-                    log_jacobian=-float(np.log(self.scale[known] * np.sqrt(2 * np.pi)).sum()),
-                )
+    def in_data_units(self, offsets: np.ndarray, data: Data) -> np.ndarray:
+        """The values that lie these offsets from the anchors."""
+        return np.clip(data.exog @ self.origin, data.lower, data.upper) + offsets * self.scale
 
 
 def _orthonormal(exog: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

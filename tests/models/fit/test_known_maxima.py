@@ -1,6 +1,7 @@
 """Fits that other programs have found: general optimisers, R's survreg and R's sn."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -33,17 +34,25 @@ def model_of(name, **shape):
     return CensoredESN.from_formula(formula, public(name), **censoring, **shape)
 
 
+BELOW_THE_BOUNDARY = {("fish_mercury", "skew", -1.0), ("cuzn", "skew", 0.0)}
+
+
+@pytest.mark.parametrize("method", ["em", "em-only", "bfgs"])
 @pytest.mark.parametrize(
     "fit",
     [fit for fit in FITS if "llf" in fit],
     ids=lambda fit: f"{fit['data']}-{fit['model']}{fit['tau']:g}",
 )
-def test_reaches_the_best_known_fit(fit):
-    results = model_of(fit["data"], lam=0 if fit["model"] == "normal" else "free", tau=fit["tau"]).fit()
+def test_reaches_the_best_known_fit(fit, method):
+    model = model_of(fit["data"], lam=0 if fit["model"] == "normal" else "free", tau=fit["tau"])
+    local = (fit["data"], fit["model"], fit["tau"]) in BELOW_THE_BOUNDARY
+    with pytest.warns(ConvergenceWarning, match="local maximum") if local else nullcontext():
+        results = model.fit(method=method)
     assert results.converged
     assert results.llf == pytest.approx(fit["llf"], abs=1e-6)
-    assert (np.diff(results.llf_history) >= 0).all()
+    assert (np.diff(results.llf_history) >= -1e-9).all()
     assert results.llf_history[-1] == results.llf
+    assert (results.mle_retvals["em_steps"] == results.mle_retvals["iterations"]) == (method == "em-only")
     for name in ("beta", "Sigma", "lam"):
         assert_allclose(np.ravel(getattr(results, name)), np.ravel(fit[name]), rtol=1e-3)
 

@@ -39,7 +39,7 @@ def assert_same_fit(results, expected, transform=1.0, shift=0.0):
 def test_the_likelihood_rises_to_where_the_score_vanishes(seed, lam, tau):
     data = mixed(seed, lam=[lam])
     results = quiet_fit(*data, tau=tau)
-    assert (np.diff(results.llf_history) >= 0).all()
+    assert (np.diff(results.llf_history) >= -1e-9).all()  # a step may fall by the rounding of its value
     assert results.llf >= quiet_fit(*data, lam=0).llf - 1e-9
     assert results.mle_retvals["status"] in ("converged", "lam", "tau")
     if np.isfinite(results.bse).all():
@@ -203,7 +203,7 @@ def test_an_unidentified_tau_warns_and_keeps_the_slopes_errors():
 
 def test_exactly_symmetric_data_have_singular_information():
     with pytest.warns(ConvergenceWarning, match="information is singular"):
-        results = CensoredESN(np.linspace(-1, 1, 41)).fit()
+        results = CensoredESN(stats.norm.ppf(np.linspace(0.02, 0.98, 41))).fit()
     assert abs(results.lam) < 0.1
     assert np.isnan(results.bse).all()
 

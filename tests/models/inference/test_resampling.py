@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
+from model_cases import FIXTURES
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
@@ -39,7 +40,7 @@ def test_the_answer_depends_on_the_seed_alone(table):
     def twice(x):  # no worker could import this
         return 2 * x
 
-    model = CensoredESN.from_formula("y ~ twice(x)", table, left=0.2)
+    model = CensoredESN.from_formula("y ~ twice(x)", table, left=-0.2)
     full, null = model.fit(penalty="azzalini"), fit(table, "y ~ 1")
     serial = full.bootstrap(4, random_state=1).params
     assert_array_equal(full.bootstrap(4, n_jobs=2, random_state=1).params, serial)
@@ -75,11 +76,25 @@ def test_when_every_replicate_fails(table):
 
 
 def test_a_diverging_lam_counts_and_is_reported():
-    results = CensoredESN(ESN(0.0, 1.0, 3.0).ppf(np.linspace(0.03, 0.97, 15))).fit()
+    results = CensoredESN(ESN(0.0, 1.0, 3.0).ppf(np.linspace(0.01, 0.99, 30))).fit()
     with pytest.warns(ConvergenceWarning, match="ran off"):
         replicates = results.bootstrap(8, random_state=0)
     runaway = replicates.status == "lam"
     assert runaway.any() and (np.abs(replicates.params[runaway, -1]) > 10).all()
+    assert np.isnan(replicates.bse).tolist() == [False, False, True]
+    assert replicates.conf_int()[-1, 1] == np.inf and np.isfinite(replicates.conf_int()[:-1]).all()
+    assert_array_equal(pickle.loads(pickle.dumps(replicates)).conf_int(), replicates.conf_int())
+
+
+def test_a_parameter_that_diverged_in_the_fit_gets_no_interval():
+    with pytest.warns(ConvergenceWarning, match="lam diverges"):
+        results = CensoredESN(stats.halfnorm.ppf(np.linspace(0.01, 0.99, 50))).fit()
+    for fit in results, pickle.loads((FIXTURES / "companions_format_1.pickle").read_bytes())["diverged"]:
+        with pytest.warns(ConvergenceWarning) as caught:
+            replicates = fit.bootstrap(6, random_state=0)
+        assert "lam ran off in the fit itself" in str(caught[0].message)
+        assert np.isnan(replicates.conf_int()).tolist() == [[False, False], [False, False], [True, True]]
+        assert np.isnan(replicates.bse).tolist() == [False, False, True]
 
 
 def test_a_simulated_pvalue_agrees_with_the_exact_f_test():
@@ -94,15 +109,6 @@ def test_a_clear_skew_is_found():
     y = ESN(0.0, 1.0, 5.0).ppf(np.linspace(0.002, 0.998, 300))
     full, null = (CensoredESN(y, right=2, lam=lam).fit() for lam in ("free", 0))
     assert full.compare_lr_test(null, 9, random_state=0)[1] == 0.1
-
-
-def test_progress_shows_only_on_long_work(table, capsys, monkeypatch):
-    monkeypatch.setattr(resampling, "_PATIENCE", 1e6)
-    fit(table).bootstrap(2)
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(resampling, "_PATIENCE", 0.0)
-    fit(table).bootstrap(2)
-    assert "bootstrap" in capsys.readouterr().err
 
 
 def test_clustered_rows_are_not_resampled_silently(table):

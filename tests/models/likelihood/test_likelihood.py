@@ -9,8 +9,8 @@ from model_cases import differences, mixed, problem, row_integral, simulated
 from numpy.testing import assert_allclose
 
 from esndist import CensoredESN
-from esndist.models.fit.search import Options, Search
-from esndist.models.likelihood import sample
+from esndist.models.fit.climber import Climber, Options
+from esndist.models.likelihood import quadrature
 
 seeds = st.integers(0, 10_000)
 dimensions = st.integers(1, 3)
@@ -92,7 +92,7 @@ def test_the_score_when_units_differ_widely():
 @given(seeds, st.integers(1, 2), lam_is_free, taus)
 def test_the_climbing_coordinates_have_the_right_gradient(seed, p, free, tau):
     model, params = problem(seed, p, free, tau)
-    path = Search(model._problem, Options("em", 1, 1e-6, "azzalini"))._path(model._standard_law(params))
+    path = Climber(model._problem, Options("em", 1, 1e-6, "azzalini")).path(model._standard_law(params))
     assert path.iterate.expectation.loglike == pytest.approx(model.loglike(params))
     expected = differences(lambda theta: path.objective.at(theta).value, path.iterate.theta)
     assert_allclose(path.iterate.score, expected, rtol=1e-6, atol=1e-5)
@@ -100,9 +100,9 @@ def test_the_climbing_coordinates_have_the_right_gradient(seed, p, free, tau):
 
 def test_chunks_of_rows_give_the_same_answer(monkeypatch):
     whole, params = problem(0, 2, True, 0.0, n=100)
-    monkeypatch.setattr(sample, "_BLOCK_ROWS", 16)
+    monkeypatch.setattr(quadrature, "_BLOCK_ROWS", 16)
     chunked, _ = problem(0, 2, True, 0.0, n=100)
-    assert len(chunked._problem.sample.blocks) > len(whole._problem.sample.blocks)
+    assert len(chunked._likelihood.integrator.blocks) > len(whole._likelihood.integrator.blocks)
     assert_allclose(chunked.score_obs(params), whole.score_obs(params), atol=1e-9)
     assert_allclose(chunked.hessian(params), whole.hessian(params), atol=1e-4)
 

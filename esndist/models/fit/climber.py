@@ -1,0 +1,108 @@
+"""One climb on a problem, by the method that the user chose."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from ...optimize.ascent import newton, polish, quasi_newton
+from ...optimize.path import Path
+from ...optimize.race import Stop
+from ...optimize.squarem import accelerated_em, em_while_fast
+from ...runtime.jit import Array
+from ..likelihood.objective import Evaluation, Objective
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    maxiter: int
+    tol: float
+    penalty: str | None
+
+
+_PATIENCE = 30  # steps between checks for a collapse
+_SETTLED = 0.2  # standard errors: a move, on finer integrals, after which finer ones are not needed
+
+
+class Height(NamedTuple):
+    loglike: float
+    value: float  # less any penalty
+    error: float
+
+
+@dataclass(frozen=True)
+class Climber:
+    problem: Problem
+    options: Options
+
+    def path(self, law: Any) -> Path:
+        objective = Objective.near(self.problem.likelihood, law, 0, self.options.penalty is not None)
+        return Path(objective, required(objective.at(objective.home)), self.options.maxiter)
+
+    def update(self, objective: Objective, iterate: Evaluation) -> Array:
+        """One plain EM step."""
+        return objective.coordinates.theta_of(self.problem.m_step(iterate, objective.penalised))
+
+    def climb(self, path: Path, tol: float, stop: Stop | None = None) -> None:
+        """To within `tol` standard errors. Raises `Collapse` if the likelihood grows without bound on the way."""
+        seen = path.objective.coordinates
+
+        def stops(path: Path) -> bool:
+            nonlocal seen
+            if path.objective.coordinates is not seen or len(path.history) % _PATIENCE == 0:
+                seen = path.objective.coordinates
+                self.problem.check_regular(path.iterate.law)
+            return bool(stop and stop(path))
+
+        if self.options.method == "em-only":
+            return accelerated_em(path, self.update, tol, stops)
+        if self.options.method == "em" and not path.steps and not stops(path):
+            em_while_fast(path, self.update)
+        quasi_newton(path, tol, stops)
+
+    def raise_level(self, path: Path, level: int) -> None:
+        """Make the integrals at least this accurate, if they can be."""
+        level = min(level, self.problem.likelihood.levels - 1)
+        if level > path.objective.level:
+            path.switch(required(path.objective.at_level(path.iterate, level)))
+
+    def refine(self, path: Path, tol: float) -> float:
+        """Climb on ever finer integrals until the maximum stays put. Returns its last move, in standard errors."""
+        self.raise_level(path, 1)
+        moved = 0.0
+        while path.objective.level < self.problem.likelihood.levels - 1 and (not moved or moved > _SETTLED):
+            self.climb(path, _SETTLED / 10)
+            self.raise_level(path, path.objective.level + 1)
+            before = path.value
+            self.climb(path, max(tol, _SETTLED / 100))
+            moved = math.sqrt(2 * max(path.value - before, 0.0) + path.distance**2)  # the gain is half its square
+        self.climb(path, max(tol, moved / 100))
+        return moved
+
+    def measure(self, iterate: Evaluation) -> Height:
+        """On the most accurate integrals."""
+        likelihood, expectation = self.problem.likelihood, iterate.expectation
+        if likelihood.levels == 1:
+            return Height(expectation.loglike, iterate.value, expectation.error)
+        loglikes, error = likelihood.loglikes(iterate.law)
+        loglike = float(loglikes.sum())
+        return Height(loglike, loglike - (expectation.loglike - iterate.value), error)
+
+    def polish(self, path: Path, tol: float) -> Array:
+        """The last steps. Returns the information at the end."""
+        if self.options.method == "em-only":
+            return polish(path, tol, self.climb)
+        return polish(path, tol, newton)
+
+
+Found = TypeVar("Found")
+
+
+def required(found: Found | None) -> Found:
+    if found is None:
+        raise ValueError(
+            "the likelihood is zero or Sigma is singular at the starting values. Check start_params, and "
+            "that no response is a linear function of the others."
+        )
+    return found

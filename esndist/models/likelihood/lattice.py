@@ -1,0 +1,163 @@
+"""The regression's E-step for three or more responses: all rows together, on fixed lattices.
+
+A row is the normal vector ``(y - coef' x, V - tau, e)``, in which V is one more bounded cell and e a missing one.
+Each row has its own shift of the lattice, so that the rows' errors are independent and largely cancel.
+"""
+
+import math
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ...engines.selection import triangular_form
+from ...gaussian.box import Rows
+from ...gaussian.rows import SIZES, RowPlan, plan_rows, row_moments
+from ...gaussian.sequential import Rule
+from ...runtime.jit import Array, Ints
+from ...runtime.threads import each, for_each
+from ..data.dataset import Data
+from .base import EStep
+from .law import Law
+from .moments import Measured, RegressionExpectation, RowMoments
+from .sample import Sample
+
+_THIN = 1e-6  # scales; a narrower interval is an exact value to 1e-13, and its probability would lose digits
+_WORK_A_PIECE = 60_000  # steps of a point: two thirds of a millisecond
+_SPARE = 1.5e6  # steps that one reported result may take, whether or not it needs them
+_NUMBERS_A_PIECE = 2**17
+_SHIFTS = 8  # of a lattice, whose scatter gives the error
+_SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
+_ERROR = 0.01  # that the log-likelihood aims at; above 500 rows it grows with their square root
+
+
+def _factor(law: Law) -> Array:
+    """Of ``(y - coef' x, V - tau, e)``, as a batch of one."""
+    p = len(law.slant)
+    factor = np.zeros((1, p + 2, p + 2))
+    factor[0, :p, :p], factor[0, p, :p] = triangular_form(law.root, law.slant)
+    factor[0, p:, p] = 1.0
+    return factor
+
+
+class _Piece(NamedTuple):
+    rows: slice
+    planned: RowPlan
+    rule: Rule
+
+
+class LatticeRows:
+    """A sample, with its rows in an order that depends on neither their given order nor their units."""
+
+    levels = 5  # each has four times the points of the last
+
+    def __init__(self, sample: Sample, data: Data) -> None:
+        (n, p), self.sample = sample.anchor.shape, sample
+        thin = sample.b - sample.a < _THIN
+        self.rows = rows = np.lexsort([*data.exog.T, *data.upper.T, *data.lower.T, *thin.T])
+        width, middle = np.where(thin, sample.b - sample.a, 0.0), np.where(thin, sample.a, 0.0)
+        middle += width / 2
+        self.x, self.lower, self.upper = sample.x[rows], np.full((n, p + 2), -np.inf), np.full((n, p + 2), np.inf)
+        self.lower[:, :p] = (sample.anchor + np.where(thin, middle, sample.a))[rows]
+        self.upper[:, :p] = (sample.anchor + np.where(thin, middle, sample.b))[rows]
+        # An exact cell has a density in the data's units, and a thin one the probability width * density.
+        self.log_jacobians = np.log(np.where(sample.exact, 1 / sample.scale, np.where(thin, width, 1.0))).sum(axis=1)[
+            rows
+        ]
+        self.thin, self.middle = thin, middle
+        random = np.random.RandomState(0)  # its stream never changes
+        self.shifts, self.offsets = random.random_sample((_SHIFTS, p + 1)), random.random_sample((n, p + 1))
+        self.n_bounded = (~thin & (np.isfinite(sample.a) | np.isfinite(sample.b))).sum(axis=1)[rows]
+        self.first_rungs = np.searchsorted(SIZES, 3 * self.n_bounded)  # a lattice needs more points than dimensions
+        self.finest = max(self._rung_for(_SPARE), 3)
+
+    def _rung_for(self, work: float) -> int:
+        """The largest lattice on which one pass takes no more steps than this."""
+        return int(np.searchsorted(SIZES * max(self.n_bounded.sum(), 10), work)) - 1
+
+    def _limits(self, law: Law, skewed: bool, rows: Rows) -> tuple[Array, Array]:
+        mean = np.zeros((len(x := self.x[rows]), self.lower.shape[1]))
+        mean[:, :-2] = x @ law.coef
+        lower = self.lower[rows] - mean
+        if skewed:
+            lower[:, -2] = -law.tau
+        return lower, self.upper[rows] - mean
+
+    def _pieces(self, rungs: Ints, rows: Rows = slice(None)) -> list[slice]:
+        """Runs of these rows that take about the same time. They do not depend on the number of threads."""
+        m = self.lower.shape[1]
+        shares = (self.n_bounded[rows] * SIZES[rungs] + m * m // 2) / _WORK_A_PIECE
+        total = np.cumsum(np.maximum(shares, m * m / _NUMBERS_A_PIECE))
+        count = math.ceil(total[-1])
+        ends = np.unique([0, *np.searchsorted(total, np.arange(1, count) * (total[-1] / count)), len(total)])
+        return [slice(*pair) for pair in pairwise(ends.tolist())]
+
+    def _constants(self, law: Law, skewed: bool, rows: Rows) -> Array:
+        """What a row's log-likelihood has besides the normal vector's."""
+        return self.log_jacobians[rows] - (float(log_ndtr(law.tt)) if skewed else 0.0)
+
+    def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
+        """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
+        rungs, near = np.maximum(self.first_rungs, level), _factor(law)
+
+        def prepared(rows: slice) -> _Piece:
+            planned = plan_rows(near, *self._limits(law, skewed, rows))
+            own = np.minimum(rungs[rows] + for_curvature * planned.is_sharp, len(SIZES) - 1)
+            blur = 0.5 * SIZES[own] ** -0.2 if for_curvature else SIZES[own] ** -0.5
+            return _Piece(rows, planned, planned.rule(own, self.offsets[rows], blur))
+
+        with np.errstate(all="ignore"):
+            return partial(self._expectation, each(prepared, self._pieces(rungs)), skewed)
+
+    def _moments(self, law: Law, factor: Array, skewed: bool, by_row: bool, piece: _Piece) -> RowMoments:
+        """Unless `by_row`, there is one covariance, which is the sum of the rows'."""
+        (rows, planned, rule), p = piece, self.sample.p
+        n_covs = rows.stop - rows.start if by_row else 1
+        loglikes, means, covs = row_moments(factor, *self._limits(law, skewed, rows), planned, rule, n_covs)
+        loglikes += self._constants(law, skewed, rows)
+        means[:, p], means[:, p + 1] = means[:, p + 1], 1.0  # w has e in the place of V, and then a one
+        covs[:, p] = covs[:, p + 1]
+        covs[:, :, p] = covs[:, :, p + 1]
+        return RowMoments(self.rows[rows], self.x[rows].T, loglikes, means.T, np.arange(p + 1), covs[:, :-1, :-1], 0.0)
+
+    def _expectation(self, pieces: list[_Piece], skewed: bool, law: Law) -> RegressionExpectation | None:
+        moments = partial(self._moments, law, _factor(law), skewed)
+        with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
+            terms = each(lambda piece: moments(False, piece).sums(), pieces)
+            return RegressionExpectation.of(law, terms, lambda: map(partial(moments, True), pieces))
+
+    def measure(self, law: Law, skewed: bool) -> Measured:
+        """Several shifts of each row's lattice, which grows for the rows that hold most of the error."""
+        (n, p), factor = self.sample.anchor.shape, _factor(law)
+        loglikes, variances, means = np.empty(n), np.empty(n), np.empty((n, p))
+        rungs, pending = np.maximum(self.first_rungs, max(self._rung_for(_SPARE / _SHIFTS), 1)), np.arange(n)
+
+        def run(piece: slice) -> None:
+            rows = pending[piece]
+            limits = self._limits(law, skewed, rows)
+            planned = plan_rows(factor, *limits)
+            rule, width = planned.rule(rungs[rows], self.offsets[rows], 0.0), planned.tilts.shape[1]
+            rules = (rule._replace(offsets=rule.offsets + shift[:width]) for shift in self.shifts)
+            logs, centres, _ = map(
+                np.array, zip(*(row_moments(factor, *limits, planned, one, 0) for one in rules), strict=True)
+            )
+            top = logs.max(axis=0)
+            weights = np.exp(logs - top)
+            loglikes[rows] = top + np.log(weights.mean(axis=0)) + self._constants(law, skewed, rows)
+            variances[rows] = logs.var(axis=0, ddof=1) / _SHIFTS
+            means[rows] = (
+                np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, :p]) + self.x[rows] @ law.coef
+            )
+
+        allowed = (_ERROR * max(1.0, math.sqrt(n / 500)) / _SAFETY) ** 2
+        with np.errstate(all="ignore"):
+            while len(pending):
+                for_each(run, self._pieces(rungs[pending], pending))
+                worth = (variances > allowed / (2 * n)) & (rungs < len(SIZES) - 1) & (variances.sum() > allowed)
+                pending = np.flatnonzero(worth & (variances > 0.03 * variances.max(initial=0.0, where=worth)))
+                rungs[pending] += 1
+        back = np.argsort(self.rows)
+        offsets = np.where(self.thin, self.middle, means[back] - self.sample.anchor)
+        return Measured(loglikes[back], _SAFETY * math.sqrt(variances.sum()), offsets)

@@ -1,0 +1,35 @@
+"""Climbs from many starts, and the distinct maxima that they find."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from .path import Path
+
+Stop = Callable[[Path], bool]
+CLOSE = 1.92  # in log-likelihood: half the 95% point of chi-square on one degree of freedom
+_UNSEEN = 0.02  # the share of starts that may lead to a maximum not yet found
+
+
+def race(
+    paths: Iterable[Path],
+    climb: Callable[[Path, Stop], bool],
+    same: Callable[[Path, Path], bool],
+    least: float = math.inf,
+) -> list[Path]:
+    """The paths that end at distinct maxima, highest first.
+
+    ``climb(path, stop)`` returns whether the path counts. A path is stopped once it is the `same` as a higher one.
+    After `least` starts, the race ends when more would probably find nothing new: with w maxima from n starts, the
+    unseen ones are expected to draw a share w (w + 1) / (n (n - 1)) of starts (Boender and Rinnooy Kan 1987).
+    """
+    found: list[Path] = []
+
+    def joins(path: Path) -> bool:
+        return any(path.value <= other.value and same(path, other) for other in found)
+
+    for count, path in enumerate(paths, start=1):
+        if climb(path, joins) and not joins(path):
+            found = [path, *(other for other in found if not same(path, other))]
+        if count >= least and 0 < len(found) * (len(found) + 1) < _UNSEEN * count * (count - 1):
+            break
+    return sorted(found, key=lambda path: -path.value)

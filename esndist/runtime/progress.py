@@ -1,0 +1,62 @@
+"""Progress of long work, shown on a terminal or in a notebook, and never in a pipe or a file."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from tqdm import tqdm
+
+PATIENCE = 2.0  # seconds before anything shows
+_INTERVAL = 0.25
+_count: ContextVar[list[int] | None] = ContextVar("count", default=None)
+
+
+def _is_watched(stream: Any) -> bool:
+    try:
+        return type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo")) or bool(stream.isatty())
+    except (AttributeError, ValueError):  # there is no stream, or it is closed
+        return False
+
+
+def tick() -> None:
+    """Count one piece of the work that is being shown, if any is."""
+    if count := _count.get():
+        count[0] += 1
+
+
+@contextlib.contextmanager
+def uncounted() -> Iterator[None]:
+    """Work inside a piece, whose own ticks are not pieces."""
+    token = _count.set(None)
+    try:
+        yield
+    finally:
+        _count.reset(token)
+
+
+@contextlib.contextmanager
+def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
+    """Show the ticks and the time. A thread draws them, so that the clock also runs while a kernel is compiled."""
+    if not _is_watched(stream := sys.stderr):
+        yield
+        return
+    count, done = [0], threading.Event()
+
+    def draw() -> None:
+        with tqdm(
+            desc=title, total=total, unit=f" {unit}", file=stream, leave=False, delay=PATIENCE, miniters=0
+        ) as bar:
+            while not done.wait(_INTERVAL):
+                bar.update(count[0] - bar.n)
+
+    drawer, token = threading.Thread(target=draw, daemon=True), _count.set(count)
+    drawer.start()
+    try:
+        yield
+    finally:
+        _count.reset(token)
+        done.set()
+        drawer.join()
