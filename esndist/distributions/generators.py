@@ -1,6 +1,7 @@
 """The univariate distributions as scipy.stats generators."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -13,11 +14,13 @@ from ..engines.choice import Engine, default_tolerance
 from ..engines.folding import Folding
 from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
+from ..runtime.blas import one_thread
 from ..runtime.jit import Array
 from .base import quietly
 from .esn import ESN
 from .fesn import FESN
-from .fitting import SampleFit
+from .fit_coordinates import SampleCoordinates
+from .fitting import first_guess, highest
 from .inputs import as_floats
 from .tesn import TESN
 from .univariate import WithUnivariate
@@ -169,7 +172,7 @@ class _Generator(rv_continuous):
         return law.expect(lambda z: (func or float)(loc + scale * z), lb, ub, conditional)[0]
 
     def _fitstart(self, data: Any) -> tuple[float, ...]:
-        return tuple(SampleFit(self, data, {}).start().values())
+        return tuple(first_guess(SampleCoordinates(self, data, {})).values())
 
     @quietly
     def fit(self, data: Any, *args: float, **kwds: Any) -> tuple[float, ...]:
@@ -177,6 +180,11 @@ class _Generator(rv_continuous):
 
         The likelihood has several maxima, so several starts compete, and any starting values that are given
         join them. An ``optimizer``, or ``method="MM"``, goes on from the winner, or from the values given.
+
+        Warns
+        -----
+        statsmodels.tools.sm_exceptions.ConvergenceWarning
+            If the likelihood is highest where `lam` or `tau` is infinite, or the fit does not converge.
 
         Examples
         --------
@@ -190,21 +198,23 @@ class _Generator(rv_continuous):
         keys |= {key: name for i, name in enumerate(self._NAMES) for key in (f"f{i}", f"f{name}", f"fix_{name}")}
         kwds = {key: value for key, value in kwds.items() if not (key in keys and value is None)}
         fixed = {keys[key]: value for key, value in kwds.items() if key in keys}
-        settled = False
+        custom = "optimizer" in kwds or kwds.get("method", "mle").lower() != "mle"
+        guess = dict(zip(self._NAMES, args, strict=False)) | {key: kwds[key] for key in ("loc", "scale") if key in kwds}
+        messages: list[str] = []
 
         def search(func: Any, x0: Any, args: tuple[Any], disp: int) -> list[float]:
-            nonlocal settled
-            best, settled = SampleFit(self, args[0], fixed).best()
+            best, messages[:] = highest(SampleCoordinates(self, args[0], fixed), {} if custom else guess)
             return [value for name, value in best.items() if name not in fixed]
 
-        found = super().fit(data, *args, **(kwds | {"optimizer": search}))  # scipy checks the arguments first
-        custom = "optimizer" in kwds or kwds.get("method", "mle").lower() != "mle"
-        if custom or not settled or args or {"loc", "scale"} & set(kwds):
-            starts = {"loc": found[-2], "scale": found[-1]}
-            other = super().fit(data, *args, *found[len(args) : -2], **(starts | kwds))
-            data = data if hasattr(data, "num_censored") else np.ravel(np.asarray(data))
-            if custom or self._penalized_nnlf(other, data) < self._penalized_nnlf(found, data):
-                found = other
+        with one_thread:
+            found = super().fit(data, *args, **(kwds | {"optimizer": search}))  # scipy checks the arguments first
+        if custom:
+            found = super().fit(data, *args, *found[len(args) : -2], **({"loc": found[-2], "scale": found[-1]} | kwds))
+        elif messages:
+            from statsmodels.tools.sm_exceptions import ConvergenceWarning  # slow to import
+
+            for message in messages:
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return tuple(map(float, found))
 
 

@@ -22,6 +22,13 @@ def selection_moments(tau: Array) -> tuple[Array, Array, Array]:
     return log_probability, mean, variance
 
 
+def univariate_moments(lam: Array, tau: Array) -> tuple[Array, Array]:
+    """The means and standard deviations of standard univariate laws, ``Delta T`` plus noise."""
+    norm = np.hypot(1.0, lam)
+    delta, (_, excess, variance) = lam / norm, selection_moments(tau / norm)
+    return delta * (excess - tau / norm), np.sqrt(norm**-2 + delta**2 * variance)
+
+
 def inverse_mills(tt: float) -> float:
     """phi(tt) / Phi(tt), which is the mean of T."""
     return math.sqrt(2 / math.pi) / float(erfcx(-tt / math.sqrt(2)))

@@ -106,7 +106,10 @@ def newton(path: Path, tol: float) -> None:
 
 
 def polish(path: Path, tol: float, climb: Callable[[Path, float], None]) -> Array:
-    """End a path: `climb` until the true information puts the maximum within `tol`. Returns that information."""
+    """End a path: `climb` until the true information puts the maximum within `tol`. Returns that information.
+
+    The function must also have ``information(iterate)``, which is minus its Hessian.
+    """
     for rounds_left in range(_ROUNDS, -1, -1):
         objective, start = path.objective, path.iterate
         information = objective.information(start)

@@ -34,9 +34,6 @@ class Function(Protocol[Where]):
     def rough_information(self, iterate: Where) -> Array:
         """An estimate of minus the Hessian that is cheap and never indefinite."""
 
-    def information(self, iterate: Where) -> Array:
-        """Minus the Hessian."""
-
     def renewed(self, iterate: Where) -> "Renewal[Where] | None":
         """A function that suits `iterate` better, if this one was made for a point far from it."""
 

@@ -1,6 +1,11 @@
 """Smooth maps under which a maximum at a limit, or at infinity, is an ordinary one."""
 
 import math
+from typing import Any
+
+import numpy as np
+
+from ..runtime.jit import Array
 
 
 def stretch(u: float, limit: float) -> tuple[float, float]:
@@ -14,3 +19,17 @@ def unstretch(value: float, limit: float) -> float:
     """The inverse of `stretch`. A value beyond the limit is taken to it."""
     reach = math.asinh(limit)
     return reach * math.asin(max(-1 + 1e-9, min(1 - 1e-9, math.asinh(value) / reach)))
+
+
+def within(u: Array, low: Any, high: Any, unbounded: Array) -> Array:
+    """A smooth map onto ``[low, high]``, under which a maximum at an end is an ordinary one."""
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    one_sided = np.where(has_low, low + u * u, np.where(has_high, high - u * u, unbounded))
+    return np.where(has_low & has_high, low + (high - low) * np.sin(u) ** 2, one_sided)
+
+
+def unwithin(x: Array, low: Any, high: Any, unbounded: Array) -> Array:
+    """The inverse of `within`. A value outside is taken to the nearer end."""
+    has_low, has_high, x = np.isfinite(low), np.isfinite(high), np.clip(x, low, high)
+    one_sided = np.where(has_low, np.sqrt(x - low), np.where(has_high, np.sqrt(high - x), unbounded))
+    return np.where(has_low & has_high, np.arcsin(np.sqrt((x - low) / (high - low))), one_sided)

@@ -12,7 +12,6 @@ from ...optimize.path import Path
 from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Reported
-from ..likelihood.penalty import azzalini_penalty
 from .problem import Collapse
 from .search import Findings, Search
 
@@ -79,8 +78,7 @@ class _Examiner:
         if not np.isfinite(information).all():
             return self._unfinished(self._steepest(jacobian))
         if self.search.options.penalty and shape.lam is None and self.length < _ZERO:
-            at = np.flatnonzero(self.is_shape & ~self.is_tau)
-            information[at, at] -= 2 * azzalini_penalty(0.0)[1]  # leaves what the data tell
+            information[self.is_shape] = information[:, self.is_shape] = 0.0  # the data's; the rest is the penalty's
         values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
         floor = max(FLAT, 1e-8 * self.likelihood.n)
         flat, tau_ran_off = values < floor, shape.tau_ran_off(iterate.law.tt)

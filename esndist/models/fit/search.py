@@ -150,7 +150,7 @@ class Search(Climber):
                 collapses.append(collapse)
                 return False
             highest = max(highest, path.value)
-            return not is_stalling(path)
+            return final or not is_stalling(path)
 
         found = race(paths, climb, _same, least)
         finalists: list[Path] = []
@@ -190,7 +190,9 @@ class Search(Climber):
         more = (path_from(shape.typical_lam * direction) for direction in self._scattered())
         findings = self._race(chain(paths, more), normal, len(paths))
         findings.directions = [direction for _, direction in ranked]
-        if self._length(findings.path) > _STALLED and findings.path.value > normal.value + 1e-3:
+        if self._length(findings.path) > _STALLED and findings.path.value > normal.value + (
+            1e-3 if problem.likelihood.levels == 1 else CLOSE
+        ):
             return findings
         # Every start may have overshot a slight skew. Under the penalty, lam = 0 is itself a local maximum.
         sizes = () if self.options.penalty else _SLIGHT

@@ -1,0 +1,160 @@
+"""A sample for a scipy generator to fit, and coordinates for the parameters that are not fixed.
+
+The mean and the spread stand in for location and scale, and no coordinate can move the support off the data.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import CensoredData
+
+from ..engines.selection import univariate_moments
+from ..gaussian.special import EPS
+from ..optimize.transforms import stretch, unstretch, unwithin, within
+from ..runtime.jit import Array
+from .inputs import as_floats
+from .shape import TT_LIMIT, Shape
+
+_FEW = 300  # cells on which the starts compete
+
+
+class Cells(NamedTuple):
+    """Distinct observations as intervals, with their shares of the sample."""
+
+    lower: Array
+    upper: Array
+    share: Array
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> "Cells":
+        order = np.lexsort([upper, lower])
+        lower, upper = lower[order], upper[order]
+        first = np.flatnonzero(np.append(True, (lower[1:] != lower[:-1]) | (upper[1:] != upper[:-1])))
+        return cls(lower[first], upper[first], np.diff(first, append=len(lower)) / len(lower))
+
+    def thinned(self) -> "Cells":
+        if len(self.share) <= _FEW:
+            return self
+        kept = np.searchsorted(self.share.cumsum(), (np.arange(_FEW) + 0.5) / _FEW)
+        return Cells.of(self.lower[kept], self.upper[kept])
+
+
+def _intervals(data: Any) -> tuple[Array, Array]:
+    if not isinstance(data, CensoredData):
+        return (as_floats("data", data).ravel(),) * 2
+    exact, left, right, (low, high) = data._uncensored, data._left, data._right, data._interval.T
+    lower = np.concatenate([exact, np.full(len(left), -np.inf), right, low])
+    return lower, np.concatenate([exact, left, np.full(len(right), np.inf), high])
+
+
+def _stretched(u: Array, limit: float) -> Array:
+    return np.array([stretch(value, limit)[0] for value in u.tolist()])
+
+
+class SampleCoordinates:
+    """A sample, standardised, and the free parameters of a generator for it."""
+
+    def __init__(self, generator: Any, data: Any, fixed: dict[str, Any]) -> None:
+        self.generator, self.names = generator, (*generator._NAMES, "loc", "scale")
+        lower, upper = _intervals(data)
+        if not len(lower):
+            raise ValueError("data must not be empty")
+        values = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, lower / 2 + upper / 2))
+        mean, width, self.given = values.mean(), np.ptp(values), self._checked(fixed)
+        self.centre, self.unit = mean, width * ((values - mean) / width).std() if width else 1.0
+        if "loc" in fixed and "scale" in fixed:  # round as scipy does, for a value may lie on a fixed limit
+            self.centre, self.unit = self.given["loc"], self.given["scale"]
+        self.mean, self.is_constant = (mean - self.centre) / self.unit, not width
+        self.cells = Cells.of((lower - self.centre) / self.unit, (upper - self.centre) / self.unit)
+        self.fixed = self.given | ({} if "a" in self.names else {"a": generator.a, "b": generator.b})
+        if "loc" in fixed:
+            self.fixed["loc"] = (self.fixed["loc"] - self.centre) / self.unit
+        if "scale" in fixed:
+            self.fixed["scale"] /= self.unit
+        # The support must reach these two, with room for the rounding of (x - loc) / scale.
+        self.margin = (1e-11 * (width or self.unit) + 8 * EPS * abs(mean)) / self.unit
+        self.least, self.most = self.cells.upper.min(), self.cells.lower.max()
+        self.n, lam = len(lower), self.given.get("lam")
+        self.shape = Shape(None if lam is None else np.array([lam]), self.given.get("tau"))
+        at_data = ("a", "b") if (lower == upper).all() else ()  # tighter limits only raise the density
+        self.free = [name for name in self.names if name not in (*fixed, *at_data)]
+
+    def _checked(self, fixed: dict[str, Any]) -> dict[str, float]:
+        given = {}
+        for name, value in fixed.items():
+            if (number := as_floats(f"f{name}", value)).size != 1:
+                raise ValueError(f"f{name} must be one number, got {value!r}")
+            given[name] = number.item()
+        trial = dict.fromkeys(self.names, 1.0) | {"a": -np.inf, "b": np.inf} | given
+        *shapes, loc, scale = (trial[name] for name in self.names)
+        if not (self.generator._argcheck(*shapes) and math.isfinite(loc) and 0 < scale < np.inf):
+            raise ValueError(f"the fixed values {given} are outside the range of {self.generator.name}'s parameters")
+        return given
+
+    def _scale_range(self) -> tuple[float, float]:
+        """The scales at which the limits that are fixed, in standard units, can hold the data."""
+        a, b = self.fixed.get("a", -np.inf), self.fixed.get("b", np.inf)
+        least, most = self.least - 2 * self.margin, self.most + 2 * self.margin
+        if "loc" not in self.fixed:
+            return max((most - least) / (b - a), 0.0) if b - a < np.inf else 0.0, np.inf
+        low, high = 0.0, np.inf
+        for reach, needed in (-a, self.fixed["loc"] - least), (b, most - self.fixed["loc"]):
+            if 0 < reach < np.inf:
+                low = max(low, needed / reach)
+            elif reach < 0:
+                high = min(high, needed / reach)
+        return low, high
+
+    def _loc_range(self, p: dict[str, Any]) -> tuple[Array, Array]:
+        below, above = p.get("a", -np.inf) * p["scale"], p.get("b", np.inf) * p["scale"]
+        low = self.most + self.margin - above * (1 - 8 * EPS * np.sign(above))
+        return low, self.least - self.margin - below * (1 + 8 * EPS * np.sign(below))
+
+    def parameters(self, coordinates: Array) -> dict[str, Array]:
+        """For each row of coordinates."""
+        u = dict(zip(self.free, coordinates.T, strict=True))
+        p = {name: np.full(len(coordinates), value) for name, value in self.fixed.items()}
+        if "lam" in u:
+            p["lam"] = _stretched(u["lam"], self.shape.lam_limit)
+        if "tau" in u:
+            p["tau"] = np.hypot(1.0, p["lam"]) * _stretched(u["tau"], TT_LIMIT)
+        mean, sd = univariate_moments(p["lam"], p["tau"])
+        if "scale" in u:
+            low, high = np.log(self._scale_range())
+            p["scale"] = np.exp(within(u["scale"], low, high, u["scale"] - np.log(sd)))
+        if "loc" in u:
+            p["loc"] = within(u["loc"], *self._loc_range(p), np.sinh(u["loc"]) - mean * p["scale"])
+        if "c" in u:
+            p["c"] = (self.mean + u["c"] - p["loc"]) / p["scale"] - mean
+        room = self.margin + 8 * EPS * np.abs(p["loc"])
+        p.setdefault("a", (self.least - room - u.get("a", 0.0) ** 2 - p["loc"]) / p["scale"])
+        p.setdefault("b", (self.most + room + u.get("b", 0.0) ** 2 - p["loc"]) / p["scale"])
+        return p
+
+    def theta_of(self, public: dict[str, float]) -> Array:
+        """The inverse of `public`, with the support moved onto the data if it misses them."""
+        p: dict[str, Any] = public | {
+            "loc": (public["loc"] - self.centre) / self.unit,
+            "scale": public["scale"] / self.unit,
+        }
+        p |= self.fixed
+        mean, sd = (moment.item() for moment in univariate_moments(np.array([p["lam"]]), np.array([p["tau"]])))
+        (low, high), held = np.log(self._scale_range()), self.fixed | {"scale": p["scale"]}
+        u = {
+            "lam": unstretch(p["lam"], self.shape.lam_limit),
+            "tau": unstretch(p["tau"] / math.hypot(1, p["lam"]), TT_LIMIT),
+            "scale": unwithin(np.log(p["scale"]), low, high, np.log(p["scale"] * sd)),
+            "loc": unwithin(p["loc"], *self._loc_range(held), np.arcsinh(p["loc"] + mean * p["scale"])),
+            "c": (p.get("c", 0.0) + mean) * p["scale"] + p["loc"] - self.mean,
+            "a": np.sqrt(np.clip(self.least - p["loc"] - p["a"] * p["scale"], 0.0, 100.0)),
+            "b": np.sqrt(np.clip(p["loc"] + p["b"] * p["scale"] - self.most, 0.0, 100.0)),
+        }
+        return np.array([u[name] for name in self.free], dtype=float)
+
+    def public(self, coordinates: Array) -> dict[str, float]:
+        p = {name: value.item() for name, value in self.parameters(coordinates[None]).items()}
+        p |= {"loc": self.centre + self.unit * p["loc"], "scale": self.unit * p["scale"]}
+        if "c" in self.free and p["c"] < 0 and ("lam" in self.free or p["lam"] == 0):
+            p |= {"c": -p["c"], "lam": -p["lam"]}  # the same law, with the sign that foldnorm has
+        return {name: p[name] for name in self.names}
