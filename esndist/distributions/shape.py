@@ -44,14 +44,3 @@ def diverging_lam(how: str, length: float) -> str:
 
 def unidentified_tau(reason: str) -> str:
     return f"tau is not identified: {reason}."
-
-
-def rival_maximum(gain: float, where: str) -> str:
-    """That the log-likelihood at another maximum is `gain` above the fit's."""
-    if gain > 0:
-        return f"The fit is a local maximum: the log-likelihood is higher, by {gain:.3g}, {where}."
-    return f"The log-likelihood is nearly as high, only {-gain:.2g} lower, {where}."
-
-
-def at_the_boundary(lam: np.ndarray) -> str:
-    return f"as lam goes to {'-' * bool(len(lam) == 1 and lam[0] < 0)}infinity"

@@ -27,6 +27,7 @@ from .inference.robust import Sandwich, requested
 from .likelihood.base import Likelihood
 from .likelihood.objective import Evaluation, Objective
 
+_FAR = 0.25  # standard errors
 _MATTERS = 0.05  # an error in the log-likelihood of up to 500 units; that of more may grow with their square root
 
 
@@ -70,10 +71,13 @@ class CensoredModel(LikelihoodModel):
             raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
         return objective, iterate
 
-    def _check_accuracy(self, error: float) -> None:
+    def _check_accuracy(self, error: float, distance: float = 0.0) -> None:
         """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
         if not error <= _MATTERS * max(1.0, math.sqrt(self._likelihood.n / 500)):
             message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        if self._likelihood.levels > 1 and distance > _FAR:
+            message = f"the estimates may be up to {distance:.1g} standard errors from the maximum"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     def _by_row(self, cells: np.ndarray, rows: NewRows | None = None) -> Any:
@@ -224,7 +228,8 @@ class CensoredModel(LikelihoodModel):
             results = self._fit(options, start_params, sandwich)
         for message in results.mle_retvals["messages"]:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        self._check_accuracy(results._record.llf_error)
+        distance = results._record.distance if results.converged and results._record.distance > tol else 0.0
+        self._check_accuracy(results._record.llf_error, distance)
         if disp:
             outcome = "Converged" if results.converged else "Stopped without converging"
             print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")

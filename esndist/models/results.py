@@ -8,6 +8,7 @@ from statsmodels.base import wrapper
 
 from ..distributions.esn import ESN
 from ..distributions.inputs import as_random
+from ..engines.selection import mean_and_factor
 from ..gaussian.draws import Random
 from .base_results import FitResults, FitResultsWrapper
 from .data.censoring import censored_like, limits
@@ -17,7 +18,7 @@ from .fit.climber import Options
 from .inference.delta import split_invalid
 from .inference.margins import MarginalEffects
 from .inference.plots import diagnostic_plots
-from .inference.prediction import Prediction, error_laws, law_jacobian, predicted, quantile_residuals
+from .inference.prediction import Prediction, law_jacobian, predicted, quantile_residuals
 from .inference.record import FitRecord
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ class CensoredESNResults(FitResults):
     def _own_notes(self) -> list[str]:
         if self.model._shape.is_normal:
             return []
-        shift = ", ".join(f"{error.mean():.6g}" for error in error_laws(self._law))
+        shift = ", ".join(f"{mean:.6g}" for mean in mean_and_factor(*self._law[1:])[0])
         return [
             "The intercept is a location, not a mean, and sigma is a scale, not a standard deviation. "
             f"The mean is exog @ beta plus {shift}."

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -13,26 +14,43 @@ _SMALLEST, LARGE = 16, 1000  # dimensions: below, BLAS starts no threads; above,
 def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _limited() -> Any:
+    """A limit of one thread, or None if that is the setting already."""
+    libraries = _controller().lib_controllers
+    return _controller().limit(limits=1) if any(library.num_threads != 1 for library in libraries) else None
 
 
 class _OneThread(AbstractContextManager[None]):
-    """The setting belongs to the process, so the last thread to leave restores it."""
+    """A limit may belong to a thread or to the process, and then only the thread that set it may be able to lift it.
+
+    So each thread lifts its own. If others are still at work, a keeper thread sets one for them until the last leaves.
+    """
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.lock, self.keeper = threading.Lock(), ThreadPoolExecutor(1, "esndist-blas")
+        self.limits: dict[int, list[Any]] = {}  # of each thread that is inside, one for each level of nesting
+        self.kept: Any = None
 
     def __enter__(self) -> None:
         with self.lock:
-            if not self.users:
-                self.limit = _controller().limit(limits=1, user_api="blas")
-            self.users += 1
+            own = self.limits.get(threading.get_ident(), [])
+            self.limits[threading.get_ident()] = [*own, None if own else _limited()]
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
+            own = self.limits[threading.get_ident()]
+            limit = own.pop()
+            if not own:
+                del self.limits[threading.get_ident()]
+            if limit:
+                limit.restore_original_limits()
+            if limit and self.limits and not self.kept:
+                self.kept = self.keeper.submit(_limited).result()
+            elif self.kept and not self.limits:
+                self.kept = self.keeper.submit(self.kept.restore_original_limits).result()
 
 
 one_thread, _unchanged = _OneThread(), nullcontext()

@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from ...distributions.shape import Shape
 from ...optimize.ascent import newton, polish, quasi_newton
 from ...optimize.path import Path
 from ...optimize.race import Stop
@@ -21,6 +24,8 @@ class Options:
     penalty: str | None
 
 
+ROUGH, FINE = 0.1, 3e-3  # standard errors: enough to choose among maxima, and to rank them
+STALLED = 0.3  # of a typical lam: a skew that may be on its way to zero
 _PATIENCE = 30  # steps between checks for a collapse
 _SETTLED = 0.2  # standard errors: a move, on finer integrals, after which finer ones are not needed
 
@@ -35,6 +40,22 @@ class Height(NamedTuple):
 class Climber:
     problem: Problem
     options: Options
+
+    @property
+    def shape(self) -> Shape:
+        return self.problem.likelihood.shape
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the integrals are, to rounding."""
+        return self.problem.likelihood.levels == 1
+
+    def skew(self, path: Path) -> float:
+        """The length of `lam`, in units of a typical one."""
+        return float(np.linalg.norm(path.iterate.law.slant)) / self.shape.typical_lam
+
+    def diverged(self, path: Path) -> bool:
+        return self.shape.lam_ran_off(self.skew(path) * self.shape.typical_lam)
 
     def path(self, law: Any) -> Path:
         objective = Objective.near(self.problem.likelihood, law, 0, self.options.penalty is not None)
@@ -83,7 +104,7 @@ class Climber:
     def measure(self, iterate: Evaluation) -> Height:
         """On the most accurate integrals."""
         likelihood, expectation = self.problem.likelihood, iterate.expectation
-        if likelihood.levels == 1:
+        if self.is_exact:
             return Height(expectation.loglike, iterate.value, expectation.error)
         loglikes, error = likelihood.loglikes(iterate.law)
         loglike = float(loglikes.sum())

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...distributions.shape import at_the_boundary, diverging_lam, rival_maximum, unidentified_tau
+from ...distributions.shape import diverging_lam, unidentified_tau
 from ...optimize.ascent import FLAT
 from ...optimize.path import Path
 from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Reported
+from .contest import Findings
 from .problem import Collapse
-from .search import Findings, Search
+from .rivals import boundary, described, other_maxima
+from .search import Search
 
 _FINEST, _ENOUGH, _LOOSE = 1e-10, 1e-7, 1e-3  # standard errors: the most that is sought; what is demanded; or at least
 _ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
@@ -65,7 +67,7 @@ class _Examiner:
         return replace(self._interior(information, tol), moved=moved)
 
     def _diverged(self) -> Diagnosis:
-        if self.path.budget == 0 and self.path.distance > 0.1 and not self.path.steps.total() > 500:
+        if self.path.budget == 0 and self.path.distance > 0.1:
             return self._unfinished("lam")
         messages = [f"{diverging_lam('still rises', self.length)} {_FINITE_LAM} {_NO_ERRORS}"]
         if self.shape.tau is None:
@@ -147,54 +149,29 @@ class _Examiner:
 
 def diagnose(search: Search, findings: Findings, names: Sequence[str]) -> Diagnosis:
     """Finish the path that the search found, and say what is wrong with its end and what else is as high."""
-    while True:
-        path = findings.path
-        examiner = _Examiner(search, path, names)
-        rivals = [(other.value - path.value, other) for other in findings.others]  # on integrals of one accuracy
-        try:
-            diagnosis = examiner.finish()
-            break
-        except Collapse:  # what looked like a maximum was a shoulder
-            if not findings.others:
-                raise
-            findings.path, findings.unbounded = findings.others.pop(0), True
+    path, rivals = findings.path, other_maxima(search, findings)
+    try:
+        diagnosis = _Examiner(search, path, names).finish()
+    except Collapse:  # what looked like a maximum was a shoulder
+        if not findings.others:
+            raise
+        findings.path, findings.unbounded = findings.others.pop(0), True
+        return diagnose(search, findings, names)
     if diagnosis.messages and (cause := search.problem.vanishing_scale()):
-        return Diagnosis("sigma", [f"{cause} {_NO_ERRORS}"], ~examiner.nothing)
-    if path.budget == 0 and search.options.method != "em-only":
+        return Diagnosis("sigma", [f"{cause} {_NO_ERRORS}"], np.ones(len(names), dtype=bool))
+    if path.budget == 0 and search.options.method != "em-only":  # EM alone takes for ever to reach a boundary
         return diagnosis
-    if search.diverged(path):
-        rivals = []  # only a higher boundary is worth a word
-    if boundary := search.boundary(findings):
-        rivals.append((search.measure(boundary.iterate).value - search.measure(path.iterate).value, boundary))
-    for gain, rival in sorted(rivals, key=lambda pair: -pair[0])[:1]:
-        said = diagnosis.status == "lam" and search.diverged(rival) and gain < _PLATEAU
-        if gain > -CLOSE and not said:
-            diagnosis.is_highest = gain <= 0
-            (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(_rival(search, gain, rival))
+    rivals = ([] if search.diverged(path) else rivals) + boundary(search, findings)
+    least = _PLATEAU if diagnosis.status == "lam" else -CLOSE
+    if rivals and (rival := max(rivals, key=lambda rival: rival.gain)).gain > least:
+        diagnosis.is_highest = rival.gain <= 0
+        (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(described(search, rival))
     if findings.unbounded:
         diagnosis.notes.append(
             "From some starts the likelihood grows without bound as Sigma becomes singular, because few rows have "
-            "all the responses exact. The fit is the highest regular maximum that was found."
+            "all the responses exact. Those starts were set aside."
         )
     return diagnosis
-
-
-def _rival(search: Search, gain: float, rival: Path) -> str:
-    slant = rival.iterate.law.slant
-    if search.diverged(rival):
-        advice = 'The standard errors describe this maximum only. See results.profile, or use fit(penalty="azzalini").'
-        return f"{rival_maximum(gain, at_the_boundary(slant))} {advice}"
-    where = (
-        f"lam = {slant[0]:.3g}"
-        if len(slant) == 1
-        else f"another direction of skew, with |lam| = {np.linalg.norm(slant):.3g}"
-    )
-    if search.shape.tau is None:
-        where += f" and tau = {rival.iterate.law.tt * math.hypot(1, *slant):.3g}"
-    text = rival_maximum(gain, f"at a second maximum, at {where}")
-    text = text.replace("log-likelihood", "penalised log-likelihood") if search.options.penalty else text
-    advice = "Fit without start_params to reach it." if gain > 0 else "The standard errors describe this maximum only."
-    return f"{text} {advice}"
 
 
 def _jacobian(path: Path, direct: Reported) -> np.ndarray:
