@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..optimize.ascent import quasi_newton
-from ..optimize.boundary import Edge, at_boundary
+from ..optimize.boundary import Edge, look_outward
 from ..optimize.path import Path
 from ..optimize.race import CLOSE, Stop, race
 from ..runtime.jit import Array
@@ -148,12 +148,12 @@ def _outward(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
         for side in (1.0, -1.0) if name == "lam" else (-1.0,):  # a large tau is only the normal law
             theta = by_side.get(side, best.iterate.theta).copy()
             length, theta[at] = edge.length(theta) * (side in by_side), side
-            if length < 0.8 * limit and (
-                found := at_boundary(whole, theta, edge, max(first, 2.5 * length), best.value - 0.1)
-            ):
-                found.budget = _STEPS
-                _climb(_FINE, found)
-                best = found if found.value > best.value - _PLATEAU else best
+            if length > 0.8 * limit:
+                continue
+            look = look_outward(whole, theta, edge, max(first, 2.5 * length), best.value - 0.1)
+            for path in look.inward + ([look.boundary] if look.boundary else []):
+                _climb(_FINE, path, lambda path, best=best: path.value <= best.value and _same(path, best))  # type: ignore[misc]
+                best = path if path.value > best.value + (-_PLATEAU if path is look.boundary else _PLATEAU) else best
     return best
 
 

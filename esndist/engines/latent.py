@@ -38,30 +38,31 @@ class LatentMoments(NamedTuple):
 
 
 @kernel
-def _up_to_one_unknown(
+def _last_unknown(
     root: In2, slant: In1, tau: float, log_selected: float, anchors: In2, a: In2, b: In2,
     log_density: Out1, mean: Out2, cov: Out3, z: Out1,
 ) -> None:  # fmt: skip
-    """`log_selected` is ``log Phi(tt) + min(tt, 0)^2 / 2``."""
-    p, exact = len(slant), len(slant) - a.shape[1]
-    square, constant = 1.0, -log_selected - exact * LOG_SQRT_2PI
-    for i in range(p):
+    """Every coordinate but the last is exact, and so is the last where its limits are equal."""
+    last, square, constant = len(slant) - 1, 1.0, -log_selected
+    for i in range(last + 1):
         square += slant[i] ** 2
-        constant -= np.log(root[i, i]) if i < exact else 0.0
-    whole_depth, sigma, lean = max(-tau / np.sqrt(square), 0.0), root[p - 1, p - 1], slant[p - 1] * (exact < p)
-    norm = np.sqrt(1.0 + lean**2)
+        constant -= np.log(root[i, i]) + LOG_SQRT_2PI if i < last else 0.0
+    whole_depth, sigma, lean = max(-tau / np.sqrt(square), 0.0), root[last, last], slant[last]
+    norm, exact_constant = np.sqrt(1.0 + lean**2), 0.5 * whole_depth**2 - np.log(sigma) - 2 * LOG_SQRT_2PI
     for row in range(len(log_density)):
-        total, own_tau, loc = constant, tau, -anchors[p - 1, row]
-        for i in range(exact):
+        total, own_tau, loc = constant, tau, -anchors[last, row]
+        for i in range(last):
             z[i] = anchors[i, row]
             for j in range(i):
                 z[i] -= root[i, j] * z[j]
             z[i] /= root[i, i]
-            total, own_tau, loc = total - 0.5 * z[i] ** 2, own_tau + slant[i] * z[i], loc + root[p - 1, i] * z[i]
-        if exact == p:
-            exponent, factor, v, _, cov[row, 0, 0] = half_line(0.0, 0.0, own_tau, 1.0)
-            log_density[row] = total + exponent + log(factor) - LOG_SQRT_2PI + 0.5 * whole_depth**2
-            mean[0, row] = (v - own_tau) * (own_tau < _CERTAIN)
+            total, own_tau, loc = total - 0.5 * z[i] ** 2, own_tau + slant[i] * z[i], loc + root[last, i] * z[i]
+        if a[row, 0] == b[row, 0]:
+            y = (a[row, 0] - loc) / sigma
+            own_tau += lean * y
+            exponent, factor, v, _, cov[row, 1, 1] = half_line(0.0, 0.0, own_tau, 1.0)
+            log_density[row] = total + exact_constant - 0.5 * y * y + exponent + log(factor)
+            mean[0, row], mean[1, row] = a[row, 0], (v - own_tau) * (own_tau < _CERTAIN)
             continue
         # The strip of y = z[-1] and t = T, both measured from their mode before truncation, (depth link, depth).
         depth, floor, link = max(-own_tau / norm, 0.0), min(-own_tau / norm, 0.0), lean / norm
@@ -127,8 +128,6 @@ def latent_moments(root: Array, slant: Array, tau: float, anchors: Array, a: Arr
     if d == p > 1:
         with np.errstate(all="ignore"):
             return _none_exact(root, slant, tau, -anchors.T.copy(), a, b)
-    out = np.empty(n), np.empty((d + 1, n)), np.empty((n, d + 1, d + 1))
-    _up_to_one_unknown(
-        root, slant, tau, log_selected(tau / math.sqrt(1 + slant @ slant)), anchors, a, b, *out, np.empty(p)
-    )
+    out = np.empty(n), np.empty((2, n)), np.zeros((n, 2, 2))
+    _last_unknown(root, slant, tau, log_selected(tau / math.sqrt(1 + slant @ slant)), anchors, a, b, *out, np.empty(p))
     return LatentMoments(*out, 0.0)

@@ -15,8 +15,9 @@ from .path import Function, Path, Renewal
 from .transforms import stretch, unstretch
 
 _GROWTH = 5.0  # of the length, from one stage to the next
-_TOL = 0.1  # standard errors
+_TOL = 0.05  # standard errors
 _STEPS = 300  # of a stage
+_LEVEL = 0.02  # a slope in log(length) that may be that of a plateau
 _RECOVERY = 3.0  # how far a likelihood that falls outward may yet rise
 
 
@@ -87,31 +88,35 @@ def climb_held(path: Path, edge: Edge, tol: float, steps: int) -> None:
         path.switch(Renewal(path.objective.whole, path.iterate.inner, True))
 
 
-def at_boundary(objective: Function[Any], theta: Array, edge: Edge, first: float, floor: float) -> Path | None:
-    """A path that starts at the boundary, outward from `theta`; None if the likelihood will not reach `floor` there.
+class Look(NamedTuple):
+    boundary: Path | None  # a path that starts there; None if the likelihood does not reach the floor
+    inward: list[Path]  # paths that start where it was within reach and fell outward, so that a maximum lies inside
 
-    The first stage holds the length at `first`.
-    """
-    length = first
+
+def look_outward(objective: Function[Any], theta: Array, edge: Edge, first: float, floor: float) -> Look:
+    """From `theta`, with the length held at `first` and then at ever larger values."""
+
+    def out_of_reach(path: Path) -> bool:
+        # Generously, what is left to gain: d standard errors from a maximum, d^2 / 2; in a climb that converges
+        # linearly, a multiple of its last gains; and on c - k / length, the slope in log(length).
+        history = path.history
+        left = 2 * path.distance**2 + 3 * (history[-1] - history[-3:][0]) + 2 * max(path.iterate.outward, 0.0)
+        return len(history) > 2 and path.value + left + _RECOVERY < floor
+
+    length, inward, rose = first, list[Path](), True
     while True:
         length = edge.limit if length > edge.limit / 2 else length
         held = _OnSphere(objective, edge.where, unstretch(length, edge.limit))
         theta = theta.copy()
         theta[edge.where] *= held.radius / np.linalg.norm(theta[edge.where])
         if (start := held.at(theta)) is None:
-            return None
+            return Look(None, inward)
         path = Path(held, start, _STEPS)
-
-        def out_of_reach(path: Path) -> bool:
-            # A maximum d standard errors away is d^2 / 2 higher, and the slope in log(length) is what a likelihood
-            # of the form c - k / length has still to gain. Both are doubled, and more.
-            gains = 2 * path.distance**2 + 2 * max(path.iterate.outward, 0.0) + _RECOVERY
-            return len(path.history) > 3 and path.value + gains < floor
-
         quasi_newton(path, _TOL, out_of_reach)
         objective, end = path.objective.whole, path.iterate.inner
         if length == edge.limit:
-            return Path(objective, end, 0) if end.value > floor else None
+            return Look(Path(objective, end, _STEPS) if end.value > floor else None, inward)
         if out_of_reach(path):
-            return None
-        theta, length = end.theta, _GROWTH * length
+            return Look(None, inward)
+        inward += [Path(objective, end, _STEPS)] if rose and path.iterate.outward < -_LEVEL else []
+        theta, length, rose = end.theta, _GROWTH * length, path.iterate.outward >= -_LEVEL

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,9 @@ class Findings:
     path: Path
     others: list[Path] = field(default_factory=list)  # the ends of other starts, the most promising first
     directions: Sequence[Array] = ()  # unit slants, likewise
+    normal: Any = None  # the law of the fit at lam = 0
     unbounded: bool = False  # whether a start led to a collapse
+    from_given_start: bool = False
 
 
 def same_maximum(one: Path, other: Path) -> bool:
@@ -57,7 +60,9 @@ class Contest:
             found = [path for path in found if path not in chosen]
         if not finalists:
             raise self.collapses[0]
-        return Findings(finalists[0], finalists[1:] + found, unbounded=bool(self.collapses))
+        return Findings(
+            finalists[0], finalists[1:] + found, normal=self.normal.iterate.law, unbounded=bool(self.collapses)
+        )
 
     def _is_far(self, path: Path) -> bool:
         return self.lam_is_free and not self.climber.options.penalty and self.climber.skew(path) > _FAR

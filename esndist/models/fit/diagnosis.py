@@ -147,7 +147,7 @@ class _Examiner:
         return Diagnosis("unfinished", [message], self.nothing)
 
 
-def diagnose(search: Search, findings: Findings, names: Sequence[str]) -> Diagnosis:
+def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bool = False) -> Diagnosis:
     """Finish the path that the search found, and say what is wrong with its end and what else is as high."""
     path, rivals = findings.path, other_maxima(search, findings)
     try:
@@ -164,6 +164,9 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str]) -> Diagno
     rivals = ([] if search.diverged(path) else rivals) + boundary(search, findings)
     least = _PLATEAU if diagnosis.status == "lam" else -CLOSE
     if rivals and (rival := max(rivals, key=lambda rival: rival.gain)).gain > least:
+        if rival.gain > 0 and not (findings.from_given_start or search.diverged(rival.path) or again):
+            findings.path, findings.others = rival.path, [path]  # the look passed a higher maximum
+            return diagnose(search, findings, names, again=True)
         diagnosis.is_highest = rival.gain <= 0
         (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(described(search, rival))
     if findings.unbounded:

@@ -1,12 +1,14 @@
 """The censored regression as a `Problem` for the search."""
 
+import math
+
 import numpy as np
 from scipy.optimize import milp
 
 from ...distributions.shape import Shape
-from ...engines.selection import slant_of
+from ...engines.selection import Widening, slant_of
 from ...runtime.jit import Array, Mask
-from ..likelihood.centred import SINGULAR, CentredCoordinates, centred_moments, independence
+from ..likelihood.centred import SINGULAR, centred_moments, independence, with_moments
 from ..likelihood.law import Law
 from ..likelihood.moments import RegressionExpectation
 from ..likelihood.objective import Evaluation
@@ -50,10 +52,8 @@ class RegressionProblem:
 
     def matched(self, law: Law, slant: Array, tau: float) -> Law:
         coef, factor, _ = centred_moments(self.sample, law)
-        coordinates = CentredCoordinates(self.sample, Shape(slant, tau), factor)
-        located = coordinates.locate(coordinates.assemble(coef, factor, slant, 0.0))
-        assert located is not None
-        return located[0]
+        q = float(slant @ slant)
+        return with_moments(self.sample, coef, factor, slant, tau, Widening.at(q, tau / math.sqrt(1 + q)))
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...optimize.boundary import at_boundary
+from ...optimize.boundary import look_outward
 from ...optimize.path import Path
 from ...optimize.race import CLOSE
 from ..likelihood.objective import Objective
 from .climber import FINE, STALLED, Climber
-from .contest import Findings
+from .contest import Findings, same_maximum
+from .problem import Collapse
 
 _FIRST_LOOK = 4.0  # typical lengths of lam
 _MOST_LOOKS = 4
@@ -33,35 +34,52 @@ def other_maxima(climber: Climber, findings: Findings) -> list[Rival]:
 
 
 def boundary(climber: Climber, findings: Findings) -> list[Rival]:
-    """The highest point found where `lam` is infinite, if it is higher than the fit or close.
+    """The highest point found where `lam` is infinite, if it is higher than the fit or close, and maxima on the way.
 
     The look goes along the fit's own skew, and then in other directions until one is out of reach.
     """
     path, problem, there = findings.path, climber.problem, climber.diverged(findings.path)
     if climber.shape.lam is not None or climber.options.penalty or (there and problem.likelihood.n_skews > 1):
         return []
-    objective, edge, best = path.objective, problem.likelihood.edge(), None
-    if objective.level > 1:
-        objective = Objective.near(problem.likelihood, path.iterate.law, 1, False, objective.coordinates)
-    own = problem.centred_slant(path.iterate.law)
-    length, first = float(np.linalg.norm(own)), _FIRST_LOOK * climber.shape.typical_lam
-    looks = [(own / length, max(first, 2.5 * length))] if climber.skew(path) > STALLED else []
-    looked = [looks.pop()[0]] if there else []
-    for direction, start in looks + [(direction, first) for direction in findings.directions]:
+    edge, best, passed = problem.likelihood.edge(), None, list[Path]()
+    own, typical = problem.centred_slant(path.iterate.law), climber.shape.typical_lam
+    length, first = float(np.linalg.norm(own)), _FIRST_LOOK * typical
+    looks = [(path.iterate.law, own / length, max(first, 2.5 * length))] if length > STALLED * typical else []
+    looked = [looks.pop()[1]] if there else []
+    for law, direction, start in looks + [(findings.normal, direction, first) for direction in findings.directions]:
         if any(direction @ other > 0.5 for other in looked):
             continue
-        theta = path.iterate.theta.copy()
-        theta[edge.where] = direction
-        found = at_boundary(objective, theta, edge, start, best.value if best else path.value - CLOSE * (not there))
-        looked, best = [*looked, direction], found or best
+        tau = law.tt * math.hypot(1, first) if climber.shape.tau is None else climber.shape.tau
+        law = problem.matched(law, first * direction, tau)
+        objective = Objective.near(problem.likelihood, law, min(path.objective.level, 1))
+        floor = best.value if best else path.value - CLOSE * (not there)
+        found, inward = look_outward(objective, objective.home, edge, start, floor)
+        if not looked and start < 4 * length:  # just inside the first stage lies the fit itself
+            inward = [other for other in inward if climber.skew(other) * typical > 2 * start]
+        looked, best, passed = [*looked, direction], found or best, passed + inward
         if len(looked) == _MOST_LOOKS or (len(looked) > 1 and not found):
             break
-    return [Rival(climber.measure(best.iterate).value - climber.measure(path.iterate).value, best)] if best else []
+    ends = [other for other in passed if _is_new_maximum(climber, other, path)]
+    if best:  # a maximum that is no higher may only be a point of its plateau
+        ends = [best, *(other for other in ends if other.value > best.value + 0.05)]
+    return [Rival(climber.measure(end.iterate).value - climber.measure(path.iterate).value, end) for end in ends]
+
+
+def _is_new_maximum(climber: Climber, path: Path, fit: Path) -> bool:
+    def is_old(path: Path) -> bool:
+        return climber.skew(path) < STALLED or (same_maximum(path, fit) and path.value < fit.value + 0.1)
+
+    path.budget = climber.options.maxiter
+    try:
+        climber.climb(path, FINE, is_old)
+    except Collapse:
+        return False
+    return path.distance <= FINE and not is_old(path)
 
 
 def described(climber: Climber, rival: Rival) -> str:
     law, gain = rival.path.iterate.law, rival.gain
-    single, advice = len(law.slant) == 1, "Fit without start_params to reach it." if gain > 0 else _THIS_ONLY
+    single, advice = len(law.slant) == 1, "Other start_params, or none, may reach it." if gain > 0 else _THIS_ONLY
     if climber.diverged(rival.path):
         where = f"as lam goes to {'-' * bool(single and law.slant[0] < 0)}infinity"
         advice = f'{_THIS_ONLY} See results.profile, or use fit(penalty="azzalini").'

@@ -16,12 +16,13 @@ from ...engines.selection import selection_cumulants
 from ...optimize.path import Path
 from ...optimize.race import CLOSE, race
 from ...runtime.jit import Array
-from .climber import FINE, STALLED, Climber
+from .climber import FINE, ROUGH, STALLED, Climber
 from .contest import Contest, Findings, same_maximum
 from .problem import Collapse
 
 _SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
 _SURE_STARTS, _MOST_STARTS = 8, 48
+_BEHIND = 4.0  # in log-likelihood
 _TT_STARTS = (-4.0, 1.5)
 
 
@@ -48,21 +49,22 @@ class Search(Climber):
         if stuck and usual.path.value > path.value:
             return usual
         others = [other for other in (usual.path, *usual.others) if not self._is_same(other, path)]
-        return replace(usual, path=path, others=others)
+        return replace(usual, path=path, others=others, from_given_start=True)
 
     def _is_same(self, one: Path, other: Path) -> bool:
         """With a fixed shape, only their heights tell maxima apart."""
         return same_maximum(one, other) and (self.shape.lam is None or abs(one.value - other.value) < 0.5)
 
-    def _from(self, law: Any) -> Path:
+    def _from(self, law: Any, tol: float = FINE) -> Path:
         path = self.path(law)
-        self.climb(path, FINE)
+        self.climb(path, tol)
         return path
 
     def _from_scratch(self) -> Findings:
         if self.shape.is_normal:
             return Findings(self._from(self.problem.normal_start()))
-        normal = self.with_shape(Shape(np.zeros(self.problem.likelihood.n_skews), 0.0)).run().path
+        tobit = self.with_shape(Shape(np.zeros(self.problem.likelihood.n_skews), 0.0))
+        normal = tobit._from(self.problem.normal_start(), ROUGH if self.is_exact else FINE)
         return self._with_free_tau(normal) if self.shape.tau is None else self._with_fixed_tau(normal, self.shape.tau)
 
     def _with_fixed_tau(self, normal: Path, tau: float) -> Findings:
@@ -76,11 +78,15 @@ class Search(Climber):
         starts = ((path_from(direction), direction) for direction in problem.skew_directions(normal.iterate))
         paths, directions = zip(*sorted(starts, key=lambda start: -start[0].value), strict=True)
         sure = paths[:_SURE_STARTS]
+        if paths[0].value > normal.value:  # a clear skew; starts that point far from it would only turn towards it
+            sure = tuple(path for path in sure if path.value > normal.value - _BEHIND * (1 if self.is_exact else 5))
         findings = Contest(self, normal).run(chain(sure, map(path_from, self._scattered())), len(sure))
         findings.directions, best = directions, findings.path
-        if self.skew(best) > STALLED and best.value > normal.value + (1e-3 if self.is_exact else CLOSE):
+        if self.skew(best) > STALLED and best.value > normal.value + (0.05 if self.is_exact else CLOSE):
             return findings
         # Every start may have overshot a slight skew. Under the penalty, lam = 0 is itself a local maximum.
+        self.with_shape(normal.objective.likelihood.shape).climb(normal, FINE)
+        law = normal.iterate.law
         slight = (
             path_from(direction, size) for size in _SLIGHT if not self.options.penalty for direction in directions
         )
@@ -94,7 +100,9 @@ class Search(Climber):
         """More unit slants, where the units are so few that the likelihood may have many maxima."""
         likelihood = self.problem.likelihood
         p = likelihood.n_skews
-        count = 0 if p < 3 else min(_MOST_STARTS - _SURE_STARTS, 4 * p, 150 * p * p // likelihood.n)
+        if p < 3:
+            return np.empty((0, p))
+        count = min(_MOST_STARTS - _SURE_STARTS, 4 * p, 150 * p * p // likelihood.n)
         count //= 1 if self.options.penalty else 2  # most of those maxima are then at infinity
         directions = np.random.RandomState(0).standard_normal((count, p))  # its stream never changes
         return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))

@@ -1,8 +1,10 @@
 """The coordinates that the regression climbs in."""
 
 import math
+from functools import cache
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from ...distributions.shape import TT_LIMIT, Shape
 from ...engines.selection import Widening, mean_and_factor
@@ -12,6 +14,9 @@ from .law import Gradient, Law
 from .sample import Sample
 
 SINGULAR = 1e-7  # least standard deviation of a response given the earlier ones, relative to its own
+
+
+_lower_triangle = cache(np.tril_indices)
 
 
 def independence(root: np.ndarray) -> float:
@@ -30,11 +35,12 @@ class CentredCoordinates:
 
     def __init__(self, sample: Sample, shape: Shape, factor: np.ndarray, base: np.ndarray | None = None) -> None:
         self.sample, self.shape, self.base = sample, shape, factor if base is None else base
-        self._home = np.linalg.solve(self.base, factor)
+        self._inverse, p = dtrtri(self.base, lower=1)[0], sample.p
+        self._lower = _lower_triangle(p)
         # A pivot is exp(theta) + least^2 exp(-theta) / 4. Its least value costs about 0.001 in log-likelihood.
-        self._least = np.minimum(0.04 / math.sqrt(sample.n), 0.9 * self._home.diagonal()) * (base is not None)
-        p = sample.p
-        self._lower = np.tril_indices(p)
+        pivots = factor.diagonal() / self.base.diagonal()
+        self._least = np.minimum(0.04 / math.sqrt(sample.n), 0.9 * pivots) * (base is not None)
+        self._home = self._of_factor(factor)
         self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
         self._skew = slice(self.factor.stop, self.factor.stop + (p if shape.lam is None else 0))
         self._lam_limit = shape.lam_limit
@@ -63,10 +69,7 @@ class CentredCoordinates:
         return bool((self._relative(theta)[0].diagonal() < 2 * self._least).any())
 
     def is_stale(self, theta: np.ndarray) -> bool:
-        relative = self._relative(theta)[0]
-        moved = relative - self._home
-        moved.flat[:: len(moved) + 1] = np.log(relative.diagonal() / self._home.diagonal())
-        return bool(np.abs(moved).max() > 2)
+        return bool(np.abs(theta[self.factor] - self._home).max() > 2)
 
     def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
         p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
@@ -87,14 +90,14 @@ class CentredCoordinates:
         norm = math.sqrt(1 + q)
         tt, tt_slope = stretch(theta[-1], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
 
-        # coef = mean coefficients - constant (shift d)', and root = factor + extra d slant'
-        d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, Widening.at(q, tt)
-        coef = (base @ theta[: self.factor.start].reshape(p, -1)).T - constant[:, None] * (shift * d)
-        tau = tt * norm if shape.tau is None else shape.tau
-        law = Law(coef, factor + (extra * d)[:, None] * slant, slant, tau)
+        mean_coef, widening = (base @ theta[: self.factor.start].reshape(p, -1)).T, Widening.at(q, tt)
+        law = with_moments(
+            self.sample, mean_coef, factor, slant, tt * norm if shape.tau is None else shape.tau, widening
+        )
 
         def pull_back(g: Gradient) -> np.ndarray:
             """The lines above, in reverse: g_x is the derivative in x."""
+            d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, widening
             out = np.empty(g.tau.shape + theta.shape)
             out[..., : self.factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
             g_offset, g_along = -(constant @ g.coef), g.root @ slant  # in shift d, and in extra d
@@ -121,20 +124,20 @@ class CentredCoordinates:
 
         return law, pull_back
 
-    def theta_of(self, law: Law) -> np.ndarray:
-        return self.assemble(*centred_moments(self.sample, law), law.tt)
-
-    def assemble(self, mean_coef: np.ndarray, factor: np.ndarray, h: np.ndarray, tt: float) -> np.ndarray:
-        inverse = np.linalg.inv(self.base)
-        relative = inverse @ factor
+    def _of_factor(self, factor: np.ndarray) -> np.ndarray:
+        relative = self._inverse @ factor
         pivots = relative.diagonal()
-        np.fill_diagonal(relative, np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2))
-        parts = [(inverse @ mean_coef.T).ravel(), relative[self._lower]]
+        relative.flat[:: len(factor) + 1] = np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2)
+        return np.asarray(relative[self._lower])
+
+    def theta_of(self, law: Law) -> np.ndarray:
+        mean_coef, factor, slant = centred_moments(self.sample, law)
+        parts = [(self._inverse @ mean_coef.T).ravel(), self._of_factor(factor)]
         if self.shape.lam is None:
-            length = math.sqrt(h @ h)
-            parts.append(h * (unstretch(length, self._lam_limit) / length) if length else h)
+            length = math.sqrt(slant @ slant)
+            parts.append(slant * (unstretch(length, self._lam_limit) / length) if length else slant)
         if self.shape.tau is None:
-            parts.append([unstretch(tt, TT_LIMIT)])
+            parts.append([unstretch(law.tt, TT_LIMIT)])
         return np.concatenate(parts)
 
 
@@ -142,3 +145,16 @@ def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, n
     """Coefficients of the mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
     mean, factor, slant = mean_and_factor(law.root, law.slant, law.tau)
     return law.coef + sample.constant[:, None] * mean, factor, slant
+
+
+def with_moments(
+    sample: Sample, mean_coef: np.ndarray, factor: np.ndarray, slant: np.ndarray, tau: float, widening: Widening
+) -> Law:
+    """The inverse of `centred_moments`."""
+    d = factor @ slant
+    return Law(
+        mean_coef - sample.constant[:, None] * (widening.shift * d),
+        factor + (widening.extra * d)[:, None] * slant,
+        slant,
+        tau,
+    )

@@ -1,6 +1,4 @@
-"""The regression's E-step for one or two responses, exact to rounding: one call of the engines
-for the rows that have the same exact cells.
-"""
+"""The regression's E-step for one or two responses, exact to rounding."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,13 +8,13 @@ import numpy as np
 
 from ...engines.latent import latent_moments
 from ...engines.selection import triangular_form
-from ...runtime.threads import each
+from ...runtime.threads import each, slices
 from .base import EStep
 from .law import Law
 from .moments import Measured, RegressionExpectation, RowMoments
 from .sample import Sample
 
-_FEW = 8000  # rows, up to which their moments are kept and threads do not pay
+_FEW, _KEPT = 2000, 50_000  # rows: up to which threads do not pay, and up to which their moments are kept
 
 
 _BLOCK_ROWS = 8192  # above 10,000, OpenBLAS starts threads that cost more than these thin products
@@ -24,36 +22,40 @@ _BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
 
 
 class Block(NamedTuple):
-    """Rows whose exact cells are the same responses. Rows lie along the last axis of `x` and `anchor`."""
+    """Rows that one call can integrate. Rows lie along the last axis of `x` and `anchor`."""
 
     rows: np.ndarray
-    order: np.ndarray  # the exact responses, then the others
+    order: np.ndarray  # the responses that are exact in all of them, then the others
     latent: np.ndarray  # where the other responses and the selection stand in (responses, selection)
     x: np.ndarray
     anchor: np.ndarray
     a: np.ndarray  # of the other cells
     b: np.ndarray
-    log_jacobian: float
+    log_jacobian: np.ndarray
 
 
 def _blocks(sample: Sample) -> Iterator[Block]:
     exact, p = sample.exact, sample.p
-    size = max(16, min(_BLOCK_ROWS, _BLOCK_CELLS // (p * (sample.k + p))))
-    by_pattern = np.lexsort(exact.T)
-    changes = np.flatnonzero(np.diff(exact[by_pattern], axis=0).any(axis=1)) + 1
-    for group in np.split(by_pattern, changes):
-        known, other = np.flatnonzero(exact[group[0]]), np.flatnonzero(~exact[group[0]])
-        for start in range(0, len(group), size):
-            rows = group[start : start + size]
+    log_jacobians = -(exact @ np.log(sample.scale))
+    # The responses known to be exact, the others, and the rows.
+    groups: list[tuple[list[int], list[int], np.ndarray]] = [([], [0], np.ones(sample.n, dtype=bool))]
+    if p == 2:
+        groups = [([0], [1], exact[:, 0]), ([1], [0], exact[:, 1] & ~exact[:, 0]), ([], [0, 1], ~exact.any(axis=1))]
+    for known, other, mask in groups:
+        members = np.flatnonzero(mask)
+        size = min(_BLOCK_ROWS, max(sample.n // 4 + 1, _FEW), _BLOCK_CELLS // (p * (sample.k + p)))
+        size //= 16 if len(other) > 1 and sample.n > _FEW else 1  # such a row takes a hundred times as long
+        for part in slices(len(members), max(size, 16)):
+            rows = members[part]
             yield Block(
                 rows=rows,
-                order=np.concatenate([known, other]),
-                latent=np.append(other, p),
+                order=np.array(known + other),
+                latent=np.array([*other, p]),
                 x=np.ascontiguousarray(sample.x[rows].T),
                 anchor=np.ascontiguousarray(sample.anchor[rows].T),
-                a=sample.a[np.ix_(rows, other)],
-                b=sample.b[np.ix_(rows, other)],
-                log_jacobian=-float(np.log(sample.scale[known]).sum()),
+                a=sample.a[rows][:, other],
+                b=sample.b[rows][:, other],
+                log_jacobian=log_jacobians[rows],
             )
 
 
@@ -69,7 +71,7 @@ def _block_moments(law: Law, block: Block) -> RowMoments:
 
 
 class QuadratureRows:
-    """A sample, grouped by which cells are exact."""
+    """A sample, in blocks."""
 
     levels, finest = 1, 0
 
@@ -80,12 +82,12 @@ class QuadratureRows:
         return self._expectation
 
     def _expectation(self, law: Law) -> RegressionExpectation | None:
-        moments, blocks = partial(_block_moments, law), self.blocks
+        moments, blocks, n = partial(_block_moments, law), self.blocks, self.sample.n
         with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd, and is then refused
-            if self.sample.n > _FEW:
+            if n > _KEPT:
                 terms = each(lambda block: moments(block).sums(), blocks)
                 return RegressionExpectation.of(law, terms, lambda: map(moments, blocks))
-            kept = list(map(moments, blocks))
+            kept = each(moments, blocks) if n > _FEW else list(map(moments, blocks))
             return RegressionExpectation.of(law, (part.sums() for part in kept), lambda: kept)
 
     def measure(self, law: Law, skewed: bool) -> Measured:
