@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,19 @@ _MATTERS = 0.05  # an error in the log-likelihood of up to 500 units; that of mo
 class CensoredModel(LikelihoodModel):
     """A subclass reads its input into a `Data`, and makes the `Problem` and the results that go with it."""
 
-    _data: Data
-    _problem: Problem
+    _PUBLIC_NAME: ClassVar[str]  # by which a saved file finds the class
+
+    def _adopt(self, data: Data, problem: Problem, names: list[str]) -> None:
+        """Keep these, and tell statsmodels of them. `names` are those of `params`."""
+        self._data, self._problem, values, p = data, problem, data.values(), len(data.ynames)
+        exog = data.exog if data.index is None else pd.DataFrame(data.exog, data.index, data.xnames, copy=False)
+        super().__init__(self._by_row(values), exog)
+        self.data.ynames, self.data.xnames = data.ynames[0] if p == 1 else list(data.ynames), names
+        self.data.missing_row_idx = np.flatnonzero(~data.kept).tolist()
+        self.nobs = int((~np.isnan(values)).any(axis=1).sum())
+        self.k_extra = len(names) - len(data.xnames) * p
+        self.df_model = (len(data.xnames) - self.k_constant) * p
+        self.df_resid = int((~np.isnan(values)).sum()) - len(names)
 
     def _results(self, record: FitRecord, options: Options) -> FitResults:
         raise NotImplementedError
@@ -62,6 +73,10 @@ class CensoredModel(LikelihoodModel):
         if located is None:
             raise ValueError(f"{name} must have a positive sigma, and correlations that make Sigma positive definite.")
         return located[0]
+
+    def _loglikes(self, params: Any) -> tuple[np.ndarray, float]:
+        located = self._likelihood.direct.locate(self._theta(params))
+        return (np.full(self._likelihood.n, -np.inf), 0.0) if located is None else self._likelihood.loglikes(located[0])
 
     def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
         likelihood = self._likelihood
@@ -100,10 +115,7 @@ class CensoredModel(LikelihoodModel):
         >>> CensoredESN([0, 1, 2], left=0, lam=0).loglikeobs([0, 1]).round(3)
         array([-0.693, -1.419, -2.919])
         """
-        located = self._likelihood.direct.locate(self._theta(params))
-        if located is None:
-            return np.full(self._likelihood.n, -np.inf)
-        values, error = self._likelihood.loglikes(located[0])
+        values, error = self._loglikes(params)
         self._check_accuracy(error)
         return values
 
@@ -116,7 +128,9 @@ class CensoredModel(LikelihoodModel):
         >>> round(CensoredESN([0, 1, 2], left=0, lam=0).loglike([0, 1]), 3)
         -5.031
         """
-        return float(self.loglikeobs(params).sum())
+        values, error = self._loglikes(params)
+        self._check_accuracy(error)
+        return float(values.sum())
 
     def score_obs(self, params: Any) -> np.ndarray:
         """The analytic gradient of each row's log-likelihood, shape ``(n, len(params))``.
@@ -142,7 +156,7 @@ class CensoredModel(LikelihoodModel):
         return self._evaluated(params)[1].score @ self._likelihood.direct.units[2]
 
     def hessian(self, params: Any) -> np.ndarray:
-        """The Hessian of the log-likelihood: analytic in `beta`, and from differences of the score elsewhere.
+        """The Hessian of the log-likelihood, from differences of the analytic score.
 
         Examples
         --------
@@ -182,10 +196,11 @@ class CensoredModel(LikelihoodModel):
         Parameters
         ----------
         start_params : array_like, optional
-            Where to start. By default several starts compete; they are also tried if this one stalls at
-            ``lam = 0``.
-        method : {"em", "bfgs"}, default "em"
-            Accelerated EM, then BFGS and Newton steps; or the last two alone.
+            Where to start. By default several starts compete. They run in any case: to take over if this one
+            stalls at ``lam = 0``, and to warn if it leads to a lower maximum.
+        method : {"em", "em-only", "bfgs"}, default "em"
+            Accelerated EM while it gains quickly, then BFGS and Newton steps; accelerated EM all the way; or no
+            EM. ``mle_retvals`` counts the steps of each kind.
         maxiter : int, default 1000
             The most steps from any one start.
         tol : float, default 1e-6
@@ -212,8 +227,10 @@ class CensoredModel(LikelihoodModel):
         Warns
         -----
         statsmodels.tools.sm_exceptions.ConvergenceWarning
-            If the fit does not converge, `lam` diverges, or a parameter is not identified. Standard errors
-            that would not be valid are NaN.
+            If the fit does not converge, `lam` diverges, a parameter is not identified, or the likelihood is
+            higher elsewhere. Standard errors that would not be valid are NaN.
+        esndist.AccuracyWarning
+            If the integrals over censored cells leave an error that matters.
 
         Examples
         --------

@@ -5,8 +5,6 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
-import pandas as pd
 import patsy
 
 from ..distributions.shape import Shape
@@ -63,6 +61,8 @@ class CensoredESN(CensoredModel):
     >>> CensoredESN(y, exog, left=0, lam=0).fit().beta.round(3)
     array([-1.371,  0.546])
     """
+
+    _PUBLIC_NAME = "CensoredESN"
 
     def __init__(
         self,
@@ -182,19 +182,8 @@ class CensoredESN(CensoredModel):
         check_informative(data, shape.n_free(1))
         with one_thread:
             problem = RegressionProblem(integrator_for(data), shape)
-        self._data, self._formula, self._problem = data, formula, problem
-        self._layout = layout = problem.likelihood.direct.layout
-
-        values = data.values()
-        exog = data.exog if data.index is None else pd.DataFrame(data.exog, data.index, data.xnames, copy=False)
-        super().__init__(self._by_row(values), exog)
-        self.data.ynames = data.ynames[0] if layout.p == 1 else list(data.ynames)
-        self.data.xnames = layout.names(data.ynames, data.xnames)
-        self.data.missing_row_idx = np.flatnonzero(~data.kept).tolist()
-        self.nobs = int((~np.isnan(values)).any(axis=1).sum())
-        self.k_extra = layout.size - layout.beta.stop
-        self.df_model = (layout.k - self.k_constant) * layout.p
-        self.df_resid = int((~np.isnan(values)).sum()) - layout.size
+        self._formula, self._layout = formula, (layout := problem.likelihood.direct.layout)
+        self._adopt(data, problem, layout.names(data.ynames, data.xnames))
         if formula is not None:
             self.formula = formula.text
             if layout.p == 1 and formula.design is not None:  # for tests by term; the name depends on the version

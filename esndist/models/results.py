@@ -38,9 +38,14 @@ class CensoredESNResults(FitResults):
     nobs : int
         The rows that have a response.
     converged : bool
-        Whether the fit reached a maximum inside the parameter space. ``mle_retvals`` says more.
+        Whether the fit reached a maximum inside the parameter space.
+    mle_retvals : dict
+        ``status``; the warnings given, in ``messages``, and lesser cautions, in ``notes``; ``iterations``, which is
+        the sum of ``em_steps``, ``bfgs_steps`` and ``newton_steps``; ``distance`` from the maximum, in standard
+        errors; and ``llf_error``, the error that the integrals leave in `llf`.
     llf_history : ndarray
-        The function maximised, after each step from the best start: the log-likelihood, less any penalty.
+        The function maximised, at the best start and after each step from it: the log-likelihood, less any penalty.
+        It can dip by the error of the integrals, which are refined along the way.
 
     Examples
     --------

@@ -46,6 +46,7 @@ def model_state(model: Any) -> dict[str, Any]:
     formula = model._formula
     return {
         "format": FORMAT,
+        "model": model._PUBLIC_NAME,
         "data": pack(_saved(model._data, _DATA)),
         "lam": pack(model._shape.lam),
         "tau": model._shape.tau,
@@ -81,7 +82,7 @@ def restore(state: dict[str, Any]) -> Any:
         formula = Formula(saved["text"], frame, variables, {k: unpack(v) for k, v in saved["limit_columns"].items()})
         with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
             formula.rebuild(data)
-    # A model is found by its public name, as pickle finds a class. A state without one is the regression's.
+    # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
     model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
         data, Shape(unpack(state["lam"]), state["tau"]), formula
     )

@@ -47,7 +47,14 @@ def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
 
     def draw() -> None:
         with tqdm(
-            desc=title, total=total, unit=f" {unit}", file=stream, leave=False, delay=PATIENCE, miniters=0
+            desc=title,
+            total=total,
+            unit=f" {unit}",
+            file=stream,
+            leave=False,
+            delay=PATIENCE,
+            miniters=0,
+            mininterval=0,
         ) as bar:
             while not done.wait(_INTERVAL):
                 bar.update(count[0] - bar.n)

@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 from scipy.stats.tests import common_tests
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import ESN, FESN, TESN, esn, fesn, tesn
+from esndist.distributions.fit_coordinates import SampleCoordinates
 
 with mock.patch("pytest.mark"):  # scipy's own markers are not registered here
     from scipy.stats.tests import test_continuous_basic as basic
@@ -286,6 +288,7 @@ def test_fit_refuses(generator, data, options, error, message):
         generator.fit(data, **options)
 
 
+@pytest.mark.filterwarnings("ignore:lam diverges")
 @pytest.mark.parametrize(
     ("generator", "fixed"),
     [
@@ -298,3 +301,32 @@ def test_fit_refuses(generator, data, options, error, message):
 def test_data_may_lie_on_a_fixed_limit(generator, fixed):
     x = [0.0, 0.3, 0.5, 1.0, 1.2, 2.0, 4.0]
     assert np.isfinite(generator.nnlf(generator.fit(x, ftau=0, **fixed), x))
+
+
+def test_fit_stops_a_runaway_lam_and_says_so():
+    x = stats.halfnorm.ppf(np.linspace(0.01, 0.99, 50))
+    with pytest.warns(ConvergenceWarning, match="lam diverges") as caught:
+        lam, _, loc, scale = esn.fit(-x, ftau=0)
+    assert caught[0].filename == __file__
+    assert_allclose([lam, loc, scale], [-1000, -x[0], np.sqrt(np.mean((x - x[0]) ** 2))], rtol=0.01, atol=0.005)
+    with pytest.warns(ConvergenceWarning) as caught:
+        esn.fit(stats.exponnorm.ppf(np.linspace(0.001, 0.999, 500), 2) ** 3)
+    assert any("tau is not identified" in str(warning.message) for warning in caught)
+
+
+def test_fit_crosses_a_dip_to_a_higher_boundary():
+    x = esn.ppf(np.linspace(0.03, 0.97, 15), 3, 0)
+    regular = optimize.minimize(stats.skewnorm.nnlf, [2, 0, 1], (x,), method="Nelder-Mead")
+    with pytest.warns(ConvergenceWarning, match="lam diverges"):
+        assert esn.nnlf(esn.fit(x, ftau=0), x) < regular.fun - 0.2
+
+
+@pytest.mark.parametrize(
+    ("generator", "values", "fixed"),
+    [(esn, (2, -1, 1, 3), {}), (tesn, (-2, 1, -3, 4, 1, 3), {"a": -3}), (fesn, (1, 2, 0, -2, 3), {"tau": 0})],
+)
+def test_starting_values_become_the_coordinates_that_give_them(generator, values, fixed):
+    sample = SampleCoordinates(generator, stats.CensoredData([0.0, 1.0, 4.0], left=[2.0]), fixed)
+    public = dict(zip(sample.names, values, strict=True))
+    with np.errstate(all="ignore"):
+        assert sample.public(sample.theta_of(public)) == pytest.approx(public)

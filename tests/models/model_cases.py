@@ -82,3 +82,10 @@ def problem(seed, p, free, tau, n=24):
     model = CensoredESN.from_intervals(*mixed(seed, n, np.ones(p)), lam="free" if free else lam, tau=tau)
     parts = [rng.normal(1, 0.5, 2 * p), rng.uniform(0.7, 2, p), rng.uniform(-0.4, 0.6, p * (p - 1) // 2)]
     return model, np.concatenate([*parts, lam[: p * free], rng.normal(0, 2, int(tau == "free"))])
+
+
+def panel(seed=0, n=80, p=5, share=0.4, skew=2.5):
+    """Bounds and covariates of a table in which many rows have several cells below their limits."""
+    y, exog = simulated(seed, n, np.full(p, skew / np.sqrt(p)))
+    limit = np.quantile(y, share, axis=0)
+    return np.where(y < limit, -np.inf, y), np.maximum(y, limit), exog

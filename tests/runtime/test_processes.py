@@ -145,3 +145,44 @@ def test_ctrl_c_ends_long_work_and_leaves_the_library_usable(p):
     time.sleep(0.5)
     process.send_signal(signal.SIGINT)
     assert output(process) == ["True"]
+
+
+@posix_only
+def test_ctrl_c_ends_a_long_fit():
+    script = """
+        import numpy as np, signal
+        from esndist import CensoredESN
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        y = np.random.default_rng(0).gamma(5, size=(100_000, 30))
+        work = lambda n, p, lam: CensoredESN(y[:n, :p], left=5, lam=lam).fit().params
+        before = work(100, 4, 0)
+        try:
+            print("ready", flush=True)
+            work(100_000, 30, "free")  # hours
+        except KeyboardInterrupt:
+            print(np.array_equal(work(100, 4, 0), before))
+    """
+    process = start("-c", textwrap.dedent(script))
+    assert process.stdout.readline() == "ready\n"
+    time.sleep(3)
+    process.send_signal(signal.SIGINT)
+    assert output(process) == ["True"]
+
+
+def test_overlapping_threads_keep_blas_at_one_thread_and_then_restore_it():
+    script = """
+        import numpy, scipy.linalg
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from esndist.runtime.blas import one_thread
+        counts = lambda: print(max(library["num_threads"] for library in threadpool_info()))
+        other = ThreadPoolExecutor(1)
+        counts()
+        with one_thread:
+            other.submit(one_thread.__enter__).result()
+        other.submit(counts).result()
+        other.submit(one_thread.__exit__).result()
+        counts()
+    """
+    before, during, after = output(start("-c", textwrap.dedent(script)))
+    assert (during, after) == ("1", before)

@@ -14,7 +14,7 @@ from ...runtime.jit import Array, Mask
 from ..likelihood.base import Reported
 from .contest import Findings
 from .problem import Collapse
-from .rivals import boundary, described, other_maxima
+from .rivals import boundary, described, other_maxima, strongest
 from .search import Search
 
 _FINEST, _ENOUGH, _LOOSE = 1e-10, 1e-7, 1e-3  # standard errors: the most that is sought; what is demanded; or at least
@@ -162,8 +162,8 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bo
     if path.budget == 0 and search.options.method != "em-only":  # EM alone takes for ever to reach a boundary
         return diagnosis
     rivals = ([] if search.diverged(path) else rivals) + boundary(search, findings)
-    least = _PLATEAU if diagnosis.status == "lam" else -CLOSE
-    if rivals and (rival := max(rivals, key=lambda rival: rival.gain)).gain > least:
+    least = _PLATEAU if diagnosis.status in ("lam", "unfinished") else -CLOSE
+    if (rival := strongest(search, path, rivals)) and rival.gain > least:
         if rival.gain > 0 and not (findings.from_given_start or search.diverged(rival.path) or again):
             findings.path, findings.others = rival.path, [path]  # the look passed a higher maximum
             return diagnose(search, findings, names, again=True)

@@ -33,6 +33,22 @@ def other_maxima(climber: Climber, findings: Findings) -> list[Rival]:
     return [Rival(path.value - findings.path.value, path) for path in filter(is_maximum, findings.others)]
 
 
+def strongest(climber: Climber, fit: Path, rivals: list[Rival]) -> Rival | None:
+    """On coarse integrals a shoulder can pass for a maximum, so one that seems to beat the fit is first refined."""
+    confirmed = []
+    for gain, path in rivals:
+        try:
+            if gain > 0 and not (climber.is_exact or climber.diverged(path)):
+                climber.refine(path, FINE)
+                climber.problem.check_regular(path.iterate.law)
+                gain = climber.measure(path.iterate).value - climber.measure(fit.iterate).value
+        except Collapse:
+            continue
+        if climber.diverged(path) or not same_maximum(path, fit) or abs(gain) > 0.1:
+            confirmed.append(Rival(gain, path))
+    return max(confirmed, key=lambda rival: rival.gain, default=None)
+
+
 def boundary(climber: Climber, findings: Findings) -> list[Rival]:
     """The highest point found where `lam` is infinite, if it is higher than the fit or close, and maxima on the way.
 

@@ -144,7 +144,7 @@ def _warn_if_dependent(results: Any) -> None:
 
 
 def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
-    n = len(results.model._data.exog)
+    n = results.model._likelihood.n
     fit = results._refit(results.model._take(rng.integers(n, size=n)))
     away = np.copysign(np.inf, fit.params - results.params)
     return np.array([fit.params, np.where(fit._record.ran_off, away, fit.params)]), [fit]

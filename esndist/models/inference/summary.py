@@ -67,7 +67,11 @@ def _steps(record: FitRecord) -> str:
 
 def _notes(results: Any) -> list[str]:
     shape, notes = results.model._shape, [*results._record.messages, *results._record.notes]
-    fixed = [] if shape.lam is None else [f"lam = {', '.join(f'{value:g}' for value in shape.lam)}"]
+    fixed = (
+        []
+        if shape.lam is None
+        else [f"lam = {', '.join(f'{value:g}' for value in shape.lam[: 1 if shape.is_normal else None])}"]
+    )
     if shape.tau is not None and not shape.is_normal:
         fixed.append(f"tau = {shape.tau:g}")
     if fixed:

@@ -76,5 +76,5 @@ class Layout:
         scales, sigma = np.hypot(1, params), params[self.sigma]
         scales[self.beta] = np.outer(sigma, 1 / exog_sizes).ravel()
         scales[self.sigma] = sigma
-        scales[self.rho] = np.linalg.eigvalsh(self.correlation(params))[0]
+        scales[self.rho] = np.minimum(1 - params[self.rho] ** 2, 30 * np.linalg.eigvalsh(self.correlation(params))[0])
         return scales

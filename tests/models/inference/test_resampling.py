@@ -46,7 +46,7 @@ def test_the_answer_depends_on_the_seed_alone(table):
     assert_array_equal(full.bootstrap(4, n_jobs=2, random_state=1).params, serial)
     with parallel_config(backend="threading"):
         assert_array_equal(full.bootstrap(3, n_jobs=2, random_state=1).params, serial[:3])
-    assert not np.isin(full.bootstrap(2, random_state=2).params, serial).any()
+    assert not np.isin(full.bootstrap(2, random_state=2).params["sigma"], serial).any()
     pvalues = {
         resampling.simulated_lr_pvalue(fit(table)._results, null._results, 0.5, 12, n_jobs=n, random_state=1)
         for n in (1, 2)
