@@ -9,6 +9,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -16,11 +17,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from statsmodels.discrete.discrete_model import Probit
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import ESN, CensoredESN
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-SIZES = ((1, 10_000), (1, 100_000), (1, 1_000_000), (5, 500), (5, 5_000))
+SIZES = ((1, 10_000), (1, 100_000), (1, 1_000_000), (8, 2_000), (8, 20_000))
 
 
 def _median_times(calls: list[Callable[[], object]], rounds: int) -> np.ndarray:
@@ -49,24 +51,25 @@ def speed(rounds: int = 21) -> None:
         "skew, mroz": lambda: CensoredESN(hours, exog, left=0).fit().bse,
         "skew, cuzn": lambda: CensoredESN(metals, left_censored=below).fit().bse,
     }
-    times = _median_times(list(calls.values()), rounds)
-    print("| Fit with standard errors | ms | Times `Probit` | Target |\n| --- | --- | --- | --- |")
-    for name, seconds, target in zip(calls, times, ("", "", "25", "150"), strict=True):
-        print(f"| {name} | {1e3 * seconds:.1f} | {seconds / times[0]:.1f} | {target} |")
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # on cuzn, lam = inf is higher
+        times = _median_times(list(calls.values()), rounds)
+    print("| Fit with standard errors | ms | Times `Probit` |\n| --- | --- | --- |")
+    for name, seconds in zip(calls, times, strict=True):
+        print(f"| {name} | {1e3 * seconds:.1f} | {seconds / times[0]:.1f} |")
 
 
 def _simulated(p: int, n: int) -> CensoredESN:
-    """Three covariates and a constant, responses that correlate by 0.5, and 20% of the cells censored."""
+    """Three covariates and a constant, responses that correlate by 0.5, and 30% of the cells censored."""
     rng = np.random.default_rng(0)
     exog = np.column_stack([np.ones(n), rng.standard_normal((n, 3))])
     errors = ESN(0.0, (np.eye(p) + 1) / 2, 3 / np.sqrt(p)).rvs(n, random_state=rng)
     endog = exog @ rng.normal(0, 0.5, (4, p)) + errors
-    return CensoredESN(endog, exog, left=np.quantile(endog, 0.2, axis=0))
+    return CensoredESN(endog, exog, left=np.quantile(endog, 0.3, axis=0))
 
 
 def _measure(p: int, n: int) -> tuple[float, float, bool]:
     """Seconds, the process's peak megabytes, and whether the fit converged."""
-    _simulated(p, 100).fit(penalty="azzalini", maxiter=200, tol=1e-2)  # loads the compiled code
+    _simulated(p, 500).fit()  # loads the compiled code
     start = time.perf_counter()
     results = _simulated(p, n).fit()
     seconds = time.perf_counter() - start

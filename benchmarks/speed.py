@@ -1,6 +1,6 @@
 """esndist beside each installed peer, in time and error: python benchmarks/speed.py [SECTION ...]
 
-Sections: moments, univariate, folded, fitting, growth, engines, startup, kernels. The default is all of them.
+Sections: moments, univariate, folded, fitting, panels, growth, engines, startup, kernels. The default is all.
 """
 
 import importlib.util
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import fitting
 import numpy as np
+import panels
 from cases import CASES, arguments, error, median_time, ms, normal_problem, table
 from internals import engines, kernels
 from scipy import stats
@@ -215,6 +216,7 @@ SECTIONS = {
     "univariate": univariate,
     "folded": folded,
     "fitting": fitting.speed,
+    "panels": panels.times,
     "growth": growth,
     "engines": engines,
     "startup": startup,

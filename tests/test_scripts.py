@@ -22,3 +22,12 @@ def test_the_benchmark(capsys):
     public("mroz")
     runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"](rounds=1)
     assert "| skew, cuzn |" in capsys.readouterr().out
+
+
+def test_the_benchmark_of_many_responses(capsys):
+    script = runpy.run_path(str(ROOT / "benchmarks" / "panels.py"))
+    script["accuracy"](count=1)
+    assert "| Tobit | 1 |" in capsys.readouterr().out
+    public("uti")
+    script["times"](["uti"], rounds=1)
+    assert "| uti | 72 x 8 |" in capsys.readouterr().out

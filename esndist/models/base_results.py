@@ -246,6 +246,15 @@ class FitResults(_Saved, LikelihoodModelResults):
             if not values.size:
                 raise ValueError("values must not be empty.")
             profile = profiler.at(name, values)
+        if profiler.unfinished:
+            where = ", ".join(f"{value:.4g}" for value in sorted(profiler.unfinished))
+            message = f"the fits at {name} = {where} did not converge, so the profile is too low there."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        elif self._record.status == "lam" and model._likelihood.n_skews > 2:
+            message = (
+                "where lam diverges, three or more responses have many high points, so this profile may be too narrow."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]
             message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."

@@ -53,7 +53,7 @@ def test_a_round_trip_keeps_everything(results, tmp_path):
 
 def test_the_first_format_still_opens(results):
     loaded = results.load(FIXTURES / "results_format_1.pickle")
-    assert loaded.converged
+    assert loaded.converged and loaded.mle_retvals["em_steps"] is None
     assert loaded.llf == pytest.approx(results.llf, abs=1e-5)
     assert loaded.model.loglike(loaded.params) == pytest.approx(loaded.llf, abs=1e-8)
     assert list(loaded.params.index) == list(results.params.index)
@@ -143,3 +143,11 @@ def test_a_new_process_opens_a_file_with_nothing_imported():
     assert subprocess.check_output([sys.executable, "-c", code, FIXTURES / "results_format_1.pickle"]).split() == [
         b"True"
     ]
+
+
+def test_the_second_format_still_opens():
+    stored = pickle.loads((FIXTURES / "results_format_2.pickle").read_bytes())
+    results, expected = stored["results"], stored["expected"]
+    assert expected["mle_retvals"].items() <= results.mle_retvals.items()
+    assert "True, local" in results.summary().as_text()
+    assert_allclose(stored["bootstrap"].conf_int(), expected["conf_int"], rtol=1e-12)

@@ -17,7 +17,9 @@ from .problem import Collapse
 from .rivals import boundary, described, other_maxima, strongest
 from .search import Search
 
-_FINEST, _ENOUGH, _LOOSE = 1e-10, 1e-7, 1e-3  # standard errors: the most that is sought; what is demanded; or at least
+# Distances from the maximum, in standard errors.
+_FINEST = 1e-10  # the most that is sought
+_ENOUGH, _LOOSE, _ON_POINTS = 1e-7, 1e-3, 1e-2  # what is demanded: as a rule, of a slow climb, and on fixed points
 _ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
 _PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
 _NO_ERRORS = "No standard errors are given."
@@ -67,7 +69,7 @@ class _Examiner:
         return replace(self._interior(information, tol), moved=moved)
 
     def _diverged(self) -> Diagnosis:
-        if self.path.budget == 0 and self.path.distance > 0.1:
+        if self.path.budget == 0 and self.path.distance > 0.1 and self.search.options.method != "em-only":
             return self._unfinished("lam")
         messages = [f"{diverging_lam('still rises', self.length)} {_FINITE_LAM} {_NO_ERRORS}"]
         if self.shape.tau is None:
@@ -86,7 +88,8 @@ class _Examiner:
         flat, tau_ran_off = values < floor, shape.tau_ran_off(iterate.law.tt)
         is_saddle = values[0] < -floor - 1e-9 * values[-1]
         slow = tau_ran_off or flat.any() or self.search.options.method == "em-only"
-        if is_saddle or path.distance > max(tol, _LOOSE if slow else _ENOUGH):
+        enough = _ON_POINTS if not self.search.is_exact else _LOOSE if slow else _ENOUGH
+        if is_saddle or path.distance > max(tol, enough):
             return self._unfinished(self._steepest(jacobian))
 
         root = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])

@@ -59,12 +59,18 @@ class RegressionProblem:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
 
     def check_regular(self, law: Law) -> None:
-        factor = centred_moments(self.sample, law)[1]
-        if independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11:
-            raise Collapse(
-                "the likelihood has no maximum, because Sigma becomes singular: exog and the other responses "
-                "fit the exact values of a response perfectly. Use fewer covariates or responses."
-            )
+        sample, factor = self.sample, centred_moments(self.sample, law)[1]
+        if independence(factor) >= 100 * SINGULAR and factor.diagonal().min() >= 1e-11:
+            return
+        weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
+        involved = weights > 0.01 * weights.max()
+        names = [name for name, counts in zip(sample.names, involved, strict=True) if counts]
+        raise Collapse(
+            f"the likelihood has no maximum, because Sigma becomes singular: exog and a linear relation among {names} "
+            f"fit all {sample.exact[:, involved].all(axis=1).sum()} row(s) in which those are exact, to five digits of "
+            "their spread. If such rows are few, use fewer covariates or responses. If not, look for a duplicated "
+            "response, or for a wild value, such as a code for missing, that swells the spread."
+        )
 
     def vanishing_scale(self) -> str | None:
         """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""

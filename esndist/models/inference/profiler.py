@@ -17,6 +17,7 @@ from .profile import REACH, Profile
 
 _TOL = 1e-4  # standard errors; the likelihood is then off by the square of this
 _LATTICE_TOL = 1e-2  # its square is far below the error of the integrals
+_UNFINISHED = 0.3
 _STRIDE = 0.35
 _MOST_POINTS = 40
 
@@ -76,6 +77,7 @@ class Profiler:
         self.best, self.estimate, self.range = best, float(params[index]), direct.range_of(index)
         self.top = self.search.measure(best).value
         self.inverse: np.ndarray | None = None  # of the last fit, where there may be too few rows to estimate it anew
+        self.unfinished: list[float] = []  # the values at which a fit stopped short
         self.is_tau = shape.tau is None and index == len(params) - 1
         self.is_shape = index >= len(params) - shape.n_free(self.likelihood.n_skews)
         scale = np.linalg.norm(matrix[index] * direct.scales(theta))
@@ -93,13 +95,18 @@ class Profiler:
         if self.is_shape and self.likelihood.n_skews == 1:
             return self._refitted(shape._replace(lam=np.array([value]), tau=shape.tau if value else 0.0), near)
         coordinates = _Held(self.likelihood.direct, self.index, value)
-        objective = self._objective(coordinates, near.law)
-        start = objective.at(objective.home)
-        if start is None:
+        laws, direct = [near.law], self.likelihood.direct
+        if self.is_shape and (before := direct.theta_of(near.law)[self.index]) * value > 0:
+            laws.append(near.law._replace(slant=near.law.slant * (value / before)))  # a long lam must not turn
+        objectives = [self._objective(coordinates, law) for law in laws]
+        starts = [(start, objective) for objective in objectives if (start := objective.at(objective.home))]
+        if not starts:
             return None
+        start, objective = max(starts, key=lambda pair: pair[0].value)
         path = Path(objective, start, self.search.options.maxiter)
         path.inverse = self.inverse
         quasi_newton(path, _TOL if self.likelihood.levels == 1 else _LATTICE_TOL)
+        self.unfinished += [value] * (path.distance > _UNFINISHED)
         self.inverse = path.inverse if self.likelihood.levels > 1 else None
         return path.iterate
 

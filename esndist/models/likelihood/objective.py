@@ -111,12 +111,13 @@ class Objective:
     def information(self, iterate: Evaluation) -> Array:
         """Minus the Hessian; NaN on the edge of the parameter space.
 
-        On fixed points a standard error needs fewer of them than an estimate, so the level below serves, unless its
-        noise shows as a negative curvature.
+        On fixed points a standard error needs fewer of them than an estimate, so the level below serves; though a skew
+        makes it noisy where the units are few. Higher ones are tried if the noise shows as a negative curvature.
         """
         if self.likelihood.levels == 1:
             return self._information(iterate)
-        first = min(max(self.level - 1, 1), 3)
+        noisy = self.likelihood.n <= 1000 and bool(iterate.law.slant.any())
+        first = min(max(self.level - 1, 1 + noisy), 3)
         for level in range(first, min(first + 3, self.likelihood.levels)):
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, level, for_curvature=True))
             information, scales = smooth._information(iterate), self.scales(iterate.theta)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dtrtri
 
+from ...engines.frames import FARTHEST
 from ..data.dataset import Data
 
 _COLLINEAR = 1e-12
@@ -37,6 +38,7 @@ class Sample:
         anchor = np.clip(fitted, lower, upper)
         with np.errstate(over="ignore"):  # a bound such as 1e308 means infinity
             self.a, self.b = (lower - anchor) / self.scale, (upper - anchor) / self.scale
+        self.a[self.a < -FARTHEST], self.b[self.b > FARTHEST] = -np.inf, np.inf
         self.x, self.anchor, self.exact = x, (anchor - fitted) / self.scale, lower == upper
 
     def in_data_units(self, offsets: np.ndarray, data: Data) -> np.ndarray:

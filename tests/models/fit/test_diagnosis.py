@@ -140,3 +140,9 @@ def test_em_alone_reaches_a_general_optimisers_maximum_and_fails_without_its_m_s
     monkeypatch.setattr(type(model._problem), "m_step", lambda self, iterate, penalised: iterate.law)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert model.fit(method="em-only").llf < -best.fun - 0.1
+
+
+def test_a_collapse_names_its_responses():
+    y, _ = simulated(0, 50, np.zeros(3))
+    with pytest.raises(ValueError, match=r"singular.* among \['y1', 'y3', 'y4'\] fit all 50 row"):
+        CensoredESN(np.column_stack([y, y[:, 0] - y[:, 2]]), lam=0).fit()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from model_cases import simulated
+from model_cases import panel, simulated
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -50,3 +50,12 @@ def test_the_profile_of_a_diverging_lam_is_open_above():
     assert high == np.inf
     at_low = CensoredESN(results.model.endog, lam=low).fit()
     assert 2 * (results.llf - at_low.llf) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
+
+
+def test_the_profile_of_a_diverging_lam_of_several_responses_is_open_outward():
+    with pytest.warns(ConvergenceWarning, match="lam diverges"):
+        results = CensoredESN.from_intervals(*panel(n=30, p=3)).fit()
+    j = np.argsort(np.abs(results.lam))[1]
+    with pytest.warns(ConvergenceWarning, match="too narrow|too low"):
+        profile = results.profile(f"lam[y{j + 1}]", results.lam[j] * np.array([1.5, 3, 10]))
+    assert (profile.deviance < 0.1).all()

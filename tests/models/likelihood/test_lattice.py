@@ -118,3 +118,15 @@ def test_responses_that_are_almost_the_same():
     triplets = np.column_stack([y, y[:, 1] + 1e-4 * np.random.default_rng(0).standard_normal(200)])
     results = CensoredESN(triplets, exog, left=1, lam=0).fit()
     assert results.converged and results.params[-1] == pytest.approx(1 - 0.7e-8, abs=3e-9)
+
+
+def test_a_huge_bound_is_infinite():
+    lower, upper, exog = panel(p=3)
+    lower[:9, 0], upper[:9, 0] = -np.inf, np.inf
+    plain, huge = (CensoredESN.from_intervals(f(lower), f(upper), exog, lam=0).fit() for f in (np.array, np.nan_to_num))
+    assert huge.llf == pytest.approx(plain.llf, abs=1e-4)
+
+
+def test_a_fit_that_starts_at_its_maximum_needs_no_step():
+    results = CensoredESN.from_intervals(*panel(), lam=0).fit()
+    assert_allclose(results.model.fit(results.params, maxiter=0).bse, results.bse, rtol=1e-3)
