@@ -25,7 +25,7 @@ from .parameters import Parameters
 from .selection import log_selected, triangular_form
 from .truncation import Truncation
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-11
 _SHARP = 400.0  # a variance of V beside which that of e is lost in the error of the integrals
 _CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding error of V
 

@@ -51,7 +51,8 @@ def one_pass(truncation: Truncation, with_selection: bool = False) -> tuple[Arra
 
     ``with_selection`` adds a last coordinate: the selection variable T, measured from its lower limit.
     """
-    (base, offset), tol = truncation.mode, _working_tolerance(truncation.tol, truncation.truncated)
+    (base, offset), tol = truncation.mode, truncation.tol
+    tol = tol if with_selection else _working_tolerance(tol, truncation.truncated)  # an E-step asks for what it needs
     log_total, (mean, cov, error) = summarise(truncation.centred.box, truncation.p + with_selection, tol)
     if with_selection:
         base = np.column_stack([base, np.zeros(truncation.n)])

@@ -16,7 +16,6 @@ from .path import Function, Iterate, Path
 
 FLAT = 1e-3  # information below which a direction is not identified: a standard error of 30 scales
 _LONGEST = 1.5  # step, in the function's scales
-_STALE = 1e-3  # standard errors that a point may move before its information is computed again
 _NEWTON_STEPS, _ROUNDS = 3, 4
 
 
@@ -105,10 +104,11 @@ def newton(path: Path, tol: float) -> None:
     quasi_newton(path, tol)
 
 
-def polish(path: Path, tol: float, climb: Callable[[Path, float], None]) -> Array:
+def polish(path: Path, tol: float, climb: Callable[[Path, float], None], stale: float) -> Array:
     """End a path: `climb` until the true information puts the maximum within `tol`. Returns that information.
 
-    The function must also have ``information(iterate)``, which is minus its Hessian.
+    It is computed again after a move of more than `stale` standard errors. The function must also have
+    ``information(iterate)``, which is minus its Hessian.
     """
     for rounds_left in range(_ROUNDS, -1, -1):
         objective, start = path.objective, path.iterate
@@ -122,6 +122,6 @@ def polish(path: Path, tol: float, climb: Callable[[Path, float], None]) -> Arra
         if path.inverse is not None and (path.objective is objective or not rounds_left):
             score, change = path.iterate.score, path.iterate.theta - start.theta
             path.distance = math.sqrt(abs(score @ inverse @ score))
-            if abs(change @ information @ change) <= _STALE**2:
+            if abs(change @ information @ change) <= stale**2:
                 break
     return information

@@ -75,7 +75,7 @@ class Student:
     def never(self, *_):
         return None
 
-    unit_information = is_stale = is_singular = check_regular = vanishing_scale = never
+    unit_information = is_stale = at_singularity = check_regular = vanishing_scale = never
 
 
 class Results(FitResults):

@@ -112,9 +112,8 @@ class Climber:
 
     def polish(self, path: Path, tol: float) -> Array:
         """The last steps. Returns the information at the end."""
-        if self.options.method == "em-only":
-            return polish(path, tol, self.climb)
-        return polish(path, tol, newton)
+        stale = 1e-3 if self.is_exact else _SETTLED / 2  # as far as the maximum itself is known
+        return polish(path, tol, self.climb if self.options.method == "em-only" else newton, stale)
 
 
 Found = TypeVar("Found")

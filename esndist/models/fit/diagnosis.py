@@ -12,6 +12,7 @@ from ...optimize.path import Path
 from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Reported
+from ..likelihood.objective import CURVATURE_NOISE
 from .contest import Findings
 from .problem import Collapse
 from .rivals import boundary, described, other_maxima, strongest
@@ -83,10 +84,13 @@ class _Examiner:
             return self._unfinished(self._steepest(jacobian))
         if self.search.options.penalty and shape.lam is None and self.length < _ZERO:
             information[self.is_shape] = information[:, self.is_shape] = 0.0  # the data's; the rest is the penalty's
+        if singular := path.objective.coordinates.at_singularity(iterate.theta):  # these are taken as known
+            information[singular] = information[:, singular] = 0.0
+            information[singular, singular] = information.diagonal().max()
         values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
         floor = max(FLAT, 1e-8 * self.likelihood.n)
         flat, tau_ran_off = values < floor, shape.tau_ran_off(iterate.law.tt)
-        is_saddle = values[0] < -floor - 1e-9 * values[-1]
+        is_saddle = values[0] < -max(floor, 0.0 if self.search.is_exact else CURVATURE_NOISE) - 1e-9 * values[-1]
         slow = tau_ran_off or flat.any() or self.search.options.method == "em-only"
         enough = _ON_POINTS if not self.search.is_exact else _LOOSE if slow else _ENOUGH
         if is_saddle or path.distance > max(tol, enough):
@@ -110,7 +114,7 @@ class _Examiner:
                 "without end. The usual cause is a group whose values are all censored or missing; merge or drop it. "
                 "These parameters have no standard errors."
             )
-        if path.objective.coordinates.is_singular(iterate.theta):
+        if singular:
             diagnosis.messages.append(
                 "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
                 "function of the others. The standard errors take that as given, so those of the correlations may be "

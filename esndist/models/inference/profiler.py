@@ -11,7 +11,7 @@ from ...distributions.shape import Shape
 from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
 from ..fit.search import Search
-from ..likelihood.base import Coordinates, PullBack, Reported
+from ..likelihood.base import Coordinates, GlobalCoordinates, PullBack, Reported
 from ..likelihood.objective import Evaluation, Objective
 from .profile import REACH, Profile
 
@@ -22,7 +22,7 @@ _STRIDE = 0.35
 _MOST_POINTS = 40
 
 
-class _Held:
+class _Held(GlobalCoordinates):
     """Direct coordinates, less the one that follows from holding ``params[index]`` at `value`."""
 
     def __init__(self, direct: Reported, index: int, value: float) -> None:
@@ -51,15 +51,6 @@ class _Held:
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return np.delete(self.direct.scales(self._whole(theta)), self.pivot)
-
-    def unit_information(self) -> None:
-        return None
-
-    def is_singular(self, theta: np.ndarray) -> bool:
-        return False
-
-    def is_stale(self, theta: np.ndarray) -> bool:
-        return False
 
 
 class Profiler:

@@ -39,11 +39,24 @@ class Coordinates(Protocol):
     def unit_information(self) -> Array | None:
         """Roughly what one uncensored unit tells of each coordinate, if they are nearly orthogonal."""
 
-    def is_singular(self, theta: Array) -> bool:
-        """Whether a covariance is as close to singular as these coordinates go."""
+    def at_singularity(self, theta: Array) -> list[int]:
+        """The coordinates that have made a covariance as close to singular as they can."""
 
     def is_stale(self, theta: Array) -> bool:
         """Whether `theta` is so far from the law that these coordinates were made for that new ones are better."""
+
+
+class GlobalCoordinates:
+    """What `Coordinates` answer if they were made for no law in particular."""
+
+    def unit_information(self) -> None:
+        return None
+
+    def at_singularity(self, theta: Array) -> list[int]:
+        return []
+
+    def is_stale(self, theta: Array) -> bool:
+        return False
 
 
 class Reported(Coordinates, Protocol):

@@ -65,8 +65,9 @@ class CentredCoordinates:
         relative.flat[:: p + 1] = rising + falling
         return relative, rising - falling
 
-    def is_singular(self, theta: np.ndarray) -> bool:
-        return bool((self._relative(theta)[0].diagonal() < 2 * self._least).any())
+    def at_singularity(self, theta: np.ndarray) -> list[int]:
+        pivots = self.factor.start + np.flatnonzero(self._lower[0] == self._lower[1])
+        return list(pivots[self._relative(theta)[0].diagonal() < 2 * self._least])
 
     def is_stale(self, theta: np.ndarray) -> bool:
         return bool(np.abs(theta[self.factor] - self._home).max() > 2)

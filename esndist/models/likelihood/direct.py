@@ -8,13 +8,13 @@ from scipy.linalg import cho_factor, cho_solve
 from ...distributions.shape import Shape
 from ...engines.roots import polar_rotation
 from ...engines.selection import lam_of, triangular_form
-from .base import PullBack
+from .base import GlobalCoordinates, PullBack
 from .law import Gradient, Law
 from .layout import Layout
 from .sample import Sample
 
 
-class DirectCoordinates:
+class DirectCoordinates(GlobalCoordinates):
     """Coefficients, scales, correlations, `lam` and `tau`: `params`, but for an affine change of units."""
 
     def __init__(self, sample: Sample, shape: Shape) -> None:
@@ -23,15 +23,6 @@ class DirectCoordinates:
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return self.layout.scales(theta, np.ones(self.sample.k))
-
-    def unit_information(self) -> None:
-        return None
-
-    def is_singular(self, theta: np.ndarray) -> bool:
-        return False
-
-    def is_stale(self, theta: np.ndarray) -> bool:
-        return False
 
     def range_of(self, index: int) -> tuple[float, float]:
         return self.layout.range_of(index)

@@ -63,9 +63,8 @@ class LatticeRows:
         self.lower[:, :p] = (sample.anchor + np.where(thin, middle, sample.a))[rows]
         self.upper[:, :p] = (sample.anchor + np.where(thin, middle, sample.b))[rows]
         # An exact cell has a density in the data's units, and a thin one the probability width * density.
-        self.log_jacobians = np.log(np.where(sample.exact, 1 / sample.scale, np.where(thin, width, 1.0))).sum(axis=1)[
-            rows
-        ]
+        jacobians = np.where(sample.exact, 1 / sample.scale, np.where(thin, width, 1.0))
+        self.log_jacobians = np.log(jacobians[rows]).sum(axis=1)
         self.thin, self.middle = thin, middle
         random = np.random.RandomState(0)  # its stream never changes
         self.shifts, self.offsets = random.random_sample((_SHIFTS, p + 1)), random.random_sample((n, p + 1))

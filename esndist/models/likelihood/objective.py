@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...optimize.ascent import FLAT
 from ...optimize.path import Renewal
 from ...runtime.jit import Array, Ints
 from ...runtime.progress import tick
 from .base import Coordinates, EStep, Expectation, Likelihood, PullBack
 from .penalty import azzalini_penalty
 
+CURVATURE_NOISE = 0.03  # on fixed points, a negative information smaller than this is flatness and not a saddle
 _PLENTY = 10  # units for each parameter
 _FAR = 0.6  # scales from home, beyond which the integrals are planned again
 
@@ -111,19 +111,19 @@ class Objective:
     def information(self, iterate: Evaluation) -> Array:
         """Minus the Hessian; NaN on the edge of the parameter space.
 
-        On fixed points a standard error needs fewer of them than an estimate, so the level below serves; though a skew
+        On fixed points a standard error needs fewer of them than an estimate, so a low level serves; though a skew
         makes it noisy where the units are few. Higher ones are tried if the noise shows as a negative curvature.
         """
         if self.likelihood.levels == 1:
             return self._information(iterate)
         noisy = self.likelihood.n <= 1000 and bool(iterate.law.slant.any())
-        first = min(max(self.level - 1, 1 + noisy), 3)
-        for level in range(first, min(first + 3, self.likelihood.levels)):
+        first = 2 if noisy or self.level > 2 else 1
+        for level in range(first, first + 3):
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, level, for_curvature=True))
             information, scales = smooth._information(iterate), self.scales(iterate.theta)
             if (
                 not np.isfinite(information).all()
-                or np.linalg.eigvalsh(information * np.outer(scales, scales))[0] > -FLAT
+                or np.linalg.eigvalsh(information * np.outer(scales, scales))[0] > -CURVATURE_NOISE
             ):
                 break
         return information
