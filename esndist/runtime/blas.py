@@ -3,7 +3,7 @@
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
 from typing import Any
 
@@ -17,10 +17,13 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _limited() -> Any:
-    """A limit of one thread, or None if that is the setting already."""
-    libraries = _controller().lib_controllers
-    return _controller().limit(limits=1) if any(library.num_threads != 1 for library in libraries) else None
+def _limited() -> ExitStack | None:
+    """A limit of one thread, or None if there is one. Only leaving its context lets another thread set one."""
+    if all(library.num_threads == 1 for library in _controller().lib_controllers):
+        return None
+    limit = ExitStack()
+    limit.enter_context(_controller().limit(limits=1))
+    return limit
 
 
 class _OneThread(AbstractContextManager[None]):
@@ -46,11 +49,11 @@ class _OneThread(AbstractContextManager[None]):
             if not own:
                 del self.limits[threading.get_ident()]
             if limit:
-                limit.restore_original_limits()
+                limit.close()
             if limit and self.limits and not self.kept:
                 self.kept = self.keeper.submit(_limited).result()
             elif self.kept and not self.limits:
-                self.kept = self.keeper.submit(self.kept.restore_original_limits).result()
+                self.kept = self.keeper.submit(self.kept.close).result()
 
 
 one_thread, _unchanged = _OneThread(), nullcontext()
