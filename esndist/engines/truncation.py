@@ -86,11 +86,6 @@ class Truncation:
     def selection(self) -> Selection:
         return self.law.selection()
 
-    @lazy
-    def free_mode(self) -> Point:
-        """The mode of the coordinates and T jointly, before truncation."""
-        return Point(self.law.loc, self.selection.depth[:, None] * self.selection.delta)
-
     def box(self) -> Box:
         return selection_box(self.selection, self.law.loc, self.law.scale, self.a, self.b, self.b - self.a)
 

@@ -1,4 +1,8 @@
-"""What the search and the inference need of a model. They use nothing else, so a new model supplies only this."""
+"""What the search and the inference need of a model. They use nothing else, so a new model supplies only this.
+
+A model's law is a named tuple of its parameters, in whatever form suits it, with a `slant` as long as `lam` and with
+``tt = tau / sqrt(1 + lam'lam)``. A gradient has the same fields.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -8,18 +12,6 @@ from ...optimize.boundary import Edge
 from ...runtime.jit import Array, Ints
 
 PullBack = Callable[[Any], Array]  # from derivatives in a law's fields to those in coordinates, on the last axis
-
-
-class Skewed(Protocol):
-    """A model's law: a named tuple of parameters in whatever form suits it. Its gradient has the same fields."""
-
-    @property
-    def slant(self) -> Array:
-        """As long as `lam`."""
-
-    @property
-    def tt(self) -> float:
-        """``tau / sqrt(1 + lam'lam)``."""
 
 
 class Coordinates(Protocol):
