@@ -111,12 +111,17 @@ class SampleCoordinates:
         low = self.most + self.margin - above * (1 - 8 * EPS * np.sign(above))
         return low, self.least - self.margin - below * (1 + 8 * EPS * np.sign(below))
 
+    def lam(self, coordinates: Array) -> Array:
+        """For each row of coordinates."""
+        if "lam" in self.fixed:
+            return np.full(len(coordinates), self.fixed["lam"])
+        return _stretched(coordinates[:, self.free.index("lam")], self.shape.lam_limit)
+
     def parameters(self, coordinates: Array) -> dict[str, Array]:
         """For each row of coordinates."""
         u = dict(zip(self.free, coordinates.T, strict=True))
         p = {name: np.full(len(coordinates), value) for name, value in self.fixed.items()}
-        if "lam" in u:
-            p["lam"] = _stretched(u["lam"], self.shape.lam_limit)
+        p["lam"] = self.lam(coordinates)
         if "tau" in u:
             p["tau"] = np.hypot(1.0, p["lam"]) * _stretched(u["tau"], TT_LIMIT)
         mean, sd = univariate_moments(p["lam"], p["tau"])

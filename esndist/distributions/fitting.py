@@ -21,7 +21,7 @@ from ..runtime.jit import Array
 from ..runtime.threads import slices
 from .base import quietly
 from .fit_coordinates import Cells, SampleCoordinates
-from .shape import TT_LIMIT, diverging_lam, unidentified_tau
+from .shape import RAN_OFF, TT_LIMIT, diverging_lam, unidentified_tau
 
 _NUMBERS_A_PIECE = 2**15
 _STEP = 1e-5  # of the differences
@@ -79,7 +79,7 @@ class _Likelihood:
         return out
 
     def at(self, theta: Array) -> _Height | None:
-        sharpness = abs(self.sample.parameters(theta[None])["lam"].item())
+        sharpness = abs(self.sample.lam(theta[None]).item())
         step, size = _STEP / max(1.0, sharpness / 30), len(theta)  # well inside the width of the density's edge
         values = self.by_cell(theta + step * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)]))
         if not np.isfinite(values).all():
@@ -137,7 +137,7 @@ def _climb(tol: float, path: Path, joins: Stop | None = None) -> bool:
 def _outward(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
     """`best`, or a point where `lam` or `tau` is infinite that is as high."""
     sample = whole.sample
-    edges = {"lam": (sample.shape.lam_limit, 4 * sample.shape.typical_lam), "tau": (TT_LIMIT, 8.0)}
+    edges = {"lam": (sample.shape.lam_limit, sample.shape.steep_lam), "tau": (TT_LIMIT, 8.0)}
     for name, (limit, first) in edges.items():
         if name not in sample.free or (name == "tau" and sample.fixed.get("lam") == 0):
             continue
@@ -148,7 +148,7 @@ def _outward(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
         for side in (1.0, -1.0) if name == "lam" else (-1.0,):  # a large tau is only the normal law
             theta = by_side.get(side, best.iterate.theta).copy()
             length, theta[at] = edge.length(theta) * (side in by_side), side
-            if length > 0.8 * limit:
+            if length > RAN_OFF * limit:
                 continue
             look = look_outward(whole, theta, edge, max(first, 2.5 * length), best.value - 0.1)
             for path in look.inward + ([look.boundary] if look.boundary else []):

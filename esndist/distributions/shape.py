@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 TT_LIMIT = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
+RAN_OFF = 0.8  # of its limit, beyond which a parameter counts as infinite
 
 
 class Shape(NamedTuple):
@@ -28,14 +29,19 @@ class Shape(NamedTuple):
         return math.sqrt(4 + (tau**2 if tau > 0 else -1.2 * tau))
 
     @property
+    def steep_lam(self) -> float:
+        """Where a look at infinite `lam` begins."""
+        return 4 * self.typical_lam
+
+    @property
     def lam_limit(self) -> float:
         return 500 * self.typical_lam
 
     def lam_ran_off(self, length: float) -> bool:
-        return self.lam is None and length > 0.8 * self.lam_limit
+        return self.lam is None and length > RAN_OFF * self.lam_limit
 
     def tau_ran_off(self, tt: float) -> bool:
-        return self.tau is None and abs(tt) > 0.8 * TT_LIMIT
+        return self.tau is None and abs(tt) > RAN_OFF * TT_LIMIT
 
 
 def diverging_lam(how: str, length: float) -> str:

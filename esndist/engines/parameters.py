@@ -10,7 +10,8 @@ from ..runtime.blas import LARGE, reproducible
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import interruptibly
 from .frames import Selection, selection_of
-from .roots import correlation_root, polar_rotation
+from .roots import correlation_root
+from .selection import lam_of, slant_of
 
 
 class Parameters(NamedTuple):
@@ -30,7 +31,7 @@ class Parameters(NamedTuple):
     def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":
         def build() -> Parameters:
             scale, root = correlation_root(Sigma)
-            slant = lam.dot(polar_rotation(scale[:, None] * root)) if np.count_nonzero(lam) else lam
+            slant = slant_of(scale[:, None] * root, lam) if np.count_nonzero(lam) else lam
             return cls(mu, scale[None], root[None], slant[None], tau)
 
         with reproducible(len(Sigma)):
@@ -39,7 +40,7 @@ class Parameters(NamedTuple):
     def public(self) -> tuple[Array, Array]:
         """Sigma and lam, for a batch that shares them."""
         root = self.scale[0, :, None] * self.root[0]
-        return root @ root.T, polar_rotation(root) @ self.slant[0] if self.slant.any() else self.slant[0]
+        return root @ root.T, lam_of(root, self.slant[0]) if self.slant.any() else self.slant[0]
 
     def take(self, rows: Rows) -> "Parameters":
         scale, root, slant = (shared_or(part, rows) for part in (self.scale, self.root, self.slant))

@@ -18,9 +18,8 @@ from .special import LOG_SQRT_2PI
 
 # Lattices, each just short of a whole number of the kernel's runs.
 SIZES = np.array([31, 127, 487, 2017, 8101, 32401, 131221])
-_QUINTIC = np.array(
-    [2, 3, 4, 4, 5, 5, 5]
-)  # for each, the most dimensions in which the quintic beats the tent, short of a step
+# For each, the most dimensions in which the quintic beats the tent, short of a step.
+_QUINTIC = np.array([2, 3, 4, 4, 5, 5, 5])
 _SHARP = 3.0
 _WAITS = 0.15  # a cell that others fix to this share of its spread goes last, where it can be blurred
 

@@ -1,6 +1,5 @@
 """What every censored model has: its likelihood as statsmodels asks for it, and `fit`."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -24,11 +23,11 @@ from .fit.problem import Problem
 from .fit.search import Search
 from .inference.record import FitRecord, fit_record
 from .inference.robust import Sandwich, requested
-from .likelihood.base import Likelihood
+from .likelihood.base import Likelihood, error_scale
 from .likelihood.objective import Evaluation, Objective
 
 _FAR = 0.25  # standard errors
-_MATTERS = 0.05  # an error in the log-likelihood of up to 500 units; that of more may grow with their square root
+_MATTERS = 0.05  # an error in the log-likelihood, times `error_scale`
 
 
 class CensoredModel(LikelihoodModel):
@@ -88,7 +87,7 @@ class CensoredModel(LikelihoodModel):
 
     def _check_accuracy(self, error: float, distance: float = 0.0) -> None:
         """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
-        if not error <= _MATTERS * max(1.0, math.sqrt(self._likelihood.n / 500)):
+        if not error <= _MATTERS * error_scale(self._likelihood.n):
             message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         if self._likelihood.levels > 1 and distance > _FAR:

@@ -13,7 +13,6 @@ from .climber import FINE, STALLED, Climber
 from .contest import Findings, same_maximum
 from .problem import Collapse
 
-_FIRST_LOOK = 4.0  # typical lengths of lam
 _MOST_LOOKS = 4
 _THIS_ONLY = "The standard errors describe this maximum only."
 
@@ -59,7 +58,7 @@ def boundary(climber: Climber, findings: Findings) -> list[Rival]:
         return []
     edge, best, passed = problem.likelihood.edge(), None, list[Path]()
     own, typical = problem.centred_slant(path.iterate.law), climber.shape.typical_lam
-    length, first = float(np.linalg.norm(own)), _FIRST_LOOK * typical
+    length, first = float(np.linalg.norm(own)), climber.shape.steep_lam
     looks = [(path.iterate.law, own / length, max(first, 2.5 * length))] if length > STALLED * typical else []
     looked = [looks.pop()[1]] if there else []
     for law, direction, start in looks + [(findings.normal, direction, first) for direction in findings.directions]:
@@ -78,7 +77,8 @@ def boundary(climber: Climber, findings: Findings) -> list[Rival]:
     ends = [other for other in passed if _is_new_maximum(climber, other, path)]
     if best:  # a maximum that is no higher may only be a point of its plateau
         ends = [best, *(other for other in ends if other.value > best.value + 0.05)]
-    return [Rival(climber.measure(end.iterate).value - climber.measure(path.iterate).value, end) for end in ends]
+    own_height = climber.measure(path.iterate).value if ends else math.nan
+    return [Rival(climber.measure(end.iterate).value - own_height, end) for end in ends]
 
 
 def _is_new_maximum(climber: Climber, path: Path, fit: Path) -> bool:

@@ -4,6 +4,7 @@ A model's law is a named tuple of its parameters, in whatever form suits it, wit
 ``tt = tau / sqrt(1 + lam'lam)``. A gradient has the same fields.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -107,3 +108,8 @@ class Likelihood(Protocol):
 
     def loglikes(self, law: Any) -> tuple[Array, float]:
         """Each unit's log-likelihood, as accurately as it is ever reported, and the error of their sum."""
+
+
+def error_scale(n: int) -> float:
+    """How many times more error a log-likelihood of n units may have than a small one. Its own noise grows alike."""
+    return max(1.0, math.sqrt(n / 500))

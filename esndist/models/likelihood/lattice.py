@@ -19,7 +19,7 @@ from ...gaussian.sequential import Rule
 from ...runtime.jit import Array, Ints
 from ...runtime.threads import each, for_each
 from ..data.dataset import Data
-from .base import EStep
+from .base import EStep, error_scale
 from .law import Law
 from .moments import Measured, RegressionExpectation, RowMoments
 from .sample import Sample
@@ -30,7 +30,7 @@ _SPARE = 1.5e6  # steps that one reported result may take, whether or not it nee
 _NUMBERS_A_PIECE = 2**17
 _SHIFTS = 8  # of a lattice, whose scatter gives the error
 _SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
-_ERROR = 0.01  # that the log-likelihood aims at; above 500 rows it grows with their square root
+_ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
 
 
 def _factor(law: Law) -> Array:
@@ -150,7 +150,7 @@ class LatticeRows:
                 np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, :p]) + self.x[rows] @ law.coef
             )
 
-        allowed = (_ERROR * max(1.0, math.sqrt(n / 500)) / _SAFETY) ** 2
+        allowed = (_ERROR * error_scale(n) / _SAFETY) ** 2
         with np.errstate(all="ignore"):
             while len(pending):
                 for_each(run, self._pieces(rungs[pending], pending))
