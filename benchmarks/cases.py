@@ -52,3 +52,20 @@ def table(header, rows):
 
 def ms(seconds):
     return f"{float(f'{1e3 * seconds:.3g}'):,g}"
+
+
+def random_problem(p, kind, seed):
+    """The arguments of a `TESN` like the ordinary reference cases. With "dense" in its kind, Sigma has no factors."""
+    rng = np.random.default_rng([p, seed])
+    loadings = rng.normal(size=(p + 1, 2))
+    loadings *= (np.append(rng.uniform(0.35, 0.85, p), rng.uniform(0.75, 0.9)) / np.hypot(*loadings.T))[:, None]
+    joint = loadings @ loadings.T + np.diag(1 - (loadings**2).sum(axis=1))  # of the coordinates and T
+    if "dense" in kind:
+        joint = np.corrcoef(rng.normal(size=(p + 1, 3 * p + 3)))
+    sd, mu, a = rng.uniform(0.6, 2, p), rng.normal(0, 0.7, p), rng.uniform(-2, 0, p)
+    b, Sigma, delta = a + rng.uniform(1, 3.5, p), joint[:p, :p] * np.outer(sd, sd), joint[p, :p] * sd
+    values, vectors = np.linalg.eigh(Sigma)
+    direction = vectors / np.sqrt(values) @ vectors.T @ delta
+    stretch = 1 / np.sqrt(1 - direction @ direction)
+    lower = mu + sd * a if "double" in kind else np.full(p, -np.inf)
+    return [mu, Sigma, direction * stretch, rng.uniform(-1, 1) * stretch, lower, mu + sd * b]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..engines import univariate
 from ..engines.choice import METHODS, Engine, default_tolerance, mean_and_cov, product_table
+from ..engines.direct import MOST_SKEW, Direct
 from ..engines.moments import Moments
 from ..engines.parameters import Parameters
 from ..engines.truncation import Estimate, as_log_probability
@@ -25,7 +26,6 @@ from . import inputs
 
 FORMAT = 1  # of pickles
 _NUMBERS_A_PIECE = 2**16
-_MOST_SKEW = 1e12  # of lam and tau
 quietly = np.errstate(all="ignore")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -70,6 +70,7 @@ class Distribution:
     _labels: inputs.Labels
     _engine: Engine
     _cache: dict[Any, Any]
+    _direct: Direct | None = None  # of one law with a matrix Sigma, whose engine may then never be built
 
     def _freeze(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike, tau: ArrayLike, **limits: ArrayLike
@@ -83,11 +84,11 @@ class Distribution:
         labelling.add("tau", tau, "batch" if shift.ndim == 1 else None)
         for name, limit in limits.items():
             points[name] = inputs.as_points(name, limit, event, labelling)
-        if not math.hypot(*slant.tolist()) <= _MOST_SKEW:
-            raise ValueError(f"lam must be at most {_MOST_SKEW:g} in length")
-        if not (np.abs(shift).max(initial=0.0) if shift.ndim else abs(float(shift))) <= _MOST_SKEW:
+        if not math.hypot(*slant.tolist()) <= MOST_SKEW:
+            raise ValueError(f"lam must be at most {MOST_SKEW:g} in length")
+        if not (np.abs(shift).max(initial=0.0) if shift.ndim else abs(float(shift))) <= MOST_SKEW:
             inputs.require_finite("tau", shift)
-            raise ValueError(f"tau must be at most {_MOST_SKEW:g} in size")
+            raise ValueError(f"tau must be at most {MOST_SKEW:g} in size")
         batch: tuple[int, ...] = ()
         if shift.ndim or max([x.ndim for x in points.values()]) > 1:
             batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in points.items()}, tau=shift.shape)
@@ -297,6 +298,8 @@ class Distribution:
         >>> TESN([0, 0], [[1, -0.5], [-0.5, 1]], a=[-20, -10], b=[-9, 10]).mean().round(6)
         array([-9.108523,  4.554262])
         """
+        if (direct := self._direct) and type(method) is str and method == "auto" and direct.is_solved():
+            return direct.mean()
         return self._shaped(self._checked_moments(method).mean.to_data(0.0, self._engine.law.scale), 1)
 
     def cov(self, *, method: str = "auto") -> Any:
@@ -309,6 +312,8 @@ class Distribution:
         array([[ 0.011515, -0.005757],
                [-0.005757,  0.752879]])
         """
+        if (direct := self._direct) and type(method) is str and method == "auto" and direct.is_solved():
+            return direct.cov()
         scale = self._engine.law.scale[0]
         return self._shaped(self._checked_moments(method, True).cov * (scale[:, None] * scale), 2)
 

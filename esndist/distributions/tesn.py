@@ -6,12 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
-from ..engines.truncation import Estimate, Truncation
+from ..engines.direct import MOST_DIMENSIONS, Direct
+from ..engines.parameters import Parameters
+from ..engines.truncation import Estimate, Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
-from . import inputs
+from . import inputs, plain
 from .base import computes, warn_unless
 from .univariate import WithUnivariate
+
+
+def _argument(name: str) -> Any:
+    return lazy(lambda self: plain.unpacked(self._packed, self._event)[name])
 
 
 class TESN(WithUnivariate):
@@ -41,10 +47,10 @@ class TESN(WithUnivariate):
     _MOST_DIMENSIONS = 500
     _FIELDS = (*WithUnivariate._FIELDS, "a", "b", "tol")
 
-    a: Array
-    b: Array
     tol: float | None
-    _engine: Truncation
+    # From plain arguments, the constructor keeps only `_packed`, and these follow from it when they are needed.
+    _packed: Direct
+    mu, Sigma, lam, tau, a, b = (_argument(name) for name in _FIELDS[:-1])
 
     def __init__(
         self,
@@ -62,6 +68,13 @@ class TESN(WithUnivariate):
             if value.ndim or not 0 < value < np.inf:
                 raise ValueError(f"tol must be one positive number, got {tol!r}")
             tol = float(value)
+        if found := plain.packed(Sigma, (lam, mu, a, b), tau):
+            numbers, event = found
+            p = event[0] if event else 1
+            if (direct := Direct(numbers, 1, p, tol or default_tolerance(p))).faces:
+                self.__dict__.update(tol=tol, dim=p, _event=event, _batch=(), _labels=None, _cache={})
+                self.__dict__.update(_packed=direct, _direct=direct if event else None)
+                return
         law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
         if np.count_nonzero(ordered := lower < upper) < ordered.size:
             row, i = np.argwhere(~ordered)[0]
@@ -70,7 +83,21 @@ class TESN(WithUnivariate):
                     raise ValueError(f"{name} must not hold NaN; use an infinity for no limit")
             where = f" in coordinate {i}" * bool(self._event)
             raise ValueError(f"a must be below b, but a = {lower[row, i]} and b = {upper[row, i]}{where}")
-        self.__dict__.update(tol=tol, _engine=Truncation(law, lower, upper, tol or default_tolerance(self.dim)))
+        self.__dict__["tol"] = tol
+        self.__dict__["_engine"] = self._truncation(law, lower, upper)
+
+    def _truncation(self, law: Parameters, a: Array, b: Array) -> Truncation:
+        direct = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without
+        tol = self.tol or default_tolerance(self.dim)
+        return Truncation(law, a, b, tol, (self.Sigma, self.lam) if direct else None)
+
+    @lazy
+    def _engine(self) -> Truncation:  # type: ignore[override]
+        mu, a, b = (np.reshape(x, (1, self.dim)) for x in (self.mu, self.a, self.b))
+        law = Parameters.of(mu, np.atleast_2d(self.Sigma), np.atleast_1d(self.lam), np.atleast_1d(self.tau))
+        engine = self._truncation(law, a, b)
+        engine.direct = self._packed
+        return engine
 
     @computes
     def log_mass(self) -> Any:

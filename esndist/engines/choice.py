@@ -1,6 +1,6 @@
 """Moments of either kind of engine, in pieces that bound the memory they take."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from . import folded_moments as folded
 from . import moments as truncated
 from .folding import Folding
 from .moments import Moments, times_powers
-from .truncation import Estimate, Point, Truncation
+from .truncation import NUMBERS_A_PIECE, Estimate, Point, Truncation
 
 Engine = Truncation | Folding
 METHODS = ("auto", "recurrence", "normal", "integration")
 _DEFAULTS = (3, 1e-9), (5, 1e-5), (10, 2e-4), (20, 1e-3), (50, 3e-3)
-_NUMBERS_A_PIECE = 2**16
 
 
+@cache
 def default_tolerance(p: int) -> float:
     return next((tol for most, tol in _DEFAULTS if p <= most), 1e-2)
 
@@ -27,7 +27,7 @@ def default_tolerance(p: int) -> float:
 def mean_and_cov(engine: Engine, method: str, whole: bool = True) -> Moments:
     """Unless the ``whole`` covariance is wanted, a very large batch keeps only its variances."""
     n, p = engine.n, engine.p
-    pieces = slices(n, _NUMBERS_A_PIECE // (p + 1) ** 2)
+    pieces = slices(n, NUMBERS_A_PIECE // (p + 1) ** 2)
     if len(pieces) == 1:
         if isinstance(engine, Folding):
             return folded.mean_and_cov(engine, method)
@@ -55,7 +55,7 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
     distance = 0.0 if central else moments.mean.standardised(engine.law.scale)
     unit, size = np.hypot(distance, np.sqrt(moments.variance())), table_size(powers)
     table, error = np.empty((engine.n, size)), np.empty(engine.n)
-    for rows in slices(engine.n, _NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
+    for rows in slices(engine.n, NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
         part, problem = engine.take(rows), (origin.take(rows), unit[rows], powers, method)
         if isinstance(part, Folding):
             table[rows], error[rows] = folded.scaled_moments(part, *problem)
@@ -68,7 +68,7 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
     if central and isinstance(engine, Truncation) and engine.p <= 3 and method in ("auto", "integration"):
         # Here only rounding can spoil a mean. It often moves the law as a whole, and so no central moment.
         doubtful = np.flatnonzero((moments.error > engine.tol) & (moved < np.inf))
-        for some in slices(len(doubtful), _NUMBERS_A_PIECE // size):
+        for some in slices(len(doubtful), NUMBERS_A_PIECE // size):
             index = doubtful[some]
             change = partial(truncated.change_in_central_table, table[index], unit[index], powers, method)
             observed = truncated.observed_rounding(engine.take(index), change)

@@ -10,6 +10,7 @@ import numpy as np
 from ..gaussian.box import shared_or, table_size
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
 from ..gaussian.integrate import Summary, product_moments, summarise
+from ..gaussian.plackett import MEAN
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Ints
@@ -104,11 +105,26 @@ def integrated(truncation: Truncation) -> tuple[Array, Moments]:
     return log_total, Moments(mean, cov, error + rounding)
 
 
+def _general(truncation: Truncation) -> Moments:
+    """The formulas are never needed: the closed form or one pass is faster at every size measured."""
+    return integrated(truncation)[1] if truncation.truncated else _closed_form(truncation)
+
+
+def _fastest(truncation: Truncation) -> Moments:
+    """By the direct route for each law where it holds."""
+    if not (direct := truncation.direct) or len(rest := np.flatnonzero(direct.errors() == np.inf)) == truncation.n:
+        return _general(truncation)
+    found = direct.solution()[0].copy()
+    base, offset, cov, error = truncation.law.loc.copy(), found[:, MEAN], found[:, :MEAN], direct.errors()
+    if len(rest):
+        (base[rest], offset[rest]), cov[rest], error[rest] = _general(truncation.take(rest))
+    return Moments(Point(base, offset), cov, error)
+
+
 def mean_and_cov(truncation: Truncation, method: str) -> Moments:
-    """``"auto"`` never needs the formulas: the closed form or one pass is faster at every size measured."""
-    if method == "auto" and not truncation.truncated:
-        return _closed_form(truncation)
-    if method in ("auto", "integration"):
+    if method == "auto":
+        return _fastest(truncation)
+    if method == "integration":
         return integrated(truncation)[1]
     if method == "normal":
         summary: Summary = normal_summary(truncation, Ledger(truncation.tol))

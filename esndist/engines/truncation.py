@@ -9,11 +9,14 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred, Rows, centre
 from ..gaussian.density import log_density
 from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import ROUNDING, log_integral
-from ..runtime.jit import Array, Mask
+from ..runtime.jit import Array, Ints, Mask
+from ..runtime.threads import each, slices
+from .direct import Direct
 from .frames import FARTHEST, Selection, anchors, selection_box
 from .parameters import Parameters
 
 Value = TypeVar("Value")
+NUMBERS_A_PIECE = 2**16
 _SLIVER = 1e-40  # a width over which no density changes, in standard deviations
 
 
@@ -23,10 +26,13 @@ class lazy(Generic[Value]):
     def __init__(self, compute: Callable[[Any], Value]) -> None:
         self.compute, self.__doc__ = compute, compute.__doc__
 
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        return instance.__dict__.setdefault(self.compute.__name__, self.compute(instance))
+        return instance.__dict__.setdefault(self.name, self.compute(instance))
 
 
 class Estimate(NamedTuple):
@@ -57,11 +63,14 @@ class Point(NamedTuple):
 class Truncation:
     """Laws ``law`` kept between ``a`` and ``b``, each of shape (n, p).
 
-    Methods that take ``rows`` evaluate one point for each, or all points for the only law.
+    Methods that take ``rows`` evaluate one point for each, or all points for the only law. With ``shape``, the
+    Sigma and lam that ``law`` was made from, moments and masses take the direct route where it holds.
     """
 
-    def __init__(self, law: Parameters, a: Array, b: Array, tol: float) -> None:
-        self.law, self.a, self.b, self.tol = law, a, b, tol
+    def __init__(
+        self, law: Parameters, a: Array, b: Array, tol: float, shape: tuple[Array, Array] | None = None
+    ) -> None:
+        self.law, self.a, self.b, self.tol, self.shape = law, a, b, tol, shape
         self.n, self.p = law.loc.shape
 
     @classmethod
@@ -69,7 +78,15 @@ class Truncation:
         return cls(law, np.full(law.loc.shape, -np.inf), np.full(law.loc.shape, np.inf), tol)
 
     def take(self, rows: Rows) -> "Truncation":
-        return Truncation(self.law.take(rows), self.a[rows], self.b[rows], self.tol)
+        return Truncation(self.law.take(rows), self.a[rows], self.b[rows], self.tol, self.shape)
+
+    @lazy
+    def direct(self) -> Direct | None:
+        return self.shape and Direct.of_rows(*self.shape, self.law.loc, self.a, self.b, self.law.tau, self.tol)
+
+    def some(self, rows: Ints) -> "Truncation":
+        """`take` for distinct, rising rows. If they are all, what has been computed is kept."""
+        return self if len(rows) == self.n else self.take(rows)
 
     @lazy
     def bounded(self) -> Mask:
@@ -109,6 +126,16 @@ class Truncation:
         return Estimate(*log_integral(self.centred.box, 0.5 * self.tol))
 
     def log_mass(self) -> Estimate:
+        if self.shape and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
+            return Estimate(*np.hstack(each(lambda rows: self.take(rows).log_mass(), pieces)))
+        if not self.direct:
+            return self._integrated_log_mass()
+        value, error = self.direct.log_mass(), self.direct.errors()
+        if len(rest := np.flatnonzero(error == np.inf)):
+            value[rest], error[rest] = self.some(rest)._integrated_log_mass()
+        return as_log_probability(value, error)
+
+    def _integrated_log_mass(self) -> Estimate:
         """Theorem 2 at kappa = 0."""
         value = self.centred.log_peak + self.log_total.value - self.selection.moments()[0]
         return as_log_probability(value, np.where(np.isnan(value), np.inf, self.log_total.error))

@@ -1,0 +1,111 @@
+"""From the paper's parameters straight to mass, mean and covariance, in two kernel calls.
+
+This serves ordinary problems of few dimensions, where setting up a `Truncation` costs many times the integral. It
+accepts only arguments that are plainly valid, and gives only results that meet the tolerance.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ..gaussian.elementary import select
+from ..gaussian.jacobi import diagonalise
+from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
+from ..gaussian.special import EPS
+from ..runtime.jit import Array, Out1, Out2, Out3, kernel
+
+MOST_DIMENSIONS = MOST_BOUNDED - 1
+MOST_SKEW = 1e12  # of lam and tau
+_SCALES, _NOISE = -2, -1  # the last rows of the workspace; the noise is in the first column
+
+
+@kernel
+def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
+    """Fill in the normal boxes of Theorem 2. Returns the most faces of any, or 0 unless all is plainly valid."""
+    p = work.shape[1]
+    plain, noise, square, most = True, 0.0, 1.0, 0
+    for i in range(p):
+        work[_SCALES, i] = math.sqrt(numbers[i * p + i])
+        plain &= (work[_SCALES, i] > 1e-50) & (work[_SCALES, i] < 1e50)
+        for j in range(i + 1):
+            one, other, unit = numbers[i * p + j], numbers[j * p + i], work[_SCALES, i] * work[_SCALES, j]
+            plain &= abs(one - other) < 1e-11 * unit
+            one = numbers[i * p + j] = numbers[j * p + i] = select(one == other, one, 0.5 * one + 0.5 * other)
+            boxes[0, i, j] = boxes[0, j, i] = select(i == j, 1.0, one / unit)
+            work[i, j] = work[j, i] = one
+            work[p + i, j] = work[p + j, i] = 1.0 * (i == j)
+            total = boxes[0, i, j]
+            for k in range(j):  # Cholesky's method, to see how far the correlation matrix is from singular
+                total -= work[2 * p + i, k] * work[2 * p + j, k]
+            work[2 * p + i, j] = math.sqrt(total) if i == j else total / work[2 * p + j, j]
+        plain &= work[2 * p + i, i] > 1e-5
+        noise += 2 * EPS / work[2 * p + i, i] ** 2
+        square += numbers[p * p + i] * numbers[p * p + i]
+    diagonalise(work, p, 2 * p)
+    for i in range(p):
+        total = 0.0
+        for k in range(p):
+            for j in range(p):  # Sigma^(1/2) lam, from the eigenvectors
+                total += work[p + i, k] * math.sqrt(work[k, k]) * work[p + j, k] * numbers[p * p + j]
+        boxes[0, i, p] = boxes[0, p, i] = total / (work[_SCALES, i] * math.sqrt(square))
+    boxes[0, p, p], work[_NOISE, 0] = 1.0, noise
+    for row in range(len(boxes)):
+        at, faces = p * p + p + row * (3 * p + 1), 2
+        for i in range(p):
+            mu, a, b = numbers[at + i], numbers[at + p + i], numbers[at + 2 * p + i]
+            plain &= (abs(mu) < np.inf) & (a < b)
+            boxes[row, p + 1, i], boxes[row, p + 2, i] = (a - mu) / work[_SCALES, i], (b - mu) / work[_SCALES, i]
+            faces *= 1 + (a > -np.inf) + (b < np.inf)
+        plain &= abs(numbers[at + 3 * p]) < 0.5 * MOST_SKEW
+        boxes[row, p + 1, p] = select(square > 1.0, -numbers[at + 3 * p] / math.sqrt(square), -np.inf)  # -tt
+        boxes[row, p + 2, p], most = np.inf, most + (faces - most) * (faces > most)
+    return most * (plain & (square < 0.5 * MOST_SKEW**2))
+
+
+class Direct:
+    """Truncated laws, from ``numbers``: Sigma, lam, and for each law mu, a, b and tau. Sigma is made symmetric."""
+
+    def __init__(self, numbers: Array, n: int, p: int, tol: float) -> None:
+        self.numbers, self.boxes, self.work = numbers, np.empty((n, p + 3, p + 1)), np.empty((3 * p + 2, p))
+        self.faces = _standardise(numbers, self.boxes, self.work)
+        self.p, self.tol = p, tol if p > 2 else min(tol, 1e-10 if p == 2 else 2e-12)  # digits are nearly free there
+        self.scale = self.work[_SCALES]
+        self._solution: tuple[Array, float] | None = None
+
+    @classmethod
+    def of_rows(cls, Sigma: Array, lam: Array, mu: Array, a: Array, b: Array, tau: Array, tol: float) -> "Direct":
+        return cls(np.concatenate([Sigma, lam, np.column_stack([mu, a, b, tau])], axis=None), *mu.shape, tol)
+
+    def solution(self) -> tuple[Array, float]:
+        """The results of `follow_paths`, in units of `scale` from mu."""
+        if self._solution is None:
+            boxes, p = self.boxes, self.p
+            if not self.faces:
+                self._solution = np.full((len(boxes), p + 3, p), np.nan), np.nan
+            else:
+                if len(boxes) > 1:
+                    boxes[1:, : p + 1] = boxes[0, : p + 1]
+                self._solution = follow_paths(boxes, p, self.faces, self.tol)
+        return self._solution
+
+    def is_solved(self) -> bool:
+        """Whether the only law's results hold; the quick form of ``errors() < inf``."""
+        return self.solution()[1] + self.work.item(_NOISE, 0) <= 0.5 * self.tol
+
+    def mean(self) -> Array:
+        """Of the only law, in the data's units."""
+        p = self.p
+        return self.numbers[p * p + p : p * p + 2 * p] + self.scale * self.solution()[0][0, MEAN]
+
+    def cov(self) -> Array:
+        """Of the only law, in the data's units."""
+        return self.solution()[0][0, :MEAN] * (self.scale[:, None] * self.scale)
+
+    def errors(self) -> Array:
+        """Of each law's moments and log mass; infinite where they are not safely within the tolerance."""
+        errors = self.solution()[0][:, ERROR, 0] + self.work[_NOISE, 0]
+        return np.where(errors <= 0.5 * self.tol, errors, np.inf)
+
+    def log_mass(self) -> Array:
+        return np.log(self.solution()[0][:, MASS, 0]) - log_ndtr(-self.boxes[:, -2, -1])

@@ -1,0 +1,32 @@
+"""Eigenvalues of small symmetric matrices, inside kernels."""
+
+import math
+
+from ..runtime.jit import Array, helper
+
+
+@helper
+def diagonalise(matrix: Array, size: int, rows: int) -> None:
+    """Rotate the positive definite ``matrix[:size, :size]`` to diagonal form, by Jacobi's method.
+
+    The rows after it, up to ``rows``, are multiplied by the eigenvectors. Small eigenvalues keep their digits
+    however the coordinates are scaled (Demmel and Veselic 1992).
+    """
+    for _ in range(30):
+        rotated = False
+        for i in range(size):
+            for j in range(i):
+                first, second, link = matrix[i, i], matrix[j, j], matrix[i, j]
+                if link * link > 1e-33 * abs(first * second):
+                    half = 0.5 * (second - first)
+                    tan = link / (half + math.copysign(math.sqrt(half * half + link * link), half))
+                    cos, rotated = 1.0 / math.sqrt(1.0 + tan * tan), True
+                    for k in range(rows):
+                        left, right = matrix[k, i], matrix[k, j]
+                        matrix[k, i], matrix[k, j] = cos * (left - tan * right), cos * (right + tan * left)
+                    for k in range(size):
+                        matrix[i, k], matrix[j, k] = matrix[k, i], matrix[k, j]
+                    matrix[i, i], matrix[j, j] = first - tan * link, second + tan * link
+                    matrix[i, j] = matrix[j, i] = 0.0
+        if not rotated:
+            break
