@@ -5,7 +5,6 @@ which would otherwise dominate both their compile time and the cost of a small c
 """
 
 import functools
-import gc
 import inspect
 import types
 import zlib
@@ -16,6 +15,8 @@ from typing import Annotated, Any, TypeVar, get_args
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from .compiler import compiled, deferred
 
 Array = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -38,8 +39,6 @@ Index1 = Annotated[Ints, _array(numba.int64, 1)]
 Index2 = Annotated[Ints, _array(numba.int64, 2)]
 
 CALLEE_FOLDERS = "runtime", "gaussian"  # a kernel calls only into these and its own file
-# Not full fastmath, which assumes that no limit is infinite.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
 
 
@@ -60,17 +59,17 @@ def _source_digest() -> int:
 
 def inlined(function: Compilable) -> Compilable:
     """A function for kernels only, inlined so that the loop around it can be vectorised."""
-    return numba.njit(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return deferred(function, forceinline=True)
 
 
 def helper(function: Compilable) -> Compilable:
     """A function for kernels only."""
-    return numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return deferred(function)
 
 
 def summing(function: Compilable) -> Compilable:
     """A helper whose sums may be reordered, which vectorising them requires."""
-    return numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return deferred(function, fastmath={"contract", "reassoc"})
 
 
 def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -83,25 +82,23 @@ def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callab
     inputs = [i for i, kind in enumerate(signature) if isinstance(kind, numba.types.Array) and not kind.mutable]
 
     @functools.cache
-    def compiled() -> Any:
+    def machine_code() -> Any:
         copy = types.FunctionType(function.__code__, function.__globals__)
         copy.__qualname__ = f"{function.__name__}_{len(single)}_{_source_digest():08x}"
-        build = functools.partial(numba.njit, signature, fastmath={"contract"}, nogil=True, **_OPTIONS)
-        collecting = gc.isenabled()
-        gc.disable()  # the compiler makes so many objects that collections take a seventh of its time
-        try:
-            return build(cache=True)(copy)
-        except (RuntimeError, OSError):  # no folder to keep the cache in
-            return build(cache=False)(copy)
-        finally:
-            if collecting:
-                gc.enable()
+        return compiled(copy, signature)
 
     @functools.wraps(function)
     def call(*given: Any) -> Any:
         arguments = list(given)
         for i in inputs:
             arguments[i] = np.ascontiguousarray(given[i])
-        return compiled()(*arguments)
+        return machine_code()(*arguments)
 
     return call
+
+
+def aligned(rows: int, columns: int, kind: Any = np.float64) -> NDArray[Any]:
+    """A workspace that starts on a cache line. A vector that straddles two lines takes twice as long to load."""
+    flat = np.empty(rows * columns + 16, kind)
+    start = -flat.ctypes.data % 64 // flat.itemsize
+    return flat[start : start + rows * columns].reshape(rows, columns)

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from tqdm import tqdm
-
 PATIENCE = 2.0  # seconds before anything shows
 _INTERVAL = 0.25
 _count: ContextVar[list[int] | None] = ContextVar("count", default=None)
@@ -19,6 +17,13 @@ def _is_watched(stream: Any) -> bool:
         return type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo")) or bool(stream.isatty())
     except (AttributeError, ValueError):  # there is no stream, or it is closed
         return False
+
+
+def notify(text: str) -> bool:
+    """Write a line, if somebody is watching. Returns whether it was written."""
+    if watched := _is_watched(stream := sys.stderr):
+        print(text, file=stream, flush=True)
+    return watched
 
 
 def tick() -> None:
@@ -43,6 +48,8 @@ def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
     if not _is_watched(stream := sys.stderr):
         yield
         return
+    from tqdm import tqdm
+
     count, done = [0], threading.Event()
 
     def draw() -> None:
