@@ -1,5 +1,7 @@
 """What has a closed form: integrals over a half-line, and the integrand with its last coordinate integrated out."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..runtime.jit import Array, In1, In2, Out1, Out2, kernel
@@ -57,3 +59,16 @@ def log_density(box: Box, y: Array) -> Array:
     last = half_line_moments(box.limits[:, LOWER, -1], tilt[:, -1], centre, factor[:, -1, -1])[0]
     volume = np.log(np.diagonal(factor, 0, 1, 2)[:, :-1]).sum(axis=1) + y.shape[1] * LOG_SQRT_2PI
     return np.asarray(last - np.einsum("ij,ij->i", tilt[:, :-1], y) - 0.5 * np.einsum("ij,ij->i", z, z) - volume)
+
+
+@kernel
+def _log_density_at(y: float, tilt: float, link: float, pivot: float, floor: float, last_tilt: float) -> float:
+    exponent, factor, _, _, _ = half_line(floor, last_tilt, link * y, pivot)
+    return exponent + log(factor) - y * (tilt + 0.5 * y) - 2 * LOG_SQRT_2PI
+
+
+def scalar_log_density(box: Box) -> Callable[[float], float]:
+    """`log_density` of one standardised box of two coordinates, for one number at a time."""
+    (link, pivot), (tilt, last_tilt) = box.factor[0, 1].tolist(), box.limits[0, TILT].tolist()
+    floor = box.limits.item(0, LOWER, 1)
+    return lambda y: _log_density_at(y, tilt, link, pivot, floor, last_tilt)

@@ -4,9 +4,10 @@ import numpy as np
 
 from ..runtime.jit import Array, In1, In3, Index1, Index2, Out2, Out3, kernel
 from ..runtime.threads import slices
-from .box import Box
+from .box import LOWER, TILT, UPPER, Box
 from .elementary import exp
-from .proposal import plan, propose
+from .proposal import PROPOSAL_TILT, plan
+from .steps import COSTS, HIGHS, LOWS, SLOPES, add_rows, draw_step
 
 Random = np.random.Generator | np.random.RandomState
 _UNIFORMS_A_ROUND = 2**17
@@ -23,15 +24,26 @@ def _accept(
     ``tally`` gathers, for each row, the number of proposals, the sum of their chances and the largest chance.
     """
     d, size = limits.shape[2], uniforms.shape[2]
-    chances = work[d]
+    chances, slopes, lows, highs, costs = work[d], work[SLOPES], work[LOWS], work[HIGHS], work[COSTS]
     for block in range(len(owners)):
         row, y = owners[block], uniforms[block]
-        for k in range(d):
-            for i in range(size):
-                y[k, i] = max(y[k, i], 2.0**-54)
-        propose(factors[row], limits[row], y, work, chances, work[-4:], size)
+        factor, box = factors[row], limits[row]
         for i in range(size):
-            chances[i] = exp(min(chances[i] - bounds[row], 700.0))
+            chances[i] = -bounds[row]
+        for k in range(d):
+            t, z, scale, tilt = y[k], work[k], factor[k, k], box[TILT, k]
+            lower, upper, pull = box[LOWER, k], box[UPPER, k], box[PROPOSAL_TILT, k]
+            add_rows(z, factor[k], work, k - k, k)
+            for i in range(size):
+                t[i], z[i] = max(t[i], 2.0**-54), z[i] * (1.0 / scale)  # z is the centre for now
+                slopes[i], lows[i], highs[i] = pull - z[i], lower, upper
+            draw_step(t, work, lower > -1e100, upper < 1e100)
+            for i in range(size):
+                z[i] = t[i] - z[i]
+                chances[i] += costs[i] - tilt * t[i] - 0.5 * z[i] * z[i]
+                t[i] *= scale
+        for i in range(size):
+            chances[i] = exp(min(chances[i], 700.0))
         count, total, largest = filled[row], 0.0, tally[row, 2]
         for i in range(size):
             total, largest = total + chances[i], max(largest, chances[i])
@@ -50,7 +62,7 @@ def _accept(
 def _fill(box: Box, out: Array, random: Random) -> float:
     (n, count, d), planned = out.shape, plan(box)
     size = min(128, 4 * (count // 3 + 1))
-    filled, tally, work = np.zeros(n, np.int64), np.zeros((n, 3)), np.empty((d + 5, size))
+    filled, tally, work = np.zeros(n, np.int64), np.zeros((n, 3)), np.empty((d + 7, size))
     while len(pending := np.flatnonzero(filled < count)):
         tried, chances, _ = tally[pending].T
         rate = (chances + 1) / (tried + 1)

@@ -11,7 +11,6 @@ from ..runtime.jit import Array, Ints
 from .box import Box, Rows, centre, table_size
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
-from .proposal import plan
 from .reduction import by_groups, reduce
 from .strip import strip_moments
 
@@ -29,6 +28,11 @@ class Summary(NamedTuple):
 
 def _digits(tol: float) -> float:
     return -math.log(_MARGIN * min(max(tol, 1e-15), 1e-3))
+
+
+def nests(levels: int, tol: float) -> bool:
+    """Whether the nested rule comes first. Its error is then the one that it planned for, and not a measured one."""
+    return tol <= _NESTING_PAYS.get(levels, np.inf if levels < 5 else 0.0)
 
 
 def _choose(
@@ -54,7 +58,7 @@ def _choose(
                 return *(other[0] for other in others), nested_error
         return results
 
-    if tol > _NESTING_PAYS.get(levels, np.inf if levels < 5 else 0.0) or (levels > 5 and not may_nest):
+    if not nests(levels, tol) or (levels > 5 and not may_nest):
         return tuple(map(np.array, zip(*(for_one(row, may_nest) for row in range(n)), strict=True)))
     out = *by_nesting(slice(None)), np.zeros(n) + nested_error
     if np.count_nonzero(good := np.isfinite(out[0])) < good.size:
@@ -81,7 +85,7 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
             tol,
             effort,
             lambda rows: nested_moments(box.take(rows), _digits(tol), 0)[:1],
-            lambda rows: lattice_mass(plan(box.take(rows)), tol, effort),
+            lambda rows: lattice_mass(box.take(rows), tol, effort),
         )
         values[near] += rest
     return values, errors
@@ -113,7 +117,7 @@ def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...
             mean, cov = regression.apply(mean, cov) if regression else (mean, cov)
             return mean[:, :size], cov[:, :size, :size]
 
-        moments, error = lattice_moments(plan(kept), complete, tol)
+        moments, error = lattice_moments(kept, complete, tol)
         return np.nan, *moments, error
 
     return _choose(n, len(index) - 1, tol, 1.0, by_nesting, by_lattice)
@@ -130,6 +134,11 @@ def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
         return log_mass, Summary(mean[:, :size], cov[:, :size, :size], np.full(n, ROUNDING))
     log_mass, mean, cov, error = by_groups(box, lambda rows, index: _summarise(box.take(rows), index, size, tol))
     return log_mass, Summary(mean, cov, error)
+
+
+def summarise_part(box: Box, index: Ints, size: int, tol: float) -> Summary:
+    """As `summarise`, where only the coordinates in ``index`` have limits. The factor need not be square."""
+    return Summary(*_summarise(box, index, size, tol)[1:])
 
 
 def _power_sums(x: Array, weights: Array, powers: Ints) -> Array:
@@ -163,7 +172,7 @@ def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tupl
         def by_lattice(rows: slice) -> tuple[Array, float]:
             shift, unit = own[rows][0, :, :, None]
             total = lambda y, weights: _power_sums((shift + y[:-1]) / unit, weights, kept)  # noqa: E731
-            return lattice_averages(plan(group.take(rows)), total, table_size(kept), tol)
+            return lattice_averages(group.take(rows), total, table_size(kept), tol)
 
         return _choose(len(own), len(index) - 1, tol, 1.0, by_nesting, by_lattice)
 

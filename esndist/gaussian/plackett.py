@@ -21,7 +21,7 @@ import math
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..runtime.jit import Array, In3, Index2, Ints, Out2, Out3, helper, kernel
+from ..runtime.jit import Array, In3, Index2, Ints, Out2, Out3, aligned, helper, kernel
 from .elementary import exp, select
 from .jacobi import diagonalise
 from .lanes import LANES, lane, load, store
@@ -33,7 +33,7 @@ MEAN, MASS, ERROR = range(-3, 0)
 _FINE, _COARSE = 8, 15  # the lane of each rule's last node, which is the end of the panel
 _NEGLIGIBLE, _LEAST_MASS = 13.0, 1e-20  # beyond this many standard deviations lies no share of such a mass
 _NUDGE = 32 * EPS
-_MARGIN = 0.25  # the share of the tolerance that the coarse rule aims at
+_MARGIN = 0.45  # the share of the tolerance that the coarse rule aims at
 _LONGEST = 4e8  # nanoseconds for one box
 _GRADING, _ROOT_HALF = 3.0, math.sqrt(0.5)
 
@@ -129,17 +129,19 @@ def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bo
             step, both = table[_STRIDE, one], table[_SIDES, one] > 1
             h, start = 0.5 * load(work, row + 2 * i + 1) / load(work, row + 2 * i), start * work[_MARGINS, one]
             store(work, _SQUARE + i, h)
+            below = integrals + face + step
             for side in range(1 + both):
                 gap = load(work, _LIMITS + 2 * one + side) - load(work, means + 2 * i)
-                below = integrals + face + (side + 1) * step
-                total = total - (load(work, means + 2 * i + 1) + gap * h) * load(work, below)
-                for k in range(i):
-                    other = table[_FREE + level, k]
-                    pair = load(work, below + table[_STRIDE, other])
-                    if table[_SIDES, other] > 1:
-                        pair = pair + load(work, below + 2 * table[_STRIDE, other])
-                    rate = load(work, row + 2 * k + 1) - load(work, row + 2 * k) * (h + load(work, _SQUARE + k))
-                    total = total + rate * pair
+                total = total - (load(work, means + 2 * i + 1) + gap * h) * load(work, below + side * step)
+            for k in range(i):
+                other = table[_FREE + level, k]
+                corner, across = below + table[_STRIDE, other], table[_STRIDE, other]
+                pairs = load(work, corner) + load(work, corner + step) if both else load(work, corner)
+                if table[_SIDES, other] > 1:
+                    pairs = pairs + load(work, corner + across)
+                    pairs = pairs + load(work, corner + across + step) if both else pairs
+                rate = load(work, row + 2 * k + 1) - load(work, row + 2 * k) * (h + load(work, _SQUARE + k))
+                total = total + rate * pairs
         density, ends, slot = load(work, at + block - 1), integrals + faces + (face >> 3), 2 * (face & 7)
         store(work, _SCRATCH, total / (density + 1e-300))  # P', or 0 where D underflows
         fine = load(_RULES, _IS_FINE) * (start if first else work[ends, slot])
@@ -221,14 +223,16 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
             if sides:
                 turn = select(box[d, i] + box[d + 1, i] > 0.0, _ROOT_HALF, -_ROOT_HALF)  # subtracts the small tails
                 work[_MARGINS, b] = 0.5 * abs(math.erfc(turn * box[d, i]) - math.erfc(turn * box[d + 1, i]))
-                table[_ORIGINAL, b], table[_SIDES, b], table[_STRIDE, b], table[_FREE, b] = i, sides, faces, b
+                table[_ORIGINAL, b], table[_SIDES, b], table[_FREE, b] = i, sides, b
                 for k in range(b + 1):
                     work[k + _SQUARE, b] = work[b + _SQUARE, k] = box[i, table[_ORIGINAL, k]]
-                b, faces = b + 1, faces * (1 + sides)
+                b += 1
+        for i in range(b - 1, -1, -1):  # so that the walk meets the faces in the order of their rows
+            table[_STRIDE, i], faces = faces, faces * (1 + table[_SIDES, i])
         diagonalise(work[_SQUARE:], b, b)
-        least, most = 0.99, 1.01
+        least, most, start = 0.99, 1.01, 1.0
         for i in range(b):
-            value = work[_SQUARE + i, i]
+            value, start = work[_SQUARE + i, i], start * work[_MARGINS, i]
             least, most = select(value < least, value, least), select(value > most, value, most)
         # R(t) is singular at -1 / (most - 1) and at 1 / (1 - least). In u, the log of its condition number, both are
         # infinitely far. The integrands die away as u grows, so the panels are equal in log(1 + u / _GRADING).
@@ -236,8 +240,9 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
         # The other rules, against which the budget is set, slow down with the condition number.
         left = budget * select(most < 400 * least, most / least, 400.0) / 10
         left = select(left < _LONGEST, left, _LONGEST) / (faces * (100.0 + 3.0 * b * b))  # in panels
-        wanted, before = select((least > 1e-14) & (faces <= MOST_FACES), 1.0 + 0.6 * length * aim**-0.06, np.inf), 0.6
-        out[ERROR, 0] = np.inf
+        possible = (least > 1e-14) & (faces <= MOST_FACES) & (start > _LEAST_MASS)
+        wanted, before = select(possible, 1.0 + 0.6 * length * aim**-0.06, np.inf), np.inf
+        out[ERROR, 0], integrals = np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
         while wanted <= left:
             panels = np.int64(wanted)
             for panel in range(panels):
@@ -250,10 +255,14 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
                 _advance(box, work, table, b, faces, panel == 0)
             error, rounding = _theorem_3(box, work, table, b, out)
             out[ERROR, 0] = error + rounding
-            if (error <= aim) | (rounding > aim) | (not error < 0.5 * before):
+            # A mass far below the one that the path starts from needs more panels before any digit is right.
+            rough = not error + rounding < 0.1
+            gap = abs(work[integrals, _FINE] - work[integrals, _COARSE])
+            if gap < 1e-14 * start if rough else (error <= aim) | (rounding > aim) | (error > 0.5 * before):
                 break
-            before, left, wanted = select(panels > 3, error, 0.6), left - panels, 1.1 * (error / aim) ** 0.1
-            wanted = 1.0 + panels * select(wanted < 2.5, wanted, 2.5)
+            before, left = select(rough | (panels < 4), np.inf, error), left - panels
+            wanted = 1.1 * (error / aim) ** 0.1
+            wanted = 1.0 + panels * select(rough | (wanted > 2.5), 2.5, wanted) + 0.0 * gap  # NaN ends it
         errors += out[ERROR, 0]
     return errors
 
@@ -269,6 +278,7 @@ def follow_paths(boxes: Array, size: int, faces: int, tol: float) -> tuple[Array
     """
     n, _, d = boxes.shape
     b, faces, outs = min(d, MOST_BOUNDED), min(faces, MOST_FACES), np.empty((n, size + 3, size))
-    work = np.empty((_LEVELS + (b + 1) * (2 * b * (b + 1) + 1) + faces + faces // 8 + 1, LANES))
+    rows = _LEVELS + (b + 1) * (2 * b * (b + 1) + 1) + faces + faces // 8 + 1
+    work = aligned(rows, LANES) if n * faces > 100 else np.empty((rows, LANES))
     budget = 3e3 * tol**-0.85  # nanoseconds that a lattice would take
     return outs, _follow_rows(boxes, _MARGIN * tol, budget, outs, work, np.empty((_FREE + b + 1, b + 1), np.int64))

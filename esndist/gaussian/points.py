@@ -1,14 +1,14 @@
 """Rank-1 lattices, their fixed shifts, and how a rule grows until it meets a tolerance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array
-from ..runtime.threads import Result, abandoned, for_each, slices
+from ..runtime.jit import Array, Ints
+from ..runtime.threads import abandoned, for_each, slices
 
 MOST_DIMENSIONS = 512
 # Primes about 1.4 apart, each one more than a product of small primes so that its FFT is fast.
@@ -18,7 +18,9 @@ _SIZES = (
 )
 _FEWEST_SHIFTS, _MOST_SHIFTS = 16, 64
 _SAFETY = 3.0  # standard errors; Student's t on 15 degrees of freedom exceeds it less than once in 100
-_MOST_WORK = 1e10  # nanoseconds of one core for the largest rule, roughly
+_MOST_WORK = 7e9  # nanoseconds of one core for the largest rule, roughly
+_LEAST_WORK, _ALONE = 4e5, 3e6  # less is not worth judging, and not worth sharing among threads
+_RACE = 5.0  # times the tolerance
 # The legacy generator's stream never changes.
 _OFFSETS = np.random.RandomState(0).random_sample((_MOST_SHIFTS, MOST_DIMENSIONS))
 
@@ -53,6 +55,16 @@ def generator(size: int, d: int) -> Array:
     return x[chosen]
 
 
+@lru_cache(maxsize=64)
+def _turns(d: int) -> Ints:
+    """For each shift, the component of the lattice that each coordinate takes.
+
+    In many dimensions every lattice is poor in a few directions. Shuffling keeps them from falling on the same result
+    each time. In few, the first components are the best, and the first coordinates need them.
+    """
+    return np.argsort(_OFFSETS[::-1, -d:], axis=1) if d > 12 else np.tile(np.arange(d), (_MOST_SHIFTS, 1))
+
+
 def spread(estimates: Array) -> Array:
     """A bound on the error of the first estimate, from the scatter of those of each shift, which follow it."""
     shifts = len(estimates) - 1
@@ -60,43 +72,77 @@ def spread(estimates: Array) -> Array:
     return np.asarray(_SAFETY * np.sqrt(scatter / shifts))
 
 
-def refine(
-    d: int,
-    shape: tuple[int, ...],
-    add: Callable[[Run, Array], None],
-    judge: Callable[[Array], tuple[Result, float]],
-    tol: float,
-    effort: float,
-    slowness: float = 4.0,
-) -> tuple[Result, float]:
-    """Grow a rule until ``judge`` finds its error below ``tol``, or a share ``effort`` of the work is spent.
+class Rule(NamedTuple):
+    """One way to estimate something from points.
 
-    ``add`` adds the sums over a run of points to an array of this shape. ``judge`` is given their averages:
-    pooled, then for each shift. A near miss gets more shifts, and a wide one a larger lattice.
+    ``add`` adds the sums over a run of points to an array of this ``shape``. ``judge`` is given their averages,
+    pooled and then for each shift, and the number of points. It returns the result and its error. No number of
+    points removes ``floor``.
     """
-    cost = slowness * (12 * d + 0.05 * d * d)  # nanoseconds a point; the slowness is one in single precision
-    sizes = [size for size in _SIZES if size > 4 * d]  # each shift estimates a whole covariance
-    sizes = [size for size in sizes if size * _FEWEST_SHIFTS * cost <= _MOST_WORK * effort] or sizes[:1]
-    size, shifts, done = sizes[0], _FEWEST_SHIFTS, np.empty((0, *shape))
-    while True:
-        steps, sums = generator(size, d), np.concatenate([done, np.zeros((shifts - len(done), *shape))])
 
-        def run(shift: int, size: int = size, steps: Array = steps, sums: Array = sums) -> None:
-            for piece in slices(size, int(3e7 / cost)):
+    shape: tuple[int, ...]
+    add: Callable[[Run, Array], None]
+    judge: Callable[[Array, int], tuple[Any, float]]
+    cost: float  # nanoseconds a point
+    floor: float = 0.0
+
+
+class _Attempt(NamedTuple):
+    rule: Rule
+    size: int
+    sums: Array  # of each shift
+    result: Any
+    error: float  # less the floor
+
+
+def _attempt(rule: Rule, d: int, size: int, shifts: int = _FEWEST_SHIFTS, done: Array | None = None) -> _Attempt:
+    steps, sums = generator(size, d)[_turns(d)], np.zeros((1 + shifts, *rule.shape))
+    first = 0 if done is None else len(done)
+    pieces = slices(size, int(3e7 / rule.cost))
+    if done is not None:
+        sums[1 : 1 + first] = done
+
+    def run(some: slice) -> None:
+        for shift in range(first + some.start, first + some.stop):
+            for piece in pieces:
                 if not abandoned():
-                    add(Run(steps, _OFFSETS[shift], piece.start, piece.stop), sums[shift])
+                    rule.add(Run(steps[shift], _OFFSETS[shift], piece.start, piece.stop), sums[1 + shift])
 
-        for_each(run, range(len(done), shifts))
-        result, error = judge(np.concatenate([sums.mean(axis=0, keepdims=True), sums]) / size)
-        if error <= tol or abandoned() or (not error < np.inf and size > 5000):
-            return result, error
-        miss = min(error / tol, 1e6) if error < np.inf else 8.0
-        wanted = 2 * math.ceil(0.53 * shifts * miss**2)
-        if wanted <= _MOST_SHIFTS and wanted * size * cost <= 2 * _MOST_WORK * effort:
-            shifts, done = wanted, sums
-        elif size < sizes[-1]:
-            goal = size * min((miss * math.sqrt(shifts / _FEWEST_SHIFTS)) ** 1.05, 128.0)
-            size = next((s for s in sizes if s > max(goal, size)), sizes[-1])
-            shifts, done = _FEWEST_SHIFTS, sums[:0]
+    each_shift = size * rule.cost
+    for_each(run, slices(shifts - first, int(3e5 / each_shift) if (shifts - first) * each_shift > _ALONE else shifts))
+    sums[0] = sums[1:].sum(axis=0) / shifts
+    result, error = rule.judge(sums / size, size * shifts)
+    return _Attempt(rule, size, sums[1:], result, error if error >= 0 else np.inf)
+
+
+def refine(d: int, rules: Iterator[Rule], tol: float, effort: float) -> tuple[Any, float]:
+    """Grow a rule until its error is below ``tol``, or a share ``effort`` of the work is spent.
+
+    If the first rule has far to go, the others are tried too, and the one that promises the least work is grown.
+    A near miss gets more shifts, and a wide one a larger lattice.
+    """
+    sizes = [size for size in _SIZES if size > 4 * d]  # each shift estimates a whole covariance
+
+    def miss(attempt: _Attempt) -> float:
+        return attempt.error / (tol - attempt.rule.floor)
+
+    rule = next(rules)
+    last = _attempt(rule, d, sizes[0] if _FEWEST_SHIFTS * sizes[0] * rule.cost > _LEAST_WORK else sizes[1])
+    if miss(last) > _RACE:
+        tried = [last]
+        while miss(tried[-1]) > 1 and (other := next(rules, None)):
+            tried.append(_attempt(other, d, last.size))
+        last = min(tried, key=lambda attempt: attempt.rule.cost * miss(attempt) ** 1.5)
+    rule, work = last.rule, _MOST_WORK * effort / last.rule.cost  # in points
+    sizes = [size for size in sizes if size * _FEWEST_SHIFTS <= work] or sizes[:1]
+    while miss(last) > 1 and not abandoned() and (last.error < np.inf or last.size < 5000):
+        shifts, over = len(last.sums), min(miss(last), 1e6) if last.error < np.inf else 8.0
+        wanted = 2 * math.ceil(shifts * (0.55 * over**2 + 0.1))
+        if wanted <= _MOST_SHIFTS and wanted * last.size <= 2 * work:
+            last = _attempt(rule, d, last.size, wanted, last.sums)
+        elif last.size < sizes[-1]:
+            goal = last.size * min((over * math.sqrt(shifts / _FEWEST_SHIFTS)) ** (1.05 if d < 8 else 1.3), 128.0)
+            last = _attempt(rule, d, next((s for s in sizes if s > max(goal, last.size)), sizes[-1]))
         else:
-            return result, error
+            break
+    return last.result, last.error + rule.floor

@@ -1,4 +1,4 @@
-"""A tilted proposal for a centred box, shared by the lattice rule and the sampler.
+"""A tilted proposal for a centred box, whose weights have a known bound.
 
 The coordinates are drawn one after another from truncated normals (Genz 1992), the most confined first. Each
 is tilted so that the largest weight is as small as it can be (Botev 2017). In units of its own innovation,
@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, inlined, kernel
+from ..runtime.jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
 from ..runtime.threads import for_each, slices
 from .box import LOWER, TILT, UPPER, Box, copy_factor, move
-from .elementary import by_precision, like, log, select
-from .special import LOG_SQRT_2PI, excess_moments, interval_moments, upper_quantile, upper_tail
+from .elementary import select
+from .special import LOG_SQRT_2PI, interval_moments
 
 PROPOSAL_TILT = 2  # takes the place of the widths in a plan's limits
-_THIN = 1e-5  # below this width, a difference of normal probabilities has lost too many digits
 
 
 class Plan(NamedTuple):
@@ -31,7 +30,7 @@ class Plan(NamedTuple):
 
 
 @helper
-def _moments(slope: float, lower: float, upper: float) -> tuple[float, float, float]:
+def scalar_moments(slope: float, lower: float, upper: float) -> tuple[float, float, float]:
     """`interval_moments`, compiled once for all the scalar code."""
     return interval_moments(slope, lower, upper)
 
@@ -54,7 +53,7 @@ def _reorder(factor: Array, box: Array, order: Ints, centres: Array, sharp: floa
                 square += factor[j, i] ** 2 if i >= k else 0.0
             scale = np.sqrt(square)
             slope = box[TILT, v] * scale - centres[v] / scale
-            t, variance, _ = _moments(slope, box[LOWER, v] / scale, box[UPPER, v] / scale)
+            t, variance, _ = scalar_moments(slope, box[LOWER, v] / scale, box[UPPER, v] / scale)
             rank = select(square < sharp * sharp * whole, 3.0 - square / whole, variance)
             if rank < least:
                 best, least, chosen = j, rank, t - centres[v] / scale
@@ -73,7 +72,7 @@ def _objective(factor: Array, box: Array, t: Array, slopes: Array, z: Array, var
             return -np.inf
         end, height = select(t[k] - lower < upper - t[k], lower, upper), 0.0
         for _ in range(100):  # Newton's method on 1 / (distance to the nearer limit), which is nearly linear
-            mean, variances[k], height = _moments(slopes[k], lower, upper)
+            mean, variances[k], height = scalar_moments(slopes[k], lower, upper)
             miss = mean - t[k]
             if miss * miss < 1e-18 * variances[k] + 1e-30 * t[k] * t[k]:
                 break
@@ -106,7 +105,7 @@ def _plan_rows(
             for j in range(k):
                 centre += factor[k, j] * z[j] / factor[k, k]
             slopes[k] = box[TILT, k] - centre
-            t[k] = _moments(slopes[k], box[LOWER, k], box[UPPER, k])[0]
+            t[k] = scalar_moments(slopes[k], box[LOWER, k], box[UPPER, k])[0]
             z[k] = t[k] - centre
             for i in range(k + 1):  # row k of the map from t to z, in the upper triangle of `hessian`
                 total = 1.0 * (i == k)
@@ -170,93 +169,3 @@ def plan(box: Box, sharp: float = 0.0) -> Plan:
 
     for_each(run, slices(n, 20_000 // d**3))
     return result
-
-
-@inlined
-def _awkward(slope: float, lower: float, upper: float) -> bool:
-    far = by_precision(slope, 25.0, 8.0)  # further out, the probabilities come near underflow
-    return (slope + lower > far) | (slope + upper < -far) | (upper - lower < _THIN)
-
-
-@helper
-def _awkward_draw(slope: float, lower: float, upper: float, uniform: float) -> tuple[float, float]:
-    """The quantile of a far or thin interval, measured from its nearer end, and minus its log density."""
-    width, flipped = upper - lower, slope + 0.5 * (lower + upper) < 0.0
-    start, sign = select(flipped, upper, lower), select(flipped, -1.0, 1.0)
-    near, below = sign * (slope + start), select(flipped, 1.0 - uniform, uniform)
-    if width < _THIN:  # an exponential law, to within width^2 / 8
-        rate = max(near + 0.5 * width, 1e-9)
-        mass = -np.expm1(-rate * width)
-        t = -np.log1p(-below * mass) / rate
-        return start + sign * t, rate * t + np.log(mass / rate)
-    mills = excess_moments(near)[0]
-    beyond = np.exp(-width * (near + 0.5 * width)) * excess_moments(near + width)[0] / mills
-    target = -np.log(beyond + (1.0 - below) * (1.0 - beyond))
-    t = 2.0 * target / (1.0 / mills + np.sqrt(1.0 / (mills * mills) + 2.0 * target))
-    for _ in range(3):  # Newton's method on the log of the survival function
-        ratio = excess_moments(near + t)[0]
-        t -= (t * (near + 0.5 * t) - np.log(ratio / mills) - target) * ratio
-    return start + sign * t, t * (near + 0.5 * t) + np.log(mills * (1.0 - beyond))
-
-
-@helper
-def add_rows(total: Array, coefficients: Array, rows: Array, start: int, stop: int, count: int) -> None:
-    """Set ``total`` to ``coefficients[start:stop] @ rows[start:stop]``, over the first ``count`` columns."""
-    for i in range(count):
-        total[i] = 0.0
-    for j in range(start, stop - 3, 4):
-        c0, c1, c2, c3 = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
-        r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
-        for i in range(count):
-            total[i] += (c0 * r0[i] + c1 * r1[i]) + (c2 * r2[i] + c3 * r3[i])
-    for j in range(stop - (stop - start) % 4, stop):
-        c0, r0 = coefficients[j], rows[j]
-        for i in range(count):
-            total[i] += c0 * r0[i]
-
-
-@helper
-def propose(factor: Array, box: Array, y: Array, z: Array, log_weights: Array, work: Array, count: int) -> None:
-    """Turn the uniforms in the columns of ``y`` into points, with their innovations and log weights.
-
-    Each step is a few short loops rather than one long one, so that all of them vectorise.
-    """
-    centres, below, above, cost = work[0], work[1], work[2], work[3]
-    zero, half, one = like(box[0, 0], 0.0), like(box[0, 0], 0.5), like(box[0, 0], 1.0)
-    for i in range(count):
-        log_weights[i] = zero
-    for k in range(len(factor)):
-        scale, lower, upper, tilt = factor[k, k], box[LOWER, k], box[UPPER, k], box[PROPOSAL_TILT, k]
-        point, innovation, awkward = y[k], z[k], False
-        add_rows(centres, factor[k], z, k - k, k, count)
-        for i in range(count):
-            centres[i] *= one / scale
-            below[i], above[i] = zero, zero
-            awkward |= _awkward(tilt - centres[i], lower, upper)
-        for side in range(2):
-            limit, tail = box[side, k], work[1 + side]
-            if abs(limit) < 1e100:
-                for i in range(count):
-                    tail[i] = upper_tail(abs(tilt - centres[i] + limit))
-        for i in range(count):
-            slope, under, over = tilt - centres[i], below[i], above[i]
-            left, right = slope + lower > zero, slope + upper < zero
-            mass = select(left, under - over, select(right, over - under, one - under - over))
-            under = select(left, one - under, under) + point[i] * mass
-            over = select(right, one - over, over) + (one - point[i]) * mass
-            below[i], above[i] = select(under < over, -one, one), select(under < over, under, over)
-            cost[i] = log(mass)
-        for i in range(count):
-            s = below[i] * upper_quantile(above[i])
-            cost[i], below[i] = cost[i] + half * s * s, s - (tilt - centres[i])
-        for i in range(count if awkward else 0):
-            if _awkward(tilt - centres[i], lower, upper):
-                slope = np.float64(tilt) - centres[i]
-                below[i], height = _awkward_draw(slope, np.float64(lower), np.float64(upper), np.float64(point[i]))
-                cost[i] = height - LOG_SQRT_2PI
-        tilt = box[TILT, k]
-        for i in range(count):
-            t = below[i]
-            step = t - centres[i]
-            log_weights[i] += cost[i] - tilt * t - half * step * step
-            point[i], innovation[i] = scale * t, step

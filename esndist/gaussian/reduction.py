@@ -36,13 +36,13 @@ def by_groups(
 
 
 class Regression(NamedTuple):
-    """Coordinates as ``slope @ (something) + noise``, with the noise independent of it."""
+    """Coordinates as ``slope @ (something) + noise @ e``, with e standard normal and independent of it."""
 
     slope: Array
-    noise_cov: Array
+    noise: Array
 
     def apply(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        full = self.slope @ cov @ self.slope.swapaxes(1, 2) + self.noise_cov
+        full = self.slope @ cov @ self.slope.swapaxes(1, 2) + self.noise @ self.noise.swapaxes(1, 2)
         return (self.slope @ mean[:, :, None])[:, :, 0], np.tril(full) + np.tril(full, -1).swapaxes(1, 2)
 
 
@@ -63,4 +63,4 @@ def reduce(box: Box, index: Ints, innovations: bool) -> tuple[Box, Regression]:
         slope = np.linalg.solve(factor.swapaxes(1, 2), slope.swapaxes(1, 2)).swapaxes(1, 2)
     slope[:, index], noise[:, index] = np.eye(len(index), slope.shape[2]), 0.0
     kept = Box(factor, box.limits[:, :, index])
-    return kept, Regression(slope, noise @ noise.swapaxes(1, 2))
+    return kept, Regression(slope, noise)
