@@ -10,8 +10,9 @@ from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
 from ..runtime.jit import Array, Ints
 from . import inputs
-from .base import computes
+from .constrained import ConstrainedESN
 from .fesn import FESN
+from .frozen import computes
 from .tesn import TESN
 from .univariate import WithUnivariate
 
@@ -139,6 +140,38 @@ class ESN(WithUnivariate):
         truncated = TESN(self.mu, self.Sigma, self.lam, self.tau, a, b)
         truncated.__dict__["_labels"] = labelling.coordinates
         return truncated
+
+    def constrain(
+        self, A: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, tol: float | None = None
+    ) -> ConstrainedESN:
+        """This distribution given ``lower <= A @ X <= upper``.
+
+        Parameters
+        ----------
+        A : array_like, shape ``(m, p)``
+            Any number of rows, up to 500, of any rank. A vector is one constraint, whose limits have no last axis.
+        lower, upper : array_like, shape ``batch + (m,)``
+            They may be infinite. A region with no volume is an error.
+        tol : float, optional
+            As for `TESN`. The default is that of ``max(m, p)`` dimensions, and at least 1e-6 where ``m > p``.
+
+        Returns
+        -------
+        A frozen distribution with the `mean`, `cov`, `var`, `std`, `mass`, `log_mass`, `pdf`, `logpdf`, `rvs` and
+        `error_estimate` of a `TESN`.
+
+        Examples
+        --------
+        >>> from esndist import ESN
+        >>> triangle = ESN([0, 0], np.eye(2)).constrain([[1, 0], [0, 1], [1, 1]], [0, 0, -np.inf], [np.inf, np.inf, 1])
+        >>> print(triangle.mass().round(6), triangle.mean().round(6))
+        0.06773 [0.32224 0.32224]
+        """
+        labelling = inputs.Labelling(self._labels)
+        labelling.add("A", A, None, "coordinates")
+        constrained = ConstrainedESN(self.mu, self.Sigma, self.lam, self.tau, A, lower, upper, tol)
+        constrained.__dict__["_labels"] = labelling.coordinates
+        return constrained
 
     def fold(self) -> FESN:
         """The distribution of ``abs(X)``.

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import CensoredData
 
+from ..engines.choice import Engine
 from ..engines.selection import univariate_moments
 from ..gaussian.special import EPS
 from ..optimize.transforms import stretch, unstretch, unwithin, within
-from ..runtime.jit import Array
+from ..runtime.jit import Array, Ints
 from .inputs import as_floats
 from .shape import TT_LIMIT, Shape
 
@@ -43,9 +44,19 @@ class Cells(NamedTuple):
 def _intervals(data: Any) -> tuple[Array, Array]:
     if not isinstance(data, CensoredData):
         return (as_floats("data", data).ravel(),) * 2
-    exact, left, right, (low, high) = data._uncensored, data._left, data._right, data._interval.T
+    try:  # scipy gives no public access to these
+        exact, left, right, (low, high) = data._uncensored, data._left, data._right, data._interval.T
+    except AttributeError:
+        raise TypeError("data: this SciPy's CensoredData cannot be read; use CensoredESN.from_intervals") from None
     lower = np.concatenate([exact, np.full(len(left), -np.inf), right, low])
     return lower, np.concatenate([exact, left, np.full(len(right), np.inf), high])
+
+
+def _require_within(lower: Array, upper: Array, a: float, b: float) -> None:
+    """An exact value may lie on a known limit. A censored one needs some room inside."""
+    for name, limit, outside in ("lower", a, (upper <= a) & (lower < a)), ("upper", b, (lower >= b) & (upper > b)):
+        if outside.any():
+            raise ValueError(f"{name} = {limit:g} leaves {outside.sum()} of the {len(lower)} values in data outside")
 
 
 def _stretched(u: Array, limit: float) -> Array:
@@ -53,16 +64,23 @@ def _stretched(u: Array, limit: float) -> Array:
 
 
 class SampleCoordinates:
-    """A sample, standardised, and the free parameters of a generator for it."""
+    """A sample, standardised, and the free parameters of a generator for it.
 
-    def __init__(self, generator: Any, data: Any, fixed: dict[str, Any]) -> None:
-        self.generator, self.names = generator, (*generator._NAMES, "loc", "scale")
+    ``known`` holds limits "a" and "b" in the data's own units. ``by_moments``, the support need hold only the mean.
+    """
+
+    def __init__(
+        self, generator: Any, data: Any, fixed: dict[str, Any], known: dict[str, float], by_moments: bool = False
+    ) -> None:
+        self.generator, self.names, self.data, self.known = generator, (*generator._NAMES, "loc", "scale"), data, known
         lower, upper = _intervals(data)
         if not len(lower):
             raise ValueError("data must not be empty")
         values = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, lower / 2 + upper / 2))
         mean, width, self.given = values.mean(), np.ptp(values), self._checked(fixed)
-        self.centre, self.unit = mean, width * ((values - mean) / width).std() if width else 1.0
+        _require_within(lower, upper, known.get("a", -np.inf), known.get("b", np.inf))
+        self.middle, self.spread = mean, width * ((values - mean) / width).std() if width else 1.0
+        self.centre, self.unit, self.n_exact = self.middle, self.spread, np.count_nonzero(lower == upper)
         if "loc" in fixed and "scale" in fixed:  # round as scipy does, for a value may lie on a fixed limit
             self.centre, self.unit = self.given["loc"], self.given["scale"]
         self.mean, self.is_constant = (mean - self.centre) / self.unit, not width
@@ -74,11 +92,18 @@ class SampleCoordinates:
             self.fixed["scale"] /= self.unit
         # The support must reach these two, with room for the rounding of (x - loc) / scale.
         self.margin = (1e-11 * (width or self.unit) + 8 * EPS * abs(mean)) / self.unit
-        self.least, self.most = self.cells.upper.min(), self.cells.lower.max()
+        self.least, self.most = (self.mean,) * 2 if by_moments else (self.cells.upper.min(), self.cells.lower.max())
         self.n, lam = len(lower), self.given.get("lam")
         self.shape = Shape(None if lam is None else np.array([lam]), self.given.get("tau"))
-        at_data = ("a", "b") if (lower == upper).all() else ()  # tighter limits only raise the density
-        self.free = [name for name in self.names if name not in (*fixed, *at_data)]
+        at_data = ("a", "b") if self.n_exact == self.n and not by_moments else ()  # tighter limits raise the density
+        self.free = [name for name in self.names if name not in (*fixed, *known, *at_data)]
+
+    def with_fixed(self, **more: float) -> "SampleCoordinates":
+        return SampleCoordinates(self.generator, self.data, self.given | more, self.known)
+
+    def require_spread(self) -> None:
+        if self.is_constant and "scale" in self.free and "loc" in self.free:
+            raise ValueError("data has only one distinct value, which determines no scale; fix it with fscale")
 
     def _checked(self, fixed: dict[str, Any]) -> dict[str, float]:
         given = {}
@@ -92,7 +117,7 @@ class SampleCoordinates:
             raise ValueError(f"the fixed values {given} are outside the range of {self.generator.name}'s parameters")
         return given
 
-    def _scale_range(self) -> tuple[float, float]:
+    def scale_range(self) -> tuple[float, float]:
         """The scales at which the limits that are fixed, in standard units, can hold the data."""
         a, b = self.fixed.get("a", -np.inf), self.fixed.get("b", np.inf)
         least, most = self.least - 2 * self.margin, self.most + 2 * self.margin
@@ -126,26 +151,34 @@ class SampleCoordinates:
             p["tau"] = np.hypot(1.0, p["lam"]) * _stretched(u["tau"], TT_LIMIT)
         mean, sd = univariate_moments(p["lam"], p["tau"])
         if "scale" in u:
-            low, high = np.log(self._scale_range())
+            low, high = np.log(self.scale_range())
             p["scale"] = np.exp(within(u["scale"], low, high, u["scale"] - np.log(sd)))
         if "loc" in u:
             p["loc"] = within(u["loc"], *self._loc_range(p), np.sinh(u["loc"]) - mean * p["scale"])
         if "c" in u:
             p["c"] = (self.mean + u["c"] - p["loc"]) / p["scale"] - mean
         room = self.margin + 8 * EPS * np.abs(p["loc"])
+        p |= {name: ((limit - self.centre) / self.unit - p["loc"]) / p["scale"] for name, limit in self.known.items()}
         p.setdefault("a", (self.least - room - u.get("a", 0.0) ** 2 - p["loc"]) / p["scale"])
         p.setdefault("b", (self.most + room + u.get("b", 0.0) ** 2 - p["loc"]) / p["scale"])
         return p
 
+    def valid(self, p: dict[str, Array]) -> Ints:
+        """The rows of `parameters` that describe a law within reach."""
+        near = (np.abs(p["loc"]) < 1e100 * p["scale"]) & (p.get("a", 0.0) < 1e100) & (p.get("b", 0.0) > -1e100)
+        return np.flatnonzero(self.generator._argcheck(*(p[name] for name in self.generator._NAMES)) & near)
+
+    def engine(self, p: dict[str, Array], rows: Ints) -> Engine:
+        return self.generator._engine(*(p[name][rows] for name in self.generator._NAMES))
+
+    def standardised(self, public: dict[str, float]) -> dict[str, Any]:
+        return public | {"loc": (public["loc"] - self.centre) / self.unit, "scale": public["scale"] / self.unit}
+
     def theta_of(self, public: dict[str, float]) -> Array:
         """The inverse of `public`, with the support moved onto the data if it misses them."""
-        p: dict[str, Any] = public | {
-            "loc": (public["loc"] - self.centre) / self.unit,
-            "scale": public["scale"] / self.unit,
-        }
-        p |= self.fixed
+        p: dict[str, Any] = self.standardised(public) | self.fixed
         mean, sd = (moment.item() for moment in univariate_moments(np.array([p["lam"]]), np.array([p["tau"]])))
-        (low, high), held = np.log(self._scale_range()), self.fixed | {"scale": p["scale"]}
+        (low, high), held = np.log(self.scale_range()), self.fixed | {"scale": p["scale"]}
         u = {
             "lam": unstretch(p["lam"], self.shape.lam_limit),
             "tau": unstretch(p["tau"] / math.hypot(1, p["lam"]), TT_LIMIT),
@@ -159,7 +192,8 @@ class SampleCoordinates:
 
     def public(self, coordinates: Array) -> dict[str, float]:
         p = {name: value.item() for name, value in self.parameters(coordinates[None]).items()}
-        p |= {"loc": self.centre + self.unit * p["loc"], "scale": self.unit * p["scale"]}
+        p |= {"loc": self.centre + self.unit * p["loc"], "scale": self.unit * p["scale"]} | self.given
+        p |= {name: (limit - p["loc"]) / p["scale"] for name, limit in self.known.items()}  # as scipy rounds the data
         if "c" in self.free and p["c"] < 0 and ("lam" in self.free or p["lam"] == 0):
             p |= {"c": -p["c"], "lam": -p["lam"]}  # the same law, with the sign that foldnorm has
         return {name: p[name] for name in self.names}

@@ -5,7 +5,7 @@ starts race, and the highest look at the boundary, as in the regression.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -13,20 +13,23 @@ from typing import Any
 
 import numpy as np
 
+from ..engines.selection import univariate_moments
 from ..optimize.ascent import quasi_newton
 from ..optimize.boundary import Edge, look_outward
 from ..optimize.path import Path
 from ..optimize.race import CLOSE, Stop, race
 from ..runtime.jit import Array
 from ..runtime.threads import slices
-from .base import quietly
 from .fit_coordinates import Cells, SampleCoordinates
+from .frozen import quietly
 from .shape import RAN_OFF, TT_LIMIT, diverging_lam, unidentified_tau
 
 _NUMBERS_A_PIECE = 2**15
 _STEP = 1e-5  # of the differences
 _ROUGH, _FINE, _ENOUGH = 1e-2, 1e-5, 3e-2  # standard errors: to rank the starts; to end; and to end without a warning
 _ROUGH_STEPS, _STEPS, _FINALISTS = 60, 1000, 3
+_WIDE, _FLAT = 5.0, 1e-3  # a law's spread over the data's, from which a wider is tried; and the loss that is none
+_DEEP = 10.0  # of -tt; from here the law is within a hundredth of its limit
 _PLATEAU = 1e-6  # a boundary that is no further below a maximum is the same height
 _GRID: dict[str, Any] = {
     "lam": np.arcsinh([1.5, 5.0, 20.0, -1.5, -5.0, -20.0]),
@@ -37,6 +40,10 @@ _GRID: dict[str, Any] = {
     "a": [0.3],
     "b": [0.3],
 }
+_BEHIND_A_LIMIT = {
+    "scale": [0.05, 0.5, 1.2, 2.0],
+    "loc": [0.1, -1.0, 1.0, -2.0, 2.0],
+}  # the peak may be far off the data
 
 
 @dataclass
@@ -56,20 +63,12 @@ class _Likelihood:
 
     def by_cell(self, coordinates: Array) -> Array:
         """The log-likelihood of each cell at each row of coordinates, in a few calls of the engine."""
-        generator, cells, p = self.sample.generator, self.cells, self.sample.parameters(coordinates)
-        shapes, exact = [p[name] for name in generator._NAMES], cells.lower == cells.upper
-        near = (np.abs(p["loc"]) < 1e100 * p["scale"]) & (p["a"] < 1e100) & (p["b"] > -1e100)
-        valid, out = (
-            np.flatnonzero(generator._argcheck(*shapes) & near),
-            np.full((len(coordinates), len(exact)), -np.inf),
-        )
+        cells, p = self.cells, self.sample.parameters(coordinates)
+        exact, valid = cells.lower == cells.upper, self.sample.valid(p)
+        out = np.full((len(coordinates), len(exact)), -np.inf)
         for piece in slices(len(valid), _NUMBERS_A_PIECE // len(exact)):
             laws = valid[piece]
-            engine, loc, scale = (
-                generator._engine(*(value[laws] for value in shapes)),
-                p["loc"][laws, None],
-                p["scale"][laws, None],
-            )
+            engine, loc, scale = self.sample.engine(p, laws), p["loc"][laws, None], p["scale"][laws, None]
             for kind, evaluate, ends in (exact, engine.log_density, 1), (~exact, engine.log_probability, 2):
                 if kind.any():
                     rows = np.arange(len(laws)).repeat(kind.sum()) if len(laws) > 1 else slice(None)
@@ -102,19 +101,19 @@ class _Likelihood:
         return [Path(self, height, budget) for height in map(self.at, starts) if height]
 
 
-def _starts(likelihood: _Likelihood) -> list[Array]:
-    """The best point of each part of a grid, best first.
+def grid_starts(sample: SampleCoordinates, loss: Callable[[Array], Array], changes: dict[str, Any]) -> list[Array]:
+    """The best point of each part of a grid, best first. ``changes`` replace some of its axes.
 
     A mild skew is a part of its own: censoring can hide a sharp edge, and leave a plateau there.
     """
-    sample, axes = likelihood.sample, dict(_GRID)
+    axes = _GRID | changes
     if sample.fixed.get("lam") == 0:
         axes["tau"] = [0.0]
     elif "lam" in sample.fixed:  # its sign then tells the two sides of a fold apart
         fold = sample.fixed.get("loc", sample.least) - sample.mean
         axes["c"] = [*axes["c"], *(2 * fold - c for c in axes["c"])]
     grid = np.array(list(product(*(axes[name] for name in sample.free))))
-    losses = -likelihood.by_cell(grid) @ likelihood.counts
+    losses = loss(grid)
     starts: dict[tuple[Any, ...], Array] = {}
     for row in np.argsort(losses, kind="stable")[: np.isfinite(losses).sum()]:
         u = dict(zip(sample.free, grid[row], strict=True))
@@ -123,6 +122,28 @@ def _starts(likelihood: _Likelihood) -> list[Array]:
     if not starts:
         raise ValueError(f"data has values outside every support that the fixed values {sample.given} allow")
     return list(starts.values())
+
+
+def _starts(likelihood: _Likelihood) -> list[Array]:
+    changes = _BEHIND_A_LIMIT if likelihood.sample.known else {}
+    return grid_starts(likelihood.sample, lambda grid: -likelihood.by_cell(grid) @ likelihood.counts, changes)
+
+
+def _edges_at_the_data(sample: SampleCoordinates, start: Array) -> list[Array]:
+    """Starts whose steep skew cuts the density off just beyond the least value, and the greatest.
+
+    A known limit hides such an edge from the other starts, which then never feel it.
+    """
+    if not (sample.known and {"lam", "loc"} <= set(sample.free)):
+        return []
+    found, starts = sample.public(start), []
+    for side, width in product((1.0, -1.0), (1.0, 4.0) if "scale" in sample.free else (1.0,)):
+        edge = sample.centre + sample.unit * (sample.least if side > 0 else sample.most)
+        lam, tau = side * 10 * width * sample.shape.steep_lam, sample.given.get("tau", 0.0)
+        scale = sample.given.get("scale", width * math.hypot(edge - sample.middle, sample.spread))
+        loc = edge + scale * (tau - 1.5) / lam
+        starts.append(sample.theta_of(found | {"lam": lam, "tau": tau, "loc": loc, "scale": scale}))
+    return [theta for theta in starts if np.isfinite(theta).all()]
 
 
 def _same(one: Path, other: Path) -> bool:
@@ -163,27 +184,50 @@ def first_guess(sample: SampleCoordinates) -> dict[str, float]:
     return sample.public(_starts(_Likelihood(sample, sample.cells.thinned(), sample.n))[0])
 
 
-@quietly
-def highest(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[str, float], list[str]]:
-    """The parameters at the highest point found, and the warnings to give. A `guess` of some is one more start."""
-    if sample.is_constant and "scale" in sample.free and "loc" in sample.free:
-        raise ValueError("data has only one distinct value, which determines no scale; fix it with fscale")
+def _best(sample: SampleCoordinates, guess: dict[str, float]) -> Path | Array:
+    """The highest path, or a start if no path can begin."""
     few, whole = (
         _Likelihood(sample, sample.cells.thinned(), min(sample.n, 1000)),
         _Likelihood(sample, sample.cells, sample.n),
     )
     starts = _starts(few)
     if not sample.free:
-        return sample.public(starts[0]), []
+        return starts[0]
+    starts += _edges_at_the_data(sample, starts[0])
     if guess and np.isfinite(own := sample.theta_of(sample.public(starts[0]) | guess)).all():
         starts.append(own)
     ends = [path.iterate.theta for path in race(few.paths(starts, _ROUGH_STEPS), partial(_climb, _ROUGH), _same)]
     ranked = sorted(whole.paths(ends or starts, _STEPS), key=lambda path: -path.value)
     if not ranked:
-        return sample.public(starts[0]), ["The fit did not converge: the likelihood is zero beside every start."]
+        return starts[0]
     near = [path for path in ranked[:_FINALISTS] if path.value > ranked[0].value - CLOSE * max(1.0, sample.n / 300)]
     best, *others = race(near, partial(_climb, _FINE), _same)
-    best = _outward(whole, best, others + ranked[len(near) :])
+    return _outward(whole, best, others + ranked[len(near) :])
+
+
+def _scale_runs_off(sample: SampleCoordinates, found: dict[str, float], value: float) -> bool:
+    """Whether limits cut so thin a slice from the law that a much wider law fits as well."""
+    spread = found["scale"] * univariate_moments(np.array([found["lam"]]), np.array([found["tau"]]))[1].item()
+    if "scale" not in sample.free or spread < _WIDE * sample.spread:
+        return False
+    if not 4 * found["scale"] / sample.unit < sample.scale_range()[1]:
+        return False
+    wider = sample.with_fixed(scale=4 * found["scale"])
+    loc = sample.middle + 16 * (found["loc"] - sample.middle)  # which keeps the slope of the log density there
+    best, likelihood = (
+        _best(wider, {"loc": loc, "lam": found["lam"], "tau": found["tau"]}),
+        _Likelihood(wider, wider.cells, wider.n),
+    )
+    reached = best.value if isinstance(best, Path) else (likelihood.by_cell(best[None]) @ likelihood.counts).item()
+    return bool(reached - sample.n_exact * math.log(wider.unit / sample.unit) > value - _FLAT)
+
+
+@quietly
+def highest(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[str, float], list[str]]:
+    """The parameters at the highest point found, and the warnings to give. A `guess` of some is one more start."""
+    if not isinstance(best := _best(sample, guess), Path):
+        stuck = ["The fit did not converge: the likelihood is zero beside every start."]
+        return sample.public(best), stuck if sample.free else []
     found = sample.public(best.iterate.theta)
     lam, messages = abs(found["lam"]), []
     if sample.shape.lam_ran_off(lam):
@@ -192,6 +236,15 @@ def highest(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[st
         )
     if sample.shape.tau_ran_off(found["tau"] / math.hypot(1, lam)):
         messages.append(f"{unidentified_tau('the likelihood keeps rising as tau runs off')} Fix it with ftau.")
+    if _scale_runs_off(sample, found, best.value):
+        messages.append(
+            "scale is not identified: the likelihood does not fall as it grows, so between the limits the data look "
+            "exponential or uniform. The fitted density holds, but not loc and scale. Fix one with floc or fscale."
+        )
+    if not messages and "tau" in sample.free and found["tau"] < -_DEEP * math.hypot(1, lam):
+        messages.append(
+            f"{unidentified_tau('it lies so far out that the likelihood is nearly flat')} Fix it with ftau."
+        )
     if not messages and best.distance > _ENOUGH:
         messages.append("The fit did not converge: the likelihood still rises along a ridge. Fix some parameters.")
     return found, messages

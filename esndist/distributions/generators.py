@@ -1,32 +1,33 @@
 """The univariate distributions as scipy.stats generators."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from scipy.stats import rv_continuous
-from scipy.stats._distn_infrastructure import _ShapeInfo
 
 from ..engines.choice import Engine, default_tolerance
+from ..engines.direct import MOST_SKEW
 from ..engines.folding import Folding
 from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
 from ..runtime.blas import one_thread
 from ..runtime.jit import Array
-from .base import quietly
 from .esn import ESN
 from .fesn import FESN
 from .fit_coordinates import SampleCoordinates
 from .fitting import first_guess, highest
+from .frozen import quietly
 from .inputs import as_floats
+from .moment_fit import matching, mismatch
 from .tesn import TESN
 from .univariate import WithUnivariate
 
 FORMAT = 1  # of pickles
-_LARGEST = 1e12  # of lam and tau, as for the frozen classes
 
 
 def _law(mu: Array, lam: Array, tau: Array) -> Parameters:
@@ -34,7 +35,11 @@ def _law(mu: Array, lam: Array, tau: Array) -> Parameters:
 
 
 def _in_range(lam: Array, tau: Array) -> Array:
-    return np.logical_and(np.abs(lam) <= _LARGEST, np.abs(tau) <= _LARGEST)
+    return np.logical_and(np.abs(lam) <= MOST_SKEW, np.abs(tau) <= MOST_SKEW)
+
+
+class _Checked(Exception):
+    """Leaves scipy's `fit` once it has checked its arguments."""
 
 
 class _Generator(rv_continuous):
@@ -59,7 +64,12 @@ class _Generator(rv_continuous):
         super()._attach_methods()
         self.vecentropy = self._entropy  # scipy's own is a Python loop
 
-    def _shape_info(self) -> list[_ShapeInfo]:
+    def _shape_info(self) -> list[Any]:
+        """Only `scipy.stats.fit` and `make_distribution` ask for this, in a private class of scipy's."""
+        try:
+            from scipy.stats._distn_infrastructure import _ShapeInfo
+        except ImportError:
+            raise NotImplementedError(f"this SciPy cannot be told {self.name}'s ranges; use {self.name}.fit") from None
         return [_ShapeInfo(name, False, (-np.inf, np.inf), (name == "a", name == "b")) for name in self._NAMES]
 
     @classmethod
@@ -172,19 +182,31 @@ class _Generator(rv_continuous):
         return law.expect(lambda z: (func or float)(loc + scale * z), lb, ub, conditional)[0]
 
     def _fitstart(self, data: Any) -> tuple[float, ...]:
-        return tuple(first_guess(SampleCoordinates(self, data, {})).values())
+        return tuple(first_guess(SampleCoordinates(self, data, {}, {})).values())
+
+    def _known_limits(self, kwds: dict[str, Any], fixed: dict[str, Any]) -> dict[str, float]:
+        """Take ``lower`` and ``upper`` out of the keywords. Generators without limits leave them to be refused."""
+        return {}
 
     @quietly
     def fit(self, data: Any, *args: float, **kwds: Any) -> tuple[float, ...]:
         """Estimate the shapes, ``loc`` and ``scale``, as `scipy.stats.rv_continuous.fit` does.
 
         The likelihood has several maxima, so several starts compete, and any starting values that are given
-        join them. An ``optimizer``, or ``method="MM"``, goes on from the winner, or from the values given.
+        join them. ``method="MM"`` matches as many moments as there are free parameters. An ``optimizer`` goes on
+        from the result, or from the values given.
+
+        Parameters
+        ----------
+        lower, upper : float, optional
+            For `tesn` only: known truncation points, in the data's own units. The ``a`` and ``b`` that are returned
+            follow from them. If one is given, the other is infinite unless it is given too, or ``fa`` or ``fb`` is.
 
         Warns
         -----
         statsmodels.tools.sm_exceptions.ConvergenceWarning
-            If the likelihood is highest where `lam` or `tau` is infinite, or the fit does not converge.
+            If the likelihood is highest where a parameter is infinite, the fit does not converge, or no
+            parameters have the sample's moments.
 
         Examples
         --------
@@ -198,19 +220,26 @@ class _Generator(rv_continuous):
         keys |= {key: name for i, name in enumerate(self._NAMES) for key in (f"f{i}", f"f{name}", f"fix_{name}")}
         kwds = {key: value for key, value in kwds.items() if not (key in keys and value is None)}
         fixed = {keys[key]: value for key, value in kwds.items() if key in keys}
-        custom = "optimizer" in kwds or kwds.get("method", "mle").lower() != "mle"
+        known, by_moments = self._known_limits(kwds, fixed), str(kwds.get("method")).lower() == "mm"
         guess = dict(zip(self._NAMES, args, strict=False)) | {key: kwds[key] for key in ("loc", "scale") if key in kwds}
-        messages: list[str] = []
+        samples: list[SampleCoordinates] = []
 
-        def search(func: Any, x0: Any, args: tuple[Any], disp: int) -> list[float]:
-            best, messages[:] = highest(SampleCoordinates(self, args[0], fixed), {} if custom else guess)
-            return [value for name, value in best.items() if name not in fixed]
+        def look(func: Any, x0: Any, args: tuple[Any], disp: int) -> NoReturn:
+            samples.append(SampleCoordinates(self, args[0], fixed, known, by_moments))
+            raise _Checked
 
+        with contextlib.suppress(_Checked):  # scipy checks the arguments; with a full start, it makes none of its own
+            starts = (*args, *[0.0] * len(self._NAMES))[: max(len(args), len(self._NAMES))]
+            super().fit(data, *starts, **({"loc": 0.0, "scale": 1.0} | kwds | {"optimizer": look}))
+        (sample,), guess = samples, {} if "optimizer" in kwds else guess
+        sample.require_spread()
         with one_thread:
-            found = super().fit(data, *args, **(kwds | {"optimizer": search}))  # scipy checks the arguments first
-        if custom:
+            best, messages = (matching(sample, guess), []) if by_moments and sample.free else highest(sample, guess)
+        found = tuple(best.values())
+        if "optimizer" in kwds:
             found = super().fit(data, *args, *found[len(args) : -2], **({"loc": found[-2], "scale": found[-1]} | kwds))
-        elif messages:
+            best, messages = dict(zip(best, found, strict=True)), []
+        if messages := mismatch(sample, best) if by_moments and sample.free else messages:
             from statsmodels.tools.sm_exceptions import ConvergenceWarning  # slow to import
 
             for message in messages:
@@ -279,6 +308,22 @@ class tesn_gen(_Generator):
 
     def _get_support(self, lam: Array, tau: Array, a: Array, b: Array) -> tuple[Array, Array]:
         return a, b
+
+    def _known_limits(self, kwds: dict[str, Any], fixed: dict[str, Any]) -> dict[str, float]:
+        known = {}
+        for name, key in ("a", "lower"), ("b", "upper"):
+            if (value := kwds.pop(key, None)) is None:
+                continue
+            if (limit := as_floats(key, value)).size != 1 or np.isnan(limit).any():
+                raise ValueError(f"{key} must be one number, got {value!r}")
+            if name in fixed:
+                raise ValueError(f"{key} and f{name} both fix the same limit; {key} is in the data's own units")
+            known[name] = limit.item()
+        if known and "optimizer" in kwds:
+            raise ValueError("optimizer cannot be combined with lower or upper")
+        if not known.get("a", -np.inf) < known.get("b", np.inf):
+            raise ValueError(f"lower must be below upper, got {known.get('a', -np.inf)} and {known.get('b', np.inf)}")
+        return known and {name: end for name, end in (("a", -np.inf), ("b", np.inf)) if name not in fixed} | known
 
     @staticmethod
     def _engine(lam: Array, tau: Array, a: Array, b: Array) -> Engine:

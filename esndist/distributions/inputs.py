@@ -110,7 +110,14 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
 
 
 def as_points(
-    name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, copy: bool = True, fill: bool = True
+    name: str,
+    value: Any,
+    event: tuple[int, ...],
+    labelling: Labelling,
+    *,
+    copy: bool = True,
+    fill: bool = True,
+    source: str = "the size of Sigma",
 ) -> Array:
     """An array with a last axis of coordinates, which is added for a scalar Sigma.
 
@@ -126,9 +133,7 @@ def as_points(
         labelling.add(name, value, "coordinates", None)
         return array[:, 0]
     if array.shape[-1:] != event:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but its last axis must have length {event[0]}, the size of Sigma"
-        )
+        raise ValueError(f"{name} has shape {array.shape}, but its last axis must have length {event[0]}, {source}")
     labelling.add(name, value, "batch", "coordinates")
     return array
 
@@ -141,6 +146,27 @@ def as_vector(name: str, value: Any, event: tuple[int, ...], labelling: Labellin
             f"{name} must have one entry for each coordinate and no batch axes, but has shape {np.shape(value)}"
         )
     return array.reshape(-1)
+
+
+def require_ordered(limits: dict[str, Array], column: str) -> None:
+    """Lower and upper limits by name, with a row for each law. ``column`` is what a column is called, if anything."""
+    (low, lower), (high, upper) = limits.items()
+    if np.count_nonzero(ordered := lower < upper) < ordered.size:
+        row, i = np.argwhere(~ordered)[0]
+        for name, limit in limits.items():
+            if np.isnan(limit[row, i]):
+                raise ValueError(f"{name} must not hold NaN; use an infinity for no limit")
+        where = f" in {column} {i}" * bool(column)
+        raise ValueError(f"{low} must be below {high}, but {low} = {lower[row, i]} and {high} = {upper[row, i]}{where}")
+
+
+def as_tolerance(tol: Any) -> float | None:
+    if tol is None:
+        return None
+    value = as_floats("tol", tol)
+    if value.ndim or not 0 < value < np.inf:
+        raise ValueError(f"tol must be one positive number, got {tol!r}")
+    return float(value)
 
 
 def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -194,7 +220,7 @@ def as_size(value: Any) -> tuple[int, ...]:
 def as_random(value: Any) -> Random:
     """As in scipy.stats, None is NumPy's global generator."""
     if value is None or value is np.random:
-        return np.random.mtrand._rand  # type: ignore[attr-defined]
+        return np.random.RandomState(np.random.get_bit_generator())  # type: ignore[attr-defined]
     try:
         return value if isinstance(value, np.random.RandomState) else np.random.default_rng(value)
     except (TypeError, ValueError):

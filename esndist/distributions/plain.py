@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engines.direct import MOST_DIMENSIONS, Direct
+from ..engines.direct import MOST_DIMENSIONS
 from ..runtime.jit import Array
 
 _SCALARS, _SEQUENCES = {float, int, np.float64, np.int64}, {list, tuple}
@@ -44,9 +44,8 @@ def packed(Sigma: Any, points: tuple[Any, ...], tau: Any) -> tuple[Array, tuple[
     return (numbers.astype(float), event) if numbers.dtype.kind in "fiu" else None
 
 
-def unpacked(direct: Direct, event: tuple[int, ...]) -> dict[str, Any]:
-    """The arguments by name, read-only."""
-    p, numbers = direct.p, direct.numbers.view()
+def unpacked(numbers: Array, p: int, event: tuple[int, ...]) -> dict[str, Any]:
+    """The arguments by name. ``numbers`` becomes read-only."""
     numbers.setflags(write=False)
-    points = zip(("lam", "mu", "a", "b"), numbers[p * p : -1].reshape(4, *event), strict=True)
-    return {"Sigma": numbers[: p * p].reshape(event * 2)[()], **dict(points), "tau": numbers[-1]}
+    points, Sigma = numbers[p * p : -1].reshape(4, *event), numbers[: p * p].reshape(p, p) if event else numbers[0]
+    return {"Sigma": Sigma, "lam": points[0], "mu": points[1], "a": points[2], "b": points[3], "tau": numbers[-1]}

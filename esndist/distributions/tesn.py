@@ -12,15 +12,11 @@ from ..engines.truncation import Estimate, Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
 from . import inputs, plain
-from .base import computes, warn_unless
+from .frozen import WithMass, computes
 from .univariate import WithUnivariate
 
 
-def _argument(name: str) -> Any:
-    return lazy(lambda self: plain.unpacked(self._packed, self._event)[name])
-
-
-class TESN(WithUnivariate):
+class TESN(WithUnivariate, WithMass):
     """The extended skew-normal distribution given ``a <= X <= b``, frozen.
 
     Parameters
@@ -47,10 +43,10 @@ class TESN(WithUnivariate):
     _MOST_DIMENSIONS = 500
     _FIELDS = (*WithUnivariate._FIELDS, "a", "b", "tol")
 
+    a: Array
+    b: Array
     tol: float | None
-    # From plain arguments, the constructor keeps only `_packed`, and these follow from it when they are needed.
-    _packed: Direct
-    mu, Sigma, lam, tau, a, b = (_argument(name) for name in _FIELDS[:-1])
+    _packed: Direct  # of plain arguments, for which `_engine` is built only when it is needed
 
     def __init__(
         self,
@@ -63,26 +59,17 @@ class TESN(WithUnivariate):
         *,
         tol: float | None = None,
     ) -> None:
-        if tol is not None:
-            value = inputs.as_floats("tol", tol)
-            if value.ndim or not 0 < value < np.inf:
-                raise ValueError(f"tol must be one positive number, got {tol!r}")
-            tol = float(value)
+        tol = inputs.as_tolerance(tol)
         if found := plain.packed(Sigma, (lam, mu, a, b), tau):
             numbers, event = found
             p = event[0] if event else 1
             if (direct := Direct(numbers, 1, p, tol or default_tolerance(p))).faces:
-                self.__dict__.update(tol=tol, dim=p, _event=event, _batch=(), _labels=None, _cache={})
-                self.__dict__.update(_packed=direct, _direct=direct if event else None)
+                self.__dict__.update(tol=tol, dim=p, _event=event, _batch=(), _labels=None, _cache={}, _packed=direct)
+                quick = direct if event and direct.faces > 2 else None  # with a matrix Sigma and some limit
+                self.__dict__.update(plain.unpacked(numbers, p, event), _direct=quick)
                 return
         law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
-        if np.count_nonzero(ordered := lower < upper) < ordered.size:
-            row, i = np.argwhere(~ordered)[0]
-            for name, limit in ("a", lower), ("b", upper):
-                if np.isnan(limit[row, i]):
-                    raise ValueError(f"{name} must not hold NaN; use an infinity for no limit")
-            where = f" in coordinate {i}" * bool(self._event)
-            raise ValueError(f"a must be below b, but a = {lower[row, i]} and b = {upper[row, i]}{where}")
+        inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
         self.__dict__["tol"] = tol
         self.__dict__["_engine"] = self._truncation(law, lower, upper)
 
@@ -98,32 +85,6 @@ class TESN(WithUnivariate):
         engine = self._truncation(law, a, b)
         engine.direct = self._packed
         return engine
-
-    @computes
-    def log_mass(self) -> Any:
-        """Log of `mass`, accurate however small it is.
-
-        Examples
-        --------
-        >>> from esndist import TESN
-        >>> print(TESN(0.0, 1.0, lam=2.0, tau=0.5, a=40.0).log_mass().round(6))
-        -804.07821
-        """
-        value, error = self._engine.log_mass() if self._engine.n else np.empty((2, 0))
-        warn_unless(error, self._engine.tol, "the log mass")
-        return self._shaped(value, 0)
-
-    @computes
-    def mass(self) -> Any:
-        """``P(a <= X <= b)`` before truncation.
-
-        Examples
-        --------
-        >>> from esndist import TESN
-        >>> print(TESN(0.0, 1.0, lam=1.5, tau=-0.8, a=-1.0, b=2.0).mass().round(6))
-        0.92969
-        """
-        return np.exp(self.log_mass())
 
     @computes
     def marginal_pdf(self, x: ArrayLike, index: int) -> Any:

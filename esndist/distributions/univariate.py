@@ -12,7 +12,8 @@ from ..engines.univariate import quantiles
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
 from . import inputs
-from .base import Distribution, computes, warn_unless
+from .base import Distribution
+from .frozen import computes, warn_unless
 
 
 class WithUnivariate(Distribution):

@@ -7,14 +7,16 @@ import numpy as np
 from ..gaussian.box import table_size
 from ..runtime.blas import LARGE, one_thread
 from ..runtime.jit import Array, Ints
-from ..runtime.threads import for_each, interruptibly, slices
+from ..runtime.threads import each, for_each, interruptibly, slices
 from . import folded_moments as folded
 from . import moments as truncated
+from .constraint import Constraint
 from .folding import Folding
 from .moments import Moments, times_powers
 from .truncation import NUMBERS_A_PIECE, Estimate, Point, Truncation
 
-Engine = Truncation | Folding
+Engine = Truncation | Folding  # with a box for its support
+AnyEngine = Engine | Constraint
 METHODS = ("auto", "recurrence", "normal", "integration")
 _DEFAULTS = (3, 1e-9), (5, 1e-5), (10, 2e-4), (20, 1e-3), (50, 3e-3)
 
@@ -24,13 +26,15 @@ def default_tolerance(p: int) -> float:
     return next((tol for most, tol in _DEFAULTS if p <= most), 1e-2)
 
 
-def mean_and_cov(engine: Engine, method: str, whole: bool = True) -> Moments:
+def mean_and_cov(engine: AnyEngine, method: str, whole: bool = True) -> Moments:
     """Unless the ``whole`` covariance is wanted, a very large batch keeps only its variances."""
     n, p = engine.n, engine.p
     pieces = slices(n, NUMBERS_A_PIECE // (p + 1) ** 2)
     if len(pieces) == 1:
         if isinstance(engine, Folding):
             return folded.mean_and_cov(engine, method)
+        if isinstance(engine, Constraint):
+            return engine.mean_and_cov(method)
         if p > LARGE:
             return interruptibly(lambda: truncated.mean_and_cov(engine, method))
         return truncated.mean_and_cov(engine, method)
@@ -49,6 +53,18 @@ def mean_and_cov(engine: Engine, method: str, whole: bool = True) -> Moments:
     return Moments(Point(base, offset), cov, error)
 
 
+def measured_errors(engine: AnyEngine, moments: Moments) -> Array:
+    """The best estimate of each law's error. That in ``moments`` costs nothing, and may be only a bound."""
+    if not isinstance(engine, Truncation) or engine.p == 1:
+        return moments.error
+
+    def measure(rows: slice) -> Array:
+        part = Moments(moments.mean.take(rows), moments.cov[rows], moments.error[rows])
+        return truncated.measured_errors(engine if len(part.error) == engine.n else engine.take(rows), part)
+
+    return np.concatenate([np.empty(0), *each(measure, slices(engine.n, NUMBERS_A_PIECE // (engine.p + 1) ** 2))])
+
+
 def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
     """Product moments of each coordinate over its root mean square; then that unit."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
@@ -65,9 +81,9 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
     reach = np.where(powers[1] > 0, np.sqrt(moments.variance()) / unit, 0.0).max(axis=1)
     growth = reach * min(0.4 * powers[1].sum(), 5.0)
     moved = moments.error * growth
-    if central and isinstance(engine, Truncation) and engine.p <= 3 and method in ("auto", "integration"):
-        # Here only rounding can spoil a mean. It often moves the law as a whole, and so no central moment.
-        doubtful = np.flatnonzero((moments.error > engine.tol) & (moved < np.inf))
+    if central and isinstance(engine, Truncation) and method in ("auto", "integration"):
+        # The rounding that spoils a mean often moves the law as a whole, and so no central moment.
+        doubtful = np.flatnonzero((moments.error > engine.tol) & (moved < np.inf) & (error <= 5 * engine.tol))
         for some in slices(len(doubtful), NUMBERS_A_PIECE // size):
             index = doubtful[some]
             change = partial(truncated.change_in_central_table, table[index], unit[index], powers, method)

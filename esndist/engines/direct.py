@@ -75,7 +75,8 @@ class Direct:
 
     @classmethod
     def of_rows(cls, Sigma: Array, lam: Array, mu: Array, a: Array, b: Array, tau: Array, tol: float) -> "Direct":
-        return cls(np.concatenate([Sigma, lam, np.column_stack([mu, a, b, tau])], axis=None), *mu.shape, tol)
+        numbers = np.concatenate([Sigma, lam, np.column_stack([mu, a, b, tau])], axis=None)
+        return cls(numbers, len(mu), mu.shape[1], tol)
 
     def solution(self) -> tuple[Array, float]:
         """The results of `follow_paths`, in units of `scale` from mu."""

@@ -1,11 +1,13 @@
 """Entropy, shape statistics and expectations of univariate laws."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER
+from ..gaussian.density import scalar_log_density
 from ..gaussian.legendre import NODES, WEIGHTS
 from ..runtime.jit import Array
 from ..runtime.threads import slices
@@ -65,6 +67,27 @@ def skewness_and_kurtosis(engine: Engine, moments: Moments) -> Estimate:
     return Estimate(table - [0.0, 3.0], error)
 
 
+def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
+    """The expectation under the only law, its error, and the sum of its sizes on the panels."""
+    from scipy.integrate import quad
+
+    with np.errstate(all="ignore"):
+        cuts = np.unique(Line(law, mean_and_cov(law, "auto").variance()).cuts)
+        log_density, log_total = scalar_log_density(law.centred.box), law.log_total.value.item()
+        (base, offset), scale = (part.item() for part in law.mode), law.law.scale.item()
+
+    def integrand(y: float) -> float:
+        density = math.exp(log_density(y) - log_total)
+        return density * function(np.float64(base + scale * (offset + y))) if density else 0.0
+
+    size = sum(abs(integrand((start + stop) / 2)) * (stop - start) for start, stop in pairwise(cuts.tolist()))
+    value, error, details, *_ = quad(
+        integrand, cuts[0], cuts[-1], points=cuts[2:-1:2] if len(cuts) > 3 else None, full_output=True,
+        epsabs=1e-12 * size if size < np.inf else 0.0, epsrel=1e-11, limit=1000,
+    )  # fmt: skip
+    return np.array([value, error, np.abs(details["rlist"][: details["last"]]).sum()])
+
+
 def expectation(
     engine: Engine, function: Callable[[float], float], lower: float, upper: float, conditional: bool
 ) -> tuple[float, float]:
@@ -72,8 +95,6 @@ def expectation(
 
     Each part of the interval is a truncated law of its own, so it is as accurate in a tail as at the centre.
     """
-    from scipy.integrate import quad
-
     lower, upper, folded = max(lower, engine.a[0, 0]), min(upper, engine.b[0, 0]), isinstance(engine, Folding)
     if not lower < upper:
         if conditional:
@@ -88,18 +109,6 @@ def expectation(
             shares *= np.exp(engine.log_probability(slice(None), a[:1], b[:1]).value)
     sums = np.zeros(3)  # the integral, its error, and the size of its parts
     for row in np.flatnonzero(shares):
-        with np.errstate(all="ignore"):
-            part = parts.take(slice(row, row + 1))
-            line = Line(part, mean_and_cov(part, "auto").variance())
-
-        def integrand(y: float, line: Line = line) -> float:
-            with np.errstate(all="ignore"):
-                density, x = (np.exp(line.log_density(np.array([[y]]))[0, 0]), line.to_data(np.array([[y]]))[0, 0])
-            return density * function(abs(x) if folded else x) if density else 0.0
-
-        for start, stop in pairwise(np.unique(line.cuts)):
-            value, error, *_ = quad(
-                integrand, start, stop, epsabs=1e-14 * sums[2], epsrel=1e-11, limit=200, full_output=True
-            )
-            sums += shares[row] * np.array([value, error, abs(value)])
+        part = parts.take(slice(row, row + 1))
+        sums += shares[row] * _integral(part, (lambda x: function(abs(x))) if folded else function)
     return sums[0], sums[1] / sums[2] if sums[1] else 0.0

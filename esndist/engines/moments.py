@@ -9,7 +9,7 @@ import numpy as np
 
 from ..gaussian.box import shared_or, table_size
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
-from ..gaussian.integrate import Summary, product_moments, summarise
+from ..gaussian.integrate import ROUNDING, Summary, nests, product_moments, summarise
 from ..gaussian.plackett import MEAN
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
@@ -112,7 +112,8 @@ def _general(truncation: Truncation) -> Moments:
 
 def _fastest(truncation: Truncation) -> Moments:
     """By the direct route for each law where it holds."""
-    if not (direct := truncation.direct) or len(rest := np.flatnonzero(direct.errors() == np.inf)) == truncation.n:
+    direct = truncation.direct if truncation.truncated else None
+    if not direct or len(rest := np.flatnonzero(direct.errors() == np.inf)) == truncation.n:
         return _general(truncation)
     found = direct.solution()[0].copy()
     base, offset, cov, error = truncation.law.loc.copy(), found[:, MEAN], found[:, :MEAN], direct.errors()
@@ -131,6 +132,22 @@ def mean_and_cov(truncation: Truncation, method: str) -> Moments:
     else:
         summary = Recurrence(skew_face(truncation)).summary()
     return Moments(Point(truncation.law.loc, summary.mean), summary.cov, summary.error)
+
+
+def measured_errors(truncation: Truncation, moments: Moments) -> Array:
+    """The errors of ``"auto"``, with those that a nested rule only planned for measured against a finer rule."""
+    errors, counts = moments.error.copy(), (np.isfinite(truncation.a) | np.isfinite(truncation.b)).sum(axis=1)
+    tol = _working_tolerance(truncation.tol, truncation.truncated)
+    planned = (errors <= truncation.tol) & (counts > 1) & np.array([nests(count, tol) for count in counts.tolist()])
+    if truncation.direct:
+        planned &= truncation.direct.errors() == np.inf
+    if len(rows := np.flatnonzero(planned)) and moments.cov.ndim == 3:
+        part = truncation.some(rows)
+        own, finer = Moments(moments.mean.take(rows), moments.cov[rows], errors[rows]), part.take(slice(None))
+        finer.tol = tol / 100
+        rounding = ROUNDING + rounding_errors(part.selection, part.centred, own.cov)
+        errors[rows] = np.fmin(own.error, 2 * _change_in_moments(own, part.law.scale, finer) + rounding)
+    return errors
 
 
 def _exponents(powers: Ints) -> Ints:

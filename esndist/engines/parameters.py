@@ -65,15 +65,17 @@ class Parameters(NamedTuple):
         stretch = self.stretch()[:, None, None]
         return self.root - self.root @ self.slant[:, :, None] * self.slant[:, None, :] / (stretch * (stretch + 1))
 
-    def _of_factor(self, loc: Array, scale: Array, factor: Array, tau: Array) -> "Parameters":
+    @classmethod
+    def of_factor(cls, loc: Array, scale: Array, factor: Array, tau: Array) -> "Parameters":
+        """From a triangular factor like `_joint`, whose rows may have any length."""
         lengths, noise = np.linalg.norm(factor[:, :-1], axis=2), factor[:, -1, -1]
         root = factor[:, :-1, :-1] / lengths[:, :, None]
-        return Parameters(loc, scale * lengths, root, factor[:, -1, :-1] / noise[:, None], tau / noise)
+        return cls(loc, scale * lengths, root, factor[:, -1, :-1] / noise[:, None], tau / noise)
 
     def marginal(self, index: Ints | list[int]) -> "Parameters":
         """Proposition 2."""
         factor = triangular(self._joint()[:, [*index, -1]])
-        return self._of_factor(self.loc[:, index], self.scale[:, index], factor, self.tau)
+        return self.of_factor(self.loc[:, index], self.scale[:, index], factor, self.tau)
 
     def singles(self) -> "Parameters":
         """The univariate marginals of every row and coordinate, in that order."""
@@ -88,7 +90,7 @@ class Parameters(NamedTuple):
         p = self.loc.shape[1]
         joint = np.zeros((len(rows), 3, p + 1))
         joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.root[0, index], self.slant[0], 1.0
-        return self._of_factor(self.loc[rows[:, None], index], self.scale[0, index], triangular(joint), self.tau[rows])
+        return self.of_factor(self.loc[rows[:, None], index], self.scale[0, index], triangular(joint), self.tau[rows])
 
     def conditional(self, index: Ints | list[int], values: Array) -> "Parameters":
         """Proposition 2: the other coordinates, given these. ``values`` has a row for each law."""
@@ -97,10 +99,10 @@ class Parameters(NamedTuple):
         z = innovations(factor, (values - self.loc[:, index]) / self.scale[:, index])
         moved = np.einsum("ijk,ik->ij", factor[:, k:, :k], z)
         loc, scale = self.loc[:, rest] + self.scale[:, rest] * moved[:, :-1], self.scale[:, rest]
-        return self._of_factor(loc, scale, factor[:, k:, k:], self.tau + moved[:, -1])
+        return self.of_factor(loc, scale, factor[:, k:, k:], self.tau + moved[:, -1])
 
     def affine(self, matrix: Array, shift: Array) -> "Parameters":
         """The law of ``matrix @ X + shift``, for a shared Sigma."""
         joint = self._joint()
         rows = np.concatenate([(matrix * self.scale) @ joint[:, :-1], joint[:, -1:]], axis=1)
-        return self._of_factor(self.loc @ matrix.T + shift, np.ones((1, 1)), triangular(rows), self.tau)
+        return self.of_factor(self.loc @ matrix.T + shift, np.ones((1, 1)), triangular(rows), self.tau)

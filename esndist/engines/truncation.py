@@ -128,7 +128,7 @@ class Truncation:
     def log_mass(self) -> Estimate:
         if self.shape and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows).log_mass(), pieces)))
-        if not self.direct:
+        if not (self.truncated and self.direct):
             return self._integrated_log_mass()
         value, error = self.direct.log_mass(), self.direct.errors()
         if len(rest := np.flatnonzero(error == np.inf)):
@@ -189,13 +189,23 @@ class Truncation:
         if self.truncated:
             y, excess = draw(self.centred.box, count, random)
             x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.law.scale)
-            return np.clip(x, self.a, self.b, out=x), excess  # only the last rounding can cross a limit
+            return x, max(excess, keep_inside(x, self.a, self.b, self.law.scale).max())
         box = Box(np.ones((1, 1, 1)), self.centred.box.limits[:, :, -1:])
         t, excess = draw(box, count, random)  # Proposition 3: Delta T plus an independent normal
         noise, root = random.standard_normal((count, self.n, self.p)), self.law.gamma_root()
         y = np.einsum("nij,cnj->cni", root, noise) if len(root) > 1 else noise.reshape(-1, self.p) @ root[0].T
         y = y.reshape(noise.shape) + t.swapaxes(0, 1) * self.selection.delta
         return self.mode.to_data(y, self.law.scale), excess
+
+
+def keep_inside(x: Array, a: Array, b: Array, scale: Array) -> Array:
+    """Move onto its limit any x that only rounding has carried past it. Returns errors: infinite for any other."""
+    if not ((x < a) | (x > b)).any():
+        return np.zeros(1)
+    nearest = np.clip(x, a, b)
+    wrong = np.abs(x - nearest) > 4 * np.abs(np.spacing(nearest)) + 1e-11 * np.minimum(scale, b - a)
+    np.copyto(x, nearest, where=~wrong)
+    return np.where(wrong, np.inf, 0.0)
 
 
 def as_log_probability(value: Array, error: Array) -> Estimate:

@@ -10,7 +10,7 @@ from .choice import Engine
 from .folding import Folding
 from .moments import Moments
 from .tables import WORTHWHILE, tabulated
-from .truncation import Estimate
+from .truncation import Estimate, keep_inside
 
 _TABLE_ERROR = 2e-14
 
@@ -99,7 +99,8 @@ def _quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bo
     for side in False, True:
         if len(index := np.flatnonzero((upper_half == side) & (tail > 0))):
             x[index] = _tail_quantiles(engine, moments, shared_or(laws, index), tail[index], side)
-    return Estimate(np.clip(x, a, b), np.where(np.isnan(x) & (tail > 0), np.inf, 0.0))  # clips rounding only
+    outside = keep_inside(x, a, b, shared_or(engine.law.scale, rows)[:, 0])
+    return Estimate(x, np.where(np.isnan(x) & (tail > 0), np.inf, outside))
 
 
 def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
@@ -119,4 +120,4 @@ def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: boo
     x, error = tabulated(points, -12.0, 12.0, np.log(q / (1 - q)) * (-1 if above else 1)), np.zeros(len(q))
     if len(rest := np.flatnonzero(np.isnan(x))):
         x[rest], error[rest] = _quantiles(engine, moments, rows, q[rest], above)
-    return Estimate(np.clip(x, engine.a[0], engine.b[0]), error)
+    return Estimate(x, error + keep_inside(x, engine.a[0], engine.b[0], engine.law.scale[0]))

@@ -326,7 +326,7 @@ def test_fit_crosses_a_dip_to_a_higher_boundary():
     [(esn, (2, -1, 1, 3), {}), (tesn, (-2, 1, -3, 4, 1, 3), {"a": -3}), (fesn, (1, 2, 0, -2, 3), {"tau": 0})],
 )
 def test_starting_values_become_the_coordinates_that_give_them(generator, values, fixed):
-    sample = SampleCoordinates(generator, stats.CensoredData([0.0, 1.0, 4.0], left=[2.0]), fixed)
+    sample = SampleCoordinates(generator, stats.CensoredData([0.0, 1.0, 4.0], left=[2.0]), fixed, {})
     public = dict(zip(sample.names, values, strict=True))
     with np.errstate(all="ignore"):
         assert sample.public(sample.theta_of(public)) == pytest.approx(public)

@@ -7,7 +7,6 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from oracles import floats, mp
 from verdicts import (
-    SLACK,
     Truth,
     attempt,
     complain,
@@ -38,8 +37,8 @@ def spread(case):
 def check_moments(case, reference, given, data, order):
     kappa, central = data.draw(some.powers(case.p, order)), data.draw(st.booleans())
     for method in some.METHODS if case.p <= 3 else ["auto"]:
-        judge_moments(case, reference, given, SLACK, method)
-        judge_moment(case, reference, given, kappa, central, SLACK, method)
+        judge_moments(case, reference, given, method)
+        judge_moment(case, reference, given, kappa, central, method)
 
 
 def check_draws(case, rule, seed):
@@ -58,7 +57,7 @@ def check_probabilities(case, data):
     X, infinite = case.frozen(), np.full(case.p, np.inf)
     reach = data.draw(st.sampled_from([spread(case)[1], case.scale]))
     x = data.draw(some.points(case, spread(case)[0], reach, 1e6 if case.p == 1 else 1e3))
-    judge("logpdf", lambda: X.logpdf(x), log_density, [case, x], case.tol, SLACK)
+    judge("logpdf", lambda: X.logpdf(x), log_density, [case, x], case.tol)
     end = x + reach * data.draw(some.vectors(some.widths, case.p))
     options = [
         ("logcdf", lambda: X.logcdf(x), -infinite, x),
@@ -66,7 +65,7 @@ def check_probabilities(case, data):
         ("rectangle", lambda: X.logcdf(end, lower_limit=x), x, end),
     ]
     for name, compute, lower, upper in options if case.p == 1 else [data.draw(st.sampled_from(options))]:
-        judge(name, compute, log_probability, [case, lower, upper], case.tol, SLACK)
+        judge(name, compute, log_probability, [case, lower, upper], case.tol)
 
 
 def check_quantile(case, data):
@@ -81,10 +80,10 @@ def check_quantile(case, data):
             return log_density(case, end).value + mp.log(gap[0])
         return log_probability(case, *((end, y) if below else (y, end))).value
 
-    step = 4 * np.spacing(np.abs(x)) + SLACK * case.tol * np.minimum(sd, np.abs(x - end))
+    step = 4 * np.spacing(np.abs(x)) + case.tol * np.minimum(sd, np.abs(x - end))
     low, high = sorted([log_tail(x - step), log_tail(x + step)])
     grain = max(np.spacing(abs(x)), np.spacing(abs(case.mu))) / sd
-    if not low - SLACK * case.tol <= target <= high + SLACK * case.tol:
+    if not low - case.tol <= target <= high + case.tol:
         complain("wrong", f"{name}({q}) {case}", f"got {x.tolist()}, {warning=}, tail {float(low)} for {float(target)}")
     elif warning and grain < case.tol / 100:
         complain("needless warning", f"{name}({q}) {case}", warning)
@@ -112,7 +111,7 @@ def test_probability_next_to_zero_is_width_times_density(case, width):
     case = case._replace(a=np.zeros(1), b=case.scale) if case.family == "TESN" else case
     X, x = case.frozen(), width * case.scale
     reference = lambda c, x: logarithm(log_density(c, np.zeros(1)).value + mp.log(x[0]))  # noqa: E731
-    judge("sliver", lambda: X.logcdf(x, lower_limit=0.0), reference, [case, x], case.tol, SLACK)
+    judge("sliver", lambda: X.logcdf(x, lower_limit=0.0), reference, [case, x], case.tol)
 
 
 @given(some.extreme())
@@ -124,8 +123,8 @@ def test_univariate_shape(case):
         (third, _, cube), (fourth, _, square) = (rule_of(c).moment([k], central=True) for k in (3, 4))
         return Truth([third / cube, fourth / square - 3], fourth / square)
 
-    judge("moments", lambda: X.moments(12), lambda c: table_of(rule_of(c), [12]), [case], 10 * case.tol, SLACK)
-    judge("stats", lambda: X.stats("sk"), shape, [case], 10 * case.tol, SLACK)
+    judge("moments", lambda: X.moments(12), lambda c: table_of(rule_of(c), [12]), [case], 10 * case.tol)
+    judge("stats", lambda: X.stats("sk"), shape, [case], 10 * case.tol)
 
 
 @given(data=st.data())
@@ -172,15 +171,15 @@ def test_one_factor_probabilities(factor, data):
         inside = (part.a < part.b).all()
         return logarithm(factor_rule(part).log_mass - factor_rule(factor).log_mass if inside else -mp.inf)
 
-    judge(f"{name} {case}", lambda: getattr(case.frozen(), name)(x), reference, [factor, x], case.tol, SLACK)
+    judge(f"{name} {case}", lambda: getattr(case.frozen(), name)(x), reference, [factor, x], case.tol)
 
 
 @costly
 @given(some.one_factor((2, 3, 4, 6)), some.reals(-2, 3))
 def test_a_tolerance_of_the_callers_choice(factor, digits):
-    """Tighter than the default, it may be out of reach; but it is never missed tenfold in silence."""
+    """Tighter than the default, it may be out of reach; but it is never missed in silence."""
     case = factor_case(factor)
     tol = case.tol * 10**digits if case.p > 3 else 1e-9 * 100**digits
     X = TESN(*case.arguments(), tol=min(max(tol, 1e-10), 1e-2))
     compute, reference = lambda: np.append(X.mean(), X.cov()), lambda f: mean_and_cov_of(factor_rule(f))
-    judge(f"tol={X.tol} {case}", compute, reference, [factor], X.tol, SLACK, may_warn=X.tol < case.tol)
+    judge(f"tol={X.tol} {case}", compute, reference, [factor], X.tol, may_warn=X.tol < case.tol)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from oracles import Law, floats
 from scipy.special import logsumexp
 from strategies import Case
-from verdicts import SLACK, Truth, attempt, complain, costly, judge, law_of, mean_and_cov_of, nudged
+from verdicts import Truth, attempt, complain, costly, judge, law_of, mean_and_cov_of, nudged
 
 methods = st.sampled_from(some.METHODS)
 every_family = pytest.mark.parametrize("family", some.FAMILIES)
@@ -46,7 +46,7 @@ def log_mass_blur(case):
 def assert_same(what, case, got, expected, tol=None):
     sd = np.sqrt(np.diag(expected[1]))
     error = max(Truth(expected[0], sd).error_of(got[0]), Truth(expected[1], np.outer(sd, sd)).error_of(got[1]))
-    if not error <= (tol or SLACK * case.mean_tol):
+    if not error <= (tol or 2 * case.mean_tol):
         complain("silently wrong", f"{what} {case}", f"the two sides differ by {error:.1e}")
 
 
@@ -75,7 +75,7 @@ def test_permuting_and_reflecting(family, data):
     turn = np.abs(turn) if family == "FESN" else turn
     assert_same(f"turned {order} {signs}", case, summary(moved, method), (turn @ mean, turn @ cov @ turn.T))
     if family == "TESN":
-        assert log_mass(moved) == pytest.approx(log_mass(case), rel=0, abs=SLACK * case.tol + 2 * log_mass_blur(case))
+        assert log_mass(moved) == pytest.approx(log_mass(case), rel=0, abs=2 * case.tol + 2 * log_mass_blur(case))
 
 
 @every_family
@@ -127,12 +127,12 @@ def test_splitting_a_box_conserves_mass_and_moments(problem, data):
         zip(*(summary(h, method) for h in halves), strict=True),
     )
     blur = log_mass_blur(case)
-    if not abs(logsumexp(logs) - log_mass(case)) <= SLACK * case.tol + 2 * blur:
+    if not abs(logsumexp(logs) - log_mass(case)) <= 2 * case.tol + 2 * blur:
         complain("silently wrong", f"split mass {i} {cut!r} {case}", f"{logsumexp(logs)} and {log_mass(case)}")
     weights, steps = np.exp(logs - logs.max()), np.array(means) - mean
     weights, grain = weights / weights.sum(), (np.spacing(np.abs(mean)) / np.sqrt(np.diag(cov))).max()
     mixed = mean + weights @ steps, np.tensordot(weights, covs, 1) + steps.T * weights @ steps
-    assert_same(f"split {i} {cut!r}", case, mixed, (mean, cov), SLACK * (case.tol + blur + grain))
+    assert_same(f"split {i} {cut!r}", case, mixed, (mean, cov), 2 * (case.tol + blur + grain))
 
 
 @given(some.ordinary("TESN"), methods, st.data())
@@ -198,7 +198,7 @@ def test_any_pair_of_coordinates_has_the_moments_of_its_marginal(family, data):
 
     compute = lambda: np.append(X.mean()[pair], X.cov()[np.ix_(pair, pair)])  # noqa: E731
     # A warning may be about the other coordinates.
-    judge(f"pair {pair}", compute, lambda c: mean_and_cov_of(rule(c)), [case], case.mean_tol, SLACK, may_warn=True)
+    judge(f"pair {pair}", compute, lambda c: mean_and_cov_of(rule(c)), [case], case.mean_tol, may_warn=True)
 
 
 @every_family
@@ -222,4 +222,4 @@ def test_a_batch_equals_a_loop(family, data):
         sizes = [1, 1, 10 * np.prod(np.hypot(means[row], np.sqrt(np.diag(covs[row]))) ** kappa)]
         for call, (values, warning), size in zip(calls, together, sizes, strict=True):
             alone, own_warning = attempt(lambda: call(case.frozen(), means[row]))  # noqa: B023
-            assert warning or own_warning or values[row] == pytest.approx(alone, 2e-13, SLACK * case.tol * size)
+            assert warning or own_warning or values[row] == pytest.approx(alone, 2e-13, 2 * case.tol * size)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles import exact, floats, log_concave_rule, mixture, mp
 from scipy import stats
-from verdicts import SLACK, Truth, attempt, costly, judge, law_of, log_mass_of, logarithm, moment_of, rule_of, table_of
+from verdicts import Truth, attempt, costly, judge, law_of, log_mass_of, logarithm, moment_of, rule_of, table_of
 
 from esndist import ESN
 
@@ -34,7 +34,7 @@ def entropy_of(case):
 @costly
 @given(cases())
 def test_entropy(case):
-    judge("entropy", case.frozen().entropy, entropy_of, [case], case.tol, SLACK)
+    judge("entropy", case.frozen().entropy, entropy_of, [case], case.tol)
 
 
 @costly
@@ -56,7 +56,7 @@ def test_expect(case, rate, level, conditional):
 @given(some.extreme())
 def test_expect_gives_the_second_moment(case):
     compute = lambda: case.frozen().expect(lambda x: x * x)  # noqa: E731
-    judge("expect", compute, lambda c: moment_of(rule_of(c), [2]), [case], 10 * case.tol, SLACK)
+    judge("expect", compute, lambda c: moment_of(rule_of(c), [2]), [case], 10 * case.tol)
 
 
 @given(some.ordinary(dims=(1, 2)), st.sampled_from(some.METHODS), st.data())
@@ -83,7 +83,7 @@ def test_marginal_pdf(case, i, data):
         value = mp.exp(log_concave_rule(at, *ends)[2] - rule_of(c).log_mass) * c.scale[j]
         return Truth(value, value, 1e-305, backward_stable=True)
 
-    judge(f"marginal_pdf {i}", lambda: case.frozen().marginal_pdf(x, i), reference, [case, x], case.tol, SLACK)
+    judge(f"marginal_pdf {i}", lambda: case.frozen().marginal_pdf(x, i), reference, [case, x], case.tol)
 
 
 @given(cases("ESN", (3, 4, 7)), st.data())
@@ -92,7 +92,7 @@ def test_log_density_in_more_dimensions(case, data):
     x = attempt(lambda: X.rvs(random_state=1))[0] + case.scale * data.draw(
         some.vectors(some.up_to(1e3), case.p)
     ) * data.draw(st.booleans())
-    judge("logpdf", lambda: X.logpdf(x), lambda c, x: logarithm(law_of(c).logpdf(x)), [case, x], case.tol, SLACK)
+    judge("logpdf", lambda: X.logpdf(x), lambda c, x: logarithm(law_of(c).logpdf(x)), [case, x], case.tol)
 
 
 @given(some.ordinary("FESN", (3, 4)), st.data())
@@ -122,9 +122,9 @@ def test_marginal_and_conditional_densities(case, data):
     x = attempt(lambda: X.rvs(random_state=1))[0]
     marginal = lambda c, x: logarithm(law_of(c).image(np.eye(c.p)[kept]).logpdf(x[kept]))  # noqa: E731
     conditional = lambda c, x: logarithm(law_of(c).logpdf(x) - marginal(c, x).value)  # noqa: E731
-    judge(f"marginal {kept}", lambda: X.marginal(kept).logpdf(x[kept]), marginal, [case, x], 1e-9, SLACK)
+    judge(f"marginal {kept}", lambda: X.marginal(kept).logpdf(x[kept]), marginal, [case, x], 1e-9)
     compute = lambda: X.conditional(kept, x[kept]).logpdf(x[rest])  # noqa: E731
-    judge(f"conditional {kept}", compute, conditional, [case, x], 1e-9, SLACK)
+    judge(f"conditional {kept}", compute, conditional, [case, x], 1e-9)
 
 
 @given(some.ordinary("ESN", (1, 2, 3, 5)), st.data())

@@ -11,7 +11,6 @@ from strategies import Case, Factor
 
 from esndist import AccuracyWarning
 
-SLACK = 10  # no result misses its tolerance tenfold without a warning
 costly = settings(max_examples=settings().max_examples * 2 // 5)  # a share of whichever profile is loaded
 
 
@@ -94,8 +93,8 @@ def complain(fault, what, details):
     raise AssertionError(f"{fault}: {what}: {details}")
 
 
-def judge(what, compute, reference, inputs, tol, slack=1.0, may_warn=False):
-    """``compute()`` is within ``slack * tol`` of ``reference(*inputs)``, or else it warns.
+def judge(what, compute, reference, inputs, tol, may_warn=False):
+    """``compute()`` is within ``tol`` of ``reference(*inputs)``, or else it warns.
 
     Unless ``may_warn``, a warning must be needed: one ulp in the inputs moves the answer by a hundredth of
     ``tol`` or more, and the result is wrong by no more than a thousand such moves. A result that promises only to
@@ -103,7 +102,7 @@ def judge(what, compute, reference, inputs, tol, slack=1.0, may_warn=False):
     """
     (got, warning), truth = attempt(compute), reference(*inputs)
     error = truth.error_of(got)
-    if (may_warn and warning) or (not warning and error <= slack * tol):
+    if (may_warn and warning) or (not warning and error <= tol):
         return
     moves = 1000 if warning else 30 if truth.backward_stable else 0
     moved = sensitivity(reference, inputs, max(tol / 100, error / max(moves, 30)))
@@ -111,7 +110,7 @@ def judge(what, compute, reference, inputs, tol, slack=1.0, may_warn=False):
         f"error {error:.1e}, tol {tol:g}, one ulp moves it {moved:.1e}, warning {warning!r}, inputs {inputs}, "
         f"got {np.ravel(got).tolist()}, expected {floats(np.ravel(truth.value)).tolist()}"
     )
-    if error > max(slack * tol, moves * moved):
+    if error > max(tol, moves * moved):
         complain("needlessly wrong" if warning else "silently wrong", what, details)
     elif warning and moved < tol / 100:
         complain("needless warning", what, details)
@@ -177,18 +176,18 @@ def log_probability(case, lower, upper):
     return logarithm(rule_of(case._replace(a=lower, b=upper)).log_mass - log_mass_of(case))
 
 
-def judge_moments(case, reference, given, slack=1.0, method="auto"):
+def judge_moments(case, reference, given, method="auto"):
     """Mean, covariance and log mass of ``case`` against the rule ``reference(given)``."""
-    X, options = case.frozen(), (slack, method in ("recurrence", "normal"))
+    X, may_warn = case.frozen(), method in ("recurrence", "normal")
     compute = lambda: np.append(X.mean(method=method), X.cov(method=method))  # noqa: E731
     judge(
-        f"mean,cov {method} {case}", compute, lambda c: mean_and_cov_of(reference(c)), [given], case.mean_tol, *options
+        f"mean,cov {method} {case}", compute, lambda c: mean_and_cov_of(reference(c)), [given], case.mean_tol, may_warn
     )
     if case.family == "TESN" and method == "auto":
-        judge(f"log_mass {case}", X.log_mass, lambda c: logarithm(reference(c).log_mass), [given], case.tol, slack)
+        judge(f"log_mass {case}", X.log_mass, lambda c: logarithm(reference(c).log_mass), [given], case.tol)
 
 
-def judge_moment(case, reference, given, kappa, central, slack=1.0, method="auto"):
+def judge_moment(case, reference, given, kappa, central, method="auto"):
     compute = functools.partial(case.frozen().moment, kappa, central=central, method=method)
     what, truth = (f"moment {method} {kappa} {central=} {case}", lambda c: moment_of(reference(c), kappa, central))
-    judge(what, compute, truth, [given], 10 * case.tol, slack, method in ("recurrence", "normal"))
+    judge(what, compute, truth, [given], 10 * case.tol, method in ("recurrence", "normal"))

@@ -1,0 +1,60 @@
+"""The extended skew-normal distribution under linear constraints."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engines.choice import default_tolerance
+from ..engines.constraint import Constraint
+from ..engines.walls import walls_of
+from ..runtime.blas import reproducible
+from ..runtime.jit import Array
+from . import inputs
+from .frozen import WithMass, quietly
+
+_MOST_ROWS = 500
+
+
+class ConstrainedESN(WithMass):
+    """What `ESN.constrain` returns: the distribution of X given ``lower <= A @ X <= upper``."""
+
+    _MOST_DIMENSIONS = 5000
+    _FIELDS = (*WithMass._FIELDS, "A", "lower", "upper", "tol")
+    _METHODS = ("auto", "integration")
+
+    A: Array
+    lower: Array
+    upper: Array
+    tol: float | None
+
+    @quietly
+    def __init__(
+        self,
+        mu: ArrayLike,
+        Sigma: ArrayLike,
+        lam: ArrayLike,
+        tau: ArrayLike,
+        A: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        tol: float | None,
+    ) -> None:
+        law, _ = self._freeze(mu, Sigma, lam, tau)
+        tol, matrix = inputs.as_tolerance(tol), inputs.require_finite("A", inputs.as_floats("A", A))
+        rows, p = np.atleast_2d(matrix), self.dim
+        if rows.ndim > 2 or rows.shape[1] != p or not 0 < len(rows) <= _MOST_ROWS:
+            raise ValueError(f"A has shape {matrix.shape}, but must have {p} columns and 1 to {_MOST_ROWS} rows")
+        m, labelling, event = len(rows), inputs.Labelling(), matrix.shape[:-1]
+        labelling.add("A", A, "coordinates", None)
+        limits = {
+            name: inputs.as_points(name, value, event, labelling, source="the number of rows of A")
+            for name, value in (("lower", lower), ("upper", upper))
+        }
+        batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in limits.items()}, parameters=self._batch)
+        low, high = (np.broadcast_to(x, (*batch, m)).reshape(-1, m) for x in limits.values())
+        inputs.require_ordered({"lower": low, "upper": high}, "row" * bool(event))
+        law = law.take(np.broadcast_to(np.arange(len(law.loc)).reshape(self._batch), batch).ravel())
+        working = tol or max(default_tolerance(max(m, p)), 1e-6 * (m > p))
+        with reproducible(max(m, p)):
+            engine = Constraint(law, walls_of(law, rows, low, high, working), working)
+        self._store(A=matrix, **{name: x if event else x[..., 0] for name, x in limits.items()})
+        self.__dict__.update(tol=tol, _batch=batch, _engine=engine)

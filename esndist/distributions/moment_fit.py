@@ -1,0 +1,93 @@
+"""The method of moments for the scipy generators: as many moments as there are free parameters.
+
+As in scipy, the support need not hold all the data.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..engines.choice import mean_and_cov, scaled_table
+from ..runtime.jit import Array
+from .fit_coordinates import SampleCoordinates
+from .fitting import grid_starts
+from .frozen import quietly
+
+_MATCH = 1e-7  # in standard deviations, and relative to the higher standardised moments
+_STEP, _FAR_OFF = 1e-6, 1e6
+_NAMES = "mean", "standard deviation", "skewness", "kurtosis", "fifth moment", "sixth moment"
+_LIMITS = {"a": [1.3, 1.9], "b": [1.3, 1.9], "loc": [0.1, -1.0, 1.0, 2.0]}  # in place of the likelihood's grid
+
+
+class _Moments:
+    """Mean, standard deviation and standardised central moments, of the sample and of laws."""
+
+    def __init__(self, sample: SampleCoordinates) -> None:
+        (x, _, share), self.sample, self.count = sample.cells, sample, len(sample.free)
+        sd = np.sqrt(share @ (x - (mean := share @ x)) ** 2)
+        self.wanted = np.array([mean, sd, *(share @ ((x - mean) / sd) ** k for k in range(3, 7))])[: self.count]
+        self.units = np.append([sd or 1.0] * 2, np.maximum(np.abs(self.wanted[2:]), 1.0))[: self.count]
+
+    def of_laws(self, p: dict[str, Array]) -> Array:
+        out, valid = np.full((len(p["loc"]), self.count), np.nan), self.sample.valid(p)
+        if len(valid):
+            engine, scale = self.sample.engine(p, valid), p["scale"][valid]
+            moments = mean_and_cov(engine, "auto")
+            mean = moments.mean.to_data(0.0, engine.law.scale)[:, 0]
+            found = [p["loc"][valid] + scale * mean, scale * np.sqrt(moments.cov[:, 0, 0])]
+            if self.count > 2:
+                found += list(scaled_table(engine, moments, np.array([[3], [self.count]]), True, "auto")[0].value.T)
+            out[valid] = np.column_stack(found)[:, : self.count]
+        return out
+
+    def misses(self, coordinates: Array) -> Array:
+        misses = (self.of_laws(self.sample.parameters(coordinates)) - self.wanted) / self.units
+        return np.where(np.abs(misses) < _FAR_OFF, misses, _FAR_OFF)
+
+    def nearest(self, start: Array, steps: int) -> tuple[float, Array]:
+        """The sum of squared misses at a local minimum, and its coordinates."""
+        slopes = {}
+
+        def misses(theta: Array) -> Array:  # a batch of laws costs no more than one, so the slopes come along
+            table = self.misses(theta + _STEP * np.eye(len(theta) + 1, len(theta), -1))
+            slopes[theta.tobytes()] = (table[1:] - table[0]).T / _STEP
+            return table[0]
+
+        options = {"xtol": 1e-14, "ftol": 1e-5, "gtol": 1e-14, "max_nfev": steps}
+        found = least_squares(misses, start, lambda theta: slopes[theta.tobytes()], **options)
+        return 2 * found.cost, found.x
+
+
+@quietly
+def mismatch(sample: SampleCoordinates, found: dict[str, float]) -> list[str]:
+    """The warning to give, unless these parameters have the sample's moments."""
+    moments = _Moments(sample)
+    (got,) = moments.of_laws({name: np.array([value]) for name, value in sample.standardised(found).items()})
+    misses = np.abs(got - moments.wanted) / moments.units
+    if misses.max() <= 10 * _MATCH + 1e3 * np.spacing(abs(sample.centre)) / sample.unit:
+        return []
+    k = int(np.argmax(misses))
+    own, wanted = (
+        value[k] * (sample.unit if k < 2 else 1) + sample.centre * (k == 0) for value in (got, moments.wanted)
+    )
+    return [
+        f"No {sample.generator.name} was found with the sample's first {moments.count} moments. The nearest has a "
+        f"{_NAMES[k]} of {own:.6g}, and the sample of {wanted:.6g}. Fix a parameter, or use maximum likelihood."
+    ]
+
+
+@quietly
+def matching(sample: SampleCoordinates, guess: dict[str, float]) -> dict[str, float]:
+    """The parameters that have the sample's moments, or come nearest. A `guess` of some is the first start."""
+    moments = _Moments(sample)
+    starts = grid_starts(sample, lambda grid: (moments.misses(grid) ** 2).sum(axis=1), _LIMITS)
+    if guess and np.isfinite(own := sample.theta_of(sample.public(starts[0]) | guess)).all():
+        starts.insert(0, own)
+    ends = []
+    for start in starts:
+        ends.append(moments.nearest(start, 30))
+        if ends[-1][0] < _MATCH**2:
+            break
+    ends.sort(key=lambda end: end[0])
+    if ends[0][0] >= _MATCH**2:
+        ends = sorted((moments.nearest(theta, 100) for _, theta in ends[:2]), key=lambda end: end[0])
+    return sample.public(ends[0][1])

@@ -1,0 +1,144 @@
+"""A batch of ESN laws under linear constraints: a truncation of ``W = A X``, with X a regression on it."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ..gaussian.box import LOWER, UPPER, WIDTH, Box, Rows, centre, shared_or, triangular
+from ..gaussian.draws import Random, draw
+from ..gaussian.integrate import summarise_part
+from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
+from ..gaussian.reduction import Regression, reduce
+from ..gaussian.special import EPS
+from ..runtime.jit import Array, Mask
+from .moments import Moments
+from .parameters import Parameters
+from .truncation import Estimate, Point, Truncation, as_log_probability, lazy
+from .walls import Walls
+
+_SOFT = 9.0  # deviations of its blur, beyond which a wall has no effect
+_MOST_ROUNDS = 100
+
+
+class Constraint:
+    """Offers a `Truncation`'s densities, masses and draws, for laws that share Sigma and lam."""
+
+    def __init__(self, law: Parameters, walls: Walls, tol: float) -> None:
+        self.law, self.walls, self.tol = law, walls, tol
+        self.n, self.p = law.loc.shape
+
+    def take(self, rows: Rows) -> "Constraint":
+        return Constraint(self.law.take(rows), self.walls.take(rows), self.tol)
+
+    @lazy
+    def _loadings(self) -> tuple[Array, Array]:
+        """Of the standardised X, W and T on the law's z, its e and the blurs; and the deviations of W."""
+        law, p, blur = self.law, self.p, self.walls.blur
+        rows = np.zeros((p + len(blur) + 1, p + 1 + np.count_nonzero(blur)))
+        rows[:p, :p], rows[p:-1, :p] = law.root[0], (self.walls.matrix * law.scale) @ law.root[0]
+        rows[p:-1, p + 1 :] = np.diag(blur * np.linalg.norm(rows[p:-1], axis=1))[:, blur > 0]
+        rows[-1, :p], rows[-1, p] = law.slant[0], 1.0
+        lengths = np.linalg.norm(rows, axis=1)
+        return rows / lengths[:, None], lengths[p:-1]
+
+    @lazy
+    def of_w(self) -> Truncation:
+        (rows, scale), law, walls = self._loadings, self.law, self.walls
+        factor = triangular(rows[None, self.p :])
+        factor[:, -1] *= law.stretch()
+        law = Parameters.of_factor(law.loc @ walls.matrix.T, scale[None], factor, law.tau)
+        return Truncation(law, walls.lower, walls.upper, self.tol)
+
+    def _with_x(self, box: Box) -> Box:
+        """A box of W and T, with X before them and free."""
+        free = np.broadcast_to(np.array([-np.inf, np.inf, np.inf, 0.0])[:, None], (len(box.limits), 4, self.p))
+        return Box(self._loadings[0][None], np.concatenate([free, box.limits], axis=2))
+
+    @lazy
+    def _regression(self) -> Regression:
+        """Of the standardised X on W and T."""
+        whole = self._with_x(self.of_w.box())
+        slope, noise = reduce(whole, np.arange(self.p, whole.limits.shape[2]), innovations=False)[1]
+        return Regression(slope[:, : self.p], noise[:, : self.p])
+
+    def _origin(self, mode: Array) -> Array:
+        """The standardised X at a mode of `of_w`'s box."""
+        rows = self._loadings[0]
+        return self.of_w.selection.depth[:, None] * (rows[: self.p] @ rows[-1]) + mode @ self._regression.slope[0].T
+
+    @lazy
+    def _noise(self) -> Array:
+        """How far rounding may move a wall, in standard deviations, by `Walls.pivot`."""
+        reach = (np.abs(self.law.loc) @ np.abs(self.walls.matrix).T / self._loadings[1]).max(axis=1)
+        return np.asarray(EPS * (4 + reach) / self.walls.pivot)
+
+    @lazy
+    def _path(self) -> Estimate:
+        """The results of `follow_paths`, and their errors: infinite where they are not safely within the tolerance."""
+        (rows, _), law, p = self._loadings, self.of_w.law, self.p
+        d = len(rows)
+        if d - p > MOST_BOUNDED or self.n * d * d > 2**24:
+            return Estimate(np.empty((self.n, p + 3, p)), np.full(self.n, np.inf))
+        boxes = np.empty((self.n, d + 2, d))
+        boxes[:, :d], boxes[:, d], boxes[:, d + 1] = rows @ rows.T, -np.inf, np.inf
+        boxes[:, d:, p:-1] = (np.stack([self.walls.lower, self.walls.upper], axis=1) - law.loc[:, None]) / law.scale
+        boxes[:, d, -1] = -self.law.tau / self.law.stretch() if self.law.slant.any() else -np.inf
+        faces = int(np.prod(1 + np.isfinite(boxes[:, d:]).sum(axis=1), axis=1).max(initial=1))
+        found = follow_paths(boxes, p, faces, self.tol)[0]
+        found[:, MASS, 0] = np.log(found[:, MASS, 0]) - log_ndtr(-boxes[:, d, -1])
+        return Estimate(found, np.where(found[:, ERROR, 0] <= 0.5 * self.tol, found[:, ERROR, 0], np.inf))
+
+    def _integrated(self) -> Moments:
+        centred, p = self.of_w.centred, self.p
+        box = self._with_x(centred.box)
+        mean, cov, error = summarise_part(box, np.arange(p, box.limits.shape[2]), p, self.tol)
+        far = np.abs(centred.mode).max(axis=1) + self.of_w.selection.depth
+        rounding = 4 * EPS * far / self.walls.pivot / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
+        return Moments(Point(self.law.loc, self._origin(centred.mode) + mean), cov, error + rounding)
+
+    def mean_and_cov(self, method: str) -> Moments:
+        rest = np.arange(self.n) if method == "integration" else np.flatnonzero(self._path.error == np.inf)
+        if len(rest) == self.n > 0:
+            point, cov, error = self._integrated()
+        else:
+            found, error = (part.copy() for part in self._path)
+            point, cov = Point(self.law.loc, found[:, MEAN]), found[:, :MEAN]
+            if len(rest):
+                (_, point.offset[rest]), cov[rest], error[rest] = self.take(rest)._integrated()
+        least = np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
+        return Moments(point, cov, error + self.walls.bias + self._noise / least)
+
+    @lazy
+    def _log_mass(self) -> Estimate:
+        value, error = self._path.value[:, MASS, 0].copy(), self._path.error.copy()
+        if len(rest := np.flatnonzero(error == np.inf)):
+            value[rest], error[rest] = self.of_w.some(rest).log_mass()
+        return as_log_probability(value, error + self.walls.bias)
+
+    def log_mass(self) -> Estimate:
+        return Estimate(self._log_mass.value.copy(), self._log_mass.error)
+
+    def _inside(self, rows: Rows, x: Array) -> Mask:
+        w, walls = x @ self.walls.matrix.T, self.walls
+        return np.asarray(((w >= shared_or(walls.lower, rows)) & (w <= shared_or(walls.upper, rows))).all(axis=-1))
+
+    def log_density(self, rows: Rows, x: Array) -> Estimate:
+        value, mass = Truncation.whole(self.law, self.tol).log_density(rows, x).value, self._log_mass
+        value = np.where(self._inside(rows, x), value - shared_or(mass.value, rows), -np.inf)
+        return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(mass.error, rows)))
+
+    def draw(self, count: int, random: Random) -> tuple[Array, float]:
+        """Exact: the soft walls are moved outwards, and the few draws that then miss the region are replaced."""
+        box, (slope, noise), margin = self.of_w.box(), self._regression, _SOFT * np.append(self.walls.blur, 0.0)
+        box.limits[:, [LOWER, UPPER, WIDTH]] += np.outer([-1, 1, 2], margin)
+        centred = centre(box)
+        origin = Point(self.law.loc, self._origin(centred.mode))
+        out, wanted, excess = np.empty((count, self.n, self.p)), np.ones((count, self.n), bool), 0.0
+        for _ in range(_MOST_ROUNDS):
+            y, over = draw(centred.box, size := int(wanted.sum(axis=0).max()), random)
+            y = y.swapaxes(0, 1) @ slope[0].T + random.standard_normal((size, self.n, noise.shape[2])) @ noise[0].T
+            where = np.nonzero(wanted)
+            out[where] = origin.to_data(y, self.law.scale)[(wanted.cumsum(axis=0) - 1)[where], where[1]]
+            wanted, excess = ~self._inside(slice(None), out), max(excess, over)
+            if not wanted.any():
+                return out, excess
+        return out, np.inf

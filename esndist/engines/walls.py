@@ -1,0 +1,96 @@
+"""Linear constraints as a box on ``W = A X``: which rows matter, which depend on others, and how those are blurred.
+
+A row that depends on others would make W singular. It gets a little independent noise, so that its wall is soft.
+That moves a moment by about the square of the noise, over the size of the region.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..gaussian.box import Rows
+from ..runtime.jit import Array, Mask
+from .parameters import Parameters
+
+_PARALLEL = 1e-14  # the angle below which two rows are one
+_DEPENDENT = 1e-5  # the share of a row's deviation that the earlier rows leave to it
+_THINNEST = 1e-8  # in standard deviations; the linear programme resolves no less
+_EMPTY = "lower, upper: no region of any volume satisfies all the constraints"
+
+
+class Walls(NamedTuple):
+    """``lower <= matrix @ X <= upper``, with the independent rows first and no two parallel."""
+
+    matrix: Array  # (k, p)
+    lower: Array  # (n, k)
+    upper: Array
+    blur: Array  # (k,), the deviation of each row's noise, over its own
+    bias: float  # what the blur may do to a moment, in standard deviations
+    pivot: float  # the least share of an independent row's deviation that is its own
+
+    def take(self, rows: Rows) -> "Walls":
+        return self._replace(lower=self.lower[rows], upper=self.upper[rows])
+
+
+def _unit(rows: Array) -> tuple[Array, Array]:
+    largest = np.abs(rows).max(axis=1)
+    lengths = largest * np.linalg.norm(rows / largest[:, None], axis=1)
+    return rows / lengths[:, None], lengths
+
+
+def _merged(matrix: Array, scale: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Without the rows that are zero or have no limit, and with parallel rows made one."""
+    zero = ~matrix.any(axis=1)
+    if (lower[:, zero] > 0).any() or (upper[:, zero] < 0).any():
+        raise ValueError(f"{_EMPTY}: a row of A is zero, and its limits exclude zero")
+    kept = ~zero & (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
+    if not kept.any():
+        return np.eye(1, len(scale)), np.full((len(lower), 1), -np.inf), np.full((len(lower), 1), np.inf)
+    matrix, lower, upper, first = matrix[kept], lower[:, kept], upper[:, kept], np.ones(kept.sum(), bool)
+    unit, lengths = _unit(matrix * scale)
+    for i, j in np.argwhere(np.triu(np.abs(cosines := unit @ unit.T) > 1 - 1e-10, 1)):
+        sign = np.sign(cosines[i, j])
+        if first[i] and first[j] and np.linalg.norm(unit[i] - sign * unit[j]) < _PARALLEL:
+            low, high = np.sort(np.array([lower[:, j], upper[:, j]]) * (sign * lengths[i] / lengths[j]), axis=0)
+            lower[:, i], upper[:, i], first[j] = np.maximum(lower[:, i], low), np.minimum(upper[:, i], high), False
+    if not (lower < upper).all():
+        raise ValueError(f"{_EMPTY}: two parallel rows of A have limits that do not overlap")
+    return matrix[first], lower[:, first], upper[:, first]
+
+
+def _size(unit: Array, lower: Array, upper: Array, dependent: Mask) -> float:
+    """How far a standard normal vector in the region can keep from the dependent walls, up to its own spread there."""
+    from scipy.optimize import linprog  # slow to import
+
+    sides, limits = np.vstack([-unit, unit]), np.concatenate([-lower, upper])
+    margins, finite, p = np.tile(dependent, 2), np.isfinite(limits), unit.shape[1]
+    problem = np.eye(1, p + 1, p)[0] * -1, np.column_stack([sides, margins])[finite], limits[finite]
+    options = {"primal_feasibility_tolerance": 1e-10}
+    found = linprog(*problem, bounds=[(None, None)] * p + [(None, 1.0)], options=options)
+    if not found.success or found.x[-1] < _THINNEST:
+        raise ValueError(f"{_EMPTY}, or it is thinner than {_THINNEST:g} standard deviations")
+    return min(found.x[-1], 1 / max(1.0, -limits.min()))  # the mass keeps within 1 / distance of a far wall
+
+
+def walls_of(law: Parameters, matrix: Array, lower: Array, upper: Array, tol: float) -> Walls:
+    """For laws that share Sigma, with a row of limits each. An empty region is an error."""
+    matrix, lower, upper = _merged(matrix, law.scale[0], lower, upper)
+    unit, lengths = _unit((matrix * law.scale) @ law.root[0])
+    widths = np.minimum(((upper - lower) / lengths).min(axis=0, initial=1.0), 1.0)
+    triangle, order = qr(unit.T / widths, mode="r", pivoting=True)  # thin rows first, which no blur would suit
+    pivots = np.zeros(len(order))
+    pivots[: min(unit.shape)] = np.abs(triangle.diagonal()) * widths[order[: min(unit.shape)]]
+    by_kind = np.argsort(pivots < _DEPENDENT, kind="stable")
+    order, pivots = order[by_kind], pivots[by_kind]
+    matrix, unit, lengths, lower, upper = matrix[order], unit[order], lengths[order], lower[:, order], upper[:, order]
+    dependent = pivots < _DEPENDENT
+    if not dependent.any():
+        return Walls(matrix, lower, upper, np.zeros(len(order)), 0.0, pivots.min())
+    centres = law.loc @ matrix.T
+    limits = np.unique(np.stack([lower - centres, upper - centres], axis=1) / lengths, axis=0)
+    size = min((_size(unit, low, high, dependent) for low, high in limits), default=1.0)
+    share = np.clip(1e-3 * np.sqrt(tol), 1e-6, 1e-4)
+    # Two walls at a small angle run within the blur of each other for a long way.
+    angle = np.sqrt(max(1 - np.abs(unit @ unit.T - np.eye(len(unit)))[dependent].max() ** 2, share**2))
+    return Walls(matrix, lower, upper, dependent * share * size, 4 * share**2 / angle, pivots[~dependent].min())
