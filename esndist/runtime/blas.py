@@ -3,7 +3,7 @@
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -18,11 +18,12 @@ def _controller() -> Any:
 
 
 def _limited() -> ExitStack | None:
-    """A limit of one thread, or None if there is one. Only leaving its context lets another thread set one."""
-    if all(library.num_threads == 1 for library in _controller().lib_controllers):
+    """A limit on each library that has none, if any. Only leaving its context lets another thread set one."""
+    free = [library.filepath for library in _controller().lib_controllers if library.num_threads != 1]
+    if not free:
         return None
     limit = ExitStack()
-    limit.enter_context(_controller().limit(limits=1))
+    limit.enter_context(_controller().select(filepath=free).limit(limits=1))
     return limit
 
 
@@ -35,7 +36,11 @@ class _OneThread(AbstractContextManager[None]):
     def __init__(self) -> None:
         self.lock, self.keeper = threading.Lock(), ThreadPoolExecutor(1, "esndist-blas")
         self.limits: dict[int, list[Any]] = {}  # of each thread that is inside, one for each level of nesting
-        self.kept: Any = None
+        self.kept: list[ExitStack] = []
+
+    def passed_on(self) -> AbstractContextManager[None]:
+        """A context for the threads that work for this one, which a limit of its own would not reach."""
+        return self if threading.get_ident() in self.limits else _unchanged
 
     def __enter__(self) -> None:
         with self.lock:
@@ -50,10 +55,11 @@ class _OneThread(AbstractContextManager[None]):
                 del self.limits[threading.get_ident()]
             if limit:
                 limit.close()
-            if limit and self.limits and not self.kept:
-                self.kept = self.keeper.submit(_limited).result()
-            elif self.kept and not self.limits:
-                self.kept = self.keeper.submit(self.kept.close).result()
+            with suppress(RuntimeError):  # the interpreter is shutting down, and the keeper with it
+                if limit and self.limits and (kept := self.keeper.submit(_limited).result()):
+                    self.kept.append(kept)
+                while self.kept and not self.limits:
+                    self.keeper.submit(self.kept.pop().close).result()
 
 
 one_thread, _unchanged = _OneThread(), nullcontext()

@@ -9,6 +9,8 @@ from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
+from .blas import one_thread
+
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
@@ -16,7 +18,7 @@ _local = threading.local()
 
 
 def thread_count() -> int:
-    """``ESNDIST_NUM_THREADS`` if it is set, else one in a worker process, else one for each core."""
+    """``ESNDIST_NUM_THREADS`` if it is set, else one in a worker process, else the cores that we may use."""
     setting = os.environ.get("ESNDIST_NUM_THREADS", "").strip()
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
@@ -24,7 +26,21 @@ def thread_count() -> int:
         return int(setting)
     if multiprocessing.parent_process() is not None:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may list nested levels
+    if outermost.isdecimal() and int(outermost) > 0:
+        cores = min(cores, int(outermost))
+    return cores if cores == 1 else min(cores, _quota())
+
+
+@cache
+def _quota() -> int:
+    """The cores that a container's CPU quota pays for."""
+    try:
+        from joblib import cpu_count
+    except RuntimeError:  # the interpreter is shutting down, and starts no thread
+        return 1
+    return int(cpu_count())
 
 
 @cache
@@ -52,14 +68,15 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
             if not abandoned():
                 task(piece)
         return
-    waiting, stop = iter(range(len(pieces))), threading.Event()
+    waiting, stop, blas_limit = iter(range(len(pieces))), threading.Event(), one_thread.passed_on()
 
     def work() -> None:
         _local.stop = stop
         try:
-            for index in waiting:
-                if not stop.is_set():
-                    task(pieces[index])
+            with blas_limit:
+                for index in waiting:
+                    if not stop.is_set():
+                        task(pieces[index])
         except BaseException:
             stop.set()
             raise

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import esndist
 from esndist import ESN, FESN, TESN
+from esndist.runtime import threads
 from esndist.runtime.threads import thread_count
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or permissions")
@@ -64,6 +65,21 @@ def test_the_same_bits_however_many_threads_blas_has():
             results.append([ESN(0.1, np.eye(p) + 1, np.arange(p) / p).cov().tobytes() for p in (50, 130)])
             assert threadpool_info() == before
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize(
+    ("setting", "quota", "expected"), [("", 16, 8), ("", 3, 3), ("2", 3, 2), ("4,2", 16, 4), ("x", 16, 8)]
+)
+def test_the_default_respects_a_cpu_quota_and_omp_num_threads(monkeypatch, request, setting, quota, expected):
+    monkeypatch.delenv("ESNDIST_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", setting)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr("joblib.cpu_count", lambda: quota)
+    threads._quota.cache_clear()
+    request.addfinalizer(threads._quota.cache_clear)
+    assert thread_count() == expected
+    monkeypatch.setenv("ESNDIST_NUM_THREADS", "5")
+    assert thread_count() == 5
 
 
 def test_a_bad_thread_setting_is_named(monkeypatch):
@@ -186,3 +202,22 @@ def test_overlapping_threads_keep_blas_at_one_thread_and_then_restore_it():
     """
     before, during, after = output(start("-c", textwrap.dedent(script)))
     assert (during, after) == ("1", before)
+
+
+def test_overlapping_calls_leave_blas_as_it_was():
+    script = """
+        import numpy as np, scipy.linalg, threading
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from esndist import TESN
+        count = lambda: min(library["num_threads"] for library in threadpool_info())
+        def work(rows):
+            together.wait()
+            TESN(np.zeros((rows, 20)), np.eye(20) + 0.4, 1, a=0).cov()
+            together.wait()
+            return count()
+        together, before = threading.Barrier(2), count()
+        with ThreadPoolExecutor(2) as pool:
+            print(before, *pool.map(work, [1, 6]), count())
+    """
+    assert len(set(output(start("-c", textwrap.dedent(script), OMP_NUM_THREADS=None)))) == 1
