@@ -16,6 +16,7 @@ from ..runtime.progress import progress
 from . import storage
 from .arguments import checked_options, checked_params
 from .base_results import FitResults, FitResultsWrapper
+from .data.choices import as_bool
 from .data.dataset import Data
 from .data.new_rows import NewRows
 from .fit.climber import Options
@@ -42,7 +43,7 @@ class CensoredModel(LikelihoodModel):
         super().__init__(self._by_row(values), exog)
         self.data.ynames, self.data.xnames = data.ynames[0] if p == 1 else list(data.ynames), names
         self.data.missing_row_idx = np.flatnonzero(~data.kept).tolist()
-        self.nobs = int((~np.isnan(values)).any(axis=1).sum())
+        self.nobs = int(data.responded().sum())
         self.k_extra = len(names) - len(data.xnames) * p
         self.df_model = (len(data.xnames) - self.k_constant) * p
         self.df_resid = int((~np.isnan(values)).sum()) - len(names)
@@ -189,6 +190,7 @@ class CensoredModel(LikelihoodModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         disp: bool = False,
+        use_t: bool | None = None,
     ) -> FitResultsWrapper:
         """Fit by maximum likelihood.
 
@@ -207,12 +209,17 @@ class CensoredModel(LikelihoodModel):
             error of the integrals set a floor.
         penalty : {None, "azzalini"}, optional
             The penalty of Azzalini and Arellano-Valle (2013), which keeps `lam` finite.
-        cov_type : {"nonrobust", "HC0", "cluster", "HAC"}, default "nonrobust"
-            The observed information, or a sandwich. "HC1" to "HC3" are the same as "HC0".
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, default "nonrobust"
+            The observed information, or a sandwich. "HC1" is "HC0" times ``nobs / (nobs - len(params))``; "HC2" and
+            "HC3" allow for each row's leverage.
         cov_kwds : dict, optional
-            ``groups`` for "cluster", ``maxlags`` for "HAC", and ``use_correction`` for either.
+            As in statsmodels: ``groups`` and ``df_correction`` for "cluster", ``maxlags`` and ``kernel`` for "HAC",
+            and ``use_correction`` for either.
         disp : bool, default False
             Print how the fit ended.
+        use_t : bool, default False
+            Use the t and F laws in tests and intervals, on ``df_resid`` degrees of freedom, or with clusters on one
+            less than their number.
 
         Returns
         -------
@@ -240,8 +247,9 @@ class CensoredModel(LikelihoodModel):
         """
         options = checked_options(method, maxiter, tol, penalty)
         sandwich = requested(cov_type, cov_kwds, self._data, len(self.exog_names))
+        use_t = use_t is not None and as_bool(use_t, "use_t")
         with progress("fitting", "E-steps"):
-            results = self._fit(options, start_params, sandwich)
+            results = self._fit(options, start_params, sandwich, use_t)
         for message in results.mle_retvals["messages"]:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         distance = results._record.distance if results.converged and results._record.distance > tol else 0.0
@@ -251,12 +259,14 @@ class CensoredModel(LikelihoodModel):
             print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")
         return results._wrapped()
 
-    def _fit(self, options: Options, start_params: Any = None, sandwich: Sandwich | None = None) -> FitResults:
+    def _fit(
+        self, options: Options, start_params: Any = None, sandwich: Sandwich | None = None, use_t: bool = False
+    ) -> FitResults:
         """A fit that gives no warning."""
         start = None if start_params is None else self._standard_law(start_params, "start_params")
         search = Search(self._problem, options)
         with one_thread:
-            return self._results(fit_record(search, start, self.exog_names, sandwich), options)
+            return self._results(fit_record(search, start, self.exog_names, sandwich, use_t), options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.model_state(self),)

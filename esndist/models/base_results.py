@@ -4,35 +4,48 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from . import storage
 from .data.arrays import numbers
+from .data.cautions import caution
 from .data.choices import check_alpha
 from .fit.climber import Options
 from .fit.search import Search
-from .inference.delta import split_invalid
+from .inference.delta import is_indefinite, split_invalid
 from .inference.profile import Profile
 from .inference.profiler import Profiler
 from .inference.record import STEP_KINDS, FitRecord
 from .inference.resampling import bootstrap, simulated_lr_pvalue
-from .inference.summary import summary_tables
+from .inference.summary import summary_frames, summary_tables
+
+_KEEPS_DATA = (
+    "remove_data cannot apply: a saved fit holds its data, from which the model is built again. To store less, keep "
+    "params and cov_params()."
+)
 
 
 class _Saved:
-    def save(self, path: Any) -> None:
+    def save(self, path: Any = None, remove_data: bool = False, *, fname: Any = None) -> None:
         """Write the results, with the data, to a file that every later release can read.
 
         Parameters
         ----------
         path : str, path or binary file
+        remove_data : bool, default False
+            True is refused, and nothing is written: the model is built again from its data.
+        fname
+            statsmodels' name for `path`.
 
         Examples
         --------
@@ -43,12 +56,15 @@ class _Saved:
         >>> results.load(io.BytesIO(file.getvalue())).llf == results.llf
         True
         """
+        path = storage.one_path(path, fname)
+        if remove_data:
+            raise NotImplementedError(_KEEPS_DATA)
         storage.save(self, path)
 
     @classmethod
-    def load(cls, path: Any) -> "FitResultsWrapper":
+    def load(cls, path: Any = None, *, fname: Any = None) -> "FitResultsWrapper":
         """Read what `save` wrote; see its example. The file is a pickle, so load only what you trust."""
-        return storage.load(path)
+        return storage.load(storage.one_path(path, fname))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.results_state(self),)
@@ -60,7 +76,7 @@ class FitResults(_Saved, LikelihoodModelResults):
     _TITLE: ClassVar[str]
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
-        LikelihoodModelResults.__init__(self, model, record.params, record.cov)
+        LikelihoodModelResults.__init__(self, model, record.params, record.cov, use_t=record.use_t)
         self._record, self._options = record, options
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
@@ -69,7 +85,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         self.converged, self.llf_history = record.status == "converged", record.history
         self.cov_type = record.cov_type
         self.cov_kwds = record.cov_kwds or {"description": "Standard errors are from the observed information."}
-        if "n_groups" in self.cov_kwds:
+        if "n_groups" in self.cov_kwds and self.cov_kwds.get("adjust_df", True):
             self.df_resid_inference = self.cov_kwds["n_groups"] - 1
         self.mle_settings = asdict(options)
         self.mle_settings["optimizer"] = self.mle_settings.pop("method")
@@ -90,6 +106,15 @@ class FitResults(_Saved, LikelihoodModelResults):
     def llf(self) -> float:
         return self._record.llf
 
+    @property
+    def bse(self) -> np.ndarray:
+        return self._record.bse
+
+    @property
+    def _df(self) -> int | None:
+        """Of Student's t in tests and intervals, or None for the normal law."""
+        return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
+
     def _refit(self, model: Any, start_params: Any = None) -> Self:
         """Fit `model` with this fit's options and no warning. May raise ValueError.
 
@@ -104,6 +129,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         """The covariance of `params`, or of linear functions of them, as in statsmodels.
 
         A parameter with no valid standard error has NaN entries, which spoil only the functions that use it.
+        `column` may hold names.
 
         Examples
         --------
@@ -111,14 +137,27 @@ class FitResults(_Saved, LikelihoodModelResults):
         >>> CensoredESN([1, 2, 3, 6], lam=0).fit().cov_params().diagonal().round(4)
         array([0.875 , 0.4375])
         """
+        cov_p = None if cov_p is None else np.asarray(cov_p)
         if r_matrix is None or column is not None or np.ndim(r_matrix) == 0:
-            return super().cov_params(r_matrix, column, scale, cov_p, other)
+            return super().cov_params(
+                r_matrix, None if column is None else self._positions(column), scale, cov_p, other
+            )
         cov = np.asarray(super().cov_params(scale=scale, cov_p=cov_p))
         valid, rows = split_invalid(cov, np.asarray(r_matrix))
         columns = split_invalid(cov, np.asarray(r_matrix if other is None else other))[1]
-        return np.where(
-            np.logical_or.outer(rows, columns), np.nan, super().cov_params(r_matrix, cov_p=valid, other=other)
-        )
+        product = super().cov_params(r_matrix, cov_p=valid, other=other)
+        if other is None and is_indefinite(np.atleast_2d(product)):
+            caution("the covariance gives a combination of these functions a negative variance, so no test is valid.")
+        return np.where(np.logical_or.outer(rows, columns), np.nan, product)
+
+    def _positions(self, column: Any) -> np.ndarray:
+        """In `params`, of names or positions."""
+        names, wanted = self.model.exog_names, np.asarray(column)
+        if wanted.dtype.kind not in "OU":
+            return np.flatnonzero(wanted) if wanted.dtype == bool else wanted
+        if unknown := [name for name in wanted.ravel().tolist() if name not in names]:
+            raise ValueError(f"column must hold positions or names among {names}, not {unknown[0]!r}.")
+        return np.reshape([names.index(name) for name in wanted.flat], wanted.shape)
 
     def summary(
         self,
@@ -137,6 +176,27 @@ class FitResults(_Saved, LikelihoodModelResults):
         """
         check_alpha(alpha)
         return summary_tables(self, yname, xname, title or self._TITLE, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> summary2.Summary:
+        """What `summary` shows, with its tables as DataFrames.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().summary2().tables[1].iloc[:, :2].round(2)
+               Coef.  Std.Err.
+        const   3.00      0.94
+        sigma   1.87      0.66
+        """
+        check_alpha(alpha)
+        return summary_frames(self, yname, xname, title or self._TITLE, alpha, float_format)
 
     def compare_lr_test(
         self, restricted: Any, nrep: int | None = None, *, n_jobs: int | None = None, random_state: Any = None
@@ -262,14 +322,14 @@ class FitResults(_Saved, LikelihoodModelResults):
         return profile
 
     def bootstrap(self, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Any:
-        """Refit the model to `nrep` resampled data sets.
+        """Refit the model to `nrep` resampled data sets: of rows or, after a clustered fit, of whole clusters.
 
         Parameters
         ----------
         nrep : int
             The number of replicates. Those that fail are counted and reported.
         n_jobs : int, optional
-            Processes, as joblib counts them. The answer does not depend on it.
+            Processes, as joblib counts them. The samples do not depend on it.
         random_state : int or numpy.random.Generator, optional
             Seeds the replicates.
 
@@ -283,11 +343,23 @@ class FitResults(_Saved, LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Not offered: a saved fit holds its data, from which the model is built again."""
-        raise NotImplementedError("these results keep their data. To store less, keep params and cov_params().")
+        raise NotImplementedError(_KEEPS_DATA)
 
 
 class FitResultsWrapper(_Saved, LikelihoodResultsWrapper):
     """Labels the results where the input was labelled."""
+
+    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
+
+    @wraps(FitResults.cov_params)  # statsmodels would put every name on a part of the matrix
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        cov = self._results.cov_params(r_matrix, column, scale, cov_p, other)
+        if r_matrix is not None or np.ndim(cov) < 2 or self.model._data.index is None:
+            return cov
+        names = np.array(self.model.exog_names)[slice(None) if column is None else self._results._positions(column)]
+        return pd.DataFrame(cov, names.tolist(), names.tolist())
 
 
 wrapper.populate_wrapper(FitResultsWrapper, FitResults)

@@ -11,15 +11,18 @@ from ..distributions.shape import Shape
 from ..runtime.blas import one_thread
 from .arguments import checked_params, checked_shape
 from .base_model import CensoredModel
-from .data import formula as formulas
 from .data.dataset import Data, check_informative
+from .data.formula import Formula, from_formula
+from .data.named_columns import restricted
 from .data.new_rows import new_rows
 from .data.reading import from_intervals, from_limits
+from .data.tables import as_frame
 from .fit.climber import Options
 from .fit.regression import RegressionProblem
 from .inference.prediction import predicted
 from .inference.record import FitRecord
 from .likelihood.regression import integrator_for
+from .likelihood.sample import Aliased
 from .results import CensoredESNResults
 
 
@@ -39,7 +42,9 @@ class CensoredESN(CensoredModel):
         Limits on the scale of `endog`: a scalar, one per response, or one per cell. A value at or past its
         limit is censored there.
     left_censored, right_censored : array_like of bool, optional
-        A mask of the cells in which `endog` holds a limit and not a value.
+        A mask of the cells in which `endog` holds a limit and not a value: booleans, 0 and 1, Yes and No, or "<"
+        among blanks. A flagged NaN takes its limit from `left` or `right`. Where a response has a mask, a value
+        without a flag that equals its limit is exact.
     lam : "free" or array_like, default "free"
         The skewness, or its fixed value. 0 gives the Tobit model.
     tau : "free" or float, default 0
@@ -136,7 +141,7 @@ class CensoredESN(CensoredModel):
         formula : str
             A patsy formula. Join several responses with ``+``.
         data : DataFrame or dict
-            The columns.
+            The columns. A polars or pyarrow table serves too.
         subset : array_like, optional
             The rows to use, as ``data.loc`` takes them.
         left, right, left_censored, right_censored
@@ -157,28 +162,34 @@ class CensoredESN(CensoredModel):
         """
         if not isinstance(formula, str):
             raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
-        frame = formulas.as_frame(data, "data")
+        frame = as_frame(data, "data")
         censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         if subset is not None:
-            frame, censoring = formulas.restricted(frame, censoring, subset)
+            frame, censoring = restricted(frame, censoring, subset)
         if isinstance(eval_env, int):
             caller = inspect.currentframe()
             for _ in range(eval_env + 1):
                 caller = caller and caller.f_back
             eval_env = ChainMap(caller.f_locals, caller.f_globals) if caller and eval_env >= 0 else {}
         namespace = eval_env if isinstance(eval_env, Mapping) else eval_env.namespace
-        endog, exog, recipe = formulas.evaluate(formula, frame, namespace, {"left": left, "right": right})
-        censoring = {name: formulas.resolve(value, name, frame) for name, value in censoring.items()}
-        checked = from_limits(endog, exog, censoring, missing)
-        return cls._of(checked, checked_shape(lam, tau, checked.ynames), recipe)
+        checked, recipe = from_formula(formula, frame, namespace, censoring, missing)
+        try:
+            return cls._of(checked, checked_shape(lam, tau, checked.ynames), recipe)
+        except Aliased as error:
+            if not (causes := recipe.empty_cells(checked)):
+                raise
+            raise ValueError(
+                f"{'; '.join(causes)}. So the columns {error.columns} are aliased, and have no estimate. Merge levels, "
+                "drop the interaction, or make one column of the combinations that occur."
+            ) from None
 
     @classmethod
-    def _of(cls, data: Data, shape: Shape, formula: formulas.Formula | None = None) -> Self:
+    def _of(cls, data: Data, shape: Shape, formula: Formula | None = None) -> Self:
         model = cls.__new__(cls)
         model._set_up(data, shape, formula)
         return model
 
-    def _set_up(self, data: Data, shape: Shape, formula: formulas.Formula | None = None) -> None:
+    def _set_up(self, data: Data, shape: Shape, formula: Formula | None = None) -> None:
         check_informative(data, shape.n_free(1))
         with one_thread:
             problem = RegressionProblem(integrator_for(data), shape)
@@ -186,7 +197,7 @@ class CensoredESN(CensoredModel):
         self._adopt(data, problem, layout.names(data.ynames, data.xnames))
         if formula is not None:
             self.formula = formula.text
-            if layout.p == 1 and formula.design is not None:  # for tests by term; the name depends on the version
+            if layout.p == 1 and formula.design is not None:  # as statsmodels keeps it; the name depends on the version
                 self.data.design_info = self.data.model_spec = formula.design
 
     def _results(self, record: FitRecord, options: Options) -> CensoredESNResults:
@@ -196,7 +207,14 @@ class CensoredESN(CensoredModel):
         return self._of(data, self._shape)
 
     def predict(
-        self, params: Any, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
     ) -> Any:
         """Predictions at any `params`; the other arguments are those of the results' ``predict``.
 
@@ -208,5 +226,5 @@ class CensoredESN(CensoredModel):
         """
         self._standard_law(params)
         law = self._layout.law(checked_params(params, "params", self.exog_names))
-        rows = new_rows(self._data, self._formula, exog, which, left, right)
+        rows = new_rows(self._data, self._formula, exog, which, left, right, transform)
         return self._by_row(predicted(law, rows, which), rows)

@@ -1,10 +1,16 @@
 """What the results of a `CensoredESN` add: predictions, residuals, imputation and simulation."""
 
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import chdtrc
 from statsmodels.base import wrapper
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..distributions.esn import ESN
 from ..distributions.inputs import as_random
@@ -15,11 +21,12 @@ from .data.censoring import censored_like, limits
 from .data.dataset import Data
 from .data.new_rows import new_rows
 from .fit.climber import Options
-from .inference.delta import split_invalid
+from .inference.delta import split_invalid, standard_errors
 from .inference.margins import MarginalEffects
 from .inference.plots import diagnostic_plots
 from .inference.prediction import Prediction, law_jacobian, predicted, quantile_residuals
 from .inference.record import FitRecord
+from .inference.terms import pairwise_tests, term_tests
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +71,8 @@ class CensoredESNResults(FitResults):
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
         super().__init__(model, record, options)
         self._law = law = model._layout.law(self.params)
-        beta, Sigma, lam = law.coef.copy(), law.root @ law.root.T, model._layout.lam_of(self.params).copy()
+        with np.errstate(over="ignore"):  # the fit warns of such units
+            beta, Sigma, lam = law.coef.copy(), law.root @ law.root.T, model._layout.lam_of(self.params).copy()
         single = (beta[:, 0], float(Sigma[0, 0]), float(lam[0]))
         self.beta, self.Sigma, self.lam = single if len(lam) == 1 else (beta, Sigma, lam)
         self.tau = law.tau
@@ -81,7 +89,9 @@ class CensoredESNResults(FitResults):
             f"The mean is exog @ beta plus {shift}."
         ]
 
-    def predict(self, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None) -> Any:
+    def predict(
+        self, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None, transform: bool = True
+    ) -> Any:
         """Predict each response.
 
         Parameters
@@ -95,6 +105,8 @@ class CensoredESNResults(FitResults):
             Limits for the last two kinds, in place of the model's. New rows need them if the model's
             differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
             of the limits that would not have censored the cell.
+        transform : bool, default True
+            With False, a table given as `exog` holds the columns of the design, and the formula is not applied.
 
         Returns
         -------
@@ -108,10 +120,10 @@ class CensoredESNResults(FitResults):
         >>> [results.predict([1], which).round(2) for which in ("mean", "observed", "prob_censored")]
         [array([0.77]), array([1.35]), array([0.37])]
         """
-        return self.model.predict(self.params, exog, which, left=left, right=right)
+        return self.model.predict(self.params, exog, which, left=left, right=right, transform=transform)
 
     def get_prediction(
-        self, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None
+        self, exog: Any = None, which: str = "mean", *, left: Any = None, right: Any = None, transform: bool = True
     ) -> Prediction:
         """What `predict` gives, with delta-method standard errors and confidence intervals.
 
@@ -129,11 +141,11 @@ class CensoredESNResults(FitResults):
         array([[1.17, 4.83]])
         """
         model = self.model
-        rows = new_rows(model._data, model._formula, exog, which, left, right)
+        rows = new_rows(model._data, model._formula, exog, which, left, right, transform)
         gradient = law_jacobian(lambda law: predicted(law, rows, which), model._layout, self.params, model._data.exog)
         cov, affected = split_invalid(self.normalized_cov_params, gradient)
-        se = np.where(affected, np.nan, np.sqrt((gradient @ cov * gradient).sum(axis=-1)))
-        return Prediction(predicted(self._law, rows, which), se, rows.index, model._data.ynames)
+        se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
+        return Prediction(predicted(self._law, rows, which), se, rows.index, model._data.ynames, self._df)
 
     def get_distribution(self, exog: Any = None) -> ESN:
         """The fitted law of the latent response, as an `ESN` with one member for each row of `exog`.
@@ -153,7 +165,14 @@ class CensoredESNResults(FitResults):
         return ESN(exog @ law.coef, Sigma, lam, law.tau)
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, which: str = "observed"
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        which: str = "observed",
+        atexog: Any = None,
+        count: bool = False,
     ) -> MarginalEffects:
         """Marginal effects of each column of `exog` but the constant.
 
@@ -167,6 +186,10 @@ class CensoredESNResults(FitResults):
             For a column of zeros and ones, give the change from 0 to 1.
         which : str, default "observed"
             The prediction that changes; see `predict`. The effects on "mean" are `beta` itself.
+        atexog : dict or array_like, optional
+            Values to hold some columns of `exog` at, by name or position; or rows to use in place of `exog`.
+        count : bool, default False
+            For any other column of whole numbers, none negative, give half the change from one less to one more.
 
         Returns
         -------
@@ -182,8 +205,94 @@ class CensoredESNResults(FitResults):
         """
         model = self.model
         return MarginalEffects(
-            model._data, model._layout, self.params, self.normalized_cov_params, at, method, dummy, which
+            model._data,
+            model._layout,
+            self.params,
+            self.normalized_cov_params,
+            at,
+            method,
+            dummy,
+            which,
+            atexog,
+            count,
+            self._df,
         )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """A Wald test of each term of the formula, with the arguments of statsmodels. The table holds scalars.
+
+        With several responses a term is tested in each, as ``"zinc:zone"``, and in all together, as ``"zone"``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> data = {"y": [1, 2, 4, 2, 4, 7, 0, 3, 5], "zone": list("abcabcabc")}
+        >>> CensoredESN.from_formula("y ~ zone", data, lam=0).fit().wald_test_terms().table.df_constraint.to_dict()
+        {'Intercept': 1, 'zone': 2}
+        """
+        formula = self.model._formula
+        design = formula and formula.design_for(self.model._data)
+        return term_tests(self, design, skip_single, extra_constraints or (), combine_terms or ())
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Sequence[str] | None = None
+    ) -> MultiCompResult:
+        """Compare each two levels of a term, as in statsmodels. With several responses, name it as ``"zinc:zone"``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> data = {"y": [1, 2, 3, 2, 4, 7, 0, 3, 5], "zone": list("abcabcabc")}
+        >>> pairs = CensoredESN.from_formula("y ~ zone", data, lam=0).fit().t_test_pairwise("zone")
+        >>> pairs.result_frame["coef"].round(2).to_dict()
+        {'b-a': 2.0, 'c-a': 4.0, 'c-b': 2.0}
+        """
+        if self.model._formula is None:
+            raise ValueError("t_test_pairwise needs the terms of a model made by from_formula.")
+        design = self.model._formula.design_for(self.model._data)
+        return pairwise_tests(self, design, term_name, method, alpha, factor_labels)
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood with an intercept alone, and the same `lam`, `tau` and options. It is fitted on first use.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
+        >>> results = CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit()
+        >>> [round(value, 3) for value in (results.llnull, results.llr, results.llr_pvalue, results.prsquared)]
+        [-11.378, 10.895, 0.001, 0.479]
+        """
+        data = self.model._data
+        null = self._refit(self.model._on(replace(data, exog=np.ones((len(data.exog), 1)), xnames=["const"])))
+        if null._record.status == "unfinished" or not null._record.is_highest:
+            message = f"llnull may be too low. In the fit of an intercept alone: {null._record.messages[-1]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return null.llf
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain of `llf` over `llnull`; see its example."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The chi-square test of `llr`; NaN if the model has no covariate or no constant. See `llnull`."""
+        if not self.df_model or not self.model._problem.has_constant():
+            return np.nan
+        return float(chdtrc(self.df_model, self.llr)) if self.llr > 0 else 1.0
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's ``1 - llf / llnull``. With exact values it depends on their units, and may leave [0, 1]."""
+        return 1 - self.llf / self.llnull
 
     def impute(self) -> Any:
         """The responses, with each censored or missing cell replaced by its mean given all of its row.

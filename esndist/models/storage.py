@@ -18,19 +18,21 @@ import pandas as pd
 from ..distributions.shape import Shape
 from .data.dataset import Data
 from .data.formula import Formula
+from .data.packing import as_series, pack, pack_column, pack_variable, unpack
 from .fit.climber import Options
 from .inference.record import FitRecord
-from .packing import pack, pack_column, pack_variable, unpack, unpack_column
 
-FORMAT = 2
+FORMAT = 3
 _PROTOCOL = 4
 _HOME = b"esndist.models.storage"  # which every saved file names
 
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
+_DATA |= {"notes": "notes"}  # from format 3
 _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
+_RECORD |= {key: key for key in ("bse", "use_t")}  # from format 3
 _OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty")}
 
 
@@ -53,6 +55,7 @@ def model_state(model: Any) -> dict[str, Any]:
         "formula": formula
         and {
             "text": formula.text,
+            "index": pack(formula.frame.index),  # from format 3
             "columns": {name: pack_column(column) for name, column in formula.frame.items()},
             "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
             "limit_columns": {side: pack(value) for side, value in formula.limit_columns.items()},
@@ -71,17 +74,22 @@ def restore(state: dict[str, Any]) -> Any:
         raise ValueError(
             f"this was saved in format {state['format']}, but esndist reads up to {FORMAT}. Upgrade esndist."
         )
-    data, formula = Data(**_arguments(unpack(state["data"]), _DATA)), None
+    fields = unpack(state["data"])
+    if state["format"] < 3:  # the reasons were not kept
+        dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
+        fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
+    data, formula = Data(**_arguments(fields, _DATA)), None
     if saved := state["formula"]:
-        columns = {name: pd.Series(unpack_column(column)) for name, column in saved["columns"].items()}
-        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(data.kept)))
+        rows = pd.RangeIndex(len(data.kept))  # all that a formula saw of the index before format 3
+        frame = pd.DataFrame({name: as_series(column, rows) for name, column in saved["columns"].items()}, rows)
+        frame = frame.set_axis(unpack(saved["index"])) if "index" in saved else frame
         variables = {}
         for name, packed in saved["variables"].items():
             with contextlib.suppress(ImportError):
                 variables[name] = unpack(packed)
         formula = Formula(saved["text"], frame, variables, {k: unpack(v) for k, v in saved["limit_columns"].items()})
         with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
-            formula.rebuild(data)
+            formula.design_for(data)
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
     model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
         data, Shape(unpack(state["lam"]), state["tau"]), formula
@@ -91,6 +99,8 @@ def restore(state: dict[str, Any]) -> Any:
     estimate = unpack(state["estimate"])
     if state["format"] == 1:
         estimate |= _added_in_format_2(estimate, model._shape.n_free(len(data.ynames)))
+    if state["format"] < 3:
+        estimate |= _changed_in_format_3(estimate)
     record = FitRecord(**_arguments(estimate, _RECORD))
     return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
 
@@ -100,6 +110,21 @@ def _added_in_format_2(estimate: dict[str, Any], n_shape: int) -> dict[str, Any]
     from_end, no_error = np.arange(len(estimate["params"]))[::-1], np.isnan(estimate["cov"].diagonal())
     ran_off = {"lam": from_end < n_shape, "tau": from_end == 0, "flat": no_error}.get(estimate["status"], from_end < 0)
     return {"steps": None, "notes": [], "ran_off": ran_off, "is_highest": True}
+
+
+def _changed_in_format_3(estimate: dict[str, Any]) -> dict[str, Any]:
+    """Standard errors were the roots of the variances, even where those were not valid, and HC1 to HC3 were HC0."""
+    variances, notes = estimate["cov"].diagonal(), estimate["notes"]
+    bse = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
+    if estimate["cov_type"] in ("HC1", "HC2", "HC3"):
+        notes = [*notes, f"The release that made this fit computed {estimate['cov_type']} as HC0. Fit again for it."]
+    return {"bse": bse, "use_t": False, "notes": notes}
+
+
+def one_path(path: Any, fname: Any) -> Any:
+    if (path is None) == (fname is None):
+        raise TypeError("pass the file once: as path, or as fname, which is statsmodels' name for it.")
+    return fname if path is None else path
 
 
 def save(results: Any, path: Any) -> None:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from model_cases import simulated
+from model_cases import creek, simulated
 
 from esndist import CensoredESN
 
@@ -27,3 +27,8 @@ def tobit(frame):
 @pytest.fixture(scope="module")
 def pair(frame):
     return CensoredESN.from_formula("u + v ~ x", frame, left=[0.5, 1.2], tau=-0.5).fit()
+
+
+@pytest.fixture
+def record():
+    return creek()

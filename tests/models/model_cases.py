@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
 from scipy.special import log_ndtr
 
@@ -89,3 +90,34 @@ def panel(seed=0, n=80, p=5, share=0.4, skew=2.5):
     y, exog = simulated(seed, n, np.full(p, skew / np.sqrt(p)))
     limit = np.quantile(y, share, axis=0)
     return np.where(y < limit, -np.inf, y), np.maximum(y, limit), exog
+
+
+def creek(n=90, seed=0):
+    """A monitoring record: two reporting limits, written in place of the values below them, and rounded detects."""
+    rng = np.random.default_rng(seed)
+    flow, limit = rng.uniform(0, 3, n).round(2), np.where(np.arange(n) < n // 2, 0.6, 0.4)
+    zone = np.array(["low", "mid", "high"])[np.arange(n) % 3]
+    true = np.exp(-1 + 0.6 * flow + 0.3 * (zone == "high") + 0.7 * rng.standard_normal(n))
+    columns = {"conc": np.maximum(true, limit).round(2), "below": true < limit, "limit": limit, "flow": flow}
+    return pd.DataFrame(columns | {"zone": zone, "year": 2010 + np.arange(n) // 9}, index=np.arange(n)[::-1] + 100)
+
+
+def tobit_loglikes(params, y, exog, below, above=False):
+    """Each row's log-likelihood under normal errors, by scipy. A censored row holds its limit."""
+    params = np.asarray(params)
+    law = stats.norm(np.asarray(exog, dtype=float) @ params[:-1], params[-1])
+    return np.where(below, law.logcdf(y), np.where(above, law.logsf(y), law.logpdf(y)))
+
+
+def assert_reads(model, y, exog, below, above=False):
+    """The Tobit model has these rows, with this censoring and these covariates."""
+    params = np.append(np.linspace(0.2, -0.1, np.shape(exog)[1]), 1.3)
+    assert_allclose(model.loglikeobs(params), tobit_loglikes(params, y, exog, below, above), rtol=1e-7, atol=1e-14)
+
+
+def with_constant(*columns):
+    return np.column_stack([np.ones(len(columns[0])), *columns]).astype(float)
+
+
+def said(results):
+    return " ".join(results.summary().as_text().split())

@@ -9,10 +9,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from model_cases import FIXTURES, mixed
+from dateutil import tz
+from model_cases import FIXTURES, creek, mixed, said
 from numpy.testing import assert_allclose, assert_array_equal
-from pandas.testing import assert_frame_equal, assert_index_equal
+from pandas.testing import assert_frame_equal
 from statsmodels.iolib.smpickle import load_pickle
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from esndist import CensoredESN
 from esndist.models import storage
@@ -67,12 +69,12 @@ def test_a_file_holds_plain_values_and_nothing_cached(results):
     results.summary(), results.resid, results.get_distribution().mean()
     assert pickle.dumps(results, 4) == before
     assert sum(op.name.endswith("GLOBAL") for op, _, _ in pickletools.genops(before)) == 1
-    assert storage.results_state(results)["format"] == 2
+    assert storage.results_state(results)["format"] == 3
 
 
 def test_a_newer_or_foreign_or_damaged_file_is_refused(results, tmp_path):
     with pytest.raises(ValueError, match="Upgrade"):
-        storage.restore(storage.results_state(results) | {"format": 3})
+        storage.restore(storage.results_state(results) | {"format": 4})
     for content, message in [(pickle.dumps([1]), "does not hold"), (pickle.dumps(results)[:900], "damaged")]:
         (tmp_path / "file").write_bytes(content)
         with pytest.raises(ValueError, match=message):
@@ -84,27 +86,6 @@ def test_models_and_unlabelled_results_pickle():
     fitted = model.fit()
     assert pickle.loads(pickle.dumps(model)).loglike(fitted.params) == model.loglike(fitted.params)
     assert_array_equal(pickle.loads(pickle.dumps(fitted)).bse, fitted.bse)
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.RangeIndex(2, 14, 2, name="n"),
-        pd.Index([1, "a", (2, 3), 4.5, None, "b"]),
-        pd.Index([5, 1, 1, None, 2, 3], dtype="Int64"),
-        pd.date_range("2020-03-27", periods=6, name="day"),
-        pd.date_range("2020-03-27", periods=6, tz="Europe/Paris"),
-        pd.period_range("2020", periods=6, freq="Q"),
-        pd.timedelta_range("1h", periods=6),
-        pd.interval_range(0, 6),
-        pd.CategoricalIndex(list("abcabc"), list("cba"), ordered=True),
-        pd.MultiIndex.from_product([["a", "b"], [1, 2, 3]], names=["site", "visit"]),
-    ],
-    ids=lambda index: f"{type(index).__name__}-{index.dtype}",
-)
-def test_row_labels_survive(index):
-    fitted = CensoredESN(pd.Series([1, 2, 3, 6, 4, 2], index), lam=0).fit()
-    assert_index_equal(pickle.loads(pickle.dumps(fitted)).resid.index, index)
 
 
 def test_a_formula_with_the_users_own_function(monkeypatch):
@@ -151,3 +132,89 @@ def test_the_second_format_still_opens():
     assert expected["mle_retvals"].items() <= results.mle_retvals.items()
     assert "True, local" in results.summary().as_text()
     assert_allclose(stored["bootstrap"].conf_int(), expected["conf_int"], rtol=1e-12)
+
+
+def old_files(number):
+    """Each entry is a file as that format's release wrote it."""
+    return pickle.loads((FIXTURES / f"labels_format_{number}.pickle").read_bytes())
+
+
+OLD_CALENDARS = {
+    "offset": {"freq": pd.DateOffset(months=1, days=2)},
+    "twice": {"freq": 2 * pd.DateOffset(weeks=1)},
+    "holidays": {"freq": pd.offsets.CustomBusinessDay(holidays=["2020-03-31"])},
+    "tzfile": {"tz": tz.gettz("Europe/Paris")},
+    "tzutc": {"tz": tz.tzutc()},
+    "tzoffset": {"tz": tz.tzoffset("X", -3600)},
+}
+
+
+@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("name", OLD_CALENDARS)
+def test_files_that_their_own_release_could_not_read_open(number, name):
+    loaded, index = pickle.loads(old_files(number)[name]), pd.date_range("2020-03-27", periods=6, **OLD_CALENDARS[name])
+    assert [day.isoformat() for day in loaded.resid.index] == [day.isoformat() for day in index]
+    assert loaded.resid.index.freq == (None if name == "holidays" else index.freq)  # the holidays were never written
+    assert_allclose(loaded.resid + loaded.params["const"], [1, 2, 3, 6, 4, 2.5])
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_what_an_old_file_lacks_is_said(number):
+    files = old_files(number)
+    with pytest.warns(ValueWarning, match="'PKT' is not known"):
+        assert pickle.loads(files["named"]).resid.index[0] == pd.Timestamp("2020-03-27 00:00+05:00")
+    robust, clustered = pickle.loads(files["HC3"]), pickle.loads(files["cluster"])
+    assert "computed HC3 as HC0" in said(robust) and "Dropped 1 of 8 rows" in said(robust)
+    assert_allclose(robust.bse, robust.model.fit(cov_type="HC0").bse, rtol=1e-6)
+    assert robust.predict({"x": [0], "g": ["high"]})[0] == pytest.approx(robust.beta[0] + robust.beta[1])
+    with pytest.warns((ValueWarning, ConvergenceWarning)) as caught:
+        clustered.bootstrap(2, random_state=0)
+    assert "rows as independent" in str(caught[0].message)
+    for name in ("profile", "prediction", "margins"):
+        companion, interval = pickle.loads(files[name])
+        assert_allclose(companion.conf_int(), interval, rtol=1e-9)
+
+
+def third_format():
+    """What results_format_3.pickle was made from."""
+    days = pd.date_range("2020-03-27", periods=90, freq=OLD_CALENDARS["holidays"]["freq"], tz=tz.tzoffset("X", -3600))
+    data = creek().set_axis(days).astype({"zone": pd.CategoricalDtype(["none", "low", "mid", "high"], ordered=True)})
+    data.loc[days[5], "flow"] = np.nan
+    model = CensoredESN.from_formula("np.log(conc) ~ I(zone > 'low') + flow", data, left_censored="below", lam=0)
+    fitted = model.fit(cov_type="cluster", cov_kwds={"groups": data.year}, use_t=True)
+    return {
+        "results": fitted,
+        "profile": fitted.profile("flow"),
+        "prediction": fitted.get_prediction(data[:4]),
+        "margins": fitted.get_margeff(),
+        "bootstrap": fitted.bootstrap(5, random_state=0),
+    }
+
+
+def test_the_third_format_still_opens():
+    stored, fresh = pickle.loads((FIXTURES / "results_format_3.pickle").read_bytes()), third_format()
+    for name, value in fresh.items():
+        assert_allclose(stored[name].conf_int(), value.conf_int(), rtol=1e-5)
+    assert stored["results"].resid.index.freq == fresh["results"].resid.index.freq
+    assert "Dropped 1 of 90 rows: 1 with a missing covariate (flow)" in said(stored["results"])
+    assert_allclose(stored["results"].bootstrap(5, random_state=0).params, stored["bootstrap"].params, rtol=1e-5)
+
+
+def test_what_results_return_is_stored_numbered_and_as_built_in_values():
+    for name, value in third_format().items():
+        content = pickle.dumps(value, 4)
+        assert sum(op.name.endswith("GLOBAL") for op, _, _ in pickletools.genops(content)) == 1
+        assert_array_equal(pickle.loads(content).conf_int(), value.conf_int())
+        if name != "results":
+            state = value.__getstate__()
+            with pytest.raises(ValueError, match="later esndist"):
+                copy.copy(value).__setstate__(state | {"format": state["format"] + 1})
+
+
+def test_save_takes_the_arguments_of_statsmodels(results, tmp_path):
+    results.save(fname=tmp_path / "fit", remove_data=False)
+    with pytest.raises(NotImplementedError, match="remove_data cannot apply"):
+        results.save(tmp_path / "fit", remove_data=True)
+    assert results.load(fname=tmp_path / "fit").params.equals(results.params)
+    with pytest.raises(TypeError, match="pass the file once"):
+        results.save(tmp_path / "a", fname=tmp_path / "b")

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ...distributions.inputs import as_floats
+from .tables import as_pandas
 
 
 def numbers(values: Any, name: str) -> np.ndarray:
     """A float64 copy in which every kind of missing value is NaN."""
+    values = as_pandas(values)
     if isinstance(values, pd.DataFrame):
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in values.dtypes):
             return values.to_numpy(dtype=float, copy=True)
@@ -78,9 +80,16 @@ def check_responses(values: Any, name: str, ynames: Sequence[str] | None) -> Non
         raise ValueError(f"the labels of {name}, {labels}, are not aligned with the responses, {list(ynames)}.")
 
 
-def per_cell(values: Any, name: str, n: int, p: int) -> np.ndarray:
+def per_cell(values: Any, name: str, n: int, p: int, ynames: Sequence[str] | None = None) -> np.ndarray:
     """A scalar or one value per response as ``(1, p)``, or one per cell as ``(n, p)``."""
     array = numbers(values, name)
+    if isinstance(values, pd.Series) and len(values) == n == p > 1:
+        labels = [str(label) for label in values.index]
+        if labels != list(ynames or ()) or values.index.equals(pd.RangeIndex(n)):
+            raise ValueError(
+                f"{name} may hold one value for each row or for each column, since there are {n} of both. For the "
+                "columns, pass a list; for the rows, a table with a value in every cell."
+            )
     if array.shape in ((), (p,), (1, p)):
         return np.broadcast_to(array, (1, p)).copy()
     if array.shape == (n, p) or (p == 1 and array.shape == (n,)):

@@ -17,6 +17,7 @@ class Data:
     xnames: list[str]
     index: pd.Index | None  # None if the input had no labels
     kept: np.ndarray  # which of the rows that were given are here
+    notes: tuple[str, ...] = ()  # for the summary: what was dropped in reading, and what was suspicious
 
     def kinds(self) -> dict[str, np.ndarray]:
         """A mask of the cells of each kind."""
@@ -28,6 +29,10 @@ class Data:
             "interval": has_lower & has_upper & ~exact,
             "missing": ~has_lower & ~has_upper,
         }
+
+    def responded(self) -> np.ndarray:
+        """A mask of the rows that have a response. The others are there to be imputed, and count for nothing."""
+        return np.asarray((np.isfinite(self.lower) | np.isfinite(self.upper)).any(axis=1))
 
     def values(self) -> np.ndarray:
         """A number for each cell: its value, its limit, the middle of its interval, or NaN."""

@@ -1,18 +1,30 @@
 """Formulas, by patsy, with every row kept in place so that limits and masks stay aligned."""
 
-import ast
-import re
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from .arrays import numbers, shared_index, text_error
+from .arrays import numbers, shared_index
+from .cautions import caution
 from .dataset import Data
+from .factor_checks import across_rows, empty_cells, made_missing, unmeant_categories
+from .factors import Columns, Factor
+from .grammar import described, idle_powers, is_bare, names_in
+from .named_columns import names_columns, resolve
+from .reading import Origin, from_limits
+from .tables import as_pandas, like, plain, plain_columns
+
+
+class Built(NamedTuple):
+    exog: np.ndarray  # NaN where a row has a missing value, or a level that was dropped
+    design: patsy.DesignInfo
+    emptied: dict[str, list[Any]]  # the levels of each factor that only unused rows have
 
 
 @dataclass
@@ -25,18 +37,34 @@ class Formula:
     limit_columns: dict[str, Any]  # `left` and `right`, where they were given by name
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
-    def build(self, fallback: Mapping[str, Any] | None = None) -> tuple[pd.DataFrame, patsy.DesignInfo]:
-        """The covariates of the stored rows, NaN where a row has a missing value, and their design."""
+    def build(
+        self, used: np.ndarray, fallback: Mapping[str, Any] | None = None, doubts: list[str] | None = None
+    ) -> Built:
+        """The covariates of the stored rows. A list given as `doubts` collects what is suspicious in them."""
+        terms = _own_factors(patsy.ModelDesc.from_formula(self.text).rhs_termlist, takes_times=doubts is None)
         environment = patsy.EvalEnvironment([self.variables, fallback or {}])
-        terms = patsy.ModelDesc([], patsy.ModelDesc.from_formula(self.text).rhs_termlist)
-        exog = patsy.dmatrix(terms, self.frame, eval_env=environment, return_type="dataframe")
-        return exog.reindex(self.frame.index), exog.design_info
-
-    def rebuild(self, fitted: Data) -> None:
-        """Recover the design after loading, with the user's own functions taken from the main module."""
+        design, emptied = _design(terms, self.frame, environment), {}
+        categorical = [info for info in design.factor_infos.values() if info.type == "categorical"]
+        for info in categorical:
+            if doubts is not None:
+                doubts.extend(unmeant_categories(info, self.frame))
+            if levels := info.factor.settle(info, self.frame, used):
+                emptied[info.factor.code] = levels
         try:
-            exog, design = self.build(vars(sys.modules["__main__"]))
-            values = exog.to_numpy()[fitted.kept]
+            design = _design(terms, self.frame, environment) if categorical else design
+        except patsy.PatsyError as error:  # the same design had no error with every level
+            raise ValueError(
+                f"a level that the formula names has no row that is used: {error.message}. Name another."
+            ) from None
+        return Built(_matrix(design, self.frame), design, emptied)
+
+    def design_for(self, fitted: Data) -> patsy.DesignInfo:
+        """After loading, the design is recovered with the user's own functions taken from the main module."""
+        if self.design is not None:
+            return self.design
+        try:
+            exog, design, _ = self.build(fitted.kept, vars(sys.modules["__main__"]))
+            values = exog[fitted.kept]
             same = values.shape == fitted.exog.shape and np.allclose(values, fitted.exog, rtol=1e-9, atol=1e-12)
             problem = "" if same else "it no longer gives the covariates that were fitted"
         except patsy.PatsyError as error:
@@ -47,148 +75,120 @@ class Formula:
                 f"module as they were, or pass exog as an array with the columns {fitted.xnames}."
             )
         self.design = design
+        return design
 
     def covariates(self, data: pd.DataFrame, fitted: Data) -> np.ndarray:
-        if self.design is None:
-            self.rebuild(fitted)
+        design = self.design_for(fitted)
         absent = [name for name in self.frame if name not in data]
         if absent:
             raise ValueError(f"exog lacks the columns {absent}, which the formula uses.")
-        frame = _plain(data, list(self.frame))
-        frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))  # the design knows the levels
-        if self.design is not None and not self.design.factor_infos:
-            return np.ones((len(frame), 1))
-        (exog,) = patsy.build_design_matrices([self.design], frame, return_type="dataframe")
-        return exog.reindex(frame.index).to_numpy()
+        by_row = [name for name, value in self.variables.items() if _length(value) == len(self.frame)]
+        frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])
+        for name, column in self.frame.items():
+            frame[name] = like(frame[name], column).array
+        exog = _matrix(design, frame)
+        if self._across_rows and not frame.equals(self.frame):
+            caution(
+                f"{', '.join(self._across_rows)} depends on the other rows of its table, so it means something else "
+                "in the new rows than in the fit. Use center(), standardize() or fixed numbers, or make it a column."
+            )
+        return exog
+
+    @cached_property
+    def _across_rows(self) -> list[str]:
+        assert self.design is not None
+        return [factor.code for factor, info in self.design.factor_infos.items() if across_rows(info, self.frame)]
+
+    def empty_cells(self, fitted: Data) -> list[str]:
+        return list(empty_cells(self.design_for(fitted), self.frame, fitted.kept))
 
 
-def as_frame(data: Any, name: str) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects()
-    if isinstance(data, Mapping):
-        return pd.DataFrame([data] if all(np.ndim(value) == 0 for value in data.values()) else data)
-    if getattr(getattr(data, "dtype", None), "names", None):
-        return pd.DataFrame(data)
-    raise TypeError(f"with a formula, {name} must be a DataFrame or a dict of columns, not {type(data).__name__}.")
+def _length(value: Any) -> int | None:
+    return len(value) if isinstance(value, Sized) and getattr(value, "ndim", 1) else None
 
 
-def restricted(data: pd.DataFrame, censoring: dict[str, Any], subset: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The rows that `subset` picks, of the table and of each limit or mask with an entry for every row."""
-    rows = pd.Series(np.arange(len(data)), data.index).loc[subset].to_numpy()
-
-    def part(name: str, value: Any) -> Any:
-        if not hasattr(value, "__len__") or _names_columns(value) or np.shape(value)[:1] != (len(data),):
-            return value
-        shared_index({"data": data, name: value})
-        return value.iloc[rows] if isinstance(value, pd.Series | pd.DataFrame) else np.asanyarray(value)[rows]
-
-    return data.iloc[rows], {name: part(name, value) for name, value in censoring.items()}
+def _own_factors(terms: list[patsy.Term], takes_times: bool = False) -> list[patsy.Term]:
+    factors = {factor.code: Factor(factor.code, takes_times) for term in terms for factor in term.factors}
+    return [patsy.Term([factors[factor.code] for factor in term.factors]) for term in terms]
 
 
-def _names(terms: list[patsy.Term]) -> set[str]:
-    """Every variable that the terms mention, also inside ``Q("...")``."""
-    names = set()
-    for factor in (factor for term in terms for factor in term.factors):
-        try:
-            nodes = list(ast.walk(ast.parse(factor.code)))
-        except SyntaxError:
-            raise ValueError(f'cannot read {factor.code!r} in the formula. Write an odd name as Q("name").') from None
-        names |= {node.id for node in nodes if isinstance(node, ast.Name)}
-        names |= {match[1] for match in re.findall(r"\bQ\((['\"])(.*?)\1\)", factor.code)}
-    return names
+def _design(terms: list[patsy.Term], frame: pd.DataFrame, environment: patsy.EvalEnvironment) -> patsy.DesignInfo:
+    with np.errstate(all="ignore"):
+        return patsy.design_matrix_builders([terms], lambda: iter([Columns(frame)]), environment)[0]
 
 
-def _plain(data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """The named columns on a default index, without the nullable types that patsy does not know."""
-    columns = {}
-    for name in names:
-        column = data[name]
-        if isinstance(column, pd.DataFrame):
-            raise ValueError(f"data has more than one column named {name!r}.")
-        dtype = column.dtype
-        if isinstance(dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif not isinstance(dtype, np.dtype) and dtype.kind in "iuf":
-            whole = dtype.kind != "f" and not column.hasnans
-            column = column.astype("int64") if whole else pd.Series(numbers(column, name))
-        elif dtype.kind == "b" and not column.hasnans:
-            column = column.astype(bool)
-        elif dtype.kind in "bOU":
-            column = column.astype(object).where(column.notna(), None)
-        columns[name] = column.reset_index(drop=True)
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
-
-
-def evaluate(
-    text: str, data: pd.DataFrame, namespace: Mapping[str, Any], limits: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame, Formula]:
-    """The responses and covariates of every row of `data`."""
-    description = patsy.ModelDesc.from_formula(text)
-    if not description.lhs_termlist:
-        raise ValueError(f"the formula needs a response to the left of '~': {text!r}.")
-    if not description.rhs_termlist:
-        raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")
-
-    def scope(terms: list[patsy.Term]) -> tuple[pd.DataFrame, dict[str, Any]]:
-        names = sorted(_names(terms))
-        variables: dict[str, Any] = {"np": np} | {
-            name: namespace[name] for name in names if name not in data and name in namespace
-        }
-        for name, value in variables.items():
-            if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(data):
-                shared_index({"data": data, name: value})
-                variables[name] = value.reset_index(drop=True)
-        return _plain(data, [name for name in names if name in data]), variables
-
-    endog = _responses(description.lhs_termlist, *scope(description.lhs_termlist))
-    named = {side: limit for side, limit in limits.items() if _names_columns(limit)}
-    formula = Formula(text, *scope(description.rhs_termlist), named)
-    exog, design = formula.build()
-    formula.design = design
+def _matrix(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "drop") -> np.ndarray:
+    """A row for each of the table's. Unless `missing` keeps them, it is all NaN if any of its values is missing."""
+    if not design.factor_infos:
+        return np.ones((len(frame), 1))
     for factor, info in design.factor_infos.items():
-        if info.type == "categorical" and not factor.code.startswith("C("):
-            _refuse_numbers_as_text(factor.code, info.categories)
-    return endog.set_axis(data.index), exog.set_axis(data.index), formula
+        if is_bare(factor.code) and len(values := factor.values(info.state, frame)[0]) != len(frame):
+            raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
+    (matrix,) = patsy.build_design_matrices([design], Columns(frame), missing, "dataframe")
+    if len(matrix) > len(frame):
+        raise ValueError(f"the formula gives {len(matrix)} rows, but the table has {len(frame)}.")
+    return matrix.reindex(range(len(frame))).to_numpy()
 
 
-def _refuse_numbers_as_text(name: str, levels: tuple[Any, ...]) -> None:
-    """One stray word makes a whole column text, and each of its numbers a category."""
-    texts = [level for level in levels if isinstance(level, str)]
-    numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().sum()
-    if texts and numeric > max(10, len(levels) / 2):
-        raise ValueError(f"{text_error(f'covariate {name!r}', texts)} If they are categories, write C({name}).")
+def _scope(
+    terms: list[patsy.Term], data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The columns that the terms name, and the other variables."""
+    names = names_in(terms)
+    variables: dict[str, Any] = {"np": np} | {
+        name: namespace[name] for name in names if name not in data and name in namespace
+    }
+    for name, value in variables.items():
+        converted = as_pandas(value)
+        if isinstance(converted, pd.Series | pd.DataFrame) and len(converted) == len(data):
+            shared_index({"data": data, name: value})
+            converted = converted.set_axis(data.index).copy()
+            variables[name] = plain(converted) if isinstance(converted, pd.Series) else converted
+    return plain_columns(data, [name for name in names if name in data]), variables
 
 
-def _responses(terms: list[patsy.Term], frame: pd.DataFrame, variables: dict[str, Any]) -> pd.DataFrame:
+def _responses(
+    terms: list[patsy.Term], frame: pd.DataFrame, variables: dict[str, Any]
+) -> tuple[pd.DataFrame, list[np.ndarray | None]]:
+    """The responses, and for each that is a transform of one column, that column."""
     for name, column in frame.items():
-        if column.dtype.kind == "O":
+        if column.dtype == object:
             frame[name] = numbers(column, f"response {name!r}")
-    keep_missing = patsy.NAAction(NA_types=[])
-    environment = patsy.EvalEnvironment([variables])
-    endog = patsy.dmatrix(patsy.ModelDesc([], terms), frame, environment, keep_missing, "dataframe")
-    for factor, info in endog.design_info.factor_infos.items():
+    design = _design(_own_factors(terms), frame, patsy.EvalEnvironment([variables]))
+    for factor, info in design.factor_infos.items():
         if info.type != "numerical":
             raise ValueError(f"response {factor.code!r} must be numeric, but has the categories {info.categories[:3]}.")
-    return endog
+    sources: list[np.ndarray | None] = []
+    for term, columns in design.term_slices.items():
+        used = [frame[name] for name in names_in([term]) if name in frame]
+        is_transform = len(used) == 1 and used[0].dtype.kind in "iuf" and not is_bare(term.name())
+        sources += [used[0].to_numpy(float) if is_transform else None] * (columns.stop - columns.start)
+    endog = _matrix(design, frame, patsy.NAAction(NA_types=[]))
+    return pd.DataFrame(endog, frame.index, design.column_names), sources
 
 
-def _names_columns(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(v, str) for v in value))
-
-
-def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
-    """A limit or mask, with columns in the place of their names; None in a list means no censoring."""
-    if not _names_columns(value):
-        return value
-    absent = {"left": -np.inf, "right": np.inf}.get(name, False)
-    columns = []
-    for entry in [value] if isinstance(value, str) else value:
-        if isinstance(entry, str) and entry not in data:
-            raise ValueError(f"{name} names the column {entry!r}, which is not in the data.")
-        column = data[entry] if isinstance(entry, str) else absent if entry is None else entry
-        if name in ("left", "right") and getattr(column, "dtype", np.dtype(float)).kind == "b":
-            raise ValueError(f"{name} holds limits, but {entry!r} is boolean. Pass a mask as {name}_censored.")
-        columns.append(np.broadcast_to(numbers(column, f"{name} column {entry!r}"), len(data)))
-    return np.column_stack(columns)
+def from_formula(
+    text: str, data: pd.DataFrame, namespace: Mapping[str, Any], censoring: dict[str, Any], missing: str
+) -> tuple[Data, Formula]:
+    description = described(text, data)
+    endog, sources = _responses(description.lhs_termlist, *_scope(description.lhs_termlist, data, namespace))
+    named = {side: censoring[side] for side in ("left", "right") if names_columns(censoring[side], side, len(data))}
+    formula = Formula(text, *_scope(description.rhs_termlist, data, namespace), named)
+    doubts = list(idle_powers(text))
+    built = formula.build(np.ones(len(data), dtype=bool), doubts=doubts)
+    doubts.extend(made_missing(built.design, formula.frame))
+    censoring = {name: resolve(value, name, data) for name, value in censoring.items()}
+    exog = pd.DataFrame(built.exog, data.index, built.design.column_names)
+    checked = from_limits(endog, exog, censoring, missing, Origin(sources, formula.frame, doubts))
+    if not checked.kept.all():
+        built = formula.build(checked.kept)
+        notes = [
+            f"{code} has no coefficient for {', '.join(map(repr, levels))}, whose rows were all dropped."
+            for code, levels in built.emptied.items()
+        ]
+        names = list(built.design.column_names)
+        checked = replace(checked, exog=built.exog[checked.kept], xnames=names, notes=(*checked.notes, *notes))
+    if not checked.xnames:
+        raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")
+    formula.design = built.design
+    return checked, formula

@@ -9,7 +9,10 @@ from .arrays import check_responses, column_names, per_cell, shared_index, table
 from .censoring import limits
 from .choices import one_of
 from .dataset import Data
-from .formula import Formula, as_frame, resolve
+from .flags import holds_flags
+from .formula import Formula
+from .named_columns import resolve
+from .tables import as_frame, as_pandas, unlabelled
 
 KINDS = ("mean", "linear", "observed", "prob_censored")
 
@@ -22,18 +25,24 @@ class NewRows(NamedTuple):
 
 
 def new_rows(
-    data: Data, formula: Formula | None, exog: Any, which: str = "linear", left: Any = None, right: Any = None
+    data: Data,
+    formula: Formula | None,
+    exog: Any,
+    which: str = "linear",
+    left: Any = None,
+    right: Any = None,
+    transform: bool = True,
 ) -> NewRows:
     """Checked covariates, and the limits if `which` needs them. No `exog` means the rows that were fitted."""
     one_of(which, "which", KINDS)
-    given, frame = {"left": left, "right": right}, None
+    given, frame = {"left": unlabelled(left), "right": unlabelled(right)}, None
     if exog is None:
         x, index = data.exog, data.index
-    elif formula is not None and not isinstance(exog, np.ndarray | list):
+    elif formula is not None and transform and not _is_matrix(exog):
         frame = as_frame(exog, "exog")
         x, index = formula.covariates(frame, data), frame.index
     else:
-        x, index = _covariates(exog, data.xnames)
+        x, index = _covariates(as_pandas(exog), data.xnames)
     if np.isinf(x).any():
         raise ValueError("exog must be finite; a NaN gives a NaN prediction.")
     shape = (len(x), len(data.ynames))
@@ -47,10 +56,12 @@ def new_rows(
         if formula is not None and frame is not None:
             limit = resolve(formula.limit_columns.get(side) if limit is None else limit, side, frame)
         if limit is not None:
+            if holds_flags(limit):
+                raise ValueError(f"{side} must hold limits, not flags.")
             check_responses(limit, side, data.ynames)
-            if index is not None and isinstance(limit, pd.Series | pd.DataFrame) and len(limit) == len(x):
+            if index is not None and _has_row_labels(limit, *shape):
                 shared_index({"exog": pd.DataFrame(index=index), side: limit})
-            limit = per_cell(limit, side, *shape)
+            limit = per_cell(limit, side, *shape, data.ynames)
         elif exog is None:
             limit = fitted
         elif (fitted == fitted[0]).all():
@@ -61,6 +72,14 @@ def new_rows(
     if (sides[0] >= sides[1]).any():
         raise ValueError("left must be below right.")
     return NewRows(x, sides[0], sides[1], index)
+
+
+def _is_matrix(exog: Any) -> bool:
+    return isinstance(exog, list) or (isinstance(exog, np.ndarray) and not exog.dtype.names)
+
+
+def _has_row_labels(limit: Any, n: int, p: int) -> bool:
+    return (isinstance(limit, pd.DataFrame) or (isinstance(limit, pd.Series) and p == 1)) and len(limit) == n
 
 
 def _covariates(exog: Any, names: list[str]) -> tuple[np.ndarray, pd.Index | None]:

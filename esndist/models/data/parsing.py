@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import check_responses, column_names, per_cell, shared_index
+from .tables import as_pandas, unlabelled
 
 # Unicode's own normalisation would turn 10^3, written with a superscript, into 103.
 _PLAIN = str.maketrans(
@@ -119,7 +120,7 @@ def _limits(limit: Any, values: Any, n: int, p: int) -> np.ndarray:
     if isinstance(limit, pd.DataFrame) or (isinstance(limit, pd.Series) and p == 1 and len(limit) == n):
         shared_index({"values": values, "limit": limit})
     check_responses(limit, "limit", column_names(values))
-    return np.broadcast_to(per_cell(limit, "limit", n, p), (n, p))
+    return np.broadcast_to(per_cell(limit, "limit", n, p, column_names(values)), (n, p))
 
 
 def _place(values: Any, row: int, column: int, ndim: int) -> str:
@@ -165,6 +166,7 @@ def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tup
     """
     if not isinstance(decimal, str) or decimal not in (".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    values, limit = as_pandas(values), unlabelled(limit)
     cells = _cells(values)
     n, p = (*cells.shape, 1, 1)[:2]
     limits, ends = _limits(limit, values, n, p).ravel(), np.empty((cells.size, 2))

@@ -107,4 +107,4 @@ def described(climber: Climber, rival: Rival) -> str:
     what = "penalised " * bool(climber.options.penalty) + "log-likelihood"
     if gain > 0:
         return f"The fit is a local maximum: the {what} is higher, by {gain:.3g}, {where}. {advice}"
-    return f"The {what} is nearly as high, only {-gain:.2g} lower, {where}. {advice}"
+    return f"The {what} is nearly as high, only {abs(gain):.2g} lower, {where}. {advice}"

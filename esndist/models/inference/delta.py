@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
+from ..data.cautions import caution
 from ..data.choices import check_alpha
+
+SMALLEST = 1e-150  # a scale whose square is well within the range of a float
 
 
 def jacobian(function: Callable[[np.ndarray], np.ndarray], params: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -17,12 +20,32 @@ def jacobian(function: Callable[[np.ndarray], np.ndarray], params: np.ndarray, s
     return np.stack(columns, axis=-1)
 
 
+def binary_units(values: np.ndarray) -> np.ndarray:
+    """A power of two near the size of each row. Dividing by it adds no rounding, and keeps squares in range."""
+    return np.ldexp(0.5, np.frexp(np.fmax.reduce(np.abs(values), axis=-1, initial=0.0))[1])
+
+
 def split_invalid(cov: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`cov` with zeros for the parameters that have no standard error, and which gradients involve those."""
     invalid = np.isnan(cov.diagonal())
     return np.where(invalid | invalid[:, None], 0.0, cov), (gradient[..., invalid] != 0).any(axis=-1)
 
 
-def wald_interval(centre: np.ndarray, se: np.ndarray, alpha: float) -> np.ndarray:
+def is_indefinite(cov: np.ndarray) -> bool:
+    """Whether some combination has a negative variance, by more than rounding, as a two-way sandwich can give."""
+    size = np.sqrt(np.abs(cov.diagonal()))
+    size[size == 0] = 1.0
+    return bool(cov.size and np.linalg.eigvalsh(cov / size / size[:, None])[0] < -1e-8)
+
+
+def standard_errors(variances: np.ndarray) -> np.ndarray:
+    if (negative := variances < 0).any():
+        caution(f"the covariance gives {negative.sum()} value(s) a negative variance, so they have no standard error.")
+    return np.sqrt(np.where(negative, np.nan, variances))
+
+
+def wald_interval(centre: np.ndarray, se: np.ndarray, alpha: float, df: int | None) -> np.ndarray:
+    """From Student's t on `df` degrees of freedom, or from the normal law."""
     check_alpha(alpha)
-    return centre[..., None] + se[..., None] * ndtri([alpha / 2, 1 - alpha / 2])
+    levels = np.array([alpha / 2, 1 - alpha / 2])
+    return centre[..., None] + se[..., None] * (ndtri(levels) if df is None else stdtrit(df, levels))

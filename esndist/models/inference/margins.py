@@ -1,26 +1,59 @@
 """Marginal effects of the covariates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ..data.arrays import numbers
 from ..data.choices import one_of
 from ..data.dataset import Data
-from ..data.new_rows import new_rows
+from ..data.new_rows import NewRows, new_rows
 from ..likelihood.law import Law
 from ..likelihood.layout import Layout
-from .delta import split_invalid, wald_interval
+from .delta import split_invalid, standard_errors, wald_interval
 from .prediction import law_jacobian, location_slope, predicted
+from .stored import Stored
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _CENTRES: dict[str, Callable[[np.ndarray], float]] = {"mean": np.mean, "median": np.median, "zero": lambda column: 0.0}
 
 
-class MarginalEffects:
+def _rows_at(data: Data, which: str, at: str, atexog: Any, varying: np.ndarray) -> NewRows:
+    """The rows to average the effects over, each with its limits."""
+    rows, fixed = new_rows(data, None, None, which), atexog if isinstance(atexog, Mapping) else {}
+    if atexog is not None and not isinstance(atexog, Mapping):
+        if at == "zero":
+            raise ValueError("at='zero' would replace all of atexog. Pass one of them.")
+        given = new_rows(data, None, atexog).exog
+        if len(given) in (1, len(data.exog)):
+            rows = rows._replace(exog=np.broadcast_to(given, data.exog.shape))
+        elif (rows.left == rows.left[0]).all() and (rows.right == rows.right[0]).all():
+            rows = new_rows(data, None, given, which)
+        else:
+            raise ValueError(f"the limits differ between the rows, so atexog must have one row or {len(data.exog)}.")
+    exog = rows.exog.copy()
+    if at != "overall":
+        exog[:, varying] = [_CENTRES[at](exog[:, j]) for j in varying]
+    for key, value in fixed.items():
+        if key not in data.xnames and not (
+            isinstance(key, Integral) and -len(data.xnames) <= int(key) < len(data.xnames)
+        ):
+            raise ValueError(f"the keys of atexog must be among {data.xnames} or their positions, not {key!r}.")
+        if (values := numbers(value, "atexog")).shape not in ((), (len(exog),)):
+            raise ValueError(f"atexog[{key!r}] must be a number, or one for each row.")
+        exog[:, data.xnames.index(key) if isinstance(key, str) else key] = values
+    if not np.isfinite(exog).all():
+        raise ValueError("atexog must be finite.")
+    return rows._replace(exog=exog)
+
+
+class MarginalEffects(Stored):
     """Marginal effects with delta-method standard errors, as ``get_margeff`` returns them.
 
     Attributes
@@ -40,6 +73,10 @@ class MarginalEffects:
     x   0.34       0.06
     """
 
+    _FORMAT = 2
+    _KEPT = ("margeff", "margeff_se", "margeff_cov", "tvalues", "pvalues", "_names", "_label", "_title", "_df")
+    _df: int | None = None  # of Student's t; format 1 had none
+
     def __init__(
         self,
         data: Data,
@@ -50,22 +87,25 @@ class MarginalEffects:
         method: str,
         dummy: bool,
         which: str,
+        atexog: Any,
+        count: bool,
+        df: int | None,
     ) -> None:
         one_of(at, "at", ("overall", *_CENTRES))
         one_of(method, "method", tuple(_LABELS))
-        if dummy and method.endswith("ex"):
-            raise ValueError(f"dummy=True has no meaning with method={method!r}; use 'dydx' or 'eydx'.")
+        if (dummy or count) and method.endswith("ex"):
+            raise ValueError(
+                f"{'dummy' if dummy else 'count'}=True has no meaning with method={method!r}; use 'dydx' or 'eydx'."
+            )
         varying = np.flatnonzero(np.ptp(data.exog, axis=0) > 0)
         if not varying.size:
             raise ValueError("the model has no covariates, so it has no marginal effects.")
-        binary = [j for j in varying.tolist() if dummy and np.isin(data.exog[:, j], (0, 1)).all()]
-        rows = new_rows(data, None, None, which)
-        if at != "overall":
-            centre = data.exog[0].copy()
-            centre[varying] = [_CENTRES[at](data.exog[:, j]) for j in varying]
-            rows = rows._replace(exog=np.broadcast_to(centre, data.exog.shape))
+        two_valued = [j for j in varying.tolist() if np.isin(data.exog[:, j], (0, 1)).all()]
+        whole = [j for j in varying.tolist() if ((data.exog[:, j] >= 0) & (data.exog[:, j] % 1 == 0)).all()]
+        binary, counts = two_valued * bool(dummy), [j for j in whole if count and j not in two_valued]
+        rows = _rows_at(data, which, at, atexog, varying)
 
-        def level(law: Law, j: int, value: float) -> np.ndarray:
+        def level(law: Law, j: int, value: Any) -> np.ndarray:
             exog = rows.exog.copy()
             exog[:, j] = value
             values = predicted(law, rows._replace(exog=exog), which)
@@ -79,6 +119,8 @@ class MarginalEffects:
             table = law.coef * (weights.T @ slope) / len(slope)
             for j in binary:
                 table[j] = (level(law, j, 1.0) - level(law, j, 0.0)).mean(axis=0)
+            for j in counts:
+                table[j] = (level(law, j, rows.exog[:, j] + 1) - level(law, j, rows.exog[:, j] - 1)).mean(axis=0) / 2
             return table[varying].T.ravel()
 
         if method.startswith("ey") and not (predicted(layout.law(params), rows, which) > 0).all():
@@ -88,27 +130,29 @@ class MarginalEffects:
         self.margeff_cov = np.where(affected | affected[:, None], np.nan, gradient @ valid @ gradient.T)
         shape = (len(varying),) if layout.p == 1 else (len(varying), layout.p)
         self.margeff = effects(layout.law(params)).reshape(shape, order="F")
-        self.margeff_se = np.sqrt(self.margeff_cov.diagonal()).reshape(shape, order="F")
+        self.margeff_se = standard_errors(self.margeff_cov.diagonal()).reshape(shape, order="F")
         with np.errstate(invalid="ignore"):  # an effect that is identically zero has no test
             self.tvalues = self.margeff / self.margeff_se
-        self.pvalues = 2 * ndtr(-np.abs(self.tvalues))
+        self._df = df
+        self.pvalues = 2 * (ndtr(-np.abs(self.tvalues)) if df is None else stdtr(df, -np.abs(self.tvalues)))
         self._names = [
             layout.names(data.ynames, data.xnames)[r * layout.k + j] for r in range(layout.p) for j in varying
         ]
         self._label, self._title = _LABELS[method], f"Marginal effects on {which!r}, at {at}"
+        self._title += " and atexog" * (atexog is not None)
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Wald intervals of level ``1 - alpha``, with the two ends on the last axis."""
-        return wald_interval(self.margeff, self.margeff_se, alpha)
+        return wald_interval(self.margeff, self.margeff_se, alpha, self._df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their standard errors, tests and intervals."""
-        interval = self.conf_int(alpha)
+        interval, statistic = self.conf_int(alpha), "z" if self._df is None else "t"
         columns = {
             self._label: self.margeff,
             "Std. Err.": self.margeff_se,
-            "z": self.tvalues,
-            "Pr(>|z|)": self.pvalues,
+            statistic: self.tvalues,
+            f"Pr(>|{statistic}|)": self.pvalues,
             "Conf. Int. Low": interval[..., 0],
             "Conf. Int. Hi.": interval[..., 1],
         }
@@ -117,7 +161,14 @@ class MarginalEffects:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The same table, to print."""
         frame = self.summary_frame(alpha)
-        headers = [self._label, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        headers = [
+            self._label,
+            "std err",
+            frame.columns[2],
+            f"P>|{frame.columns[2]}|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
         formats = ("#10.4g", "#10.4g", "9.3f", "9.3f", "#10.4g", "#10.4g")
         cells = [list(map(format, row, formats)) for row in frame.to_numpy()]
         summary = Summary()

@@ -14,12 +14,16 @@ from ..data.dataset import Data
 from ..data.new_rows import NewRows
 from ..likelihood.law import Law
 from ..likelihood.layout import Layout
-from .delta import jacobian, wald_interval
+from .delta import SMALLEST, jacobian, wald_interval
+from .stored import Stored
 
 
 def error_laws(law: Law) -> list[ESN]:
     """The law of each response alone, about its location."""
-    scale = np.linalg.norm(law.root, axis=1)
+    with np.errstate(over="ignore"):
+        scale = np.linalg.norm(law.root, axis=1)
+    if not ((scale > SMALLEST) & (scale < 1 / SMALLEST)).all():
+        raise ValueError("in these units Sigma is beyond the range of a float. Rescale the responses, and fit again.")
     joint = Parameters(
         0 * scale[None], scale[None], (law.root / scale[:, None])[None], law.slant[None], np.array([law.tau])
     )
@@ -90,7 +94,7 @@ def quantile_residuals(law: Law, data: Data, rng: Random) -> np.ndarray:
     return np.where(data.kinds()["missing"], np.nan, values)
 
 
-class Prediction:
+class Prediction(Stored):
     """Predictions with their standard errors, as ``get_prediction`` returns them.
 
     Attributes
@@ -106,13 +110,18 @@ class Prediction:
     0        3.0  0.94      1.17      4.83
     """
 
-    def __init__(self, values: np.ndarray, se: np.ndarray, index: pd.Index | None, ynames: list[str]) -> None:
+    _FORMAT, _KEPT = 2, ("predicted", "se", "_index", "_ynames", "_df")
+    _df: int | None = None  # of Student's t; format 1 had none
+
+    def __init__(
+        self, values: np.ndarray, se: np.ndarray, index: pd.Index | None, ynames: list[str], df: int | None
+    ) -> None:
         self.predicted, self.se = (values[:, 0], se[:, 0]) if len(ynames) == 1 else (values, se)
-        self._index, self._ynames = index, ynames
+        self._index, self._ynames, self._df = index, ynames, df
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Wald intervals of level ``1 - alpha``, with the two ends on the last axis."""
-        return wald_interval(self.predicted, self.se, alpha)
+        return wald_interval(self.predicted, self.se, alpha, self._df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions, standard errors and intervals, with a group of columns for each response."""

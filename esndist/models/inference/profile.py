@@ -9,7 +9,9 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from ..data.choices import check_alpha
+from .delta import binary_units
 from .plots import profile_plot
+from .stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 REACH = 3.5  # of the root of the deviance, which covers a 99.9% interval
 
 
-class Profile:
+class Profile(Stored):
     """A profile likelihood, as ``results.profile`` returns it.
 
     Attributes
@@ -41,6 +43,8 @@ class Profile:
     array([1.1, 4.6])
     """
 
+    _FORMAT, _KEPT = 2, ("name", "estimate", "_ends", "values", "llf", "deviance")
+
     def __init__(
         self, name: str, estimate: float, table: np.ndarray, ends: tuple[float, float] = (math.nan, math.nan)
     ) -> None:
@@ -60,12 +64,15 @@ class Profile:
         accepted = np.flatnonzero((root <= cut) | (np.append(0.0, self.deviance)[first] < 0))
         ends = np.array(self._ends)
         if len(values) > 1:
-            signed = PchipInterpolator(values, np.sign(values - self.estimate) * root)
+            unit = binary_units(values)
+            values = values / unit
+            signed = PchipInterpolator(values, np.sign(values - self.estimate / unit) * root)
             for end, (inner, outer) in enumerate([(accepted[0], accepted[0] - 1), (accepted[-1], accepted[-1] + 1)]):
                 if 0 <= outer < len(values):
                     a, b = values[inner], values[outer]
                     crosses = root[inner] <= cut
-                    ends[end] = brentq(lambda v: abs(signed(v)) - cut, a, b, xtol=1e-9 * abs(b - a)) if crosses else b
+                    at = brentq(lambda v: abs(signed(v)) - cut, a, b, xtol=1e-9 * abs(b - a)) if crosses else b
+                    ends[end] = at * unit
                 elif root[inner] > REACH:
                     ends[end] = np.nan
         return ends

@@ -71,7 +71,7 @@ class Profiler:
         self.unfinished: list[float] = []  # the values at which a fit stopped short
         self.is_tau = shape.tau is None and index == len(params) - 1
         self.is_shape = index >= len(params) - shape.n_free(self.likelihood.n_skews)
-        scale = np.linalg.norm(matrix[index] * direct.scales(theta))
+        scale = math.hypot(*matrix[index] * direct.scales(theta))
         self.first_step = _STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
         self.furthest = search.shape.lam_limit if self.is_shape else 1e3 * scale
 

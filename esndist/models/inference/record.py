@@ -10,9 +10,14 @@ from ...optimize.path import Path
 from ...runtime.jit import Array
 from ..fit.diagnosis import Diagnosis, diagnose
 from ..fit.search import Search
-from .robust import Sandwich
+from .delta import SMALLEST, binary_units, is_indefinite
+from .robust import Sandwich, Undefined
 
 STEP_KINDS = {"em": "EM", "bfgs": "BFGS", "newton": "Newton"}
+_REMEDIES = {
+    "cluster": "Two-way clustering can, where clusters are few. Cluster one way, or use bootstrap.",
+    "HAC": "Bartlett's kernel cannot.",
+}
 
 
 @dataclass
@@ -21,6 +26,7 @@ class FitRecord:
 
     params: np.ndarray
     cov: np.ndarray
+    bse: np.ndarray  # valid also where its square is too small or too large for a float
     llf: float
     llf_error: float  # of the integrals
     history: np.ndarray
@@ -34,29 +40,57 @@ class FitRecord:
     is_highest: bool
     cov_type: str
     cov_kwds: dict[str, Any]
+    use_t: bool
 
 
-def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None) -> Array:
-    """Of `params`; NaN where it is not valid."""
-    root, jacobian = diagnosis.root, diagnosis.jacobian
-    if root is None or jacobian is None:
-        return np.full((len(path.iterate.theta),) * 2, np.nan)
+def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, names: np.ndarray) -> tuple[Array, Array]:
+    """Of `params`, and their standard errors; NaN where they are not valid, for a reason added to the diagnosis."""
+    root, jacobian, invalid = diagnosis.root, diagnosis.jacobian, diagnosis.invalid
+    nothing = np.full((len(names),) * 2, np.nan), np.full(len(names), np.nan)
+    if root is None or jacobian is None or invalid is None:
+        return nothing
+    units = binary_units(jacobian)
+    jacobian = jacobian / units[:, None]
     if sandwich is None:
         cov = (jacobian @ root) @ (jacobian @ root).T
     else:
-        cov = jacobian @ sandwich.covariance(path.objective.unit_scores(path.iterate), root @ root.T) @ jacobian.T
-    cov[diagnosis.invalid] = cov[:, diagnosis.invalid] = np.nan
-    return np.asarray(cov)
+        try:
+            cov = jacobian @ sandwich.covariance(path.objective, path.iterate, root @ root.T) @ jacobian.T
+        except Undefined as error:
+            diagnosis.messages.append(str(error))
+            return nothing
+        if (negative := ~invalid & (cov.diagonal() < 0)).any():
+            invalid = invalid | negative
+            diagnosis.messages.append(
+                f"The {sandwich.cov_type} covariance gives {', '.join(names[negative])} a negative variance, and so no "
+                f"standard error. {_REMEDIES[sandwich.cov_type]}"
+            )
+        elif is_indefinite(cov[np.ix_(~invalid, ~invalid)]):
+            diagnosis.notes.append(
+                f"The {sandwich.cov_type} covariance is not positive semidefinite, so some joint tests are not valid."
+            )
+    cov[invalid] = cov[:, invalid] = np.nan
+    bse = np.sqrt(cov.diagonal()) * units
+    if (beyond := (cov.diagonal() > 0) & ((bse < SMALLEST) | (bse > 1 / SMALLEST))).any():
+        cov[beyond] = cov[:, beyond] = np.nan
+        diagnosis.messages.append(
+            f"In these units the variances of {', '.join(names[beyond])} are beyond the range of a float. params, bse "
+            "and conf_int are valid, but cov_params is NaN there. Sigma may be 0 or inf, and then nothing can be "
+            "predicted. Rescale the data."
+        )
+    return cov * units * units[:, None], bse
 
 
-def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None) -> FitRecord:
+def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool) -> FitRecord:
     findings, likelihood = search.run(start), search.problem.likelihood
     diagnosis, path = diagnose(search, findings, names), findings.path
     offset, matrix, _ = likelihood.direct.units
+    cov, bse = _covariance(path, diagnosis, sandwich, np.array(names))
     height = search.measure(path.iterate)
     return FitRecord(
         params=offset + matrix @ likelihood.direct.theta_of(path.iterate.law),
-        cov=_covariance(path, diagnosis, sandwich),
+        cov=cov,
+        bse=bse,
         llf=height.loglike,
         llf_error=height.error,
         history=np.array([*path.history[:-1], height.value]),
@@ -70,4 +104,5 @@ def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandw
         is_highest=diagnosis.is_highest,
         cov_type="nonrobust" if sandwich is None else sandwich.cov_type,
         cov_kwds={} if sandwich is None else sandwich.report,
+        use_t=use_t,
     )

@@ -17,16 +17,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from ...distributions.inputs import as_random
 from ...runtime.progress import progress, tick, uncounted
 from ..data.choices import check_alpha
+from .delta import binary_units
+from .stored import Stored
 
-FORMAT = 2  # of pickles
 _TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
 _FAILED = ("refused", "unfinished")
 
 Replicate = tuple[Any, str, str]  # a value, or None if it failed; a status; and the reason for a failure
 
 
-class Bootstrap:
-    """Estimates from resampled rows, as ``results.bootstrap`` returns them.
+class Bootstrap(Stored):
+    """Estimates from resampled rows or clusters, as ``results.bootstrap`` returns them.
 
     Attributes
     ----------
@@ -49,13 +50,16 @@ class Bootstrap:
     ((20, 2), (2, 2), 0)
     """
 
+    _FORMAT = _FIRST_PACKED = 3
+
     def __init__(self, values: np.ndarray, status: np.ndarray, names: list[str] | None, limits: np.ndarray) -> None:
         """`limits` is `values` with an infinity for each that ran off, and NaN for a parameter with no estimate."""
         failed = np.isin(status, _FAILED)
         self._values, self._names, self._limits, self._kept = values, names, limits, limits[~failed]
         self.status, self.n_failed = status, int(failed.sum())
         finite = np.where(np.isinf(self._kept), np.nan, self._kept)
-        bse = finite.std(axis=0, ddof=1) if len(finite) > 1 else np.full(values.shape[1], np.nan)
+        units = binary_units(finite.T)
+        bse = (finite / units).std(axis=0, ddof=1) * units if len(finite) > 1 else np.full(values.shape[1], np.nan)
         self.params = values if names is None else pd.DataFrame(values, columns=names)
         self.bse = bse if names is None else pd.Series(bse, names)
 
@@ -74,14 +78,11 @@ class Bootstrap:
             ends = np.where(reached == 0, quantiles(np.clip(self._kept, -1e300, 1e300)).T, np.copysign(np.inf, reached))
         return ends if self._names is None else pd.DataFrame(ends, self._names)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {"values": self._values, "status": self.status, "names": self._names, "limits": self._limits}
-        return {"format": FORMAT} | state
+    def _state(self) -> dict[str, Any]:
+        return {"values": self._values, "status": self.status, "names": self._names, "limits": self._limits}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > FORMAT:
-            raise ValueError(f"this bootstrap was stored by a later esndist (format {state['format']}).")
-        limits = state["values"] if state["format"] == 1 else state["limits"]  # it did not record what ran off
+    def _restore(self, state: dict[str, Any]) -> None:
+        limits = state.get("limits", state["values"])  # format 1 did not record what ran off
         self.__init__(state["values"], state["status"], state["names"], limits)  # type: ignore[misc]
 
     def __repr__(self) -> str:
@@ -143,16 +144,28 @@ def _warn_if_dependent(results: Any) -> None:
         warnings.warn(message, ValueWarning, stacklevel=4)
 
 
+def _drawn_rows(results: Any, rng: np.random.Generator) -> np.ndarray:
+    """Of those with a response. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
+    rows = np.flatnonzero(results.model._data.responded())
+    if "groups" not in results.cov_kwds:
+        return rows[rng.integers(len(rows), size=len(rows))]
+    counts = np.ones(len(rows), dtype=int)
+    for codes in results.cov_kwds["groups"].T:
+        size = codes.max() + 1
+        counts *= np.bincount(rng.integers(size, size=size), minlength=size)[codes]
+    return np.repeat(rows, counts)
+
+
 def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
-    n = results.model._likelihood.n
-    fit = results._refit(results.model._take(rng.integers(n, size=n)))
+    fit = results._refit(results.model._take(_drawn_rows(results, rng)))
     away = np.copysign(np.inf, fit.params - results.params)
     return np.array([fit.params, np.where(fit._record.ran_off, away, fit.params)]), [fit]
 
 
 def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Bootstrap:
-    """Draw rows with replacement, each with its limits and covariates, and fit from the usual starts."""
-    _warn_if_dependent(results)
+    """Draw rows or clusters with replacement, with their limits and covariates, and fit from the usual starts."""
+    if "groups" not in results.cov_kwds:  # formats 1 and 2 did not keep them
+        _warn_if_dependent(results)
     replicates = _repeat(partial(_resampled, _portable(results)), nrep, n_jobs, random_state, "bootstrap")
     failure, ran_off = np.full((2, len(results.params)), np.nan), results._record.ran_off
     values, limits = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)

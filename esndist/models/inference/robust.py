@@ -5,53 +5,114 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.covtype import descriptions
 from statsmodels.stats import sandwich_covariance
 
+from ..data.choices import as_bool
 from ..data.dataset import Data
+from ..data.tables import unlabelled
+from ..likelihood.objective import Evaluation, Objective
 
-# Each type's required and optional keywords. As in statsmodels' likelihood models, HC0 to HC3 are the same.
+# Each type's required and optional keywords.
 _KEYWORDS = {
     **{name: ((), ()) for name in ("nonrobust", "HC0", "HC1", "HC2", "HC3")},
-    "cluster": (("groups",), ("use_correction",)),
-    "HAC": (("maxlags",), ("use_correction",)),
+    "cluster": (("groups",), ("use_correction", "df_correction")),
+    "HAC": (("maxlags",), ("use_correction", "kernel", "weights_func")),
 }
+_KERNELS = {"bartlett": sandwich_covariance.weights_bartlett, "uniform": sandwich_covariance.weights_uniform}
+_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+_WHOLE = 1 - 1e-6  # a leverage that is 1 but for the error of its differences
+
+
+class Undefined(ValueError):
+    """The fit has no covariance of the type that was asked for."""
 
 
 class Sandwich:
-    """A checked request for a robust covariance."""
+    """A checked request for a robust covariance. Rows with no response take no part in it."""
 
     def __init__(self, cov_type: str, keywords: Mapping[str, Any], data: Data, n_params: int) -> None:
-        self.cov_type, self.report = cov_type, {"description": descriptions[cov_type]}
-        if cov_type.startswith("HC"):
-            return
-        self.corrected = bool(keywords.get("use_correction", cov_type == "cluster"))
-        self.report["use_correction"] = self.corrected
-        if self.corrected and len(data.exog) <= n_params:
-            raise ValueError("cov_kwds: use_correction needs more rows than parameters; set it to False.")
+        self.cov_type, self.rows = cov_type, data.responded()
+        self.cells = (~data.kinds()["missing"]).sum(axis=1)
+        self.corrected = as_bool(keywords.get("use_correction", cov_type in ("cluster", "HC1")), "use_correction")
+        if self.corrected and self.rows.sum() <= n_params:
+            remedy = 'Use cov_type="HC0"' if cov_type == "HC1" else "Set use_correction to False in cov_kwds"
+            raise ValueError(f"the correction of cov_type={cov_type!r} needs more rows than parameters. {remedy}.")
+        self.report: dict[str, Any] = {"description": f"Standard errors are robust to heteroscedasticity ({cov_type})"}
         if cov_type == "cluster":
-            self.groups = _group_codes(keywords["groups"], data)
-            self.report["n_groups"] = int(self.groups.max(axis=0).min()) + 1
-            if self.report["n_groups"] < 2:
-                raise ValueError("cov_kwds: groups must hold at least two clusters.")
-        else:
-            self.maxlags = keywords["maxlags"]
-            if not isinstance(self.maxlags, int | np.integer) or self.maxlags < 0:
-                raise ValueError(f"cov_kwds: maxlags must be a whole number, not {self.maxlags!r}.")
-            self.report["maxlags"] = int(self.maxlags)
-            self.report["description"] = descriptions["HAC"].format(
-                maxlags=self.maxlags, correction="with" if self.corrected else "without"
-            )
+            self._read_clusters(keywords, data)
+        elif cov_type == "HAC":
+            self._read_lags(keywords)
 
-    def covariance(self, scores: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    def _read_clusters(self, keywords: Mapping[str, Any], data: Data) -> None:
+        self.groups = _group_codes(keywords["groups"], data)
+        counts = (self.groups.max(axis=0) + 1).tolist()
+        if min(counts) < 2:
+            raise ValueError("cov_kwds: groups must hold at least two clusters.")
+        self.report = {
+            "description": f"Standard errors are robust to correlation in {' and '.join(map(str, counts))} clusters",
+            "use_correction": self.corrected,
+            "adjust_df": keywords.get("df_correction") is None or as_bool(keywords["df_correction"], "df_correction"),
+            "n_groups": min(counts),
+            "groups": self.groups,
+        }
+
+    def _read_lags(self, keywords: Mapping[str, Any]) -> None:
+        lags = keywords["maxlags"]
+        if isinstance(lags, bool) or not isinstance(lags, int | np.integer) or lags < 0:
+            raise ValueError(f"cov_kwds: maxlags must be a whole number, not {lags!r}.")
+        if "kernel" in keywords and "weights_func" in keywords:
+            raise ValueError("cov_kwds: kernel and weights_func are two names for one thing. Pass one.")
+        kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
+        if not callable(kernel) and not (isinstance(kernel, str) and kernel in _KERNELS):
+            raise ValueError(f"cov_kwds: kernel must be one of {list(_KERNELS)} or a function, not {kernel!r}.")
+        self.weights = np.asarray((kernel if callable(kernel) else _KERNELS[kernel])(lags), dtype=float)
+        if self.weights.shape != (lags + 1,) or not np.isfinite(self.weights).all():
+            raise ValueError(f"cov_kwds: kernel must give a finite weight for each lag from 0 to {lags}.")
+        name = getattr(kernel, "__name__", "given") if callable(kernel) else kernel
+        self.report = {
+            "description": f"Standard errors are robust to heteroscedasticity and autocorrelation (HAC), with {lags} "
+            f"lags, the {name} kernel and {'a' if self.corrected else 'no'} small-sample correction",
+            "use_correction": self.corrected,
+            "maxlags": int(lags),
+            "kernel": name,
+        }
+
+    def covariance(self, objective: Objective, iterate: Evaluation, inverse: np.ndarray) -> np.ndarray:
+        """In the objective's coordinates, in which `inverse` is the inverse information. May raise `Undefined`."""
+        scores = objective.unit_scores(iterate)[self.rows]
+        if self.cov_type in _LEVERAGE_POWERS:
+            leverage = _influence(objective, iterate)[self.rows] / self.cells[self.rows]
+            if not (leverage < _WHOLE).all():
+                raise Undefined(
+                    f"{self.cov_type} is not defined, because a row has a leverage of 1, as the only row of a category "
+                    'does. Merge that category, or use cov_type="HC1". No standard errors are given.'
+                )
+            scores /= (1 - leverage[:, None]) ** _LEVERAGE_POWERS[self.cov_type]
         parts = (scores, inverse)
         if self.cov_type == "HAC":
-            return sandwich_covariance.cov_hac_simple(parts, nlags=self.maxlags, use_correction=self.corrected)
+            lags = len(self.weights) - 1
+            return sandwich_covariance.cov_hac_simple(parts, lags, lambda _: self.weights, self.corrected)
         if self.cov_type != "cluster":
-            return sandwich_covariance.cov_white_simple(parts, use_correction=False)
+            return sandwich_covariance.cov_white_simple(parts, use_correction=self.corrected)
         if self.groups.shape[1] == 2:
             return sandwich_covariance.cov_cluster_2groups(parts, self.groups, use_correction=self.corrected)[0]
         return sandwich_covariance.cov_cluster(parts, self.groups[:, 0], use_correction=self.corrected)
+
+
+def _influence(objective: Objective, iterate: Evaluation) -> np.ndarray:
+    """The trace of each unit's information on the coefficients, times the inverse of their sum.
+
+    With normal errors and no censoring, this is the diagonal of the hat matrix, once for each response.
+    """
+    n_coef, total = objective.likelihood.direct.n_coef, np.zeros(objective.likelihood.n)
+    values, vectors = np.linalg.eigh(-iterate.expectation.coef_hessian(objective.coordinates.base))
+    identified = values > 1e-8 * values.max(initial=0.0)
+    for direction in (vectors[:, identified] / np.sqrt(values[identified])).T:
+        move = np.pad(direction, (0, len(iterate.theta) - n_coef))  # about one standard error
+        up, down = objective.at(iterate.theta + 1e-4 * move), objective.at(iterate.theta - 1e-4 * move)
+        assert up is not None and down is not None  # the coefficients have no bounds
+        total += (objective.unit_scores(down) - objective.unit_scores(up)) @ move / 2e-4
+    return total
 
 
 def requested(cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_params: int) -> Sandwich | None:
@@ -69,21 +130,22 @@ def requested(cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_p
 
 
 def _group_codes(groups: Any, data: Data) -> np.ndarray:
-    """One or two columns of cluster numbers, from labels for the rows given or for the rows used."""
-    n = len(data.exog)
+    """One or two columns of cluster numbers for the rows with a response, from labels for those given or kept."""
+    n, groups = len(data.exog), unlabelled(groups)
     labelled = isinstance(groups, pd.Series | pd.DataFrame)
+    if isinstance(groups, list | tuple) and len(groups) in (1, 2) and all(np.ndim(part) == 1 for part in groups):
+        columns = [_group_codes(part, data) for part in groups]
+        return np.hstack(columns)
     if not labelled and np.ndim(groups) == 0:
         raise ValueError(f"cov_kwds: groups must hold a label for each row, not {groups!r}.")
     table = pd.DataFrame(groups)
-    if isinstance(groups, list | tuple) and len(table) == 2 < table.shape[1]:
-        table = table.T
     if len(table) == len(data.kept) > n:
         table = table[data.kept]
     if len(table) != n or table.shape[1] > 2:
         raise ValueError(f"cov_kwds: groups must have {n} rows and one or two columns, not shape {table.shape}.")
     if labelled and data.index is not None and not table.index.equals(data.index):
         raise ValueError("cov_kwds: the index of groups differs from that of the data. Align them first.")
-    codes = np.column_stack([pd.factorize(column)[0] for _, column in table.items()]).astype(int)
+    codes = np.column_stack([pd.factorize(column)[0] for _, column in table[data.responded()].items()]).astype(int)
     if (codes < 0).any():
         raise ValueError("cov_kwds: groups has missing labels.")
     return codes

@@ -1,10 +1,12 @@
-"""The table that ``summary()`` prints."""
+"""The tables that ``summary()`` and ``summary2()`` print."""
 
 import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
@@ -12,16 +14,27 @@ from statsmodels.iolib.tableformatting import fmt_params
 from .record import STEP_KINDS, FitRecord
 
 _WIDTH = 78
+_COUNTS = ["exact", "left-censored", "right-censored", "interval", "missing"]
+Entries = list[tuple[str, list[str]]]
 
 
-def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
-    model, penalty = results.model, results.mle_settings["penalty"]
-    data, shape, record = model._data, model._shape, results._record
+def _names(results: Any, xname: Sequence[str] | None) -> list[str]:
+    model = results.model
     names = list(model.exog_names if xname is None else xname)
-    if len(names) == len(data.xnames) and len(data.ynames) == 1:
+    if len(names) == len(model._data.xnames) and len(model._data.ynames) == 1:
         names += model.exog_names[len(names) :]
     if len(names) != len(results.params):
         raise ValueError(f"xname must have {len(results.params)} names, for {model.exog_names}.")
+    return names
+
+
+def _counts(results: Any) -> np.ndarray:
+    return np.column_stack([cells.sum(axis=0) for cells in results.model._data.kinds().values()]).astype(str)
+
+
+def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
+    model, penalty = results.model, results.mle_settings["penalty"]
+    data, shape, record = model._data, model._shape, results._record
     family = "normal (Tobit)" if shape.is_normal else "skew-normal" if shape.tau == 0 else "ESN"
     yname = yname or ", ".join(data.ynames)
     left = [
@@ -40,22 +53,39 @@ def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None,
         ("AIC:", [f"{results.aic:.2f}"]),
         ("BIC:", [f"{results.bic:.2f}"]),
     ]
-    summary = Summary()
+    return left, right
+
+
+def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
+    names, (left, right), ynames = _names(results, xname), _heading(results, yname), results.model._data.ynames
+    summary, yname = Summary(), yname or ", ".join(ynames)
     summary.add_table_2cols(results, gleft=left, gright=right, yname=yname, xname=names, title=title)
-    summary.add_table_params(results, yname=yname, xname=names, alpha=alpha, use_t=False)
-    kinds = data.kinds()
-    counts = np.column_stack([cells.sum(axis=0) for cells in kinds.values()])
-    headers = ["exact", "left-censored", "right-censored", "interval", "missing"]
+    summary.add_table_params(results, yname=yname, xname=names, alpha=alpha, use_t=results.use_t)
     widths = [8, 14, 15, 9, 8]
     stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)
     style = {**fmt_params, "data_fmts": ["%s"], "colwidths": [stub, *widths]}
-    summary.tables.append(SimpleTable(counts.astype(str).tolist(), headers, data.ynames, txt_fmt=style))
+    summary.tables.append(SimpleTable(_counts(results).tolist(), _COUNTS, ynames, txt_fmt=style))
     notes = [
         textwrap.fill(f"[{number}] {note}", _WIDTH, subsequent_indent="    ")
         for number, note in enumerate(_notes(results), start=1)
     ]
     if notes:
         summary.add_extra_txt(["Notes:", *notes])
+    return summary
+
+
+def summary_frames(
+    results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float, float_format: str
+) -> summary2.Summary:
+    """The same content, as statsmodels' other kind of summary."""
+    summary, (left, right) = summary2.Summary(), _heading(results, yname)
+    summary.add_title(title)
+    summary.add_dict({label: value for label, (value,) in left + right})
+    estimates = summary2.summary_params(results, alpha=alpha, use_t=results.use_t)
+    summary.add_df(estimates.set_axis(_names(results, xname)), float_format=float_format)
+    summary.add_df(pd.DataFrame(_counts(results), results.model._data.ynames, _COUNTS))
+    for number, note in enumerate(_notes(results), start=1):
+        summary.add_text(f"[{number}] {note}")
     return summary
 
 
@@ -66,7 +96,10 @@ def _steps(record: FitRecord) -> str:
 
 
 def _notes(results: Any) -> list[str]:
-    shape, notes = results.model._shape, [*results._record.messages, *results._record.notes]
+    data, shape = results.model._data, results.model._shape
+    notes = [*results._record.messages, *results._record.notes, *data.notes]
+    if empty := (~data.responded()).sum():
+        notes.append(f"{empty} row(s) with no response are kept to be imputed, but dropped from the fit.")
     fixed = (
         []
         if shape.lam is None

@@ -11,6 +11,15 @@ from ..data.dataset import Data
 
 _COLLINEAR = 1e-12
 _ROUNDING = 1e-14
+_EXPONENTS = 1000  # of two; a float reaches 1023
+
+
+class Aliased(ValueError):
+    """Some columns of `exog` are linear functions of the others."""
+
+    def __init__(self, message: str, columns: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.columns = list(columns)
 
 
 class Sample:
@@ -32,6 +41,7 @@ class Sample:
 
         centre = np.array([_centre(a, b) for a, b in zip(lower.T, upper.T, strict=True)])
         filled = np.clip(centre, lower, upper)
+        _check_range(filled, exog, data)
         self.origin = self.to_beta @ (x.T @ filled) / self.n
         fitted = exog @ self.origin
         self.scale = _scale(filled - fitted, filled, data.ynames)
@@ -51,16 +61,41 @@ def _orthonormal(exog: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np
     x, r = qr(exog, mode="economic", check_finite=False)
     size = np.abs(r).max(axis=0)
     if not size.all():
-        raise ValueError(
-            f"exog is collinear: column {names[int(np.argmin(size))]!r} is zero in every row that is used. "
-            "Drop it, or the unused category that it stands for."
+        empty = [name for name, length in zip(names, size, strict=True) if not length]
+        raise Aliased(
+            f"exog is collinear: columns {empty} are zero in every row that is used. Drop them, or the unused "
+            "categories that they stand for.",
+            _aliased(r / np.where(size > 0, size, 1.0), names),
         )
     _, singular, directions = np.linalg.svd(r / size)
-    if singular[-1] < _COLLINEAR * singular[0]:
-        involved = [name for name, weight in zip(names, directions[-1], strict=True) if abs(weight) > 1e-7]
-        raise ValueError(f"exog is collinear: columns {involved} are linearly dependent. Drop one of them.")
+    if (null := singular < _COLLINEAR * singular[0]).any():
+        weights, aliased = np.abs(directions[null]).max(axis=0), _aliased(r / size, names)
+        involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-7]
+        raise Aliased(
+            f"exog is collinear: columns {involved} are linearly dependent. Drop the aliased ones, {aliased}.", aliased
+        )
     root_n = np.sqrt(len(exog))
     return x * root_n, r / root_n
+
+
+def _aliased(columns: np.ndarray, names: Sequence[str]) -> list[str]:
+    """The columns that add nothing to those before them."""
+    independent: list[int] = []
+    floor = _COLLINEAR * np.linalg.norm(columns, 2)
+    for j in range(len(names)):
+        if np.linalg.svd(columns[:, [*independent, j]], compute_uv=False)[-1] > floor:
+            independent.append(j)
+    return [name for j, name in enumerate(names) if j not in independent]
+
+
+def _check_range(values: np.ndarray, exog: np.ndarray, data: Data) -> None:
+    """Refuse units in which a coefficient would overflow or underflow."""
+    responses, covariates = (np.frexp(np.abs(columns).max(axis=0))[1] for columns in (values, exog))
+    for j, i in np.argwhere(np.abs(responses[:, None] - covariates) > _EXPONENTS):
+        raise ValueError(
+            f"in these units the coefficient of {data.xnames[i]!r} for {data.ynames[j]!r} is beyond the range of a "
+            "float. Rescale them."
+        )
 
 
 def _centre(lower: np.ndarray, upper: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from model_cases import mixed, panel, public, simulated
+from model_cases import mixed, panel, public, said, simulated, with_constant
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,10 +10,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from esndist import ESN, CensoredESN, parse_censored
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def said(results):
-    return " ".join(results.summary().as_text().split())
 
 
 def half_normal_llf(y):
@@ -37,6 +33,31 @@ def test_a_close_boundary_is_a_note_and_a_far_one_is_nothing():
     assert -1.92 < half_normal_llf(small) - results.llf < 0
     assert "nearly as high" in said(results) and "local" not in said(results)
     assert not CensoredESN(large).fit().mle_retvals["notes"]
+
+
+def test_a_higher_boundary_behind_mostly_censored_values():
+    rng = np.random.default_rng(77)
+    x = rng.integers(0, 3, 260)
+    y, limit, exog = 0.4 * x + rng.standard_normal(260), rng.choice([1.2, 2.2], 260), with_constant(x)
+    with pytest.warns(ConvergenceWarning, match="local maximum.* -infinity"):
+        results = CensoredESN(y, exog, left=limit).fit()
+
+    def loss(point):
+        law = stats.halfnorm(-exog @ point[:2], point[2])  # of -y
+        return -np.where(y > limit, law.logpdf(-y), law.logsf(-limit)).sum()
+
+    with np.errstate(invalid="ignore"):
+        edge = optimize.minimize(loss, [y.max(), 0.5, 3], method="Nelder-Mead")
+    assert (y < limit).mean() > 0.85 and -edge.fun > results.llf
+
+
+def test_a_higher_boundary_of_two_responses():
+    y = simulated(27, 60, [5, 3])[0]
+    model = CensoredESN(y, left=np.quantile(y, 0.25, axis=0))
+    with pytest.warns(ConvergenceWarning, match="local maximum.* infinity"):
+        results = model.fit()
+    assert results.converged and np.isfinite(results.bse).all()
+    assert_allclose(model.score(results.params), 0, atol=1e-4)
 
 
 def test_chloroform():
@@ -63,13 +84,24 @@ def test_start_params_that_lead_to_a_lower_maximum():
 
 @pytest.mark.parametrize("p", [1, 3])
 def test_a_penalised_fit_at_zero_has_no_error_for_lam(p):
-    half, exog = simulated(0, 60, np.zeros(p))
+    half, exog = simulated(1, 60, np.zeros(p))  # symmetry alone does not make lam = 0 the highest maximum
     y, exog = np.vstack([half, -half]), np.vstack([exog, exog * [1, -1]])
     with pytest.warns(ConvergenceWarning, match="information is singular"):
         results = CensoredESN(y, exog).fit(penalty="azzalini")
     slopes = np.arange(1, 2 * p, 2)
     assert_array_equal(np.flatnonzero(np.isfinite(results.bse)), slopes)
     assert_allclose(results.bse[slopes], CensoredESN(y, exog, lam=0).fit().bse[slopes], rtol=1e-4)
+
+
+def test_laboratory_text_with_no_skew_has_no_error_for_lam():
+    values = np.exp(np.random.default_rng(0).standard_normal(100) - 4.5).round(3)
+    lower, upper = parse_censored([f"{value:6.3f}" if value >= 0.006 else "<0.006" for value in values])
+    bounds = np.where(lower > 0, np.log(upper), -np.inf), np.log(upper)
+    with pytest.warns(ConvergenceWarning, match="information is singular"):
+        results = CensoredESN.from_intervals(*bounds).fit(penalty="azzalini")
+    normal = stats.norm.fit(stats.CensoredData(bounds[1][lower > 0], left=bounds[1][lower < 0]))
+    assert np.isnan(results.bse[-1])
+    assert_allclose(results.params, [*normal, 0], atol=1e-3)
 
 
 def test_olympic():

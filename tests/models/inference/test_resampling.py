@@ -111,9 +111,26 @@ def test_a_clear_skew_is_found():
     assert full.compare_lr_test(null, 9, random_state=0)[1] == 0.1
 
 
-def test_clustered_rows_are_not_resampled_silently(table):
+def test_serial_rows_are_not_resampled_silently(table):
     with pytest.warns(ValueWarning, match="independent"):
-        fit(table, cov_type="cluster", cov_kwds={"groups": table.site}).bootstrap(2, random_state=0)
+        fit(table, cov_type="HAC", cov_kwds={"maxlags": 2}).bootstrap(2, random_state=0)
+
+
+@pytest.mark.parametrize("ways", [1, 2])
+def test_clusters_are_resampled_whole(ways):
+    rng = np.random.default_rng(0)
+    groups = np.column_stack(np.divmod(np.arange(600), 20))[:, :ways]
+    y = rng.normal(0, 0.3, 600) + sum(rng.standard_normal(30)[codes] for codes in groups.T)
+    results = CensoredESN(y, left=-1, lam=0).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    assert results.bse[0] > 3 * results.model.fit().bse[0]
+    for fitted in (results, pickle.loads(pickle.dumps(results))):
+        assert fitted.bootstrap(100, random_state=0).bse[0] == pytest.approx(results.bse[0], rel=0.2)
+
+
+def test_rows_with_no_response_are_not_resampled(table):
+    padded = np.append(table.y, [np.nan] * 100)
+    plain, with_gaps = (CensoredESN.from_intervals(y, y, lam=0).fit() for y in (table.y.to_numpy(), padded))
+    assert_allclose(with_gaps.bootstrap(3, random_state=0).params, plain.bootstrap(3, random_state=0).params)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,98 @@
+"""Factors of a formula that patsy takes, but that are probably not what was meant."""
+
+import datetime
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .arrays import text_error
+from .factors import coded, time_error
+from .grammar import is_bare, names_in
+
+_MANY = 10  # levels; few covariates that are meant as categories have more
+_DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ](\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4}"
+_DATE = re.compile(rf"\s*({_DAY}|\d{{4}}-\d\d)([ t]\d\d?:\d\d.*)?\s*", re.IGNORECASE)
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+
+
+def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[str]:
+    """Refuse, or doubt, numbers and dates that patsy would give a dummy each."""
+    code, levels = info.factor.code, info.categories
+    value, call = info.factor.values(info.state, data)
+    if call is not None or not levels:
+        return
+    declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    texts = [level for level in levels if isinstance(level, str)]
+    numeric = sum(not isinstance(level, (bool, *_TIMES)) and _is_number(level) for level in levels)
+    if texts and numeric > max(_MANY, len(levels) / 2):  # one stray word makes a whole column text
+        raise ValueError(f"{text_error(f'covariate {code!r}', texts)} If they are categories, write C({code}).")
+    if declared:
+        return
+    is_dated_text = sum(_DATE.fullmatch(text) is not None for text in texts) > len(levels) / 2
+    if any(isinstance(level, _TIMES) for level in levels) or (is_dated_text and len(levels) > _MANY):
+        raise time_error(code)
+    if is_dated_text:
+        yield str(time_error(code))
+    elif numeric > _MANY or (numeric > len(levels) / 2 and any(re.match(r"\s*[<>]|\d+\.\d", t) for t in texts)):
+        yield (
+            f"{code} holds numbers, but not in a numeric dtype, so each is a category. Convert it with pd.to_numeric; "
+            f"for categories, write C({code})."
+        )
+
+
+def _is_number(level: Any) -> bool:
+    try:
+        float(level)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def empty_cells(design: patsy.DesignInfo, data: pd.DataFrame, used: np.ndarray) -> Iterator[str]:
+    """For each interaction of categories, a combination that no row has, if there is one."""
+    for term in design.terms:
+        infos = [info for factor in term.factors if (info := design.factor_infos[factor]).type == "categorical"]
+        if len(infos) < 2:
+            continue
+        counts = np.zeros([len(info.categories) for info in infos])
+        codes = [coded(info.factor.values(info.state, data)[0], info.categories)[0][used] for info in infos]
+        np.add.at(counts, tuple(codes), 1)
+        if len(empty := np.argwhere(counts == 0)):
+            cell = " and ".join(f"{i.factor.code} = {i.categories[j]!r}" for i, j in zip(infos, empty[0], strict=True))
+            yield f"the interaction {term.name()} has {len(empty)} empty cell(s): no row that is used has {cell}"
+
+
+def across_rows(info: patsy.FactorInfo, data: pd.DataFrame) -> bool:
+    """Whether a factor, such as ``I(x - x.mean())``, changes its values when some rows are left out."""
+    if is_bare(info.factor.code):
+        return False
+    n, whole = len(data), np.asarray(info.factor.values(info.state, data)[0])
+    for rows in (np.arange(n // 2), np.arange(n // 2, n), np.arange(1)):
+        try:
+            part = np.asarray(info.factor.values(info.state, data.iloc[rows])[0])
+        except (patsy.PatsyError, ValueError):
+            continue
+        if len(part) == len(rows) and not _agree(part.ravel(), whole[rows].ravel()):
+            return True
+    return False
+
+
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.dtype.kind == "f" and b.dtype.kind == "f":
+        return bool(np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(b[np.isfinite(b)]).max(initial=0), equal_nan=True))
+    return bool(pd.Series(a, dtype=object).equals(pd.Series(b, dtype=object)))
+
+
+def made_missing(design: patsy.DesignInfo, data: pd.DataFrame) -> Iterator[str]:
+    """Covariates that are missing although their columns are not, as the log of a negative number is. A lag may be."""
+    for factor, info in design.factor_infos.items():
+        names = [name for name in names_in([patsy.Term([factor])]) if name in data]
+        if names and len(data) and not is_bare(factor.code):
+            absent = np.asarray(pd.isna(factor.values(info.state, data)[0])).reshape(len(data), -1).any(axis=1)
+            count = (absent & data[names].notna().all(axis=1).to_numpy()).sum()
+            if count and not across_rows(info, data):
+                yield f"{factor.code} is NaN in {count} row(s) that have {', '.join(names)}. They count as missing."

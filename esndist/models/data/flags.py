@@ -1,0 +1,80 @@
+"""Masks of censored cells, as people type them."""
+
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+NO_MASK = object()  # fills the column of a response for which a list of column names had None
+
+_FALSE, _TRUE, _BLANK, _OPPOSITE, _UNREADABLE = range(5)
+_WORDS = dict.fromkeys(("no", "n", "false", "f", "0", "0.0", "uncensored"), _FALSE)
+_WORDS |= dict.fromkeys(("yes", "y", "true", "t", "1", "1.0", "censored"), _TRUE)
+_NO_MARK = {"=", "d", "detect", "detected"}
+_MARKS = {
+    "left": {"<", "<=", "=<", "\u2264", "nd", "bdl", "nondetect", "non-detect", "not detected"},
+    "right": {">", ">=", "=>", "\u2265"},
+}
+
+
+class Flags(NamedTuple):
+    """Masks of shape ``(n, p)``, but for `has_mask`, which has an entry for each response."""
+
+    flagged: np.ndarray
+    opposite: np.ndarray  # marked as censored on the other side
+    unreadable: np.ndarray
+    has_mask: np.ndarray
+    cells: np.ndarray  # as they were given
+
+
+def _meaning(entry: Any, side: str) -> int:
+    if isinstance(entry, bytes):
+        entry = entry.decode("utf-8", "replace")
+    if not isinstance(entry, str):
+        return _BLANK if entry is NO_MASK else _TRUE if entry == 1 else _FALSE if entry == 0 else _UNREADABLE
+    word = unicodedata.normalize("NFKC", entry).strip().lower()
+    if any(word in marks for marks in _MARKS.values()):
+        return _TRUE if word in _MARKS[side] else _OPPOSITE
+    return _BLANK if not word or word in _NO_MARK else _WORDS.get(word, _UNREADABLE)
+
+
+def _meanings(column: np.ndarray, side: str) -> np.ndarray:
+    """A blank is false in a column that only marks the censored cells, and unknown in one that also says no."""
+    codes, entries = pd.factorize(column)
+    found = [_meaning(entry, side) for entry in entries]
+    blank = _UNREADABLE if _FALSE in found else _FALSE
+    return np.array([blank if meaning == _BLANK else meaning for meaning in [*found, _BLANK]])[codes]
+
+
+def _cells(values: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
+    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+
+
+def read_flags(mask: Any, side: str, n: int, p: int) -> Flags:
+    name, cells = f"{side}_censored", _cells(mask)
+    if cells.shape != (n, p) and not (cells.ndim < 2 and cells.size == n * p and 1 in (n, p)):
+        raise ValueError(
+            f"{name} must have a flag for each cell of endog ({n if p == 1 else f'{n} by {p}'}), but its shape is "
+            f"{cells.shape}. Pass a limit as {side}. In a list of columns, write None for a response with no mask."
+        )
+    cells = cells.reshape(n, p)
+    meanings = np.column_stack([_meanings(column, side) for column in cells.T])
+    has_mask = np.array([not n or column[0] is not NO_MASK for column in cells.T])
+    if not isinstance(mask, pd.DataFrame) and (meanings == _TRUE).any():
+        has_mask &= (meanings == _TRUE).any(axis=0)  # an array has no other way to leave one response out
+    return Flags(meanings == _TRUE, meanings == _OPPOSITE, meanings == _UNREADABLE, has_mask, cells)
+
+
+def holds_flags(values: Any) -> bool:
+    """Whether these are booleans, or text that a mask would hold and that is no number."""
+    cells = _cells(values).ravel()
+    if cells.dtype.kind not in "OU":
+        return cells.dtype.kind == "b"
+    kind = pd.api.types.infer_dtype(cells := cells[pd.notna(cells)])
+    if kind != "string":
+        return bool(kind == "boolean")
+    words = set(cells) - {"0", "1", "0.0", "1.0"}
+    return bool(words) and all(_meaning(word, "left") != _UNREADABLE for word in words)

@@ -1,0 +1,56 @@
+"""Limits and masks that go with a formula: named by their columns, and cut to its subset."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .arrays import numbers, shared_index
+from .flags import NO_MASK, holds_flags
+from .tables import column_of, unlabelled
+
+
+def names_columns(value: Any, name: str, n: int) -> bool:
+    """A list of text is one of names, unless it is a mask with a word for each of the n rows."""
+    if not isinstance(value, list | tuple):
+        return isinstance(value, str)
+    return any(isinstance(entry, str) for entry in value) and not (name.endswith("censored") and len(value) == n)
+
+
+def restricted(data: pd.DataFrame, censoring: dict[str, Any], subset: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The rows that `subset` picks, of the table and of each limit or mask with an entry for every row."""
+    rows = pd.Series(np.arange(len(data)), data.index).loc[unlabelled(subset)].to_numpy()
+
+    def part(name: str, value: Any) -> Any:
+        value = unlabelled(value)
+        if names_columns(value, name, len(data)):
+            return value if isinstance(value, str) else [part(name, entry) for entry in value]
+        if not hasattr(value, "__len__") or np.shape(value)[:1] != (len(data),):
+            return value
+        shared_index({"data": data, name: value})
+        if isinstance(value, list | tuple):
+            return [value[row] for row in rows]
+        return value.iloc[rows] if isinstance(value, pd.Series | pd.DataFrame) else np.asanyarray(value)[rows]
+
+    return data.iloc[rows], {name: part(name, value) for name, value in censoring.items()}
+
+
+def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
+    """A limit or mask, with columns in the place of their names; None in a list means no censoring."""
+    if not names_columns(value, name, len(data)):
+        return value
+    absent = {"left": -np.inf, "right": np.inf}.get(name, NO_MASK)
+    columns = []
+    for entry in [value] if isinstance(value, str) else value:
+        if isinstance(entry, str) and entry not in data:
+            raise ValueError(f"{name} names the column {entry!r}, which is not in the data.")
+        column = column_of(data, entry) if isinstance(entry, str) else absent if entry is None else unlabelled(entry)
+        shared_index({"data": data, name: column})
+        if absent is not NO_MASK:
+            if holds_flags(column):
+                raise ValueError(f"{name} holds limits, but {entry!r} holds flags. Pass a mask as {name}_censored.")
+            column = numbers(column, f"{name} column {entry!r}")
+        columns.append(np.broadcast_to(np.asarray(column), len(data)))
+    return pd.DataFrame(dict(enumerate(columns)), data.index).set_axis(
+        [f"{name} {j}" for j in range(len(columns))], axis=1
+    )

@@ -1,0 +1,154 @@
+"""Arrays, labels and columns as built-in values, which no release of NumPy or pandas is needed to read."""
+
+import contextlib
+import datetime
+import importlib
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .calendars import in_zone, pack_frequency, pack_zone, with_frequency
+
+_PLAIN = (str, int, float, bool, bytes, complex, type(None))
+
+
+def pack(value: Any) -> tuple[str, Any]:
+    """A tag and built-in values."""
+    if isinstance(value, dict):
+        return "dict", {key: pack(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return "list" if isinstance(value, list) else "tuple", [pack(entry) for entry in value]
+    if isinstance(value, pd.Index):
+        return _pack_index(value)
+    if isinstance(value, pd.Series):
+        return "series", (pack_column(value), pack(value.index), pack(value.name))
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "biufcmMU" and value.dtype.itemsize:
+            return "array", (value.dtype.str, value.shape, value.tobytes())
+        if all(type(entry) in _PLAIN for entry in value.flat):
+            return "objects", (list(value.flat), value.shape)
+        return "entries", ([pack(entry) for entry in value.flat], value.shape)
+    if value is pd.NA or value is pd.NaT:
+        return "import", ("pandas", "NA" if value is pd.NA else "NaT")
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return "first", pack(np.array([value]))
+    if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval):
+        return "first", pack(pd.Index([value]))
+    return "value", value.item() if isinstance(value, np.generic) else value
+
+
+def _pack_index(index: pd.Index) -> tuple[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        return "levels", (pack(list(index.levels)), pack([np.asarray(codes) for codes in index.codes]))
+    name = index.name.item() if isinstance(index.name, np.generic) else index.name
+    if isinstance(index, pd.RangeIndex):
+        return "range", (index.start, index.stop, index.step, name)
+    is_timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
+    return "index", (pack_column(index), name, pack_frequency(index.freq) if is_timed else None)
+
+
+def pack_variable(value: Any) -> tuple[str, Any] | None:
+    """A name that a formula takes from its surroundings; None for the user's own functions and objects."""
+    if isinstance(value, ModuleType):
+        return "import", (value.__name__, None)
+    if callable(value):
+        name = getattr(value, "__name__", "")
+        for home in ("numpy", "math", "scipy.special"):
+            if getattr(importlib.import_module(home), name, None) is value:
+                return "import", (home, name)
+        return None
+    if isinstance(value, range):
+        value = np.asarray(value)
+    is_data = isinstance(
+        value, np.ndarray | np.generic | list | tuple | dict | str | int | float | pd.Series | pd.Index
+    )
+    return pack(value) if is_data or isinstance(value, datetime.date | datetime.timedelta) else None
+
+
+def unpack(packed: tuple[str, Any]) -> Any:
+    match packed:
+        case "dict", entries:
+            return {key: unpack(entry) for key, entry in entries.items()}
+        case "list" | "tuple" as kind, entries:
+            return (list if kind == "list" else tuple)(map(unpack, entries))
+        case "levels", (levels, codes):
+            levels = unpack(levels)
+            return pd.MultiIndex(levels, unpack(codes), names=[level.name for level in levels])
+        case "multiindex", levels:  # formats 1 and 2
+            return pd.MultiIndex.from_arrays([unpack(level) for level in levels])
+        case "range", (start, stop, step, name):
+            return pd.RangeIndex(start, stop, step, name=name)
+        case "index", (column, name, freq):
+            values = unpack_column(column)
+            return with_frequency(pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False), freq)
+        case "series", (column, index, name):
+            return as_series(column, unpack(index)).rename(unpack(name))
+        case "first", values:
+            return unpack(values)[0]
+        case "entries", (entries, shape):
+            return np.fromiter(map(unpack, entries), object, len(entries)).reshape(shape)
+        case "array", (dtype, shape, content):
+            return np.frombuffer(content, dtype).reshape(shape).copy()
+        case "objects", (entries, shape):
+            return np.fromiter(entries, object, len(entries)).reshape(shape)
+        case "import", (home, name):
+            module = importlib.import_module(home)
+            return module if name is None else getattr(module, name)
+    return packed[1]
+
+
+def pack_column(column: pd.Series | pd.Index) -> tuple[str, Any]:
+    dtype, values = column.dtype, column.array
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "categorical", (pack(values.codes), pack(dtype.categories), bool(dtype.ordered))
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return "zoned", (pack(np.asarray(values.tz_convert(None))), pack_zone(dtype.tz))
+    if isinstance(dtype, pd.PeriodDtype):
+        return "periods", (pack(values.asi8), str(dtype))
+    if isinstance(dtype, pd.IntervalDtype):
+        return "intervals", (pack(values.left), pack(values.right), values.closed)
+    if isinstance(dtype, np.dtype):
+        return "plain", pack(np.asarray(column))
+    if isinstance(dtype, pd.SparseDtype):
+        return "sparse", (pack(np.asarray(column)), pack(dtype.fill_value))
+    entries = pack(np.where(values.isna(), np.array(None), np.asarray(values.astype(object))))
+    if isinstance(dtype, pd.ArrowDtype):  # its text cannot be read back, but Arrow's own schema can
+        schema = importlib.import_module("pyarrow").schema([("", dtype.pyarrow_dtype)])
+        return "arrow", (entries, schema.serialize().to_pybytes())
+    return "typed", (entries, f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype))
+
+
+def _typed(entries: np.ndarray, dtype: str | bytes) -> Any:
+    """The entries in their dtype or, if that is unknown or needs an absent library, in the one that they suggest."""
+    with contextlib.suppress(ImportError, TypeError, ValueError, NotImplementedError):
+        if isinstance(dtype, str):
+            return pd.Series(entries, dtype=dtype).array
+        arrow = importlib.import_module("pyarrow")
+        kind = importlib.import_module("pyarrow.ipc").read_schema(arrow.py_buffer(dtype)).types[0]
+        return pd.arrays.ArrowExtensionArray(arrow.array(entries.tolist(), kind))
+    return pd.Index(entries.tolist(), tupleize_cols=False)
+
+
+def as_series(packed: tuple[str, Any], index: pd.Index) -> pd.Series:
+    values = unpack_column(packed)
+    return pd.Series(values, index, dtype=values.dtype)
+
+
+def unpack_column(packed: tuple[str, Any]) -> Any:
+    match packed:
+        case "categorical", (codes, categories, ordered):
+            return pd.Categorical.from_codes(unpack(codes), unpack(categories), ordered)
+        case "zoned", (instants, zone):
+            return in_zone(unpack(instants), zone)
+        case "periods", (ordinals, dtype):
+            return pd.arrays.PeriodArray(unpack(ordinals), dtype=pd.api.types.pandas_dtype(dtype))
+        case "intervals", (left, right, closed):
+            return pd.IntervalIndex.from_arrays(unpack(left), unpack(right), closed)
+        case "sparse", (values, fill):
+            return pd.arrays.SparseArray(unpack(values), fill_value=unpack(fill))
+        case "typed" | "arrow", (entries, dtype):
+            return _typed(unpack(entries), dtype)
+    values = unpack(packed[1])
+    return pd.Index(values, dtype=values.dtype, tupleize_cols=False)

@@ -1,0 +1,129 @@
+"""Signs that valid input is not what its owner meant. Each function gives a sentence for each sign that it sees."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+_CODE = re.compile(r"-9+(\.9+)?|9{3,}(\.9+)?|-([1-8])\3{2,}|-9{2,}[78]")  # -9, -999, -99.9, 9999, -888, -998
+_LOGS = {"np.log": np.log, "np.log10": np.log10}
+
+
+def ties(values: np.ndarray, limits: np.ndarray | float) -> np.ndarray:
+    """Where a column's value is its limit, but for rounding: of a logarithm, or of storage in single precision."""
+    finite = values[np.isfinite(values)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        slack = 4 * np.finfo(float).eps * np.abs(limits)
+        if (finite.astype(np.float32) == finite).all() and (finite * 1024 % 1).any():
+            single = 2 * np.finfo(np.float32).eps * np.maximum(np.abs(limits), np.median(np.abs(finite)))
+            slack = np.where(np.float32(limits) == np.float64(limits), slack, single)
+        return np.asarray(np.isfinite(limits) & (np.abs(values - limits) <= slack))
+
+
+def _mostly_distinct(values: np.ndarray) -> bool:
+    """As measurements are, and limits are not."""
+    return len(np.unique(values)) > len(values) / 2
+
+
+def codes_for_missing(values: np.ndarray, name: str, is_response: bool = False) -> Iterator[str]:
+    """A number such as -999 that stands apart from the rest of its column."""
+    values = values[np.isfinite(values)]
+    for extreme in {values.min(), values.max()} if len(values) > 2 else ():
+        is_code = _CODE.fullmatch(f"{extreme:.7g}") is not None
+        if not is_code and not (is_response and extreme < 0 and extreme % 1 == 0):
+            continue
+        others = values[values != extreme]
+        rest = others[others > -9] if is_code and extreme < 0 and (others >= 0).any() else others
+        if not all(_CODE.fullmatch(f"{value:.7g}") for value in np.unique(np.setdiff1d(others, rest))[:9]):
+            rest = others
+        if len(rest) < 2 or not np.ptp(rest):
+            continue
+        count, gap = len(values) - len(others), np.abs(rest - extreme).min()
+        among_positive = extreme < 0 <= rest.min()
+        if (among_positive or gap > 2 * np.ptp(rest)) if is_code else among_positive and count > 1 and (rest % 1).any():
+            yield (
+                f"{name} is {extreme:.7g} in {count} row(s), and otherwise lies between {rest.min():.4g} and "
+                f"{rest.max():.4g}. If that is a code for a missing value, replace it with NaN."
+            )
+
+
+def flags_as_limits(y: np.ndarray, limits: np.ndarray, side: str, name: str) -> Iterator[str]:
+    """Limits that take the values of a flag. They are refused unless the data look as such limits would leave them."""
+    known = ~np.isnan(y) & ~np.isnan(limits)
+    y, limits = y[known], limits[known]
+    if not np.isin(limits, (-1, 0, 1, 2)).all() or len(levels := set(np.unique(limits))) < 2 or 0 not in levels:
+        return
+    excess = (y - limits) * (1 if side == "left" else -1)
+    if (excess >= 0).all() and (excess[limits == 0] == 0).any() and (excess[limits != 0] == 0).any():
+        return
+    clear = (limits != 0) & (excess > 0)
+    plausible = clear.sum() > 2 and _mostly_distinct(y[clear]) and (excess[limits != 0] <= 0).any()
+    problem = (
+        f"{side} holds limits, but those of {name!r} are only {', '.join(f'{v:g}' for v in sorted(levels))}, as a flag "
+        f"would be. Pass a flag as {side}_censored."
+    )
+    if levels == {0, 1} and not plausible:
+        raise ValueError(f"{problem} If they are limits, give each cell's bounds to from_intervals.")
+    if not plausible or (levels == {0, 1} and (excess < 0).any()):
+        yield problem
+
+
+def limit_on_another_scale(
+    y: np.ndarray, limits: np.ndarray, side: str, name: str, source: np.ndarray | None
+) -> Iterator[str]:
+    """A limit that suits the response before it was transformed. `source` is that column, if a formula shows it."""
+    known = np.isfinite(y) & np.isfinite(limits)
+    if source is not None and side == "left" and known.any() and (np.isneginf(y) & (source == limits)).any():
+        excess = y[known] - limits[known]  # zeros may also stand for a limit of 1, which the values then approach
+        if not 0 <= excess.min() <= np.ptp(excess) / 4:
+            yield (
+                f"left is 0 where {name!r} is the logarithm of 0, but on that scale it is a limit of 1. A limit must "
+                "be transformed as the response is, so give the logarithm of a positive one."
+            )
+            return
+    if not known.any() or ties(y, limits).any():
+        return
+    sign = 1 if side == "left" else -1
+    y, limits = y[known], limits[known]
+    reached, evidence = sign * y <= sign * limits, ""
+    if source is not None:
+        source = source[known]
+        raw = sign * source <= sign * limits
+        censors_most = reached.mean() > 0.5 > raw.mean() and (limits > 0).all() and _mostly_distinct(y[reached])
+        if (ties(source, limits) & (source != y)).any():
+            evidence = "values before the transform equal it"
+        elif censors_most or (side == "right" and not reached.any() and 0 < raw.mean() < 0.5):
+            evidence = f"before the transform it would censor {raw.sum()}"
+    elif (limits > 0).all() and (y * 1024 % 1).any() and len(np.unique(y[reached])) != 1:  # one is a placeholder
+        for label, log in _LOGS.items():
+            image = log(limits)
+            at_edge = sign * y == (sign * y).min()  # a whole number may be met by chance
+            if (ties(y, image) & (limits != 1) & (at_edge | (image % 1 != 0))).any():
+                evidence = f"some values equal {label} of it"
+    if evidence:
+        yield (
+            f"{side} censors {reached.sum()} of {len(y)} values of {name!r}, but seems to be on another scale: "
+            f"{evidence}. A limit must be transformed as the response is."
+        )
+
+
+def reversed_mask(y: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
+    """The cells without a flag hold a few low values, as limits would, and those with one look measured."""
+    y = y if side == "left" else -y
+    marked, unmarked = y[flagged & np.isfinite(y)], y[~flagged & np.isfinite(y)]
+    if len(marked) < 5 or len(unmarked) < 5 or np.median(unmarked) >= np.median(marked):
+        return
+    if (levels := len(np.unique(unmarked))) <= len(unmarked) / 3 and len(np.unique(marked)) > 2 * levels:
+        yield (
+            f"{side}_censored may be reversed: the {len(unmarked)} values of {name!r} that it calls exact take only "
+            f"{levels} value(s), as limits do. It must be true where a value is censored."
+        )
+
+
+def idle_mask(tied: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
+    """Values pile up at their limit, but the mask flags none."""
+    if not flagged.any() and tied.sum() > max(2, len(tied) / 10):
+        yield (
+            f"{tied.sum()} values of {name!r} equal their limit, and are exact because {side}_censored flags none. To "
+            "censor them, flag them, or give this response no mask."
+        )

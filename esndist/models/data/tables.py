@@ -1,0 +1,115 @@
+"""Tables and columns of pandas, polars and pyarrow, as pandas objects of plain dtypes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def as_pandas(value: Any) -> Any:
+    """A polars or pyarrow table or column as pandas has it; anything else as it is."""
+    if _library(value) == "pyarrow" and hasattr(value, "to_pandas"):
+        return value.to_pandas()
+    if _library(value) != "polars":
+        return value
+    if hasattr(value, "collect"):
+        value = value.collect()
+    if hasattr(value, "get_columns"):  # its own to_pandas needs pyarrow
+        return pd.DataFrame({column.name: as_pandas(column) for column in value.get_columns()})
+    if not hasattr(value, "to_numpy"):
+        return value
+    values = value.to_numpy()
+    if type(value.dtype).__name__ == "Enum":
+        values = pd.Categorical(values, list(value.dtype.categories), ordered=True)
+    return pd.Series(values, name=value.name or None)
+
+
+def unlabelled(value: Any) -> Any:
+    """A polars or pyarrow object as an array, since it has no row labels to match; anything else as it is."""
+    converted = as_pandas(value)
+    return value if converted is value else converted.to_numpy()
+
+
+def all_as_pandas(*values: Any) -> list[Any]:
+    """`as_pandas` of each. What had no row labels takes those of the others, so it is matched by position."""
+    indices = [value.index for value in values if isinstance(value, pd.Series | pd.DataFrame)]
+    converted = [as_pandas(value) for value in values]
+    return [
+        new.set_axis(indices[0]) if new is not old and indices and len(new) == len(indices[0]) else new
+        for old, new in zip(values, converted, strict=True)
+    ]
+
+
+def as_frame(data: Any, name: str) -> pd.DataFrame:
+    data = as_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        columns = dict(zip(data, all_as_pandas(*data.values()), strict=True))
+        return pd.DataFrame([columns] if all(np.ndim(value) == 0 for value in columns.values()) else columns)
+    if getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    raise TypeError(
+        f"with a formula, {name} must be a pandas, polars or pyarrow table or a dict of columns, "
+        f"not {type(data).__name__}."
+    )
+
+
+def column_of(data: pd.DataFrame, name: str) -> pd.Series:
+    column = data[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"data has more than one column named {name!r}.")
+    return column
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column in a dtype that patsy reads for what it holds, and in which arithmetic does not overflow."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and (dtype.kind in "mM" or str(dtype).startswith("dictionary")):
+        column = column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+        dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return plain(column.sparse.to_dense())
+    if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype) or dtype.kind in "mMc":
+        return column
+    if dtype.kind in "biu" and not column.hasnans:
+        return column.astype(bool if dtype.kind == "b" else "uint64" if column.max() > 2**63 - 1 else "int64")
+    if dtype.kind in "iuf":
+        width = "float32" if dtype.kind == "f" and dtype.itemsize <= 4 else "float64"
+        return pd.Series(column.to_numpy(width, na_value=np.nan), column.index, name=column.name)
+    objects = column.astype(object).where(column.notna(), None)
+    is_real = pd.api.types.infer_dtype(objects) in ("floating", "mixed-integer-float", "decimal")
+    return objects.astype(float) if is_real else objects
+
+
+def plain_columns(data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A copy of the named columns, each `plain`."""
+    columns = {name: plain(column_of(data, name)).reset_index(drop=True) for name in names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)), copy=True).set_axis(data.index)
+
+
+def like(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A `plain` column of new rows, with the categories and the order, or the time zone, that it had in the fit."""
+    dtype = fitted.dtype
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = plain(pd.Series(np.asarray(column), column.index, name=column.name))
+    if isinstance(dtype, pd.DatetimeTZDtype) and isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column.dt.tz_convert(dtype.tz)
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return column
+    codes, values = pd.factorize(column)
+    position = {level: code for code, level in enumerate(dtype.categories)}
+    if unknown := [value for value in values if value not in position]:
+        if dtype.ordered:
+            raise ValueError(f"exog column {column.name!r} has {unknown[0]!r}, which is not among {list(position)}.")
+        position |= {value: code for code, value in enumerate(unknown, len(position))}
+        dtype = pd.CategoricalDtype(list(position))
+    recoded = np.array([*(position[value] for value in values), -1])[codes]
+    return pd.Series(pd.Categorical.from_codes(recoded, dtype=dtype), column.index, name=column.name)

@@ -1,0 +1,31 @@
+"""Pickles of what results return: numbered, and of built-in values."""
+
+from typing import Any, ClassVar
+
+from ..data.packing import pack, unpack
+
+
+class Stored:
+    """A change to what a subclass keeps needs a new `_FORMAT`, and `_restore` must go on reading the old ones."""
+
+    _FORMAT: ClassVar[int]
+    _FIRST_PACKED: ClassVar[int] = 2  # earlier formats hold NumPy's and pandas' own pickles
+    _KEPT: ClassVar[tuple[str, ...]]  # the attributes that are stored, whose names are the keys
+
+    def _state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._KEPT}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": self._FORMAT} | {key: pack(value) for key, value in self._state().items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        number = state.get("format", 1)  # the first had no number
+        if number > self._FORMAT:
+            raise ValueError(
+                f"this {type(self).__name__} was stored by a later esndist (format {number}). Upgrade esndist."
+            )
+        packed = number >= self._FIRST_PACKED
+        self._restore({key: unpack(value) if packed else value for key, value in state.items() if key != "format"})
