@@ -1,13 +1,16 @@
 """Residuals, tests and tables, against quadrature, simulation and least squares."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from model_cases import mixed, row_integral
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from esndist import ESN, CensoredESN
 
@@ -121,3 +124,65 @@ def test_the_summary(skew, tobit, frame):
     assert "location" not in tobit.summary().as_text()
     assert "slope" in skew.summary(xname=["a", "b", "c", "slope"], alpha=0.1).as_html()
     assert "left-censored" in skew.summary().as_latex()
+
+
+def test_parts_of_the_covariance(skew, pair):
+    for results in (skew, pair):
+        whole, names = results.cov_params(), list(results.params.index)
+        cov, r = whole.to_numpy(), np.arange(2.0 * len(names)).reshape(2, -1)
+        assert list(whole.index) == list(whole.columns) == names
+        assert_allclose(results.cov_params(r_matrix=r), r @ cov @ r.T)
+        assert_allclose(results.cov_params(r[0], other=r[1]), r[0] @ cov @ r[1])
+        assert results.cov_params(column=1) == results.cov_params(column=names[1]) == cov[1, 1]
+        for column in ([3, 1], [names[3], names[1]]):
+            pd.testing.assert_frame_equal(results.cov_params(column=column), whole.iloc[[3, 1], [3, 1]])
+    with pytest.raises(ValueError, match="not 'depth'"):
+        skew.cov_params(column="depth")
+
+
+def test_a_design_may_be_given_in_place_of_a_table(skew):
+    design = pd.DataFrame(skew.model.exog[:3], ["a", "b", "c"], skew.model.exog_names[:4])
+    expected = design @ skew.beta
+    pd.testing.assert_series_equal(skew.predict(design, "linear", transform=False), expected, check_names=False)
+    assert_allclose(skew.get_prediction(design, "linear", transform=False).predicted, expected)
+
+
+def test_the_null_model(skew, frame):
+    results, ols = CensoredESN.from_formula("u ~ zone", frame, lam=0).fit(), smf.ols("u ~ zone", frame).fit()
+    null = smf.ols("u ~ 1", frame).fit()
+    assert (results.llnull, results.prsquared) == pytest.approx((null.llf, 1 - ols.llf / null.llf))
+    assert (results.llr, results.llr_pvalue) == pytest.approx(ols.compare_lr_test(null)[:2])
+    assert skew.llnull == pytest.approx(CensoredESN(frame.u, left=0.8, right=3.5).fit().llf)
+    assert np.isnan(CensoredESN.from_formula("u ~ 0 + x + v", frame, lam=0).fit().llr_pvalue)
+
+
+def test_the_second_summary(pair):
+    summary = pair.summary2(alpha=0.1)
+    expected = np.column_stack([pair.params, pair.bse, pair.tvalues, pair.pvalues, pair.conf_int(0.1)])
+    assert_allclose(summary.tables[1], expected)
+    assert list(summary.tables[1].index) == list(pair.params.index)
+    assert all(phrase in summary.as_text() for phrase in ("left-censored", f"{pair.llf:.3f}", "tau = -0.5"))
+
+
+@pytest.mark.parametrize(
+    ("unit", "x_unit"), [(1e200, 1), (1e-200, 1), (1, 1e200), (1, 1e-200), (1e140, 1), (1e-140, 1)]
+)
+def test_extreme_units_are_right_or_warn(frame, unit, x_unit):
+    def fit(unit, x_unit):
+        exog = np.column_stack([np.ones(300), frame.x * x_unit])
+        return CensoredESN(frame.u.to_numpy() * unit, exog, left=0.8 * unit, lam=0).fit(cov_type="HC0")
+
+    beyond, units = min(unit, x_unit) < 1e-150 or max(unit, x_unit) > 1e150, np.array([unit, unit / x_unit, unit])
+    with pytest.warns(ConvergenceWarning, match="beyond the range of a float") if beyond else nullcontext():
+        plain, results = fit(1, 1), fit(unit, x_unit)
+    assert np.isnan(results.cov_params()[1, 1]) == beyond
+    assert_allclose(results.bse / units, plain.bse, rtol=1e-6)
+    assert_allclose(results.bootstrap(3, random_state=0).bse / units, plain.bootstrap(3, random_state=0).bse, rtol=1e-4)
+    assert_allclose(results.profile("x1").conf_int() / units[1], plain.profile("x1").conf_int(), rtol=1e-4)
+    with pytest.raises(ValueError, match="Rescale") if beyond and unit != 1 else nullcontext():
+        assert_allclose(results.predict() / unit, plain.predict(), atol=1e-6)
+
+
+def test_units_in_which_no_coefficient_fits_are_refused(frame):
+    with pytest.raises(ValueError, match="coefficient of 'x' for 'u' is beyond the range"):
+        CensoredESN(frame.u * 1e-200, frame.x * 1e200)

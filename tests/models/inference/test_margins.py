@@ -6,6 +6,8 @@ from model_cases import differences
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from esndist import CensoredESN
+
 pytestmark = pytest.mark.filterwarnings("error")
 
 
@@ -39,3 +41,26 @@ def test_elasticities_and_dummies(skew):
     elasticity = differences(lambda t: np.log(changed(3, exog[:, 3] * np.exp(t))).mean(), np.zeros(1))
     assert skew.get_margeff(method="eyex").margeff[2] == pytest.approx(elasticity[0])
     assert skew.get_margeff(dummy=True).margeff[0] == pytest.approx((changed(1, 1) - changed(1, 0)).mean())
+
+
+def test_atexog_and_count(tobit, frame):
+    def slope(exog):
+        return (
+            tobit.beta[3]
+            * np.diff(stats.norm.cdf([[0.8], [3.5]], exog @ tobit.beta, tobit.params["sigma"]), axis=0).mean()
+        )
+
+    held = np.column_stack([tobit.model.exog[:, :3], np.full(300, 0.7)])
+    for atexog in ({"x": 0.7}, {3: 0.7}, held):
+        assert tobit.get_margeff(atexog=atexog).margeff[2] == pytest.approx(slope(held))
+    assert tobit.get_margeff("mean", atexog={"x": 0.7}).margeff[2] == pytest.approx(slope(held.mean(axis=0)))
+    assert tobit.get_margeff(atexog=held[:7]).margeff[2] == pytest.approx(slope(held[:7]))
+    with pytest.raises(ValueError, match="keys of atexog"):
+        tobit.get_margeff(atexog={"depth": 1})
+
+    table = frame.assign(visits=(frame.x.abs() * 3).round())
+    results = CensoredESN.from_formula("u ~ visits + x", table, left=1.5, lam=0).fit()
+    up, down = (results.predict(table.assign(visits=table.visits + step), "observed") for step in (1, -1))
+    found, slopes = results.get_margeff(count=True).margeff, results.get_margeff().margeff
+    assert_allclose(found, [(up - down).mean() / 2, slopes[1]], rtol=1e-10)
+    assert found[0] != pytest.approx(slopes[0], rel=1e-8)
