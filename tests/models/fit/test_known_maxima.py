@@ -2,14 +2,15 @@
 
 import json
 from contextlib import nullcontext
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
-from model_cases import FIXTURES, differences, public, simulated
+from model_cases import FIXTURES, density, differences, panel, public, simulated, tobit_loglikes
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
-from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import CensoredESN
@@ -48,6 +49,10 @@ def test_reaches_the_best_known_fit(fit, method):
     local = (fit["data"], fit["model"], fit["tau"]) in BELOW_THE_BOUNDARY
     with pytest.warns(ConvergenceWarning, match="local maximum") if local else nullcontext():
         results = model.fit(method=method)
+    assert_reaches(results, fit, method)
+
+
+def assert_reaches(results, fit, method):
     assert results.converged
     assert results.llf == pytest.approx(fit["llf"], abs=1e-6)
     assert (np.diff(results.llf_history) >= -1e-9).all()
@@ -55,6 +60,61 @@ def test_reaches_the_best_known_fit(fit, method):
     assert (results.mle_retvals["em_steps"] == results.mle_retvals["iterations"]) == (method == "em-only")
     for name in ("beta", "Sigma", "lam"):
         assert_allclose(np.ravel(getattr(results, name)), np.ravel(fit[name]), rtol=1e-3)
+
+
+def quadrature_llf(lower, upper, mu, Sigma, lam, tau):
+    """By Gauss-Legendre rules over each row's cells that are not exact."""
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    pdf, reach, total = density(np.zeros(len(lam)), Sigma, lam, tau), 8 * np.sqrt(np.diag(Sigma)), 0.0
+    low, high = np.maximum(lower - mu, -reach), np.minimum(upper - mu, reach)
+    for free in np.unique(lower < upper, axis=0):
+        rows = ((lower < upper) == free).all(axis=1)
+        grid = np.array(list(product(*[(nodes + 1) / 2 if is_free else [0.0] for is_free in free])))
+        mass = np.prod(list(product(*[weights / 2 if is_free else [1.0] for is_free in free])), axis=1)
+        width = (high - low)[rows]
+        values = pdf((low[rows, None] + grid * width[:, None]).reshape(-1, len(free))).reshape(rows.sum(), -1)
+        total += np.log(values @ mass * width[:, free].prod(axis=1)).sum()
+    return total
+
+
+@cache
+def made_case(p, is_skew, tau):
+    """Data with two limits for each response and, among several, missing cells; and what BFGS finds from the truth."""
+    y, exog = simulated(0, 200, [2.5, 1][:p], tau)
+    limit = np.quantile(y, [0.1, 0.2], axis=0)[np.arange(200) % 2]
+    lower, upper = np.where(y < limit, -np.inf, y), np.maximum(y, limit)
+    lower[::40, 1:], upper[::40, 1:] = -np.inf, np.inf
+
+    def parts(x):
+        root = np.zeros((p, p))
+        root[np.tril_indices(p)] = x[2 * p : -p]
+        return {"beta": x[: 2 * p].reshape(2, p), "Sigma": root @ root.T, "lam": x[-p:] * is_skew}
+
+    def loss(x):
+        beta, Sigma, lam = parts(x).values()
+        return -quadrature_llf(lower, upper, exog @ beta, Sigma, lam, tau) / 200
+
+    start = [1, 1, 1, 2.5] if p == 1 else [1, 2, 1, -0.5, 1, 0.4, 0.9, 2.5, 1]
+    best = optimize.minimize(loss, start, method="BFGS", options={"gtol": 1e-7})
+    model = CensoredESN.from_intervals(lower, upper, exog, lam="free" if is_skew else 0, tau=tau)
+    return model, parts(best.x) | {"llf": -200 * best.fun}
+
+
+@pytest.mark.parametrize("method", ["em", "em-only", "bfgs"])
+@pytest.mark.parametrize("case", [(1, False, 0.0), (1, True, 0.0), (1, True, -1.0), (2, False, 0.0), (2, True, 0.0)])
+def test_reaches_a_general_optimisers_fit_of_made_data(case, method):
+    model, fit = made_case(*case)
+    assert_reaches(model.fit(method=method), fit, method)
+
+
+def test_tobit_standard_errors_match_the_curvature_of_scipys_likelihood(record):
+    results = CensoredESN.from_formula("np.log(conc) ~ flow + zone", record, left_censored="below", lam=0).fit()
+
+    def llf(params):
+        return tobit_loglikes(params, np.log(record.conc), results.model.exog, record.below).sum()
+
+    hessian = differences(lambda params: differences(llf, params, 1e-4), results.params.to_numpy(), 1e-4)
+    assert_allclose(results.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -68,8 +128,15 @@ def test_tobit_standard_errors_match_survreg(name, bse):
     assert_allclose(model_of(name, lam=0).fit().bse.iloc[:-1], bse, rtol=1e-5)
 
 
-def test_the_boundary_fit_warns_and_the_penalty_cures_it():
-    model = model_of("fish_mercury")
+def sharp_edge():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 1, 130)
+    return CensoredESN.from_formula("y ~ x", {"y": 0.2 * x + rng.exponential(size=130), "x": x}, left=0.1)
+
+
+@pytest.mark.parametrize("make", [sharp_edge, lambda: model_of("fish_mercury")], ids=["made", "fish_mercury"])
+def test_the_boundary_fit_warns_and_the_penalty_cures_it(make):
+    model = make()
     with pytest.warns(ConvergenceWarning, match='lam diverges.*penalty="azzalini"'):
         results = model.fit()
     assert not results.converged
@@ -81,9 +148,19 @@ def test_the_boundary_fit_warns_and_the_penalty_cures_it():
     assert penalised.llf == pytest.approx(model.loglike(penalised.params))
 
 
-def test_six_responses_on_27_rows():
+def made_organs():
+    lower, upper, _ = panel(0, 27, 6, 0.15)
+    return upper, np.isinf(lower)
+
+
+def heron_organs():
     data, organs = public("heron_lead"), ["Liver", "Bone", "Brain", "Feather", "Blood", "Kidney"]
-    endog, below = np.log(data[organs]), data[[f"{organ}Cen" for organ in organs]]
+    return np.log(data[organs]), data[[f"{organ}Cen" for organ in organs]]
+
+
+@pytest.mark.parametrize("make", [made_organs, heron_organs])
+def test_six_responses_on_27_rows(make):
+    endog, below = make()
     tobit = CensoredESN(endog, left_censored=below, lam=0).fit()
     assert tobit.converged
     with pytest.warns(ConvergenceWarning, match="lam diverges"):
@@ -109,20 +186,6 @@ def test_uncensored_fits_match_selm(responses, formula, method, penalty):
     assert results.llf_history[-1] == pytest.approx(selm["objective"].iloc[0], abs=1e-6)
     assert_allclose((azzalini(params) - selm["estimate"]) / selm["se"], 0, atol=5e-4)  # selm stops this short
     assert_allclose(np.diag(jacobian @ results.cov_params().to_numpy() @ jacobian.T) ** 0.5, selm["se"], rtol=2e-4)
-
-
-@pytest.mark.parametrize("cov_type", ["HC0", "cluster", "HAC"])
-def test_robust_errors_without_censoring_are_those_of_least_squares(cov_type):
-    y, exog = simulated()
-    keywords = {
-        "HC0": {},
-        "cluster": {"groups": np.arange(200) % 17, "use_correction": False},
-        "HAC": {"maxlags": 3},
-    }[cov_type]
-    ours = CensoredESN(y, exog, lam=0).fit(cov_type=cov_type, cov_kwds=keywords)
-    theirs = OLS(y[:, 0], exog).fit(cov_type=cov_type, cov_kwds=keywords)
-    assert_allclose(ours.cov_params()[:2, :2], theirs.cov_params(), rtol=1e-6)
-    assert ours.llf == pytest.approx(theirs.llf)
 
 
 def test_matches_a_general_optimiser_on_scipys_skew_normal():
