@@ -170,6 +170,12 @@ def test_what_an_old_file_lacks_is_said(number):
     with pytest.warns((ValueWarning, ConvergenceWarning)) as caught:
         clustered.bootstrap(2, random_state=0)
     assert "rows as independent" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_what_results_returned_without_a_number_still_opens(number):
+    pytest.importorskip("pandas", "3", reason="these hold the pickles of pandas 3 itself")
+    files = old_files(number)
     for name in ("profile", "prediction", "margins"):
         companion, interval = pickle.loads(files[name])
         assert_allclose(companion.conf_int(), interval, rtol=1e-9)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,10 +24,13 @@ def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[s
     """Refuse, or doubt, numbers and dates that patsy would give a dummy each."""
     code, levels = info.factor.code, info.categories
     value, call = info.factor.values(info.state, data)
+    texts = [level for level in levels if isinstance(level, str)]
+    bare = Counter(text.strip() for text in texts)
+    if twins := [text for text in texts if bare[text.strip()] > 1]:
+        yield f"{code} has levels that differ only by spaces, {twins[:4]}. If they are one, use .str.strip()."
     if call is not None or not levels:
         return
     declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-    texts = [level for level in levels if isinstance(level, str)]
     numeric = sum(not isinstance(level, (bool, *_TIMES)) and _is_number(level) for level in levels)
     if texts and numeric > max(_MANY, len(levels) / 2):  # one stray word makes a whole column text
         raise ValueError(f"{text_error(f'covariate {code!r}', texts)} If they are categories, write C({code}).")
@@ -76,7 +80,7 @@ def across_rows(info: patsy.FactorInfo, data: pd.DataFrame) -> bool:
             part = np.asarray(info.factor.values(info.state, data.iloc[rows])[0])
         except (patsy.PatsyError, ValueError):
             continue
-        if len(part) == len(rows) and not _agree(part.ravel(), whole[rows].ravel()):
+        if part.shape == whole[rows].shape and not _agree(part.ravel(), whole[rows].ravel()):
             return True
     return False
 
@@ -91,7 +95,7 @@ def made_missing(design: patsy.DesignInfo, data: pd.DataFrame) -> Iterator[str]:
     """Covariates that are missing although their columns are not, as the log of a negative number is. A lag may be."""
     for factor, info in design.factor_infos.items():
         names = [name for name in names_in([patsy.Term([factor])]) if name in data]
-        if names and len(data) and not is_bare(factor.code):
+        if names and not is_bare(factor.code):
             absent = np.asarray(pd.isna(factor.values(info.state, data)[0])).reshape(len(data), -1).any(axis=1)
             count = (absent & data[names].notna().all(axis=1).to_numpy()).sum()
             if count and not across_rows(info, data):

@@ -36,6 +36,8 @@ class Factor(patsy.EvalFactor):
         """What the code gives, and the call of ``C`` that it was in, if any."""
         with np.errstate(all="ignore"):  # the readers report what is infinite or has become NaN
             value = super().eval(state, data)
+        if self.code.isidentifier() and self.code in data:  # a column, which is plain already
+            return value.reset_index(drop=True), None
         call = value if type(value) is type(C([])) else None
         value = value if call is None else call.data
         if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):

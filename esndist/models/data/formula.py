@@ -85,6 +85,8 @@ class Formula:
         by_row = [name for name, value in self.variables.items() if _length(value) == len(self.frame)]
         frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])
         for name, column in self.frame.items():
+            if column.dtype.kind in "iuf" and frame[name].dtype == object:  # blank in every row, or text
+                frame[name] = numbers(frame[name], f"exog column {name!r}")
             frame[name] = like(frame[name], column).array
         exog = _matrix(design, frame)
         if self._across_rows and not frame.equals(self.frame):
@@ -104,7 +106,7 @@ class Formula:
 
 
 def _length(value: Any) -> int | None:
-    return len(value) if isinstance(value, Sized) and getattr(value, "ndim", 1) else None
+    return len(value) if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 else None
 
 
 def _own_factors(terms: list[patsy.Term], takes_times: bool = False) -> list[patsy.Term]:
@@ -122,7 +124,8 @@ def _matrix(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "drop"
     if not design.factor_infos:
         return np.ones((len(frame), 1))
     for factor, info in design.factor_infos.items():
-        if is_bare(factor.code) and len(values := factor.values(info.state, frame)[0]) != len(frame):
+        is_outside = is_bare(factor.code) and factor.code not in frame
+        if is_outside and len(values := factor.values(info.state, frame)[0]) != len(frame):
             raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
     (matrix,) = patsy.build_design_matrices([design], Columns(frame), missing, "dataframe")
     if len(matrix) > len(frame):
@@ -171,6 +174,8 @@ def from_formula(
     text: str, data: pd.DataFrame, namespace: Mapping[str, Any], censoring: dict[str, Any], missing: str
 ) -> tuple[Data, Formula]:
     description = described(text, data)
+    if not len(data):
+        raise ValueError("too few rows: data, or its subset, has none.")
     endog, sources = _responses(description.lhs_termlist, *_scope(description.lhs_termlist, data, namespace))
     named = {side: censoring[side] for side in ("left", "right") if names_columns(censoring[side], side, len(data))}
     formula = Formula(text, *_scope(description.rhs_termlist, data, namespace), named)

@@ -40,8 +40,8 @@ def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
     if not names_columns(value, name, len(data)):
         return value
     absent = {"left": -np.inf, "right": np.inf}.get(name, NO_MASK)
-    columns = []
-    for entry in [value] if isinstance(value, str) else value:
+    entries, columns = [value] if isinstance(value, str) else value, []
+    for entry in entries:
         if isinstance(entry, str) and entry not in data:
             raise ValueError(f"{name} names the column {entry!r}, which is not in the data.")
         column = column_of(data, entry) if isinstance(entry, str) else absent if entry is None else unlabelled(entry)
@@ -51,6 +51,5 @@ def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
                 raise ValueError(f"{name} holds limits, but {entry!r} holds flags. Pass a mask as {name}_censored.")
             column = numbers(column, f"{name} column {entry!r}")
         columns.append(np.broadcast_to(np.asarray(column), len(data)))
-    return pd.DataFrame(dict(enumerate(columns)), data.index).set_axis(
-        [f"{name} {j}" for j in range(len(columns))], axis=1
-    )
+    labels = [f"{entry if isinstance(entry, str) else name}[{j}]" for j, entry in enumerate(entries)]
+    return pd.DataFrame(dict(zip(labels, columns, strict=True)), data.index)

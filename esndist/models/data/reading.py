@@ -53,6 +53,9 @@ class _Reader:
         self.kept, self.reasons = np.ones(n, dtype=bool), list[str]()
         self.notes: list[str] = []
         self.doubt(origin.doubts if origin else ())
+        for other, values in others.items():
+            if isinstance(values, pd.DataFrame) and values.shape[1] == p > 1:
+                self.doubt(suspicions.turned_columns(column_names(values) or [], self.ynames, other))
         incomplete = np.asarray(np.isnan(self.exog).any(axis=1))
         gaps = self.columns[incomplete].isna().any() if incomplete.any() else {}
         blank = ", ".join(str(column) for column, has_gap in gaps.items() if has_gap)

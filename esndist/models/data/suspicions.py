@@ -1,7 +1,7 @@
 """Signs that valid input is not what its owner meant. Each function gives a sentence for each sign that it sees."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -127,3 +127,17 @@ def idle_mask(tied: np.ndarray, flagged: np.ndarray, side: str, name: str) -> It
             f"{tied.sum()} values of {name!r} equal their limit, and are exact because {side}_censored flags none. To "
             "censor them, flag them, or give this response no mask."
         )
+
+
+def turned_columns(labels: Sequence[str], ynames: Sequence[str], name: str) -> Iterator[str]:
+    """Columns that are named after the responses, such as ``ZnCen`` and ``CuCen``, but in another order."""
+    stems = [re.escape(re.sub(r"^(?:[\w.]+\()+['\"]?|['\"]?\)+$|_(?i:lo|low|lower|min)$", "", y)) for y in ynames]
+    named = [[re.search(rf"(?:^|[\W_]){stem}(?![a-z0-9])", label) is not None for label in labels] for stem in stems]
+    for j, matches in enumerate(named):
+        others = [label for k, label in enumerate(labels) if matches[k] and not named[k][k]]
+        if others and not matches[j]:
+            yield (
+                f"the columns of {name} may be in another order than the responses: {others[0]!r} is not in the place "
+                f"of {ynames[j]!r}. They are matched by position."
+            )
+            return

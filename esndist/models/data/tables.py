@@ -72,6 +72,8 @@ def column_of(data: pd.DataFrame, name: str) -> pd.Series:
 def plain(column: pd.Series) -> pd.Series:
     """The column in a dtype that patsy reads for what it holds, and in which arithmetic does not overflow."""
     dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype in (np.float64, np.int64, np.bool_):
+        return column
     if isinstance(dtype, pd.ArrowDtype) and (dtype.kind in "mM" or str(dtype).startswith("dictionary")):
         column = column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
         dtype = column.dtype

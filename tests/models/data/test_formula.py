@@ -87,6 +87,32 @@ def test_numbers_stored_as_objects_are_numbers(record):
         tobit("depth", record.assign(depth=["<1", "1.5", "2.5"] * 30))
 
 
+def test_levels_that_differ_by_spaces_are_doubted(record):
+    with pytest.warns(ValueWarning, match=r"only by spaces, \['low', 'low '\]"):
+        tobit("C(zone)", record.assign(zone=record.zone.mask(record.year == 2011, "low ")))
+
+
+def test_a_numeric_column_stays_numeric_in_new_rows(record):
+    results = tobit("flow + zone", record).fit()
+    assert np.isnan(results.predict({"flow": [None], "zone": ["low"]})).all()
+    with pytest.raises(ValueError, match=r"'flow' must be numeric.*'<1'"):
+        results.predict({"flow": ["<1"], "zone": ["low"]})
+
+
+def test_an_empty_subset_is_named(record):
+    with pytest.raises(ValueError, match="has none"):
+        tobit("flow + zone", record, subset=record.year > 3000)
+
+
+@pytest.mark.parametrize(
+    "term", ["pd.get_dummies(zone, drop_first=True, dtype=float)", "C(zone, Poly)", "C(zone, contrast)", "zone.str[0]"]
+)
+def test_other_codings_of_a_factor_predict_its_group_means(record, term):
+    namespace = {"pd": pd, "contrast": np.array([[1, 0], [0, 1], [-1, -1]])}
+    results = CensoredESN.from_formula(f"conc ~ {term}", record, lam=0, eval_env=namespace).fit()
+    assert_allclose(results.predict(record[:6]), record.groupby("zone").conc.transform("mean")[:6])
+
+
 def test_small_integers_do_not_overflow(record):
     age = (record.flow * 30).round()
     assert_covariates(tobit("I(age ** 2)", record.assign(age=age.astype("int8"))), record, age**2)

@@ -88,6 +88,27 @@ def test_a_mask_that_flags_none_of_many_values_at_the_limit_is_doubted(record):
     assert_reads(model, record.conc, np.ones((90, 1)), False)
 
 
+@pytest.mark.parametrize("pattern", ["{}Cen", "{}_below", "nd_{}"])
+def test_masks_in_another_order_than_their_responses_are_doubted(record, pattern):
+    other, masks = creek(seed=1), [pattern.format(name) for name in ("C", "Cu")]
+    table = pd.DataFrame(
+        dict(zip(["C", "Cu", *masks], [record.conc, other.conc, record.below, other.below], strict=True))
+    )
+    for make in (
+        lambda names: CensoredESN.from_formula("np.log(C) + np.log(Cu) ~ 1", table, left_censored=names),
+        lambda names: CensoredESN(table[["C", "Cu"]], left_censored=table[names]),
+    ):
+        assert make(masks)._data.notes == ()
+        with pytest.warns(ValueWarning, match="in another order than the responses"):
+            make(masks[::-1])
+
+
+def test_upper_bounds_in_another_order_are_doubted(record):
+    lower = pd.DataFrame({"a_lo": record.flow, "b_lo": record.flow + record.conc / 100})
+    with pytest.warns(ValueWarning, match="'a_hi' is not in the place of 'a_lo'"):
+        CensoredESN.from_intervals(lower, pd.DataFrame({"b_hi": lower.b_lo + 1, "a_hi": lower.a_lo + 1}))
+
+
 def test_a_series_of_limits_is_not_guessed_at_in_a_square_table():
     table = pd.DataFrame("ND", ["r", "s", "t"], ["a", "b", "c"])
     by_column = parse_censored(table, limit=pd.Series([1, 2, 3], table.columns))[1]
