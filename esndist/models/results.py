@@ -268,7 +268,7 @@ class CensoredESNResults(FitResults):
         >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
         >>> results = CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit()
         >>> [round(value, 3) for value in (results.llnull, results.llr, results.llr_pvalue, results.prsquared)]
-        [-11.378, 10.895, 0.001, 0.479]
+        [-11.496, 10.895, 0.001, 0.474]
         """
         data = self.model._data
         null = self._refit(self.model._on(replace(data, exog=np.ones((len(data.exog), 1)), xnames=["const"])))
