@@ -46,6 +46,8 @@ def lowest_versions():
 def prepared_python(extra, lowest):
     folder = Path(os.environ.get("ESNDIST_VENV", ROOT / (".venv-lowest" if lowest else ".venv"))).resolve()
     pins = lowest_versions() if lowest else []
+    if lowest:  # or each version of Numba would overwrite the other's kernels
+        os.environ["NUMBA_CACHE_DIR"] = str(folder / "kernels")
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():
         venv.create(folder, with_pip=True)
