@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-_FILE = Path(__file__).parents[1] / "tests" / "data" / "moments.json"
-CASES = {case["name"]: case for case in json.loads(_FILE.read_text())}
+_DATA = Path(__file__).parents[1] / "tests" / "data"
+CASES = {case["name"]: case for case in json.loads((_DATA / "moments.json").read_text())}
+HARD = json.loads((_DATA / "hard.json").read_text())
 
 
 def arguments(case, shift=0.0):

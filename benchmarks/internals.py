@@ -12,8 +12,10 @@ from cases import CASES, arguments, error, median_time, ms, table
 from esndist import FESN, TESN, AccuracyWarning
 from esndist.engines.normal_relation import normal_summary
 from esndist.engines.recurrence import skew_face
-from esndist.gaussian import lattice, legendre, points, proposal
+from esndist.gaussian import legendre, steps
 from esndist.gaussian.formulas import Ledger, Recurrence
+from esndist.gaussian.samplers import BLOCK
+from esndist.runtime.jit import aligned
 
 
 def integral_counts(case):
@@ -44,9 +46,9 @@ def engines():
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         rows = []
         for case in (CASES[f"p{p}-double"] for p in (1, 2, 3, 4, 5, 7, 10)):
-            cells = [cell(case, run, TESN, case, method) for method in ("recurrence", "normal", "integration")]
+            cells = [cell(case, run, TESN, case, method) for method in ("recurrence", "normal", "integration", "auto")]
             rows.append([case["p"], *integral_counts(case), *cells])
-        names = ["integrals: recurrence", "normal", "ms / error: recurrence", "normal", "integration"]
+        names = ["integrals: recurrence", "normal", "ms / error: recurrence", "normal", "integration", "auto"]
         table(["p", *names], rows)
         cases = [CASES[f"p{p}-folded"] for p in (2, 3, 5, 10)]
         rows = [[c["p"], cell(c, run, FESN, c, "auto"), cell(c, by_orthants, *arguments(c))] for c in cases]
@@ -93,30 +95,16 @@ def kernels():
     rows = [["quadrature node", packed, f"{nodes:.1f}", f"{packed * operation['d']:.1f}"]]
 
     @numba.njit
-    def propose(*given):
-        proposal.propose(*given)
+    def draw_steps(points, work, repeats):
+        for _ in range(repeats):
+            for i in range(len(points)):
+                points[i] = (i + 0.5) / len(points)
+            steps.draw_step(points, work, repeats > 0, repeats > 0)
 
-    plan = proposal.plan(TESN(*arguments(CASES["p10-double"]))._engine.centred.box)
-    d, size = 11, lattice._BLOCK
-    uniforms = np.outer(points.generator(4051, d), np.arange(size) + 0.5) % 1
     for kind, name in ("d", "double"), ("f", "single"):
-        y, z, work = np.empty((3, d, size), kind)
-        given = (
-            plan.factor[0].astype(kind),
-            plan.limits[0].astype(kind),
-            y,
-            z,
-            np.empty(size, kind),
-            work,
-            size,
-        )
-
-        def run(y=y, given=given):
-            for _ in range(50):
-                y[:] = uniforms
-                propose(*given)
-
-        seconds = _best(run) / (50 * size * d)
-        packed = _vector_operations(proposal.propose)
+        work = aligned(7, BLOCK, kind)
+        work[steps.SLOPES], work[steps.LOWS], work[steps.HIGHS] = np.linspace(-1, 1, BLOCK), -1.0, 1.5
+        seconds = _best(lambda work=work: draw_steps(work[0], work, 500)) / (500 * BLOCK)
+        packed = _vector_operations(steps.draw_step)
         rows.append([f"sampling step, {name}", packed, f"{seconds:.1f}", f"{packed * operation[kind]:.1f}"])
     table(["loop", "vector operations", "ns a point and dimension", "arithmetic floor"], rows)

@@ -1,6 +1,7 @@
 """esndist beside each installed peer, in time and error: python benchmarks/speed.py [SECTION ...]
 
-Sections: moments, univariate, folded, fitting, panels, growth, engines, startup, kernels. The default is all.
+Sections: headline, moments, corner, univariate, folded, fitting, panels, growth, engines, startup, kernels.
+The default is all.
 """
 
 import importlib.util
@@ -16,7 +17,7 @@ from pathlib import Path
 import fitting
 import numpy as np
 import panels
-from cases import CASES, arguments, error, median_time, ms, normal_problem, table
+from cases import CASES, HARD, arguments, error, median_time, ms, normal_problem, random_problem, table
 from internals import engines, kernels
 from scipy import stats
 
@@ -24,7 +25,6 @@ import esndist
 from esndist import ESN, FESN, TESN
 
 HERE = Path(__file__).parent
-TARGETS = {2: 100, 3: 50, 4: 8, 5: 8, 7: 8, 10: 8, 20: 8, 50: 4}
 R_PEERS = {"tmvtnorm": 10, "mnormt": 5, "MomTrunc": 10}  # the largest p that each does in seconds
 
 
@@ -69,6 +69,45 @@ def time_in_r(package, cases):
     return found
 
 
+def headline(problems=8):
+    """Each ratio is of two medians that were timed one after the other, as machines drift."""
+    if not importlib.util.find_spec("mvn_moments"):
+        return print("Skipped: mvn-moments is not installed.")
+    from mvn_moments import moments
+
+    def pair(given):
+        peer = normal_problem(*given)
+        ours, theirs = (
+            median_time(mean_and_cov, lambda _: [TESN, *given], 0.05)[0],
+            median_time(moments, lambda _: peer, 0)[0],
+        )
+        return theirs / ours, ours
+
+    rows = []
+    for p in 2, 3, 4, 5, 7, 10, 20, 50:
+        rows.append([p])
+        for kind in "double", "right", "dense double", "dense right":
+            given = [random_problem(p, kind, seed) for seed in range(problems)]
+            ratios, times = np.median([[pair(one) for one in given] for _ in range(3)], axis=0).T
+            rows[-1].append(f"{ms(np.median(times))} / {np.median(ratios):,.0f}x / {ratios.min():,.0f}x")
+    table(["p: median ms / median / worst", "two-sided", "one-sided", "dense, two-sided", "dense, one-sided"], rows)
+
+
+def corner():
+    def everything(*given):
+        X = TESN(*given)
+        return X.mean(), X.cov(), X.log_mass()
+
+    rows = []
+    for case in HARD:
+        kind = case["name"].split("-")[-1]
+        seconds, result = median_time(everything, lambda _, case=case: arguments(case), 0.3)
+        problems = (random_problem(case["p"], kind, seed) for seed in range(5))
+        ordinary = np.median([median_time(everything, lambda _, given=given: given, 0.05)[0] for given in problems])
+        rows.append([case["name"], ms(seconds), f"{error(case, *result[:2]):.0e}", f"{seconds / ordinary:.1f}"])
+    table(["case", "ms", "error", "times an ordinary case"], rows)
+
+
 def moments():
     cases = [case for case in CASES.values() if case["group"] == "ordinary" and case["p"] > 1]
     runs = {"esndist": {}, "mvn-moments": {}}
@@ -80,10 +119,9 @@ def moments():
     runs, rows = {peer: found for peer, found in runs.items() if any(found.values())}, []
     for case in cases:
         found = {peer: results.get(case["name"]) for peer, results in runs.items()}
-        ratio = f"{found['mvn-moments'][0] / found['esndist'][0]:.1f}x" if "mvn-moments" in found else ""
         cells = [f"{ms(run[0])} / {run[1]:.0e}" if run else "" for run in found.values()]
-        rows.append([case["name"], *cells, ratio, f"{TARGETS[case['p']]}x"])
-    table(["ms / error", *runs, "against mvn-moments", "target"], rows)
+        rows.append([case["name"], *cells])
+    table(["ms / error", *runs], rows)
     if importlib.util.find_spec("matplotlib"):
         plot(runs, HERE.parent / "docs" / "performance.png")
 
@@ -121,7 +159,6 @@ def univariate():
                 "`truncnorm.stats`, 100 x 1,000 rows",
                 lambda b=b: stats.truncnorm.stats(a[:1000], b[:1000], moments="v"),
                 100,
-                50,
             ),
             (
                 f"a million draws, {kind} truncated",
@@ -129,7 +166,6 @@ def univariate():
                 "`truncnorm.rvs`",
                 lambda top=top: stats.truncnorm.rvs(-1, top, size=10**6, random_state=rng),
                 1,
-                3,
             ),
         ]
     work += [
@@ -139,7 +175,6 @@ def univariate():
             "`skewnorm.cdf`",
             lambda: stats.skewnorm.cdf(x, 3),
             1,
-            3,
         ),
         (
             "100,000 `ppf`",
@@ -147,14 +182,20 @@ def univariate():
             "`skewnorm.ppf`",
             lambda: stats.skewnorm.ppf(q, 3),
             1,
-            10,
+        ),
+        (
+            "`expect(np.sin)`",
+            lambda: ESN(0, 1, 3).expect(np.sin),
+            "`skewnorm.expect`",
+            lambda: stats.skewnorm.expect(np.sin, (3,)),
+            1,
         ),
     ]
     rows = []
-    for name, ours, peer, theirs, times, target in work:
+    for name, ours, peer, theirs, times in work:
         mine, other = median_time(ours)[0], times * median_time(theirs)[0]
-        rows.append([name, ms(mine), peer, ms(other), f"{other / mine:.1f}x", f"{target}x"])
-    table(["work", "esndist, ms", "scipy.stats", "ms", "ratio", "target"], rows)
+        rows.append([name, ms(mine), peer, ms(other), f"{other / mine:.1f}x"])
+    table(["work", "esndist, ms", "scipy.stats", "ms", "ratio"], rows)
     gap = (
         np.abs(ESN(0, 1, 3).cdf(x) - stats.skewnorm.cdf(x, 3)).max(),
         np.abs(ESN(0, 1, 3).ppf(q) - stats.skewnorm.ppf(q, 3)).max(),
@@ -166,8 +207,8 @@ def folded():
     case, peer = CASES["p10-folded"], time_mvn_moments(CASES["p10-double"])
     seconds, result = median_time(mean_and_cov, lambda turn: [FESN, *arguments(case)])
     cells = [ms(peer[0]), f"{peer[0] / seconds:.1f}x"] if peer else ["", ""]
-    row = ["FESN covariance, p = 10", f"{ms(seconds)} / {error(case, *result):.0e}", *cells, "20x"]
-    table(["work", "esndist, ms / error", "mvn-moments on p10-double, ms", "ratio", "target"], [row])
+    row = ["FESN covariance, p = 10", f"{ms(seconds)} / {error(case, *result):.0e}", *cells]
+    table(["work", "esndist, ms / error", "mvn-moments on p10-double, ms", "ratio"], [row])
 
 
 def growth():
@@ -201,18 +242,26 @@ def startup():
             )
 
     rows, peer = [], seconds("import scipy.stats")
-    for p in 1, 2, 10:
-        code = f"import esndist, numpy; esndist.TESN(0, numpy.eye({p}) + 0.5, 1, a=0).cov()"
+    for p, a in (1, 0), (3, 0), (3, 20), (20, 0):
+        code = f"import esndist, numpy; esndist.TESN(0, numpy.eye({p}) + 0.5, 1, a={a}).cov()"
         warm = seconds(code)
-        rows.append([p, f"{cold(code):.1f}", f"{warm:.2f}", f"{warm / peer:.2f}x"])
+        rows.append([p, a, f"{cold(code):.1f}", f"{warm:.2f}", f"{warm / peer:.2f}x"])
     table(
-        ["p", "first `cov()` ever, s", "in a new process, s", f"against `import scipy.stats` ({peer:.2f} s)"],
+        [
+            "p",
+            "lower limit",
+            "first `cov()` ever, s",
+            "in a new process, s",
+            f"against `import scipy.stats` ({peer:.2f} s)",
+        ],
         rows,
     )
 
 
 SECTIONS = {
+    "headline": headline,
     "moments": moments,
+    "corner": corner,
     "univariate": univariate,
     "folded": folded,
     "fitting": fitting.speed,

@@ -4,7 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-from model_cases import public
+import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -18,9 +18,15 @@ def test_the_coverage_study():
     assert (slopes["Coverage, %"] >= 80).all()
 
 
-def test_the_benchmark(capsys):
-    public("mroz")
-    runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"](rounds=1)
+def test_the_benchmark(capsys, tmp_path):
+    """On made-up tables with the columns of the public ones."""
+    random, speed = np.random.default_rng(0), runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"]
+    table = pd.DataFrame(random.normal(size=(80, 6)), columns=["whrs", "kidslt6", "kidsge6", "age", "educ", "exp"])
+    table.assign(whrs=table["whrs"].clip(0)).to_csv(tmp_path / "mroz.csv")
+    metals = pd.DataFrame(np.exp(table[["age", "exp"]].to_numpy()), columns=["Cu", "Zn"])
+    metals.clip(0.5).join((metals < 0.5).add_suffix("Cen")).to_csv(tmp_path / "cuzn.csv")
+    speed.__globals__["DATA"] = tmp_path
+    speed(rounds=1)
     assert "| skew, cuzn |" in capsys.readouterr().out
 
 
@@ -28,6 +34,5 @@ def test_the_benchmark_of_many_responses(capsys):
     script = runpy.run_path(str(ROOT / "benchmarks" / "panels.py"))
     script["accuracy"](count=1)
     assert "| Tobit | 1 |" in capsys.readouterr().out
-    public("uti")
-    script["times"](["uti"], rounds=1)
-    assert "| uti | 72 x 8 |" in capsys.readouterr().out
+    script["times"](["60x4@30#1"], rounds=1)
+    assert "| 60x4@30#1 | 60 x 4 |" in capsys.readouterr().out

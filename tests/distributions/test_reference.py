@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from strategies import Case
 
-ALL = json.loads((Path(__file__).parents[1] / "data" / "moments.json").read_text("utf-8"))
+DATA = Path(__file__).parents[1] / "data"
+ALL = [known for name in ("moments", "hard") for known in json.loads((DATA / f"{name}.json").read_text("utf-8"))]
 SMALL = [known for known in ALL if known["group"] == "ordinary" and known["p"] <= 3]
 
 
@@ -27,14 +28,13 @@ def size_of(known, moment):
 
 
 def test_no_case_is_missing():
-    assert len(ALL) == 68 and {known["p"] for known in SMALL} == {1, 2, 3}
+    assert len(ALL) == 82 and {known["p"] for known in SMALL} == {1, 2, 3}
 
 
 @each_of(ALL)
 def test_default_method_meets_the_default_tolerance(known):
     case, sd = case_of(known), np.sqrt(np.diag(known["cov"]))
-    X, floor = case.frozen(), 1e-7 if known["group"] == "extreme" else 0.0  # the accuracy asked of these
-    tol, mean_tol = max(case.tol, floor), max(case.mean_tol, floor)
+    X, tol, mean_tol = case.frozen(), case.tol, case.mean_tol
     assert X.mean().shape == (case.p,) and X.cov().shape == (case.p, case.p)
     assert (np.abs(X.mean() - known["mean"]) <= mean_tol * sd + 4 * np.spacing(np.abs(known["mean"]))).all()
     assert (np.abs(X.cov() - known["cov"]) <= mean_tol * np.outer(sd, sd)).all()
