@@ -1,6 +1,6 @@
 """The truncated extended skew-normal distribution."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +46,7 @@ class TESN(WithUnivariate, WithMass):
     a: Array
     b: Array
     tol: float | None
-    _packed: Direct  # of plain arguments, for which `_engine` is built only when it is needed
+    _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
 
     def __init__(
         self,
@@ -64,14 +64,25 @@ class TESN(WithUnivariate, WithMass):
             numbers, event = found
             p = event[0] if event else 1
             if (direct := Direct(numbers, 1, p, tol or default_tolerance(p))).faces:
-                self.__dict__.update(tol=tol, dim=p, _event=event, _batch=(), _labels=None, _cache={}, _packed=direct)
-                quick = direct if event and direct.faces > 2 else None  # with a matrix Sigma and some limit
-                self.__dict__.update(plain.unpacked(numbers, p, event), _direct=quick)
+                own = self.__dict__
+                own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
+                own["_cache"], own["_packed"], own["_direct"] = {}, direct, direct if event and direct.faces > 2 else None
                 return
         law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
         inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
         self.__dict__["tol"] = tol
         self.__dict__["_engine"] = self._truncation(law, lower, upper)
+
+    if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self._FIELDS or "_packed" not in self.__dict__:
+                raise AttributeError(f"'TESN' object has no attribute {name!r}")
+            self.__dict__.update(plain.unpacked(self._packed.numbers, self.dim, self._event))
+            return self.__dict__[name]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._FIELDS})
 
     def _truncation(self, law: Parameters, a: Array, b: Array) -> Truncation:
         direct = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without

@@ -35,7 +35,7 @@ _NEGLIGIBLE, _LEAST_MASS = 13.0, 1e-20  # beyond this many standard deviations l
 _NUDGE = 32 * EPS
 _MARGIN = 0.45  # the share of the tolerance that the coarse rule aims at
 _LONGEST = 4e8  # nanoseconds for one box
-_GRADING, _ROOT_HALF = 3.0, math.sqrt(0.5)
+_ROOT_HALF = math.sqrt(0.5)
 
 # Rows of the workspace. After them come the levels of the walk over faces, each face's G, and its P in each rule.
 _T, _SLOPE, _SCRATCH = range(3)  # t at the nodes, and dt by the panel's own variable
@@ -235,20 +235,22 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
             value, start = work[_SQUARE + i, i], start * work[_MARGINS, i]
             least, most = select(value < least, value, least), select(value > most, value, most)
         # R(t) is singular at -1 / (most - 1) and at 1 / (1 - least). In u, the log of its condition number, both are
-        # infinitely far. The integrands die away as u grows, so the panels are equal in log(1 + u / _GRADING).
-        length = math.log(1.0 + math.log(most / least) / _GRADING)
+        # infinitely far. The integrands die away as u grows, so the panels are equal in log(1 + u / grading).
+        grading = select(most < 50 * least, 8.0, 3.0)
+        length = math.log(1.0 + math.log(most / least) / grading)
         # The other rules, against which the budget is set, slow down with the condition number.
         left = budget * select(most < 400 * least, most / least, 400.0) / 10
         left = select(left < _LONGEST, left, _LONGEST) / (faces * (100.0 + 3.0 * b * b))  # in panels
+        effort = math.log(1.0 + math.log(most / least) / 3)
         possible = (least > 1e-14) & (faces <= MOST_FACES) & (start > _LEAST_MASS)
-        wanted, before = select(possible, 1.0 + 0.6 * length * aim**-0.06, np.inf), np.inf
+        wanted, before = select(possible, 1.0 + 0.6 * effort * aim**-0.06, np.inf), np.inf
         out[ERROR, 0], integrals = np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
         while wanted <= left:
             panels = np.int64(wanted)
             for panel in range(panels):
                 for i in range(LANES):
-                    stretch = _GRADING * math.exp((panel + _RULES[_NODES, i]) * length / panels)
-                    condition = math.exp(stretch - _GRADING)
+                    stretch = grading * math.exp((panel + _RULES[_NODES, i]) * length / panels)
+                    condition = math.exp(stretch - grading)
                     inverse = 1.0 / (most - 1.0 + (1.0 - least) * condition)
                     work[_T, i] = (condition - 1.0) * inverse
                     work[_SLOPE, i] = condition * (most - least) * inverse * inverse * stretch * length / panels

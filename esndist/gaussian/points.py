@@ -23,6 +23,9 @@ _LEAST_WORK, _ALONE = 4e5, 3e6  # less is not worth judging, and not worth shari
 _RACE = 5.0  # times the tolerance
 # The legacy generator's stream never changes.
 _OFFSETS = np.random.RandomState(0).random_sample((_MOST_SHIFTS, MOST_DIMENSIONS))
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every judgement of a rule would
+# get its arrays afresh from the system, which adds a quarter to a call in 50 dimensions. No page is touched here.
+np.empty(2**20)
 
 
 class Run(NamedTuple):
@@ -68,8 +71,8 @@ def _turns(d: int) -> Ints:
 def spread(estimates: Array) -> Array:
     """A bound on the error of the first estimate, from the scatter of those of each shift, which follow it."""
     shifts = len(estimates) - 1
-    scatter = np.sum((estimates[1:] - estimates[0]) ** 2, axis=0) / (shifts - 1)
-    return np.asarray(_SAFETY * np.sqrt(scatter / shifts))
+    gaps = estimates[1:] - estimates[0]
+    return np.asarray(np.sqrt(np.einsum("i...,i...", gaps, gaps) * (_SAFETY**2 / (shifts * (shifts - 1)))))
 
 
 class Rule(NamedTuple):
