@@ -7,20 +7,39 @@ from .exceptions import AccuracyWarning
 
 if TYPE_CHECKING:
     from .distributions.esn import ESN
+    from .distributions.est import EST
     from .distributions.fesn import FESN
+    from .distributions.fest import FEST
     from .distributions.generators import esn, fesn, tesn
     from .distributions.tesn import TESN
+    from .distributions.truncated_est import TEST
     from .models.data.parsing import parse_censored
     from .models.model import CensoredESN
 
 __version__ = "0.1.0"
-__all__ = ["ESN", "FESN", "TESN", "AccuracyWarning", "CensoredESN", "esn", "fesn", "parse_censored", "tesn"]
+__all__ = [
+    "ESN",
+    "EST",
+    "FESN",
+    "FEST",
+    "TESN",
+    "TEST",
+    "AccuracyWarning",
+    "CensoredESN",
+    "esn",
+    "fesn",
+    "parse_censored",
+    "tesn",
+]
 
 # Resolved on first use: Numba, scipy.stats, pandas and statsmodels each take up to two seconds to import.
 _HOMES = {
     "ESN": "distributions.esn",
     "TESN": "distributions.tesn",
     "FESN": "distributions.fesn",
+    "EST": "distributions.est",
+    "TEST": "distributions.truncated_est",
+    "FEST": "distributions.fest",
     "esn": "distributions.generators",
     "tesn": "distributions.generators",
     "fesn": "distributions.generators",

@@ -42,7 +42,7 @@ def public_objects():
 def signatures():
     for name, value in public_objects():
         value = getattr(value, "__func__", value)
-        if inspect.isfunction(value) or name in ("ESN", "TESN", "FESN", "CensoredESN"):
+        if inspect.isfunction(value) or name in ("ESN", "TESN", "FESN", "EST", "TEST", "FEST", "CensoredESN"):
             bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
             name += str(inspect.Signature(bare))
         yield name

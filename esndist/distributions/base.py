@@ -10,7 +10,7 @@ from ..engines.choice import Engine, product_table
 from ..engines.truncation import Estimate, as_log_probability
 from ..gaussian.box import Rows
 from ..gaussian.points import MOST_DIMENSIONS
-from ..runtime.jit import Array
+from ..runtime.jit import Array, Ints
 from . import inputs
 from .frozen import Frozen, computes, warn_unless
 
@@ -91,6 +91,9 @@ class Distribution(Frozen):
         """
         return self._shaped(self._engine.a.copy(), 1), self._shaped(self._engine.b.copy(), 1)
 
+    def _find_table(self, powers: Ints, central: bool, method: str) -> Estimate:
+        return product_table(self._engine, self._moments("auto"), powers, central, method)
+
     @computes
     def _table(self, kappa: ArrayLike, whole: bool, central: bool, method: str) -> Array:
         top = inputs.as_kappa(kappa, self.dim, inputs.Labelling(self._labels), table=whole)
@@ -99,7 +102,7 @@ class Distribution(Frozen):
         key = top.tobytes(), whole, bool(central), method
         if key not in self._cache:
             powers = np.stack([top * (not whole), top])
-            self._cache[key] = product_table(self._engine, self._moments("auto"), powers, central, method)
+            self._cache[key] = self._find_table(powers, central, method)
         table, error = self._cache[key]
         warn_unless(error, 10 * self._engine.tol, "a product moment, relative to its size,")
         return np.array(table).reshape(self._batch + (tuple(top + 1) if whole else ()))

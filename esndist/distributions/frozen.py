@@ -208,13 +208,16 @@ class Frozen:
         warn_unless(excess, 1e-6, "the density of the draws")
         return x.reshape(shape + self._batch + self._event)[()]
 
+    def _find_moments(self, method: str, whole: bool) -> Moments:
+        return mean_and_cov(self._engine, method, whole)
+
     def _moments(self, method: str, whole: bool = False) -> Moments:
         if not isinstance(method, str) or method not in self._METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, self._METHODS))}, got {method!r}")
         moments = self._cache.get(method)
         if moments is None or (whole and moments.cov.ndim == 2):
             with np.errstate(all="ignore"), reproducible(self.dim):
-                moments = self._cache[method] = mean_and_cov(self._engine, method, whole)
+                moments = self._cache[method] = self._find_moments(method, whole)
         return moments
 
     def _checked_moments(self, method: str, whole: bool = False) -> Moments:

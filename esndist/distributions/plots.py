@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..runtime.jit import Array
+from ..runtime.jit import Array, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TAIL = 1e-4  # of a univariate law, left out on each side
+_REACH = 8  # of the interquartile range: how much of a heavy tail is shown beyond a quartile
 _REGIONS = (0.99, 0.9, 0.75, 0.5, 0.25)  # the probabilities inside the contours
 _DRAWS, _NODES = 20_000, 241
 _LIMITS: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1.0}
@@ -46,7 +47,8 @@ def density(distribution: Any, ax: Any) -> "Axes":
     (_curve if distribution.dim == 1 else _contours)(distribution, a, b, ax)
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))  # one of each, however many laws share the axes
-    ax.legend(entries.values(), entries.keys())
+    if entries:
+        ax.legend(entries.values(), entries.keys())
     return ax
 
 
@@ -55,8 +57,14 @@ def _window(low: Array, high: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return np.where(low - a < high - low, a, low), np.where(b - high < high - low, b, high)
 
 
+def _within_reach(points: Array) -> Mask:
+    first, third = np.quantile(points, [0.25, 0.75], axis=0)
+    return np.asarray((np.abs(points - np.clip(points, first, third)) <= _REACH * (third - first)).all(axis=1))
+
+
 def _curve(law: Any, a: Array, b: Array, ax: "Axes") -> None:
     bulk = np.ravel(law.ppf(np.linspace(_TAIL, 1 - _TAIL, _NODES)))  # dense wherever the density is steep
+    bulk = bulk[_within_reach(bulk[:, None])]
     (low,), (high,) = _window(bulk[:1], bulk[-1:], a, b)
     x = np.union1d(np.linspace(low, high, 2 * _NODES), bulk)
     y = np.ravel(law.pdf(x.reshape(-1, *law._event)))
@@ -65,26 +73,26 @@ def _curve(law: Any, a: Array, b: Array, ax: "Axes") -> None:
     fill.sticky_edges.y.append(0.0)  # type: ignore[union-attr]
     for limit in {low, high} & {a[0], b[0]}:
         ax.axvline(limit, label="limits", **_LIMITS)
-    mean = law.mean().item()
-    ax.plot([mean, mean], [0.0, law.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
+    if low <= (mean := law.mean().item()) <= high:
+        ax.plot([mean, mean], [0.0, law.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
     ax.set(xlabel=law._labels[0] if law._labels else "x", ylabel="density")
 
 
 def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
     """Regions of highest density. Draws find the mass and the levels, in a far tail as at the centre."""
     draws, mean = law.rvs(_DRAWS, random_state=0).reshape(-1, 2), np.ravel(law.mean())
+    levels, draws = np.quantile(law.logpdf(draws), 1 - np.array(_REGIONS)), draws[_within_reach(draws)]
     low, high = _window(draws.min(axis=0), draws.max(axis=0), a, b)
 
     # The grid follows the regression line, or a strong correlation would slip between its nodes.
-    cov = law.cov().reshape(2, 2)
+    cov = np.cov(draws.T)
     slope, x = cov[0, 1] / cov[0, 0], np.linspace(draws[:, 0].min(), draws[:, 0].max(), _NODES)
-    residuals = draws[:, 1] - slope * (draws[:, 0] - mean[0])
+    residuals = draws[:, 1] - slope * (draws[:, 0] - x[0])
     ends = [residuals.min() - 0.1 * np.ptp(residuals), residuals.max() + 0.1 * np.ptp(residuals)]
-    bottom, ceiling = np.clip(np.add.outer(ends, slope * (x - mean[0])), low[1], high[1])
+    bottom, ceiling = np.clip(np.add.outer(ends, slope * (x - x[0])), low[1], high[1])
     y = np.linspace(bottom, ceiling, _NODES)
     logs = law.logpdf(np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)).reshape(y.shape)
 
-    levels = np.quantile(law.logpdf(draws), 1 - np.array(_REGIONS))
     top, floor = max(logs.max(), levels[-1]) + 1.0, levels[0] - 50.0
     shades = [(0.12, 0.42, 0.70, alpha) for alpha in np.linspace(0.12, 0.85, len(levels))]
     levels, first = np.unique(levels, return_index=True)  # in a tiny box the density is level to rounding
@@ -97,7 +105,8 @@ def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
             ax.plot([limit[0]] * 2, [low[1], high[1]], label="limits", **_LIMITS)
         if shown[1]:
             ax.plot([low[0], high[0]], [limit[1]] * 2, label="limits", **_LIMITS)
-    ax.plot(*mean, "o", color="C1", markeredgecolor="white", markersize=7, label="mean")
+    if ((low <= mean) & (mean <= high)).all():
+        ax.plot(*mean, "o", color="C1", markeredgecolor="white", markersize=7, label="mean")
     ax.autoscale_view()
     names = law._labels or ("$x_1$", "$x_2$")
     ax.set(xlabel=names[0], ylabel=names[1])

@@ -6,17 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
-from ..engines.direct import MOST_DIMENSIONS, Direct
+from ..engines.direct import Direct
 from ..engines.parameters import Parameters
-from ..engines.truncation import Estimate, Truncation, lazy
-from ..gaussian.box import Rows
-from ..runtime.jit import Array
+from ..engines.truncation import Truncation, lazy
 from . import inputs, plain
-from .frozen import WithMass, computes
-from .univariate import WithUnivariate
+from .truncated import Truncated
 
 
-class TESN(WithUnivariate, WithMass):
+class TESN(Truncated):
     """The extended skew-normal distribution given ``a <= X <= b``, frozen.
 
     Parameters
@@ -40,12 +37,8 @@ class TESN(WithUnivariate, WithMass):
            [0.0384, 0.5599]])
     """
 
-    _MOST_DIMENSIONS = 500
-    _FIELDS = (*WithUnivariate._FIELDS, "a", "b", "tol")
+    _FIELDS = (*Truncated._FIELDS, "a", "b", "tol")
 
-    a: Array
-    b: Array
-    tol: float | None
     _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
 
     def __init__(
@@ -66,12 +59,13 @@ class TESN(WithUnivariate, WithMass):
             if (direct := Direct(numbers, 1, p, tol or default_tolerance(p))).faces:
                 own = self.__dict__
                 own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
-                own["_cache"], own["_packed"], own["_direct"] = {}, direct, direct if event and direct.faces > 2 else None
+                own["_cache"], own["_packed"], own["_direct"] = (
+                    {},
+                    direct,
+                    direct if event and direct.faces > 2 else None,
+                )
                 return
-        law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
-        inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
-        self.__dict__["tol"] = tol
-        self.__dict__["_engine"] = self._truncation(law, lower, upper)
+        self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
 
     if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
 
@@ -84,11 +78,6 @@ class TESN(WithUnivariate, WithMass):
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self._FIELDS})
 
-    def _truncation(self, law: Parameters, a: Array, b: Array) -> Truncation:
-        direct = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without
-        tol = self.tol or default_tolerance(self.dim)
-        return Truncation(law, a, b, tol, (self.Sigma, self.lam) if direct else None)
-
     @lazy
     def _engine(self) -> Truncation:  # type: ignore[override]
         mu, a, b = (np.reshape(x, (1, self.dim)) for x in (self.mu, self.a, self.b))
@@ -96,22 +85,3 @@ class TESN(WithUnivariate, WithMass):
         engine = self._truncation(law, a, b)
         engine.direct = self._packed
         return engine
-
-    @computes
-    def marginal_pdf(self, x: ArrayLike, index: int) -> Any:
-        """The density of coordinate ``index`` at the numbers ``x``. It is not that of a univariate `TESN`.
-
-        Examples
-        --------
-        >>> from esndist import TESN
-        >>> TESN([0, 0], [[1, 0.5], [0.5, 1]], a=[-np.inf, 0]).marginal_pdf([-1.0, 0.0, 1.0], 0).round(4)
-        array([0.1364, 0.3989, 0.3475])
-        """
-        (coordinate, *others) = inputs.as_index(index, self.dim)
-        if others:
-            raise ValueError(f"index must name one coordinate, got {index!r}")
-
-        def evaluate(rows: Rows, x: Array) -> Estimate:
-            return self._engine.log_marginal_density(rows, x[:, 0], coordinate)
-
-        return np.exp(self._at_points(evaluate, "a log density", (), x=x))

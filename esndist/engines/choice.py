@@ -65,6 +65,12 @@ def measured_errors(engine: AnyEngine, moments: Moments) -> Array:
     return np.concatenate([np.empty(0), *each(measure, slices(engine.n, NUMBERS_A_PIECE // (engine.p + 1) ** 2))])
 
 
+def scaled_moments(engine: Engine, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    if isinstance(engine, Folding):
+        return folded.scaled_moments(engine, origin, unit, powers, method)
+    return truncated.scaled_moments(engine, origin, unit, powers, method)
+
+
 def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
     """Product moments of each coordinate over its root mean square; then that unit."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
@@ -72,11 +78,7 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
     unit, size = np.hypot(distance, np.sqrt(moments.variance())), table_size(powers)
     table, error = np.empty((engine.n, size)), np.empty(engine.n)
     for rows in slices(engine.n, NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
-        part, problem = engine.take(rows), (origin.take(rows), unit[rows], powers, method)
-        if isinstance(part, Folding):
-            table[rows], error[rows] = folded.scaled_moments(part, *problem)
-        else:
-            table[rows], error[rows] = truncated.scaled_moments(part, *problem)
+        table[rows], error[rows] = scaled_moments(engine.take(rows), origin.take(rows), unit[rows], powers, method)
     # An error in the mean moves a moment in proportion to its order, and one about a far origin hardly at all.
     reach = np.where(powers[1] > 0, np.sqrt(moments.variance()) / unit, 0.0).max(axis=1)
     growth = reach * min(0.4 * powers[1].sum(), 5.0)

@@ -74,9 +74,10 @@ class Direct:
         self._solution: tuple[Array, float] | None = None
 
     @classmethod
-    def of_rows(cls, Sigma: Array, lam: Array, mu: Array, a: Array, b: Array, tau: Array, tol: float) -> "Direct":
-        numbers = np.concatenate([Sigma, lam, np.column_stack([mu, a, b, tau])], axis=None)
-        return cls(numbers, len(mu), mu.shape[1], tol)
+    def of_rows(cls, Sigma: Array, lam: Array, a: Array, b: Array, tau: Array, tol: float) -> "Direct":
+        """With the limits measured from mu."""
+        numbers = np.concatenate([Sigma, lam, np.column_stack([np.zeros_like(a), a, b, tau])], axis=None)
+        return cls(numbers, len(a), a.shape[1], tol)
 
     def solution(self) -> tuple[Array, float]:
         """The results of `follow_paths`, in units of `scale` from mu."""

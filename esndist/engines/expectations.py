@@ -91,15 +91,11 @@ def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
 def expectation(
     engine: Engine, function: Callable[[float], float], lower: float, upper: float, conditional: bool
 ) -> tuple[float, float]:
-    """Of a function on an interval, under the only law, and its error relative to that of the absolute value.
+    """Of a function on an interval inside the only law's support, and its error relative to that of its size.
 
     Each part of the interval is a truncated law of its own, so it is as accurate in a tail as at the centre.
     """
-    lower, upper, folded = max(lower, engine.a[0, 0]), min(upper, engine.b[0, 0]), isinstance(engine, Folding)
-    if not lower < upper:
-        if conditional:
-            raise ValueError("lb, ub: the interval has no probability to condition on")
-        return 0.0, 0.0
+    folded = isinstance(engine, Folding)
     a, b = np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
     parts = Truncation(engine.law.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
     with np.errstate(all="ignore"):

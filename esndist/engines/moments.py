@@ -150,7 +150,7 @@ def measured_errors(truncation: Truncation, moments: Moments) -> Array:
     return errors
 
 
-def _exponents(powers: Ints) -> Ints:
+def exponents(powers: Ints) -> Ints:
     """The kappa of each entry of a flat table, as rows."""
     counts, entries = powers[1] - powers[0] + 1, np.arange(table_size(powers))
     return powers[0] + entries[:, None] // (len(entries) // np.cumprod(counts)) % counts
@@ -158,7 +158,7 @@ def _exponents(powers: Ints) -> Ints:
 
 def times_powers(table: Array, units: Array, powers: Ints) -> Array:
     """Each entry of flat tables times ``prod(units**kappa)``, with no overflow on the way."""
-    kappa, (mantissa, exponent) = _exponents(powers).T, np.frexp(units)
+    kappa, (mantissa, exponent) = exponents(powers).T, np.frexp(units)
     return np.ldexp(table * np.exp(np.log(mantissa) @ kappa), exponent @ kappa)
 
 

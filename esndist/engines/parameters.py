@@ -86,11 +86,12 @@ class Parameters(NamedTuple):
         return Parameters(self.loc.reshape(-1, 1), scale, np.ones((1, 1, 1)), slant, tau)
 
     def pairs(self, rows: Ints, index: Ints) -> "Parameters":
-        """For a shared Sigma, the marginal of each of these rows on the two coordinates in its row of ``index``."""
+        """For a shared ``root``, the marginal of each of these rows on the two coordinates in its row of ``index``."""
         p = self.loc.shape[1]
         joint = np.zeros((len(rows), 3, p + 1))
         joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.root[0, index], self.slant[0], 1.0
-        return self.of_factor(self.loc[rows[:, None], index], self.scale[0, index], triangular(joint), self.tau[rows])
+        scale = np.broadcast_to(self.scale, self.loc.shape)[rows[:, None], index]
+        return self.of_factor(self.loc[rows[:, None], index], scale, triangular(joint), self.tau[rows])
 
     def conditional(self, index: Ints | list[int], values: Array) -> "Parameters":
         """Proposition 2: the other coordinates, given these. ``values`` has a row for each law."""

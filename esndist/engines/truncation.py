@@ -63,8 +63,8 @@ class Point(NamedTuple):
 class Truncation:
     """Laws ``law`` kept between ``a`` and ``b``, each of shape (n, p).
 
-    Methods that take ``rows`` evaluate one point for each, or all points for the only law. With ``shape``, the
-    Sigma and lam that ``law`` was made from, moments and masses take the direct route where it holds.
+    Methods that take ``rows`` evaluate one point for each, or all points for the only law. ``shape`` is the Sigma and
+    lam that ``law`` was made from, up to a scale for each row. With it, moments and masses may take the direct route.
     """
 
     def __init__(
@@ -82,7 +82,10 @@ class Truncation:
 
     @lazy
     def direct(self) -> Direct | None:
-        return self.shape and Direct.of_rows(*self.shape, self.law.loc, self.a, self.b, self.law.tau, self.tol)
+        if not self.shape:
+            return None
+        law, ratio = self.law, np.sqrt(np.diagonal(np.atleast_2d(self.shape[0]))) / self.law.scale
+        return Direct.of_rows(*self.shape, (self.a - law.loc) * ratio, (self.b - law.loc) * ratio, law.tau, self.tol)
 
     def some(self, rows: Ints) -> "Truncation":
         """`take` for distinct, rising rows. If they are all, what has been computed is kept."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In3, Index1, Index2, Out2, Out3, kernel
+from ..runtime.jit import Array, In1, In3, Index1, Index2, Mask, Out2, Out3, kernel
 from ..runtime.threads import slices
 from .box import LOWER, TILT, UPPER, Box
 from .elementary import exp
@@ -87,3 +87,13 @@ def draw(box: Box, count: int, random: Random) -> tuple[Array, float]:
     for rows in slices(n if count else 0, _UNIFORMS_A_ROUND // (d * min(128, count + d + 4))):
         excess = max(excess, _fill(box.take(rows), out[rows], random) - 1)
     return out, excess
+
+
+def accept_once(box: Box, log_ceilings: Array, random: Random) -> tuple[Mask, float]:
+    """One proposal for each box, accepted in the ratio of its weight to a ceiling; and by how much that is exceeded."""
+    (n, _, d), planned = box.limits.shape, plan(box)
+    filled, tally, uniforms = np.zeros(n, np.int64), np.zeros((n, 3)), random.random((n, d + 1, 1))
+    _accept(
+        *planned[:3], log_ceilings, np.arange(n), uniforms, np.empty((n, 1, d)), filled, tally, np.empty((d + 7, 1))
+    )
+    return filled > 0, float(np.expm1(np.nan_to_num(planned.log_bound - log_ceilings, nan=np.inf).max()))

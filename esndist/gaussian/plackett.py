@@ -34,7 +34,7 @@ _FINE, _COARSE = 8, 15  # the lane of each rule's last node, which is the end of
 _NEGLIGIBLE, _LEAST_MASS = 13.0, 1e-20  # beyond this many standard deviations lies no share of such a mass
 _NUDGE = 32 * EPS
 _MARGIN = 0.45  # the share of the tolerance that the coarse rule aims at
-_LONGEST = 4e8  # nanoseconds for one box
+_LONGEST = 6e8  # nanoseconds for one box
 _ROOT_HALF = math.sqrt(0.5)
 
 # Rows of the workspace. After them come the levels of the walk over faces, each face's G, and its P in each rule.
@@ -212,6 +212,7 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
     """Add panels to each box until its error is below ``aim``. Returns the sum of the errors."""
     d, errors = boxes.shape[2], 0.0
     for row in range(len(boxes)):
+        thinnest = np.inf
         box, out, b, faces = boxes[row], outs[row], d - d, d // d  # literals would compile the helpers twice
         for i in range(d):
             sides = 0
@@ -220,6 +221,7 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
                 if sign * x < _NEGLIGIBLE:
                     store(work, _LIMITS + 2 * b + sides, x + load(_RULES, _IS_COARSE) * (x * _jitter(2 * i + side)))
                     work[_SIGNS + sides, b], sides = sign, sides + 1
+            thinnest = select(box[d + 1, i] - box[d, i] < thinnest, box[d + 1, i] - box[d, i], thinnest)
             if sides:
                 turn = select(box[d, i] + box[d + 1, i] > 0.0, _ROOT_HALF, -_ROOT_HALF)  # subtracts the small tails
                 work[_MARGINS, b] = 0.5 * abs(math.erfc(turn * box[d, i]) - math.erfc(turn * box[d + 1, i]))
@@ -239,12 +241,13 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
         grading = select(most < 50 * least, 8.0, 3.0)
         length = math.log(1.0 + math.log(most / least) / grading)
         # The other rules, against which the budget is set, slow down with the condition number.
-        left = budget * select(most < 400 * least, most / least, 400.0) / 10
+        left = budget * select(most < 1500 * least, most / least, 1500.0) / 10
         left = select(left < _LONGEST, left, _LONGEST) / (faces * (100.0 + 3.0 * b * b))  # in panels
         effort = math.log(1.0 + math.log(most / least) / 3)
         possible = (least > 1e-14) & (faces <= MOST_FACES) & (start > _LEAST_MASS)
+        possible &= aim * thinnest * thinnest * thinnest > 10 * EPS  # or its variance would be lost in rounding
         wanted, before = select(possible, 1.0 + 0.6 * effort * aim**-0.06, np.inf), np.inf
-        out[ERROR, 0], integrals = np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
+        out[ERROR, 0], wider, integrals = np.inf, np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
         while wanted <= left:
             panels = np.int64(wanted)
             for panel in range(panels):
@@ -260,9 +263,10 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
             # A mass far below the one that the path starts from needs more panels before any digit is right.
             rough = not error + rounding < 0.1
             gap = abs(work[integrals, _FINE] - work[integrals, _COARSE])
-            if gap < 1e-14 * start if rough else (error <= aim) | (rounding > aim) | (error > 0.5 * before):
+            settled = (error <= aim) | (rounding > aim) | (error > 0.5 * before)
+            if (gap < 1e-14 * start) | (gap > 0.2 * wider) if rough else settled:
                 break
-            before, left = select(rough | (panels < 4), np.inf, error), left - panels
+            before, wider, left = select(rough | (panels < 4), np.inf, error), gap, left - panels
             wanted = 1.1 * (error / aim) ** 0.1
             wanted = 1.0 + panels * select(rough | (wanted > 2.5), 2.5, wanted) + 0.0 * gap  # NaN ends it
         errors += out[ERROR, 0]

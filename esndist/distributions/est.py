@@ -1,0 +1,95 @@
+"""The extended skew-t distribution."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engines import mixture
+from ..engines.choice import default_tolerance
+from ..engines.parameters import Parameters
+from ..engines.truncation import Truncation
+from ..runtime.jit import Array, Ints
+from .fest import FEST
+from .heavy import HeavyTailed
+from .truncated_est import TEST
+from .whole import Whole
+
+
+class EST(HeavyTailed, Whole):
+    """The extended skew-t distribution of Arellano-Valle and Genton (2010), frozen.
+
+    With ``z = Sigma^(-1/2) @ (x - mu)``, its density is proportional to
+    ``t(x; mu, Sigma, nu) * T((tau + lam @ z) * sqrt((nu + p) / (nu + z @ z)); nu + p)``. ``tau=0`` gives the skew-t,
+    ``lam=0, tau=0`` Student's t, and ``nu=inf`` the `ESN`. Moments of order ``nu`` and above are infinite or NaN.
+
+    Parameters
+    ----------
+    mu, Sigma, lam, tau
+        As for `ESN`.
+    nu : float
+        Degrees of freedom: any positive number.
+
+    Examples
+    --------
+    >>> from esndist import EST
+    >>> X = EST(0.0, 1.0, lam=3.0, nu=4)
+    >>> print(X.mean().round(4), X.moment(4))
+    0.9487 inf
+    """
+
+    _FIELDS = (*Whole._FIELDS, "nu")
+
+    def __init__(
+        self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
+    ) -> None:
+        law, _ = self._freeze(mu, Sigma, lam, tau)
+        self._mix(Truncation.whole(law, default_tolerance(self.dim)), nu)
+
+    def _tails(self, given: int = 0) -> dict[str, Any]:
+        return {"nu": self.nu + given}
+
+    def _conditional(self, law: Parameters, given: Ints, points: Array) -> Parameters:
+        if self.nu == math.inf:
+            return super()._conditional(law, given, points)
+        law = mixture.conditional(law, self.nu, given, points)
+        if not len(law.scale) or (law.scale != law.scale[0]).any():
+            raise ValueError("values: the Sigma of a conditional EST depends on them and on mu, so give one at a time")
+        return law
+
+    def truncate(self, a: ArrayLike = -np.inf, b: ArrayLike = np.inf) -> TEST:
+        """This distribution given ``a <= X <= b``.
+
+        Examples
+        --------
+        >>> from esndist import EST
+        >>> EST(0.0, 1.0, nu=3).truncate(0.0, 1.0)
+        TEST(mu=0, Sigma=1, lam=0, tau=0, a=0, b=1, nu=3)
+        """
+        return self._relative(TEST, a=a, b=b)
+
+    def fold(self) -> FEST:
+        """The distribution of ``abs(X)``.
+
+        Examples
+        --------
+        >>> from esndist import EST
+        >>> EST(1.0, 4.0, nu=3).fold()
+        FEST(mu=1, Sigma=4, lam=0, tau=0, nu=3)
+        """
+        return self._relative(FEST)
+
+    @classmethod
+    def from_azzalini(
+        cls, xi: ArrayLike, Omega: ArrayLike, alpha: ArrayLike, tau: ArrayLike = 0.0, *, nu: float
+    ) -> "EST":
+        """From the parameters of R's ``sn`` package, as `ESN.from_azzalini`.
+
+        Examples
+        --------
+        >>> from esndist import EST
+        >>> EST.from_azzalini(0.0, 4.0, alpha=0.75, nu=5)
+        EST(mu=0, Sigma=4, lam=0.75, tau=0, nu=5)
+        """
+        return cls._from_azzalini(xi, Omega, alpha, tau, nu=nu)

@@ -1,0 +1,31 @@
+"""The folded extended skew-t distribution."""
+
+from numpy.typing import ArrayLike
+
+from ..engines.choice import default_tolerance
+from ..engines.folding import Folding
+from .heavy import HeavyTailed
+
+
+class FEST(HeavyTailed):
+    """The distribution of ``abs(X)``, coordinate by coordinate, where X is an `EST`; frozen.
+
+    Parameters
+    ----------
+    mu, Sigma, lam, tau, nu
+        The parameters of the `EST` before folding.
+
+    Examples
+    --------
+    >>> from esndist import FEST
+    >>> print(FEST(0.0, 1.0, nu=4).mean().round(6))
+    1.0
+    """
+
+    _MOST_DIMENSIONS = 1000
+    _FIELDS = (*HeavyTailed._FIELDS, "nu")
+
+    def __init__(
+        self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
+    ) -> None:
+        self._mix(Folding(self._freeze(mu, Sigma, lam, tau)[0], default_tolerance(self.dim)), nu)

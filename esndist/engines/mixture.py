@@ -1,0 +1,209 @@
+"""A batch of extended skew-t laws kept in boxes, as mixtures of ESN laws over a scale variable.
+
+Given W, the law is the ESN with ``scale / sqrt(W)`` and ``tau * sqrt(W)`` (Arellano-Valle and Genton 2010).
+"""
+
+import math
+
+import numpy as np
+
+from ..gaussian.box import Rows, shared_or
+from ..gaussian.density import innovations
+from ..gaussian.draws import Random
+from ..runtime.jit import Array, Ints, Mask
+from ..runtime.threads import each, slices
+from .folding import Folding
+from .parameters import Parameters
+from .scale_draws import draw_scales
+from .scales import Nodes, Region, integrate_scales, log_stretch, log_t_cdf, log_t_density
+from .truncation import NUMBERS_A_PIECE, Estimate, Truncation, as_log_probability, lazy
+
+TYPICAL_NODES = 32
+
+
+def _length(z: Array) -> Array:
+    return np.asarray(np.hypot.reduce(z, axis=1, initial=0.0))
+
+
+def conditional(law: Parameters, nu: float, index: Ints | list[int], values: Array) -> Parameters:
+    """The law of the other coordinates given these, which has ``nu + len(index)`` degrees of freedom."""
+    z = innovations(law.marginal(index).root, (values - law.loc[:, index]) / law.scale[:, index])
+    wider = np.exp(0.5 * (log_stretch(_length(z), nu) - math.log1p(len(index) / nu)))  # sqrt((nu + z'z) / (nu + k))
+    given = law.conditional(index, values)
+    return given._replace(scale=given.scale * wider[:, None], tau=given.tau / wider)
+
+
+class Mixture:
+    """Offers what a `Truncation` does, for laws with ``nu`` degrees of freedom."""
+
+    def __init__(
+        self, law: Parameters, nu: float, a: Array, b: Array, tol: float, shape: tuple[Array, Array] | None = None
+    ) -> None:
+        self.law, self.nu, self.a, self.b, self.tol, self.shape = law, nu, a, b, tol, shape
+        self.n, self.p = law.loc.shape
+
+    @classmethod
+    def of(cls, normal: Truncation, nu: float) -> "Mixture":
+        return cls(normal.law, nu, normal.a, normal.b, normal.tol, normal.shape if normal.p > 1 else None)
+
+    def take(self, rows: Rows) -> "Mixture":
+        return Mixture(self.law.take(rows), self.nu, self.a[rows], self.b[rows], self.tol, self.shape)
+
+    def given(self, roots: Array, tol: float, owners: Ints | None = None) -> Truncation:
+        """The ESN laws at these sqrt(W): a row of them for each law, or one for each of ``owners``."""
+        owners = np.arange(self.n).repeat(roots.shape[1]) if owners is None else owners
+        law, roots = self.law.take(owners), roots.ravel()
+        law = law._replace(scale=law.scale / roots[:, None], tau=law.tau * roots)
+        return Truncation(law, self.a[owners], self.b[owners], tol, self.shape)
+
+    @lazy
+    def open(self) -> Mask:
+        """Whether each coordinate is unbounded on some side."""
+        return np.isinf(self.a) | np.isinf(self.b)
+
+    @lazy
+    def bounded(self) -> Mask:
+        """Whether some row has a limit on each coordinate."""
+        return np.asarray((np.isfinite(self.a) | np.isfinite(self.b)).any(axis=0))
+
+    @lazy
+    def tt(self) -> Array:
+        return self.law.tau / self.law.stretch()
+
+    @lazy
+    def nearest(self) -> tuple[Truncation, Array]:
+        """The ESN laws at a sqrt(W) that brings each box within reach, and that. The mode is the same at any W."""
+        gaps = np.maximum(self.a - self.law.loc, self.law.loc - self.b) / self.law.scale
+        roots = 1 / np.maximum(gaps.max(axis=1), 1.0)
+        return self.given(roots[:, None], self.tol), roots
+
+    @lazy
+    def region(self) -> Region:
+        (normal, roots), law = self.nearest, self.law
+        distance = np.sqrt(np.abs(normal.selection.depth**2 - 2 * normal.centred.log_peak)) / roots
+        limits = np.abs(np.stack([self.a, self.b]) - law.loc) / law.scale
+        farthest = np.maximum(np.where(limits < np.inf, limits, 0.0).max(axis=(0, 2)), np.abs(self.tt))
+        reach = (1 + farthest) * self.p / np.diagonal(normal.selection.factor, 0, 1, 2).min(axis=1)
+        return Region(self.nu, int(self.bounded.sum()) + 1, distance, reach, self.nu + (~self.open).sum(axis=1))
+
+    def joint_log_mass(self, normal: Truncation, shape: tuple[int, ...]) -> Estimate:
+        """Of the box and the selection together, for the laws that `given` returns."""
+        value, error = normal.log_mass() if normal.truncated else np.zeros((2, normal.n))
+        value = value + normal.selection.moments()[0] - 0.5 * normal.selection.depth**2
+        return Estimate(value.reshape(shape), (error + np.spacing(np.abs(value))).reshape(shape))
+
+    def log_mass_from(self, nodes: Nodes, errors: Array) -> Estimate:
+        """Given the errors of the nodes' log masses."""
+        shares, value = nodes.shares(self.region.decay), nodes.log_total(self.region.decay)
+        error = nodes.error + np.where(shares > 0, shares * errors, 0.0).sum(axis=1) / shares.sum(axis=1)
+        return Estimate(value - log_t_cdf(self.tt, self.nu), np.where(np.isnan(value), np.inf, error))
+
+    def _log_mass(self, tol: float) -> Estimate:
+        if not self.bounded.any():
+            return Estimate(np.zeros(self.n), np.zeros(self.n))
+        if len(pieces := slices(self.n, NUMBERS_A_PIECE // (TYPICAL_NODES * (self.p + 1)))) > 1:
+            return Estimate(*np.hstack(each(lambda rows: self.take(rows)._log_mass(tol), pieces)))
+        if not self.bounded.all():
+            index = np.flatnonzero(self.bounded)
+            return Mixture(self.law.marginal(index), self.nu, self.a[:, index], self.b[:, index], tol)._log_mass(tol)
+
+        def evaluate(roots: Array) -> tuple[Array, ...]:
+            value, error = self.joint_log_mass(self.given(roots, tol), roots.shape)
+            return value, np.zeros((*roots.shape, 1)), error
+
+        nodes = integrate_scales(self.region, evaluate, np.zeros((self.n, 1)), min(tol, 1e-12) if self.p == 1 else tol)
+        return self.log_mass_from(nodes, nodes.results[1])
+
+    @lazy
+    def log_total(self) -> Estimate:
+        """The log mass, by which every density and probability is divided."""
+        return self._log_mass(0.6 * self.tol)
+
+    def log_mass(self) -> Estimate:
+        return as_log_probability(*self.log_total)
+
+    def log_density_at(self, rows: Rows, y: Array) -> Array:
+        """Of the standardised coordinates before truncation, measured from ``loc``."""
+        law, nu, p = self.law.take(rows), self.nu, self.p
+        length = _length(z := innovations(law.root, y))
+        shrink = np.exp(0.5 * (math.log1p(p / nu) - log_stretch(length, nu)))  # sqrt((nu + p) / (nu + z'z))
+        skew = log_t_cdf(law.tau * shrink + np.einsum("ij,ij->i", law.slant, z * shrink[:, None]), nu + p)
+        volume = np.log(np.diagonal(law.root, 0, 1, 2)).sum(axis=1)
+        return np.asarray(log_t_density(length, nu, p) + skew - volume - log_t_cdf(self.tt[rows], nu))
+
+    def log_density(self, rows: Rows, x: Array) -> Estimate:
+        a, b, loc, scale, total, error = (
+            shared_or(part, rows) for part in (self.a, self.b, self.law.loc, self.law.scale, *self.log_total)
+        )
+        value = self.log_density_at(rows, y := (x - loc) / scale) - np.log(scale).sum(axis=1) - total
+        value = np.where(((x >= a) & (x <= b) & np.isfinite(y)).all(axis=1), value, -np.inf)
+        return Estimate(value, np.where(np.isnan(value), np.inf, error))
+
+    def _owners(self, rows: Rows, count: int) -> Ints:
+        return np.broadcast_to(shared_or(np.arange(self.n), rows), count)
+
+    def log_probability(self, rows: Rows, lower: Array, upper: Array) -> Estimate:
+        """Of rectangles."""
+        owners = self._owners(rows, len(lower))
+        a, b = self.a[owners], self.b[owners]
+        lower, upper = np.maximum(lower, a), np.minimum(upper, b)
+        everything = ((lower == a) & (upper == b)).all(axis=1)
+        value, error = np.where(everything, 0.0, -np.inf), np.zeros(len(lower))
+        if len(index := np.flatnonzero((lower < upper).all(axis=1) & ~everything)):
+            some, total = owners[index], self.log_total
+            part = Mixture(self.law.take(some), self.nu, lower[index], upper[index], self.tol).log_total
+            value[index], error[index] = part.value - total.value[some], part.error + total.error[some]
+        return Estimate(value, error)
+
+    def log_marginal_density(self, rows: Rows, x: Array, index: int) -> Estimate:
+        """The density of one coordinate before truncation, times the mass of the others' box given it."""
+        if self.p == 1:
+            return self.log_density(rows, x[:, None])
+        owners, others = self._owners(rows, len(x)), np.arange(self.p) != index
+        value, error = np.full(len(x), -np.inf), np.zeros(len(x))
+        if len(inside := np.flatnonzero((x >= self.a[owners, index]) & (x <= self.b[owners, index]) & np.isfinite(x))):
+            some, x = owners[inside], x[inside, None]
+            law, a, b = self.law.take(some), self.a[some][:, others], self.b[some][:, others]
+            alone = Mixture.of(Truncation.whole(law.marginal([index]), self.tol), self.nu).log_density(slice(None), x)
+            rest = Mixture(conditional(law, self.nu, [index], x), self.nu + 1, a, b, self.tol).log_total
+            value[inside] = alone.value + rest.value - self.log_total.value[some]
+            error[inside] = rest.error + self.log_total.error[some]
+        return Estimate(value, error)
+
+    def draw(self, count: int, random: Random) -> tuple[Array, float]:
+        """W is drawn exactly from its law given the box, and X from the ESN given W."""
+        out, excess, kept = np.empty((count, self.n, self.p)), 0.0, np.flatnonzero(self.bounded)
+        index = kept if len(kept) else [0]
+        confined = Mixture(self.law.marginal(index), self.nu, self.a[:, index], self.b[:, index], self.tol)
+        for rows in slices(self.n, 64):
+            part, own = self.take(rows), confined.take(rows)
+            given = lambda roots, owners, own=own: own.given(roots, own.tol, owners)  # noqa: E731
+            u, least, over = draw_scales(own.region, given, count, random)
+            for some in slices(count, NUMBERS_A_PIECE // (part.n * (self.p + 1))):
+                # Below the least W the open coordinates only grow, in proportion, and the others do not change.
+                x, slip = part.given(np.exp(0.5 * np.maximum(u[:, some], least)), self.tol).draw(1, random)
+                x, loc = x.reshape(part.n, -1, self.p), part.law.loc[:, None]
+                growth = np.exp(0.5 * (least - u[:, some]))[:, :, None]
+                out[some, rows] = np.where((growth > 1) & part.open[:, None], loc + (x - loc) * growth, x).swapaxes(
+                    0, 1
+                )
+                excess = max(excess, over, slip)
+        return out, excess
+
+
+class FoldedMixture(Folding):
+    whole: Mixture  # type: ignore[assignment]
+
+    def __init__(self, law: Parameters, nu: float, tol: float) -> None:
+        super().__init__(law, tol)
+        self.nu, self.whole = nu, Mixture.of(Truncation.whole(law, tol), nu)
+
+    def take(self, rows: Rows) -> "FoldedMixture":
+        return FoldedMixture(self.law.take(rows), self.nu, self.tol)
+
+
+Student = Mixture | FoldedMixture
+
+
+def unfolded(engine: Student) -> Mixture:
+    return engine.whole if isinstance(engine, FoldedMixture) else engine
