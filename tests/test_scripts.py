@@ -18,6 +18,13 @@ def test_the_coverage_study():
     assert (slopes["Coverage, %"] >= 80).all()
 
 
+def test_the_study_of_limits():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "limits.py"))
+    limits, draws = script["upper_limits"](60, [(30, 0.5)]), script["imputation"](25, [(100, 0.5)], m=5)
+    assert (limits.filter(like="profile") >= 88).all(axis=None)
+    assert (draws.filter(like="draws") >= 84).all(axis=None) and draws["Intercept, means"][0] < 70
+
+
 def test_the_benchmark(capsys):
     public("mroz")
     runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"](rounds=1)

@@ -43,10 +43,10 @@ class CensoredModel(LikelihoodModel):
         super().__init__(self._by_row(values), exog)
         self.data.ynames, self.data.xnames = data.ynames[0] if p == 1 else list(data.ynames), names
         self.data.missing_row_idx = np.flatnonzero(~data.kept).tolist()
-        self.nobs = int(data.responded().sum())
+        self.nobs = data.total(data.responded())
         self.k_extra = len(names) - len(data.xnames) * p
         self.df_model = (len(data.xnames) - self.k_constant) * p
-        self.df_resid = int((~np.isnan(values)).sum()) - len(names)
+        self.df_resid = data.total((~np.isnan(values)).sum(axis=1)) - len(names)
 
     def _results(self, record: FitRecord, options: Options) -> FitResults:
         raise NotImplementedError
@@ -76,7 +76,9 @@ class CensoredModel(LikelihoodModel):
 
     def _loglikes(self, params: Any) -> tuple[np.ndarray, float]:
         located = self._likelihood.direct.locate(self._theta(params))
-        return (np.full(self._likelihood.n, -np.inf), 0.0) if located is None else self._likelihood.loglikes(located[0])
+        if located is None:
+            return np.full(len(self._likelihood.counts), -np.inf), 0.0
+        return self._likelihood.loglikes(located[0])
 
     def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
         likelihood = self._likelihood
@@ -102,12 +104,8 @@ class CensoredModel(LikelihoodModel):
             return cells[:, 0] if len(names) == 1 else cells
         return pd.Series(cells[:, 0], index, name=names[0]) if len(names) == 1 else pd.DataFrame(cells, index, names)
 
-    def _take(self, rows: np.ndarray) -> Self:
-        """The same specification on the given rows, which may repeat. May raise ValueError."""
-        return self._on(self._data.take(rows))
-
     def loglikeobs(self, params: Any) -> np.ndarray:
-        """The log-likelihood of each row; ``-inf`` where `params` give no valid `Sigma`.
+        """The log-likelihood of each row, times any frequency weight; ``-inf`` where `params` give no valid `Sigma`.
 
         Examples
         --------
@@ -142,7 +140,7 @@ class CensoredModel(LikelihoodModel):
         array([-0.798,  1.   ,  2.   ])
         """
         objective, iterate = self._evaluated(params)
-        return objective.unit_scores(iterate) @ self._likelihood.direct.units[2]
+        return self._likelihood.counts[:, None] * objective.unit_scores(iterate) @ self._likelihood.direct.units[2]
 
     def score(self, params: Any) -> np.ndarray:
         """The analytic gradient of the log-likelihood.

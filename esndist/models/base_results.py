@@ -23,6 +23,8 @@ from .data.choices import check_alpha
 from .fit.climber import Options
 from .fit.search import Search
 from .inference.delta import is_indefinite, split_invalid
+from .inference.level_set import Peak
+from .inference.nesting import restrictions
 from .inference.profile import Profile
 from .inference.profiler import Profiler
 from .inference.record import STEP_KINDS, FitRecord
@@ -122,6 +124,9 @@ class FitResults(_Saved, LikelihoodModelResults):
         "tau", "sigma", or "flat" for anything else. In those four cases `llf` is still close to its supremum.
         """
         return model._fit(self._options, start_params)
+
+    def _peak(self) -> Peak:
+        return Peak(Search(self.model._problem, self._options), self.model._standard_law(self.params))
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
@@ -252,24 +257,7 @@ class FitResults(_Saved, LikelihoodModelResults):
             raise TypeError(
                 f"restricted must be the results of a {type(self.model).__name__}, not {type(restricted).__name__}."
             )
-        big, small = self.model._data, restricted.model._data
-        if not (np.array_equal(big.lower, small.lower) and np.array_equal(big.upper, small.upper)):
-            raise ValueError(
-                "restricted was fitted to other responses, rows or limits, so the likelihoods do not compare."
-            )
-        df_diff = len(self.params) - len(restricted.params)
-        if df_diff <= 0:
-            raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
-        basis = np.linalg.qr(big.exog)[0]
-        outside = np.linalg.norm(small.exog - basis @ (basis.T @ small.exog), axis=0)
-        free, held = self.model._shape, restricted.model._shape
-        if (
-            (outside > 1e-6 * np.linalg.norm(small.exog, axis=0)).any()
-            or not (free.lam is None or np.array_equal(free.lam, held.lam))
-            or not (free.tau in (None, held.tau) or held.is_normal)
-        ):
-            raise ValueError("restricted is not nested in this model: its covariates, lam or tau lie outside it.")
-        return df_diff
+        return restrictions(self.model, restricted.model)
 
     def profile(self, name: str, values: Any = None) -> Profile:
         """The likelihood with one parameter held at each of several values, and the others refitted.

@@ -12,17 +12,19 @@ from ..runtime.blas import one_thread
 from .arguments import checked_params, checked_shape
 from .base_model import CensoredModel
 from .data.dataset import Data, check_informative
-from .data.formula import Formula, from_formula
+from .data.formula import Formula
+from .data.formula_reading import from_formula
 from .data.named_columns import restricted
 from .data.new_rows import new_rows
 from .data.reading import from_intervals, from_limits
+from .data.row_terms import ROW_TERMS
 from .data.tables import as_frame
 from .fit.climber import Options
 from .fit.regression import RegressionProblem
-from .inference.prediction import predicted
+from .inference.quantities import predicted
 from .inference.record import FitRecord
+from .likelihood.basis import Aliased
 from .likelihood.regression import integrator_for
-from .likelihood.sample import Aliased
 from .results import CensoredESNResults
 
 
@@ -42,20 +44,30 @@ class CensoredESN(CensoredModel):
         Limits on the scale of `endog`: a scalar, one per response, or one per cell. A value at or past its
         limit is censored there.
     left_censored, right_censored : array_like of bool, optional
-        A mask of the cells in which `endog` holds a limit and not a value: booleans, 0 and 1, Yes and No, or "<"
-        among blanks. A flagged NaN takes its limit from `left` or `right`. Where a response has a mask, a value
-        without a flag that equals its limit is exact.
+        A mask of the cells in which `endog` holds a limit and not a value: booleans, 0 and 1, Yes and No, or among
+        blanks "<" and a laboratory's qualifiers. A flagged NaN takes its limit from `left` or `right`. Where a
+        response has a mask, a value without a flag that equals its limit is exact.
     lam : "free" or array_like, default "free"
         The skewness, or its fixed value. 0 gives the Tobit model.
     tau : "free" or float, default 0
         The extension parameter. 0 gives skew-normal errors.
     missing : {"raise", "drop"}, default "raise"
-        What to do with rows that have a NaN in `exog`, or no response.
+        What to do with rows that have no response, or a NaN in `exog`, an offset or a weight.
+    log : bool, default False
+        Model the natural log of the responses. Data, limits, `llf` and predictions stay in their own units.
+    offset : array_like, shape (n,) or (n, p), optional
+        Added to ``exog @ beta``; so under `log`, it is on the log scale.
+    freq_weights : array_like, shape (n,), optional
+        Row ``i`` counts this many times.
+    var_weights : array_like, shape (n,), optional
+        Row ``i`` has ``Sigma / var_weights[i]``.
+    exog_scale : array_like, shape (n, m), optional
+        Row ``i`` has ``Sigma * exp(2 * exog_scale[i] @ gamma)``. It has no constant, since `sigma` is the baseline.
 
     Notes
     -----
     ``params`` holds `beta`, response by response; ``sigma``, the square roots of the diagonal of `Sigma`;
-    its correlations ``rho``; then `lam` and `tau` if they are free. `exog_names` names them all.
+    its correlations ``rho``; `lam` and `tau` if they are free; then `gamma`. `exog_names` names them all.
 
     Examples
     --------
@@ -81,9 +93,15 @@ class CensoredESN(CensoredModel):
         lam: Any = "free",
         tau: float | str = 0.0,
         missing: str = "raise",
+        log: bool = False,
+        offset: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        exog_scale: Any = None,
     ) -> None:
         censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
-        data = from_limits(endog, exog, censoring, missing)
+        terms = dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
+        data = from_limits(endog, exog, censoring | terms, missing, log)
         self._set_up(data, checked_shape(lam, tau, data.ynames))
 
     @classmethod
@@ -96,6 +114,11 @@ class CensoredESN(CensoredModel):
         lam: Any = "free",
         tau: float | str = 0.0,
         missing: str = "raise",
+        log: bool = False,
+        offset: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        exog_scale: Any = None,
     ) -> Self:
         """Make a model from an interval for each cell.
 
@@ -103,8 +126,8 @@ class CensoredESN(CensoredModel):
         ----------
         lower, upper : array_like, shape (n,) or (n, p)
             Equal bounds are an exact value, and ``(-inf, inf)`` is a missing one. A row with no response
-            stays in place, to be imputed, but does not count in ``nobs``.
-        exog, lam, tau, missing
+            stays in place, to be imputed, but does not count in ``nobs``. Under `log`, a lower bound of 0 is no bound.
+        exog, lam, tau, missing, log, offset, freq_weights, var_weights, exog_scale
             As in `CensoredESN`.
 
         Examples
@@ -115,7 +138,8 @@ class CensoredESN(CensoredModel):
         >>> CensoredESN.from_intervals(lower, upper, lam=0).fit().beta.round(2)
         array([2.29])
         """
-        data = from_intervals(lower, upper, exog, missing)
+        terms = dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
+        data = from_intervals(lower, upper, exog, missing, log, **terms)
         return cls._of(data, checked_shape(lam, tau, data.ynames))
 
     @classmethod
@@ -133,24 +157,36 @@ class CensoredESN(CensoredModel):
         tau: float | str = 0.0,
         missing: str = "drop",
         eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
+        log: bool = False,
+        offset: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        exog_scale: Any = None,
+        exog_scale_formula: str | None = None,
     ) -> Self:
         """Make a model from a formula and a table.
 
         Parameters
         ----------
         formula : str
-            A patsy formula. Join several responses with ``+``.
+            A patsy formula. Join several responses with ``+``. A response that is text is read by `parse_censored`.
+            ``interval(low, high)`` takes its bounds from two columns, where NaN is an open end.
         data : DataFrame or dict
             The columns. A polars or pyarrow table serves too.
         subset : array_like, optional
             The rows to use, as ``data.loc`` takes them.
         left, right, left_censored, right_censored
             As in `CensoredESN`, or the name of a column, or a list of names with one for each response.
-            A limit is on the scale of the response, after any transform in the formula.
+            A limit is on the scale of the response, after any transform in the formula. In a response that is
+            text, words such as ``ND`` stand for `left`, and words such as ``TNTC`` for `right`.
         lam, tau, missing
             As in `CensoredESN`, but incomplete rows are dropped by default, as statsmodels' formulas do.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where to look up names that are not columns: that many frames above the caller, or a namespace.
+        log, offset, freq_weights, var_weights, exog_scale
+            As in `CensoredESN`. The arrays may be named by their columns, which new rows then supply too.
+        exog_scale_formula : str, optional
+            Such as ``"~ zone"``, in the place of `exog_scale`. Its intercept is `sigma`.
 
         Examples
         --------
@@ -164,15 +200,16 @@ class CensoredESN(CensoredModel):
             raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
         frame = as_frame(data, "data")
         censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
+        given = censoring | dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
         if subset is not None:
-            frame, censoring = restricted(frame, censoring, subset)
+            frame, given = restricted(frame, given, subset)
         if isinstance(eval_env, int):
             caller = inspect.currentframe()
             for _ in range(eval_env + 1):
                 caller = caller and caller.f_back
             eval_env = ChainMap(caller.f_locals, caller.f_globals) if caller and eval_env >= 0 else {}
         namespace = eval_env if isinstance(eval_env, Mapping) else eval_env.namespace
-        checked, recipe = from_formula(formula, frame, namespace, censoring, missing)
+        checked, recipe = from_formula(formula, frame, namespace, given, missing, log, exog_scale_formula)
         try:
             return cls._of(checked, checked_shape(lam, tau, checked.ynames), recipe)
         except Aliased as error:
@@ -194,7 +231,7 @@ class CensoredESN(CensoredModel):
         with one_thread:
             problem = RegressionProblem(integrator_for(data), shape)
         self._formula, self._layout = formula, (layout := problem.likelihood.direct.layout)
-        self._adopt(data, problem, layout.names(data.ynames, data.xnames))
+        self._adopt(data, problem, layout.names(data.ynames, data.xnames, data.scale_names))
         if formula is not None:
             self.formula = formula.text
             if layout.p == 1 and formula.design is not None:  # as statsmodels keeps it; the name depends on the version
@@ -215,6 +252,11 @@ class CensoredESN(CensoredModel):
         left: Any = None,
         right: Any = None,
         transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+        var_weights: Any = None,
+        exog_scale: Any = None,
     ) -> Any:
         """Predictions at any `params`; the other arguments are those of the results' ``predict``.
 
@@ -226,5 +268,7 @@ class CensoredESN(CensoredModel):
         """
         self._standard_law(params)
         law = self._layout.law(checked_params(params, "params", self.exog_names))
-        rows = new_rows(self._data, self._formula, exog, which, left, right, transform)
+        given = {"left": left, "right": right, "q": q, "threshold": threshold}
+        given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
+        rows = new_rows(self._data, self._formula, exog, which, transform, **given)
         return self._by_row(predicted(law, rows, which), rows)

@@ -22,13 +22,15 @@ from .data.packing import as_series, pack, pack_column, pack_variable, unpack
 from .fit.climber import Options
 from .inference.record import FitRecord
 
-FORMAT = 3
+FORMAT = 4
 _PROTOCOL = 4
 _HOME = b"esndist.models.storage"  # which every saved file names
 
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
 _DATA |= {"notes": "notes"}  # from format 3
+_ADDED_IN_4 = {"log": False, "scale_names": ()} | dict.fromkeys(("offset", "freq_weights", "var_weights", "exog_scale"))
+_DATA |= {key: key for key in _ADDED_IN_4}
 _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
@@ -44,22 +46,44 @@ def _arguments(saved: dict[str, Any], schema: dict[str, str]) -> dict[str, Any]:
     return {attribute: saved[key] for key, attribute in schema.items()}
 
 
+def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
+    return formula and {
+        "text": formula.text,
+        "index": pack(formula.frame.index),  # from format 3
+        "columns": {name: pack_column(column) for name, column in formula.frame.items()},
+        "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
+        "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # from format 4, row terms too
+        "scale": _formula_state(formula.scale),  # from format 4
+    }
+
+
+def _restored_formula(saved: dict[str, Any] | None, data: Data, is_scale: bool = False) -> Formula | None:
+    if not saved:
+        return None
+    rows = pd.RangeIndex(len(data.kept))  # all that a formula saw of the index before format 3
+    frame = pd.DataFrame({name: as_series(column, rows) for name, column in saved["columns"].items()}, rows)
+    frame = frame.set_axis(unpack(saved["index"])) if "index" in saved else frame
+    variables = {}
+    for name, packed in saved["variables"].items():
+        with contextlib.suppress(ImportError):
+            variables[name] = unpack(packed)
+    named = {name: unpack(value) for name, value in saved["limit_columns"].items()}
+    formula = Formula(
+        saved["text"], frame, variables, named, _restored_formula(saved.get("scale"), data, True), is_scale
+    )
+    with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
+        formula.design_for(data)
+    return formula
+
+
 def model_state(model: Any) -> dict[str, Any]:
-    formula = model._formula
     return {
         "format": FORMAT,
         "model": model._PUBLIC_NAME,
         "data": pack(_saved(model._data, _DATA)),
         "lam": pack(model._shape.lam),
         "tau": model._shape.tau,
-        "formula": formula
-        and {
-            "text": formula.text,
-            "index": pack(formula.frame.index),  # from format 3
-            "columns": {name: pack_column(column) for name, column in formula.frame.items()},
-            "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
-            "limit_columns": {side: pack(value) for side, value in formula.limit_columns.items()},
-        },
+        "formula": _formula_state(model._formula),
     }
 
 
@@ -78,18 +102,10 @@ def restore(state: dict[str, Any]) -> Any:
     if state["format"] < 3:  # the reasons were not kept
         dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
         fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
-    data, formula = Data(**_arguments(fields, _DATA)), None
-    if saved := state["formula"]:
-        rows = pd.RangeIndex(len(data.kept))  # all that a formula saw of the index before format 3
-        frame = pd.DataFrame({name: as_series(column, rows) for name, column in saved["columns"].items()}, rows)
-        frame = frame.set_axis(unpack(saved["index"])) if "index" in saved else frame
-        variables = {}
-        for name, packed in saved["variables"].items():
-            with contextlib.suppress(ImportError):
-                variables[name] = unpack(packed)
-        formula = Formula(saved["text"], frame, variables, {k: unpack(v) for k, v in saved["limit_columns"].items()})
-        with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
-            formula.design_for(data)
+    if state["format"] < 4:
+        fields |= _ADDED_IN_4
+    data = Data(**_arguments(fields, _DATA))
+    formula = _restored_formula(state["formula"], data)
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
     model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
         data, Shape(unpack(state["lam"]), state["tau"]), formula

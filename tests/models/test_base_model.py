@@ -27,11 +27,12 @@ class Law(NamedTuple):
 class Student:
     """The `Problem`, the `Likelihood` and the `Coordinates` in one."""
 
-    shape, n_skews, levels, finest, n_coef = Shape(np.zeros(1), 0.0), 1, 1, 0, 0
+    shape, n_skews, levels, finest, n_coef, n_last = Shape(np.zeros(1), 0.0), 1, 1, 0, 0, 0
     base, units = np.eye(1), (np.zeros(2), np.eye(2), np.eye(2))
 
     def __init__(self, y):
         self.y, self.n, self.likelihood, self.direct = y, len(y), self, self
+        self.counts = np.ones(len(y))
 
     def locate(self, theta):
         return (Law(*theta), np.asarray) if theta[1] > 0 else None

@@ -79,7 +79,7 @@ def test_simulate_follows_the_fit(skew, frame):
 def test_a_model_on_some_rows(skew, frame):
     rows = np.arange(300) // 2
     expected = CensoredESN.from_formula("u ~ zone + x", frame.iloc[rows], left=0.8, right=3.5)
-    assert skew.model._take(rows).loglike(skew.params) == expected.loglike(skew.params)
+    assert skew.model._on(skew.model._data.take(rows)).loglike(skew.params) == expected.loglike(skew.params)
 
 
 def test_likelihood_ratio_tests(skew, tobit, frame):

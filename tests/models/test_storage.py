@@ -69,12 +69,12 @@ def test_a_file_holds_plain_values_and_nothing_cached(results):
     results.summary(), results.resid, results.get_distribution().mean()
     assert pickle.dumps(results, 4) == before
     assert sum(op.name.endswith("GLOBAL") for op, _, _ in pickletools.genops(before)) == 1
-    assert storage.results_state(results)["format"] == 3
+    assert storage.results_state(results)["format"] == 4
 
 
 def test_a_newer_or_foreign_or_damaged_file_is_refused(results, tmp_path):
     with pytest.raises(ValueError, match="Upgrade"):
-        storage.restore(storage.results_state(results) | {"format": 4})
+        storage.restore(storage.results_state(results) | {"format": 5})
     for content, message in [(pickle.dumps([1]), "does not hold"), (pickle.dumps(results)[:900], "damaged")]:
         (tmp_path / "file").write_bytes(content)
         with pytest.raises(ValueError, match=message):
@@ -224,3 +224,21 @@ def test_save_takes_the_arguments_of_statsmodels(results, tmp_path):
     assert results.load(fname=tmp_path / "fit").params.equals(results.params)
     with pytest.raises(TypeError, match="pass the file once"):
         results.save(tmp_path / "a", fname=tmp_path / "b")
+
+
+def fourth_format():
+    """What results_format_4.pickle was made from."""
+    data = creek().assign(n=[1, 2] * 45, w=lambda d: 1 + d.flow, low=lambda d: d.conc.where(~d.below))
+    terms = {"offset": "limit", "freq_weights": "n", "var_weights": "w", "exog_scale_formula": "~ zone"}
+    fitted = CensoredESN.from_formula("interval(low, conc) ~ flow", data, lam=0, log=True, **terms).fit()
+    return data, {"results": fitted, "prediction": fitted.get_prediction(data[:4], "quantile", q=0.9, average=True)}
+
+
+def test_the_fourth_format_still_opens():
+    data, fresh = fourth_format()
+    for content in (FIXTURES / "results_format_4.pickle").read_bytes(), pickle.dumps(fresh):
+        stored = pickle.loads(content)
+        for name, value in fresh.items():
+            assert_allclose(stored[name].conf_int(), value.conf_int(), rtol=1e-4)
+        assert_allclose(stored["results"].predict(data), fresh["results"].fittedvalues, rtol=1e-5)
+        assert stored["results"].model.loglike(stored["results"].params) == pytest.approx(fresh["results"].llf)

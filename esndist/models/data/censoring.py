@@ -10,6 +10,7 @@ import numpy as np
 
 from ...gaussian.draws import Random
 from .dataset import Data
+from .units import opened
 
 
 def limits(data: Data, rng: Random | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -19,9 +20,10 @@ def limits(data: Data, rng: Random | None = None) -> tuple[np.ndarray, np.ndarra
     did not censor its cell: the median or, with `rng`, a draw.
     """
     left, right = (np.broadcast_to(side, data.lower.shape).copy() for side in (data.left, data.right))
+    counts = data.counts()
     for j in range(left.shape[1]):
-        left[:, j] = _completed(left[:, j], data.lower[:, j], data.upper[:, j], rng)
-        right[:, j] = -_completed(-right[:, j], -data.upper[:, j], -data.lower[:, j], rng)
+        left[:, j] = _completed(left[:, j], data.lower[:, j], data.upper[:, j], counts, rng)
+        right[:, j] = -_completed(-right[:, j], -data.upper[:, j], -data.lower[:, j], counts, rng)
     # Two guesses that cross would leave no value uncensored.
     crossed = left >= right
     left[crossed & np.isnan(data.left)] = -np.inf
@@ -29,14 +31,20 @@ def limits(data: Data, rng: Random | None = None) -> tuple[np.ndarray, np.ndarra
     return left, right
 
 
-def _completed(left: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: Random | None) -> np.ndarray:
+def _completed(
+    left: np.ndarray, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, rng: Random | None
+) -> np.ndarray:
     unknown = np.isnan(left)
     if not unknown.any():
         return left
-    levels, counts = np.unique(upper[np.isinf(lower) & np.isfinite(upper)], return_counts=True)
+    censored = np.isinf(lower) & np.isfinite(upper) & (counts > 0)
+    levels, codes = np.unique(upper[censored], return_inverse=True)
+    at_level = np.bincount(codes, counts[censored], len(levels))
     ceiling = np.where(np.isfinite(lower), lower, np.inf)
     highest = np.searchsorted(levels, ceiling[unknown], side="right")  # 0 stands for no limit
-    hazard = counts / (counts.cumsum() + np.searchsorted(np.sort(ceiling), levels))
+    order = np.argsort(ceiling)
+    uncensored_below = np.append(0.0, counts[order].cumsum())[np.searchsorted(ceiling[order], levels)]
+    hazard = at_level / (at_level.cumsum() + uncensored_below)
     cdf = np.append(np.cumprod(1 - hazard[::-1])[::-1], 1.0)
     quantile = 0.5 if rng is None else 1 - rng.random(len(highest))
     choice = np.searchsorted(cdf, quantile * cdf[highest])
@@ -55,7 +63,7 @@ def censored_like(data: Data, latent: np.ndarray, rng: Random) -> Data:
     lower = np.where(below, -np.inf, np.where(above, right, np.maximum(lower, left)))
     upper = np.where(above, np.inf, np.where(below, left, np.minimum(upper, right)))
     lower[kinds["missing"]], upper[kinds["missing"]] = -np.inf, np.inf
-    return replace(data, lower=lower, upper=upper, left=left, right=right)
+    return replace(data, lower=opened(lower, upper, data.log), upper=upper, left=left, right=right)
 
 
 def _binned(lower: np.ndarray, upper: np.ndarray, interval: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,16 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .qualifiers import ABOVE, BELOW, MARKS, REJECTED, qualifiers_in
+
 NO_MASK = object()  # fills the column of a response for which a list of column names had None
 
-_FALSE, _TRUE, _BLANK, _OPPOSITE, _UNREADABLE = range(5)
+_FALSE, _TRUE, _BLANK, _OPPOSITE, _REJECTED, _UNREADABLE = range(6)
 _WORDS = dict.fromkeys(("no", "n", "false", "f", "0", "0.0", "uncensored"), _FALSE)
 _WORDS |= dict.fromkeys(("yes", "y", "true", "t", "1", "1.0", "censored"), _TRUE)
-_NO_MARK = {"=", "d", "detect", "detected"}
-_MARKS = {
-    "left": {"<", "<=", "=<", "\u2264", "nd", "bdl", "nondetect", "non-detect", "not detected"},
-    "right": {">", ">=", "=>", "\u2265"},
-}
 
 
 class Flags(NamedTuple):
@@ -23,6 +20,7 @@ class Flags(NamedTuple):
 
     flagged: np.ndarray
     opposite: np.ndarray  # marked as censored on the other side
+    rejected: np.ndarray
     unreadable: np.ndarray
     has_mask: np.ndarray
     cells: np.ndarray  # as they were given
@@ -34,9 +32,13 @@ def _meaning(entry: Any, side: str) -> int:
     if not isinstance(entry, str):
         return _BLANK if entry is NO_MASK else _TRUE if entry == 1 else _FALSE if entry == 0 else _UNREADABLE
     word = unicodedata.normalize("NFKC", entry).strip().lower()
-    if any(word in marks for marks in _MARKS.values()):
-        return _TRUE if word in _MARKS[side] else _OPPOSITE
-    return _BLANK if not word or word in _NO_MARK else _WORDS.get(word, _UNREADABLE)
+    if word in _WORDS or (meanings := qualifiers_in(word, MARKS)) is None or {BELOW, ABOVE} <= meanings:
+        return _WORDS.get(word, _UNREADABLE)
+    if REJECTED in meanings:
+        return _REJECTED
+    if meanings & {BELOW, ABOVE}:
+        return _TRUE if (BELOW in meanings) == (side == "left") else _OPPOSITE
+    return _BLANK
 
 
 def _meanings(column: np.ndarray, side: str) -> np.ndarray:
@@ -44,6 +46,8 @@ def _meanings(column: np.ndarray, side: str) -> np.ndarray:
     codes, entries = pd.factorize(column)
     found = [_meaning(entry, side) for entry in entries]
     blank = _UNREADABLE if _FALSE in found else _FALSE
+    if side == "right" and not {_TRUE, _OPPOSITE} & set(found):  # in such a column, R may stand for "right"
+        found = [_UNREADABLE if meaning == _REJECTED else meaning for meaning in found]
     return np.array([blank if meaning == _BLANK else meaning for meaning in [*found, _BLANK]])[codes]
 
 
@@ -65,7 +69,8 @@ def read_flags(mask: Any, side: str, n: int, p: int) -> Flags:
     has_mask = np.array([not n or column[0] is not NO_MASK for column in cells.T])
     if not isinstance(mask, pd.DataFrame) and (meanings == _TRUE).any():
         has_mask &= (meanings == _TRUE).any(axis=0)  # an array has no other way to leave one response out
-    return Flags(meanings == _TRUE, meanings == _OPPOSITE, meanings == _UNREADABLE, has_mask, cells)
+    masks = (meanings == meaning for meaning in (_TRUE, _OPPOSITE, _REJECTED, _UNREADABLE))
+    return Flags._make([*masks, has_mask, cells])
 
 
 def holds_flags(values: Any) -> bool:

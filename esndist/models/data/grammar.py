@@ -34,16 +34,28 @@ def is_bare(code: str) -> bool:
     return re.fullmatch(r"\w+|Q\((['\"]).*\1\)", code) is not None
 
 
-def described(text: str, data: pd.DataFrame) -> patsy.ModelDesc:
+def interval_ends(code: str) -> list[str] | None:
+    """The two arguments, if a factor is a call of ``interval``."""
+    match _parsed(code):
+        case ast.Call(func=ast.Name(id="interval"), args=[low, high], keywords=[]):
+            return [ast.unparse(low), ast.unparse(high)]
+        case ast.Call(func=ast.Name(id="interval")):
+            raise ValueError(f"interval takes two columns, as in interval(low, high), not as in {code!r}.")
+    return None
+
+
+def described(text: str, data: pd.DataFrame, has_response: bool = True) -> patsy.ModelDesc:
     """The terms of a formula that means to patsy what it seems to."""
     _refuse_bars(text, data)
     _refuse_dotted_names(text, data)
     description = patsy.ModelDesc.from_formula(text)
-    if not description.lhs_termlist:
+    if description.lhs_termlist and not has_response:
+        raise ValueError(f"exog_scale_formula has nothing to the left of '~', as in '~ zone'; it is {text!r}.")
+    if not description.lhs_termlist and has_response:
         raise ValueError(f"the formula needs a response to the left of '~': {text!r}.")
     if not description.rhs_termlist:
         raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")
-    if re.search(r"[-*/]", _outside_calls(text).partition("~")[0]):
+    if has_response and re.search(r"[-*/]", _outside_calls(text).partition("~")[0]):
         raise ValueError(
             f"to the left of '~', only + joins responses, and -, * and / are not arithmetic: {text!r}. "
             'Put a calculation inside I(), and an odd name inside Q("").'

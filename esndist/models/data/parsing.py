@@ -1,8 +1,7 @@
 """Columns as laboratories report them, read into intervals."""
 
-import math
-import re
-from decimal import Decimal
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -11,94 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .arrays import check_responses, column_names, per_cell, shared_index
+from .entries import NO_VALUE, Entry, plain_text, qualified, read_flag, read_other, read_text
+from .qualifiers import REJECTED
 from .tables import as_pandas, unlabelled
 
-# Unicode's own normalisation would turn 10^3, written with a superscript, into 103.
-_PLAIN = str.maketrans(
-    {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
-    | dict.fromkeys("\xa0\u2002\u2003\u2007\u2008\u2009\u200a\u202f\u3000", " ")
-    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
-    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
-    | dict.fromkeys("\u2264\u2266\u2a7d", "<")
-    | dict.fromkeys("\u2265\u2267\u2a7e", ">")
-    | {"\xd7": "x", "\u2019": "'"}
-)
-_RAISED = "\u2070\xb9\xb2\xb3\u2074\u2075\u2076\u2077\u2078\u2079\u207a\u207b"
-_LOWERED = str.maketrans(_RAISED, "0123456789+-")
-_LONGEST = 200  # characters; no result is longer, and the patterns need not be quick on what is
-
-_MISSING = re.compile(r"|n\.? ?a\.?|#?n/a|nan|<na>|null|missing|not (?:analy[sz]ed|measured|available)")
-_LIMIT = r"l?lo[dq]|lor|[mi]?dl|m?rl|[mp]?ql|(?:detection|reporting|quanti(?:fic|t)ation) limit"
-_WORD = (
-    r"n[./]? ?d\.?|b\.?d\.?l\.?|bl[dq]|b[qr]l|blo[dq]|not detected|non[- ]?detect(?:ed)?|undetect(?:ed|able)"
-    rf"|below detection|(?:<=?|below|less than)\s*(?:{_LIMIT})"
-)
-_BELOW, _ABOVE = r"<=?|=<|less than|below", r">=?|=>|(?:greater|more) than|above"
-_NUMBER = r"[-+]? ?[.,]?[0-9](?:[0-9.,']| (?=[0-9]))*(?:(?:e| ?[x*] ?10\^)[-+]?[0-9]+)?"
-_SINGLE = re.compile(rf"(?:(?P<below>{_BELOW})|(?P<above>{_ABOVE})|=)?\s*(?P<number>{_NUMBER})")
-_RANGE = re.compile(rf"({_NUMBER})\s*(?:-|to)\s*({_NUMBER})")
-_NONDETECT = re.compile(rf"(?:{_WORD})(?:\s*\(\s*(?:{_BELOW})?\s*({_NUMBER})\s*\)|\s*(?:{_BELOW})\s*({_NUMBER}))?")
-
-
-def _number(text: str, decimal: str) -> float:
-    other, digits, power = ",."[decimal == ","], *re.split(r"e| ?[x*] ?10\^", f"{text}e0")[:2]
-    sign, digits = "-" * digits.startswith("-"), digits.lstrip("+- ")
-    whole, mark, fraction = digits.partition(decimal)
-    if grouped := re.fullmatch(rf"[1-9][0-9]{{0,2}}([ '{other}])[0-9]{{3}}(\1[0-9]{{3}})*", whole):
-        if grouped[1] == other and not (mark or grouped[2]):
-            raise ValueError(
-                f"its {other!r} may be a decimal mark or a thousands separator. "
-                f"Pass decimal={other!r} for the first; remove it for the second"
-            )
-        whole = whole.replace(grouped[1], "")
-    if not (whole + fraction).isdecimal():
-        if digits.count(other) == 1 and decimal not in digits.partition(other)[2]:
-            raise ValueError(
-                f"it seems to have {other!r} as its decimal mark. Pass decimal={other!r}, and use one mark throughout"
-            )
-        raise ValueError("its digits are not grouped in threes. Remove the separators")
-    if math.isinf(value := float(f"{sign}{whole}.{fraction}e{power}")):
-        raise ValueError("it is too large for a float. Correct it")
-    return value
-
-
-def _text(text: str, decimal: str) -> tuple[float, float]:
-    """An interval, whose upper end is NaN for a word that stands for a limit."""
-    text = re.sub(f"[{_RAISED}]+", lambda raised: "^" + raised[0].translate(_LOWERED), text)
-    text = re.sub("  +", "\t", text.translate(_PLAIN).strip().lower())  # a wide gap joins no digits
-    if _MISSING.fullmatch(text):
-        return -math.inf, math.inf
-    if len(text) <= _LONGEST:
-        if match := _SINGLE.fullmatch(text):
-            value = _number(match["number"], decimal)
-            return -math.inf if match["below"] else value, math.inf if match["above"] else value
-        if match := _RANGE.fullmatch(text):
-            low, high = (_number(end, decimal) for end in match.groups())
-            if low > high:
-                raise ValueError("as a range, it ends below its start. Put the smaller number first")
-            return low, high
-        if match := _NONDETECT.fullmatch(text):
-            return -math.inf, _number(match[1] or match[2], decimal) if match.lastindex else math.nan
-    if not text.strip("-"):
-        raise ValueError("a dash may mean not measured or not detected. Replace it with 'NA' or 'ND'")
-    if not text.isascii() and re.search("[\xc2\xc3\xe2\ufffd]", text):
-        raise ValueError("it looks wrongly decoded. Read the file again with the right encoding=")
-    raise ValueError(
-        "it is not a number, a limit, a range or a known word. Remove units and flags, "
-        "and write it like '3', '<3', '>3', '2-3', 'ND' or 'NA'"
-    )
-
-
-def _other(value: Any) -> tuple[float, float]:
-    if value is None or value is pd.NA or value is pd.NaT or value is np.ma.masked:
-        return -math.inf, math.inf
-    if hasattr(value, "year"):
-        raise ValueError("it is a date, perhaps a range that a spreadsheet converted. Import it as text")
-    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real | Decimal):
-        raise ValueError("it is neither a number nor text. Pass a column of results, or a table of them")
-    if math.isinf(number := float(value)):
-        raise ValueError("it is infinite. Give the limit that was passed, like '>100'")
-    return (-math.inf, math.inf) if math.isnan(number) else (number, number)
+_MOST_ENTRIES, _MOST_ROWS = 100, 10  # that an error lists for one cause, and for one entry
 
 
 def _cells(values: Any) -> np.ndarray:
@@ -123,26 +39,98 @@ def _limits(limit: Any, values: Any, n: int, p: int) -> np.ndarray:
     return np.broadcast_to(per_cell(limit, "limit", n, p, column_names(values)), (n, p))
 
 
-def _place(values: Any, row: int, column: int, ndim: int) -> str:
-    labelled = isinstance(values, pd.Series | pd.DataFrame)
-    labels = (
-        [axis.tolist()[i] for axis, i in zip(values.axes, (row, column), strict=False)] if labelled else [row, column]
+def _flags(flags: Any, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if flags is None:
+        return np.full(shape, None)
+    shared_index({"values": values, "flags": flags})
+    if isinstance(flags, pd.DataFrame):
+        check_responses(flags, "flags", column_names(values))
+    cells = np.where(np.ma.getmaskarray(flags), None, flags) if np.ma.isMA(flags) else np.array(flags, dtype=object)
+    if cells.shape != shape:
+        raise ValueError(f"flags must have an entry for each of values, shape {shape}, but has shape {cells.shape}.")
+    return cells
+
+
+def _codes(missing: Any) -> set[float | str]:
+    """The codes for no value: numbers, which match however they are written, and `plain_text`."""
+    codes: set[float | str] = set()
+    for code in () if missing is None else [missing] if np.isscalar(missing) else missing:
+        if isinstance(code, bool) or not isinstance(code, str | bytes | Real):
+            raise ValueError(f"missing must list numbers or text that stand for no value, not {code!r}.")
+        codes.add(float(code) if isinstance(code, Real) else plain_text(code))
+    return codes | set(pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").dropna())
+
+
+def _odd_units(entries: list[Entry], p: int) -> Iterator[tuple[int, str]]:
+    """The entries whose unit is not that of their column, and why."""
+    for j in range(p):
+        units = Counter(entry.unit for entry in entries[j::p] if entry.unit is not None)
+        if len(units) > 1:
+            usual = units.most_common(1)[0][0]
+            named = ", ".join(repr(unit) if unit else "none" for unit in units)
+            reason = f"its column has mixed units ({named}). Convert the entries to one, and write it in all or in none"
+            yield from ((i, reason) for i in range(j, len(entries), p) if entries[i].unit not in (None, usual))
+
+
+def _limit_faults(ends: np.ndarray, limits: np.ndarray, limit: Any, p: int) -> Iterator[tuple[int, str]]:
+    """The words that have no limit to stand for, or that share it with a word for the other side."""
+    above, below = np.isnan(ends).T
+    remedy = "Pass it as limit=" if limit is None else "limit= must be finite there"
+    for i in np.flatnonzero((above | below) & ~np.isfinite(limits)).tolist():
+        yield i, f"it does not say what the {'upper' if above[i] else 'detection'} limit is. {remedy}"
+    column = np.arange(len(ends)) % p * (np.ndim(limit) > 0)
+    lower_limits = set(zip(column[below].tolist(), limits[below].tolist(), strict=True))
+    for i in np.flatnonzero(above).tolist():
+        if (column[i], limits[i]) in lower_limits:
+            remedy = "Give one for each entry, as limit=values.map({'ND': 1, 'TNTC': 200})"
+            yield i, f"limit= cannot be both its upper limit and the detection limit of others. {remedy}"
+
+
+def _report(faults: dict[int, str], values: Any, cells: np.ndarray, p: int) -> str:
+    """Every fault, by cause, and each entry with the rows that hold it."""
+    is_labelled = isinstance(values, pd.Series | pd.DataFrame)
+    axes = [axis.tolist() for axis in values.axes] if is_labelled else [range(cells.size), range(p)]
+    causes: dict[str, dict[tuple[str, str], list[str]]] = defaultdict(lambda: defaultdict(list))
+    for i, cause in sorted(faults.items()):
+        cell = cells.flat[i]
+        shown = repr(str(cell) if isinstance(cell, str) else cell)
+        column = f", column {axes[1][i % p]!r}" if cells.ndim == 2 else ""
+        causes[cause][shown if len(shown) < 60 else f"{shown[:60]}...", column].append(repr(axes[0][i // p]))
+
+    def some(items: list[str], most: int, joint: str) -> str:
+        return joint.join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)
+
+    lines = []
+    for cause, entries in causes.items():
+        places = [
+            f"{shown} in row{'s' * (len(rows) > 1)} {some(rows, _MOST_ROWS, ', ')}{column}"
+            for (shown, column), rows in entries.items()
+        ]
+        lines.append(f"{some(places, _MOST_ENTRIES, '; ')}: {cause}.")
+    return (
+        f"cannot read {lines[0]}" if len(faults) == 1 else "\n  ".join([f"cannot read {len(faults)} entries:", *lines])
     )
-    return ", ".join(f"{axis} {label!r}" for axis, label in zip(("row", "column")[: ndim or 1], labels, strict=False))
 
 
-def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tuple[Any, Any]:
-    """Read laboratory results such as ``"<0.5"``, ``">1E3"``, ``"2-3"``, ``"ND"`` and ``3.2`` as intervals.
+def parse_censored(
+    values: Any, *, decimal: str = ".", limit: Any = None, flags: Any = None, missing: Any = None
+) -> tuple[Any, Any]:
+    """Read laboratory results such as ``"<0.5"``, ``"0.5 U"``, ``">1E3"``, ``"2-3"``, ``"ND"`` and 3.2 as intervals.
 
     Parameters
     ----------
     values : array_like, Series or DataFrame
-        A column or a table of text, numbers or both.
+        A column or a table of text, numbers or both. A unit is passed over if the whole column has it.
     decimal : {".", ","}, default "."
         The decimal mark in the text.
     limit : float or array_like, optional
-        The limit that words such as ``ND``, ``BDL`` and ``<LOD`` stand for: one number, one for each column
-        of a table, or one for each entry. It has no effect on other entries.
+        The limit that words such as ``ND``, ``<LOD``, ``TNTC`` and ``>ULOQ`` stand for: one number, one for each
+        column of a table, or one for each entry. It has no effect on other entries.
+    flags : array_like, optional
+        A qualifier for each entry, or a blank. Here or in the entry itself, ``U``, ``UJ`` and ``<`` mean below the
+        value, ``>`` above it, ``J`` and ``E`` an estimated detect, and ``R`` a rejected result, which is missing.
+    missing : list, optional
+        Numbers or text that stand for no value, such as ``[-999, "NS"]``.
 
     Returns
     -------
@@ -153,7 +141,7 @@ def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tup
     Raises
     ------
     ValueError
-        For an entry that is ambiguous or unreadable. The message gives its row, its text and the remedy.
+        For entries that are ambiguous or unreadable. The message gives them all, with their rows and the remedy.
 
     Examples
     --------
@@ -163,25 +151,28 @@ def parse_censored(values: Any, *, decimal: str = ".", limit: Any = None) -> tup
     array([ -inf,   3.2, 100. ,   1. ,  -inf,  -inf])
     >>> upper
     array([0.5, 3.2, inf, 2. , 0.1, inf])
+    >>> parse_censored([0.5, 0.7, -999], flags=["U", "J", ""], missing=[-999])
+    (array([-inf,  0.7, -inf]), array([0.5, 0.7, inf]))
     """
     if not isinstance(decimal, str) or decimal not in (".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     values, limit = as_pandas(values), unlabelled(limit)
     cells = _cells(values)
     n, p = (*cells.shape, 1, 1)[:2]
-    limits, ends = _limits(limit, values, n, p).ravel(), np.empty((cells.size, 2))
-    read = cache(lambda text: _text(text if isinstance(text, str) else text.decode("utf-8", "replace"), decimal))
-    for i, cell in enumerate(cells.flat):
+    limits, marks = _limits(limit, values, n, p).ravel(), _flags(unlabelled(flags), values, cells.shape)
+    codes, entries, faults = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
+    read = cache(lambda text: NO_VALUE if (plain := plain_text(text)) in codes else read_text(plain, decimal))
+    for i, (cell, flag) in enumerate(zip(cells.flat, marks.flat, strict=True)):
         try:
-            low, high = read(cell) if isinstance(cell, str | bytes) else _other(cell)
-            if math.isnan(high) and not math.isfinite(high := limits[i]):
-                remedy = "Pass it as limit=" if limit is None else "limit= must be finite there"
-                raise ValueError(f"it does not say what the detection limit is. {remedy}")
+            if REJECTED not in (meanings := set() if flag is None else read_flag(flag)):
+                entry = read(cell) if isinstance(cell, str | bytes) else read_other(cell)
+                entries[i] = qualified(NO_VALUE if entry.low == entry.high in codes else entry, meanings)
         except (ValueError, OverflowError) as error:
-            shown = repr(str(cell) if isinstance(cell, str) else cell)
-            shown = shown if len(shown) < 60 else f"{shown[:60]}..."
-            raise ValueError(f"cannot read {shown} in {_place(values, *divmod(i, p), cells.ndim)}: {error}.") from None
-        ends[i] = low, high
+            faults[i] = str(error)
+    ends = np.array([entry[:2] for entry in entries]).reshape(-1, 2)
+    if faults := faults | dict(_odd_units(entries, p)) | dict(_limit_faults(ends, limits, limit, p)):
+        raise ValueError(_report(faults, values, cells, p))
+    ends = np.where(np.isnan(ends), limits[:, None], ends)
     lower, upper = (end.copy().reshape(cells.shape)[()] for end in ends.T)
     if isinstance(values, pd.Series):
         return pd.Series(lower, values.index, name=values.name), pd.Series(upper, values.index, name=values.name)

@@ -107,6 +107,19 @@ def limit_on_another_scale(
         )
 
 
+def logged_limit(y: np.ndarray, limits: np.ndarray, side: str, name: str) -> Iterator[str]:
+    """Under ``log=True``, a limit that is the logarithm of a value."""
+    known = (y > 0) & np.isfinite(limits) & (limits != 0)
+    if ties(np.log(y[known]), limits[known]).any():
+        yield f"{side} equals the logarithm of values of {name!r}. Under log=True a limit is in the data's own units."
+
+
+def logged_twice(ynames: Sequence[str]) -> Iterator[str]:
+    for name in ynames:
+        if re.search(r"\blog(2|10|1p)?\(", name):
+            yield f"{name} is a logarithm already, and log=True takes another. Use one of them."
+
+
 def reversed_mask(y: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
     """The cells without a flag hold a few low values, as limits would, and those with one look measured."""
     y = y if side == "left" else -y

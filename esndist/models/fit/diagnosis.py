@@ -11,7 +11,7 @@ from ...optimize.ascent import FLAT
 from ...optimize.path import Path
 from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
-from ..likelihood.base import Reported
+from ..likelihood.base import Reported, shape_positions
 from ..likelihood.objective import CURVATURE_NOISE
 from .contest import Findings
 from .problem import Collapse
@@ -48,8 +48,9 @@ class _Examiner:
     def __init__(self, search: Search, path: Path, names: Sequence[str]) -> None:
         self.search, self.path, self.names, self.shape = search, path, np.array(names), search.shape
         self.likelihood, position = search.problem.likelihood, np.arange(len(names))
-        self.is_shape = position >= len(names) - self.shape.n_free(self.likelihood.n_skews)
-        self.is_tau = (position == len(names) - 1) & (self.shape.tau is None)
+        shaping = shape_positions(self.likelihood, len(names))
+        self.is_shape = (position >= shaping.start) & (position < shaping.stop)
+        self.is_tau = (position == shaping.stop - 1) & (self.shape.tau is None)
         self.nothing = position < 0
 
     @property
@@ -104,7 +105,7 @@ class _Examiner:
         if tau_ran_off or in_shape.any():
             diagnosis = self._flat_shape(tau_ran_off)
             invalid = invalid | (weights[:, in_shape] > 0.1).any(axis=1) | ~self.search.problem.slopes()
-        elif shape.tau is None and root[-1] @ root[-1] > scales[-1] ** 2:
+        elif shape.tau is None and (root[self.is_tau] ** 2).sum() > scales[self.is_tau][0] ** 2:
             reason = "the likelihood is so flat that its standard error says little"
             diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
         if undetermined.any():

@@ -2,7 +2,8 @@
 
 The latent variable is ``U = V / sqrt(1 + lam'lam) > 0``, whose support is free of the parameters.
 With ``T = U - tt``, a row is ``coef' x + Delta T`` plus normal noise. Given the length of `lam` and `tt`,
-everything else has a closed form, which leaves a search over at most two numbers.
+everything else has a closed form, which leaves a search over at most two numbers. With a model for the scale,
+`gamma` takes one step first, and the rest follows on the moments as that step leaves them.
 """
 
 import math
@@ -19,6 +20,39 @@ from ..likelihood.moments import RegressionExpectation
 from ..likelihood.penalty import azzalini_penalty
 
 
+def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A step in `gamma` that raises the surrogate, and after it the sums of ``v v'``, ``x v'`` and ``x x'``.
+
+    `to_v` takes w to v. The step divides a row by ``1 / t = exp(z @ step)``, and the row's part in the surrogate is
+    ``p log(t) - square t^2 / 2 + product t``.
+    """
+    law, parts = expectation.law, list(expectation.by_row())
+    p, z = len(law.slant), np.vstack([part.z for part in parts if part.z is not None])
+    counts = np.concatenate([part.counted(np.ones(len(part.rows))) for part in parts])
+    to_z = np.linalg.solve(law.root, to_v[:p])
+    along = law.slant @ to_z
+    forms = to_z.T @ to_z + np.outer(along, along), np.outer(along, along + np.eye(p + 2)[p])  # V - tau = along @ w + e
+    square, product = (np.concatenate([part.quadratic(form) for part in parts]) for form in forms)
+
+    def gain(step: np.ndarray) -> float:
+        log_t = -z @ step
+        return float(counts @ (p * log_t - square * np.expm1(2 * log_t) / 2 + product * np.expm1(log_t)))
+
+    curvature = z.T * (counts * np.maximum(2 * square - product, p)) @ z
+    step = np.linalg.solve(curvature, counts * (square - product - p) @ z)
+    step /= max(1.0, np.abs(z @ step).max())
+    step = next((step / 2**halvings for halvings in range(20) if gain(step / 2**halvings) > 0), 0 * step)
+    second, cross, gram = 0.0, 0.0, 0.0
+    for part in parts:
+        assert part.z is not None
+        t, factors = np.exp(-part.z @ step), np.ones((p + 2, len(part.rows)))
+        factors[:p], x = t, part.x * t
+        second += np.einsum("in,nij,jn->ij", part.counted(factors), to_v @ part.seconds() @ to_v.T, factors)
+        cross += part.counted(x) @ (to_v @ part.mean * factors).T
+        gram += part.counted(x) @ x.T
+    return step, np.asarray(second), np.asarray(cross), np.asarray(gram)
+
+
 class _Surrogate:
     """The expected complete-data log-likelihood per row, maximised over the coefficients."""
 
@@ -29,8 +63,18 @@ class _Surrogate:
         to_v = np.eye(p + 2)  # takes w to (residuals, V, 1)
         self.to_u = 1 / math.sqrt(1 + law.slant @ law.slant)
         to_v[p, :p], to_v[p, -1] = np.linalg.solve(law.root.T, law.slant), law.tau
-        total, self.fitted = to_v @ expectation.second @ to_v.T / n, expectation.cross @ to_v.T / n
-        resid = total - self.fitted.T @ self.fitted  # second moments of what the covariates leave
+        if law.gamma.size:
+            step, second, cross, gram = _scale_step(expectation, to_v)
+            self.gamma, total, cross, self.fitted = (
+                law.gamma + step,
+                second / n,
+                cross / n,
+                np.linalg.solve(gram, cross),
+            )
+        else:  # the covariates are orthonormal
+            self.gamma, total = law.gamma, to_v @ expectation.second @ to_v.T / n
+            self.fitted = cross = expectation.cross @ to_v.T / n
+        resid = total - cross.T @ self.fitted  # second moments of what the covariates leave
         self.root = np.linalg.cholesky(resid[:p, :p])
         self.link = np.linalg.solve(self.root, resid[:p, p:])
         self.forms = np.array([self.link.T @ self.link, resid[p:, p:], total[p:, p:]])
@@ -122,11 +166,11 @@ def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, un
     """A law at which the expected complete-data log-likelihood, less any penalty, is higher."""
     q, law, p = _Surrogate(expectation, penalised), expectation.law, len(units)
     if shape.is_normal:
-        return law._replace(coef=law.coef + q.fitted[:, :p], root=q.root)
+        return law._replace(coef=law.coef + q.fitted[:, :p], root=q.root, gamma=q.gamma)
     if shape.lam is not None and p > 1:
         root, slant, tt = _tied_direction(q, law, shape.lam, shape.tau is None, units)
     else:
         root, slant, tt = _free_direction(q, law, shape)
     norm = math.sqrt(1 + slant @ slant)
     coef = law.coef + q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tt))[:, None] * (root @ slant / norm)
-    return Law(coef, root, slant, tt * norm)
+    return Law(coef, root, slant, tt * norm, q.gamma)

@@ -16,6 +16,8 @@ from ..likelihood.regression import Integrator, RegressionLikelihood
 from .m_step import m_step
 from .problem import Collapse
 
+_UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
+
 
 class RegressionProblem:
     """See `Problem` for what each method gives."""
@@ -28,7 +30,7 @@ class RegressionProblem:
 
     def normal_start(self) -> Law:
         k, p = self.sample.k, self.sample.p
-        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0)
+        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m))
 
     def skew_directions(self, normal: Evaluation) -> Array:
         p, root = self.sample.p, normal.law.root
@@ -37,7 +39,7 @@ class RegressionProblem:
         whiten, third = np.linalg.inv(root), np.zeros((p, p, p))
         for part in _moments(normal).by_row():
             z = whiten @ part.mean[:p]
-            third += np.array([z * row @ z.T for row in z])
+            third += np.array([part.counted(z * row) @ z.T for row in z])
         # Each response alone, each given the others, and the principal axes of the third moments.
         axes = np.vstack([root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T])
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
@@ -53,13 +55,18 @@ class RegressionProblem:
     def matched(self, law: Law, slant: Array, tau: float) -> Law:
         coef, factor, _ = centred_moments(self.sample, law)
         q = float(slant @ slant)
-        return with_moments(self.sample, coef, factor, slant, tau, Widening.at(q, tau / math.sqrt(1 + q)))
+        return with_moments(self.sample, coef, factor, slant, tau, Widening.at(q, tau / math.sqrt(1 + q)), law.gamma)
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
 
     def check_regular(self, law: Law) -> None:
         sample, factor = self.sample, centred_moments(self.sample, law)[1]
+        if sample.scaling and np.ptp(sample.scaling.z[sample.counts > 0] @ law.gamma) > _UNEVEN:
+            raise Collapse(
+                "the likelihood has no maximum, because exog_scale lets the scale of some rows go to 0 or to infinity. "
+                "The usual cause is a group with too few distinct exact values; merge it, or simplify exog_scale."
+            )
         if independence(factor) >= 100 * SINGULAR and factor.diagonal().min() >= 1e-11:
             return
         weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
@@ -74,11 +81,11 @@ class RegressionProblem:
 
     def vanishing_scale(self) -> str | None:
         """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""
-        sample = self.sample
+        sample, used = self.sample, self.sample.counts > 0
         for name, lower, upper in zip(
-            sample.names, (sample.anchor + sample.a).T, (sample.anchor + sample.b).T, strict=True
+            sample.names, (sample.anchor + sample.a)[used].T, (sample.anchor + sample.b)[used].T, strict=True
         ):
-            if _one_line_meets(sample.x, lower, upper):
+            if _one_line_meets(sample.x[used], lower, upper):
                 return (
                     f"sigma goes to 0, so the likelihood has no maximum: one regression line meets every interval of "
                     f"{name!r}. The intervals are too coarse to show any scatter about it; use finer ones, or fewer "
@@ -88,12 +95,18 @@ class RegressionProblem:
 
     def slopes(self) -> Mask:
         sample, to_beta = self.sample, self.sample.to_beta
-        is_slope = np.abs(to_beta @ sample.constant) < 1e-8 * np.abs(to_beta).max(axis=1)  # a shift leaves it alone
-        return np.pad(np.tile(is_slope, sample.p), (0, self.likelihood.direct.layout.size - sample.k * sample.p))
+        shifts = sample.constant[:, None]  # the mean of the errors moves the rows in proportion to their scales
+        if sample.scaling:
+            shifts = np.column_stack([shifts, sample.x.T * sample.counts @ sample.scaling.z / sample.total])
+        is_slope = np.abs(to_beta @ shifts).max(axis=1) < 1e-8 * np.abs(to_beta).max(axis=1)  # they leave it alone
+        layout = self.likelihood.direct.layout
+        slopes = np.zeros(layout.size, dtype=bool)
+        slopes[layout.beta], slopes[layout.gamma] = np.tile(is_slope, sample.p), True
+        return slopes
 
     def has_one_maximum(self) -> bool:
         """The density is log-concave, so at a fixed shape the log-likelihood is concave in (beta, 1) / sigma."""
-        return self.sample.p == 1 and not self.shape.n_free(1)
+        return self.sample.p == 1 and not self.shape.n_free(1) and not self.sample.m
 
     def has_constant(self) -> bool:
         return self.sample.has_constant

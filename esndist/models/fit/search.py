@@ -102,7 +102,7 @@ class Search(Climber):
         p = likelihood.n_skews
         if p < 3:
             return np.empty((0, p))
-        count = min(_MOST_STARTS - _SURE_STARTS, 4 * p, 150 * p * p // likelihood.n)
+        count = min(_MOST_STARTS - _SURE_STARTS, 4 * p, int(150 * p * p // likelihood.n))
         count //= 1 if self.options.penalty else 2  # most of those maxima are then at infinity
         directions = np.random.RandomState(0).standard_normal((count, p))  # its stream never changes
         return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))

@@ -13,33 +13,62 @@ from statsmodels.iolib.table import SimpleTable
 from ..data.arrays import numbers
 from ..data.choices import one_of
 from ..data.dataset import Data
-from ..data.new_rows import NewRows, new_rows
+from ..data.new_rows import NewRows, covariates
+from ..data.tables import as_pandas
 from ..likelihood.law import Law
 from ..likelihood.layout import Layout
-from .delta import split_invalid, standard_errors, wald_interval
-from .prediction import law_jacobian, location_slope, predicted
+from .delta import law_jacobian, split_invalid, standard_errors, wald_interval
+from .quantities import location_slope, predicted
 from .stored import Stored
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_CENTRES: dict[str, Callable[[np.ndarray], float]] = {"mean": np.mean, "median": np.median, "zero": lambda column: 0.0}
+_STEP = 1e-4  # in the log of a scale
 
 
-def _rows_at(data: Data, which: str, at: str, atexog: Any, varying: np.ndarray) -> NewRows:
-    """The rows to average the effects over, each with its limits."""
-    rows, fixed = new_rows(data, None, None, which), atexog if isinstance(atexog, Mapping) else {}
+def _median(column: np.ndarray, counts: np.ndarray) -> float:
+    order = np.argsort(column)
+    below = counts[order].cumsum()
+    return float(np.mean([column[order][np.searchsorted(below, below[-1] / 2, side)] for side in ("left", "right")]))
+
+
+_CENTRES: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
+    "mean": lambda column, counts: float(np.average(column, weights=counts)),
+    "median": _median,
+    "zero": lambda column, counts: 0.0,
+}
+
+
+def _twins(data: Data) -> np.ndarray:
+    """For each column of `exog`, a mask of the columns of `exog_scale` that are the same covariate."""
+    z = np.empty((len(data.exog), 0)) if data.exog_scale is None else data.exog_scale
+    return np.array([(z == column[:, None]).all(axis=0) for column in data.exog.T])
+
+
+def _with_exog(rows: NewRows, exog: np.ndarray, twins: np.ndarray) -> NewRows:
+    """A covariate that the scale has too changes there as well."""
+    return rows._replace(exog=exog, exog_scale=np.where(twins.any(axis=0), exog @ twins, rows.exog_scale))
+
+
+def _rows_at(data: Data, rows: NewRows, at: str, atexog: Any, varying: np.ndarray) -> NewRows:
+    """The rows to average the effects over, each with its limits and row terms."""
+    fixed, twins = atexog if isinstance(atexog, Mapping) else {}, _twins(data)
     if atexog is not None and not isinstance(atexog, Mapping):
         if at == "zero":
             raise ValueError("at='zero' would replace all of atexog. Pass one of them.")
-        given = new_rows(data, None, atexog).exog
+        given = covariates(as_pandas(atexog), data.xnames, "atexog")[0]
+        others = [rows.exog_scale[:, ~twins.any(axis=0)], rows.var_weights, rows.offset, rows.level]
         if len(given) in (1, len(data.exog)):
             rows = rows._replace(exog=np.broadcast_to(given, data.exog.shape))
-        elif (rows.left == rows.left[0]).all() and (rows.right == rows.right[0]).all():
-            rows = new_rows(data, None, given, which)
+        elif all((part == part[0]).all() for part in (rows.left, rows.right, *others)):
+            rows = rows.take(np.zeros(len(given), dtype=int))._replace(exog=given, counts=np.ones(len(given)))
         else:
-            raise ValueError(f"the limits differ between the rows, so atexog must have one row or {len(data.exog)}.")
+            what = "limits" if all((part == part[0]).all() for part in others) else "offsets or scales"
+            raise ValueError(f"the {what} differ between the rows, so atexog must have one row or {len(data.exog)}.")
     exog = rows.exog.copy()
     if at != "overall":
-        exog[:, varying] = [_CENTRES[at](exog[:, j]) for j in varying]
+        exog[:, varying] = [_CENTRES[at](exog[:, j], rows.counts) for j in varying]
+        centres = [_CENTRES[at](column, rows.counts) for column in rows.exog_scale.T]
+        rows = rows._replace(exog_scale=np.broadcast_to(centres, rows.exog_scale.shape))
     for key, value in fixed.items():
         if key not in data.xnames and not (
             isinstance(key, Integral) and -len(data.xnames) <= int(key) < len(data.xnames)
@@ -50,7 +79,7 @@ def _rows_at(data: Data, which: str, at: str, atexog: Any, varying: np.ndarray) 
         exog[:, data.xnames.index(key) if isinstance(key, str) else key] = values
     if not np.isfinite(exog).all():
         raise ValueError("atexog must be finite.")
-    return rows._replace(exog=exog)
+    return _with_exog(rows, exog, twins)
 
 
 class MarginalEffects(Stored):
@@ -80,6 +109,7 @@ class MarginalEffects(Stored):
     def __init__(
         self,
         data: Data,
+        fitted: NewRows,
         layout: Layout,
         params: np.ndarray,
         cov: np.ndarray,
@@ -103,29 +133,33 @@ class MarginalEffects(Stored):
         two_valued = [j for j in varying.tolist() if np.isin(data.exog[:, j], (0, 1)).all()]
         whole = [j for j in varying.tolist() if ((data.exog[:, j] >= 0) & (data.exog[:, j] % 1 == 0)).all()]
         binary, counts = two_valued * bool(dummy), [j for j in whole if count and j not in two_valued]
-        rows = _rows_at(data, which, at, atexog, varying)
+        rows, twins = _rows_at(data, fitted, at, atexog, varying), _twins(data)
+        shares = rows.counts / rows.counts.sum()
 
         def level(law: Law, j: int, value: Any) -> np.ndarray:
             exog = rows.exog.copy()
             exog[:, j] = value
-            values = predicted(law, rows._replace(exog=exog), which)
+            values = predicted(law, _with_exog(rows, exog, twins), which)
             return np.log(values) if method.startswith("ey") else values
 
         def effects(law: Law) -> np.ndarray:
-            slope = location_slope(law, rows, which)
-            if method.startswith("ey"):
-                slope = slope / predicted(law, rows, which)
-            weights = rows.exog if method.endswith("ex") else np.ones_like(rows.exog)
-            table = law.coef * (weights.T @ slope) / len(slope)
+            weights = shares[:, None] * (rows.exog if method.endswith("ex") else np.ones_like(rows.exog))
+            unit = predicted(law, rows, which) if method.startswith("ey") else 1.0
+            table = law.coef * (weights.T @ (location_slope(law, rows, which) / unit))
+            if twins.any():
+                wider, narrower = (
+                    predicted(law._replace(root=law.root * np.exp(h)), rows, which) for h in (_STEP, -_STEP)
+                )
+                table += (twins @ law.gamma)[:, None] * (weights.T @ ((wider - narrower) / (2 * _STEP * unit)))
             for j in binary:
-                table[j] = (level(law, j, 1.0) - level(law, j, 0.0)).mean(axis=0)
+                table[j] = shares @ (level(law, j, 1.0) - level(law, j, 0.0))
             for j in counts:
-                table[j] = (level(law, j, rows.exog[:, j] + 1) - level(law, j, rows.exog[:, j] - 1)).mean(axis=0) / 2
+                table[j] = shares @ (level(law, j, rows.exog[:, j] + 1) - level(law, j, rows.exog[:, j] - 1)) / 2
             return table[varying].T.ravel()
 
         if method.startswith("ey") and not (predicted(layout.law(params), rows, which) > 0).all():
             raise ValueError(f"method={method!r} takes logarithms, but not every prediction is positive.")
-        gradient = law_jacobian(effects, layout, params, data.exog)
+        gradient = law_jacobian(effects, layout, params, data)
         valid, affected = split_invalid(cov, gradient)
         self.margeff_cov = np.where(affected | affected[:, None], np.nan, gradient @ valid @ gradient.T)
         shape = (len(varying),) if layout.p == 1 else (len(varying), layout.p)

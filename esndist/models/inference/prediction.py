@@ -1,97 +1,51 @@
-"""What a fitted model says about rows old and new."""
+"""Predictions with their standard errors and confidence limits."""
 
+import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri_exp
+from scipy.special import ndtr, ndtri, stdtrit
 
-from ...distributions.esn import ESN
-from ...engines.parameters import Parameters
-from ...gaussian.draws import Random
-from ..data.dataset import Data
+from ...runtime.jit import Array
+from ..data.cautions import caution
+from ..data.choices import check_alpha, one_of
 from ..data.new_rows import NewRows
-from ..likelihood.law import Law
-from ..likelihood.layout import Layout
-from .delta import SMALLEST, jacobian, wald_interval
+from .limits import likelihood_limits
+from .quantities import distinct
+from .resampling import portable
 from .stored import Stored
 
-
-def error_laws(law: Law) -> list[ESN]:
-    """The law of each response alone, about its location."""
-    with np.errstate(over="ignore"):
-        scale = np.linalg.norm(law.root, axis=1)
-    if not ((scale > SMALLEST) & (scale < 1 / SMALLEST)).all():
-        raise ValueError("in these units Sigma is beyond the range of a float. Rescale the responses, and fit again.")
-    joint = Parameters(
-        0 * scale[None], scale[None], (law.root / scale[:, None])[None], law.slant[None], np.array([law.tau])
-    )
-    alone = joint.singles()
-    return [ESN(0.0, sigma**2, lam, tau) for sigma, lam, tau in zip(scale, alone.slant[:, 0], alone.tau, strict=True)]
+_MOST_PROFILES = 200  # that are traced unless they were asked for by name; each takes several fits
 
 
-def law_jacobian(
-    function: Callable[[Law], np.ndarray], layout: Layout, params: np.ndarray, exog: np.ndarray
-) -> np.ndarray:
-    """The derivatives in `params` of a function of the law, along a new last axis."""
-    return jacobian(lambda moved: function(layout.law(moved)), params, layout.scales(params, np.abs(exog).max(axis=0)))
+class _Link(NamedTuple):
+    forward: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # of `back`
 
 
-def _by_cell(law: Law, rows: NewRows, function: Callable[[ESN, np.ndarray, np.ndarray, np.ndarray], Any]) -> np.ndarray:
-    """``function(error law, location, left, right)`` for each response; NaN where an input is."""
-    location = rows.exog @ law.coef
-    values = np.full(location.shape, np.nan)
-    known = ~(np.isnan(location) | np.isnan(rows.left) | np.isnan(rows.right))
-    for j, error in enumerate(error_laws(law)):
-        use = known[:, j]
-        values[use, j] = function(error, location[use, j], rows.left[use, j], rows.right[use, j])
-    return values
-
-
-def _observed(error: ESN, location: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    inside = error.truncate(left - location, right - location)
-    total = inside.mass() * (location + inside.mean())
-    total += np.where(np.isfinite(left), left, 0.0) * error.cdf(left - location)
-    return total + np.where(np.isfinite(right), right, 0.0) * error.sf(right - location)
-
-
-# Each kind of prediction, and its derivative in the location.
-_VALUES = {
-    "linear": lambda error, location, left, right: location,
-    "mean": lambda error, location, left, right: location + error.mean(),
-    "observed": _observed,
-    "prob_censored": lambda error, location, left, right: error.cdf(left - location) + error.sf(right - location),
-}
-_SLOPES = {
-    "linear": lambda error, location, left, right: 1.0,
-    "mean": lambda error, location, left, right: 1.0,
-    "observed": lambda error, location, left, right: error.cdf(right - location, lower_limit=left - location),
-    "prob_censored": lambda error, location, left, right: error.pdf(right - location) - error.pdf(left - location),
+_LINKS = {
+    "identity": _Link(np.asarray, np.asarray, np.ones_like),
+    "log": _Link(np.log, np.exp, np.exp),
+    "probit": _Link(ndtri, ndtr, lambda x: np.exp(-x * x / 2) / np.sqrt(2 * np.pi)),
 }
 
 
-def predicted(law: Law, rows: NewRows, which: str) -> np.ndarray:
-    return _by_cell(law, rows, _VALUES[which])
+class Question(NamedTuple):
+    """What was predicted, and from which fit."""
 
+    results: Any
+    rows: NewRows
+    which: str
+    average: bool
+    link: str
 
-def location_slope(law: Law, rows: NewRows, which: str) -> np.ndarray:
-    return _by_cell(law, rows, _SLOPES[which])
-
-
-def quantile_residuals(law: Law, data: Data, rng: Random) -> np.ndarray:
-    """Normal scores of each cell under its marginal law, drawn uniformly within a censored cell's range."""
-
-    def scores(error: ESN, location: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        u = rng.uniform(np.finfo(float).tiny, 1.0, len(location))
-        below, above = (
-            np.logaddexp(np.log1p(-u) + tail(lower - location), np.log(u) + tail(upper - location))
-            for tail in (error.logcdf, error.logsf)
-        )
-        return np.sign(above - below) * ndtri_exp(np.minimum(below, above))
-
-    values = _by_cell(law, NewRows(data.exog, data.lower, data.upper, None), scores)
-    return np.where(data.kinds()["missing"], np.nan, values)
+    @property
+    def is_plain(self) -> bool:
+        """Whether its two-sided interval is by default the symmetric one."""
+        return not (self.rows.log or self.average or self.which in ("quantile", "exceedance"))
 
 
 class Prediction(Stored):
@@ -100,6 +54,7 @@ class Prediction(Stored):
     Attributes
     ----------
     predicted, se : ndarray, shape (n,) or (n, p)
+        The standard errors are the delta method's. An average has one row.
 
     Examples
     --------
@@ -110,23 +65,98 @@ class Prediction(Stored):
     0        3.0  0.94      1.17      4.83
     """
 
-    _FORMAT, _KEPT = 2, ("predicted", "se", "_index", "_ynames", "_df")
+    _FORMAT, _KEPT = 3, ("predicted", "se", "_index", "_ynames", "_df")
     _df: int | None = None  # of Student's t; format 1 had none
+    _question: Question | None = None  # formats 1 and 2 had none
 
-    def __init__(
-        self, values: np.ndarray, se: np.ndarray, index: pd.Index | None, ynames: list[str], df: int | None
-    ) -> None:
-        self.predicted, self.se = (values[:, 0], se[:, 0]) if len(ynames) == 1 else (values, se)
-        self._index, self._ynames, self._df = index, ynames, df
+    def __init__(self, values: Array, se: Array, question: Question) -> None:
+        self._ynames, self._df = question.results.model._data.ynames, question.results._df
+        self.predicted, self.se = (values[:, 0], se[:, 0]) if len(self._ynames) == 1 else (values, se)
+        self._index, self._question = question.rows.index, question
 
-    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
-        """Wald intervals of level ``1 - alpha``, with the two ends on the last axis."""
-        return wald_interval(self.predicted, self.se, alpha, self._df)
+    def _state(self) -> dict[str, Any]:
+        if self._question is None:
+            return super()._state()
+        results, rows, *rest = self._question
+        return super()._state() | {"question": [pickle.dumps(portable(results), 4), rows._asdict(), *rest]}
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions, standard errors and intervals, with a group of columns for each response."""
-        cells = np.concatenate([self.predicted[..., None], self.se[..., None], self.conf_int(alpha)], axis=-1)
+    def _restore(self, state: dict[str, Any]) -> None:
+        if saved := state.pop("question", None):
+            self._question = Question(pickle.loads(saved[0])._results, NewRows(**saved[1]), *saved[2:])
+        super()._restore(state)
+
+    def conf_int(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> np.ndarray:
+        """Confidence limits of level ``1 - alpha``, with the two ends on the last axis.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+        side : {"both", "upper", "lower"}, default "both"
+            A one-sided limit has the end of the prediction's range as its other end. The upper limit of a quantile
+            is a tolerance limit.
+        method : {"profile", "delta"}, optional
+            The profile likelihood with a small-sample correction, or the standard error. The default is "profile"
+            for one-sided limits, quantiles, exceedances, averages, and under ``log=True``; but with a warning,
+            "delta" for more than 200 distinct predictions.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> results = CensoredESN([1, 1, 2, 3, 3.5, 4, 6, 9, 14, 22], left=1, lam=0, log=True).fit()
+        >>> results.get_prediction([1], "quantile", q=0.9).conf_int(side="upper").round()
+        array([[ 0., 75.]])
+        """
+        check_alpha(alpha)
+        one_of(side, "side", ("both", "upper", "lower"))
+        one_of(method, "method", (None, "profile", "delta"))
+        levels = {"both": [alpha / 2, 1 - alpha / 2], "upper": [1 - alpha], "lower": [alpha]}[side]
+        question, values = self._question, self.predicted.reshape(len(self.predicted), len(self._ynames))
+        is_plain = question is None or question.is_plain
+        if question is None and method == "profile":
+            raise ValueError("this Prediction was stored without its fit, which a profile needs. Predict again.")
+        link = _LINKS[question.link if question else "identity"]
+        with np.errstate(divide="ignore", invalid="ignore"):  # a probability may be 0 or 1
+            centre = link.forward(values)
+            se = np.where(np.isinf(centre), 0.0, self.se.reshape(values.shape) / link.slope(centre))
+        ends = None
+        if question and (method == "profile" or (method is None and not (is_plain and side == "both"))):
+            ends = _profiled(question, levels, np.where(np.isnan(values), np.inf, se), insists=method is not None)
+        if ends is None:
+            z = ndtri(levels) if self._df is None else stdtrit(self._df, levels)
+            ends = centre[..., None] + se[..., None] * z
+            if is_plain:
+                return self._with_sides(values[..., None] + self.se.reshape(*values.shape, 1) * z, side, link)
+        with np.errstate(over="ignore"):
+            return self._with_sides(link.back(ends), side, link)
+
+    def _with_sides(self, ends: Array, side: str, link: _Link) -> Array:
+        if side != "both":
+            far = np.where(np.isnan(ends), np.nan, link.back(np.array(-np.inf if side == "upper" else np.inf)))
+            ends = np.concatenate([far, ends] if side == "upper" else [ends, far], axis=-1)
+        return ends.reshape(*self.predicted.shape, 2)
+
+    def summary_frame(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> pd.DataFrame:
+        """The predictions, standard errors and `conf_int`, with a group of columns for each response."""
+        ends = self.conf_int(alpha, side, method=method)
+        cells = np.concatenate([self.predicted[..., None], self.se[..., None], ends], axis=-1)
         columns = ["predicted", "se", "ci_lower", "ci_upper"]
         if len(self._ynames) > 1:
             columns = pd.MultiIndex.from_product([self._ynames, columns])
         return pd.DataFrame(cells.reshape(len(cells), len(columns)), self._index, columns)
+
+
+def _profiled(question: Question, levels: list[float], se: Array, insists: bool) -> Array | None:
+    """Limits on the link's scale, or None if there are too many."""
+    results, rows, which, average, _ = question
+    if average:
+        return likelihood_limits(results, [rows], which, levels, se)
+    rows, inverse = distinct(rows)
+    se = se[np.unique(inverse, return_index=True)[1]]
+    if not insists and se.size > _MOST_PROFILES:
+        caution(
+            f"these {se.size} distinct predictions have the delta method's limits, which cover too rarely in small "
+            'samples. Pass method="profile" for the slower ones, or method="delta" to accept these.'
+        )
+        return None
+    groups = [rows.take([i])._replace(counts=np.ones(1)) for i in range(len(se))]
+    return np.asarray(likelihood_limits(results, groups, which, levels, se)[inverse])

@@ -11,7 +11,7 @@ from ...distributions.shape import Shape
 from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
 from ..fit.search import Search
-from ..likelihood.base import Coordinates, GlobalCoordinates, PullBack, Reported
+from ..likelihood.base import Coordinates, GlobalCoordinates, PullBack, Reported, shape_positions
 from ..likelihood.objective import Evaluation, Objective
 from .profile import REACH, Profile
 
@@ -32,11 +32,11 @@ class _Held(GlobalCoordinates):
         self.row = np.delete(matrix[index], self.pivot) / matrix[index, self.pivot]
         self.target = (value - offset[index]) / matrix[index, self.pivot]
 
-    def _whole(self, theta: np.ndarray) -> np.ndarray:
+    def whole(self, theta: np.ndarray) -> np.ndarray:
         return np.insert(theta, self.pivot, self.target - self.row @ theta)
 
     def locate(self, theta: np.ndarray) -> tuple[Any, PullBack] | None:
-        located = self.direct.locate(self._whole(theta))
+        located = self.direct.locate(self.whole(theta))
         if located is None:
             return None
 
@@ -50,7 +50,7 @@ class _Held(GlobalCoordinates):
         return np.delete(self.direct.theta_of(law), self.pivot)
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
-        return np.delete(self.direct.scales(self._whole(theta)), self.pivot)
+        return np.delete(self.direct.scales(self.whole(theta)), self.pivot)
 
 
 class Profiler:
@@ -69,8 +69,8 @@ class Profiler:
         self.top = self.search.measure(best).value
         self.inverse: np.ndarray | None = None  # of the last fit, where there may be too few rows to estimate it anew
         self.unfinished: list[float] = []  # the values at which a fit stopped short
-        self.is_tau = shape.tau is None and index == len(params) - 1
-        self.is_shape = index >= len(params) - shape.n_free(self.likelihood.n_skews)
+        shaping = shape_positions(self.likelihood, len(params))
+        self.is_tau, self.is_shape = shape.tau is None and index == shaping.stop - 1, index in shaping
         scale = math.hypot(*matrix[index] * direct.scales(theta))
         self.first_step = _STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
         self.furthest = search.shape.lam_limit if self.is_shape else 1e3 * scale
@@ -89,6 +89,8 @@ class Profiler:
         laws, direct = [near.law], self.likelihood.direct
         if self.is_shape and (before := direct.theta_of(near.law)[self.index]) * value > 0:
             laws.append(near.law._replace(slant=near.law.slant * (value / before)))  # a long lam must not turn
+        if self.index >= len(self.best.theta) - direct.n_last:
+            laws.append(direct.with_last(near.law, coordinates.whole(coordinates.theta_of(near.law))[-direct.n_last :]))
         objectives = [self._objective(coordinates, law) for law in laws]
         starts = [(start, objective) for objective in objectives if (start := objective.at(objective.home))]
         if not starts:

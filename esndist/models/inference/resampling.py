@@ -1,4 +1,4 @@
-"""Repeated fits: the bootstrap, and likelihood-ratio tests by simulation."""
+"""Repeated fits: the bootstrap, the parameters of multiple imputation, and likelihood-ratio tests by simulation."""
 
 import math
 import warnings
@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from ...distributions.inputs import as_random
 from ...runtime.progress import progress, tick, uncounted
 from ..data.choices import check_alpha
+from ..data.dataset import Data
 from .delta import binary_units
 from .stored import Stored
 
@@ -93,10 +94,10 @@ def _tally(statuses: Any) -> str:
     return ", ".join(f"{count} {status}" for status, count in Counter(statuses).most_common())
 
 
-def _portable(results: Any) -> Any:
-    """The same fit without its formula, whose functions a worker may be unable to import."""
+def portable(results: Any, data: Data | None = None) -> Any:
+    """The same fit without its formula, whose functions another process may be unable to import."""
     model = results.model
-    return type(results)(model._on(model._data), results._record, results._options)
+    return type(results)(model._on(data or model._data), results._record, results._options)
 
 
 def _attempt(task: Callable[[np.random.Generator], tuple[Any, list[Any]]], seed: Any) -> Replicate:
@@ -144,20 +145,63 @@ def _warn_if_dependent(results: Any) -> None:
         warnings.warn(message, ValueWarning, stacklevel=4)
 
 
-def _drawn_rows(results: Any, rng: np.random.Generator) -> np.ndarray:
-    """Of those with a response. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
-    rows = np.flatnonzero(results.model._data.responded())
+def _drawn(results: Any, rng: np.random.Generator) -> Data:
+    """From the rows that count. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
+    data = results.model._data
+    rows = np.flatnonzero(data.counted())
+    if "groups" in results.cov_kwds:
+        counts = np.ones(len(rows), dtype=int)
+        for codes in results.cov_kwds["groups"].T:
+            size = codes.max() + 1
+            counts *= np.bincount(rng.integers(size, size=size), minlength=size)[codes]
+        return data.take(np.repeat(rows, counts))
+    if data.freq_weights is None:
+        return data.take(rows[rng.integers(len(rows), size=len(rows))])
+    total = data.freq_weights[rows].sum()
+    counts = rng.multinomial(round(total), data.freq_weights[rows] / total)
+    return replace(data.take(rows[counts > 0]), freq_weights=counts[counts > 0].astype(float))
+
+
+def _reweighted(results: Any, rng: np.random.Generator) -> Data:
+    """The Bayesian bootstrap's weights, for rows or clusters. None is zero, so that no category is lost."""
+    data = results.model._data
+    data = data.take(data.counted())
+    if "groups" in results.cov_kwds:
+        draws = [rng.standard_exponential(codes.max() + 1)[codes] for codes in results.cov_kwds["groups"].T]
+        weights = data.counts() * np.prod(draws, axis=0)
+    else:
+        weights = rng.standard_gamma(data.counts())
+    return replace(data, freq_weights=weights * (data.counts().sum() / weights.sum()))
+
+
+def _imputed(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
+    fit = results._refit(results.model._on(_reweighted(results, rng)))
+    return results._conditional_draw(fit.params, rng), [fit]
+
+
+def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
+    """Each is drawn at the estimates from reweighted data (Newton and Raftery 1994). One that fails is made again."""
+    if isinstance(m, bool) or not isinstance(m, Integral) or m < 1:
+        raise ValueError(f"m must be a positive integer, not {m!r}.")
     if "groups" not in results.cov_kwds:
-        return rows[rng.integers(len(rows), size=len(rows))]
-    counts = np.ones(len(rows), dtype=int)
-    for codes in results.cov_kwds["groups"].T:
-        size = codes.max() + 1
-        counts *= np.bincount(rng.integers(size, size=size), minlength=size)[codes]
-    return np.repeat(rows, counts)
+        _warn_if_dependent(results)
+    rng, replicates, draws = as_random(random_state), list[Replicate](), list[np.ndarray]()
+    while len(draws) < m:
+        if len(replicates) >= 3 * m + 5:
+            raise ValueError(f"cannot draw the parameters: {_failures(replicates)}")
+        replicates += _repeat(partial(_imputed, results), m - len(draws), 1, rng, "imputing")
+        draws = [value for value, _, _ in replicates if value is not None]
+    if len(replicates) > m:
+        message = f"{_failures(replicates)} They were drawn again, so the imputations may vary too little."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if "flat" in (status for _, status, _ in replicates):
+        message = "the data do not determine some parameters, so draws that depend on those are arbitrary."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return draws
 
 
 def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
-    fit = results._refit(results.model._take(_drawn_rows(results, rng)))
+    fit = results._refit(results.model._on(_drawn(results, rng)))
     away = np.copysign(np.inf, fit.params - results.params)
     return np.array([fit.params, np.where(fit._record.ran_off, away, fit.params)]), [fit]
 
@@ -166,7 +210,7 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
     """Draw rows or clusters with replacement, with their limits and covariates, and fit from the usual starts."""
     if "groups" not in results.cov_kwds:  # formats 1 and 2 did not keep them
         _warn_if_dependent(results)
-    replicates = _repeat(partial(_resampled, _portable(results)), nrep, n_jobs, random_state, "bootstrap")
+    replicates = _repeat(partial(_resampled, portable(results)), nrep, n_jobs, random_state, "bootstrap")
     failure, ran_off = np.full((2, len(results.params)), np.nan), results._record.ran_off
     values, limits = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
     limits[:, ran_off] = np.nan
@@ -189,9 +233,16 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
     return found
 
 
+def _repeated(data: Data) -> Data:
+    """With a row for each time that one occurs, since each is drawn anew."""
+    if data.freq_weights is None:
+        return data
+    return replace(data.take(np.repeat(np.arange(len(data.exog)), data.repeats("simulating"))), freq_weights=None)
+
+
 def _simulated(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[float, list[Any]]:
     data = restricted._simulated_data(rng)
-    wide = replace(data, exog=full.model._data.exog, xnames=full.model._data.xnames)
+    wide = replace(full.model._data, lower=data.lower, upper=data.upper, left=data.left, right=data.right)
     fits = [full._refit(full.model._on(wide)), restricted._refit(restricted.model._on(data))]
     return 2 * (fits[0].llf - fits[1].llf), fits
 
@@ -204,7 +255,7 @@ def simulated_lr_pvalue(
     A replicate in which a parameter runs off counts: its likelihood is still close to the supremum.
     """
     _warn_if_dependent(full)
-    task = partial(_simulated, _portable(full), _portable(restricted))
+    task = partial(_simulated, *(portable(fit, _repeated(fit.model._data)) for fit in (full, restricted)))
     replicates = _repeat(task, nrep, n_jobs, random_state, "likelihood-ratio test")
     ratios = np.array([value for value, _, _ in replicates if value is not None])
     extreme, failed = 1 + int((ratios >= statistic - _TIE).sum()), nrep - len(ratios)

@@ -28,13 +28,14 @@ class Undefined(ValueError):
 
 
 class Sandwich:
-    """A checked request for a robust covariance. Rows with no response take no part in it."""
+    """A checked request for a robust covariance. A row with a response counts as often as it occurs."""
 
     def __init__(self, cov_type: str, keywords: Mapping[str, Any], data: Data, n_params: int) -> None:
-        self.cov_type, self.rows = cov_type, data.responded()
+        self.cov_type, self.rows = cov_type, data.counted()
+        self.counts, self.n_params = data.counts()[self.rows], n_params
         self.cells = (~data.kinds()["missing"]).sum(axis=1)
         self.corrected = as_bool(keywords.get("use_correction", cov_type in ("cluster", "HC1")), "use_correction")
-        if self.corrected and self.rows.sum() <= n_params:
+        if self.corrected and self.counts.sum() <= n_params:
             remedy = 'Use cov_type="HC0"' if cov_type == "HC1" else "Set use_correction to False in cov_kwds"
             raise ValueError(f"the correction of cov_type={cov_type!r} needs more rows than parameters. {remedy}.")
         self.report: dict[str, Any] = {"description": f"Standard errors are robust to heteroscedasticity ({cov_type})"}
@@ -42,6 +43,7 @@ class Sandwich:
             self._read_clusters(keywords, data)
         elif cov_type == "HAC":
             self._read_lags(keywords)
+            self.repeats = data.repeats('cov_type="HAC"')[self.rows]
 
     def _read_clusters(self, keywords: Mapping[str, Any], data: Data) -> None:
         self.groups = _group_codes(keywords["groups"], data)
@@ -88,15 +90,23 @@ class Sandwich:
                     'does. Merge that category, or use cov_type="HC1". No standard errors are given.'
                 )
             scores /= (1 - leverage[:, None]) ** _LEVERAGE_POWERS[self.cov_type]
-        parts = (scores, inverse)
+        n, counts = self.counts.sum(), self.counts[:, None]
         if self.cov_type == "HAC":
-            lags = len(self.weights) - 1
+            parts, lags = (np.repeat(scores, self.repeats, axis=0), inverse), len(self.weights) - 1
             return sandwich_covariance.cov_hac_simple(parts, lags, lambda _: self.weights, self.corrected)
         if self.cov_type != "cluster":
-            return sandwich_covariance.cov_white_simple(parts, use_correction=self.corrected)
-        if self.groups.shape[1] == 2:
-            return sandwich_covariance.cov_cluster_2groups(parts, self.groups, use_correction=self.corrected)[0]
-        return sandwich_covariance.cov_cluster(parts, self.groups[:, 0], use_correction=self.corrected)
+            cov = sandwich_covariance.cov_white_simple((scores * np.sqrt(counts), inverse), use_correction=False)
+            return cov * (n / (n - self.n_params) if self.corrected else 1.0)
+
+        def clustered(codes: np.ndarray) -> np.ndarray:
+            cov = sandwich_covariance.cov_cluster((scores * counts, inverse), codes, use_correction=False)
+            size = codes.max() + 1
+            return cov * (size / (size - 1) * (n - 1) / (n - self.n_params) if self.corrected else 1.0)
+
+        if self.groups.shape[1] == 1:
+            return clustered(self.groups[:, 0])
+        both = np.unique(self.groups, axis=0, return_inverse=True)[1].ravel()
+        return clustered(self.groups[:, 0]) + clustered(self.groups[:, 1]) - clustered(both)
 
 
 def _influence(objective: Objective, iterate: Evaluation) -> np.ndarray:
@@ -104,7 +114,7 @@ def _influence(objective: Objective, iterate: Evaluation) -> np.ndarray:
 
     With normal errors and no censoring, this is the diagonal of the hat matrix, once for each response.
     """
-    n_coef, total = objective.likelihood.direct.n_coef, np.zeros(objective.likelihood.n)
+    n_coef, total = objective.likelihood.direct.n_coef, np.zeros(len(objective.likelihood.counts))
     values, vectors = np.linalg.eigh(-iterate.expectation.coef_hessian(objective.coordinates.base))
     identified = values > 1e-8 * values.max(initial=0.0)
     for direction in (vectors[:, identified] / np.sqrt(values[identified])).T:
@@ -130,7 +140,7 @@ def requested(cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_p
 
 
 def _group_codes(groups: Any, data: Data) -> np.ndarray:
-    """One or two columns of cluster numbers for the rows with a response, from labels for those given or kept."""
+    """One or two columns of cluster numbers for the rows that count, from labels for those given or kept."""
     n, groups = len(data.exog), unlabelled(groups)
     labelled = isinstance(groups, pd.Series | pd.DataFrame)
     if isinstance(groups, list | tuple) and len(groups) in (1, 2) and all(np.ndim(part) == 1 for part in groups):
@@ -145,7 +155,7 @@ def _group_codes(groups: Any, data: Data) -> np.ndarray:
         raise ValueError(f"cov_kwds: groups must have {n} rows and one or two columns, not shape {table.shape}.")
     if labelled and data.index is not None and not table.index.equals(data.index):
         raise ValueError("cov_kwds: the index of groups differs from that of the data. Align them first.")
-    codes = np.column_stack([pd.factorize(column)[0] for _, column in table[data.responded()].items()]).astype(int)
+    codes = np.column_stack([pd.factorize(column)[0] for _, column in table[data.counted()].items()]).astype(int)
     if (codes < 0).any():
         raise ValueError("cov_kwds: groups has missing labels.")
     return codes

@@ -15,6 +15,14 @@ from .record import STEP_KINDS, FitRecord
 
 _WIDTH = 78
 _COUNTS = ["exact", "left-censored", "right-censored", "interval", "missing"]
+_OPTIONS = {
+    "log": "The parameters are those of the natural log of the response. The log-likelihood is that of the values "
+    "themselves.",
+    "offset": "The location is exog @ beta plus an offset.",
+    "freq_weights": "Each row counts as often as its frequency weight says.",
+    "var_weights": "A row's Sigma is divided by its variance weight.",
+    "exog_scale": "A row's scale is sigma * exp(exog_scale @ gamma).",
+}
 Entries = list[tuple[str, list[str]]]
 
 
@@ -29,13 +37,15 @@ def _names(results: Any, xname: Sequence[str] | None) -> list[str]:
 
 
 def _counts(results: Any) -> np.ndarray:
-    return np.column_stack([cells.sum(axis=0) for cells in results.model._data.kinds().values()]).astype(str)
+    data = results.model._data
+    return np.array([[f"{data.total(column):.10g}" for column in cells.T] for cells in data.kinds().values()]).T
 
 
 def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     model, penalty = results.model, results.mle_settings["penalty"]
     data, shape, record = model._data, model._shape, results._record
     family = "normal (Tobit)" if shape.is_normal else "skew-normal" if shape.tau == 0 else "ESN"
+    family = f"log-{family}" if data.log else family
     yname = yname or ", ".join(data.ynames)
     left = [
         ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
@@ -46,8 +56,8 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
         ("Covariance Type:", [results.cov_type]),
     ]
     right = [
-        ("No. Observations:", [str(results.nobs)]),
-        ("Df Residuals:", [str(results.df_resid)]),
+        ("No. Observations:", [f"{results.nobs:.10g}"]),
+        ("Df Residuals:", [f"{results.df_resid:.10g}"]),
         ("Df Model:", [str(results.df_model)]),
         ("Log-Likelihood:", [f"{results.llf:.3f}"]),
         ("AIC:", [f"{results.aic:.2f}"]),
@@ -100,6 +110,9 @@ def _notes(results: Any) -> list[str]:
     notes = [*results._record.messages, *results._record.notes, *data.notes]
     if empty := (~data.responded()).sum():
         notes.append(f"{empty} row(s) with no response are kept to be imputed, but dropped from the fit.")
+    notes += [
+        note for name, note in _OPTIONS.items() if getattr(data, name) is not None and getattr(data, name) is not False
+    ]
     fixed = (
         []
         if shape.lam is None

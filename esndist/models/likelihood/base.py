@@ -16,7 +16,7 @@ PullBack = Callable[[Any], Array]  # from derivatives in a law's fields to those
 
 
 class Coordinates(Protocol):
-    """The free parameters as a vector: the coefficients first, and last `lam` and then `tau`, if they are free."""
+    """The free parameters as a vector: the coefficients first, and near the end `lam` and `tau`, if they are free."""
 
     base: Array  # the coefficients move by ``base @`` their coordinates, arranged with a row for each response
 
@@ -56,10 +56,14 @@ class Reported(Coordinates, Protocol):
     """Coordinates that are `params`, but for an affine change of units."""
 
     n_coef: int
+    n_last: int  # the parameters that follow `lam` and `tau`, here and in the coordinates of a climb
 
     @property
     def units(self) -> tuple[Array, Array, Array]:
         """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
+
+    def with_last(self, law: Any, last: Array) -> Any:
+        """The law with these last coordinates that is most like `law` for a typical unit. Unused if there are none."""
 
     def range_of(self, index: int) -> tuple[float, float]:
         """The values that ``params[index]`` can take."""
@@ -76,7 +80,7 @@ class Expectation(Protocol):
         """Of `loglike`, in the law's fields."""
 
     def unit_gradients(self) -> Iterator[tuple[Ints, Any]]:
-        """Some units at a time, with their gradients along a first axis."""
+        """Some units at a time, with their gradients along a first axis, as if each occurred once."""
 
     def coef_hessian(self, base: Array) -> Array:
         """Second derivatives in the coordinates of the coefficients."""
@@ -88,7 +92,8 @@ EStep = Callable[[Any], Expectation | None]  # None where the likelihood is zero
 class Likelihood(Protocol):
     """A model with its data."""
 
-    n: int  # units
+    counts: Array  # how many times each unit occurs
+    n: float  # their sum
     n_skews: int  # the length of `lam`
     shape: Shape
     levels: int  # of accuracy, from 0; there is only one if the integrals are exact
@@ -107,9 +112,15 @@ class Likelihood(Protocol):
         """A smooth function of the law, at its most accurate near this one: in its score, or else in its Hessian."""
 
     def loglikes(self, law: Any) -> tuple[Array, float]:
-        """Each unit's log-likelihood, as accurately as it is ever reported, and the error of their sum."""
+        """Each unit's log-likelihood times its count, as accurately as it is ever reported; the error of their sum."""
 
 
-def error_scale(n: int) -> float:
+def shape_positions(likelihood: Likelihood, size: int) -> range:
+    """Where the free `lam` and then `tau` are, among this many parameters."""
+    stop = size - likelihood.direct.n_last
+    return range(stop - likelihood.shape.n_free(likelihood.n_skews), stop)
+
+
+def error_scale(n: float) -> float:
     """How many times more error a log-likelihood of n units may have than a small one. Its own noise grows alike."""
     return max(1.0, math.sqrt(n / 500))

@@ -25,7 +25,7 @@ def independence(root: np.ndarray) -> float:
 
 
 class CentredCoordinates:
-    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector and `tt`.
+    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector, `tt` and `gamma`.
 
     Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it.
     The first two are measured against `base`, which is by default the `factor` that the coordinates are made for.
@@ -39,10 +39,11 @@ class CentredCoordinates:
         self._lower = _lower_triangle(p)
         # A pivot is exp(theta) + least^2 exp(-theta) / 4. Its least value costs about 0.001 in log-likelihood.
         pivots = factor.diagonal() / self.base.diagonal()
-        self._least = np.minimum(0.04 / math.sqrt(sample.n), 0.9 * pivots) * (base is not None)
+        self._least = np.minimum(0.04 / math.sqrt(sample.total), 0.9 * pivots) * (base is not None)
         self._home = self._of_factor(factor)
         self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
         self._skew = slice(self.factor.stop, self.factor.stop + (p if shape.lam is None else 0))
+        self._tt, self._gamma = self._skew.stop, slice(self._skew.stop + (shape.tau is None), None)
         self._lam_limit = shape.lam_limit
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
@@ -51,9 +52,8 @@ class CentredCoordinates:
     def unit_information(self) -> np.ndarray:
         """A normal row's in the mean and the factor, which is 2 in the log of a scale; and a small one in the shape."""
         diagonal = self._lower[0] == self._lower[1]
-        return np.concatenate(
-            [np.ones(self.factor.start), 1.0 + diagonal, np.full(self.shape.n_free(self.sample.p), 0.05)]
-        )
+        shape, gamma = np.full(self.shape.n_free(self.sample.p), 0.05), np.full(self.sample.m, 2.0 * self.sample.p)
+        return np.concatenate([np.ones(self.factor.start), 1.0 + diagonal, shape, gamma])
 
     def _relative(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``base^-1 factor``, and the slopes of its diagonal."""
@@ -89,11 +89,17 @@ class CentredCoordinates:
         slant = ratio * u if shape.lam is None else shape.lam
         q = float(slant @ slant)
         norm = math.sqrt(1 + q)
-        tt, tt_slope = stretch(theta[-1], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
+        tt, tt_slope = stretch(theta[self._tt], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
 
         mean_coef, widening = (base @ theta[: self.factor.start].reshape(p, -1)).T, Widening.at(q, tt)
         law = with_moments(
-            self.sample, mean_coef, factor, slant, tt * norm if shape.tau is None else shape.tau, widening
+            self.sample,
+            mean_coef,
+            factor,
+            slant,
+            tt * norm if shape.tau is None else shape.tau,
+            widening,
+            theta[self._gamma],
         )
 
         def pull_back(g: Gradient) -> np.ndarray:
@@ -106,6 +112,8 @@ class CentredCoordinates:
             g_relative = base.T @ (g.root + g_d[..., None] * slant)
             g_relative.reshape(-1, p * p)[:, :: p + 1] *= pivot_slopes
             out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
+            if g.gamma is not None:
+                out[..., self._gamma] = g.gamma
             if shape.lam is not None and shape.tau is not None:
                 return out
 
@@ -113,7 +121,7 @@ class CentredCoordinates:
             g_q = g_shift * shift_slopes[0] + g_extra * extra_slopes[0]
             g_tt = g_shift * shift_slopes[1] + g_extra * extra_slopes[1]
             if shape.tau is None:  # tau = tt sqrt(1 + q)
-                out[..., -1] = (g_tt + g.tau * norm) * tt_slope
+                out[..., self._tt] = (g_tt + g.tau * norm) * tt_slope
                 g_q = g_q + g.tau * (tt / (2 * norm))
             else:  # tt = tau / sqrt(1 + q)
                 g_q = g_q - g_tt * (tt / (2 * (1 + q)))
@@ -139,7 +147,7 @@ class CentredCoordinates:
             parts.append(slant * (unstretch(length, self._lam_limit) / length) if length else slant)
         if self.shape.tau is None:
             parts.append([unstretch(law.tt, TT_LIMIT)])
-        return np.concatenate(parts)
+        return np.concatenate([*parts, law.gamma])
 
 
 def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -149,7 +157,13 @@ def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, n
 
 
 def with_moments(
-    sample: Sample, mean_coef: np.ndarray, factor: np.ndarray, slant: np.ndarray, tau: float, widening: Widening
+    sample: Sample,
+    mean_coef: np.ndarray,
+    factor: np.ndarray,
+    slant: np.ndarray,
+    tau: float,
+    widening: Widening,
+    gamma: np.ndarray,
 ) -> Law:
     """The inverse of `centred_moments`."""
     d = factor @ slant
@@ -158,4 +172,5 @@ def with_moments(
         factor + (widening.extra * d)[:, None] * slant,
         slant,
         tau,
+        gamma,
     )

@@ -1,5 +1,6 @@
 """The regression's `params` in standard units: the coordinates to report in, and to hold one of."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -13,25 +14,46 @@ from .law import Gradient, Law
 from .layout import Layout
 from .sample import Sample
 
+_LARGEST = 300.0  # log of the rows' scale over the baseline, beyond which Sigma is out of the range of a float
+
 
 class DirectCoordinates(GlobalCoordinates):
-    """Coefficients, scales, correlations, `lam` and `tau`: `params`, but for an affine change of units."""
+    """Coefficients, scales, correlations, `lam`, `tau` and `gamma`: `params`, but for an affine change of units."""
 
     def __init__(self, sample: Sample, shape: Shape) -> None:
         self.sample, self.shape, self.base = sample, shape, np.eye(sample.p)
-        self.layout, self.n_coef = Layout(sample.k, sample.p, shape), sample.k * sample.p
+        self.layout, self.n_coef = Layout(sample.k, sample.p, shape, sample.m), sample.k * sample.p
+        self.n_last, self._lever = sample.m, sample.scaling.lever if sample.scaling else np.empty(0)
+
+    def _log_typical(self, gamma: np.ndarray) -> float:
+        """The log of a law's root over the root of `params`, which is the baseline's."""
+        return self.sample.scaling.log_typical(gamma) if self.sample.scaling else 0.0
+
+    def in_data_units(self, law: Law) -> Law:
+        """The law as `Layout.law` gives it, from the one that the likelihood takes."""
+        sample, scaling = self.sample, self.sample.scaling
+        coef = sample.origin + sample.to_beta @ law.coef * sample.scale
+        root = sample.scale[:, None] * law.root * np.exp(-self._log_typical(law.gamma))
+        return Law(
+            coef, root, law.slant, law.tau, scaling.origin + scaling.to_gamma @ law.gamma if scaling else law.gamma
+        )
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
-        return self.layout.scales(theta, np.ones(self.sample.k))
+        sizes = np.full(self.sample.k, math.exp(-self._log_typical(theta[self.layout.gamma])))
+        return self.layout.scales(theta, sizes, np.hypot(1, self._lever))
+
+    def with_last(self, law: Law, last: np.ndarray) -> Law:
+        return law._replace(gamma=last)
 
     def range_of(self, index: int) -> tuple[float, float]:
         return self.layout.range_of(index)
 
     def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
         layout, units = self.layout, self.sample.scale[:, None]
-        root = layout.root(theta)
-        if root is None:
+        root, log_typical = layout.root(theta), self._log_typical(gamma := theta[layout.gamma])
+        if root is None or abs(log_typical) > _LARGEST:
             return None
+        root = root * (typical := math.exp(log_typical))
         coef, lam, tau = layout.coefficients(theta), layout.lam_of(theta), layout.tau_of(theta)
         sigma = theta[layout.sigma]
         rotation = polar_rotation(units * root) if len(lam) > 1 else self.base
@@ -43,7 +65,7 @@ class DirectCoordinates(GlobalCoordinates):
                 torque = lam[:, None] * g_lam[..., None, :]
                 g_root = g_root + units * _sylvester(units * root @ rotation.T, torque - torque.mT) @ rotation
             # Sigma = root root' = D R D, so the derivative in R is D (g_root root^-1 / 2) D, taken on both triangles.
-            g_cov = g_root @ np.linalg.inv(root) * np.outer(sigma, sigma)
+            g_cov = g_root @ np.linalg.inv(root) * np.outer(typical * sigma, typical * sigma)
             out = np.empty(g.tau.shape + theta.shape)
             out[..., layout.beta] = g.coef.mT.reshape((*g.tau.shape, -1))
             out[..., layout.sigma] = (g_root * root).sum(axis=-1) / sigma
@@ -51,21 +73,27 @@ class DirectCoordinates(GlobalCoordinates):
             if self.shape.lam is None:
                 out[..., layout.lam] = g_lam
             if self.shape.tau is None:
-                out[..., -1] = g.tau
+                out[..., layout.tau] = g.tau
+            if g.gamma is not None:
+                out[..., layout.gamma] = g.gamma + (g.root * root).sum(axis=(-2, -1))[..., None] * self._lever
             return out
 
-        return Law(coef, root, lam @ rotation, tau), pull_back
+        return Law(coef, root, lam @ rotation, tau, gamma), pull_back
 
     def theta_of(self, law: Law) -> np.ndarray:
         root, slant = triangular_form(law.root, law.slant)
         sigma = np.sqrt((root**2).sum(axis=1))
         unit = root / sigma[:, None]
-        parts = [law.coef.T.ravel(), sigma, (unit @ unit.T)[self.layout.pairs]]
+        if abs(log_typical := self._log_typical(law.gamma)) > _LARGEST:
+            raise ValueError(
+                "sigma, the scale where exog_scale is 0, is beyond the range of a float. Centre exog_scale."
+            )
+        parts = [law.coef.T.ravel(), sigma * math.exp(-log_typical), (unit @ unit.T)[self.layout.pairs]]
         if self.shape.lam is None:
             parts.append(lam_of(self.sample.scale[:, None] * root, slant))
         if self.shape.tau is None:
             parts.append([law.tau])
-        return np.concatenate(parts)
+        return np.concatenate([*parts, law.gamma])
 
     @cached_property
     def units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,6 +105,9 @@ class DirectCoordinates(GlobalCoordinates):
             own, sigma = slice(j * sample.k, (j + 1) * sample.k), layout.sigma.start + j
             matrix[own, own], inverse[own, own] = sample.to_beta * scale, sample.from_beta / scale
             matrix[sigma, sigma], inverse[sigma, sigma] = scale, 1 / scale
+        if scaling := sample.scaling:
+            own = layout.gamma
+            offset[own], matrix[own, own], inverse[own, own] = scaling.origin, scaling.to_gamma, scaling.from_gamma
         return offset, matrix, inverse
 
 

@@ -62,9 +62,12 @@ class LatticeRows:
         self.x, self.lower, self.upper = sample.x[rows], np.full((n, p + 2), -np.inf), np.full((n, p + 2), np.inf)
         self.lower[:, :p] = (sample.anchor + np.where(thin, middle, sample.a))[rows]
         self.upper[:, :p] = (sample.anchor + np.where(thin, middle, sample.b))[rows]
-        # An exact cell has a density in the data's units, and a thin one the probability width * density.
-        jacobians = np.where(sample.exact, 1 / sample.scale, np.where(thin, width, 1.0))
-        self.log_jacobians = np.log(jacobians[rows]).sum(axis=1)
+        # A thin cell has the probability width * density.
+        self.log_jacobians = (sample.log_jacobian + np.log(np.where(width > 0, width, 1.0)).sum(axis=1))[rows]
+        self.counts, self.z = sample.counts[rows], sample.scaling.z[rows] if sample.scaling else None
+        self.n_thin = thin.sum(axis=1)[rows]
+        # The errors of a row's repeats do not cancel, so it gets about as many points as they would have together.
+        self.extra_rungs = np.searchsorted([4, 16, 64], self.counts, side="right")
         self.thin, self.middle = thin, middle
         random = np.random.RandomState(0)  # its stream never changes
         self.shifts, self.offsets = random.random_sample((_SHIFTS, p + 1)), random.random_sample((n, p + 1))
@@ -79,10 +82,17 @@ class LatticeRows:
     def _limits(self, law: Law, skewed: bool, rows: Rows) -> tuple[Array, Array]:
         mean = np.zeros((len(x := self.x[rows]), self.lower.shape[1]))
         mean[:, :-2] = x @ law.coef
-        lower = self.lower[rows] - mean
+        lower, upper = self.lower[rows] - mean, self.upper[rows] - mean
+        if self.z is not None:
+            scales = self._scales(law, rows)
+            lower, upper = lower / scales, upper / scales
         if skewed:
             lower[:, -2] = -law.tau
-        return lower, self.upper[rows] - mean
+        return lower, upper
+
+    def _scales(self, law: Law, rows: Rows) -> Array | float:
+        """Of each row, as a column."""
+        return 1.0 if self.z is None else np.exp(self.z[rows] @ law.gamma)[:, None]
 
     def _pieces(self, rungs: Ints, rows: Rows = slice(None)) -> list[slice]:
         """Runs of these rows that take about the same time. They do not depend on the number of threads."""
@@ -95,11 +105,13 @@ class LatticeRows:
 
     def _constants(self, law: Law, skewed: bool, rows: Rows) -> Array:
         """What a row's log-likelihood has besides the normal vector's."""
-        return self.log_jacobians[rows] - (float(log_ndtr(law.tt)) if skewed else 0.0)
+        log_scales = 0.0 if self.z is None else self.n_thin[rows] * (self.z[rows] @ law.gamma)
+        return self.log_jacobians[rows] - log_scales - (float(log_ndtr(law.tt)) if skewed else 0.0)
 
     def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
         """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
-        rungs, near = np.maximum(self.first_rungs, level), _factor(law)
+        rungs = np.minimum(np.maximum(self.first_rungs, level + self.extra_rungs), len(SIZES) - 1)
+        near = _factor(law)
 
         def prepared(rows: slice) -> _Piece:
             planned = plan_rows(near, *self._limits(law, skewed, rows))
@@ -119,11 +131,16 @@ class LatticeRows:
         means[:, p], means[:, p + 1] = means[:, p + 1], 1.0  # w has e in the place of V, and then a one
         covs[:, p] = covs[:, p + 1]
         covs[:, :, p] = covs[:, :, p + 1]
-        return RowMoments(self.rows[rows], self.x[rows].T, loglikes, means.T, np.arange(p + 1), covs[:, :-1, :-1], 0.0)
+        x, z = (self.x[rows], None) if self.z is None else (self.x[rows] / self._scales(law, rows), self.z[rows])
+        counts = self.counts[rows] if self.sample.is_weighted else None
+        return RowMoments(self.rows[rows], x.T, loglikes, means.T, np.arange(p + 1), covs[:, :-1, :-1], 0.0, counts, z)
 
     def _expectation(self, pieces: list[_Piece], skewed: bool, law: Law) -> RegressionExpectation | None:
         moments = partial(self._moments, law, _factor(law), skewed)
         with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
+            if self.sample.is_weighted or self.z is not None:  # the sum of the rows' covariances would not do
+                kept = each(partial(moments, True), pieces)
+                return RegressionExpectation.of(law, (part.sums() for part in kept), lambda: kept)
             terms = each(lambda piece: moments(False, piece).sums(), pieces)
             return RegressionExpectation.of(law, terms, lambda: map(partial(moments, True), pieces))
 
@@ -145,12 +162,11 @@ class LatticeRows:
             top = logs.max(axis=0)
             weights = np.exp(logs - top)
             loglikes[rows] = top + np.log(weights.mean(axis=0)) + self._constants(law, skewed, rows)
-            variances[rows] = logs.var(axis=0, ddof=1) / _SHIFTS
-            means[rows] = (
-                np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, :p]) + self.x[rows] @ law.coef
-            )
+            variances[rows] = self.counts[rows] ** 2 * logs.var(axis=0, ddof=1) / _SHIFTS
+            centre = np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, :p])
+            means[rows] = centre * self._scales(law, rows) + self.x[rows] @ law.coef
 
-        allowed = (_ERROR * error_scale(n) / _SAFETY) ** 2
+        allowed = (_ERROR * error_scale(self.sample.total) / _SAFETY) ** 2
         with np.errstate(all="ignore"):
             while len(pending):
                 for_each(run, self._pieces(rungs[pending], pending))
@@ -159,4 +175,4 @@ class LatticeRows:
                 rungs[pending] += 1
         back = np.argsort(self.rows)
         offsets = np.where(self.thin, self.middle, means[back] - self.sample.anchor)
-        return Measured(loglikes[back], _SAFETY * math.sqrt(variances.sum()), offsets)
+        return Measured((self.counts * loglikes)[back], _SAFETY * math.sqrt(variances.sum()), offsets)

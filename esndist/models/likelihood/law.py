@@ -9,13 +9,15 @@ import numpy as np
 class Law(NamedTuple):
     """A row is ``coef' x + root @ z``, seen only if ``V = tau + slant @ z + e > 0``, for standard normal z and e.
 
-    `root` is any square root of Sigma, and `slant` is `lam` turned to match it.
+    `root` is any square root of Sigma, and `slant` is `lam` turned to match it. With a model for the scale, a row's
+    root is ``root * exp(gamma @ its covariates of the scale)``.
     """
 
     coef: np.ndarray
     root: np.ndarray
     slant: np.ndarray
     tau: float
+    gamma: np.ndarray = np.empty(0)
 
     @property
     def tt(self) -> float:
@@ -29,3 +31,4 @@ class Gradient(NamedTuple):
     root: np.ndarray
     slant: np.ndarray
     tau: np.ndarray
+    gamma: np.ndarray | None = None  # None without a model for the scale

@@ -12,18 +12,19 @@ from .law import Law
 
 
 class Layout:
-    """`beta` by response, the scales, the correlations of `Sigma`, then `lam` and `tau` if they are free."""
+    """`beta` by response, the scales, the correlations of `Sigma`, `lam` and `tau` if they are free, then `gamma`."""
 
-    def __init__(self, k: int, p: int, shape: Shape) -> None:
+    def __init__(self, k: int, p: int, shape: Shape, m: int = 0) -> None:
         self.k, self.p, self.shape = k, p, shape
         self.pairs = np.triu_indices(p, 1)
         self.beta = slice(0, k * p)
         self.sigma = slice(k * p, k * p + p)
         self.rho = slice(self.sigma.stop, self.sigma.stop + p * (p - 1) // 2)
         self.lam = slice(self.rho.stop, self.rho.stop + (p if shape.lam is None else 0))
-        self.size = self.lam.stop + (shape.tau is None)
+        self.size = self.lam.stop + (shape.tau is None) + m
+        self.tau, self.gamma = self.lam.stop, slice(self.size - m, self.size)
 
-    def names(self, ynames: Sequence[str], xnames: Sequence[str]) -> list[str]:
+    def names(self, ynames: Sequence[str], xnames: Sequence[str], scale_names: Sequence[str] = ()) -> list[str]:
         single = self.p == 1
         names = list(xnames) if single else [f"{y}:{x}" for y in ynames for x in xnames]
         suffixes = [""] if single else [f"[{y}]" for y in ynames]
@@ -31,6 +32,7 @@ class Layout:
         extra += [f"rho[{ynames[i]},{ynames[j]}]" for i, j in combinations(range(self.p), 2)]
         extra += [f"lam{suffix}" for suffix in suffixes if self.shape.lam is None]
         extra += ["tau"] * (self.shape.tau is None)
+        extra += [f"gamma[{name}]" for name in scale_names]
         for name in extra:
             while name in names:  # a covariate keeps its name
                 name += "_"
@@ -58,23 +60,24 @@ class Layout:
         return params[self.lam] if self.shape.lam is None else self.shape.lam
 
     def tau_of(self, params: np.ndarray) -> float:
-        return float(params[-1]) if self.shape.tau is None else self.shape.tau
+        return float(params[self.tau]) if self.shape.tau is None else self.shape.tau
 
     def law(self, params: np.ndarray) -> Law:
         """In the data's units, for valid `params`."""
         root = self.root(params)
         assert root is not None
-        return Law(self.coefficients(params), root, slant_of(root, self.lam_of(params)), self.tau_of(params))
+        slant = slant_of(root, self.lam_of(params))
+        return Law(self.coefficients(params), root, slant, self.tau_of(params), params[self.gamma])
 
     def range_of(self, index: int) -> tuple[float, float]:
         if self.sigma.start <= index < self.sigma.stop:
             return 0.0, math.inf
         return (-1.0, 1.0) if self.rho.start <= index < self.rho.stop else (-math.inf, math.inf)
 
-    def scales(self, params: np.ndarray, exog_sizes: np.ndarray) -> np.ndarray:
+    def scales(self, params: np.ndarray, exog_sizes: np.ndarray, scale_sizes: np.ndarray) -> np.ndarray:
         """For each parameter, a change that is large but not absurd, with covariates of these sizes."""
         scales, sigma = np.hypot(1, params), params[self.sigma]
         scales[self.beta] = np.outer(sigma, 1 / exog_sizes).ravel()
-        scales[self.sigma] = sigma
+        scales[self.sigma], scales[self.gamma] = sigma, 1 / scale_sizes
         scales[self.rho] = np.minimum(1 - params[self.rho] ** 2, 30 * np.linalg.eigvalsh(self.correlation(params))[0])
         return scales

@@ -36,17 +36,39 @@ class RowMoments(NamedTuple):
     latent: Ints  # the entries of w that may be unknown
     cov: Array  # of those, (rows, d, d)
     error: float
+    counts: Array | None = None  # if the rows have frequency weights
+    z: Array | None = None  # (rows, m), the covariates of the scale; `x` and `w` are then over each row's scale
+
+    def counted(self, by_row: Array) -> Array:
+        """Times the count of each row, which is the last axis."""
+        return by_row if self.counts is None else by_row * self.counts
+
+    def cov_sum(self) -> Array:
+        return np.einsum("ijk->jk", self.cov) if self.counts is None else np.tensordot(self.counts, self.cov, 1)
+
+    def seconds(self) -> Array:
+        """Each row's ``E[w w']``."""
+        mean = self.mean.T
+        second = mean[:, :, None] * mean[:, None, :]
+        second[:, self.latent[:, None], self.latent] += self.cov
+        return second
+
+    def quadratic(self, form: Array) -> Array:
+        """Each row's ``E[w' form w]``."""
+        hidden = np.tensordot(self.cov, form[self.latent[:, None], self.latent])
+        return np.asarray((form @ self.mean * self.mean).sum(axis=0) + hidden)
 
     def sums(self) -> Sums:
-        second = self.mean @ self.mean.T
-        second[self.latent[:, None], self.latent] += np.einsum("ijk->jk", self.cov)
-        return Sums(float(self.loglike.sum()), second, self.x @ self.mean.T, self.error)
+        counted = self.counted(self.mean)
+        second = counted @ self.mean.T
+        second[self.latent[:, None], self.latent] += self.cov_sum()
+        return Sums(float(self.counted(self.loglike).sum()), second, self.x @ counted.T, self.error)
 
 
 class Measured(NamedTuple):
     """The rows at one law, as accurately as they are ever reported."""
 
-    loglikes: Array
+    loglikes: Array  # times the counts
     error: float  # of their sum
     offsets: Array  # of each cell's conditional mean from its anchor
 
@@ -67,20 +89,28 @@ class RegressionExpectation:
         return cls(law, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
 
     def gradient(self) -> Gradient:
-        return _gradient(self.law, self.second, self.cross)
+        gradient = _gradient(self.law, self.second, self.cross)
+        if not self.law.gamma.size:
+            return gradient
+        return gradient._replace(gamma=sum(part.counted(self._scale_scores(part)) @ part.z for part in self.by_row()))
+
+    def _scale_scores(self, part: RowMoments) -> Array:
+        """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - slant e)' z] - p``."""
+        to_z, to_location = _innovations(self.law)
+        return part.quadratic(to_z.T @ self.law.root.T @ to_location) - len(self.law.slant)
 
     def unit_gradients(self) -> Iterator[tuple[Ints, Gradient]]:
         for part in self.by_row():
-            mean = part.mean.T
-            second = mean[:, :, None] * mean[:, None, :]
-            second[:, part.latent[:, None], part.latent] += part.cov
-            yield part.rows, _gradient(self.law, second, part.x.T[:, :, None] * mean[:, None, :])
+            gradient = _gradient(self.law, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :])
+            if part.z is not None:
+                gradient = gradient._replace(gamma=self._scale_scores(part)[:, None] * part.z)
+            yield part.rows, gradient
 
     def hidden_cov(self) -> Array:
         """The covariance of the responses given their row, averaged over the rows."""
         total = np.zeros(self.second.shape)
         for part in self.by_row():
-            total[part.latent[:, None], part.latent] += part.cov.sum(axis=0)
+            total[part.latent[:, None], part.latent] += part.cov_sum()
         return np.asarray(total[:-2, :-2] / self.second[-1, -1])
 
     def coef_hessian(self, base: Array) -> Array:
@@ -92,6 +122,7 @@ class RegressionExpectation:
         for part in self.by_row():
             to_score = base.T @ to_location[:, part.latent]
             curvature = np.einsum("ia,nab,jb->ijn", to_score, part.cov, to_score, optimize=p > 2) - complete[:, :, None]
+            curvature = part.counted(curvature)
             for i in range(p):
                 hessian[i] += ((curvature[i, :, None] * part.x) @ part.x.T).swapaxes(0, 1)  # sum of curvature x x'
         return hessian.reshape(p * k, p * k)

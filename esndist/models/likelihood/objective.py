@@ -94,8 +94,8 @@ class Objective:
             yield units, iterate.pull_back(gradients)
 
     def unit_scores(self, iterate: Evaluation) -> Array:
-        """The score of each unit's log-likelihood."""
-        scores = np.empty((self.likelihood.n, len(iterate.theta)))
+        """The score of each unit's log-likelihood, as if it occurred once."""
+        scores = np.empty((len(self.likelihood.counts), len(iterate.theta)))
         for units, part in self._scores(iterate):
             scores[units] = part
         return scores
@@ -104,9 +104,10 @@ class Objective:
         """The outer product of the units' scores, unless the units are too few for it."""
         n, typical = self.likelihood.n, self.coordinates.unit_information()
         size = len(iterate.theta)
-        if typical is not None and n < _PLENTY * size and size > 6:
+        if typical is not None and min(n, len(self.likelihood.counts)) < _PLENTY * size and size > 6:
             return np.diag(n * typical)
-        return np.asarray(sum(part.T @ part for _, part in self._scores(iterate)))
+        parts = (part * np.sqrt(self.likelihood.counts[units, None]) for units, part in self._scores(iterate))
+        return np.asarray(sum(part.T @ part for part in parts))
 
     def information(self, iterate: Evaluation) -> Array:
         """Minus the Hessian; NaN on the edge of the parameter space.

@@ -32,11 +32,22 @@ class Block(NamedTuple):
     a: np.ndarray  # of the other cells
     b: np.ndarray
     log_jacobian: np.ndarray
+    counts: np.ndarray | None
+    z: np.ndarray | None
+    n_exact: np.ndarray | None  # in each row, if there is a `z`
+
+    def over_scales(self, gamma: np.ndarray) -> "Block":
+        """Each row divided by its scale, ``exp(z @ gamma)``."""
+        if self.z is None:
+            return self
+        log_scale = self.z @ gamma
+        t, log_jacobian = np.exp(-log_scale), self.log_jacobian - self.n_exact * log_scale
+        a, b = self.a * t[:, None], self.b * t[:, None]
+        return self._replace(x=self.x * t, anchor=self.anchor * t, a=a, b=b, log_jacobian=log_jacobian)
 
 
 def _blocks(sample: Sample) -> Iterator[Block]:
     exact, p = sample.exact, sample.p
-    log_jacobians = -(exact @ np.log(sample.scale))
     # The responses known to be exact, the others, and the rows.
     groups: list[tuple[list[int], list[int], np.ndarray]] = [([], [0], np.ones(sample.n, dtype=bool))]
     if p == 2:
@@ -55,19 +66,24 @@ def _blocks(sample: Sample) -> Iterator[Block]:
                 anchor=np.ascontiguousarray(sample.anchor[rows].T),
                 a=sample.a[rows][:, other],
                 b=sample.b[rows][:, other],
-                log_jacobian=log_jacobians[rows],
+                log_jacobian=sample.log_jacobian[rows],
+                counts=sample.counts[rows] if sample.is_weighted else None,
+                z=sample.scaling.z[rows] if sample.scaling else None,
+                n_exact=exact[rows].sum(axis=1) if sample.scaling else None,
             )
 
 
 def _block_moments(law: Law, block: Block) -> RowMoments:
-    p = len(law.slant)
+    p, block = len(law.slant), block.over_scales(law.gamma)
     w = np.empty((p + 2, len(block.rows)))
     np.subtract(block.anchor, law.coef.T @ block.x, out=w[:p])
     root, slant = triangular_form(law.root[block.order], law.slant)
     log_density, mean, cov, error = latent_moments(root, slant, law.tau, w[block.order], block.a, block.b)
     w[p], w[p + 1] = 0.0, 1.0
     w[block.latent] += mean
-    return RowMoments(block.rows, block.x, log_density + block.log_jacobian, w, block.latent, cov, error)
+    error *= 1.0 if block.counts is None else block.counts.mean()
+    loglikes = log_density + block.log_jacobian
+    return RowMoments(block.rows, block.x, loglikes, w, block.latent, cov, error, block.counts, block.z)
 
 
 class QuadratureRows:
@@ -94,6 +110,7 @@ class QuadratureRows:
         loglikes, offsets, error = np.empty(self.sample.n), np.zeros(self.sample.anchor.shape), 0.0
         for block in self.blocks:
             part = _block_moments(law, block)
-            loglikes[block.rows], error = part.loglike, error + part.error
-            offsets[block.rows] = (part.mean[:-2] - (block.anchor - law.coef.T @ block.x)).T
+            loglikes[block.rows], error = part.counted(part.loglike), error + part.error
+            scales = 1.0 if block.z is None else np.exp(block.z @ law.gamma)
+            offsets[block.rows] = (part.mean[:-2] * scales - (block.anchor - law.coef.T @ block.x)).T
         return Measured(loglikes, float(error), offsets)

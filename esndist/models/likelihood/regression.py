@@ -30,12 +30,8 @@ class RegressionLikelihood:
 
     def __init__(self, integrator: Integrator, shape: Shape) -> None:
         self.integrator, self.sample, self.shape = integrator, integrator.sample, shape
-        self.n, self.n_skews, self.levels, self.finest = (
-            self.sample.n,
-            self.sample.p,
-            integrator.levels,
-            integrator.finest,
-        )
+        self.counts, self.n, self.n_skews = self.sample.counts, self.sample.total, self.sample.p
+        self.levels, self.finest = integrator.levels, integrator.finest
         self.direct = DirectCoordinates(self.sample, shape)
 
     def edge(self) -> Edge:
@@ -55,9 +51,9 @@ class RegressionLikelihood:
     def loglikes(self, law: Law) -> tuple[Array, float]:
         return self.integrator.measure(law, not self.shape.is_normal)[:2]
 
-    def conditional_means(self, law: Law, data: Data) -> Array:
-        """Of every cell given its row, in the data's units."""
-        return self.sample.in_data_units(self.integrator.measure(law, not self.shape.is_normal).offsets, data)
+    def conditional_means(self, law: Law) -> Array:
+        """Of every cell given its row, on the model's scale."""
+        return self.sample.on_model_scale(self.integrator.measure(law, not self.shape.is_normal).offsets)
 
 
 def _resolution(factor: Array, hidden: Array) -> Array:

@@ -85,8 +85,12 @@ def test_every_float_comes_back_exactly(x, decimal):
         ("ND", ".", "limit="),
         ("-", ".", "'NA' or 'ND'"),
         ("5-2", ".", "smaller number first"),
-        ("3 mg/L", ".", "units and flags"),
-        ("0.5 U", ".", "units and flags"),
+        ("3 mg/L", ".", "mixed units"),
+        ("0.5 B", ".", "no known unit or qualifier"),
+        (">5 U", ".", "below a limit"),
+        ("1-2 U", ".", "below a limit"),
+        ("U", ".", "limit="),
+        ("TNTC", ".", "upper limit"),
         ("10³", ".", "not a number"),
         ("1_000", ".", "not a number"),
         ("<>1", ".", "not a number"),
@@ -156,3 +160,49 @@ def test_the_intervals_fit_like_a_mask():
     parsed = CensoredESN.from_intervals(*parse_censored(["<1", "2", "3.5", "<2", "", "1.5", "5"]), lam=0)
     masked = CensoredESN([1, 2, 3.5, 2, 1.5, 5], left_censored=[1, 0, 0, 1, 0, 0], lam=0)
     assert_allclose(parsed.fit().params, masked.fit().params, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("interval", "entries"),
+    [
+        ((-INF, 0.5), ["0.5 U", "0.5U", "0.5 uj", "U 0.5", "<0.5 J", "0.5 (U)", "0.5 J,U", "5e-1 U", "U"]),
+        ((0.5, 0.5), ["0.5 J", "0.5E", "E0.5", "0.5 J+", "5E-1 E"]),
+        ((0.5, INF), [">0.5 E", "TNTC", ">ULOQ", "> uloq (0.5)", "too numerous to count"]),
+        ((-INF, INF), ["0.5 R", "<0.5 R", "R"]),
+        ((-INF, 0.5), ["<0.5 \xb5g/L", "0.5 U ug/l", "0.5 \u03bcg / L U", "<0.5mcg/L", "ND (<0.5 ug/L)", "ND"]),
+        ((0.5, 0.5), ["0.5 U/L", "0.5 U/L J"]),
+        ((1, 2), ["1-2 CFU/100 mL", "1 to 2 cfu/100ml"]),
+    ],
+)
+def test_qualifiers_and_units(interval, entries):
+    assert list(zip(*parse_censored(entries, limit=0.5), strict=True)) == [interval] * len(entries)
+
+
+def test_a_column_of_qualifiers_and_codes_for_no_value():
+    values = pd.Series([0.5, "0.5", "<0.5", 2, 3, "junk", None, 9, -999, "-999.0", "ns", "-"])
+    flags = pd.Series(["U", " uj", "U", "J", np.nan, "R", "<", ">", "", None, "", ""])
+    lower, upper = parse_censored(values, flags=flags, limit=0.1, missing=[-999, "NS", "-"])
+    assert lower.tolist() == [-INF, -INF, -INF, 2, 3, -INF, -INF, 9, *[-INF] * 4]
+    assert upper.tolist() == [0.5, 0.5, 0.5, 2, 3, INF, 0.1, INF, *[INF] * 4]
+    for wrong, message in (flags[::-1], "not aligned"), (["U"], "an entry for each"), ([True] * 12, "True, is unknown"):
+        with pytest.raises(ValueError, match=message):
+            parse_censored(values, flags=wrong)
+
+
+def test_one_limit_cannot_serve_both_sides():
+    with pytest.raises(ValueError, match=r"'TNTC' in row 1.*cannot be both"):
+        parse_censored(["ND", "TNTC"], limit=200)
+    assert_array_equal(parse_censored(["ND", "TNTC"], limit=[1, 200]), [[-INF, 200], [1, INF]])
+
+
+def test_every_fault_is_reported_at_once():
+    table = pd.DataFrame({"cu": ["1 mg/L", "2 mg/L", "3 ug/L", "ND"], "zn": ["x", "1 ppb", "x", "2 ppb B"]})
+    with pytest.raises(ValueError, match="cannot read 5 entries") as caught:
+        parse_censored(table)
+    for place in (
+        "'3 ug/L' in row 2, column 'cu'",
+        "'ND' in row 3",
+        "'x' in rows 0, 2, column 'zn'",
+        "'2 ppb B' in row 3",
+    ):
+        assert place in str(caught.value)

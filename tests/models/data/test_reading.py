@@ -212,7 +212,7 @@ MISTAKES = [
     (lambda: CensoredESN.from_intervals(y, Y), "one shape"),
     (lambda: CensoredESN(TEXT), "endog must be numeric.*'<0.5'.*parse_censored"),
     (lambda: CensoredESN(y, pd.DataFrame({"depth": TEXT})), "exog column 'depth' must be numeric"),
-    (lambda: CensoredESN.from_formula("c ~ 1", {"c": list(map(str, TEXT))}), "'c' must be numeric.*'<0.5'"),
+    (lambda: CensoredESN.from_formula("np.log(c) ~ 1", {"c": list(map(str, TEXT))}), "'c' must be numeric.*log=True"),
     (lambda: CensoredESN.from_formula("y ~ c", {"y": y, "c": list(map(str, TEXT))}), "'c' must be numeric"),
     (lambda: CensoredESN.from_formula("y ~ 1", {"y": y}, left="lod"), "column 'lod'"),
     (lambda: CensoredESN.from_formula("~ y", {"y": y}), "needs a response"),

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from model_cases import creek
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import ESN, CensoredESN
 
@@ -63,3 +65,24 @@ def test_profile(results):
     assert_allclose(ax.patches[0].get_bbox().intervalx, profile.conf_int())
     short = results.profile("x1", results.params[1] + np.array([-0.01, 0.01])).plot()
     assert short.patches[0].get_label() == "95% interval [?, ?]"
+
+
+def test_no_title_is_clipped():
+    y = pd.DataFrame(ESN([0, 0], SIGMA).rvs(40, random_state=0), columns=["a long name for a response " * 2, "zn"])
+    with pytest.warns(ConvergenceWarning):
+        figure = CensoredESN(y, left=-1).fit(maxiter=1).plot_diagnostics()
+    figure.canvas.draw()
+    for ax in figure.axes:
+        box = ax.title.get_window_extent()
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+
+
+def test_the_fitted_distribution_over_the_datas():
+    data = creek()
+    results = CensoredESN.from_formula("conc ~ flow", data, left=0.6, lam=0, log=True).fit()
+    (ax,) = results.plot_distribution().axes
+    steps, (x, fitted) = ax.lines[0].get_xydata(), ax.lines[1].get_data()
+    law = stats.lognorm(results.params["sigma"], scale=np.exp(results.predict(which="linear")))
+    assert_allclose(fitted, law.cdf(x[:, None]).mean(axis=1))
+    assert_allclose(steps[3:-1:3, 1], stats.ecdf(data.conc).cdf.evaluate(steps[3:-1:3, 0] + 1e-9))
+    assert ax.get_xscale() == "log" and ax.patches[0].get_height() == pytest.approx((data.conc <= 0.6).mean())

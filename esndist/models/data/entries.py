@@ -1,0 +1,166 @@
+"""One entry of a laboratory's column, read into an interval."""
+
+import math
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .qualifiers import ABOVE, BELOW, KNOWN, MARKS, QUALIFIERS, REJECTED, qualifiers_in, unit_and_qualifiers
+
+# Unicode's own normalisation would turn 10^3, written with a superscript, into 103.
+_PLAIN = str.maketrans(
+    {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
+    | dict.fromkeys("\xa0\u2002\u2003\u2007\u2008\u2009\u200a\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
+    | dict.fromkeys("\u2264\u2266\u2a7d", "<")
+    | dict.fromkeys("\u2265\u2267\u2a7e", ">")
+    | {"\xd7": "x", "\u2019": "'"}
+)
+_RAISED = "\u2070\xb9\xb2\xb3\u2074\u2075\u2076\u2077\u2078\u2079\u207a\u207b"
+_LOWERED = str.maketrans(_RAISED, "0123456789+-")
+_LONGEST = 200  # characters; no result is longer, and the patterns need not be quick on what is
+
+_MISSING = re.compile(r"|n\.? ?a\.?|#?n/a|nan|<na>|null|missing|not (?:analy[sz]ed|measured|available)")
+_LIMIT = r"l?lo[dq]|lor|[mi]?dl|m?rl|[mp]?ql|(?:detection|reporting|quanti(?:fic|t)ation) limit"
+_WORD = (
+    r"n[./]? ?d\.?|b\.?d\.?l\.?|bl[dq]|b[qr]l|blo[dq]|not detected|non[- ]?detect(?:ed)?|undetect(?:ed|able)"
+    rf"|below detection|(?:<=?|below|less than)\s*(?:{_LIMIT})"
+)
+_BELOW, _ABOVE = r"<=?|=<|less than|below", r">=?|=>|(?:greater|more) than|above"
+_NUMBER = r"[-+]? ?[.,]?[0-9](?:[0-9.,']| (?=[0-9]))*(?:(?:e| ?[x*] ?10\^)[-+]?[0-9]+)?"
+_TOO_HIGH = (
+    r"tntc|tnc|too numerous to count|al[oq]q?|aql"
+    rf"|(?:{_ABOVE})\s*(?:u(?:lo[dq]|lq|ql|dl|l)|upper limit(?: of quanti(?:fic|t)ation)?)"
+)
+_REST = r"\s*(?P<rest>[^\W\d_].*|[%\u2030(\[].*)?"  # a unit and qualifiers
+_SINGLE = re.compile(
+    rf"(?:(?P<code>uj|[ujer])\s*)?(?:(?P<below>{_BELOW})|(?P<above>{_ABOVE})|=)?\s*(?P<number>(?>{_NUMBER})){_REST}"
+)
+_RANGE = re.compile(rf"({_NUMBER})\s*(?:-|to)\s*((?>{_NUMBER})){_REST}")
+_WORDS = {
+    side: re.compile(
+        rf"(?:{word})(?:\s*\(\s*(?:{sign})?\s*({_NUMBER})\s*([^\W\d_][^()]*|%)?\)|\s*(?:{sign})\s*({_NUMBER}))?{_REST}"
+    )
+    for side, word, sign in ((BELOW, _WORD, _BELOW), (ABOVE, _TOO_HIGH, _ABOVE))
+}
+
+
+class Entry(NamedTuple):
+    """An interval, with NaN for an end that a word such as ``ND`` leaves to be given."""
+
+    low: float
+    high: float
+    unit: str | None = None  # None unless it is text with a number
+
+
+NO_VALUE = Entry(-math.inf, math.inf)
+
+
+def _number(text: str, decimal: str) -> float:
+    other, digits, power = ",."[decimal == ","], *re.split(r"e| ?[x*] ?10\^", f"{text}e0")[:2]
+    sign, digits = "-" * digits.startswith("-"), digits.lstrip("+- ")
+    whole, mark, fraction = digits.partition(decimal)
+    if grouped := re.fullmatch(rf"[1-9][0-9]{{0,2}}([ '{other}])[0-9]{{3}}(\1[0-9]{{3}})*", whole):
+        if grouped[1] == other and not (mark or grouped[2]):
+            raise ValueError(
+                f"its {other!r} may be a decimal mark or a thousands separator. "
+                f"Pass decimal={other!r} for the first; remove it for the second"
+            )
+        whole = whole.replace(grouped[1], "")
+    if not (whole + fraction).isdecimal():
+        if digits.count(other) == 1 and decimal not in digits.partition(other)[2]:
+            raise ValueError(
+                f"it seems to have {other!r} as its decimal mark. Pass decimal={other!r}, and use one mark throughout"
+            )
+        raise ValueError("its digits are not grouped in threes. Remove the separators")
+    if math.isinf(value := float(f"{sign}{whole}.{fraction}e{power}")):
+        raise ValueError("it is too large for a float. Correct it")
+    return value
+
+
+def plain_text(text: str | bytes) -> str:
+    """In lower case, with one form of each sign."""
+    text = text if isinstance(text, str) else text.decode("utf-8", "replace")
+    text = re.sub(f"[{_RAISED}]+", lambda raised: "^" + raised[0].translate(_LOWERED), text)
+    return re.sub("  +", "\t", text.translate(_PLAIN).strip().lower())  # a wide gap joins no digits
+
+
+def qualified(entry: Entry, meanings: set[str]) -> Entry:
+    """The entry as its qualifiers leave it."""
+    low, high, unit = entry
+    if REJECTED in meanings:
+        return NO_VALUE
+    if BELOW in meanings:
+        if ABOVE in meanings or not (low == high or low == -math.inf):
+            raise ValueError("its qualifier says that it is below a limit, but it is not written so. Correct one")
+        return Entry(-math.inf, math.nan if high == math.inf else high, unit)
+    if ABOVE in meanings:
+        if not (low == high or high == math.inf):
+            raise ValueError("its qualifier says that it is above a limit, but it is not written so. Correct one")
+        return Entry(math.nan if low == -math.inf else low, math.inf, unit)
+    return entry
+
+
+def read_flag(flag: Any) -> set[str]:
+    """The meanings of an entry in a column of qualifiers."""
+    is_text = isinstance(flag, str | bytes)
+    if _MISSING.fullmatch(plain_text(flag)) if is_text else pd.isna(flag) is True:
+        return set()
+    if not is_text or (meanings := qualifiers_in(plain_text(flag), MARKS)) is None:
+        raise ValueError(f"its qualifier in flags, {flag!r}, is unknown. {KNOWN}; replace any other")
+    return meanings
+
+
+def _matched(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
+    if match := _RANGE.fullmatch(text):
+        low, high = _number(match[1], decimal), _number(match[2], decimal)
+        if low > high:
+            raise ValueError("as a range, it ends below its start. Put the smaller number first")
+        unit, meanings = unit_and_qualifiers(match["rest"] or "")
+        return Entry(low, high, unit), meanings
+    if match := _SINGLE.fullmatch(text):
+        value, (unit, meanings) = _number(match["number"], decimal), unit_and_qualifiers(match["rest"] or "")
+        meanings |= {QUALIFIERS[match["code"]]} if match["code"] else set()
+        return Entry(-math.inf if match["below"] else value, math.inf if match["above"] else value, unit), meanings
+    for side, pattern in _WORDS.items():
+        if match := pattern.fullmatch(text):
+            unit, meanings = unit_and_qualifiers(f"{match[2] or ''} {match['rest'] or ''}")
+            if not (number := match[1] or match[3]):
+                return NO_VALUE, {side, *meanings}
+            return Entry(value := _number(number, decimal), value, unit), {side, *meanings}
+    alone = qualifiers_in(text, QUALIFIERS)
+    return (NO_VALUE, alone) if alone and alone & {BELOW, REJECTED} else None
+
+
+def read_text(text: str, decimal: str) -> Entry:
+    """Of `plain_text`."""
+    if _MISSING.fullmatch(text):
+        return NO_VALUE
+    if len(text) <= _LONGEST and (found := _matched(text, decimal)):
+        return qualified(*found)
+    if not text.strip("-"):
+        raise ValueError("a dash may mean not measured or not detected. Replace it with 'NA' or 'ND'")
+    if not text.isascii() and re.search("[\xc2\xc3\xe2\ufffd]", text):
+        raise ValueError("it looks wrongly decoded. Read the file again with the right encoding=")
+    raise ValueError(
+        "it is not a number, a limit, a range or a known word. Write it like '3', '<3', '3 U', '>3', '2-3' or 'ND'; "
+        "if it stands for no value, list it in missing="
+    )
+
+
+def read_other(value: Any) -> Entry:
+    """Of anything but text."""
+    if value is None or value is pd.NA or value is pd.NaT or value is np.ma.masked:
+        return NO_VALUE
+    if hasattr(value, "year"):
+        raise ValueError("it is a date, perhaps a range that a spreadsheet converted. Import it as text")
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real | Decimal):
+        raise ValueError("it is neither a number nor text. Pass a column of results, or a table of them")
+    if math.isinf(number := float(value)):
+        raise ValueError("it is infinite. Give the limit that was passed, like '>100'")
+    return NO_VALUE if math.isnan(number) else Entry(number, number)

@@ -1,0 +1,34 @@
+"""What a laboratory writes beside a number: qualifiers, in the cell or in a column of their own, and units."""
+
+import re
+
+BELOW, ABOVE, DETECTED, REJECTED = "below", "above", "detected", "rejected"
+QUALIFIERS = {"u": BELOW, "uj": BELOW, "r": REJECTED} | dict.fromkeys(("j", "j+", "j-", "e"), DETECTED)
+# All that a column of flags may hold.
+MARKS = QUALIFIERS | dict.fromkeys(("=", "d", "detect", "detected"), DETECTED)
+MARKS |= dict.fromkeys(("<", "<=", "=<", "\u2264", "nd", "bdl", "nondetect", "non-detect", "not detected"), BELOW)
+MARKS |= dict.fromkeys((">", ">=", "=>", "\u2265"), ABOVE)
+KNOWN = "U, UJ and < censor, J and E are estimated detects, and R is rejected"
+
+_PER = r"(?:/|per)(?:[0-9]+)?(?:[kdcmunp]?(?:l|g|mol|m\^?[23]?)|lit(?:er|re)|s|min|hr?|d|day|ha|cc)"
+_UNIT = re.compile(
+    rf"[a-z][a-z0-9-]*?(?:{_PER})+(?:dw|ww|dry|wet|as[a-z0-9]+)?|[a-z]+[kdcmu]?(?:l|g)\^?-1"
+    r"|pp[mbt]v?|%|\u2030|[nf][nt]u|cfu|mpn|pfu|iu|copies|cells|[kmunp](?:g|l)|[munp]m(?:ol)?|cm|[km]?bq|pci"
+)
+
+
+def qualifiers_in(text: str, known: dict[str, str]) -> set[str] | None:
+    """The meanings of one or more lower-case codes, as in ``"u"`` or ``"(u, j)"``; None if any is unknown."""
+    codes = [text] if text in known else re.findall(r"[^\s,;/()\[\]]+", text)
+    return {known[code] for code in codes} if all(code in known for code in codes) else None
+
+
+def unit_and_qualifiers(text: str) -> tuple[str, set[str]]:
+    """Of what follows a number, in lower case. The unit has one spelling, or is empty."""
+    words = re.sub("[\xb5\u03bc]|mc(?=g)", "u", text).split()
+    spans = [(i, j) for i in range(len(words)) for j in range(i + 1, len(words) + 1)]
+    for i, j in [(0, 0), *sorted(spans, key=lambda span: span[1] - span[0])]:  # so that "u g/l" keeps its U
+        unit, found = "".join(words[i:j]).strip("()[],"), qualifiers_in(" ".join(words[:i] + words[j:]), QUALIFIERS)
+        if found is not None and (i == j or _UNIT.fullmatch(unit)):
+            return unit.replace("^", ""), found
+    raise ValueError(f"what follows the number is no known unit or qualifier. {KNOWN}; replace any other")

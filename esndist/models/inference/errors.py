@@ -1,0 +1,110 @@
+"""All that predictions, residuals and imputation know of the ESN. Another family of errors supplies the same."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri
+
+from ...distributions.esn import ESN
+from ...distributions.tesn import TESN
+from ...engines.parameters import Parameters
+from ...engines.selection import inverse_mills, lam_of
+from ...gaussian.draws import Random
+from ...runtime.jit import Array, Mask
+from ..likelihood.law import Law
+from .delta import SMALLEST
+
+_FEW, _TOL = 3, 1e-3  # unknown cells in a row, and the tolerance of its integrals if it has more
+
+
+class Error:
+    """One response about its location, over its scale."""
+
+    def __init__(self, lam: float, tau: float) -> None:
+        self.lam, self.tau, self._norm = lam, tau, math.hypot(1, lam)
+
+    @cached_property
+    def _law(self) -> ESN:
+        return ESN(0.0, 1.0, self.lam, self.tau)
+
+    def pdf(self, x: Array) -> Array:
+        return np.asarray(self._law.pdf(x))
+
+    def logcdf(self, x: Array) -> Array:
+        return np.asarray(self._law.logcdf(x) if self.lam else log_ndtr(x))
+
+    def logsf(self, x: Array) -> Array:
+        return np.asarray(self._law.logsf(x) if self.lam else log_ndtr(-x))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(self._law.ppf(q) if self.lam else ndtri(q))
+
+    def mean(self) -> float:
+        return self.lam / self._norm * inverse_mills(self.tau / self._norm)
+
+    def between(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The probability of an interval, and the mean in it."""
+        inside = self._law.truncate(a, b)
+        return inside.mass(), inside.mean()
+
+    def log_mgf(self, t: Array, a: Array | None = None, b: Array | None = None) -> Array:
+        """``log E[exp(t X); a < X < b]``. The density times exp(t x) is a multiple of ESN(t, 1, lam, tau + lam t)."""
+        tau = self.tau + self.lam * t
+        whole = t * t / 2 + log_ndtr(tau / self._norm) - log_ndtr(self.tau / self._norm)
+        return np.asarray(whole if a is None or b is None else whole + TESN(t, 1.0, self.lam, tau, a, b).log_mass())
+
+
+def sigmas(law: Law) -> Array:
+    with np.errstate(over="ignore"):
+        sigma = np.sqrt((law.root**2).sum(axis=1))
+    if not ((sigma > SMALLEST) & (sigma < 1 / SMALLEST)).all():
+        raise ValueError("in these units Sigma is beyond the range of a float. Rescale the responses, and fit again.")
+    return np.asarray(sigma)
+
+
+def marginal(law: Law, j: int) -> tuple[float, Error]:
+    """The `sigma` of response j, and its law alone."""
+    sigma = sigmas(law)
+    if len(sigma) == 1:
+        return float(sigma[0]), Error(float(law.slant[0] * np.sign(law.root[0, 0])), law.tau)
+    root = law.root / sigma[:, None]
+    alone = Parameters(0 * sigma[None], sigma[None], root[None], law.slant[None], np.array([law.tau])).singles()
+    return float(sigma[j]), Error(float(alone.slant[j, 0]), float(alone.tau[j]))
+
+
+class JointError:
+    """The responses about their locations, each over its scale."""
+
+    def __init__(self, law: Law) -> None:
+        root = law.root / sigmas(law)[:, None]
+        self.p, self.law = len(root), ESN(0.0, root @ root.T, lam_of(root, law.slant), law.tau)
+
+    def draws(self, n: int, rng: Random) -> Array:
+        return np.asarray(self.law.rvs(n, random_state=rng))
+
+    def _given(self, exact: Mask, lower: Array) -> tuple[Array, Array, Array, Array]:
+        """mu, Sigma, lam and tau of the other cells, in rows whose `exact` cells are those of `lower`."""
+        law = self.law.conditional(np.flatnonzero(exact), lower[:, exact]) if exact.any() else self.law
+        mu = np.broadcast_to(law.mu, (len(lower), self.p - exact.sum()))
+        return mu, law.Sigma, law.lam, np.broadcast_to(law.tau, len(lower))
+
+    def draws_given(self, exact: Mask, lower: Array, upper: Array, rng: Random) -> Array:
+        """Of the cells that are not exact, given their rows."""
+        return np.asarray(TESN(*self._given(exact, lower), lower[:, ~exact], upper[:, ~exact]).rvs(random_state=rng))
+
+    def log_mgfs_given(self, exact: Mask, lower: Array, upper: Array, t: Array) -> Array:
+        """``log E[exp(t X) | the row]`` for each cell X that is not exact, with its own t.
+
+        The density times ``exp(t x_j)`` is a multiple of the ESN's with ``t Sigma[j]`` added to mu, and
+        ``t (Sigma^(1/2) lam)[j]`` to tau.
+        """
+        mu, Sigma, lam, tau = self._given(exact, lower)
+        a, b, t = lower[:, ~exact], upper[:, ~exact], t[:, ~exact].T
+        values, vectors = np.linalg.eigh(Sigma)
+        lean, norm = vectors * np.sqrt(values) @ vectors.T @ lam, math.sqrt(1 + lam @ lam)
+        mus = np.concatenate([mu[None], mu + t[:, :, None] * Sigma[:, None, :]])  # as it is, then tilted by each cell
+        taus = np.concatenate([tau[None], tau + t * lean[:, None]])
+        tol = _TOL if _FEW < len(lam) <= 20 else None  # beyond that the default is looser
+        log_mass = TESN(mus, Sigma, lam, taus, a, b, tol=tol).log_mass() + log_ndtr(taus / norm)
+        return np.asarray(t * mu.T + t * t * Sigma.diagonal()[:, None] / 2 + log_mass[1:] - log_mass[0]).T

@@ -1,0 +1,86 @@
+"""Confidence limits for predictions, from the profile likelihood with a small-sample correction.
+
+It needs three things of a results object: `_peak()`; `_linked(rows, j, which)`, the prediction as a function of the
+likelihood's law; and `_regular(j)`, the fit that the correction is worked out in.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ...runtime.blas import one_thread
+from ...runtime.jit import Array
+from ...runtime.progress import progress, tick, uncounted
+from ..data.cautions import caution
+from ..data.new_rows import NewRows
+from .level_set import LevelSet
+
+
+def _student_root(z: float, n: float, k: int) -> float:
+    """The root of the deviance at which the t test of a mean rejects, with k coefficients and nothing censored."""
+    t = stdtrit(n - k, ndtr(z))
+    return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)
+
+
+class _Limits:
+    """Those of one fit, and a count of what went wrong with them."""
+
+    def __init__(self, results: Any, which: str) -> None:
+        self.results, self.which, self.peak = results, which, results._peak()
+        self.regular = [results._regular(j) for j in range(len(results.model._data.ynames))]
+        self.peaks = [self.peak if fit is results else fit and fit._peak() for fit in self.regular]
+        self.unfinished = self.uncorrected = 0
+
+    def ends(self, rows: NewRows, j: int, levels: list[float], se: float) -> list[float]:
+        results, fit = self.results, self.regular[j]
+        own = LevelSet(self.peak, results._linked(rows, j, self.which))
+        reference = own if fit is results else fit and LevelSet(self.peaks[j], fit._linked(rows.of(j), 0, self.which))
+        ends = []
+        for level in levels:
+            z = float(ndtri(level))
+            if results.cov_type != "nonrobust" and own.se:  # widened as the sandwich widens the standard error
+                z = (z if results._df is None else float(stdtrit(results._df, level))) * se / own.se
+            if math.isnan(z):
+                ends.append(z)
+                continue
+            if math.isnan(root := reference.corrected(z) if reference else math.nan):
+                self.uncorrected += 1
+                root = _student_root(z, results.nobs, len(results.model._data.xnames))
+            ends.append(own.end(root))
+        self.unfinished += not own.is_finished
+        return ends
+
+
+def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: list[float], se: Array) -> Array:
+    """On the link's scale, for each population in `groups`, each response and each level of confidence.
+
+    `se` has a standard error on that scale for each group and response, and is infinite where there is no estimate.
+    """
+    ends = np.full((*se.shape, len(levels)), np.nan)
+    if (status := results._record.status) in ("unfinished", "sigma"):
+        warnings.warn(f"the fit has no maximum (status {status!r}), so there are no limits.", ConvergenceWarning, 4)
+        return ends
+    with one_thread, progress("limits", "predictions", se.size):
+        with uncounted():
+            limits = _Limits(results, which)
+        for i, j in np.ndindex(se.shape):
+            if not np.isinf(se[i, j]):
+                with uncounted():
+                    ends[i, j] = limits.ends(groups[i], j, levels, se[i, j])
+            tick()
+    if limits.uncorrected:
+        caution(
+            f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
+            "or a parameter is not determined. They have Student's correction for uncensored means instead."
+        )
+    if limits.unfinished:
+        message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    elif status == "lam" and results.model._likelihood.n_skews > 1:
+        message = "where lam diverges, several responses have many high points, so these limits may be too narrow."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return ends

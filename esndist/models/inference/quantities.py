@@ -1,0 +1,145 @@
+"""What can be predicted of a response, in one row or in the population that several rows make up.
+
+Probabilities, and values under ``log=True``, are worked with as logarithms until the end.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtri_exp
+
+from ...runtime.jit import Array
+from ..data.new_rows import NewRows
+from ..likelihood.law import Law
+from .cells import Cells
+
+
+def link_of(which: str, log: bool) -> str:
+    """The scale on which an estimate is nearly normal."""
+    return "probit" if which in ("exceedance", "prob_censored") else "log" if log and which != "linear" else "identity"
+
+
+def _mean(c: Cells) -> Array:
+    return c.location + (c.error.log_mgf(c.scale) if c.log else c.scale * c.error.mean())
+
+
+def _observed(c: Cells) -> Array:
+    """E[Y; left < Y < right] + left P(Y <= left) + right P(Y >= right)."""
+    a, b = c.standard(c.left), c.standard(c.right)
+    left, right = (np.where(np.isfinite(limit), limit, 0.0) for limit in (c.left, c.right))
+    below, above = c.error.logcdf(a), c.error.logsf(b)
+    if c.log:
+        return np.logaddexp(c.location + c.error.log_mgf(c.scale, a, b), np.logaddexp(left + below, right + above))
+    mass, mean = c.error.between(a, b)
+    return np.asarray(mass * (c.location + c.scale * mean) + left * np.exp(below) + right * np.exp(above))
+
+
+def _observed_slope(c: Cells) -> Array:
+    a, b = c.standard(c.left), c.standard(c.right)
+    return np.exp(c.location + c.error.log_mgf(c.scale, a, b)) if c.log else c.error.between(a, b)[0]
+
+
+_VALUES: dict[str, Callable[[Cells], Array]] = {
+    "linear": lambda c: c.location,
+    "mean": _mean,
+    "observed": _observed,
+    "quantile": lambda c: c.location + c.scale * c.error.ppf(c.level),
+    "exceedance": lambda c: c.error.logsf(c.standard(c.level)),
+    "prob_censored": lambda c: np.logaddexp(c.error.logcdf(c.standard(c.left)), c.error.logsf(c.standard(c.right))),
+}
+_SLOPES: dict[str, Callable[[Cells], Array]] = {  # of the others, the slope is 1, or under a log the value itself
+    "observed": _observed_slope,
+    "exceedance": lambda c: c.error.pdf(c.standard(c.level)) / c.scale,
+    "prob_censored": lambda c: (c.error.pdf(c.standard(c.right)) - c.error.pdf(c.standard(c.left))) / c.scale,
+}
+
+
+def _log_average(logs: Array, shares: Array) -> float:
+    """Accurate also where all are near zero, as those of probabilities near one are."""
+    top = float(logs.max())
+    if not np.isfinite(top):
+        return top
+    excess = shares @ np.expm1(logs - top)
+    return top + float(np.log1p(excess) if excess > -0.5 else np.log(shares @ np.exp(logs - top)))
+
+
+def _pooled_quantile(c: Cells, shares: Array) -> float:
+    """It lies among the rows' own. It is sought in the smaller tail."""
+    q, own = float(c.level[0]), _VALUES["quantile"](c)
+    tail, aim = (c.error.logcdf, np.log(q)) if q <= 0.5 else (c.error.logsf, np.log1p(-q))
+    low, high = own.min() - 1e-3 * c.scale.max(), own.max() + 1e-3 * c.scale.max()
+    if not np.isfinite(high - low):
+        return np.nan
+    return float(
+        brentq(lambda y: _log_average(tail(c.standard(y)), shares) - aim, low, high, xtol=1e-13 * c.scale.min())
+    )
+
+
+def _pooled(c: Cells, shares: Array, which: str) -> float:
+    if len(shares) == 1:
+        return float(_VALUES[which](c)[0])
+    if which == "quantile":
+        return _pooled_quantile(c, shares)
+    values = _VALUES[which](c)
+    return float(shares @ values) if link_of(which, c.log) == "identity" else _log_average(values, shares)
+
+
+def distinct(rows: NewRows) -> tuple[NewRows, np.ndarray]:
+    """The rows that differ, each with the sum of its counts, and which of them each of the rows is."""
+    table = np.column_stack(
+        [rows.exog, rows.exog_scale, rows.var_weights, rows.offset, rows.left, rows.right, rows.level]
+    )
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return rows.take(first)._replace(counts=np.bincount(inverse.ravel(), rows.counts, len(first))), inverse.ravel()
+
+
+def population(rows: NewRows, which: str) -> NewRows:
+    """The distinct rows that an average is over, with counts that sum to one."""
+    rows = rows.take(rows.counts != 0)
+    if not len(rows.exog):
+        raise ValueError("average=True needs at least one row.")
+    if (absent := np.isnan(np.column_stack(rows[:-2])).any(axis=1)).any():
+        raise ValueError(f"average=True needs complete rows, but {absent.sum()} have a missing value. Drop them.")
+    if which == "quantile" and (rows.level != rows.level[0]).any():
+        raise ValueError("with average=True, q must be the same in every row.")
+    rows = distinct(rows)[0]
+    return rows._replace(counts=rows.counts / rows.counts.sum())
+
+
+def linked(c: Cells, shares: Array, which: str) -> float:
+    """The population's value, on the scale of its link."""
+    value = _pooled(c, shares, which)
+    return float(ndtri_exp(value)) if link_of(which, c.log) == "probit" else value
+
+
+def pooled_cdf(law: Law, rows: NewRows, j: int, values: Array) -> Array:
+    """Of response j in a `population`, at values on the model's scale."""
+    c = Cells.of(law, rows, j)
+    pieces = np.array_split(values, 1 + len(values) * len(rows.counts) // 10**6)
+    return np.concatenate([np.exp(c.error.logcdf(c.standard(piece[:, None]))) @ rows.counts for piece in pieces])
+
+
+def by_cell(law: Law, rows: NewRows, function: Callable[[Cells], Array]) -> Array:
+    """`function` of each response; NaN where an input is."""
+    values = np.full(rows.offset.shape, np.nan)
+    for j in range(values.shape[1]):
+        known = (cells := Cells.of(law, rows, j)).known()
+        values[known, j] = function(cells if known.all() else cells.take(known))
+    return values
+
+
+def predicted(law: Law, rows: NewRows, which: str, average: bool = False) -> Array:
+    """In the data's units. With `average`, the rows are a `population`, and the result has one row."""
+    if average:
+        values = np.array([[_pooled(Cells.of(law, rows, j), rows.counts, which) for j in range(len(law.slant))]])
+    else:
+        values = by_cell(law, rows, _VALUES[which])
+    return values if link_of(which, rows.log) == "identity" else np.exp(values)
+
+
+def location_slope(law: Law, rows: NewRows, which: str) -> Array:
+    """The derivative of `predicted` in each cell's location."""
+    if which in _SLOPES:
+        return by_cell(law, rows, _SLOPES[which])
+    return predicted(law, rows, which) if link_of(which, rows.log) == "log" else np.ones(rows.offset.shape)

@@ -1,0 +1,54 @@
+"""Orthonormal bases of covariates, and the error for those that have none."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+_COLLINEAR = 1e-12
+
+
+class Aliased(ValueError):
+    """Some columns of `exog` are linear functions of the others."""
+
+    def __init__(self, message: str, columns: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.columns = list(columns)
+
+
+def orthonormal(exog: np.ndarray, names: Sequence[str], counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """`x` whose rows' outer products average to the identity, and a triangular `r` with ``exog = x @ r``."""
+    weighted = exog if counts is None else exog * np.sqrt(counts)[:, None]
+    if len(exog) < len(names):  # a few rows with large counts
+        weighted = np.pad(weighted, ((0, len(names) - len(exog)), (0, 0)))
+    x, r = qr(weighted, mode="economic", check_finite=False)
+    size = np.abs(r).max(axis=0)
+    if not size.all():
+        empty = [name for name, length in zip(names, size, strict=True) if not length]
+        raise Aliased(
+            f"exog is collinear: columns {empty} are zero in every row that is used. Drop them, or the unused "
+            "categories that they stand for.",
+            _aliased(r / np.where(size > 0, size, 1.0), names),
+        )
+    _, singular, directions = np.linalg.svd(r / size)
+    if (null := singular < _COLLINEAR * singular[0]).any():
+        weights, aliased = np.abs(directions[null]).max(axis=0), _aliased(r / size, names)
+        involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-7]
+        raise Aliased(
+            f"exog is collinear: columns {involved} are linearly dependent. Drop the aliased ones, {aliased}.", aliased
+        )
+    if counts is not None:
+        r = r / np.sqrt(counts.sum())
+        return solve_triangular(r, exog.T, trans=1).T, r
+    root_n = np.sqrt(len(exog))
+    return x * root_n, r / root_n
+
+
+def _aliased(columns: np.ndarray, names: Sequence[str]) -> list[str]:
+    """The columns that add nothing to those before them."""
+    independent: list[int] = []
+    floor = _COLLINEAR * np.linalg.norm(columns, 2)
+    for j in range(len(names)):
+        if np.linalg.svd(columns[:, [*independent, j]], compute_uv=False)[-1] > floor:
+            independent.append(j)
+    return [name for j, name in enumerate(names) if j not in independent]
