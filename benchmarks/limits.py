@@ -22,7 +22,7 @@ CELLS = [(30, 0.2), (30, 0.5), (100, 0.2), (100, 0.5)]  # rows, and the share ce
 METHODS = ("profile", "delta")
 
 
-def covers(rng, n, censored, skew=0.0, lam=0, penalty=None, k=1):
+def covers(rng, n, censored, skew=0.0, lam=0, k=1):
     """For the mean and the 95th percentile, by each method. The logs have a standard deviation of 1."""
     law = stats.skewnorm(skew, scale=1 / stats.skewnorm(skew).std())
     scale = law.kwds["scale"]
@@ -30,7 +30,7 @@ def covers(rng, n, censored, skew=0.0, lam=0, penalty=None, k=1):
     exog = np.column_stack([np.ones(n), rng.standard_normal((n, k - 1))])  # the covariates have no effect
     y, found = np.exp(law.rvs(n, random_state=rng)), []
     try:
-        results = CensoredESN(y, exog, left=np.exp(law.ppf(censored)), lam=lam, log=True).fit(penalty=penalty)
+        results = CensoredESN(y, exog, left=np.exp(law.ppf(censored)), lam=lam, log=True).fit()
     except ValueError:
         return [False] * 4
     for truth, question in (mean, {}), (np.exp(law.ppf(0.95)), {"which": "quantile", "q": 0.95}):
@@ -80,11 +80,11 @@ def imputation(nrep, cells=CELLS, m=10):
 STUDIES = {
     "lognormal": (upper_limits, 1000),
     "covariates": (partial(upper_limits, cells=CELLS[1:2], k=4), 500),
-    "sparse": (partial(upper_limits, cells=[(15, 0.5), (30, 0.8)]), 500),
-    "skew": (partial(upper_limits, skew=3.0, lam="free"), 200),
-    "penalised": (partial(upper_limits, skew=3.0, lam="free", penalty="azzalini"), 200),
+    "sparse": (partial(upper_limits, cells=[(15, 0.5), (30, 0.8)]), 400),
+    "skew": (partial(upper_limits, skew=3.0, lam="free"), 150),
+    "free": (partial(upper_limits, cells=CELLS[1::2], lam="free"), 100),
     "misfit": (partial(upper_limits, cells=CELLS[::2], skew=3.0), 300),
-    "imputation": (partial(imputation, cells=CELLS[1::2]), 400),
+    "imputation": (partial(imputation, cells=CELLS[1::2]), 300),
 }
 
 

@@ -2,12 +2,13 @@
 
     python examples/simulation_study.py [--nrep N] [--n-jobs N] [--scheduler ADDRESS]
 
-Log concentrations follow a skew-normal regression, and about a third fall below the detection limit. The
-table is the same on one core, on many, and on the Dask cluster whose scheduler is given.
+Log concentrations follow a skew-normal regression, and are censored at one of three detection limits. The table is
+the same on one core, on many, and on the Dask cluster whose scheduler is given.
 """
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -18,39 +19,50 @@ from tqdm import tqdm
 
 from esndist import ESN, CensoredESN
 
-ROWS, SLOPE, LIMIT = 200, 0.5, 0.6
+ROWS, SLOPE, LIMITS = 200, 0.5, (0.6, 1.5, 2.2)
 ERRORS = ESN(0.0, 1.5**2, lam=4.0)
 
 
-def half_the_limit(y, exog):
-    return sm.OLS(np.where(y <= LIMIT, LIMIT - np.log(2), y), exog).fit()
+def half_the_limit(y, exog, limit):
+    return sm.OLS(np.where(y <= limit, limit - np.log(2), y), exog).fit()
 
 
-def tobit(y, exog):
-    return CensoredESN(y, exog, left=LIMIT, lam=0).fit()
+def tobit(y, exog, limit):
+    return CensoredESN(y, exog, left=limit, lam=0).fit()
 
 
-def skew_normal(y, exog):
-    return CensoredESN(y, exog, left=LIMIT).fit(penalty="azzalini")
+def skew_normal(y, exog, limit):
+    return CensoredESN(y, exog, left=limit).fit(penalty="azzalini")
 
 
 def replicate(rng):
-    """A record for each estimator. One that fails gives NaN, so that it is counted."""
+    """A record for each limit and estimator. One that fails gives NaN, so that it is counted."""
     exog = sm.add_constant(rng.standard_normal(ROWS))
     y, records = SLOPE * exog[:, 1] + ERRORS.rvs(ROWS, random_state=rng), []
-    for estimator in half_the_limit, tobit, skew_normal:
+    for limit, estimator in product(LIMITS, (half_the_limit, tobit, skew_normal)):
         try:
-            results = estimator(y, exog)
+            results = estimator(y, exog, limit)
             slope, (low, high) = results.params[1], results.conf_int()[1]
         except ValueError:
             slope = low = high = np.nan
-        error = slope - SLOPE if np.isfinite(low) else np.nan
-        records.append({"estimator": estimator.__name__, "error": error, "covers": low <= SLOPE <= high})
+        records.append(
+            {
+                "limit": limit,
+                "estimator": estimator.__name__,
+                "censored": np.mean(y <= limit),
+                "depth": np.mean(limit - y[y <= limit]),
+                "error": slope - SLOPE if np.isfinite(low) else np.nan,
+                "covers": low <= SLOPE <= high,
+            }
+        )
     return records
 
 
 def study(nrep, n_jobs=None, seed=0):
-    """The slope's bias, its root mean square error, and how often its 95% interval covers it."""
+    """The slope's bias, its root mean square error, and how often its 95% interval covers it.
+
+    `depth` is how far the censored logs lie below the limit, on average. Half the limit puts them at log(2) = 0.69.
+    """
     streams = np.random.default_rng(seed).spawn(nrep)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # a fit with no interval is counted below
@@ -58,8 +70,10 @@ def study(nrep, n_jobs=None, seed=0):
         records = [record for some in tqdm(replicates, total=nrep, delay=2, leave=False) for record in some]
     return (
         pd.DataFrame(records)
-        .groupby("estimator", sort=False)
+        .groupby(["limit", "estimator"], sort=False, as_index=False)
         .agg(
+            censored=("censored", "mean"),
+            depth=("depth", "mean"),
             bias=("error", "mean"),
             rmse=("error", lambda error: np.sqrt((error**2).mean())),
             coverage=("covers", "mean"),
@@ -70,7 +84,7 @@ def study(nrep, n_jobs=None, seed=0):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--nrep", type=int, default=1000, help="data sets; default 1000")
+    parser.add_argument("--nrep", type=int, default=500, help="data sets; default 500")
     parser.add_argument("--n-jobs", type=int, help="processes; -1 for all")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, such as tcp://127.0.0.1:8786")
     arguments = parser.parse_args()
@@ -83,7 +97,7 @@ def main():
             table = study(arguments.nrep, arguments.n_jobs)
     else:
         table = study(arguments.nrep, arguments.n_jobs)
-    print(table.round(4).to_string())
+    print(table.round(4).to_string(index=False))
 
 
 if __name__ == "__main__":

@@ -20,8 +20,9 @@ def test_the_coverage_study():
 
 def test_the_study_of_limits():
     script = runpy.run_path(str(ROOT / "benchmarks" / "limits.py"))
-    limits, draws = script["upper_limits"](60, [(30, 0.5)]), script["imputation"](25, [(100, 0.5)], m=5)
-    assert (limits.filter(like="profile") >= 88).all(axis=None)
+    limits, draws = script["upper_limits"](150, [(30, 0.5)]), script["imputation"](25, [(100, 0.5)], m=5)
+    profile, delta = (limits.filter(like=method).to_numpy() for method in ("profile", "delta"))
+    assert (profile > 95 - 3 * 1.8).all() and (profile > delta + 3).all()  # a standard error is 1.8 points
     assert (draws.filter(like="draws") >= 84).all(axis=None) and draws["Intercept, means"][0] < 70
 
 

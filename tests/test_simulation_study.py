@@ -13,13 +13,13 @@ def test_a_dask_cluster_gives_the_same_table(capsys, monkeypatch):
     distributed = pytest.importorskip("dask.distributed", reason="needs the dask extra")
 
     def table(*arguments):
-        monkeypatch.setattr(sys, "argv", [SCRIPT, "--nrep", "6", *arguments])
+        monkeypatch.setattr(sys, "argv", [SCRIPT, "--nrep", "3", *arguments])
         runpy.run_path(SCRIPT, run_name="__main__")
         return capsys.readouterr().out
 
     serial = table()
-    assert [line.split()[::4] for line in serial.splitlines()[2:]] == [
-        [name, "0"] for name in ("half_the_limit", "tobit", "skew_normal")
+    assert [line.split()[1::6] for line in serial.splitlines()[1:]] == [
+        [name, "0"] for name in ("half_the_limit", "tobit", "skew_normal") * 3
     ]
     local = {"host": "127.0.0.1", "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}  # its health page listens even so

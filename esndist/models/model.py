@@ -15,7 +15,7 @@ from .data.dataset import Data, check_informative
 from .data.formula import Formula
 from .data.formula_reading import from_formula
 from .data.named_columns import restricted
-from .data.new_rows import new_rows
+from .data.new_rows import NewRows, new_rows
 from .data.reading import from_intervals, from_limits
 from .data.row_terms import ROW_TERMS
 from .data.tables import as_frame
@@ -243,6 +243,11 @@ class CensoredESN(CensoredModel):
     def _on(self, data: Data) -> Self:
         return self._of(data, self._shape)
 
+    def _rows(self, exog: Any, which: str, transform: bool, **given: Any) -> NewRows:
+        """Those of a prediction. The mean of normal errors is their location, so it needs no scale."""
+        is_location = self._shape.is_normal and not self._data.log and isinstance(which, str) and which == "mean"
+        return new_rows(self._data, self._formula, exog, which, transform, needs_scale=not is_location, **given)
+
     def predict(
         self,
         params: Any,
@@ -270,5 +275,5 @@ class CensoredESN(CensoredModel):
         law = self._layout.law(checked_params(params, "params", self.exog_names))
         given = {"left": left, "right": right, "q": q, "threshold": threshold}
         given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        rows = new_rows(self._data, self._formula, exog, which, transform, **given)
+        rows = self._rows(exog, which, transform, **given)
         return self._by_row(predicted(law, rows, which), rows)

@@ -110,8 +110,8 @@ class OnNewRows(FitResults):
         array([[1.17, 4.83]])
         """
         model, average = self.model, as_bool(average, "average")
-        rows = new_rows(
-            model._data, model._formula, exog, which, transform, left=left, right=right, q=q, threshold=threshold,
+        rows = model._rows(
+            exog, which, transform, left=left, right=right, q=q, threshold=threshold,
             offset=offset, var_weights=var_weights, exog_scale=exog_scale,
         )  # fmt: skip
         rows = population(rows, which) if average else rows

@@ -47,7 +47,9 @@ def _arguments(saved: dict[str, Any], schema: dict[str, str]) -> dict[str, Any]:
 
 
 def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
-    return formula and {
+    if formula is None:
+        return None
+    return {
         "text": formula.text,
         "index": pack(formula.frame.index),  # from format 3
         "columns": {name: pack_column(column) for name, column in formula.frame.items()},

@@ -52,7 +52,8 @@ class Formula:
             if levels := info.factor.settle(info, self.frame, used):
                 emptied[info.factor.code] = levels
         try:
-            design = design_of(terms, self.frame, environment) if categorical else design
+            if any(info.factor.levels != info.categories for info in categorical):
+                design = design_of(terms, self.frame, environment)
         except patsy.PatsyError as error:  # the same design had no error with every level
             raise ValueError(
                 f"a level that the formula names has no row that is used: {error.message}. Name another."
@@ -137,7 +138,9 @@ def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "dro
         is_outside = is_bare(factor.code) and factor.code not in frame
         if is_outside and len(values := factor.values(info.state, frame)[0]) != len(frame):
             raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
-    (matrix,) = patsy.build_design_matrices([design], Columns(frame), missing, "dataframe")
+    if len(whole := patsy.build_design_matrices([design], Columns(frame), missing)[0]) == len(frame):
+        return np.asarray(whole)
+    (matrix,) = patsy.build_design_matrices([design], Columns(frame), missing, "dataframe")  # says which rows are left
     if len(matrix) > len(frame):
         raise ValueError(f"the formula gives {len(matrix)} rows, but the table has {len(frame)}.")
     return matrix.reindex(range(len(frame))).to_numpy()

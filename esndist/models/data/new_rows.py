@@ -46,7 +46,13 @@ class NewRows(NamedTuple):
 
 
 def new_rows(
-    data: Data, formula: Formula | None, exog: Any, which: str = "linear", transform: bool = True, **given: Any
+    data: Data,
+    formula: Formula | None,
+    exog: Any,
+    which: str = "linear",
+    transform: bool = True,
+    needs_scale: bool = True,
+    **given: Any,
 ) -> NewRows:
     """All that `which` needs, checked. No `exog` means the rows that were fitted.
 
@@ -57,25 +63,25 @@ def new_rows(
     for names in dict.fromkeys(KINDS.values()):
         if names != KINDS[which] and set(names) & set(given):
             raise ValueError(f"{' and '.join(names)} {'have' if names[1:] else 'has'} no effect on which={which!r}.")
-    frame = None
+    frame, needs_scale = None, needs_scale and which != "linear"
     if exog is None:
         x, index = data.exog, data.index
     elif formula is not None and transform and not _is_matrix(exog):
         frame = as_frame(exog, "exog")
         x, index = formula.covariates(frame, data), frame.index
-        given = _with_columns(given, which, formula, frame, data)
+        given = _with_columns(given, which, needs_scale, formula, frame, data)
     else:
         x, index = covariates(as_pandas(exog), data.xnames, "exog")
     if np.isinf(x).any():
         raise ValueError("exog must be finite; a NaN gives a NaN prediction.")
     rows = _Rows(data, given, index, len(x), exog is None)
     left, right = rows.limits() if "left" in KINDS[which] else (rows.filled(-np.inf), rows.filled(np.inf))
-    terms = rows.exog_scale(which), rows.term("var_weights"), rows.term("freq_weights"), rows.term("offset")
+    terms = rows.exog_scale(needs_scale), rows.term("var_weights"), rows.term("freq_weights"), rows.term("offset")
     return NewRows(x, *terms, left, right, rows.level(which), data.log, index)
 
 
 def _with_columns(
-    given: dict[str, Any], which: str, formula: Formula, frame: pd.DataFrame, data: Data
+    given: dict[str, Any], which: str, needs_scale: bool, formula: Formula, frame: pd.DataFrame, data: Data
 ) -> dict[str, Any]:
     """`given` with columns for names, and with what the fit took from columns. Absent weights are 1."""
     taken = {
@@ -83,11 +89,11 @@ def _with_columns(
         for name, value in formula.named.items()
         if name in KINDS[which]
         or name == "offset"
-        or (name == "exog_scale" and which != "linear")
+        or (name == "exog_scale" and needs_scale)
         or (name.endswith("weights") and isinstance(value, str) and value in frame)
     }
     given = {name: resolve(value, name, frame) for name, value in (taken | given).items()}
-    if formula.scale and "exog_scale" not in given and which != "linear":
+    if formula.scale and "exog_scale" not in given and needs_scale:
         given["exog_scale"] = formula.scale.covariates(frame, data)
     return given
 
@@ -156,7 +162,7 @@ class _Rows:
             caution("the fit had an offset, but the new rows have none, so theirs is 0. Pass offset=.")
         return self.filled(0.0) if name == "offset" else np.broadcast_to(1.0, self.shape[0])
 
-    def exog_scale(self, which: str) -> np.ndarray:
+    def exog_scale(self, is_needed: bool) -> np.ndarray:
         names, n = list(self.data.scale_names), self.shape[0]
         if "exog_scale" in self.given:
             if not names:
@@ -167,7 +173,7 @@ class _Rows:
             return _valid(np.broadcast_to(z, (n, len(names))), "exog_scale")
         if self.are_fitted and self.data.exog_scale is not None:
             return self.data.exog_scale
-        if names and which != "linear":
+        if names and is_needed:
             raise ValueError(f"the scale depends on {names}, so pass exog_scale= for the new rows.")
         return np.zeros((n, len(names)))
 

@@ -17,14 +17,14 @@ from .tables import as_pandas, unlabelled
 _MOST_ENTRIES, _MOST_ROWS = 100, 10  # that an error lists for one cause, and for one entry
 
 
-def _cells(values: Any) -> np.ndarray:
+def _cells(values: Any, name: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, _cells(values.data))  # type: ignore[call-overload]
+        return np.where(np.ma.getmaskarray(values), None, _cells(values.data, name))  # type: ignore[call-overload]
     if isinstance(values, np.ndarray) and values.dtype.kind in "mM":  # as objects they would be integers
-        raise ValueError("values must hold numbers or text, not times.")
+        raise ValueError(f"{name} must hold numbers or text, not times.")
     cells = np.array(values, dtype=object)
     if cells.ndim > 2:
-        raise ValueError(f"values must be a column or a table, not of shape {cells.shape}.")
+        raise ValueError(f"{name} must be a column or a table, not of shape {cells.shape}.")
     return cells
 
 
@@ -45,7 +45,7 @@ def _flags(flags: Any, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     shared_index({"values": values, "flags": flags})
     if isinstance(flags, pd.DataFrame):
         check_responses(flags, "flags", column_names(values))
-    cells = np.where(np.ma.getmaskarray(flags), None, flags) if np.ma.isMA(flags) else np.array(flags, dtype=object)
+    cells = _cells(flags, "flags")
     if cells.shape != shape:
         raise ValueError(f"flags must have an entry for each of values, shape {shape}, but has shape {cells.shape}.")
     return cells
@@ -157,7 +157,7 @@ def parse_censored(
     if not isinstance(decimal, str) or decimal not in (".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     values, limit = as_pandas(values), unlabelled(limit)
-    cells = _cells(values)
+    cells = _cells(values, "values")
     n, p = (*cells.shape, 1, 1)[:2]
     limits, marks = _limits(limit, values, n, p).ravel(), _flags(unlabelled(flags), values, cells.shape)
     codes, entries, faults = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()

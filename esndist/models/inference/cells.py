@@ -41,7 +41,7 @@ class Cells(NamedTuple):
 
     def known(self) -> np.ndarray:
         """A mask of the rows in which no input is NaN."""
-        return ~np.isnan(self[2:]).any(axis=0)
+        return np.asarray(~np.isnan(self[2:]).any(axis=0))
 
     def take(self, rows: np.ndarray) -> "Cells":
         return Cells._make([self.error, self.log, *(array[rows] for array in self[2:])])

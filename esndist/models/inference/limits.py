@@ -4,8 +4,10 @@ It needs three things of a results object: `_peak()`; `_linked(rows, j, which)`,
 likelihood's law; and `_regular(j)`, the fit that the correction is worked out in.
 """
 
+import contextlib
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,15 +24,27 @@ from .level_set import LevelSet
 
 def _student_root(z: float, n: float, k: int) -> float:
     """The root of the deviance at which the t test of a mean rejects, with k coefficients and nothing censored."""
-    t = stdtrit(n - k, ndtr(z))
+    t = stdtrit(n - k, ndtr(-abs(z)))
     return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)
+
+
+def _unpenalised(results: Any) -> Any:
+    """The penalty favours ``lam = 0``, and limits that count it cover too rarely. Wide tables need it all the same."""
+    likelihood = results.model._likelihood
+    if results._options.penalty and likelihood.shape.lam is None and likelihood.levels == 1:
+        with contextlib.suppress(ValueError):
+            if (fit := results.model._fit(replace(results._options, penalty=None)))._record.status != "unfinished":
+                return fit
+    return results
 
 
 class _Limits:
     """Those of one fit, and a count of what went wrong with them."""
 
     def __init__(self, results: Any, which: str) -> None:
-        self.results, self.which, self.peak = results, which, results._peak()
+        self.results, self.which, self.profiled = results, which, _unpenalised(results)
+        self.peak = self.profiled._peak()
+        self.fitted_peak = self.peak if self.profiled is results else results._peak()
         self.regular = [results._regular(j) for j in range(len(results.model._data.ynames))]
         self.peaks = [self.peak if fit is results else fit and fit._peak() for fit in self.regular]
         self.unfinished = self.uncorrected = 0
@@ -39,11 +53,14 @@ class _Limits:
         results, fit = self.results, self.regular[j]
         own = LevelSet(self.peak, results._linked(rows, j, self.which))
         reference = own if fit is results else fit and LevelSet(self.peaks[j], fit._linked(rows.of(j), 0, self.which))
+        widening = None  # of the standard error, by a sandwich
+        if results.cov_type != "nonrobust" and own.se:
+            widening = se / LevelSet(self.fitted_peak, own.function).se
         ends = []
         for level in levels:
             z = float(ndtri(level))
-            if results.cov_type != "nonrobust" and own.se:  # widened as the sandwich widens the standard error
-                z = (z if results._df is None else float(stdtrit(results._df, level))) * se / own.se
+            if widening is not None:
+                z = widening * (z if results._df is None else float(stdtrit(results._df, level)))
             if math.isnan(z):
                 ends.append(z)
                 continue
@@ -70,17 +87,19 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
         for i, j in np.ndindex(se.shape):
             if not np.isinf(se[i, j]):
                 with uncounted():
-                    ends[i, j] = limits.ends(groups[i], j, levels, se[i, j])
+                    ends[i, j] = limits.ends(groups[i], j, levels, float(se[i, j]))
             tick()
     if limits.uncorrected:
         caution(
             f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
             "or a parameter is not determined. They have Student's correction for uncensored means instead."
         )
+    if limits.profiled._options.penalty and results.model._shape.lam is None:
+        caution("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
     if limits.unfinished:
         message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    elif status == "lam" and results.model._likelihood.n_skews > 1:
+    elif limits.profiled._record.status == "lam" and results.model._likelihood.n_skews > 1:
         message = "where lam diverges, several responses have many high points, so these limits may be too narrow."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return ends

@@ -125,8 +125,8 @@ def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.nd
     label = "data" if (lower == upper).all() else f"data ({'Kaplan-Meier' if is_one_sided else 'Turnbull'})"
     ax.plot([shown(start), *x.ravel(), shown(stop)], [0, *y.ravel(), 1], color="C0", label=label)
     if wide.any():
-        boxes = {"align": "edge", "color": "C0", "alpha": 0.2, "linewidth": 0, "label": "anywhere in here"}
-        ax.bar(low[wide], estimate.mass[wide], (high - low)[wide], heights[:-1][wide], **boxes)
+        sides = estimate.mass[wide], (high - low)[wide], heights[:-1][wide]
+        ax.bar(low[wide], *sides, align="edge", color="C0", alpha=0.2, linewidth=0, label="anywhere in here")
     grid = np.linspace(start, stop, 300)
     ax.plot(shown(grid), cdf(grid), color="C1", label="fitted")
     ax.set(

@@ -123,7 +123,7 @@ def pooled_cdf(law: Law, rows: NewRows, j: int, values: Array) -> Array:
 def by_cell(law: Law, rows: NewRows, function: Callable[[Cells], Array]) -> Array:
     """`function` of each response; NaN where an input is."""
     values = np.full(rows.offset.shape, np.nan)
-    for j in range(values.shape[1]):
+    for j in range(len(law.slant)):
         known = (cells := Cells.of(law, rows, j)).known()
         values[known, j] = function(cells if known.all() else cells.take(known))
     return values

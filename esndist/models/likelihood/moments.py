@@ -92,7 +92,8 @@ class RegressionExpectation:
         gradient = _gradient(self.law, self.second, self.cross)
         if not self.law.gamma.size:
             return gradient
-        return gradient._replace(gamma=sum(part.counted(self._scale_scores(part)) @ part.z for part in self.by_row()))
+        terms = [part.counted(self._scale_scores(part)) @ part.z for part in self.by_row() if part.z is not None]
+        return gradient._replace(gamma=np.sum(terms, axis=0))
 
     def _scale_scores(self, part: RowMoments) -> Array:
         """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - slant e)' z] - p``."""

@@ -106,7 +106,9 @@ class Objective:
         size = len(iterate.theta)
         if typical is not None and min(n, len(self.likelihood.counts)) < _PLENTY * size and size > 6:
             return np.diag(n * typical)
-        parts = (part * np.sqrt(self.likelihood.counts[units, None]) for units, part in self._scores(iterate))
+        counts = self.likelihood.counts
+        once = (counts == 1).all()
+        parts = (part if once else part * np.sqrt(counts[units, None]) for units, part in self._scores(iterate))
         return np.asarray(sum(part.T @ part for part in parts))
 
     def information(self, iterate: Evaluation) -> Array:

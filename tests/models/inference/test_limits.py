@@ -30,12 +30,14 @@ def test_without_censoring_the_limits_are_nearly_the_exact_ones():
 
 
 def test_the_correction_allows_for_the_coefficients():
+    """It is estimated from the sample, so it is right on average. Without it, each tail area would be 0.07."""
     y, exog = simulated(0, 30, [0])
     exog = np.column_stack([exog, np.sin(np.arange(30)), np.arange(30) % 2])
-    theirs = OLS(y[:, 0], exog).fit().get_prediction(exog[:3])
-    ours = CensoredESN(y, exog, lam=0).fit().get_prediction(exog[:3]).conf_int(side="upper")
-    assert_array_equal(ours[:, 0], -np.inf)
-    assert_allclose(stats.t.sf((ours[:, 1] - theirs.predicted_mean) / theirs.se_mean, 26), 0.05, atol=0.012)
+    theirs = OLS(y[:, 0], exog).fit().get_prediction(exog[:8])
+    ours = CensoredESN(y, exog, lam=0).fit().get_prediction(exog[:8])
+    assert_array_equal(ours.conf_int(side="upper")[:, 0], -np.inf)
+    t = (ours.conf_int(0.1, method="profile").T - theirs.predicted_mean) / theirs.se_mean
+    assert stats.t.sf(np.abs(t), 26).mean() == pytest.approx(0.05, abs=0.008)
 
 
 @pytest.mark.parametrize("root", [-1.7, 1.7])
@@ -53,6 +55,12 @@ def test_an_end_is_the_furthest_point_at_its_height_whatever_the_skew(seed, root
 
     best = min(optimize.minimize(loss, [0, start], method="Nelder-Mead", tol=1e-4).fun for start in (-4, -1, 1, 4))
     assert np.sqrt(2 * (results.llf + best)) == pytest.approx(abs(root), abs=0.02)
+
+
+def test_the_penalty_does_not_narrow_the_limits():
+    model = CensoredESN(np.exp(stats.skewnorm.ppf((np.arange(60) + 0.5) / 60, 3)), log=True)
+    fits = model._fit(Options("em", 1000, 1e-6, None)), model.fit(penalty="azzalini")
+    assert_allclose(*(fit.get_prediction([1], "quantile", q=0.95).conf_int(side="upper") for fit in fits))
 
 
 @pytest.fixture(scope="module")

@@ -203,11 +203,11 @@ def test_new_rows_bring_their_own_terms():
     assert_allclose(named.predict(data, **question), expected)
     assert_allclose(plain.predict(exog, offset=data.o, var_weights=data.w, exog_scale=data.flow, **question), expected)
     with pytest.raises(ValueError, match="pass exog_scale="):
-        plain.predict(exog, offset=0)
+        plain.predict(exog, offset=0, **question)
     with pytest.raises(ValueError, match="column 'o'"):
         named.predict(data[["flow"]])
     with pytest.warns(ValueWarning, match="theirs is 0"):
-        assert_allclose(plain.predict(exog, "linear"), exog @ plain.beta)
+        assert_allclose(plain.predict(exog), exog @ plain.beta)
 
 
 def test_terms_follow_a_subset_and_dropped_rows():
