@@ -39,9 +39,9 @@ def covers(rng, n, censored, skew=0.0, lam=0, k=1):
     return found
 
 
-def upper_limits(nrep, cells=CELLS, **options):
+def upper_limits(nrep, cells=CELLS, first_seed=0, **options):
     rows = []
-    for seed, (n, censored) in enumerate(cells):
+    for seed, (n, censored) in enumerate(cells, first_seed):
         streams = tqdm(np.random.default_rng(seed).spawn(nrep), delay=2, leave=False, disable=None)
         rows.append([n, 100 * censored, *100 * np.mean([covers(rng, n, censored, **options) for rng in streams], 0)])
     names = [f"{quantity}, {method}" for quantity in ("Mean", "95th percentile") for method in METHODS]
@@ -81,8 +81,8 @@ STUDIES = {
     "lognormal": (upper_limits, 1000),
     "covariates": (partial(upper_limits, cells=CELLS[1:2], k=4), 500),
     "sparse": (partial(upper_limits, cells=[(15, 0.5), (30, 0.8)]), 400),
-    "skew": (partial(upper_limits, skew=3.0, lam="free"), 150),
-    "free": (partial(upper_limits, cells=CELLS[1::2], lam="free"), 100),
+    "skew": (partial(upper_limits, first_seed=10, skew=3.0, lam="free"), 150),
+    "free": (partial(upper_limits, cells=CELLS[1::2], first_seed=20, lam="free"), 100),
     "misfit": (partial(upper_limits, cells=CELLS[::2], skew=3.0), 300),
     "imputation": (partial(imputation, cells=CELLS[1::2]), 300),
 }

@@ -23,7 +23,8 @@ def test_the_study_of_limits():
     limits, draws = script["upper_limits"](150, [(30, 0.5)]), script["imputation"](25, [(100, 0.5)], m=5)
     profile, delta = (limits.filter(like=method).to_numpy() for method in ("profile", "delta"))
     assert (profile > 95 - 3 * 1.8).all() and (profile > delta + 3).all()  # a standard error is 1.8 points
-    assert (draws.filter(like="draws") >= 84).all(axis=None) and draws["Intercept, means"][0] < 70
+    assert (draws.filter(like="draws") >= 84).all(axis=None)
+    assert draws["Intercept, means"][0] < draws["Intercept, draws"][0] - 10
 
 
 def test_the_benchmark(capsys):

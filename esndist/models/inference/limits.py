@@ -28,6 +28,11 @@ def _student_root(z: float, n: float, k: int) -> float:
     return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)
 
 
+def _allowance(results: Any) -> float:
+    """A factor on the critical root. A free skew overfits a small sample; simulation chose the size of this remedy."""
+    return 1 + 0.2 * min(1.0, math.sqrt(100 / results.nobs)) if results.model._shape.lam is None else 1.0
+
+
 def _unpenalised(results: Any) -> Any:
     """The penalty favours ``lam = 0``, and limits that count it cover too rarely. Wide tables need it all the same."""
     likelihood = results.model._likelihood
@@ -67,7 +72,7 @@ class _Limits:
             if math.isnan(root := reference.corrected(z) if reference else math.nan):
                 self.uncorrected += 1
                 root = _student_root(z, results.nobs, len(results.model._data.xnames))
-            ends.append(own.end(root))
+            ends.append(own.end(root * _allowance(results)))
         self.unfinished += not own.is_finished
         return ends
 

@@ -57,6 +57,16 @@ def test_an_end_is_the_furthest_point_at_its_height_whatever_the_skew(seed, root
     assert np.sqrt(2 * (results.llf + best)) == pytest.approx(abs(root), abs=0.02)
 
 
+def test_a_free_skew_gets_an_allowance():
+    y = np.exp(stats.skewnorm.ppf((np.arange(60) + 0.5) / 60, 3))
+    roots = []
+    for lam in 0, "free":
+        results = CensoredESN(y, lam=lam, log=True)._fit(Options("em", 1000, 1e-6, None))
+        limit = results.get_prediction([1], "linear").conf_int(side="lower")[0, 0]
+        roots.append(results.profile("const", [limit]).deviance[0] ** 0.5)
+    assert roots[1] / roots[0] == pytest.approx(1.2, abs=0.01)
+
+
 def test_the_penalty_does_not_narrow_the_limits():
     model = CensoredESN(np.exp(stats.skewnorm.ppf((np.arange(60) + 0.5) / 60, 3)), log=True)
     fits = model._fit(Options("em", 1000, 1e-6, None)), model.fit(penalty="azzalini")
