@@ -81,7 +81,8 @@ class JointError:
         self.p, self.law = len(root), ESN(0.0, root @ root.T, lam_of(root, law.slant), law.tau)
 
     def draws(self, n: int, rng: Random) -> Array:
-        return np.asarray(self.law.rvs(n, random_state=rng))
+        """As a batch, with which a seed gives what it has in every release."""
+        return np.asarray(ESN(np.zeros((n, self.p)), self.law.Sigma, self.law.lam, self.law.tau).rvs(random_state=rng))
 
     def _given(self, exact: Mask, lower: Array) -> tuple[Array, Array, Array, Array]:
         """mu, Sigma, lam and tau of the other cells, in rows whose `exact` cells are those of `lower`."""
