@@ -11,10 +11,22 @@ if TYPE_CHECKING:
     from .distributions.generators import esn, fesn, tesn
     from .distributions.tesn import TESN
     from .models.data.parsing import parse_censored
+    from .models.mixed_model import CensoredMixedESN
     from .models.model import CensoredESN
 
 __version__ = "0.1.0"
-__all__ = ["ESN", "FESN", "TESN", "AccuracyWarning", "CensoredESN", "esn", "fesn", "parse_censored", "tesn"]
+__all__ = [
+    "ESN",
+    "FESN",
+    "TESN",
+    "AccuracyWarning",
+    "CensoredESN",
+    "CensoredMixedESN",
+    "esn",
+    "fesn",
+    "parse_censored",
+    "tesn",
+]
 
 # Resolved on first use: Numba, scipy.stats, pandas and statsmodels each take up to two seconds to import.
 _HOMES = {
@@ -25,6 +37,7 @@ _HOMES = {
     "tesn": "distributions.generators",
     "fesn": "distributions.generators",
     "CensoredESN": "models.model",
+    "CensoredMixedESN": "models.mixed_model",
     "parse_censored": "models.data.parsing",
 }
 

@@ -1,6 +1,8 @@
 """Checks of the arguments that are not data."""
 
-from collections.abc import Sequence
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,6 +12,8 @@ import pandas as pd
 from ..distributions.shape import Shape
 from .data.arrays import check_responses, numbers
 from .data.choices import one_of
+from .data.named_columns import restricted
+from .data.tables import as_frame
 from .fit.climber import Options
 
 
@@ -31,6 +35,24 @@ def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:
         each = f", or {size} of them" if size > 1 else ""
         raise ValueError(f'{name} must be "free" or a finite number{each}, not {value!r}.')
     return np.broadcast_to(array.ravel(), size).copy()
+
+
+def formula_table(formula: Any, data: Any, subset: Any, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The rows that `subset` picks, of the table and of the arguments that go with it."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
+    frame = as_frame(data, "data")
+    return (frame, given) if subset is None else restricted(frame, given, subset)
+
+
+def namespace_of(eval_env: Any) -> Mapping[str, Any]:
+    """A number counts frames from the caller of the function that calls this one."""
+    if isinstance(eval_env, int):
+        caller = inspect.currentframe()
+        for _ in range(eval_env + 2):
+            caller = caller and caller.f_back
+        return ChainMap(caller.f_locals, caller.f_globals) if caller and eval_env >= 0 else {}
+    return eval_env if isinstance(eval_env, Mapping) else eval_env.namespace  # type: ignore[no-any-return]
 
 
 def checked_options(method: str, maxiter: int, tol: float, penalty: str | None) -> Options:

@@ -18,13 +18,15 @@ from .arguments import checked_options, checked_params
 from .base_results import FitResults, FitResultsWrapper
 from .data.choices import as_bool
 from .data.dataset import Data
-from .data.new_rows import NewRows
+from .data.formula import Formula
+from .data.new_rows import NewRows, new_rows
 from .fit.climber import Options
 from .fit.problem import Problem
 from .fit.search import Search
 from .inference.record import FitRecord, fit_record
 from .inference.robust import Sandwich, requested
 from .likelihood.base import Likelihood, error_scale
+from .likelihood.basis import Aliased
 from .likelihood.objective import Evaluation, Objective
 
 _FAR = 0.25  # standard errors
@@ -35,6 +37,30 @@ class CensoredModel(LikelihoodModel):
     """A subclass reads its input into a `Data`, and makes the `Problem` and the results that go with it."""
 
     _PUBLIC_NAME: ClassVar[str]  # by which a saved file finds the class
+    _VALID: ClassVar[str] = "a positive sigma, and correlations that make Sigma positive definite"
+    _formula: Formula | None = None
+
+    @classmethod
+    def _of(cls, data: Data, shape: Shape, formula: Formula | None = None) -> Self:
+        model = cls.__new__(cls)
+        try:
+            model._set_up(data, shape)
+        except Aliased as error:
+            if not (formula and (causes := formula.empty_cells(data))):
+                raise
+            raise ValueError(
+                f"{'; '.join(causes)}. So the columns {error.columns} are aliased, and have no estimate. Merge levels, "
+                "drop the interaction, or make one column of the combinations that occur."
+            ) from None
+        if formula is not None:
+            model._formula, model.formula = formula, formula.text
+            if len(data.ynames) == 1 and formula.design is not None:  # statsmodels' name depends on its version
+                model.data.design_info = model.data.model_spec = formula.design
+        return model
+
+    def _set_up(self, data: Data, shape: Shape) -> None:
+        """Check that the data determine the model, and `_adopt` them."""
+        raise NotImplementedError
 
     def _adopt(self, data: Data, problem: Problem, names: list[str]) -> None:
         """Keep these, and tell statsmodels of them. `names` are those of `params`."""
@@ -53,7 +79,14 @@ class CensoredModel(LikelihoodModel):
 
     def _on(self, data: Data) -> Self:
         """The same specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
-        raise NotImplementedError
+        return self._of(data, self._shape)
+
+    def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
+        """Those that a prediction is for."""
+        return new_rows(self._data, self._formula, exog, which, transform, **given)
+
+    def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
+        return requested(cov_type, cov_kwds, self._data, len(self.exog_names))
 
     @property
     def _likelihood(self) -> Likelihood:
@@ -71,7 +104,7 @@ class CensoredModel(LikelihoodModel):
         """The law of `params`, in the units that the likelihood works in."""
         located = self._likelihood.direct.locate(self._theta(params, name))
         if located is None:
-            raise ValueError(f"{name} must have a positive sigma, and correlations that make Sigma positive definite.")
+            raise ValueError(f"{name} must have {self._VALID}.")
         return located[0]
 
     def _loglikes(self, params: Any) -> tuple[np.ndarray, float]:
@@ -244,7 +277,7 @@ class CensoredModel(LikelihoodModel):
         True
         """
         options = checked_options(method, maxiter, tol, penalty)
-        sandwich = requested(cov_type, cov_kwds, self._data, len(self.exog_names))
+        sandwich = self._sandwich(cov_type, cov_kwds)
         use_t = use_t is not None and as_bool(use_t, "use_t")
         with progress("fitting", "E-steps"):
             results = self._fit(options, start_params, sandwich, use_t)

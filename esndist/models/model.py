@@ -1,7 +1,5 @@
 """Censored extended skew-normal regression, as a statsmodels likelihood model."""
 
-import inspect
-from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,21 +7,17 @@ import patsy
 
 from ..distributions.shape import Shape
 from ..runtime.blas import one_thread
-from .arguments import checked_params, checked_shape
+from .arguments import checked_params, checked_shape, formula_table, namespace_of
 from .base_model import CensoredModel
 from .data.dataset import Data, check_informative
-from .data.formula import Formula
 from .data.formula_reading import from_formula
-from .data.named_columns import restricted
-from .data.new_rows import new_rows
 from .data.reading import from_intervals, from_limits
 from .data.row_terms import ROW_TERMS
-from .data.tables import as_frame
 from .fit.climber import Options
 from .fit.regression import RegressionProblem
 from .inference.quantities import predicted
 from .inference.record import FitRecord
-from .likelihood.basis import Aliased
+from .likelihood.law import Law
 from .likelihood.regression import integrator_for
 from .results import CensoredESNResults
 
@@ -196,52 +190,24 @@ class CensoredESN(CensoredModel):
         >>> model.exog_names
         ['Intercept', 'depth', 'sigma']
         """
-        if not isinstance(formula, str):
-            raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
-        frame = as_frame(data, "data")
         censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         given = censoring | dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
-        if subset is not None:
-            frame, given = restricted(frame, given, subset)
-        if isinstance(eval_env, int):
-            caller = inspect.currentframe()
-            for _ in range(eval_env + 1):
-                caller = caller and caller.f_back
-            eval_env = ChainMap(caller.f_locals, caller.f_globals) if caller and eval_env >= 0 else {}
-        namespace = eval_env if isinstance(eval_env, Mapping) else eval_env.namespace
-        checked, recipe = from_formula(formula, frame, namespace, given, missing, log, exog_scale_formula)
-        try:
-            return cls._of(checked, checked_shape(lam, tau, checked.ynames), recipe)
-        except Aliased as error:
-            if not (causes := recipe.empty_cells(checked)):
-                raise
-            raise ValueError(
-                f"{'; '.join(causes)}. So the columns {error.columns} are aliased, and have no estimate. Merge levels, "
-                "drop the interaction, or make one column of the combinations that occur."
-            ) from None
+        frame, given = formula_table(formula, data, subset, given)
+        checked, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, exog_scale_formula)
+        return cls._of(checked, checked_shape(lam, tau, checked.ynames), recipe)
 
-    @classmethod
-    def _of(cls, data: Data, shape: Shape, formula: Formula | None = None) -> Self:
-        model = cls.__new__(cls)
-        model._set_up(data, shape, formula)
-        return model
-
-    def _set_up(self, data: Data, shape: Shape, formula: Formula | None = None) -> None:
+    def _set_up(self, data: Data, shape: Shape) -> None:
         check_informative(data, shape.n_free(1))
         with one_thread:
             problem = RegressionProblem(integrator_for(data), shape)
-        self._formula, self._layout = formula, (layout := problem.likelihood.direct.layout)
+        self._layout = layout = problem.likelihood.direct.layout
         self._adopt(data, problem, layout.names(data.ynames, data.xnames, data.scale_names))
-        if formula is not None:
-            self.formula = formula.text
-            if layout.p == 1 and formula.design is not None:  # as statsmodels keeps it; the name depends on the version
-                self.data.design_info = self.data.model_spec = formula.design
 
     def _results(self, record: FitRecord, options: Options) -> CensoredESNResults:
         return CensoredESNResults(self, record, options)
 
-    def _on(self, data: Data) -> Self:
-        return self._of(data, self._shape)
+    def _in_data_units(self, law: Law) -> Law:
+        return self._problem.likelihood.direct.in_data_units(law)  # type: ignore[attr-defined, no-any-return]
 
     def predict(
         self,
@@ -270,5 +236,5 @@ class CensoredESN(CensoredModel):
         law = self._layout.law(checked_params(params, "params", self.exog_names))
         given = {"left": left, "right": right, "q": q, "threshold": threshold}
         given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        rows = new_rows(self._data, self._formula, exog, which, transform, **given)
+        rows = self._rows(exog, which, transform, **given)
         return self._by_row(predicted(law, rows, which), rows)

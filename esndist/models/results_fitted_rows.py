@@ -1,4 +1,4 @@
-"""What the results of a `CensoredESN` say of the fitted rows: imputation, residuals, simulation and pictures."""
+"""What the results of a model say of the fitted rows: imputation, residuals, simulation and pictures."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,21 +10,22 @@ from ..gaussian.draws import Random
 from .base_results import FitResults
 from .data.censoring import censored_like, limits
 from .data.dataset import Data
-from .data.new_rows import new_rows
 from .inference.fitted import FittedRows, quantile_residuals, within_bounds
 from .inference.plots import diagnostic_plots, distribution_plots
 from .inference.quantities import pooled_cdf, population, predicted
 from .inference.resampling import imputations
-from .likelihood.law import Law
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class OnFittedRows(FitResults):
-    """A part of `CensoredESNResults`."""
+    """A part of the results."""
 
-    _law: Law
+    _law: Any  # in the data's units
+
+    def _fitted_rows(self, params: np.ndarray) -> Any:
+        return FittedRows(self.model._layout.law(params), self.model._data)
 
     def impute(self) -> Any:
         """The responses, with each censored or missing cell replaced by its mean given all of its row.
@@ -39,7 +40,7 @@ class OnFittedRows(FitResults):
         array([-1.56, -1.56,  1.  ,  2.  ,  4.  ])
         """
         data = self.model._data
-        means = FittedRows(self._law, data).arithmetic_means() if data.log else within_bounds(self._means(), data)
+        means = self._fitted_rows(self.params).arithmetic_means() if data.log else within_bounds(self._means(), data)
         return self.model._by_row(means)
 
     def _means(self) -> np.ndarray:
@@ -73,7 +74,7 @@ class OnFittedRows(FitResults):
         return [self.model._by_row(draw) for draw in imputations(self, m, random_state)]
 
     def _conditional_draw(self, params: np.ndarray, rng: Random) -> np.ndarray:
-        return FittedRows(self.model._layout.law(params), self.model._data).conditional_draw(rng)
+        return np.asarray(self._fitted_rows(params).conditional_draw(rng))
 
     @cached_property
     def fittedvalues(self) -> np.ndarray:
@@ -83,7 +84,7 @@ class OnFittedRows(FitResults):
     @cached_property
     def resid(self) -> np.ndarray:
         """Generalised residuals: `impute` less `fittedvalues`. Under ``log=True``, the same for the log."""
-        rows = new_rows(self.model._data, None, None)._replace(log=False)
+        rows = self.model._rows(None)._replace(log=False)
         return np.asarray(self.model._by_row(self._means() - predicted(self._law, rows, "mean")))
 
     def resid_quantile(self, random_state: Any = None) -> Any:
@@ -101,7 +102,7 @@ class OnFittedRows(FitResults):
         return self.model._by_row(quantile_residuals(self._law, self.model._data, as_random(random_state)))
 
     def _latent_draw(self, rng: Random) -> np.ndarray:
-        return FittedRows(self._law, self.model._data).new_draw(rng)
+        return np.asarray(self._fitted_rows(self.params).new_draw(rng))
 
     def simulate(self, random_state: Any = None) -> Any:
         """New responses for the fitted rows, recorded at the limit where they reach it.
@@ -160,6 +161,6 @@ class OnFittedRows(FitResults):
         data = self.model._data
 
         def cdf(rows: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
-            return pooled_cdf(self._law, population(new_rows(data, None, None).take(rows), "linear"), j, values)
+            return pooled_cdf(self._law, population(self.model._rows(None).take(rows), "linear"), j, values)
 
         return distribution_plots(data, cdf, fig)

@@ -10,7 +10,7 @@ from ..distributions.generators import esn
 from ..distributions.shape import Shape
 from .base_results import FitResults
 from .data.choices import as_bool
-from .data.new_rows import NewRows, new_rows
+from .data.new_rows import NewRows
 from .inference.cells import Cells, locations, relative_scales
 from .inference.delta import law_jacobian, split_invalid, standard_errors
 from .inference.margins import MarginalEffects
@@ -19,7 +19,106 @@ from .inference.quantities import link_of, linked, population, predicted
 from .likelihood.law import Law
 
 
-class OnNewRows(FitResults):
+class Predicting(FitResults):
+    """What the predictions of every model share."""
+
+    _law: Any  # in the data's units
+
+    @property
+    def _delta_cov(self) -> np.ndarray:
+        """Of `params`, for the delta method."""
+        return self._record.cov
+
+    def _prediction(self, rows: NewRows, which: str, average: bool) -> Prediction:
+        model = self.model
+        rows = population(rows, which) if average else rows
+        gradient = law_jacobian(
+            lambda law: predicted(law, rows, which, average), model._layout, self.params, model._data
+        )
+        cov, affected = split_invalid(self._delta_cov, gradient)
+        se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
+        question = Question(self, rows, which, average, link_of(which, rows.log))
+        return Prediction(predicted(self._law, rows, which, average), se, question)
+
+    def _linked(self, rows: NewRows, j: int, which: str) -> Callable[[Law], float]:
+        """The prediction for a population, on its link's scale, as a function of the likelihood's law."""
+        in_data_units = self.model._in_data_units
+        return lambda law: linked(Cells.of(in_data_units(law), rows, j), rows.counts, which)
+
+    def _regular(self, j: int) -> FitResults | None:
+        """This fit or, where a free shape or other responses would upset an expansion, a Tobit fit of response j."""
+        model = self.model
+        if model._layout.p == 1 and not model._shape.n_free(1):
+            return self
+        data = model._data.of(j)
+        n_skews = len(data.re_names) or 1
+        try:
+            fit = self._refit(model._of(data, Shape(np.zeros(n_skews), 0.0)))
+        except ValueError:
+            return None
+        return None if fit._record.status in ("unfinished", "sigma") else fit
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        which: str = "observed",
+        atexog: Any = None,
+        count: bool = False,
+        q: Any = None,
+        threshold: Any = None,
+    ) -> MarginalEffects:
+        """Marginal effects of each column of `exog` but the constant, also through the scale if `exog_scale` has it.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}, default "overall"
+            Average the effect over the rows, or take it at one value of the covariates.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            A derivative, an elasticity or a semi-elasticity, as in statsmodels.
+        dummy : bool, default False
+            For a column of zeros and ones, give the change from 0 to 1.
+        which : str, default "observed"
+            The prediction that changes; see `predict`. The effects on "linear" are `beta` itself.
+        atexog : dict or array_like, optional
+            Values to hold some columns of `exog` at, by name or position; or rows to use in place of `exog`.
+        count : bool, default False
+            For any other column of whole numbers, none negative, give half the change from one less to one more.
+        q, threshold : array_like, optional
+            As in `predict`.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se``, ``conf_int()``, ``summary_frame()`` and ``summary()``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
+        >>> CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit().get_margeff().margeff.round(2)
+        array([0.34])
+        """
+        model = self.model
+        return MarginalEffects(
+            model._data,
+            model._rows(None, which, q=q, threshold=threshold),
+            model._layout,
+            self.params,
+            self._delta_cov,
+            at,
+            method,
+            dummy,
+            which,
+            atexog,
+            count,
+            self._df,
+        )
+
+
+class OnNewRows(Predicting):
     """A part of `CensoredESNResults`."""
 
     _law: Law
@@ -110,34 +209,11 @@ class OnNewRows(FitResults):
         array([[1.17, 4.83]])
         """
         model, average = self.model, as_bool(average, "average")
-        rows = new_rows(
-            model._data, model._formula, exog, which, transform, left=left, right=right, q=q, threshold=threshold,
+        rows = model._rows(
+            exog, which, transform, left=left, right=right, q=q, threshold=threshold,
             offset=offset, var_weights=var_weights, exog_scale=exog_scale,
         )  # fmt: skip
-        rows = population(rows, which) if average else rows
-        gradient = law_jacobian(
-            lambda law: predicted(law, rows, which, average), model._layout, self.params, model._data
-        )
-        cov, affected = split_invalid(self.normalized_cov_params, gradient)
-        se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
-        question = Question(self, rows, which, average, link_of(which, rows.log))
-        return Prediction(predicted(self._law, rows, which, average), se, question)
-
-    def _linked(self, rows: NewRows, j: int, which: str) -> Callable[[Law], float]:
-        """The prediction for a population, on its link's scale, as a function of the likelihood's law."""
-        in_data_units = self.model._likelihood.direct.in_data_units
-        return lambda law: linked(Cells.of(in_data_units(law), rows, j), rows.counts, which)
-
-    def _regular(self, j: int) -> FitResults | None:
-        """This fit or, where a free shape or other responses would upset an expansion, a Tobit fit of response j."""
-        model = self.model
-        if model._layout.p == 1 and not model._shape.n_free(1):
-            return self
-        try:
-            fit = self._refit(model._of(model._data.of(j), Shape(np.zeros(1), 0.0)))
-        except ValueError:
-            return None
-        return None if fit._record.status in ("unfinished", "sigma") else fit
+        return self._prediction(rows, which, average)
 
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None
@@ -154,7 +230,7 @@ class OnNewRows(FitResults):
         array([0.16])
         """
         terms = {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        law, rows = self._law, new_rows(self.model._data, self.model._formula, exog, "mean", **terms)
+        law, rows = self._law, self.model._rows(exog, "mean", **terms)
         mu, scales, lam = locations(law, rows), relative_scales(law, rows), self.model._layout.lam_of(self.params)
         if np.isnan(mu).any() or np.isnan(scales).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
@@ -168,63 +244,4 @@ class OnNewRows(FitResults):
         root = law.root * (scales[0] if len(scales) else 1.0)
         return (
             ESN(mu[:, 0], root[0, 0] ** 2, lam[0], law.tau) if len(lam) == 1 else ESN(mu, root @ root.T, lam, law.tau)
-        )
-
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        *,
-        dummy: bool = False,
-        which: str = "observed",
-        atexog: Any = None,
-        count: bool = False,
-        q: Any = None,
-        threshold: Any = None,
-    ) -> MarginalEffects:
-        """Marginal effects of each column of `exog` but the constant, also through the scale if `exog_scale` has it.
-
-        Parameters
-        ----------
-        at : {"overall", "mean", "median", "zero"}, default "overall"
-            Average the effect over the rows, or take it at one value of the covariates.
-        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
-            A derivative, an elasticity or a semi-elasticity, as in statsmodels.
-        dummy : bool, default False
-            For a column of zeros and ones, give the change from 0 to 1.
-        which : str, default "observed"
-            The prediction that changes; see `predict`. The effects on "linear" are `beta` itself.
-        atexog : dict or array_like, optional
-            Values to hold some columns of `exog` at, by name or position; or rows to use in place of `exog`.
-        count : bool, default False
-            For any other column of whole numbers, none negative, give half the change from one less to one more.
-        q, threshold : array_like, optional
-            As in `predict`.
-
-        Returns
-        -------
-        MarginalEffects
-            With ``margeff``, ``margeff_se``, ``conf_int()``, ``summary_frame()`` and ``summary()``.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
-        >>> CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit().get_margeff().margeff.round(2)
-        array([0.34])
-        """
-        model = self.model
-        return MarginalEffects(
-            model._data,
-            new_rows(model._data, None, None, which, q=q, threshold=threshold),
-            model._layout,
-            self.params,
-            self.normalized_cov_params,
-            at,
-            method,
-            dummy,
-            which,
-            atexog,
-            count,
-            self._df,
         )

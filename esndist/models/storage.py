@@ -22,7 +22,7 @@ from .data.packing import as_series, pack, pack_column, pack_variable, unpack
 from .fit.climber import Options
 from .inference.record import FitRecord
 
-FORMAT = 4
+FORMAT = 5
 _PROTOCOL = 4
 _HOME = b"esndist.models.storage"  # which every saved file names
 
@@ -30,7 +30,8 @@ _HOME = b"esndist.models.storage"  # which every saved file names
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
 _DATA |= {"notes": "notes"}  # from format 3
 _ADDED_IN_4 = {"log": False, "scale_names": ()} | dict.fromkeys(("offset", "freq_weights", "var_weights", "exog_scale"))
-_DATA |= {key: key for key in _ADDED_IN_4}
+_ADDED_IN_5 = {"re_names": ()} | dict.fromkeys(("groups", "group_labels", "exog_re", "time"))
+_DATA |= {key: key for key in _ADDED_IN_4 | _ADDED_IN_5}
 _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
@@ -54,10 +55,11 @@ def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
         "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
         "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # from format 4, row terms too
         "scale": _formula_state(formula.scale),  # from format 4
+        "effects": _formula_state(formula.effects),  # from format 5
     }
 
 
-def _restored_formula(saved: dict[str, Any] | None, data: Data, is_scale: bool = False) -> Formula | None:
+def _restored_formula(saved: dict[str, Any] | None, data: Data, key: str = "") -> Formula | None:
     if not saved:
         return None
     rows = pd.RangeIndex(len(data.kept))  # all that a formula saw of the index before format 3
@@ -68,9 +70,8 @@ def _restored_formula(saved: dict[str, Any] | None, data: Data, is_scale: bool =
         with contextlib.suppress(ImportError):
             variables[name] = unpack(packed)
     named = {name: unpack(value) for name, value in saved["limit_columns"].items()}
-    formula = Formula(
-        saved["text"], frame, variables, named, _restored_formula(saved.get("scale"), data, True), is_scale
-    )
+    scale, effects = (_restored_formula(saved.get(part), data, part) for part in ("scale", "effects"))
+    formula = Formula(saved["text"], frame, variables, named, scale, key == "scale", effects, key == "effects")
     with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
         formula.design_for(data)
     return formula
@@ -104,6 +105,8 @@ def restore(state: dict[str, Any]) -> Any:
         fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
     if state["format"] < 4:
         fields |= _ADDED_IN_4
+    if state["format"] < 5:
+        fields |= _ADDED_IN_5
     data = Data(**_arguments(fields, _DATA))
     formula = _restored_formula(state["formula"], data)
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.

@@ -1,6 +1,7 @@
 """Smooth maps under which a maximum at a limit, or at infinity, is an ordinary one."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,21 @@ def unstretch(value: float, limit: float) -> float:
     """The inverse of `stretch`. A value beyond the limit is taken to it."""
     reach = math.asinh(limit)
     return reach * math.asin(max(-1 + 1e-9, min(1 - 1e-9, math.asinh(value) / reach)))
+
+
+def stretch_length(u: Array, limit: float) -> tuple[Array, Callable[[Array], Array]]:
+    """``stretch(|u|) u / |u|``, and the chain rule that takes derivatives in it, on the last axis, to those in u."""
+    radius = math.sqrt(u @ u)
+    length, slope = stretch(radius, limit)
+    ratio = length / radius if radius else slope
+    bend = (slope - ratio) / radius**2 if radius > 1e-8 else 0.0  # d ratio / d|u|, over |u|
+    return ratio * u, lambda g: ratio * g + (g @ u)[..., None] * (bend * u)
+
+
+def unstretch_length(vector: Array, limit: float) -> Array:
+    """The inverse of `stretch_length`."""
+    length = math.sqrt(vector @ vector)
+    return vector * (unstretch(length, limit) / length) if length else vector
 
 
 def within(u: Array, low: Any, high: Any, unbounded: Array) -> Array:

@@ -15,6 +15,7 @@ from esndist.distributions.shape import Shape
 from esndist.models.base_model import CensoredModel
 from esndist.models.base_results import FitResults
 from esndist.models.data.reading import from_intervals
+from esndist.models.likelihood.base import GlobalCoordinates
 
 
 class Law(NamedTuple):
@@ -72,6 +73,8 @@ class Student:
 
     def coordinates_near(self, law, e_step):
         return self
+
+    is_smooth_at_edge, to_hold = False, GlobalCoordinates.to_hold
 
     def never(self, *_):
         return None

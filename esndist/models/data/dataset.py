@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .row_terms import ROW_TERMS
+from .row_terms import GROUP_TERMS, ROW_TERMS
 from .units import to_model_scale
 
 
@@ -30,6 +30,11 @@ class Data:
     var_weights: np.ndarray | None = None
     exog_scale: np.ndarray | None = None  # (n, m)
     scale_names: tuple[str, ...] = ()
+    groups: np.ndarray | None = None  # (n,), positions in `group_labels`; this and the rest are a mixed model's
+    group_labels: Any = None  # an Index, named after the column if there was one
+    exog_re: np.ndarray | None = None  # (n, q)
+    re_names: tuple[str, ...] = ()
+    time: np.ndarray | None = None  # (n,), if the errors are correlated
 
     def model_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """`lower` and `upper` on the model's scale."""
@@ -92,7 +97,11 @@ class Data:
             exog=self.exog[rows],
             index=None if self.index is None else self.index[rows],
             kept=np.ones(len(lower), dtype=bool),
-            **{name: term[rows] for name in ROW_TERMS if (term := getattr(self, name)) is not None},
+            **{
+                name: term[rows]
+                for name in (*ROW_TERMS, *GROUP_TERMS, "groups")
+                if (term := getattr(self, name)) is not None
+            },
         )
 
 

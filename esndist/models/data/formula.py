@@ -36,6 +36,8 @@ class Formula:
     named: dict[str, Any]  # the limits and row terms that were given by the names of their columns
     scale: "Formula | None" = None  # that of `exog_scale`
     is_scale: bool = False  # if so, its intercept only sets the coding of categories, and gives no column
+    effects: "Formula | None" = None  # that of `exog_re`
+    is_effects: bool = False
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
     def build(
@@ -71,6 +73,7 @@ class Formula:
         if self.design is not None:
             return self.design
         argument, names = ("exog_scale", list(fitted.scale_names)) if self.is_scale else ("exog", fitted.xnames)
+        argument, names = ("exog_re", list(fitted.re_names)) if self.is_effects else (argument, names)
         try:
             exog, _, design, _ = self.build(fitted.kept, vars(sys.modules["__main__"]))
             values, before = exog[fitted.kept], getattr(fitted, argument)
@@ -90,7 +93,7 @@ class Formula:
         design = self.design_for(fitted)
         absent = [name for name in self.frame if name not in data]
         if absent:
-            user = "exog_scale_formula" if self.is_scale else "the formula"
+            user = "exog_scale_formula" if self.is_scale else "re_formula" if self.is_effects else "the formula"
             raise ValueError(f"exog lacks the columns {absent}, which {user} uses.")
         by_row = [name for name, value in self.variables.items() if _length(value) == len(self.frame)]
         frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])

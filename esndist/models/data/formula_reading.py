@@ -30,6 +30,16 @@ def _scale_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any], 
     return Formula(text, *scope_of(terms, data, namespace), {}, is_scale=True) if has_covariates else None
 
 
+def _effects_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise TypeError(f"re_formula must be a string such as '~ month', not {type(text).__name__}.")
+    if not (terms := described(text, data, has_response=False).rhs_termlist):
+        raise ValueError(f"re_formula needs an intercept or a covariate: {text!r}. Without any, use CensoredESN.")
+    return Formula(text, *scope_of(terms, data, namespace), {}, is_effects=True)
+
+
 def _first_build(formula: Formula, index: pd.Index, doubts: list[str]) -> pd.DataFrame:
     """The covariates of every row, before it is known which are used."""
     doubts.extend(idle_powers(formula.text))
@@ -48,6 +58,8 @@ def _without_lost_levels(formula: Formula, data: Data) -> Data:
         for code, levels in built.emptied.items()
     ]
     data = replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
+    if formula.is_effects:
+        return replace(data, exog_re=columns, re_names=tuple(built.names))
     if formula.is_scale:
         return replace(data, exog_scale=columns, scale_names=tuple(built.names))
     return replace(data, exog=columns, xnames=built.names)
@@ -61,6 +73,7 @@ def from_formula(
     missing: str,
     log: Any = False,
     scale_text: Any = None,
+    effects_text: Any = None,
 ) -> tuple[Data, Formula]:
     """`given` is as in `from_limits`, but may name columns."""
     description = described(text, data)
@@ -80,10 +93,14 @@ def from_formula(
     exog, columns = _first_build(formula, data.index, doubts), dict(formula.frame.items())
     if scale:
         given["exog_scale"], columns = _first_build(scale, data.index, doubts), columns | dict(scale.frame.items())
+    if effects := _effects_formula(effects_text, data, namespace):
+        given["exog_re"], columns = _first_build(effects, data.index, doubts), columns | dict(effects.frame.items())
     origin = Origin([one.source for one in found], columns, list(dict.fromkeys(doubts)), bounds)
     checked = from_limits(endog, exog, given, missing, log, origin)
+    if effects:
+        formula.effects, checked = effects, replace(checked, re_names=tuple(given["exog_re"].columns))
     if not checked.kept.all():
-        for part in filter(None, (formula, scale)):
+        for part in filter(None, (formula, scale, effects)):
             checked = _without_lost_levels(part, checked)
     if not checked.xnames:
         raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")

@@ -34,6 +34,7 @@ class NewRows(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     level: np.ndarray  # q, or the threshold
+    random: np.ndarray  # in a mixed model `exog_re`, and last the fitted group's number or -1; otherwise no columns
     log: bool
     index: pd.Index | None  # type: ignore[assignment]
 
@@ -60,7 +61,7 @@ def new_rows(
     frame = None
     if exog is None:
         x, index = data.exog, data.index
-    elif formula is not None and transform and not _is_matrix(exog):
+    elif formula is not None and transform and not is_matrix(exog):
         frame = as_frame(exog, "exog")
         x, index = formula.covariates(frame, data), frame.index
         given = _with_columns(given, which, formula, frame, data)
@@ -71,7 +72,7 @@ def new_rows(
     rows = _Rows(data, given, index, len(x), exog is None)
     left, right = rows.limits() if "left" in KINDS[which] else (rows.filled(-np.inf), rows.filled(np.inf))
     terms = rows.exog_scale(which), rows.term("var_weights"), rows.term("freq_weights"), rows.term("offset")
-    return NewRows(x, *terms, left, right, rows.level(which), data.log, index)
+    return NewRows(x, *terms, left, right, rows.level(which), np.empty((len(x), 0)), data.log, index)
 
 
 def _with_columns(
@@ -179,7 +180,7 @@ def _valid(array: np.ndarray, name: str) -> np.ndarray:
     return array
 
 
-def _is_matrix(exog: Any) -> bool:
+def is_matrix(exog: Any) -> bool:
     return isinstance(exog, list) or (isinstance(exog, np.ndarray) and not exog.dtype.names)
 
 

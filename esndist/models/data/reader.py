@@ -13,9 +13,15 @@ from .arrays import check_responses, column_names, shared_index, table
 from .cautions import caution
 from .choices import as_bool
 from .dataset import Data
-from .row_terms import ROW_TERMS, invalid_rows, read_row_term
+from .row_terms import GROUP_TERMS, ROW_TERMS, invalid_rows, read_row_term
 
+_TERMS = ROW_TERMS + GROUP_TERMS
 _MOST_ROWS = 20  # that an error names
+
+
+def listed_rows(labels: list[Any]) -> str:
+    more = f" and {len(labels) - _MOST_ROWS} more" * (len(labels) > _MOST_ROWS)
+    return f"row{'s' * (len(labels) > 1)} {', '.join(map(repr, labels[:_MOST_ROWS]))}{more}"
 
 
 class Origin(NamedTuple):
@@ -28,7 +34,7 @@ class Origin(NamedTuple):
 
 
 class Reader:
-    """`others` holds every other argument that may have rows, among them any of `ROW_TERMS`."""
+    """`others` holds every other argument that may have rows, among them any row terms."""
 
     def __init__(
         self,
@@ -49,7 +55,7 @@ class Reader:
         if len(self.exog) != n:
             raise ValueError(f"{name} has {n} rows, but exog has {len(self.exog)}.")
         ynames = column_names(response)
-        by_cell = {key: v for key, v in others.items() if v is not None and key not in ROW_TERMS}
+        by_cell = {key: v for key, v in others.items() if v is not None and key not in _TERMS}
         for other, values in by_cell.items():
             check_responses(values, other, ynames)
         by_row = {key: v for key, v in others.items() if isinstance(v, pd.Series | pd.DataFrame) and len(v) == n}
@@ -72,7 +78,7 @@ class Reader:
         blank = ", ".join(str(label) for label, column in columns if np.asarray(pd.isna(column))[incomplete].any())
         self.leave_out(incomplete, "exog has missing values", "a missing covariate" + f" ({blank})" * bool(blank))
         self.refuse(np.isinf(self.exog), "exog is infinite", by_response=False)
-        self.terms = {key: self._term(others[key], key) for key in ROW_TERMS if others.get(key) is not None}
+        self.terms = {key: self._term(others[key], key) for key in _TERMS if others.get(key) is not None}
         width = self.terms["exog_scale"].shape[1] if "exog_scale" in self.terms else 0
         self.scale_names = tuple(column_names(others.get("exog_scale")) or (f"z{j + 1}" for j in range(width)))
 
@@ -95,9 +101,7 @@ class Reader:
         places = []
         for name, column in zip(self.ynames, upper.T, strict=True):
             if rows := np.flatnonzero((column <= 0) & self.kept).tolist():
-                listed = ", ".join(map(repr, self._labels(rows[:_MOST_ROWS])))
-                more = f" and {len(rows) - _MOST_ROWS} more" * (len(rows) > _MOST_ROWS)
-                places.append(f"{name!r} is zero or negative in row{'s' * (len(rows) > 1)} {listed}{more}")
+                places.append(f"{name!r} is zero or negative in {listed_rows(self._labels(rows))}")
         if places:
             raise ValueError(
                 f"log=True needs positive values and limits, but {'; '.join(places)}. If those are non-detects, give "

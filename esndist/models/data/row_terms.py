@@ -1,4 +1,4 @@
-"""What a row has besides its covariates: an offset, weights, and covariates of its scale."""
+"""What a row has besides its covariates: an offset, weights, a time, and covariates of its scale or random effects."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +8,13 @@ import numpy as np
 from .arrays import check_responses, numbers, per_cell, table
 
 ROW_TERMS = ("offset", "freq_weights", "var_weights", "exog_scale")
+GROUP_TERMS = ("exog_re", "time")  # those of a mixed model
 
 
 def read_row_term(values: Any, name: str, n: int, ynames: Sequence[str]) -> np.ndarray:
     """With a row for each of the n, and NaN where it is missing."""
     p = len(ynames)
-    if name == "exog_scale":
+    if name in ("exog_scale", "exog_re"):
         array = table(values, name)
     elif name == "offset":
         check_responses(values, name, ynames)
@@ -38,4 +39,4 @@ def invalid_rows(array: np.ndarray, name: str) -> tuple[np.ndarray, str]:
         return (array < 0) | np.isinf(array), "freq_weights is negative or infinite"
     if name == "var_weights":
         return (array <= 0) | np.isinf(array), "var_weights is zero, negative or infinite"
-    return np.asarray(np.isinf(array).any(axis=1)), f"{name} is infinite"
+    return np.asarray(np.isinf(array).any(axis=tuple(range(1, array.ndim)))), f"{name} is infinite"

@@ -24,7 +24,6 @@ _ENOUGH, _LOOSE, _ON_POINTS = 1e-7, 1e-3, 1e-2  # what is demanded: as a rule, o
 _ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
 _PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
 _NO_ERRORS = "No standard errors are given."
-_SLOPES_ONLY = "Standard errors are given for the slopes alone."
 _FINITE_LAM = 'Use fit(penalty="azzalini") for a finite estimate, fix lam, or see results.profile.'
 _FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
 
@@ -60,15 +59,19 @@ class _Examiner:
     def finish(self) -> Diagnosis:
         search, path, tol = self.search, self.path, max(self.search.options.tol, _FINEST)
         moved, information = 0.0, None
-        if not search.diverged(path):
+        if self._has_curvature():
             moved = search.refine(path, 10 * max(tol, _ENOUGH))
         tol = max(tol, moved / 100, path.iterate.expectation.error / math.sqrt(self.likelihood.n))
-        if not search.diverged(path):
+        if self._has_curvature():
             information = search.polish(path, tol)
         search.problem.check_regular(path.iterate.law)
-        if information is None or search.diverged(path):
+        if information is None or not self._has_curvature():
             return self._diverged()
-        return replace(self._interior(information, tol), moved=moved)
+        diagnosis = replace(self._interior(information, tol), moved=moved)
+        return self._diverged() if diagnosis.status == "unfinished" and search.diverged(path) else diagnosis
+
+    def _has_curvature(self) -> bool:
+        return self.search.problem.is_smooth_at_edge or not self.search.diverged(self.path)
 
     def _diverged(self) -> Diagnosis:
         if self.path.budget == 0 and self.path.distance > 0.1 and self.search.options.method != "em-only":
@@ -85,6 +88,10 @@ class _Examiner:
             return self._unfinished(self._steepest(jacobian))
         if self.search.options.penalty and shape.lam is None and self.length < _ZERO:
             information[self.is_shape] = information[:, self.is_shape] = 0.0  # the data's; the rest is the penalty's
+        if self.search.diverged(path):  # its length is taken as infinite
+            outward = self.is_shape * iterate.theta / np.linalg.norm(iterate.theta[self.is_shape])
+            across = np.eye(len(outward)) - np.outer(outward, outward)
+            information = across @ information @ across
         if singular := path.objective.coordinates.at_singularity(iterate.theta):  # these are taken as known
             information[singular] = information[:, singular] = 0.0
             information[singular, singular] = information.diagonal().max()
@@ -101,7 +108,9 @@ class _Examiner:
         in_shape = flat & (np.abs(vectors[self.is_shape]) > 0.1).any(axis=0)
         weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # of each direction in each of `params`
         undetermined = (weights[:, flat & ~in_shape] > 1e-2).any(axis=1)
-        diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined
+        on_boundary, pinned = self.search.problem.on_boundary(iterate.law) if singular else ([], self.nothing)
+        undetermined &= ~pinned
+        diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined | pinned
         if tau_ran_off or in_shape.any():
             diagnosis = self._flat_shape(tau_ran_off)
             invalid = invalid | (weights[:, in_shape] > 0.1).any(axis=1) | ~self.search.problem.slopes()
@@ -115,25 +124,21 @@ class _Examiner:
                 "without end. The usual cause is a group whose values are all censored or missing; merge or drop it. "
                 "These parameters have no standard errors."
             )
-        if singular:
-            diagnosis.messages.append(
-                "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
-                "function of the others. The standard errors take that as given, so those of the correlations may be "
-                "too small. Fewer responses would avoid it."
-            )
+        diagnosis.messages += on_boundary
         return replace(diagnosis, root=root, jacobian=jacobian, invalid=invalid)
 
     def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
+        slopes_only = f"Standard errors are given for {self.search.problem.slopes_are}."
         if self.shape.tau is None:
             reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
-            message = f"{unidentified_tau(reason)} {_FIX_TAU} {_SLOPES_ONLY}"
+            message = f"{unidentified_tau(reason)} {_FIX_TAU} {slopes_only}"
             return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
         if self.length > self.shape.typical_lam:
-            message = f"{diverging_lam('is flat or rising', self.length)} {_FINITE_LAM} {_SLOPES_ONLY}"
+            message = f"{diverging_lam('is flat or rising', self.length)} {_FINITE_LAM} {slopes_only}"
             return Diagnosis("lam", [message], self.is_shape)
         problem = "lam is estimated where the law is normal and the information is singular."
         return Diagnosis(
-            "converged", [f"{problem} Fit with lam=0, or see results.profile. {_SLOPES_ONLY}"], self.nothing
+            "converged", [f"{problem} Fit with lam=0, or see results.profile. {slopes_only}"], self.nothing
         )
 
     def _steepest(self, jacobian: Array) -> str:

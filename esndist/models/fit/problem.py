@@ -15,6 +15,9 @@ class Collapse(ValueError):
 class Problem(Protocol):
     """A likelihood, with its starts and its M-step."""
 
+    is_smooth_at_edge: bool  # whether the other parameters have standard errors where `lam` is infinite
+    slopes_are: str  # what `slopes` marks, in words
+
     @property
     def likelihood(self) -> Likelihood: ...
 
@@ -38,6 +41,9 @@ class Problem(Protocol):
 
     def check_regular(self, law: Any) -> None:
         """Raise `Collapse` if the likelihood grows without bound on the way that led to `law`."""
+
+    def on_boundary(self, law: Any) -> tuple[list[str], Mask]:
+        """What to say of a maximum at which coordinates are `at_singularity`, and the `params` that have no error."""
 
     def vanishing_scale(self) -> str | None:
         """Why the likelihood rises for ever as a scale goes to zero, if it does so wherever it starts."""

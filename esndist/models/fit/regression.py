@@ -15,12 +15,15 @@ from ..likelihood.objective import Evaluation
 from ..likelihood.regression import Integrator, RegressionLikelihood
 from .m_step import m_step
 from .problem import Collapse
+from .search import skew_axes
 
 _UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
 
 
 class RegressionProblem:
     """See `Problem` for what each method gives."""
+
+    is_smooth_at_edge, slopes_are = False, "the slopes alone"
 
     def __init__(self, integrator: Integrator, shape: Shape) -> None:
         self.sample, self.shape, self.likelihood = integrator.sample, shape, RegressionLikelihood(integrator, shape)
@@ -34,17 +37,11 @@ class RegressionProblem:
 
     def skew_directions(self, normal: Evaluation) -> Array:
         p, root = self.sample.p, normal.law.root
-        if p == 1:
-            return np.array([[1.0], [-1.0]])
         whiten, third = np.linalg.inv(root), np.zeros((p, p, p))
-        for part in _moments(normal).by_row():
+        for part in _moments(normal).by_row() if p > 1 else ():
             z = whiten @ part.mean[:p]
             third += np.array([part.counted(z * row) @ z.T for row in z])
-        # Each response alone, each given the others, and the principal axes of the third moments.
-        axes = np.vstack([root, whiten.T, np.linalg.svd(third.reshape(p, -1), full_matrices=False)[0].T])
-        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-        distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
-        return np.vstack([axes[distinct], -axes[distinct]])
+        return skew_axes(root, third)
 
     def centred_slant(self, law: Law) -> Array:
         _, factor, slant = centred_moments(self.sample, law)
@@ -78,6 +75,14 @@ class RegressionProblem:
             "their spread. If such rows are few, use fewer covariates or responses. If not, look for a duplicated "
             "response, or for a wild value, such as a code for missing, that swells the spread."
         )
+
+    def on_boundary(self, law: Law) -> tuple[list[str], Mask]:
+        message = (
+            "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
+            "function of the others. The standard errors take that as given, so those of the correlations may be "
+            "too small. Fewer responses would avoid it."
+        )
+        return [message], np.zeros(self.likelihood.direct.layout.size, dtype=bool)
 
     def vanishing_scale(self) -> str | None:
         """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""

@@ -26,6 +26,21 @@ _BEHIND = 4.0  # in log-likelihood
 _TT_STARTS = (-4.0, 1.5)
 
 
+def skew_axes(root: Array, third: Array) -> Array:
+    """Unit slants worth trying for ``root @ z``, given the third moments of z.
+
+    They are those of each coordinate alone, of each given the others, and the principal axes of the third moments.
+    """
+    if len(root) == 1:
+        return np.array([[1.0], [-1.0]])
+    axes = np.vstack(
+        [root, np.linalg.inv(root).T, np.linalg.svd(third.reshape(len(root), -1), full_matrices=False)[0].T]
+    )
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
+    return np.vstack([axes[distinct], -axes[distinct]])
+
+
 class Search(Climber):
     """The fits of one problem."""
 

@@ -1,13 +1,13 @@
 """The fitted law of each cell: a location, a scale and an error, on the model's scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ...runtime.jit import Array
 from ..data.new_rows import NewRows
 from ..likelihood.law import Law
-from .errors import Error, marginal
+from .errors import marginal
 
 
 def locations(law: Law, rows: NewRows) -> Array:
@@ -22,7 +22,7 @@ def relative_scales(law: Law, rows: NewRows) -> Array:
 class Cells(NamedTuple):
     """One response in some rows, as ``location + scale * error``, with what is asked of it."""
 
-    error: Error
+    error: Any  # an `Error`, or what has its methods
     log: bool  # whether that is the logarithm of the response
     location: Array
     scale: Array
@@ -31,7 +31,9 @@ class Cells(NamedTuple):
     level: Array
 
     @classmethod
-    def of(cls, law: Law, rows: NewRows, j: int) -> "Cells":
+    def of(cls, law: "Law | Predictive", rows: NewRows, j: int) -> "Cells":
+        if not isinstance(law, Law):
+            return law.cells(rows)
         (sigma, error), location = marginal(law, j), rows.exog @ law.coef[:, j] + rows.offset[:, j]
         scale = sigma * relative_scales(law, rows)
         return cls(error, rows.log, location, scale, rows.left[:, j], rows.right[:, j], rows.level[:, j])
@@ -44,4 +46,10 @@ class Cells(NamedTuple):
         return ~np.isnan(self[2:]).any(axis=0)
 
     def take(self, rows: np.ndarray) -> "Cells":
-        return Cells._make([self.error, self.log, *(array[rows] for array in self[2:])])
+        return Cells._make([self.error.take(rows), self.log, *(array[rows] for array in self[2:])])
+
+
+class Predictive(Protocol):
+    """The law of another model, of one response."""
+
+    def cells(self, rows: NewRows) -> Cells: ...

@@ -28,6 +28,10 @@ class Error:
     def _law(self) -> ESN:
         return ESN(0.0, 1.0, self.lam, self.tau)
 
+    def take(self, rows: Mask) -> "Error":
+        """Every row has the same."""
+        return self
+
     def pdf(self, x: Array) -> Array:
         return np.asarray(self._law.pdf(x))
 

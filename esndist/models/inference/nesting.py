@@ -24,6 +24,15 @@ def _difference(big: np.ndarray | None, small: np.ndarray | None, n: int) -> np.
     return np.asarray(np.where(np.isclose(first, second, 1e-12, 0), 0.0, first - second))
 
 
+def _has_effects_of(big: Any, small: Any) -> bool:
+    """Of two mixed models' data."""
+    pairs = len(np.unique(np.column_stack([big.groups, small.groups]), axis=0))
+    same_times = small.time is None or (big.time is not None and _spans(np.c_[big.time, big.counts()], small.time))
+    return (
+        pairs == len(big.group_labels) == len(small.group_labels) and same_times and _spans(big.exog_re, small.exog_re)
+    )
+
+
 def restrictions(model: Any, restricted: Any) -> int:
     """How many parameters fewer `restricted` has. Raises ValueError unless it is nested in `model`."""
     big, small, n = model._data, restricted._data, len(model._data.exog)
@@ -37,10 +46,12 @@ def restrictions(model: Any, restricted: Any) -> int:
     df_diff = len(model.exog_names) - len(restricted.exog_names)
     if df_diff <= 0:
         raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
+    if big.groups is not None and not _has_effects_of(big, small):
+        raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
     free, held = model._shape, restricted._shape
     if (
         not _spans(big.exog, small.exog)
-        or not (free.lam is None or np.array_equal(free.lam, held.lam))
+        or not (free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_normal and held.is_normal))
         or not (free.tau in (None, held.tau) or held.is_normal)
     ):
         raise ValueError("restricted is not nested in this model: its covariates, lam or tau lie outside it.")

@@ -27,7 +27,7 @@ _GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
 _MANY = 2000  # points, above which they are drawn as an image
 
 
-def _marked(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
+def marked(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
     size = np.clip(150 / np.sqrt(len(x)), 2, 20)
     for kind, (label, marker, colour) in _KINDS.items():
         if (cells := kinds[kind]).any():
@@ -57,18 +57,18 @@ def _quantile_plot(ax: "Axes", residuals: np.ndarray, kinds: dict[str, np.ndarra
     low, high = ndtri(betaincinv(ranks + 1, n - ranks, [[0.025], [0.975]]))
     band = ax.fill_between(expected[ranks], low, high, color="0.88", linewidth=0, label="95% pointwise envelope")
     ax.plot(expected[[0, -1]], expected[[0, -1]], **_GUIDE)
-    _marked(ax, expected[residuals.argsort().argsort()], residuals, kinds)
+    marked(ax, expected[residuals.argsort().argsort()], residuals, kinds)
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
     ax.legend(handles=[band], loc="upper left", fontsize="small")
 
 
-def _figure(fig: "Figure | None", width: float, height: float) -> "Figure":
+def figure_or_new(fig: "Figure | None", width: float, height: float) -> "Figure":
     if fig is not None and not hasattr(fig, "add_gridspec"):
         raise TypeError(f"fig must be a matplotlib Figure, not {type(fig).__name__}.")
     return fig or pyplot().figure(figsize=(width, height), layout="constrained")
 
 
-def _title(text: str) -> str:
+def plain_title(text: str) -> str:
     """Short lines, since the layout makes no room for a title's width."""
     return textwrap.fill(text, 30).replace("$", r"\$")
 
@@ -77,20 +77,20 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
     """A row of residual plots for each response, beside the trace. See `plot_diagnostics`."""
     data = results.model._data
     (n, p), all_kinds = data.lower.shape, data.kinds()
-    fig = _figure(fig, 11, 0.6 + 3 * p)
+    fig = figure_or_new(fig, 11, 0.6 + 3 * p)
     residuals = np.asarray(results.resid_quantile(random_state)).reshape(n, p)
     fitted = np.asarray(results.fittedvalues).reshape(n, p)
     grid = fig.add_gridspec(p, 3, width_ratios=[1, 1.2, 0.8])
     for j, name in enumerate(data.ynames):
         seen = ~all_kinds["missing"][:, j]
         kinds, prefix = {kind: cells[seen, j] for kind, cells in all_kinds.items()}, f"{name}: " * (p > 1)
-        ax = fig.add_subplot(grid[j, 0], title=_title(f"{prefix}QQ plot"))
+        ax = fig.add_subplot(grid[j, 0], title=plain_title(f"{prefix}QQ plot"))
         _quantile_plot(ax, residuals[seen, j], kinds)
 
         varies = np.ptp(fitted[seen, j]) > 0  # with an intercept alone, the order of the rows says more
-        ax = fig.add_subplot(grid[j, 1], title=_title(f"{prefix}Residuals"))
+        ax = fig.add_subplot(grid[j, 1], title=plain_title(f"{prefix}Residuals"))
         ax.axhline(0.0, **_GUIDE)
-        _marked(ax, fitted[seen, j] if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
+        marked(ax, fitted[seen, j] if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
         ax.set(xlabel="fitted mean" if varies else "row", ylabel="quantile residual")
         if varies and data.log:
             _log_axis(ax)
@@ -130,7 +130,10 @@ def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.nd
     grid = np.linspace(start, stop, 300)
     ax.plot(shown(grid), cdf(grid), color="C1", label="fitted")
     ax.set(
-        xlim=shown(grid[[0, -1]]), ylim=(-0.02, 1.02), xlabel=_title(data.ynames[0]), ylabel="cumulative probability"
+        xlim=shown(grid[[0, -1]]),
+        ylim=(-0.02, 1.02),
+        xlabel=plain_title(data.ynames[0]),
+        ylabel="cumulative probability",
     )
     if data.log:
         _log_axis(ax)
@@ -142,7 +145,7 @@ def distribution_plots(data: Data, cdf: Callable[..., np.ndarray], fig: "Figure 
     p = len(data.ynames)
     columns = 2 if p == 4 else min(p, 3)
     lines = -(-p // columns)
-    fig = _figure(fig, 6 if p == 1 else 4 * columns, 4 if p == 1 else 3.2 * lines)
+    fig = figure_or_new(fig, 6 if p == 1 else 4 * columns, 4 if p == 1 else 3.2 * lines)
     grid = fig.add_gridspec(lines, columns)
     for j in range(p):
         rows = data.of(j).counted()

@@ -43,6 +43,11 @@ class Question(NamedTuple):
     link: str
 
     @property
+    def has_groups(self) -> bool:
+        """Whether it is for fitted groups of a mixed model, whose effects are not parameters and have no profile."""
+        return bool((self.rows.random[:, -1:] >= 0).any())
+
+    @property
     def is_plain(self) -> bool:
         """Whether its two-sided interval is by default the symmetric one."""
         return not (self.rows.log or self.average or self.which in ("quantile", "exceedance"))
@@ -65,7 +70,7 @@ class Prediction(Stored):
     0        3.0  0.94      1.17      4.83
     """
 
-    _FORMAT, _KEPT = 3, ("predicted", "se", "_index", "_ynames", "_df")
+    _FORMAT, _KEPT = 4, ("predicted", "se", "_index", "_ynames", "_df")
     _df: int | None = None  # of Student's t; format 1 had none
     _question: Question | None = None  # formats 1 and 2 had none
 
@@ -82,7 +87,8 @@ class Prediction(Stored):
 
     def _restore(self, state: dict[str, Any]) -> None:
         if saved := state.pop("question", None):
-            self._question = Question(pickle.loads(saved[0])._results, NewRows(**saved[1]), *saved[2:])
+            rows = NewRows(**{"random": np.empty((len(saved[1]["exog"]), 0))} | saved[1])  # from format 4
+            self._question = Question(pickle.loads(saved[0])._results, rows, *saved[2:])
         super()._restore(state)
 
     def conf_int(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> np.ndarray:
@@ -114,6 +120,10 @@ class Prediction(Stored):
         is_plain = question is None or question.is_plain
         if question is None and method == "profile":
             raise ValueError("this Prediction was stored without its fit, which a profile needs. Predict again.")
+        if question and question.has_groups:
+            if method == "profile":
+                raise ValueError('a prediction for fitted groups has no profile. Use method="delta".')
+            method = "delta"
         link = _LINKS[question.link if question else "identity"]
         with np.errstate(divide="ignore", invalid="ignore"):  # a probability may be 0 or 1
             centre = link.forward(values)

@@ -85,7 +85,8 @@ class Profiler:
             return self._refitted(shape._replace(tau=value), near)
         if self.is_shape and self.likelihood.n_skews == 1:
             return self._refitted(shape._replace(lam=np.array([value]), tau=shape.tau if value else 0.0), near)
-        coordinates = _Held(self.likelihood.direct, self.index, value)
+        free, held = self.likelihood.direct.to_hold(self.index, value, self.best.law)
+        coordinates = _Held(free, self.index, held)
         laws, direct = [near.law], self.likelihood.direct
         if self.is_shape and (before := direct.theta_of(near.law)[self.index]) * value > 0:
             laws.append(near.law._replace(slant=near.law.slant * (value / before)))  # a long lam must not turn

@@ -88,7 +88,7 @@ def _pooled(c: Cells, shares: Array, which: str) -> float:
 def distinct(rows: NewRows) -> tuple[NewRows, np.ndarray]:
     """The rows that differ, each with the sum of its counts, and which of them each of the rows is."""
     table = np.column_stack(
-        [rows.exog, rows.exog_scale, rows.var_weights, rows.offset, rows.left, rows.right, rows.level]
+        [rows.exog, rows.exog_scale, rows.var_weights, rows.offset, rows.left, rows.right, rows.level, rows.random]
     )
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return rows.take(first)._replace(counts=np.bincount(inverse.ravel(), rows.counts, len(first))), inverse.ravel()
@@ -132,7 +132,7 @@ def by_cell(law: Law, rows: NewRows, function: Callable[[Cells], Array]) -> Arra
 def predicted(law: Law, rows: NewRows, which: str, average: bool = False) -> Array:
     """In the data's units. With `average`, the rows are a `population`, and the result has one row."""
     if average:
-        values = np.array([[_pooled(Cells.of(law, rows, j), rows.counts, which) for j in range(len(law.slant))]])
+        values = np.array([[_pooled(Cells.of(law, rows, j), rows.counts, which) for j in range(rows.offset.shape[1])]])
     else:
         values = by_cell(law, rows, _VALUES[which])
     return values if link_of(which, rows.log) == "identity" else np.exp(values)

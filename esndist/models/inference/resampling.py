@@ -18,6 +18,7 @@ from ...distributions.inputs import as_random
 from ...runtime.progress import progress, tick, uncounted
 from ..data.choices import check_alpha
 from ..data.dataset import Data
+from ..data.grouping import drawn_groups
 from .delta import binary_units
 from .stored import Stored
 
@@ -148,6 +149,8 @@ def _warn_if_dependent(results: Any) -> None:
 def _drawn(results: Any, rng: np.random.Generator) -> Data:
     """From the rows that count. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
     data = results.model._data
+    if data.groups is not None:
+        return drawn_groups(data, results.cov_kwds.get("groups"), rng)
     rows = np.flatnonzero(data.counted())
     if "groups" in results.cov_kwds:
         counts = np.ones(len(rows), dtype=int)
@@ -165,6 +168,8 @@ def _drawn(results: Any, rng: np.random.Generator) -> Data:
 def _reweighted(results: Any, rng: np.random.Generator) -> Data:
     """The Bayesian bootstrap's weights, for rows or clusters. None is zero, so that no category is lost."""
     data = results.model._data
+    if data.groups is not None:  # a mixed model has no weights
+        return _drawn(results, rng)
     data = data.take(data.counted())
     if "groups" in results.cov_kwds:
         draws = [rng.standard_exponential(codes.max() + 1)[codes] for codes in results.cov_kwds["groups"].T]

@@ -30,15 +30,16 @@ class Undefined(ValueError):
 class Sandwich:
     """A checked request for a robust covariance. A row with a response counts as often as it occurs."""
 
-    def __init__(self, cov_type: str, keywords: Mapping[str, Any], data: Data, n_params: int) -> None:
+    def __init__(self, cov_type: str, keywords: Mapping[str, Any], data: Data, n_params: int, units: str) -> None:
         self.cov_type, self.rows = cov_type, data.counted()
         self.counts, self.n_params = data.counts()[self.rows], n_params
         self.cells = (~data.kinds()["missing"]).sum(axis=1)
         self.corrected = as_bool(keywords.get("use_correction", cov_type in ("cluster", "HC1")), "use_correction")
         if self.corrected and self.counts.sum() <= n_params:
             remedy = 'Use cov_type="HC0"' if cov_type == "HC1" else "Set use_correction to False in cov_kwds"
-            raise ValueError(f"the correction of cov_type={cov_type!r} needs more rows than parameters. {remedy}.")
+            raise ValueError(f"the correction of cov_type={cov_type!r} needs more {units} than parameters. {remedy}.")
         self.report: dict[str, Any] = {"description": f"Standard errors are robust to heteroscedasticity ({cov_type})"}
+        self.report["description"] += f", with whole {units} as the units" * (units != "rows")
         if cov_type == "cluster":
             self._read_clusters(keywords, data)
         elif cov_type == "HAC":
@@ -125,7 +126,9 @@ def _influence(objective: Objective, iterate: Evaluation) -> np.ndarray:
     return total
 
 
-def requested(cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_params: int) -> Sandwich | None:
+def requested(
+    cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_params: int, units: str = "rows"
+) -> Sandwich | None:
     """The sandwich that `fit` was asked for, or None for the observed information."""
     name = {name.lower(): name for name in _KEYWORDS}.get(str(cov_type).lower())
     if name is None:
@@ -136,7 +139,7 @@ def requested(cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_p
             f"cov_kwds for cov_type={name!r} must have {list(required)} and may have {list(optional)}; "
             f"it has {list(keywords)}."
         )
-    return None if name == "nonrobust" else Sandwich(name, keywords, data, n_params)
+    return None if name == "nonrobust" else Sandwich(name, keywords, data, n_params, units)
 
 
 def _group_codes(groups: Any, data: Data) -> np.ndarray:

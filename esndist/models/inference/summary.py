@@ -63,6 +63,18 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
         ("AIC:", [f"{results.aic:.2f}"]),
         ("BIC:", [f"{results.bic:.2f}"]),
     ]
+    if data.groups is not None:
+        sizes = np.bincount(data.groups, data.responded())
+        sizes, errors = sizes[sizes > 0], "normal" if data.time is None else "normal, CAR(1)"
+        left[1:2] = [("Random effects:", ["normal" if shape.is_normal else "skew-normal"]), ("Errors:", [errors])]
+        left += [("Scale:", [f"{results.scale:.5g}"]), right.pop(2)]
+        right[1:2] = [
+            ("No. Groups:", [str(len(sizes))]),
+            ("Min. group size:", [f"{sizes.min():.0f}"]),
+            ("Max. group size:", [f"{sizes.max():.0f}"]),
+            ("Mean group size:", [f"{sizes.mean():.1f}"]),
+            right[1],
+        ]
     return left, right
 
 
@@ -118,7 +130,7 @@ def _notes(results: Any) -> list[str]:
         if shape.lam is None
         else [f"lam = {', '.join(f'{value:g}' for value in shape.lam[: 1 if shape.is_normal else None])}"]
     )
-    if shape.tau is not None and not shape.is_normal:
+    if shape.tau is not None and not shape.is_normal and data.groups is None:
         fixed.append(f"tau = {shape.tau:g}")
     if fixed:
         notes.append(f"Fixed: {'; '.join(fixed)}.")
@@ -126,7 +138,7 @@ def _notes(results: Any) -> list[str]:
     if shape.lam is None:
         notes.append(
             "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
-            "compare_lr_test(tobit, nrep=999) simulates a p-value."
+            f"compare_lr_test({'tobit' if data.groups is None else 'normal'}, nrep=999) simulates a p-value."
         )
     if results.mle_settings["penalty"]:
         notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")

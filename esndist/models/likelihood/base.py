@@ -51,6 +51,9 @@ class GlobalCoordinates:
     def is_stale(self, theta: Array) -> bool:
         return False
 
+    def to_hold(self, index: int, value: float, near: Any) -> tuple[Any, float]:
+        return self, value
+
 
 class Reported(Coordinates, Protocol):
     """Coordinates that are `params`, but for an affine change of units."""
@@ -67,6 +70,9 @@ class Reported(Coordinates, Protocol):
 
     def range_of(self, index: int) -> tuple[float, float]:
         """The values that ``params[index]`` can take."""
+
+    def to_hold(self, index: int, value: float, near: Any) -> tuple["Reported", float]:
+        """Coordinates to climb in near a law while ``params[index]`` is held at `value`, and what to hold it at there."""
 
 
 class Expectation(Protocol):

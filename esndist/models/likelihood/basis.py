@@ -16,7 +16,9 @@ class Aliased(ValueError):
         self.columns = list(columns)
 
 
-def orthonormal(exog: np.ndarray, names: Sequence[str], counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def orthonormal(
+    exog: np.ndarray, names: Sequence[str], counts: np.ndarray | None, argument: str = "exog"
+) -> tuple[np.ndarray, np.ndarray]:
     """`x` whose rows' outer products average to the identity, and a triangular `r` with ``exog = x @ r``."""
     weighted = exog if counts is None else exog * np.sqrt(counts)[:, None]
     if len(exog) < len(names):  # a few rows with large counts
@@ -26,7 +28,7 @@ def orthonormal(exog: np.ndarray, names: Sequence[str], counts: np.ndarray | Non
     if not size.all():
         empty = [name for name, length in zip(names, size, strict=True) if not length]
         raise Aliased(
-            f"exog is collinear: columns {empty} are zero in every row that is used. Drop them, or the unused "
+            f"{argument} is collinear: columns {empty} are zero in every row that is used. Drop them, or the unused "
             "categories that they stand for.",
             _aliased(r / np.where(size > 0, size, 1.0), names),
         )
@@ -35,7 +37,8 @@ def orthonormal(exog: np.ndarray, names: Sequence[str], counts: np.ndarray | Non
         weights, aliased = np.abs(directions[null]).max(axis=0), _aliased(r / size, names)
         involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-7]
         raise Aliased(
-            f"exog is collinear: columns {involved} are linearly dependent. Drop the aliased ones, {aliased}.", aliased
+            f"{argument} is collinear: columns {involved} are linearly dependent. Drop the aliased ones, {aliased}.",
+            aliased,
         )
     if counts is not None:
         r = r / np.sqrt(counts.sum())

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dtrtri
 
 from ...distributions.shape import TT_LIMIT, Shape
 from ...engines.selection import Widening, mean_and_factor
-from ...optimize.transforms import stretch, unstretch
+from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
 from .base import PullBack
 from .law import Gradient, Law
 from .sample import Sample
@@ -81,12 +81,8 @@ class CentredCoordinates:
         if p > 1 and independence(factor) < SINGULAR:
             return None
 
-        # slant = stretch(|u|) u / |u|
-        u = theta[self._skew]
-        radius = math.sqrt(u @ u)
-        length, length_slope = stretch(radius, self._lam_limit)
-        ratio = length / radius if radius else length_slope
-        slant = ratio * u if shape.lam is None else shape.lam
+        slant, unstretched = stretch_length(theta[self._skew], self._lam_limit)
+        slant = slant if shape.lam is None else shape.lam
         q = float(slant @ slant)
         norm = math.sqrt(1 + q)
         tt, tt_slope = stretch(theta[self._tt], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
@@ -127,8 +123,7 @@ class CentredCoordinates:
                 g_q = g_q - g_tt * (tt / (2 * (1 + q)))
             if shape.lam is None:
                 g_slant = g.slant + g_d @ factor + extra * (d @ g.root) + g_q[..., None] * (2 * slant)
-                bend = (length_slope - ratio) / radius**2 if radius > 1e-8 else 0.0  # d ratio / d|u|, over |u|
-                out[..., self._skew] = ratio * g_slant + (g_slant @ u)[..., None] * (bend * u)
+                out[..., self._skew] = unstretched(g_slant)
             return out
 
         return law, pull_back
@@ -143,8 +138,7 @@ class CentredCoordinates:
         mean_coef, factor, slant = centred_moments(self.sample, law)
         parts = [(self._inverse @ mean_coef.T).ravel(), self._of_factor(factor)]
         if self.shape.lam is None:
-            length = math.sqrt(slant @ slant)
-            parts.append(slant * (unstretch(length, self._lam_limit) / length) if length else slant)
+            parts.append(unstretch_length(slant, self._lam_limit))
         if self.shape.tau is None:
             parts.append([unstretch(law.tt, TT_LIMIT)])
         return np.concatenate([*parts, law.gamma])

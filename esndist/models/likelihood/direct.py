@@ -63,7 +63,7 @@ class DirectCoordinates(GlobalCoordinates):
             if len(lam) > 1 and lam.any():  # lam is tied to the symmetric root, which turns as Sigma changes
                 # The rotation turns by Y, with S Y + Y S = d(root) Q' - Q d(root)' for the symmetric root S.
                 torque = lam[:, None] * g_lam[..., None, :]
-                g_root = g_root + units * _sylvester(units * root @ rotation.T, torque - torque.mT) @ rotation
+                g_root = g_root + units * sylvester(units * root @ rotation.T, torque - torque.mT) @ rotation
             # Sigma = root root' = D R D, so the derivative in R is D (g_root root^-1 / 2) D, taken on both triangles.
             g_cov = g_root @ np.linalg.inv(root) * np.outer(typical * sigma, typical * sigma)
             out = np.empty(g.tau.shape + theta.shape)
@@ -111,7 +111,7 @@ class DirectCoordinates(GlobalCoordinates):
         return offset, matrix, inverse
 
 
-def _sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+def sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`Y` with ``root @ Y + Y @ root = right``, for a symmetric root whose rows may differ widely in size."""
     size, eye = root.diagonal(), np.eye(len(root))
     root = np.where(size[:, None] <= size, root, root.T)  # an entry is accurate in the smaller of its two rows

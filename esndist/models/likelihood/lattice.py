@@ -24,13 +24,13 @@ from .law import Law
 from .moments import Measured, RegressionExpectation, RowMoments
 from .sample import Sample
 
-_THIN = 1e-6  # scales; a narrower interval is an exact value to 1e-13, and its probability would lose digits
+THIN = 1e-6  # scales; a narrower interval is an exact value to 1e-13, and its probability would lose digits
 _WORK_A_PIECE = 60_000  # steps of a point: two thirds of a millisecond
 _SPARE = 1.5e6  # steps that one reported result may take, whether or not it needs them
 _NUMBERS_A_PIECE = 2**17
-_SHIFTS = 8  # of a lattice, whose scatter gives the error
-_SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
-_ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
+SHIFTS = 8  # of a lattice, whose scatter gives the error
+SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
+ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
 
 
 def _factor(law: Law) -> Array:
@@ -40,6 +40,12 @@ def _factor(law: Law) -> Array:
     factor[0, :p, :p], factor[0, p, :p] = triangular_form(law.root, law.slant)
     factor[0, p:, p] = 1.0
     return factor
+
+
+def fitting_rule(planned: RowPlan, rungs: Ints, offsets: Array, for_curvature: bool) -> Rule:
+    """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
+    rungs = np.minimum(rungs + for_curvature * planned.is_sharp, len(SIZES) - 1)
+    return planned.rule(rungs, offsets, 0.5 * SIZES[rungs] ** -0.2 if for_curvature else SIZES[rungs] ** -0.5)
 
 
 class _Piece(NamedTuple):
@@ -55,7 +61,7 @@ class LatticeRows:
 
     def __init__(self, sample: Sample, data: Data) -> None:
         (n, p), self.sample = sample.anchor.shape, sample
-        thin = sample.b - sample.a < _THIN
+        thin = sample.b - sample.a < THIN
         self.rows = rows = np.lexsort([*data.exog.T, *data.upper.T, *data.lower.T, *thin.T])
         width, middle = np.where(thin, sample.b - sample.a, 0.0), np.where(thin, sample.a, 0.0)
         middle += width / 2
@@ -70,7 +76,7 @@ class LatticeRows:
         self.extra_rungs = np.searchsorted([4, 16, 64], self.counts, side="right")
         self.thin, self.middle = thin, middle
         random = np.random.RandomState(0)  # its stream never changes
-        self.shifts, self.offsets = random.random_sample((_SHIFTS, p + 1)), random.random_sample((n, p + 1))
+        self.shifts, self.offsets = random.random_sample((SHIFTS, p + 1)), random.random_sample((n, p + 1))
         self.n_bounded = (~thin & (np.isfinite(sample.a) | np.isfinite(sample.b))).sum(axis=1)[rows]
         self.first_rungs = np.searchsorted(SIZES, 3 * self.n_bounded)  # a lattice needs more points than dimensions
         self.finest = max(self._rung_for(_SPARE), 3)
@@ -109,15 +115,12 @@ class LatticeRows:
         return self.log_jacobians[rows] - log_scales - (float(log_ndtr(law.tt)) if skewed else 0.0)
 
     def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
-        """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
         rungs = np.minimum(np.maximum(self.first_rungs, level + self.extra_rungs), len(SIZES) - 1)
         near = _factor(law)
 
         def prepared(rows: slice) -> _Piece:
             planned = plan_rows(near, *self._limits(law, skewed, rows))
-            own = np.minimum(rungs[rows] + for_curvature * planned.is_sharp, len(SIZES) - 1)
-            blur = 0.5 * SIZES[own] ** -0.2 if for_curvature else SIZES[own] ** -0.5
-            return _Piece(rows, planned, planned.rule(own, self.offsets[rows], blur))
+            return _Piece(rows, planned, fitting_rule(planned, rungs[rows], self.offsets[rows], for_curvature))
 
         with np.errstate(all="ignore"):
             return partial(self._expectation, each(prepared, self._pieces(rungs)), skewed)
@@ -148,7 +151,7 @@ class LatticeRows:
         """Several shifts of each row's lattice, which grows for the rows that hold most of the error."""
         (n, p), factor = self.sample.anchor.shape, _factor(law)
         loglikes, variances, means = np.empty(n), np.empty(n), np.empty((n, p))
-        rungs, pending = np.maximum(self.first_rungs, max(self._rung_for(_SPARE / _SHIFTS), 1)), np.arange(n)
+        rungs, pending = np.maximum(self.first_rungs, max(self._rung_for(_SPARE / SHIFTS), 1)), np.arange(n)
 
         def run(piece: slice) -> None:
             rows = pending[piece]
@@ -162,11 +165,11 @@ class LatticeRows:
             top = logs.max(axis=0)
             weights = np.exp(logs - top)
             loglikes[rows] = top + np.log(weights.mean(axis=0)) + self._constants(law, skewed, rows)
-            variances[rows] = self.counts[rows] ** 2 * logs.var(axis=0, ddof=1) / _SHIFTS
+            variances[rows] = self.counts[rows] ** 2 * logs.var(axis=0, ddof=1) / SHIFTS
             centre = np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, :p])
             means[rows] = centre * self._scales(law, rows) + self.x[rows] @ law.coef
 
-        allowed = (_ERROR * error_scale(self.sample.total) / _SAFETY) ** 2
+        allowed = (ERROR * error_scale(self.sample.total) / SAFETY) ** 2
         with np.errstate(all="ignore"):
             while len(pending):
                 for_each(run, self._pieces(rungs[pending], pending))
@@ -175,4 +178,4 @@ class LatticeRows:
                 rungs[pending] += 1
         back = np.argsort(self.rows)
         offsets = np.where(self.thin, self.middle, means[back] - self.sample.anchor)
-        return Measured((self.counts * loglikes)[back], _SAFETY * math.sqrt(variances.sum()), offsets)
+        return Measured((self.counts * loglikes)[back], SAFETY * math.sqrt(variances.sum()), offsets)

@@ -11,6 +11,16 @@ from ...engines.selection import slant_of
 from .law import Law
 
 
+def distinct_names(covariates: Sequence[str], others: Sequence[str]) -> list[str]:
+    """Both in turn. A covariate keeps its name."""
+    names = list(covariates)
+    for name in others:
+        while name in names:
+            name += "_"
+        names.append(name)
+    return names
+
+
 class Layout:
     """`beta` by response, the scales, the correlations of `Sigma`, `lam` and `tau` if they are free, then `gamma`."""
 
@@ -33,11 +43,7 @@ class Layout:
         extra += [f"lam{suffix}" for suffix in suffixes if self.shape.lam is None]
         extra += ["tau"] * (self.shape.tau is None)
         extra += [f"gamma[{name}]" for name in scale_names]
-        for name in extra:
-            while name in names:  # a covariate keeps its name
-                name += "_"
-            names.append(name)
-        return names
+        return distinct_names(names, extra)
 
     def coefficients(self, params: np.ndarray) -> np.ndarray:
         return params[self.beta].reshape(self.p, self.k).T

@@ -1,0 +1,108 @@
+"""The censored mixed model as a `Problem` for the search."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...distributions.shape import Shape
+from ...runtime.jit import Array, Mask
+from ..likelihood.mixed.expectation import MixedExpectation
+from ..likelihood.mixed.law import MixedLaw
+from ..likelihood.mixed.likelihood import MixedLikelihood
+from ..likelihood.mixed.panel import Panel
+from ..likelihood.objective import Evaluation
+from .mixed_m_step import mixed_m_step
+from .problem import Collapse
+from .search import skew_axes
+
+_COLLAPSED = 1e-6  # of the responses' spread
+_TAKEN = "The standard errors take that as given."
+
+
+class MixedProblem:
+    """See `Problem` for what each method gives. `names` are those of the random effects."""
+
+    is_smooth_at_edge, slopes_are = True, "all but lam"  # the errors blur the edge of the effects' density
+
+    def __init__(self, panel: Panel, shape: Shape, names: Sequence[str]) -> None:
+        self.panel, self.shape, self.names, self.likelihood = panel, shape, names, MixedLikelihood(panel, shape)
+        self.layout, z_in_x = self.likelihood.layout, panel.x.T @ panel.z / len(panel.x)
+        self.z_in_x = z_in_x if np.abs(panel.z - panel.x @ z_in_x).max() < 1e-9 else None
+
+    def with_shape(self, shape: Shape) -> "MixedProblem":
+        return MixedProblem(self.panel, shape, self.names)
+
+    def normal_start(self) -> MixedLaw:
+        """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
+        panel, q = self.panel, self.panel.q
+        rho = 0.0 if panel.steps is None else 0.3 ** (1 / float(np.median(panel.steps[panel.follows])))
+        return MixedLaw(np.zeros(panel.x.shape[1]), np.eye(q) / math.sqrt(2 * q), np.zeros(q), math.sqrt(0.5), rho)
+
+    def skew_directions(self, normal: Evaluation) -> Array:
+        z = _expectation(normal).moments.seconds[:, -1, :-2].T
+        root = self.layout.to_standard @ self.layout.off_boundary(normal.law).factor
+        return skew_axes(root, np.array([z * row @ z.T for row in z]))
+
+    def centred_slant(self, law: MixedLaw) -> Array:
+        return law.slant if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
+
+    def matched(self, law: MixedLaw, slant: Array, tau: float) -> MixedLaw:
+        return self.layout.off_boundary(law)._replace(slant=slant)
+
+    def m_step(self, iterate: Evaluation, penalised: bool) -> MixedLaw:
+        return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
+
+    def check_regular(self, law: MixedLaw) -> None:
+        if law.sigma < _COLLAPSED:
+            raise Collapse(
+                "the likelihood has no maximum, because scale goes to 0: exog and each group's own effects fit its "
+                "values exactly. Look for duplicated rows, or for a response that is constant within groups."
+            )
+
+    def on_boundary(self, law: MixedLaw) -> tuple[list[str], Mask]:
+        layout, messages = self.layout, []
+        (pivots, no_rho), zero, pinned = layout.vanished(law), layout.is_zero(law), np.zeros(layout.size, dtype=bool)
+        if pivots.any():
+            pinned[layout.cov], pinned[layout.lam] = zero[layout.lower[0]] | zero[layout.lower[1]], True
+            lam = " The data do not determine lam." * (self.shape.lam is None)
+            messages.append(f"{self._singularity(law, zero)}{lam} {_TAKEN}")
+        if no_rho:
+            pinned[layout.phi] = True
+            messages.append(
+                f"phi is estimated as 0: the errors show no positive correlation, so correlation=None fits as well. {_TAKEN}"
+            )
+        return messages, pinned
+
+    def _singularity(self, law: MixedLaw, zero: Mask) -> str:
+        if zero.any():
+            names = " and ".join(repr(name) for name, lost in zip(self.names, zero, strict=True) if lost)
+            remedy = "CensoredESN fits as well" if zero.all() else "leave it out"
+            return (
+                f"The variance of the random effect {names} is estimated as 0, on the boundary: the groups differ in it "
+                f"no more than their errors explain, so {remedy}."
+            )
+        what = "one random effect is a linear function of the others"
+        if len(self.names) == 2:
+            first, second = self.layout.to_standard @ law.factor
+            what = f"the random effects {self.names[0]!r} and {self.names[1]!r} have a correlation of {np.sign(first @ second):.0f}"
+        return f"cov_re is estimated as singular, on the boundary: {what}. Fewer effects would avoid it."
+
+    def vanishing_scale(self) -> None:
+        return None
+
+    def slopes(self) -> Mask:
+        """The effects have mean zero and the covariance `cov_re`, whatever `lam` is."""
+        return np.arange(self.layout.size) < self.layout.lam.start
+
+    def has_one_maximum(self) -> bool:
+        return False
+
+    def has_constant(self) -> bool:
+        """``lam = 0`` is always stationary, since the effects are centred."""
+        return True
+
+
+def _expectation(iterate: Evaluation) -> MixedExpectation:
+    assert isinstance(iterate.expectation, MixedExpectation)
+    return iterate.expectation

@@ -1,0 +1,334 @@
+"""The mixed model's coordinates: those that it climbs in, and `params` in standard units."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ....distributions.shape import Shape
+from ....engines.roots import polar_rotation
+from ....engines.selection import Widening, lam_of, triangular_form
+from ....gaussian.box import triangular
+from ....optimize.transforms import stretch_length, unstretch_length
+from ....runtime.jit import Array
+from ..base import GlobalCoordinates, PullBack
+from ..direct import sylvester
+from ..layout import distinct_names
+from .law import MixedGradient, MixedLaw
+from .panel import Panel
+
+# A pivot of the reported covariance is at least this share of its effect's standard deviation, or of one that could be
+# seen. That is finer than the search resolves, and keeps b an ESN, whose Sigma must be positive definite.
+_LEAST = 3e-7
+_UNSEEN = 2e-3  # standard errors: a variance or correlation that is this close to zero lies on the boundary
+
+
+class MixedLayout:
+    """`beta`, the lower triangle of `cov_re` by rows, `scale`, then `phi` and `lam` if they are free."""
+
+    def __init__(self, panel: Panel, shape: Shape) -> None:
+        k, q = panel.x.shape[1], panel.q
+        self.panel, self.shape, self.lower = panel, shape, np.tril_indices(q)
+        self.beta, self.cov = slice(0, k), slice(k, k + q * (q + 1) // 2)
+        self.scale, self.phi = self.cov.stop, None if panel.steps is None else self.cov.stop + 1
+        first = self.scale + 1 + (self.phi is not None)
+        self.size = first + q * (shape.lam is None)
+        self.lam = slice(first, self.size)
+
+    def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
+        """As `MixedLM` has them."""
+        pairs = zip(*self.lower, strict=True)
+        extra = [f"{re_names[i]} Var" if i == j else f"{re_names[j]} x {re_names[i]} Cov" for i, j in pairs]
+        extra += ["scale"] + ["phi"] * (self.phi is not None)
+        extra += [f"lam[{name}]" if len(re_names) > 1 else "lam" for name in re_names if self.shape.lam is None]
+        return distinct_names(xnames, extra)
+
+    def cov_of(self, params: Array) -> Array:
+        cov = np.empty((self.panel.q,) * 2)
+        cov[self.lower] = cov[self.lower[::-1]] = params[self.cov]
+        return cov
+
+    def lam_of(self, params: Array) -> Array:
+        return params[self.lam] if self.shape.lam is None else self.shape.lam
+
+    def joined(self, g: MixedGradient, factor: Array, phi: Array, lam: Array) -> Array:
+        """Derivatives in this order; `factor` is a whole matrix."""
+        parts = [g.coef, factor[..., self.lower[0], self.lower[1]], g.sigma[..., None]]
+        return np.concatenate(parts + [phi[..., None]] * (self.phi is not None) + [lam] * (self.shape.lam is None), -1)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """For each effect, a standard deviation at which it would be as large as the sample's scale."""
+        return np.asarray(1 / np.linalg.norm(np.linalg.inv(self.panel.to_effects), axis=0))
+
+    @cached_property
+    def to_standard(self) -> Array:
+        """From the effects of the orthonormal covariates to those of the data's, over `sizes`."""
+        return self.panel.to_effects / self.sizes[:, None]
+
+    def reported(self, law: MixedLaw) -> tuple[Array, Array]:
+        """The Cholesky factor of `cov_re` over `sizes`, and the slant in its axes."""
+        factor, slant = triangular_form(self.to_standard @ law.factor, law.slant)
+        least = _LEAST * np.maximum(np.linalg.norm(factor, axis=1), law.sigma)
+        return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), slant
+
+    def vanished(self, law: MixedLaw) -> tuple[Array, bool]:
+        """Which pivots of the factor are zero, and whether rho is."""
+        panel = self.panel
+        pivots = (law.factor.diagonal() / law.sigma) ** 2 * len(panel.x) / math.sqrt(len(panel.groups))
+        links = panel.links(law.rho)
+        return pivots < _UNSEEN, links is not None and bool(np.linalg.norm(links) < _UNSEEN)
+
+    def is_zero(self, law: MixedLaw) -> Array:
+        """Which effects have no variance."""
+        variances = ((self.to_standard @ law.factor / law.sigma) ** 2).sum(axis=1)
+        return np.asarray(variances * len(self.panel.x) / math.sqrt(len(self.panel.groups)) < _UNSEEN)
+
+    def off_boundary(self, law: MixedLaw) -> MixedLaw:
+        """A start near `law`. The boundary is stationary, so a climb that starts on it would stay there."""
+        least = 0.2 * law.sigma * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
+        factor = law.factor + np.diag(np.maximum(least - law.factor.diagonal(), 0.0))
+        return law._replace(factor=factor, rho=0.0 if self.phi is None else max(law.rho, 0.01))
+
+    def tied(self, factor: Array, lam: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
+        """The slant that `lam` has in the axes of a factor of `cov_re` over `sizes`, and the chain rule to those two.
+
+        With S the symmetric root of Sigma and N that of the covariance of ``S^-1 b``, the factor is ``S N Q`` for a
+        rotation Q, and the slant is ``lam Q``. So ``N factor = (N S N) Q`` is a polar decomposition.
+        """
+        if len(lam) == 1:
+            return lam, lambda by_slant: (np.zeros((*by_slant.shape, 1)), by_slant)
+        q, units = float(lam @ lam), self.sizes[:, None] / self.sizes.max()
+        _, extra, _, (extra_slope, _) = Widening.at(q, 0.0)
+        shrink, shrink_slope = extra / (1 + extra * q), (extra_slope - extra**2) / (1 + extra * q) ** 2
+        narrow, whole = np.eye(len(lam)) - shrink * np.outer(lam, lam), units * factor
+        rotation = polar_rotation(narrow @ whole)
+
+        def pull_back(by_slant: Array) -> tuple[Array, Array]:
+            by_lam = by_slant @ rotation.T
+            torque = lam[:, None] * by_lam[..., None, :]
+            by_product = sylvester(narrow @ whole @ rotation.T, torque - torque.mT) @ rotation
+            by_narrow = by_product @ whole.T
+            along = (by_narrow + by_narrow.mT) @ lam
+            return units * (narrow @ by_product), by_lam - shrink * along - (along @ lam)[
+                ..., None
+            ] * shrink_slope * lam
+
+        return lam @ rotation, pull_back
+
+
+def _in_cholesky_axes(root: Array, slant: Array) -> tuple[Array, Array, Array]:
+    """The triangular ``root @ turn``, ``slant @ turn``, and the rotation `turn`."""
+    turn, upper = np.linalg.qr(root.T)
+    signs = np.copysign(1.0, upper.diagonal())
+    return upper.T * signs, slant @ (turn * signs), turn * signs
+
+
+class MixedDirect(GlobalCoordinates):
+    """`params`, but for an affine change of units."""
+
+    n_last = 0
+
+    def __init__(self, layout: MixedLayout) -> None:
+        self.layout, self.n_coef, self.base = layout, layout.beta.stop, np.eye(layout.beta.stop)
+
+    def scales(self, theta: Array) -> Array:
+        layout, scales, cov = self.layout, np.hypot(1, theta), self.layout.cov_of(theta)
+        spread = np.sqrt(np.abs(cov.diagonal()))
+        least = max(np.linalg.eigvalsh(cov / np.outer(spread, spread))[0], 1e-4) if spread.all() else 1.0
+        scales[layout.beta], scales[layout.scale] = math.sqrt(theta[layout.scale] + cov.trace()), theta[layout.scale]
+        spread = np.maximum(spread, 0.03 * math.sqrt(theta[layout.scale]))
+        scales[layout.cov] = np.outer(spread, spread)[layout.lower] * min(1.0, 30 * least)
+        if layout.phi is not None:
+            phi = max(theta[layout.phi], 1e-2 ** (1 / layout.panel.gap), 1e-300)
+            scales[layout.phi] = phi * min(-math.log(phi), 1.0)
+        return scales
+
+    def range_of(self, index: int) -> tuple[float, float]:
+        layout = self.layout
+        variances = layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])
+        if index == layout.phi:
+            return 0.0, 1.0
+        return (0.0 if index == layout.scale or index in variances else -math.inf), math.inf
+
+    def to_hold(self, index: int, value: float, near: MixedLaw) -> tuple[Any, float]:
+        """The climb's own coordinates, where one of them is the parameter: those can reach the boundary."""
+        layout = self.layout
+        if index < self.n_coef:
+            return _ToHold(layout, near), value
+        if index == layout.scale:
+            return _ToHold(layout, near), math.log(value / self.units[1][index, index]) / 2
+        if index == layout.phi:
+            return _ToHold(layout, near), math.atanh(value ** (layout.panel.gap / 2))
+        if layout.panel.q == 1 and index == layout.cov.start:
+            free = _ToHold(layout, near)
+            return free, math.sqrt(value) / (free.unit @ layout.panel.to_effects).item()
+        return self, value
+
+    def nearest_law(self, theta: Array) -> MixedLaw:
+        """Also just beyond a singular `cov_re`, where a difference quotient may step."""
+        return self._located(theta, self._factor(theta)[0])[0]
+
+    def _factor(self, theta: Array) -> tuple[Array, bool]:
+        """The Cholesky factor as `reported` has it, and whether `cov_re` is positive semidefinite, to rounding."""
+        cov, valid = self.layout.cov_of(theta), True
+        factor = np.zeros(cov.shape)
+        for j in range(len(cov)):
+            column, least = (
+                cov[j:, j] - factor[j:, :j] @ factor[j, :j],
+                _LEAST**2 * max(cov[j, j], theta[self.layout.scale]),
+            )
+            valid = valid and column[0] > -least
+            column[0] = max(column[0], least / 4)
+            factor[j:, j] = column / math.sqrt(column[0])
+        return factor, valid
+
+    def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
+        layout = self.layout
+        if not (theta[layout.scale] > 0 and (layout.phi is None or 0 <= theta[layout.phi] < 1)):
+            return None
+        factor, valid = self._factor(theta)
+        return self._located(theta, factor) if valid else None
+
+    def _located(self, theta: Array, factor: Array) -> tuple[MixedLaw, PullBack]:
+        layout, gap = self.layout, self.layout.panel.gap
+        sigma, phi = math.sqrt(theta[layout.scale]), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
+        slant, untie = layout.tied(factor, layout.lam_of(theta))
+        own, own_slant, turn = _in_cholesky_axes(np.linalg.solve(layout.to_standard, factor), slant)
+
+        def pull_back(g: MixedGradient) -> Array:
+            # The likelihood does not change as the factor and the slant turn together, so `turn` may be held.
+            by_factor, by_lam = untie(g.slant @ turn.T)
+            by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ turn.T
+            inverse, half = np.linalg.inv(factor), 1 - np.eye(len(factor)) / 2
+            by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # through Cholesky's method
+            with np.errstate(divide="ignore"):
+                by_phi = g.rho * gap * np.float64(phi) ** (gap - 1)
+            return layout.joined(g._replace(sigma=g.sigma / (2 * sigma)), (by_cov + by_cov.mT) * half, by_phi, by_lam)
+
+        return MixedLaw(theta[layout.beta], own, own_slant, sigma, phi**gap), pull_back
+
+    def theta_of(self, law: MixedLaw) -> Array:
+        layout = self.layout
+        factor, slant = layout.reported(law)
+        parts = [law.coef, (factor @ factor.T)[layout.lower], [law.sigma**2]]
+        if layout.phi is not None:
+            parts.append([law.rho ** (1 / layout.panel.gap)])
+        if layout.shape.lam is None:
+            parts.append(lam_of(layout.sizes[:, None] * law._replace(factor=factor, slant=slant).effects()[0], slant))
+        return np.concatenate(parts)
+
+    @cached_property
+    def units(self) -> tuple[Array, Array, Array]:
+        """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
+        layout, sample = self.layout, self.layout.panel.sample
+        offset, sizes, beta = np.zeros(layout.size), np.ones(layout.size), layout.beta
+        sizes[layout.cov], sizes[layout.scale] = (
+            np.outer(layout.sizes, layout.sizes)[layout.lower],
+            sample.scale[0] ** 2,
+        )
+        offset[beta], matrix, inverse = sample.origin[:, 0], np.diag(sizes), np.diag(1 / sizes)
+        matrix[beta, beta], inverse[beta, beta] = sample.to_beta * sample.scale, sample.from_beta / sample.scale
+        return offset, matrix, inverse
+
+
+class MixedCentred:
+    """Coefficients, the factor of `cov_re`, the log of sigma, and numbers for rho and the skew.
+
+    Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the skew
+    turns back at its limit. The first two are measured against what one group tells of them at the law `near`.
+    """
+
+    def __init__(self, layout: MixedLayout, near: MixedLaw) -> None:
+        panel, self.layout, self.near = layout.panel, layout, near
+        pattern, n = panel.pattern, len(panel.groups)
+        self.unit = triangular(np.hstack([near.factor, near.sigma * math.sqrt(n / len(panel.x)) * np.eye(panel.q)]))
+        # With independent errors and nothing censored, a group tells x' (sigma^2 I + loadings loadings')^-1 x.
+        loadings = panel.z @ near.factor / near.sigma
+        inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
+        effects = np.linalg.solve(inner, cross)
+        left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
+        told = np.linalg.qr(np.vstack([left, *effects.swapaxes(0, 1)]), mode="r") / (near.sigma * math.sqrt(n))
+        self.base = np.linalg.inv(told * np.sign(told.diagonal())[:, None])
+        self._home = self.theta_of(near)
+
+    def scales(self, theta: Array) -> Array:
+        return np.ones(len(theta))
+
+    def unit_information(self) -> Array:
+        layout, information = self.layout, np.ones(self.layout.size)
+        information[layout.scale : layout.lam.start] = len(layout.panel.x) / len(layout.panel.groups)
+        information[layout.lam] = 0.05
+        return information
+
+    def _relative(self, theta: Array) -> Array:
+        relative = np.zeros(self.unit.shape)
+        relative[self.layout.lower] = theta[self.layout.cov]
+        return relative
+
+    def at_singularity(self, theta: Array) -> list[int]:
+        """A pivot that is zero takes with it the rest of its column, and the skew along it."""
+        layout, located = self.layout, self.locate(theta)
+        assert located is not None
+        pivots, no_rho = layout.vanished(located[0])
+        found = (layout.cov.start + np.flatnonzero(pivots[layout.lower[1]])).tolist()
+        found += (layout.lam.start + np.flatnonzero(pivots)).tolist() if layout.shape.lam is None else []
+        return found + ([layout.phi] if no_rho else [])  # type: ignore[no-any-return]
+
+    def is_stale(self, theta: Array) -> bool:
+        layout, relative = self.layout, self._relative(theta)
+        return bool(abs(theta[layout.scale] - self._home[layout.scale]) > 1 or np.abs(relative).max() > 4)
+
+    def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
+        layout, shape = self.layout, self.layout.shape
+        u = 0.0 if layout.phi is None else float(theta[layout.phi])
+        if abs(theta[layout.scale]) > 30 or abs(u) > 17:
+            return None
+        relative, sigma, tanh = self._relative(theta), math.exp(theta[layout.scale]), math.tanh(u)
+        signs = np.copysign(1.0, relative.diagonal())  # turning an axis round changes nothing
+        law = MixedLaw(self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, tanh**2)
+        if shape.lam is None:
+            slant, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
+            law = law._replace(slant=slant * signs)
+        elif not shape.is_normal:
+            reported = layout.reported(law)[0]
+            turn = _in_cholesky_axes(layout.to_standard @ law.factor, law.slant)[2]
+            slant, untie = layout.tied(reported @ turn.T, shape.lam)
+            law = law._replace(slant=slant)
+
+        def pull_back(g: MixedGradient) -> Array:
+            by_factor, by_lam = g.factor, g.slant
+            if shape.lam is None:
+                by_lam = unstretched(g.slant * signs)
+            elif not shape.is_normal:
+                by_factor = by_factor + layout.to_standard.T @ untie(g.slant)[0]
+            g = g._replace(coef=g.coef @ self.base, sigma=g.sigma * sigma)
+            return layout.joined(g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam)
+
+        return law, pull_back
+
+    def theta_of(self, law: MixedLaw) -> Array:
+        layout = self.layout
+        relative = np.linalg.solve(self.unit, law.factor)[layout.lower]
+        parts = [np.linalg.solve(self.base, law.coef), relative, [math.log(law.sigma)]]
+        if layout.phi is not None:
+            parts.append([math.atanh(math.sqrt(law.rho))])
+        if layout.shape.lam is None:
+            parts.append(unstretch_length(law.slant, layout.shape.lam_limit))
+        return np.concatenate(parts)
+
+
+class _ToHold(MixedCentred):
+    """For a profile."""
+
+    @property
+    def units(self) -> tuple[Array, Array, None]:
+        """Of the coefficients; the other coordinates stand for themselves."""
+        (offset, matrix, _), beta, own = MixedDirect(self.layout).units, self.layout.beta, np.eye(self.layout.size)
+        own[beta, beta] = matrix[beta, beta] @ self.base
+        return offset, own, None
+
+    def theta_of(self, law: MixedLaw) -> Array:
+        return super().theta_of(self.layout.off_boundary(law))

@@ -1,0 +1,63 @@
+"""The censored mixed model as a `Likelihood`, whose units are groups."""
+
+import math
+
+import numpy as np
+
+from ....distributions.shape import Shape
+from ....optimize.boundary import Edge
+from ....runtime.jit import Array
+from ..base import EStep
+from .cells import Moments
+from .coordinates import MixedCentred, MixedDirect, MixedLayout
+from .expectation import MixedExpectation, group_loglikes
+from .law import MixedLaw
+from .panel import Panel, integrator_for
+
+
+class MixedLikelihood:
+    """Its law is a `MixedLaw` in the units of the panel."""
+
+    def __init__(self, panel: Panel, shape: Shape) -> None:
+        self.panel, self.shape, self.skewed = panel, shape, not shape.is_normal
+        self.integrator = integrator_for(panel.pattern, panel.q, self.skewed, panel.steps is not None)
+        self.counts, self.n, self.n_skews = np.ones(len(panel.groups)), float(len(panel.groups)), panel.q
+        self.levels, self.finest = self.integrator.levels, self.integrator.finest
+        self.layout = MixedLayout(panel, shape)
+        self.direct = MixedDirect(self.layout)
+
+    def edge(self) -> Edge:
+        return Edge(self.layout.lam, self.shape.lam_limit)
+
+    def coordinates_near(self, law: MixedLaw, e_step: EStep) -> MixedCentred:
+        return MixedCentred(self.layout, law)
+
+    def e_step(self, law: MixedLaw, level: int, for_curvature: bool = False) -> EStep:
+        with np.errstate(all="ignore"):
+            integrate = self.integrator.planned(self.panel.cells(law), level, for_curvature)
+
+        def expectation(law: MixedLaw) -> MixedExpectation | None:
+            try:
+                with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
+                    moments = integrate(self.panel.cells(law))
+                    found = MixedExpectation(self.panel, law, moments, self.skewed, expectation)
+                    return found if math.isfinite(found.loglike + found.error + moments.square.sum()) else None
+            except np.linalg.LinAlgError:
+                return None
+
+        return expectation
+
+    def moments(self, law: MixedLaw) -> Moments:
+        """As accurately as they are ever reported."""
+        with np.errstate(all="ignore"):
+            return self.integrator.measured(self.panel.cells(law))
+
+    def conditional_means(self, law: MixedLaw) -> Array:
+        """Of every row given its group, on the model's scale."""
+        panel, cells, moments = self.panel, self.panel.cells(law), self.moments(law)
+        effects = np.einsum("ti,ti->t", cells.loadings, moments.seconds[panel.pattern.owners, -1, :-2])
+        return panel.on_model_scale(law.sigma * (moments.mean + effects - cells.residuals))
+
+    def loglikes(self, law: MixedLaw) -> tuple[Array, float]:
+        moments = self.moments(law)
+        return self.panel.by_data_group(group_loglikes(self.panel, law, moments, self.skewed)), moments.error

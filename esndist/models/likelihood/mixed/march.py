@@ -1,0 +1,238 @@
+"""The trapezoid rule for a normal curve times normal probabilities, in any dimension.
+
+The integrand is ``exp(pull @ x - x' precision x / 2)`` times, for each cell, the probability that a standard normal r
+lies within ``residual - loading @ x + [lower, upper]``. The axes are such that it is a positive mixture of unit normal
+curves. So a grid of spacing h has a relative error below ``2 exp(-2 pi^2 / h^2)`` an axis, wherever it lies. The
+integrand is log-concave, so the grid is marched outward from its peak until it has fallen by `depth`.
+
+A skew is one more cell, the last. It depends on the first axis alone, and may be almost a step. That axis is graded:
+its spacing is fine at the step, and grows geometrically to h.
+"""
+
+import numpy as np
+
+from ....gaussian.elementary import exp, log, select
+from ....gaussian.proposal import scalar_moments
+from ....gaussian.special import LOG_SQRT_2PI, half_line, interval_moments
+from ....runtime.jit import Array, In2, In3, Index1, Out1, Out2, Out3, helper, inlined, kernel, summing
+
+RESIDUAL, LOWER, UPPER, LOADING = range(4)  # a cell's columns
+MEAN, SQUARE, WITH_X = range(3)  # and those of its moments
+
+_LANES = 16  # nodes at a time, along the last axis
+_WEIGHT, _LOG, _POSITION, _WEIGHTED, WIDTH = range(0, 5 * _LANES, _LANES)  # the first row of the workspace
+_MEAN, _SQUARE, _CELL_LOG, _CENTRE = range(0, 4 * _LANES, _LANES)  # a cell's row
+_START, _X, _INDEX, _ORIGIN, _DIRECTION, _BEST, _LAST, _FIRST, _PEAK, _PARITY, N_STATES = range(11)  # of each axis
+
+_GRADING = 3.0  # nodes in which the spacing grows by a factor e
+_MOST_BLOCKS = 20_000  # of a group; a wider integrand gets a coarser grid, whose error is then estimated
+_MOST_DOUBLINGS = 8
+
+
+@inlined
+def _graded(index: float, edge: float, fine: float, rise: float, knee: float) -> tuple[float, float]:
+    """A node's position, ``edge + fine t + rise softplus(t - knee)``, and the spacing there."""
+    s = (index - knee) * (1 / _GRADING)
+    small = exp(-abs(s))
+    position = edge + fine * index + rise * _GRADING * (max(s, 0.0) + log(1.0 + small))
+    return position, fine + rise * select(s > 0.0, 1.0, small) / (1.0 + small)
+
+
+@helper
+def _approach(cells: Array, precision: Array, pull: Array, x: Array, slope: Array) -> None:
+    """Move `x` from 0 towards the peak. No curvature exceeds 1, so a step along the gradient always climbs."""
+    for k in range(len(x)):
+        x[k] = 0.0
+    for _ in range(30):
+        for k in range(len(x)):
+            slope[k] = pull[k]
+            for j in range(len(x)):
+                slope[k] -= precision[k, j] * x[j]
+        for cell in cells:
+            centre = cell[RESIDUAL]
+            for k in range(len(x)):
+                centre -= cell[LOADING + k] * x[k]
+            mean = centre + scalar_moments(centre, cell[LOWER], cell[UPPER])[0]
+            for k in range(len(x)):
+                slope[k] += cell[LOADING + k] * mean
+        longest = 0.0
+        for k in range(len(x)):
+            x[k] += slope[k]
+            longest = max(longest, abs(slope[k]))
+        if longest < 0.4:
+            return
+
+
+@helper
+def _cell_nodes(own: Array, lower: float, upper: float, lanes: int) -> None:
+    """From a cell's centres: the log of its probability, and two moments of r."""
+    if (lower == -np.inf) == (upper == np.inf):
+        for i in range(lanes):
+            offset, variance, depth = interval_moments(own[_CENTRE + i], lower, upper)
+            mean = own[_CENTRE + i] + offset
+            own[_MEAN + i], own[_SQUARE + i] = mean, variance + mean * mean
+            own[_CELL_LOG + i] = depth - 0.5 * mean * mean - LOG_SQRT_2PI
+        return
+    sign, bound = (1.0, lower) if upper == np.inf else (-1.0, upper)
+    for i in range(lanes):
+        exponent, factor, _, mean, variance = half_line(sign * (own[_CENTRE + i] + bound), 0.0, 0.0, 1.0)
+        own[_MEAN + i], own[_SQUARE + i] = sign * mean, variance + mean * mean
+        own[_CELL_LOG + i] = exponent + log(factor) - LOG_SQRT_2PI
+
+
+@helper
+def _block(cells: Array, precision: Array, pull: Array, x: Array, work: Array, lanes: int) -> None:
+    """The log integrand at the workspace's positions on the last axis, with the other axes at `x`."""
+    line, last = work[0], len(x) - 1
+    value, slope, curvature = 0.0, pull[last], precision[last, last]
+    for k in range(last):
+        value, slope = value + pull[k] * x[k], slope - precision[last, k] * x[k]
+        for j in range(last):
+            value -= 0.5 * precision[k, j] * x[k] * x[j]
+    for i in range(lanes):
+        line[_LOG + i] = value + line[_POSITION + i] * (slope - 0.5 * curvature * line[_POSITION + i])
+    for c in range(len(cells)):
+        own, centre, loading = work[c + 1], cells[c, RESIDUAL], cells[c, LOADING + last]
+        for k in range(last):
+            centre -= cells[c, LOADING + k] * x[k]
+        for i in range(lanes):
+            own[_CENTRE + i] = centre - loading * line[_POSITION + i]
+        _cell_nodes(own, cells[c, LOWER], cells[c, UPPER], lanes)
+        for i in range(lanes):
+            line[_LOG + i] += own[_CELL_LOG + i]
+
+
+@summing
+def _add_block(
+    top: float, kept: float, sign: float, state: Array, work: Array, second: Array, by_cell: Array, lanes: int
+) -> None:
+    """Add a block to the sums, which are first multiplied by `kept`. `sign` alternates from node to node."""
+    line, x, q = work[0], state[_X], len(second) - 1
+    last, mass, first, square, alternating = q - 1, 0.0, 0.0, 0.0, 0.0
+    for i in range(lanes):
+        weight = line[_WEIGHT + i] * exp(line[_LOG + i] - top)
+        weighted = weight * line[_POSITION + i]
+        line[_WEIGHT + i], line[_WEIGHTED + i] = weight, weighted
+        mass, first, square = mass + weight, first + weighted, square + weighted * line[_POSITION + i]
+        alternating += weight * (1 - 2 * (i & 1))
+    for k in range(last):
+        state[_PARITY, k] = kept * state[_PARITY, k] + mass * (1 - 2 * (int(state[_INDEX, k]) & 1))
+        for j in range(k + 1):
+            second[k, j] = kept * second[k, j] + mass * x[k] * x[j]
+        second[last, k], second[q, k] = kept * second[last, k] + first * x[k], kept * second[q, k] + mass * x[k]
+    state[_PARITY, last] = kept * state[_PARITY, last] + sign * alternating
+    second[last, last], second[q, last] = kept * second[last, last] + square, kept * second[q, last] + first
+    second[q, q] = kept * second[q, q] + mass
+    for c in range(len(by_cell)):
+        own, sums, mean, mean_square, with_last = work[c + 1], by_cell[c], 0.0, 0.0, 0.0
+        for i in range(lanes):
+            mean += line[_WEIGHT + i] * own[_MEAN + i]
+            mean_square += line[_WEIGHT + i] * own[_SQUARE + i]
+            with_last += line[_WEIGHTED + i] * own[_MEAN + i]
+        sums[MEAN], sums[SQUARE] = kept * sums[MEAN] + mean, kept * sums[SQUARE] + mean_square
+        for k in range(q):
+            sums[WITH_X + k] = kept * sums[WITH_X + k] + (mean * x[k] if k < last else with_last)
+
+
+@helper
+def _turn(state: Array, value: float, floor: float) -> int:
+    """After a line whose highest node is `value`, move on. Returns the axis that moved, or -1 at the end."""
+    for k in range(state.shape[1] - 2, -1, -1):
+        if value > state[_BEST, k]:
+            state[_BEST, k], state[_PEAK, k] = value, state[_INDEX, k]
+        if state[_INDEX, k] == state[_ORIGIN, k]:
+            state[_FIRST, k] = value
+        if value > floor or value > state[_LAST, k]:
+            state[_INDEX, k], state[_LAST, k] = state[_INDEX, k] + state[_DIRECTION, k], value
+            return k
+        if state[_DIRECTION, k] > 0:
+            state[_INDEX, k], state[_DIRECTION, k], state[_LAST, k] = state[_ORIGIN, k] - 1, -1.0, state[_FIRST, k]
+            return k
+        value = state[_BEST, k]
+    return -1
+
+
+@helper
+def _sweep(
+    cells: Array, precision: Array, pull: Array, step: float, depth: float, steepness: float,
+    state: Array, work: Array, second: Array, by_cell: Array, lanes: int,
+) -> float:  # fmt: skip
+    """Sum over one grid, in units of exp(top). Returns top, or NaN if the grid is too large."""
+    line, q, last = work[0], len(pull), len(pull) - 1
+    edge, fine, rise, knee, start = 0.0, step / np.sqrt(1.0 + steepness**2), 0.0, 0.0, state[_START, 0]
+    if steepness > 1.0:
+        edge, fine = cells[-1, RESIDUAL] / steepness, 0.7 * fine
+        rise, knee, start = step - fine, 6.0 + _GRADING * np.log(step / fine), max(start - edge, 0.0)
+    for k in range(q):
+        state[_PEAK, k] = np.rint(
+            state[_START, k] / step if k else min(start / fine, (start + rise * knee) / (fine + rise))
+        )
+    top, moved, blocks = -1e300, -1, 0
+    while True:
+        for k in range(moved + 1, last):  # these axes begin again, where they last peaked
+            state[_INDEX, k], state[_ORIGIN, k], state[_DIRECTION, k] = state[_PEAK, k], state[_PEAK, k], 1.0
+            state[_BEST, k], state[_LAST, k] = -np.inf, -np.inf
+        volume = 1.0
+        for k in range(last):
+            index = state[_INDEX, k]
+            state[_X, k], spacing = (index * step, step) if k else _graded(index, edge, fine, rise, knee)
+            volume *= spacing
+        index = origin = state[_PEAK, last] - lanes // 2
+        highest, goes_back = -np.inf, False
+        while True:
+            for i in range(lanes if last else 0):
+                line[_POSITION + i], line[_WEIGHT + i] = (index + i) * step, volume * step
+            for i in range(0 if last else lanes):
+                line[_POSITION + i], line[_WEIGHT + i] = _graded(index + i, edge, fine, rise, knee)
+            _block(cells, precision, pull, state[_X], work, lanes)
+            for i in range(lanes):
+                if line[_LOG + i] > highest:
+                    highest, state[_PEAK, last] = line[_LOG + i], index + i
+            kept, top, blocks = exp(min(top - highest, 0.0)), max(top, highest), blocks + 1
+            if blocks > _MOST_BLOCKS:
+                return np.nan
+            _add_block(top, kept, 1.0 - 2 * (int(index) & 1), state, work, second, by_cell, lanes)
+            end = _LOG + lanes - 1
+            goes_back = line[_LOG] > min(top - depth, line[_LOG + 1]) if index <= origin else goes_back
+            if index >= origin and line[end] > min(top - depth, line[end - 1]):
+                index += lanes
+            elif goes_back:
+                index = min(index, origin) - lanes
+            else:
+                break
+        moved = _turn(state, highest, top - depth)
+        if moved < 0:
+            return top
+
+
+@kernel
+def march(
+    starts: Index1, cells: In2, precisions: In3, pulls: In2, skewed: bool, step: float, depth: float,
+    log_masses: Out1, errors: Out1, seconds: Out3, by_cell: Out2, state: Out2, work: Out2,
+) -> None:  # fmt: skip
+    """For each group: its log integral, the lower triangle of ``E[(x, 1) (x, 1)']``, and its cells' moments.
+
+    `errors` is 0 unless the grid had to be coarser than `step`. The outputs must hold finite numbers on entry.
+    """
+    q, lanes = pulls.shape[1], work.shape[1] * _LANES // WIDTH  # a constant would be unrolled, and not vectorised
+    for group in range(len(pulls)):
+        own, moments = cells[starts[group] : starts[group + 1]], by_cell[starts[group] : starts[group + 1]]
+        precision, pull, second = precisions[group], pulls[group], seconds[group]
+        _approach(own[: len(own) - skewed], precision, pull, state[_START], state[_X])
+        steepness, top, spacing = own[-1, LOADING] if skewed else 0.0, np.nan, step
+        for doubling in range(_MOST_DOUBLINGS):
+            spacing = step * 2.0**doubling
+            top = _sweep(own, precision, pull, spacing, depth, steepness, state, work, second, moments, lanes)
+            if not np.isnan(top):
+                break
+        mass = second[q, q]
+        log_masses[group], errors[group] = top + np.log(mass), 0.0
+        for k in range(q if spacing > step else 0):  # what every other node alone would have made of it
+            errors[group] += abs(state[_PARITY, k]) / mass
+        for k in range(q + 1):
+            state[_PARITY, min(k, q - 1)] = 0.0
+            for j in range(k + 1):
+                second[k, j] /= mass
+        for c in range(len(moments)):
+            for j in range(WITH_X + q):
+                moments[c, j] /= mass

@@ -1,0 +1,97 @@
+"""Grouped data as the likelihood sees them: free of units, and in an order that depends on neither labels nor rows."""
+
+import numpy as np
+
+from ....runtime.jit import Array, Ints
+from ...data.dataset import Data
+from ..basis import orthonormal
+from ..lattice import THIN
+from ..sample import Sample
+from . import chain, grid
+from .cells import Cells, Integrator, Pattern
+from .law import MixedLaw
+
+
+def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> Integrator:
+    """The grid's work grows tenfold with each effect, but hardly depends on how many of a group's cells are censored."""
+    most = pattern.n_latent.max()
+    if not correlated and (q <= 2 or not most or (most > chain.MOST_CELLS and q <= grid.MOST_EFFECTS)):
+        return grid.GridGroups(pattern, q, skewed)
+    return chain.ChainGroups(pattern, q, skewed)
+
+
+class Panel:
+    """A `Sample` whose rows are sorted by group and time, with orthonormal covariates `z` of the random effects.
+
+    `rows` and `groups` are the data's, in this order. Effects of `z` stand for ``b = to_effects @ them``.
+    """
+
+    def __init__(self, data: Data) -> None:
+        assert data.groups is not None and data.exog_re is not None
+        self.sample = sample = Sample(data)
+        z, from_effects = orthonormal(data.exog_re, data.re_names, None, "exog_re")
+        signs = np.sign(from_effects.diagonal())
+        self.to_effects = np.linalg.inv(signs[:, None] * from_effects) * sample.scale
+        self.rows, self.groups = rows, _ = _canonical_order(data, data.groups)
+        self.x, self.z, self.q = sample.x[rows], (z * signs)[rows], z.shape[1]
+
+        a, b = sample.a[rows, 0], sample.b[rows, 0]
+        exact = b - a < THIN
+        width = np.where(exact, b - a, 0.0)
+        self.middle = np.where(exact, a, 0.0) + width / 2
+        self.anchor = sample.anchor[rows, 0] + self.middle
+        self.a, self.b = np.where(exact, 0.0, a), np.where(exact, 0.0, b)
+        self.pattern = Pattern(np.bincount(data.groups)[self.groups], exact, ~exact & (np.isfinite(a) | np.isfinite(b)))
+        self.log_jacobians = self.pattern.sums(sample.log_jacobian[rows] + np.log(np.where(width > 0, width, 1.0)))
+
+        self.steps: Array | None = None  # the time since the row before, in units of the least such `gap`
+        self.follows, self.gap = np.diff(self.pattern.owners, prepend=-1) == 0, 1.0
+        if data.time is not None:
+            gaps = np.diff(data.time[rows], prepend=0.0)
+            self.gap = float(gaps[self.follows].min())
+            self.steps = np.where(self.follows, gaps / self.gap, 1.0)
+        self._check_size(data)
+
+    def _check_size(self, data: Data) -> None:
+        counts, correlated = self.pattern.n_latent, self.steps is not None
+        if counts.max() > chain.MOST_CELLS and (correlated or self.q > grid.MOST_EFFECTS):
+            model = 'correlation="car1"' if correlated else f"more than {grid.MOST_EFFECTS} random effects"
+            raise ValueError(
+                f"with {model}, a group may have at most {chain.MOST_CELLS} censored or missing values, but group "
+                f"{data.group_labels[self.groups[counts.argmax()]]!r} has {counts.max()}. With independent errors "
+                f"and up to {grid.MOST_EFFECTS} random effects there is no limit."
+            )
+
+    def links(self, rho: float) -> Array | None:
+        return None if self.steps is None else self.follows * rho**self.steps
+
+    def cells(self, law: MixedLaw) -> Cells:
+        (root, shift), unit = law.effects(), 1 / law.sigma
+        residuals, taus = self.anchor - self.x @ law.coef + self.z @ shift, np.zeros(len(self.groups))
+        bounds = residuals * unit, self.a * unit, self.b * unit
+        return Cells(*bounds, self.z @ (root * unit), self.links(law.rho), law.slant, taus)
+
+    def on_model_scale(self, offsets: Array) -> Array:
+        """The responses that lie these offsets from the anchors, as a column in the data's order."""
+        return self.sample.on_model_scale(self.by_data_row(self.middle + ~self.pattern.exact * offsets)[:, None])
+
+    def by_data_row(self, values: Array) -> Array:
+        return values[np.argsort(self.rows)]
+
+    def by_data_group(self, values: Array) -> Array:
+        return values[np.argsort(self.groups)]
+
+
+def _canonical_order(data: Data, codes: Ints) -> tuple[Ints, Ints]:
+    """Of the rows and of the groups. A group's place picks its lattice, so it follows from the group's values."""
+    assert data.exog_re is not None
+    keys = [
+        *data.exog_re.T,
+        *data.exog.T,
+        data.upper[:, 0],
+        data.lower[:, 0],
+        *([] if data.time is None else [data.time]),
+    ]
+    ranks = np.unique(np.column_stack(keys[::-1]), axis=0, return_inverse=True)[1].ravel()
+    groups = np.lexsort([np.bincount(codes, np.sqrt(ranks).astype(np.float32)), np.bincount(codes, ranks)])
+    return np.lexsort([ranks, np.argsort(groups)[codes]]), groups

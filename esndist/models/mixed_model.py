@@ -1,0 +1,256 @@
+"""Censored mixed models with skew-normal random effects, as a statsmodels likelihood model."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import patsy
+
+from ..distributions.shape import Shape
+from ..runtime.blas import one_thread
+from .arguments import checked_params, checked_shape, formula_table, namespace_of
+from .base_model import CensoredModel
+from .data.arrays import column_names
+from .data.dataset import Data, check_informative
+from .data.formula_reading import from_formula
+from .data.grouping import (
+    check_groups,
+    checked_time,
+    clusters_of_groups,
+    named_column,
+    one_row_each,
+    with_effects,
+    with_groups,
+)
+from .data.new_rows import NewRows
+from .data.reading import from_intervals, from_limits
+from .data.tables import as_frame, as_pandas
+from .fit.climber import Options
+from .fit.mixed import MixedProblem
+from .inference.mixed_errors import MixedPredictive, PredictiveLayout
+from .inference.quantities import predicted
+from .inference.record import FitRecord
+from .inference.robust import Sandwich, requested
+from .likelihood.mixed.law import MixedLaw
+from .likelihood.mixed.panel import Panel
+from .mixed_results import CensoredMixedESNResults
+
+
+class CensoredMixedESN(CensoredModel):
+    """A linear mixed model with skew-normal random effects, for a censored response.
+
+    Group ``i`` is ``y = X beta + Z b + e``. The effects `b` are skew-normal with mean zero, so `beta` is the
+    population mean's. The errors `e` are normal with variance ``scale``. Data are long: one row a measurement, in
+    any order. The fit is by maximum likelihood, never REML.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The response.
+    exog : array_like, shape (n, k)
+        The covariates of the fixed effects; no constant is added. None is an intercept alone.
+    groups : array_like, shape (n,)
+        The label of each row's group.
+    exog_re : array_like, shape (n, q), optional
+        The covariates of the random effects. The default is a random intercept.
+    correlation : {None, "car1"}, optional
+        With "car1", a group's errors at times t and s have the correlation ``phi ** abs(t - s)``. A group may then
+        have at most 60 censored values.
+    time : array_like, shape (n,), optional
+        For "car1". Dates and durations are counted in days.
+    lam : "free" or array_like, default "free"
+        The skewness of `b`, or its fixed value. 0 gives the normal censored mixed model.
+    left, right, left_censored, right_censored, log, offset, missing
+        As in `CensoredESN`. A missing group is an error, whatever `missing` is.
+
+    Notes
+    -----
+    ``params`` holds the fixed effects; the lower triangle of ``cov_re`` by rows; ``scale``; then `phi` and `lam` if
+    they are free. Unlike those of statsmodels' ``MixedLM``, the covariances are not divided by ``scale``. The units
+    of `loglikeobs`, `score_obs`, robust errors and the bootstrap are groups, in the order of `group_labels`.
+
+    Examples
+    --------
+    >>> from esndist import CensoredMixedESN
+    >>> y = [1, 1, 1.5, 2, 3, 2.5, 4, 6, 5, 1, 2, 3]
+    >>> results = CensoredMixedESN(y, None, list("aaabbbcccddd"), left=1, lam=0).fit()
+    >>> results.fe_params.round(2), results.cov_re.round(2)
+    (array([2.42]), array([[2.66]]))
+    """
+
+    _PUBLIC_NAME = "CensoredMixedESN"
+    _VALID = "a positive scale, a positive semidefinite cov_re, and any phi from 0 to below 1"
+    _problem: MixedProblem
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        correlation: str | None = None,
+        time: Any = None,
+        lam: Any = "free",
+        left: Any = None,
+        right: Any = None,
+        left_censored: Any = None,
+        right_censored: Any = None,
+        log: bool = False,
+        offset: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
+        given |= {"offset": offset, "exog_re": exog_re, "time": checked_time(correlation, time)}
+        data = with_groups(from_limits(endog, exog, given, missing, log), groups, column_names(as_pandas(exog_re)))
+        self._set_up(data, checked_shape(lam, 0.0, data.re_names))
+
+    @classmethod
+    def from_intervals(
+        cls,
+        lower: Any,
+        upper: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        correlation: str | None = None,
+        time: Any = None,
+        lam: Any = "free",
+        log: bool = False,
+        offset: Any = None,
+        missing: str = "raise",
+    ) -> Self:
+        """Make a model from an interval for each row.
+
+        Parameters
+        ----------
+        lower, upper : array_like, shape (n,)
+            As in ``CensoredESN.from_intervals``.
+        exog, groups, exog_re, correlation, time, lam, log, offset, missing
+            As in `CensoredMixedESN`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> lower, upper = [0, 1.5, 2, 3.5, 5, 7], [1, 1.5, 3, 3.5, 6, 7]
+        >>> CensoredMixedESN.from_intervals(lower, upper, None, [1, 1, 2, 2, 3, 3], lam=0).exog_names
+        ['const', 'Group Var', 'scale']
+        """
+        time = checked_time(correlation, time)
+        data = from_intervals(lower, upper, exog, missing, log, offset=offset, exog_re=exog_re, time=time)
+        data = with_groups(data, groups, column_names(as_pandas(exog_re)))
+        return cls._of(data, checked_shape(lam, 0.0, data.re_names))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any,
+        re_formula: str | None = None,
+        correlation: str | None = None,
+        time: Any = None,
+        lam: Any = "free",
+        left: Any = None,
+        right: Any = None,
+        left_censored: Any = None,
+        right_censored: Any = None,
+        log: bool = False,
+        offset: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
+    ) -> Self:
+        """Make a model from a formula and a table.
+
+        Parameters
+        ----------
+        formula, data, subset, left, right, left_censored, right_censored, log, offset, missing, eval_env
+            As in ``CensoredESN.from_formula``, for one response.
+        groups, time : str or array_like
+            The name of a column, or a value for each row.
+        re_formula : str, optional
+            The random effects, such as ``"~ month"`` for an intercept and a slope. The default is an intercept.
+        correlation, lam
+            As in `CensoredMixedESN`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> data = {"y": ["<1", "2", "2.5", "3", "5", "4.5"] * 2, "t": [0, 1, 2] * 4, "id": list("aaabbbcccddd")}
+        >>> CensoredMixedESN.from_formula("y ~ t", data, groups="id", re_formula="~ t", lam=0).exog_names
+        ['Intercept', 't', 'id Var', 'id x t Cov', 't Var', 'scale']
+        """
+        frame, name = as_frame(data, "data"), groups if isinstance(groups, str) else None
+        given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
+        given |= {"offset": offset, "time": checked_time(correlation, named_column(time, "time", frame))}
+        frame, given = formula_table(formula, frame, subset, given | {"groups": named_column(groups, "groups", frame)})
+        groups = given.pop("groups")
+        read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
+        read = with_groups(read, groups, read.re_names, name)
+        return cls._of(read, checked_shape(lam, 0.0, read.re_names), recipe)
+
+    def _set_up(self, data: Data, shape: Shape) -> None:
+        check_groups(data)
+        q = len(data.re_names)
+        check_informative(data, q * (q + 1) // 2 + shape.n_free(q) + (data.time is not None))
+        with one_thread:
+            problem = MixedProblem(Panel(data), shape, data.re_names)
+        names = problem.layout.names(data.xnames, data.re_names)
+        self._layout = PredictiveLayout(problem.likelihood, names)
+        self._adopt(data, problem, names)
+        self.group_labels, self.n_groups = data.group_labels.tolist(), len(data.group_labels)
+        self.k_fe, self.k_re = len(data.xnames), q
+
+    def _results(self, record: FitRecord, options: Options) -> CensoredMixedESNResults:
+        return CensoredMixedESNResults(self, record, options)
+
+    def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
+        """The scores are those of whole groups."""
+        kind, keywords = str(cov_type).lower(), dict(cov_kwds or {})
+        if kind in ("hc2", "hc3", "hac"):
+            raise ValueError(f'cov_type={cov_type!r} is for independent rows. Use "HC0", "HC1" or "cluster".')
+        n_params = len(self.exog_names)
+        if kind == "cluster":  # the correction is then C / (C - 1), for C clusters
+            keywords["groups"], n_params = clusters_of_groups(keywords.get("groups", self._data.groups), self._data), 1
+        return requested(cov_type, keywords, one_row_each(self._data), n_params, "groups")
+
+    def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
+        exog_re, groups = given.pop("exog_re", None), given.pop("groups", None)
+        rows, data = super()._rows(exog, which, transform, **given), self._data
+        is_needed = which != "linear" and (which != "mean" or data.log)
+        return with_effects(rows, data, self._formula if transform else None, exog, exog_re, groups, is_needed)
+
+    def _in_data_units(self, law: MixedLaw) -> MixedPredictive:
+        return MixedPredictive(self._problem.likelihood, law)
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Predictions at any `params`; the other arguments are those of the results' ``predict``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> model = CensoredMixedESN([1, 3, 5, 7], None, list("aabb"), lam=0)
+        >>> model.predict([4, 1, 2], groups=list("aabb")).round(3)
+        array([3., 3., 5., 5.])
+        """
+        self._standard_law(params)
+        law = self._layout.law(checked_params(params, "params", self.exog_names))
+        given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset}
+        rows = self._rows(exog, which, transform, groups=groups, exog_re=exog_re, **given)
+        return self._by_row(predicted(law, rows, which), rows)
