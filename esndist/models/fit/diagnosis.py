@@ -38,6 +38,7 @@ class Diagnosis:
     jacobian: Array | None = None  # of `params` in the path's coordinates
     invalid: Mask | None = None  # the `params` that have no standard error
     is_highest: bool = True  # as far as the search saw
+    has_shape: bool = True  # False if the maximum lies on a boundary that leaves `lam` undetermined
     moved: float = 0.0  # standard errors, on the last refinement of the integrals
 
 
@@ -125,7 +126,9 @@ class _Examiner:
                 "These parameters have no standard errors."
             )
         diagnosis.messages += on_boundary
-        return replace(diagnosis, root=root, jacobian=jacobian, invalid=invalid)
+        return replace(
+            diagnosis, root=root, jacobian=jacobian, invalid=invalid, has_shape=not pinned[self.is_shape].any()
+        )
 
     def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
         slopes_only = f"Standard errors are given for {self.search.problem.slopes_are}."
@@ -175,9 +178,10 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bo
     if path.budget == 0 and search.options.method != "em-only":  # EM alone takes for ever to reach a boundary
         return diagnosis
     rivals = ([] if search.diverged(path) else rivals) + boundary(search, findings)
-    least = _PLATEAU if diagnosis.status in ("lam", "unfinished") else -CLOSE
+    least = _PLATEAU if diagnosis.status in ("lam", "unfinished") or not diagnosis.has_shape else -CLOSE
     if (rival := strongest(search, path, rivals)) and rival.gain > least:
-        if rival.gain > 0 and not (findings.from_given_start or search.diverged(rival.path) or again):
+        has_errors = search.problem.is_smooth_at_edge or not search.diverged(rival.path)
+        if rival.gain > 0 and has_errors and not (findings.from_given_start or again):
             findings.path, findings.others = rival.path, [path]  # the look passed a higher maximum
             return diagnose(search, findings, names, again=True)
         diagnosis.is_highest = rival.gain <= 0

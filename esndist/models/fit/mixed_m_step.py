@@ -62,8 +62,7 @@ def mixed_m_step(expectation: MixedExpectation, layout: MixedLayout, penalised: 
 
     `z_in_x` holds the coefficients of x that give z, if there are any: the effects may then have a mean.
     """
-    shape, q = layout.shape, layout.panel.q
-    tied = q > 1 and shape.lam is not None and not shape.is_normal  # the slant then turns with the factor
+    shape, q, tied = layout.shape, layout.panel.q, layout.is_tied
     law = _fit_rows(expectation, not tied)
     axes = layout.to_standard @ law.factor if tied else np.eye(q)
     (root, shift), mean_t = (axes @ part for part in law.standard_effects()), selection_cumulants(0.0)[0]
@@ -72,7 +71,7 @@ def mixed_m_step(expectation: MixedExpectation, layout: MixedLayout, penalised: 
     to_w[:q, :q], to_w[:q, -1], to_w[q, -1] = root, -shift, -mean_t / math.sqrt(1 + law.slant @ law.slant)
     second, k = to_w @ expectation.moments.seconds.sum(axis=0) @ to_w.T, int(z_in_x is not None)
     sample = RegressionExpectation(
-        Law(np.zeros((k, q)), root, law.slant, 0.0), Sums(0.0, second, second[-1:][:k], 0.0), list
+        Law(np.zeros((k, q)), *triangular_form(root, law.slant), 0.0), Sums(0.0, second, second[-1:][:k], 0.0), list
     )
     fitted = m_step(sample, shape, penalised, layout.sizes)
     _, spread, slant = mean_and_factor(fitted.root, fitted.slant, 0.0)

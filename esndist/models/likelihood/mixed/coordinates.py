@@ -36,6 +36,7 @@ class MixedLayout:
         first = self.scale + 1 + (self.phi is not None)
         self.size = first + q * (shape.lam is None)
         self.lam = slice(first, self.size)
+        self.is_tied = q > 1 and shape.lam is not None and not shape.is_normal  # the slant then turns with the factor
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
         """As `MixedLM` has them."""
@@ -215,10 +216,20 @@ class MixedDirect(GlobalCoordinates):
         factor, slant = layout.reported(law)
         parts = [law.coef, (factor @ factor.T)[layout.lower], [law.sigma**2]]
         if layout.phi is not None:
-            parts.append([law.rho ** (1 / layout.panel.gap)])
+            parts.append([self._phi(law)])
         if layout.shape.lam is None:
             parts.append(lam_of(layout.sizes[:, None] * law._replace(factor=factor, slant=slant).effects()[0], slant))
         return np.concatenate(parts)
+
+    def _phi(self, law: MixedLaw) -> float:
+        gap = self.layout.panel.gap
+        phi = float(law.rho ** (1 / gap))
+        if abs(phi**gap - law.rho) > 1e-6 * (1 - law.rho) and not self.layout.vanished(law)[1]:
+            raise ValueError(
+                f"in this unit of time a float cannot hold phi: errors {gap:g} apart have a correlation of "
+                f"{law.rho:.3g}. Rescale time, so that its gaps are nearer to 1."
+            )
+        return phi
 
     @cached_property
     def units(self) -> tuple[Array, Array, Array]:
@@ -252,6 +263,8 @@ class MixedCentred:
         left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
         told = np.linalg.qr(np.vstack([left, *effects.swapaxes(0, 1)]), mode="r") / (near.sigma * math.sqrt(n))
         self.base = np.linalg.inv(told * np.sign(told.diagonal())[:, None])
+        # A tied slant jumps as a pivot changes sign, so there the pivots are squares, which turn back at zero.
+        self._squared = layout.cov.start + np.flatnonzero((layout.lower[0] == layout.lower[1]) & layout.is_tied)
         self._home = self.theta_of(near)
 
     def scales(self, theta: Array) -> Array:
@@ -265,7 +278,9 @@ class MixedCentred:
 
     def _relative(self, theta: Array) -> Array:
         relative = np.zeros(self.unit.shape)
-        relative[self.layout.lower] = theta[self.layout.cov]
+        entries = theta.copy()
+        entries[self._squared] **= 2
+        relative[self.layout.lower] = entries[self.layout.cov]
         return relative
 
     def at_singularity(self, theta: Array) -> list[int]:
@@ -305,7 +320,9 @@ class MixedCentred:
             elif not shape.is_normal:
                 by_factor = by_factor + layout.to_standard.T @ untie(g.slant)[0]
             g = g._replace(coef=g.coef @ self.base, sigma=g.sigma * sigma)
-            return layout.joined(g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam)
+            out = layout.joined(g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam)
+            out[..., self._squared] *= 2 * theta[self._squared]
+            return out
 
         return law, pull_back
 
@@ -317,7 +334,9 @@ class MixedCentred:
             parts.append([math.atanh(math.sqrt(law.rho))])
         if layout.shape.lam is None:
             parts.append(unstretch_length(law.slant, layout.shape.lam_limit))
-        return np.concatenate(parts)
+        theta = np.concatenate(parts)
+        theta[self._squared] = np.sqrt(theta[self._squared])
+        return theta
 
 
 class _ToHold(MixedCentred):

@@ -1,0 +1,128 @@
+"""The mixed model's likelihood, score and M-step."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mixed_cases import COV, bounds, design, model_of, on_a_line, params_of, selection_form, visits
+from numpy.testing import assert_allclose
+from scipy import linalg, special
+from statsmodels.tools.numdiff import approx_fprime
+
+from esndist import ESN, CensoredMixedESN
+from esndist.models.fit.climber import Climber, Options
+from esndist.models.likelihood.mixed.chain import ChainGroups
+from esndist.models.likelihood.mixed.grid import GridGroups
+from esndist.models.likelihood.objective import Objective
+
+seeds, skews = st.integers(0, 10**6), st.floats(-8, 8)
+
+
+def esn_loglikes(table, q, lam, phi):
+    """Each group as one ESN vector: the density of its exact rows, times the probability of the others."""
+    (lower, upper), X, (D, Delta) = bounds(table["y"]), design(table), selection_form(COV[:q, :q], lam)
+    for _, rows in sorted(table.groupby("id").indices.items()):
+        Z, t, low, high = X[rows, :q], X[rows, 1], lower[rows], upper[rows]
+        Sigma = Z @ D @ Z.T + 0.4 * (phi or 0.0) ** np.abs(t[:, None] - t)
+        delta = np.linalg.solve(linalg.sqrtm(Sigma).real, Z @ Delta)
+        mu = X[rows] @ params_of(q)[:3] - np.sqrt(2 / np.pi) * Z @ Delta
+        law, exact = ESN(mu, Sigma, delta / np.sqrt(1 - delta @ delta)), np.flatnonzero(low == high)
+        value = law.marginal(exact).logpdf(low[exact]) if len(exact) else 0.0
+        if len(exact) < len(rows):
+            rest = law.conditional(exact, low[exact]) if len(exact) else law
+            value += rest.logcdf(high[low < high], lower_limit=low[low < high])
+        yield value
+
+
+@given(seeds, st.integers(1, 3), st.lists(skews, min_size=3, max_size=3), st.none() | st.floats(0, 0.9))
+def test_the_likelihood_is_that_of_the_groups_esn_laws(seed, q, lam, phi):
+    table = visits(seed, 12, (2, 4), q)
+    found = model_of(table, q, phi is not None).loglikeobs(params_of(q, lam[:q], phi))
+    on_grid = phi is None and q < 3
+    assert_allclose(found, list(esn_loglikes(table, q, lam[:q], phi)), atol=2e-5 if on_grid else 2e-3)
+
+
+@pytest.mark.parametrize("lam", [0.0, 0.7, -3.0, 40.0, -900.0])
+@pytest.mark.parametrize("variance", [1e-6, 1.0, 900.0])
+def test_hard_groups_against_a_fine_grid(lam, variance):
+    """Large and wholly censored, of one row, far in the tail that the skew cuts off, and of thin intervals."""
+    groups = [
+        ([-np.inf] * 400, [0.3] * 400),
+        ([1.0], [np.inf]),
+        ([-np.inf, -4.0, -5.0], [-6.0, -4.0, -5.0]),
+        ([5.0, 4.0, 5.0], [np.inf, 4.0, 5.0]),
+        ([0.1, 0.5, -np.inf], [0.1 + 1e-4, 0.5 + 1e-8, np.inf]),
+    ]
+    lower, upper = map(np.concatenate, zip(*groups, strict=True))
+    labels = np.repeat(range(5), [len(low) for low, _ in groups])
+    found = CensoredMixedESN.from_intervals(lower, upper, None, labels).loglikeobs([0.2, variance, 0.4, lam])
+    lines = (on_a_line(*map(np.array, group), 0.2, variance, 0.4, lam, 60_001)[1] for group in groups)
+    assert_allclose(found, list(map(special.logsumexp, lines)), atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize(("q", "lam"), [(1, 3.0), (2, 0.0), (2, [200.0, -90.0]), (3, [2.0, -1.0, 1.0])])
+def test_the_two_integrators_agree(q, lam):
+    model = model_of(visits(3, 12, (1, 6), q), q, share=0.6)
+    panel = model._likelihood.panel
+    cells = panel.cells(model._standard_law(params_of(q, lam)))
+    grid, chain = (kind(panel.pattern, q, True).planned(cells, 4, False)(cells) for kind in (GridGroups, ChainGroups))
+    for name in ("loglikes", "seconds", "mean", "square", "with_z"):
+        assert_allclose(getattr(grid, name), getattr(chain, name), atol=2e-3, err_msg=name)
+
+
+def test_a_grid_too_large_is_coarsened_and_says_so():
+    table = visits(0, 6, (4, 4), 2)
+    y = table["y"].to_numpy()
+    lower = np.where(table["id"] == "p0", -np.inf, y)
+    model = CensoredMixedESN.from_intervals(
+        lower, y, design(table), table["id"].to_numpy(), design(table)[:, :2], lam=0
+    )
+    panel, law = model._likelihood.panel, model._standard_law(params_of(2, spread=150.0))
+    grid, chain = (kind(panel.pattern, 2, False).measured(panel.cells(law)) for kind in (GridGroups, ChainGroups))
+    assert 1e-7 < grid.error < 0.05
+    assert abs(grid.loglikes.sum() - chain.loglikes.sum()) < grid.error + chain.error
+
+
+CASES = [(1, 0, None), (1, -2.0, 0.3), (2, "free", None), (2, [2.0, -1.0], None), (2, "free", 0.3), (3, 1.5, None)]
+
+
+@pytest.mark.parametrize(("q", "lam", "phi"), CASES)
+def test_the_score_is_the_gradient_in_both_coordinates(q, lam, phi):
+    table = visits(1, 15, (1, 5), q)
+    model = model_of(table.assign(t=table["t"] + 3), q, phi is not None, lam=lam)
+    likelihood, params = model._likelihood, params_of(q, [3.0, -1.0] if lam == "free" else None, phi)
+    for coordinates in likelihood.direct, None:
+        objective = Objective.near(likelihood, model._standard_law(params), 0, False, coordinates)
+        theta = objective.home + 0.003
+        theta[3] *= -1 if coordinates is None else 1  # a pivot may be negative
+        iterate = objective.at(theta)
+        slopes = approx_fprime(theta, lambda theta, f=objective: f.at(theta).value, 1e-6, centered=True)
+        assert_allclose(iterate.score, slopes, rtol=1e-5, atol=1e-4)
+        assert_allclose(objective.unit_scores(iterate).sum(axis=0), iterate.score, atol=1e-8)
+    assert_allclose(likelihood.direct.theta_of(model._standard_law(params)), model._theta(params), atol=1e-10)
+
+
+def test_scores_and_hessian_by_group():
+    model, params = model_of(visits(2, 10, q=2), 2), params_of(2, [2.0, 1.0])
+    assert_allclose(model.score_obs(params), approx_fprime(params, model.loglikeobs, 1e-5, centered=True), atol=1e-5)
+    assert_allclose(model.hessian(params), approx_fprime(params, model.score, 1e-5, centered=True), atol=2e-3)
+
+
+@settings(max_examples=30)
+@given(seeds, st.sampled_from([*CASES, (1, "free", None)]), st.booleans(), st.booleans())
+def test_em_never_descends(seed, case, penalised, nested):
+    """Plain steps, with none of the fitter's safeguards. `nested` is whether exog spans exog_re."""
+    (q, lam, phi), table = case, visits(seed, 20, (2, 5), case[0], 3.0)
+    X, options = design(table), {} if phi is None else {"correlation": "car1", "time": table["t"].to_numpy()}
+    exog = X if nested else X + np.cos(X[:, [2, 1, 0]] * 3)
+    model = CensoredMixedESN.from_intervals(
+        *bounds(table["y"]), exog, table["id"].to_numpy(), X[:, :q], lam=lam, **options
+    )
+    climber = Climber(model._problem, Options("em-only", 10, 1e-6, None))
+    law = model._standard_law(params_of(q, 1.0 if lam == "free" else None, phi))
+    objective = Objective.near(model._likelihood, law, 2, penalised)
+    iterates = [objective.at(objective.home)]
+    for _ in range(6):
+        iterates.append(objective.at(climber.update(objective, iterates[-1])))
+    gains = np.diff([iterate.value for iterate in iterates])
+    assert gains[0] > 0.01 and gains.min() > -1e-7
