@@ -11,6 +11,7 @@ from .arguments import checked_params, checked_shape, formula_table, namespace_o
 from .base_model import CensoredModel
 from .data.dataset import Data, check_informative
 from .data.formula_reading import from_formula
+from .data.new_rows import NewRows
 from .data.reading import from_intervals, from_limits
 from .data.row_terms import ROW_TERMS
 from .fit.climber import Options
@@ -208,6 +209,11 @@ class CensoredESN(CensoredModel):
 
     def _in_data_units(self, law: Law) -> Law:
         return self._problem.likelihood.direct.in_data_units(law)  # type: ignore[attr-defined, no-any-return]
+
+    def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
+        """Those of a prediction. The mean of normal errors is their location, so it needs no scale."""
+        is_location = self._shape.is_normal and not self._data.log and isinstance(which, str) and which == "mean"
+        return super()._rows(exog, which, transform, needs_scale=not is_location, **given)
 
     def predict(
         self,
