@@ -7,9 +7,12 @@ from .exceptions import AccuracyWarning
 
 if TYPE_CHECKING:
     from .distributions.esn import ESN
+    from .distributions.est import EST
     from .distributions.fesn import FESN
+    from .distributions.fest import FEST
     from .distributions.generators import esn, fesn, tesn
     from .distributions.tesn import TESN
+    from .distributions.truncated_est import TEST
     from .models.data.parsing import parse_censored
     from .models.mixed_model import CensoredMixedESN
     from .models.model import CensoredESN
@@ -17,8 +20,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ESN",
+    "EST",
     "FESN",
+    "FEST",
     "TESN",
+    "TEST",
     "AccuracyWarning",
     "CensoredESN",
     "CensoredMixedESN",
@@ -33,6 +39,9 @@ _HOMES = {
     "ESN": "distributions.esn",
     "TESN": "distributions.tesn",
     "FESN": "distributions.fesn",
+    "EST": "distributions.est",
+    "TEST": "distributions.truncated_est",
+    "FEST": "distributions.fest",
     "esn": "distributions.generators",
     "tesn": "distributions.generators",
     "fesn": "distributions.generators",

@@ -1,22 +1,19 @@
 """The truncated extended skew-normal distribution."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
-from ..engines.direct import MOST_DIMENSIONS, Direct
+from ..engines.direct import Direct
 from ..engines.parameters import Parameters
-from ..engines.truncation import Estimate, Truncation, lazy
-from ..gaussian.box import Rows
-from ..runtime.jit import Array
+from ..engines.truncation import Truncation, lazy
 from . import inputs, plain
-from .frozen import WithMass, computes
-from .univariate import WithUnivariate
+from .truncated import Truncated
 
 
-class TESN(WithUnivariate, WithMass):
+class TESN(Truncated):
     """The extended skew-normal distribution given ``a <= X <= b``, frozen.
 
     Parameters
@@ -40,13 +37,9 @@ class TESN(WithUnivariate, WithMass):
            [0.0384, 0.5599]])
     """
 
-    _MOST_DIMENSIONS = 500
-    _FIELDS = (*WithUnivariate._FIELDS, "a", "b", "tol")
+    _FIELDS = (*Truncated._FIELDS, "a", "b", "tol")
 
-    a: Array
-    b: Array
-    tol: float | None
-    _packed: Direct  # of plain arguments, for which `_engine` is built only when it is needed
+    _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
 
     def __init__(
         self,
@@ -64,19 +57,26 @@ class TESN(WithUnivariate, WithMass):
             numbers, event = found
             p = event[0] if event else 1
             if (direct := Direct(numbers, 1, p, tol or default_tolerance(p))).faces:
-                self.__dict__.update(tol=tol, dim=p, _event=event, _batch=(), _labels=None, _cache={}, _packed=direct)
-                quick = direct if event and direct.faces > 2 else None  # with a matrix Sigma and some limit
-                self.__dict__.update(plain.unpacked(numbers, p, event), _direct=quick)
+                own = self.__dict__
+                own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
+                own["_cache"], own["_packed"], own["_direct"] = (
+                    {},
+                    direct,
+                    direct if event and direct.faces > 2 else None,
+                )
                 return
-        law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
-        inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
-        self.__dict__["tol"] = tol
-        self.__dict__["_engine"] = self._truncation(law, lower, upper)
+        self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
 
-    def _truncation(self, law: Parameters, a: Array, b: Array) -> Truncation:
-        direct = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without
-        tol = self.tol or default_tolerance(self.dim)
-        return Truncation(law, a, b, tol, (self.Sigma, self.lam) if direct else None)
+    if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self._FIELDS or "_packed" not in self.__dict__:
+                raise AttributeError(f"'TESN' object has no attribute {name!r}")
+            self.__dict__.update(plain.unpacked(self._packed.numbers, self.dim, self._event))
+            return self.__dict__[name]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._FIELDS})
 
     @lazy
     def _engine(self) -> Truncation:  # type: ignore[override]
@@ -85,22 +85,3 @@ class TESN(WithUnivariate, WithMass):
         engine = self._truncation(law, a, b)
         engine.direct = self._packed
         return engine
-
-    @computes
-    def marginal_pdf(self, x: ArrayLike, index: int) -> Any:
-        """The density of coordinate ``index`` at the numbers ``x``. It is not that of a univariate `TESN`.
-
-        Examples
-        --------
-        >>> from esndist import TESN
-        >>> TESN([0, 0], [[1, 0.5], [0.5, 1]], a=[-np.inf, 0]).marginal_pdf([-1.0, 0.0, 1.0], 0).round(4)
-        array([0.1364, 0.3989, 0.3475])
-        """
-        (coordinate, *others) = inputs.as_index(index, self.dim)
-        if others:
-            raise ValueError(f"index must name one coordinate, got {index!r}")
-
-        def evaluate(rows: Rows, x: Array) -> Estimate:
-            return self._engine.log_marginal_density(rows, x[:, 0], coordinate)
-
-        return np.exp(self._at_points(evaluate, "a log density", (), x=x))
