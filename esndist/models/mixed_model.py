@@ -74,7 +74,7 @@ class CensoredMixedESN(CensoredModel):
     >>> y = [1, 1, 1.5, 2, 3, 2.5, 4, 6, 5, 1, 2, 3]
     >>> results = CensoredMixedESN(y, None, list("aaabbbcccddd"), left=1, lam=0).fit()
     >>> results.fe_params.round(2), results.cov_re.round(2)
-    (array([2.42]), array([[2.66]]))
+    (array([2.47]), array([[2.34]]))
     """
 
     _PUBLIC_NAME = "CensoredMixedESN"

@@ -25,7 +25,7 @@ def _scale_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any], 
         raise TypeError(f"exog_scale_formula must be a string such as '~ zone', not {type(text).__name__}.")
     if exog_scale is not None:
         raise ValueError("pass exog_scale or exog_scale_formula, not both.")
-    terms = described(text, data, has_response=False).rhs_termlist
+    terms = described(text, data, "exog_scale_formula").rhs_termlist
     has_covariates = any(term.factors for term in terms)
     return Formula(text, *scope_of(terms, data, namespace), {}, is_scale=True) if has_covariates else None
 
@@ -35,8 +35,7 @@ def _effects_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any]
         return None
     if not isinstance(text, str):
         raise TypeError(f"re_formula must be a string such as '~ month', not {type(text).__name__}.")
-    if not (terms := described(text, data, has_response=False).rhs_termlist):
-        raise ValueError(f"re_formula needs an intercept or a covariate: {text!r}. Without any, use CensoredESN.")
+    terms = described(text, data, "re_formula").rhs_termlist
     return Formula(text, *scope_of(terms, data, namespace), {}, is_effects=True)
 
 

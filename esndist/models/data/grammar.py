@@ -44,17 +44,18 @@ def interval_ends(code: str) -> list[str] | None:
     return None
 
 
-def described(text: str, data: pd.DataFrame, has_response: bool = True) -> patsy.ModelDesc:
-    """The terms of a formula that means to patsy what it seems to."""
+def described(text: str, data: pd.DataFrame, argument: str = "the formula") -> patsy.ModelDesc:
+    """The terms of a formula that means to patsy what it seems to. Any other `argument` has no response."""
+    has_response = argument == "the formula"
     _refuse_bars(text, data)
     _refuse_dotted_names(text, data)
     description = patsy.ModelDesc.from_formula(text)
     if description.lhs_termlist and not has_response:
-        raise ValueError(f"exog_scale_formula has nothing to the left of '~', as in '~ zone'; it is {text!r}.")
+        raise ValueError(f"{argument} has nothing to the left of '~', as in '~ zone'; it is {text!r}.")
     if not description.lhs_termlist and has_response:
         raise ValueError(f"the formula needs a response to the left of '~': {text!r}.")
     if not description.rhs_termlist:
-        raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")
+        raise ValueError(f"{argument} needs an intercept or a covariate: {text!r}.")
     if has_response and re.search(r"[-*/]", _outside_calls(text).partition("~")[0]):
         raise ValueError(
             f"to the left of '~', only + joins responses, and -, * and / are not arithmetic: {text!r}. "

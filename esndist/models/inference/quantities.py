@@ -123,7 +123,7 @@ def pooled_cdf(law: Law, rows: NewRows, j: int, values: Array) -> Array:
 def by_cell(law: Law, rows: NewRows, function: Callable[[Cells], Array]) -> Array:
     """`function` of each response; NaN where an input is."""
     values = np.full(rows.offset.shape, np.nan)
-    for j in range(len(law.slant)):
+    for j in range(rows.offset.shape[1]):
         known = (cells := Cells.of(law, rows, j)).known()
         values[known, j] = function(cells if known.all() else cells.take(known))
     return values

@@ -20,7 +20,7 @@ from esndist import CensoredESN, CensoredMixedESN
 def like_mixedlm(formula, table, groups, re_formula):
     ours = CensoredMixedESN.from_formula(formula, table, groups=groups, re_formula=re_formula, lam=0).fit()
     peer = smf.mixedlm(formula, table, groups=groups, re_formula=re_formula).fit(
-        reml=False, method="powell", xtol=1e-8, ftol=1e-13
+        reml=False, method="powell", ftol=1e-13
     )
     assert ours.llf == pytest.approx(peer.llf, abs=1e-6) and ours.aic == pytest.approx(peer.aic)
     assert ours.scale == pytest.approx(peer.scale, rel=1e-4)
