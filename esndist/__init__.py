@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .distributions.tesn import TESN
     from .distributions.truncated_est import TEST
     from .models.data.parsing import parse_censored
+    from .models.mixed_model import CensoredMixedESN
     from .models.model import CensoredESN
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "TEST",
     "AccuracyWarning",
     "CensoredESN",
+    "CensoredMixedESN",
     "esn",
     "fesn",
     "parse_censored",
@@ -44,6 +46,7 @@ _HOMES = {
     "tesn": "distributions.generators",
     "fesn": "distributions.generators",
     "CensoredESN": "models.model",
+    "CensoredMixedESN": "models.mixed_model",
     "parse_censored": "models.data.parsing",
 }
 
