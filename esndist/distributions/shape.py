@@ -1,4 +1,4 @@
-"""`lam` and `tau` in a fit of any model or generator: which are free, where they run off, and what is said then."""
+"""`lam`, `tau` and `nu` in any fit: which are free, where they run off, and what is said then."""
 
 import math
 from typing import NamedTuple
@@ -6,20 +6,33 @@ from typing import NamedTuple
 import numpy as np
 
 TT_LIMIT = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
+NU_LIMIT = 1e8  # the tails are then normal
 RAN_OFF = 0.8  # of its limit, beyond which a parameter counts as infinite
 
 
 class Shape(NamedTuple):
-    """The fixed values of `lam` and `tau`; None where they are free."""
+    """The fixed values of `lam`, `tau` and `nu`; None where they are free."""
 
     lam: np.ndarray | None
     tau: float | None
+    nu: float | None = math.inf
 
     @property
     def is_normal(self) -> bool:
+        """Whether the law is, given its scale variable."""
         return self.lam is not None and not self.lam.any()
 
+    @property
+    def is_heavy(self) -> bool:
+        return self.nu != math.inf
+
+    @property
+    def selects(self) -> bool:
+        """Whether the selection changes the law. With heavy tails `tau` does, even if `lam` is zero."""
+        return not self.is_normal or (self.is_heavy and self.tau != 0)
+
     def n_free(self, n_skews: int) -> int:
+        """Of `lam` and `tau`."""
         return n_skews * (self.lam is None) + (self.tau is None)
 
     @property
@@ -42,6 +55,12 @@ class Shape(NamedTuple):
 
     def tau_ran_off(self, tt: float) -> bool:
         return self.tau is None and abs(tt) > RAN_OFF * TT_LIMIT
+
+    def nu_ran_off(self, nu: float) -> bool:
+        return self.nu is None and nu > RAN_OFF * NU_LIMIT
+
+    def reported_nu(self, nu: float) -> float:
+        return math.inf if self.nu_ran_off(nu) else nu
 
 
 def diverging_lam(how: str, length: float) -> str:

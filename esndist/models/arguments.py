@@ -17,14 +17,24 @@ from .data.tables import as_frame
 from .fit.climber import Options
 
 
-def checked_shape(lam: Any, tau: Any, ynames: Sequence[str]) -> Shape:
+def checked_shape(lam: Any, tau: Any, nu: Any, ynames: Sequence[str]) -> Shape:
     p = len(ynames)
     check_responses(lam, "lam", ynames)
     lam, tau = _fixed(lam, "lam", p), _fixed(tau, "tau", 1)
-    shape = Shape(lam, None if tau is None else float(tau[0]))
+    shape = Shape(lam, None if tau is None else float(tau[0]), _checked_nu(nu))
     if shape.is_normal and shape.tau is None:
-        raise ValueError('tau has no effect when lam=0, so it cannot be "free". Free lam too, or fix tau.')
+        effect = "only trades off against nu and sigma" if shape.is_heavy else "has no effect"
+        raise ValueError(f'tau {effect} when lam=0, so it cannot be "free". Free lam too, or fix tau.')
     return shape
+
+
+def _checked_nu(nu: Any) -> float | None:
+    if isinstance(nu, str) and nu == "free":
+        return None
+    value = np.array(np.nan) if nu is None or isinstance(nu, str | bool | np.bool_) else numbers(nu, "nu")
+    if value.size != 1 or not value.item() > 0:
+        raise ValueError(f'nu must be "free", one positive number, or np.inf for normal tails, not {nu!r}.')
+    return float(value.item())
 
 
 def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:

@@ -37,7 +37,7 @@ class CensoredModel(LikelihoodModel):
     """A subclass reads its input into a `Data`, and makes the `Problem` and the results that go with it."""
 
     _PUBLIC_NAME: ClassVar[str]  # by which a saved file finds the class
-    _VALID: ClassVar[str] = "a positive sigma, and correlations that make Sigma positive definite"
+    _VALID: ClassVar[str] = "a positive sigma and nu, and correlations that make Sigma positive definite"
     _formula: Formula | None = None
 
     @classmethod

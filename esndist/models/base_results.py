@@ -211,11 +211,11 @@ class FitResults(_Saved, LikelihoodModelResults):
         Parameters
         ----------
         restricted : CensoredESNResults
-            A fit to the same responses, with fewer covariates or with `lam` or `tau` fixed.
+            A fit to the same responses, with fewer covariates or with `lam`, `tau` or `nu` fixed.
         nrep : int, optional
             Take the p-value from this many data sets simulated from `restricted`, and not from the
             chi-square law. Use it to test ``lam = 0``, where the information is singular, and for
-            penalised fits.
+            penalised fits. For ``nu = inf``, which is a boundary, the chi-square p-value is too large.
         n_jobs : int, optional
             Processes for the simulation, as joblib counts them.
         random_state : int or numpy.random.Generator, optional

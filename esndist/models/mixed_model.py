@@ -1,5 +1,6 @@
 """Censored mixed models with skew-normal random effects, as a statsmodels likelihood model."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -102,7 +103,7 @@ class CensoredMixedESN(CensoredModel):
         given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         given |= {"offset": offset, "exog_re": exog_re, "time": checked_time(correlation, time)}
         data = with_groups(from_limits(endog, exog, given, missing, log), groups, column_names(as_pandas(exog_re)))
-        self._set_up(data, checked_shape(lam, 0.0, data.re_names))
+        self._set_up(data, checked_shape(lam, 0.0, math.inf, data.re_names))
 
     @classmethod
     def from_intervals(
@@ -139,7 +140,7 @@ class CensoredMixedESN(CensoredModel):
         time = checked_time(correlation, time)
         data = from_intervals(lower, upper, exog, missing, log, offset=offset, exog_re=exog_re, time=time)
         data = with_groups(data, groups, column_names(as_pandas(exog_re)))
-        return cls._of(data, checked_shape(lam, 0.0, data.re_names))
+        return cls._of(data, checked_shape(lam, 0.0, math.inf, data.re_names))
 
     @classmethod
     def from_formula(
@@ -189,7 +190,7 @@ class CensoredMixedESN(CensoredModel):
         groups = given.pop("groups")
         read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
         read = with_groups(read, groups, read.re_names, name)
-        return cls._of(read, checked_shape(lam, 0.0, read.re_names), recipe)
+        return cls._of(read, checked_shape(lam, 0.0, math.inf, read.re_names), recipe)
 
     def _set_up(self, data: Data, shape: Shape) -> None:
         check_groups(data)

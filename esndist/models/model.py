@@ -1,5 +1,6 @@
 """Censored extended skew-normal regression, as a statsmodels likelihood model."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -58,11 +59,13 @@ class CensoredESN(CensoredModel):
         Row ``i`` has ``Sigma / var_weights[i]``.
     exog_scale : array_like, shape (n, m), optional
         Row ``i`` has ``Sigma * exp(2 * exog_scale[i] @ gamma)``. It has no constant, since `sigma` is the baseline.
+    nu : "free" or float, default inf
+        The degrees of freedom. Row ``i`` is then an `EST`: skew-t, or with ``lam=0`` Student's t.
 
     Notes
     -----
     ``params`` holds `beta`, response by response; ``sigma``, the square roots of the diagonal of `Sigma`;
-    its correlations ``rho``; `lam` and `tau` if they are free; then `gamma`. `exog_names` names them all.
+    its correlations ``rho``; `lam` and `tau` if they are free; `gamma`; then a free `nu`. `exog_names` names them all.
 
     Examples
     --------
@@ -93,11 +96,12 @@ class CensoredESN(CensoredModel):
         freq_weights: Any = None,
         var_weights: Any = None,
         exog_scale: Any = None,
+        nu: float | str = math.inf,
     ) -> None:
         censoring = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         terms = dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
         data = from_limits(endog, exog, censoring | terms, missing, log)
-        self._set_up(data, checked_shape(lam, tau, data.ynames))
+        self._set_up(data, checked_shape(lam, tau, nu, data.ynames))
 
     @classmethod
     def from_intervals(
@@ -114,6 +118,7 @@ class CensoredESN(CensoredModel):
         freq_weights: Any = None,
         var_weights: Any = None,
         exog_scale: Any = None,
+        nu: float | str = math.inf,
     ) -> Self:
         """Make a model from an interval for each cell.
 
@@ -122,7 +127,7 @@ class CensoredESN(CensoredModel):
         lower, upper : array_like, shape (n,) or (n, p)
             Equal bounds are an exact value, and ``(-inf, inf)`` is a missing one. A row with no response
             stays in place, to be imputed, but does not count in ``nobs``. Under `log`, a lower bound of 0 is no bound.
-        exog, lam, tau, missing, log, offset, freq_weights, var_weights, exog_scale
+        exog, lam, tau, missing, log, offset, freq_weights, var_weights, exog_scale, nu
             As in `CensoredESN`.
 
         Examples
@@ -135,7 +140,7 @@ class CensoredESN(CensoredModel):
         """
         terms = dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
         data = from_intervals(lower, upper, exog, missing, log, **terms)
-        return cls._of(data, checked_shape(lam, tau, data.ynames))
+        return cls._of(data, checked_shape(lam, tau, nu, data.ynames))
 
     @classmethod
     def from_formula(
@@ -158,6 +163,7 @@ class CensoredESN(CensoredModel):
         var_weights: Any = None,
         exog_scale: Any = None,
         exog_scale_formula: str | None = None,
+        nu: float | str = math.inf,
     ) -> Self:
         """Make a model from a formula and a table.
 
@@ -174,7 +180,7 @@ class CensoredESN(CensoredModel):
             As in `CensoredESN`, or the name of a column, or a list of names with one for each response.
             A limit is on the scale of the response, after any transform in the formula. In a response that is
             text, words such as ``ND`` stand for `left`, and words such as ``TNTC`` for `right`.
-        lam, tau, missing
+        lam, tau, nu, missing
             As in `CensoredESN`, but incomplete rows are dropped by default, as statsmodels' formulas do.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where to look up names that are not columns: that many frames above the caller, or a namespace.
@@ -195,12 +201,12 @@ class CensoredESN(CensoredModel):
         given = censoring | dict(zip(ROW_TERMS, (offset, freq_weights, var_weights, exog_scale), strict=True))
         frame, given = formula_table(formula, data, subset, given)
         checked, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, exog_scale_formula)
-        return cls._of(checked, checked_shape(lam, tau, checked.ynames), recipe)
+        return cls._of(checked, checked_shape(lam, tau, nu, checked.ynames), recipe)
 
     def _set_up(self, data: Data, shape: Shape) -> None:
-        check_informative(data, shape.n_free(1))
+        check_informative(data, shape.n_free(1) + (shape.nu is None))
         with one_thread:
-            problem = RegressionProblem(integrator_for(data), shape)
+            problem = RegressionProblem(integrator_for(data, shape), shape)
         self._layout = layout = problem.likelihood.direct.layout
         self._adopt(data, problem, layout.names(data.ynames, data.xnames, data.scale_names))
 

@@ -1,5 +1,6 @@
 """The results of a `CensoredESN`, and its parameters."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from statsmodels.base import wrapper
 from ..engines.selection import mean_and_factor
 from .base_results import FitResultsWrapper
 from .fit.climber import Options
+from .inference.errors import marginal
 from .inference.record import FitRecord
 from .results_fitted_rows import OnFittedRows
 from .results_new_rows import OnNewRows
@@ -22,6 +24,8 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
     beta : ndarray, shape (k,) or (k, p)
     Sigma, lam, tau : float or ndarray
         As `ESN` takes them; floats for one response.
+    nu : float
+        As `EST` takes it. A free one that ran off is infinite here, and 1e8 in `params`.
     gamma : ndarray
         The coefficients of `exog_scale`; empty without it.
     llf, aic, bic : float
@@ -59,16 +63,20 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
             beta, Sigma, lam = law.coef.copy(), law.root @ law.root.T, model._layout.lam_of(self.params).copy()
         single = (beta[:, 0], float(Sigma[0, 0]), float(lam[0]))
         self.beta, self.Sigma, self.lam = single if len(lam) == 1 else (beta, Sigma, lam)
-        self.tau, self.gamma = law.tau, law.gamma.copy()
+        self.tau, self.gamma, self.nu = law.tau, law.gamma.copy(), law.nu
 
     def _wrapped(self) -> "CensoredESNResultsWrapper":
         return CensoredESNResultsWrapper(self)
 
     def _own_notes(self) -> list[str]:
-        if self.model._shape.is_normal:
-            return []
         law, data = self._law, self.model._data
-        shift = ", ".join(f"{mean:.6g}" for mean in mean_and_factor(law.root, law.slant, law.tau)[0])
+        if self.model._shape.is_normal or law.nu <= 1:
+            return [] if law.nu == math.inf else ["sigma is a scale, not a standard deviation."]
+        if law.nu == math.inf:
+            means = list(mean_and_factor(law.root, law.slant, law.tau)[0])
+        else:
+            means = [sigma * error.mean() for sigma, error in (marginal(law, j) for j in range(len(law.slant)))]
+        shift = ", ".join(f"{mean:.6g}" for mean in means)
         if data.var_weights is not None or data.exog_scale is not None:
             shift += ", times the row's scale over sigma"
         return [

@@ -1,5 +1,6 @@
 """What the results of a model say of the fitted rows: imputation, residuals, simulation and pictures."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..distributions.inputs import as_random
 from ..gaussian.draws import Random
 from .base_results import FitResults
+from .data.cautions import caution
 from .data.censoring import censored_like, limits
 from .data.dataset import Data
 from .inference.fitted import FittedRows, quantile_residuals, within_bounds
@@ -23,6 +25,7 @@ class OnFittedRows(FitResults):
     """A part of the results."""
 
     _law: Any  # in the data's units
+    nu: float
 
     def _fitted_rows(self, params: np.ndarray) -> Any:
         return FittedRows(self.model._layout.law(params), self.model._data)
@@ -31,7 +34,8 @@ class OnFittedRows(FitResults):
         """The responses, with each censored or missing cell replaced by its mean given all of its row.
 
         Under ``log=True`` that is the arithmetic mean. Means vary less than values do; for a further analysis, see
-        `impute_draws`.
+        `impute_draws`. With a finite `nu` a cell may have no mean, such as one with no upper bound under
+        ``log=True``; it is then infinite or NaN, with a warning.
 
         Examples
         --------
@@ -41,11 +45,19 @@ class OnFittedRows(FitResults):
         """
         data = self.model._data
         means = self._fitted_rows(self.params).arithmetic_means() if data.log else within_bounds(self._means(), data)
+        if self.nu < math.inf and (lost := ~np.isfinite(means)).any():
+            caution(
+                f"with nu = {self.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so they "
+                "are not finite. impute_draws gives values for them."
+            )
         return self.model._by_row(means)
 
     def _means(self) -> np.ndarray:
         """Of each cell given its row, on the model's scale."""
-        return np.asarray(self.model._likelihood.conditional_means(self.model._standard_law(self.params)))
+        if self.nu < math.inf:
+            return np.asarray(self._fitted_rows(self.params).heavy_means())
+        law = self.model._standard_law(self.params)._replace(nu=math.inf)
+        return np.asarray(self.model._likelihood.conditional_means(law))
 
     def impute_draws(self, m: int, *, random_state: Any = None) -> list[Any]:
         """Completed responses for multiple imputation, each with its own draw of the parameters.
@@ -78,8 +90,17 @@ class OnFittedRows(FitResults):
 
     @cached_property
     def fittedvalues(self) -> np.ndarray:
-        """The mean of the latent response in each fitted row."""
+        """The mean of the latent response in each fitted row; an error where a finite `nu` leaves it none."""
         return np.asarray(self.model.predict(self.params))
+
+    def _centres(self) -> tuple[np.ndarray, str]:
+        """What to plot residuals against, and its name."""
+        if self.nu == math.inf or (self.nu > 1 and not self.model._data.log):
+            return self.fittedvalues, "fitted mean"
+        return self._medians()
+
+    def _medians(self) -> tuple[np.ndarray, str]:
+        return np.asarray(self.model.predict(self.params, which="quantile", q=0.5)), "fitted median"
 
     @cached_property
     def resid(self) -> np.ndarray:

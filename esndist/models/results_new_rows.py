@@ -1,11 +1,13 @@
 """What the results of a `CensoredESN` say of any rows: predictions, their laws, and marginal effects."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..distributions.esn import ESN
+from ..distributions.est import EST
 from ..distributions.generators import esn
 from ..distributions.shape import Shape
 from .base_results import FitResults
@@ -16,6 +18,7 @@ from .inference.delta import law_jacobian, split_invalid, standard_errors
 from .inference.margins import MarginalEffects
 from .inference.prediction import Prediction, Question
 from .inference.quantities import link_of, linked, population, predicted
+from .inference.skew_t import skew_t
 from .likelihood.law import Law
 
 
@@ -23,11 +26,18 @@ class Predicting(FitResults):
     """What the predictions of every model share."""
 
     _law: Any  # in the data's units
+    nu: float
 
     @property
     def _delta_cov(self) -> np.ndarray:
         """Of `params`, for the delta method."""
         return self._record.cov
+
+    def _frozen(self, *parameters: Any) -> ESN | EST:
+        return ESN(*parameters) if self.nu == math.inf else EST(*parameters, nu=self.nu)
+
+    def _by_row_law(self, lam: Any, tau: float, loc: np.ndarray, scale: np.ndarray) -> Any:
+        return esn(lam, tau, loc, scale) if self.nu == math.inf else skew_t(lam, tau, self.nu, loc, scale)
 
     def _prediction(self, rows: NewRows, which: str, average: bool) -> Prediction:
         model = self.model
@@ -46,14 +56,14 @@ class Predicting(FitResults):
         return lambda law: linked(Cells.of(in_data_units(law), rows, j), rows.counts, which)
 
     def _regular(self, j: int) -> FitResults | None:
-        """This fit or, where a free shape or other responses would upset an expansion, a Tobit fit of response j."""
+        """This fit or, where a free shape or other responses would upset an expansion, an unskewed fit of response j."""
         model = self.model
-        if model._layout.p == 1 and not model._shape.n_free(1):
+        if model._layout.p == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
             return self
         data = model._data.of(j)
         n_skews = len(data.re_names) or 1
         try:
-            fit = self._refit(model._of(data, Shape(np.zeros(n_skews), 0.0)))
+            fit = self._refit(model._of(data, Shape(np.zeros(n_skews), 0.0, self.nu)))
         except ValueError:
             return None
         return None if fit._record.status in ("unfinished", "sigma") else fit
@@ -147,6 +157,7 @@ class OnNewRows(Predicting):
             The arithmetic mean of the latent response; the location ``exog @ beta + offset``, which under
             ``log=True`` is that of the log; the quantile `q`; the probability of exceeding `threshold`; the mean of the
             response when censored values are recorded at their limits; or the probability of reaching a limit.
+            A mean that does not exist is an error: with `nu` up to 1, or with any finite `nu` under ``log=True``.
         left, right : array_like, optional
             Limits for the last two kinds, in place of the model's. New rows need them if the model's
             differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
@@ -221,7 +232,8 @@ class OnNewRows(Predicting):
         """The fitted law of the latent response, or under ``log=True`` of its log, for each row of `exog`.
 
         It is a batched `ESN`. The members of one share `Sigma`, so rows of different scales give a frozen `esn` for
-        one response, and an error for several. The other arguments are those of `predict`.
+        one response, and an error for several. With a finite `nu` it is an `EST`, or a frozen scipy law of that kind.
+        The other arguments are those of `predict`.
 
         Examples
         --------
@@ -236,12 +248,11 @@ class OnNewRows(Predicting):
             raise ValueError("exog has missing values, for which there is no distribution.")
         if (scales != scales[:1]).any():
             if len(lam) == 1:
-                return esn(lam[0], law.tau, mu[:, 0], law.root[0, 0] * scales)
+                return self._by_row_law(lam[0], law.tau, mu[:, 0], law.root[0, 0] * scales)
             raise ValueError(
                 "these rows differ in scale, but the members of an ESN share Sigma. Ask for one row, or for rows of "
                 "one scale; predict gives quantiles and exceedances for any."
             )
         root = law.root * (scales[0] if len(scales) else 1.0)
-        return (
-            ESN(mu[:, 0], root[0, 0] ** 2, lam[0], law.tau) if len(lam) == 1 else ESN(mu, root @ root.T, lam, law.tau)
-        )
+        single = mu[:, 0], root[0, 0] ** 2, lam[0]
+        return self._frozen(*(single if len(lam) == 1 else (mu, root @ root.T, lam)), law.tau)

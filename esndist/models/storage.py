@@ -6,6 +6,7 @@ needs a new `FORMAT`, and `restore` must go on reading the old ones.
 
 import contextlib
 import importlib
+import math
 import os
 import pickle
 import tempfile
@@ -22,7 +23,7 @@ from .data.packing import as_series, pack, pack_column, pack_variable, unpack
 from .fit.climber import Options
 from .inference.record import FitRecord
 
-FORMAT = 5
+FORMAT = 6
 _PROTOCOL = 4
 _HOME = b"esndist.models.storage"  # which every saved file names
 
@@ -86,6 +87,7 @@ def model_state(model: Any) -> dict[str, Any]:
         "data": pack(_saved(model._data, _DATA)),
         "lam": pack(model._shape.lam),
         "tau": model._shape.tau,
+        "nu": model._shape.nu,  # from format 6
         "formula": _formula_state(model._formula),
     }
 
@@ -113,7 +115,7 @@ def restore(state: dict[str, Any]) -> Any:
     formula = _restored_formula(state["formula"], data)
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
     model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
-        data, Shape(unpack(state["lam"]), state["tau"]), formula
+        data, Shape(unpack(state["lam"]), state["tau"], state.get("nu", math.inf)), formula
     )
     if "estimate" not in state:
         return model

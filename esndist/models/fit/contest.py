@@ -69,7 +69,7 @@ class Contest:
 
     def _is_stalling(self, path: Path) -> bool:
         """Whether it is bound for ``lam = 0``, which another path has beaten."""
-        stationary = self.lam_is_free and self.climber.problem.has_constant()
+        stationary = self.lam_is_free and not self.climber.shape.is_heavy and self.climber.problem.has_constant()
         return stationary and path.value < self.normal.value < self.highest and self.climber.skew(path) < STALLED
 
     def _heat(self, path: Path, joins: Stop) -> bool:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...distributions.shape import diverging_lam, unidentified_tau
+from ...distributions.shape import NU_LIMIT, diverging_lam, unidentified_tau
 from ...optimize.ascent import FLAT
-from ...optimize.path import Path
+from ...optimize.path import Path, Renewal
 from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Reported, shape_positions
-from ..likelihood.objective import CURVATURE_NOISE
+from ..likelihood.objective import CURVATURE_NOISE, Objective
+from .climber import required
 from .contest import Findings
 from .problem import Collapse
 from .rivals import boundary, described, other_maxima, strongest
@@ -23,6 +24,11 @@ _FINEST = 1e-10  # the most that is sought
 _ENOUGH, _LOOSE, _ON_POINTS = 1e-7, 1e-3, 1e-2  # what is demanded: as a rule, of a slow climb, and on fixed points
 _ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
 _PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
+_NORMAL = 0.01  # standard errors: a `1 / nu` that is this close to zero lies on the boundary
+_NORMAL_TAILS = (
+    "nu runs to infinity: the tails are normal, so nu=np.inf fits as well. The other standard errors and the "
+    "predictions take that as given."
+)
 _NO_ERRORS = "No standard errors are given."
 _FINITE_LAM = 'Use fit(penalty="azzalini") for a finite estimate, fix lam, or see results.profile.'
 _FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
@@ -51,20 +57,49 @@ class _Examiner:
         shaping = shape_positions(self.likelihood, len(names))
         self.is_shape = (position >= shaping.start) & (position < shaping.stop)
         self.is_tau = (position == shaping.stop - 1) & (self.shape.tau is None)
+        self.is_nu = (position == len(names) - 1) & (self.shape.nu is None)
         self.nothing = position < 0
 
     @property
     def length(self) -> float:
         return float(np.linalg.norm(self.path.iterate.law.slant))
 
+    @property
+    def has_normal_tails(self) -> bool:
+        return self.shape.nu is None and self.shape.nu_ran_off(self.path.iterate.law.nu)
+
+    def _reach_normal_tails(self) -> bool:
+        """If a free nu is all but infinite, move to its limit, which is stationary. Returns whether it did."""
+        path, old = self.path, self.path.objective
+        if (
+            self.shape.nu is not None
+            or path.budget == 0
+            or path.iterate.law.nu * _NORMAL < math.sqrt(self.likelihood.n)
+        ):
+            return False
+        law = path.iterate.law._replace(nu=NU_LIMIT)
+        objective = Objective.near(self.likelihood, law, old.level, old.penalised, old.coordinates)
+        path.switch(Renewal(objective, required(objective.at(objective.home)), False))
+        return True
+
     def finish(self) -> Diagnosis:
+        diagnosis = self._finish()
+        if self.has_normal_tails and diagnosis.status != "unfinished":
+            diagnosis.messages.append(_NORMAL_TAILS)
+            diagnosis.ran_off = diagnosis.ran_off | self.is_nu
+        return diagnosis
+
+    def _finish(self) -> Diagnosis:
         search, path, tol = self.search, self.path, max(self.search.options.tol, _FINEST)
         moved, information = 0.0, None
         if self._has_curvature():
             moved = search.refine(path, 10 * max(tol, _ENOUGH))
         tol = max(tol, moved / 100, path.iterate.expectation.error / math.sqrt(self.likelihood.n))
+        settled = self._reach_normal_tails()
         if self._has_curvature():
             information = search.polish(path, tol)
+            if not settled and self._reach_normal_tails():
+                information = search.polish(path, tol)
         search.problem.check_regular(path.iterate.law)
         if information is None or not self._has_curvature():
             return self._diverged()
@@ -93,9 +128,10 @@ class _Examiner:
             outward = self.is_shape * iterate.theta / np.linalg.norm(iterate.theta[self.is_shape])
             across = np.eye(len(outward)) - np.outer(outward, outward)
             information = across @ information @ across
-        if singular := path.objective.coordinates.at_singularity(iterate.theta):  # these are taken as known
-            information[singular] = information[:, singular] = 0.0
-            information[singular, singular] = information.diagonal().max()
+        singular = path.objective.coordinates.at_singularity(iterate.theta)
+        if known := [*(singular or ()), *np.flatnonzero(self.is_nu & self.has_normal_tails)]:
+            information[known] = information[:, known] = 0.0
+            information[known, known] = (information.diagonal() * scales**2).max() / scales[known] ** 2
         values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
         floor = max(FLAT, 1e-8 * self.likelihood.n)
         flat, tau_ran_off = values < floor, shape.tau_ran_off(iterate.law.tt)
@@ -110,6 +146,7 @@ class _Examiner:
         weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # of each direction in each of `params`
         undetermined = (weights[:, flat & ~in_shape] > 1e-2).any(axis=1)
         on_boundary, pinned = self.search.problem.on_boundary(iterate.law) if singular else ([], self.nothing)
+        pinned = pinned | (self.is_nu & self.has_normal_tails)
         undetermined &= ~pinned
         diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined | pinned
         if tau_ran_off or in_shape.any():

@@ -3,7 +3,8 @@
 The latent variable is ``U = V / sqrt(1 + lam'lam) > 0``, whose support is free of the parameters.
 With ``T = U - tt``, a row is ``coef' x + Delta T`` plus normal noise. Given the length of `lam` and `tt`,
 everything else has a closed form, which leaves a search over at most two numbers. With a model for the scale,
-`gamma` takes one step first, and the rest follows on the moments as that step leaves them.
+`gamma` takes one step first, and the rest follows on the moments as that step leaves them. So does a free `nu`.
+With a finite `nu` the scale variable W is latent too, and weights each row.
 """
 
 import math
@@ -18,6 +19,8 @@ from ...engines.selection import slant_of
 from ..likelihood.law import Law
 from ..likelihood.moments import RegressionExpectation
 from ..likelihood.penalty import azzalini_penalty
+from ..likelihood.scale_rule import log_selection
+from .nu_step import better_nu
 
 
 def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -56,10 +59,10 @@ def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[n
 class _Surrogate:
     """The expected complete-data log-likelihood per row, maximised over the coefficients."""
 
-    def __init__(self, expectation: RegressionExpectation, penalised: bool) -> None:
+    def __init__(self, expectation: RegressionExpectation, penalised: bool, nu: float) -> None:
         law = expectation.law
-        n, p = expectation.second[-1, -1], len(law.slant)
-        self.weight = penalised / n
+        n, p = expectation.n, len(law.slant)
+        self.weight, self.nu = penalised / n, nu
         to_v = np.eye(p + 2)  # takes w to (residuals, V, 1)
         self.to_u = 1 / math.sqrt(1 + law.slant @ law.slant)
         to_v[p, :p], to_v[p, -1] = np.linalg.solve(law.root.T, law.slant), law.tau
@@ -74,10 +77,15 @@ class _Surrogate:
         else:  # the covariates are orthonormal
             self.gamma, total = law.gamma, to_v @ expectation.second @ to_v.T / n
             self.fitted = cross = expectation.cross @ to_v.T / n
+            if nu < math.inf:  # but not with the weights
+                self.fitted = np.linalg.solve(expectation.gram() / n, cross)
         resid = total - cross.T @ self.fitted  # second moments of what the covariates leave
         self.root = np.linalg.cholesky(resid[:p, :p])
         self.link = np.linalg.solve(self.root, resid[:p, p:])
         self.forms = np.array([self.link.T @ self.link, resid[p:, p:], total[p:, p:]])
+
+    def log_selection(self, tt: float) -> float:
+        return float(log_ndtr(tt)) if self.nu == math.inf else log_selection(tt, self.nu)
 
     def to_t(self, tt: float) -> np.ndarray:
         return np.array([self.to_u, -tt])
@@ -99,7 +107,7 @@ class _Surrogate:
         precision = (pull + math.sqrt(pull**2 + 4 / norm2)) / 2
         # E[z^2 + e^2] along the skew; the other directions give a constant.
         misfit = norm2 * precision * (precision - 2 * pull) + length**2 * left + total
-        value = math.log(precision) + (math.log(norm2) - misfit) / 2 - float(log_ndtr(tt))
+        value = math.log(precision) + (math.log(norm2) - misfit) / 2 - self.log_selection(tt)
         return value - self.weight * azzalini_penalty(length**2)[0], precision
 
 
@@ -156,7 +164,7 @@ def _tied_direction(
         along = slant @ whitened
         _, left, total = q.moments(tt)
         misfit = (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tt)) + lam @ lam * left + total
-        return float(np.log(root.diagonal()).sum() + misfit / 2 + log_ndtr(tt))
+        return float(np.log(root.diagonal()).sum() + misfit / 2 + q.log_selection(tt))
 
     size = len(lower[0]) + tau_is_free
     return unpack(minimize(loss, np.zeros(size), method="L-BFGS-B", bounds=[(-2, 2)] * size).x)
@@ -164,13 +172,16 @@ def _tied_direction(
 
 def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, units: np.ndarray) -> Law:
     """A law at which the expected complete-data log-likelihood, less any penalty, is higher."""
-    q, law, p = _Surrogate(expectation, penalised), expectation.law, len(units)
+    law, p, nu = expectation.law, len(units), expectation.law.nu
+    if shape.nu is None:
+        nu = better_nu(nu, expectation.nu_score() / expectation.n, lambda nu: -log_selection(law.tt, nu))
+    q = _Surrogate(expectation, penalised, nu)
     if shape.is_normal:
-        return law._replace(coef=law.coef + q.fitted[:, :p], root=q.root, gamma=q.gamma)
+        return law._replace(coef=law.coef + q.fitted[:, :p], root=q.root, gamma=q.gamma, nu=nu)
     if shape.lam is not None and p > 1:
         root, slant, tt = _tied_direction(q, law, shape.lam, shape.tau is None, units)
     else:
         root, slant, tt = _free_direction(q, law, shape)
     norm = math.sqrt(1 + slant @ slant)
     coef = law.coef + q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tt))[:, None] * (root @ slant / norm)
-    return Law(coef, root, slant, tt * norm, q.gamma)
+    return Law(coef, root, slant, tt * norm, q.gamma, nu)

@@ -71,7 +71,9 @@ def mixed_m_step(expectation: MixedExpectation, layout: MixedLayout, penalised: 
     to_w[:q, :q], to_w[:q, -1], to_w[q, -1] = root, -shift, -mean_t / math.sqrt(1 + law.slant @ law.slant)
     second, k = to_w @ expectation.moments.seconds.sum(axis=0) @ to_w.T, int(z_in_x is not None)
     sample = RegressionExpectation(
-        Law(np.zeros((k, q)), *triangular_form(root, law.slant), 0.0), Sums(0.0, second, second[-1:][:k], 0.0), list
+        Law(np.zeros((k, q)), *triangular_form(root, law.slant), 0.0),
+        Sums(0.0, second, second[-1:][:k], 0.0, len(layout.panel.groups)),
+        list,
     )
     fitted = m_step(sample, shape, penalised, layout.sizes)
     _, spread, slant = mean_and_factor(fitted.root, fitted.slant, 0.0)

@@ -7,6 +7,8 @@ from ...runtime.jit import Array, Mask
 from ..likelihood.base import Likelihood
 from ..likelihood.objective import Evaluation
 
+FIRST_NU = 5.0  # where a free one starts
+
 
 class Collapse(ValueError):
     """The likelihood grows without bound along a path, as a covariance becomes singular."""
@@ -22,7 +24,7 @@ class Problem(Protocol):
     def likelihood(self) -> Likelihood: ...
 
     def with_shape(self, shape: Shape) -> "Problem":
-        """The same data with other values of `lam` and `tau` fixed."""
+        """The same data with other values of `lam`, `tau` and `nu` fixed."""
 
     def normal_start(self) -> Any:
         """A law to climb from when `lam` is zero."""

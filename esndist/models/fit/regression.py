@@ -14,7 +14,7 @@ from ..likelihood.moments import RegressionExpectation
 from ..likelihood.objective import Evaluation
 from ..likelihood.regression import Integrator, RegressionLikelihood
 from .m_step import m_step
-from .problem import Collapse
+from .problem import FIRST_NU, Collapse
 from .search import skew_axes
 
 _UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
@@ -33,7 +33,7 @@ class RegressionProblem:
 
     def normal_start(self) -> Law:
         k, p = self.sample.k, self.sample.p
-        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m))
+        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.nu or FIRST_NU)
 
     def skew_directions(self, normal: Evaluation) -> Array:
         p, root = self.sample.p, normal.law.root
@@ -52,7 +52,8 @@ class RegressionProblem:
     def matched(self, law: Law, slant: Array, tau: float) -> Law:
         coef, factor, _ = centred_moments(self.sample, law)
         q = float(slant @ slant)
-        return with_moments(self.sample, coef, factor, slant, tau, Widening.at(q, tau / math.sqrt(1 + q)), law.gamma)
+        widening = Widening.at(q, tau / math.sqrt(1 + q))
+        return with_moments(self.sample, coef, factor, slant, tau, widening, law.gamma, law.nu)
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
@@ -66,6 +67,12 @@ class RegressionProblem:
             )
         if independence(factor) >= 100 * SINGULAR and factor.diagonal().min() >= 1e-11:
             return
+        if self.shape.is_heavy:
+            raise Collapse(
+                f"the likelihood has no maximum, because Sigma becomes singular: with nu = {law.nu:.3g}, exog and a "
+                f"linear relation among {sample.names} fit some rows exactly, and the rest count as outliers. The usual "
+                "causes are many equal values and few exact ones. Give rounded values as intervals, or fix a larger nu."
+            )
         weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
         involved = weights > 0.01 * weights.max()
         names = [name for name, counts in zip(sample.names, involved, strict=True) if counts]
@@ -111,7 +118,7 @@ class RegressionProblem:
 
     def has_one_maximum(self) -> bool:
         """The density is log-concave, so at a fixed shape the log-likelihood is concave in (beta, 1) / sigma."""
-        return self.sample.p == 1 and not self.shape.n_free(1) and not self.sample.m
+        return self.sample.p == 1 and not (self.shape.n_free(1) or self.sample.m or self.shape.is_heavy)
 
     def has_constant(self) -> bool:
         return self.sample.has_constant

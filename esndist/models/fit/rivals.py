@@ -104,6 +104,7 @@ def described(climber: Climber, rival: Rival) -> str:
             f"lam = {law.slant[0]:.3g}" if single else f"|lam| = {math.hypot(*law.slant):.3g}"
         )
         where += f" and tau = {law.tt * math.hypot(1, *law.slant):.3g}" * (climber.shape.tau is None)
+        where += f" and nu = {climber.shape.reported_nu(law.nu):.3g}" if climber.shape.nu is None else ""
     what = "penalised " * bool(climber.options.penalty) + "log-likelihood"
     if gain > 0:
         return f"The fit is a local maximum: the {what} is higher, by {gain:.3g}, {where}. {advice}"

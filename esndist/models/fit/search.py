@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...distributions.shape import Shape
+from ...distributions.shape import NU_LIMIT, Shape
 from ...engines.selection import selection_cumulants
 from ...optimize.path import Path
 from ...optimize.race import CLOSE, race
@@ -23,6 +23,7 @@ from .problem import Collapse
 _SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
 _SURE_STARTS, _MOST_STARTS = 8, 48
 _BEHIND = 4.0  # in log-likelihood
+LIGHT_NU = 50.0  # a nu from which a climb may go either way
 _TT_STARTS = (-4.0, 1.5)
 
 
@@ -47,10 +48,16 @@ class Search(Climber):
     def with_shape(self, shape: Shape) -> "Search":
         return Search(self.problem.with_shape(shape), self.options)
 
+    def is_light(self, law: Any) -> bool:
+        """Whether a free `nu` is so large that a climb would hardly move it."""
+        return self.shape.nu is None and law.nu > 20 * LIGHT_NU
+
     def run(self, start: Any = None) -> Findings:
         """From `start`, unless it stalls at ``lam = 0`` or diverges. The usual starts show what it missed."""
         if start is None:
             return self._from_scratch()
+        if self.is_light(start) and self.options.maxiter:
+            start = start._replace(nu=LIGHT_NU)
         path = self._from(start)
         if path.budget == 0 or self.problem.has_one_maximum():
             return Findings(path)
@@ -76,9 +83,30 @@ class Search(Climber):
         return path
 
     def _from_scratch(self) -> Findings:
+        findings = self._over_skews()
+        return self._with_normal_tails(findings) if self.shape.nu is None else findings
+
+    def _with_normal_tails(self, findings: Findings) -> Findings:
+        """A skew and heavy tails can each pass for the other, so the best fit at ``nu = inf`` may be elsewhere."""
+        try:
+            light = self.with_shape(self.shape._replace(nu=math.inf))._over_skews().path
+        except Collapse:
+            return findings
+        best, margin = findings.path, 1e-3 if self.is_exact else CLOSE / 4
+        if light.value < best.value + margin:
+            return findings
+        paths = [self.path(light.iterate.law._replace(nu=nu)) for nu in (LIGHT_NU, NU_LIMIT)]
+        for path in paths:
+            self.raise_level(path, best.objective.level)
+            self.climb(path, FINE)
+        path = max(paths[0], best, key=lambda path: path.value)
+        path = paths[1] if paths[1].value > path.value + margin else path
+        return findings if path is best else replace(findings, path=path, others=[best, *findings.others])
+
+    def _over_skews(self) -> Findings:
         if self.shape.is_normal:
             return Findings(self._from(self.problem.normal_start()))
-        tobit = self.with_shape(Shape(np.zeros(self.problem.likelihood.n_skews), 0.0))
+        tobit = self.with_shape(Shape(np.zeros(self.problem.likelihood.n_skews), 0.0, self.shape.nu))
         normal = tobit._from(self.problem.normal_start(), ROUGH if self.is_exact else FINE)
         return self._with_free_tau(normal) if self.shape.tau is None else self._with_fixed_tau(normal, self.shape.tau)
 

@@ -1,4 +1,4 @@
-"""All that predictions, residuals and imputation know of the ESN. Another family of errors supplies the same."""
+"""All that predictions, residuals and imputation know of the ESN. `heavy_errors` has the same for the skew-t."""
 
 import math
 from functools import cached_property
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from ...distributions.esn import ESN
+from ...distributions.est import EST
 from ...distributions.tesn import TESN
 from ...engines.parameters import Parameters
 from ...engines.selection import inverse_mills, lam_of
@@ -14,6 +15,7 @@ from ...gaussian.draws import Random
 from ...runtime.jit import Array, Mask
 from ..likelihood.law import Law
 from .delta import SMALLEST
+from .heavy_errors import HeavyError, HeavyGiven
 
 _FEW, _TOL = 3, 1e-3  # unknown cells in a row, and the tolerance of its integrals if it has more
 
@@ -67,14 +69,22 @@ def sigmas(law: Law) -> Array:
     return np.asarray(sigma)
 
 
-def marginal(law: Law, j: int) -> tuple[float, Error]:
+def error_of(lam: float, tau: float, nu: float) -> Error | HeavyError:
+    return Error(lam, tau) if nu == math.inf else HeavyError(lam, tau, nu)
+
+
+def marginal(law: Law, j: int) -> tuple[float, Error | HeavyError]:
     """The `sigma` of response j, and its law alone."""
     sigma = sigmas(law)
     if len(sigma) == 1:
-        return float(sigma[0]), Error(float(law.slant[0] * np.sign(law.root[0, 0])), law.tau)
+        return float(sigma[0]), error_of(float(law.slant[0] * np.sign(law.root[0, 0])), law.tau, law.nu)
     root = law.root / sigma[:, None]
     alone = Parameters(0 * sigma[None], sigma[None], root[None], law.slant[None], np.array([law.tau])).singles()
-    return float(sigma[j]), Error(float(alone.slant[j, 0]), float(alone.tau[j]))
+    return float(sigma[j]), error_of(float(alone.slant[j, 0]), float(alone.tau[j]), law.nu)
+
+
+def _tolerance(unknown: int) -> float | None:
+    return _TOL if _FEW < unknown <= 20 else None  # beyond that the default is looser
 
 
 class JointError:
@@ -110,6 +120,31 @@ class JointError:
         lean, norm = vectors * np.sqrt(values) @ vectors.T @ lam, math.sqrt(1 + lam @ lam)
         mus = np.concatenate([mu[None], mu + t[:, :, None] * Sigma[:, None, :]])  # as it is, then tilted by each cell
         taus = np.concatenate([tau[None], tau + t * lean[:, None]])
-        tol = _TOL if _FEW < len(lam) <= 20 else None  # beyond that the default is looser
-        log_mass = TESN(mus, Sigma, lam, taus, a, b, tol=tol).log_mass() + log_ndtr(taus / norm)
+        log_mass = TESN(mus, Sigma, lam, taus, a, b, tol=_tolerance(len(lam))).log_mass() + log_ndtr(taus / norm)
         return np.asarray(t * mu.T + t * t * Sigma.diagonal()[:, None] / 2 + log_mass[1:] - log_mass[0]).T
+
+
+class HeavyJointError(JointError):
+    """The same with a finite `nu`. Its `law` is that given a scale variable of 1."""
+
+    def __init__(self, law: Law) -> None:
+        super().__init__(law)
+        self.nu = law.nu
+
+    def draws(self, n: int, rng: Random) -> Array:
+        return np.asarray(EST(0.0, self.law.Sigma, self.law.lam, self.law.tau, nu=self.nu).rvs(n, random_state=rng))
+
+    def _heavy(self, exact: Mask, lower: Array, upper: Array) -> HeavyGiven:
+        z = np.linalg.solve(np.linalg.cholesky(self.law.Sigma[np.ix_(exact, exact)]), lower[:, exact].T)
+        normal, distance = self._given(exact, lower), np.linalg.norm(z, axis=0)
+        bounds = lower[:, ~exact], upper[:, ~exact]
+        return HeavyGiven(normal, self.nu, distance, len(z), *bounds, _tolerance(self.p - len(z)))
+
+    def draws_given(self, exact: Mask, lower: Array, upper: Array, rng: Random) -> Array:
+        return self._heavy(exact, lower, upper).draws(rng)
+
+    def means_given(self, exact: Mask, lower: Array, upper: Array) -> Array:
+        return self._heavy(exact, lower, upper).means()
+
+    def log_mgfs_given(self, exact: Mask, lower: Array, upper: Array, t: Array) -> Array:
+        return self._heavy(exact, lower, upper).log_mgfs(t[:, ~exact])

@@ -1,6 +1,8 @@
 """What a fit says of the cells that it was fitted to, and of new ones like them."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -12,7 +14,7 @@ from ..data.new_rows import new_rows
 from ..data.units import to_data_units
 from ..likelihood.law import Law
 from .cells import Cells, locations, relative_scales
-from .errors import JointError, sigmas
+from .errors import HeavyJointError, JointError, sigmas
 from .quantities import by_cell
 
 
@@ -33,10 +35,11 @@ def quantile_residuals(law: Law, data: Data, rng: Random) -> Array:
 
 
 class FittedRows:
-    """The rows as ``location + scale * error``, on the model's scale. Every method answers in the data's units."""
+    """The rows as ``location + scale * error``, on the model's scale. Answers are in the data's units, as a rule."""
 
     def __init__(self, law: Law, data: Data) -> None:
-        rows, self.data, self.error = new_rows(data, None, None), data, JointError(law)
+        rows, self.data = new_rows(data, None, None), data
+        self.error: Any = JointError(law) if law.nu == math.inf else HeavyJointError(law)
         self.location, self.scale = locations(law, rows), relative_scales(law, rows)[:, None] * sigmas(law)
 
     def new_draw(self, rng: Random) -> Array:
@@ -51,7 +54,14 @@ class FittedRows:
         """Of each cell given its row, where the model is for the logarithm."""
         return self._completed(self.error.log_mgfs_given)
 
+    def heavy_means(self) -> Array:
+        """Of each cell given its row, on the model's scale, if `nu` is finite."""
+        return self._filled(lambda exact, a, b, scale: scale[:, ~exact] * self.error.means_given(exact, a, b))
+
     def _completed(self, excess: Callable[[Mask, Array, Array, Array], Array]) -> Array:
+        return within_bounds(to_data_units(self._filled(excess), self.data.log), self.data)
+
+    def _filled(self, excess: Callable[[Mask, Array, Array, Array], Array]) -> Array:
         """`excess` is over the location, in the unknown cells of rows that have the same exact ones."""
         lower, upper = ((bound - self.location) / self.scale for bound in self.data.model_bounds())
         values = np.array(self.data.model_bounds()[0])
@@ -60,7 +70,7 @@ class FittedRows:
             if not exact.all():
                 cells = np.ix_(rows := codes.ravel() == code, ~exact)
                 values[cells] = self.location[cells] + excess(exact, lower[rows], upper[rows], self.scale[rows])
-        return within_bounds(to_data_units(values, self.data.log), self.data)
+        return values
 
 
 def within_bounds(values: Array, data: Data) -> Array:

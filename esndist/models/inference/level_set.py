@@ -18,7 +18,7 @@ from scipy.linalg import null_space
 from ...optimize.ascent import positive_inverse, quasi_newton
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.search import Search
+from ..fit.search import LIGHT_NU, Search
 from ..likelihood.objective import Evaluation, Objective
 
 _SLACK = 0.25  # standard errors that the spring yields under a unit force
@@ -53,7 +53,11 @@ class Peak:
         return likelihood.loglikes(self.top.law)[0], self.objective.unit_scores(self.top)
 
     def other_starts(self, law: Any) -> list[Any]:
-        """Laws with the same mean and covariance but another skew, from which a climb may end higher."""
+        """Laws from which a climb may end higher. Normal tails are stationary, so it would not leave them."""
+        return self._other_skews(law) + ([law._replace(nu=LIGHT_NU)] if self.search.is_light(law) else [])
+
+    def _other_skews(self, law: Any) -> list[Any]:
+        """With the same mean and covariance."""
         problem, shape = self.search.problem, self.search.shape
         if shape.lam is not None or not self.search.is_exact:
             return []

@@ -52,9 +52,10 @@ def restrictions(model: Any, restricted: Any) -> int:
     if (
         not _spans(big.exog, small.exog)
         or not (free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_normal and held.is_normal))
-        or not (free.tau in (None, held.tau) or held.is_normal)
+        or not (free.tau in (None, held.tau) or (held.is_normal and not held.is_heavy))
+        or free.nu not in (None, held.nu)
     ):
-        raise ValueError("restricted is not nested in this model: its covariates, lam or tau lie outside it.")
+        raise ValueError("restricted is not nested in this model: its covariates, lam, tau or nu lie outside it.")
     log_weights = [None if data.var_weights is None else np.log(data.var_weights) for data in (big, small)]
     scales = np.hstack([_scale_basis(small), _difference(log_weights[0], log_weights[1], n)])
     if not (_spans(big.exog, _difference(big.offset, small.offset, n)) and _spans(_scale_basis(big), scales)):

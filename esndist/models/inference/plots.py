@@ -79,7 +79,8 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
     (n, p), all_kinds = data.lower.shape, data.kinds()
     fig = figure_or_new(fig, 11, 0.6 + 3 * p)
     residuals = np.asarray(results.resid_quantile(random_state)).reshape(n, p)
-    fitted = np.asarray(results.fittedvalues).reshape(n, p)
+    centres, centre_name = results._centres()
+    fitted = np.asarray(centres).reshape(n, p)
     grid = fig.add_gridspec(p, 3, width_ratios=[1, 1.2, 0.8])
     for j, name in enumerate(data.ynames):
         seen = ~all_kinds["missing"][:, j]
@@ -91,7 +92,7 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
         ax = fig.add_subplot(grid[j, 1], title=plain_title(f"{prefix}Residuals"))
         ax.axhline(0.0, **_GUIDE)
         marked(ax, fitted[seen, j] if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
-        ax.set(xlabel="fitted mean" if varies else "row", ylabel="quantile residual")
+        ax.set(xlabel=centre_name if varies else "row", ylabel="quantile residual")
         if varies and data.log:
             _log_axis(ax)
         ax.set_ymargin(0.17)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...distributions.shape import Shape
+from ...distributions.shape import NU_LIMIT, Shape
 from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
-from ..fit.search import Search
-from ..likelihood.base import Coordinates, GlobalCoordinates, PullBack, Reported, shape_positions
+from ..fit.problem import Collapse
+from ..fit.search import LIGHT_NU, Search
+from ..likelihood.base import LEAST_NU, Coordinates, GlobalCoordinates, PullBack, Reported, shape_positions
 from ..likelihood.objective import Evaluation, Objective
 from .profile import REACH, Profile
 
@@ -71,6 +72,7 @@ class Profiler:
         self.unfinished: list[float] = []  # the values at which a fit stopped short
         shaping = shape_positions(self.likelihood, len(params))
         self.is_tau, self.is_shape = shape.tau is None and index == shaping.stop - 1, index in shaping
+        self.is_nu = shape.nu is None and index == len(params) - 1
         scale = math.hypot(*matrix[index] * direct.scales(theta))
         self.first_step = _STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
         self.furthest = search.shape.lam_limit if self.is_shape else 1e3 * scale
@@ -81,10 +83,13 @@ class Profiler:
 
     def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
         shape = self.search.shape
+        if self.is_nu:
+            return self._refitted(shape._replace(nu=value), near.law._replace(nu=value))
         if self.is_tau:
-            return self._refitted(shape._replace(tau=value), near)
+            return self._refitted(shape._replace(tau=value), near.law)
         if self.is_shape and self.likelihood.n_skews == 1:
-            return self._refitted(shape._replace(lam=np.array([value]), tau=shape.tau if value else 0.0), near)
+            tau = shape.tau if value or shape.is_heavy else 0.0  # it has no effect
+            return self._refitted(shape._replace(lam=np.array([value]), tau=tau), near.law)
         free, held = self.likelihood.direct.to_hold(self.index, value, self.best.law)
         coordinates = _Held(free, self.index, held)
         laws, direct = [near.law], self.likelihood.direct
@@ -92,6 +97,8 @@ class Profiler:
             laws.append(near.law._replace(slant=near.law.slant * (value / before)))  # a long lam must not turn
         if self.index >= len(self.best.theta) - direct.n_last:
             laws.append(direct.with_last(near.law, coordinates.whole(coordinates.theta_of(near.law))[-direct.n_last :]))
+        if self.search.is_light(near.law):
+            laws = [law._replace(nu=LIGHT_NU) for law in laws]
         objectives = [self._objective(coordinates, law) for law in laws]
         starts = [(start, objective) for objective in objectives if (start := objective.at(objective.home))]
         if not starts:
@@ -104,9 +111,9 @@ class Profiler:
         self.inverse = path.inverse if self.likelihood.levels > 1 else None
         return path.iterate
 
-    def _refitted(self, shape: Shape, near: Evaluation) -> Evaluation:
+    def _refitted(self, shape: Shape, start: Any) -> Evaluation:
         search = self.search.with_shape(shape)
-        findings = search.run(near.law)
+        findings = search.run(start)
         path = max([findings.path, *findings.others], key=lambda path: path.value)
         search.refine(path, _TOL)
         return path.iterate  # type: ignore[no-any-return]
@@ -135,8 +142,30 @@ class Profiler:
                 return
             step *= min(2.0, max(0.5, _STRIDE / max(abs(rise), 1e-3)))
 
+    def walk_nu(self, direction: int) -> Iterator[tuple[float, float, float]]:
+        """The same in ``log(1 + 10 / nu)``, in which the profile is nearly quadratic, and ends at normal tails."""
+        place, near, height = math.log1p(10 / self.estimate), self.best, 0.0
+        step = 2 * _STRIDE / math.sqrt(self.likelihood.n)
+        least = math.log1p(10 / NU_LIMIT)
+        for _ in range(_MOST_POINTS):
+            if direction > 0 and place < 2 * least:
+                return
+            place = max(place - direction * step, least)
+            if (value := 10 / math.expm1(place)) < self.range[0] + 2 * LEAST_NU:
+                return
+            try:
+                near = self.held_at(value, near) or near
+            except Collapse:  # with tails this heavy the likelihood has no bound
+                return
+            yield (row := self._row(value, near))
+            rise, height = math.sqrt(abs(row[2])) - height, math.sqrt(abs(row[2]))
+            if row[2] > 0 and height > REACH:
+                return
+            step *= min(2.0, max(0.5, _STRIDE / max(abs(rise), 1e-3)))
+
     def default(self, name: str) -> Profile:
-        rows = [self._row(self.estimate, self.best), *self.walk(-1), *self.walk(1)]
+        walk = self.walk_nu if self.is_nu else self.walk
+        rows = [self._row(self.estimate, self.best), *walk(-1), *walk(1)]
         return Profile(name, self.estimate, np.array(rows), self.range)
 
     def at(self, name: str, values: np.ndarray) -> Profile:

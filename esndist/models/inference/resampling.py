@@ -235,6 +235,11 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
             'fit with penalty="azzalini".'
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if model._shape.nu is None and not ran_off[-1] and (normal := np.isinf(limits[:, -1]).sum()):
+        message = (
+            f"in {normal} of {nrep} replicates nu ran off. It has no bse, and its interval counts them as infinite."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return found
 
 

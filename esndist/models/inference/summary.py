@@ -45,6 +45,8 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     model, penalty = results.model, results.mle_settings["penalty"]
     data, shape, record = model._data, model._shape, results._record
     family = "normal (Tobit)" if shape.is_normal else "skew-normal" if shape.tau == 0 else "ESN"
+    if shape.is_heavy:
+        family = "EST" if shape.tau != 0 else "t" if shape.is_normal else "skew-t"
     family = f"log-{family}" if data.log else family
     yname = yname or ", ".join(data.ynames)
     left = [
@@ -65,8 +67,9 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     ]
     if data.groups is not None:
         sizes = np.bincount(data.groups, data.responded())
-        sizes, errors = sizes[sizes > 0], "normal" if data.time is None else "normal, CAR(1)"
-        left[1:2] = [("Random effects:", ["normal" if shape.is_normal else "skew-normal"]), ("Errors:", [errors])]
+        sizes, tails = sizes[sizes > 0], "t" if shape.is_heavy else "normal"
+        errors = tails if data.time is None else f"{tails}, CAR(1)"
+        left[1:2] = [("Random effects:", [tails if shape.is_normal else f"skew-{tails}"]), ("Errors:", [errors])]
         left += [("Scale:", [f"{results.scale:.5g}"]), right.pop(2)]
         right[1:2] = [
             ("No. Groups:", [str(len(sizes))]),
@@ -130,12 +133,21 @@ def _notes(results: Any) -> list[str]:
         if shape.lam is None
         else [f"lam = {', '.join(f'{value:g}' for value in shape.lam[: 1 if shape.is_normal else None])}"]
     )
-    if shape.tau is not None and not shape.is_normal and data.groups is None:
+    if shape.tau is not None and shape.selects and data.groups is None:
         fixed.append(f"tau = {shape.tau:g}")
+    if shape.nu is not None and shape.is_heavy:
+        fixed.append(f"nu = {shape.nu:g}")
     if fixed:
         notes.append(f"Fixed: {'; '.join(fixed)}.")
     notes += results._own_notes()
-    if shape.lam is None:
+    has_tails = shape.is_heavy and results.nu < np.inf
+    if has_tails and (data.log or results.nu <= 1):
+        notes.append(
+            f"With {'log=True and a finite' if data.log else 'this'} nu the mean does not exist. Use quantiles."
+        )
+    if has_tails and shape.nu is None:
+        notes.append('The z test and interval of nu say little; see profile("nu").')
+    if shape.lam is None and not has_tails:
         notes.append(
             "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
             f"compare_lr_test({'tobit' if data.groups is None else 'normal'}, nrep=999) simulates a p-value."

@@ -1,22 +1,24 @@
 """What the search and the inference need of a model. They use nothing else, so a new model supplies only this.
 
-A model's law is a named tuple of its parameters, in whatever form suits it, with a `slant` as long as `lam` and with
-``tt = tau / sqrt(1 + lam'lam)``. A gradient has the same fields.
+A model's law is a named tuple of its parameters, in whatever form suits it, with a `slant` as long as `lam`, with
+``tt = tau / sqrt(1 + lam'lam)``, and with `nu` if that may be finite. A gradient has the same fields.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-from ...distributions.shape import Shape
+from ...distributions.shape import NU_LIMIT, Shape
 from ...optimize.boundary import Edge
+from ...optimize.transforms import reciprocal, unreciprocal
 from ...runtime.jit import Array, Ints
 
+LEAST_NU = 0.05  # that a search may try
 PullBack = Callable[[Any], Array]  # from derivatives in a law's fields to those in coordinates, on the last axis
 
 
 class Coordinates(Protocol):
-    """The free parameters as a vector: the coefficients first, and near the end `lam` and `tau`, if they are free."""
+    """The free parameters as a vector: the coefficients first, `lam` and `tau` near the end, and `nu` last."""
 
     base: Array  # the coefficients move by ``base @`` their coordinates, arranged with a row for each response
 
@@ -125,6 +127,16 @@ def shape_positions(likelihood: Likelihood, size: int) -> range:
     """Where the free `lam` and then `tau` are, among this many parameters."""
     stop = size - likelihood.direct.n_last
     return range(stop - likelihood.shape.n_free(likelihood.n_skews), stop)
+
+
+def nu_at(shape: Shape, theta: Array) -> tuple[float, float]:
+    """`nu` in the coordinates of a climb, in which normal tails are an ordinary point; and its slope if it is free."""
+    return reciprocal(min(max(theta[-1], -9.0), 9.0), NU_LIMIT) if shape.nu is None else (shape.nu, 0.0)
+
+
+def nu_coordinates(shape: Shape, nu: float) -> list[float]:
+    """The inverse of `nu_at`: one number, or none."""
+    return [unreciprocal(nu, NU_LIMIT)] if shape.nu is None else []
 
 
 def error_scale(n: float) -> float:

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dtrtri
 from ...distributions.shape import TT_LIMIT, Shape
 from ...engines.selection import Widening, mean_and_factor
 from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
-from .base import PullBack
+from .base import LEAST_NU, PullBack, nu_at, nu_coordinates
 from .law import Gradient, Law
 from .sample import Sample
 
@@ -25,12 +25,13 @@ def independence(root: np.ndarray) -> float:
 
 
 class CentredCoordinates:
-    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector, `tt` and `gamma`.
+    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector, `tt`, `gamma` and `nu`.
 
     Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it.
     The first two are measured against `base`, which is by default the `factor` that the coordinates are made for.
     With a `base` of its own, the factor's pivots turn back just short of zero, where the maximum may well lie.
-    A fixed `lam` must be zero or belong to a single response.
+    A fixed `lam` must be zero or belong to a single response. With a finite `nu`, the mean and covariance are those
+    of the ESN with the same other parameters.
     """
 
     def __init__(self, sample: Sample, shape: Shape, factor: np.ndarray, base: np.ndarray | None = None) -> None:
@@ -43,7 +44,8 @@ class CentredCoordinates:
         self._home = self._of_factor(factor)
         self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
         self._skew = slice(self.factor.stop, self.factor.stop + (p if shape.lam is None else 0))
-        self._tt, self._gamma = self._skew.stop, slice(self._skew.stop + (shape.tau is None), None)
+        self._tt, first = self._skew.stop, self._skew.stop + (shape.tau is None)
+        self._gamma = slice(first, first + sample.m)
         self._lam_limit = shape.lam_limit
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
@@ -53,7 +55,9 @@ class CentredCoordinates:
         """A normal row's in the mean and the factor, which is 2 in the log of a scale; and a small one in the shape."""
         diagonal = self._lower[0] == self._lower[1]
         shape, gamma = np.full(self.shape.n_free(self.sample.p), 0.05), np.full(self.sample.m, 2.0 * self.sample.p)
-        return np.concatenate([np.ones(self.factor.start), 1.0 + diagonal, shape, gamma])
+        return np.concatenate(
+            [np.ones(self.factor.start), 1.0 + diagonal, shape, gamma, [1.0] * (self.shape.nu is None)]
+        )
 
     def _relative(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``base^-1 factor``, and the slopes of its diagonal."""
@@ -74,7 +78,8 @@ class CentredCoordinates:
 
     def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
         p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
-        if np.abs(theta[self.factor]).max() > 30:
+        nu, nu_slope = nu_at(shape, theta)
+        if np.abs(theta[self.factor]).max() > 30 or (shape.nu is None and nu < LEAST_NU):
             return None
         relative, pivot_slopes = self._relative(theta)
         factor = base @ relative
@@ -96,6 +101,7 @@ class CentredCoordinates:
             tt * norm if shape.tau is None else shape.tau,
             widening,
             theta[self._gamma],
+            nu,
         )
 
         def pull_back(g: Gradient) -> np.ndarray:
@@ -110,6 +116,8 @@ class CentredCoordinates:
             out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
             if g.gamma is not None:
                 out[..., self._gamma] = g.gamma
+            if shape.nu is None and g.nu is not None:
+                out[..., -1] = g.nu * nu_slope
             if shape.lam is not None and shape.tau is not None:
                 return out
 
@@ -141,7 +149,7 @@ class CentredCoordinates:
             parts.append(unstretch_length(slant, self._lam_limit))
         if self.shape.tau is None:
             parts.append([unstretch(law.tt, TT_LIMIT)])
-        return np.concatenate([*parts, law.gamma])
+        return np.concatenate([*parts, law.gamma, nu_coordinates(self.shape, law.nu)])
 
 
 def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -158,6 +166,7 @@ def with_moments(
     tau: float,
     widening: Widening,
     gamma: np.ndarray,
+    nu: float,
 ) -> Law:
     """The inverse of `centred_moments`."""
     d = factor @ slant
@@ -167,4 +176,5 @@ def with_moments(
         slant,
         tau,
         gamma,
+        nu,
     )

@@ -18,12 +18,13 @@ _LARGEST = 300.0  # log of the rows' scale over the baseline, beyond which Sigma
 
 
 class DirectCoordinates(GlobalCoordinates):
-    """Coefficients, scales, correlations, `lam`, `tau` and `gamma`: `params`, but for an affine change of units."""
+    """Coefficients, scales, correlations, `lam`, `tau`, `gamma` and `nu`: `params`, in other units."""
 
     def __init__(self, sample: Sample, shape: Shape) -> None:
         self.sample, self.shape, self.base = sample, shape, np.eye(sample.p)
         self.layout, self.n_coef = Layout(sample.k, sample.p, shape, sample.m), sample.k * sample.p
-        self.n_last, self._lever = sample.m, sample.scaling.lever if sample.scaling else np.empty(0)
+        self.n_last = sample.m + (shape.nu is None)
+        self._lever = sample.scaling.lever if sample.scaling else np.empty(0)
 
     def _log_typical(self, gamma: np.ndarray) -> float:
         """The log of a law's root over the root of `params`, which is the baseline's."""
@@ -34,16 +35,15 @@ class DirectCoordinates(GlobalCoordinates):
         sample, scaling = self.sample, self.sample.scaling
         coef = sample.origin + sample.to_beta @ law.coef * sample.scale
         root = sample.scale[:, None] * law.root * np.exp(-self._log_typical(law.gamma))
-        return Law(
-            coef, root, law.slant, law.tau, scaling.origin + scaling.to_gamma @ law.gamma if scaling else law.gamma
-        )
+        gamma = scaling.origin + scaling.to_gamma @ law.gamma if scaling else law.gamma
+        return Law(coef, root, law.slant, law.tau, gamma, self.shape.reported_nu(law.nu))
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         sizes = np.full(self.sample.k, math.exp(-self._log_typical(theta[self.layout.gamma])))
         return self.layout.scales(theta, sizes, np.hypot(1, self._lever))
 
     def with_last(self, law: Law, last: np.ndarray) -> Law:
-        return law._replace(gamma=last)
+        return law._replace(gamma=last[: self.sample.m])
 
     def range_of(self, index: int) -> tuple[float, float]:
         return self.layout.range_of(index)
@@ -51,7 +51,7 @@ class DirectCoordinates(GlobalCoordinates):
     def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
         layout, units = self.layout, self.sample.scale[:, None]
         root, log_typical = layout.root(theta), self._log_typical(gamma := theta[layout.gamma])
-        if root is None or abs(log_typical) > _LARGEST:
+        if root is None or abs(log_typical) > _LARGEST or not (nu := layout.nu_of(theta)) > 0:
             return None
         root = root * (typical := math.exp(log_typical))
         coef, lam, tau = layout.coefficients(theta), layout.lam_of(theta), layout.tau_of(theta)
@@ -76,9 +76,11 @@ class DirectCoordinates(GlobalCoordinates):
                 out[..., layout.tau] = g.tau
             if g.gamma is not None:
                 out[..., layout.gamma] = g.gamma + (g.root * root).sum(axis=(-2, -1))[..., None] * self._lever
+            if self.shape.nu is None and g.nu is not None:
+                out[..., -1] = g.nu * (not self.shape.nu_ran_off(nu))
             return out
 
-        return Law(coef, root, lam @ rotation, tau, gamma), pull_back
+        return Law(coef, root, lam @ rotation, tau, gamma, nu), pull_back
 
     def theta_of(self, law: Law) -> np.ndarray:
         root, slant = triangular_form(law.root, law.slant)
@@ -93,7 +95,7 @@ class DirectCoordinates(GlobalCoordinates):
             parts.append(lam_of(self.sample.scale[:, None] * root, slant))
         if self.shape.tau is None:
             parts.append([law.tau])
-        return np.concatenate([*parts, law.gamma])
+        return np.concatenate([*parts, law.gamma, [law.nu] * (self.shape.nu is None)])
 
     @cached_property
     def units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

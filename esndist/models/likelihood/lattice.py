@@ -33,7 +33,7 @@ SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it 
 ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
 
 
-def _factor(law: Law) -> Array:
+def joint_factor(law: Law) -> Array:
     """Of ``(y - coef' x, V - tau, e)``, as a batch of one."""
     p = len(law.slant)
     factor = np.zeros((1, p + 2, p + 2))
@@ -114,9 +114,11 @@ class LatticeRows:
         log_scales = 0.0 if self.z is None else self.n_thin[rows] * (self.z[rows] @ law.gamma)
         return self.log_jacobians[rows] - log_scales - (float(log_ndtr(law.tt)) if skewed else 0.0)
 
+    def _rungs(self, level: int) -> Ints:
+        return np.minimum(np.maximum(self.first_rungs, level + self.extra_rungs), len(SIZES) - 1)
+
     def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
-        rungs = np.minimum(np.maximum(self.first_rungs, level + self.extra_rungs), len(SIZES) - 1)
-        near = _factor(law)
+        rungs, near = self._rungs(level), joint_factor(law)
 
         def prepared(rows: slice) -> _Piece:
             planned = plan_rows(near, *self._limits(law, skewed, rows))
@@ -127,19 +129,26 @@ class LatticeRows:
 
     def _moments(self, law: Law, factor: Array, skewed: bool, by_row: bool, piece: _Piece) -> RowMoments:
         """Unless `by_row`, there is one covariance, which is the sum of the rows'."""
-        (rows, planned, rule), p = piece, self.sample.p
+        rows, planned, rule = piece
         n_covs = rows.stop - rows.start if by_row else 1
         loglikes, means, covs = row_moments(factor, *self._limits(law, skewed, rows), planned, rule, n_covs)
-        loglikes += self._constants(law, skewed, rows)
+        return self._labelled(law, rows, *self._of_w(loglikes + self._constants(law, skewed, rows), means, covs))
+
+    def _of_w(self, loglikes: Array, means: Array, covs: Array) -> tuple[Array, Array, Ints, Array]:
+        """From the moments of the normal vector, those that `RowMoments` holds."""
+        p = self.sample.p
         means[:, p], means[:, p + 1] = means[:, p + 1], 1.0  # w has e in the place of V, and then a one
         covs[:, p] = covs[:, p + 1]
         covs[:, :, p] = covs[:, :, p + 1]
+        return loglikes, means.T, np.arange(p + 1), covs[:, :-1, :-1]
+
+    def _labelled(self, law: Law, rows: Rows, loglikes: Array, mean: Array, latent: Ints, cov: Array) -> RowMoments:
         x, z = (self.x[rows], None) if self.z is None else (self.x[rows] / self._scales(law, rows), self.z[rows])
         counts = self.counts[rows] if self.sample.is_weighted else None
-        return RowMoments(self.rows[rows], x.T, loglikes, means.T, np.arange(p + 1), covs[:, :-1, :-1], 0.0, counts, z)
+        return RowMoments(self.rows[rows], x.T, loglikes, mean, latent, cov, 0.0, counts, z)
 
     def _expectation(self, pieces: list[_Piece], skewed: bool, law: Law) -> RegressionExpectation | None:
-        moments = partial(self._moments, law, _factor(law), skewed)
+        moments = partial(self._moments, law, joint_factor(law), skewed)
         with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
             if self.sample.is_weighted or self.z is not None:  # the sum of the rows' covariances would not do
                 kept = each(partial(moments, True), pieces)
@@ -147,27 +156,33 @@ class LatticeRows:
             terms = each(lambda piece: moments(False, piece).sums(), pieces)
             return RegressionExpectation.of(law, terms, lambda: map(partial(moments, True), pieces))
 
+    def _over_shifts(self, law: Law, limits: tuple[Array, Array], rows: Ints, rungs: Ints) -> tuple[Array, Array]:
+        """The normal vectors' log-likelihoods and means, for each shift of their lattices."""
+        planned = plan_rows(factor := joint_factor(law), *limits)
+        rule, width = planned.rule(rungs, self.offsets[rows], 0.0), planned.tilts.shape[1]
+        rules = (rule._replace(offsets=rule.offsets + shift[:width]) for shift in self.shifts)
+        logs, centres, _ = zip(*(row_moments(factor, *limits, planned, one, 0) for one in rules), strict=True)
+        return np.array(logs), np.array(centres)
+
+    def _shifted(self, law: Law, skewed: bool, rows: Ints, rungs: Ints) -> tuple[Array, Array]:
+        """These rows' log-likelihoods for each shift, and their means over all."""
+        logs, centres = self._over_shifts(law, self._limits(law, skewed, rows), rows, rungs)
+        weights = np.exp(logs - logs.max(axis=0))
+        centre = np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, : self.sample.p])
+        return logs + self._constants(law, skewed, rows), centre * self._scales(law, rows) + self.x[rows] @ law.coef
+
     def measure(self, law: Law, skewed: bool) -> Measured:
         """Several shifts of each row's lattice, which grows for the rows that hold most of the error."""
-        (n, p), factor = self.sample.anchor.shape, _factor(law)
+        n, p = self.sample.anchor.shape
         loglikes, variances, means = np.empty(n), np.empty(n), np.empty((n, p))
         rungs, pending = np.maximum(self.first_rungs, max(self._rung_for(_SPARE / SHIFTS), 1)), np.arange(n)
 
         def run(piece: slice) -> None:
             rows = pending[piece]
-            limits = self._limits(law, skewed, rows)
-            planned = plan_rows(factor, *limits)
-            rule, width = planned.rule(rungs[rows], self.offsets[rows], 0.0), planned.tilts.shape[1]
-            rules = (rule._replace(offsets=rule.offsets + shift[:width]) for shift in self.shifts)
-            logs, centres, _ = map(
-                np.array, zip(*(row_moments(factor, *limits, planned, one, 0) for one in rules), strict=True)
-            )
+            logs, means[rows] = self._shifted(law, skewed, rows, rungs[rows])
             top = logs.max(axis=0)
-            weights = np.exp(logs - top)
-            loglikes[rows] = top + np.log(weights.mean(axis=0)) + self._constants(law, skewed, rows)
+            loglikes[rows] = top + np.log(np.exp(logs - top).mean(axis=0))
             variances[rows] = self.counts[rows] ** 2 * logs.var(axis=0, ddof=1) / SHIFTS
-            centre = np.einsum("si,sij->ij", weights / weights.sum(axis=0), centres[:, :, :p])
-            means[rows] = centre * self._scales(law, rows) + self.x[rows] @ law.coef
 
         allowed = (ERROR * error_scale(self.sample.total) / SAFETY) ** 2
         with np.errstate(all="ignore"):

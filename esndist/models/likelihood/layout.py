@@ -22,7 +22,7 @@ def distinct_names(covariates: Sequence[str], others: Sequence[str]) -> list[str
 
 
 class Layout:
-    """`beta` by response, the scales, the correlations of `Sigma`, `lam` and `tau` if they are free, then `gamma`."""
+    """`beta` by response, the scales, the correlations of `Sigma`, `lam` and `tau` if they are free, `gamma`, `nu`."""
 
     def __init__(self, k: int, p: int, shape: Shape, m: int = 0) -> None:
         self.k, self.p, self.shape = k, p, shape
@@ -31,8 +31,8 @@ class Layout:
         self.sigma = slice(k * p, k * p + p)
         self.rho = slice(self.sigma.stop, self.sigma.stop + p * (p - 1) // 2)
         self.lam = slice(self.rho.stop, self.rho.stop + (p if shape.lam is None else 0))
-        self.size = self.lam.stop + (shape.tau is None) + m
-        self.tau, self.gamma = self.lam.stop, slice(self.size - m, self.size)
+        self.tau, first = self.lam.stop, self.lam.stop + (shape.tau is None)
+        self.gamma, self.size = slice(first, first + m), first + m + (shape.nu is None)
 
     def names(self, ynames: Sequence[str], xnames: Sequence[str], scale_names: Sequence[str] = ()) -> list[str]:
         single = self.p == 1
@@ -42,7 +42,7 @@ class Layout:
         extra += [f"rho[{ynames[i]},{ynames[j]}]" for i, j in combinations(range(self.p), 2)]
         extra += [f"lam{suffix}" for suffix in suffixes if self.shape.lam is None]
         extra += ["tau"] * (self.shape.tau is None)
-        extra += [f"gamma[{name}]" for name in scale_names]
+        extra += [f"gamma[{name}]" for name in scale_names] + ["nu"] * (self.shape.nu is None)
         return distinct_names(names, extra)
 
     def coefficients(self, params: np.ndarray) -> np.ndarray:
@@ -68,15 +68,19 @@ class Layout:
     def tau_of(self, params: np.ndarray) -> float:
         return float(params[self.tau]) if self.shape.tau is None else self.shape.tau
 
+    def nu_of(self, params: np.ndarray) -> float:
+        return float(params[-1]) if self.shape.nu is None else self.shape.nu
+
     def law(self, params: np.ndarray) -> Law:
         """In the data's units, for valid `params`."""
         root = self.root(params)
         assert root is not None
         slant = slant_of(root, self.lam_of(params))
-        return Law(self.coefficients(params), root, slant, self.tau_of(params), params[self.gamma])
+        nu = self.shape.reported_nu(self.nu_of(params))
+        return Law(self.coefficients(params), root, slant, self.tau_of(params), params[self.gamma], nu)
 
     def range_of(self, index: int) -> tuple[float, float]:
-        if self.sigma.start <= index < self.sigma.stop:
+        if self.sigma.start <= index < self.sigma.stop or index == self.gamma.stop:
             return 0.0, math.inf
         return (-1.0, 1.0) if self.rho.start <= index < self.rho.stop else (-math.inf, math.inf)
 
@@ -85,5 +89,6 @@ class Layout:
         scales, sigma = np.hypot(1, params), params[self.sigma]
         scales[self.beta] = np.outer(sigma, 1 / exog_sizes).ravel()
         scales[self.sigma], scales[self.gamma] = sigma, 1 / scale_sizes
+        scales[self.gamma.stop :] = params[self.gamma.stop :]  # nu
         scales[self.rho] = np.minimum(1 - params[self.rho] ** 2, 30 * np.linalg.eigvalsh(self.correlation(params))[0])
         return scales

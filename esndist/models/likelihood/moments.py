@@ -1,7 +1,7 @@
 """The regression's score and Hessian, from the moments that an E-step gives.
 
 The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's identity two moments of `w` give
-the score.
+the score. With a finite `nu` the same holds of the w of `heavy_rows`.
 """
 
 import math
@@ -12,9 +12,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...engines.scales import log_t_density
 from ...engines.selection import inverse_mills
 from ...runtime.jit import Array, Ints
 from .law import Gradient, Law
+from .scale_rule import log_selection, log_selection_slope
 
 
 class Sums(NamedTuple):
@@ -24,6 +26,14 @@ class Sums(NamedTuple):
     second: Array  # E[w w']
     cross: Array  # x E[w]'
     error: float
+    n: float  # rows, each as often as it counts
+
+
+class Tails(NamedTuple):
+    """What a finite `nu` adds to the E-step on some rows."""
+
+    scores: Array  # in nu, of each row and its selection together
+    spread: Callable[[], Array]  # gives each row's Cov(sqrt(W) w) / E[W], without the last entry of w
 
 
 class RowMoments(NamedTuple):
@@ -38,6 +48,7 @@ class RowMoments(NamedTuple):
     error: float
     counts: Array | None = None  # if the rows have frequency weights
     z: Array | None = None  # (rows, m), the covariates of the scale; `x` and `w` are then over each row's scale
+    tails: Tails | None = None  # `x` is then times sqrt(E[W]), and `mean` and `cov` give the same moments of w and x w
 
     def counted(self, by_row: Array) -> Array:
         """Times the count of each row, which is the last axis."""
@@ -62,7 +73,8 @@ class RowMoments(NamedTuple):
         counted = self.counted(self.mean)
         second = counted @ self.mean.T
         second[self.latent[:, None], self.latent] += self.cov_sum()
-        return Sums(float(self.counted(self.loglike).sum()), second, self.x @ counted.T, self.error)
+        n = len(self.rows) if self.counts is None else float(self.counts.sum())
+        return Sums(float(self.counted(self.loglike).sum()), second, self.x @ counted.T, self.error, n)
 
 
 class Measured(NamedTuple):
@@ -70,7 +82,7 @@ class Measured(NamedTuple):
 
     loglikes: Array  # times the counts
     error: float  # of their sum
-    offsets: Array  # of each cell's conditional mean from its anchor
+    offsets: Array  # of each cell's conditional mean from its anchor; of no use if nu is finite
 
 
 class RegressionExpectation:
@@ -78,9 +90,8 @@ class RegressionExpectation:
 
     def __init__(self, law: Law, sums: Sums, by_row: Callable[[], Iterable[RowMoments]]) -> None:
         self.law, self.by_row = law, by_row
-        self.loglike, self.second, self.cross, self.error = sums
-        n = self.second[-1, -1]
-        self.noise = self.error + 2e-15 * (abs(self.loglike) + n * (1 + min(law.tt, 0.0) ** 2))
+        self.loglike, self.second, self.cross, self.error, self.n = sums
+        self.noise = self.error + 2e-15 * (abs(self.loglike) + self.n * (1 + min(law.tt, 0.0) ** 2))
 
     @classmethod
     def of(cls, law: Law, terms: Iterable[Sums], by_row: Callable[[], Iterable[RowMoments]]) -> Self | None:
@@ -89,11 +100,24 @@ class RegressionExpectation:
         return cls(law, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
 
     def gradient(self) -> Gradient:
-        gradient = _gradient(self.law, self.second, self.cross)
+        gradient = _gradient(self.law, self.second, self.cross, self.n)
+        if self.law.nu < math.inf:
+            gradient = gradient._replace(nu=np.asarray(self.nu_score() - self.n * self._selection_slope()))
         if not self.law.gamma.size:
             return gradient
         terms = [part.counted(self._scale_scores(part)) @ part.z for part in self.by_row() if part.z is not None]
         return gradient._replace(gamma=np.sum(terms, axis=0))
+
+    def gram(self) -> Array:
+        """The sum of ``E[W] x x'``."""
+        return np.asarray(sum(part.counted(part.x) @ part.x.T for part in self.by_row()))
+
+    def nu_score(self) -> float:
+        """Of the rows and their selections together."""
+        return float(sum(part.counted(part.tails.scores).sum() for part in self.by_row() if part.tails))
+
+    def _selection_slope(self) -> float:
+        return log_selection_slope(self.law.tt, self.law.nu)
 
     def _scale_scores(self, part: RowMoments) -> Array:
         """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - slant e)' z] - p``."""
@@ -102,7 +126,9 @@ class RegressionExpectation:
 
     def unit_gradients(self) -> Iterator[tuple[Ints, Gradient]]:
         for part in self.by_row():
-            gradient = _gradient(self.law, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :])
+            gradient = _gradient(self.law, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :], 1)
+            if part.tails:
+                gradient = gradient._replace(nu=part.tails.scores - self._selection_slope())
             if part.z is not None:
                 gradient = gradient._replace(gamma=self._scale_scores(part)[:, None] * part.z)
             yield part.rows, gradient
@@ -112,7 +138,7 @@ class RegressionExpectation:
         total = np.zeros(self.second.shape)
         for part in self.by_row():
             total[part.latent[:, None], part.latent] += part.cov_sum()
-        return np.asarray(total[:-2, :-2] / self.second[-1, -1])
+        return np.asarray(total[:-2, :-2] / self.n)
 
     def coef_hessian(self, base: Array) -> Array:
         """The variance of the complete-data score, less the complete information (Louis 1982)."""
@@ -121,8 +147,9 @@ class RegressionExpectation:
         complete = base.T @ (to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])) @ base
         hessian = np.zeros((p, k, p, k))
         for part in self.by_row():
-            to_score = base.T @ to_location[:, part.latent]
-            curvature = np.einsum("ia,nab,jb->ijn", to_score, part.cov, to_score, optimize=p > 2) - complete[:, :, None]
+            latent, cov = (np.arange(p + 1), part.tails.spread()) if part.tails else (part.latent, part.cov)
+            to_score = base.T @ to_location[:, latent]
+            curvature = np.einsum("ia,nab,jb->ijn", to_score, cov, to_score, optimize=p > 2) - complete[:, :, None]
             curvature = part.counted(curvature)
             for i in range(p):
                 hessian[i] += ((curvature[i, :, None] * part.x) @ part.x.T).swapaxes(0, 1)  # sum of curvature x x'
@@ -139,14 +166,21 @@ def _innovations(law: Law) -> tuple[np.ndarray, np.ndarray]:
     return to_z, to_location
 
 
-def _gradient(law: Law, second: np.ndarray, cross: np.ndarray) -> Gradient:
-    """The score, from the moments of `w` summed over rows or stacked by row."""
+def _hazard(tt: float, nu: float) -> float:
+    """The slope in tt of the log of the probability of selection."""
+    if nu == math.inf:
+        return inverse_mills(tt)
+    return math.exp(log_t_density(np.array(abs(tt) or 1e-300), nu) - log_selection(tt, nu))
+
+
+def _gradient(law: Law, second: np.ndarray, cross: np.ndarray, n: float) -> Gradient:
+    """The score, from the moments of `w` summed over n rows, or stacked by row."""
     to_z, to_location = _innovations(law)
-    count = second[..., -1, -1]
+    count = np.full(second.shape[:-2], n)
     with_z = second @ to_z.T
     norm2 = 1 + law.slant @ law.slant
-    # Each row is divided by Phi(tt), whose log has this slope in tau.
-    pull = count * (inverse_mills(law.tau / math.sqrt(norm2)) / math.sqrt(norm2))
+    # Each row is divided by the probability of its selection, whose log has this slope in tau.
+    pull = count * (_hazard(law.tau / math.sqrt(norm2), law.nu) / math.sqrt(norm2))
     return Gradient(
         coef=cross @ to_location.T,
         root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,  # root'^-1 E[(z - slant e) z' - I]

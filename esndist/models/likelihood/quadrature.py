@@ -94,11 +94,14 @@ class QuadratureRows:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.blocks = sample, list(_blocks(sample))
 
+    def block_moments(self, law: Law, block: Block) -> RowMoments:
+        return _block_moments(law, block)
+
     def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
         return self._expectation
 
     def _expectation(self, law: Law) -> RegressionExpectation | None:
-        moments, blocks, n = partial(_block_moments, law), self.blocks, self.sample.n
+        moments, blocks, n = partial(self.block_moments, law), self.blocks, self.sample.n
         with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd, and is then refused
             if n > _KEPT:
                 terms = each(lambda block: moments(block).sums(), blocks)
@@ -109,7 +112,7 @@ class QuadratureRows:
     def measure(self, law: Law, skewed: bool) -> Measured:
         loglikes, offsets, error = np.empty(self.sample.n), np.zeros(self.sample.anchor.shape), 0.0
         for block in self.blocks:
-            part = _block_moments(law, block)
+            part = self.block_moments(law, block)
             loglikes[block.rows], error = part.counted(part.loglike), error + part.error
             scales = 1.0 if block.z is None else np.exp(block.z @ law.gamma)
             offsets[block.rows] = (part.mean[:-2] * scales - (block.anchor - law.coef.T @ block.x)).T

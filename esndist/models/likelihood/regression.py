@@ -10,6 +10,8 @@ from ..data.dataset import Data
 from .base import Coordinates, EStep
 from .centred import CentredCoordinates, centred_moments
 from .direct import DirectCoordinates
+from .heavy_lattice import HeavyLatticeRows
+from .heavy_quadrature import HeavyQuadratureRows
 from .lattice import LatticeRows
 from .law import Law
 from .moments import RegressionExpectation
@@ -19,9 +21,12 @@ from .sample import Sample
 Integrator = QuadratureRows | LatticeRows
 
 
-def integrator_for(data: Data) -> Integrator:
+def integrator_for(data: Data, shape: Shape) -> Integrator:
     """Quadrature needs a call for each pattern of censoring, and its work grows twentyfold with each censored cell."""
     sample = Sample(data)
+    if shape.is_heavy:
+        is_exact = sample.p == 1 or (sample.p == 2 and shape.tau == 0)
+        return HeavyQuadratureRows(sample) if is_exact else HeavyLatticeRows(sample, data)
     return QuadratureRows(sample) if sample.p <= 2 else LatticeRows(sample, data)
 
 
@@ -46,14 +51,14 @@ class RegressionLikelihood:
         return CentredCoordinates(self.sample, self.shape, factor, _resolution(factor, expectation.hidden_cov()))
 
     def e_step(self, law: Law, level: int, for_curvature: bool = False) -> EStep:
-        return self.integrator.e_step(law, level, not self.shape.is_normal, for_curvature)
+        return self.integrator.e_step(law, level, self.shape.selects, for_curvature)
 
     def loglikes(self, law: Law) -> tuple[Array, float]:
-        return self.integrator.measure(law, not self.shape.is_normal)[:2]
+        return self.integrator.measure(law, self.shape.selects)[:2]
 
     def conditional_means(self, law: Law) -> Array:
-        """Of every cell given its row, on the model's scale."""
-        return self.sample.on_model_scale(self.integrator.measure(law, not self.shape.is_normal).offsets)
+        """Of every cell given its row, on the model's scale, if `nu` is infinite."""
+        return self.sample.on_model_scale(self.integrator.measure(law, self.shape.selects).offsets)
 
 
 def _resolution(factor: Array, hidden: Array) -> Array:

@@ -1,0 +1,67 @@
+"""The regression's E-step with a finite `nu`: that without, averaged over each row's scale variable W.
+
+The complete data are then ``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and the covariates count as ``sqrt(W) x``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.jit import Array, Ints
+from .law import Law
+from .moments import RowMoments, Tails
+from .scale_rule import Nodes, log_selection
+
+
+class GivenScales(NamedTuple):
+    """The E-step at each node."""
+
+    loglikes: Array  # of the row and its selection together
+    mean: Array  # of w, (p + 2, nodes)
+    latent: Ints
+    cov: Array  # (nodes, d, d)
+    errors: float  # summed over the nodes
+
+    def slopes(self, law: Law) -> Array:
+        """Of `loglikes` in log W: ``(p + 1 - E[z'z + e^2]) / 2``."""
+        p = len(law.slant)
+        whiten = np.eye(p + 1)
+        whiten[:p, :p] = np.linalg.inv(law.root) if p > 1 else 1 / law.root
+        white, hidden = whiten @ self.mean[:-1], whiten[:, self.latent]
+        square = np.einsum("in,in->n", white, white) + self.cov.reshape(len(self.cov), -1) @ (hidden.T @ hidden).ravel()
+        return np.asarray((p + 1 - square) / 2)
+
+    def finite(self) -> "GivenScales":
+        """With zeros for the moments at the nodes that have no probability."""
+        if (empty := self.loglikes == -np.inf).any():
+            self.mean[:, empty], self.cov[empty] = 0.0, 0.0
+        return self
+
+
+def _spread(nodes: Nodes, given: GivenScales) -> Array:
+    """``Cov(sqrt(W) w) / E[W]`` for each row, without the last entry of w."""
+    shares, mean, latent = nodes.weighed(given.loglikes)[1], given.mean[:-1] * nodes.roots, given.latent
+    weights, mean = shares * nodes.roots**2, mean - nodes.sums(shares * mean)[:, nodes.owners]
+    spread = nodes.sums(shares * mean[:, None] * mean)
+    spread[latent[:, None], latent] += nodes.sums(weights * given.cov.T)
+    return np.asarray((spread / nodes.sums(weights)).T)
+
+
+def averaged(
+    law: Law, nodes: Nodes, given: GivenScales, again: Callable[[Nodes], GivenScales], rows: RowMoments
+) -> RowMoments:
+    """Complete `rows`, whose `loglike` holds their constants, from what is `given` at the nodes."""
+    loglikes, shares = nodes.weighed(given.loglikes)
+    with_root = nodes.sums(shares * nodes.roots * given.mean)  # E[sqrt(W) w], whose last entry is E[W]
+    mean, unknown = with_root / np.sqrt(with_root[-1]), given.mean[given.latent]
+    own = mean[given.latent]
+    cov = nodes.sums(shares * (given.cov.T + unknown[:, None] * unknown)) - own[:, None] * own
+    return rows._replace(
+        x=rows.x * mean[-1],
+        loglike=rows.loglike + loglikes - log_selection(law.tt, law.nu),
+        mean=mean,
+        latent=given.latent,
+        cov=cov.T,
+        tails=Tails(nodes.nu_scores(shares, given.slopes(law)), lambda: _spread(nodes, again(nodes))),
+    )
