@@ -20,7 +20,7 @@ DATA, PACKAGE = Path(__file__).parent / "data", Path(esndist.__file__).parent
 
 def public_objects():
     """Every exported name, and the members that this package defines on them and on what they return."""
-    from esndist.models import results
+    from esndist.models import mixed_results, results
     from esndist.models.inference import margins, prediction, profile, resampling
 
     returned = [
@@ -29,6 +29,7 @@ def public_objects():
         profile.Profile,
         prediction.Prediction,
         margins.MarginalEffects,
+        mixed_results.CensoredMixedESNResults,
     ]
     owners = {name: getattr(esndist, name) for name in esndist.__all__} | {c.__name__: c for c in returned}
     for name, owner in owners.items():
@@ -42,7 +43,16 @@ def public_objects():
 def signatures():
     for name, value in public_objects():
         value = getattr(value, "__func__", value)
-        if inspect.isfunction(value) or name in ("ESN", "TESN", "FESN", "EST", "TEST", "FEST", "CensoredESN"):
+        if inspect.isfunction(value) or name in (
+            "ESN",
+            "TESN",
+            "FESN",
+            "EST",
+            "TEST",
+            "FEST",
+            "CensoredESN",
+            "CensoredMixedESN",
+        ):
             bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
             name += str(inspect.Signature(bare))
         yield name

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -44,3 +45,18 @@ def test_the_benchmark_of_many_responses(capsys):
     assert "| Tobit | 1 |" in capsys.readouterr().out
     script["times"](["60x4@30#1"], rounds=1)
     assert "| 60x4@30#1 | 60 x 4 |" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_benchmark_of_mixed_models(tmp_path):
+    script = runpy.run_path(str(ROOT / "benchmarks" / "mixed.py"))
+    found = script["study"]((("intercept", 25),)).loc["intercept"]
+    ours, halved = found.loc["esndist"], found.loc["half the limit"]
+    assert (ours["bias"].abs() < 3 * ours["+-"]).all() and (ours["cover"] >= 80).all()
+    assert halved.loc["t", "bias"] > 3 * halved.loc["t", "+-"]
+    assert (script["growth"](((20, 4, 0.3),)) > 0).all(axis=None)
+    table, limit = script["simulated"]("slope", 20, 4, 0.2)
+    columns = {"Patid": table["id"], "Fup": 12 * table["t"], "RNA": 10 ** table["y"].clip(limit)}
+    pd.DataFrame(columns | {"RNAcens": 1 * (table["y"] < limit)}).to_csv(tmp_path / "uti.csv")
+    script["speed"].__globals__["DATA"] = tmp_path
+    assert (script["speed"](rounds=1) > 0).all(axis=None)

@@ -78,7 +78,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
 
     def _own_notes(self) -> list[str]:
         return [
-            "A variance or phi cannot be negative, so its z test and interval are rough. See profile and compare_lr_test."
+            "A variance or phi cannot be negative, so its z test and interval are rough. See results.profile."
         ]
 
     @property

@@ -68,7 +68,7 @@ def quietly(model, *args, **options):
 
 
 def selection_form(cov, lam):
-    """`Sigma` and `Delta` of the skew-normal with this covariance, by iterating ``Sigma = cov + 2 Delta Delta' / pi``."""
+    """`Sigma` and `Delta` of the skew-normal of this covariance, from ``Sigma = cov + 2 Delta Delta' / pi``."""
     Sigma, lam = cov, np.broadcast_to(lam, len(cov))
     for _ in range(90):
         Delta = linalg.sqrtm(Sigma).real @ lam / np.sqrt(1 + lam @ lam)

@@ -24,7 +24,9 @@ def test_every_constructor_gives_one_model():
     models = [
         CensoredMixedESN(y, X, labels, X[:, :2], left=0, time=X[:, 1], **car1),
         CensoredMixedESN(y.clip(0), X, pd.Categorical(labels), X[:, :2], left_censored=below, time=days, **car1),
-        CensoredMixedESN.from_intervals(np.where(below, -np.inf, y), y.clip(0), X, labels, X[:, :2], time=X[:, 1], **car1),
+        CensoredMixedESN.from_intervals(
+            np.where(below, -np.inf, y), y.clip(0), X, labels, X[:, :2], time=X[:, 1], **car1
+        ),
         formula(re_formula="~ t", left=0, time="t", **car1),
         formula(text, groups=labels, re_formula="1 + t", time="day", **car1),
         formula(groups=[(label, 1) for label in labels], re_formula="t", left=0, time=list(TABLE["t"]), **car1),
@@ -35,7 +37,9 @@ def test_every_constructor_gives_one_model():
 
 
 def test_log_and_offset():
-    table = TABLE.assign(conc=np.exp(TABLE["y"] + TABLE["x"] ** 2), shift=TABLE["x"] ** 2, limit=np.exp(TABLE["x"] ** 2))
+    table = TABLE.assign(
+        conc=np.exp(TABLE["y"] + TABLE["x"] ** 2), shift=TABLE["x"] ** 2, limit=np.exp(TABLE["x"] ** 2)
+    )
     logged, plain = formula(table, "conc ~ t + x", left="limit", log=True, offset="shift").fit(), formula(left=0).fit()
     assert_allclose(logged.params, plain.params, atol=1e-6)
     assert logged.llf == pytest.approx(plain.llf - np.log(table["conc"])[TABLE["y"] > 0].sum())
@@ -47,7 +51,10 @@ def test_dropped_rows_and_a_subset_take_their_groups_along():
     table = TABLE.assign(w=TABLE["t"])
     table.loc[[3, 10], "w"], table.loc[table["id"] == "p4", "y"] = np.nan, np.nan
     options = {"re_formula": "~ w", "groups": table["id"].to_numpy(), "subset": table["x"] < 1.5}
-    found, clean = quietly(formula(table, **options)), quietly(formula(table[table["x"] < 1.5].dropna(), re_formula="~ w"))
+    found, clean = (
+        quietly(formula(table, **options)),
+        quietly(formula(table[table["x"] < 1.5].dropna(), re_formula="~ w")),
+    )
     assert found.llf == pytest.approx(clean.llf) and "p4" not in found.random_effects
     assert "no exog_re" in found.summary().as_text()
 
@@ -55,8 +62,13 @@ def test_dropped_rows_and_a_subset_take_their_groups_along():
 def test_a_group_with_no_response_counts_for_nothing():
     y, labels = TABLE["y"].to_numpy(), TABLE["id"].to_numpy()
     absent = labels == "p3"
-    whole = CensoredMixedESN.from_intervals(np.where(absent, -np.inf, y), np.where(absent, np.inf, y), None, labels, lam=2)
-    results, rest = whole.fit(cov_type="HC1"), CensoredMixedESN(y[~absent], None, labels[~absent], lam=2).fit(cov_type="HC1")
+    whole = CensoredMixedESN.from_intervals(
+        np.where(absent, -np.inf, y), np.where(absent, np.inf, y), None, labels, lam=2
+    )
+    results, rest = (
+        whole.fit(cov_type="HC1"),
+        CensoredMixedESN(y[~absent], None, labels[~absent], lam=2).fit(cov_type="HC1"),
+    )
     assert_allclose([results.params, results.bse], [rest.params, rest.bse], rtol=1e-5)
     assert_allclose(results.impute()[absent], results.beta[0])
 

@@ -54,10 +54,15 @@ def test_effects_and_imputations_against_quadrature(logged):
     for label, rows in TABLE.groupby("id").indices.items():
         b, weights = posterior(logged, rows)
         assert logged.random_effects[label].item() == pytest.approx(weights @ b, abs=1e-7)
-        assert logged.random_effects_cov[label].iloc[0, 0] == pytest.approx(weights @ b**2 - (weights @ b) ** 2, abs=1e-7)
+        assert logged.random_effects_cov[label].iloc[0, 0] == pytest.approx(
+            weights @ b**2 - (weights @ b) ** 2, abs=1e-7
+        )
         for row in rows[lower[rows] < upper[rows]]:
             b, weights = posterior(logged, rows[rows != row])
-            mass, tilted = (np.diff(stats.norm.cdf([[lower[row]], [upper[row]]], mean[row] + b + s, sigma), axis=0)[0] for s in (0, sigma**2))
+            mass, tilted = (
+                np.diff(stats.norm.cdf([[lower[row]], [upper[row]]], mean[row] + b + s, sigma), axis=0)[0]
+                for s in (0, sigma**2)
+            )
             expected = weights @ (np.exp(mean[row] + b + sigma**2 / 2) * tilted) / (weights @ mass)
             assert imputed[row] == pytest.approx(expected, rel=1e-6)
     assert_array_equal(imputed[lower == upper], np.exp(lower)[lower == upper])
@@ -113,7 +118,9 @@ def test_simulated_groups_have_the_fitted_law_and_normal_residuals():
     assert_allclose(np.cov(draws[:, rows].T), cov, atol=0.12)
     assert stats.kstest(law.cdf(draws[:300])[:, rows[0]], "uniform").pvalue > 0.01
     assert stats.skew(((draws - law.mean()) / law.std()).ravel()) == pytest.approx(law.stats("s").mean(), abs=0.02)
-    residuals = model_of(table, 2, True, 0.2, lam=[4.0, 0.0]).fit().resid_quantile(0)[np.lexsort([table["t"], table["id"]])]
+    residuals = (
+        model_of(table, 2, True, 0.2, lam=[4.0, 0.0]).fit().resid_quantile(0)[np.lexsort([table["t"], table["id"]])]
+    )
     assert np.isnan(residuals).sum() == 1 and stats.kstest(residuals, "norm", nan_policy="omit").pvalue > 0.01
     assert abs(np.nanmean(residuals[1:] * residuals[:-1])) < 0.1
 
@@ -186,7 +193,11 @@ def test_the_summary(rich):
 
 def test_saved_results_open_whole(rich, tmp_path):
     rich.save(tmp_path / "fit.pickle")
-    loaded, stored, new = rich.load(tmp_path / "fit.pickle"), rich.load(FIXTURES / "mixed_format_5.pickle"), rich_table()[7:12]
+    loaded, stored, new = (
+        rich.load(tmp_path / "fit.pickle"),
+        rich.load(FIXTURES / "mixed_format_5.pickle"),
+        rich_table()[7:12],
+    )
     assert loaded.summary().as_text() == rich.summary().as_text()
     assert stored.model.loglike(stored.params) == pytest.approx(stored.llf, abs=0.01) == rich.llf
     for other, tolerance in (loaded, 1e-12), (stored, 1e-2):
@@ -198,7 +209,10 @@ def test_saved_results_open_whole(rich, tmp_path):
 def test_the_plots_show_the_fit(rich):
     table = rich_table()
     (ax,), rows = rich.plot_trajectories(groups=["s2"]).axes, table["who"] == "s2"
-    curves, points = {line.get_label(): line.get_xydata() for line in ax.lines}, {c.get_label(): c for c in ax.collections}
+    curves, points = (
+        {line.get_label(): line.get_xydata() for line in ax.lines},
+        {c.get_label(): c for c in ax.collections},
+    )
     assert_allclose(curves["group's fit"], np.c_[table["t"], np.exp(rich.predict(None, "linear", groups="who"))][rows])
     assert_allclose(points["left-censored"].get_offsets(), table.assign(y=1)[rows & (table["y"] <= 1)][["t", "y"]])
     assert ax.get_yscale() == "log" and len(rich.plot_trajectories("t").axes) == 12

@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 
 _NO_RANDOM_EFFECTS = (
-    "Random effects need a mixed model, CensoredMixedESN; CensoredESN has none. Here, write C(group) for a fixed "
+    'For a random effect, use CensoredMixedESN with groups="group" and re_formula. Or write C(group) for a fixed '
     'effect of each group, or use fit(cov_type="cluster") for errors that allow for groups.'
 )
 

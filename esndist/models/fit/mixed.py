@@ -70,7 +70,8 @@ class MixedProblem:
         if no_rho:
             pinned[layout.phi] = True
             messages.append(
-                f"phi is estimated as 0: the errors show no positive correlation, so correlation=None fits as well. {_TAKEN}"
+                "phi is estimated as 0: the errors show no positive correlation, so correlation=None fits as well. "
+                + _TAKEN
             )
         return messages, pinned
 
@@ -79,13 +80,14 @@ class MixedProblem:
             names = " and ".join(repr(name) for name, lost in zip(self.names, zero, strict=True) if lost)
             remedy = "CensoredESN fits as well" if zero.all() else "leave it out"
             return (
-                f"The variance of the random effect {names} is estimated as 0, on the boundary: the groups differ in it "
-                f"no more than their errors explain, so {remedy}."
+                f"The variance of the random effect {names} is estimated as 0, on the boundary: the groups differ "
+                f"in it no more than their errors explain, so {remedy}."
             )
         what = "one random effect is a linear function of the others"
         if len(self.names) == 2:
             first, second = self.layout.to_standard @ law.factor
-            what = f"the random effects {self.names[0]!r} and {self.names[1]!r} have a correlation of {np.sign(first @ second):.0f}"
+            sign = np.sign(first @ second)
+            what = f"the random effects {self.names[0]!r} and {self.names[1]!r} have a correlation of {sign:.0f}"
         return f"cov_re is estimated as singular, on the boundary: {what}. Fewer effects would avoid it."
 
     def vanishing_scale(self) -> None:

@@ -177,7 +177,7 @@ class MixedPredictive:
             variance = 1 + self.effect_variances(rows) / self.sigma**2
         else:  # one effect does for all
             (along, scale), effect, one = self.along_skew(z), 0.0, np.zeros(1)
-            slant = np.linalg.norm(self.law.slant, keepdims=True)
+            slant = np.array([np.linalg.norm(self.law.slant)])
             fitted = _Fitted(None, GroupCells(one, one, one, one[:, None], None, slant, one), skewed)
             owners, loadings = codes, (along / scale)[:, None]
             variance = 1 + (along**2 - (z @ self.shift) ** 2) / scale**2

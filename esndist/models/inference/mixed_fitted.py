@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...gaussian.draws import Random
-from ...runtime.jit import Array
+from ...runtime.jit import Array, Ints
 from ..data.dataset import Data
 from ..data.units import to_data_units
 from ..likelihood.mixed.cells import innovations
@@ -71,7 +71,7 @@ class FittedGroups:
                 ] - t * cells.residuals[rows]
         return self._values(logs / t)
 
-    def _correlations(self, others: Array) -> Array:
+    def _correlations(self, others: Ints) -> Array:
         """Of each row's error with that of another row of its group."""
         if self.data.time is None or self.cells.links is None:
             return np.asarray(1.0 * (others == np.arange(len(others))))

@@ -22,7 +22,7 @@ def trajectory_plots(
     count = math.ceil(len(codes) / columns)
     fig = figure_or_new(fig, max(6.5, 0.8 + 2.4 * columns), 1.0 + 1.9 * count)
     axes = fig.subplots(count, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    values, kinds, handles = data.values()[:, 0], data.kinds(), {}
+    values, kinds, handles = data.values()[:, 0], data.kinds(), dict[str, Any]()
     for ax, code in zip(axes, codes, strict=False):
         rows = np.flatnonzero(data.groups == code)
         rows = rows[np.argsort(x[rows], kind="stable")]

@@ -12,7 +12,7 @@ from scipy.special import ndtri_exp
 from ...runtime.jit import Array
 from ..data.new_rows import NewRows
 from ..likelihood.law import Law
-from .cells import Cells
+from .cells import Cells, Predictive
 
 
 def link_of(which: str, log: bool) -> str:
@@ -120,7 +120,7 @@ def pooled_cdf(law: Law, rows: NewRows, j: int, values: Array) -> Array:
     return np.concatenate([np.exp(c.error.logcdf(c.standard(piece[:, None]))) @ rows.counts for piece in pieces])
 
 
-def by_cell(law: Law, rows: NewRows, function: Callable[[Cells], Array]) -> Array:
+def by_cell(law: Law | Predictive, rows: NewRows, function: Callable[[Cells], Array]) -> Array:
     """`function` of each response; NaN where an input is."""
     values = np.full(rows.offset.shape, np.nan)
     for j in range(rows.offset.shape[1]):
@@ -129,7 +129,7 @@ def by_cell(law: Law, rows: NewRows, function: Callable[[Cells], Array]) -> Arra
     return values
 
 
-def predicted(law: Law, rows: NewRows, which: str, average: bool = False) -> Array:
+def predicted(law: Law | Predictive, rows: NewRows, which: str, average: bool = False) -> Array:
     """In the data's units. With `average`, the rows are a `population`, and the result has one row."""
     if average:
         values = np.array([[_pooled(Cells.of(law, rows, j), rows.counts, which) for j in range(rows.offset.shape[1])]])
@@ -138,7 +138,7 @@ def predicted(law: Law, rows: NewRows, which: str, average: bool = False) -> Arr
     return values if link_of(which, rows.log) == "identity" else np.exp(values)
 
 
-def location_slope(law: Law, rows: NewRows, which: str) -> Array:
+def location_slope(law: Law | Predictive, rows: NewRows, which: str) -> Array:
     """The derivative of `predicted` in each cell's location."""
     if which in _SLOPES:
         return by_cell(law, rows, _SLOPES[which])

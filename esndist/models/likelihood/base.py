@@ -72,7 +72,7 @@ class Reported(Coordinates, Protocol):
         """The values that ``params[index]`` can take."""
 
     def to_hold(self, index: int, value: float, near: Any) -> tuple["Reported", float]:
-        """Coordinates to climb in near a law while ``params[index]`` is held at `value`, and what to hold it at there."""
+        """Coordinates to climb in near a law with ``params[index]`` held at `value`, and that value in them."""
 
 
 class Expectation(Protocol):

@@ -70,6 +70,18 @@ def test_the_two_integrators_agree(q, lam):
         assert_allclose(getattr(grid, name), getattr(chain, name), atol=2e-3, err_msg=name)
 
 
+@pytest.mark.parametrize("lam", [0.0, [3.0, 1.0], [-500.0, 200.0]])
+def test_large_groups_that_are_almost_wholly_censored_need_no_finer_grid(lam):
+    table = visits(0, 4, (400, 400), 2)
+    table["y"] -= table.groupby("id")["y"].transform(lambda y: y.nlargest(int(y.name[1]) ** 2 + 1).min())
+    X, labels = design(table), table["id"].to_numpy()
+    model = CensoredMixedESN(table["y"].to_numpy(), X, labels, X[:, :2], left=0)
+    cells = model._likelihood.panel.cells(model._standard_law(params_of(2, lam)))
+    usual, fine = (GridGroups(model._likelihood.panel.pattern, 2, True) for _ in range(2))
+    fine.step /= 2
+    assert_allclose(usual.measured(cells).loglikes, fine.measured(cells).loglikes, atol=1e-8, rtol=0)
+
+
 def test_a_grid_too_large_is_coarsened_and_says_so():
     table = visits(0, 6, (4, 4), 2)
     y = table["y"].to_numpy()

@@ -12,7 +12,7 @@ from ....engines.roots import polar_rotation
 from ....engines.selection import Widening, lam_of, triangular_form
 from ....gaussian.box import triangular
 from ....optimize.transforms import stretch_length, unstretch_length
-from ....runtime.jit import Array
+from ....runtime.jit import Array, Mask
 from ..base import GlobalCoordinates, PullBack
 from ..direct import sylvester
 from ..layout import distinct_names
@@ -40,7 +40,7 @@ class MixedLayout:
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
         """As `MixedLM` has them."""
-        pairs = zip(*self.lower, strict=True)
+        pairs = np.transpose(self.lower).tolist()
         extra = [f"{re_names[i]} Var" if i == j else f"{re_names[j]} x {re_names[i]} Cov" for i, j in pairs]
         extra += ["scale"] + ["phi"] * (self.phi is not None)
         extra += [f"lam[{name}]" if len(re_names) > 1 else "lam" for name in re_names if self.shape.lam is None]
@@ -75,14 +75,14 @@ class MixedLayout:
         least = _LEAST * np.maximum(np.linalg.norm(factor, axis=1), law.sigma)
         return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), slant
 
-    def vanished(self, law: MixedLaw) -> tuple[Array, bool]:
+    def vanished(self, law: MixedLaw) -> tuple[Mask, bool]:
         """Which pivots of the factor are zero, and whether rho is."""
         panel = self.panel
         pivots = (law.factor.diagonal() / law.sigma) ** 2 * len(panel.x) / math.sqrt(len(panel.groups))
         links = panel.links(law.rho)
         return pivots < _UNSEEN, links is not None and bool(np.linalg.norm(links) < _UNSEEN)
 
-    def is_zero(self, law: MixedLaw) -> Array:
+    def is_zero(self, law: MixedLaw) -> Mask:
         """Which effects have no variance."""
         variances = ((self.to_standard @ law.factor / law.sigma) ** 2).sum(axis=1)
         return np.asarray(variances * len(self.panel.x) / math.sqrt(len(self.panel.groups)) < _UNSEEN)
@@ -197,7 +197,7 @@ class MixedDirect(GlobalCoordinates):
         layout, gap = self.layout, self.layout.panel.gap
         sigma, phi = math.sqrt(theta[layout.scale]), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
         slant, untie = layout.tied(factor, layout.lam_of(theta))
-        own, own_slant, turn = _in_cholesky_axes(np.linalg.solve(layout.to_standard, factor), slant)
+        own, own_slant, turn = _in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), slant)
 
         def pull_back(g: MixedGradient) -> Array:
             # The likelihood does not change as the factor and the slant turn together, so `turn` may be held.
@@ -214,7 +214,7 @@ class MixedDirect(GlobalCoordinates):
     def theta_of(self, law: MixedLaw) -> Array:
         layout = self.layout
         factor, slant = layout.reported(law)
-        parts = [law.coef, (factor @ factor.T)[layout.lower], [law.sigma**2]]
+        parts: list[Any] = [law.coef, (factor @ factor.T)[layout.lower], [law.sigma**2]]
         if layout.phi is not None:
             parts.append([self._phi(law)])
         if layout.shape.lam is None:
@@ -261,8 +261,8 @@ class MixedCentred:
         inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
         effects = np.linalg.solve(inner, cross)
         left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
-        told = np.linalg.qr(np.vstack([left, *effects.swapaxes(0, 1)]), mode="r") / (near.sigma * math.sqrt(n))
-        self.base = np.linalg.inv(told * np.sign(told.diagonal())[:, None])
+        told = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (near.sigma * math.sqrt(n))
+        self.base: Array = np.asarray(np.linalg.inv(told.T))
         # A tied slant jumps as a pivot changes sign, so there the pivots are squares, which turn back at zero.
         self._squared = layout.cov.start + np.flatnonzero((layout.lower[0] == layout.lower[1]) & layout.is_tied)
         self._home = self.theta_of(near)
@@ -329,7 +329,7 @@ class MixedCentred:
     def theta_of(self, law: MixedLaw) -> Array:
         layout = self.layout
         relative = np.linalg.solve(self.unit, law.factor)[layout.lower]
-        parts = [np.linalg.solve(self.base, law.coef), relative, [math.log(law.sigma)]]
+        parts: list[Any] = [np.linalg.solve(self.base, law.coef), relative, [math.log(law.sigma)]]
         if layout.phi is not None:
             parts.append([math.atanh(math.sqrt(law.rho))])
         if layout.shape.lam is None:

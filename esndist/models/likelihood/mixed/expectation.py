@@ -58,7 +58,7 @@ class MixedExpectation:
         yield panel.groups, self._gradient(coef, mean, root, e_z, sums(sigma), sums(rho))
 
     def _gradient(self, coef: Array, mean: Array, root: Array, e_z: Array, sigma: Array, rho: Array) -> MixedGradient:
-        """From the derivatives in the mean and the root of b, which `MixedLaw.effects` makes of ``d = factor @ slant``."""
+        """From the derivatives in the mean and the root of b, which are made of ``d = factor @ slant``."""
         factor, slant = self.law.factor, self.law.slant
         d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, self.law.widening
         along = root @ slant

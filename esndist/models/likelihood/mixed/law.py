@@ -30,7 +30,7 @@ class MixedLaw(NamedTuple):
         return Widening.at(float(self.slant @ self.slant), 0.0)
 
     def standard_effects(self) -> tuple[Array, Array]:
-        """`root` and `shift` such that ``factor^-1 b = root @ z - shift``, for z of density ``2 phi Phi(slant @ z)``."""
+        """`root` and `shift` with ``factor^-1 b = root @ z - shift``, for z of density ``2 phi Phi(slant @ z)``."""
         widening, slant = self.widening, self.slant
         return np.eye(len(slant)) + widening.extra * np.outer(slant, slant), widening.shift * slant
 

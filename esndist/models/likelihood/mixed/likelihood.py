@@ -21,7 +21,8 @@ class MixedLikelihood:
     def __init__(self, panel: Panel, shape: Shape) -> None:
         self.panel, self.shape, self.skewed = panel, shape, not shape.is_normal
         self.integrator = integrator_for(panel.pattern, panel.q, self.skewed, panel.steps is not None)
-        self.counts, self.n, self.n_skews = np.ones(len(panel.groups)), float(len(panel.groups)), panel.q
+        self.counts: Array = np.ones(len(panel.groups))
+        self.n, self.n_skews = float(len(panel.groups)), panel.q
         self.levels, self.finest = self.integrator.levels, self.integrator.finest
         self.layout = MixedLayout(panel, shape)
         self.direct = MixedDirect(self.layout)

@@ -24,6 +24,9 @@ _WEIGHT, _LOG, _POSITION, _WEIGHTED, WIDTH = range(0, 5 * _LANES, _LANES)  # the
 _MEAN, _SQUARE, _CELL_LOG, _CENTRE = range(0, 4 * _LANES, _LANES)  # a cell's row
 _START, _X, _INDEX, _ORIGIN, _DIRECTION, _BEST, _LAST, _FIRST, _PEAK, _PARITY, N_STATES = range(11)  # of each axis
 
+# Many one-sided cells make a wall like Gumbel's, which is as hard to integrate as this many exact rows. So a group of
+# hundreds that is almost wholly censored needs a much coarser grid than it would if its rows were exact.
+_WALL = 50.0
 _GRADING = 3.0  # nodes in which the spacing grows by a factor e
 _MOST_BLOCKS = 20_000  # of a group; a wider integrand gets a coarser grid, whose error is then estimated
 _MOST_DOUBLINGS = 8
@@ -39,28 +42,35 @@ def _graded(index: float, edge: float, fine: float, rise: float, knee: float) ->
 
 
 @helper
-def _approach(cells: Array, precision: Array, pull: Array, x: Array, slope: Array) -> None:
-    """Move `x` from 0 towards the peak. No curvature exceeds 1, so a step along the gradient always climbs."""
+def _approach(cells: Array, precision: Array, pull: Array, x: Array, slope: Array) -> float:
+    """Move `x` from 0 towards the peak. No curvature exceeds 1, so a step along the gradient always climbs.
+
+    Returns the root of the curvature that the grid must resolve: that near the peak, and that of the cells' wall.
+    """
+    curvature = strongest = 0.0
     for k in range(len(x)):
         x[k] = 0.0
     for _ in range(30):
+        curvature = 0.0
         for k in range(len(x)):
-            slope[k] = pull[k]
+            slope[k], curvature = pull[k], curvature + precision[k, k]
             for j in range(len(x)):
                 slope[k] -= precision[k, j] * x[j]
         for cell in cells:
             centre = cell[RESIDUAL]
             for k in range(len(x)):
                 centre -= cell[LOADING + k] * x[k]
-            mean = centre + scalar_moments(centre, cell[LOWER], cell[UPPER])[0]
+            (offset, variance, _), square = scalar_moments(centre, cell[LOWER], cell[UPPER]), 0.0
             for k in range(len(x)):
-                slope[k] += cell[LOADING + k] * mean
+                slope[k], square = slope[k] + cell[LOADING + k] * (centre + offset), square + cell[LOADING + k] ** 2
+            curvature, strongest = curvature + (1.0 - variance) * square, max(strongest, square)
         longest = 0.0
         for k in range(len(x)):
             x[k] += slope[k]
             longest = max(longest, abs(slope[k]))
         if longest < 0.4:
-            return
+            break
+    return float(np.sqrt(min(curvature + _WALL * strongest, 1.0)))
 
 
 @helper
@@ -157,11 +167,14 @@ def _sweep(
     cells: Array, precision: Array, pull: Array, step: float, depth: float, steepness: float,
     state: Array, work: Array, second: Array, by_cell: Array, lanes: int,
 ) -> float:  # fmt: skip
-    """Sum over one grid, in units of exp(top). Returns top, or NaN if the grid is too large."""
+    """Sum over one grid, in units of exp(top). Returns top, or NaN if the grid is too large.
+
+    `steepness` is that of the skew, relative to the rest of the integrand.
+    """
     line, q, last = work[0], len(pull), len(pull) - 1
     edge, fine, rise, knee, start = 0.0, step / np.sqrt(1.0 + steepness**2), 0.0, 0.0, state[_START, 0]
     if steepness > 1.0:
-        edge, fine = cells[-1, RESIDUAL] / steepness, 0.7 * fine
+        edge, fine = cells[-1, RESIDUAL] / cells[-1, LOADING], 0.7 * fine
         rise, knee, start = step - fine, 6.0 + _GRADING * np.log(step / fine), max(start - edge, 0.0)
     for k in range(q):
         state[_PEAK, k] = np.rint(
@@ -218,11 +231,11 @@ def march(
     for group in range(len(pulls)):
         own, moments = cells[starts[group] : starts[group + 1]], by_cell[starts[group] : starts[group + 1]]
         precision, pull, second = precisions[group], pulls[group], seconds[group]
-        _approach(own[: len(own) - skewed], precision, pull, state[_START], state[_X])
-        steepness, top, spacing = own[-1, LOADING] if skewed else 0.0, np.nan, step
+        bend = _approach(own[: len(own) - skewed], precision, pull, state[_START], state[_X])
+        steepness, top, spacing = own[-1, LOADING] / bend if skewed else 0.0, np.nan, step
         for doubling in range(_MOST_DOUBLINGS):
             spacing = step * 2.0**doubling
-            top = _sweep(own, precision, pull, spacing, depth, steepness, state, work, second, moments, lanes)
+            top = _sweep(own, precision, pull, spacing / bend, depth, steepness, state, work, second, moments, lanes)
             if not np.isnan(top):
                 break
         mass = second[q, q]

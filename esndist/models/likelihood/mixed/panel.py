@@ -13,7 +13,7 @@ from .law import MixedLaw
 
 
 def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> Integrator:
-    """The grid's work grows tenfold with each effect, but hardly depends on how many of a group's cells are censored."""
+    """The grid's work grows tenfold with each effect, but is only linear in a group's censored cells."""
     most = pattern.n_latent.max()
     if not correlated and (q <= 2 or not most or (most > chain.MOST_CELLS and q <= grid.MOST_EFFECTS)):
         return grid.GridGroups(pattern, q, skewed)
