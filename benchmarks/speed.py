@@ -1,9 +1,10 @@
 """esndist beside each installed peer, in time and error: python benchmarks/speed.py [SECTION ...]
 
-Sections: headline, moments, corner, univariate, folded, fitting, panels, growth, engines, startup, kernels.
+Sections: headline, moments, corner, heavy, univariate, folded, fitting, panels, growth, engines, startup, kernels.
 The default is all.
 """
 
+import functools
 import importlib.util
 import os
 import platform
@@ -23,7 +24,7 @@ from internals import engines, kernels
 from scipy import stats
 
 import esndist
-from esndist import ESN, FESN, TESN
+from esndist import ESN, FESN, TESN, TEST
 
 HERE = Path(__file__).parent
 R_PEERS = {"tmvtnorm": 10, "mnormt": 5, "MomTrunc": 10}  # the largest p that each does in seconds
@@ -105,6 +106,21 @@ def corner():
         ordinary = np.median([median_time(everything, lambda _, given=given: given, 0.05)[0] for given in problems])
         rows.append([case["name"], ms(seconds), f"{error(case, *result[:2]):.0e}", f"{seconds / ordinary:.1f}"])
     table(["case", "ms", "error", "times an ordinary case"], rows)
+
+
+def heavy():
+    rows = []
+    for p in 2, 3, 5, 7, 10, 20:
+        rows.append([p])
+        for kind, nu in ("double", 4), ("right", 6):
+            student, times = functools.partial(TEST, nu=nu), []
+            for given in (random_problem(p, kind, seed) for seed in range(5)):
+                times.append(
+                    [median_time(mean_and_cov, lambda _, f=f, g=given: [f, *g], 0.03)[0] for f in (student, TESN)]
+                )
+            seconds, ratios = np.array(times)[:, 0], np.divide(*np.transpose(times))
+            rows[-1].append(f"{ms(np.median(seconds))} / {np.median(ratios):.0f} / {ratios.max():.0f}")
+    table(["p: median ms / times `TESN`, median / worst", "two-sided, `nu=4`", "one-sided, `nu=6`"], rows)
 
 
 def moments():
@@ -261,6 +277,7 @@ SECTIONS = {
     "headline": headline,
     "moments": moments,
     "corner": corner,
+    "heavy": heavy,
     "univariate": univariate,
     "folded": folded,
     "fitting": fitting.speed,

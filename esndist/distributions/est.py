@@ -45,7 +45,8 @@ class EST(HeavyTailed, Whole):
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
     ) -> None:
         law, _ = self._freeze(mu, Sigma, lam, tau)
-        self._mix(Truncation.whole(law, default_tolerance(self.dim)), nu)
+        self._freeze_nu(nu)
+        self.__dict__["_engine"] = self._with_tails(Truncation.whole(law, default_tolerance(self.dim)))
 
     def _tails(self, given: int = 0) -> dict[str, Any]:
         return {"nu": self.nu + given}

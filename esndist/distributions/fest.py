@@ -28,4 +28,6 @@ class FEST(HeavyTailed):
     def __init__(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
     ) -> None:
-        self._mix(Folding(self._freeze(mu, Sigma, lam, tau)[0], default_tolerance(self.dim)), nu)
+        law, _ = self._freeze(mu, Sigma, lam, tau)
+        self._freeze_nu(nu)
+        self.__dict__["_engine"] = self._with_tails(Folding(law, default_tolerance(self.dim)))

@@ -25,16 +25,20 @@ class HeavyTailed(WithUnivariate):
     nu: float
     _engine: Any
 
-    def _mix(self, normal: Truncation | Folding, nu: Any) -> None:
-        value = inputs.as_floats("nu", nu)
-        if value.ndim or not value > 0:
+    def _freeze_nu(self, nu: Any) -> None:
+        value = nu if type(nu) in (float, int) and nu < 1e308 else inputs.as_floats("nu", nu)
+        if getattr(value, "ndim", 0) or not value > 0:
             raise ValueError(f"nu must be one positive number, or inf, got {nu!r}")
-        engine: Any = normal
-        if (nu := float(value)) < math.inf:
-            engine = (
-                FoldedMixture(normal.law, nu, normal.tol) if isinstance(normal, Folding) else Mixture.of(normal, nu)
-            )
-        self.__dict__.update(nu=nu, _engine=engine)
+        self.__dict__["nu"] = float(value)
+
+    def _with_tails(self, normal: Truncation | Folding) -> Any:
+        if self.nu == math.inf:
+            return normal
+        return (
+            FoldedMixture(normal.law, self.nu, normal.tol)
+            if isinstance(normal, Folding)
+            else Mixture.of(normal, self.nu)
+        )
 
     def _find_moments(self, method: str, whole: bool) -> Moments:
         if self.nu == math.inf:

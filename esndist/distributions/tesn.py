@@ -1,15 +1,11 @@
 """The truncated extended skew-normal distribution."""
 
-from typing import TYPE_CHECKING, Any
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engines.choice import default_tolerance
-from ..engines.direct import Direct
-from ..engines.parameters import Parameters
-from ..engines.truncation import Truncation, lazy
-from . import inputs, plain
+from . import inputs
 from .truncated import Truncated
 
 
@@ -39,8 +35,6 @@ class TESN(Truncated):
 
     _FIELDS = (*Truncated._FIELDS, "a", "b", "tol")
 
-    _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
-
     def __init__(
         self,
         mu: ArrayLike,
@@ -53,35 +47,5 @@ class TESN(Truncated):
         tol: float | None = None,
     ) -> None:
         tol = inputs.as_tolerance(tol)
-        if found := plain.packed(Sigma, (lam, mu, a, b), tau):
-            numbers, event = found
-            p = event[0] if event else 1
-            if (direct := Direct(numbers, 1, p, tol or default_tolerance(p))).faces:
-                own = self.__dict__
-                own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
-                own["_cache"], own["_packed"], own["_direct"] = (
-                    {},
-                    direct,
-                    direct if event and direct.faces > 2 else None,
-                )
-                return
-        self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
-
-    if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
-
-        def __getattr__(self, name: str) -> Any:
-            if name not in self._FIELDS or "_packed" not in self.__dict__:
-                raise AttributeError(f"'TESN' object has no attribute {name!r}")
-            self.__dict__.update(plain.unpacked(self._packed.numbers, self.dim, self._event))
-            return self.__dict__[name]
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self._FIELDS})
-
-    @lazy
-    def _engine(self) -> Truncation:  # type: ignore[override]
-        mu, a, b = (np.reshape(x, (1, self.dim)) for x in (self.mu, self.a, self.b))
-        law = Parameters.of(mu, np.atleast_2d(self.Sigma), np.atleast_1d(self.lam), np.atleast_1d(self.tau))
-        engine = self._truncation(law, a, b)
-        engine.direct = self._packed
-        return engine
+        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol, math.inf):
+            self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

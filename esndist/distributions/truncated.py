@@ -1,17 +1,19 @@
 """What the truncated distributions share."""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
-from ..engines.direct import MOST_DIMENSIONS
+from ..engines.direct import MOST_DIMENSIONS, Direct
+from ..engines.direct_mixture import DirectMixture
 from ..engines.parameters import Parameters
-from ..engines.truncation import Estimate, Truncation
+from ..engines.truncation import Estimate, Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
-from . import inputs
+from . import inputs, plain
 from .frozen import WithMass, computes
 from .univariate import WithUnivariate
 
@@ -22,7 +24,45 @@ class Truncated(WithUnivariate, WithMass):
     a: Array
     b: Array
     tol: float | None
-    _engine: Truncation
+    _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
+
+    def _freeze_plainly(
+        self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None, nu: float
+    ) -> bool:
+        """Whether the arguments are plainly those of one valid law. If so, they are stored as `Direct` takes them."""
+        if not (found := plain.packed(Sigma, (lam, mu, a, b), tau)):
+            return False
+        numbers, event = found
+        p = event[0] if event else 1
+        working = tol or default_tolerance(p)
+        direct = Direct(numbers, 1, p, working) if nu == math.inf else DirectMixture(numbers, p, working, nu)
+        if direct.faces:
+            own = self.__dict__
+            own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
+            own["_cache"], own["_packed"], own["_direct"] = {}, direct, direct if event and direct.faces > 2 else None
+        return direct.faces > 0
+
+    def _with_tails(self, normal: Truncation) -> Any:
+        return normal
+
+    if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self._FIELDS or "_packed" not in self.__dict__:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            self.__dict__.update(plain.unpacked(self._packed.numbers, self.dim, self._event))
+            return self.__dict__[name]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._FIELDS})
+
+    @lazy
+    def _engine(self) -> Any:  # type: ignore[override]
+        mu, a, b = (np.reshape(x, (1, self.dim)) for x in (self.mu, self.a, self.b))
+        law = Parameters.of(mu, np.atleast_2d(self.Sigma), np.atleast_1d(self.lam), np.atleast_1d(self.tau))
+        engine = self._with_tails(self._truncation(law, a, b))
+        engine.direct = self._packed
+        return engine
 
     def _freeze_in_box(
         self,

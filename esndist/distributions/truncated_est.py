@@ -43,4 +43,7 @@ class TEST(HeavyTailed, Truncated):
         nu: float,
         tol: float | None = None,
     ) -> None:
-        self._mix(self._freeze_in_box(mu, Sigma, lam, tau, a, b, inputs.as_tolerance(tol)), nu)
+        tol = inputs.as_tolerance(tol)
+        self._freeze_nu(nu)
+        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol, self.nu):
+            self.__dict__["_engine"] = self._with_tails(self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol))

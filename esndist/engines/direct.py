@@ -79,16 +79,18 @@ class Direct:
         numbers = np.concatenate([Sigma, lam, np.column_stack([np.zeros_like(a), a, b, tau])], axis=None)
         return cls(numbers, len(a), a.shape[1], tol)
 
+    def _solve(self) -> tuple[Array, float]:
+        boxes, p = self.boxes, self.p
+        if not self.faces:
+            return np.full((len(boxes), p + 3, p), np.nan), np.nan
+        if len(boxes) > 1:
+            boxes[1:, : p + 1] = boxes[0, : p + 1]
+        return follow_paths(boxes, p, self.faces, self.tol)
+
     def solution(self) -> tuple[Array, float]:
         """The results of `follow_paths`, in units of `scale` from mu."""
         if self._solution is None:
-            boxes, p = self.boxes, self.p
-            if not self.faces:
-                self._solution = np.full((len(boxes), p + 3, p), np.nan), np.nan
-            else:
-                if len(boxes) > 1:
-                    boxes[1:, : p + 1] = boxes[0, : p + 1]
-                self._solution = follow_paths(boxes, p, self.faces, self.tol)
+            self._solution = self._solve()
         return self._solution
 
     def is_solved(self) -> bool:
@@ -109,5 +111,8 @@ class Direct:
         errors = self.solution()[0][:, ERROR, 0] + self.work[_NOISE, 0]
         return np.where(errors <= 0.5 * self.tol, errors, np.inf)
 
+    def _log_selected(self) -> Array:
+        return np.asarray(log_ndtr(-self.boxes[:, -2, -1]))
+
     def log_mass(self) -> Array:
-        return np.log(self.solution()[0][:, MASS, 0]) - log_ndtr(-self.boxes[:, -2, -1])
+        return np.log(self.solution()[0][:, MASS, 0]) - self._log_selected()

@@ -12,6 +12,7 @@ from ..gaussian.density import innovations
 from ..gaussian.draws import Random
 from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import each, slices
+from .direct_mixture import DirectMixture
 from .folding import Folding
 from .parameters import Parameters
 from .scale_draws import draw_scales
@@ -44,7 +45,7 @@ class Mixture:
 
     @classmethod
     def of(cls, normal: Truncation, nu: float) -> "Mixture":
-        return cls(normal.law, nu, normal.a, normal.b, normal.tol, normal.shape if normal.p > 1 else None)
+        return cls(normal.law, nu, normal.a, normal.b, normal.tol, normal.shape)
 
     def take(self, rows: Rows) -> "Mixture":
         return Mixture(self.law.take(rows), self.nu, self.a[rows], self.b[rows], self.tol, self.shape)
@@ -54,7 +55,14 @@ class Mixture:
         owners = np.arange(self.n).repeat(roots.shape[1]) if owners is None else owners
         law, roots = self.law.take(owners), roots.ravel()
         law = law._replace(scale=law.scale / roots[:, None], tau=law.tau * roots)
-        return Truncation(law, self.a[owners], self.b[owners], tol, self.shape)
+        return Truncation(law, self.a[owners], self.b[owners], tol, self.shape if self.p > 1 else None)
+
+    @lazy
+    def direct(self) -> DirectMixture | None:
+        if self.n != 1 or not self.shape or not self.bounded.any():
+            return None
+        numbers = np.concatenate([*self.shape, self.law.loc, self.a, self.b, self.law.tau], axis=None)
+        return DirectMixture(numbers, self.p, self.tol, self.nu)
 
     @lazy
     def open(self) -> Mask:
@@ -117,6 +125,8 @@ class Mixture:
     @lazy
     def log_total(self) -> Estimate:
         """The log mass, by which every density and probability is divided."""
+        if self.direct and self.direct.is_solved():
+            return Estimate(self.direct.log_mass(), self.direct.errors())
         return self._log_mass(0.6 * self.tol)
 
     def log_mass(self) -> Estimate:

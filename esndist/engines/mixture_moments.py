@@ -6,6 +6,7 @@ A moment exists if its order in the coordinates that have an open side is below 
 import numpy as np
 
 from ..gaussian.box import table_size
+from ..gaussian.plackett import MEAN
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import each, slices
 from . import choice
@@ -103,6 +104,9 @@ def _closed_form(engine: Mixture) -> Moments:
 def mean_and_cov(engine: Student, method: str) -> Moments:
     if isinstance(engine, Mixture) and method == "auto" and not engine.bounded.any() and engine.nu > 1 and engine.n:
         return _closed_form(engine)
+    if isinstance(engine, Mixture) and method == "auto" and (direct := engine.direct) and direct.is_solved():
+        found = direct.solution()[0]
+        return Moments(Point(engine.law.loc, found[:, MEAN]), found[:, :MEAN], direct.errors())
     pieces = slices(engine.n, NUMBERS_A_PIECE // (TYPICAL_NODES * (engine.p + 1) ** 2))
     if len(pieces) == 1:
         return _integrated(engine, method)

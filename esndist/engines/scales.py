@@ -70,6 +70,11 @@ def trapezoid_step(shape: float, error: float) -> float:
     return 2 * math.pi / omega
 
 
+def geometric_sum(step: float, decay: Array) -> Array:
+    """A node and all below it, over that node, for an integrand that falls as this power of sqrt(W)."""
+    return np.asarray(-1 / np.expm1(-0.5 * step * np.where(decay > 0, decay, np.nan)))
+
+
 class Region(NamedTuple):
     """What the rule needs to know of a batch of boxes, in standard deviations."""
 
@@ -85,7 +90,7 @@ class Region(NamedTuple):
         above, below = math.sqrt(2 * digits / shape), math.sqrt(2 * digits / slowest)
         rise = math.log1p(above + above**2 / 2)
         top = math.log1p(self.dimension / self.nu) - log_stretch(self.distance, self.nu) + rise
-        return top, rise + max(math.log(shape / slowest), 0.0) + below + 0.3 * below**2
+        return top, rise + max(math.log(shape / slowest), 0.0) + below + 0.36 * below**2
 
 
 class Nodes(NamedTuple):
@@ -97,8 +102,7 @@ class Nodes(NamedTuple):
     error: Array  # (n,), relative to the integral of each size
 
     def beyond(self, decay: Array) -> Array:
-        """The sum of the geometric series for an integrand that falls as this power of sqrt(W)."""
-        return np.asarray(-1 / np.expm1(-0.5 * self.step * np.where(decay > 0, decay, np.nan)))
+        return geometric_sum(self.step, decay)
 
     def log_total(self, decay: Array) -> Array:
         top = self.log_weights.max(axis=1)

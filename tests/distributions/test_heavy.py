@@ -277,3 +277,20 @@ def test_the_formulas_of_the_esn_do_not_apply():
 @pytest.mark.parametrize("X", [EST(0.0, 1.0, 3.0, nu=1), TEST(*PAIR, a=[0, -INF], nu=0.8), FEST(*PAIR, nu=3)], ids=repr)
 def test_plots_show_the_bulk(X):
     assert np.ptp(X.plot().get_xlim()) < 500
+
+
+@given(some.ordinary("TESN", dims=[1, 2, 3, 4]), degrees)
+def test_the_direct_route_agrees_with_integration(case, nu):
+    X, other = TEST(*case.arguments(), nu=nu), TEST([case.mu], *case.arguments()[1:], nu=nu)
+    assert_array_equal(X.cov(), other.cov()[0])
+    sd, pair = X.std(), TEST([case.mu] * 2, *case.arguments()[1:], nu=nu)  # a batch never takes that route
+    assert X.log_mass() == pytest.approx(pair.log_mass()[0], abs=case.tol)
+    if np.isfinite(sd).all():
+        assert_allclose((X.mean() - X.mean(method="integration")) / sd, 0, atol=case.tol)
+        assert_allclose((X.cov() - X.cov(method="integration")) / np.outer(sd, sd), 0, atol=case.tol)
+
+
+def test_ordinary_laws_take_the_direct_route_and_tau_selects_without_lam():
+    X = TEST(*PAIR[:2], 0.0, -2.0, [0.0, -INF], [2.0, 1.0], nu=4)
+    assert np.isfinite(X.cov()).all() and "_engine" not in vars(X)
+    assert X.mass() == pytest.approx(over_box((*PAIR[:2], [0.0, 0.0], -2.0), 4, X.a, X.b)[1].sum(), rel=1e-9)
