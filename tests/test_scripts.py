@@ -18,6 +18,15 @@ def test_the_coverage_study():
     assert (slopes["Coverage, %"] >= 80).all()
 
 
+def test_the_study_of_limits():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "limits.py"))
+    limits, draws = script["upper_limits"](150, [(30, 0.5)]), script["imputation"](25, [(100, 0.5)], m=5)
+    profile, delta = (limits.filter(like=method).to_numpy() for method in ("profile", "delta"))
+    assert (profile > 95 - 3 * 1.8).all() and (profile > delta + 3).all()  # a standard error is 1.8 points
+    assert (draws.filter(like="draws") >= 84).all(axis=None)
+    assert draws["Intercept, means"][0] < draws["Intercept, draws"][0] - 10
+
+
 def test_the_benchmark(capsys, tmp_path):
     """On made-up tables with the columns of the public ones."""
     random, speed = np.random.default_rng(0), runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"]
