@@ -77,9 +77,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         return CensoredMixedESNResultsWrapper(self)
 
     def _own_notes(self) -> list[str]:
-        return [
-            "A variance or phi cannot be negative, so its z test and interval are rough. See results.profile."
-        ]
+        return ["A variance or phi cannot be negative, so its z test and interval are rough. See results.profile."]
 
     @property
     def _delta_cov(self) -> np.ndarray:

@@ -103,6 +103,7 @@ CAR1 = {"correlation": "car1", "time": "t"}
         (TABLE, {"re_formula": "~ 0"}, "re_formula needs"),
         (TABLE, {"re_formula": "~ t", "lam": [1, 2, 3]}, "lam must be .* or 2 of them"),
         (TABLE, {"text": "y + x ~ t"}, "one response"),
+        (TABLE.assign(y=TABLE["y"] * 1e200), {}, "beyond the range of a float"),
         (TABLE, {"left": 100}, "censored in every row"),
         (TABLE, {"log": True}, "zero or negative in rows"),
     ],

@@ -96,6 +96,8 @@ def test_the_population_is_that_of_the_effects_plus_errors(rich):
     assert_allclose(np.log(rich.predict(new, "quantile", q=1e-6)), [*law.ppf(1e-6), np.nan], rtol=1e-7)
     given, population = rich.predict(new, groups="who"), rich.predict(new)
     assert given[0] == pytest.approx(population[0], rel=1e-5) and np.isnan(given[2])
+    with pytest.warns(UserWarning, match="Is the column 'who' meant"):
+        rich.predict(new, groups="whom")
     assert given[1] != pytest.approx(population[1], rel=0.05)
 
 

@@ -1,12 +1,14 @@
 """Groups, times and the covariates of random effects: of the rows that are fitted, resampled, or new."""
 
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .arrays import shared_index
+from .cautions import caution
 from .choices import one_of
 from .dataset import Data
 from .formula import Formula
@@ -182,6 +184,10 @@ def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows:
             if exog is not None:
                 raise ValueError(f"groups names the column {groups!r}, which is not in exog.")
             return np.asarray(data.groups)
+        elif groups not in data.group_labels and (
+            near := get_close_matches(groups, [str(data.group_labels.name or "")])
+        ):
+            caution(f"groups={groups!r} is taken as the label of a new group. Is the column {near[0]!r} meant?")
     if np.isscalar(groups):
         groups = [groups] * n
     as_given = exog is None and np.shape(groups)[:1] == data.kept.shape

@@ -78,7 +78,9 @@ class Reader:
         blank = ", ".join(str(label) for label, column in columns if np.asarray(pd.isna(column))[incomplete].any())
         self.leave_out(incomplete, "exog has missing values", "a missing covariate" + f" ({blank})" * bool(blank))
         self.refuse(np.isinf(self.exog), "exog is infinite", by_response=False)
-        self.terms: dict[str, Any] = {key: self._term(others[key], key) for key in _TERMS if others.get(key) is not None}
+        self.terms: dict[str, Any] = {
+            key: self._term(others[key], key) for key in _TERMS if others.get(key) is not None
+        }
         width = self.terms["exog_scale"].shape[1] if "exog_scale" in self.terms else 0
         self.scale_names = tuple(column_names(others.get("exog_scale")) or (f"z{j + 1}" for j in range(width)))
 

@@ -32,6 +32,9 @@ class Panel:
         z, from_effects = orthonormal(data.exog_re, data.re_names, None, "exog_re")
         signs = np.sign(from_effects.diagonal())
         self.to_effects = np.linalg.inv(signs[:, None] * from_effects) * sample.scale
+        sizes = np.abs(np.append(self.to_effects.diagonal(), sample.scale))
+        if not ((sizes > 1e-140) & (sizes < 1e140)).all():
+            raise ValueError("in these units scale or cov_re is beyond the range of a float. Rescale endog or exog_re.")
         self.rows, self.groups = rows, _ = _canonical_order(data, data.groups)
         self.x, self.z, self.q = sample.x[rows], (z * signs)[rows], z.shape[1]
 
