@@ -51,6 +51,9 @@ class GlobalCoordinates:
     def is_stale(self, theta: Array) -> bool:
         return False
 
+    def with_last(self, law: Any, last: Array) -> Any:
+        return law
+
     def to_hold(self, index: int, value: float, near: Any) -> tuple[Any, float]:
         return self, value
 
