@@ -53,6 +53,9 @@ class GlobalCoordinates:
     def is_stale(self, theta: Array) -> bool:
         return False
 
+    def with_last(self, law: Any, last: Array) -> Any:
+        return law
+
     def to_hold(self, index: int, value: float, near: Any) -> tuple[Any, float]:
         return self, value
 
@@ -74,7 +77,7 @@ class Reported(Coordinates, Protocol):
         """The values that ``params[index]`` can take."""
 
     def to_hold(self, index: int, value: float, near: Any) -> tuple["Reported", float]:
-        """Coordinates to climb in near a law while ``params[index]`` is held at `value`, and what to hold it at there."""
+        """Coordinates to climb in near a law with ``params[index]`` held at `value`, and that value in them."""
 
 
 class Expectation(Protocol):
