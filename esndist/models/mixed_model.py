@@ -62,11 +62,14 @@ class CensoredMixedESN(CensoredModel):
         The skewness of `b`, or its fixed value. 0 gives the normal censored mixed model.
     left, right, left_censored, right_censored, log, offset, missing
         As in `CensoredESN`. A missing group is an error, whatever `missing` is.
+    nu : "free" or float, default inf
+        The degrees of freedom. One scale variable then divides a group's `b` and `e` alike, so that the group is
+        skew-t, or with ``lam=0`` multivariate t. With a skew it must exceed 1, for `b` to have a mean.
 
     Notes
     -----
-    ``params`` holds the fixed effects; the lower triangle of ``cov_re`` by rows; ``scale``; then `phi` and `lam` if
-    they are free. Unlike those of statsmodels' ``MixedLM``, the covariances are not divided by ``scale``. The units
+    ``params`` holds the fixed effects; the lower triangle of ``cov_re`` by rows; ``scale``; then `phi`, `lam` and `nu`
+    if they are free. Unlike those of statsmodels' ``MixedLM``, the covariances are not divided by ``scale``. The units
     of `loglikeobs`, `score_obs`, robust errors and the bootstrap are groups, in the order of `group_labels`.
 
     Examples
@@ -79,7 +82,7 @@ class CensoredMixedESN(CensoredModel):
     """
 
     _PUBLIC_NAME = "CensoredMixedESN"
-    _VALID = "a positive scale, a positive semidefinite cov_re, and any phi from 0 to below 1"
+    _VALID = "a positive scale, a positive semidefinite cov_re, any phi from 0 to below 1, and a valid nu"
     _problem: MixedProblem
 
     def __init__(
@@ -99,11 +102,12 @@ class CensoredMixedESN(CensoredModel):
         log: bool = False,
         offset: Any = None,
         missing: str = "raise",
+        nu: float | str = math.inf,
     ) -> None:
         given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         given |= {"offset": offset, "exog_re": exog_re, "time": checked_time(correlation, time)}
         data = with_groups(from_limits(endog, exog, given, missing, log), groups, column_names(as_pandas(exog_re)))
-        self._set_up(data, checked_shape(lam, 0.0, math.inf, data.re_names))
+        self._set_up(data, checked_shape(lam, 0.0, nu, data.re_names))
 
     @classmethod
     def from_intervals(
@@ -120,6 +124,7 @@ class CensoredMixedESN(CensoredModel):
         log: bool = False,
         offset: Any = None,
         missing: str = "raise",
+        nu: float | str = math.inf,
     ) -> Self:
         """Make a model from an interval for each row.
 
@@ -127,7 +132,7 @@ class CensoredMixedESN(CensoredModel):
         ----------
         lower, upper : array_like, shape (n,)
             As in ``CensoredESN.from_intervals``.
-        exog, groups, exog_re, correlation, time, lam, log, offset, missing
+        exog, groups, exog_re, correlation, time, lam, log, offset, missing, nu
             As in `CensoredMixedESN`.
 
         Examples
@@ -140,7 +145,7 @@ class CensoredMixedESN(CensoredModel):
         time = checked_time(correlation, time)
         data = from_intervals(lower, upper, exog, missing, log, offset=offset, exog_re=exog_re, time=time)
         data = with_groups(data, groups, column_names(as_pandas(exog_re)))
-        return cls._of(data, checked_shape(lam, 0.0, math.inf, data.re_names))
+        return cls._of(data, checked_shape(lam, 0.0, nu, data.re_names))
 
     @classmethod
     def from_formula(
@@ -162,6 +167,7 @@ class CensoredMixedESN(CensoredModel):
         offset: Any = None,
         missing: str = "drop",
         eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
+        nu: float | str = math.inf,
     ) -> Self:
         """Make a model from a formula and a table.
 
@@ -173,7 +179,7 @@ class CensoredMixedESN(CensoredModel):
             The name of a column, or a value for each row.
         re_formula : str, optional
             The random effects, such as ``"~ month"`` for an intercept and a slope. The default is an intercept.
-        correlation, lam
+        correlation, lam, nu
             As in `CensoredMixedESN`.
 
         Examples
@@ -190,12 +196,16 @@ class CensoredMixedESN(CensoredModel):
         groups = given.pop("groups")
         read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
         read = with_groups(read, groups, read.re_names, name)
-        return cls._of(read, checked_shape(lam, 0.0, math.inf, read.re_names), recipe)
+        return cls._of(read, checked_shape(lam, 0.0, nu, read.re_names), recipe)
 
     def _set_up(self, data: Data, shape: Shape) -> None:
         check_groups(data)
+        if shape.nu is not None and shape.nu <= 1 and not shape.is_normal:
+            raise ValueError(
+                f"nu must exceed 1 unless lam=0, not {shape.nu:g}: skewed random effects are located by their mean."
+            )
         q = len(data.re_names)
-        check_informative(data, q * (q + 1) // 2 + shape.n_free(q) + (data.time is not None))
+        check_informative(data, q * (q + 1) // 2 + shape.n_free(q) + (data.time is not None) + (shape.nu is None))
         with one_thread:
             problem = MixedProblem(Panel(data), shape, data.re_names)
         names = problem.layout.names(data.xnames, data.re_names)

@@ -9,9 +9,10 @@ import pandas as pd
 from statsmodels.base import wrapper
 
 from ..distributions.esn import ESN
-from ..distributions.generators import esn
+from ..distributions.est import EST
 from ..distributions.inputs import as_random
 from .base_results import FitResultsWrapper
+from .data.cautions import caution
 from .data.choices import as_bool
 from .data.grouping import chosen_groups, time_axis
 from .data.new_rows import NewRows
@@ -41,6 +42,9 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         The covariance of the random effects.
     scale : float
         The variance of the errors.
+    nu : float
+        As for `CensoredESN`. If it is finite, `cov_re` and `scale` are those before the scale variable divides the
+        effects and errors, and exist at any `nu`; ``re_distribution.cov()`` is the covariance after it.
     lam : ndarray, shape (q,)
         The skewness of the random effects.
     phi : float or None
@@ -68,6 +72,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
             layout.lam_of(params).copy(),
         )
         self.scale, self.phi = float(params[layout.scale]), None if layout.phi is None else float(params[layout.phi])
+        self.nu = self._law.law.nu
         self.fe_params, self.bse_fe, self.cov_re = self.beta.copy(), self.bse[layout.beta].copy(), layout.cov_of(params)
         if data.index is not None:
             self.fe_params, self.bse_fe = (pd.Series(part, data.xnames) for part in (self.fe_params, self.bse_fe))
@@ -77,7 +82,10 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         return CensoredMixedESNResultsWrapper(self)
 
     def _own_notes(self) -> list[str]:
-        return ["A variance or phi cannot be negative, so its z test and interval are rough. See results.profile."]
+        scales = "Var, Cov and scale are those before each group's scale variable divides its effects and errors."
+        return [scales] * (self.nu < math.inf) + [
+            "A variance or phi cannot be negative, so its z test and interval are rough. See results.profile."
+        ]
 
     @property
     def _delta_cov(self) -> np.ndarray:
@@ -87,8 +95,10 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         return np.where((given | given[:, None]) & (self._record.status in ("converged", "lam")), 0.0, cov)
 
     @cached_property
-    def re_distribution(self) -> ESN:
+    def re_distribution(self) -> ESN | EST:
         """The fitted law of the random effects, with a matrix `Sigma`. Its mean is zero and its covariance `cov_re`.
+
+        With a finite `nu` it is an `EST`, whose covariance is larger, if it has one.
 
         Examples
         --------
@@ -97,7 +107,15 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         >>> results.re_distribution.std().round(2)
         array([3.11])
         """
-        return ESN(-self._law.shift, self._law.root @ self._law.root.T, self.lam)
+        return self._frozen(-self._law.shift, self._law.root @ self._law.root.T, self.lam)
+
+    def _checked(self, moments: np.ndarray, name: str) -> np.ndarray:
+        if self.nu < math.inf and (lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum()):
+            caution(
+                f"with nu = {self.nu:.4g}, the {name} of the effects does not exist, or barely, in {lost} group(s) with "
+                "too few exact values. It is NaN there."
+            )
+        return moments
 
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
@@ -110,7 +128,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         >>> results.random_effects["c"].round(3).to_dict(), results.random_effects_cov["c"].round(3).to_numpy()
         ({'Group': 3.625}, array([[0.906]]))
         """
-        names, means = pd.Index(self.model._data.re_names), self._law.effects[0]
+        names, means = pd.Index(self.model._data.re_names), self._checked(self._law.effects[0], "mean")
         return {
             label: pd.Series(mean, names, copy=True) for label, mean in zip(self.model.group_labels, means, strict=True)
         }
@@ -118,7 +136,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each group's label, the covariance of its random effects given its data. See `random_effects`."""
-        names, covs = pd.Index(self.model._data.re_names), self._law.effects[1]
+        names, covs = pd.Index(self.model._data.re_names), self._checked(self._law.effects[1], "covariance")
         return {
             label: pd.DataFrame(cov, names, names, copy=True)
             for label, cov in zip(self.model.group_labels, covs, strict=True)
@@ -198,7 +216,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         return prediction
 
     def get_distribution(self, exog: Any = None, *, exog_re: Any = None, offset: Any = None) -> Any:
-        """The population's law of each row alone, or under ``log=True`` of its log, as a frozen `esn`.
+        """The population's law of each row alone, or under ``log=True`` of its log, as a frozen `esn` or skew-t.
 
         Examples
         --------
@@ -212,7 +230,8 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         location = predicted(law, rows, "linear")[:, 0] - rows.random[:, :-1] @ law.shift
         if np.isnan(location).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
-        return esn(along * length / np.hypot(along, rest * math.hypot(1, length)), 0.0, location, np.hypot(along, rest))
+        lam = along * length / np.hypot(along, rest * math.hypot(1, length))
+        return self._by_row_law(lam, 0.0, location, np.hypot(along, rest))
 
     def _fitted_rows(self, params: np.ndarray) -> FittedGroups:
         return FittedGroups(self.model._likelihood, self.model._standard_law(params), self.model._data)
@@ -227,6 +246,10 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
     def fittedvalues(self) -> np.ndarray:
         """The mean of the latent response in each fitted row, with its group's effects, as in ``MixedLM``."""
         return predicted(self._law, self._own_rows, "mean")[:, 0]
+
+    def _medians(self) -> tuple[np.ndarray, str]:
+        """A group's curve is about that, and far quicker."""
+        return to_data_units(predicted(self._law, self._own_rows, "linear"), self.model._data.log), "fitted curve"
 
     @cached_property
     def resid(self) -> np.ndarray:
@@ -285,7 +308,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         >>> from esndist import CensoredMixedESN
         >>> figure = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit().plot_random_effects()
         """
-        return effect_plots(self.model._data, self._law.effects[0], self.re_distribution, fig)
+        return effect_plots(self.model._data, self._law.effects[0], self.re_distribution, self.cov_re, fig)
 
 
 class CensoredMixedESNResultsWrapper(FitResultsWrapper):

@@ -7,16 +7,18 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
+from ..likelihood.base import LEAST_NU
 from ..likelihood.mixed.expectation import MixedExpectation
 from ..likelihood.mixed.law import MixedLaw
 from ..likelihood.mixed.likelihood import MixedLikelihood
 from ..likelihood.mixed.panel import Panel
 from ..likelihood.objective import Evaluation
 from .mixed_m_step import mixed_m_step
-from .problem import Collapse
+from .problem import FIRST_NU, Collapse
 from .search import skew_axes
 
 _COLLAPSED = 1e-6  # of the responses' spread
+_LEAST_START = 1.5  # of a free nu, with a skew
 _TAKEN = "The standard errors take that as given."
 
 
@@ -37,7 +39,8 @@ class MixedProblem:
         """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
         panel, q = self.panel, self.panel.q
         rho = 0.0 if panel.steps is None else 0.3 ** (1 / float(np.median(panel.steps[panel.follows])))
-        return MixedLaw(np.zeros(panel.x.shape[1]), np.eye(q) / math.sqrt(2 * q), np.zeros(q), math.sqrt(0.5), rho)
+        factor, nu = np.eye(q) / math.sqrt(2 * q), self.shape.nu or FIRST_NU
+        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), rho, nu)
 
     def skew_directions(self, normal: Evaluation) -> Array:
         z = _expectation(normal).moments.seconds[:, -1, :-2].T
@@ -48,16 +51,23 @@ class MixedProblem:
         return law.slant if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
 
     def matched(self, law: MixedLaw, slant: Array, tau: float) -> MixedLaw:
-        return self.layout.off_boundary(law)._replace(slant=slant)
+        return self.layout.off_boundary(law)._replace(slant=slant, nu=self.shape.nu or max(law.nu, _LEAST_START))
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> MixedLaw:
         return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
 
     def check_regular(self, law: MixedLaw) -> None:
+        if self.shape.nu is None and self.layout.least_nu and law.nu < self.layout.least_nu + 1.5 * LEAST_NU:
+            raise Collapse(
+                "the likelihood has no maximum, because nu falls to 1, where skewed random effects have no mean to be "
+                "located by. Use lam=0, or fix nu."
+            )
         if law.sigma < _COLLAPSED:
             raise Collapse(
                 "the likelihood has no maximum, because scale goes to 0: exog and each group's own effects fit its "
                 "values exactly. Look for duplicated rows, or for a response that is constant within groups."
+                + " With a small nu, a few such groups are enough."
+                * self.shape.is_heavy
             )
 
     def on_boundary(self, law: MixedLaw) -> tuple[list[str], Mask]:
@@ -95,7 +105,9 @@ class MixedProblem:
 
     def slopes(self) -> Mask:
         """The effects have mean zero and the covariance `cov_re`, whatever `lam` is."""
-        return np.arange(self.layout.size) < self.layout.lam.start
+        slopes = np.ones(self.layout.size, dtype=bool)
+        slopes[self.layout.lam] = False
+        return slopes
 
     def has_one_maximum(self) -> bool:
         return False

@@ -9,18 +9,21 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from ...runtime.jit import Array, Ints, Mask
 from ..data.new_rows import NewRows
 from ..likelihood.mixed.cells import Cells as GroupCells
-from ..likelihood.mixed.cells import Moments, Pattern
+from ..likelihood.mixed.cells import Moments, Pattern, tilted
 from ..likelihood.mixed.law import MixedLaw
 from ..likelihood.mixed.likelihood import MixedLikelihood
 from ..likelihood.mixed.panel import integrator_for
+from ..likelihood.mixed.scaled import ScaledGroups
 from .cells import Cells
+from .heavy_errors import no_arithmetic_mean, no_mean
 
 _ROWS_A_PIECE = 200_000
+_NODES = 30  # of a scale variable, as a rule
 
 
 class _Fitted(NamedTuple):
@@ -29,6 +32,7 @@ class _Fitted(NamedTuple):
     pattern: Pattern | None
     cells: GroupCells
     skewed: bool
+    nu: float
 
 
 class JoiningError:
@@ -40,14 +44,14 @@ class JoiningError:
     def take(self, rows: Any) -> "JoiningError":
         return JoiningError(self.fitted, self.owners[rows], self.loadings[rows], self.centre[rows], self.variance[rows])
 
-    def _joined(self, a: Array, b: Array, tilt: Array) -> tuple[Array, Array]:
+    def _joined(self, a: Array, b: Array, tilt: Array, order: int) -> tuple[Array, Array]:
         """The log of ``E[exp(tilt X); a < X < b]`` times the group's likelihood, and the mean of X there.
 
-        The tilt shifts z by ``tilt loadings``, and r by `tilt`. The row is exact if its bounds are equal.
+        The row is exact if its bounds are equal. The mean is that with no tilt, and may need an `order` of 1.
         """
-        (old, cells, skewed), n, seen = self.fitted, len(a), self.owners >= 0
+        (old, cells, skewed, nu), n, seen = self.fitted, len(a), self.owners >= 0
         sizes = np.ones(n, dtype=np.int64) + (0 if old is None else seen * old.sizes[self.owners])
-        last, owners, shift = np.cumsum(sizes) - 1, np.repeat(np.arange(n), sizes), tilt[:, None] * self.loadings
+        last, owners = np.cumsum(sizes) - 1, np.repeat(np.arange(n), sizes)
         source = (
             np.arange(len(owners))
             - (last + 1 - sizes)[owners]
@@ -56,21 +60,24 @@ class JoiningError:
         source[last] = 0
         residuals, lower, upper, loadings = (field[source] for field in cells[:4])
         anchor = np.clip(0.0, a, b)
-        residuals[last], lower[last], upper[last] = anchor + self.centre - tilt, a - anchor, b - anchor
+        residuals[last], lower[last], upper[last] = anchor + self.centre, a - anchor, b - anchor
         loadings[last] = self.loadings
-        residuals -= np.einsum("ti,ti->t", loadings, shift[owners])
         links = None if cells.links is None else cells.links[source]  # that of the first row is 0
         exact = lower == upper
         pattern = Pattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
-        integrator = integrator_for(pattern, len(cells.slant), skewed, links is not None)
-        found = integrator.measured(
-            GroupCells(residuals, lower, upper, loadings, links, cells.slant, shift @ cells.slant)
-        )
-        gain = (tilt**2 + (shift**2).sum(axis=1)) / 2 - tilt * self.centre
+        kind, is_last = (len(cells.slant), skewed, links is not None), np.isin(np.arange(len(owners)), last)
+        cells, gain = GroupCells(residuals, lower, upper, loadings, links, cells.slant, np.zeros(n)), 0 * tilt
+        if nu == math.inf:
+            cells, gain = tilted(cells, pattern, last, tilt, is_last)
+            found = integrator_for(pattern, *kind).measured(cells)
+        elif tilt.any():
+            return ScaledGroups(pattern, *kind).log_tilted(cells, nu, last, tilt, is_last) - tilt * self.centre, gain
+        else:
+            found = ScaledGroups(pattern, *kind).unscaled(cells, nu, order)
         mean = found.mean[last] + np.einsum("ti,ti->t", self.loadings, found.seconds[:, -1, :-2]) - self.centre
-        return found.loglikes + gain, mean
+        return found.loglikes + gain - tilt * self.centre, mean
 
-    def _integrals(self, a: Any, b: Any, tilt: Any = 0.0) -> tuple[Array, Array]:
+    def _integrals(self, a: Any, b: Any, tilt: Any = 0.0, order: int = 0) -> tuple[Array, Array]:
         """`_joined` for each distinct question, in pieces. The last axis of the arguments is by row."""
         rows, a, b, tilt = np.broadcast_arrays(np.arange(len(self.owners)), a, b, tilt)
         logs, means, valid = np.full(a.shape, -np.inf), np.zeros(a.shape), ~((a == b) & np.isinf(a))
@@ -78,10 +85,11 @@ class JoiningError:
         table = np.column_stack([self.owners[rows], self.loadings[rows], a, b, tilt])
         _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
         size = 1 if self.fitted.pattern is None else self.fitted.pattern.sizes.max()
+        size *= 1 if self.fitted.nu == math.inf else _NODES
         if len(first):
             with np.errstate(all="ignore"):
                 pieces = np.array_split(first, math.ceil(min(len(first) * size / _ROWS_A_PIECE, len(first))))
-                found = np.hstack([self.take(rows[i])._joined(a[i], b[i], tilt[i]) for i in pieces])
+                found = np.hstack([self.take(rows[i])._joined(a[i], b[i], tilt[i], order) for i in pieces])
             logs[valid], means[valid] = found[:, inverse.ravel()]
         return logs, means
 
@@ -109,6 +117,8 @@ class JoiningError:
 
     def ppf(self, q: Array) -> Array:
         """Newton's method on the log of the smaller tail, which is concave: it converges from any start."""
+        if self.fitted.nu < math.inf:
+            return self._heavy_ppf(q)
         x, is_lower, aim = ndtri(q) * np.sqrt(self.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
         for _ in range(30):
             tail = self._log_tail(x, is_lower)
@@ -118,14 +128,36 @@ class JoiningError:
                 break
         return np.asarray(x)
 
+    def _heavy_ppf(self, q: Array) -> Array:
+        """The same in asinh(x), in which a power tail is straight, and within a bracket."""
+        unit, is_lower, aim = np.sqrt(self.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
+        v = np.arcsinh(np.where(self.owners < 0, stdtrit(self.fitted.nu, q), ndtri(q)))
+        low, high = np.full(len(q), -np.inf), np.full(len(q), np.inf)
+        for count in range(60):
+            tail = self._log_tail(x := unit * np.sinh(v), is_lower)
+            step = np.where(is_lower, 1, -1) * (aim - tail) * np.exp(tail + self._whole - self._integrals(x, x)[0])
+            step = np.clip(step / (unit * np.cosh(v)), -2 - count, 2 + count)
+            low, high = np.where(step > 0, v, low), np.where(step < 0, v, high)
+            with np.errstate(invalid="ignore"):
+                v = np.where((low <= v + step) & (v + step <= high), v + step, (low + high) / 2)
+            if not (np.abs(step) > 1e-5).any():
+                break
+        return np.asarray(unit * np.sinh(v))
+
     def mean(self) -> float:
+        if self.fitted.nu <= 1 and (self.owners < 0).any():
+            raise no_mean(self.fitted.nu)
         return 0.0
 
     def between(self, a: Array, b: Array) -> tuple[Array, Array]:
-        logs, means = self._integrals(a, b)
+        if self.fitted.nu <= 1 and ((self.owners < 0) & np.isinf(b - a)).any():
+            raise no_mean(self.fitted.nu)
+        logs, means = self._integrals(a, b, order=1)
         return np.exp(logs - self._whole), means
 
     def log_mgf(self, t: Array, a: Array | None = None, b: Array | None = None) -> Array:
+        if self.fitted.nu < math.inf and (b is None or np.isinf(b).any()):
+            raise no_arithmetic_mean()
         return np.asarray(self._integrals(-np.inf if a is None else a, np.inf if b is None else b, t)[0] - self._whole)
 
 
@@ -133,6 +165,7 @@ class MixedPredictive:
     """A `Predictive` law, in the data's units."""
 
     def __init__(self, likelihood: MixedLikelihood, law: MixedLaw, beta: Array | None = None) -> None:
+        law = law._replace(nu=likelihood.shape.reported_nu(law.nu))
         self.likelihood, self.law, panel = likelihood, law, likelihood.panel
         offset, matrix, _ = likelihood.direct.units
         k = len(law.coef)
@@ -172,15 +205,20 @@ class MixedPredictive:
         location = rows.exog @ self.coef[:, 0] + rows.offset[:, 0] + 0 * z.sum(axis=1)  # NaN where z is
         if seen.any():
             effect = seen * np.einsum("ti,ti->t", z, self.effects[0][codes])
-            fitted, scale = _Fitted(panel.pattern, panel.cells(self.law), skewed), np.full(len(z), self.sigma)
+            fitted, scale = (
+                _Fitted(panel.pattern, panel.cells(self.law), skewed, self.law.nu),
+                np.full(len(z), self.sigma),
+            )
             owners, loadings = np.where(seen, np.argsort(panel.groups)[codes], -1), z @ self.root / self.sigma
             variance = 1 + self.effect_variances(rows) / self.sigma**2
         else:  # one effect does for all
             (along, scale), effect, one = self.along_skew(z), 0.0, np.zeros(1)
             slant = np.array([np.linalg.norm(self.law.slant)])
-            fitted = _Fitted(None, GroupCells(one, one, one, one[:, None], None, slant, one), skewed)
+            fitted = _Fitted(None, GroupCells(one, one, one, one[:, None], None, slant, one), skewed, self.law.nu)
             owners, loadings = codes, (along / scale)[:, None]
             variance = 1 + (along**2 - (z @ self.shift) ** 2) / scale**2
+        if self.law.nu < math.inf:  # there may be none, and it only starts the search for a quantile
+            variance = 1 + ~seen * (loadings**2).sum(axis=1)
         error = JoiningError(fitted, owners, loadings, (z @ self.shift + effect) / scale, variance)
         return Cells(error, rows.log, location + effect, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
 

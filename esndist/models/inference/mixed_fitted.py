@@ -1,15 +1,18 @@
 """What a mixed model says of the rows that it was fitted to, and of new groups like them."""
 
+import math
+
 import numpy as np
 
 from ...gaussian.draws import Random
 from ...runtime.jit import Array, Ints
 from ..data.dataset import Data
 from ..data.units import to_data_units
-from ..likelihood.mixed.cells import innovations
+from ..likelihood.mixed.cells import innovations, tilted
 from ..likelihood.mixed.chain import ChainGroups
 from ..likelihood.mixed.law import MixedLaw
 from ..likelihood.mixed.likelihood import MixedLikelihood
+from ..likelihood.mixed.scaled import scaled
 from .fitted import within_bounds
 
 
@@ -18,7 +21,9 @@ class FittedGroups:
 
     def __init__(self, likelihood: MixedLikelihood, law: MixedLaw, data: Data) -> None:
         self.likelihood, self.panel, self.sigma, self.data = likelihood, likelihood.panel, law.sigma, data
-        self.cells = self.panel.cells(law)
+        self.nu = likelihood.shape.reported_nu(law.nu)
+        self.law = law._replace(nu=self.nu)
+        self.cells = self.panel.cells(self.law)
 
     def _values(self, offsets: Array) -> Array:
         return within_bounds(to_data_units(self.panel.on_model_scale(self.sigma * offsets), self.data.log), self.data)
@@ -33,13 +38,26 @@ class FittedGroups:
             rows = pattern.starts[pattern.sizes > place] + place
             link = cells.links[rows]  # type: ignore[index]
             errors[rows] = link * errors[rows - 1] + np.sqrt(1 - link**2) * errors[rows]
-        offsets = self.sigma * (np.einsum("ti,ti->t", cells.loadings, z[pattern.owners]) + errors - cells.residuals)
+        errors += np.einsum("ti,ti->t", cells.loadings, z[pattern.owners])
+        if self.nu < math.inf:
+            errors /= np.sqrt(rng.standard_gamma(self.nu / 2, len(z)) / (self.nu / 2))[pattern.owners]
+        offsets = self.sigma * (errors - cells.residuals)
         return to_data_units(
             panel.sample.on_model_scale(panel.by_data_row(panel.middle + offsets)[:, None]), self.data.log
         )
 
     def _drawn(self, rng: Random) -> tuple[Array, Array]:
-        return ChainGroups(self.panel.pattern, self.panel.q, self.likelihood.skewed).draws(self.cells, rng)
+        """Each row's error, times its group's sqrt(W), and its offset."""
+        pattern, roots = self.panel.pattern, np.ones(len(self.panel.x))
+        if self.nu < math.inf:
+            with np.errstate(all="ignore"):
+                roots = self.likelihood.scaled.drawn_roots(self.cells, self.nu, rng)[pattern.owners]
+        groups = ChainGroups(pattern, self.panel.q, self.likelihood.skewed)
+        errors, offsets = groups.draws(scaled(self.cells, roots), rng)
+        return errors, offsets / roots
+
+    def heavy_means(self) -> Array:
+        return self.likelihood.conditional_means(self.law)
 
     def conditional_draw(self, rng: Random) -> Array:
         return self._values(self._drawn(rng)[1])
@@ -50,26 +68,27 @@ class FittedGroups:
         return np.where(self.data.kinds()["missing"], np.nan, values)
 
     def arithmetic_means(self) -> Array:
-        """``E[exp(t o)]`` of a row is a ratio of likelihoods: the tilt shifts z by t loadings, and r by t correlations.
-
-        Each pass tilts one row of every group.
-        """
-        pattern, cells, measured = self.panel.pattern, self.cells, self.likelihood.integrator.measured
-        t, owners, logs = self.sigma * self.panel.sample.scale[0], pattern.owners, np.zeros(len(cells.residuals))
-        latent = np.flatnonzero(~pattern.exact)
-        places = np.arange(len(latent)) - (np.cumsum(pattern.n_latent) - pattern.n_latent)[owners[latent]]
+        """``E[exp(t o)]`` of a row is a ratio of likelihoods. Each pass tilts one row of every group."""
+        pattern, cells, t = self.panel.pattern, self.cells, self.sigma * self.panel.sample.scale[0]
+        owners, latent = pattern.owners, ~pattern.exact
+        endless = latent & (cells.upper == np.inf) & (self.nu < math.inf)
+        logs, latent = np.where(endless, np.inf, 0.0), latent & ~endless
+        places = np.cumsum(latent) - 1 - (np.cumsum(latent) - latent)[pattern.starts][owners]  # among the group's
         with np.errstate(all="ignore"):
-            whole = measured(cells).loglikes
-            for place in range(pattern.n_latent.max()):
-                rows, chosen = latent[places == place], pattern.starts.copy()
-                chosen[owners[rows]] = rows
-                shift = t * cells.loadings[chosen]
-                moved = np.einsum("ti,ti->t", cells.loadings, shift[owners]) + t * self._correlations(chosen[owners])
-                tilted = measured(cells._replace(residuals=cells.residuals - moved, taus=shift @ cells.slant)).loglikes
-                logs[rows] = (tilted - whole + (t * t + (shift**2).sum(axis=1)) / 2)[
-                    owners[rows]
-                ] - t * cells.residuals[rows]
+            whole = self.likelihood.moments(self.law, 0).loglikes
+            for place in range(places.max() + 1):
+                rows, chosen = np.flatnonzero(latent & (places == place)), pattern.starts.copy()
+                tilts = np.zeros(len(chosen))
+                chosen[owners[rows]], tilts[owners[rows]] = rows, t
+                logs[rows] = (self._log_tilted(chosen, tilts) - whole)[owners[rows]] - t * cells.residuals[rows]
         return self._values(logs / t)
+
+    def _log_tilted(self, chosen: Ints, t: Array) -> Array:
+        correlations = self._correlations(chosen[self.panel.pattern.owners])
+        if self.nu < math.inf:
+            return self.likelihood.scaled.log_tilted(self.cells, self.nu, chosen, t, correlations)
+        moved, gain = tilted(self.cells, self.panel.pattern, chosen, t, correlations)
+        return np.asarray(self.likelihood.integrator.measured(moved).loglikes + gain)
 
     def _correlations(self, others: Ints) -> Array:
         """Of each row's error with that of another row of its group."""

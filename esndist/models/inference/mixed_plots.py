@@ -45,13 +45,13 @@ def trajectory_plots(
     return fig
 
 
-def effect_plots(data: Data, effects: np.ndarray, law: Any, fig: "Figure | None") -> "Figure":
+def effect_plots(data: Data, effects: np.ndarray, law: Any, cov_re: Any, fig: "Figure | None") -> "Figure":
     """A histogram of each effect under its marginal density; with two or more, the first two on their contours."""
-    q = effects.shape[1]
+    q, cov_re, effects = effects.shape[1], np.asarray(cov_re), effects[~np.isnan(effects).any(axis=1)]
     fig = figure_or_new(fig, 4.2 * (q + (q > 1)), 3.6)
     axes, grids = fig.subplots(1, q + (q > 1), squeeze=False)[0], []
     for j, (name, values) in enumerate(zip(data.re_names, effects.T, strict=True)):
-        spread = law.std()[j]
+        spread = math.sqrt(cov_re[j, j])
         grids.append(
             grid := np.linspace(
                 min(values.min(), -3 * spread) - spread / 3, max(values.max(), 3 * spread) + spread / 3, 300
@@ -65,7 +65,7 @@ def effect_plots(data: Data, effects: np.ndarray, law: Any, fig: "Figure | None"
         axes[j].legend(fontsize="small", loc="upper left")
     if q > 1:
         pair, ax = law.marginal([0, 1]), axes[-1]
-        if abs(pair.cov()[0, 1]) < 0.999 * pair.std().prod():  # or else its mass lies on a line
+        if abs(cov_re[0, 1]) < 0.999 * math.sqrt(cov_re[0, 0] * cov_re[1, 1]):  # or else its mass lies on a line
             heights = np.sort(pair.pdf(pair.rvs(4000, random_state=0)))
             density = pair.pdf(np.stack(np.meshgrid(*grids[:2]), axis=-1))
             ax.contour(*grids[:2], density, heights[[200, 800, 2000]], colors="C1", linewidths=1)

@@ -88,7 +88,9 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
         ax = fig.add_subplot(grid[j, 0], title=plain_title(f"{prefix}QQ plot"))
         _quantile_plot(ax, residuals[seen, j], kinds)
 
-        varies = np.ptp(fitted[seen, j]) > 0  # with an intercept alone, the order of the rows says more
+        varies = np.nanmax(fitted[seen, j]) > np.nanmin(
+            fitted[seen, j]
+        )  # with an intercept alone, the order of the rows says more
         ax = fig.add_subplot(grid[j, 1], title=plain_title(f"{prefix}Residuals"))
         ax.axhline(0.0, **_GUIDE)
         marked(ax, fitted[seen, j] if varies else np.flatnonzero(seen), residuals[seen, j], kinds)

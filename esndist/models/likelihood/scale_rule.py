@@ -104,7 +104,7 @@ def peaks(nu: float, units: Units, slope: Slope) -> Array:
 
 
 def trapezoid(
-    nu: float, units: Units, centres: Array, digits: float, reach: float = 0.0, order: Any = 0, phases: Any = 0.0
+    nu: float, units: Units, centres: Array, digits: float, reach: Any = 0.0, order: Any = 0, phases: Any = 0.0
 ) -> Nodes:
     """The trapezoid rule about these modes, for the likelihood over ``sqrt(W)^order``.
 

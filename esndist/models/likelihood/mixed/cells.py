@@ -64,6 +64,18 @@ class Integrator(Protocol):
         """As accurately as they are ever reported."""
 
 
+def tilted(cells: Cells, pattern: Pattern, chosen: Ints, t: Array, correlations: Array) -> tuple[Cells, Array]:
+    """Cells, and a gain in their log-likelihoods, that give ``log E[exp(t (loadings @ z + r)); the group's data]``.
+
+    Each group has a t and a `chosen` row, with whose error its rows' have these `correlations`. The tilt shifts z by
+    t times that row's loadings, and r by t times the correlations.
+    """
+    shift = t[:, None] * cells.loadings[chosen]
+    moved = np.einsum("ti,ti->t", cells.loadings, shift[pattern.owners]) + t[pattern.owners] * correlations
+    gain = (t * t + (shift**2).sum(axis=1)) / 2
+    return cells._replace(residuals=cells.residuals - moved, taus=cells.taus + shift @ cells.slant), gain
+
+
 def innovations(values: Array, links: Array | None) -> Array:
     """``(v[t] - link v[t - 1]) / sqrt(1 - link^2)`` down the first axis, which makes the errors independent."""
     if links is None:

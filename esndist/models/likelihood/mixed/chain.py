@@ -97,9 +97,13 @@ class _Piece:
 
 
 class ChainGroups:
-    """An `Integrator`. Each group has its own shift of the lattice, so that their errors largely cancel."""
+    """An `Integrator`. Each group has its own shift of the lattice, so that their errors largely cancel.
 
-    def __init__(self, pattern: Pattern, q: int, skewed: bool) -> None:
+    `repeats` numbers the groups of which these are copies, to be averaged. In a fit, copies share their points.
+    """
+
+    def __init__(self, pattern: Pattern, q: int, skewed: bool, repeats: Ints | None = None) -> None:
+        self.repeats = np.arange(len(pattern.sizes)) if repeats is None else repeats
         self.pattern, self.pieces = pattern, list[_Piece]()
         most = int(pattern.n_bounded.max()) + skewed
         self.levels, self.finest = (5, 3) if most > 1 else (1, 0)
@@ -125,7 +129,7 @@ class ChainGroups:
         return Moments._make([*joined, math.hypot(*errors)])
 
     def planned(self, near: Cells, level: int, for_curvature: bool) -> Callable[[Cells], Moments]:
-        offsets = self._offsets(len(self.group_order))
+        offsets = self._offsets(int(self.repeats[-1]) + 1)[self.repeats]
 
         def prepared(piece: _Piece) -> tuple[_Piece, RowPlan, Rule]:
             plan = plan_rows(*piece.given(near)[2:5])
@@ -145,6 +149,7 @@ class ChainGroups:
         n = len(self.group_order)
         offsets, shifts = self._offsets(n), self._offsets(SHIFTS) if self.levels > 1 else np.zeros((1, self.most))
         allowed = (ERROR * error_scale(n) / SAFETY) ** 2 / max(self.pattern.n_bounded.sum(), 1)  # a bounded cell
+        allowed *= n / (self.repeats[-1] + 1)
 
         def run(piece: _Piece) -> Moments:
             given, size = piece.given(cells), len(piece.groups)

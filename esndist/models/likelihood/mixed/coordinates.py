@@ -13,7 +13,7 @@ from ....engines.selection import Widening, lam_of, triangular_form
 from ....gaussian.box import triangular
 from ....optimize.transforms import stretch_length, unstretch_length
 from ....runtime.jit import Array, Mask
-from ..base import GlobalCoordinates, PullBack
+from ..base import LEAST_NU, GlobalCoordinates, PullBack, nu_at, nu_coordinates
 from ..direct import sylvester
 from ..layout import distinct_names
 from .law import MixedGradient, MixedLaw
@@ -26,7 +26,7 @@ _UNSEEN = 2e-3  # standard errors: a variance or correlation that is this close 
 
 
 class MixedLayout:
-    """`beta`, the lower triangle of `cov_re` by rows, `scale`, then `phi` and `lam` if they are free."""
+    """`beta`, the lower triangle of `cov_re` by rows, `scale`, then `phi`, `lam` and `nu` if they are free."""
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         k, q = panel.x.shape[1], panel.q
@@ -34,8 +34,9 @@ class MixedLayout:
         self.beta, self.cov = slice(0, k), slice(k, k + q * (q + 1) // 2)
         self.scale, self.phi = self.cov.stop, None if panel.steps is None else self.cov.stop + 1
         first = self.scale + 1 + (self.phi is not None)
-        self.size = first + q * (shape.lam is None)
-        self.lam = slice(first, self.size)
+        self.lam = slice(first, first + q * (shape.lam is None))
+        self.size = self.lam.stop + (shape.nu is None)
+        self.least_nu = 0.0 if shape.is_normal else 1.0  # skewed effects are located by their mean
         self.is_tied = q > 1 and shape.lam is not None and not shape.is_normal  # the slant then turns with the factor
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
@@ -44,7 +45,7 @@ class MixedLayout:
         extra = [f"{re_names[i]} Var" if i == j else f"{re_names[j]} x {re_names[i]} Cov" for i, j in pairs]
         extra += ["scale"] + ["phi"] * (self.phi is not None)
         extra += [f"lam[{name}]" if len(re_names) > 1 else "lam" for name in re_names if self.shape.lam is None]
-        return distinct_names(xnames, extra)
+        return distinct_names(xnames, extra + ["nu"] * (self.shape.nu is None))
 
     def cov_of(self, params: Array) -> Array:
         cov = np.empty((self.panel.q,) * 2)
@@ -54,10 +55,16 @@ class MixedLayout:
     def lam_of(self, params: Array) -> Array:
         return params[self.lam] if self.shape.lam is None else self.shape.lam
 
-    def joined(self, g: MixedGradient, factor: Array, phi: Array, lam: Array) -> Array:
+    def nu_of(self, params: Array) -> float:
+        return float(params[-1]) if self.shape.nu is None else self.shape.nu
+
+    def joined(self, g: MixedGradient, factor: Array, phi: Array, lam: Array, nu_slope: float) -> Array:
         """Derivatives in this order; `factor` is a whole matrix."""
         parts = [g.coef, factor[..., self.lower[0], self.lower[1]], g.sigma[..., None]]
-        return np.concatenate(parts + [phi[..., None]] * (self.phi is not None) + [lam] * (self.shape.lam is None), -1)
+        parts += [phi[..., None]] * (self.phi is not None) + [lam] * (self.shape.lam is None)
+        if self.shape.nu is None and g.nu is not None:
+            parts.append(nu_slope * g.nu[..., None])
+        return np.concatenate(parts, -1)
 
     @cached_property
     def sizes(self) -> Array:
@@ -130,10 +137,9 @@ def _in_cholesky_axes(root: Array, slant: Array) -> tuple[Array, Array, Array]:
 class MixedDirect(GlobalCoordinates):
     """`params`, but for an affine change of units."""
 
-    n_last = 0
-
     def __init__(self, layout: MixedLayout) -> None:
         self.layout, self.n_coef, self.base = layout, layout.beta.stop, np.eye(layout.beta.stop)
+        self.n_last = int(layout.shape.nu is None)
 
     def scales(self, theta: Array) -> Array:
         layout, scales, cov = self.layout, np.hypot(1, theta), self.layout.cov_of(theta)
@@ -152,6 +158,8 @@ class MixedDirect(GlobalCoordinates):
         variances = layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])
         if index == layout.phi:
             return 0.0, 1.0
+        if index == layout.lam.stop:
+            return layout.least_nu, math.inf
         return (0.0 if index == layout.scale or index in variances else -math.inf), math.inf
 
     def to_hold(self, index: int, value: float, near: MixedLaw) -> tuple[Any, float]:
@@ -191,12 +199,12 @@ class MixedDirect(GlobalCoordinates):
         if not (theta[layout.scale] > 0 and (layout.phi is None or 0 <= theta[layout.phi] < 1)):
             return None
         factor, valid = self._factor(theta)
-        return self._located(theta, factor) if valid else None
+        return self._located(theta, factor) if valid and layout.nu_of(theta) > layout.least_nu else None
 
     def _located(self, theta: Array, factor: Array) -> tuple[MixedLaw, PullBack]:
         layout, gap = self.layout, self.layout.panel.gap
         sigma, phi = math.sqrt(theta[layout.scale]), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
-        slant, untie = layout.tied(factor, layout.lam_of(theta))
+        (slant, untie), nu = layout.tied(factor, layout.lam_of(theta)), layout.nu_of(theta)
         own, own_slant, turn = _in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), slant)
 
         def pull_back(g: MixedGradient) -> Array:
@@ -207,9 +215,10 @@ class MixedDirect(GlobalCoordinates):
             by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # through Cholesky's method
             with np.errstate(divide="ignore"):
                 by_phi = g.rho * gap * np.float64(phi) ** (gap - 1)
-            return layout.joined(g._replace(sigma=g.sigma / (2 * sigma)), (by_cov + by_cov.mT) * half, by_phi, by_lam)
+            g, nu_slope = g._replace(sigma=g.sigma / (2 * sigma)), float(not layout.shape.nu_ran_off(nu))
+            return layout.joined(g, (by_cov + by_cov.mT) * half, by_phi, by_lam, nu_slope)
 
-        return MixedLaw(theta[layout.beta], own, own_slant, sigma, phi**gap), pull_back
+        return MixedLaw(theta[layout.beta], own, own_slant, sigma, phi**gap, nu), pull_back
 
     def theta_of(self, law: MixedLaw) -> Array:
         layout = self.layout
@@ -219,7 +228,7 @@ class MixedDirect(GlobalCoordinates):
             parts.append([self._phi(law)])
         if layout.shape.lam is None:
             parts.append(lam_of(layout.sizes[:, None] * law._replace(factor=factor, slant=slant).effects()[0], slant))
-        return np.concatenate(parts)
+        return np.concatenate([*parts, [law.nu] * (layout.shape.nu is None)])
 
     def _phi(self, law: MixedLaw) -> float:
         gap = self.layout.panel.gap
@@ -246,7 +255,7 @@ class MixedDirect(GlobalCoordinates):
 
 
 class MixedCentred:
-    """Coefficients, the factor of `cov_re`, the log of sigma, and numbers for rho and the skew.
+    """Coefficients, the factor of `cov_re`, the log of sigma, and numbers for rho, the skew and nu.
 
     Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the skew
     turns back at its limit. The first two are measured against what one group tells of them at the law `near`.
@@ -299,11 +308,12 @@ class MixedCentred:
     def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
         layout, shape = self.layout, self.layout.shape
         u = 0.0 if layout.phi is None else float(theta[layout.phi])
-        if abs(theta[layout.scale]) > 30 or abs(u) > 17:
+        nu, nu_slope = nu_at(shape, theta)
+        if abs(theta[layout.scale]) > 30 or abs(u) > 17 or (shape.nu is None and nu < layout.least_nu + LEAST_NU):
             return None
         relative, sigma, tanh = self._relative(theta), math.exp(theta[layout.scale]), math.tanh(u)
         signs = np.copysign(1.0, relative.diagonal())  # turning an axis round changes nothing
-        law = MixedLaw(self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, tanh**2)
+        law = MixedLaw(self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, tanh**2, nu)
         if shape.lam is None:
             slant, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
             law = law._replace(slant=slant * signs)
@@ -320,7 +330,9 @@ class MixedCentred:
             elif not shape.is_normal:
                 by_factor = by_factor + layout.to_standard.T @ untie(g.slant)[0]
             g = g._replace(coef=g.coef @ self.base, sigma=g.sigma * sigma)
-            out = layout.joined(g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam)
+            out = layout.joined(
+                g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam, nu_slope
+            )
             out[..., self._squared] *= 2 * theta[self._squared]
             return out
 
@@ -334,7 +346,7 @@ class MixedCentred:
             parts.append([math.atanh(math.sqrt(law.rho))])
         if layout.shape.lam is None:
             parts.append(unstretch_length(law.slant, layout.shape.lam_limit))
-        theta = np.concatenate(parts)
+        theta = np.concatenate([*parts, nu_coordinates(layout.shape, law.nu)])
         theta[self._squared] = np.sqrt(theta[self._squared])
         return theta
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....runtime.jit import Array, Ints
 from .cells import Moments, precision_times, squared_innovations
-from .law import MixedGradient, MixedLaw
+from .law import MixedGradient, MixedLaw, mean_widening
 from .panel import Panel
 
 
@@ -19,17 +19,19 @@ def group_loglikes(panel: Panel, law: MixedLaw, moments: Moments, skewed: bool) 
 
 
 class MixedExpectation:
-    """One E-step. `again` makes another."""
+    """One E-step. `again` makes another. With a finite `nu`, `moments` and `nu_scores` are those of `Averaged`."""
 
     def __init__(
         self,
         panel: Panel,
         law: MixedLaw,
         moments: Moments,
+        nu_scores: Array | None,
         skewed: bool,
         again: Callable[[MixedLaw], "MixedExpectation | None"],
     ) -> None:
         self.panel, self.law, self.moments, self.again = panel, law, moments, again
+        self.nu_scores = nu_scores
         self.loglike, self.error = float(group_loglikes(panel, law, moments, skewed).sum()), moments.error
         self.noise = self.error + 4e-15 * (abs(self.loglike) + len(panel.x) / min(law.sigma, 1.0))
 
@@ -48,14 +50,29 @@ class MixedExpectation:
     def gradient(self) -> MixedGradient:
         (location, with_z, sigma, rho), panel = self._by_row, self.panel
         e_z = self.moments.seconds[:, -2, :-2].sum(axis=0)
-        return self._gradient(location @ panel.x, location @ panel.z, panel.z.T @ with_z, e_z, sigma.sum(), rho.sum())
+        mean = location @ panel.z
+        gradient = self._gradient(location @ panel.x, mean, panel.z.T @ with_z, e_z, sigma.sum(), rho.sum())
+        return gradient if self.nu_scores is None else gradient._replace(nu=self._by_nu(self.nu_scores.sum(), mean))
+
+    def _by_log_shift(self, mean: Array) -> Array:
+        """The derivative in the log of the effects' shift, from that in their mean."""
+        return -self.law.widening.shift * (mean @ (self.law.factor @ self.law.slant))
+
+    def log_shift_score(self) -> float:
+        return float(self._by_log_shift(self._by_row[0] @ self.panel.z))
+
+    def _by_nu(self, scores: Array, mean: Array) -> Array:
+        """It also moves the effects' location, so that their mean stays zero."""
+        wider, slope = mean_widening(self.law.nu)
+        return np.asarray(scores + self._by_log_shift(mean) * (slope / wider))
 
     def unit_gradients(self) -> Iterator[tuple[Ints, MixedGradient]]:
         (location, with_z, sigma, rho), panel = self._by_row, self.panel
         sums, e_z = panel.pattern.sums, self.moments.seconds[:, -2, :-2]
         coef, mean = (sums(location[:, None] * columns) for columns in (panel.x, panel.z))
         root = panel.pattern.products(panel.z, with_z)
-        yield panel.groups, self._gradient(coef, mean, root, e_z, sums(sigma), sums(rho))
+        gradient = self._gradient(coef, mean, root, e_z, sums(sigma), sums(rho))
+        yield panel.groups, gradient._replace(nu=None if self.nu_scores is None else self._by_nu(self.nu_scores, mean))
 
     def _gradient(self, coef: Array, mean: Array, root: Array, e_z: Array, sigma: Array, rho: Array) -> MixedGradient:
         """From the derivatives in the mean and the root of b, which are made of ``d = factor @ slant``."""

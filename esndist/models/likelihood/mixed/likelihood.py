@@ -1,6 +1,8 @@
 """The censored mixed model as a `Likelihood`, whose units are groups."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -8,11 +10,12 @@ from ....distributions.shape import Shape
 from ....optimize.boundary import Edge
 from ....runtime.jit import Array
 from ..base import EStep
-from .cells import Moments
+from .cells import Cells, Moments
 from .coordinates import MixedCentred, MixedDirect, MixedLayout
 from .expectation import MixedExpectation, group_loglikes
 from .law import MixedLaw
 from .panel import Panel, integrator_for
+from .scaled import Averaged, ScaledGroups
 
 
 class MixedLikelihood:
@@ -27,6 +30,17 @@ class MixedLikelihood:
         self.layout = MixedLayout(panel, shape)
         self.direct = MixedDirect(self.layout)
 
+    @cached_property
+    def scaled(self) -> ScaledGroups:
+        """What `integrator` is for an infinite `nu`."""
+        return ScaledGroups(self.panel.pattern, self.panel.q, self.skewed, self.panel.steps is not None)
+
+    def _planned(self, law: MixedLaw, level: int, for_curvature: bool) -> Callable[[Cells, float], Averaged]:
+        if law.nu < math.inf:
+            return self.scaled.planned(self.panel.cells(law), law.nu, level, for_curvature)
+        integrate = self.integrator.planned(self.panel.cells(law), level, for_curvature)
+        return lambda cells, _: Averaged(integrate(cells))
+
     def edge(self) -> Edge:
         return Edge(self.layout.lam, self.shape.lam_limit)
 
@@ -35,30 +49,32 @@ class MixedLikelihood:
 
     def e_step(self, law: MixedLaw, level: int, for_curvature: bool = False) -> EStep:
         with np.errstate(all="ignore"):
-            integrate = self.integrator.planned(self.panel.cells(law), level, for_curvature)
+            integrate = self._planned(law, level, for_curvature)
 
         def expectation(law: MixedLaw) -> MixedExpectation | None:
             try:
                 with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
-                    moments = integrate(self.panel.cells(law))
-                    found = MixedExpectation(self.panel, law, moments, self.skewed, expectation)
+                    moments, nu_scores = integrate(self.panel.cells(law), law.nu)
+                    found = MixedExpectation(self.panel, law, moments, nu_scores, self.skewed, expectation)
                     return found if math.isfinite(found.loglike + found.error + moments.square.sum()) else None
             except np.linalg.LinAlgError:
                 return None
 
         return expectation
 
-    def moments(self, law: MixedLaw) -> Moments:
-        """As accurately as they are ever reported."""
+    def moments(self, law: MixedLaw, order: int = 2) -> Moments:
+        """As accurately as they are ever reported. With a finite `nu`, see `ScaledGroups.unscaled`."""
         with np.errstate(all="ignore"):
+            if law.nu < math.inf:
+                return self.scaled.unscaled(self.panel.cells(law), law.nu, order)
             return self.integrator.measured(self.panel.cells(law))
 
     def conditional_means(self, law: MixedLaw) -> Array:
         """Of every row given its group, on the model's scale."""
-        panel, cells, moments = self.panel, self.panel.cells(law), self.moments(law)
+        panel, cells, moments = self.panel, self.panel.cells(law), self.moments(law, 1)
         effects = np.einsum("ti,ti->t", cells.loadings, moments.seconds[panel.pattern.owners, -1, :-2])
         return panel.on_model_scale(law.sigma * (moments.mean + effects - cells.residuals))
 
     def loglikes(self, law: MixedLaw) -> tuple[Array, float]:
-        moments = self.moments(law)
+        moments = self.moments(law, 0)
         return self.panel.by_data_group(group_loglikes(self.panel, law, moments, self.skewed)), moments.error

@@ -12,12 +12,12 @@ from .cells import Cells, Integrator, Pattern
 from .law import MixedLaw
 
 
-def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> Integrator:
+def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool, repeats: Ints | None = None) -> Integrator:
     """The grid's work grows tenfold with each effect, but is only linear in a group's censored cells."""
     most = pattern.n_latent.max()
     if not correlated and (q <= 2 or not most or (most > chain.MOST_CELLS and q <= grid.MOST_EFFECTS)):
         return grid.GridGroups(pattern, q, skewed)
-    return chain.ChainGroups(pattern, q, skewed)
+    return chain.ChainGroups(pattern, q, skewed, repeats)
 
 
 class Panel:
