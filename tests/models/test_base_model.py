@@ -74,7 +74,7 @@ class Student:
     def coordinates_near(self, law, e_step):
         return self
 
-    is_smooth_at_edge, to_hold = False, GlobalCoordinates.to_hold
+    is_smooth_at_edge, has_draft, to_hold = False, False, GlobalCoordinates.to_hold
 
     def never(self, *_):
         return None

@@ -50,6 +50,10 @@ class Climber:
         """Whether the integrals are, to rounding."""
         return self.problem.likelihood.levels == 1
 
+    @property
+    def first_level(self) -> int:
+        return -1 if self.problem.likelihood.has_draft and self.options.method != "em-only" else 0
+
     def skew(self, path: Path) -> float:
         """The length of `lam`, in units of a typical one."""
         return float(np.linalg.norm(path.iterate.law.slant)) / self.shape.typical_lam
@@ -58,7 +62,7 @@ class Climber:
         return self.shape.lam_ran_off(self.skew(path) * self.shape.typical_lam)
 
     def path(self, law: Any) -> Path:
-        objective = Objective.near(self.problem.likelihood, law, 0, self.options.penalty is not None)
+        objective = Objective.near(self.problem.likelihood, law, self.first_level, self.options.penalty is not None)
         return Path(objective, required(objective.at(objective.home)), self.options.maxiter)
 
     def update(self, objective: Objective, iterate: Evaluation) -> Array:
@@ -67,6 +71,9 @@ class Climber:
 
     def climb(self, path: Path, tol: float, stop: Stop | None = None) -> None:
         """To within `tol` standard errors. Raises `Collapse` if the likelihood grows without bound on the way."""
+        if path.objective.level < 0 and tol < ROUGH:
+            self.climb(path, ROUGH, stop)
+            self.raise_level(path, 0)
         seen = path.objective.coordinates
 
         def stops(path: Path) -> bool:
@@ -104,7 +111,7 @@ class Climber:
     def measure(self, iterate: Evaluation) -> Height:
         """On the most accurate integrals."""
         likelihood, expectation = self.problem.likelihood, iterate.expectation
-        if self.is_exact:
+        if self.is_exact and not likelihood.has_draft:
             return Height(expectation.loglike, iterate.value, expectation.error)
         loglikes, error = likelihood.loglikes(iterate.law)
         loglike = float(loglikes.sum())

@@ -66,7 +66,7 @@ def boundary(climber: Climber, findings: Findings) -> list[Rival]:
             continue
         tau = law.tt * math.hypot(1, first) if climber.shape.tau is None else climber.shape.tau
         law = problem.matched(law, first * direction, tau)
-        objective = Objective.near(problem.likelihood, law, min(path.objective.level, 1))
+        objective = Objective.near(problem.likelihood, law, climber.first_level or min(path.objective.level, 1))
         floor = best.value if best else path.value - CLOSE * (not there)
         found, inward = look_outward(objective, objective.home, edge, start, floor)
         if not looked and start < 4 * length:  # just inside the first stage lies the fit itself

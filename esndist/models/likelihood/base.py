@@ -108,6 +108,7 @@ class Likelihood(Protocol):
     n_skews: int  # the length of `lam`
     shape: Shape
     levels: int  # of accuracy, from 0; there is only one if the integrals are exact
+    has_draft: bool  # whether exact integrals over a scale variable also have a level -1, which is quicker
     finest: int  # the level for a score that the user asks for; it may lie beyond those that a fit climbs on
 
     @property

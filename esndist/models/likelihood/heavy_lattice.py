@@ -10,11 +10,11 @@ from ...gaussian.sequential import Rule
 from ...runtime.jit import Array, Ints
 from ...runtime.threads import each
 from .base import EStep
-from .heavy_rows import GivenScales, averaged
+from .heavy_rows import GivenScales, averaged, completed, spread
 from .lattice import LatticeRows, fitting_rule, joint_factor
 from .law import Law
 from .moments import RegressionExpectation, RowMoments
-from .scale_rule import ON_POINTS, GaussRule, Nodes, Slope, Units, log_selection, peaks, trapezoid
+from .scale_rule import ON_POINTS, GaussRule, Slope, Units, log_selection, peaks, trapezoid
 
 
 class HeavyLatticeRows(LatticeRows):
@@ -59,11 +59,11 @@ class HeavyLatticeRows(LatticeRows):
         def moments(law: Law, piece: tuple[Ints, GaussRule, RowPlan, Rule]) -> RowMoments:
             rows, scales, planned, rule = piece
 
-            def at(nodes: Nodes) -> GivenScales:
-                return self._given(law, skewed, rows[nodes.owners], nodes.u, planned, rule)
-
             nodes, constants = scales.nodes(law.nu), self._constants(law, False, rows)
-            return averaged(law, nodes, at(nodes), at, self._labelled(law, rows, constants, constants, rows, constants))
+            given = partial(self._given, law, skewed, rows[nodes.owners], nodes.u, planned, rule)
+            table = averaged(law, nodes, given())
+            labelled = self._labelled(law, rows, constants, table, np.arange(len(law.slant) + 1), table)
+            return completed(law, labelled, table, lambda: spread(law, nodes, given()))
 
         def expectation(law: Law) -> RegressionExpectation | None:
             with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused

@@ -1,60 +1,77 @@
 """The E-step with a finite `nu` for one response, or for two where `tau` is 0."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ...engines.latent import latent_moments
 from ...engines.selection import triangular_form
 from ...gaussian.special import LOG_SQRT_2PI
-from ...runtime.jit import Array
-from .heavy_rows import GivenScales, averaged
+from ...runtime.jit import Array, Ints
+from .base import EStep
+from .curves import by_curves
+from .heavy_rows import GivenScales, averaged, completed, spread
 from .law import Law
 from .moments import RowMoments
 from .quadrature import Block, QuadratureRows
-from .scale_rule import EXACT, Nodes, Units, integrated
+from .scale_rule import DRAFT, EXACT, Nodes, Units, integrated
 
 _LEVER = 2.0**40  # so long that the density of tau over it is that of 0
 
+Summary = Callable[[Law, Nodes, GivenScales], Array]  # a table with a column for each row
 
-def _given_scales(law: Law, block: Block, residuals: Array, n_exact: Array, owners: Array, u: Array) -> GivenScales:
-    p, roots = len(law.slant), np.exp(0.5 * u)
-    w = np.zeros((p + 2, len(u)))
-    np.multiply(residuals.take(owners, axis=1), roots, out=w[:p])
-    root, slant = triangular_form(law.root[block.order], law.slant)
-    anchors, constant = w[block.order], -math.log(2)
+
+def _summarised(
+    summary: Summary, law: Law, block: Block, digits: float, residuals: Array, a: Array, b: Array
+) -> tuple[Array, float]:
+    """Of rows like the block's, with the sum of their errors."""
+    p, (root, slant), constant = len(law.slant), triangular_form(law.root[block.order], law.slant), -math.log(2)
+    n_exact, n_missing = p - (a < b).sum(axis=1), (np.isinf(a) & np.isinf(b)).sum(axis=1)
     if law.tau:  # each node has its own, so it enters as an exact coordinate on which only the selection depends
-        root, slant = np.diag([1.0, root.item()]), np.append(_LEVER, slant)
-        anchors, constant = np.vstack([law.tau / _LEVER * roots, anchors]), constant + LOG_SQRT_2PI
-    a, b = (bound.take(owners, axis=0) * roots[:, None] for bound in (block.a, block.b))
-    log_density, mean, cov, error = latent_moments(root, slant, 0.0, anchors, a, b)
-    w[p + 1] = roots
-    w[block.latent] += mean
-    return GivenScales(log_density + (constant + 0.5 * n_exact[owners] * u), w, block.latent, cov, error).finite()
+        root, slant, constant = np.diag([1.0, root.item()]), np.append(_LEVER, slant), constant + LOG_SQRT_2PI
+
+    def given(owners: Ints, u: Array) -> GivenScales:
+        w, roots = np.zeros((p + 2, len(u))), np.exp(0.5 * u)
+        np.multiply(residuals.take(owners, axis=1), roots, out=w[:p])
+        anchors = np.vstack([law.tau / _LEVER * roots, w[0]]) if law.tau else w[block.order]
+        bounds = (bound.take(owners, axis=0) * roots[:, None] for bound in (a, b))
+        log_density, mean, cov, error = latent_moments(root, slant, 0.0, anchors, *bounds)
+        w[p + 1] = roots
+        w[block.latent] += mean
+        return GivenScales(log_density + (constant + 0.5 * n_exact[owners] * u), w, block.latent, cov, error).finite()
+
+    units, each = Units(n_exact, p - n_missing + bool(law.tau or law.slant.any())), np.arange(len(a))
+    nodes, found, error = integrated(
+        law.nu, units, lambda u: given(each, u).slopes(law), lambda nodes: given(nodes.owners, nodes.u), digits
+    )
+    return summary(law, nodes, found), error + found.errors * len(a) / len(nodes.u)
+
+
+def _table(summary: Summary, law: Law, block: Block, digits: float) -> tuple[Array, float]:
+    residuals, direct = block.anchor - law.coef.T @ block.x, partial(_summarised, summary, law, block, digits)
+    if len(law.slant) > 1:
+        return direct(residuals, block.a, block.b)
+    width = abs(law.root.item()) * min(math.sqrt(law.nu), 3.0) / math.hypot(1, law.slant[0])
+    return by_curves(
+        lambda r, a, b: direct(r[None], a[:, None], b[:, None]), residuals[0], block.a[:, 0], block.b[:, 0], width
+    )
 
 
 class HeavyQuadratureRows(QuadratureRows):
     """Also serves ``nu = inf``."""
 
-    def block_moments(self, law: Law, block: Block) -> RowMoments:
+    def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
+        return partial(self._expectation, partial(self.block_moments, digits=DRAFT if level < 0 else EXACT))
+
+    def block_moments(self, law: Law, block: Block, digits: float = EXACT) -> RowMoments:
         if law.nu == math.inf:
             return super().block_moments(law, block)
-        block, p = block.over_scales(law.gamma), len(law.slant)
-        residuals, each = block.anchor - law.coef.T @ block.x, np.arange(len(block.rows))
-        n_exact = p - (block.a < block.b).sum(axis=1)
-        units = Units(
-            n_exact, p - (np.isinf(block.a) & np.isinf(block.b)).sum(axis=1) + bool(law.tau or law.slant.any())
+        block = block.over_scales(law.gamma)
+        table, error = _table(averaged, law, block, digits)
+        error *= 1.0 if block.counts is None else block.counts.mean()
+        rows = RowMoments(
+            block.rows, block.x, block.log_jacobian, table, block.latent, table, error, block.counts, block.z
         )
-
-        def slope(u: Array) -> Array:
-            return _given_scales(law, block, residuals, n_exact, each, u).slopes(law)
-
-        def at(nodes: Nodes) -> GivenScales:
-            return _given_scales(law, block, residuals, n_exact, nodes.owners, nodes.u)
-
-        nodes, given, error = integrated(law.nu, units, slope, at, EXACT)
-        error = (error + given.errors * len(each) / len(nodes.u)) * (
-            1.0 if block.counts is None else block.counts.mean()
-        )
-        rows = RowMoments(block.rows, block.x, block.log_jacobian, residuals, each, each, error, block.counts, block.z)
-        return averaged(law, nodes, given, at, rows)
+        return completed(law, rows, table, lambda: _table(spread, law, block, digits)[0])

@@ -3,11 +3,13 @@
 The complete data are then ``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and the covariates count as ``sqrt(W) x``.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...distributions.shape import NU_LIMIT
 from ...runtime.jit import Array, Ints
 from .law import Law
 from .moments import RowMoments, Tails
@@ -39,29 +41,38 @@ class GivenScales(NamedTuple):
         return self
 
 
-def _spread(nodes: Nodes, given: GivenScales) -> Array:
-    """``Cov(sqrt(W) w) / E[W]`` for each row, without the last entry of w."""
+def spread(law: Law, nodes: Nodes, given: GivenScales) -> Array:
+    """A column for each row: ``Cov(sqrt(W) w) / E[W]``, without the last entry of w."""
     shares, mean, latent = nodes.weighed(given.loglikes)[1], given.mean[:-1] * nodes.roots, given.latent
     weights, mean = shares * nodes.roots**2, mean - nodes.sums(shares * mean)[:, nodes.owners]
-    spread = nodes.sums(shares * mean[:, None] * mean)
-    spread[latent[:, None], latent] += nodes.sums(weights * given.cov.T)
-    return np.asarray((spread / nodes.sums(weights)).T)
+    total = nodes.sums(shares * mean[:, None] * mean)
+    total[latent[:, None], latent] += nodes.sums(weights * given.cov.T)
+    return np.asarray(total.reshape(len(mean) ** 2, -1) / nodes.sums(weights))
 
 
-def averaged(
-    law: Law, nodes: Nodes, given: GivenScales, again: Callable[[Nodes], GivenScales], rows: RowMoments
-) -> RowMoments:
-    """Complete `rows`, whose `loglike` holds their constants, from what is `given` at the nodes."""
+def averaged(law: Law, nodes: Nodes, given: GivenScales) -> Array:
+    """A column for each row: its log-likelihood, its score in nu, and the `mean` and `cov` of `RowMoments`."""
     loglikes, shares = nodes.weighed(given.loglikes)
     with_root = nodes.sums(shares * nodes.roots * given.mean)  # E[sqrt(W) w], whose last entry is E[W]
     mean, unknown = with_root / np.sqrt(with_root[-1]), given.mean[given.latent]
     own = mean[given.latent]
     cov = nodes.sums(shares * (given.cov.T + unknown[:, None] * unknown)) - own[:, None] * own
+    # The score is taken in log(nu) where that is small, and in 1 / sqrt(nu) where it is large: so it is of order 1.
+    scores = nodes.nu_scores(shares, given.slopes(law)) * _lever(law.nu)
+    return np.vstack([loglikes, scores, mean, cov.reshape(len(own) ** 2, -1)])
+
+
+def _lever(nu: float) -> float:
+    return nu * math.sqrt(1 + min(nu, NU_LIMIT))
+
+
+def completed(law: Law, rows: RowMoments, table: Array, spreads: Callable[[], Array]) -> RowMoments:
+    """`rows`, whose `loglike` holds their constants, with the table from `averaged` and the way to that of `spread`."""
+    p, d = len(law.slant), len(rows.latent)
     return rows._replace(
-        x=rows.x * mean[-1],
-        loglike=rows.loglike + loglikes - log_selection(law.tt, law.nu),
-        mean=mean,
-        latent=given.latent,
-        cov=cov.T,
-        tails=Tails(nodes.nu_scores(shares, given.slopes(law)), lambda: _spread(nodes, again(nodes))),
+        x=rows.x * table[p + 3],
+        loglike=rows.loglike + table[0] - log_selection(law.tt, law.nu),
+        mean=table[2 : p + 4],
+        cov=table[p + 4 :].T.reshape(-1, d, d),
+        tails=Tails(table[1] / _lever(law.nu), lambda: spreads().T.reshape(-1, p + 1, p + 1)),
     )

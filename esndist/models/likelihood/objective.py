@@ -117,6 +117,9 @@ class Objective:
         On fixed points a standard error needs fewer of them than an estimate, so a low level serves; though a skew
         makes it noisy where the units are few. Higher ones are tried if the noise shows as a negative curvature.
         """
+        if self.likelihood.has_draft:  # and so a quicker rule for this too
+            smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, 0, for_curvature=True))
+            return smooth._information(smooth.at(iterate.theta) or iterate)
         if self.likelihood.levels == 1:
             return self._information(iterate)
         noisy = self.likelihood.n <= 1000 and bool(iterate.law.slant.any())

@@ -1,6 +1,6 @@
 """The regression's E-step for one or two responses, exact to rounding."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -98,10 +98,10 @@ class QuadratureRows:
         return _block_moments(law, block)
 
     def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
-        return self._expectation
+        return partial(self._expectation, self.block_moments)
 
-    def _expectation(self, law: Law) -> RegressionExpectation | None:
-        moments, blocks, n = partial(self.block_moments, law), self.blocks, self.sample.n
+    def _expectation(self, of_block: Callable[[Law, Block], RowMoments], law: Law) -> RegressionExpectation | None:
+        moments, blocks, n = partial(of_block, law), self.blocks, self.sample.n
         with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd, and is then refused
             if n > _KEPT:
                 terms = each(lambda block: moments(block).sums(), blocks)

@@ -37,6 +37,7 @@ class RegressionLikelihood:
         self.integrator, self.sample, self.shape = integrator, integrator.sample, shape
         self.counts, self.n, self.n_skews = self.sample.counts, self.sample.total, self.sample.p
         self.levels, self.finest = integrator.levels, integrator.finest
+        self.has_draft = shape.is_heavy and self.levels == 1 and self.sample.p > 1  # one response is quick already
         self.direct = DirectCoordinates(self.sample, shape)
 
     def edge(self) -> Edge:

@@ -17,7 +17,8 @@ from scipy.special import digamma, gammainccinv, ndtr, roots_hermitenorm
 from ...engines.scales import log_scale_density, log_t_cdf, trapezoid_step
 from ...runtime.jit import Array, Ints
 
-EXACT, ON_POINTS = 21.0, 12.0  # minus the log of a unit's error: beside exact integrals, and beside a lattice's
+# Minus the log of a unit's error: beside exact integrals, beside a lattice's, and in the early steps of a search.
+EXACT, ON_POINTS, DRAFT = 21.0, 12.0, 9.0
 _COUNTS = (3, 4, 6, 8, 10)  # of Gauss nodes, at each level of a lattice
 _DEEPEST = 500.0  # in u; squares underflow soon after
 _NUDGE = 1e-4  # in log(nu)

@@ -27,6 +27,7 @@ class MixedLikelihood:
         self.counts: Array = np.ones(len(panel.groups))
         self.n, self.n_skews = float(len(panel.groups)), panel.q
         self.levels, self.finest = self.integrator.levels, self.integrator.finest
+        self.has_draft = shape.is_heavy and self.levels == 1
         self.layout = MixedLayout(panel, shape)
         self.direct = MixedDirect(self.layout)
 

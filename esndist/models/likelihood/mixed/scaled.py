@@ -5,17 +5,18 @@ A group is repeated once for each node of W, with its residuals and bounds multi
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ....gaussian.draws import Random
 from ....runtime.jit import Array, Ints
-from ..scale_rule import EXACT, ON_POINTS, GaussRule, Nodes, Slope, Units, integrated, peaks, trapezoid
+from ..scale_rule import DRAFT, EXACT, ON_POINTS, GaussRule, Nodes, Slope, Units, integrated, peaks, trapezoid
 from .cells import Cells, Moments, Pattern, squared_innovations, tilted
 from .panel import integrator_for
 
+_CURVATURE = 3  # the level of the Gauss rule for a Hessian, beside exact integrals
 _BARELY = 0.1  # a moment this close to not existing is beyond the rule's reach
 _STEEPEST = 3e3  # of a tilt over sqrt(W). What is left out beyond it is below 1 / that^(nu + 1)
 
@@ -104,10 +105,7 @@ class ScaledGroups:
         self.pattern, self.kind, exact = pattern, (q, skewed, correlated), pattern.sizes - pattern.n_latent
         self.units, self.plain = Units(exact, exact + pattern.n_bounded + skewed), integrator_for(pattern, *self.kind)
         self.is_exact = self.plain.levels == 1
-
-    @cached_property
-    def digits(self) -> float:
-        return EXACT if self.is_exact else ON_POINTS
+        self.digits = EXACT if self.is_exact else ON_POINTS
 
     def _slope(self, cells: Cells) -> Slope:
         def slope(u: Array) -> Array:
@@ -120,18 +118,20 @@ class ScaledGroups:
         repeated = _Repeated(self, nodes.owners)
         return _AtNodes.of(repeated, nodes, cells, repeated.integrator.measured)
 
-    def _integrated(self, cells: Cells, nu: float, order: Array | int = 0) -> tuple[Nodes, _AtNodes, float]:
+    def _integrated(
+        self, cells: Cells, nu: float, digits: float, order: Array | int = 0
+    ) -> tuple[Nodes, _AtNodes, float]:
         at = lambda nodes: self._measured_at(cells, nodes)  # noqa: E731
-        return integrated(nu, self.units, self._slope(cells), at, self.digits, order)
+        return integrated(nu, self.units, self._slope(cells), at, digits, order)
 
-    def measured(self, cells: Cells, nu: float) -> Averaged:
-        nodes, found, error = self._integrated(cells, nu)
+    def _averaged(self, digits: float, cells: Cells, nu: float) -> Averaged:
+        nodes, found, error = self._integrated(cells, nu, digits)
         return found.averaged(nodes, error)
 
     def planned(self, near: Cells, nu: float, level: int, for_curvature: bool) -> Callable[[Cells, float], Averaged]:
-        if self.is_exact:
-            return self.measured
-        rule = GaussRule(nu, self.units, self._slope(near), level)
+        if self.is_exact and not for_curvature:
+            return partial(self._averaged, DRAFT if level < 0 else EXACT)
+        rule = GaussRule(nu, self.units, self._slope(near), _CURVATURE if self.is_exact else level)
         repeated = _Repeated(self, rule.owners)
         integrate = repeated.integrator.planned(repeated.cells(near, rule.nodes(nu).roots), level, for_curvature)
         return lambda cells, nu: _AtNodes.of(repeated, rule.nodes(nu), cells, integrate).averaged(rule.nodes(nu), 0.0)
@@ -143,7 +143,7 @@ class ScaledGroups:
         """
         two_sided = self.pattern.sums(1 * (self.pattern.bounded & np.isfinite(cells.upper - cells.lower)))
         exists = np.minimum(np.ceil(nu + self.units.exact + two_sided - _BARELY) - 1, order)
-        nodes, found, error = self._integrated(cells, nu, np.maximum(exists - two_sided, 0))
+        nodes, found, error = self._integrated(cells, nu, self.digits, np.maximum(exists - two_sided, 0))
         times_w = np.ones(found.moments.seconds.shape[:2])
         times_w[:, :-1] = 1 / nodes.roots[:, None]
         moments = found.summed(nodes, error, 1 / nodes.roots, times_w)[0]
