@@ -57,12 +57,13 @@ class MixedProblem:
         return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
 
     def check_regular(self, law: MixedLaw) -> None:
-        if self.shape.nu is None and self.layout.least_nu and law.nu < self.layout.least_nu + 1.5 * LEAST_NU:
+        at_least_nu = self.shape.nu is None and law.nu < self.layout.least_nu + 2 * LEAST_NU
+        if at_least_nu and not self.shape.is_normal:
             raise Collapse(
                 "the likelihood has no maximum, because nu falls to 1, where skewed random effects have no mean to be "
                 "located by. Use lam=0, or fix nu."
             )
-        if law.sigma < _COLLAPSED:
+        if law.sigma < _COLLAPSED or at_least_nu:
             raise Collapse(
                 "the likelihood has no maximum, because scale goes to 0: exog and each group's own effects fit its "
                 "values exactly. Look for duplicated rows, or for a response that is constant within groups."

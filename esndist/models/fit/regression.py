@@ -8,6 +8,7 @@ from scipy.optimize import milp
 from ...distributions.shape import Shape
 from ...engines.selection import Widening, slant_of
 from ...runtime.jit import Array, Mask
+from ..likelihood.base import LEAST_NU
 from ..likelihood.centred import SINGULAR, centred_moments, independence, with_moments
 from ..likelihood.law import Law
 from ..likelihood.moments import RegressionExpectation
@@ -65,14 +66,16 @@ class RegressionProblem:
                 "the likelihood has no maximum, because exog_scale lets the scale of some rows go to 0 or to infinity. "
                 "The usual cause is a group with too few distinct exact values; merge it, or simplify exog_scale."
             )
-        if independence(factor) >= 100 * SINGULAR and factor.diagonal().min() >= 1e-11:
-            return
-        if self.shape.is_heavy:
+        is_singular = independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11
+        if self.shape.is_heavy and (is_singular or (self.shape.nu is None and law.nu < 2 * LEAST_NU)):
             raise Collapse(
-                f"the likelihood has no maximum, because Sigma becomes singular: with nu = {law.nu:.3g}, exog and a "
-                f"linear relation among {sample.names} fit some rows exactly, and the rest count as outliers. The usual "
-                "causes are many equal values and few exact ones. Give rounded values as intervals, or fix a larger nu."
+                f"the likelihood has no maximum: with nu = {law.nu:.3g}, exog or a linear relation among "
+                f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. The "
+                "usual causes are many equal values and few exact ones. Give rounded values as intervals, or fix a "
+                "larger nu."
             )
+        if not is_singular:
+            return
         weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
         involved = weights > 0.01 * weights.max()
         names = [name for name, counts in zip(sample.names, involved, strict=True) if counts]

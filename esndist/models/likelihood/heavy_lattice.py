@@ -60,7 +60,9 @@ class HeavyLatticeRows(LatticeRows):
             rows, scales, planned, rule = piece
 
             nodes, constants = scales.nodes(law.nu), self._constants(law, False, rows)
-            given = partial(self._given, law, skewed, rows[nodes.owners], nodes.u, planned, rule)
+            given = np.errstate(all="ignore")(
+                partial(self._given, law, skewed, rows[nodes.owners], nodes.u, planned, rule)
+            )
             table = averaged(law, nodes, given())
             labelled = self._labelled(law, rows, constants, table, np.arange(len(law.slant) + 1), table)
             return completed(law, labelled, table, lambda: spread(law, nodes, given()))

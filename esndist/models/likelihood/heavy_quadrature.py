@@ -49,6 +49,7 @@ def _summarised(
     return summary(law, nodes, found), error + found.errors * len(a) / len(nodes.u)
 
 
+@np.errstate(all="ignore")  # a result that is not finite is refused
 def _table(summary: Summary, law: Law, block: Block, digits: float) -> tuple[Array, float]:
     residuals, direct = block.anchor - law.coef.T @ block.x, partial(_summarised, summary, law, block, digits)
     if len(law.slant) > 1:
