@@ -61,3 +61,9 @@ def test_the_benchmark_of_mixed_models(tmp_path):
     pd.DataFrame(columns | {"RNAcens": 1 * (table["y"] < limit)}).to_csv(tmp_path / "uti.csv")
     script["speed"].__globals__["DATA"] = tmp_path
     assert (script["speed"](rounds=1) > 0).all(axis=None)
+
+
+def test_the_benchmark_of_heavy_tails():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "heavy_fits.py"))
+    table = script["speed"]({"small": script["simulated"](300, 1)}, rounds=1)
+    assert table.shape == (1, 6) and (table > 0).all(axis=None)

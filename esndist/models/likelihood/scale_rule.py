@@ -99,7 +99,8 @@ def peaks(nu: float, units: Units, slope: Slope) -> Array:
         step = -miss - np.minimum(np.maximum(miss / rate - miss, -2.0), 2.0)
         step[~np.isfinite(step)] = 0.0  # such a unit has no likelihood, as the nodes will show
         u = u + step
-        if (step * step * total).max() < 0.7:  # 0.6 standard deviations, of which a small part remains
+        # A step of 0.6 standard deviations leaves a small part of that, unless it began on the plateau of a small nu.
+        if (step * step * total).max() < 0.7 and not (total - own - square > 0.4 * (nu + units.exact)).any():
             break
     return u
 
@@ -125,7 +126,8 @@ def trapezoid(
     starts, owners = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
     t = (np.arange(len(owners)) + (first + phases - starts)[owners]) * step[owners]
     spread = np.exp((t / left[owners] + 0.5) * (-1 / 0.15)) * (width > 0)[owners]  # du / dt - 1
-    u = centres[owners] + t - width[owners] * spread
+    # u is the centre where t is 0, and just beyond the left end at the first t.
+    u = centres[owners] + t - width[owners] * (spread - math.exp(-0.5 / 0.15))
     density = log_scale_density(u, nu) if nu > 1e6 else log_scale_density(np.zeros(1), nu) - nu / 2 * (np.expm1(u) - u)
     return Nodes(nu, owners, starts, u, density + np.log(step[owners] * (1 + spread)))
 
@@ -145,6 +147,7 @@ def integrated(
         ends = shares[nodes.starts] + shares[nodes.starts - 1]
         if not ends.max() > 30 * error:
             break
+        centres = np.log(nodes.sums(shares * nodes.roots**2))
     return nodes, found, float(ends.sum()) / 3 + len(centres) * error
 
 

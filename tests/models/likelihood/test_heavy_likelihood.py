@@ -36,6 +36,14 @@ def test_one_response_against_quadrature(lam, tau, nu):
     assert_allclose(values, expected, rtol=0, atol=3e-8)
 
 
+def test_a_small_nu_with_a_steep_skew():
+    """The scale variable's log density is then almost flat, far to the left of its mode."""
+    upper = np.append(-np.geomspace(0.01, 300, 12), [0.5, 1.0, 2.0])
+    lower = np.where(upper < 0, -np.inf, upper)
+    values = CensoredESN.from_intervals(lower, upper, lam=-35, nu=0.34).loglikeobs([0.0, 1.0])
+    assert_allclose(values[:12], EST(0.0, 1.0, -35, nu=0.34).logcdf(upper[:12]), rtol=0, atol=3e-8)
+
+
 @settings(max_examples=30)
 @given(st.floats(-1, 9), st.floats(-6, 6), st.floats(-3, 3))
 def test_students_t_at_any_nu_and_distance(log_nu, log_far, limit):
@@ -93,7 +101,7 @@ def test_many_rows_are_read_off_curves(monkeypatch, lam, tau, nu):
     sizes, summarised = [], heavy_quadrature._summarised
     monkeypatch.setattr(heavy_quadrature, "_summarised", lambda *a: sizes.append(len(a[-1])) or summarised(*a))
     model.loglike(params := [1.0, 1.0, 1.1])
-    assert sum(sizes) < 600 or nu < 1
+    assert sum(sizes) < 600
     found = model.loglikeobs(params), model.score_obs(params), model.hessian(params)
     monkeypatch.setattr(heavy_quadrature, "by_curves", lambda direct, *rows: direct(*rows[:3]))
     assert_allclose(found[0], model.loglikeobs(params), rtol=0, atol=1e-8)
