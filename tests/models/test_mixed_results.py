@@ -11,7 +11,8 @@ from model_cases import FIXTURES
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from esndist import CensoredMixedESN
+from esndist import CensoredESN, CensoredMixedESN
+from esndist.models.data.packing import pack
 
 TABLE = visits(11, 40, lam=3.0)
 
@@ -206,6 +207,18 @@ def test_saved_results_open_whole(rich, tmp_path):
         pd.testing.assert_series_equal(other.bse, rich.bse, rtol=5 * tolerance)
         pd.testing.assert_series_equal(other.random_effects["s2"], rich.random_effects["s2"], rtol=tolerance)
         assert_allclose(other.predict(new, groups="who"), rich.predict(new, groups="who"), rtol=tolerance)
+
+
+def test_stored_predictions_open(rich):
+    """prediction_format_4.pickle is this prediction. Format 3 had no random effects."""
+    stored = pickle.loads((FIXTURES / "prediction_format_4.pickle").read_bytes())
+    assert_allclose(stored.conf_int(), rich.get_prediction(rich_table()[:2], groups="who").conf_int(), rtol=0.02)
+    old = CensoredESN([1, 1, 2, 3, 3.5, 4, 6, 9], left=1, lam=0, log=True).fit().get_prediction([1])
+    state = old._state()
+    del state["question"][1]["random"]
+    loaded = type(old).__new__(type(old))
+    loaded.__setstate__({"format": 3} | {key: pack(value) for key, value in state.items()})
+    assert_allclose(loaded.conf_int(), old.conf_int())
 
 
 def test_the_plots_show_the_fit(rich):

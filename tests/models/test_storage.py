@@ -74,7 +74,7 @@ def test_a_file_holds_plain_values_and_nothing_cached(results):
 
 def test_a_newer_or_foreign_or_damaged_file_is_refused(results, tmp_path):
     with pytest.raises(ValueError, match="Upgrade"):
-        storage.restore(storage.results_state(results) | {"format": 5})
+        storage.restore(storage.results_state(results) | {"format": storage.FORMAT + 1})
     for content, message in [(pickle.dumps([1]), "does not hold"), (pickle.dumps(results)[:900], "damaged")]:
         (tmp_path / "file").write_bytes(content)
         with pytest.raises(ValueError, match=message):

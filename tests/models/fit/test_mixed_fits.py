@@ -181,6 +181,20 @@ def test_a_diverging_lam_keeps_the_other_errors():
     assert 1 < model.fit(penalty="azzalini").lam[0] < 20
 
 
+def test_the_fit_moves_to_an_infinite_lam_that_is_higher_than_its_maximum():
+    model = model_of(visits(65, 15, (5, 9), lam=0.0, spread=8.0))
+    results, inner = quietly(model), quietly(model, [1, 0.5, -0.4, 66, 0.34, -3.5])
+    assert abs(inner.lam[0]) < 10 and "local maximum" in inner.mle_retvals["messages"][0]
+    assert results.mle_retvals["status"] == "lam" and results.llf > inner.llf and np.isfinite(results.bse_fe).all()
+
+
+def test_a_fixed_lam_of_two_effects_reaches_a_correlation_of_one():
+    for seed in range(4):
+        results = quietly(model_of(visits(seed, 15, (1, 3), spread=0.3), 2, lam=2.0))
+        assert results.converged and np.isfinite(results.bse_fe).all()
+    assert "on the boundary" in results.mle_retvals["messages"][0]
+
+
 def test_a_wholly_censored_category_spoils_only_its_own_error():
     table = visits(2)
     table["arm"] = table["id"].isin(["p1", "p2", "p3"])
