@@ -231,12 +231,16 @@ def test_derived_laws():
         X.conditional([0], [[0.0], [1.0]])
 
 
-def test_azzalinis_skew_t():
-    """As R's sn defines it, with alpha on the standardised coordinates."""
-    Omega, alpha, x = np.array([[4.0, 1.2], [1.2, 1.0]]), np.array([3.0, -1.0]), np.array([1.0, -0.5])
-    skew = special.stdtr(7, alpha @ (x / [2, 1]) * np.sqrt(7 / (5 + x @ np.linalg.solve(Omega, x))))
-    X = EST.from_azzalini([0, 0], Omega, alpha, nu=5)
-    assert X.pdf(x) == pytest.approx(2 * stats.multivariate_t.pdf(x, shape=Omega, df=5) * skew, rel=1e-12)
+def test_values_from_rs_sn():
+    """From dst, pst, qst, st.cumulants, dmst, pmst, mean and vcov in sn 2.1.0."""
+    X, Y, x = EST.from_azzalini(0.5, 4.0, 3.0, nu=4.5), EST.from_azzalini(0.5, 4.0, 3.0, nu=4), [-2, 0.7, 30]
+    assert_allclose(X.pdf(x), [1.13316080465386e-03, 2.34028500071990e-01, 8.32455448515774e-06], rtol=1e-12)
+    assert_allclose(Y.cdf(x), [9.84251045869174e-04, 1.44542845429424e-01, 9.99877102724004e-01], rtol=1e-11)
+    assert_allclose([Y.ppf(0.9), *X.stats()], [4.76114007891352, 2.34202929622705, 3.80692807184126], rtol=1e-11)
+    Z = EST.from_azzalini([0.5, -1], [[4, 1.2], [1.2, 1]], [3, -1], nu=5)
+    assert_allclose([Z.pdf([1, -0.5]), Z.cdf([3, 0])], [0.1019329286343, 0.640683331920805], rtol=1e-10)
+    assert_allclose(Z.mean(), [2.174554334012759, -0.720907610997873], rtol=1e-11)
+    assert_allclose(Z.cov()[np.triu_indices(2)], [3.86253444910575, 1.53264463040651, 1.58877410506775], rtol=1e-11)
 
 
 def test_batches():
