@@ -112,8 +112,8 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
     def _checked(self, moments: np.ndarray, name: str) -> np.ndarray:
         if self.nu < math.inf and (lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum()):
             caution(
-                f"with nu = {self.nu:.4g}, the {name} of the effects does not exist, or barely, in {lost} group(s) with "
-                "too few exact values. It is NaN there."
+                f"with nu = {self.nu:.4g}, the {name} of the effects does not exist, or barely, in {lost} group(s) "
+                "with too few exact values. It is NaN there."
             )
         return moments
 

@@ -47,8 +47,8 @@ class OnFittedRows(FitResults):
         means = self._fitted_rows(self.params).arithmetic_means() if data.log else within_bounds(self._means(), data)
         if self.nu < math.inf and (lost := ~np.isfinite(means)).any():
             caution(
-                f"with nu = {self.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so they "
-                "are not finite. impute_draws gives values for them."
+                f"with nu = {self.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so "
+                "they are not finite. impute_draws gives values for them."
             )
         return self.model._by_row(means)
 

@@ -56,7 +56,7 @@ class Predicting(FitResults):
         return lambda law: linked(Cells.of(in_data_units(law), rows, j), rows.counts, which)
 
     def _regular(self, j: int) -> FitResults | None:
-        """This fit or, where a free shape or other responses would upset an expansion, an unskewed fit of response j."""
+        """This fit or, where a free shape or other responses would upset an expansion, response j's with no skew."""
         model = self.model
         if model._layout.p == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
             return self

@@ -38,7 +38,7 @@ def unstretch_length(vector: Array, limit: float) -> Array:
 
 
 def reciprocal(u: float, limit: float) -> tuple[float, float]:
-    """``1 / (1 / limit + sinh(u)^2)`` and its slope: it falls exponentially, and turns back at `limit`, where u is 0."""
+    """``1 / (1 / limit + sinh(u)^2)`` and its slope: it falls exponentially, and turns back at `limit`, at 0."""
     value = 1 / (1 / limit + math.sinh(u) ** 2)
     return value, -value * value * math.sinh(2 * u)
 

@@ -1,5 +1,7 @@
 """Data with heavy tails, and the skew-t's density in closed form."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import integrate, linalg, stats
 
@@ -24,7 +26,7 @@ def integral(lower, upper, mu, sigma, lam, tau, nu, weight=lambda y: 1.0):
     cuts = np.unique(np.clip([lower, mu - 3 * sigma, mu, mu + 3 * sigma, upper], lower, upper))
     # An open end is mapped to an interval by hand, so that a power tail is smooth.
     total = 0.0
-    for a, b in zip(cuts[:-1], cuts[1:], strict=True):
+    for a, b in pairwise(cuts):
         if np.isfinite(a - b):
             total += integrate.cubature(integrand, [a], [b], rtol=1e-11).estimate
         else:

@@ -14,8 +14,8 @@ from ...runtime.jit import Array
 
 def _by_law(ask: Any, x: Any, *shapes: Any) -> Array:
     """``ask(law, points)`` for each distinct law."""
-    x, *shapes = np.broadcast_arrays(x, *shapes)
-    laws, codes = np.unique(np.column_stack([shape.ravel() for shape in shapes]), axis=0, return_inverse=True)
+    x, *wide = np.broadcast_arrays(x, *shapes)
+    laws, codes = np.unique(np.column_stack([shape.ravel() for shape in wide]), axis=0, return_inverse=True)
     out = np.empty(x.size)
     for code, (lam, tau, nu) in enumerate(laws):
         own = codes.ravel() == code

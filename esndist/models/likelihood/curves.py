@@ -24,7 +24,7 @@ Direct = Callable[[Array, Array, Array], tuple[Array, float]]
 def _rule(count: int) -> tuple[Array, Array]:
     """The points, and the matrix that takes the values there to a series."""
     points = chebyshev.chebpts2(count)
-    return points, np.linalg.inv(chebyshev.chebvander(points, count - 1)).T
+    return points, np.asarray(np.linalg.inv(chebyshev.chebvander(points, count - 1)).T, float)
 
 
 def _evaluated(series: Array, t: Array) -> Array:

@@ -14,7 +14,7 @@ from .heavy_rows import GivenScales, averaged, completed, spread
 from .lattice import LatticeRows, fitting_rule, joint_factor
 from .law import Law
 from .moments import RegressionExpectation, RowMoments
-from .scale_rule import ON_POINTS, GaussRule, Slope, Units, log_selection, peaks, trapezoid
+from .scale_rule import ON_POINTS, GaussRule, Slope, Units, gauss_count, log_selection, peaks, trapezoid
 
 
 class HeavyLatticeRows(LatticeRows):
@@ -52,7 +52,7 @@ class HeavyLatticeRows(LatticeRows):
 
         def prepared(piece: slice) -> tuple[Ints, GaussRule, RowPlan, Rule]:
             rows = np.arange(piece.start, piece.stop)
-            scales = GaussRule(law.nu, *self._guides(law, skewed, rows), level)
+            scales = GaussRule(law.nu, *self._guides(law, skewed, rows), gauss_count(level))
             planned = self._plan(law, skewed, owners := rows[scales.owners], scales.nodes(law.nu).u)
             return rows, scales, planned, fitting_rule(planned, rungs[owners], self.offsets[owners], for_curvature)
 

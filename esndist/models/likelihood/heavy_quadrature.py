@@ -16,15 +16,30 @@ from .heavy_rows import GivenScales, averaged, completed, spread
 from .law import Law
 from .moments import RowMoments
 from .quadrature import Block, QuadratureRows
-from .scale_rule import DRAFT, EXACT, Nodes, Units, integrated
+from .scale_rule import DRAFT, EXACT, GaussRule, Nodes, Slope, Units, integrated
 
+_FOR_CURVATURE = 14  # Gauss nodes
 _LEVER = 2.0**40  # so long that the density of tau over it is that of 0
 
 Summary = Callable[[Law, Nodes, GivenScales], Array]  # a table with a column for each row
+Rule = Callable[[float, Units, Slope, Callable[[Nodes], GivenScales]], tuple[Nodes, GivenScales, float]]
+_EXACT, _DRAFT = partial(integrated, digits=EXACT), partial(integrated, digits=DRAFT)
+
+
+class _ForCurvature:
+    """A `Rule` of few nodes for one block, planned at the first law that it is asked about."""
+
+    gauss: GaussRule | None = None
+
+    def __call__(
+        self, nu: float, units: Units, slope: Slope, evaluate: Callable[[Nodes], GivenScales]
+    ) -> tuple[Nodes, GivenScales, float]:
+        self.gauss = self.gauss or GaussRule(nu, units, slope, _FOR_CURVATURE)
+        return self.gauss.nodes(nu), evaluate(self.gauss.nodes(nu)), 0.0
 
 
 def _summarised(
-    summary: Summary, law: Law, block: Block, digits: float, residuals: Array, a: Array, b: Array
+    summary: Summary, law: Law, block: Block, rule: Rule, residuals: Array, a: Array, b: Array
 ) -> tuple[Array, float]:
     """Of rows like the block's, with the sum of their errors."""
     p, (root, slant), constant = len(law.slant), triangular_form(law.root[block.order], law.slant), -math.log(2)
@@ -43,15 +58,15 @@ def _summarised(
         return GivenScales(log_density + (constant + 0.5 * n_exact[owners] * u), w, block.latent, cov, error).finite()
 
     units, each = Units(n_exact, p - n_missing + bool(law.tau or law.slant.any())), np.arange(len(a))
-    nodes, found, error = integrated(
-        law.nu, units, lambda u: given(each, u).slopes(law), lambda nodes: given(nodes.owners, nodes.u), digits
+    nodes, found, error = rule(
+        law.nu, units, lambda u: given(each, u).slopes(law), lambda nodes: given(nodes.owners, nodes.u)
     )
     return summary(law, nodes, found), error + found.errors * len(a) / len(nodes.u)
 
 
 @np.errstate(all="ignore")  # a result that is not finite is refused
-def _table(summary: Summary, law: Law, block: Block, digits: float) -> tuple[Array, float]:
-    residuals, direct = block.anchor - law.coef.T @ block.x, partial(_summarised, summary, law, block, digits)
+def _table(summary: Summary, law: Law, block: Block, rule: Rule) -> tuple[Array, float]:
+    residuals, direct = block.anchor - law.coef.T @ block.x, partial(_summarised, summary, law, block, rule)
     if len(law.slant) > 1:
         return direct(residuals, block.a, block.b)
     width = abs(law.root.item()) * min(math.sqrt(law.nu), 3.0) / math.hypot(1, law.slant[0])
@@ -64,15 +79,18 @@ class HeavyQuadratureRows(QuadratureRows):
     """Also serves ``nu = inf``."""
 
     def e_step(self, law: Law, level: int, skewed: bool, for_curvature: bool) -> EStep:
-        return partial(self._expectation, partial(self.block_moments, digits=DRAFT if level < 0 else EXACT))
+        rules: dict[int, Rule] = {
+            id(block): _ForCurvature() if for_curvature else _DRAFT if level < 0 else _EXACT for block in self.blocks
+        }
+        return partial(self._expectation, lambda law, block: self.block_moments(law, block, rules[id(block)]))
 
-    def block_moments(self, law: Law, block: Block, digits: float = EXACT) -> RowMoments:
+    def block_moments(self, law: Law, block: Block, rule: Rule = _EXACT) -> RowMoments:
         if law.nu == math.inf:
             return super().block_moments(law, block)
         block = block.over_scales(law.gamma)
-        table, error = _table(averaged, law, block, digits)
+        table, error = _table(averaged, law, block, rule)
         error *= 1.0 if block.counts is None else block.counts.mean()
         rows = RowMoments(
             block.rows, block.x, block.log_jacobian, table, block.latent, table, error, block.counts, block.z
         )
-        return completed(law, rows, table, lambda: _table(spread, law, block, digits)[0])
+        return completed(law, rows, table, lambda: _table(spread, law, block, rule)[0])

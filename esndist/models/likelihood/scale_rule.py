@@ -119,7 +119,7 @@ def trapezoid(
     fall = 2 * (digits + reach) / np.maximum(decay - order, 1e-3)
     # The two roots of exp(u) - 1 - u = fall. That on the right has a margin for an error in the mode.
     left = np.minimum(fall - np.expm1(-np.sqrt(2 * fall) - fall / 3), _DEEPEST)
-    right = np.log1p((rise := 2 * (digits + reach + 2) / decay) + np.sqrt(2 * rise))
+    right = np.log1p((rise := 2 * (digits + reach + 2) / decay * (1 + 1 / (1 + decay))) + np.sqrt(2 * rise))
     width = 0.15 * left * (left > 2.2 * right)
     first = np.floor(np.where(width > 0, -0.65 * left, -left) / step - phases)
     sizes = (np.ceil(right / step - phases - 0.5) - first + 1).astype(np.int64)
@@ -151,6 +151,10 @@ def integrated(
     return nodes, found, float(ends.sum()) / 3 + len(centres) * error
 
 
+def gauss_count(level: int) -> int:
+    return _COUNTS[min(level, len(_COUNTS) - 1)]
+
+
 @cache
 def _normal_rule(count: int) -> tuple[Array, Array]:
     """The upper tail at each Gauss-Hermite node, and the log of its weight."""
@@ -165,8 +169,8 @@ class GaussRule:
     of that law which match those of Gauss and Hermite's rule.
     """
 
-    def __init__(self, nu: float, units: Units, slope: Slope, level: int) -> None:
-        u, self.count = peaks(nu, units, slope), _COUNTS[min(level, len(_COUNTS) - 1)]
+    def __init__(self, nu: float, units: Units, slope: Slope, count: int) -> None:
+        u, self.count = peaks(nu, units, slope), count
         here, below = 2 * slope(u), 2 * slope(u - 0.3)  # each is d - q W
         d = np.rint(np.nan_to_num(here + (below - here) / -math.expm1(-0.3)))
         self.d = np.minimum(np.maximum(d, units.exact), units.most)

@@ -12,11 +12,22 @@ import numpy as np
 
 from ....gaussian.draws import Random
 from ....runtime.jit import Array, Ints
-from ..scale_rule import DRAFT, EXACT, ON_POINTS, GaussRule, Nodes, Slope, Units, integrated, peaks, trapezoid
+from ..scale_rule import (
+    DRAFT,
+    EXACT,
+    ON_POINTS,
+    GaussRule,
+    Nodes,
+    Slope,
+    Units,
+    integrated,
+    peaks,
+    trapezoid,
+)
 from .cells import Cells, Moments, Pattern, squared_innovations, tilted
 from .panel import integrator_for
 
-_CURVATURE = 3  # the level of the Gauss rule for a Hessian, beside exact integrals
+_FOR_CURVATURE = 8  # Gauss nodes, for a Hessian beside exact integrals
 _BARELY = 0.1  # a moment this close to not existing is beyond the rule's reach
 _STEEPEST = 3e3  # of a tilt over sqrt(W). What is left out beyond it is below 1 / that^(nu + 1)
 
@@ -74,7 +85,7 @@ class _AtNodes(NamedTuple):
 
     def by_row(self, weights: Array, values: Array) -> Array:
         """The sum over each row's repeats, with a weight for each node."""
-        return np.bincount(self.repeated.source, weights[self.repeated.pattern.owners] * values)
+        return np.asarray(np.bincount(self.repeated.source, weights[self.repeated.pattern.owners] * values), float)
 
     def summed(self, nodes: Nodes, error: float, times_mean: Array, times_w: Array) -> tuple[Moments, Array]:
         """With factors at each node on the errors' `mean` and on the entries of w; and the nodes' shares."""
@@ -131,7 +142,7 @@ class ScaledGroups:
     def planned(self, near: Cells, nu: float, level: int, for_curvature: bool) -> Callable[[Cells, float], Averaged]:
         if self.is_exact and not for_curvature:
             return partial(self._averaged, DRAFT if level < 0 else EXACT)
-        rule = GaussRule(nu, self.units, self._slope(near), _CURVATURE if self.is_exact else level)
+        rule = GaussRule(nu, self.units, self._slope(near), _FOR_CURVATURE if self.is_exact else gauss_count(level))
         repeated = _Repeated(self, rule.owners)
         integrate = repeated.integrator.planned(repeated.cells(near, rule.nodes(nu).roots), level, for_curvature)
         return lambda cells, nu: _AtNodes.of(repeated, rule.nodes(nu), cells, integrate).averaged(rule.nodes(nu), 0.0)
@@ -141,7 +152,7 @@ class ScaledGroups:
 
         Each exact row, and each with two bounds, raises by one the order that exists. The others are NaN.
         """
-        two_sided = self.pattern.sums(1 * (self.pattern.bounded & np.isfinite(cells.upper - cells.lower)))
+        two_sided = self.pattern.sums(1.0 * (self.pattern.bounded & np.isfinite(cells.upper - cells.lower)))
         exists = np.minimum(np.ceil(nu + self.units.exact + two_sided - _BARELY) - 1, order)
         nodes, found, error = self._integrated(cells, nu, self.digits, np.maximum(exists - two_sided, 0))
         times_w = np.ones(found.moments.seconds.shape[:2])
