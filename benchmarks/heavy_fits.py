@@ -49,7 +49,7 @@ def _seconds(model: Callable, **shape: object) -> float:
     return time.process_time() - start
 
 
-def speed(models: dict[str, Callable], rounds: int = 3) -> pd.DataFrame:
+def speed(models: dict[str, Callable], rounds: int = 2) -> pd.DataFrame:
     rows = {}
     for name, model in models.items():
         rows[name] = {}

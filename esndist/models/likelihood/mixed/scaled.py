@@ -20,6 +20,7 @@ from ..scale_rule import (
     Nodes,
     Slope,
     Units,
+    gauss_count,
     integrated,
     peaks,
     trapezoid,
@@ -152,7 +153,7 @@ class ScaledGroups:
 
         Each exact row, and each with two bounds, raises by one the order that exists. The others are NaN.
         """
-        two_sided = self.pattern.sums(1.0 * (self.pattern.bounded & np.isfinite(cells.upper - cells.lower)))
+        two_sided = self.pattern.sums((self.pattern.bounded & np.isfinite(cells.upper - cells.lower)).astype(float))
         exists = np.minimum(np.ceil(nu + self.units.exact + two_sided - _BARELY) - 1, order)
         nodes, found, error = self._integrated(cells, nu, self.digits, np.maximum(exists - two_sided, 0))
         times_w = np.ones(found.moments.seconds.shape[:2])
