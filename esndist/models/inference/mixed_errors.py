@@ -65,10 +65,8 @@ class JoiningError:
         links = None if cells.links is None else cells.links[source]  # that of the first row is 0
         exact = lower == upper
         pattern = Pattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
-        kind, is_last = (
-            (len(cells.slant), skewed, links is not None),
-            np.isin(np.arange(len(owners)), last).astype(float),
-        )
+        kind, is_last = (len(cells.slant), skewed, links is not None), np.zeros(len(owners))
+        is_last[last] = 1.0
         cells, gain = GroupCells(residuals, lower, upper, loadings, links, cells.slant, np.zeros(n)), 0 * tilt
         if nu == math.inf:
             cells, gain = tilted(cells, pattern, last, tilt, is_last)
