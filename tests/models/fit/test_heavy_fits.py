@@ -121,6 +121,13 @@ def test_a_free_nu_that_runs_off_keeps_the_other_errors(index):
     assert_allclose(free.impute(), normal.impute(), rtol=rtol, atol=rtol)
 
 
+def test_a_free_nu_is_no_worse_than_normal_tails():
+    """Here the starts with heavy tails all end below the skew-normal's maximum."""
+    y, exog = simulated(103, 30, (2.0,), 8.0)
+    free, normal = (quietly(CensoredESN(y, exog, left=1, nu=nu)) for nu in ("free", np.inf))
+    assert free.llf > normal.llf
+
+
 def test_a_wild_value_does_not_move_the_fit():
     y, exog = simulated(3, 200, (0.0,))
     clean = CensoredESN(y, exog, left=0, lam=0, nu=4).fit()
