@@ -56,7 +56,8 @@ class _Summer:
         self.floor = _SINGLE_ERROR * single
         self.kernel, self.shape = kernels[self.kind], (3 * d + 1 + SPARE_ROWS, BLOCK)
         self.problem = [x if x is sampler.ends else x.astype(self.kind, order="C") for x in (*sampler[:4], *more)]
-        self.cost, self.bound = (1.0 if single else 3.0) * (6 * d + 0.1 * d * d), np.nan
+        followers = d - np.count_nonzero(sampler.ends)
+        self.cost, self.bound = (1.0 if single else 3.0) * (6 * d + 0.1 * d * d + followers * d), np.nan
         self.workspaces: dict[int, Array] = {}
 
     def __call__(self, run: Run, *rest: Any) -> Any:
@@ -98,7 +99,7 @@ def _scored(sampler: Sampler, complete: Complete, mean: Array, cov: Array) -> tu
 
 
 def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> Rule:
-    """With the control variates or without, whichever scatters less. Those that are far behind are dropped."""
+    """With the control variates or without, whichever scatters less. Once behind, they are dropped."""
     (of_z, of_y), d, controlled = stein.axes(sampler), len(sampler.factor), True
     summer = _Summer(sampler, stein.SUM_POINTS, tol, of_z, of_y)
     summer.find_bound(False, np.zeros((1, 1)))
@@ -112,7 +113,7 @@ def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> Rule:
         scored = [_scored(sampler, complete, *moments) for moments in found]
         if len(scored) > 1:
             scored[1] = scored[1][0], scored[1][1] + stein.unseen_error(averages, points)
-        controlled = controlled and not scored[-1][1] > 2 * scored[0][1]
+        controlled = controlled and not scored[-1][1] > 1.2 * scored[0][1]
         return min(scored, key=lambda candidate: candidate[1])
 
     add = lambda run, sums: summer(run, controlled, sums)  # noqa: E731

@@ -141,10 +141,13 @@ def refine(d: int, rules: Iterator[Rule], tol: float, effort: float) -> tuple[An
     while miss(last) > 1 and not abandoned() and (last.error < np.inf or last.size < 5000):
         shifts, over = len(last.sums), min(miss(last), 1e6) if last.error < np.inf else 8.0
         wanted = 2 * math.ceil(shifts * (0.55 * over**2 + 0.1))
-        if wanted <= _MOST_SHIFTS and wanted * last.size <= 2 * work:
+        most = _MOST_SHIFTS if last.size * rule.cost > _LEAST_WORK / 4 else _MOST_SHIFTS // 2  # each must be judged
+        if wanted <= most and wanted * last.size <= 2 * work:
             last = _attempt(rule, d, last.size, wanted, last.sums)
         elif last.size < sizes[-1]:
-            goal = last.size * min((over * math.sqrt(shifts / _FEWEST_SHIFTS)) ** (1.05 if d < 8 else 1.3), 128.0)
+            goal = last.size * min(
+                (1.15 * over * math.sqrt(shifts / _FEWEST_SHIFTS)) ** (1.05 if d < 8 else 1.3), 128.0
+            )
             last = _attempt(rule, d, next((s for s in sizes if s > max(goal, last.size)), sizes[-1]))
         else:
             break

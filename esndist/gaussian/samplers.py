@@ -116,7 +116,8 @@ def looking_ahead(box: Box, sites: Sites, order: Ints, collapse: float = np.inf)
     d, order, limits = len(order), order.copy(), box.limits[0]
     factor, ends, pulls = triangular(box.factor[0, order]), np.arange(1, len(order) + 1), np.zeros((len(order),) * 2)
     if collapse < np.inf:
-        _gather_followers(factor, order, ends, np.minimum(limits[WIDTH] / 3.5, 1 / np.abs(limits[TILT])), collapse)
+        spreads = 1 / np.maximum(3.5 / limits[WIDTH], np.maximum(np.abs(limits[TILT]), 1.0))
+        _gather_followers(factor, order, ends, spreads, collapse)
     # No more precision than the interval has, or the weights would grow without bound on its open side.
     kept = np.array([sites.force, np.minimum(sites.precision, 12 / limits[WIDTH] ** 2)])[:, order]
     table = np.empty((5, d))

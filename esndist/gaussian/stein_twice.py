@@ -145,7 +145,7 @@ def estimate(averages: Array, lines: Lines) -> tuple[Array, Array]:
     # The variance of s is diag(to_s @ B Cov(x) B' @ to_s'). Only its part from diag(E[v]) B' is worth updating.
     s_variance = ((to_s @ (rest - links * v[0, :, None] * (v[0] + gain))) * to_s).sum(axis=2)
     by_v = to_s * links
-    for _ in range(3):
+    for _ in range(2):
         s_mean = -(r + slope - gain * offset) @ to_s.T - offset
         square = s_variance + (v + gain) @ by_v.T + s_mean**2
         off, wide = sums[:, 1] - s_mean, sums[:, 2] - square
