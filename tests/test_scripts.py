@@ -51,3 +51,24 @@ def test_the_benchmark_of_many_responses(capsys, tmp_path):
     script["times"].__globals__["SHARED"] = tmp_path
     script["times"](["simulated"], rounds=1)
     assert "| simulated | 60 x 4 |" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_benchmark_of_mixed_models(tmp_path):
+    script = runpy.run_path(str(ROOT / "benchmarks" / "mixed.py"))
+    found = script["study"]((("intercept", 25),)).loc["intercept"]
+    ours, halved = found.loc["esndist"], found.loc["half the limit"]
+    assert (ours["bias"].abs() < 3 * ours["+-"]).all() and (ours["cover"] >= 80).all()
+    assert halved.loc["t", "bias"] > 3 * halved.loc["t", "+-"]
+    assert (script["growth"](((20, 4, 0.3),)) > 0).all(axis=None)
+    table, limit = script["simulated"]("slope", 20, 4, 0.2)
+    columns = {"Patid": table["id"], "Fup": 12 * table["t"], "RNA": 10 ** table["y"].clip(limit)}
+    pd.DataFrame(columns | {"RNAcens": 1 * (table["y"] < limit)}).to_csv(tmp_path / "uti.csv")
+    script["speed"].__globals__["DATA"] = tmp_path
+    assert (script["speed"](rounds=1) > 0).all(axis=None)
+
+
+def test_the_benchmark_of_heavy_tails():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "heavy_fits.py"))
+    table = script["speed"]({"small": script["simulated"](300, 1)}, rounds=1)
+    assert table.shape == (1, 6) and (table > 0).all(axis=None)
