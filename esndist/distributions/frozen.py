@@ -15,7 +15,7 @@ from ..engines.constraint import Constraint
 from ..engines.direct import MOST_SKEW, Direct
 from ..engines.moments import Moments
 from ..engines.parameters import Parameters
-from ..engines.truncation import Estimate, Truncation
+from ..engines.truncation import NUMBERS_A_PIECE, Estimate, Truncation
 from ..exceptions import AccuracyWarning
 from ..runtime.blas import reproducible
 from ..runtime.jit import Array
@@ -23,7 +23,6 @@ from ..runtime.threads import slices
 from . import inputs
 
 FORMAT = 1  # of pickles
-_NUMBERS_A_PIECE = 2**16
 quietly = np.errstate(all="ignore")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -154,7 +153,7 @@ class Frozen:
         shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
         out, worst = np.empty(math.prod(shape)), 0.0
         laws = np.arange(self._engine.n).reshape(*self._batch, 1)
-        for piece in slices(len(out), _NUMBERS_A_PIECE // p):
+        for piece in slices(len(out), NUMBERS_A_PIECE // p):
             rows, *values = (_rows_of(array, shape, piece) for array in (laws, *arrays.values()))
             known = ~np.isnan(values).any(axis=(0, 2))
             if not known.all():

@@ -1,5 +1,6 @@
 """Moments of either kind of engine, in pieces that bound the memory they take."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -38,11 +39,17 @@ def mean_and_cov(engine: AnyEngine, method: str, whole: bool = True) -> Moments:
         if p > LARGE:
             return interruptibly(lambda: truncated.mean_and_cov(engine, method))
         return truncated.mean_and_cov(engine, method)
-    whole = whole or n * p * p < 2**24 or p == 1
+    return in_pieces(
+        lambda rows: mean_and_cov(engine.take(rows), method), pieces, n, p, whole or n * p * p < 2**24 or p == 1
+    )
+
+
+def in_pieces(compute: Callable[[slice], Moments], pieces: list[slice], n: int, p: int, whole: bool = True) -> Moments:
+    """The moments of n laws from those of some rows at a time; unless ``whole``, with only the variances."""
     base, offset, error, cov = (np.empty((n, p)), np.empty((n, p)), np.empty(n), np.empty((n, p, p)[: 2 + whole]))
 
     def run(rows: slice) -> None:
-        part = mean_and_cov(engine.take(rows), method)
+        part = compute(rows)
         (base[rows], offset[rows]), cov[rows], error[rows] = (
             part.mean,
             part.cov if whole else part.variance(),
@@ -59,7 +66,7 @@ def measured_errors(engine: AnyEngine, moments: Moments) -> Array:
         return moments.error
 
     def measure(rows: slice) -> Array:
-        part = Moments(moments.mean.take(rows), moments.cov[rows], moments.error[rows])
+        part = moments.take(rows)
         return truncated.measured_errors(engine if len(part.error) == engine.n else engine.take(rows), part)
 
     return np.concatenate([np.empty(0), *each(measure, slices(engine.n, NUMBERS_A_PIECE // (engine.p + 1) ** 2))])

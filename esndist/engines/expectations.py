@@ -43,9 +43,6 @@ class Line:
         logs = [self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images]
         return np.asarray(np.logaddexp.reduce(logs))
 
-    def to_data(self, y: Array) -> Array:
-        return self.truncation.mode.to_data(y, self.truncation.law.scale)
-
     def entropy(self, count: int = 24) -> Array:
         half = 0.5 * np.diff(self.cuts)[:, :, None]
         y = self.cuts[:, :-1, None] + half * (1 + NODES[count, :count])
@@ -67,10 +64,25 @@ def skewness_and_kurtosis(engine: Engine, moments: Moments) -> Estimate:
     return Estimate(table - [0.0, 3.0], error)
 
 
-def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
-    """The expectation under the only law, its error, and the sum of its sizes on the panels."""
+def over_panels(integrand: Callable[[float], float], cuts: Array, breaks: Array, most_panels: int) -> Array:
+    """The integral across the cuts, its error, and the sum of its sizes on the panels, which begin at ``breaks``."""
     from scipy.integrate import quad
 
+    size = sum(abs(integrand((start + stop) / 2)) * (stop - start) for start, stop in pairwise(cuts.tolist()))
+    value, error, details, *_ = quad(
+        integrand, cuts[0], cuts[-1], points=breaks if len(breaks) else None, full_output=True,
+        epsabs=1e-12 * size if size < np.inf else 0.0, epsrel=1e-11, limit=most_panels,
+    )  # fmt: skip
+    return np.array([value, error, np.abs(details["rlist"][: details["last"]]).sum()])
+
+
+def unfolded_limits(lower: float, upper: float, folded: bool) -> Array:
+    """The lower and the upper limits, each a column, of the intervals that fold onto this one."""
+    return np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
+
+
+def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
+    """The expectation under the only law, as `over_panels` gives it."""
     with np.errstate(all="ignore"):
         cuts = np.unique(Line(law, mean_and_cov(law, "auto").variance()).cuts)
         log_density, log_total = scalar_log_density(law.centred.box), law.log_total.value.item()
@@ -80,12 +92,7 @@ def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
         density = math.exp(log_density(y) - log_total)
         return density * function(np.float64(base + scale * (offset + y))) if density else 0.0
 
-    size = sum(abs(integrand((start + stop) / 2)) * (stop - start) for start, stop in pairwise(cuts.tolist()))
-    value, error, details, *_ = quad(
-        integrand, cuts[0], cuts[-1], points=cuts[2:-1:2] if len(cuts) > 3 else None, full_output=True,
-        epsabs=1e-12 * size if size < np.inf else 0.0, epsrel=1e-11, limit=1000,
-    )  # fmt: skip
-    return np.array([value, error, np.abs(details["rlist"][: details["last"]]).sum()])
+    return over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)
 
 
 def expectation(
@@ -96,7 +103,7 @@ def expectation(
     Each part of the interval is a truncated law of its own, so it is as accurate in a tail as at the centre.
     """
     folded = isinstance(engine, Folding)
-    a, b = np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
+    a, b = unfolded_limits(lower, upper, folded)
     parts = Truncation(engine.law.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
     with np.errstate(all="ignore"):
         logs = parts.log_mass().value

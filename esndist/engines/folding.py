@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..gaussian.box import Rows, shared_or
+from ..gaussian.box import Rows
 from ..gaussian.draws import Random
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import slices
 from .parameters import Parameters
-from .truncation import Estimate, Truncation
+from .truncation import Estimate, Truncation, owners_of
 
 MOST_DENSITY_SIGNS, MOST_INTEGRAL_SIGNS = 24, 12  # each sign doubles the number of densities, or of integrals
 _NUMBERS_A_PIECE = 2**18
@@ -42,7 +42,7 @@ class Folding:
         self, rows: Rows, count: int, index: Ints, term: Callable[[Ints, Ints, Array], Estimate]
     ) -> Estimate:
         """The log of the sum, for each of ``count`` points, of ``exp(term(rows, points, signs))``."""
-        laws = np.broadcast_to(shared_or(np.arange(self.n), rows), count)
+        laws = owners_of(self.n, rows, count)
         total, error = np.full(count, -np.inf), np.zeros(count)
         for codes in slices(2 ** len(index), _NUMBERS_A_PIECE // self.p):
             signs = sign_rows(np.arange(codes.start, codes.stop), index, self.p)

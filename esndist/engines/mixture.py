@@ -3,8 +3,6 @@
 Given W, the law is the ESN with ``scale / sqrt(W)`` and ``tau * sqrt(W)`` (Arellano-Valle and Genton 2010).
 """
 
-import math
-
 import numpy as np
 
 from ..gaussian.box import Rows, shared_or
@@ -16,8 +14,8 @@ from .direct_mixture import DirectMixture
 from .folding import Folding
 from .parameters import Parameters
 from .scale_draws import draw_scales
-from .scales import Nodes, Region, integrate_scales, log_stretch, log_t_cdf, log_t_density
-from .truncation import NUMBERS_A_PIECE, Estimate, Truncation, as_log_probability, lazy
+from .scales import Region, integrate_scales, log_t_cdf, log_t_density, log_widening
+from .truncation import NUMBERS_A_PIECE, Estimate, Truncation, as_log_probability, lazy, owners_of
 
 TYPICAL_NODES = 32
 
@@ -29,7 +27,7 @@ def _length(z: Array) -> Array:
 def conditional(law: Parameters, nu: float, index: Ints | list[int], values: Array) -> Parameters:
     """The law of the other coordinates given these, which has ``nu + len(index)`` degrees of freedom."""
     z = innovations(law.marginal(index).root, (values - law.loc[:, index]) / law.scale[:, index])
-    wider = np.exp(0.5 * (log_stretch(_length(z), nu) - math.log1p(len(index) / nu)))  # sqrt((nu + z'z) / (nu + k))
+    wider = np.exp(log_widening(_length(z), nu, len(index)))
     given = law.conditional(index, values)
     return given._replace(scale=given.scale * wider[:, None], tau=given.tau / wider)
 
@@ -100,12 +98,6 @@ class Mixture:
         value = value + normal.selection.moments()[0] - 0.5 * normal.selection.depth**2
         return Estimate(value.reshape(shape), (error + np.spacing(np.abs(value))).reshape(shape))
 
-    def log_mass_from(self, nodes: Nodes, errors: Array) -> Estimate:
-        """Given the errors of the nodes' log masses."""
-        shares, value = nodes.shares(self.region.decay), nodes.log_total(self.region.decay)
-        error = nodes.error + np.where(shares > 0, shares * errors, 0.0).sum(axis=1) / shares.sum(axis=1)
-        return Estimate(value - log_t_cdf(self.tt, self.nu), np.where(np.isnan(value), np.inf, error))
-
     def _log_mass(self, tol: float) -> Estimate:
         if not self.bounded.any():
             return Estimate(np.zeros(self.n), np.zeros(self.n))
@@ -120,7 +112,9 @@ class Mixture:
             return value, np.zeros((*roots.shape, 1)), error
 
         nodes = integrate_scales(self.region, evaluate, np.zeros((self.n, 1)), min(tol, 1e-12) if self.p == 1 else tol)
-        return self.log_mass_from(nodes, nodes.results[1])
+        shares, value = nodes.shares(self.region.decay), nodes.log_total(self.region.decay)
+        error = nodes.error + np.where(shares > 0, shares * nodes.results[1], 0.0).sum(axis=1) / shares.sum(axis=1)
+        return Estimate(value - log_t_cdf(self.tt, self.nu), np.where(np.isnan(value), np.inf, error))
 
     @lazy
     def log_total(self) -> Estimate:
@@ -136,7 +130,7 @@ class Mixture:
         """Of the standardised coordinates before truncation, measured from ``loc``."""
         law, nu, p = self.law.take(rows), self.nu, self.p
         length = _length(z := innovations(law.root, y))
-        shrink = np.exp(0.5 * (math.log1p(p / nu) - log_stretch(length, nu)))  # sqrt((nu + p) / (nu + z'z))
+        shrink = np.exp(-log_widening(length, nu, p))
         skew = log_t_cdf(law.tau * shrink + np.einsum("ij,ij->i", law.slant, z * shrink[:, None]), nu + p)
         volume = np.log(np.diagonal(law.root, 0, 1, 2)).sum(axis=1)
         return np.asarray(log_t_density(length, nu, p) + skew - volume - log_t_cdf(self.tt[rows], nu))
@@ -149,12 +143,9 @@ class Mixture:
         value = np.where(((x >= a) & (x <= b) & np.isfinite(y)).all(axis=1), value, -np.inf)
         return Estimate(value, np.where(np.isnan(value), np.inf, error))
 
-    def _owners(self, rows: Rows, count: int) -> Ints:
-        return np.broadcast_to(shared_or(np.arange(self.n), rows), count)
-
     def log_probability(self, rows: Rows, lower: Array, upper: Array) -> Estimate:
         """Of rectangles."""
-        owners = self._owners(rows, len(lower))
+        owners = owners_of(self.n, rows, len(lower))
         a, b = self.a[owners], self.b[owners]
         lower, upper = np.maximum(lower, a), np.minimum(upper, b)
         everything = ((lower == a) & (upper == b)).all(axis=1)
@@ -169,7 +160,7 @@ class Mixture:
         """The density of one coordinate before truncation, times the mass of the others' box given it."""
         if self.p == 1:
             return self.log_density(rows, x[:, None])
-        owners, others = self._owners(rows, len(x)), np.arange(self.p) != index
+        owners, others = owners_of(self.n, rows, len(x)), np.arange(self.p) != index
         value, error = np.full(len(x), -np.inf), np.zeros(len(x))
         if len(inside := np.flatnonzero((x >= self.a[owners, index]) & (x <= self.b[owners, index]) & np.isfinite(x))):
             some, x = owners[inside], x[inside, None]

@@ -8,24 +8,28 @@ import numpy as np
 from ..gaussian.box import table_size
 from ..gaussian.plackett import MEAN
 from ..runtime.jit import Array, Ints
-from ..runtime.threads import each, slices
+from ..runtime.threads import slices
 from . import choice
 from .folding import Folding
 from .mixture import TYPICAL_NODES, FoldedMixture, Mixture, Student, unfolded
 from .moments import Moments, exponents
 from .parameters import Parameters
 from .scales import integrate_scales
-from .truncation import NUMBERS_A_PIECE, Estimate, Point
+from .truncation import NUMBERS_A_PIECE, Estimate, Point, Truncation
 
 _NODE_SHARE = 0.5  # of the tolerance
 
 
-def at_nodes(engine: Student, roots: Array, method: str) -> tuple[choice.Engine, Estimate, Moments]:
-    """The ESN laws at these sqrt(W), their joint log masses, and their moments."""
-    whole = unfolded(engine)
-    normal = whole.given(roots, _NODE_SHARE * engine.tol)
-    laws = normal if whole is engine else Folding(normal.law, normal.tol)
-    return laws, whole.joint_log_mass(normal, roots.shape), choice.mean_and_cov(laws, method)
+def laws_at(engine: Student, roots: Array) -> tuple[choice.Engine, Truncation]:
+    """The ESN laws at these sqrt(W), and the same before any folding."""
+    normal = unfolded(engine).given(roots, _NODE_SHARE * engine.tol)
+    return Folding(normal.law, normal.tol) if isinstance(engine, FoldedMixture) else normal, normal
+
+
+def _at_nodes(engine: Student, roots: Array, method: str) -> tuple[choice.Engine, Estimate, Moments]:
+    """Those laws, their joint log masses, and their moments."""
+    laws, normal = laws_at(engine, roots)
+    return laws, unfolded(engine).joint_log_mass(normal, roots.shape), choice.mean_and_cov(laws, method)
 
 
 def mode_of(engine: Student) -> Point:
@@ -59,7 +63,7 @@ def _integrated(engine: Student, method: str) -> Moments:
     highest = np.where(2 * order < decay, 2, np.where(order < decay, 1, 0))  # the highest power that has a moment
 
     def evaluate(roots: Array) -> tuple[Array, ...]:
-        _, (log_mass, mass_error), moments = at_nodes(engine, roots, method)
+        _, (log_mass, mass_error), moments = _at_nodes(engine, roots, method)
         offsets, cov = _offsets(engine, origin, moments.mean, roots), moments.cov.reshape(*roots.shape, p, p)
         cov = cov / roots[:, :, None, None] / roots[:, :, None, None]
         sizes = highest[:, None] * np.log(np.hypot(offsets, np.sqrt(np.diagonal(cov, 0, 2, 3))))
@@ -110,14 +114,7 @@ def mean_and_cov(engine: Student, method: str) -> Moments:
     pieces = slices(engine.n, NUMBERS_A_PIECE // (TYPICAL_NODES * (engine.p + 1) ** 2))
     if len(pieces) == 1:
         return _integrated(engine, method)
-    (base, offset), cov, error = (
-        np.empty((2, engine.n, engine.p)),
-        np.empty((engine.n, engine.p, engine.p)),
-        np.empty(engine.n),
-    )
-    for rows, part in zip(pieces, each(lambda rows: _integrated(engine.take(rows), method), pieces), strict=True):
-        (base[rows], offset[rows]), cov[rows], error[rows] = part
-    return Moments(Point(base, offset), cov, error)
+    return choice.in_pieces(lambda rows: _integrated(engine.take(rows), method), pieces, engine.n, engine.p)
 
 
 def _table(engine: Student, origin: Point, powers: Ints, method: str) -> Estimate:
@@ -125,7 +122,7 @@ def _table(engine: Student, origin: Point, powers: Ints, method: str) -> Estimat
     orders, decay = whole.open @ kappa, whole.region.decay[:, None]
 
     def evaluate(roots: Array) -> tuple[Array, ...]:
-        laws, (log_mass, mass_error), moments = at_nodes(engine, roots, "auto")
+        laws, (log_mass, mass_error), moments = _at_nodes(engine, roots, "auto")
         flat, owners = roots.reshape(-1, 1), np.arange(engine.n).repeat(roots.shape[1])
         unit = np.hypot(
             _offsets(engine, origin, moments.mean, roots).reshape(len(flat), -1) * flat, moments.variance() ** 0.5

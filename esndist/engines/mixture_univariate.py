@@ -6,17 +6,19 @@ exponential.
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
 from ..gaussian.box import Rows, shared_or
 from ..runtime.jit import Array, Ints
+from .choice import mean_and_cov
+from .expectations import over_panels, unfolded_limits
 from .mixture import FoldedMixture, Mixture, Student, unfolded
-from .mixture_moments import at_nodes
-from .scales import log_stretch
+from .mixture_moments import laws_at
+from .scales import log_widening
 from .tables import WORTHWHILE, tabulated
-from .truncation import Estimate, Point, keep_inside
+from .truncation import Estimate, Point, keep_inside, owners_of
+from .univariate import from_complement
 
 _FARTHEST = 600.0  # in v; the scale variable underflows soon after
 _TABLE_ERROR = 2e-11
@@ -25,8 +27,8 @@ _TABLE_ERROR = 2e-11
 def _bulk(engine: Student) -> tuple[Point, Array]:
     """The mean and standard deviation of each ESN law at a typical W, in the law's own scale."""
     nu, distance = engine.nu, unfolded(engine).region.distance
-    roots = np.exp(0.5 * (math.log1p(1 / nu) - log_stretch(distance, nu)))[:, None]
-    moments = at_nodes(engine, roots, "auto")[2]
+    roots = np.exp(-log_widening(distance, nu, 1))[:, None]
+    moments = mean_and_cov(laws_at(engine, roots)[0], "auto")
     return Point(moments.mean.base, moments.mean.offset / roots), np.sqrt(moments.variance()) / roots
 
 
@@ -38,10 +40,7 @@ def _centre_and_width(engine: Student) -> tuple[Array, Array]:
 def _log_probability(engine: Student, rows: Rows, lower: Array, upper: Array) -> Estimate:
     """One that is nearly certain is one less its complement, so that its log is accurate."""
     value, error = engine.log_probability(rows, lower, upper)
-    if len(index := np.flatnonzero(value > -0.1)):
-        some, far = shared_or(np.arange(engine.n)[rows], index), np.full((len(index), 1), np.inf)
-        tails = [engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))]
-        value[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
+    from_complement(engine, rows, lower, upper, value, value > -0.1)
     return Estimate(value, error)
 
 
@@ -105,7 +104,7 @@ def _quantiles(engine: Student, laws: Ints, q: Array, above: bool) -> Estimate:
 
 def quantiles(engine: Student, rows: Rows, q: Array, above: bool) -> Estimate:
     """The points with probability ``q`` below them, or above them. Many of one law come from a table."""
-    laws = np.broadcast_to(shared_or(np.arange(engine.n), rows), len(q))
+    laws = owners_of(engine.n, rows, len(q))
     if engine.n > 1 or len(q) < WORTHWHILE:
         return _quantiles(engine, laws, q, above)
     (centre,), (width,) = _centre_and_width(engine)
@@ -124,8 +123,6 @@ def quantiles(engine: Student, rows: Rows, q: Array, above: bool) -> Estimate:
 
 def _integral(law: Mixture, function: Callable[[float, float], float]) -> Array:
     """The expectation of ``function(x, log density)`` under the only law, its error, and the sum of its sizes."""
-    from scipy.integrate import quad
-
     (centre, spread), loc, scale = _bulk(law), law.law.loc, law.law.scale
     shift, width = ((centre.base - loc) / scale + centre.offset).item(), spread.item()
     lam, tau = law.law.slant.item(), law.law.tau.item()
@@ -144,10 +141,7 @@ def _integral(law: Mixture, function: Callable[[float, float], float]) -> Array:
     low, high = np.clip(np.arcsinh(limits), -160.0, 160.0)  # as far as a fourth power is finite
     edge = (-tau / lam - shift + np.array([-30.0, -3.0, 0.0, 3.0, 30.0]) / lam) / width if abs(lam) > 3 else []
     cuts = np.unique(np.clip([low, high, 0, -2, 2, -5, 5, -15, 15, -50, 50, *np.arcsinh(edge)], low, high))
-    size = sum(abs(integrand((start + stop) / 2)) * (stop - start) for start, stop in pairwise(cuts))
-    options = {"epsabs": 1e-12 * size if size < np.inf else 0.0, "epsrel": 1e-11, "limit": 400, "full_output": True}
-    value, error, details, *_ = quad(integrand, low, high, points=cuts[1:-1] if len(cuts) > 2 else None, **options)
-    size = np.abs(details["rlist"][: details["last"]]).sum()
+    value, error, size = over_panels(integrand, cuts, cuts[1:-1], most_panels=400)
     for end in [end for end in (low, high) if abs(end) == 160.0 and integrand(end)]:  # a power tail, which is summed
         last, before, earlier = (integrand(end * share) for share in (1.0, 0.95, 0.9))
         rate, other = (
@@ -167,7 +161,7 @@ def expectation(
 ) -> tuple[float, float]:
     """As `expectations.expectation`, for an interval inside the support."""
     folded = isinstance(engine, FoldedMixture)
-    a, b = np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
+    a, b = unfolded_limits(lower, upper, folded)
     parts = Mixture(engine.law.take(np.zeros(len(a), np.int64)), engine.nu, a, b, engine.tol)
     with np.errstate(all="ignore"):
         logs = parts.log_total.value

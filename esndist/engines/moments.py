@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gaussian.box import shared_or, table_size
+from ..gaussian.box import Rows, shared_or, table_size
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
 from ..gaussian.integrate import ROUNDING, Summary, nests, product_moments, summarise
 from ..gaussian.plackett import MEAN
@@ -27,6 +27,9 @@ class Moments(NamedTuple):
     mean: Point
     cov: Array  # (n, p, p), or only the variances (n, p)
     error: Array
+
+    def take(self, rows: Rows) -> "Moments":
+        return Moments(self.mean.take(rows), self.cov[rows], self.error[rows])
 
     def variance(self) -> Array:
         return np.diagonal(self.cov, 0, 1, 2) if self.cov.ndim == 3 else self.cov
@@ -99,7 +102,7 @@ def integrated(truncation: Truncation) -> tuple[Array, Moments]:
     if np.count_nonzero(doubtful := error + rounding > truncation.tol):
         rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
         if len(rows):
-            part, moments = truncation.take(rows), Moments(mean.take(rows), cov[rows], error[rows])
+            part, moments = truncation.take(rows), Moments(mean, cov, error).take(rows)
             observed = observed_rounding(part, partial(_change_in_moments, moments, part.law.scale))
             rounding[rows] = np.minimum(rounding[rows], observed)
     return log_total, Moments(mean, cov, error + rounding)
@@ -143,7 +146,7 @@ def measured_errors(truncation: Truncation, moments: Moments) -> Array:
         planned &= truncation.direct.errors() == np.inf
     if len(rows := np.flatnonzero(planned)) and moments.cov.ndim == 3:
         part = truncation.some(rows)
-        own, finer = Moments(moments.mean.take(rows), moments.cov[rows], errors[rows]), part.take(slice(None))
+        own, finer = moments.take(rows), part.take(slice(None))
         finer.tol = tol / 100
         rounding = ROUNDING + rounding_errors(part.selection, part.centred, own.cov)
         errors[rows] = np.fmin(own.error, 2 * _change_in_moments(own, part.law.scale, finer) + rounding)

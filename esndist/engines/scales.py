@@ -38,6 +38,11 @@ def log_stretch(length: Array, nu: float) -> Array:
     return np.logaddexp(0.0, 2 * np.log(length) - math.log(nu))
 
 
+def log_widening(length: Array, nu: float, count: int) -> Array:
+    """``log sqrt((nu + length^2) / (nu + count))``: what the scale gains, given so many coordinates this far out."""
+    return 0.5 * (log_stretch(length, nu) - math.log1p(count / nu))
+
+
 def log_t_density(length: Array, nu: float, d: int = 1) -> Array:
     """Of the standard t in d dimensions, at this distance from its centre."""
     half, more = nu / 2, (nu + d) / 2

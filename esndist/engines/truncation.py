@@ -201,6 +201,11 @@ class Truncation:
         return self.mode.to_data(y, self.law.scale), excess
 
 
+def owners_of(n: int, rows: Rows, count: int) -> Ints:
+    """Which of n laws each of ``count`` points belongs to."""
+    return np.broadcast_to(shared_or(np.arange(n), rows), count)
+
+
 def keep_inside(x: Array, a: Array, b: Array, scale: Array) -> Array:
     """Move onto its limit any x that only rounding has carried past it. Returns errors: infinite for any other."""
     if not ((x < a) | (x > b)).any():

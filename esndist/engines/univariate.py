@@ -5,14 +5,25 @@ import numpy as np
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
 from ..gaussian.density import normal_quantiles
 from ..gaussian.strip import BELOW, FOLDED_ABOVE, FOLDED_BELOW, strip_quantiles
-from ..runtime.jit import Array
+from ..runtime.jit import Array, Mask
 from .choice import Engine
 from .folding import Folding
+from .mixture import Mixture
 from .moments import Moments
 from .tables import WORTHWHILE, tabulated
 from .truncation import Estimate, keep_inside
 
 _TABLE_ERROR = 2e-14
+
+
+def from_complement(
+    engine: Engine | Mixture, rows: Rows, lower: Array, upper: Array, logs: Array, chosen: Mask
+) -> None:
+    """Replace the chosen log probabilities of intervals by those from the two tails, which are accurate near zero."""
+    if len(index := np.flatnonzero(chosen)):
+        some, far = shared_or(np.arange(engine.n)[rows], index), np.full((len(index), 1), np.inf)
+        tails = [engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))]
+        logs[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
 
 
 def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
@@ -23,11 +34,7 @@ def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array,
     start = np.where(flipped, np.where(no_left, upper, -np.inf), lower)
     value, error = engine.log_probability(rows, start, np.where(flipped, np.where(no_left, np.inf, lower), upper))
     value = np.where(flipped[:, 0], np.log1p(-np.exp(value)) + 0.0, value)
-    if len(index := np.flatnonzero((value > -0.1) & ~flipped[:, 0])):
-        some = shared_or(np.arange(engine.n)[rows], index)
-        far = np.full((len(index), 1), np.inf)
-        tails = [engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))]
-        value[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
+    from_complement(engine, rows, lower, upper, value, (value > -0.1) & ~flipped[:, 0])
     return Estimate(value, error)
 
 

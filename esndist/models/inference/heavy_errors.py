@@ -11,7 +11,7 @@ from ...distributions.truncated_est import TEST
 from ...engines.choice import default_tolerance
 from ...engines.mixture import Mixture
 from ...engines.parameters import Parameters
-from ...engines.scales import log_scale_density, log_stretch, log_t_cdf, log_t_density, trapezoid_step
+from ...engines.scales import log_scale_density, log_stretch, log_t_cdf, log_t_density, log_widening, trapezoid_step
 from ...engines.truncation import Truncation
 from ...gaussian.draws import Random
 from ...runtime.jit import Array, Mask
@@ -91,15 +91,15 @@ class HeavyError:
     def pdf(self, x: Array) -> Array:
         return np.asarray(self._law.pdf(x))
 
-    def _log_t_cdf(self, x: Array, nu: float) -> Array:
+    def _log_t_cdf(self, x: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return log_t_cdf(np.atleast_1d(x), nu)
+            return log_t_cdf(np.atleast_1d(x), self.nu)
 
     def logcdf(self, x: Array) -> Array:
-        return self._log_t_cdf(x, self.nu) if self._is_t else np.asarray(self._law.logcdf(x))
+        return self._log_t_cdf(x) if self._is_t else np.asarray(self._law.logcdf(x))
 
     def logsf(self, x: Array) -> Array:
-        return self._log_t_cdf(-x, self.nu) if self._is_t else np.asarray(self._law.logsf(x))
+        return self._log_t_cdf(-x) if self._is_t else np.asarray(self._law.logsf(x))
 
     def ppf(self, q: Array) -> Array:
         if self._is_t:
@@ -159,8 +159,8 @@ class HeavyGiven:
         self, normal: tuple[Array, ...], nu: float, distance: Array, n_exact: int, a: Array, b: Array, tol: float | None
     ) -> None:
         (self.mu, Sigma, lam, tau), self.tol = normal, tol
-        with np.errstate(divide="ignore"):  # sqrt((nu + distance^2) / (nu + n_exact))
-            self.wider = wider = np.exp((log_stretch(distance, nu) - math.log1p(n_exact / nu)) / 2)[:, None]
+        with np.errstate(divide="ignore"):
+            self.wider = wider = np.exp(log_widening(distance, nu, n_exact))[:, None]
         self.law = Sigma, lam, tau / wider[:, 0], nu + n_exact, (a - self.mu) / wider, (b - self.mu) / wider
 
     def _frozen(self) -> TEST:
