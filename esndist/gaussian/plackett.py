@@ -48,7 +48,11 @@ _ORIGINAL, _SIDES, _STRIDE, _FACE, _POSITION, _SIDE, _FREE = range(7)
 
 def _radau(count: int) -> tuple[Array, Array]:
     """The nodes of the Radau IIA rule on (0, 1], and the weight of each (row) in the integral up to each (column)."""
-    x = np.append(legendre.legroots([0] * (count - 1) + [-1, 1])[:-1], 1.0)
+    # The inner nodes are the zeros of the Jacobi polynomial P^(1, 0) of degree count - 1. They are the eigenvalues of
+    # the symmetric matrix of its three-term recurrence (Golub and Welsch 1969), and so are real on every platform.
+    k = np.arange(count - 1)
+    recurrence = np.diag(-1 / ((2 * k + 1) * (2 * k + 3))) + np.diag((np.sqrt(k * (k + 1)) / (2 * k + 1))[1:], -1)
+    x = np.append(np.linalg.eigvalsh(recurrence, UPLO="L"), 1.0)
     lagrange = np.linalg.inv(legendre.legvander(x, count - 1))
     return (x + 1) / 2, legendre.legval(x, legendre.legint(lagrange, lbnd=-1)) / 2
 
