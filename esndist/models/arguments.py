@@ -67,7 +67,7 @@ def namespace_of(eval_env: Any) -> Mapping[str, Any]:
 
 def checked_options(method: str, maxiter: int, tol: float, penalty: str | None) -> Options:
     one_of(method, "method", ("em", "em-only", "bfgs"))
-    one_of(penalty, "penalty", (None, "azzalini"))
+    one_of(penalty, "penalty", (None, "azzalini", "auto"))
     if not isinstance(maxiter, Real) or not 0 <= maxiter < np.inf or maxiter != int(maxiter):
         raise ValueError(f"maxiter must be a whole number, not {maxiter!r}.")
     if not isinstance(tol, Real) or not 0 < tol < np.inf:

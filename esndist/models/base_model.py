@@ -22,7 +22,6 @@ from .data.formula import Formula
 from .data.new_rows import NewRows, new_rows
 from .fit.climber import Options
 from .fit.problem import Problem
-from .fit.search import Search
 from .inference.record import FitRecord, fit_record
 from .inference.robust import Sandwich, requested
 from .likelihood.base import Likelihood, error_scale
@@ -121,14 +120,14 @@ class CensoredModel(LikelihoodModel):
             raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
         return objective, iterate
 
-    def _check_accuracy(self, error: float, distance: float = 0.0) -> None:
+    def _check_accuracy(self, error: float, distance: float = 0.0, stacklevel: int = 3) -> None:
         """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
         if not error <= _MATTERS * error_scale(self._likelihood.n):
             message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
         if self._likelihood.levels > 1 and distance > _FAR:
             message = f"the estimates may be up to {distance:.1g} standard errors from the maximum"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
 
     def _by_row(self, cells: np.ndarray, rows: NewRows | None = None) -> Any:
         """A value for each cell, shaped and labelled like the input, or like `rows`."""
@@ -238,8 +237,9 @@ class CensoredModel(LikelihoodModel):
         tol : float, default 1e-6
             Stop when the score puts the maximum within this many standard errors. Rounding and the
             error of the integrals set a floor.
-        penalty : {None, "azzalini"}, optional
-            The penalty of Azzalini and Arellano-Valle (2013), which keeps `lam` finite.
+        penalty : {None, "azzalini", "auto"}, optional
+            "azzalini" is the penalty of Azzalini and Arellano-Valle (2013), which keeps `lam` finite. "auto" uses it
+            only where the likelihood is highest at an infinite `lam`; ``results.penalty`` says whether it did.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, default "nonrobust"
             The observed information, or a sandwich. "HC1" is "HC0" times ``nobs / (nobs - len(params))``; "HC2" and
             "HC3" allow for each row's leverage.
@@ -277,14 +277,26 @@ class CensoredModel(LikelihoodModel):
         True
         """
         options = checked_options(method, maxiter, tol, penalty)
+        return self._fit_and_warn(options, start_params, cov_type, cov_kwds, disp, use_t)
+
+    def _fit_and_warn(
+        self,
+        options: Options,
+        start_params: Any,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        disp: bool,
+        use_t: bool | None,
+    ) -> FitResultsWrapper:
+        """The body of `fit`, which a model overrides to give its own defaults."""
         sandwich = self._sandwich(cov_type, cov_kwds)
         use_t = use_t is not None and as_bool(use_t, "use_t")
         with progress("fitting", "E-steps"):
             results = self._fit(options, start_params, sandwich, use_t)
         for message in results.mle_retvals["messages"]:
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        distance = results._record.distance if results.converged and results._record.distance > tol else 0.0
-        self._check_accuracy(results._record.llf_error, distance)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        distance = results._record.distance if results.converged and results._record.distance > options.tol else 0.0
+        self._check_accuracy(results._record.llf_error, distance, stacklevel=4)
         if disp:
             outcome = "Converged" if results.converged else "Stopped without converging"
             print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")
@@ -295,9 +307,8 @@ class CensoredModel(LikelihoodModel):
     ) -> FitResults:
         """A fit that gives no warning."""
         start = None if start_params is None else self._standard_law(start_params, "start_params")
-        search = Search(self._problem, options)
         with one_thread:
-            return self._results(fit_record(search, start, self.exog_names, sandwich, use_t), options)
+            return self._results(fit_record(self._problem, options, start, self.exog_names, sandwich, use_t), options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.model_state(self),)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import wraps
 from typing import Any, ClassVar, Self
 
@@ -85,7 +85,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         self.aic = 2 * (len(self.params) - self.llf)
         self.bic = math.log(self.nobs) * len(self.params) - 2 * self.llf
         self.converged, self.llf_history = record.status == "converged", record.history
-        self.cov_type = record.cov_type
+        self.cov_type, self.penalty = record.cov_type, record.penalty
         self.cov_kwds = record.cov_kwds or {"description": "Standard errors are from the observed information."}
         if "n_groups" in self.cov_kwds and self.cov_kwds.get("adjust_df", True):
             self.df_resid_inference = self.cov_kwds["n_groups"] - 1
@@ -125,8 +125,17 @@ class FitResults(_Saved, LikelihoodModelResults):
         """
         return model._fit(self._options, start_params)
 
+    @property
+    def _ratio_llf(self) -> float:
+        """What a likelihood ratio compares: `llf`, or the supremum where ``penalty="auto"`` chose the penalty."""
+        return self.llf if self._record.supremum is None else self._record.supremum
+
+    def _search(self) -> Search:
+        """For the function that this fit maximised."""
+        return Search(self.model._problem, replace(self._options, penalty=self.penalty))
+
     def _peak(self) -> Peak:
-        return Peak(Search(self.model._problem, self._options), self.model._standard_law(self.params))
+        return Peak(self._search(), self.model._standard_law(self.params))
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
@@ -236,10 +245,10 @@ class FitResults(_Saved, LikelihoodModelResults):
         """
         restricted = getattr(restricted, "_results", restricted)
         df_diff = self._check_nested(restricted)
-        statistic = 2 * (self.llf - restricted.llf)
+        statistic = 2 * (self._ratio_llf - restricted._ratio_llf)
         if "unfinished" in (self._record.status, restricted._record.status) or (
             statistic < -1e-4 - 2 * (self._record.llf_error + restricted._record.llf_error)
-            and self._options.penalty is None
+            and self._options.penalty != "azzalini"
         ):
             message = "a fit has not reached its maximum, so the likelihood-ratio test is not valid."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -286,7 +295,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         if name not in model.exog_names:
             raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
         index = model.exog_names.index(name)
-        profiler = Profiler(Search(model._problem, self._options), self.params, index, self.bse[index])
+        profiler = Profiler(self._search(), self.params, index, self.bse[index])
         if values is None:
             profile = profiler.default(name)
         else:

@@ -8,8 +8,9 @@ import patsy
 
 from ..distributions.shape import Shape
 from ..runtime.blas import one_thread
-from .arguments import checked_params, checked_shape, formula_table, namespace_of
+from .arguments import checked_options, checked_params, checked_shape, formula_table, namespace_of
 from .base_model import CensoredModel
+from .base_results import FitResultsWrapper
 from .data.arrays import column_names
 from .data.dataset import Data, check_informative
 from .data.formula_reading import from_formula
@@ -197,6 +198,56 @@ class CensoredMixedESN(CensoredModel):
         read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
         read = with_groups(read, groups, read.re_names, name)
         return cls._of(read, checked_shape(lam, 0.0, nu, read.re_names), recipe)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "em",
+        maxiter: int = 1000,
+        tol: float = 1e-6,
+        penalty: str | None = "auto",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        disp: bool = False,
+        use_t: bool | None = None,
+    ) -> FitResultsWrapper:
+        """Fit by maximum likelihood or, where that gives `lam` no finite estimate, by penalised likelihood.
+
+        Parameters
+        ----------
+        start_params, method, maxiter, tol, disp, use_t
+            As in ``CensoredESN.fit``.
+        penalty : {"auto", None, "azzalini"}, default "auto"
+            With few groups the likelihood is often highest at an infinite `lam`, where no standard error is valid.
+            "auto" then uses the penalty of Azzalini and Arellano-Valle (2013); None never does, and "azzalini" always.
+            ``results.penalty`` is the one that was used.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, default "nonrobust"
+            The observed information, or a sandwich of the scores of whole groups.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, if the clusters are larger than the model's groups; ``use_correction`` and
+            ``df_correction``.
+
+        Returns
+        -------
+        CensoredMixedESNResults
+
+        Warns
+        -----
+        statsmodels.tools.sm_exceptions.ConvergenceWarning
+            If the fit does not converge, ends on a boundary, or a parameter is not identified. Standard errors that
+            would not be valid are NaN.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> y = [1, 1.2, 1.1, 1.4, 1.5, 1.2, 2, 2.3, 3.1, 2.9, 5.2, 5.6]
+        >>> results = CensoredMixedESN(y, None, list("aabbccddeeff")).fit()
+        >>> results.penalty, results.converged
+        ('azzalini', True)
+        """
+        options = checked_options(method, maxiter, tol, penalty)
+        return self._fit_and_warn(options, start_params, cov_type, cov_kwds, disp, use_t)
 
     def _set_up(self, data: Data, shape: Shape) -> None:
         check_groups(data)

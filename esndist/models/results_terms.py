@@ -75,12 +75,12 @@ class OnTerms(FitResults):
         if null._record.status == "unfinished" or not null._record.is_highest:
             message = f"llnull may be too low. In the fit of an intercept alone: {null._record.messages[-1]}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return null.llf
+        return null._ratio_llf
 
     @property
     def llr(self) -> float:
         """Twice the gain of `llf` over `llnull`; see its example."""
-        return 2 * (self.llf - self.llnull)
+        return 2 * (self._ratio_llf - self.llnull)
 
     @property
     def llr_pvalue(self) -> float:
@@ -92,4 +92,4 @@ class OnTerms(FitResults):
     @property
     def prsquared(self) -> float:
         """McFadden's ``1 - llf / llnull``. With exact values it depends on their units, and may leave [0, 1]."""
-        return 1 - self.llf / self.llnull
+        return 1 - self._ratio_llf / self.llnull

@@ -23,7 +23,7 @@ from .data.packing import as_series, pack, pack_column, pack_variable, unpack
 from .fit.climber import Options
 from .inference.record import FitRecord
 
-FORMAT = 6
+FORMAT = 7
 _PROTOCOL = 4
 _HOME = b"esndist.models.storage"  # which every saved file names
 
@@ -37,6 +37,7 @@ _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations",
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
 _RECORD |= {key: key for key in ("bse", "use_t")}  # from format 3
+_RECORD |= {key: key for key in ("penalty", "supremum")}  # from format 7
 _OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty")}
 
 
@@ -124,6 +125,8 @@ def restore(state: dict[str, Any]) -> Any:
         estimate |= _added_in_format_2(estimate, model._shape.n_free(len(data.ynames)))
     if state["format"] < 3:
         estimate |= _changed_in_format_3(estimate)
+    if state["format"] < 7:
+        estimate |= _changed_in_format_7(estimate, state["options"]["penalty"])
     record = FitRecord(**_arguments(estimate, _RECORD))
     return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
 
@@ -142,6 +145,18 @@ def _changed_in_format_3(estimate: dict[str, Any]) -> dict[str, Any]:
     if estimate["cov_type"] in ("HC1", "HC2", "HC3"):
         notes = [*notes, f"The release that made this fit computed {estimate['cov_type']} as HC0. Fit again for it."]
     return {"bse": bse, "use_t": False, "notes": notes}
+
+
+def _changed_in_format_7(estimate: dict[str, Any], penalty: str | None) -> dict[str, Any]:
+    """The penalty was always the one asked for. A fit whose `lam` diverged could have standard errors."""
+    notes = estimate["notes"]
+    if estimate["status"] == "lam" and np.isfinite(estimate["bse"]).any():
+        notes = [
+            *notes,
+            "The release that made this fit gave standard errors although lam diverged. They are too small. Fit again "
+            'with penalty="auto".',
+        ]
+    return {"penalty": penalty, "supremum": None, "notes": notes}
 
 
 def one_path(path: Any, fname: Any) -> Any:

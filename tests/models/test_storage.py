@@ -69,7 +69,7 @@ def test_a_file_holds_plain_values_and_nothing_cached(results):
     results.summary(), results.resid, results.get_distribution().mean()
     assert pickle.dumps(results, 4) == before
     assert sum(op.name.endswith("GLOBAL") for op, _, _ in pickletools.genops(before)) == 1
-    assert storage.results_state(results)["format"] == 6
+    assert storage.results_state(results)["format"] == 7
 
 
 def test_a_newer_or_foreign_or_damaged_file_is_refused(results, tmp_path):

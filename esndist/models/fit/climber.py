@@ -21,7 +21,7 @@ class Options:
     method: str
     maxiter: int
     tol: float
-    penalty: str | None
+    penalty: str | None  # None or "azzalini" in a search; "auto" is resolved before it
 
 
 ROUGH, FINE = 0.1, 3e-3  # standard errors: enough to choose among maxima, and to rank them

@@ -46,6 +46,8 @@ class Diagnosis:
     is_highest: bool = True  # as far as the search saw
     has_shape: bool = True  # False if the maximum lies on a boundary that leaves `lam` undetermined
     moved: float = 0.0  # standard errors, on the last refinement of the integrals
+    lam_diverges: bool = False  # whether the likelihood is highest where `lam` is infinite, at this fit or elsewhere
+    shortfall: float = 0.0  # of what was maximised, below the highest point that the search saw
 
 
 class _Examiner:
@@ -115,7 +117,7 @@ class _Examiner:
         messages = [f"{diverging_lam('still rises', self.length)} {_FINITE_LAM} {_NO_ERRORS}"]
         if self.shape.tau is None:
             messages.append(f"{unidentified_tau('it grows with lam')} {_FIX_TAU}")
-        return Diagnosis("lam", messages, self.is_shape)
+        return Diagnosis("lam", messages, self.is_shape, lam_diverges=True)
 
     def _interior(self, information: Array, tol: float) -> Diagnosis:
         path, shape, iterate = self.path, self.shape, self.path.iterate
@@ -163,6 +165,10 @@ class _Examiner:
                 "These parameters have no standard errors."
             )
         diagnosis.messages += on_boundary
+        if diagnosis.lam_diverges:
+            # A sharp edge rests on the few most extreme units. The curvature there overstates what the data tell of
+            # every other parameter: intervals from it cover as little as half of the time.
+            invalid = ~self.nothing
         return replace(
             diagnosis, root=root, jacobian=jacobian, invalid=invalid, has_shape=not pinned[self.is_shape].any()
         )
@@ -174,8 +180,8 @@ class _Examiner:
             message = f"{unidentified_tau(reason)} {_FIX_TAU} {slopes_only}"
             return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
         if self.length > self.shape.typical_lam:
-            message = f"{diverging_lam('is flat or rising', self.length)} {_FINITE_LAM} {slopes_only}"
-            return Diagnosis("lam", [message], self.is_shape)
+            message = f"{diverging_lam('is flat or rising', self.length)} {_FINITE_LAM} {_NO_ERRORS}"
+            return Diagnosis("lam", [message], self.is_shape, lam_diverges=True)
         problem = "lam is estimated where the law is normal and the information is singular."
         return Diagnosis(
             "converged", [f"{problem} Fit with lam=0, or see results.profile. {slopes_only}"], self.nothing
@@ -221,7 +227,8 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bo
         if rival.gain > 0 and has_errors and not (findings.from_given_start or again):
             findings.path, findings.others = rival.path, [path]  # the look passed a higher maximum
             return diagnose(search, findings, names, again=True)
-        diagnosis.is_highest = rival.gain <= 0
+        diagnosis.is_highest, diagnosis.shortfall = rival.gain <= 0, max(rival.gain, 0.0)
+        diagnosis.lam_diverges |= rival.gain > 0 and search.diverged(rival.path)
         (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(described(search, rival))
     if findings.unbounded:
         diagnosis.notes.append(

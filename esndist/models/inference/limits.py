@@ -36,7 +36,7 @@ def _allowance(results: Any) -> float:
 def _unpenalised(results: Any) -> Any:
     """The penalty favours ``lam = 0``, and limits that count it cover too rarely. Wide tables need it all the same."""
     likelihood = results.model._likelihood
-    if results._options.penalty and likelihood.shape.lam is None and likelihood.levels == 1:
+    if results.penalty and likelihood.shape.lam is None and likelihood.levels == 1:
         with contextlib.suppress(ValueError):
             if (fit := results.model._fit(replace(results._options, penalty=None)))._record.status != "unfinished":
                 return fit
@@ -99,7 +99,7 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
             f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
             "or a parameter is not determined. They have Student's correction for uncensored means instead."
         )
-    if limits.profiled._options.penalty and results.model._shape.lam is None:
+    if limits.profiled.penalty and results.model._shape.lam is None:
         caution("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
     if limits.unfinished:
         message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."

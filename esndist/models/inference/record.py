@@ -1,14 +1,16 @@
 """A whole fit, from the search to the covariance, in the plain values that results keep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...optimize.path import Path
 from ...runtime.jit import Array
+from ..fit.climber import Options
 from ..fit.diagnosis import Diagnosis, diagnose
+from ..fit.problem import Problem
 from ..fit.search import Search
 from .delta import SMALLEST, binary_units, is_indefinite
 from .robust import Sandwich, Undefined
@@ -41,6 +43,8 @@ class FitRecord:
     cov_type: str
     cov_kwds: dict[str, Any]
     use_t: bool
+    penalty: str | None  # the one that was used
+    supremum: float | None = None  # of the log-likelihood, where `penalty="auto"` found it at an infinite `lam`
 
 
 def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, names: np.ndarray) -> tuple[Array, Array]:
@@ -81,13 +85,36 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
     return cov * units * units[:, None], bse
 
 
-def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool) -> FitRecord:
+def fit_record(
+    problem: Problem, options: Options, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool
+) -> FitRecord:
+    """With ``penalty="auto"``, a maximum-likelihood fit whose `lam` diverges gives way to a penalised one."""
+
+    def fit(penalty: str | None, start: Any) -> tuple[FitRecord, Diagnosis]:
+        return _searched(Search(problem, replace(options, penalty=penalty)), start, names, sandwich, use_t)
+
+    if options.penalty != "auto":
+        return fit(options.penalty, start)[0]
+    unpenalised, diagnosis = fit(None, start)
+    if not (diagnosis.lam_diverges and options.maxiter):
+        return unpenalised
+    try:
+        penalised = fit("azzalini", None)[0]  # a given start has led to an infinite lam, so it is of no use here
+    except ValueError as error:
+        unpenalised.messages.append(f"The penalised fit was tried in its place, and failed: {error}")
+        return unpenalised
+    return replace(penalised, supremum=max(unpenalised.llf + diagnosis.shortfall, penalised.llf))
+
+
+def _searched(
+    search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool
+) -> tuple[FitRecord, Diagnosis]:
     findings, likelihood = search.run(start), search.problem.likelihood
     diagnosis, path = diagnose(search, findings, names), findings.path
     offset, matrix, _ = likelihood.direct.units
     cov, bse = _covariance(path, diagnosis, sandwich, np.array(names))
     height = search.measure(path.iterate)
-    return FitRecord(
+    record = FitRecord(
         params=offset + matrix @ likelihood.direct.theta_of(path.iterate.law),
         cov=cov,
         bse=bse,
@@ -105,4 +132,6 @@ def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandw
         cov_type="nonrobust" if sandwich is None else sandwich.cov_type,
         cov_kwds={} if sandwich is None else sandwich.report,
         use_t=use_t,
+        penalty=search.options.penalty,
     )
+    return record, diagnosis

@@ -254,7 +254,7 @@ def _simulated(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[fl
     data = restricted._simulated_data(rng)
     wide = replace(full.model._data, lower=data.lower, upper=data.upper, left=data.left, right=data.right)
     fits = [full._refit(full.model._on(wide)), restricted._refit(restricted.model._on(data))]
-    return 2 * (fits[0].llf - fits[1].llf), fits
+    return 2 * (fits[0]._ratio_llf - fits[1]._ratio_llf), fits
 
 
 def simulated_lr_pvalue(

@@ -42,7 +42,7 @@ def _counts(results: Any) -> np.ndarray:
 
 
 def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
-    model, penalty = results.model, results.mle_settings["penalty"]
+    model, penalty = results.model, results.penalty
     data, shape, record = model._data, model._shape, results._record
     family = "normal (Tobit)" if shape.is_normal else "skew-normal" if shape.tau == 0 else "ESN"
     if shape.is_heavy:
@@ -120,9 +120,22 @@ def _steps(record: FitRecord) -> str:
     return ", ".join(f"{count} {STEP_KINDS[kind]}" for kind, count in record.steps.items() if count)
 
 
+def _choice_of_estimate(results: Any) -> list[str]:
+    """What ``penalty="auto"`` chose, and why."""
+    if (supremum := results._record.supremum) is not None:
+        return [
+            "These are penalised estimates (Azzalini and Arellano-Valle 2013), because maximum likelihood gives lam no "
+            f"finite estimate: the log-likelihood rises to {supremum:.3f} as lam diverges. Likelihood-ratio tests use "
+            "that supremum. fit(penalty=None) gives the estimates there, which have no standard errors."
+        ]
+    if results._options.penalty == "auto" and results.model._shape.lam is None and results.converged:
+        return ["These are maximum-likelihood estimates: lam does not diverge, so no penalty is needed."]
+    return []
+
+
 def _notes(results: Any) -> list[str]:
     data, shape = results.model._data, results.model._shape
-    notes = [*results._record.messages, *results._record.notes, *data.notes]
+    notes = [*results._record.messages, *_choice_of_estimate(results), *results._record.notes, *data.notes]
     if empty := (~data.responded()).sum():
         notes.append(f"{empty} row(s) with no response are kept to be imputed, but dropped from the fit.")
     notes += [
@@ -152,7 +165,7 @@ def _notes(results: Any) -> list[str]:
             "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
             f"compare_lr_test({'tobit' if data.groups is None else 'normal'}, nrep=999) simulates a p-value."
         )
-    if results.mle_settings["penalty"]:
+    if results.penalty:
         notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")
     if (error := results._record.llf_error) > 1e-6:
         notes.append(f"The integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood.")

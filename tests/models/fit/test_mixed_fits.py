@@ -57,9 +57,9 @@ def test_the_best_known_maxima():
         elif "below" in case:
             options |= {"left_censored": table.eval(case["below"]), "right_censored": table.eval(case["above"])}
         options |= {key: case[key] for key in ("groups", "re_formula", "lam")}
-        results = quietly(CensoredMixedESN.from_formula(case["formula"], table, **options))
+        results = quietly(CensoredMixedESN.from_formula(case["formula"], table, **options), penalty=None)
         assert results.llf == pytest.approx(case["llf"], abs=0.01), case["name"]
-        assert np.isfinite(results.bse_fe).all()
+        assert np.isfinite(results.bse_fe).all() == (results.mle_retvals["status"] != "lam")
 
 
 @pytest.mark.parametrize(("q", "lam", "phi"), [(1, "free", 0.0), (2, [2.0, -1.0], 0.0), (1, 0, 0.1)])
@@ -171,21 +171,21 @@ def test_no_correlation_is_the_independent_model():
     assert_allclose(results.bse[:-1], plain.bse, rtol=0.01)
 
 
-def test_a_diverging_lam_keeps_the_other_errors():
+def test_a_diverging_lam_leaves_no_standard_error():
     model = model_of(visits(1, 40, (4, 6), lam=1e3, spread=2.0))
-    with pytest.warns(ConvergenceWarning, match="lam diverges.*given for all but lam"):
-        results = model.fit()
+    with pytest.warns(ConvergenceWarning, match="lam diverges.*No standard errors"):
+        results = model.fit(penalty=None)
     held = model_of(visits(1, 40, (4, 6), lam=1e3, spread=2.0), lam=1000.0).fit()
-    assert results.mle_retvals["status"] == "lam" and np.isnan(results.bse[-1])
-    assert_allclose(results.bse[:-1], held.bse, rtol=1e-3)
+    assert results.mle_retvals["status"] == "lam" and np.isnan(results.bse).all()
+    assert_allclose(results.params[:-1], held.params, rtol=1e-3)
     assert 1 < model.fit(penalty="azzalini").lam[0] < 20
 
 
 def test_the_fit_moves_to_an_infinite_lam_that_is_higher_than_its_maximum():
     model = model_of(visits(65, 15, (5, 9), lam=0.0, spread=8.0))
-    results, inner = quietly(model), quietly(model, [1, 0.5, -0.4, 66, 0.34, -3.5])
+    results, inner = quietly(model, penalty=None), quietly(model, [1, 0.5, -0.4, 66, 0.34, -3.5], penalty=None)
     assert abs(inner.lam[0]) < 10 and "local maximum" in inner.mle_retvals["messages"][0]
-    assert results.mle_retvals["status"] == "lam" and results.llf > inner.llf and np.isfinite(results.bse_fe).all()
+    assert results.mle_retvals["status"] == "lam" and results.llf > inner.llf
 
 
 def test_a_fixed_lam_of_two_effects_reaches_a_correlation_of_one():
