@@ -8,15 +8,26 @@ from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .base_results import FitResults
-from .inference.terms import pairwise_tests, term_tests
+from .inference.terms import TextSafeContrast, pairwise_tests, term_tests
 
 
 class OnTerms(FitResults):
     """A part of the results."""
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
+        """Test each of some linear functions of `params`, with the arguments of statsmodels.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().t_test("const = 1").tvalue.round(2)
+        array([[2.14]])
+        """
+        return TextSafeContrast(super().t_test(r_matrix, cov_p, use_t))
 
     def wald_test_terms(
         self,

@@ -20,6 +20,7 @@ from ..likelihood.layout import Layout
 from .delta import law_jacobian, split_invalid, standard_errors, wald_interval
 from .quantities import location_slope, predicted
 from .stored import Stored
+from .text import TextSafeSummary
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _STEP = 1e-4  # in the log of a scale
@@ -205,6 +206,6 @@ class MarginalEffects(Stored):
         ]
         formats = ("#10.4g", "#10.4g", "9.3f", "9.3f", "#10.4g", "#10.4g")
         cells = [list(map(format, row, formats)) for row in frame.to_numpy()]
-        summary = Summary()
+        summary = TextSafeSummary()
         summary.tables.append(SimpleTable(cells, headers, self._names, title=self._title))
         return summary

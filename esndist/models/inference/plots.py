@@ -11,6 +11,7 @@ from scipy.special import betaincinv, chdtri, ndtri
 from ...distributions.plots import axes_or_new, pyplot
 from ..data.cautions import caution
 from ..data.dataset import Data
+from .text import plot_label
 from .turnbull import turnbull
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def figure_or_new(fig: "Figure | None", width: float, height: float) -> "Figure"
 
 def plain_title(text: str) -> str:
     """Short lines, since the layout makes no room for a title's width."""
-    return textwrap.fill(text, 30).replace("$", r"\$")
+    return plot_label(textwrap.fill(text, 30))
 
 
 def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: Any = None) -> "Figure":
@@ -170,6 +171,6 @@ def profile_plot(profile: Any, ax: "Axes | None" = None) -> "Axes":
     if len(steps) > 8 and np.abs(values).max() > 50 and steps.max() > 50 * steps.min() > 0:
         ax.set_xscale("symlog", linthresh=1.0)  # a walk to where the likelihood levels off
         ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel=profile.name, ylabel="relative log-likelihood")
+    ax.set(xlabel=plot_label(profile.name), ylabel="relative log-likelihood")
     ax.legend()
     return ax

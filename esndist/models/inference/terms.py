@@ -7,7 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
+
+from .text import TextSafeTable
+
+
+class TextSafeContrast(ContrastResults):
+    """What `t_test` returns, with a table that keeps its names and title as text."""
+
+    def __init__(self, test: ContrastResults) -> None:
+        self.__dict__ = vars(test)
+
+    def summary(self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        return TextSafeTable.of(super().summary(xname, alpha, title))
 
 
 def _blocks(design: patsy.DesignInfo, ynames: Sequence[str]) -> dict[str, tuple[patsy.Term, np.ndarray]]:
