@@ -71,6 +71,9 @@ class Student:
     def normal_start(self):
         return Law(self.y.mean(), self.y.std())
 
+    def covariance_starts(self, fit):
+        return []
+
     def coordinates_near(self, law, e_step):
         return self
 

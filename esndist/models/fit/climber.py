@@ -61,6 +61,15 @@ class Climber:
     def diverged(self, path: Path) -> bool:
         return self.shape.lam_ran_off(self.skew(path) * self.shape.typical_lam)
 
+    def same_maximum(self, one: Path, other: Path) -> bool:
+        """Whether two paths are bound for one maximum."""
+        first, second = one.iterate.law, other.iterate.law
+        if self.shape.n_free(1):
+            apart, size = math.dist(first.slant, second.slant), math.hypot(*second.slant)
+            if apart >= 0.3 * max(size, 1.0) or abs(first.tt - second.tt) >= 0.1 * max(abs(second.tt), 1.0):
+                return False
+        return self.problem.same_covariance(first, second)
+
     def path(self, law: Any) -> Path:
         objective = Objective.near(self.problem.likelihood, law, self.first_level, self.options.penalty is not None)
         return Path(objective, required(objective.at(objective.home)), self.options.maxiter)

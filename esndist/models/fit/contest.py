@@ -32,13 +32,6 @@ class Findings:
     from_given_start: bool = False
 
 
-def same_maximum(one: Path, other: Path) -> bool:
-    """Whether two paths are bound for one maximum."""
-    first, second = one.iterate.law, other.iterate.law
-    apart, size = math.dist(first.slant, second.slant), math.hypot(*second.slant)
-    return bool(apart < 0.3 * max(size, 1.0) and abs(first.tt - second.tt) < 0.1 * max(abs(second.tt), 1.0))
-
-
 class Contest:
     """`normal` is the fit at ``lam = 0``."""
 
@@ -50,13 +43,13 @@ class Contest:
 
     def run(self, paths: Iterable[Path], least: float = math.inf) -> Findings:
         """At least `least` of the paths are climbed."""
-        found, finalists = race(paths, self._heat, same_maximum, least), list[Path]()
+        found, finalists = race(paths, self._heat, self.climber.same_maximum, least), list[Path]()
         while found and not finalists:  # they may all collapse
             # A path that was left far out has more to gain. On fixed points its walk is long, so only one is taken on.
             far = [path for path in found if self._is_far(path)][: 3 if self.climber.is_exact else 1]
             near = [path for path in found if path.value > found[0].value - 1.5 * CLOSE and not self._is_far(path)]
             chosen = far + near[:_FINALISTS]
-            finalists = race(chosen, self._final, same_maximum)
+            finalists = race(chosen, self._final, self.climber.same_maximum)
             found = [path for path in found if path not in chosen]
         if not finalists:
             raise self.collapses[0]

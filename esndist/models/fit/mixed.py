@@ -14,6 +14,7 @@ from ..likelihood.mixed.likelihood import MixedLikelihood
 from ..likelihood.mixed.panel import Panel
 from ..likelihood.objective import Evaluation
 from .mixed_m_step import mixed_m_step
+from .mixed_starts import covariance_starts, same_covariance, serial_rho
 from .problem import FIRST_NU, Collapse
 from .search import skew_axes
 
@@ -38,9 +39,14 @@ class MixedProblem:
     def normal_start(self) -> MixedLaw:
         """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
         panel, q = self.panel, self.panel.q
-        rho = 0.0 if panel.steps is None else 0.3 ** (1 / float(np.median(panel.steps[panel.follows])))
         factor, nu = np.eye(q) / math.sqrt(2 * q), self.shape.nu or FIRST_NU
-        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), rho, nu)
+        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), nu)
+
+    def covariance_starts(self, fit: MixedLaw) -> list[MixedLaw]:
+        return covariance_starts(self.panel, fit)
+
+    def same_covariance(self, one: MixedLaw, other: MixedLaw) -> bool:
+        return same_covariance(self.panel, one, other)
 
     def skew_directions(self, normal: Evaluation) -> Array:
         z = _expectation(normal).moments.seconds[:, -1, :-2].T

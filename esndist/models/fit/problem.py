@@ -29,6 +29,12 @@ class Problem(Protocol):
     def normal_start(self) -> Any:
         """A law to climb from when `lam` is zero."""
 
+    def covariance_starts(self, fit: Any) -> list[Any]:
+        """Starts with the shape of `fit` and other covariances, if those may lead to other maxima."""
+
+    def same_covariance(self, one: Any, other: Any) -> bool:
+        """Whether two points of like shape are close enough in all else to be bound for one maximum."""
+
     def skew_directions(self, normal: Evaluation) -> Array:
         """Unit slants worth trying from the normal fit, as rows. They must not depend on the data's units."""
 

@@ -36,6 +36,12 @@ class RegressionProblem:
         k, p = self.sample.k, self.sample.p
         return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.nu or FIRST_NU)
 
+    def covariance_starts(self, fit: Law) -> list[Law]:
+        return []
+
+    def same_covariance(self, one: Law, other: Law) -> bool:
+        return True
+
     def skew_directions(self, normal: Evaluation) -> Array:
         p, root = self.sample.p, normal.law.root
         whiten, third = np.linalg.inv(root), np.zeros((p, p, p))

@@ -10,7 +10,7 @@ from ...optimize.path import Path
 from ...optimize.race import CLOSE
 from ..likelihood.objective import Objective
 from .climber import FINE, STALLED, Climber
-from .contest import Findings, same_maximum
+from .contest import Findings
 from .problem import Collapse
 
 _MOST_LOOKS = 4
@@ -43,7 +43,7 @@ def strongest(climber: Climber, fit: Path, rivals: list[Rival]) -> Rival | None:
                 gain = climber.measure(path.iterate).value - climber.measure(fit.iterate).value
         except Collapse:
             continue
-        if climber.diverged(path) or not same_maximum(path, fit) or abs(gain) > 0.1:
+        if climber.diverged(path) or not climber.same_maximum(path, fit) or abs(gain) > 0.1:
             confirmed.append(Rival(gain, path))
     return max(confirmed, key=lambda rival: rival.gain, default=None)
 
@@ -83,7 +83,7 @@ def boundary(climber: Climber, findings: Findings) -> list[Rival]:
 
 def _is_new_maximum(climber: Climber, path: Path, fit: Path) -> bool:
     def is_old(path: Path) -> bool:
-        return climber.skew(path) < STALLED or (same_maximum(path, fit) and path.value < fit.value + 0.1)
+        return climber.skew(path) < STALLED or (climber.same_maximum(path, fit) and path.value < fit.value + 0.1)
 
     path.budget = climber.options.maxiter
     try:
@@ -99,6 +99,8 @@ def described(climber: Climber, rival: Rival) -> str:
     if climber.diverged(rival.path):
         where = f"as lam goes to {'-' * bool(single and law.slant[0] < 0)}infinity"
         advice = f'{_THIS_ONLY} See results.profile, or use fit(penalty="azzalini").'
+    elif not (climber.shape.n_free(1) or climber.shape.nu is None) or climber.skew(rival.path) < 1e-3:
+        where = "at another maximum, with other variances"
     else:
         where = "at another maximum, with " + (
             f"lam = {law.slant[0]:.3g}" if single else f"|lam| = {math.hypot(*law.slant):.3g}"

@@ -5,6 +5,7 @@ maxima, a few units apart.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -17,12 +18,13 @@ from ...optimize.path import Path
 from ...optimize.race import CLOSE, race
 from ...runtime.jit import Array
 from .climber import FINE, ROUGH, STALLED, Climber
-from .contest import Contest, Findings, same_maximum
+from .contest import Contest, Findings
 from .problem import Collapse
 
 _SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
 _SURE_STARTS, _MOST_STARTS = 8, 48
 _BEHIND = 4.0  # in log-likelihood
+_TIE = 1e-4  # likewise
 LIGHT_NU = 50.0  # a nu from which a climb may go either way
 _TT_STARTS = (-4.0, 1.5)
 
@@ -75,7 +77,7 @@ class Search(Climber):
 
     def _is_same(self, one: Path, other: Path) -> bool:
         """With a fixed shape, only their heights tell maxima apart."""
-        return same_maximum(one, other) and (self.shape.lam is None or abs(one.value - other.value) < 0.5)
+        return self.same_maximum(one, other) and (self.shape.lam is None or abs(one.value - other.value) < 0.5)
 
     def _from(self, law: Any, tol: float = FINE) -> Path:
         path = self.path(law)
@@ -105,10 +107,54 @@ class Search(Climber):
 
     def _over_skews(self) -> Findings:
         if self.shape.is_normal:
-            return Findings(self._from(self.problem.normal_start()))
+            return self._over_covariances(Findings(self._from(self.problem.normal_start())))
         tobit = self.with_shape(Shape(np.zeros(self.problem.likelihood.n_skews), 0.0, self.shape.nu))
         normal = tobit._from(self.problem.normal_start(), ROUGH if self.is_exact else FINE)
-        return self._with_free_tau(normal) if self.shape.tau is None else self._with_fixed_tau(normal, self.shape.tau)
+        if self.shape.tau is None:
+            return self._with_free_tau(normal)
+        normals = tobit._over_covariances(Findings(normal))
+        findings = self._with_fixed_tau(normals.path, self.shape.tau)
+        for other in normals.others:  # a skew can change their order
+            if other.value > normals.path.value - _BEHIND:
+                with suppress(Collapse):
+                    more = self._with_fixed_tau(other, self.shape.tau)
+                    findings = self._merged(findings, [more.path, *more.others])
+        return self._over_covariances(findings)
+
+    def _over_covariances(self, findings: Findings) -> Findings:
+        """Start again from the best fit's shape, with other covariances."""
+        best = findings.path
+        law, ends = best.iterate.law, [best, *findings.others]
+        if self.shape.lam is None and self.skew(best) > 2:  # a sharp edge would hold the covariance where it starts
+            law = law._replace(slant=law.slant * (2 / self.skew(best)))
+        if self.is_light(law):
+            law = law._replace(nu=LIGHT_NU)
+
+        def joins(path: Path) -> bool:
+            return any(path.value <= end.value + _TIE and self.same_maximum(path, end) for end in ends)
+
+        for start in self.problem.covariance_starts(law) if self.options.maxiter and best.budget else ():
+            try:
+                self.climb(path := self.path(start), ROUGH, joins)
+                if path.value > best.value - 1.5 * CLOSE and not joins(path):
+                    self.raise_level(path, best.objective.level)
+                    self.climb(path, FINE, joins)
+                self.problem.check_regular(path.iterate.law)
+            except Collapse:
+                findings = replace(findings, unbounded=True)
+                continue
+            if not joins(path):
+                ends.append(path)
+        return self._merged(findings, ends[1 + len(findings.others) :])
+
+    def _merged(self, findings: Findings, paths: list[Path]) -> Findings:
+        """With more ends of paths. The best so far keeps its place in a tie, which rounding would otherwise decide."""
+        if not paths:
+            return findings
+        best = max(paths, key=lambda path: path.value)
+        best = best if best.value > findings.path.value + _TIE else findings.path
+        rest = race([findings.path, *findings.others, *paths], lambda *_: True, self.same_maximum)
+        return replace(findings, path=best, others=[path for path in rest if not self.same_maximum(path, best)])
 
     def _with_fixed_tau(self, normal: Path, tau: float) -> Findings:
         problem, law, typical = self.problem, normal.iterate.law, self.shape.typical_lam
@@ -136,7 +182,7 @@ class Search(Climber):
         path = max(chain([path_from(directions[0], 0.0)], slight), key=lambda path: path.value)
         self.raise_level(path, 1)
         self.climb(path, FINE)
-        path, *others = race([best, path], lambda *_: True, same_maximum)
+        path, *others = race([best, path], lambda *_: True, self.same_maximum)
         return replace(findings, path=path, others=others + findings.others)
 
     def _scattered(self) -> Array:
