@@ -12,23 +12,25 @@ from .arguments import checked_options, checked_params, checked_shape, formula_t
 from .base_model import CensoredModel
 from .base_results import FitResultsWrapper
 from .data.arrays import column_names
+from .data.cautions import caution
 from .data.dataset import Data, check_informative
 from .data.formula_reading import from_formula
 from .data.grouping import (
     check_groups,
-    checked_time,
     clusters_of_groups,
     named_column,
     one_row_each,
+    table_of,
     with_effects,
     with_groups,
 )
 from .data.new_rows import NewRows
 from .data.reading import from_intervals, from_limits
 from .data.tables import as_frame, as_pandas
+from .data.times import TimeScale, checked_time, new_times
 from .fit.climber import Options
 from .fit.mixed import MixedProblem
-from .inference.mixed_errors import MixedPredictive, PredictiveLayout
+from .inference.mixed_predictive import MixedPredictive, PredictiveLayout
 from .inference.quantities import predicted
 from .inference.record import FitRecord
 from .inference.robust import Sandwich, requested
@@ -85,6 +87,7 @@ class CensoredMixedESN(CensoredModel):
     _PUBLIC_NAME = "CensoredMixedESN"
     _VALID = "a positive scale, a positive semidefinite cov_re, any phi from 0 to below 1, and a valid nu"
     _problem: MixedProblem
+    _time_scale: TimeScale | None = None  # a model that was saved before format 7 has none
 
     def __init__(
         self,
@@ -106,7 +109,8 @@ class CensoredMixedESN(CensoredModel):
         nu: float | str = math.inf,
     ) -> None:
         given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
-        given |= {"offset": offset, "exog_re": exog_re, "time": checked_time(correlation, time)}
+        time, self._time_scale = checked_time(correlation, time)
+        given |= {"offset": offset, "exog_re": exog_re, "time": time}
         data = with_groups(from_limits(endog, exog, given, missing, log), groups, column_names(as_pandas(exog_re)))
         self._set_up(data, checked_shape(lam, 0.0, nu, data.re_names))
 
@@ -143,10 +147,12 @@ class CensoredMixedESN(CensoredModel):
         >>> CensoredMixedESN.from_intervals(lower, upper, None, [1, 1, 2, 2, 3, 3], lam=0).exog_names
         ['const', 'Group Var', 'scale']
         """
-        time = checked_time(correlation, time)
+        time, time_scale = checked_time(correlation, time)
         data = from_intervals(lower, upper, exog, missing, log, offset=offset, exog_re=exog_re, time=time)
         data = with_groups(data, groups, column_names(as_pandas(exog_re)))
-        return cls._of(data, checked_shape(lam, 0.0, nu, data.re_names))
+        model = cls._of(data, checked_shape(lam, 0.0, nu, data.re_names))
+        model._time_scale = time_scale
+        return model
 
     @classmethod
     def from_formula(
@@ -192,12 +198,15 @@ class CensoredMixedESN(CensoredModel):
         """
         frame, name = as_frame(data, "data"), groups if isinstance(groups, str) else None
         given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
-        given |= {"offset": offset, "time": checked_time(correlation, named_column(time, "time", frame))}
+        time, time_scale = checked_time(correlation, named_column(time, "time", frame))
+        given |= {"offset": offset, "time": time}
         frame, given = formula_table(formula, frame, subset, given | {"groups": named_column(groups, "groups", frame)})
         groups = given.pop("groups")
         read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
         read = with_groups(read, groups, read.re_names, name)
-        return cls._of(read, checked_shape(lam, 0.0, nu, read.re_names), recipe)
+        model = cls._of(read, checked_shape(lam, 0.0, nu, read.re_names), recipe)
+        model._time_scale = time_scale
+        return model
 
     def fit(
         self,
@@ -260,7 +269,7 @@ class CensoredMixedESN(CensoredModel):
         with one_thread:
             problem = MixedProblem(Panel(data), shape, data.re_names)
         names = problem.layout.names(data.xnames, data.re_names)
-        self._layout = PredictiveLayout(problem.likelihood, names)
+        self._layout = PredictiveLayout(problem.likelihood, data.time, names)
         self._adopt(data, problem, names)
         self.group_labels, self.n_groups = data.group_labels.tolist(), len(data.group_labels)
         self.k_fe, self.k_re = len(data.xnames), q
@@ -279,13 +288,25 @@ class CensoredMixedESN(CensoredModel):
         return requested(cov_type, keywords, one_row_each(self._data), n_params, "groups")
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
-        exog_re, groups = given.pop("exog_re", None), given.pop("groups", None)
+        exog_re, groups, time = (given.pop(name, None) for name in ("exog_re", "groups", "time"))
         rows, data = super()._rows(exog, which, transform, **given), self._data
+        formula = self._formula if transform else None
         is_needed = which != "linear" and (which != "mean" or data.log)
-        return with_effects(rows, data, self._formula if transform else None, exog, exog_re, groups, is_needed)
+        rows = with_effects(rows, data, formula, exog, exog_re, groups, is_needed)
+        if time is not None:
+            times = new_times(time, self._time_scale, rows, data, self._formula, table_of(exog, formula), exog is None)
+            if groups is None:
+                raise ValueError("time has no effect without groups: it places a row among its own group's errors.")
+            return rows._replace(time=times[:, None])
+        if data.time is not None and (rows.random[:, -1] >= 0).any():
+            caution(
+                'under correlation="car1" a group\'s errors predict its others, but without time these predictions '
+                "use only its random effects, as if they were far from all its measurements. Pass time=."
+            )
+        return rows
 
     def _in_data_units(self, law: MixedLaw) -> MixedPredictive:
-        return MixedPredictive(self._problem.likelihood, law)
+        return MixedPredictive(self._problem.likelihood, self._data.time, law)
 
     def predict(
         self,
@@ -294,6 +315,7 @@ class CensoredMixedESN(CensoredModel):
         which: str = "mean",
         *,
         groups: Any = None,
+        time: Any = None,
         exog_re: Any = None,
         left: Any = None,
         right: Any = None,
@@ -314,5 +336,5 @@ class CensoredMixedESN(CensoredModel):
         self._standard_law(params)
         law = self._layout.law(checked_params(params, "params", self.exog_names))
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset}
-        rows = self._rows(exog, which, transform, groups=groups, exog_re=exog_re, **given)
+        rows = self._rows(exog, which, transform, groups=groups, time=time, exog_re=exog_re, **given)
         return self._by_row(predicted(law, rows, which), rows)

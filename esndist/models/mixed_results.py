@@ -19,6 +19,8 @@ from .data.new_rows import NewRows
 from .data.units import to_data_units
 from .fit.climber import Options
 from .inference.mixed_fitted import FittedGroups
+from .inference.mixed_limits import own_values
+from .inference.mixed_own import own_errors
 from .inference.mixed_plots import effect_plots, trajectory_plots
 from .inference.prediction import Prediction
 from .inference.quantities import location_slope, predicted
@@ -148,6 +150,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         which: str = "mean",
         *,
         groups: Any = None,
+        time: Any = None,
         exog_re: Any = None,
         left: Any = None,
         right: Any = None,
@@ -161,10 +164,15 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         Parameters
         ----------
         exog, which, left, right, transform, q, threshold, offset
-            As for `CensoredESN`. With `groups`, "linear" includes the predicted random effects.
+            As for `CensoredESN`. With `groups`, "linear" is the mean on the model's scale given the group's data.
         groups : array_like, str or label, optional
-            A label for each row, one for all, or the name of a column. A group that the fit has not seen gets the
-            population's answer. The new measurement has an error of its own, also under "car1".
+            A label for each row, one for all, or the name of a column. A label matches a fitted one of the same value
+            in another type, as "308" does 308. A group that the fit has not seen gets the population's answer.
+        time : array_like, str or scalar, optional
+            Under "car1", with `groups`: a time for each row, one for all, or the name of a column; numbers, dates or
+            durations, as in the fit. The prediction is then also given the group's errors at its other times, and at
+            the time of a measurement it is that measurement. Without `time` the new error is independent of the
+            group's others, and there is a warning.
         exog_re : array_like, optional
             That of the new rows. It is needed only if neither `re_formula` nor the columns of `exog` give it.
 
@@ -176,7 +184,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         array([9.625, 6.   ])
         """
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
-        return self.model.predict(self.params, exog, which, groups=groups, transform=transform, **given)
+        return self.model.predict(self.params, exog, which, groups=groups, time=time, transform=transform, **given)
 
     def get_prediction(
         self,
@@ -184,6 +192,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         which: str = "mean",
         *,
         groups: Any = None,
+        time: Any = None,
         exog_re: Any = None,
         left: Any = None,
         right: Any = None,
@@ -195,8 +204,12 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
     ) -> Prediction:
         """What `predict` gives, with standard errors and confidence limits, as for `CensoredESN`.
 
-        With `groups`, the limits are the delta method's, and those of "mean" and "linear" also allow for what the
-        data leave unknown of the group's effects.
+        With `groups`, the limits are for the group's own value: the mean, quantile or probability that it has given
+        its true effects, its scale variable if `nu` is finite, and with `time` its true errors at the fitted times.
+        They are not limits for one new measurement. The prediction averages over what the data leave unknown of
+        those, and the standard error includes it, so a group that the fit has not seen has the population's
+        prediction with far wider limits. The limits also allow for the error in the estimated variances, so they are
+        wider than the standard error suggests, and need not be centred on the prediction.
 
         Examples
         --------
@@ -208,11 +221,12 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         if (average := as_bool(average, "average")) and groups is not None:
             raise ValueError("average=True is for the population, so it takes no groups.")
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
-        rows = self.model._rows(exog, which, transform, groups=groups, **given)
+        rows = self.model._rows(exog, which, transform, groups=groups, time=time, **given)
         prediction = self._prediction(rows, which, average)
-        if groups is not None and which in ("mean", "linear"):
-            spread = location_slope(self._law, rows, which)[:, 0] * np.sqrt(self._law.effect_variances(rows))
-            prediction.se = np.hypot(prediction.se, spread * (rows.random[:, -1] >= 0))
+        if groups is not None:
+            slope, spread = location_slope(self._law, rows, which)[:, 0], own_errors(self._law, rows)
+            prediction.se = np.hypot(prediction.se, slope * np.where(slope == 0, 0.0, spread))
+            prediction._own = own_values(self, rows)
         return prediction
 
     def get_distribution(self, exog: Any = None, *, exog_re: Any = None, offset: Any = None) -> Any:

@@ -95,7 +95,7 @@ def test_the_population_is_that_of_the_effects_plus_errors(rich):
     assert_allclose(law.var(), (z @ rich.cov_re.to_numpy() * z).sum(axis=1) + rich.scale)
     assert_allclose(law.stats("s") * law.std() ** 3, [rich.re_distribution.affine([row]).moment([3]) for row in z])
     assert_allclose(np.log(rich.predict(new, "quantile", q=1e-6)), [*law.ppf(1e-6), np.nan], rtol=1e-7)
-    given, population = rich.predict(new, groups="who"), rich.predict(new)
+    given, population = rich.predict(new, groups="who", time="t"), rich.predict(new)
     assert given[0] == pytest.approx(population[0], rel=1e-5) and np.isnan(given[2])
     with pytest.warns(UserWarning, match="Is the column 'who' meant"):
         rich.predict(new, groups="whom")
@@ -206,16 +206,29 @@ def test_saved_results_open_whole(rich, tmp_path):
     for other, tolerance in (loaded, 1e-12), (stored, 1e-2):
         pd.testing.assert_series_equal(other.bse, rich.bse, rtol=5 * tolerance)
         pd.testing.assert_series_equal(other.random_effects["s2"], rich.random_effects["s2"], rtol=tolerance)
-        assert_allclose(other.predict(new, groups="who"), rich.predict(new, groups="who"), rtol=tolerance)
+        asked = {"groups": "who", "time": new["t"] + 0.5}
+        assert_allclose(other.predict(new, **asked), rich.predict(new, **asked), rtol=tolerance)
+
+
+def timed_prediction(results):
+    """That in prediction_format_5.pickle, of `rich_fit`."""
+    new = rich_table()[:3].assign(who=["s0", "s0", "new"])
+    return results.get_prediction(new, "quantile", q=0.9, groups="who", time=[0.5, 5, 0])
 
 
 def test_stored_predictions_open(rich):
-    """prediction_format_4.pickle is this prediction. Format 3 had no random effects."""
+    """Format 4 had no times, and limits from the standard error alone. Format 3 had no random effects."""
+    fresh = timed_prediction(rich)
+    for content, tolerance in ((FIXTURES / "prediction_format_5.pickle").read_bytes(), 0.02), (pickle.dumps(fresh), 0):
+        assert_allclose(pickle.loads(content).summary_frame(0.1), fresh.summary_frame(0.1), rtol=tolerance)
     stored = pickle.loads((FIXTURES / "prediction_format_4.pickle").read_bytes())
-    assert_allclose(stored.conf_int(), rich.get_prediction(rich_table()[:2], groups="who").conf_int(), rtol=0.02)
+    with pytest.warns(UserWarning, match="Pass time="):
+        fresh = rich.get_prediction(rich_table()[:2], groups="who")
+    assert_allclose([stored.predicted, stored.se], [fresh.predicted, fresh.se], rtol=0.02)
+    assert_allclose(stored.conf_int(), [[0.704475, 2.322253], [1.118782, 4.082808]], rtol=1e-6)
     old = CensoredESN([1, 1, 2, 3, 3.5, 4, 6, 9], left=1, lam=0, log=True).fit().get_prediction([1])
     state = old._state()
-    del state["question"][1]["random"]
+    del state["question"][1]["random"], state["question"][1]["time"], state["own"]
     loaded = type(old).__new__(type(old))
     loaded.__setstate__({"format": 3} | {key: pack(value) for key, value in state.items()})
     assert_allclose(loaded.conf_int(), old.conf_int())
@@ -228,7 +241,9 @@ def test_the_plots_show_the_fit(rich):
         {line.get_label(): line.get_xydata() for line in ax.lines},
         {c.get_label(): c for c in ax.collections},
     )
-    assert_allclose(curves["group's fit"], np.c_[table["t"], np.exp(rich.predict(None, "linear", groups="who"))][rows])
+    with pytest.warns(UserWarning, match="Pass time="):
+        own = rich.predict(None, "linear", groups="who")
+    assert_allclose(curves["group's fit"], np.c_[table["t"], np.exp(own)][rows])
     assert_allclose(points["left-censored"].get_offsets(), table.assign(y=1)[rows & (table["y"] <= 1)][["t", "y"]])
     assert ax.get_yscale() == "log" and len(rich.plot_trajectories("t").axes) == 12
     first, _, joint = rich.plot_random_effects().axes

@@ -1,7 +1,6 @@
 """Groups, times and the covariates of random effects: of the rows that are fitted, resampled, or new."""
 
 from dataclasses import replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,13 @@ import pandas as pd
 
 from .arrays import shared_index
 from .cautions import caution
-from .choices import one_of
 from .dataset import Data
 from .formula import Formula
+from .labels import codes_of
 from .new_rows import NewRows, covariates, is_matrix
 from .reader import listed_rows
 from .tables import as_frame, as_pandas, column_of, unlabelled
-
-_SAME_TIME = 1e-9  # of the median gap
+from .times import SAME_TIME
 
 
 def named_column(value: Any, name: str, data: pd.DataFrame) -> Any:
@@ -26,21 +24,6 @@ def named_column(value: Any, name: str, data: pd.DataFrame) -> Any:
     if value not in data:
         raise ValueError(f"{name} names the column {value!r}, which is not in the data.")
     return column_of(data, value)
-
-
-def checked_time(correlation: Any, time: Any) -> Any:
-    """As numbers. Dates and durations are counted in days."""
-    one_of(correlation, "correlation", (None, "car1"))
-    if correlation is None:
-        if time is not None:
-            raise ValueError('time has no effect without correlation="car1". For a slope in time, use exog_re.')
-        return None
-    if time is None or np.ndim(time := unlabelled(time)) == 0:
-        raise ValueError('correlation="car1" needs time, with a value for each row.')
-    if np.ndim(time) == 1 and (column := pd.Series(time)).dtype.kind in "mM":
-        days = (column - column.min()) / pd.Timedelta(days=1)
-        return days if isinstance(time, pd.Series) else days.to_numpy()
-    return time
 
 
 def _labels(groups: Any, n: int, name: str = "groups") -> pd.Series:
@@ -79,7 +62,8 @@ def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None)
     names = tuple(intercept if one == "Intercept" and intercept not in names else one for one in names)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"exog_re must have at least one column, and distinct names, not {list(names)}.")
-    group_labels = pd.Index(found.tolist(), name=name, tupleize_cols=False)
+    column = name or (labels.name if isinstance(labels.name, str) else None)
+    group_labels = pd.Index(found.tolist(), name=column, tupleize_cols=False)
     return replace(data, groups=codes.astype(np.int64), group_labels=group_labels, exog_re=z, re_names=names)
 
 
@@ -101,7 +85,7 @@ def check_groups(data: Data) -> None:
         return
     order = np.lexsort([data.time, data.groups])
     gaps, within = np.diff(data.time[order]), np.diff(data.groups[order]) == 0
-    if (same := within & (gaps <= _SAME_TIME * np.median(gaps[within]))).any():
+    if (same := within & (gaps <= SAME_TIME * np.median(gaps[within]))).any():
         repeated = np.isin(np.arange(len(order)), [order[:-1][same], order[1:][same]])
         raise ValueError(
             f"time repeats within a group in {_rows(data, repeated)}, the first in group "
@@ -146,13 +130,20 @@ def drawn_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generat
     )
 
 
+def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
+    """The new rows as a table whose columns may be named, if they are one."""
+    if formula and exog is not None and not is_matrix(exog):
+        return as_frame(exog, "exog")
+    return table if isinstance(table := as_pandas(exog), pd.DataFrame) else None
+
+
 def with_effects(
     rows: NewRows, data: Data, formula: Formula | None, exog: Any, exog_re: Any, groups: Any, is_needed: bool
 ) -> NewRows:
     """`rows` with their `exog_re` and groups. Unless `is_needed`, or there are groups, `exog_re` has no effect."""
     assert data.exog_re is not None
     n, q = len(rows.exog), len(data.re_names)
-    frame = as_frame(exog, "exog") if formula and exog is not None and not is_matrix(exog) else None
+    frame = table_of(exog, formula)
     twins = (data.exog[:, :, None] == data.exog_re[:, None, :]).all(axis=0) if exog is not None else np.empty((0, q))
     is_one = (data.exog_re == 1).all(axis=0)
     if exog_re is not None:
@@ -180,33 +171,54 @@ def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows:
     if isinstance(groups, str):
         if frame is not None and groups in frame:
             groups = column_of(frame, groups)
-        elif groups == data.group_labels.name:
-            if exog is not None:
-                raise ValueError(f"groups names the column {groups!r}, which is not in exog.")
+        elif groups != data.group_labels.name:
+            return np.full(n, _code_of_text(groups, data))
+        elif exog is None:
             return np.asarray(data.groups)
-        elif groups not in data.group_labels and (
-            near := get_close_matches(groups, [str(data.group_labels.name or "")])
-        ):
-            caution(f"groups={groups!r} is taken as the label of a new group. Is the column {near[0]!r} meant?")
-    if np.isscalar(groups):
-        groups = [groups] * n
-    as_given = exog is None and np.shape(groups)[:1] == data.kept.shape
+        else:
+            raise ValueError(f"groups names the column {groups!r}, which is not in exog. Add it, or pass the labels.")
+    if not pd.api.types.is_list_like(groups := unlabelled(groups)):
+        groups = [groups[()] if isinstance(groups, np.ndarray) else groups] * n
+    as_given = exog is None and len(groups) == len(data.kept)
     labels = _fitted_labels(groups, data) if as_given else _labels(groups, n)
     if isinstance(groups, pd.Series) and rows.index is not None:
         shared_index({"exog": pd.DataFrame(index=rows.index), "groups": labels})
-    return np.asarray(data.group_labels.get_indexer(pd.Index(labels.tolist(), tupleize_cols=False)))
+    if (absent := labels.isna().to_numpy()).any():
+        where = listed_rows((np.arange(n) if rows.index is None else rows.index)[absent].tolist())
+        raise ValueError(
+            f"groups is missing in {where}. Give those rows a label: a new one gets the population's answer."
+        )
+    return codes_of(labels, data.group_labels)
+
+
+def _code_of_text(text: str, data: Data) -> int:
+    """Of one label for all the rows. If it is new, it may have been meant as the name of a column."""
+    code = int(codes_of(pd.Series([text]), data.group_labels)[0])
+    if code < 0:
+        name = data.group_labels.name
+        caution(
+            f"groups={text!r} is neither a column of exog nor a fitted group, so it is taken as the label of a new "
+            "group, which gets the population's answer. "
+            + (f"Is the column {name!r} meant? " if name else "")
+            + "To say that a new group is meant, pass a list with a label for each row."
+        )
+    return code
 
 
 def chosen_groups(labels: Any, data: Data, levels: np.ndarray, count: int = 12) -> np.ndarray:
     """The numbers of the groups with these labels, or else of some whose `levels` span the range."""
     if labels is None:
-        return np.argsort(levels)[np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))]
-    labels = [labels] if np.isscalar(labels) else list(labels)
-    codes = data.group_labels.get_indexer(pd.Index(labels, tupleize_cols=False))
+        places = np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))
+        return np.argsort(levels, kind="stable")[places]
+    labels = list(labels) if pd.api.types.is_list_like(labels := unlabelled(labels)) else [labels]
+    given = _labels(labels, len(labels))
+    if given.isna().any():
+        raise ValueError("groups must hold labels of fitted groups, but one is missing.")
+    codes = codes_of(given, data.group_labels)
     if not labels or (codes < 0).any():
-        absent = [label for label, code in zip(labels, codes, strict=True) if code < 0]
-        raise ValueError(f"groups must hold labels of fitted groups, such as {data.group_labels[0]!r}, not {absent}.")
-    return np.asarray(codes)
+        absent, example = given[codes < 0].drop_duplicates().tolist(), data.group_labels.tolist()[0]
+        raise ValueError(f"groups must hold labels of fitted groups, such as {example!r}, not {absent[:10]}.")
+    return np.asarray(pd.unique(codes))
 
 
 def time_axis(x: Any, data: Data, formula: Formula | None) -> tuple[np.ndarray, str]:

@@ -35,6 +35,7 @@ class NewRows(NamedTuple):
     right: np.ndarray
     level: np.ndarray  # q, or the threshold
     random: np.ndarray  # in a mixed model `exog_re`, and last the fitted group's number or -1; otherwise no columns
+    time: np.ndarray  # (n, 1) on the fit's scale, if a group's correlated errors are to be used; otherwise no columns
     log: bool
     index: pd.Index | None  # type: ignore[assignment]
 
@@ -78,7 +79,8 @@ def new_rows(
     rows = _Rows(data, given, index, len(x), exog is None)
     left, right = rows.limits() if "left" in KINDS[which] else (rows.filled(-np.inf), rows.filled(np.inf))
     terms = rows.exog_scale(needs_scale), rows.term("var_weights"), rows.term("freq_weights"), rows.term("offset")
-    return NewRows(x, *terms, left, right, rows.level(which), np.empty((len(x), 0)), data.log, index)
+    absent = np.empty((len(x), 0))
+    return NewRows(x, *terms, left, right, rows.level(which), absent, absent, data.log, index)
 
 
 def _with_columns(

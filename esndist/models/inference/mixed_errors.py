@@ -1,7 +1,8 @@
-"""A mixed model's law for new rows: in the population, or in a fitted group given its data.
+"""The distribution of a new row of a mixed model about its location, given the data of its group.
 
-A new row is one more row of its group, with an error of its own. So the probability that it falls in an interval is
-a ratio of two likelihoods, and the E-step gives it. A row of no fitted group is a group by itself.
+A new row is one more row of its group. So the probability that it falls in an interval is a ratio of two likelihoods,
+and the E-step gives it. A row of no fitted group is a group by itself. Under "car1" a row with a time joins the chain
+of errors there; at the time of a fitted row it is that row, whose bounds it narrows.
 """
 
 import math
@@ -12,78 +13,125 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ...runtime.jit import Array, Ints, Mask
-from ..data.new_rows import NewRows
 from ..likelihood.mixed.cells import Cells as GroupCells
-from ..likelihood.mixed.cells import Moments, Pattern, tilted
-from ..likelihood.mixed.law import MixedLaw
-from ..likelihood.mixed.likelihood import MixedLikelihood
+from ..likelihood.mixed.cells import Pattern, tilted
 from ..likelihood.mixed.panel import integrator_for
 from ..likelihood.mixed.scaled import ScaledGroups
-from .cells import Cells
 from .heavy_errors import no_arithmetic_mean, no_mean
 
 _ROWS_A_PIECE = 200_000
 _NODES = 30  # of a scale variable, as a rule
+_NEAREST = 1 - 5e-9  # the largest correlation of a new row's error with a neighbour's, so that the chain has a density
 
 
-class _Fitted(NamedTuple):
+class Fitted(NamedTuple):
     """The groups that new rows join."""
 
     pattern: Pattern | None
     cells: GroupCells
     skewed: bool
     nu: float
+    time: Array | None = None  # errors at t and s have the correlation ``rho ** (abs(t - s) / gap)``
+    rho: float = 0.0
+    gap: float = 1.0
+
+
+class Joining(NamedTuple):
+    """New rows. The error of each is ``X = loadings @ z + r - centre``, with the z of group `owners`."""
+
+    owners: Ints  # -1 for no fitted group
+    loadings: Array
+    centre: Array
+    variance: Array  # roughly that of X
+    place: Ints  # among the rows of its group, once it has joined them
+    time: Array  # infinite where r is independent of the group's errors
+    repeats: Mask  # whether it is the fitted row in that place
+    lower: Array  # the bounds of X, which are both 0 where it repeats an exact row
+    upper: Array
+    rounding: Array  # a value this close to a bound is that bound
+
+    @classmethod
+    def alone(cls, loadings: Array, centre: Array, variance: Array) -> "Joining":
+        zeros, far = np.zeros(len(centre), dtype=np.int64), np.full(len(centre), np.inf)
+        return cls(zeros - 1, loadings, centre, variance, zeros, far, zeros > 0, -far, far, np.zeros(len(centre)))
 
 
 class JoiningError:
-    """Has the methods of `Error`. For each row it is ``loadings @ z + r - centre``, with the z of group `owners`."""
+    """Has the methods of `Error`."""
 
-    def __init__(self, fitted: _Fitted, owners: Ints, loadings: Array, centre: Array, variance: Array) -> None:
-        self.fitted, self.owners, self.loadings, self.centre, self.variance = fitted, owners, loadings, centre, variance
+    def __init__(self, fitted: Fitted, rows: Joining) -> None:
+        self.fitted, self.rows, self.owners = fitted, rows, rows.owners
 
     def take(self, rows: Any) -> "JoiningError":
-        return JoiningError(self.fitted, self.owners[rows], self.loadings[rows], self.centre[rows], self.variance[rows])
+        return JoiningError(self.fitted, Joining._make(field[rows] for field in self.rows))
+
+    def _layout(self) -> tuple[Ints, Ints, Ints]:
+        """Of the joined groups: their sizes, the position of each new row, and the fitted row behind each other row."""
+        old, new, n = self.fitted.pattern, self.rows, len(self.owners)
+        if old is None:
+            return np.ones(n, dtype=np.int64), np.arange(n), np.zeros(n, dtype=np.int64)
+        sizes = (self.owners >= 0) * old.sizes[self.owners] + ~new.repeats
+        starts, owners = np.cumsum(sizes) - sizes, np.repeat(np.arange(n), sizes)
+        places = np.arange(len(owners)) - starts[owners]
+        source = old.starts[self.owners][owners] + places - ((places >= new.place[owners]) & ~new.repeats[owners])
+        return sizes, starts + new.place, source
+
+    def _chain(self, pattern: Pattern, own: Ints, source: Ints) -> tuple[Array | None, Array]:
+        """The correlation of each error of the joined groups with the one before, and with the new row's."""
+        fitted, is_own = self.fitted, np.isin(np.arange(len(source)), own)
+        if fitted.time is None:
+            return None, is_own.astype(float)
+        time = fitted.time[source]
+        time[own] = self.rows.time
+        follows = np.diff(pattern.owners, prepend=-1) == 0
+        links = np.where(follows, fitted.rho ** (np.diff(time, prepend=0.0) / fitted.gap), 0.0)
+        is_added = is_own & ~self.rows.repeats[pattern.owners]
+        links = np.where(is_added | np.roll(is_added, 1), np.minimum(links, _NEAREST), links)
+        return links, np.where(is_own, 1.0, fitted.rho ** (np.abs(time - self.rows.time[pattern.owners]) / fitted.gap))
 
     def _joined(self, a: Array, b: Array, tilt: Array, order: int) -> tuple[Array, Array]:
         """The log of ``E[exp(tilt X); a < X < b]`` times the group's likelihood, and the mean of X there.
 
         The row is exact if its bounds are equal. The mean is that with no tilt, and may need an `order` of 1.
         """
-        (old, cells, skewed, nu), n, seen = self.fitted, len(a), self.owners >= 0
-        sizes = np.ones(n, dtype=np.int64) + (0 if old is None else seen * old.sizes[self.owners])
-        last, owners = np.cumsum(sizes) - 1, np.repeat(np.arange(n), sizes)
-        source = (
-            np.arange(len(owners))
-            - (last + 1 - sizes)[owners]
-            + (0 if old is None else old.starts[self.owners][owners])
-        )
-        source[last] = 0
+        cells, nu, new = self.fitted.cells, self.fitted.nu, self.rows
+        sizes, own, source = self._layout()
         residuals, lower, upper, loadings = (field[source] for field in cells[:4])
-        anchor = np.clip(0.0, a, b)
-        residuals[last], lower[last], upper[last] = anchor + self.centre, a - anchor, b - anchor
-        loadings[last] = self.loadings
-        links = None if cells.links is None else cells.links[source]  # that of the first row is 0
+        anchor = np.clip(0.0, a, b)  # the point of the interval that is nearest to the mean
+        residuals[own], lower[own], upper[own] = anchor + new.centre, a - anchor, b - anchor
+        loadings[own] = new.loadings
         exact = lower == upper
         pattern = Pattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
-        kind, is_last = (len(cells.slant), skewed, links is not None), np.zeros(len(owners))
-        is_last[last] = 1.0
-        cells, gain = GroupCells(residuals, lower, upper, loadings, links, cells.slant, np.zeros(n)), 0 * tilt
+        links, correlations = self._chain(pattern, own, source)
+        kind, gain = (len(cells.slant), self.fitted.skewed, links is not None), 0 * tilt
+        cells = GroupCells(residuals, lower, upper, loadings, links, cells.slant, np.zeros(len(a)))
         if nu == math.inf:
-            cells, gain = tilted(cells, pattern, last, tilt, is_last)
+            cells, gain = tilted(cells, pattern, own, tilt, correlations)
             found = integrator_for(pattern, *kind).measured(cells)
         elif tilt.any():
-            return ScaledGroups(pattern, *kind).log_tilted(cells, nu, last, tilt, is_last) - tilt * self.centre, gain
+            return ScaledGroups(pattern, *kind).log_tilted(cells, nu, own, tilt, correlations) - tilt * new.centre, gain
         else:
             found = ScaledGroups(pattern, *kind).unscaled(cells, nu, order)
-        mean = found.mean[last] + np.einsum("ti,ti->t", self.loadings, found.seconds[:, -1, :-2]) - self.centre
-        return found.loglikes + gain - tilt * self.centre, mean
+        mean = found.mean[own] + np.einsum("ti,ti->t", new.loadings, found.seconds[:, -1, :-2]) - new.centre
+        return found.loglikes + gain - tilt * new.centre, mean
+
+    def _snapped(self, x: Array) -> Array:
+        """A limit that was the fitted row's bound is that bound again, whatever the change of units did to it."""
+        for bound in (self.rows.lower, self.rows.upper):
+            with np.errstate(invalid="ignore"):
+                x = np.where(np.abs(x - bound) <= self.rows.rounding, bound, x)
+        return x
 
     def _integrals(self, a: Any, b: Any, tilt: Any = 0.0, order: int = 0) -> tuple[Array, Array]:
         """`_joined` for each distinct question, in pieces. The last axis of the arguments is by row."""
-        rows, a, b, tilt = np.broadcast_arrays(np.arange(len(self.owners)), a, b, tilt)
-        logs, means, valid = np.full(a.shape, -np.inf), np.zeros(a.shape), ~((a == b) & np.isinf(a))
+        new = self.rows
+        rows, a, b, tilt = np.broadcast_arrays(np.arange(len(self.owners)), self._snapped(a), self._snapped(b), tilt)
+        is_known, is_density = (new.lower == new.upper)[rows], (a == b) & np.isfinite(a)
+        logs, means = np.where(is_known & (a < 0) & (b >= 0), 0.0, -np.inf), np.zeros(a.shape)
+        a, b = np.maximum(a, new.lower), np.minimum(b, new.upper)
+        valid = ~is_known & ((a < b) | (is_density & (a == b)))
         rows, a, b, tilt = rows[valid], a[valid], b[valid], tilt[valid]
-        table = np.column_stack([self.owners[rows], self.loadings[rows], a, b, tilt])
+        table = np.column_stack([self.owners[rows], new.time[rows], new.loadings[rows], a, b, tilt])
         _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
         size = 1 if self.fitted.pattern is None else self.fitted.pattern.sizes.max()
         size *= 1 if self.fitted.nu == math.inf else _NODES
@@ -108,7 +156,8 @@ class JoiningError:
         """The smaller tail is integrated, so that a probability near 1 keeps its digits."""
         below = x < 0
         small = self._integrals(np.where(below, -np.inf, x), np.where(below, x, np.inf))[0] - self._whole
-        return np.where(below == is_lower, small, np.log1p(-np.exp(small)))
+        with np.errstate(divide="ignore"):  # a known value lies wholly in one tail
+            return np.where(below == is_lower, small, np.log1p(-np.exp(small)))
 
     def logcdf(self, x: Array) -> Array:
         return self._log_tail(x, True)
@@ -118,9 +167,13 @@ class JoiningError:
 
     def ppf(self, q: Array) -> Array:
         """Newton's method on the log of the smaller tail, which is concave: it converges from any start."""
-        if self.fitted.nu < math.inf:
-            return self._heavy_ppf(q)
-        x, is_lower, aim = ndtri(q) * np.sqrt(self.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
+        if (is_known := self.rows.lower == self.rows.upper).any():
+            x = np.zeros(len(q))
+            x[~is_known] = self.take(~is_known).ppf(q[~is_known])
+            return x
+        if self.fitted.nu < math.inf or self.rows.repeats.any():
+            return self._bracketed_ppf(q)
+        x, is_lower, aim = ndtri(q) * np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
         for _ in range(30):
             tail = self._log_tail(x, is_lower)
             step = np.where(is_lower, 1, -1) * (aim - tail) * np.exp(tail + self._whole - self._integrals(x, x)[0])
@@ -129,11 +182,13 @@ class JoiningError:
                 break
         return np.asarray(x)
 
-    def _heavy_ppf(self, q: Array) -> Array:
+    def _bracketed_ppf(self, q: Array) -> Array:
         """The same in asinh(x), in which a power tail is straight, and within a bracket."""
-        unit, is_lower, aim = np.sqrt(self.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
-        v = np.arcsinh(np.where(self.owners < 0, stdtrit(self.fitted.nu, q), ndtri(q)))
-        low, high = np.full(len(q), -np.inf), np.full(len(q), np.inf)
+        unit, is_lower, aim = np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
+        is_student = (self.owners < 0) & (self.fitted.nu < math.inf)
+        v = np.arcsinh(np.where(is_student, stdtrit(self.fitted.nu, q), ndtri(q)))
+        low, high = np.arcsinh(self.rows.lower / unit), np.arcsinh(self.rows.upper / unit)
+        v = np.where(v <= low / 2, low / 2, np.where(v >= high / 2, high / 2, v))  # the mean, 0, is within the bounds
         for count in range(60):
             tail = self._log_tail(x := unit * np.sinh(v), is_lower)
             step = np.where(is_lower, 1, -1) * (aim - tail) * np.exp(tail + self._whole - self._integrals(x, x)[0])
@@ -160,93 +215,3 @@ class JoiningError:
         if self.fitted.nu < math.inf and (b is None or np.isinf(b).any()):
             raise no_arithmetic_mean()
         return np.asarray(self._integrals(-np.inf if a is None else a, np.inf if b is None else b, t)[0] - self._whole)
-
-
-class MixedPredictive:
-    """A `Predictive` law, in the data's units."""
-
-    def __init__(self, likelihood: MixedLikelihood, law: MixedLaw, beta: Array | None = None) -> None:
-        law = law._replace(nu=likelihood.shape.reported_nu(law.nu))
-        self.likelihood, self.law, panel = likelihood, law, likelihood.panel
-        offset, matrix, _ = likelihood.direct.units
-        k = len(law.coef)
-        self.coef = (offset[:k] + matrix[:k, :k] @ law.coef if beta is None else beta)[:, None]
-        self.sigma = law.sigma * float(panel.sample.scale[0])
-        self.root, self.shift = (panel.to_effects @ part for part in law.effects())  # b = root @ z - shift
-
-    @cached_property
-    def _moments(self) -> Moments:
-        return self.likelihood.moments(self.law)
-
-    @cached_property
-    def effects(self) -> tuple[Array, Array]:
-        """The mean and covariance of each group's b given its data, in the order of the labels."""
-        seconds = self.likelihood.panel.by_data_group(self._moments.seconds)
-        mean = seconds[:, -1, :-2]
-        cov = seconds[:, :-2, :-2] - mean[:, :, None] * mean[:, None, :]
-        return mean @ self.root.T - self.shift, self.root @ cov @ self.root.T
-
-    def effect_variances(self, rows: NewRows) -> Array:
-        """Of each row's ``z @ b``, given the data of its group if it has one."""
-        z, codes = rows.random[:, :-1], rows.random[:, -1].astype(int)
-        factor = self.likelihood.panel.to_effects @ self.law.factor
-        cov = np.where((codes >= 0)[:, None, None], self.effects[1][codes], factor @ factor.T)
-        return np.asarray(np.einsum("ti,tij,tj->t", z, cov, z))
-
-    def along_skew(self, z: Array) -> tuple[Array, Array]:
-        """For each row, the loading of ``z @ b`` on the skewed axis, and the spread of the rest with the error."""
-        slant, loadings = self.law.slant, z @ self.root
-        axis = slant / np.linalg.norm(slant) if slant.any() else slant
-        along = loadings @ axis
-        return along, np.hypot(self.sigma, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
-
-    def cells(self, rows: NewRows) -> Cells:
-        panel, skewed, z, codes = self.likelihood.panel, self.likelihood.skewed, rows.random[:, :-1], rows.random[:, -1]
-        codes, seen = codes.astype(np.int64), codes >= 0
-        location = rows.exog @ self.coef[:, 0] + rows.offset[:, 0] + 0 * z.sum(axis=1)  # NaN where z is
-        if seen.any():
-            effect = seen * np.einsum("ti,ti->t", z, self.effects[0][codes])
-            fitted, scale = (
-                _Fitted(panel.pattern, panel.cells(self.law), skewed, self.law.nu),
-                np.full(len(z), self.sigma),
-            )
-            owners, loadings = np.where(seen, np.argsort(panel.groups)[codes], -1), z @ self.root / self.sigma
-            variance = 1 + self.effect_variances(rows) / self.sigma**2
-        else:  # one effect does for all
-            (along, scale), effect, one = self.along_skew(z), 0.0, np.zeros(1)
-            slant = np.array([np.linalg.norm(self.law.slant)])
-            fitted = _Fitted(None, GroupCells(one, one, one, one[:, None], None, slant, one), skewed, self.law.nu)
-            owners, loadings = codes, (along / scale)[:, None]
-            variance = 1 + (along**2 - (z @ self.shift) ** 2) / scale**2
-        if self.law.nu < math.inf:  # there may be none, and it only starts the search for a quantile
-            variance = 1 + ~seen * (loadings**2).sum(axis=1)
-        error = JoiningError(fitted, owners, loadings, (z @ self.shift + effect) / scale, variance)
-        return Cells(error, rows.log, location + effect, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
-
-
-class PredictiveLayout:
-    """What the delta method and the marginal effects ask of a `Layout`."""
-
-    p, gamma = 1, slice(0)
-
-    def __init__(self, likelihood: MixedLikelihood, names: list[str]) -> None:
-        self.likelihood, self.k, self._names = likelihood, likelihood.direct.n_coef, names
-
-    def names(self, *_: Any) -> list[str]:
-        return self._names
-
-    def _theta(self, params: Array) -> Array:
-        offset, _, inverse = self.likelihood.direct.units
-        return np.asarray(inverse @ (params - offset))
-
-    def law(self, params: Array) -> MixedPredictive:
-        return MixedPredictive(
-            self.likelihood, self.likelihood.direct.nearest_law(self._theta(params)), params[: self.k]
-        )
-
-    def scales(self, params: Array, exog_sizes: Array, *_: Any) -> Array:
-        """Ten times the usual, since the integrals are not exact to rounding."""
-        direct = self.likelihood.direct
-        scales = direct.scales(self._theta(params)) * np.abs(direct.units[1].diagonal())
-        scales[: self.k] = math.sqrt(params[self.likelihood.layout.scale]) / exog_sizes
-        return np.asarray(10 * scales)

@@ -13,6 +13,7 @@ from ..data.cautions import caution
 from ..data.choices import check_alpha, one_of
 from ..data.new_rows import NewRows
 from .limits import likelihood_limits
+from .mixed_limits import OwnValues
 from .quantities import distinct
 from .resampling import portable
 from .stored import Stored
@@ -59,7 +60,8 @@ class Prediction(Stored):
     Attributes
     ----------
     predicted, se : ndarray, shape (n,) or (n, p)
-        The standard errors are the delta method's. An average has one row.
+        The standard errors are the delta method's; with ``groups`` they include what is unknown of each group. An
+        average has one row.
 
     Examples
     --------
@@ -70,9 +72,10 @@ class Prediction(Stored):
     0        3.0  0.94      1.17      4.83
     """
 
-    _FORMAT, _KEPT = 4, ("predicted", "se", "_index", "_ynames", "_df")
+    _FORMAT, _KEPT = 5, ("predicted", "se", "_index", "_ynames", "_df")
     _df: int | None = None  # of Student's t; format 1 had none
     _question: Question | None = None  # formats 1 and 2 had none
+    _own: OwnValues | None = None  # of a prediction for groups, from format 5
 
     def __init__(self, values: Array, se: Array, question: Question) -> None:
         self._ynames, self._df = question.results.model._data.ynames, question.results._df
@@ -83,12 +86,16 @@ class Prediction(Stored):
         if self._question is None:
             return super()._state()
         results, rows, *rest = self._question
-        return super()._state() | {"question": [pickle.dumps(portable(results), 4), rows._asdict(), *rest]}
+        question = [pickle.dumps(portable(results), 4), rows._asdict(), *rest]
+        return super()._state() | {"question": question, "own": self._own and self._own._asdict()}
 
     def _restore(self, state: dict[str, Any]) -> None:
         if saved := state.pop("question", None):
-            rows = NewRows(**{"random": np.empty((len(saved[1]["exog"]), 0))} | saved[1])  # from format 4
+            added = dict.fromkeys(("random", "time"), np.empty((len(saved[1]["exog"]), 0)))  # in formats 4 and 5
+            rows = NewRows(**added | saved[1])
             self._question = Question(pickle.loads(saved[0])._results, rows, *saved[2:])
+        if own := state.pop("own", None):
+            self._own = OwnValues(**own)
         super()._restore(state)
 
     def conf_int(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> np.ndarray:
@@ -103,7 +110,8 @@ class Prediction(Stored):
         method : {"profile", "delta"}, optional
             The profile likelihood with a small-sample correction, or the standard error. The default is "profile"
             for one-sided limits, quantiles, exceedances, averages, and under ``log=True``; but with a warning,
-            "delta" for more than 200 distinct predictions.
+            "delta" for more than 200 distinct predictions. A prediction for groups has no profile: see the mixed
+            model's ``get_prediction``.
 
         Examples
         --------
@@ -125,6 +133,10 @@ class Prediction(Stored):
                 raise ValueError('a prediction for fitted groups has no profile. Use method="delta".')
             method = "delta"
         link = _LINKS[question.link if question else "identity"]
+        if question and self._own:
+            if method == "profile":
+                caution("a group's effects have no profile, so these are the usual limits. Leave out method.")
+            return self._with_sides(self._own.limits(question.rows, question.which, levels)[:, None], side, link)
         with np.errstate(divide="ignore", invalid="ignore"):  # a probability may be 0 or 1
             centre = link.forward(values)
             se = np.where(np.isinf(centre), 0.0, self.se.reshape(values.shape) / link.slope(centre))

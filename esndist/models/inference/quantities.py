@@ -87,9 +87,8 @@ def _pooled(c: Cells, shares: Array, which: str) -> float:
 
 def distinct(rows: NewRows) -> tuple[NewRows, np.ndarray]:
     """The rows that differ, each with the sum of its counts, and which of them each of the rows is."""
-    table = np.column_stack(
-        [rows.exog, rows.exog_scale, rows.var_weights, rows.offset, rows.left, rows.right, rows.level, rows.random]
-    )
+    terms = [rows.exog, rows.exog_scale, rows.var_weights, rows.offset]
+    table = np.column_stack([*terms, rows.left, rows.right, rows.level, rows.random, rows.time])
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return rows.take(first)._replace(counts=np.bincount(inverse.ravel(), rows.counts, len(first))), inverse.ravel()
 
@@ -136,6 +135,12 @@ def predicted(law: Law | Predictive, rows: NewRows, which: str, average: bool = 
     else:
         values = by_cell(law, rows, _VALUES[which])
     return values if link_of(which, rows.log) == "identity" else np.exp(values)
+
+
+def in_data_units(c: Cells, which: str) -> Array:
+    """What `predicted` gives, for these cells."""
+    values = _VALUES[which](c)
+    return values if link_of(which, c.log) == "identity" else np.exp(values)
 
 
 def location_slope(law: Law | Predictive, rows: NewRows, which: str) -> Array:
