@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .qualifiers import ABOVE, BELOW, KNOWN, MARKS, QUALIFIERS, REJECTED, qualifiers_in, unit_and_qualifiers
+from .phrases import NUMBER_MARK, read_mark, read_phrase
+from .qualifiers import ABOVE, ABSENT, BELOW, KNOWN, PRESENT, QUALIFIERS, REJECTED, qualifiers_in, unit_and_qualifiers
 
 # Unicode's own normalisation would turn 10^3, written with a superscript, into 103.
 _PLAIN = str.maketrans(
@@ -26,28 +27,14 @@ _LOWERED = str.maketrans(_RAISED, "0123456789+-")
 _LONGEST = 200  # characters; no result is longer, and the patterns need not be quick on what is
 
 _MISSING = re.compile(r"|n\.? ?a\.?|#?n/a|nan|<na>|null|missing|not (?:analy[sz]ed|measured|available)")
-_LIMIT = r"l?lo[dq]|lor|[mi]?dl|m?rl|[mp]?ql|(?:detection|reporting|quanti(?:fic|t)ation) limit"
-_WORD = (
-    r"n[./]? ?d\.?|b\.?d\.?l\.?|bl[dq]|b[qr]l|blo[dq]|not detected|non[- ]?detect(?:ed)?|undetect(?:ed|able)"
-    rf"|below detection|(?:<=?|below|less than)\s*(?:{_LIMIT})"
-)
 _BELOW, _ABOVE = r"<=?|=<|less than|below", r">=?|=>|(?:greater|more) than|above"
 _NUMBER = r"[-+]? ?[.,]?[0-9](?:[0-9.,']| (?=[0-9]))*(?:(?:e| ?[x*] ?10\^)[-+]?[0-9]+)?"
-_TOO_HIGH = (
-    r"tntc|tnc|too numerous to count|al[oq]q?|aql"
-    rf"|(?:{_ABOVE})\s*(?:u(?:lo[dq]|lq|ql|dl|l)|upper limit(?: of quanti(?:fic|t)ation)?)"
-)
 _REST = r"\s*(?P<rest>[^\W\d_].*|[%\u2030(\[].*)?"  # a unit and qualifiers
 _SINGLE = re.compile(
     rf"(?:(?P<code>uj|[ujer])\s*)?(?:(?P<below>{_BELOW})|(?P<above>{_ABOVE})|=)?\s*(?P<number>(?>{_NUMBER})){_REST}"
 )
 _RANGE = re.compile(rf"({_NUMBER})\s*(?:-|to)\s*((?>{_NUMBER})){_REST}")
-_WORDS = {
-    side: re.compile(
-        rf"(?:{word})(?:\s*\(\s*(?:{sign})?\s*({_NUMBER})\s*([^\W\d_][^()]*|%)?\)|\s*(?:{sign})\s*({_NUMBER}))?{_REST}"
-    )
-    for side, word, sign in ((BELOW, _WORD, _BELOW), (ABOVE, _TOO_HIGH, _ABOVE))
-}
+_LIMIT_IN_PHRASE = re.compile(rf"(?<![\w/^.-])(?>{_NUMBER})")  # not the digits of a unit, as in cfu/100ml
 
 
 class Entry(NamedTuple):
@@ -56,6 +43,7 @@ class Entry(NamedTuple):
     low: float
     high: float
     unit: str | None = None  # None unless it is text with a number
+    finding: str | None = None  # ABSENT or PRESENT, if a phrase says which
 
 
 NO_VALUE = Entry(-math.inf, math.inf)
@@ -92,13 +80,21 @@ def plain_text(text: str | bytes) -> str:
 
 def qualified(entry: Entry, meanings: set[str]) -> Entry:
     """The entry as its qualifiers leave it."""
-    low, high, unit = entry
+    low, high, unit, finding = entry
     if REJECTED in meanings:
         return NO_VALUE
     if BELOW in meanings:
         if ABOVE in meanings or not (low == high or low == -math.inf):
             raise ValueError("its qualifier says that it is below a limit, but it is not written so. Correct one")
-        return Entry(-math.inf, math.nan if high == math.inf else high, unit)
+        findings = {finding, *meanings} & {ABSENT, PRESENT}
+        if len(findings) > 1:
+            raise ValueError("it is said both to be detected and not to be. Correct one")
+        if low == high and PRESENT in meanings:
+            raise ValueError(
+                "it is detected below a limit, so its number may be an estimate or that limit. Write the limit like "
+                "'<0.5', or qualify an estimate with J"
+            )
+        return Entry(-math.inf, math.nan if high == math.inf else high, unit, next(iter(findings), None))
     if ABOVE in meanings:
         if not (low == high or high == math.inf):
             raise ValueError("its qualifier says that it is above a limit, but it is not written so. Correct one")
@@ -111,12 +107,31 @@ def read_flag(flag: Any) -> set[str]:
     is_text = isinstance(flag, str | bytes)
     if _MISSING.fullmatch(plain_text(flag)) if is_text else pd.isna(flag) is True:
         return set()
-    if not is_text or (meanings := qualifiers_in(plain_text(flag), MARKS)) is None:
+    if not is_text or (meanings := read_mark(plain_text(flag))) is None:
         raise ValueError(f"its qualifier in flags, {flag!r}, is unknown. {KNOWN}; replace any other")
     return meanings
 
 
+def _phrase(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
+    """Words, which may come with the limit that they speak of."""
+    if NUMBER_MARK in text:
+        return None
+    if not (match := _LIMIT_IN_PHRASE.search(text)):
+        phrase = read_phrase(text)
+        return (NO_VALUE, set(phrase.meanings)) if phrase else None
+    before, number = text[: match.start()], match[0].rstrip(",")
+    if not (phrase := read_phrase(before + NUMBER_MARK + text[match.end() :])):
+        return None
+    limit = _number(number.strip(), decimal)
+    if limit <= 0 and not re.search(r"[<>(\[]\s*=?\s*$", before):  # "ND - 0.5" is a range, and "0 ND" has no limit
+        return None
+    entry = Entry(-math.inf, limit, phrase.unit) if BELOW in phrase.meanings else Entry(limit, math.inf, phrase.unit)
+    return entry, set(phrase.meanings)
+
+
 def _matched(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
+    if found := _phrase(text, decimal):
+        return found
     if match := _RANGE.fullmatch(text):
         low, high = _number(match[1], decimal), _number(match[2], decimal)
         if low > high:
@@ -127,12 +142,6 @@ def _matched(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
         value, (unit, meanings) = _number(match["number"], decimal), unit_and_qualifiers(match["rest"] or "")
         meanings |= {QUALIFIERS[match["code"]]} if match["code"] else set()
         return Entry(-math.inf if match["below"] else value, math.inf if match["above"] else value, unit), meanings
-    for side, pattern in _WORDS.items():
-        if match := pattern.fullmatch(text):
-            unit, meanings = unit_and_qualifiers(f"{match[2] or ''} {match['rest'] or ''}")
-            if not (number := match[1] or match[3]):
-                return NO_VALUE, {side, *meanings}
-            return Entry(value := _number(number, decimal), value, unit), {side, *meanings}
     alone = qualifiers_in(text, QUALIFIERS)
     return (NO_VALUE, alone) if alone and alone & {BELOW, REJECTED} else None
 
@@ -145,10 +154,15 @@ def read_text(text: str, decimal: str) -> Entry:
         return qualified(*found)
     if not text.strip("-"):
         raise ValueError("a dash may mean not measured or not detected. Replace it with 'NA' or 'ND'")
+    if re.fullmatch(r"detect(?:ed)?|present|positive|trace", text):
+        raise ValueError(
+            "it is not a number, and says only that something was found. Write what is known of the value, like "
+            "'0.2-0.5' or '>0.2'"
+        )
     if not text.isascii() and re.search("[\xc2\xc3\xe2\ufffd]", text):
         raise ValueError("it looks wrongly decoded. Read the file again with the right encoding=")
     raise ValueError(
-        "it is not a number, a limit, a range or a known word. Write it like '3', '<3', '3 U', '>3', '2-3' or 'ND'; "
+        "it is not a number, a limit, a range or a known phrase. Write it like '3', '<3', '3 U', '>3', '2-3' or 'ND'; "
         "if it stands for no value, list it in missing="
     )
 

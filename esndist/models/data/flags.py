@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .qualifiers import ABOVE, BELOW, MARKS, REJECTED, qualifiers_in
+from .phrases import read_mark
+from .qualifiers import ABOVE, ABSENT, BELOW, PRESENT, REJECTED
 
 NO_MASK = object()  # fills the column of a response for which a list of column names had None
 
@@ -26,13 +27,17 @@ class Flags(NamedTuple):
     cells: np.ndarray  # as they were given
 
 
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
 def _meaning(entry: Any, side: str) -> int:
     if isinstance(entry, bytes):
         entry = entry.decode("utf-8", "replace")
     if not isinstance(entry, str):
         return _BLANK if entry is NO_MASK else _TRUE if entry == 1 else _FALSE if entry == 0 else _UNREADABLE
-    word = unicodedata.normalize("NFKC", entry).strip().lower()
-    if word in _WORDS or (meanings := qualifiers_in(word, MARKS)) is None or {BELOW, ABOVE} <= meanings:
+    word = _plain(entry)
+    if word in _WORDS or (meanings := read_mark(word)) is None or {BELOW, ABOVE} <= meanings:
         return _WORDS.get(word, _UNREADABLE)
     if REJECTED in meanings:
         return _REJECTED
@@ -45,6 +50,9 @@ def _meanings(column: np.ndarray, side: str) -> np.ndarray:
     """A blank is false in a column that only marks the censored cells, and unknown in one that also says no."""
     codes, entries = pd.factorize(column)
     found = [_meaning(entry, side) for entry in entries]
+    marks = [isinstance(entry, str) and read_mark(_plain(entry)) or set() for entry in entries]
+    if any(ABSENT in mark for mark in marks):  # a mask cannot tell a detect below a limit from a non-detect
+        found = [_UNREADABLE if PRESENT in mark else meaning for mark, meaning in zip(marks, found, strict=True)]
     blank = _UNREADABLE if _FALSE in found else _FALSE
     if side == "right" and not {_TRUE, _OPPOSITE} & set(found):  # in such a column, R may stand for "right"
         found = [_UNREADABLE if meaning == _REJECTED else meaning for meaning in found]

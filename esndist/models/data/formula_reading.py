@@ -87,7 +87,8 @@ def from_formula(
         lower, upper = np.stack([one.bounds or np.full((2, len(data)), np.nan) for one in found], axis=-1)
         bounds = lower, upper
 
-    scale, doubts = _scale_formula(scale_text, data, namespace, given.get("exog_scale")), list[str]()
+    doubts = [doubt for one in found for doubt in one.doubts]
+    scale = _scale_formula(scale_text, data, namespace, given.get("exog_scale"))
     formula = Formula(text, *scope_of(description.rhs_termlist, data, namespace), named, scale)
     exog, columns = _first_build(formula, data.index, doubts), dict(formula.frame.items())
     if scale:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .arrays import check_responses, column_names, per_cell, shared_index
+from .cautions import caution
 from .entries import NO_VALUE, Entry, plain_text, qualified, read_flag, read_other, read_text
-from .qualifiers import REJECTED
+from .qualifiers import ABSENT, PRESENT, REJECTED
 from .tables import as_pandas, unlabelled
 
 _MOST_ENTRIES, _MOST_ROWS = 100, 10  # that an error lists for one cause, and for one entry
@@ -86,6 +87,23 @@ def _limit_faults(ends: np.ndarray, limits: np.ndarray, limit: Any, p: int) -> I
             yield i, f"limit= cannot be both its upper limit and the detection limit of others. {remedy}"
 
 
+def _mixed_findings(entries: list[Entry], upper: np.ndarray, cells: np.ndarray, p: int) -> Iterator[str]:
+    """Detects below a limit beside non-detects. To censor both is right only at one limit of quantification."""
+    findings = np.array([entry.finding for entry in entries], dtype=object)
+    for j in range(p):
+        present, absent = (np.flatnonzero(findings[j::p] == finding) * p + j for finding in (PRESENT, ABSENT))
+        if not (len(present) and len(absent)):
+            continue
+        states_limit = not any(np.isnan(entries[i].high) for i in present)
+        if not states_limit or set(upper[present]) != set(upper[absent]):
+            yield (
+                f"{len(present)} value(s) are detected but below a limit, the first in position {present[0] // p} "
+                f"({cells.flat[present[0]]!r}), and {len(absent)} are not detected. All are read as censored, which is "
+                "right only if all have the limit of quantification. To tell them apart, write the first kind as the "
+                "range between the two limits, such as '0.2-0.5'."
+            )
+
+
 def _report(faults: dict[int, str], values: Any, cells: np.ndarray, p: int) -> str:
     """Every fault, by cause, and each entry with the rows that hold it."""
     is_labelled = isinstance(values, pd.Series | pd.DataFrame)
@@ -112,6 +130,33 @@ def _report(faults: dict[int, str], values: Any, cells: np.ndarray, p: int) -> s
     )
 
 
+def read_entries(
+    values: Any, decimal: str = ".", limit: Any = None, flags: Any = None, missing: Any = None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The bounds of `parse_censored` as arrays, and its warnings."""
+    if not isinstance(decimal, str) or decimal not in (".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    limit = unlabelled(limit)
+    cells = _cells(values, "values")
+    n, p = (*cells.shape, 1, 1)[:2]
+    limits, marks = _limits(limit, values, n, p).ravel(), _flags(unlabelled(flags), values, cells.shape)
+    codes, entries, faults = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
+    read = cache(lambda text: NO_VALUE if (plain := plain_text(text)) in codes else read_text(plain, decimal))
+    for i, (cell, flag) in enumerate(zip(cells.flat, marks.flat, strict=True)):
+        try:
+            if REJECTED not in (meanings := set() if flag is None else read_flag(flag)):
+                entry = read(cell) if isinstance(cell, str | bytes) else read_other(cell)
+                entries[i] = qualified(NO_VALUE if entry.low == entry.high in codes else entry, meanings)
+        except (ValueError, OverflowError) as error:
+            faults[i] = str(error)
+    ends = np.array([entry[:2] for entry in entries]).reshape(-1, 2)
+    if faults := faults | dict(_odd_units(entries, p)) | dict(_limit_faults(ends, limits, limit, p)):
+        raise ValueError(_report(faults, values, cells, p))
+    ends = np.where(np.isnan(ends), limits[:, None], ends)
+    lower, upper = (end.copy().reshape(cells.shape)[()] for end in ends.T)
+    return lower, upper, list(_mixed_findings(entries, ends[:, 1], cells, p))
+
+
 def parse_censored(
     values: Any, *, decimal: str = ".", limit: Any = None, flags: Any = None, missing: Any = None
 ) -> tuple[Any, Any]:
@@ -124,7 +169,7 @@ def parse_censored(
     decimal : {".", ","}, default "."
         The decimal mark in the text.
     limit : float or array_like, optional
-        The limit that words such as ``ND``, ``<LOD``, ``TNTC`` and ``>ULOQ`` stand for: one number, one for each
+        The limit that phrases such as ``ND``, ``<LOD``, ``TNTC`` and ``>ULOQ`` stand for: one number, one for each
         column of a table, or one for each entry. It has no effect on other entries.
     flags : array_like, optional
         A qualifier for each entry, or a blank. Here or in the entry itself, ``U``, ``UJ`` and ``<`` mean below the
@@ -154,26 +199,10 @@ def parse_censored(
     >>> parse_censored([0.5, 0.7, -999], flags=["U", "J", ""], missing=[-999])
     (array([-inf,  0.7, -inf]), array([0.5, 0.7, inf]))
     """
-    if not isinstance(decimal, str) or decimal not in (".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    values, limit = as_pandas(values), unlabelled(limit)
-    cells = _cells(values, "values")
-    n, p = (*cells.shape, 1, 1)[:2]
-    limits, marks = _limits(limit, values, n, p).ravel(), _flags(unlabelled(flags), values, cells.shape)
-    codes, entries, faults = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
-    read = cache(lambda text: NO_VALUE if (plain := plain_text(text)) in codes else read_text(plain, decimal))
-    for i, (cell, flag) in enumerate(zip(cells.flat, marks.flat, strict=True)):
-        try:
-            if REJECTED not in (meanings := set() if flag is None else read_flag(flag)):
-                entry = read(cell) if isinstance(cell, str | bytes) else read_other(cell)
-                entries[i] = qualified(NO_VALUE if entry.low == entry.high in codes else entry, meanings)
-        except (ValueError, OverflowError) as error:
-            faults[i] = str(error)
-    ends = np.array([entry[:2] for entry in entries]).reshape(-1, 2)
-    if faults := faults | dict(_odd_units(entries, p)) | dict(_limit_faults(ends, limits, limit, p)):
-        raise ValueError(_report(faults, values, cells, p))
-    ends = np.where(np.isnan(ends), limits[:, None], ends)
-    lower, upper = (end.copy().reshape(cells.shape)[()] for end in ends.T)
+    values = as_pandas(values)
+    lower, upper, doubts = read_entries(values, decimal, limit, flags, missing)
+    for doubt in doubts:
+        caution(doubt)
     if isinstance(values, pd.Series):
         return pd.Series(lower, values.index, name=values.name), pd.Series(upper, values.index, name=values.name)
     if isinstance(values, pd.DataFrame):

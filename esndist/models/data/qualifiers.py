@@ -3,10 +3,12 @@
 import re
 
 BELOW, ABOVE, DETECTED, REJECTED = "below", "above", "detected", "rejected"
+ABSENT, PRESENT = "absent", "present"  # what a phrase may say of a value that is below its limit
 QUALIFIERS = {"u": BELOW, "uj": BELOW, "r": REJECTED} | dict.fromkeys(("j", "j+", "j-", "e"), DETECTED)
-# All that a column of flags may hold.
+# All that a column of flags may hold, besides phrases.
 MARKS = QUALIFIERS | dict.fromkeys(("=", "d", "detect", "detected"), DETECTED)
-MARKS |= dict.fromkeys(("<", "<=", "=<", "\u2264", "nd", "bdl", "nondetect", "non-detect", "not detected"), BELOW)
+MARKS |= dict.fromkeys(("<", "<=", "=<", "\u2264", "bdl"), BELOW)
+MARKS["nd"] = ABSENT
 MARKS |= dict.fromkeys((">", ">=", "=>", "\u2265"), ABOVE)
 KNOWN = "U, UJ and < censor, J and E are estimated detects, and R is rejected"
 
@@ -20,7 +22,10 @@ _UNIT = re.compile(
 def qualifiers_in(text: str, known: dict[str, str]) -> set[str] | None:
     """The meanings of one or more lower-case codes, as in ``"u"`` or ``"(u, j)"``; None if any is unknown."""
     codes = [text] if text in known else re.findall(r"[^\s,;/()\[\]]+", text)
-    return {known[code] for code in codes} if all(code in known for code in codes) else None
+    if not all(code in known for code in codes):
+        return None
+    meanings = {known[code] for code in codes}
+    return meanings | {BELOW} if ABSENT in meanings else meanings
 
 
 def unit_and_qualifiers(text: str) -> tuple[str, set[str]]:

@@ -11,7 +11,7 @@ from .arrays import numbers, per_cell
 from .factors import Factor
 from .formula import design_of, matrix_of, scope_of
 from .grammar import interval_ends, is_bare, names_in
-from .parsing import parse_censored
+from .parsing import read_entries
 
 _TEXT_HELP = "For another decimal mark, limits of words or codes for no value, call parse_censored and use interval()."
 
@@ -21,6 +21,7 @@ class Response(NamedTuple):
     values: np.ndarray  # NaN if it has bounds
     source: np.ndarray | None = None  # the column, if it is a transform of one
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+    doubts: tuple[str, ...] = ()  # about its text
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -75,14 +76,15 @@ def _parsed(name: str, column: pd.Series, left: np.ndarray | None, right: np.nda
     try:
         limit = None
         if left is not None or right is not None:
-            is_high = parse_censored(column, limit=np.arange(len(column)))[1].to_numpy() == np.inf
+            is_high = read_entries(column, limit=np.arange(len(column)))[1] == np.inf
             limit = np.where(is_high, np.nan if right is None else right, np.nan if left is None else left)
-        lower, upper = parse_censored(column, limit=limit)
+        lower, upper, doubts = read_entries(column, limit=limit)
     except ValueError as error:
         message = str(error).replace("Pass it as limit=", "Pass it as left= or right=")
         message = message.replace("limit= must be", "left= or right= must be")
         raise ValueError(f"response {name!r} is text, and parse_censored {message}\n{_TEXT_HELP}") from None
-    return Response(name, np.full(len(column), np.nan), bounds=(lower.to_numpy(), upper.to_numpy()))
+    about = tuple(f"in response {name!r}, {doubt}" for doubt in doubts)
+    return Response(name, np.full(len(column), np.nan), bounds=(lower, upper), doubts=about)
 
 
 def responses(
