@@ -33,7 +33,7 @@ class CensoredESN(CensoredModel):
     Parameters
     ----------
     endog : array_like, shape (n,) or (n, p)
-        The responses. A NaN among several is a missing cell, and is integrated out.
+        The responses, at most 100. A NaN among several is a missing cell, and is integrated out.
     exog : array_like, shape (n, k), optional
         The covariates; no constant is added. The default is an intercept alone.
     left, right : array_like, optional

@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
 
 from ...distributions.inputs import as_floats
 from .tables import as_pandas
+
+
+class NoRowsLeft(MissingDataError, ValueError):
+    """Every row lacks something."""
 
 
 def numbers(values: Any, name: str) -> np.ndarray:
@@ -41,6 +46,17 @@ def table(values: Any, name: str) -> np.ndarray:
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
         raise ValueError(f"{name} must have shape (n,) or (n, columns), not {array.shape}.")
     return array if array.ndim == 2 else array[:, None]
+
+
+def check_has_values(array: np.ndarray, argument: str, names: list[str] | None) -> None:
+    """Refuse a column with no value at all, which would leave no row even under ``missing="drop"``."""
+    if len(array) and (empty := np.flatnonzero(np.isnan(array).all(axis=0)).tolist()):
+        labels = [names[j] for j in empty] if names and array.size == len(array) * len(names) else empty
+        place = f", in its column(s) {labels}," if names or array.ndim == 2 else ""
+        raise NoRowsLeft(
+            f"{argument}{place} is missing in every row, so no rows are left. Leave it out, or check how the file was "
+            "read."
+        )
 
 
 def column_names(values: Any) -> list[str] | None:

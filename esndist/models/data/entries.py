@@ -78,6 +78,11 @@ def plain_text(text: str | bytes) -> str:
     return re.sub("  +", "\t", text.translate(_PLAIN).strip().lower())  # a wide gap joins no digits
 
 
+def is_missing(text: str) -> bool:
+    """Whether `plain_text` stands for no value."""
+    return _MISSING.fullmatch(text) is not None
+
+
 def qualified(entry: Entry, meanings: set[str]) -> Entry:
     """The entry as its qualifiers leave it."""
     low, high, unit, finding = entry
@@ -105,7 +110,7 @@ def qualified(entry: Entry, meanings: set[str]) -> Entry:
 def read_flag(flag: Any) -> set[str]:
     """The meanings of an entry in a column of qualifiers."""
     is_text = isinstance(flag, str | bytes)
-    if _MISSING.fullmatch(plain_text(flag)) if is_text else pd.isna(flag) is True:
+    if is_missing(plain_text(flag)) if is_text else pd.isna(flag) is True:
         return set()
     if not is_text or (meanings := read_mark(plain_text(flag))) is None:
         raise ValueError(f"its qualifier in flags, {flag!r}, is unknown. {KNOWN}; replace any other")
@@ -148,7 +153,7 @@ def _matched(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
 
 def read_text(text: str, decimal: str) -> Entry:
     """Of `plain_text`."""
-    if _MISSING.fullmatch(text):
+    if is_missing(text):
         return NO_VALUE
     if len(text) <= _LONGEST and (found := _matched(text, decimal)):
         return qualified(*found)

@@ -4,15 +4,15 @@ import datetime
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from .arrays import text_error
+from .arrays import NoRowsLeft
 from .factors import coded, time_error
 from .grammar import is_bare, names_in
+from .numeric_text import numeric_text
 
 _MANY = 10  # levels; few covariates that are meant as categories have more
 _DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ](\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4}"
@@ -31,29 +31,48 @@ def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[s
     if call is not None or not levels:
         return
     declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-    numeric = sum(not isinstance(level, (bool, *_TIMES)) and _is_number(level) for level in levels)
-    if texts and numeric > max(_MANY, len(levels) / 2):  # one stray word makes a whole column text
-        raise ValueError(f"{text_error(f'covariate {code!r}', texts)} If they are categories, write C({code}).")
-    if declared:
-        return
     is_dated_text = sum(_DATE.fullmatch(text) is not None for text in texts) > len(levels) / 2
-    if any(isinstance(level, _TIMES) for level in levels) or (is_dated_text and len(levels) > _MANY):
-        raise time_error(code)
-    if is_dated_text:
+    is_dated = is_dated_text or any(isinstance(level, _TIMES) for level in levels)
+    if is_dated and not declared:
+        if not is_dated_text or len(levels) > _MANY:
+            raise time_error(code)
         yield str(time_error(code))
-    elif numeric > _MANY or (numeric > len(levels) / 2 and any(re.match(r"\s*[<>]|\d+\.\d", t) for t in texts)):
+    elif not is_dated and (texts or not declared) and (found := numeric_text(levels)):
+        remedy = f"{found.remedy}. For categories, write C({code})."
+        if texts and found.measured > max(_MANY, len(levels) / 2):
+            raise ValueError(f"covariate {code!r} must be numeric, but holds text such as {found.example!r}. {remedy}")
+        if found.numbers > _MANY or not (declared or found.is_coded):
+            yield (
+                f"{code} holds numbers such as {found.example!r}, but not in a numeric dtype, so each is a category. "
+                f"{remedy}"
+            )
+    elif not declared and len(levels) > max(_MANY, len(data) / 2):
         yield (
-            f"{code} holds numbers, but not in a numeric dtype, so each is a category. Convert it with pd.to_numeric; "
-            f"for categories, write C({code})."
+            f"{code} is not numeric, and has {len(levels)} levels in {len(data)} rows, such as {levels[0]!r}, so most "
+            f"rows get a coefficient of their own. If it holds numbers, convert it; for categories, write C({code})."
         )
 
 
-def _is_number(level: Any) -> bool:
-    try:
-        float(level)
-    except (TypeError, ValueError):
-        return False
-    return True
+def unusable_columns(terms: list[patsy.Term], data: pd.DataFrame) -> Iterator[str]:
+    """Why a calculation in these terms may have failed."""
+    calculations = [patsy.Term([f]) for term in terms for f in term.factors if not re.fullmatch(r"\w+|C\(.*", f.code)]
+    for name in (name for name in names_in(calculations) if name in data):
+        if data[name].isna().all():
+            yield f"{name!r} is missing in every row."
+        elif data[name].dtype == object and (found := numeric_text(data[name].dropna().astype(str).unique())):
+            yield f"{name!r} holds numbers as text, such as {found.example!r}. {found.remedy}."
+
+
+def refuse_empty(info: patsy.FactorInfo, data: pd.DataFrame, argument: str) -> None:
+    """Refuse a factor that has no value in any row."""
+    code = info.factor.code
+    if not np.asarray(pd.isna(info.factor.values(info.state, data)[0])).all():
+        return
+    names = [name for name in names_in([patsy.Term([info.factor])]) if name in data]
+    remedy = "Leave it out, or check how the file was read."
+    if not is_bare(code) and all(data[name].notna().any() for name in names):
+        remedy = "Check the calculation. One such as center() is NaN throughout if any value is: drop those rows first."
+    raise NoRowsLeft(f"{code}, in {argument}, is missing in every row, so no rows are left. {remedy}")
 
 
 def empty_cells(design: patsy.DesignInfo, data: pd.DataFrame, used: np.ndarray) -> Iterator[str]:

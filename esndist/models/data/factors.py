@@ -1,13 +1,17 @@
 """The factors of a formula: evaluated on the table's own index, with the levels that the fitted rows have."""
 
+from collections import ChainMap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from patsy.builtins import C
+from patsy.categorical import guess_categorical
 
 from .arrays import shared_index
+from .grammar import is_bare, respelled_names
+from .sizes import FactorSize
 from .tables import plain
 
 
@@ -23,6 +27,15 @@ class Columns(dict[str, pd.Series]):
         self.table = table
 
 
+class _Uncoded:
+    """A contrast of one column, while patsy finds the levels. Its own would be a square matrix, of any size."""
+
+    def code_with_intercept(self, levels: list[Any]) -> patsy.ContrastMatrix:
+        return patsy.ContrastMatrix(np.ones((len(levels), 1)), [""])
+
+    code_without_intercept = code_with_intercept
+
+
 class Factor(patsy.EvalFactor):
     """Gives patsy its values without labels, so that rows are known by position even where labels repeat."""
 
@@ -31,11 +44,26 @@ class Factor(patsy.EvalFactor):
         self.takes_times = takes_times  # as fits that were saved earlier did
         self.levels: tuple[Any, ...] | None = None  # once they are known
         self.fitted: pd.DataFrame | None = None  # in which a row that is not used may have another level
+        self.columns: int | None = None  # of a categorical factor beside an intercept, once its levels are known
+        self._respelled = respelled_names(self.code)
+
+    def _lookup(self, data: Any) -> Any:
+        """`data`, with its columns also under the names that Python makes of them."""
+        aliases = {read: data[written] for read, written in self._respelled.items() if written in data}
+        return ChainMap(aliases, data) if aliases else data
+
+    def memorize_chunk(self, state: Any, which_pass: int, data: Columns) -> None:
+        super().memorize_chunk(state, which_pass, self._lookup(data))
+
+    def size(self, info: patsy.FactorInfo) -> FactorSize:
+        return (
+            FactorSize(info.num_columns) if self.columns is None else FactorSize(self.columns, len(self.levels or ()))
+        )
 
     def values(self, state: Any, data: pd.DataFrame) -> tuple[Any, Any]:
         """What the code gives, and the call of ``C`` that it was in, if any."""
         with np.errstate(all="ignore"):  # the readers report what is infinite or has become NaN
-            value = super().eval(state, data)
+            value = super().eval(state, self._lookup(data))
         if self.code.isidentifier() and self.code in data:  # a column, which is plain already
             return value.reset_index(drop=True), None
         call = value if type(value) is type(C([])) else None
@@ -63,7 +91,12 @@ class Factor(patsy.EvalFactor):
             raise time_error(self.code)
         if isinstance(getattr(value, "dtype", None), pd.PeriodDtype | pd.IntervalDtype | pd.DatetimeTZDtype):
             value = value.astype(object)  # patsy knows only NumPy's dtypes
-        return value if call is None else C(value, call.contrast, call.levels)
+        if call is None and not guess_categorical(value):
+            return value
+        if is_bare(self.code) and any(isinstance(entry, list | dict | set | np.ndarray) for entry in value[:100]):
+            raise ValueError(f"{self.code} holds several values in a cell. Make a column of numbers or text from it.")
+        value = value.drop_duplicates() if isinstance(value, pd.Series) else value  # patsy visits each in Python
+        return C(value, _Uncoded(), call and call.levels)
 
     def settle(self, info: patsy.FactorInfo, data: pd.DataFrame, used: np.ndarray) -> list[Any]:
         """Fix the levels as those of the rows that are used, and give the ones that only other rows have."""
@@ -83,6 +116,7 @@ class Factor(patsy.EvalFactor):
         elif np.ndim(contrast) == 2 and len(contrast) == occurs.sum():
             is_used = occurs
         self.levels, self.fitted = tuple(level for level, keep in zip(levels, is_used, strict=True) if keep), data
+        self.columns = np.shape(contrast)[1] if np.ndim(contrast) == 2 else len(self.levels) - 1
         return [level for level, lost in zip(levels, occurs & ~is_used, strict=True) if lost]
 
 

@@ -50,7 +50,7 @@ def _meanings(column: np.ndarray, side: str) -> np.ndarray:
     """A blank is false in a column that only marks the censored cells, and unknown in one that also says no."""
     codes, entries = pd.factorize(column)
     found = [_meaning(entry, side) for entry in entries]
-    marks = [isinstance(entry, str) and read_mark(_plain(entry)) or set() for entry in entries]
+    marks = [(read_mark(_plain(entry)) if isinstance(entry, str) else None) or set() for entry in entries]
     if any(ABSENT in mark for mark in marks):  # a mask cannot tell a detect below a limit from a non-detect
         found = [_UNREADABLE if PRESENT in mark else meaning for mark, meaning in zip(marks, found, strict=True)]
     blank = _UNREADABLE if _FALSE in found else _FALSE

@@ -1,6 +1,7 @@
 """Formulas, by patsy, with every row kept in place so that limits and masks stay aligned."""
 
 import sys
+import unicodedata
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +14,11 @@ import patsy
 from .arrays import numbers, shared_index
 from .cautions import caution
 from .dataset import Data
-from .factor_checks import across_rows, empty_cells, unmeant_categories
+from .factor_checks import across_rows, empty_cells, refuse_empty, unmeant_categories, unusable_columns
 from .factors import Columns, Factor
-from .grammar import is_bare, names_in
-from .tables import as_pandas, like, plain, plain_columns
+from .grammar import is_bare, names_in, terms_of
+from .sizes import check_design
+from .tables import as_pandas, label_of, like, plain, plain_columns
 
 
 class Built(NamedTuple):
@@ -40,23 +42,50 @@ class Formula:
     is_effects: bool = False
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
+    @property
+    def _argument(self) -> str:
+        return "exog_scale_formula" if self.is_scale else "re_formula" if self.is_effects else "the formula"
+
     def build(
-        self, used: np.ndarray, fallback: Mapping[str, Any] | None = None, doubts: list[str] | None = None
+        self,
+        used: np.ndarray,
+        fallback: Mapping[str, Any] | None = None,
+        doubts: list[str] | None = None,
+        responses: int = 1,
     ) -> Built:
-        """The covariates of the stored rows. A list given as `doubts` collects what is suspicious in them."""
-        terms = own_factors(patsy.ModelDesc.from_formula(self.text).rhs_termlist, takes_times=doubts is None)
+        """The covariates of the stored rows.
+
+        On first reading, pass a list as `doubts`. It collects what is suspicious, and what cannot be fitted is refused.
+        """
+        terms = own_factors(terms_of(self.text).rhs_termlist, takes_times=doubts is None)
         environment = patsy.EvalEnvironment([self.variables, fallback or {}])
-        design, emptied = design_of(terms, self.frame, environment), {}
-        categorical = [info for info in design.factor_infos.values() if info.type == "categorical"]
+        # Each factor is first taken alone and without its contrasts, to learn the design's size before making it.
+        alone = list(dict.fromkeys(patsy.Term(one) for term in terms for one in [[f] for f in term.factors] or [[]]))
+        try:
+            design, emptied = design_of(alone, self.frame, environment), {}
+        except (patsy.PatsyError, TypeError, IndexError) as error:
+            is_of_values = isinstance(error.__cause__ or error, TypeError | ValueError | IndexError)
+            if doubts is not None and is_of_values and (causes := list(unusable_columns(terms, self.frame))):
+                raise ValueError(f"cannot evaluate {self._argument}: {' '.join(causes)}") from error
+            raise
+        infos = sorted(design.factor_infos.values(), key=lambda info: info.factor.code)
+        categorical = [info for info in infos if info.type == "categorical"]
+        if doubts is not None:
+            for info in infos:
+                refuse_empty(info, self.frame, self._argument)
+            doubts.extend(doubt for info in categorical for doubt in unmeant_categories(info, self.frame))
         for info in categorical:
-            if doubts is not None:
-                doubts.extend(unmeant_categories(info, self.frame))
             if levels := info.factor.settle(info, self.frame, used):
                 emptied[info.factor.code] = levels
+        if doubts is not None:
+            sizes = {info.factor.code: info.factor.size(info) for info in infos}
+            check_design(terms, sizes, len(self.frame), self._argument, responses)
         try:
-            if any(info.factor.levels != info.categories for info in categorical):
+            if categorical or alone != terms:
                 design = design_of(terms, self.frame, environment)
-        except patsy.PatsyError as error:  # the same design had no error with every level
+        except patsy.PatsyError as error:
+            if all(info.factor.levels == info.categories for info in categorical):
+                raise
             raise ValueError(
                 f"a level that the formula names has no row that is used: {error.message}. Name another."
             ) from None
@@ -92,10 +121,8 @@ class Formula:
 
     def covariates(self, data: pd.DataFrame, fitted: Data) -> np.ndarray:
         design = self.design_for(fitted)
-        absent = [name for name in self.frame if name not in data]
-        if absent:
-            user = "exog_scale_formula" if self.is_scale else "re_formula" if self.is_effects else "the formula"
-            raise ValueError(f"exog lacks the columns {absent}, which {user} uses.")
+        if absent := [name for name in self.frame if label_of(data, name) is None]:
+            raise ValueError(f"exog lacks the columns {absent}, which {self._argument} uses.")
         by_row = [name for name, value in self.variables.items() if _length(value) == len(self.frame)]
         frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])
         for name, column in self.frame.items():
@@ -153,14 +180,19 @@ def scope_of(
     terms: list[patsy.Term], data: pd.DataFrame, namespace: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The columns that the terms name, and the other variables."""
-    names = names_in(terms)
-    variables: dict[str, Any] = {"np": np} | {
-        name: namespace[name] for name in names if name not in data and name in namespace
-    }
+    variables: dict[str, Any] = {"np": np}
+    columns, operands = [], names_in(terms, functions=False)  # so a column Q or C does not hide patsy's function
+    for name in names_in(terms):
+        read = unicodedata.normalize("NFKC", name) if name.isidentifier() else name  # as Python reads it
+        is_outside = read in namespace and name not in data and read not in data
+        if name in operands and not is_outside and label_of(data, name) is not None:
+            columns.append(name)
+        elif read in namespace:
+            variables[read] = namespace[read]
     for name, value in variables.items():
         converted = as_pandas(value)
         if isinstance(converted, pd.Series | pd.DataFrame) and len(converted) == len(data):
             shared_index({"data": data, name: value})
             converted = converted.set_axis(data.index).copy()
             variables[name] = plain(converted) if isinstance(converted, pd.Series) else converted
-    return plain_columns(data, [name for name in names if name in data]), variables
+    return plain_columns(data, columns), variables

@@ -16,6 +16,7 @@ from .reader import Origin
 from .reading import from_limits
 from .responses import responses
 from .row_terms import ROW_TERMS
+from .sizes import check_response_count
 
 
 def _scale_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any], exog_scale: Any) -> Formula | None:
@@ -39,10 +40,10 @@ def _effects_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any]
     return Formula(text, *scope_of(terms, data, namespace), {}, is_effects=True)
 
 
-def _first_build(formula: Formula, index: pd.Index, doubts: list[str]) -> pd.DataFrame:
+def _first_build(formula: Formula, index: pd.Index, doubts: list[str], responses: int = 1) -> pd.DataFrame:
     """The covariates of every row, before it is known which are used."""
     doubts.extend(idle_powers(formula.text))
-    built = formula.build(np.ones(len(index), dtype=bool), doubts=doubts)
+    built = formula.build(np.ones(len(index), dtype=bool), doubts=doubts, responses=responses)
     doubts.extend(made_missing(built.design, formula.frame))
     formula.design = built.design
     return pd.DataFrame(built.exog, index, built.names)
@@ -81,6 +82,7 @@ def from_formula(
     named = {key: given[key] for key in ("left", "right", *ROW_TERMS) if names_columns(given.get(key), key, len(data))}
     given = {name: resolve(value, name, data) for name, value in given.items()}
     found = responses(description.lhs_termlist, data, namespace, given)
+    check_response_count(len(found), "the formula")
     endog = pd.DataFrame(np.column_stack([one.values for one in found]), data.index, [one.name for one in found])
     bounds = None
     if any(one.bounds for one in found):
@@ -90,12 +92,12 @@ def from_formula(
     doubts = [doubt for one in found for doubt in one.doubts]
     scale = _scale_formula(scale_text, data, namespace, given.get("exog_scale"))
     formula = Formula(text, *scope_of(description.rhs_termlist, data, namespace), named, scale)
-    exog, columns = _first_build(formula, data.index, doubts), dict(formula.frame.items())
+    exog, columns = _first_build(formula, data.index, doubts, len(found)), dict(formula.frame.items())
     if scale:
         given["exog_scale"], columns = _first_build(scale, data.index, doubts), columns | dict(scale.frame.items())
     if effects := _effects_formula(effects_text, data, namespace):
         given["exog_re"], columns = _first_build(effects, data.index, doubts), columns | dict(effects.frame.items())
-    origin = Origin([one.source for one in found], columns, list(dict.fromkeys(doubts)), bounds)
+    origin = Origin([one.source for one in found], columns, list(dict.fromkeys(doubts)), bounds, data)
     checked = from_limits(endog, exog, given, missing, log, origin)
     if effects:
         formula.effects, checked = effects, replace(checked, re_names=tuple(given["exog_re"].columns))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .arrays import numbers, shared_index
 from .flags import NO_MASK, holds_flags
-from .tables import column_of, unlabelled
+from .tables import column_of, label_of, unlabelled
 
 
 def names_columns(value: Any, name: str, n: int) -> bool:
@@ -44,7 +44,7 @@ def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
     )
     entries, columns = [value] if isinstance(value, str) else value, []
     for entry in entries:
-        if isinstance(entry, str) and entry not in data:
+        if isinstance(entry, str) and label_of(data, entry) is None:
             raise ValueError(f"{name} names the column {entry!r}, which is not in the data.")
         column = column_of(data, entry) if isinstance(entry, str) else absent if entry is None else unlabelled(entry)
         shared_index({"data": data, name: column})

@@ -28,9 +28,18 @@ def qualifiers_in(text: str, known: dict[str, str]) -> set[str] | None:
     return meanings | {BELOW} if ABSENT in meanings else meanings
 
 
+def _with_u(text: str) -> str:
+    """One spelling of "micro"."""
+    return re.sub("[\xb5\u03bc]|mc(?=g)", "u", text)
+
+
+def is_unit(text: str) -> bool:
+    return _UNIT.fullmatch(_with_u(text).replace(" ", "")) is not None
+
+
 def unit_and_qualifiers(text: str) -> tuple[str, set[str]]:
     """Of what follows a number, in lower case. The unit has one spelling, or is empty."""
-    words = re.sub("[\xb5\u03bc]|mc(?=g)", "u", text).split()
+    words = _with_u(text).split()
     spans = [(i, j) for i in range(len(words)) for j in range(i + 1, len(words) + 1)]
     for i, j in [(0, 0), *sorted(spans, key=lambda span: span[1] - span[0])]:  # so that "u g/l" keeps its U
         unit, found = "".join(words[i:j]).strip("()[],"), qualifiers_in(" ".join(words[:i] + words[j:]), QUALIFIERS)

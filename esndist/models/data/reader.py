@@ -9,11 +9,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from . import suspicions
-from .arrays import check_responses, column_names, shared_index, table
+from .arrays import NoRowsLeft, check_has_values, check_responses, column_names, shared_index, table
 from .cautions import caution
 from .choices import as_bool
 from .dataset import Data
 from .row_terms import GROUP_TERMS, ROW_TERMS, invalid_rows, read_row_term
+from .sizes import check_column_count, check_response_count
+from .summary_rows import Column, summary_rows
 
 _TERMS = ROW_TERMS + GROUP_TERMS
 _MOST_ROWS = 20  # that an error names
@@ -31,6 +33,7 @@ class Origin(NamedTuple):
     columns: dict[str, Any]  # those that its right side names
     doubts: list[str]  # about its terms
     bounds: tuple[np.ndarray, np.ndarray] | None  # of every cell, if any response is text or an interval
+    table: pd.DataFrame  # with the columns that it does not use
 
 
 class Reader:
@@ -51,9 +54,11 @@ class Reader:
         self.drop, self.log = missing == "drop", as_bool(log, "log")
         self.response = table(response, name)
         n, p = self.response.shape
+        check_response_count(p, name)
         self.exog = np.ones((n, 1)) if exog is None else table(exog, "exog")
         if len(self.exog) != n:
             raise ValueError(f"{name} has {n} rows, but exog has {len(self.exog)}.")
+        check_column_count(self.exog.shape[1], "exog", p)
         ynames = column_names(response)
         by_cell = {key: v for key, v in others.items() if v is not None and key not in _TERMS}
         for other, values in by_cell.items():
@@ -67,12 +72,16 @@ class Reader:
                 raise ValueError(f"the columns of {argument} must have distinct names, not {names}.")
         self.sources = origin.sources if origin else [None] * p
         self.columns = origin.columns if origin else dict(zip(self.xnames, self.exog.T, strict=True))
+        self.table = origin.table if origin else pd.DataFrame(index=range(n) if self.index is None else self.index)
+        self.is_formula = origin is not None
         self.kept, self.reasons = np.ones(n, dtype=bool), list[str]()
         self.notes: list[str] = []
         self.doubt(origin.doubts if origin else ())
         for other, values in by_cell.items():
             if isinstance(values, pd.DataFrame) and values.shape[1] == p > 1:
                 self.doubt(suspicions.turned_columns(column_names(values) or [], self.ynames, other))
+        if not self.is_formula:  # which has checked its factors, and blanks the whole of an incomplete row
+            check_has_values(self.exog, "exog", self.xnames)
         incomplete = np.asarray(np.isnan(self.exog).any(axis=1))
         columns = self.columns.items() if incomplete.any() else ()
         blank = ", ".join(str(label) for label, column in columns if np.asarray(pd.isna(column))[incomplete].any())
@@ -86,6 +95,10 @@ class Reader:
 
     def _term(self, values: Any, name: str) -> np.ndarray:
         array = read_row_term(values, name, len(self.exog), self.ynames)
+        if array.ndim == 2 and name != "offset":
+            check_column_count(array.shape[1], name)
+        if not (self.is_formula and name in ("exog_scale", "exog_re")):
+            check_has_values(array, name, column_names(values))
         absent = np.isnan(array) if array.ndim == 1 else np.asarray(np.isnan(array).any(axis=1))
         self.leave_out(absent, f"{name} has missing values", f"no {name}")
         invalid, problem = invalid_rows(array, name)
@@ -148,11 +161,35 @@ class Reader:
             if column.dtype.kind in "if":
                 self.doubt(suspicions.codes_for_missing(np.asarray(column, float)[self.kept], repr(name)))
 
+    def doubt_summaries(self, values: np.ndarray, censored: np.ndarray) -> None:
+        """Look for rows of totals or means, given these values of the responses."""
+        columns = []
+        for name, column, source, is_limit in zip(self.ynames, values.T, self.sources, censored.T, strict=True):
+            columns.append(Column(f"value of {name!r}", column if source is None else source, True, is_limit))
+            if source is not None:
+                columns[-1] = columns[-1]._replace(name=f"value behind {name!r}")
+            elif not (self.is_formula or self.log) and (np.abs(column[np.isfinite(column)]) < 40).all():
+                antilogs = np.exp(column), 10**column  # an array does not say whether it holds logarithms
+                columns += [Column(f"antilogarithm of {name!r}", antilog, False, is_limit) for antilog in antilogs]
+        numeric = {name: column for name, column in self.columns.items() if column.dtype.kind in "if"}
+        columns += [Column(f"value of {name!r}", np.asarray(column, float), False) for name, column in numeric.items()]
+        is_fitted = self.kept & (np.isfinite(values) | censored).any(axis=1)
+        if found := {row: sign for row, sign in summary_rows(columns, self.table).items() if is_fitted[row]}:
+            first = next(iter(found))
+            self.doubt(
+                [
+                    f"{listed_rows(self._labels(list(found)))} may sum up other rows, but will be fitted as data. In "
+                    f"{self._row(first)}, {found[first]}. Remove any row of totals or means from the table."
+                ]
+            )
+
     def data(self, lower: np.ndarray, upper: np.ndarray, left: np.ndarray, right: np.ndarray) -> Data:
         if self.log:
             self._check_positive(upper)
             self.doubt(suspicions.logged_twice(self.ynames))
         kept, notes = self.kept, self.notes
+        if self.reasons and not kept.any():
+            raise NoRowsLeft(f"too few rows: all {len(kept)} were dropped, {'; '.join(self.reasons)}.")
         if self.reasons:
             notes = [f"Dropped {(~kept).sum()} of {len(kept)} rows: {'; '.join(self.reasons)}.", *notes]
         data = Data(

@@ -47,6 +47,7 @@ def from_limits(
     lower, upper = np.where(below | ~present, -np.inf, value), np.where(above | ~present, np.inf, value)
     if origin and origin.bounds:
         lower, upper = np.where(between, origin.bounds[0], lower), np.where(between, origin.bounds[1], upper)
+    reader.doubt_summaries(np.where(between, upper, y), below | above)
     return reader.data(lower, upper, left, right)
 
 
@@ -161,6 +162,8 @@ def from_intervals(lower: Any, upper: Any, exog: Any, missing: str, log: Any = F
     _check_order(reader, low, high)
     low = opened(low, high, reader.log)
     reader.doubt_codes(np.where(low == high, low, np.nan))
+    ends = np.where(np.isfinite(high), high, np.where(np.isfinite(low), low, np.nan))
+    reader.doubt_summaries(ends, np.isinf(low) != np.isinf(high))
     left = np.where(np.isinf(low) & np.isfinite(high), high, np.nan)
     right = np.where(np.isfinite(low) & np.isinf(high), low, np.nan)
     return reader.data(low, high, left, right)

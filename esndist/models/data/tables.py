@@ -1,32 +1,71 @@
 """Tables and columns of pandas, polars and pyarrow, as pandas objects of plain dtypes."""
 
+import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from .calendars import in_zone
+from .cautions import caution
 
 
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+class _Unconverted(NamedTuple):
+    """Fills a column that pandas cannot hold, so that it matters only if it is used."""
+
+    dtype: str
+
+
+def _unconverted(dtype: Any, n: int) -> np.ndarray:
+    return np.fromiter(repeat(_Unconverted(str(dtype)), n), object, n)
+
+
+def _from_arrow(value: Any) -> Any:
+    try:
+        return value.to_pandas()
+    except (ValueError, TypeError, NotImplementedError, OverflowError, KeyError):  # the bases of Arrow's own errors
+        if hasattr(value, "column_names"):
+            columns = dict(enumerate(map(_from_arrow, value.columns)))
+            return pd.DataFrame(columns).set_axis(value.column_names, axis=1)
+        return pd.Series(_unconverted(value.type, len(value)))
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Its own ``to_pandas`` needs pyarrow, and ``to_numpy`` drops a time zone and spreads a struct over columns."""
+    kind, name = type(column.dtype).__name__, column.name or None
+    if kind in ("Int128", "UInt128"):
+        return pd.Series(column.to_list(), name=name)
+    if kind == "List" and type(column.dtype.inner).__name__ in ("String", "Int64", "Float64"):
+        return pd.Series(column.to_list(), name=name, dtype=object)
+    if column.dtype.is_nested():
+        return pd.Series(_unconverted(column.dtype, len(column)), name=name)
+    values = column.to_numpy()
+    if kind == "Enum":
+        values = pd.Categorical(values, list(column.dtype.categories), ordered=True)
+    if zone := getattr(column.dtype, "time_zone", None):
+        values = in_zone(values, zone)
+    return pd.Series(values, name=name)
+
+
 def as_pandas(value: Any) -> Any:
     """A polars or pyarrow table or column as pandas has it; anything else as it is."""
     if _library(value) == "pyarrow" and hasattr(value, "to_pandas"):
-        return value.to_pandas()
+        return _from_arrow(value)
     if _library(value) != "polars":
         return value
     if hasattr(value, "collect"):
         value = value.collect()
-    if hasattr(value, "get_columns"):  # its own to_pandas needs pyarrow
-        return pd.DataFrame({column.name: as_pandas(column) for column in value.get_columns()})
-    if not hasattr(value, "to_numpy"):
-        return value
-    values = value.to_numpy()
-    if type(value.dtype).__name__ == "Enum":
-        values = pd.Categorical(values, list(value.dtype.categories), ordered=True)
-    return pd.Series(values, name=value.name or None)
+    if hasattr(value, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in value.get_columns()})
+    if type(getattr(value, "dtype", None)).__name__ == "Array":  # a matrix, with a row in each cell
+        return pd.DataFrame(value.to_numpy())
+    return _from_polars(value) if hasattr(value, "to_numpy") else value
 
 
 def unlabelled(value: Any) -> Any:
@@ -53,7 +92,7 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
         columns = dict(zip(data, all_as_pandas(*data.values()), strict=True))
-        return pd.DataFrame([columns] if all(np.ndim(value) == 0 for value in columns.values()) else columns)
+        return pd.DataFrame([columns] if not any(map(pd.api.types.is_list_like, columns.values())) else columns)
     if getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     raise TypeError(
@@ -62,10 +101,29 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     )
 
 
+def _as_it_looks(name: str) -> str:
+    """With one form of each letter, such as the micro sign and Greek mu, and one space for any gap or line break."""
+    letters = (unicodedata.normalize("NFKC", c) if c.isalpha() else c for c in name.replace("\ufeff", ""))
+    return " ".join(unicodedata.normalize("NFC", "".join(letters)).split())
+
+
+def label_of(data: pd.DataFrame, name: str) -> str | None:
+    """`name` if it is a column's, or else that of the one column whose name looks the same."""
+    if name in data:
+        return name
+    wanted = _as_it_looks(name)
+    alike = {label for label in data.columns if isinstance(label, str) and _as_it_looks(label) == wanted}
+    if len(alike) > 1:
+        raise ValueError(f"{name!r} may mean any of the columns {sorted(map(ascii, alike))}. Rename them.")
+    return alike.pop() if alike else None
+
+
 def column_of(data: pd.DataFrame, name: str) -> pd.Series:
-    column = data[name]
+    column = data[label_of(data, name) or name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"data has more than one column named {name!r}.")
+    if column.dtype == object and len(column) and isinstance(first := column.iloc[0], _Unconverted):
+        raise ValueError(f"column {name!r} has the type {first.dtype}. Make a column of numbers or text from it.")
     return column
 
 
@@ -104,6 +162,11 @@ def like(column: pd.Series, fitted: pd.Series) -> pd.Series:
         column = plain(pd.Series(np.asarray(column), column.index, name=column.name))
     if isinstance(dtype, pd.DatetimeTZDtype) and isinstance(column.dtype, pd.DatetimeTZDtype):
         return column.dt.tz_convert(dtype.tz)
+    if isinstance(column.dtype, pd.DatetimeTZDtype) and dtype.kind == "M":
+        caution(
+            f"exog column {column.name!r} has the time zone {column.dtype.tz}, but the fitted times had none. Put it "
+            "on their clock, with .dt.tz_convert(zone).dt.tz_localize(None)."
+        )
     if not isinstance(dtype, pd.CategoricalDtype):
         return column
     codes, values = pd.factorize(column)

@@ -20,32 +20,32 @@ BELOW = (
     "*Non-detect|nondetect|undetectable|None detected|No analyte detected|below detection|below detectable limits|"
     "Not detected at or above the reporting limit|ND (<LOD)|non-quantifiable|below the linear range|under range|"
     "less than or equal to the MDL|ND ug/L|ND cfu/100 mL"
-).split("|")
+)
 DETECTED_BELOW = [PRESENT, "Detected, not quantified", "DNQ", "*Present <QL", "<LLOQ, detected", ">LOD <LOQ"]
 ABOVE = (
     "ALQ|AQL|>ALQ|AULOQ|>UL|>UDL|Present Above Quantification Limit|above the upper limit of quantitation|over range|"
     "exceeds calibration range|too many to count|> upper limit"
-).split("|")
+)
 BELOW_50 = (
     "BLQ<(50.0)|BLQ (50)|BLQ [<50]|(50) BLQ|(<50) ND|<50 (BLQ)|<50 ND|50 ND|ND 50|ND@50|<LOQ=50|<LOQ: 50|<50 (LOQ)|"
     "ND (LOD = 50)|not detected above 50|Detected <50|<50, detected|BLQ<(50 ng/mL)|<50 copies/mL Not Detected|"
     f"{PRESENT} (50)|ND (50) UJ"
-).split("|")
+)
 REFUSED = (
     "Detected|Present|Target Detected|trace|negative|not determined|not reported|not quantified|NQ|LOD|LOQ|>LOQ|>LLOQ|"
     "<ULOQ|>BLQ|<ALQ|<TNTC|ADL|above detection limit|not below LOQ|not not detected|not undetected|below limit|<MCL|"
     "below action level|below target level|>URL|detected or not detected|maybe not detected|ND?|ND > 5|BLQ >5|"
     "TNTC <5|0.3 <LOQ|0.3 (BLQ)|DNQ (0.3)|Detected (35)|<2 LOQ|<2xLOD|ND - 5|ND-5|0 ND|ND to 5|BLQ (1) (2)|"
     "<LOQ (LOD 0.5)|BLQ (1,234)|ND B|not detected, present"
-).split("|")
+)
 
 
 @pytest.mark.parametrize(
     ("entries", "interval"),
     [
-        (BELOW + DETECTED_BELOW, (-INF, 7)),
-        (ABOVE, (7, INF)),
-        (BELOW_50, (-INF, 50)),
+        (BELOW.split("|") + DETECTED_BELOW, (-INF, 7)),
+        (ABOVE.split("|"), (7, INF)),
+        (BELOW_50.split("|"), (-INF, 50)),
         (["ALQ>(50.0)", ">50 (ULOQ)", "TNTC (>50)", "Detected >50", "(50) >ULOQ"], (50, INF)),
     ],
 )
@@ -53,7 +53,7 @@ def test_readings(entries, interval):
     assert {entry: parse_censored(entry, limit=7) for entry in entries} == dict.fromkeys(entries, interval)
 
 
-@pytest.mark.parametrize("entry", REFUSED)
+@pytest.mark.parametrize("entry", REFUSED.split("|"))
 def test_what_is_not_understood_is_refused(entry):
     with pytest.raises(ValueError, match="cannot read"):
         parse_censored([entry], limit=7)

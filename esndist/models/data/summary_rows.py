@@ -1,0 +1,190 @@
+"""Rows that sum up the others, as a spreadsheet's totals do, found by their labels or by their values."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_TOTAL = (
+    r"(?:sub|grand)?tota(?:ls?|le|al|ux)|sums?|summe|somme|somma|suma|soma|(?:ins)?gesamt(?:summe|ergebnis)?|"
+    r"итого|всего|[合总總小][计計]"
+)
+_MEAN = r"means?|averages?|avg|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|среднее|平均值?"
+_OTHER = r"median|geomean|min(?:imum)?|max(?:imum)?|std?(?: ?dev)?|sd|standard deviation|count|all|overall|summary"
+_FILLER = r"grand|sub|overall|all|of|the|annual|yearly|monthly|weekly|arithmetic|column|row|general|général|n|\d+"
+_MENTION = re.compile(rf"\b(?:{_TOTAL}|{_MEAN}|{_OTHER})\b")
+_WHOLE_LABEL = re.compile(rf"(?:(?:{_FILLER}) )*(?:(?P<total>{_TOTAL})|{_MEAN})(?: (?:{_FILLER}))*")
+_SEARCHED = 1000  # in a long table, the labels of so many rows at each end and with the largest responses
+_END = 5  # rows; summaries stand this near an end of the table
+_CHANCE = 1e-3  # of a coincidence, below which a value alone is evidence
+_LABELLED_CHANCE = 0.05  # the same for a row whose label mentions a summary
+
+
+class Column(NamedTuple):
+    """Numbers in which to look for a summary."""
+
+    name: str
+    values: np.ndarray  # NaN where there is none
+    is_response: bool
+    is_text: np.ndarray | None = None  # the cells that a spreadsheet may have skipped, as it does "<0.5"
+
+    def versions(self) -> Iterator[np.ndarray]:
+        yield self.values
+        if self.is_text is not None and self.is_text.any():
+            yield np.where(self.is_text, np.nan, self.values)
+
+
+def _last_place(values: np.ndarray) -> float:
+    """The last decimal place that any of the values uses, down to the seventh digit of the largest."""
+    places = 10.0 ** (np.floor(np.log10(np.abs(values).max())) - np.arange(7))
+    multiples = np.abs(values) / places[:, None]
+    is_whole = (np.abs(multiples - np.round(multiples)) <= 1e-7 * multiples).all(axis=1)  # also in single precision
+    return float(places[is_whole.argmax() if is_whole.any() else -1])
+
+
+def _chance(value: float, others: np.ndarray, statistic: str) -> float:
+    """Roughly how often an ordinary value would come this near that statistic of the others; inf if it is not near.
+
+    It is the width of the window that the value hits, over the width of the range in which it could have fallen.
+    """
+    sample = others[others != 0][:1000]
+    if len(sample) < 3 or not value or not np.ptp(others):
+        return np.inf
+    place, own_place = _last_place(sample), _last_place(np.array([value]))
+    step = place * np.gcd.reduce(np.round(sample / place).astype(np.int64))  # such as 0.01, or 5
+    # The value was rounded, and it may be of values that were rounded afterwards.
+    slack = own_place / 2 + step * (np.sqrt(len(others)) if statistic == "sum" else 0.5)
+    if not (error := abs(value - getattr(np, statistic)(others))) <= min(slack, abs(value) / 20):
+        return np.inf
+    window = max(2 * error, step if own_place >= place else own_place)
+    if statistic != "sum":
+        return float(window / np.abs(others - others.mean()).mean())
+    outlying = min(1.0, 2 * np.abs(others).max() / abs(value)) ** 3  # few samples have a value many times the next
+    return float(outlying * window / np.abs(others - value).min())
+
+
+def _candidates(values: np.ndarray, is_response: bool) -> Iterator[tuple[int, np.ndarray, str, str]]:
+    """A position, the values that it may sum up, the statistic, and which rows those are."""
+    n, running = len(values), np.cumsum(values)
+    nearest = int(np.abs(values - running[-1] / 2).argmin())  # a total is half the sum of all
+    if abs(values[nearest] - running[-1] / 2) <= abs(values[nearest]) / 40:
+        yield nearest, np.delete(values, nearest), "sum", "the other rows"
+    misses = np.abs(2 * values - running) / np.abs(values)  # of a subtotal, or a total with more rows below it
+    for i in (i for i in np.flatnonzero(misses < 0.01)[-10:].tolist() if _END <= i < n - 1):
+        yield i, values[:i], "sum", "the rows above it"
+    if is_response and abs(values[-1] - running[-1] / n) <= abs(values[-1]) / 20:
+        yield n - 1, values[:-1], "mean", "the other rows"
+
+
+def _by_value(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    """The evidence of several columns multiplies, and a row's place and its blanks add to it."""
+    found: dict[int, dict[str, tuple[float, str]]] = {}
+    for column in columns:
+        for version in column.versions():
+            if len(rows := np.flatnonzero(np.isfinite(version))) < 4:
+                continue
+            for i, others, statistic, which in _candidates(version[rows], column.is_response):
+                chance = _chance(version[rows[i]], others, statistic)
+                if statistic == "sum" and i in (0, len(rows) - 1) and not _is_sorted(others):
+                    chance *= 2 / len(rows)  # that the largest value stands at an end
+                elif len(others) < len(rows) - _END:
+                    chance *= 10  # any of many rows might have matched those above it
+                if chance < found.get(rows[i], {}).get(column.name, (0.5,))[0]:
+                    evidence = f"its {column.name} is the {statistic} of {which}"
+                    found.setdefault(int(rows[i]), {})[column.name] = chance, evidence
+    for row, by_column in found.items():
+        chances = sorted({chance for chance, _ in by_column.values()})[:2]
+        if np.prod(chances) * (0.02 if _has_lone_blank(table, row) else 1) < _CHANCE:
+            yield row, min(by_column.values())[1]
+
+
+def _is_sorted(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(min((steps < 0).mean(), (steps > 0).mean()) < 0.1)
+
+
+def _has_lone_blank(table: pd.DataFrame, row: int) -> bool:
+    """Whether the row is at an end, and blank in a column that is otherwise complete."""
+    if row not in (0, len(table) - 1) or len(table) < 10:
+        return False
+    blank = table.isna().to_numpy(bool)
+    return bool((blank[row] & (blank.sum(axis=0) == 1)).any())
+
+
+def _is_arrow_without_text(dtype: object) -> bool:
+    """Such a column need not convert to Python's objects."""
+    return isinstance(dtype, pd.ArrowDtype) and not re.match(r"(dictionary<values=)?(large_)?string", str(dtype))
+
+
+def _label_columns(table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[str, pd.Series | pd.Index]]:
+    """Each level of the index, and each column, that may hold text, in these rows."""
+    for level in range(table.index.nlevels):
+        if (labels := table.index.get_level_values(level)).dtype.kind in "OU":
+            yield "its label", labels[rows]
+    for j, (name, dtype) in enumerate(table.dtypes.items()):
+        if dtype.kind in "OU" and not _is_arrow_without_text(dtype):
+            yield f"its {name!r}", table.iloc[rows, j]
+
+
+def _labelled_statistic(rows: list[int], columns: list[Column]) -> bool:
+    """Whether these rows hold one statistic of a response: of the rows since the one before, or of all above."""
+    for version in (version for column in columns if column.is_response for version in column.versions()):
+        blocks = [version[start + 1 : row] for start, row in zip([-1, *rows], rows, strict=False)]
+        for statistic in ("sum", "mean", "median"):
+            chances = [
+                _chance(version[row], block[np.isfinite(block)], statistic) if np.isfinite(version[row]) else np.inf
+                for row, block in zip(rows[:20], blocks, strict=False)
+            ]
+            near = [min(chance, 1) for chance in chances if chance < np.inf]
+            if len(near) > len(chances) / 2 and np.prod(near) < _LABELLED_CHANCE:
+                return True
+    return False
+
+
+def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    """Only a lone, plain label is evidence by itself: "Total" may also be a fraction, or begin an analyte's name."""
+    n, rows = len(table), np.arange(len(table))
+    if n > 3 * _SEARCHED:
+        largest = np.argpartition(-np.nan_to_num(columns[0].values, nan=-np.inf), _SEARCHED)[:_SEARCHED]
+        rows = np.union1d(np.r_[rows[:_SEARCHED], rows[-_SEARCHED:]], largest)
+    for place, labels in _label_columns(table, rows):
+        texts = {
+            row: label for row, label in zip(rows.tolist(), labels.tolist(), strict=True) if isinstance(label, str)
+        }
+        words = {label: " ".join(re.findall(r"[^\W_]+", label[:60].lower())) for label in set(texts.values())}
+        mentions = {label: found[0] for label, text in words.items() if (found := _MENTION.search(text))}
+        by_word: dict[str, list[int]] = {}
+        for row, label in texts.items():
+            if label in mentions:
+                by_word.setdefault(mentions[label], []).append(row)
+        for word, found_rows in by_word.items():
+            is_at_end = found_rows[0] >= n - 2 * _END or found_rows == [0]
+            is_footer = is_at_end and _ends_in_summaries(found_rows[0], texts, mentions, n)
+            whole = _WHOLE_LABEL.fullmatch(words[texts[found_rows[0]]])
+            is_plain = len(found_rows) == 1 and (
+                (whole and (whole["total"] or is_footer))
+                or (is_footer and words[texts[found_rows[0]]] == word and _is_unlike_others(texts, mentions))
+            )
+            if is_plain or (len(found_rows) < n / 3 and _labelled_statistic(found_rows, columns)):
+                yield from ((row, f"{place} is {texts[row]!r}") for row in found_rows)
+
+
+def _ends_in_summaries(row: int, texts: dict[int, str], mentions: dict[str, str], n: int) -> bool:
+    """Whether the row is the first, or all below it are blank or summaries, which include describe()'s "25%"."""
+    below = [texts.get(later, "").strip() for later in range(row + 1, n)] if row else []
+    return all(not label or label in mentions or label.endswith("%") or label.lower() == "n" for label in below)
+
+
+def _is_unlike_others(texts: dict[int, str], mentions: dict[str, str]) -> bool:
+    """Whether the other labels repeat or hold digits, as codes and dates do. Among names, "Max" is just another."""
+    others = [label for label in texts.values() if label not in mentions]
+    has_digits = sum(any(map(str.isdigit, label)) for label in others)
+    return len(set(others)) <= len(others) / 2 or has_digits > len(others) / 2
+
+
+def summary_rows(columns: list[Column], table: pd.DataFrame) -> dict[int, str]:
+    """The positions of the rows that seem to sum up others, with the evidence. `table` holds the labels."""
+    with np.errstate(all="ignore"):
+        return dict(sorted((dict(_by_value(columns, table)) | dict(_by_label(columns, table))).items()))
