@@ -12,7 +12,7 @@ from .base_results import FitResults
 from .data.cautions import caution
 from .data.censoring import censored_like, limits
 from .data.dataset import Data
-from .inference.fitted import FittedRows, quantile_residuals, within_bounds
+from .inference.fitted import FittedRows, quantile_residuals, with_narrow_cells, within_bounds
 from .inference.plots import diagnostic_plots, distribution_plots
 from .inference.quantities import pooled_cdf, population, predicted
 from .inference.resampling import imputations
@@ -44,7 +44,11 @@ class OnFittedRows(FitResults):
         array([-1.56, -1.56,  1.  ,  2.  ,  4.  ])
         """
         data = self.model._data
-        means = self._fitted_rows(self.params).arithmetic_means() if data.log else within_bounds(self._means(), data)
+        if data.log:
+            means = with_narrow_cells(self._fitted_rows(self.params).log_arithmetic_means(), self._means, data)
+        else:
+            means = self._means()
+        means = within_bounds(means, data)
         if self.nu < math.inf and (lost := ~np.isfinite(means)).any():
             caution(
                 f"with nu = {self.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so "

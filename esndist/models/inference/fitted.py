@@ -1,12 +1,14 @@
 """What a fit says of the cells that it was fitted to, and of new ones like them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri_exp
 
+from ...exceptions import AccuracyWarning
 from ...gaussian.draws import Random
 from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
@@ -16,6 +18,9 @@ from ..likelihood.law import Law
 from .cells import Cells, locations, relative_scales
 from .errors import HeavyJointError, JointError, sigmas
 from .quantities import by_cell
+
+_ROUNDING = 1e-12  # of the size of the numbers that a change of units adds and subtracts
+_NARROW = 1e-3  # an interval's width on the log scale
 
 
 def quantile_residuals(law: Law, data: Data, rng: Random) -> Array:
@@ -35,7 +40,7 @@ def quantile_residuals(law: Law, data: Data, rng: Random) -> Array:
 
 
 class FittedRows:
-    """The rows as ``location + scale * error``, on the model's scale. Answers are in the data's units, as a rule."""
+    """The rows as ``location + scale * error``, on the model's scale. Draws are in the data's units."""
 
     def __init__(self, law: Law, data: Data) -> None:
         rows, self.data = new_rows(data, None, None), data
@@ -48,18 +53,16 @@ class FittedRows:
 
     def conditional_draw(self, rng: Random) -> Array:
         """Of each cell, given its row."""
-        return self._completed(lambda exact, a, b, scale: scale[:, ~exact] * self.error.draws_given(exact, a, b, rng))
+        draw = self._filled(lambda exact, a, b, scale: scale[:, ~exact] * self.error.draws_given(exact, a, b, rng))
+        return within_bounds(draw, self.data)
 
-    def arithmetic_means(self) -> Array:
+    def log_arithmetic_means(self) -> Array:
         """Of each cell given its row, where the model is for the logarithm."""
-        return self._completed(self.error.log_mgfs_given)
+        return self._filled(self.error.log_mgfs_given)
 
     def heavy_means(self) -> Array:
         """Of each cell given its row, on the model's scale, if `nu` is finite."""
         return self._filled(lambda exact, a, b, scale: scale[:, ~exact] * self.error.means_given(exact, a, b))
-
-    def _completed(self, excess: Callable[[Mask, Array, Array, Array], Array]) -> Array:
-        return within_bounds(to_data_units(self._filled(excess), self.data.log), self.data)
 
     def _filled(self, excess: Callable[[Mask, Array, Array, Array], Array]) -> Array:
         """`excess` is over the location, in the unknown cells of rows that have the same exact ones."""
@@ -73,6 +76,40 @@ class FittedRows:
         return values
 
 
+def with_narrow_cells(log_means: Array, means_of_logs: Callable[[], Array], data: Data) -> Array:
+    """``log E[Y]``, in which a narrow interval's is not a ratio of two integrals, whose error can exceed its width w.
+
+    It is ``E[log Y] + w^2 / 24`` if log Y is uniform there, and within ``w^2 / 12`` of that in any case (Hoeffding).
+    """
+    lower, upper = data.model_bounds()
+    narrow = (lower < upper) & (upper - lower < _NARROW)
+    return (
+        np.where(narrow, means_of_logs() + np.where(narrow, upper - lower, 0.0) ** 2 / 24, log_means)
+        if narrow.any()
+        else log_means
+    )
+
+
 def within_bounds(values: Array, data: Data) -> Array:
-    """Undoes the rounding of a change of units, so that an exact cell is its value to the last bit."""
-    return np.clip(values, data.lower, data.upper)
+    """Values on the model's scale in the data's units, where an exact cell is its value to the last bit.
+
+    One that rounding has put beyond a bound of its cell gets that bound. One that is farther out is left as it is,
+    with a warning.
+    """
+    lower, upper = data.model_bounds()
+    nearest, bounds = np.clip(values, lower, upper), np.abs(np.vstack([lower, upper]))
+    typical = [
+        np.median(sizes) if len(sizes := column[(column > 0) & (column < np.inf)]) else 1.0 for column in bounds.T
+    ]
+    size = np.abs(nearest) + typical + data.log + (0.0 if data.offset is None else np.abs(data.offset))
+    with np.errstate(invalid="ignore"):  # a mean may be infinite
+        excess = np.abs(values - nearest)
+    if (outside := excess > _ROUNDING * size).any():
+        warnings.warn(
+            f"{outside.sum()} imputed value(s) lie outside the bounds of their cells, by up to "
+            f"{excess[outside].max():.2g}{' on the log scale' * data.log}, so they are off by at least that much.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    values = to_data_units(values, data.log)
+    return np.where(outside, values, np.clip(values, data.lower, data.upper))

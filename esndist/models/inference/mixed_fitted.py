@@ -25,9 +25,6 @@ class FittedGroups:
         self.law = law._replace(nu=self.nu)
         self.cells = self.panel.cells(self.law)
 
-    def _values(self, offsets: Array) -> Array:
-        return within_bounds(to_data_units(self.panel.on_model_scale(self.sigma * offsets), self.data.log), self.data)
-
     def new_draw(self, rng: Random) -> Array:
         """With new effects and errors."""
         panel, cells, pattern = self.panel, self.cells, self.panel.pattern
@@ -60,14 +57,14 @@ class FittedGroups:
         return self.likelihood.conditional_means(self.law)
 
     def conditional_draw(self, rng: Random) -> Array:
-        return self._values(self._drawn(rng)[1])
+        return within_bounds(self.panel.on_model_scale(self.sigma * self._drawn(rng)[1]), self.data)
 
     def drawn_innovations(self, rng: Random) -> Array:
         """Of the errors of one draw given the data. Under the model they are independent and standard normal."""
         values = self.panel.by_data_row(innovations(self._drawn(rng)[0], self.cells.links))[:, None]
         return np.where(self.data.kinds()["missing"], np.nan, values)
 
-    def arithmetic_means(self) -> Array:
+    def log_arithmetic_means(self) -> Array:
         """``E[exp(t o)]`` of a row is a ratio of likelihoods. Each pass tilts one row of every group."""
         pattern, cells, t = self.panel.pattern, self.cells, self.sigma * self.panel.sample.scale[0]
         owners, latent = pattern.owners, ~pattern.exact
@@ -81,7 +78,7 @@ class FittedGroups:
                 tilts = np.zeros(len(chosen))
                 chosen[owners[rows]], tilts[owners[rows]] = rows, t
                 logs[rows] = (self._log_tilted(chosen, tilts) - whole)[owners[rows]] - t * cells.residuals[rows]
-        return self._values(logs / t)
+        return self.panel.on_model_scale(self.sigma * logs / t)
 
     def _log_tilted(self, chosen: Ints, t: Array) -> Array:
         correlations = self._correlations(chosen[self.panel.pattern.owners])

@@ -6,8 +6,10 @@ from model_cases import creek, mixed, row_integral
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from esndist import CensoredESN
+from esndist import AccuracyWarning, CensoredESN, CensoredMixedESN
+from esndist.models.inference.errors import JointError
 from esndist.models.inference.fitted import FittedRows
+from esndist.models.likelihood.mixed.chain import ChainGroups
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -43,7 +45,31 @@ def test_draws_keep_their_bounds_and_average_to_the_means(p):
     errors = (draws.mean(axis=0) - results.impute().reshape(-1, p))[unknown] / stats.sem(draws[:, unknown])
     assert np.abs(errors).max() < 4.5 and abs(errors.mean()) < 0.7
     for draw in results.impute_draws(2, random_state=0):
-        assert ((lower <= draw.reshape(-1, p)) & (draw.reshape(-1, p) <= upper)).all()
+        assert ((lower < draw.reshape(-1, p)) & (draw.reshape(-1, p) < upper))[unknown].all()
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_draw_beyond_its_bound_is_reported_and_not_moved(monkeypatch, grouped, log):
+    y, options = np.array([1, 1, 2, 3, 3.5, 5, 6, 9.0]), {"left": 1, "lam": 0, "log": log}
+    model = CensoredMixedESN(y, None, list("aabbccdd"), **options) if grouped else CensoredESN(y, **options)
+    results, rng = model.fit(), np.random.default_rng(0)
+    monkeypatch.setattr(JointError, "draws_given", lambda self, exact, lower, upper, rng: upper + 1e-8)
+    monkeypatch.setattr(ChainGroups, "draws", lambda self, cells, rng: (cells.upper, cells.upper + 1e-8))
+    with pytest.warns(AccuracyWarning, match="2 imputed value.* outside the bounds"):
+        draw = results._conditional_draw(results.params, rng)[:, 0]
+    assert (draw[:2] > 1).all()
+    assert_array_equal(draw[2:], y[2:])
+
+
+@pytest.mark.parametrize("width", [1e-7, 5e-4])
+def test_the_arithmetic_mean_of_a_narrow_interval_is_its_middle(width):
+    lower, upper, exog = mixed(0, 30, np.ones(5))
+    narrow = (lower == upper) & (np.random.default_rng(0).random(lower.shape) < 0.6)
+    lower, upper = np.exp([lower, upper + width * narrow])
+    with pytest.warns(UserWarning, match="converge"):
+        results = CensoredESN.from_intervals(lower, upper, exog, lam=1, log=True).fit(maxiter=0)
+    assert_allclose(((results.impute() - lower) / np.where(narrow, upper - lower, 1))[narrow], 0.5, atol=0.01)
 
 
 def test_each_draw_has_parameters_of_its_own():
