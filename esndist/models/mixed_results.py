@@ -16,7 +16,7 @@ from .data.cautions import caution
 from .data.choices import as_bool
 from .data.grouping import chosen_groups, time_axis
 from .data.new_rows import NewRows
-from .data.units import to_data_units
+from .data.units import to_data_units, to_model_scale
 from .fit.climber import Options
 from .inference.mixed_fitted import FittedGroups
 from .inference.mixed_limits import own_values
@@ -296,7 +296,8 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
             What to plot against: a column that the model uses, or a value for each row. The default is `time`, or
             else the first covariate that varies within groups.
         groups : list, optional
-            The labels of those to draw. The default is up to 12, from the lowest to the highest.
+            The labels of those to draw. The default is up to 12, from the lowest to the highest. The title says how
+            many of all the groups are shown.
         fig : matplotlib.figure.Figure, optional
             Where to draw; a new figure by default.
 
@@ -308,21 +309,38 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         """
         model, data = self.model, self.model._data
         own, population = (predicted(self._law, rows, "linear")[:, 0] for rows in (self._own_rows, model._rows(None)))
-        codes = chosen_groups(groups, data, np.bincount(data.groups, own - population) / np.bincount(data.groups))
-        curves = to_data_units(own, data.log), to_data_units(population, data.log)
+        codes, varies = chosen_groups(groups, data, self._levels(population)), not self._has_no_variance.all()
+        curves = to_data_units(own, data.log) if varies else None, to_data_units(population, data.log)
         return trajectory_plots(data, codes, *time_axis(x, data, model._formula), *curves, fig)
+
+    def _levels(self, population: np.ndarray) -> np.ndarray:
+        """How far each group lies above the population: by its effects or, if those do not differ, by its values."""
+        data, sigma = self.model._data, self._law.sigma
+        effects = np.where(self._has_no_variance, 0.0, self._law.effects[0])
+        levels = pd.Series((data.exog_re * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
+        if not levels.std() > 1e-3:
+            values = to_model_scale(data.values()[:, 0], data.log)
+            levels = pd.Series((values - population) / sigma).groupby(data.groups).mean()
+        return np.asarray(levels.round(6))  # so that rounding breaks no tie
+
+    @property
+    def _has_no_variance(self) -> np.ndarray:
+        """Of each random effect, by the rule that the fit's warning follows."""
+        return np.asarray(self.model._problem.layout.is_zero(self._law.law))
 
     def plot_random_effects(self, fig: "Figure | None" = None) -> "Figure":
         """Draw the predicted random effects against their fitted density.
 
-        Predictions shrink towards zero, so where groups are small their histogram is the narrower.
+        Predictions shrink towards zero, so where groups are small their histogram is the narrower. An effect whose
+        variance is estimated as 0 has a note in the place of its histogram.
 
         Examples
         --------
         >>> from esndist import CensoredMixedESN
         >>> figure = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit().plot_random_effects()
         """
-        return effect_plots(self.model._data, self._law.effects[0], self.re_distribution, self.cov_re, fig)
+        data, effects = self.model._data, self._law.effects[0]
+        return effect_plots(data, effects, self.re_distribution, self.cov_re, self._has_no_variance, fig)
 
 
 class CensoredMixedESNResultsWrapper(FitResultsWrapper):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from matplotlib.text import Text
 from mixed_cases import bounds, design, model_of, on_a_line, quietly, visits
 from model_cases import FIXTURES
 from numpy.testing import assert_allclose, assert_array_equal
@@ -253,6 +254,37 @@ def test_the_plots_show_the_fit(rich):
     assert len(rich.plot_diagnostics(random_state=0).axes) == 3 and len(rich.plot_distribution().axes) == 1
     with pytest.raises(ValueError, match=r"labels of fitted groups.*\['nobody'\]"):
         rich.plot_trajectories(groups=["s1", "nobody"])
+
+
+def test_the_trajectories_say_how_many_groups_they_show(rich):
+    assert rich.plot_trajectories().get_suptitle() == "12 of 24 groups"
+    assert rich.plot_trajectories(groups=["s1", "s2"]).get_suptitle() == "2 of 24 groups"
+
+
+def test_a_variance_of_zero_is_said_and_not_drawn():
+    """The groups' means differ less than their errors explain, and rise in the order c, a, d, b."""
+    table = pd.DataFrame({"id": np.repeat(list("abcd"), 4), "t": [-1.5, -0.5, 0.5, 1.5] * 4})
+    table["y"] = np.tile([1, -1, -1, 1], 4) + np.repeat([0.02, 0.04, 0.01, 0.03], 4)
+    results = quietly(CensoredMixedESN.from_formula("y ~ t", table, groups="id", lam=0))
+    figure, (ax,) = results.plot_trajectories(), results.plot_random_effects().axes
+    assert [panel.get_title() for panel in figure.axes] == list("cadb") and "no variance" in figure.get_suptitle()
+    assert [line.get_label() for line in figure.axes[0].lines] == ["population"]
+    assert not ax.lines and not ax.patches and "estimated as 0" in ax.texts[0].get_text()
+    table["y"] += table["t"] * np.repeat([3, -2, 1, -4], 4)
+    sloped = quietly(CensoredMixedESN.from_formula("y ~ t", table, groups="id", re_formula="~ t", lam=0))
+    assert [bool(panel.patches) for panel in sloped.plot_random_effects().axes] == [False, True]
+    assert [panel.get_title() for panel in sloped.plot_trajectories().axes] == list("cadb")
+
+
+def test_a_dollar_in_a_name_is_not_mathematics():
+    odd = r"$\nope{$"
+    y, labels, z = TABLE["y"].rename(odd), odd + TABLE["id"], pd.DataFrame({odd: 1.0, odd + "t": TABLE["t"]})
+    results = quietly(CensoredMixedESN(y, None, labels, z, lam=0))
+    x = (odd + (TABLE["t"] > 0).astype(str)).rename(odd)
+    for figure in results.plot_trajectories(x, labels[:1]), results.plot_random_effects():
+        figure.canvas.draw()
+        texts = [text.get_text() for text in figure.findobj(Text)]
+        assert {text.count(r"\$") for text in texts if "nope" in text} == {2}
 
 
 def test_new_rows_need_their_exog_re_only_where_it_matters():
