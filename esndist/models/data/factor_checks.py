@@ -39,7 +39,7 @@ def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[s
         yield str(time_error(code))
     elif not is_dated and (texts or not declared) and (found := numeric_text(levels)):
         remedy = f"{found.remedy}. For categories, write C({code})."
-        if texts and found.measured > max(_MANY, len(levels) / 2):
+        if texts and (found.plain if declared else found.measured) > max(_MANY, len(levels) / 2):
             raise ValueError(f"covariate {code!r} must be numeric, but holds text such as {found.example!r}. {remedy}")
         if found.numbers > _MANY or not (declared or found.is_coded):
             yield (

@@ -21,7 +21,8 @@ class NumericText(NamedTuple):
     """What the levels of a factor show."""
 
     numbers: int  # how many are numbers, with or without a unit
-    measured: int  # how many of those are plain numbers, or have a decimal mark or a thousands separator
+    plain: int  # how many of those Python would read as they are
+    measured: int  # how many are plain, or have a decimal mark or a thousands separator
     is_coded: bool  # whether they look like labels: all whole numbers as text, or classes such as "<5" and "5-10"
     example: Any
     remedy: str
@@ -47,9 +48,11 @@ def numeric_text(levels: Sequence[Any]) -> NumericText | None:
     if count < 2 or count <= sum(not is_missing(texts[word]) for word in words):
         return None
     is_whole = not objects and all(level.isdigit() for level in texts)
-    is_split = not objects and all(re.match("[<>]", m[0]) for m in numbers.values())
+    unbounded = [m[0] for m in numbers.values() if not re.match("[<>]", m[0])]
+    are_classes = not objects and (all(map(str.isdigit, unbounded)) if classes else not unbounded)
     example, remedy = _remedy(numbers, words) if texts else (objects[0], "Convert it with pd.to_numeric")
-    return NumericText(count, len(measured) + len(objects), is_whole or is_split or bool(classes), example, remedy)
+    plain = len(objects) + sum(map(_is_plain, texts.values()))
+    return NumericText(count, plain, len(objects) + len(measured), is_whole or are_classes, example, remedy)
 
 
 def _is_plain(text: str) -> bool:

@@ -55,6 +55,8 @@ _SPELLINGS = {
     r"\btoo (?:numerous|many) to count\b": "tntc",
     r"\bn[./]? d\b": "nd",
     r"\b(?:un|non|not)(?=detect|quanti)": "not ",
+    r"\b(below|above|than)(?=\w)": r"\1 ",
+    r"\s*(?:/|\bper\b)\s*(?=\w)": "/",  # so that the "dl" of "mg / dl" is no detection limit
 }
 # Below or above; lower, upper or whose limit; and then "limit of detection" or "detection limit", by their initials.
 _INITIALS = re.compile(
@@ -133,7 +135,8 @@ def read_phrase(text: str) -> Phrase | None:
         text = re.sub(pattern, spelling, text)
     symbols, others = "", []
     for word in re.findall(rf"[<>=:@()\[\],;{NUMBER_MARK}]|[^\s<>=:@()\[\],;{NUMBER_MARK}]+", text):
-        if (found := _word_symbols(word)) is None:
+        found = None if word == "ul" and symbols.endswith("#") else _word_symbols(word)  # microlitres
+        if found is None:
             others.append(word)
         symbols += found or ""
     if symbols.count("#") > 1 or not (meanings := (_meanings_with_limit if "#" in symbols else _meanings)(symbols)):

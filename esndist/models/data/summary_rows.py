@@ -115,7 +115,7 @@ def _has_lone_blank(table: pd.DataFrame, row: int) -> bool:
 
 def _is_arrow_without_text(dtype: object) -> bool:
     """Such a column need not convert to Python's objects."""
-    return isinstance(dtype, pd.ArrowDtype) and not re.match(r"(dictionary<values=)?(large_)?string", str(dtype))
+    return isinstance(dtype, pd.ArrowDtype) and not re.match(r"(dictionary<values=)?(large_)?string\b", str(dtype))
 
 
 def _label_columns(table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[str, pd.Series | pd.Index]]:
@@ -153,6 +153,8 @@ def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int,
         texts = {
             row: label for row, label in zip(rows.tolist(), labels.tolist(), strict=True) if isinstance(label, str)
         }
+        if not _MENTION.search("\n".join(set(texts.values())).lower().replace("_", " ")):
+            continue
         words = {label: " ".join(re.findall(r"[^\W_]+", label[:60].lower())) for label in set(texts.values())}
         mentions = {label: found[0] for label, text in words.items() if (found := _MENTION.search(text))}
         by_word: dict[str, list[int]] = {}

@@ -41,9 +41,8 @@ def _from_polars(column: Any) -> pd.Series:
     kind, name = type(column.dtype).__name__, column.name or None
     if kind in ("Int128", "UInt128"):
         return pd.Series(column.to_list(), name=name)
-    if kind == "List" and type(column.dtype.inner).__name__ in ("String", "Int64", "Float64"):
-        return pd.Series(column.to_list(), name=name, dtype=object)
-    if column.dtype.is_nested():
+    is_simple_list = kind == "List" and (column.dtype.inner.is_numeric() or str(column.dtype.inner) == "String")
+    if column.dtype.is_nested() and not is_simple_list:
         return pd.Series(_unconverted(column.dtype, len(column)), name=name)
     values = column.to_numpy()
     if kind == "Enum":

@@ -33,7 +33,8 @@ def test_many_are_refused_and_few_are_doubted(record, form):
 @pytest.mark.parametrize(
     "values",
     [["0", "1", "n/a"], ["1", "2", "3", "-"], [1, 2, "?"], [1, 2, 3], ["5%", "10%"], ["1 day", "2 days", "7 days"],
-     ["$5", "$9"], ["5 kg", "300 g", "2 mg"], ["1/2", "1/4"], [f"{i} °C" for i in range(20)]],
+     ["$5", "$9"], ["5 kg", "300 g", "2 mg"], ["1/2", "1/4"], ["1,5", "2,5", "3-4"],
+     [f"{i} °C" for i in range(20)]],
 )  # fmt: skip
 def test_whole_numbers_with_a_unit_or_a_stray_word_are_doubted(record, values):
     with pytest.warns(ValueWarning, match="each is a category"):
@@ -48,6 +49,12 @@ def test_whole_numbers_with_a_unit_or_a_stray_word_are_doubted(record, values):
 )  # fmt: skip
 def test_labels_and_classes_are_categories(record, values):
     assert len(tobit("x", record, values).exog_names) == len(values) + 1
+
+
+def test_declared_categories_with_units_are_only_doubted(record):
+    table = record.assign(x=pd.Categorical([f"{i % 12}.5 h" for i in range(90)]))
+    with pytest.warns(ValueWarning, match="each is a category"):
+        CensoredESN.from_formula("conc ~ x", table)
 
 
 def test_text_of_another_kind_is_doubted_if_most_rows_have_their_own(record):

@@ -29,7 +29,7 @@ ABOVE = (
 BELOW_50 = (
     "BLQ<(50.0)|BLQ (50)|BLQ [<50]|(50) BLQ|(<50) ND|<50 (BLQ)|<50 ND|50 ND|ND 50|ND@50|<LOQ=50|<LOQ: 50|<50 (LOQ)|"
     "ND (LOD = 50)|not detected above 50|Detected <50|<50, detected|BLQ<(50 ng/mL)|<50 copies/mL Not Detected|"
-    f"{PRESENT} (50)|ND (50) UJ"
+    f"{PRESENT} (50)|ND (50) UJ|ND (50 ul)|BLQ (50 mg / dl)|belowLOD (50)"
 )
 REFUSED = (
     "Detected|Present|Target Detected|trace|negative|not determined|not reported|not quantified|NQ|LOD|LOQ|>LOQ|>LLOQ|"
