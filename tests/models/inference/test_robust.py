@@ -130,3 +130,24 @@ def test_use_t(options, df):
 def test_a_bad_kernel_is_named(keywords, message):
     with pytest.raises(ValueError, match=message):
         CensoredESN(y).fit(cov_type="HAC", cov_kwds={"maxlags": 2} | keywords)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "expected"),
+    [
+        ({"cov_type": "HC0"}, [0.2935292, 0.05045258]),
+        (
+            {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(10), "use_correction": False}},
+            [0.3998784, 0.06814243],
+        ),
+        (
+            {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(10) // 2, "use_correction": False}},
+            [0.2923465, 0.03966216],
+        ),
+    ],
+)
+def test_weighted_sandwiches_are_those_that_survreg_is_asked_for(keywords, expected):
+    """From survival 3.5.3, by the three calls of docs/from-r.md: for counts, sampling weights and clusters."""
+    data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1, 2.2, 4], "x": range(10), "w": [1, 3, 2, 1, 4, 1, 2, 3, 1, 2]}
+    results = CensoredESN.from_formula("y ~ x", data, left=0, lam=0, freq_weights="w").fit(**keywords)
+    assert_allclose(np.asarray(results.bse)[:2], expected, rtol=1e-5)
