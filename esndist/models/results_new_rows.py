@@ -15,6 +15,7 @@ from .data.choices import as_bool
 from .data.new_rows import NewRows
 from .inference.cells import Cells, locations, relative_scales
 from .inference.delta import law_jacobian, split_invalid, standard_errors
+from .inference.effects import EffectOptions
 from .inference.margins import MarginalEffects
 from .inference.prediction import Prediction, Question
 from .inference.quantities import link_of, linked, population, predicted
@@ -79,8 +80,9 @@ class Predicting(FitResults):
         count: bool = False,
         q: Any = None,
         threshold: Any = None,
+        by: str = "column",
     ) -> MarginalEffects:
-        """Marginal effects of each column of `exog` but the constant, also through the scale if `exog_scale` has it.
+        """Marginal effects of each column of `exog` but the constant, or of each variable of the formula.
 
         Parameters
         ----------
@@ -94,10 +96,17 @@ class Predicting(FitResults):
             The prediction that changes; see `predict`. The effects on "linear" are `beta` itself.
         atexog : dict or array_like, optional
             Values to hold some columns of `exog` at, by name or position; or rows to use in place of `exog`.
+            With ``by="variable"``, values of variables by name, or a table of them.
         count : bool, default False
             For any other column of whole numbers, none negative, give half the change from one less to one more.
         q, threshold : array_like, optional
             As in `predict`.
+        by : {"column", "variable"}, default "column"
+            A column changes with the others held, but also in `exog_scale` if that has it. This warns if a variable
+            enters several columns, as in ``age + I(age ** 2)``. A variable changes in every term that it enters: of
+            the formula, `exog_scale_formula` and `re_formula`, and where it is named as `offset`, `var_weights` or
+            `exog_scale`. The limits stay. `at`, `dummy` and `count` then apply to the variables, and a categorical
+            one gives the change from its reference level to each other level, whatever the `method`.
 
         Returns
         -------
@@ -110,21 +119,15 @@ class Predicting(FitResults):
         >>> data = {"y": [0, 0, 0.4, 0, 1.1, 1.6, 0.9, 3.1], "x": range(8)}
         >>> CensoredESN.from_formula("y ~ x", data, left=0, lam=0).fit().get_margeff().margeff.round(2)
         array([0.34])
+        >>> curved = CensoredESN.from_formula("y ~ x + I(x ** 2)", data, left=0, lam=0).fit()
+        >>> curved.get_margeff(by="variable").margeff.round(2)
+        array([0.37])
         """
         model = self.model
+        options = EffectOptions(at, method, dummy, which, atexog, count, by)
+        rows = model._rows(None, which, q=q, threshold=threshold)
         return MarginalEffects(
-            model._data,
-            model._rows(None, which, q=q, threshold=threshold),
-            model._layout,
-            self.params,
-            self._delta_cov,
-            at,
-            method,
-            dummy,
-            which,
-            atexog,
-            count,
-            self._df,
+            model._data, model._formula, rows, model._layout, self.params, self._delta_cov, options, self._df
         )
 
 

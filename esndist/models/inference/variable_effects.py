@@ -1,0 +1,239 @@
+"""Marginal effects of a formula's variables, each through every term that it enters.
+
+A prediction depends on a variable x through its row's location ``exog @ beta + offset``, and through its spread s: the
+row's `exog_scale`, `var_weights` and `exog_re`. So
+
+    dy/dx = dy/dlocation (dexog/dx @ beta + doffset/dx) + dy/ds ds/dx.
+
+The derivatives of the terms in x hold no parameter, so they are taken once, by differences of the formula.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..data.arrays import numbers
+from ..data.cautions import caution
+from ..data.new_rows import NewRows
+from ..data.tables import as_pandas, plain_columns
+from ..likelihood.law import Law
+from .effects import CENTRES, EffectOptions, Effects, resized
+from .quantities import location_slope, predicted
+from .variables import Variables
+
+_TERMS = ("exog", "offset", "exog_scale", "var_weights", "random")  # the location's, then the spread's
+_STEP = 1e-3  # of a standard deviation
+_REFINEMENTS = 16  # each with an eighth of the step before
+_AGREEMENT = 1e-6  # of two successive derivatives; the error of the second is 64 times smaller
+
+
+class _Effect(NamedTuple):
+    by_row: Callable[[Law, np.ndarray, Any], np.ndarray]  # given dy/dlocation, and what dy is divided by
+    changed: np.ndarray  # a mask of the columns of `exog`
+
+
+class _NoEffect(ValueError):
+    """A variable has no effect of the kind that was asked for."""
+
+
+def _stacked(rows: NewRows) -> np.ndarray:
+    """All that a variable can change, as one matrix. The weights are logarithms, so that no step leaves their range."""
+    with np.errstate(all="ignore"):
+        return np.column_stack([np.log(rows.var_weights) if t == "var_weights" else getattr(rows, t) for t in _TERMS])
+
+
+def _unstacked(matrix: np.ndarray, rows: NewRows) -> NewRows:
+    ends = np.cumsum([rows.exog.shape[1], rows.offset.shape[1], rows.exog_scale.shape[1], 1])
+    terms: dict[str, Any] = dict(zip(_TERMS, np.split(matrix, ends, axis=1), strict=True))
+    terms["var_weights"] = np.exp(terms["var_weights"][:, 0])
+    return rows._replace(**terms)
+
+
+class _Point:
+    """The values of the variables at which the effects are taken, in one row or many."""
+
+    def __init__(self, variables: Variables, options: EffectOptions) -> None:
+        self.variables, self.options = variables, options
+        self.table, self._base = variables.table.copy(), variables.fitted
+        self._averages_dummies = False  # as at="mean" does; the dummies of a level are then its share of the rows
+        fixed = options.atexog if isinstance(options.atexog, Mapping) else {}
+        if options.atexog is not None and not isinstance(options.atexog, Mapping):
+            self._take_table(as_pandas(options.atexog))
+        free = [name for name in variables.varying if name not in fixed]
+        self._averages_dummies = options.at == "mean" and not all(map(self._is_numerical, free))
+        if options.at != "overall":
+            self._centre(free)
+        for name, value in fixed.items():
+            self._fix(name, value)
+        self.rows = self._checked(self.table)
+
+    def _is_numerical(self, name: str) -> bool:
+        return name not in self.variables.table or (
+            self.variables.is_number(name) and name not in self.variables.levels
+        )
+
+    def _take_table(self, given: Any) -> None:
+        names = list(self.table)
+        if not isinstance(given, pd.DataFrame) or not set(names) <= set(given):
+            raise ValueError(f'with by="variable", atexog must be a dict, or a table with the columns {names}.')
+        given = plain_columns(
+            given, [name for name in dict.fromkeys(names + self.variables.row_terms) if name in given]
+        )
+        one, others = np.zeros(len(self.table), dtype=int), []
+        if len(given):  # what still differs between rows that have the same variables
+            others = [_stacked(self._checked(given.iloc[one])), self._base.level]
+        self._base = resized(self._base, len(given), others, self.options.at)
+        self.table = (given.iloc[one] if len(given) == 1 else given).reset_index(drop=True)
+
+    def _centre(self, names: list[str]) -> None:
+        """A categorical variable is at its reference level for "zero", and at its most frequent for "median"."""
+        at, counts, scale = self.options.at, self._base.counts, self._base.exog_scale
+        centres = [CENTRES[at](column, counts) for column in scale.T]  # for the columns that no variable gives
+        self._base = self._base._replace(exog_scale=np.broadcast_to(centres, scale.shape))
+        for name in names:
+            if self._is_numerical(name):
+                self.table[name] = CENTRES[at](self.table[name].to_numpy(float), counts)
+            elif at == "zero" and name in self.variables.levels:
+                self.table[name] = self._filled(self.variables.levels[name].values[0])
+            elif at != "mean":
+                codes, values = pd.factorize(self.table[name], use_na_sentinel=False)
+                self.table[name] = self._filled(values[np.bincount(codes, counts).argmax()])
+
+    def _filled(self, value: Any) -> pd.Series:
+        return pd.Series([value] * len(self.table))
+
+    def _fix(self, name: Any, value: Any) -> None:
+        if name not in (names := list(dict.fromkeys([*self.table, *self.variables.row_terms]))):
+            raise ValueError(f'with by="variable", the keys of atexog must be among {names}, not {name!r}.')
+        value = numbers(value, f"atexog[{name!r}]") if self._is_numerical(name) else np.asarray(value, dtype=object)
+        if value.shape != () and self._averages_dummies:
+            raise ValueError(f"with at='mean' and a categorical variable, atexog[{name!r}] must be one value.")
+        if value.shape not in ((), (len(self.table),)):
+            raise ValueError(f"atexog[{name!r}] must be one value, or one for each row.")
+        self.table[name] = pd.Series(np.broadcast_to(value, len(self.table)).tolist())
+
+    def _built(self, table: pd.DataFrame) -> NewRows:
+        rows = self.variables.rows(table, self._base)
+        if not self._averages_dummies:
+            return rows
+        means = (np.average(part, axis=0, weights=rows.counts) for part in (rows.exog, rows.exog_scale))
+        exog, exog_scale = (np.tile(mean, (len(table), 1)) for mean in means)
+        return rows._replace(exog=exog, exog_scale=exog_scale)
+
+    def _checked(self, table: pd.DataFrame) -> NewRows:
+        where = f"at={self.options.at!r}" + " and atexog" * (self.options.atexog is not None)
+        try:
+            rows = self._built(table)
+        except patsy.PatsyError as error:
+            raise ValueError(f"the formula cannot be evaluated at the values of {where}: {error.message}") from None
+        if not np.isfinite(_stacked(rows)).all():
+            raise ValueError(f"the formula's terms are not all finite at the values of {where}.")
+        return rows
+
+    def moved(self, name: str, values: Any) -> NewRows:
+        """The rows with other values of one variable. Their terms may be NaN."""
+        column = pd.Series(values) if isinstance(values, np.ndarray) else self._filled(values)
+        try:
+            return self._built(self.table.assign(**{name: column}))
+        except patsy.PatsyError as error:
+            raise _NoEffect(f"the formula cannot be evaluated when it changes ({error.message})") from None
+
+
+def _term_slopes(point: _Point, name: str) -> np.ndarray:
+    """The derivative of the `_stacked` terms in one variable, with the step cut in each row until it settles."""
+    x, seen = point.table[name].to_numpy(float), point.variables.table[name].to_numpy(float)
+    here = _stacked(point.moved(name, x))  # in double precision, whatever the column's
+    typical = _stacked(point.variables.fitted).std(axis=0) / seen.std()
+    slopes, previous, is_open = np.zeros(here.shape), np.full(here.shape, np.nan), np.ones(len(x), dtype=bool)
+    for step in _STEP * seen.std() / 8.0 ** np.arange(_REFINEMENTS):
+        # A spline ends where the data do, so at either end both nodes lie on the inner side.
+        first = np.where(x + step > seen.max(), x - 2 * step, x + step)
+        second = np.where(x - step < seen.min(), x + 2 * step, x - step)
+        a, b = (first - x)[:, None], (second - x)[:, None]
+        with np.errstate(all="ignore"):
+            rise_a, rise_b = (_stacked(point.moved(name, nodes)) - here for nodes in (first, second))
+            slope = (rise_a * b / a - rise_b * a / b) / (b - a)  # that of the parabola through the three points
+            rounding = 16 * np.finfo(float).eps * np.abs(here) / step
+            agrees = np.abs(slope - previous) <= _AGREEMENT * (np.abs(slope) + 1e-2 * typical) + rounding
+        slopes[is_open], previous = slope[is_open], slope
+        is_open &= ~(agrees & np.isfinite(slope)).all(axis=1)
+        if not is_open.any():
+            return slopes
+    raise _NoEffect(f"the formula has no finite derivative in it at {x[is_open][0]:g}")
+
+
+def _derivative(point: _Point, name: str) -> _Effect:
+    if code := point.variables.step_function(name):
+        raise _NoEffect(f"{code} changes in steps, which a derivative would miss. Make that factor a column")
+    rows, which, slopes = point.rows, point.options.which, _term_slopes(point, name)
+    k, p = rows.exog.shape[1], rows.offset.shape[1]
+    factor = point.table[[name]].to_numpy(float) if point.options.in_log_x else 1.0  # d/dlog(x) = x d/dx
+    along = np.where(np.arange(slopes.shape[1]) < k + p, 0.0, slopes)  # ds/dx
+    sizes = _stacked(point.variables.fitted).std(axis=0)
+    speed = (np.abs(along) / np.where(sizes > 0, sizes, np.inf)).max(axis=1, keepdims=True)
+    step = _STEP / np.where(speed > 0, speed, 1.0)  # moves no term by more than _STEP standard deviations
+    wider, narrower = (_unstacked(_stacked(rows) + sign * step * along, rows) for sign in (1, -1))
+
+    def effect(law: Law, by_location: np.ndarray, unit: Any) -> np.ndarray:
+        change = by_location * (slopes[:, :k] @ law.coef + slopes[:, k : k + p])
+        if along.any():
+            change += (predicted(law, wider, which) - predicted(law, narrower, which)) / (2 * step)
+        return np.asarray(factor * change / unit)
+
+    return _Effect(effect, slopes[:, :k].any(axis=0))
+
+
+def _change(point: _Point, name: str, start: Any, end: Any, distance: float = 1.0) -> _Effect:
+    before, after, outcome = point.moved(name, start), point.moved(name, end), point.options.outcome
+    if not (np.isfinite(_stacked(before)).all() and np.isfinite(_stacked(after)).all()):
+        raise _NoEffect("the formula's terms are not all finite at the values that are compared")
+    changed = (after.exog != before.exog).any(axis=0)
+    return _Effect(lambda law, *_: (outcome(law, after) - outcome(law, before)) / distance, changed)
+
+
+def _numerical_effect(point: _Point, name: str) -> _Effect:
+    if not point.variables.is_number(name):
+        raise _NoEffect("it holds dates or times. Make the number that the formula takes from it a column")
+    seen, x = point.variables.table[name].to_numpy(float), point.table[name].to_numpy(float)
+    if point.options.is_dummy(seen):
+        return _change(point, name, 0, 1)
+    if point.options.is_count(seen):
+        return _change(point, name, x - 1, x + 1, distance=2.0)
+    return _derivative(point, name)
+
+
+def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
+    """Of each numerical variable, and of each level of a categorical one against its reference level."""
+    point = _Point(variables, options)
+    makers: list[tuple[str, Callable[[], _Effect]]] = []
+    for name in variables.varying:
+        if name in variables.levels:
+            (_, *labels), (reference, *values) = variables.levels[name]
+            makers += [
+                (label, partial(_change, point, name, reference, value))
+                for label, value in zip(labels, values, strict=True)
+            ]
+        else:
+            makers.append((name, partial(_numerical_effect, point, name)))
+    effects, changed = {}, np.zeros((len(makers), point.rows.exog.shape[1]), dtype=bool)
+    for position, (label, make) in enumerate(makers):
+        try:
+            effects[position], changed[position] = make()
+        except _NoEffect as reason:
+            caution(f"the effect of {label} is NaN, because {reason}.")
+    rows, shares = point.rows, point.rows.counts / point.rows.counts.sum()
+
+    def table(law: Law) -> np.ndarray:
+        by_location = location_slope(law, rows, options.which)
+        unit = predicted(law, rows, options.which) if options.in_log_y else 1.0
+        averages = np.full((len(makers), rows.offset.shape[1]), math.nan)
+        for position, effect in effects.items():
+            averages[position] = shares @ effect(law, by_location, unit)
+        return averages
+
+    return Effects([label for label, _ in makers], rows, table, changed)
