@@ -20,7 +20,7 @@ import patsy
 from ..data.arrays import numbers
 from ..data.cautions import caution
 from ..data.new_rows import NewRows
-from ..data.tables import as_pandas, plain_columns
+from ..data.tables import as_pandas, label_of, plain_columns
 from ..likelihood.law import Law
 from .effects import CENTRES, EffectOptions, Effects, resized
 from .quantities import location_slope, predicted
@@ -79,10 +79,10 @@ class _Point:
 
     def _take_table(self, given: Any) -> None:
         names = list(self.table)
-        if not isinstance(given, pd.DataFrame) or not set(names) <= set(given):
+        if not isinstance(given, pd.DataFrame) or any(label_of(given, name) is None for name in names):
             raise ValueError(f'with by="variable", atexog must be a dict, or a table with the columns {names}.')
         given = plain_columns(
-            given, [name for name in dict.fromkeys(names + self.variables.row_terms) if name in given]
+            given, [name for name in dict.fromkeys(names + self.variables.row_terms) if name in names or name in given]
         )
         one, others = np.zeros(len(self.table), dtype=int), []
         if len(given):  # what still differs between rows that have the same variables

@@ -12,7 +12,7 @@ from ..data.dataset import Data
 from ..data.factor_checks import across_rows
 from ..data.factors import coded
 from ..data.formula import Formula
-from ..data.grammar import is_bare, names_in
+from ..data.grammar import is_bare, names_in, terms_of
 from ..data.new_rows import NewRows
 from ..data.tables import plain
 from .effects import shared_columns, with_exog
@@ -40,7 +40,7 @@ def _named_columns(formula: Formula, term: str) -> dict[str, list[int] | slice]:
 
 
 def _terms(formula: Formula) -> list[patsy.Term]:
-    return list(patsy.ModelDesc.from_formula(formula.text).rhs_termlist)
+    return list(terms_of(formula.text).rhs_termlist)
 
 
 def in_several_columns(formula: Formula, data: Data) -> list[str]:
