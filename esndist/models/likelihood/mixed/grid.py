@@ -22,6 +22,7 @@ _GRIDS = {
     5: (1.4, 12.0, 5e-4),
 }
 MOST_EFFECTS = max(_GRIDS)
+_PRECISE = 30.0  # a loading: the effect is this many times the error
 _NODES_A_PIECE = 300_000  # times cells: a few milliseconds
 
 
@@ -52,7 +53,15 @@ class GridGroups:
         turned = cells.loadings @ turn
         cov = np.linalg.inv(np.eye(q) + pattern.products(turned, turned))
         centre = np.einsum("gij,gj->gi", cov, pattern.sums(turned * cells.residuals[:, None]))
-        return centre @ turn.T, turn @ np.linalg.cholesky(cov)
+        root = np.linalg.cholesky(cov)
+        if np.abs(turned).max() > _PRECISE:  # the normal equations have lost digits, which a second pass restores
+            whitened = np.einsum("ti,tij->tj", turned, root[pattern.owners])
+            root = root @ np.linalg.cholesky(np.linalg.inv(root.mT @ root + pattern.products(whitened, whitened)))
+            for _ in range(2):
+                left = cells.residuals - np.einsum("ti,ti->t", turned, centre[pattern.owners])
+                slope = pattern.sums(turned * left[:, None]) - centre
+                centre = centre + (root @ (root.mT @ slope[:, :, None]))[:, :, 0]
+        return centre @ turn.T, turn @ root
 
     def measured(self, cells: Cells) -> Moments:
         pattern, q, owners = self.pattern, len(cells.slant), self.pattern.owners
@@ -109,12 +118,14 @@ class GridGroups:
         n, q = pulls.shape
         log_masses, errors, lower = np.empty(n), np.empty(n), np.zeros((n, q + 1, q + 1))
         by_cell = np.zeros((len(table), march.WITH_X + q))
+        n_limits = 2 * self.most  # each has a bend, and with two effects each pair has a corner
+        n_spare = 2 * n_limits + (q == 2) * min(n_limits, 2 * march.MOST_PANEL_CELLS) ** 2
 
         def run(piece: slice) -> None:
             march.march(
                 self.starts[piece.start : piece.stop + 1], table, precisions[piece], pulls[piece], self.skewed,
                 self.step, self.depth, log_masses[piece], errors[piece], lower[piece], by_cell,
-                np.zeros((march.N_STATES, q)), np.empty((self.most + 1, march.WIDTH)),
+                np.zeros((march.N_STATES, q)), np.empty((self.most + 1, march.WIDTH)), np.empty((n_spare, 3)),
             )  # fmt: skip
 
         for_each(run, self.pieces)

@@ -7,11 +7,15 @@ integrand is log-concave, so the grid is marched outward from its peak until it 
 
 A skew is one more cell, the last. It depends on the first axis alone, and may be almost a step. That axis is graded:
 its spacing is fine at the step, and grows geometrically to h.
+
+Where the errors are small beside the effects, every limit of a cell is almost a step, and the integrand is thousands of
+units wide. With one or two effects it then gets Gauss-Legendre panels, which are short only where its log bends.
 """
 
 import numpy as np
 
 from ....gaussian.elementary import exp, log, select
+from ....gaussian.legendre import NODES, WEIGHTS
 from ....gaussian.proposal import scalar_moments
 from ....gaussian.special import LOG_SQRT_2PI, half_line, interval_moments
 from ....runtime.jit import Array, In2, In3, Index1, Out1, Out2, Out3, helper, inlined, kernel, summing
@@ -30,6 +34,17 @@ _WALL = 50.0
 _GRADING = 3.0  # nodes in which the spacing grows by a factor e
 _MOST_BLOCKS = 20_000  # of a group; a wider integrand gets a coarser grid, whose error is then estimated
 _MOST_DOUBLINGS = 8
+
+# A panel is one block of nodes. These leave a relative error of about 1e-10.
+_PANEL_NODES, _PANEL_WEIGHTS = NODES[_LANES, :_LANES].copy(), WEIGHTS[_LANES, :_LANES].copy()
+_SPAN = 6.5  # the longest panel, in standard deviations of a normal curve that bends as much as the integrand
+_REACH = 6.5  # the distance from a limit, in standard deviations of the error, beyond which it has no effect
+_FALL = 35.0  # the most that the log integrand may fall along a panel, at its first slope
+_PANEL_DEPTH = 25.0
+_MOST_PANELS = 400  # each way along an axis; only parameters that are absurd need more
+MOST_PANEL_CELLS = 100  # of a group with two effects, whose corners take work cubic in them
+_LEVEL, _OUTER, _INNER = range(3)  # a limit's columns: it is exceeded by ``level - outer x[0] - inner x[-1]``
+_PLACE, _BEND = range(2)  # a bend's columns: its position on an axis, and the curvature that it adds there
 
 
 @inlined
@@ -218,10 +233,210 @@ def _sweep(
             return top
 
 
+@helper
+def _list_limits(cells: Array, limits: Array) -> int:
+    """Write a row for each finite limit of the cells, and return their number."""
+    count, is_plane = 0, cells.shape[1] > LOADING + 1
+    for cell in cells:
+        for side in range(2):
+            if abs(cell[LOWER + side]) < np.inf:
+                sign = 1.0 - 2 * side
+                limits[count, _LEVEL] = sign * (cell[RESIDUAL] + cell[LOWER + side])
+                limits[count, _OUTER], limits[count, _INNER] = sign * cell[LOADING] * is_plane, sign * cell[-1]
+                count += 1
+    return count
+
+
+@helper
+def _sketch(
+    limits: Array, precision: Array, pull: Array, outer: float, inner: float
+) -> tuple[float, float, float, float]:
+    """Slopes and curvatures of the log integrand, with ``-excess^2 / 2`` for each limit that is exceeded.
+
+    They are those along the inner axis, and then those along the outer one with the inner at its peak.
+    """
+    cross, inner_bend, outer_bend = precision[0, -1] * (len(pull) - 1), precision[-1, -1], precision[0, 0]
+    inner_slope = pull[-1] - cross * outer - inner_bend * inner
+    outer_slope = pull[0] - outer_bend * outer - cross * inner
+    for limit in limits:
+        a, b = limit[_OUTER], limit[_INNER]
+        excess = limit[_LEVEL] - a * outer - b * inner
+        if excess > 0.0:
+            outer_slope, inner_slope = outer_slope + a * excess, inner_slope + b * excess
+            outer_bend, cross, inner_bend = outer_bend + a * a, cross + a * b, inner_bend + b * b
+    ratio = cross / inner_bend
+    return inner_slope, inner_bend, outer_slope - ratio * inner_slope, max(outer_bend - ratio * cross, 0.0)
+
+
+@helper
+def _peak_of_line(limits: Array, precision: Array, pull: Array, outer: float) -> float:
+    """The sketch's peak on the inner axis, by Newton's method within a bracket."""
+    inner, low, high = 0.0, -np.inf, np.inf
+    for _ in range(60):
+        slope, bend, _, _ = _sketch(limits, precision, pull, outer, inner)
+        if abs(slope) < 1e-3 * bend:
+            break
+        low, high = (inner, high) if slope > 0.0 else (low, inner)
+        inner += slope / bend
+        if not low < inner < high:
+            inner = 0.5 * (low + high)
+    return inner
+
+
+@helper
+def _peak_of_plane(limits: Array, precision: Array, pull: Array) -> float:
+    """The sketch's peak on the outer axis, by doubling and then bisection."""
+    outer, low, high = 0.0, -np.inf, np.inf
+    for _ in range(120):
+        slope = _sketch(limits, precision, pull, outer, _peak_of_line(limits, precision, pull, outer))[2]
+        low, high = (outer, high) if slope > 0.0 else (low, outer)
+        if high - low < 0.1:
+            break
+        outer = 0.5 * (low + high) if high - low < np.inf else 2.0 * outer + np.copysign(1.0, slope)
+    return outer
+
+
+@helper
+def _is_corner(limits: Array, along: Array, place: float, reach: float, slack: float) -> bool:
+    """Whether, within `reach` of `place` on the outer axis, the limit `along` passes where no other rules it out."""
+    low, high = place - reach, place + reach
+    for limit in limits:
+        ratio = limit[_INNER] / along[_INNER]
+        level, slope = limit[_LEVEL] - ratio * along[_LEVEL] - slack, limit[_OUTER] - ratio * along[_OUTER]
+        if slope > 0.0:
+            low = max(low, level / slope)
+        elif slope < 0.0:
+            high = min(high, level / slope)
+        elif level > 0.0:
+            return False
+    return low <= high
+
+
+@helper
+def _list_corners(limits: Array, precision: Array, pull: Array, peak: float, bends: Array) -> int:
+    """Write where the integral over the inner axis bends: where a limit crosses the normal ridge, or another limit."""
+    inner, slack, count = _peak_of_line(limits, precision, pull, peak), 0.0, 0
+    for limit in limits:
+        slack = max(slack, limit[_LEVEL] - limit[_OUTER] * peak - limit[_INNER] * inner)
+    root = np.sqrt(precision[1, 1])
+    for i in range(len(limits)):
+        one = limits[i]
+        for j in range(i + 1):
+            level, a, b = limits[j, _LEVEL], limits[j, _OUTER], limits[j, _INNER]
+            along = one if abs(one[_INNER]) > abs(b) else limits[j]
+            if j == i:  # the ridge stands in for the second limit
+                level, a, b = pull[1] / root, precision[0, 1] / root, root
+            determinant, length = one[_OUTER] * b - a * one[_INNER], np.hypot(one[_INNER], b)
+            if abs(determinant) <= 1e-12 * length:
+                continue
+            place, width = (one[_LEVEL] * b - level * one[_INNER]) / determinant, length / abs(determinant)
+            if j == i or _is_corner(limits, along, place, _REACH * width, slack + 2 * _REACH):
+                bends[count, _PLACE], bends[count, _BEND] = place, 1.0 / width**2
+                count += 1
+    return count
+
+
+@helper
+def _panel_length(bends: Array, start: float, direction: float, slope: float, least: float, most: float) -> float:
+    """Of a panel that sets out from `start`. The log integrand has a curvature between `least` and `most`."""
+    length = _SPAN / np.sqrt(least)
+    if -direction * slope * length > _FALL:
+        length = _FALL / abs(slope)
+    while True:
+        curvature, farthest = least, 0.0
+        for bend in bends:
+            ahead, reach = direction * (bend[_PLACE] - start), _REACH / np.sqrt(bend[_BEND])
+            if ahead > -reach and ahead - reach < length:
+                curvature, farthest = curvature + bend[_BEND], max(farthest, ahead - reach)
+        allowed = _SPAN / np.sqrt(min(curvature, most))
+        if not length > allowed:
+            return float(length)
+        length = max(min(farthest, 0.8 * length), allowed)  # stop short of the last bend, or resolve them all
+
+
+@helper
+def _add_line(
+    cells: Array, limits: Array, precision: Array, pull: Array, weight: float, top: float, most: float,
+    state: Array, work: Array, bends: Array, second: Array, by_cell: Array, lanes: int,
+) -> tuple[float, float]:  # fmt: skip
+    """Add the panels of the inner axis, outward from its peak. Returns the new `top`, and the line's highest value."""
+    line, outer, count, highest = work[0], state[_X, 0] if len(pull) > 1 else 0.0, 0, -np.inf
+    for limit in limits:
+        if abs(limit[_INNER]) > 1e-100:
+            bends[count, _PLACE] = (limit[_LEVEL] - limit[_OUTER] * outer) / limit[_INNER]
+            bends[count, _BEND] = limit[_INNER] ** 2
+            count += 1
+    peak = _peak_of_line(limits, precision, pull, outer)
+    for side in range(2):
+        start, direction = peak, 1.0 - 2 * side
+        for panel in range(_MOST_PANELS + 1):
+            slope, curvature, _, _ = _sketch(limits, precision, pull, outer, start)
+            half = 0.5 * _panel_length(bends[:count], start, direction, slope, curvature, most)
+            for i in range(lanes):
+                line[_POSITION + i] = start + direction * half * (1.0 + _PANEL_NODES[i])
+                line[_WEIGHT + i] = weight * half * _PANEL_WEIGHTS[i]
+            _block(cells, precision, pull, state[_X], work, lanes)
+            for i in range(lanes):
+                highest = max(highest, line[_LOG + i])
+            kept, top = exp(min(top - highest, 0.0)), max(top, highest)
+            _add_block(top, kept, 1.0, state, work, second, by_cell, lanes)
+            start, end = start + 2.0 * direction * half, _LOG + lanes - 1
+            if panel == _MOST_PANELS:
+                return top, np.nan
+            if not line[end] > min(top - _PANEL_DEPTH, line[end - 1]):
+                break
+    return top, highest
+
+
+@helper
+def _sweep_panels(
+    cells: Array, precision: Array, pull: Array, most: float,
+    state: Array, work: Array, spare: Array, second: Array, by_cell: Array, lanes: int,
+) -> float:  # fmt: skip
+    """As `_sweep`, for one or two effects. `spare` has room for the limits, their bends and their corners."""
+    n = _list_limits(cells, spare)
+    limits, bends, corners, top, is_plane = spare[:n], spare[n : 2 * n], spare[2 * n :], -1e300, len(pull) > 1
+    peak = _peak_of_plane(limits, precision, pull) if is_plane else 0.0
+    count = _list_corners(limits, precision, pull, peak, corners) if is_plane else 0
+    for side in range(2):
+        start, direction = peak, 1.0 - 2 * side
+        for panel in range(_MOST_PANELS + 1):
+            inner = _peak_of_line(limits, precision, pull, start)
+            _, _, slope, curvature = _sketch(limits, precision, pull, start, inner)
+            half = 0.5 * _panel_length(corners[:count], start, direction, slope, curvature, most) if is_plane else 0.0
+            last = -np.inf
+            for i in range(lanes):
+                state[_X, 0] = start + direction * half * (1.0 + _PANEL_NODES[i])
+                weight = half * _PANEL_WEIGHTS[i] if is_plane else 1.0
+                top, highest = _add_line(
+                    cells, limits, precision, pull, weight, top, most, state, work, bends, second, by_cell, lanes
+                )
+                if np.isnan(highest) or panel == _MOST_PANELS:
+                    return np.nan
+                if not is_plane:
+                    return top
+                has_ended, last = highest < min(top - _PANEL_DEPTH, last), highest
+                if has_ended:
+                    break
+            if has_ended:
+                break
+            start += 2.0 * direction * half
+    return top
+
+
+@helper
+def _panels_pay(precision: Array, bend: float, n_cells: int) -> bool:
+    """Whether they need fewer nodes than the grid, whose number grows with the volume of the normal curve."""
+    if len(precision) == 1:
+        return bool(bend > (12.0 + 4.0 * np.sqrt(n_cells)) * np.sqrt(precision[0, 0]))
+    determinant = precision[0, 0] * precision[1, 1] - precision[0, 1] ** 2
+    return bool(len(precision) == 2 and bend**2 > (50.0 + 15.0 * n_cells) * np.sqrt(max(determinant, 0.0)))
+
+
 @kernel
 def march(
     starts: Index1, cells: In2, precisions: In3, pulls: In2, skewed: bool, step: float, depth: float,
-    log_masses: Out1, errors: Out1, seconds: Out3, by_cell: Out2, state: Out2, work: Out2,
+    log_masses: Out1, errors: Out1, seconds: Out3, by_cell: Out2, state: Out2, work: Out2, spare: Out2,
 ) -> None:  # fmt: skip
     """For each group: its log integral, the lower triangle of ``E[(x, 1) (x, 1)']``, and its cells' moments.
 
@@ -233,7 +448,11 @@ def march(
         precision, pull, second = precisions[group], pulls[group], seconds[group]
         bend = _approach(own[: len(own) - skewed], precision, pull, state[_START], state[_X])
         steepness, top, spacing = own[-1, LOADING] / bend if skewed else 0.0, np.nan, step
-        for doubling in range(_MOST_DOUBLINGS):
+        has_panels = _panels_pay(precision, bend, len(own)) and (q == 1 or len(own) <= MOST_PANEL_CELLS)
+        if has_panels:
+            most = 1.0 + (steepness * bend) ** 2
+            top = _sweep_panels(own, precision, pull, most, state, work, spare, second, moments, lanes)
+        for doubling in range(0 if has_panels else _MOST_DOUBLINGS):
             spacing = step * 2.0**doubling
             top = _sweep(own, precision, pull, spacing / bend, depth, steepness, state, work, second, moments, lanes)
             if not np.isnan(top):
