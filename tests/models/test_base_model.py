@@ -83,6 +83,7 @@ class Student:
         return None
 
     unit_information = is_stale = at_singularity = check_regular = vanishing_scale = never
+    check_bounded = nearby_boundary = unidentified = never
 
 
 class Results(FitResults):

@@ -26,6 +26,8 @@ class Options:
 
 ROUGH, FINE = 0.1, 3e-3  # standard errors: enough to choose among maxima, and to rank them
 STALLED = 0.3  # of a typical lam: a skew that may be on its way to zero
+TIE = 3e-4  # in log-likelihood
+_RIDGE = 3e-3  # likewise: two ends of one shape that are this close in height are taken to lie on one ridge
 _PATIENCE = 30  # steps between checks for a collapse
 _SETTLED = 0.2  # standard errors: a move, on finer integrals, after which finer ones are not needed
 
@@ -68,7 +70,7 @@ class Climber:
             apart, size = math.dist(first.slant, second.slant), math.hypot(*second.slant)
             if apart >= 0.3 * max(size, 1.0) or abs(first.tt - second.tt) >= 0.1 * max(abs(second.tt), 1.0):
                 return False
-        return self.problem.same_covariance(first, second)
+        return abs(one.value - other.value) < _RIDGE or self.problem.same_covariance(first, second)
 
     def path(self, law: Any) -> Path:
         objective = Objective.near(self.problem.likelihood, law, self.first_level, self.options.penalty is not None)

@@ -28,7 +28,7 @@ class Findings:
     others: list[Path] = field(default_factory=list)  # the ends of other starts, the most promising first
     directions: Sequence[Array] = ()  # unit slants, likewise
     normal: Any = None  # the law of the fit at lam = 0
-    unbounded: bool = False  # whether a start led to a collapse
+    collapse: Collapse | None = None  # of a start that was set aside
     from_given_start: bool = False
 
 
@@ -53,9 +53,8 @@ class Contest:
             found = [path for path in found if path not in chosen]
         if not finalists:
             raise self.collapses[0]
-        return Findings(
-            finalists[0], finalists[1:] + found, normal=self.normal.iterate.law, unbounded=bool(self.collapses)
-        )
+        collapse = self.collapses[0] if self.collapses else None
+        return Findings(finalists[0], finalists[1:] + found, normal=self.normal.iterate.law, collapse=collapse)
 
     def _is_far(self, path: Path) -> bool:
         return self.lam_is_free and not self.climber.options.penalty and self.climber.skew(path) > _FAR
@@ -88,12 +87,14 @@ class Contest:
             if not self._is_narrow(path):
                 return True
             cause = "the likelihood has no maximum, because Sigma becomes singular once lam is free."
-            self.collapses.append(Collapse(f"{cause} Fix lam, or use fewer responses."))
+            self.collapses.append(
+                Collapse(f"{cause} Too few rows have every response exact. Use lam=0, or fewer responses.")
+            )
         except Collapse as collapse:
             self.collapses.append(collapse)
         return False
 
     def _is_narrow(self, path: Path) -> bool:
         """A path that collapses takes hundreds of steps to become singular, but soon shows where it is going."""
-        watched = self.lam_is_free and not self.climber.is_exact
+        watched = self.lam_is_free and not (self.climber.is_exact or self.climber.problem.is_smooth_at_edge)
         return watched and bool((self.whiten @ path.objective.coordinates.base).diagonal().min() < _NARROW)

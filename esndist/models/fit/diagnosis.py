@@ -13,7 +13,7 @@ from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Reported, shape_positions
 from ..likelihood.objective import CURVATURE_NOISE, Objective
-from .climber import required
+from .climber import STALLED, required
 from .contest import Findings
 from .problem import Collapse
 from .rivals import boundary, described, other_maxima, strongest
@@ -24,13 +24,13 @@ _FINEST = 1e-10  # the most that is sought
 _ENOUGH, _LOOSE, _ON_POINTS = 1e-7, 1e-3, 1e-2  # what is demanded: as a rule, of a slow climb, and on fixed points
 _ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
 _PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
+_NO_LOSS = 1e-3  # in log-likelihood; the climb goes on, and wins it back
 _NORMAL = 0.01  # standard errors: a `1 / nu` that is this close to zero lies on the boundary
 _NORMAL_TAILS = (
     "nu runs to infinity: the tails are normal, so nu=np.inf fits as well. The other standard errors and the "
     "predictions take that as given."
 )
 _NO_ERRORS = "No standard errors are given."
-_FINITE_LAM = 'Use fit(penalty="azzalini") for a finite estimate, fix lam, or see results.profile.'
 _FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
 
 
@@ -84,6 +84,15 @@ class _Examiner:
         path.switch(Renewal(objective, required(objective.at(objective.home)), False))
         return True
 
+    def _reach_boundary(self) -> None:
+        """Move to a boundary that the climb only nears, if the likelihood is as high there."""
+        path, old = self.path, self.path.objective
+        law = self.search.problem.nearby_boundary(path.iterate.law) if path.budget else None
+        there = law and old.at(old.coordinates.theta_of(law))
+        if there and there.value >= path.value - _NO_LOSS:
+            objective = Objective.near(self.likelihood, law, old.level, old.penalised)
+            path.switch(Renewal(objective, required(objective.at(objective.home)), False))
+
     def finish(self) -> Diagnosis:
         diagnosis = self._finish()
         if self.has_normal_tails and diagnosis.status != "unfinished":
@@ -94,6 +103,7 @@ class _Examiner:
     def _finish(self) -> Diagnosis:
         search, path, tol = self.search, self.path, max(self.search.options.tol, _FINEST)
         moved, information = 0.0, None
+        self._reach_boundary()
         if self._has_curvature():
             moved = search.refine(path, 10 * max(tol, _ENOUGH))
         tol = max(tol, moved / 100, path.iterate.expectation.error / math.sqrt(self.likelihood.n))
@@ -114,10 +124,15 @@ class _Examiner:
     def _diverged(self) -> Diagnosis:
         if self.path.budget == 0 and self.path.distance > 0.1 and self.search.options.method != "em-only":
             return self._unfinished("lam")
-        messages = [f"{diverging_lam('still rises', self.length)} {_FINITE_LAM} {_NO_ERRORS}"]
+        messages = [self._diverging("still rises")]
         if self.shape.tau is None:
             messages.append(f"{unidentified_tau('it grows with lam')} {_FIX_TAU}")
         return Diagnosis("lam", messages, self.is_shape, lam_diverges=True)
+
+    def _diverging(self, how: str) -> str:
+        remedy = f'Use fit(penalty="{self.search.problem.finite_lam_penalty}") for a finite estimate, fix lam'
+        remedy = "Fix lam" if self.search.options.penalty else remedy
+        return f"{diverging_lam(how, self.length)} {remedy}, or see results.profile. {_NO_ERRORS}"
 
     def _interior(self, information: Array, tol: float) -> Diagnosis:
         path, shape, iterate = self.path, self.shape, self.path.iterate
@@ -150,7 +165,12 @@ class _Examiner:
         on_boundary, pinned = self.search.problem.on_boundary(iterate.law) if singular else ([], self.nothing)
         pinned = pinned | (self.is_nu & self.has_normal_tails)
         undetermined &= ~pinned
-        diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined | pinned
+        design, confounded = self.search.problem.unidentified() or ("", self.nothing)
+        if design:  # the fit is one point of a ridge, along which lam changes too, and whose ends are boundaries
+            on_boundary = [] if confounded[pinned].any() else on_boundary
+            in_shape &= self.search.diverged(path)
+            undetermined &= ~confounded
+        diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined | pinned | confounded
         if tau_ran_off or in_shape.any():
             diagnosis = self._flat_shape(tau_ran_off)
             invalid = invalid | (weights[:, in_shape] > 0.1).any(axis=1) | ~self.search.problem.slopes()
@@ -159,10 +179,13 @@ class _Examiner:
             diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
         if undetermined.any():
             diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | undetermined
+            diagnosis.messages.append(self._undetermined(undetermined))
+        if design:
+            diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | confounded
             diagnosis.messages.append(
-                f"The data do not determine {', '.join(self.names[undetermined])}: the likelihood is flat or rises "
-                "without end. The usual cause is a group whose values are all censored or missing; merge or drop it. "
-                "These parameters have no standard errors."
+                f"The design does not identify {', '.join(self.names[confounded])}: {design} Other values of these "
+                "parameters fit equally well, so they have no standard errors, and the predictions for a fitted group "
+                "are arbitrary too. The fixed effects do not depend on them."
             )
         diagnosis.messages += on_boundary
         if diagnosis.lam_diverges:
@@ -173,6 +196,16 @@ class _Examiner:
             diagnosis, root=root, jacobian=jacobian, invalid=invalid, has_shape=not pinned[self.is_shape].any()
         )
 
+    def _undetermined(self, which: Mask) -> str:
+        if which[: self.likelihood.direct.n_coef].any() and self.search.problem.censors_a_category():
+            cause = "Some category of the covariates has only censored or missing values; merge or drop it."
+        else:
+            cause = "The model has more parameters than these data can tell apart; simplify it."
+        return (
+            f"The data do not determine {', '.join(self.names[which])}: the likelihood is flat or rises without end. "
+            f"{cause} These parameters have no standard errors."
+        )
+
     def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
         slopes_only = f"Standard errors are given for {self.search.problem.slopes_are}."
         if self.shape.tau is None:
@@ -180,12 +213,17 @@ class _Examiner:
             message = f"{unidentified_tau(reason)} {_FIX_TAU} {slopes_only}"
             return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
         if self.length > self.shape.typical_lam:
-            message = f"{diverging_lam('is flat or rising', self.length)} {_FINITE_LAM} {_NO_ERRORS}"
-            return Diagnosis("lam", [message], self.is_shape, lam_diverges=True)
-        problem = "lam is estimated where the law is normal and the information is singular."
-        return Diagnosis(
-            "converged", [f"{problem} Fit with lam=0, or see results.profile. {slopes_only}"], self.nothing
+            return Diagnosis("lam", [self._diverging("is flat or rising")], self.is_shape, lam_diverges=True)
+        if self.length > STALLED * self.shape.typical_lam:
+            flat = "The data do not determine lam: the likelihood is flat in it. Fix lam, or see results.profile."
+            return Diagnosis("converged", [f"{flat} {slopes_only}"], self.nothing)
+        message = (
+            "lam is estimated at or near 0, where the information is singular. "
+            f"Fit with lam=0, or see results.profile. {slopes_only}"
         )
+        if self.search.options.penalty and self.search.problem.slopes()[~self.is_shape].all():
+            return Diagnosis("converged", [], self.nothing, [message])  # a usual outcome, which costs no other error
+        return Diagnosis("converged", [message], self.nothing)
 
     def _steepest(self, jacobian: Array) -> str:
         return str(self.names[np.abs(self.path.iterate.score @ np.linalg.pinv(_unit_rows(jacobian))).argmax()])
@@ -200,8 +238,8 @@ class _Examiner:
             remedy += ', or use method="em"'
         if self.shape.tau is None:
             remedy += ", or fix tau"
-        if self.shape.lam is None and options.penalty is None:
-            remedy += ', or use penalty="azzalini" if lam is large'
+        if self.shape.lam is None and options.penalty is None and self.length > self.shape.steep_lam:
+            remedy += ', or use penalty="azzalini", since lam is large'
         message = f"The fit did not converge {cause}; the score is largest for {steepest}. {remedy}. {_NO_ERRORS}"
         return Diagnosis("unfinished", [message], self.nothing)
 
@@ -211,10 +249,10 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bo
     path, rivals = findings.path, other_maxima(search, findings)
     try:
         diagnosis = _Examiner(search, path, names).finish()
-    except Collapse:  # what looked like a maximum was a shoulder
+    except Collapse as collapse:  # what looked like a maximum was a shoulder
         if not findings.others:
             raise
-        findings.path, findings.unbounded = findings.others.pop(0), True
+        findings.path, findings.collapse = findings.others.pop(0), collapse
         return diagnose(search, findings, names)
     if diagnosis.messages and (cause := search.problem.vanishing_scale()):
         return Diagnosis("sigma", [f"{cause} {_NO_ERRORS}"], np.ones(len(names), dtype=bool))
@@ -222,6 +260,8 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bo
         return diagnosis
     rivals = ([] if search.diverged(path) else rivals) + boundary(search, findings)
     least = _PLATEAU if diagnosis.status in ("lam", "unfinished") or not diagnosis.has_shape else -CLOSE
+    if search.problem.unidentified():  # every point of a ridge is as high as the fit
+        least = _PLATEAU
     if (rival := strongest(search, path, rivals)) and rival.gain > least:
         has_errors = search.problem.is_smooth_at_edge or not search.diverged(rival.path)
         if rival.gain > 0 and has_errors and not (findings.from_given_start or again):
@@ -230,11 +270,8 @@ def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bo
         diagnosis.is_highest, diagnosis.shortfall = rival.gain <= 0, max(rival.gain, 0.0)
         diagnosis.lam_diverges |= rival.gain > 0 and search.diverged(rival.path)
         (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(described(search, rival))
-    if findings.unbounded:
-        diagnosis.notes.append(
-            "From some starts the likelihood grows without bound as Sigma becomes singular, because few rows have "
-            "all the responses exact. Those starts were set aside."
-        )
+    if findings.collapse:
+        diagnosis.notes.append(f"Some starts were set aside. Along them, {findings.collapse}")
     return diagnosis
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+import numpy as np
+
 from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import Likelihood
@@ -14,11 +16,17 @@ class Collapse(ValueError):
     """The likelihood grows without bound along a path, as a covariance becomes singular."""
 
 
+def lacks_rank(x: Array, rows: Mask) -> bool:
+    """Whether some combination of the orthonormal columns of x is zero in all these rows."""
+    return bool(np.linalg.eigvalsh(x[rows].T @ x[rows])[0] < 1e-12 * len(x))
+
+
 class Problem(Protocol):
     """A likelihood, with its starts and its M-step."""
 
-    is_smooth_at_edge: bool  # whether the other parameters have standard errors where `lam` is infinite
+    is_smooth_at_edge: bool  # whether the likelihood still has a curvature where `lam` is infinite
     slopes_are: str  # what `slopes` marks, in words
+    finite_lam_penalty: str  # the `penalty` to advise where `lam` diverges
 
     @property
     def likelihood(self) -> Likelihood: ...
@@ -47,8 +55,20 @@ class Problem(Protocol):
     def m_step(self, iterate: Evaluation, penalised: bool) -> Any:
         """A law at which the expected complete-data log-likelihood, less any penalty, is higher."""
 
+    def check_bounded(self) -> None:
+        """Raise `Collapse` if the data alone show that the likelihood has no maximum."""
+
     def check_regular(self, law: Any) -> None:
         """Raise `Collapse` if the likelihood grows without bound on the way that led to `law`."""
+
+    def nearby_boundary(self, law: Any) -> Any | None:
+        """A point on a boundary that a climb from `law` may near without ever reaching it."""
+
+    def unidentified(self) -> tuple[str, Mask] | None:
+        """What to say if the design leaves some of `params` undetermined whatever the responses are, and which."""
+
+    def censors_a_category(self) -> bool:
+        """Whether some combination of the covariates is zero in every row that has an exact value or two bounds."""
 
     def on_boundary(self, law: Any) -> tuple[list[str], Mask]:
         """What to say of a maximum at which coordinates are `at_singularity`, and the `params` that have no error."""

@@ -15,7 +15,7 @@ from ..likelihood.moments import RegressionExpectation
 from ..likelihood.objective import Evaluation
 from ..likelihood.regression import Integrator, RegressionLikelihood
 from .m_step import m_step
-from .problem import FIRST_NU, Collapse
+from .problem import FIRST_NU, Collapse, lacks_rank
 from .search import skew_axes
 
 _UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
@@ -25,6 +25,7 @@ class RegressionProblem:
     """See `Problem` for what each method gives."""
 
     is_smooth_at_edge, slopes_are = False, "the slopes alone"
+    finite_lam_penalty = "azzalini"
 
     def __init__(self, integrator: Integrator, shape: Shape) -> None:
         self.sample, self.shape, self.likelihood = integrator.sample, shape, RegressionLikelihood(integrator, shape)
@@ -65,22 +66,22 @@ class RegressionProblem:
     def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
 
+    def check_bounded(self) -> None:
+        """`Sample` has refused a response that the covariates fit exactly."""
+
     def check_regular(self, law: Law) -> None:
         sample, factor = self.sample, centred_moments(self.sample, law)[1]
-        if sample.scaling and np.ptp(sample.scaling.z[sample.counts > 0] @ law.gamma) > _UNEVEN:
-            raise Collapse(
-                "the likelihood has no maximum, because exog_scale lets the scale of some rows go to 0 or to infinity. "
-                "The usual cause is a group with too few distinct exact values; merge it, or simplify exog_scale."
-            )
+        if sample.scaling and np.ptp(log_scales := sample.scaling.z[sample.counts > 0] @ law.gamma) > _UNEVEN:
+            raise Collapse(self._uneven_scales(log_scales))
         is_singular = independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11
-        if self.shape.is_heavy and (is_singular or (self.shape.nu is None and law.nu < 2 * LEAST_NU)):
+        at_least_nu = self.shape.nu is None and law.nu < 2 * LEAST_NU
+        if self.shape.is_heavy and (at_least_nu or is_singular) and not self._has_exact_relation():
             raise Collapse(
                 f"the likelihood has no maximum: with nu = {law.nu:.3g}, exog or a linear relation among "
-                f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. The "
-                "usual causes are many equal values and few exact ones. Give rounded values as intervals, or fix a "
-                "larger nu."
+                f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. "
+                + self._equal_values()
             )
-        if not is_singular:
+        if not (is_singular or at_least_nu):
             return
         weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
         involved = weights > 0.01 * weights.max()
@@ -92,11 +93,48 @@ class RegressionProblem:
             "response, or for a wild value, such as a code for missing, that swells the spread."
         )
 
+    def _uneven_scales(self, log_scales: Array) -> str:
+        few = log_scales < log_scales.min() + _UNEVEN / 2
+        exact = self.sample.exact[self.sample.counts > 0].all(axis=1)
+        return (
+            f"the likelihood has no maximum, because exog_scale lets the scale of {few.sum()} row(s), "
+            f"{exact[few].sum()} of them exact, go to 0 beside that of the other {(~few).sum()}, {exact[~few].sum()} "
+            "of them exact. A category with a scale of its own needs exact values that exog does not fit perfectly. "
+            "Merge it with another, or simplify exog_scale."
+        )
+
+    def _has_exact_relation(self) -> bool:
+        """Whether one fits all the rows in which every response is exact, so that a larger `nu` would not help."""
+        rows = self.sample.exact.all(axis=1) & (self.sample.counts > 0)
+        x, y = self.sample.x[rows], self.sample.anchor[rows]
+        if len(y) < self.sample.k + self.sample.p:
+            return False
+        return bool(np.linalg.svd(y - x @ np.linalg.lstsq(x, y)[0], compute_uv=False)[-1] < 1e-5)
+
+    def _equal_values(self) -> str:
+        values, exact = self.sample.on_model_scale(np.zeros(self.sample.exact.shape)), self.sample.exact
+        most = max(
+            np.unique(y[rows], return_counts=True)[1].max(initial=0) for y, rows in zip(values.T, exact.T, strict=True)
+        )
+        if most > 2:
+            return f"There are many equal values, up to {most}. Give rounded values as intervals, or fix a larger nu."
+        return f"Only {exact.all(axis=1).sum()} row(s) are exact. Fix a larger nu, or use fewer covariates."
+
+    def nearby_boundary(self, law: Law) -> None:
+        return None
+
+    def unidentified(self) -> None:
+        return None
+
+    def censors_a_category(self) -> bool:
+        sample = self.sample
+        return any(lacks_rank(sample.x, rows & (sample.counts > 0)) for rows in np.isfinite(sample.b - sample.a).T)
+
     def on_boundary(self, law: Law) -> tuple[list[str], Mask]:
         message = (
             "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
             "function of the others. The standard errors take that as given, so those of the correlations may be "
-            "too small. Fewer responses would avoid it."
+            "too small. Compare a fit with fewer responses."
         )
         return [message], np.zeros(self.likelihood.direct.layout.size, dtype=bool)
 

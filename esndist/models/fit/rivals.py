@@ -98,7 +98,9 @@ def described(climber: Climber, rival: Rival) -> str:
     single, advice = len(law.slant) == 1, "Other start_params, or none, may reach it." if gain > 0 else _THIS_ONLY
     if climber.diverged(rival.path):
         where = f"as lam goes to {'-' * bool(single and law.slant[0] < 0)}infinity"
-        advice = f'{_THIS_ONLY} See results.profile, or use fit(penalty="azzalini").'
+        advice = f"{_THIS_ONLY} See results.profile"
+        penalty = climber.problem.finite_lam_penalty if gain > 0 else "azzalini"  # "auto" would keep this fit
+        advice += "." if climber.options.penalty else f', or use fit(penalty="{penalty}").'
     elif not (climber.shape.n_free(1) or climber.shape.nu is None) or climber.skew(rival.path) < 1e-3:
         where = "at another maximum, with other variances"
     else:

@@ -17,14 +17,13 @@ from ...engines.selection import selection_cumulants
 from ...optimize.path import Path
 from ...optimize.race import CLOSE, race
 from ...runtime.jit import Array
-from .climber import FINE, ROUGH, STALLED, Climber
+from .climber import FINE, ROUGH, STALLED, TIE, Climber
 from .contest import Contest, Findings
 from .problem import Collapse
 
 _SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
 _SURE_STARTS, _MOST_STARTS = 8, 48
 _BEHIND = 4.0  # in log-likelihood
-_TIE = 1e-4  # likewise
 LIGHT_NU = 50.0  # a nu from which a climb may go either way
 _TT_STARTS = (-4.0, 1.5)
 
@@ -56,6 +55,8 @@ class Search(Climber):
 
     def run(self, start: Any = None) -> Findings:
         """From `start`, unless it stalls at ``lam = 0`` or diverges. The usual starts show what it missed."""
+        if self.options.maxiter:
+            self.problem.check_bounded()
         if start is None:
             return self._from_scratch()
         if self.is_light(start) and self.options.maxiter:
@@ -65,8 +66,8 @@ class Search(Climber):
             return Findings(path)
         try:
             usual = self._from_scratch()
-        except Collapse:
-            return Findings(path, unbounded=True)
+        except Collapse as collapse:
+            return Findings(path, collapse=collapse)
         self.raise_level(path, usual.path.objective.level)
         self.climb(path, FINE)
         stuck = self.diverged(path) or (self.shape.lam is None and self.skew(path) < STALLED)
@@ -131,7 +132,7 @@ class Search(Climber):
             law = law._replace(nu=LIGHT_NU)
 
         def joins(path: Path) -> bool:
-            return any(path.value <= end.value + _TIE and self.same_maximum(path, end) for end in ends)
+            return any(path.value <= end.value + TIE and self.same_maximum(path, end) for end in ends)
 
         for start in self.problem.covariance_starts(law) if self.options.maxiter and best.budget else ():
             try:
@@ -140,8 +141,8 @@ class Search(Climber):
                     self.raise_level(path, best.objective.level)
                     self.climb(path, FINE, joins)
                 self.problem.check_regular(path.iterate.law)
-            except Collapse:
-                findings = replace(findings, unbounded=True)
+            except Collapse as collapse:
+                findings = replace(findings, collapse=collapse)
                 continue
             if not joins(path):
                 ends.append(path)
@@ -152,7 +153,7 @@ class Search(Climber):
         if not paths:
             return findings
         best = max(paths, key=lambda path: path.value)
-        best = best if best.value > findings.path.value + _TIE else findings.path
+        best = best if best.value > findings.path.value + TIE else findings.path
         rest = race([findings.path, *findings.others, *paths], lambda *_: True, self.same_maximum)
         return replace(findings, path=best, others=[path for path in rest if not self.same_maximum(path, best)])
 

@@ -23,6 +23,15 @@ from .panel import Panel
 # seen. That is finer than the search resolves, and keeps b an ESN, whose Sigma must be positive definite.
 _LEAST = 3e-7
 _UNSEEN = 2e-3  # standard errors: a variance or correlation that is this close to zero lies on the boundary
+COLLAPSED = 1e-6  # of the responses' spread: a sigma that only a likelihood without a bound leads to
+
+
+def least_sigma(resolution: float) -> float:
+    """What stands for a sigma of 0, at which the E-step is not defined.
+
+    It costs about ``1e-5 sqrt(rows)`` in log-likelihood at most. Below it, the score would be lost in rounding.
+    """
+    return min(3e-4, max(3e-3 * resolution, min(2 * COLLAPSED, resolution / 3)))
 
 
 class MixedLayout:
@@ -85,20 +94,25 @@ class MixedLayout:
     def vanished(self, law: MixedLaw) -> tuple[Mask, bool]:
         """Which pivots of the factor are zero, and whether rho is."""
         panel = self.panel
-        pivots = (law.factor.diagonal() / law.sigma) ** 2 * len(panel.x) / math.sqrt(len(panel.groups))
+        pivots = (law.factor.diagonal() / panel.resolution(law)) ** 2 * len(panel.x) / math.sqrt(len(panel.groups))
         links = panel.links(law.rho)
         return pivots < _UNSEEN, links is not None and bool(np.linalg.norm(links) < _UNSEEN)
 
     def is_zero(self, law: MixedLaw) -> Mask:
         """Which effects have no variance."""
-        variances = ((self.to_standard @ law.factor / law.sigma) ** 2).sum(axis=1)
+        variances = ((self.to_standard @ law.factor / self.panel.resolution(law)) ** 2).sum(axis=1)
         return np.asarray(variances * len(self.panel.x) / math.sqrt(len(self.panel.groups)) < _UNSEEN)
+
+    def has_no_scale(self, law: MixedLaw) -> bool:
+        return self.panel.scale_may_vanish and law.sigma < 3 * least_sigma(self.panel.resolution(law))
 
     def off_boundary(self, law: MixedLaw) -> MixedLaw:
         """A start near `law`. The boundary is stationary, so a climb that starts on it would stay there."""
-        least = 0.2 * law.sigma * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
+        resolution = self.panel.resolution(law)
+        least = 0.2 * resolution * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
         factor = law.factor + np.diag(np.maximum(least - law.factor.diagonal(), 0.0))
-        return law._replace(factor=factor, rho=0.0 if self.phi is None else max(law.rho, 0.01))
+        rho = 0.0 if self.phi is None else max(law.rho, 0.01)
+        return law._replace(factor=factor, sigma=max(law.sigma, 0.2 * resolution), rho=rho)
 
     def tied(self, factor: Array, lam: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
         """The slant that `lam` has in the axes of a factor of `cov_re` over `sizes`, and the chain rule to those two.
@@ -146,7 +160,9 @@ class MixedDirect(GlobalCoordinates):
         spread = np.sqrt(np.abs(cov.diagonal()))
         least = max(np.linalg.eigvalsh(cov / np.outer(spread, spread))[0], 1e-4) if spread.all() else 1.0
         scales[layout.beta], scales[layout.scale] = math.sqrt(theta[layout.scale] + cov.trace()), theta[layout.scale]
-        spread = np.maximum(spread, 0.03 * math.sqrt(theta[layout.scale]))
+        if layout.panel.scale_may_vanish:
+            scales[layout.scale] = layout.panel.resolution(self.nearest_law(theta)) ** 2
+        spread = np.maximum(spread, 0.03 * math.sqrt(scales[layout.scale]))
         scales[layout.cov] = np.outer(spread, spread)[layout.lower] * min(1.0, 30 * least)
         if layout.phi is not None:
             phi = max(theta[layout.phi], 1e-2 ** (1 / layout.panel.gap), 1e-300)
@@ -168,7 +184,8 @@ class MixedDirect(GlobalCoordinates):
         if index < self.n_coef:
             return _ToHold(layout, near), value
         if index == layout.scale:
-            return _ToHold(layout, near), math.log(value / self.units[1][index, index]) / 2
+            free = _ToHold(layout, near)
+            return free, free.scale_coordinate(math.sqrt(value / self.units[1][index, index]))
         if index == layout.phi:
             return _ToHold(layout, near), math.atanh(value ** (layout.panel.gap / 2))
         if layout.panel.q == 1 and index == layout.cov.start:
@@ -177,7 +194,7 @@ class MixedDirect(GlobalCoordinates):
         return self, value
 
     def nearest_law(self, theta: Array) -> MixedLaw:
-        """Also just beyond a singular `cov_re`, where a difference quotient may step."""
+        """Also just beyond a singular `cov_re` or a `scale` of 0, where a difference quotient may step."""
         return self._located(theta, self._factor(theta)[0])[0]
 
     def _factor(self, theta: Array) -> tuple[Array, bool]:
@@ -203,7 +220,7 @@ class MixedDirect(GlobalCoordinates):
 
     def _located(self, theta: Array, factor: Array) -> tuple[MixedLaw, PullBack]:
         layout, gap = self.layout, self.layout.panel.gap
-        sigma, phi = math.sqrt(theta[layout.scale]), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
+        sigma, phi = math.sqrt(abs(theta[layout.scale])), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
         (slant, untie), nu = layout.tied(factor, layout.lam_of(theta)), layout.nu_of(theta)
         own, own_slant, turn = _in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), slant)
 
@@ -259,22 +276,44 @@ class MixedCentred:
 
     Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the skew
     turns back at its limit. The first two are measured against what one group tells of them at the law `near`.
+    Where the maximum may be at a sigma of 0, ``sigma = hypot(least, resolution u)`` takes the place of ``exp(u)``. The
+    variance ``least^2`` is then uncorrelated, or a climb would take rho to 1 to be rid of it.
     """
 
     def __init__(self, layout: MixedLayout, near: MixedLaw) -> None:
         panel, self.layout, self.near = layout.panel, layout, near
         pattern, n = panel.pattern, len(panel.groups)
-        self.unit = triangular(np.hstack([near.factor, near.sigma * math.sqrt(n / len(panel.x)) * np.eye(panel.q)]))
+        self._resolution = panel.resolution(near)
+        self._least_sigma = least_sigma(self._resolution) if panel.scale_may_vanish else None
+        self.unit = triangular(
+            np.hstack([near.factor, self._resolution * math.sqrt(n / len(panel.x)) * np.eye(panel.q)])
+        )
         # With independent errors and nothing censored, a group tells x' (sigma^2 I + loadings loadings')^-1 x.
-        loadings = panel.z @ near.factor / near.sigma
+        sigma = max(near.sigma, 0.1 * self._resolution)
+        loadings = panel.z @ near.factor / sigma
         inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
         effects = np.linalg.solve(inner, cross)
         left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
-        told = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (near.sigma * math.sqrt(n))
+        told = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (sigma * math.sqrt(n))
         self.base: Array = np.asarray(np.linalg.inv(told.T))
         # A tied slant jumps as a pivot changes sign, so there the pivots are squares, which turn back at zero.
         self._squared = layout.cov.start + np.flatnonzero((layout.lower[0] == layout.lower[1]) & layout.is_tied)
-        self._home = self.theta_of(near)
+
+    def scale_coordinate(self, sigma: float) -> float:
+        if self._least_sigma is None:
+            return math.log(sigma)
+        return math.sqrt(max(sigma**2 - self._least_sigma**2, 0.0)) / self._resolution
+
+    def _sigma(self, u: float) -> tuple[float, float]:
+        """The inverse of `scale_coordinate`, and its slope."""
+        if self._least_sigma is None:
+            return math.exp(u), math.exp(u)
+        sigma = math.hypot(self._least_sigma, self._resolution * u)
+        return sigma, self._resolution**2 * u / sigma
+
+    def _correlated_share(self, sigma: float) -> float:
+        """Of the errors' variance. It multiplies rho."""
+        return 1.0 if self._least_sigma is None else 1 - (self._least_sigma / sigma) ** 2
 
     def scales(self, theta: Array) -> Array:
         return np.ones(len(theta))
@@ -299,11 +338,14 @@ class MixedCentred:
         pivots, no_rho = layout.vanished(located[0])
         found = (layout.cov.start + np.flatnonzero(pivots[layout.lower[1]])).tolist()
         found += (layout.lam.start + np.flatnonzero(pivots)).tolist() if layout.shape.lam is None else []
+        if layout.has_no_scale(located[0]):  # and so no correlation of the errors either
+            return [*found, *range(layout.scale, layout.lam.start)]
         return found + ([layout.phi] if no_rho else [])  # type: ignore[no-any-return]
 
     def is_stale(self, theta: Array) -> bool:
         layout, relative = self.layout, self._relative(theta)
-        return bool(abs(theta[layout.scale] - self._home[layout.scale]) > 1 or np.abs(relative).max() > 4)
+        law = self.near._replace(factor=self.unit @ relative, sigma=self._sigma(theta[layout.scale])[0])
+        return bool(abs(math.log(layout.panel.resolution(law) / self._resolution)) > 1 or np.abs(relative).max() > 4)
 
     def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
         layout, shape = self.layout, self.layout.shape
@@ -311,9 +353,13 @@ class MixedCentred:
         nu, nu_slope = nu_at(shape, theta)
         if abs(theta[layout.scale]) > 30 or abs(u) > 17 or (shape.nu is None and nu < layout.least_nu + LEAST_NU):
             return None
-        relative, sigma, tanh = self._relative(theta), math.exp(theta[layout.scale]), math.tanh(u)
+        relative, tanh = self._relative(theta), math.tanh(u)
+        sigma, sigma_slope = self._sigma(theta[layout.scale])
+        share = self._correlated_share(sigma)
         signs = np.copysign(1.0, relative.diagonal())  # turning an axis round changes nothing
-        law = MixedLaw(self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, tanh**2, nu)
+        law = MixedLaw(
+            self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, share * tanh**2, nu
+        )
         if shape.lam is None:
             slant, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
             law = law._replace(slant=slant * signs)
@@ -329,7 +375,8 @@ class MixedCentred:
                 by_lam = unstretched(g.slant * signs)
             elif not shape.is_normal:
                 by_factor = by_factor + layout.to_standard.T @ untie(g.slant)[0]
-            g = g._replace(coef=g.coef @ self.base, sigma=g.sigma * sigma)
+            by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)
+            g = g._replace(coef=g.coef @ self.base, sigma=by_sigma * sigma_slope, rho=g.rho * share)
             out = layout.joined(
                 g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam, nu_slope
             )
@@ -341,9 +388,10 @@ class MixedCentred:
     def theta_of(self, law: MixedLaw) -> Array:
         layout = self.layout
         relative = np.linalg.solve(self.unit, law.factor)[layout.lower]
-        parts: list[Any] = [np.linalg.solve(self.base, law.coef), relative, [math.log(law.sigma)]]
+        parts: list[Any] = [np.linalg.solve(self.base, law.coef), relative, [self.scale_coordinate(law.sigma)]]
         if layout.phi is not None:
-            parts.append([math.atanh(math.sqrt(law.rho))])
+            share = self._correlated_share(law.sigma)
+            parts.append([math.atanh(math.sqrt(law.rho / share if law.rho < share else law.rho))])
         if layout.shape.lam is None:
             parts.append(unstretch_length(law.slant, layout.shape.lam_limit))
         theta = np.concatenate([*parts, nu_coordinates(layout.shape, law.nu)])

@@ -87,8 +87,9 @@ class MixedExpectation:
     def coef_hessian(self, base: Array) -> Array:
         """Central differences of the score: a closed form would need the covariance of every two rows."""
         hessian, step = np.full(base.shape, np.nan), max(1e-4, 0.2 * (self.error / len(self.panel.groups)) ** (1 / 3))
+        resolution = self.panel.resolution(self.law)
         for j, move in enumerate(base.T):
-            length = step * self.law.sigma / np.linalg.norm(move)
+            length = step * resolution / np.linalg.norm(move)
             up, down = (self.again(self.law._replace(coef=self.law.coef + side * length * move)) for side in (1, -1))
             if up and down:
                 hessian[j] = (up.gradient().coef - down.gradient().coef) @ base / (2 * length)

@@ -1,5 +1,8 @@
 """Grouped data as the likelihood sees them: free of units, and in an order that depends on neither labels nor rows."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from ....runtime.jit import Array, Ints
@@ -9,7 +12,10 @@ from ..lattice import THIN
 from ..sample import Sample
 from . import chain, grid
 from .cells import Cells, Integrator, Pattern
+from .identification import surplus_rows
 from .law import MixedLaw
+
+MOST_EFFECTS = 20  # their covariance then has 210 parameters
 
 
 def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool, repeats: Ints | None = None) -> Integrator:
@@ -28,6 +34,12 @@ class Panel:
 
     def __init__(self, data: Data) -> None:
         assert data.groups is not None and data.exog_re is not None
+        if (q := data.exog_re.shape[1]) > MOST_EFFECTS:
+            raise ValueError(
+                f"exog_re or re_formula gives {q} random effects, whose covariance has {q * (q + 1) // 2} parameters. "
+                f"The limit is {MOST_EFFECTS} effects. A factor there gives one for each level; the factor whose "
+                "levels each have their own effects belongs in groups."
+            )
         self.sample = sample = Sample(data)
         z, from_effects = orthonormal(data.exog_re, data.re_names, None, "exog_re")
         signs = np.sign(from_effects.diagonal())
@@ -64,6 +76,34 @@ class Panel:
                 f"{data.group_labels[self.groups[counts.argmax()]]!r} has {counts.max()}. With independent errors "
                 f"and up to {grid.MOST_EFFECTS} random effects there is no limit."
             )
+
+    def surplus_rows(self, z: Array) -> tuple[int, int] | None:
+        """`identification.surplus_rows`, with effects of these covariates."""
+        return surplus_rows(self.pattern, self.anchor + self.a, self.anchor + self.b, self.x, z)
+
+    @cached_property
+    def scale_may_vanish(self) -> bool:
+        """Whether the likelihood has a finite, positive limit as `scale` goes to 0."""
+        most_exact = int((self.pattern.sizes - self.pattern.n_latent).max())
+        return most_exact <= self.q and self.surplus_rows(self.z) == (0, 0)
+
+    def resolution(self, law: MixedLaw) -> float:
+        """The standard deviation that the data compare an error's with: `sigma`, unless that may be 0.
+
+        It is then ``mean(v^-2)^(-1/4)`` over the eigenvalues v of the groups' covariances, since a row's information
+        in `scale` is ``v^-2 / 2``. Rows with one bound are left out, and those with two are blurred by their width.
+        """
+        if not self.scale_may_vanish:
+            return law.sigma
+        if not (rows := np.isfinite(self.b - self.a)).any():
+            return math.hypot(law.sigma, np.linalg.norm(law.factor))
+        loadings, counts = self.z @ law.factor * rows[:, None], self.pattern.sums(1 * rows)
+        noise = law.sigma**2 + np.median((self.b - self.a)[rows]) ** 2
+        values = np.linalg.svd(self.pattern.products(loadings, loadings), compute_uv=False) + noise
+        total = (values[np.arange(self.q) < counts[:, None]] ** -2.0).sum() + np.maximum(
+            counts - self.q, 0
+        ).sum() / noise**2
+        return float((total / rows.sum()) ** -0.25)
 
     def links(self, rho: float) -> Array | None:
         return None if self.steps is None else self.follows * rho**self.steps
