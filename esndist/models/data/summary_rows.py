@@ -44,6 +44,16 @@ def _last_place(values: np.ndarray) -> float:
     return float(places[is_whole.argmax() if is_whole.any() else -1])
 
 
+def _step(values: np.ndarray, place: float) -> float:
+    """The largest number of which all the values are multiples: such as 0.01 or 5, or 1/7 for days given in weeks."""
+    whole = np.unique(np.round(np.abs(np.append(values, 0)) / place).astype(np.int64))
+    gaps = np.diff(whole)
+    parts = place * gaps[gaps > 1].min(initial=whole[-1]) / np.arange(1, 13)
+    multiples = values / parts[:, None]
+    fits = (np.abs(multiples - np.round(multiples)) < 1e-3).all(axis=1) & (np.abs(multiples) > 0.5).all(axis=1)
+    return float(max(place * np.gcd.reduce(whole), parts[fits].max(initial=0)))
+
+
 def _chance(value: float, others: np.ndarray, statistic: str) -> float:
     """Roughly how often an ordinary value would come this near that statistic of the others; inf if it is not near.
 
@@ -53,12 +63,13 @@ def _chance(value: float, others: np.ndarray, statistic: str) -> float:
     if len(sample) < 3 or not value or not np.ptp(others):
         return np.inf
     place, own_place = _last_place(sample), _last_place(np.array([value]))
-    step = place * np.gcd.reduce(np.round(sample / place).astype(np.int64))  # such as 0.01, or 5
+    step = _step(sample, place)
     # The value was rounded, and it may be of values that were rounded afterwards.
-    slack = own_place / 2 + step * (np.sqrt(len(others)) if statistic == "sum" else 0.5)
+    slack = own_place / 2 + place * (np.sqrt(len(others)) if statistic == "sum" else 0.5)
     if not (error := abs(value - getattr(np, statistic)(others))) <= min(slack, abs(value) / 20):
         return np.inf
-    window = max(2 * error, step if own_place >= place else own_place)
+    is_finer = own_place < place and abs(value / step - round(value / step)) > 1e-3  # than any ordinary value
+    window = max(2 * error, own_place if is_finer else step)
     if statistic != "sum":
         return float(window / np.abs(others - others.mean()).mean())
     outlying = min(1.0, 2 * np.abs(others).max() / abs(value)) ** 3  # few samples have a value many times the next
@@ -73,7 +84,8 @@ def _candidates(values: np.ndarray, is_response: bool) -> Iterator[tuple[int, np
         yield nearest, np.delete(values, nearest), "sum", "the other rows"
     misses = np.abs(2 * values - running) / np.abs(values)  # of a subtotal, or a total with more rows below it
     for i in (i for i in np.flatnonzero(misses < 0.01)[-10:].tolist() if _END <= i < n - 1):
-        yield i, values[:i], "sum", "the rows above it"
+        if abs(values[i]) > np.abs(values[:i]).max():
+            yield i, values[:i], "sum", "the rows above it"
     if is_response and abs(values[-1] - running[-1] / n) <= abs(values[-1]) / 20:
         yield n - 1, values[:-1], "mean", "the other rows"
 

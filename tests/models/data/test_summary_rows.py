@@ -92,6 +92,12 @@ def test_ordinary_rows_draw_no_warning(table):
     CensoredESN([1, 1, 2, 4, 8, 16, 32], lam=0)
 
 
+@pytest.mark.parametrize("lowest", [-7, 1])
+def test_counts_in_another_unit_seldom_draw_one(lowest):
+    weeks, blank = np.random.default_rng(0).integers(lowest, 12, (500, 6)) / 7, pd.DataFrame(index=range(6))
+    assert sum(bool(summary_rows([Column("y", y, True)], blank)) for y in weeks) <= 2
+
+
 @pytest.mark.parametrize("n", [6, 12, 40])
 def test_skewed_samples_seldom_draw_one(n):
     samples, blank = np.random.default_rng(n).lognormal(0, 2, (1000, n)).round(1), pd.DataFrame(index=range(n))
