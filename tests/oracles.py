@@ -264,3 +264,36 @@ class OneFactor:
         terms, size = ((x / unit[:, None]) ** np.array(kappa)[:, None], np.prod(exact(unit) ** np.array(kappa, object)))
         value, absolute = (float(self.weights @ self._given(t).prod(axis=1)) for t in (terms, np.abs(terms)))
         return size * value, size * absolute, size
+
+
+def student_density(x, nu):
+    nu = mp.mpf(nu)
+    return (1 + mp.mpf(x) ** 2 / nu) ** (-(nu + 1) / 2) / mp.beta(0.5, nu / 2) / mp.sqrt(nu)
+
+
+def student_cdf(x, nu):
+    nu = mp.mpf(nu)
+    tail = mp.betainc(nu / 2, 0.5, 0, nu / (nu + mp.mpf(x) ** 2), regularized=True) / 2
+    return tail if x < 0 else 1 - tail
+
+
+def student_integral(k, a, b, nu):
+    """Of ``x^k`` times Student's density from a to b, as incomplete beta functions."""
+    nu = mp.mpf(nu)
+
+    def from_zero(x):
+        first, second = mp.mpf(k + 1) / 2, (nu - k) / 2
+        size = mp.mpf(abs(x))
+        if size == mp.inf:
+            part = mp.beta(first, second)
+        else:
+            part = (size**2 / nu) ** first / first * mp.hyp2f1(first, (nu + 1) / 2, first + 1, -(size**2) / nu)
+        return mp.sign(x) ** (k + 1) * nu ** (mp.mpf(k) / 2) * part / (2 * mp.beta(0.5, nu / 2))
+
+    return from_zero(b) - from_zero(a)
+
+
+def student_moment(k, mu, a, b, nu):
+    """``E[X^k; a < X < b]`` for Student's t about mu."""
+    a, b = mp.mpf(a) - mu, mp.mpf(b) - mu
+    return sum(mp.binomial(k, j) * mp.mpf(mu) ** (k - j) * student_integral(j, a, b, nu) for j in range(k + 1))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engines import mixture_moments, mixture_univariate
+from ..engines import mixture_expectations, mixture_moments, mixture_univariate
 from ..engines.folding import Folding
 from ..engines.mixture import FoldedMixture, Mixture
 from ..engines.moments import Moments
@@ -67,14 +67,15 @@ class HeavyTailed(WithUnivariate):
         variance = self._moments("auto").variance() * self._engine.law.scale**2
         return Estimate(table / variance / variance ** [0.5, 1.0] - [0.0, 3.0], error)
 
-    def _find_entropies(self) -> Array:
+    def _find_entropies(self) -> Estimate:
         if self.nu == math.inf:
             return super()._find_entropies()
-        return np.array([mixture_univariate.entropy(self._engine.take(slice(i, i + 1))) for i in range(self._engine.n)])
+        found = [mixture_expectations.entropy(self._engine.take(slice(i, i + 1))) for i in range(self._engine.n)]
+        return Estimate(*np.reshape(found, (-1, 2)).T)
 
     def _find_expectation(
         self, engine: Any, function: Callable[[float], float], lower: float, upper: float, conditional: bool
     ) -> tuple[float, float]:
         if self.nu == math.inf:
             return super()._find_expectation(engine, function, lower, upper, conditional)
-        return mixture_univariate.expectation(engine, function, lower, upper, conditional)
+        return mixture_expectations.expectation(engine, function, lower, upper, conditional)

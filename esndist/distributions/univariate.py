@@ -27,7 +27,7 @@ class WithUnivariate(Distribution):
     def _find_shape(self) -> Estimate:
         return skewness_and_kurtosis(self._engine, self._moments("auto"))
 
-    def _find_entropies(self) -> Array:
+    def _find_entropies(self) -> Estimate:
         return entropies(self._engine, self._checked_moments("auto"))
 
     def _find_expectation(
@@ -123,7 +123,9 @@ class WithUnivariate(Distribution):
         -0.004705
         """
         self._require_univariate("entropy")
-        return self._shaped(self._find_entropies(), 0)
+        value, error = self._find_entropies()
+        warn_unless(error, 10 * self._engine.tol, "the entropy")
+        return self._shaped(value, 0)
 
     def expect(
         self,

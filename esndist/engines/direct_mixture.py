@@ -37,9 +37,9 @@ def _rule(nu: float, p: int, faces: int, tol: float) -> _Rule | None:
     decay, dimension = nu + closed, closed + int(math.log2(faces // 3**closed))
     if (slowest := decay - 2 * (closed < p)) < 0.5 or faces > _MOST_FACES:
         return None
-    step, centre = trapezoid_step((nu + dimension) / 2, _SHARE * tol), np.zeros(1)
+    step, centre = trapezoid_step((nu + dimension) / 2, _SHARE * tol), np.full(1, -np.inf)
     with np.errstate(all="ignore"):
-        top, length = Region(nu, dimension, centre, centre, centre).ends(-math.log(_SHARE * tol), slowest)
+        top, length = Region(nu, dimension, centre, centre, centre[None]).ends(-math.log(_SHARE * tol), slowest)
     u = top - step * np.arange(math.ceil((length + _KNEE * closed / (slowest + 1)) / step) + 2)
     weights = step * np.exp(log_scale_density(u, nu))
     shares = weights * np.exp(0.5 * closed * np.minimum(u + _KNEE, 0.0) - (closed < p) * np.minimum(u, 0.0))
@@ -56,9 +56,14 @@ def _rule(nu: float, p: int, faces: int, tol: float) -> _Rule | None:
 @kernel
 def _mix(found: In3, roots: In1, weights: In2, box: In2, out: Out2) -> float:
     """Sum the nodes' results into ``out``, laid out like one of them. Returns the error."""
-    p, total, reach, worst = found.shape[2], 0.0, 1.0, 0.0
+    p, total, reach, worst, before = found.shape[2], 0.0, 1.0, 0.0, 0
     for j in range(len(roots)):
         total += weights[0, j] * found[j, MASS, 0]
+        before = j if roots[-1] < roots[j] < roots[before] else before  # the node next to the last
+    ratio = roots[before] / roots[-1]
+    growth = found[before, MASS, 0] / found[-1, MASS, 0]  # of the mass, over what the series assumes
+    for i in range(p):
+        growth /= ratio if box[p + 2, i] - box[p + 1, i] < np.inf else 1.0
     for i in range(p + 1):
         for side in range(2):
             reach += abs(box[p + 1 + side, i]) if abs(box[p + 1 + side, i]) < np.inf else 0.0
@@ -78,7 +83,11 @@ def _mix(found: In3, roots: In1, weights: In2, box: In2, out: Out2) -> float:
             spread = (found[j, i, i] / roots[j] ** 2 + (found[j, MEAN, i] / roots[j] - mean) ** 2) / out[i, i]
             share = abs(found[j, MASS, 0] / total) * max(weights[0, j], weights[2 * order, j] * spread)
             error += share * found[j, ERROR, 0]
-        error += share * min(roots[-1] * reach, 1.0)  # what the series beyond the last node may be off by
+        # The series beyond the last node is off by a term in sqrt(W). The limits give its usual size. A high
+        # correlation or a steep skew magnifies it, which shows in the change between the last two nodes.
+        square = (found[before, i, i] + found[before, MEAN, i] ** 2) / (found[-1, i, i] + found[-1, MEAN, i] ** 2)
+        change = max(abs(growth - 1), abs(growth * square / ratio ** (2 - 2 * order) - 1)) / (ratio - 1)
+        error += share * min(max(roots[-1] * reach, change), 1.0)
         worst = worst if 0.0 <= error <= worst else abs(error) + 0.0 * math.sqrt(out[i, i]) + 0.0 * worst
     out[MASS, 0] = total
     return worst

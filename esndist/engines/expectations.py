@@ -43,19 +43,23 @@ class Line:
         logs = [self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images]
         return np.asarray(np.logaddexp.reduce(logs))
 
-    def entropy(self, count: int = 24) -> Array:
+    def entropy(self, count: int = 24) -> Estimate:
+        """Its error is judged by the same rule's integral of the density, which should be one."""
         half = 0.5 * np.diff(self.cuts)[:, :, None]
         y = self.cuts[:, :-1, None] + half * (1 + NODES[count, :count])
         logs = self.log_density(y.reshape(len(y), -1)).reshape(y.shape)
-        terms = np.where(logs > -700, half * WEIGHTS[count, :count] * np.exp(logs) * logs, 0.0)
-        return np.asarray(np.log(self.truncation.law.scale[:, 0]) - terms.sum(axis=(1, 2)))
+        masses = half * WEIGHTS[count, :count] * np.exp(logs)
+        value = -np.where(logs > -700, masses * logs, 0.0).sum(axis=(1, 2))
+        error = np.abs(masses.sum(axis=(1, 2)) - 1) + self.truncation.log_total.error
+        return Estimate(value + np.log(self.truncation.law.scale[:, 0]), 2 * error)
 
 
-def entropies(engine: Engine, moments: Moments) -> Array:
-    out = np.empty(engine.n)
+def entropies(engine: Engine, moments: Moments) -> Estimate:
+    """With errors relative to one or, if that is larger, to the entropy of the standardised coordinate."""
+    value, error = np.empty((2, engine.n))
     for rows in slices(engine.n, 64):
-        out[rows] = Line(engine.take(rows), moments.variance()[rows]).entropy()
-    return out
+        value[rows], error[rows] = Line(engine.take(rows), moments.variance()[rows]).entropy()
+    return Estimate(value, error)
 
 
 def skewness_and_kurtosis(engine: Engine, moments: Moments) -> Estimate:
@@ -92,7 +96,11 @@ def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
         density = math.exp(log_density(y) - log_total)
         return density * function(np.float64(base + scale * (offset + y))) if density else 0.0
 
-    return over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)
+    sums = over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)
+    for end, limit in zip(cuts[[0, -1]], law.centred.box.limits[0, [LOWER, UPPER], 0], strict=True):
+        if end != limit:  # a function that grows nearly as fast as the density falls has mass beyond the panels
+            sums[1] += abs(integrand(end) * end)
+    return sums
 
 
 def expectation(
@@ -106,12 +114,14 @@ def expectation(
     a, b = unfolded_limits(lower, upper, folded)
     parts = Truncation(engine.law.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
     with np.errstate(all="ignore"):
-        logs = parts.log_mass().value
+        logs, errors = parts.log_mass()
         shares = np.exp(logs - np.logaddexp.reduce(logs))
         if not conditional:
-            shares *= np.exp(engine.log_probability(slice(None), a[:1], b[:1]).value)
+            log_probability, error = engine.log_probability(slice(None), a[:1], b[:1])
+            shares, errors = shares * np.exp(log_probability), errors + error
     sums = np.zeros(3)  # the integral, its error, and the size of its parts
     for row in np.flatnonzero(shares):
         part = parts.take(slice(row, row + 1))
-        sums += shares[row] * _integral(part, (lambda x: function(abs(x))) if folded else function)
+        value, error, size = _integral(part, (lambda x: function(abs(x))) if folded else function)
+        sums += shares[row] * np.array([value, error + errors[row] * size, size])
     return sums[0], sums[1] / sums[2] if sums[1] else 0.0

@@ -35,7 +35,8 @@ def _wrong_side(law: Parameters, signs: Array, split: Mask | bool, method: str) 
         if method in ("auto", "integration"):
             log_total, moments = truncated.integrated(piece)
         else:
-            log_total, moments = piece.log_total.value, truncated.mean_and_cov(piece, method)
+            (log_total, mass_error), moments = piece.log_total, truncated.mean_and_cov(piece, method)
+            moments = moments._replace(error=moments.error + mass_error)
         mass[rows], ((base[rows], offset[rows]), cov[rows], error[rows]) = np.exp(log_peak[rows] + log_total), moments
     return mass, _turned(Moments(Point(base, offset), cov, mass * error), signs)
 

@@ -111,13 +111,15 @@ def _none_exact(root: Array, slant: Array, tau: float, loc: Array, a: Array, b: 
     if len(sharp):
         loc, norm, delta = loc[sharp], math.sqrt(1 + slant @ slant), root @ slant
         flat = triangular_form(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]  # of Cov(X | V)
-        log_edge, edge, _, _ = _with_selection(loc - tau / norm**2 * delta, flat, 0 * slant, 0.0, a[sharp], b[sharp])
+        on_edge = loc - tau / norm**2 * delta
+        log_edge, edge, _, edge_error = _with_selection(on_edge, flat, 0 * slant, 0.0, a[sharp], b[sharp])
         mean[sharp, -1] = f = np.exp(
             log_edge - log_mass[sharp] - log_selected(tau / norm) - max(tau / norm, 0.0) ** 2 / 2
         ) / (norm * SQRT_2PI)
         edge[:, -1] = (edge[:, :-1] - loc) @ to_e[:-1] - tau
         with_e[sharp] = f[:, None] * (edge - mean[sharp])
         with_e[sharp, -1] += 1
+        error[sharp] += np.where(f > 0, f * edge_error, 0.0)
     cov[:, -1] = cov[:, :, -1] = with_e
     return LatentMoments(log_mass, mean.T, cov, float(error.sum()))
 

@@ -31,7 +31,7 @@ def _edges(region: Region) -> Array:
     """Falling values of u: close together in the bulk, then wider apart, down to where the box is a cone."""
     top, length = region.ends(_DIGITS, region.decay.min())
     bulk = min(length, _CELLS * trapezoid_step((region.nu + region.dimension) / 2, 1e-10) / 2)
-    rest = np.maximum(top - bulk - 2 * np.log(1e-17 / region.reach), 1e-9)
+    rest = np.maximum(top - bulk - 2 * (math.log(1e-17) - region.log_reach), 1e-9)
     near = top[:, None] - np.linspace(0.0, bulk, _CELLS // 2, endpoint=False)
     far = np.expm1(np.log1p(rest / bulk * 50)[:, None] * np.linspace(0.0, 1.0, _CELLS // 2)) * bulk / 50
     return np.hstack([near, (top - bulk)[:, None] - far])
@@ -42,11 +42,11 @@ def draw_scales(
 ) -> tuple[Array, Array, float]:
     """``count`` draws of log W for each box; the log W below which only the scale changes; and the excess weight.
 
-    ``given(sqrt(W), rows)`` are the ESN laws of those rows.
+    ``given(log W, rows)`` are the ESN laws of those rows.
     """
     edges, nu = _edges(region), region.nu
     n, least, rates = len(edges), edges[:, -1], region.decay / 2
-    normal = given(np.exp(0.5 * edges.ravel()), np.arange(n).repeat(_CELLS))
+    normal = given(edges.ravel(), np.arange(n).repeat(_CELLS))
     bounds = (_log_height(normal, edges.ravel(), nu) + plan(normal.centred.box).log_bound).reshape(n, -1)
     bounds = np.where(np.isnan(bounds), -np.inf, bounds)
     # The last step is an exponential tail.
@@ -65,7 +65,7 @@ def draw_scales(
                 rows, (pick, within) = slots[some] // count, random.random((2, some.stop - some.start))
                 cell = np.minimum(np.searchsorted(areas, rows + pick, "right") - rows * _CELLS, _CELLS - 1)
                 u = edges[rows, cell] - widths[rows, cell] * np.where(cell == _CELLS - 1, -np.log1p(-within), within)
-                at = given(np.exp(0.5 * (kept := np.maximum(u, least[rows]))), rows)
+                at = given(kept := np.maximum(u, least[rows]), rows)
                 ceilings = heights[rows, cell] + margin - _log_height(at, kept, nu)
                 accepted[some], over = accept_once(at.centred.box, ceilings, random)
                 out[slots[some][accepted[some]]], excess = u[accepted[some]], max(excess, over)

@@ -18,6 +18,7 @@ def tabulated(function: Callable[[Array], tuple[Array, Array]], start: float, st
     """A function at ``x`` from a table on [start, stop]; NaN outside it and where it is not accurate enough.
 
     ``function`` returns its values and the error allowed in each. A panel counts only if its series ends below that.
+    So a value that has itself missed its tolerance is allowed no error, and its panel is left to the caller.
     """
     step = (stop - start) / _PANELS
     nodes = start + step * (np.arange(_PANELS) + 0.5 * (1 + _POINTS[:, None]))

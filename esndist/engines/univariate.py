@@ -17,13 +17,15 @@ _TABLE_ERROR = 2e-14
 
 
 def from_complement(
-    engine: Engine | Mixture, rows: Rows, lower: Array, upper: Array, logs: Array, chosen: Mask
+    engine: Engine | Mixture, rows: Rows, lower: Array, upper: Array, logs: Estimate, chosen: Mask
 ) -> None:
     """Replace the chosen log probabilities of intervals by those from the two tails, which are accurate near zero."""
     if len(index := np.flatnonzero(chosen)):
         some, far = shared_or(np.arange(engine.n)[rows], index), np.full((len(index), 1), np.inf)
-        tails = [engine.log_probability(some, *ends).value for ends in ((-far, lower[index]), (upper[index], far))]
-        logs[index] = np.log1p(-np.exp(tails).sum(axis=0)) + 0.0
+        below, above = (engine.log_probability(some, *ends) for ends in ((-far, lower[index]), (upper[index], far)))
+        tails = np.exp([below.value, above.value])
+        logs.value[index] = np.log1p(-(outside := tails.sum(axis=0))) + 0.0
+        logs.error[index] = np.where(tails == 0, 0.0, tails * [below.error, above.error]).sum(axis=0) / (1 - outside)
 
 
 def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
@@ -33,9 +35,9 @@ def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array,
     flipped = (lower < mean) & (mean < upper) & (no_left | no_right)
     start = np.where(flipped, np.where(no_left, upper, -np.inf), lower)
     value, error = engine.log_probability(rows, start, np.where(flipped, np.where(no_left, np.inf, lower), upper))
-    value = np.where(flipped[:, 0], np.log1p(-np.exp(value)) + 0.0, value)
-    from_complement(engine, rows, lower, upper, value, (value > -0.1) & ~flipped[:, 0])
-    return Estimate(value, error)
+    logs = Estimate(np.where(flipped[:, 0], np.log1p(-np.exp(value)) + 0.0, value), error)
+    from_complement(engine, rows, lower, upper, logs, (logs.value > -0.1) & ~flipped[:, 0])
+    return logs
 
 
 def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
@@ -45,9 +47,9 @@ def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, 
         return _log_probability(engine, moments, rows, lower, upper)
 
     def log_odds(x: Array) -> tuple[Array, Array]:
-        value = _log_probability(engine, moments, rows, np.full((len(x), 1), -np.inf), x[:, None]).value
+        value, error = _log_probability(engine, moments, rows, np.full((len(x), 1), -np.inf), x[:, None])
         odds = value - np.log(-np.expm1(value))
-        return odds, _TABLE_ERROR * (1 + np.abs(odds))
+        return odds, np.where(error <= engine.tol, _TABLE_ERROR * (1 + np.abs(odds)), 0.0)
 
     reach = 6 * np.sqrt(moments.variance()) * np.array([-1.0, 1.0])
     start, stop = np.clip(moments.mean.to_data(reach, engine.law.scale), engine.a, engine.b)[0]
@@ -97,6 +99,11 @@ def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, a
     return x[:, 0]
 
 
+def _mass_error(engine: Engine, rows: Rows) -> Array:
+    """A tail probability is the same rule over a part of the support, so it has the error of the total mass."""
+    return shared_or((engine.whole if isinstance(engine, Folding) else engine).log_total.error, rows)
+
+
 def _quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
     """The points with probability ``q`` below them, or above them. NaN where ``q`` is no probability."""
     laws, upper_half = np.arange(engine.n)[rows], (q > 0.5) != above
@@ -107,7 +114,7 @@ def _quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bo
         if len(index := np.flatnonzero((upper_half == side) & (tail > 0))):
             x[index] = _tail_quantiles(engine, moments, shared_or(laws, index), tail[index], side)
     outside = keep_inside(x, a, b, shared_or(engine.law.scale, rows)[:, 0])
-    return Estimate(x, np.where(np.isnan(x) & (tail > 0), np.inf, outside))
+    return Estimate(x, np.where(np.isnan(x) & (tail > 0), np.inf, outside + _mass_error(engine, rows)))
 
 
 def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
@@ -124,7 +131,8 @@ def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: boo
         )
         return x, _TABLE_ERROR * room + 4 * np.abs(np.spacing(x))
 
-    x, error = tabulated(points, -12.0, 12.0, np.log(q / (1 - q)) * (-1 if above else 1)), np.zeros(len(q))
+    x = tabulated(points, -12.0, 12.0, np.log(q / (1 - q)) * (-1 if above else 1))
+    error = np.zeros(len(q)) + _mass_error(engine, rows)
     if len(rest := np.flatnonzero(np.isnan(x))):
         x[rest], error[rest] = _quantiles(engine, moments, rows, q[rest], above)
     return Estimate(x, error + keep_inside(x, engine.a[0], engine.b[0], engine.law.scale[0]))

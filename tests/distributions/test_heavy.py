@@ -165,7 +165,7 @@ def test_which_moments_exist():
     Sigma = 0.3 + 0.7 * np.eye(3)
     X = TEST(0, Sigma, 1.0, a=[0, 0, -INF], b=[1, INF, 0], nu=0.5)  # one coordinate with two limits: orders below 1.5
     assert np.isfinite(X.mean()).all() and np.isfinite(X.cov()[0]).all() and np.isfinite(X.moment([5, 1, 0]))
-    assert_array_equal(X.cov()[1:, 1:], [[INF, np.nan], [np.nan, INF]])
+    assert_array_equal(X.cov()[1:, 1:], [[INF, -INF], [-INF, INF]])
     assert [X.moment([0, 2, 0]), X.moment([1, 1, 1]), X.moment([0, 0, 3])] == [INF, -INF, -INF]
     Y = TEST(0, Sigma, a=[0, -INF, -INF], b=[INF, 0, INF], nu=1)
     assert_array_equal(Y.mean(), [INF, -INF, INF])

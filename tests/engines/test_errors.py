@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from esndist import TESN, AccuracyWarning
-from esndist.engines import truncation, univariate
+from esndist import ESN, EST, FEST, TESN, AccuracyWarning
+from esndist.engines import expectations, mixture_expectations, mixture_univariate, truncation, univariate
 
 
 @pytest.mark.parametrize("distance", [0.0, 15.0], ids=["path", "nested"])
@@ -47,3 +47,50 @@ def test_a_draw_or_a_quantile_outside_the_box_warns(monkeypatch):
     for call in X.rvs, X.median:
         with pytest.warns(AccuracyWarning, match="wholly wrong"):
             assert call() == -0.5
+
+
+MANY = [0.3, 0.4, 0.6]
+CALLS = {
+    "cdf": lambda X: X.cdf(0.5),
+    "nearly certain": lambda X: X.cdf(3.0),
+    "table of cdf": lambda X: X.cdf(MANY),
+    "ppf": lambda X: X.ppf(0.3),
+    "table of ppf": lambda X: X.ppf(MANY),
+    "expect": lambda X: X.expect(lb=1.0),
+    "conditional": lambda X: X.expect(lb=1.0, conditional=True),
+    "entropy": lambda X: X.truncate(30.0).entropy(),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("nu", [30.0, np.inf])
+def test_the_error_of_a_probability_reaches_whatever_uses_it(name, nu, monkeypatch):
+    def doubtful(*arguments, log_integral=truncation.log_integral):
+        value, error = log_integral(*arguments)
+        return value, error + 1e-3
+
+    monkeypatch.setattr(truncation, "log_integral", doubtful)
+    monkeypatch.setattr(mixture_univariate, "WORTHWHILE", 3)
+    monkeypatch.setattr(univariate, "WORTHWHILE", 3)
+    X = EST(0.0, 1.0, 2.0, nu=nu)
+    if "ppf" in name:
+        X = X.truncate(-1.0)
+    with pytest.warns(AccuracyWarning):
+        CALLS[name](X)
+
+
+def test_a_coarse_rule_for_the_entropy_warns(monkeypatch):
+    monkeypatch.setattr(expectations.Line.entropy, "__defaults__", (3,))
+    with pytest.warns(AccuracyWarning, match="entropy"):
+        ESN(0.0, 1.0, 2.0).entropy()
+    two_panels = lambda integrand, cuts, *_, **__: expectations.over_panels(integrand, cuts, cuts[:0], 2)  # noqa: E731
+    monkeypatch.setattr(mixture_expectations, "over_panels", two_panels)
+    for X in EST(0.0, 1.0, 2.0, nu=3), FEST(1.0, 1.0, nu=3):
+        with pytest.warns(AccuracyWarning, match="entropy"):
+            X.entropy()
+
+
+def test_an_expectation_with_mass_beyond_the_panels_warns():
+    """The density falls as exp(-1000 x), so most of this integral lies beyond 90 standard deviations."""
+    with pytest.warns(AccuracyWarning, match="expectation"):
+        TESN(-1e3, 1.0, a=0.0).expect(lambda x: np.exp(995 * x))

@@ -101,7 +101,7 @@ class JointError:
     def _given(self, exact: Mask, lower: Array) -> tuple[Array, Array, Array, Array]:
         """mu, Sigma, lam and tau of the other cells, in rows whose `exact` cells are those of `lower`."""
         law = self.law.conditional(np.flatnonzero(exact), lower[:, exact]) if exact.any() else self.law
-        mu = np.broadcast_to(law.mu, (len(lower), self.p - exact.sum()))
+        mu = np.broadcast_to(law.mu, (len(lower), self.p - int(exact.sum())))
         return mu, law.Sigma, law.lam, np.broadcast_to(law.tau, len(lower))
 
     def draws_given(self, exact: Mask, lower: Array, upper: Array, rng: Random) -> Array:

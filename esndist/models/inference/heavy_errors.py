@@ -7,18 +7,20 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...distributions.est import EST
+from ...distributions.frozen import warn_unless
 from ...distributions.truncated_est import TEST
 from ...engines.choice import default_tolerance
 from ...engines.mixture import Mixture
 from ...engines.parameters import Parameters
-from ...engines.scales import log_scale_density, log_stretch, log_t_cdf, log_t_density, log_widening, trapezoid_step
-from ...engines.truncation import Truncation
+from ...engines.scales import integrate_scales, log_stretch, log_t_cdf, log_t_density, log_widening
+from ...engines.truncation import Estimate, Truncation
 from ...gaussian.draws import Random
-from ...runtime.jit import Array, Mask
+from ...runtime.jit import Array, Ints, Mask
 from ...runtime.threads import slices
 from ..likelihood.scale_rule import log_selection
 
-STEEPEST = 3e5  # of a tilt over sqrt(W). Beyond it digits cancel, and what is left out is below 1 / that^(nu + 1)
+STEEPEST = 3e5  # of a tilt over sqrt(W); beyond it digits cancel
+_LEAST_TOL = 1e-6  # of the log of an arithmetic mean
 _INSTEAD = 'Ask for which="quantile", such as the median with q=0.5, or which="exceedance".'
 _NODES_A_PIECE = 100_000
 
@@ -34,39 +36,57 @@ def no_arithmetic_mean() -> ValueError:
     )
 
 
-def _log_tilted(law: Mixture, t: Array) -> Array:
-    """``log E[exp(t X); the box]`` for each coordinate X, with its own t. Each that has a t has an upper limit.
+def _log_tilted(law: Mixture, j: int, t: Array) -> Estimate:
+    """``log E[exp(t X_j); the box]``, where each t is positive and X_j has an upper limit."""
+    nu, region = law.nu, law.region
+    # The tilt confines X_j to within 1 / t of its upper limit, as a second limit would.
+    lengths, spans = np.zeros(law.b.shape), region.log_spans.copy()
+    lengths[:, j] = np.abs(law.b[:, j]) + 1 / t
+    spans[:, j] = np.minimum(spans[:, j], law.log_beyond(lengths)[:, j])
+    region = region._replace(log_spans=spans, log_reach=np.maximum(region.log_reach, spans[:, j]))
+    least = 2 * np.log(t * law.law.scale[0, j] / STEEPEST)
 
-    The tilt can move the mass to a W small enough to reach that limit, so the rule goes down that far.
-    """
-    nu, digits = law.nu, 3 - math.log(law.tol)
-    lift = (t * np.where(t > 0, np.maximum(law.b, 0.0), 0.0)).max()
-    top, length = law.region.ends(digits, nu)
-    length = max(length, law.region.ends(digits + min(lift, 700.0), nu)[1])
-    step = trapezoid_step((nu + law.p + 1) / 2, math.exp(-digits))
-    u = top[:, None] - step * np.arange(math.ceil(min(length, top.max() + 60) / step) + 1)
-    given = law.given(np.exp(0.5 * u), law.tol)
-    normal, out = given.law, np.zeros(t.shape)
-    root, slant = normal.root[0], normal.slant[0]
-    for j in np.flatnonzero(t.any(axis=0)):
-        k = t[:, j].repeat(u.shape[1]) * normal.scale[:, j]  # the tilt of the standardised coordinate
-        counts, k = (k < STEEPEST).reshape(u.shape), np.minimum(k, STEEPEST)
+    def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
+        """Below the least log W, the integral given W is continued as the power of W that it tends to."""
+        kept = np.maximum(u, least[rows, None])
+        given = law.given(kept, law.tol, rows).normal
+        normal = given.law
+        root, slant = normal.root[0], normal.slant[0]
+        k = t[rows].repeat(u.shape[1]) * normal.scale[:, j]  # the tilt of the standardised coordinate
         moved = normal._replace(loc=normal.scale * np.outer(k, root @ root[j]), tau=normal.tau + k * (root[j] @ slant))
-        logs = law.joint_log_mass(Truncation(moved, given.a, given.b, law.tol, law.shape), u.shape).value
-        logs = np.where(counts, logs + (k * k / 2).reshape(u.shape) + log_scale_density(u, nu), -np.inf)
-        out[:, j] = np.logaddexp.reduce(logs, axis=1) + math.log(step) - log_t_cdf(law.tt, nu)
-    return out
+        logs, errors = law.joint_log_mass(Truncation(moved, given.a, given.b, law.tol, law.shape), u.shape)
+        logs = logs + (k * k / 2).reshape(u.shape) + (region.decay[rows, None] - nu) * (u - kept) / 2
+        errors = errors + (u < kept) * np.exp(np.minimum(kept / 2 + region.log_reach[rows, None], 0.0))
+        return logs, np.zeros((*u.shape, 1)), errors
+
+    # The tilt can raise a second mode, at a W small enough to reach the upper limit. The rule goes down to there,
+    # unless the density of W has by then fallen by more than the tilt can give back.
+    fall = 2 * (3 - math.log(law.tol) + t * np.maximum(law.b[:, j], 0.0)) / nu
+    to_limit = log_stretch(np.maximum(law.b[:, j], 0.0) / law.law.scale[0, j], nu)
+    top = region.ends(3 - math.log(law.tol), nu)[0] - region.likeliest(1)
+    length = (top + np.minimum(fall + np.sqrt(2 * fall), to_limit)).max()
+    nodes = integrate_scales(region, evaluate, np.zeros((1, 1, law.p)), law.tol, length)
+    value, error = nodes.log_integral(region.decay, nodes.results[1])
+    return Estimate(value - log_t_cdf(law.tt, nu), error)
 
 
 def _centred(Sigma: Array, lam: Array, tau: Array, nu: float, a: Array, b: Array, tol: float | None) -> Mixture:
     return Mixture(Parameters.of(np.zeros(a.shape), Sigma, lam, tau), nu, a, b, tol or default_tolerance(len(lam)))
 
 
-def log_tilted(law: Mixture, t: Array) -> Array:
-    """The same in pieces, for any coordinates: it is infinite in those with no upper limit."""
-    t, pieces = np.where(law.b < np.inf, t, 0.0), slices(law.n, _NODES_A_PIECE // (100 * law.p))
+def log_tilted(law: Mixture, t: Array, given_box: bool = False) -> Array:
+    """``log E[exp(t X); the box]`` for each coordinate X, with its own t. It is infinite without an upper limit."""
+    value, error = np.full(t.shape, np.inf), np.zeros(t.shape)
     with np.errstate(all="ignore"):
-        return np.where(t > 0, np.vstack([_log_tilted(law.take(rows), t[rows]) for rows in pieces]), np.inf)
+        for j in range(law.p):
+            index = np.flatnonzero((law.b[:, j] < np.inf) & (t[:, j] > 0))
+            for some in slices(len(index), _NODES_A_PIECE // (100 * law.p)):
+                rows = index[some]
+                value[rows, j], error[rows, j] = _log_tilted(law.take(rows), j, t[rows, j])
+        if given_box:
+            value, error = value - law.log_total.value[:, None], error + law.log_total.error[:, None]
+    warn_unless(error, max(10 * law.tol, _LEAST_TOL), "the log of an arithmetic mean")
+    return value
 
 
 @lru_cache(maxsize=64)
@@ -103,7 +123,12 @@ class HeavyError:
 
     def ppf(self, q: Array) -> Array:
         if self._is_t:
-            return np.asarray(stdtrit(self.nu, q))
+            x, tail = np.array(stdtrit(self.nu, q), ndmin=1), np.minimum(q, 1 - q)
+            with np.errstate(all="ignore"):  # scipy's quantile stops short in the far tail of a small nu
+                missed = (tail > 0) & ~(np.abs(log_t_cdf(-np.abs(x), self.nu) - np.log(tail)) < 1e-8)
+            if missed.any():
+                x[missed] = self._law.ppf(np.atleast_1d(q)[missed])
+            return x.reshape(np.shape(q))
         if len(q) and (q == q[0]).all():
             return np.full(len(q), _quantile(self.lam, self.tau, self.nu, float(q[0])))
         return np.asarray(self._law.ppf(q))
@@ -175,5 +200,4 @@ class HeavyGiven:
 
     def log_mgfs(self, t: Array) -> Array:
         law = _centred(*self.law, self.tol)
-        with np.errstate(all="ignore"):
-            return np.asarray(t * self.mu + log_tilted(law, t * self.wider) - law.log_total.value[:, None])
+        return np.asarray(t * self.mu + log_tilted(law, t * self.wider, given_box=True))

@@ -42,6 +42,38 @@ class SkewT(rv_continuous):
     def _munp(self, n: int, lam: Array, tau: Array, nu: Array) -> Array:
         return _by_law(lambda law, _: law.moment(int(n)), 0.0, lam, tau, nu)
 
+    def _entropy(self, lam: Array, tau: Array, nu: Array) -> Array:
+        return _by_law(lambda law, _: law.entropy(), 0.0, lam, tau, nu)
+
+    def moment(self, order: int, *args: Any, **kwds: Any) -> Any:
+        """A raw moment. scipy would build it from central ones, which loses the sign of one that is infinite."""
+        shapes, loc, scale = self._parse_args(*args, **kwds)
+
+        def one(loc: float, scale: float, lam: float, tau: float, nu: float) -> float:
+            valid = scale > 0 and np.isfinite(loc + scale) and self._argcheck(lam, tau, nu)  # type: ignore[arg-type]
+            return float(EST(loc / scale, 1.0, lam, tau, nu=nu).moment(order) * scale**order) if valid else np.nan
+
+        return np.vectorize(one, otypes=[float])(loc, scale, *shapes)[()]
+
+    def expect(
+        self,
+        func: Any = None,
+        args: tuple[Any, ...] = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **kwds: Any,
+    ) -> Any:
+        """As `EST.expect`, which follows a heavy tail and checks its error. Further keywords select scipy's routine."""
+        if any(np.size(value) != 1 for value in (*args, loc, scale)):
+            raise ValueError("expect takes one distribution: args, loc and scale must be scalars")
+        if kwds:
+            return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
+        lam, tau, nu, loc, scale = (np.asarray(value).item() for value in (*args, loc, scale))
+        return EST(loc, scale**2, lam, tau, nu=nu).expect(func, lb, ub, conditional)
+
     def _stats(self, lam: Array, tau: Array, nu: Array, moments: str = "mv") -> tuple[Array | None, ...]:
         def one(kind: str) -> Array:
             return _by_law(lambda law, _: law.stats(kind), 0.0, lam, tau, nu)
