@@ -10,6 +10,11 @@ CLOSE = 1.92  # in log-likelihood: half the 95% point of chi-square on one degre
 _UNSEEN = 0.02  # the share of starts that may lead to a maximum not yet found
 
 
+def rank(path: Path) -> float:
+    """A key that sorts the highest first, and leaves ties in their order. Symmetric data give ties, to rounding."""
+    return -round(path.value, 7)
+
+
 def race(
     paths: Iterable[Path],
     climb: Callable[[Path, Stop], bool],
@@ -32,4 +37,4 @@ def race(
             found = [path, *(other for other in found if not same(path, other))]
         if count >= least and 0 < len(found) * (len(found) + 1) < _UNSEEN * count * (count - 1):
             break
-    return sorted(found, key=lambda path: -path.value)
+    return sorted(found, key=rank)

@@ -5,6 +5,7 @@ maxima, a few units apart.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -15,13 +16,16 @@ import numpy as np
 from ...distributions.shape import NU_LIMIT, Shape
 from ...engines.selection import selection_cumulants
 from ...optimize.path import Path
-from ...optimize.race import CLOSE, race
+from ...optimize.race import CLOSE, race, rank
 from ...runtime.jit import Array
 from .climber import FINE, ROUGH, STALLED, TIE, Climber
 from .contest import Contest, Findings
 from .problem import Collapse
 
 _SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
+_STEEP = 4.0  # likewise
+_SYMMETRIC = 1e-6  # a sum of standardised third powers that is only rounding
+_FEW_UNITS = 150  # times the squared number of skews: up to that many, the likelihood may have many maxima
 _SURE_STARTS, _MOST_STARTS = 8, 48
 _BEHIND = 4.0  # in log-likelihood
 LIGHT_NU = 50.0  # a nu from which a climb may go either way
@@ -32,15 +36,20 @@ def skew_axes(root: Array, third: Array) -> Array:
     """Unit slants worth trying for ``root @ z``, given the third moments of z.
 
     They are those of each coordinate alone, of each given the others, and the principal axes of the third moments.
+    Symmetric data have no such axes, but for those of their rounding errors, which are left out.
     """
     if len(root) == 1:
         return np.array([[1.0], [-1.0]])
-    axes = np.vstack(
-        [root, np.linalg.inv(root).T, np.linalg.svd(third.reshape(len(root), -1), full_matrices=False)[0].T]
-    )
+    principal, sizes, _ = np.linalg.svd(third.reshape(len(root), -1), full_matrices=False)
+    axes = np.vstack([root, np.linalg.inv(root).T, principal.T[sizes > _SYMMETRIC]])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
     return np.vstack([axes[distinct], -axes[distinct]])
+
+
+def _unit_vectors(count: int, p: int) -> Array:
+    directions = np.random.RandomState(0).standard_normal((count, p))  # its stream never changes
+    return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
 class Search(Climber):
@@ -152,7 +161,7 @@ class Search(Climber):
         """With more ends of paths. The best so far keeps its place in a tie, which rounding would otherwise decide."""
         if not paths:
             return findings
-        best = max(paths, key=lambda path: path.value)
+        best = min(paths, key=rank)
         best = best if best.value > findings.path.value + TIE else findings.path
         rest = race([findings.path, *findings.others, *paths], lambda *_: True, self.same_maximum)
         return replace(findings, path=best, others=[path for path in rest if not self.same_maximum(path, best)])
@@ -166,11 +175,13 @@ class Search(Climber):
             return self.path(problem.matched(law, size * typical * direction, tau))
 
         starts = ((path_from(direction), direction) for direction in problem.skew_directions(normal.iterate))
-        paths, directions = zip(*sorted(starts, key=lambda start: -start[0].value), strict=True)
+        paths, directions = zip(*sorted(starts, key=lambda start: rank(start[0])), strict=True)
         sure = paths[:_SURE_STARTS]
         if paths[0].value > normal.value:  # a clear skew; starts that point far from it would only turn towards it
             sure = tuple(path for path in sure if path.value > normal.value - _BEHIND * (1 if self.is_exact else 5))
         findings = Contest(self, normal).run(chain(sure, map(path_from, self._scattered())), len(sure))
+        if self.options.penalty and findings.path.value < normal.value + _BEHIND and not problem.is_smooth_at_edge:
+            findings = self._with_steep_starts(findings, normal, path_from, directions)
         findings.directions, best = directions, findings.path
         if self.skew(best) > STALLED and best.value > normal.value + (0.05 if self.is_exact else CLOSE):
             return findings
@@ -186,16 +197,34 @@ class Search(Climber):
         path, *others = race([best, path], lambda *_: True, self.same_maximum)
         return replace(findings, path=path, others=others + findings.others)
 
+    def _with_steep_starts(
+        self, findings: Findings, normal: Path, path_from: Callable[[Array, float], Path], directions: Sequence[Array]
+    ) -> Findings:
+        """The penalty makes ``lam = 0`` a local maximum, which draws in the moderate starts of a near-normal sample.
+
+        A higher one may lie where a few extreme rows pass for an edge. So the likelihood is evaluated at a long `lam`
+        in many directions, and the best of those are climbed.
+        """
+        p, n = self.problem.likelihood.n_skews, self.problem.likelihood.n
+        if n > _FEW_UNITS * p * p:
+            return findings
+        others = _unit_vectors(min(_MOST_STARTS, 8 * p * (p - 1)), p)
+        paths = sorted((path_from(direction, _STEEP) for direction in [*directions, *others]), key=rank)
+        try:
+            steep = Contest(self, normal).run(paths[: min(2 * p, _SURE_STARTS)])
+        except Collapse as collapse:
+            return replace(findings, collapse=collapse)
+        return self._merged(findings, [steep.path, *steep.others])
+
     def _scattered(self) -> Array:
         """More unit slants, where the units are so few that the likelihood may have many maxima."""
         likelihood = self.problem.likelihood
         p = likelihood.n_skews
         if p < 3:
             return np.empty((0, p))
-        count = min(_MOST_STARTS - _SURE_STARTS, 4 * p, int(150 * p * p // likelihood.n))
+        count = min(_MOST_STARTS - _SURE_STARTS, 4 * p, int(_FEW_UNITS * p * p // likelihood.n))
         count //= 1 if self.options.penalty else 2  # most of those maxima are then at infinity
-        directions = np.random.RandomState(0).standard_normal((count, p))  # its stream never changes
-        return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
+        return _unit_vectors(count, p)
 
     def _with_free_tau(self, normal: Path) -> Findings:
         """From the best fit at ``tau = 0``, and from that skew with a longer and with a shorter tail."""

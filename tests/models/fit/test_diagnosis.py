@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from mixed_cases import quietly
 from model_cases import mixed, panel, public, said, simulated, with_constant
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import ESN, CensoredESN, parse_censored
+from esndist.models.fit.search import Search
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,13 +86,35 @@ def test_start_params_that_lead_to_a_lower_maximum():
 
 @pytest.mark.parametrize("p", [1, 3])
 def test_a_penalised_fit_at_zero_has_no_error_for_lam(p):
-    half, exog = simulated(1, 60, np.zeros(p))  # symmetry alone does not make lam = 0 the highest maximum
+    rng = np.random.default_rng(1)
+    half, exog = rng.standard_t(6, (60, p)), with_constant(rng.standard_normal(60))  # no edge, so no other maximum
     y, exog = np.vstack([half, -half]), np.vstack([exog, exog * [1, -1]])
     with pytest.warns(ConvergenceWarning, match="information is singular"):
         results = CensoredESN(y, exog).fit(penalty="azzalini")
     slopes = np.arange(1, 2 * p, 2)
     assert_array_equal(np.flatnonzero(np.isfinite(results.bse)), slopes)
     assert_allclose(results.bse[slopes], CensoredESN(y, exog, lam=0).fit().bse[slopes], rtol=1e-4)
+
+
+def test_a_penalised_maximum_far_from_zero_is_found_whatever_the_rounding():
+    """The data are symmetric, so their third moments are rounding errors, and point nowhere."""
+    half, exog = simulated(1, 60, np.zeros(3))
+    y, exog, rng = np.vstack([half, -half]), np.vstack([exog, exog * [1, -1]]), np.random.default_rng(0)
+    normal, found = CensoredESN(y, exog, lam=0).fit(), []
+    for _ in range(8):
+        order, moved = rng.permutation(120), y * (1 + 1e-14 * rng.standard_normal(y.shape))
+        results = CensoredESN(moved[order], exog[order]).fit(penalty="azzalini")
+        assert results.llf_history[-1] > normal.llf + 5
+        found.append(np.abs(results.lam))  # its mirror image is as high
+    assert np.ptp(found, axis=0).max() < 0.01
+
+
+def test_a_penalised_maximum_that_only_a_steep_start_reaches(monkeypatch):
+    half = 1 + np.random.default_rng(77).standard_normal((20, 3))
+    model = CensoredESN(np.vstack([half, -half]))
+    results = model.fit(penalty="azzalini")
+    monkeypatch.setattr(Search, "_with_steep_starts", lambda self, findings, *_: findings)
+    assert quietly(model, penalty="azzalini").llf_history[-1] < results.llf_history[-1] - 0.1
 
 
 def test_laboratory_text_with_no_skew_has_no_error_for_lam():

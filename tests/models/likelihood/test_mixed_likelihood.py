@@ -10,7 +10,10 @@ from scipy import linalg, special
 from statsmodels.tools.numdiff import approx_fprime
 
 from esndist import ESN, CensoredMixedESN
+from esndist.gaussian.box import Box, triangular
+from esndist.gaussian.integrate import log_integral
 from esndist.models.fit.climber import Climber, Options
+from esndist.models.likelihood.mixed.cells import Cells, Pattern
 from esndist.models.likelihood.mixed.chain import ChainGroups
 from esndist.models.likelihood.mixed.grid import GridGroups
 from esndist.models.likelihood.objective import Objective
@@ -83,16 +86,43 @@ def test_large_groups_that_are_almost_wholly_censored_need_no_finer_grid(lam):
 
 
 def test_a_grid_too_large_is_coarsened_and_says_so():
-    table = visits(0, 6, (4, 4), 2)
-    y = table["y"].to_numpy()
+    table = visits(0, 6, (4, 4), 3)
+    y, X = table["y"].to_numpy(), design(table)
     lower = np.where(table["id"] == "p0", -np.inf, y)
-    model = CensoredMixedESN.from_intervals(
-        lower, y, design(table), table["id"].to_numpy(), design(table)[:, :2], lam=0
-    )
-    panel, law = model._likelihood.panel, model._standard_law(params_of(2, spread=150.0))
-    grid, chain = (kind(panel.pattern, 2, False).measured(panel.cells(law)) for kind in (GridGroups, ChainGroups))
-    assert 1e-7 < grid.error < 0.05
+    model = CensoredMixedESN.from_intervals(lower, y, X, table["id"].to_numpy(), X, lam=0)
+    panel = model._likelihood.panel
+    cells = panel.cells(model._standard_law(params_of(3, spread=15.0)))
+    grid, chain = (kind(panel.pattern, 3, False).measured(cells) for kind in (GridGroups, ChainGroups))
+    assert 1e-6 < grid.error < 0.05
     assert abs(grid.loglikes.sum() - chain.loglikes.sum()) < grid.error + chain.error
+
+
+@settings(max_examples=40)
+@given(seeds, st.integers(1, 2), st.integers(1, 3), st.floats(1, 4), st.sampled_from([0.0, 2.0, 300.0]))
+def test_tiny_errors_against_the_probability_of_a_box(seed, q, n, digits, skew):
+    """A group with no exact row has the probability that its rows, and its selection, lie within their bounds."""
+    rng = np.random.default_rng(seed)
+    loadings, slant = np.c_[np.ones(n), rng.standard_normal(n)][:, :q] * 10**digits, skew * rng.standard_normal(q)
+    lower, upper = rng.uniform(0.1, 1, (2, n)) * [[-1], [1]] * 10**digits
+    sides = rng.integers(0, 3, n)
+    lower[sides == 0], upper[sides == 1] = -np.inf, np.inf
+    middle, latent = loadings @ rng.standard_normal(q), np.ones(n, dtype=bool)
+    cells = Cells(middle, lower, upper, loadings, None, slant, np.zeros(1))
+    found = GridGroups(Pattern(np.array([n]), ~latent, latent), q, True).measured(cells)
+    rows = np.column_stack([np.vstack([loadings, slant]), np.eye(n + 1)])
+    a, b = np.append(middle + lower, 0.0), np.append(middle + upper, np.inf)
+    lengths = np.linalg.norm(rows, axis=1)
+    box = Box(triangular(rows / lengths[:, None])[None], np.array([[a, b, b - a, 0 * lengths]]) / lengths)
+    assert found.loglikes[0] == pytest.approx(log_integral(box, 1e-12)[0][0], rel=1e-8, abs=1e-7)
+
+
+@pytest.mark.parametrize("lam", [0.0, [3.0, -1.0]])
+def test_the_score_where_the_errors_are_tiny(lam):
+    table = visits(0, 8, (2, 2), 2)
+    X = design(table)
+    model = CensoredMixedESN(table["y"].to_numpy(), X, table["id"].to_numpy(), X[:, :2], left=0.8, lam=lam)
+    params = np.append(params_of(2)[:-1], 1e-5)
+    assert_allclose(model.score(params), approx_fprime(params, model.loglike, 2e-6, centered=True), rtol=2e-3)
 
 
 CASES = [(1, 0, None), (1, -2.0, 0.3), (2, "free", None), (2, [2.0, -1.0], None), (2, "free", 0.3), (3, 1.5, None)]
