@@ -80,7 +80,8 @@ class SampleCoordinates:
         mean, width, self.given = values.mean(), np.ptp(values), self._checked(fixed)
         _require_within(lower, upper, known.get("a", -np.inf), known.get("b", np.inf))
         self.middle, self.spread = mean, width * ((values - mean) / width).std() if width else 1.0
-        self.centre, self.unit, self.n_exact = self.middle, self.spread, np.count_nonzero(lower == upper)
+        self.centre, self.unit = float(self.middle), float(self.spread)
+        self.n_exact = np.count_nonzero(lower == upper)
         if "loc" in fixed and "scale" in fixed:  # round as scipy does, for a value may lie on a fixed limit
             self.centre, self.unit = self.given["loc"], self.given["scale"]
         self.mean, self.is_constant = (mean - self.centre) / self.unit, not width

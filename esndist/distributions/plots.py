@@ -75,7 +75,8 @@ def _curve(law: Any, a: Array, b: Array, ax: "Axes") -> None:
         ax.axvline(limit, label="limits", **_LIMITS)
     if low <= (mean := law.mean().item()) <= high:
         ax.plot([mean, mean], [0.0, law.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
-    ax.set(xlabel=law._labels[0] if law._labels else "x", ylabel="density")
+    ax.set_xlabel(law._labels[0] if law._labels else "x", parse_math=False)
+    ax.set_ylabel("density")
 
 
 def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
@@ -109,4 +110,5 @@ def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
         ax.plot(*mean, "o", color="C1", markeredgecolor="white", markersize=7, label="mean")
     ax.autoscale_view()
     names = law._labels or ("$x_1$", "$x_2$")
-    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.set_xlabel(names[0], parse_math=not law._labels)  # a dollar sign in a user's name is text
+    ax.set_ylabel(names[1], parse_math=not law._labels)

@@ -72,6 +72,14 @@ def test_labels_and_overlays():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["mean"]
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_dollar_sign_in_a_label_is_text(p):
+    names = ["cost_$_in_$", "$^$"][:p]
+    ax = ESN(pd.Series(0.0, names), np.eye(p)).plot()
+    ax.figure.canvas.draw()  # which fails on these as mathematics
+    assert ax.get_xlabel() == names[0]
+
+
 def test_refusals_open_no_figure(monkeypatch):
     with pytest.raises(ValueError, match="one or two dimensions"):
         ESN(0, np.eye(3)).plot()
