@@ -7,9 +7,7 @@ needs a new `FORMAT`, and `restore` must go on reading the old ones.
 import contextlib
 import importlib
 import math
-import os
 import pickle
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,8 @@ from ..distributions.shape import Shape
 from .data.dataset import Data
 from .data.formula import Formula
 from .data.packing import as_series, pack, pack_column, pack_variable, unpack
+from .data.times import TimeScale
+from .files import write_file
 from .fit.climber import Options
 from .inference.record import FitRecord
 
@@ -90,6 +90,7 @@ def model_state(model: Any) -> dict[str, Any]:
         "tau": model._shape.tau,
         "nu": model._shape.nu,  # from format 6
         "formula": _formula_state(model._formula),
+        "time_scale": pack(getattr(model, "_time_scale", None)),  # from format 7: a mixed model's (name, origin)
     }
 
 
@@ -118,6 +119,8 @@ def restore(state: dict[str, Any]) -> Any:
     model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
         data, Shape(unpack(state["lam"]), state["tau"], state.get("nu", math.inf)), formula
     )
+    if "time_scale" in state and (time_scale := unpack(state["time_scale"])):
+        model._time_scale = TimeScale(*time_scale)
     if "estimate" not in state:
         return model
     estimate = unpack(state["estimate"])
@@ -169,17 +172,8 @@ def save(results: Any, path: Any) -> None:
     content = pickle.dumps(results, _PROTOCOL)
     if hasattr(path, "write"):
         path.write(content)
-        return
-    target = Path(path).resolve()
-    if not target.is_file():
-        target.write_bytes(content)
-        return
-    # An earlier file stays whole until the new one is.
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        draft = Path(folder, target.name)
-        draft.write_bytes(content)
-        draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
+    else:
+        write_file(path, content)
 
 
 def load(path: Any) -> Any:

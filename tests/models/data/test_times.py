@@ -1,5 +1,7 @@
 """The times of new rows are read on the fit's scale, or refused."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +32,7 @@ def model_with(kind, text="y ~ x"):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_time_gives_one_prediction(kind):
     expected = model_with("numbers").predict(PARAMS, NEW, groups="id", time="t")
-    model, times = model_with(kind), KINDS[kind](NEW["t"])
+    model, times = pickle.loads(pickle.dumps(model_with(kind))), KINDS[kind](NEW["t"])
     for time in "when", times, list(times), times.to_numpy(), times.to_frame():
         assert_allclose(model.predict(PARAMS, NEW.assign(when=times), groups="id", time=time), expected)
     assert_allclose(model.predict(PARAMS, NEW[:1], groups="id", time=times[0]), expected[:1])
