@@ -9,26 +9,29 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
+from ..runtime.jit import Array, Mask
 from . import storage
 from .data.arrays import numbers
 from .data.cautions import caution
 from .data.choices import check_alpha
 from .fit.climber import Options
 from .fit.search import Search
-from .inference.delta import is_indefinite, split_invalid
+from .inference.delta import critical_values, is_indefinite, split_invalid
+from .inference.intervals import nu_limits
 from .inference.level_set import Peak
-from .inference.nesting import restrictions
+from .inference.limits import SEVERAL_MAXIMA
+from .inference.nesting import Restrictions, restrictions
 from .inference.profile import Profile
 from .inference.profiler import Profiler
 from .inference.record import STEP_KINDS, FitRecord
 from .inference.resampling import bootstrap, simulated_lr_pvalue
+from .inference.small_samples import PROFILE_INSTEAD, warn_of_wald
 from .inference.summary import summary_frames, summary_tables
 
 _KEEPS_DATA = (
@@ -101,6 +104,14 @@ class FitResults(_Saved, LikelihoodModelResults):
         """What this model adds to the notes of the summary."""
         return []
 
+    def _doubtful_intervals(self) -> dict[str, Mask]:
+        """The `params` other than coefficients whose intervals cover too rarely, under the words for when they do."""
+        return {}
+
+    def _own_table(self, z: Array) -> pd.DataFrame | None:
+        """Estimates and their two limits that this model adds to the summary, for the critical values `z`."""
+        return None
+
     def _wrapped(self) -> "FitResultsWrapper":
         return FitResultsWrapper(self)
 
@@ -111,6 +122,42 @@ class FitResults(_Saved, LikelihoodModelResults):
     @property
     def bse(self) -> np.ndarray:
         return self._record.bse
+
+    @property
+    def _has_no_z_test(self) -> Mask:
+        """The `params` for which 0 is on the boundary or beyond it, so that a Wald test of 0 means nothing."""
+        return np.arange(len(self.params)) == len(self.params) - (self.model._shape.nu is None)
+
+    @property
+    def tvalues(self) -> np.ndarray:
+        """``params / bse``; NaN for `nu` and for a mixed model's variances and `phi`, which have no Wald test of 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self._has_no_z_test, np.nan, self.params / self.bse)
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> np.ndarray:
+        """Confidence intervals of level ``1 - alpha``, a row for each of `params`.
+
+        They are Wald's, but for `nu`, whose interval is symmetric in ``1 / nu``, and for a mixed model's variances and
+        `phi`, whose intervals stay within their ranges. `summary` names those that cover too rarely in a fit like this
+        one. `cols` picks rows by position.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().conf_int()[0].round(2)
+        array([1.17, 4.83])
+        """
+        limits = self._limits(critical_values(alpha, self._df))
+        warn_of_wald(self, PROFILE_INSTEAD)
+        return limits if cols is None else limits[cols]
+
+    def _limits(self, z: Array) -> Array:
+        """Of `params`, for these two critical values."""
+        limits = self.params[:, None] + self.bse[:, None] * z
+        if self.model._shape.nu is None:
+            least = self.model._likelihood.direct.range_of(len(limits) - 1)[0]
+            limits[-1] = nu_limits(self.params[-1], self.bse[-1], z, least)
+        return np.asarray(limits)
 
     @property
     def _df(self) -> int | None:
@@ -219,12 +266,13 @@ class FitResults(_Saved, LikelihoodModelResults):
 
         Parameters
         ----------
-        restricted : CensoredESNResults
-            A fit to the same responses, with fewer covariates or with `lam`, `tau` or `nu` fixed.
+        restricted : CensoredESNResults or CensoredMixedESNResults
+            A fit to the same responses, with fewer covariates or random effects, or with `lam`, `tau` or `nu` fixed.
+            To test all of a mixed model's random effects, pass the pooled ``CensoredESN`` fit with ``lam=0``.
         nrep : int, optional
             Take the p-value from this many data sets simulated from `restricted`, and not from the
-            chi-square law. Use it to test ``lam = 0``, where the information is singular, and for
-            penalised fits. For ``nu = inf``, which is a boundary, the chi-square p-value is too large.
+            chi-square distribution. Use it to test ``lam = 0``, where the information is singular, and for
+            fits with ``penalty="azzalini"``.
         n_jobs : int, optional
             Processes for the simulation, as joblib counts them.
         random_state : int or numpy.random.Generator, optional
@@ -235,6 +283,12 @@ class FitResults(_Saved, LikelihoodModelResults):
         statistic, pvalue : float
         df_diff : int
 
+        Notes
+        -----
+        A variance or `phi` of 0 and an infinite `nu` lie on a boundary. The p-value is then the mean of those on
+        `df_diff` and ``df_diff - 1`` degrees of freedom. Where ``penalty="auto"`` chose the penalty, the statistic
+        uses the supremum of the likelihood, and not `llf`.
+
         Examples
         --------
         >>> from esndist import CensoredESN
@@ -244,7 +298,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         [10.895, 0.001, 1]
         """
         restricted = getattr(restricted, "_results", restricted)
-        df_diff = self._check_nested(restricted)
+        held = self._check_nested(restricted)
         statistic = 2 * (self._ratio_llf - restricted._ratio_llf)
         if "unfinished" in (self._record.status, restricted._record.status) or (
             statistic < -1e-4 - 2 * (self._record.llf_error + restricted._record.llf_error)
@@ -254,15 +308,15 @@ class FitResults(_Saved, LikelihoodModelResults):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if nrep is not None:
             pvalue = simulated_lr_pvalue(self, restricted, statistic, nrep, n_jobs=n_jobs, random_state=random_state)
-            return statistic, pvalue, df_diff
+            return statistic, pvalue, held.df
         if self.cov_type != "nonrobust":
             message = "the likelihood-ratio test does not use the robust covariance; wald_test does."
             warnings.warn(message, ValueWarning, stacklevel=2)
-        return statistic, float(chdtrc(df_diff, statistic)) if statistic > 0 else 1.0, df_diff
+        return statistic, held.pvalue(statistic), held.df
 
-    def _check_nested(self, restricted: Any) -> int:
-        """The number of restrictions."""
-        if not isinstance(restricted, type(self)):
+    def _check_nested(self, restricted: Any) -> Restrictions:
+        is_pooled = isinstance(restricted, FitResults) and restricted.model._data.groups is None
+        if not (isinstance(restricted, type(self)) or (is_pooled and self.model._data.groups is not None)):
             raise TypeError(
                 f"restricted must be the results of a {type(self.model).__name__}, not {type(restricted).__name__}."
             )
@@ -308,10 +362,7 @@ class FitResults(_Saved, LikelihoodModelResults):
             message = f"the fits at {name} = {where} did not converge, so the profile is too low there."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         elif self._record.status == "lam" and model._likelihood.n_skews > 2:
-            message = (
-                "where lam diverges, three or more responses have many high points, so this profile may be too narrow."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(f"{SEVERAL_MAXIMA}, so this profile may be too narrow.", ConvergenceWarning, stacklevel=2)
         if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]
             message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."

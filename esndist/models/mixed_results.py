@@ -28,12 +28,13 @@ from .inference.record import FitRecord
 from .results_fitted_rows import OnFittedRows
 from .results_new_rows import Predicting
 from .results_terms import OnTerms
+from .results_variances import VarianceComponents
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
+class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceComponents):
     """A fitted `CensoredMixedESN`. It has what the results of a `CensoredESN` have, with groups as its units.
 
     Attributes
@@ -51,7 +52,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
         The skewness of the random effects.
     phi : float or None
         The correlation of errors one unit of time apart; None without `correlation`.
-    llf, aic, bic, nobs, converged, mle_retvals, llf_history
+    llf, aic, bic, penalty, nobs, converged, mle_retvals, llf_history
         As for `CensoredESN`. `nobs` and `bic` count rows.
 
     Examples
@@ -86,7 +87,8 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms):
     def _own_notes(self) -> list[str]:
         scales = "Var, Cov and scale are those before each group's scale variable divides its effects and errors."
         return [scales] * (self.nu < math.inf) + [
-            "A variance or phi cannot be negative, so its z test and interval are rough. See results.profile."
+            "A variance or phi of 0 is on the boundary, and has no z test. To test the random effects, pass the "
+            "CensoredESN fit with lam=0 to compare_lr_test."
         ]
 
     @property

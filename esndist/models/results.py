@@ -7,13 +7,17 @@ import numpy as np
 from statsmodels.base import wrapper
 
 from ..engines.selection import mean_and_factor
+from ..runtime.jit import Mask
 from .base_results import FitResultsWrapper
 from .fit.climber import Options
 from .inference.errors import marginal
 from .inference.record import FitRecord
+from .inference.small_samples import informative_rows
 from .results_fitted_rows import OnFittedRows
 from .results_new_rows import OnNewRows
 from .results_terms import OnTerms
+
+_ROWS_FOR_SPREAD = 60  # with fewer, a symmetric interval for sigma covers under 90%
 
 
 class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
@@ -30,6 +34,8 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
         The coefficients of `exog_scale`; empty without it.
     llf, aic, bic : float
         None of them includes the penalty.
+    penalty : str or None
+        The one that was used: "azzalini" or None, also after ``fit(penalty="auto")``.
     nobs : int
         The rows that have a response, or the sum of their `freq_weights`.
     converged : bool
@@ -67,6 +73,20 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
 
     def _wrapped(self) -> "CensoredESNResultsWrapper":
         return CensoredESNResultsWrapper(self)
+
+    def _doubtful_intervals(self) -> dict[str, Mask]:
+        """The skewness trades off against the intercept and `sigma`, and has two maxima where it is slight."""
+        layout, shape = self.model._layout, self.model._shape
+        of_spread, of_shape = np.zeros((2, layout.size), dtype=bool)
+        if informative_rows(self.model._data) < _ROWS_FOR_SPREAD * (1 + (shape.nu is None)):
+            of_spread[layout.sigma] = of_spread[layout.rho] = of_spread[layout.gamma] = True
+            of_spread[-1] |= shape.nu is None
+        if shape.n_free(1):
+            of_shape[: layout.gamma.start] = ~self.model._problem.slopes()[: layout.gamma.start]
+        return {
+            "in a sample this small": of_spread & ~of_shape,
+            "unless the sample is large and clearly skewed": of_shape,
+        }
 
     def _own_notes(self) -> list[str]:
         law, data = self._law, self.model._data

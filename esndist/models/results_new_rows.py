@@ -20,6 +20,7 @@ from .inference.margins import MarginalEffects
 from .inference.prediction import Prediction, Question
 from .inference.quantities import link_of, linked, population, predicted
 from .inference.skew_t import skew_t
+from .inference.small_samples import warn_of_wald
 from .likelihood.law import Law
 
 
@@ -126,9 +127,11 @@ class Predicting(FitResults):
         model = self.model
         options = EffectOptions(at, method, dummy, which, atexog, count, by)
         rows = model._rows(None, which, q=q, threshold=threshold)
-        return MarginalEffects(
+        effects = MarginalEffects(
             model._data, model._formula, rows, model._layout, self.params, self._delta_cov, options, self._df
         )
+        warn_of_wald(self, "")
+        return effects
 
 
 class OnNewRows(Predicting):

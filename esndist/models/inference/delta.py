@@ -55,8 +55,13 @@ def standard_errors(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(negative, np.nan, variances))
 
 
-def wald_interval(centre: np.ndarray, se: np.ndarray, alpha: float, df: int | None) -> np.ndarray:
-    """From Student's t on `df` degrees of freedom, or from the normal law."""
+def critical_values(alpha: float, df: int | None) -> np.ndarray:
+    """The lower and upper one, of Student's t on `df` degrees of freedom, or of the normal distribution."""
     check_alpha(alpha)
     levels = np.array([alpha / 2, 1 - alpha / 2])
-    return centre[..., None] + se[..., None] * (ndtri(levels) if df is None else stdtrit(df, levels))
+    return np.asarray(ndtri(levels) if df is None else stdtrit(df, levels))
+
+
+def wald_interval(centre: np.ndarray, se: np.ndarray, alpha: float, df: int | None) -> np.ndarray:
+    """The estimate, plus its standard error times each critical value."""
+    return np.asarray(centre[..., None] + se[..., None] * critical_values(alpha, df))

@@ -21,6 +21,8 @@ from ..data.cautions import caution
 from ..data.new_rows import NewRows
 from .level_set import LevelSet
 
+SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood then has many local maxima"
+
 
 def _student_root(z: float, n: float, k: int) -> float:
     """The root of the deviance at which the t test of a mean rejects, with k coefficients and nothing censored."""
@@ -105,6 +107,6 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
         message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif limits.profiled._record.status == "lam" and results.model._likelihood.n_skews > 1:
-        message = "where lam diverges, several responses have many high points, so these limits may be too narrow."
+        message = f"{SEVERAL_MAXIMA}, so these limits may be too narrow."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return ends

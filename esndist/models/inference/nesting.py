@@ -1,10 +1,31 @@
-"""Whether one model is a special case of another."""
+"""Whether one model is a special case of another, and the p-value of their likelihood ratio."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ..data.dataset import Data
+
+_NO_GAIN = 1e-6  # a likelihood ratio that is 0 but for the error of the two fits
+
+
+class Restrictions(NamedTuple):
+    df: int  # how many parameters fewer the restricted model has
+    on_boundary: bool  # whether it holds a variance, `phi` or ``1 / nu`` at 0
+
+    def pvalue(self, statistic: float) -> float:
+        """From the chi-square distribution or, on a boundary, from an equal mixture of it and the one below.
+
+        The mixture is the limit where one parameter is on its boundary, or one random effect is removed (Self and Liang
+        1987; Stram and Lee 1994). With more, it bounds the p-value from above (Kodde and Palm 1986).
+        """
+        if not statistic > _NO_GAIN * self.on_boundary:
+            return 1.0
+        tail = float(chdtrc(self.df, statistic))
+        if not self.on_boundary:
+            return tail
+        return (tail + (float(chdtrc(self.df - 1, statistic)) if self.df > 1 else 0.0)) / 2
 
 
 def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
@@ -33,8 +54,22 @@ def _has_effects_of(big: Any, small: Any) -> bool:
     )
 
 
-def restrictions(model: Any, restricted: Any) -> int:
-    """How many parameters fewer `restricted` has. Raises ValueError unless it is nested in `model`."""
+def _check_pooled(model: Any, pooled: Any) -> None:
+    """A mixed model with no variance between groups is a regression with normal errors, whatever its `lam`."""
+    if not pooled._shape.is_normal or pooled._shape.is_heavy:
+        raise ValueError(
+            "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong to "
+            "whole groups. Fit the pooled model with lam=0 and nu=np.inf."
+        )
+    if model._shape.nu not in (None, np.inf):
+        raise ValueError(
+            "restricted is not nested in this model: with a fixed finite nu, a group's errors share a scale variable "
+            'even without random effects. Fit this model with nu=np.inf or nu="free".'
+        )
+
+
+def restrictions(model: Any, restricted: Any) -> Restrictions:
+    """What `restricted` holds fixed. Raises ValueError unless it is nested in `model`."""
     big, small, n = model._data, restricted._data, len(model._data.exog)
     if not all(map(np.array_equal, (big.lower, big.upper, big.counts()), (small.lower, small.upper, small.counts()))):
         raise ValueError(
@@ -44,14 +79,19 @@ def restrictions(model: Any, restricted: Any) -> int:
     if big.log != small.log:
         raise ValueError("restricted is not nested in this model, since only one has log=True. Compare their aic.")
     df_diff = len(model.exog_names) - len(restricted.exog_names)
-    if df_diff <= 0:
+    is_pooled = big.groups is not None and small.groups is None
+    if df_diff <= 0 and not is_pooled:
         raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
-    if big.groups is not None and not _has_effects_of(big, small):
+    if is_pooled:
+        _check_pooled(model, restricted)
+    elif big.groups is not None and not _has_effects_of(big, small):
         raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
     free, held = model._shape, restricted._shape
     if (
         not _spans(big.exog, small.exog)
-        or not (free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_normal and held.is_normal))
+        or not (
+            is_pooled or free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_normal and held.is_normal)
+        )
         or not (free.tau in (None, held.tau) or (held.is_normal and not held.is_heavy))
         or free.nu not in (None, held.nu)
     ):
@@ -62,4 +102,5 @@ def restrictions(model: Any, restricted: Any) -> int:
         raise ValueError(
             "restricted is not nested in this model: its offset, var_weights or exog_scale lie outside it."
         )
-    return df_diff
+    loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
+    return Restrictions(df_diff, loses_variance or (free.nu is None and held.nu == np.inf))

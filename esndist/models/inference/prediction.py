@@ -16,6 +16,7 @@ from .limits import likelihood_limits
 from .mixed_limits import OwnValues
 from .quantities import distinct
 from .resampling import portable
+from .small_samples import warn_of_wald
 from .stored import Stored
 
 _MOST_PROFILES = 200  # that are traced unless they were asked for by name; each takes several fits
@@ -50,7 +51,7 @@ class Question(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether its two-sided interval is by default the symmetric one."""
+        """Whether its two-sided interval is by default the delta method's."""
         return not (self.rows.log or self.average or self.which in ("quantile", "exceedance"))
 
 
@@ -146,8 +147,8 @@ class Prediction(Stored):
         if ends is None:
             z = ndtri(levels) if self._df is None else stdtrit(self._df, levels)
             ends = centre[..., None] + se[..., None] * z
-            if is_plain:
-                return self._with_sides(values[..., None] + self.se.reshape(*values.shape, 1) * z, side, link)
+            if question and method is None:
+                warn_of_wald(question.results, 'Those of method="profile" cover more often.')
         with np.errstate(over="ignore"):
             return self._with_sides(link.back(ends), side, link)
 

@@ -19,10 +19,12 @@ from ...runtime.progress import progress, tick, uncounted
 from ..data.choices import check_alpha
 from ..data.dataset import Data
 from ..data.grouping import drawn_groups
+from ..data.sizes import MOST_CELLS
 from .delta import binary_units
 from .stored import Stored
 
 _TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
+_MOST_REPLICATES = 1_000_000  # hours of work for the smallest model
 _FAILED = ("refused", "unfinished")
 
 Replicate = tuple[Any, str, str]  # a value, or None if it failed; a status; and the reason for a failure
@@ -113,10 +115,16 @@ def _attempt(task: Callable[[np.random.Generator], tuple[Any, list[Any]]], seed:
     return value, fits[0].mle_retvals["status"], ""
 
 
+def _check_count(count: Any, name: str, most: int) -> None:
+    if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+        raise ValueError(f"{name} must be a positive integer, not {count!r}.")
+    if int(count) > most:
+        raise ValueError(f"{name} is {count:,}, and the limit is {most:,}: each replicate is a whole fit, and is kept.")
+
+
 def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any, title: str) -> list[Replicate]:
     """Each replicate has a stream of its own, so that it does not matter where or when it runs."""
-    if isinstance(nrep, bool) or not isinstance(nrep, Integral) or nrep < 1:
-        raise ValueError(f"nrep must be a positive integer, not {nrep!r}.")
+    _check_count(nrep, "nrep", _MOST_REPLICATES)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, a number of processes, or -1 for all cores, not {n_jobs!r}.")
     seeds = np.random.SeedSequence(int.from_bytes(as_random(random_state).bytes(16))).spawn(int(nrep))
@@ -186,8 +194,7 @@ def _imputed(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[A
 
 def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
     """Each is drawn at the estimates from reweighted data (Newton and Raftery 1994). One that fails is made again."""
-    if isinstance(m, bool) or not isinstance(m, Integral) or m < 1:
-        raise ValueError(f"m must be a positive integer, not {m!r}.")
+    _check_count(m, "m", min(_MOST_REPLICATES, MOST_CELLS // results.model._data.lower.size))
     if "groups" not in results.cov_kwds:
         _warn_if_dependent(results)
     rng, replicates, draws = as_random(random_state), list[Replicate](), list[np.ndarray]()

@@ -2,18 +2,22 @@
 
 import textwrap
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
-from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary import Summary, forg
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from .delta import critical_values
 from .record import STEP_KINDS, FitRecord
+from .small_samples import PROFILE_INSTEAD, wald_doubt
+from .text import TextSafeSummary, TextSafeSummary2
 
-_WIDTH = 78
+_WIDTH, _MOST_NAMES = 78, 8
 _COUNTS = ["exact", "left-censored", "right-censored", "interval", "missing"]
 _OPTIONS = {
     "log": "The parameters are those of the natural log of the response. The log-likelihood is that of the values "
@@ -81,15 +85,35 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     return left, right
 
 
-def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
-    names, (left, right), ynames = _names(results, xname), _heading(results, yname), results.model._data.ynames
-    summary, yname = Summary(), yname or ", ".join(ynames)
-    summary.add_table_2cols(results, gleft=left, gright=right, yname=yname, xname=names, title=title)
-    summary.add_table_params(results, yname=yname, xname=names, alpha=alpha, use_t=results.use_t)
-    widths = [8, 14, 15, 9, 8]
+def _estimates(results: Any, z: np.ndarray) -> SimpleNamespace:
+    """What statsmodels' tables read of the results, whose own `conf_int` would warn of what the notes say."""
+    columns = {name: getattr(results, name) for name in ("model", "params", "bse", "tvalues", "pvalues")}
+    return SimpleNamespace(**columns, conf_int=lambda alpha: results._limits(z))
+
+
+def _interval_headers(alpha: float) -> list[str]:
+    return ["estimate", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
+
+
+def _appended(summary: Summary, cells: Any, headers: list[str], stubs: Sequence[str], widths: list[int]) -> None:
+    """Add a table that is as wide as that of the estimates."""
     stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)
     style = {**fmt_params, "data_fmts": ["%s"], "colwidths": [stub, *widths]}
-    summary.tables.append(SimpleTable(_counts(results).tolist(), _COUNTS, ynames, txt_fmt=style))
+    summary.tables.append(SimpleTable(cells, headers, list(stubs), txt_fmt=style))
+
+
+def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
+    names, (left, right), ynames = _names(results, xname), _heading(results, yname), results.model._data.ynames
+    summary, yname, z = TextSafeSummary(), yname or ", ".join(ynames), critical_values(alpha, results._df)
+    summary.add_table_2cols(results, gleft=left, gright=right, yname=yname, xname=names, title=title)
+    summary.add_table_params(_estimates(results, z), yname=yname, xname=names, alpha=alpha, use_t=results.use_t)
+    for row, has_no_test in zip(summary.tables[1][1:], results._has_no_z_test, strict=True):
+        if has_no_test:
+            row[3].data = row[4].data = ""
+    _appended(summary, _counts(results).tolist(), _COUNTS, ynames, [8, 14, 15, 9, 8])
+    if (own := results._own_table(z)) is not None:
+        cells = [[forg(value, prec=4) for value in row] for row in own.to_numpy()]
+        _appended(summary, cells, _interval_headers(alpha), own.index, [10, 11, 11])
     notes = [
         textwrap.fill(f"[{number}] {note}", _WIDTH, subsequent_indent="    ")
         for number, note in enumerate(_notes(results), start=1)
@@ -103,12 +127,14 @@ def summary_frames(
     results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float, float_format: str
 ) -> summary2.Summary:
     """The same content, as statsmodels' other kind of summary."""
-    summary, (left, right) = summary2.Summary(), _heading(results, yname)
+    summary, (left, right), z = TextSafeSummary2(), _heading(results, yname), critical_values(alpha, results._df)
     summary.add_title(title)
     summary.add_dict({label: value for label, (value,) in left + right})
-    estimates = summary2.summary_params(results, alpha=alpha, use_t=results.use_t)
+    estimates = summary2.summary_params(_estimates(results, z), alpha=alpha, use_t=results.use_t)
     summary.add_df(estimates.set_axis(_names(results, xname)), float_format=float_format)
     summary.add_df(pd.DataFrame(_counts(results), results.model._data.ynames, _COUNTS))
+    if (own := results._own_table(z)) is not None:
+        summary.add_df(own.set_axis(_interval_headers(alpha), axis=1), float_format=float_format)
     for number, note in enumerate(_notes(results), start=1):
         summary.add_text(f"[{number}] {note}")
     return summary
@@ -131,6 +157,18 @@ def _choice_of_estimate(results: Any) -> list[str]:
     if results._options.penalty == "auto" and results.model._shape.lam is None and results.converged:
         return ["These are maximum-likelihood estimates: lam does not diverge, so no penalty is needed."]
     return []
+
+
+def _on_coverage(results: Any) -> list[str]:
+    """Which of the intervals that the summary shows cover too rarely."""
+    notes, names = [wald_doubt(results, PROFILE_INSTEAD)], np.array(results.model.exog_names)
+    for when, doubtful in results._doubtful_intervals().items():
+        if len(shown := names[doubtful & ~np.isnan(results.bse)]):
+            listed = ", ".join(shown[:_MOST_NAMES]) + f" and {len(shown) - _MOST_NAMES} more" * (
+                len(shown) > _MOST_NAMES
+            )
+            notes.append(f"Intervals for {listed} cover too rarely {when}. {PROFILE_INSTEAD}")
+    return [note for note in notes if note]
 
 
 def _notes(results: Any) -> list[str]:
@@ -158,8 +196,7 @@ def _notes(results: Any) -> list[str]:
         notes.append(
             f"With {'log=True and a finite' if data.log else 'this'} nu the mean does not exist. Use quantiles."
         )
-    if has_tails and shape.nu is None:
-        notes.append('The z test and interval of nu say little; see profile("nu").')
+    notes += _on_coverage(results)
     if shape.lam is None and not has_tails:
         notes.append(
             "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "

@@ -94,7 +94,7 @@ class DirectCoordinates(GlobalCoordinates):
         if self.shape.lam is None:
             parts.append(lam_of(self.sample.scale[:, None] * root, slant))
         if self.shape.tau is None:
-            parts.append([law.tau])
+            parts.append(np.array([law.tau]))
         return np.concatenate([*parts, law.gamma, [law.nu] * (self.shape.nu is None)])
 
     @cached_property

@@ -61,7 +61,7 @@ class MixedExpectation:
     def log_shift_score(self) -> float:
         return float(self._by_log_shift(self._by_row[0] @ self.panel.z))
 
-    def _by_nu(self, scores: Array, mean: Array) -> Array:
+    def _by_nu(self, scores: Array | float, mean: Array) -> Array:
         """It also moves the effects' location, so that their mean stays zero."""
         wider, slope = mean_widening(self.law.nu)
         return np.asarray(scores + self._by_log_shift(mean) * (slope / wider))
@@ -74,7 +74,9 @@ class MixedExpectation:
         gradient = self._gradient(coef, mean, root, e_z, sums(sigma), sums(rho))
         yield panel.groups, gradient._replace(nu=None if self.nu_scores is None else self._by_nu(self.nu_scores, mean))
 
-    def _gradient(self, coef: Array, mean: Array, root: Array, e_z: Array, sigma: Array, rho: Array) -> MixedGradient:
+    def _gradient(
+        self, coef: Array, mean: Array, root: Array, e_z: Array, sigma: Array | float, rho: Array | float
+    ) -> MixedGradient:
         """From the derivatives in the mean and the root of b, which are made of ``d = factor @ slant``."""
         factor, slant = self.law.factor, self.law.slant
         d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, self.law.widening

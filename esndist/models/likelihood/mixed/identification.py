@@ -25,7 +25,7 @@ def surplus_rows(pattern: Pattern, lower: Array, upper: Array, x: Array, z: Arra
         return None
     if pattern.bounded.any():
         seen = pattern.exact | pattern.bounded
-        crowded = np.flatnonzero(pattern.sums(1.0 * seen) > within_fit(pattern, seen, x[:, 0], x, z).ranks)
+        crowded = np.flatnonzero(pattern.sums(seen.astype(float)) > within_fit(pattern, seen, x[:, 0], x, z).ranks)
         for groups in (crowded[:_FIRST_GROUPS], crowded) if len(crowded) else ():
             rows = seen & np.isin(pattern.owners, groups)
             if not _can_be_met(

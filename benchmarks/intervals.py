@@ -1,0 +1,268 @@
+"""How often each 95% interval that the library gives covers the truth, in small samples.
+
+    python benchmarks/intervals.py [--nrep N] [--n-jobs N] [--save FOLDER] [study ...]
+
+A cell of the table is the percentage that cover, among the intervals that were given; where a column holds several
+parameters, it is the lowest. A star marks a cell where the library said of most intervals that they cover too rarely.
+The script fails if those of which it said nothing cover significantly under 90%. `designs.py` has the data.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from designs import NEW, NEW_MEAN, SLOPE, Sample, groups, pairs, rows
+from joblib import Parallel, delayed
+from scipy import stats
+
+from esndist import CensoredESN, CensoredMixedESN
+
+CENSORED, THRESHOLD = 0.3, 2.5
+DOUBT = "too rarely"  # these words are in every warning and note about coverage
+COLUMNS = {
+    "Slopes": ("x", "arm"),
+    "Intercept": ("Intercept",),
+    "Spread": ("sigma", "gamma[arm]", "id Var", "x Var", "scale"),
+    "Correlation": ("rho[y,z]", "id x x Cov", "id x x Corr", "phi"),
+    "Shape": ("lam", "lam[id]", "tau", "nu"),
+    "Mean": ("mean", "observed"),
+    "Probability": ("prob_censored", "exceedance"),
+    "Percentile": ("quantile",),
+    "Marginal effect": ("margeff",),
+    "Seen group": ("seen mean", "seen quantile", "seen exceedance"),
+    "New group": ("new group",),
+}
+
+
+class Interval(NamedTuple):
+    name: str
+    ends: Callable[[], Any]
+    truth: float
+    is_noted: bool = False  # whether the summary says that it covers too rarely
+
+
+def notes_about(results: Any) -> Callable[[str, str], bool]:
+    """Whether a note of the summary doubts the intervals of one method for one parameter."""
+    notes = [note for note in results.summary2().extra_txt if DOUBT in note]
+
+    def is_noted(method: str, name: str) -> bool:
+        own = [note for note in notes if method in note.split(DOUBT)[0]]
+        return any(f" {name}," in note or f" {name} " in note or " any " in note for note in own)
+
+    return is_noted
+
+
+def parameters(results: Any, sample: Sample) -> Iterator[Interval]:
+    is_noted = notes_about(results)
+    for label in results.params.index:
+        name = "sigma" if label == "sigma[y]" else label.removeprefix("y:")
+        if name in sample.params:
+            ends = partial(lambda label: results.conf_int().loc[label], label)
+            yield Interval(name, ends, sample.params[name], is_noted("Intervals for", label))
+    if "id x x Cov" in results.params:
+        name = "id x x Corr"
+        ends = results.summary2().tables[3].loc[name].iloc[1:]
+        yield Interval(name, lambda: ends, sample.params[name], is_noted("Intervals for", name))
+
+
+def predicted(results: Any, which: str, method: str | None = None, new: Any = NEW, **options: Any) -> Callable[[], Any]:
+    return lambda: results.get_prediction(new, which, **options).conf_int(method=method)[0]
+
+
+def predictions(results: Any, sample: Sample) -> Iterator[Interval]:
+    """Those of the population whose default limits come from a standard error."""
+    yield Interval("mean", predicted(results, "mean"), NEW_MEAN)
+    if (error := sample.error) is not None:
+        below = sample.limit - NEW_MEAN
+        yield Interval("prob_censored", predicted(results, "prob_censored"), error.cdf(below))
+        yield Interval("observed", predicted(results, "observed"), sample.limit + mean_excess(error, below))
+        effect = SLOPE * error.sf(sample.limit - sample.table["population"]).mean()  # slope P(y > limit)
+        yield Interval("margeff", lambda: np.asarray(results.get_margeff().conf_int())[0], effect)
+
+
+def mean_excess(error: Any, point: float) -> float:
+    """``E[max(error - point, 0)]``, the integral of the survival function, by Gauss-Legendre in ``1 / (1 + x)``."""
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    u = (nodes + 1) / 2
+    return float(weights @ (error.sf(point + 1 / u - 1) / u**2) / 2)
+
+
+def of_groups(results: Any, sample: Sample) -> Iterator[Interval]:
+    """For the last visit of a fitted group and of a new one, against what their true effects give."""
+    last = sample.table[sample.table["id"] == 1].iloc[-1]
+    time = {} if results.phi is None else {"time": last["visit"] + 1000}  # when its errors so far say nothing
+    seen = partial(predicted, results, groups=[1], **time)
+    yield Interval("seen mean", seen("mean"), last["mean"])
+    if results.model.k_re == 1 and results.phi is None:
+        value = stats.norm(last["mean"], last["sd"])
+        yield Interval("seen quantile", seen("quantile", q=0.9), value.ppf(0.9))
+        yield Interval("seen exceedance", seen("exceedance", threshold=THRESHOLD), value.sf(THRESHOLD))
+    yield Interval("new group", predicted(results, "mean", groups=[-1], **time), NEW_MEAN + sample.new_effect)
+
+
+def profiles(results: Any, sample: Sample) -> Iterator[Interval]:
+    is_noted = notes_about(results)
+    yield Interval("quantile", predicted(results, "quantile", q=0.9), NEW_MEAN + sample.error.ppf(0.9))
+    exceedance = sample.error.sf(THRESHOLD - NEW_MEAN)
+    yield Interval("exceedance", predicted(results, "exceedance", threshold=THRESHOLD), exceedance)
+    yield Interval("mean", predicted(results, "mean", "profile"), NEW_MEAN)
+    wanted = ["arm", "id Var", "lam", "nu"] if "id" in sample.table else ["Intercept", "arm", "sigma", "lam", "nu"]
+    for name in results.params.index.intersection(wanted):
+        ends = partial(lambda name: results.profile(name).conf_int(), name)
+        yield Interval(name, ends, sample.params[name], is_noted("profile", name))
+
+
+def resampled(results: Any, sample: Sample) -> Iterator[Interval]:
+    replicates, is_noted = cache(lambda: results.bootstrap(79, random_state=0)), notes_about(results)
+    for name in results.params.index.intersection(["Intercept", "x", "arm", "sigma", "id Var", "scale"]):
+        ends = partial(lambda name: replicates().conf_int().loc[name], name)
+        yield Interval(name, ends, sample.params[name], is_noted("bootstrap", name))
+
+
+class Study(NamedTuple):
+    title: str
+    simulate: Callable[..., Sample]
+    intervals: tuple[Callable[[Any, Sample], Iterator[Interval]], ...]
+    nrep: int
+    truths: tuple[str, ...]
+    sizes: tuple[int, ...]
+    model: Mapping[str, Any] = MappingProxyType({})
+    fit: Mapping[str, Any] = MappingProxyType({})
+
+
+WALD, GROUPED, PROFILE = (parameters, predictions), (parameters, predictions, of_groups), (profiles,)
+NORMAL, SKEWED, TAILS, ROWS, GROUPS = ("normal",), ("normal", "skewed"), ("normal", "t"), (20, 50), (12, 20, 50)
+TOBIT, STUDENT, CAR1 = {"lam": 0}, {"lam": 0, "nu": "free"}, {"correlation": "car1"}
+CLUSTER = {"cov_type": "cluster"}
+STUDIES = {
+    "regression": Study("Regression", rows, WALD, 600, SKEWED, ROWS),
+    "auto": Study('`penalty="auto"`', rows, WALD, 300, SKEWED, ROWS, fit={"penalty": "auto"}),
+    "tobit": Study("`lam=0`", rows, WALD, 1000, NORMAL, ROWS, TOBIT),
+    "t": Study('`lam=0, nu="free"`', rows, WALD, 300, TAILS, ROWS, STUDENT),
+    "skew-t": Study('`nu="free"`', rows, WALD, 200, ("t",), ROWS, {"nu": "free"}),
+    "tau": Study('`tau="free"`', rows, (parameters,), 200, ("skewed",), ROWS, {"tau": "free"}),
+    "pairs": Study("`lam=0`, two responses", pairs, (parameters,), 400, NORMAL, ROWS, TOBIT),
+    "scales": Study("`lam=0`, `exog_scale`", rows, (parameters,), 400, NORMAL, ROWS, TOBIT | {"exog_scale": "arm"}),
+    "hc0": Study('`lam=0`, `"HC0"`', rows, (parameters,), 400, NORMAL, ROWS, TOBIT, {"cov_type": "HC0"}),
+    "hc3": Study(
+        '`lam=0`, `"HC3"`, `use_t`', rows, (parameters,), 400, NORMAL, ROWS, TOBIT, {"cov_type": "HC3", "use_t": True}
+    ),
+    "profile": Study("Regression, profile", rows, PROFILE, 100, SKEWED, ROWS),
+    "tobit-profile": Study("`lam=0`, profile", rows, PROFILE, 200, NORMAL, ROWS, TOBIT),
+    "t-profile": Study('`lam=0, nu="free"`, profile', rows, PROFILE, 100, ("t",), ROWS, STUDENT),
+    "bootstrap": Study("`lam=0`, bootstrap", rows, (resampled,), 150, NORMAL, ROWS, TOBIT),
+    "mixed": Study("Mixed", groups, GROUPED, 300, SKEWED, GROUPS),
+    "mixed-normal": Study("`lam=0`", groups, GROUPED, 200, NORMAL, GROUPS, TOBIT),
+    "mixed-none": Study("No true variance", partial(groups, variance=0.0), GROUPED, 100, NORMAL, GROUPS),
+    "mixed-t": Study('`lam=0, nu="free"`', groups, GROUPED, 100, ("t",), GROUPS, STUDENT),
+    "mixed-slope": Study("A random slope", partial(groups, slope=True), GROUPED, 100, SKEWED, GROUPS),
+    "mixed-car1": Study('`"car1"`', partial(groups, phi=0.4), GROUPED, 100, NORMAL, GROUPS, CAR1),
+    "mixed-cluster": Study('`lam=0`, `"cluster"`', groups, (parameters,), 200, NORMAL, GROUPS, TOBIT, CLUSTER),
+    "mixed-cluster-t": Study(
+        '`lam=0`, `"cluster"`, `use_t`', groups, (parameters,), 200, NORMAL, (12,), TOBIT, CLUSTER | {"use_t": True}
+    ),
+    "mixed-profile": Study("Mixed, profile", groups, PROFILE, 100, SKEWED, GROUPS),
+    "mixed-bootstrap": Study("`lam=0`, bootstrap", groups, (resampled,), 100, NORMAL, (12, 50), TOBIT),
+}
+
+
+@cache
+def detection_limit(name: str, truth: str) -> float:
+    return float(STUDIES[name].simulate(np.random.default_rng(0), 100_000, truth).table["y"].quantile(CENSORED))
+
+
+def fitted(study: Study, sample: Sample) -> Any:
+    table, options = sample.table, {"left": sample.limit, **study.model}
+    endog, exog = table[["y", "z"]] if "z" in table else table["y"], table[NEW.columns]
+    if "exog_scale" in options:
+        options["exog_scale"] = table[[options["exog_scale"]]]
+    if "id" not in table:
+        return CensoredESN(endog, exog, **options).fit(**study.fit)
+    if "x Var" in sample.params:
+        options["exog_re"] = table[["Intercept", "x"]].set_axis(["id", "x"], axis=1)
+    if "correlation" in options:
+        options["time"] = table["visit"]
+    return CensoredMixedESN(endog, exog, table["id"], **options).fit(**study.fit)
+
+
+def replicate(name: str, truth: str, size: int, seed: int) -> list[dict[str, Any]]:
+    """For each interval of one data set: whether it was given, whether it covers, and whether it was doubted."""
+    study, found = STUDIES[name], []
+    sample = study.simulate(np.random.default_rng([size, seed]), size, truth)
+    sample = sample._replace(limit=detection_limit(name, truth))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            results = fitted(study, sample)
+        except ValueError:  # no interval is given
+            return found
+        for interval in (interval for kind in study.intervals for interval in kind(results, sample)):
+            caught.clear()
+            try:
+                low, high = interval.ends()
+            except ValueError:
+                low = high = np.nan
+            is_doubted = interval.is_noted or any(DOUBT in str(warning.message) for warning in caught)
+            found.append(
+                {"study": name, "truth": truth, "size": size, "seed": seed, "interval": interval.name}
+                | {"given": not np.isnan([low, high]).any(), "covers": low <= interval.truth <= high}
+                | {"doubted": is_doubted, "status": results.mle_retvals["status"], "penalty": results.penalty}
+            )
+    return found
+
+
+def run(name: str, nrep: int | None = None, n_jobs: int | None = None) -> pd.DataFrame:
+    """A row for each interval of each data set."""
+    study = STUDIES[name]
+    seeds = range(nrep or study.nrep)
+    tasks = (delayed(replicate)(name, truth, size, i) for truth in study.truths for size in study.sizes for i in seeds)
+    return pd.DataFrame([row for found in Parallel(n_jobs)(tasks) for row in found]).assign(nrep=len(seeds))
+
+
+def table_lines(found: pd.DataFrame) -> Iterator[str]:
+    for (name, truth, size), cell in found.groupby(["study", "truth", "size"], sort=False):
+        shares = cell[cell["given"]].groupby("interval")[["covers", "doubted"]].mean()
+        nrep, has_slopes = cell["nrep"].iloc[0], (cell["given"] & (cell["interval"] == "arm")).sum()
+        entries = [STUDIES[name].title, truth, size, f"{has_slopes} of {nrep}"]
+        for names in COLUMNS.values():
+            lowest = shares.reindex(names).dropna().nsmallest(1, "covers").to_numpy()
+            entries.append("".join(f"{100 * covers:.0f}" + "\\*" * bool(doubted > 0.5) for covers, doubted in lowest))
+        yield f"| {' | '.join(map(str, entries))} |"
+
+
+def silent_failures(found: pd.DataFrame) -> pd.DataFrame:
+    """Where the intervals that nothing doubted cover under 90%, by a one-sided test of size 0.01."""
+    trusted = found[found["given"] & ~found["doubted"]]
+    counts = trusted.groupby(["study", "truth", "size", "interval"])["covers"].agg(["sum", "count"])
+    return counts[stats.binom.cdf(counts["sum"], counts["count"], 0.9) < 0.01]
+
+
+def main() -> str | None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", metavar="study", help=f"of {', '.join(STUDIES)}; default all")
+    parser.add_argument("--nrep", type=int, help="data sets a line, in the place of each study's own number")
+    parser.add_argument("--n-jobs", type=int, help="processes")
+    parser.add_argument("--save", type=Path, help="a folder for a CSV file of each study's intervals")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"no study is named {unknown.pop()}")
+    headers, failures = ["Fit", "Truth", "Size", "Given", *COLUMNS], []
+    print(f"| {' | '.join(headers)} |\n{'| --- ' * len(headers)}|")
+    for name in arguments.studies or STUDIES:
+        found = run(name, arguments.nrep, arguments.n_jobs)
+        print(*table_lines(found), sep="\n", flush=True)
+        failures.append(silent_failures(found))
+        if arguments.save:
+            found.to_csv(arguments.save / f"{name}.csv", index=False)
+    return f"Under 90% with no warning:\n{failed}" if len(failed := pd.concat(failures)) else None
+
+
+if __name__ == "__main__":
+    sys.exit(main())

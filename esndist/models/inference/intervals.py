@@ -1,0 +1,49 @@
+"""Confidence limits for parameters whose range is bounded: variances, correlations and degrees of freedom.
+
+Each function takes an estimate, its standard error, and the critical values ``z`` of a Wald interval, lower first.
+Each interval holds the values within the parameter's range that a test does not reject. So it starts at the edge of
+the range exactly where the data are compatible with that edge.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import chdtri, ndtr
+
+from ...runtime.jit import Array
+
+
+def variance_limits(estimate: float, se: float, z: Array, n_units: float, n_fitted: float) -> Array:
+    """Of a variance that `n_units` independent units measure, after `n_fitted` means were fitted to those units.
+
+    In a balanced normal design, the estimate plus the noise in one unit is a mean square, ``total``, and
+    ``n_units * total / E[total]`` is chi-square on ``n_units - n_fitted`` degrees of freedom. Any other design is
+    matched to such a one through the standard error, ``se = total * sqrt(2 / n_units)`` (Satterthwaite 1946).
+    """
+    if not se > 0:
+        return np.full(2, math.nan)
+    df = max(n_units, 2 * (estimate / se) ** 2)  # the noise cannot be negative
+    total = se * math.sqrt(df / 2)
+    noise = total - estimate
+    return np.maximum(df * total / chdtri(df - n_fitted, ndtr(z)) - noise, 0.0)
+
+
+def correlation_limits(estimate: float, se: float, z: Array) -> Array:
+    """Symmetric on Fisher's scale, ``atanh(r)``, whose standard error is ``se / (1 - r^2)``."""
+    return np.asarray(np.tanh(math.atanh(estimate) + z * se / (1 - estimate**2)))
+
+
+def phi_limits(estimate: float, se: float, z: Array, gap: float) -> Array:
+    """Through the correlation ``r = phi^gap`` of errors a typical gap apart, which no unit of time changes."""
+    if not se > 0:
+        return np.full(2, math.nan)
+    correlation = estimate**gap
+    limits = correlation_limits(correlation, gap * correlation * (se / estimate), z)  # dr = gap r dphi / phi
+    return np.asarray(np.maximum(limits, 0.0) ** (1 / gap))
+
+
+def nu_limits(estimate: float, se: float, z: Array, least: float) -> Array:
+    """Symmetric in ``1 / nu``, in which normal tails are at 0 and the likelihood is nearly quadratic."""
+    inverse = (1 - z * se / estimate) / estimate  # the standard error of 1 / nu is se / nu^2
+    with np.errstate(divide="ignore"):
+        return np.maximum(1 / np.maximum(inverse, 0.0), least)
