@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from ...gaussian.box import triangular
 from ...runtime.jit import Array
 from ..likelihood.mixed.law import MixedLaw
 from ..likelihood.mixed.panel import Panel
@@ -33,6 +34,15 @@ def _axes(q: int) -> Array:
     return np.array([*alone, *pairs][:_MOST_AXES])
 
 
+def _uncorrelated(panel: Panel, law: MixedLaw) -> MixedLaw:
+    """A like law with independent errors: what the errors of neighbouring rows share passes to a random intercept."""
+    links = panel.links(law.rho)
+    share = 0.0 if links is None else float(links[panel.follows].mean())
+    shared = law.sigma * math.sqrt(share) * panel.z.mean(axis=0)
+    factor = triangular(np.column_stack([law.factor, shared]))
+    return law._replace(factor=factor, sigma=law.sigma * math.sqrt(1 - share), rho=1e-4)
+
+
 def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
     """Starts with the shape and about the total variance of `fit`. There are none if one maximum is likely."""
     q, pattern, is_serial = panel.q, panel.pattern, panel.steps is not None
@@ -54,6 +64,7 @@ def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
         starts += [start(fit.coef, 0.7 * np.outer(axis, axis) + 0.002 * even, 0.4) for axis in _axes(q)]
     if are_few and is_serial:
         starts += [start(fit.coef, 0.02 * even, 1.0, 0.85), start(fit.coef, 0.5 * even, 0.5, 0.01)]
+        starts.append(_uncorrelated(panel, fit))
     return starts
 
 

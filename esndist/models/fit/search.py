@@ -141,7 +141,9 @@ class Search(Climber):
             law = law._replace(nu=LIGHT_NU)
 
         def joins(path: Path) -> bool:
-            return any(path.value <= end.value + TIE and self.same_maximum(path, end) for end in ends)
+            """A path that is still rising may pass the height of an end anywhere, so its covariance must match."""
+            near = (end for end in ends if self.problem.same_covariance(path.iterate.law, end.iterate.law))
+            return any(path.value <= end.value + TIE and self.same_maximum(path, end) for end in near)
 
         for start in self.problem.covariance_starts(law) if self.options.maxiter and best.budget else ():
             try:

@@ -82,8 +82,9 @@ def test_censored_values_that_contradict_constant_ones_determine_the_scale():
     assert long(y, ones, ones, left=0.5, lam=0).fit().scale > 0.01
 
 
-def two_visits(same_times=False, sigma=0.0):
-    rng = np.random.default_rng(3)
+def two_visits(same_times=False, sigma=0.0, seed=1):
+    """The likelihood of about half of such samples is highest at scale = 0. By `dense_fit`, this one's is."""
+    rng = np.random.default_rng(seed)
     t = np.tile([0.0, 1.0], (40, 1)) if same_times else rng.uniform([0, 1.2], [1, 3], (40, 2))
     X = lines(t)
     return (X @ rng.normal([[1], [0.3]], [[1], [0.5]], (40, 2, 1)))[:, :, 0] + sigma * rng.standard_normal((40, 2)), X
@@ -101,6 +102,13 @@ def test_a_scale_of_zero_leaves_a_sample_of_lines(car1):
     assert_allclose(results.params[:5], [*beta, *cov[np.tril_indices(2)]], atol=1e-3)
     assert_allclose(results.bse[:3], [*bse, cov[0, 0] * np.sqrt(2 / 40)], rtol=1e-3)
     assert np.isnan(results.bse[5:]).all()
+
+
+@pytest.mark.parametrize(("seed", "sigma"), [(0, 0.0), (1, 0.3)])
+def test_correlated_errors_fit_no_worse_than_independent_ones(seed, sigma):
+    y, X = two_visits(sigma=sigma, seed=seed)
+    correlated = quietly(long(y, X, X, lam=0, correlation="car1", time=X[:, :, 1].ravel()))
+    assert correlated.llf > quietly(long(y, X, X, lam=0)).llf - 1e-3
 
 
 def test_a_scale_of_zero_under_censoring():

@@ -9,7 +9,7 @@ from scipy import stats
 
 from esndist import CensoredESN, CensoredMixedESN
 
-TABLE = visits(0, 30, (3, 5), spread=0.3)
+TABLE = visits(0, 30, (3, 5), spread=0.5)
 
 
 def pooled(table=TABLE, **options):
@@ -58,7 +58,7 @@ def test_the_default_fit_is_tested_against_the_pooled_one():
         ({}, lambda: pooled(lam="free"), "Fit the pooled model with lam=0"),
         ({}, lambda: pooled(nu=5), "nu=np.inf"),
         ({"nu": 5}, pooled, "share a scale variable"),
-        ({}, lambda: pooled(TABLE[1:]), "same"),
+        ({}, lambda: pooled(TABLE[1:]), "other responses, rows or limits"),
     ],
 )
 def test_a_pooled_fit_that_is_not_nested_is_refused(options, restricted, message):
