@@ -3,11 +3,12 @@
     python benchmarks/intervals.py [--nrep N] [--n-jobs N] [--save FOLDER] [study ...]
 
 A cell of the table is the percentage that cover, among the intervals that were given; where a column holds several
-parameters, it is the lowest. A star marks a cell where the library said of most intervals that they cover too rarely.
-The script fails if those of which it said nothing cover significantly under 90%. `designs.py` has the data.
+parameters, it is the lowest. A star marks a cell where the library warned of most intervals that they cover too rarely.
+The script fails if those of which it gave no warning cover significantly under 90%. `designs.py` has the data.
 """
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -25,7 +26,7 @@ from scipy import stats
 from esndist import CensoredESN, CensoredMixedESN
 
 CENSORED, THRESHOLD = 0.3, 2.5
-DOUBT = "too rarely"  # these words are in every warning and note about coverage
+DOUBT = "too rarely"  # these words are in every warning about coverage
 COLUMNS = {
     "Slopes": ("x", "arm"),
     "Intercept": ("Intercept",),
@@ -45,31 +46,24 @@ class Interval(NamedTuple):
     name: str
     ends: Callable[[], Any]
     truth: float
-    is_noted: bool = False  # whether the summary says that it covers too rarely
+    label: str = ""  # what the library calls it, if that differs from `name`
 
 
-def notes_about(results: Any) -> Callable[[str, str], bool]:
-    """Whether a note of the summary doubts the intervals of one method for one parameter."""
-    notes = [note for note in results.summary2().extra_txt if DOUBT in note]
-
-    def is_noted(method: str, name: str) -> bool:
-        own = [note for note in notes if method in note.split(DOUBT)[0]]
-        return any(f" {name}," in note or f" {name} " in note or " any " in note for note in own)
-
-    return is_noted
+def doubts(message: str, name: str) -> bool:
+    """Whether a warning says that the interval for `name` covers too rarely. It may list those that it means."""
+    subject, said, _ = message.partition(DOUBT)
+    return bool(said) and (not subject.startswith("Intervals for") or name in re.split(", | cover| for ", subject))
 
 
 def parameters(results: Any, sample: Sample) -> Iterator[Interval]:
-    is_noted = notes_about(results)
     for label in results.params.index:
         name = "sigma" if label == "sigma[y]" else label.removeprefix("y:")
         if name in sample.params:
-            ends = partial(lambda label: results.conf_int().loc[label], label)
-            yield Interval(name, ends, sample.params[name], is_noted("Intervals for", label))
-    if "id x x Cov" in results.params:
-        name = "id x x Corr"
-        ends = results.summary2().tables[3].loc[name].iloc[1:]
-        yield Interval(name, lambda: ends, sample.params[name], is_noted("Intervals for", name))
+            yield Interval(
+                name, partial(lambda label: results.conf_int().loc[label], label), sample.params[name], label
+            )
+    if (name := "id x x Corr") in sample.params:
+        yield Interval(name, lambda: results.summary2().tables[3].loc[name].iloc[1:], sample.params[name])
 
 
 def predicted(results: Any, which: str, method: str | None = None, new: Any = NEW, **options: Any) -> Callable[[], Any]:
@@ -107,23 +101,27 @@ def of_groups(results: Any, sample: Sample) -> Iterator[Interval]:
     yield Interval("new group", predicted(results, "mean", groups=[-1], **time), NEW_MEAN + sample.new_effect)
 
 
-def profiles(results: Any, sample: Sample) -> Iterator[Interval]:
-    is_noted = notes_about(results)
+def profiles_of_predictions(results: Any, sample: Sample) -> Iterator[Interval]:
     yield Interval("quantile", predicted(results, "quantile", q=0.9), NEW_MEAN + sample.error.ppf(0.9))
     exceedance = sample.error.sf(THRESHOLD - NEW_MEAN)
     yield Interval("exceedance", predicted(results, "exceedance", threshold=THRESHOLD), exceedance)
     yield Interval("mean", predicted(results, "mean", "profile"), NEW_MEAN)
-    wanted = ["arm", "id Var", "lam", "nu"] if "id" in sample.table else ["Intercept", "arm", "sigma", "lam", "nu"]
+
+
+def profiles_of_params(results: Any, sample: Sample) -> Iterator[Interval]:
+    wanted = (
+        ["arm", "id Var", "lam", "nu"] if "id" in sample.table else ["Intercept", "arm", "sigma", "lam", "tau", "nu"]
+    )
     for name in results.params.index.intersection(wanted):
         ends = partial(lambda name: results.profile(name).conf_int(), name)
-        yield Interval(name, ends, sample.params[name], is_noted("profile", name))
+        yield Interval(name, ends, sample.params[name])
 
 
 def resampled(results: Any, sample: Sample) -> Iterator[Interval]:
-    replicates, is_noted = cache(lambda: results.bootstrap(79, random_state=0)), notes_about(results)
+    replicates = cache(lambda: results.bootstrap(79, random_state=0))
     for name in results.params.index.intersection(["Intercept", "x", "arm", "sigma", "id Var", "scale"]):
         ends = partial(lambda name: replicates().conf_int().loc[name], name)
-        yield Interval(name, ends, sample.params[name], is_noted("bootstrap", name))
+        yield Interval(name, ends, sample.params[name])
 
 
 class Study(NamedTuple):
@@ -137,7 +135,8 @@ class Study(NamedTuple):
     fit: Mapping[str, Any] = MappingProxyType({})
 
 
-WALD, GROUPED, PROFILE = (parameters, predictions), (parameters, predictions, of_groups), (profiles,)
+WALD, GROUPED = (parameters, predictions), (parameters, predictions, of_groups)
+PROFILE = (profiles_of_predictions, profiles_of_params)
 NORMAL, SKEWED, TAILS, ROWS, GROUPS = ("normal",), ("normal", "skewed"), ("normal", "t"), (20, 50), (12, 20, 50)
 TOBIT, STUDENT, CAR1 = {"lam": 0}, {"lam": 0, "nu": "free"}, {"correlation": "car1"}
 CLUSTER = {"cov_type": "cluster"}
@@ -155,20 +154,23 @@ STUDIES = {
         '`lam=0`, `"HC3"`, `use_t`', rows, (parameters,), 400, NORMAL, ROWS, TOBIT, {"cov_type": "HC3", "use_t": True}
     ),
     "profile": Study("Regression, profile", rows, PROFILE, 100, SKEWED, ROWS),
+    "auto-profile": Study('`penalty="auto"`, profile', rows, PROFILE, 100, SKEWED, ROWS, fit={"penalty": "auto"}),
     "tobit-profile": Study("`lam=0`, profile", rows, PROFILE, 200, NORMAL, ROWS, TOBIT),
     "t-profile": Study('`lam=0, nu="free"`, profile', rows, PROFILE, 100, ("t",), ROWS, STUDENT),
+    "tau-profile": Study('`tau="free"`, profile', rows, (profiles_of_params,), 50, ("skewed",), (50,), {"tau": "free"}),
     "bootstrap": Study("`lam=0`, bootstrap", rows, (resampled,), 150, NORMAL, ROWS, TOBIT),
+    "skew-bootstrap": Study("Regression, bootstrap", rows, (resampled,), 50, ("skewed",), (50,)),
     "mixed": Study("Mixed", groups, GROUPED, 300, SKEWED, GROUPS),
     "mixed-normal": Study("`lam=0`", groups, GROUPED, 200, NORMAL, GROUPS, TOBIT),
-    "mixed-none": Study("No true variance", partial(groups, variance=0.0), GROUPED, 100, NORMAL, GROUPS),
+    "mixed-none": Study("No true variance", partial(groups, variance=0.0), GROUPED, 200, NORMAL, GROUPS),
     "mixed-t": Study('`lam=0, nu="free"`', groups, GROUPED, 100, ("t",), GROUPS, STUDENT),
-    "mixed-slope": Study("A random slope", partial(groups, slope=True), GROUPED, 100, SKEWED, GROUPS),
+    "mixed-slope": Study("A random slope", partial(groups, slope=True), GROUPED, 200, SKEWED, GROUPS),
     "mixed-car1": Study('`"car1"`', partial(groups, phi=0.4), GROUPED, 100, NORMAL, GROUPS, CAR1),
     "mixed-cluster": Study('`lam=0`, `"cluster"`', groups, (parameters,), 200, NORMAL, GROUPS, TOBIT, CLUSTER),
     "mixed-cluster-t": Study(
         '`lam=0`, `"cluster"`, `use_t`', groups, (parameters,), 200, NORMAL, (12,), TOBIT, CLUSTER | {"use_t": True}
     ),
-    "mixed-profile": Study("Mixed, profile", groups, PROFILE, 100, SKEWED, GROUPS),
+    "mixed-profile": Study("Mixed, profile", groups, PROFILE, 60, SKEWED, GROUPS),
     "mixed-bootstrap": Study("`lam=0`, bootstrap", groups, (resampled,), 100, NORMAL, (12, 50), TOBIT),
 }
 
@@ -185,8 +187,7 @@ def fitted(study: Study, sample: Sample) -> Any:
         options["exog_scale"] = table[[options["exog_scale"]]]
     if "id" not in table:
         return CensoredESN(endog, exog, **options).fit(**study.fit)
-    if "x Var" in sample.params:
-        options["exog_re"] = table[["Intercept", "x"]].set_axis(["id", "x"], axis=1)
+    options["exog_re"] = table[["Intercept", "x"][: 1 + ("x Var" in sample.params)]].rename(columns={"Intercept": "id"})
     if "correlation" in options:
         options["time"] = table["visit"]
     return CensoredMixedESN(endog, exog, table["id"], **options).fit(**study.fit)
@@ -209,7 +210,7 @@ def replicate(name: str, truth: str, size: int, seed: int) -> list[dict[str, Any
                 low, high = interval.ends()
             except ValueError:
                 low = high = np.nan
-            is_doubted = interval.is_noted or any(DOUBT in str(warning.message) for warning in caught)
+            is_doubted = any(doubts(str(warning.message), interval.label or interval.name) for warning in caught)
             found.append(
                 {"study": name, "truth": truth, "size": size, "seed": seed, "interval": interval.name}
                 | {"given": not np.isnan([low, high]).any(), "covers": low <= interval.truth <= high}

@@ -25,13 +25,12 @@ from .fit.search import Search
 from .inference.delta import critical_values, is_indefinite, split_invalid
 from .inference.intervals import nu_limits
 from .inference.level_set import Peak
-from .inference.limits import SEVERAL_MAXIMA
 from .inference.nesting import Restrictions, restrictions
 from .inference.profile import Profile
 from .inference.profiler import Profiler
 from .inference.record import STEP_KINDS, FitRecord
 from .inference.resampling import bootstrap, simulated_lr_pvalue
-from .inference.small_samples import PROFILE_INSTEAD, warn_of_wald
+from .inference.small_samples import PROFILE_INSTEAD, is_small, parameter_doubts, profile_doubt, warn_of_wald
 from .inference.summary import summary_frames, summary_tables
 
 _KEEPS_DATA = (
@@ -139,7 +138,7 @@ class FitResults(_Saved, LikelihoodModelResults):
 
         They are Wald's, but for `nu`, whose interval is symmetric in ``1 / nu``, and for a mixed model's variances and
         `phi`, whose intervals stay within their ranges. `summary` names those that cover too rarely in a fit like this
-        one. `cols` picks rows by position.
+        one, and in a small sample so does a warning. `cols` picks rows by position.
 
         Examples
         --------
@@ -148,8 +147,11 @@ class FitResults(_Saved, LikelihoodModelResults):
         array([1.17, 4.83])
         """
         limits = self._limits(critical_values(alpha, self._df))
+        wanted = slice(None) if cols is None else cols
         warn_of_wald(self, PROFILE_INSTEAD)
-        return limits if cols is None else limits[cols]
+        for doubt in parameter_doubts(self, wanted) if is_small(self) else ():
+            caution(doubt)
+        return limits[wanted]
 
     def _limits(self, z: Array) -> Array:
         """Of `params`, for these two critical values."""
@@ -325,7 +327,8 @@ class FitResults(_Saved, LikelihoodModelResults):
     def profile(self, name: str, values: Any = None) -> Profile:
         """The likelihood with one parameter held at each of several values, and the others refitted.
 
-        Its intervals stay sound where the standard errors of `lam` and `tau` do not.
+        Its intervals cover more often than those from the standard errors, above all for `lam`, `tau`, the intercept
+        and the scale. Where `lam` diverges or is penalised they may not, and a warning says so.
 
         Parameters
         ----------
@@ -361,8 +364,8 @@ class FitResults(_Saved, LikelihoodModelResults):
             where = ", ".join(f"{value:.4g}" for value in sorted(profiler.unfinished))
             message = f"the fits at {name} = {where} did not converge, so the profile is too low there."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        elif self._record.status == "lam" and model._likelihood.n_skews > 2:
-            warnings.warn(f"{SEVERAL_MAXIMA}, so this profile may be too narrow.", ConvergenceWarning, stacklevel=2)
+        if doubt := profile_doubt(self, index):
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]
             message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."

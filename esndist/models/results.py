@@ -12,12 +12,10 @@ from .base_results import FitResultsWrapper
 from .fit.climber import Options
 from .inference.errors import marginal
 from .inference.record import FitRecord
-from .inference.small_samples import informative_rows
+from .inference.small_samples import FEW_UNITS, informative_rows
 from .results_fitted_rows import OnFittedRows
 from .results_new_rows import OnNewRows
 from .results_terms import OnTerms
-
-_ROWS_FOR_SPREAD = 60  # with fewer, a symmetric interval for sigma covers under 90%
 
 
 class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
@@ -78,7 +76,7 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
         """The skewness trades off against the intercept and `sigma`, and has two maxima where it is slight."""
         layout, shape = self.model._layout, self.model._shape
         of_spread, of_shape = np.zeros((2, layout.size), dtype=bool)
-        if informative_rows(self.model._data) < _ROWS_FOR_SPREAD * (1 + (shape.nu is None)):
+        if informative_rows(self.model._data) < FEW_UNITS * (1 + (shape.nu is None)):
             of_spread[layout.sigma] = of_spread[layout.rho] = of_spread[layout.gamma] = True
             of_spread[-1] |= shape.nu is None
         if shape.n_free(1):

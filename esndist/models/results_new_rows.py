@@ -48,6 +48,7 @@ class Predicting(FitResults):
             lambda law: predicted(law, rows, which, average), model._layout, self.params, model._data
         )
         cov, affected = split_invalid(self._delta_cov, gradient)
+        affected |= np.isnan(self.bse).all()  # beyond a sharp edge a probability has a gradient of 0, but is not known
         se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
         question = Question(self, rows, which, average, link_of(which, rows.log))
         return Prediction(predicted(self._law, rows, which, average), se, question)

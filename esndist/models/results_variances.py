@@ -38,11 +38,6 @@ class VarianceComponents(FitResults):
         untested[self._variances + [phi] * (phi is not None)] = True
         return untested
 
-    def _doubtful_intervals(self) -> dict[str, Mask]:
-        of_shape = np.zeros(len(self.params), dtype=bool)
-        of_shape[self.model._problem.layout.lam] = True
-        return {"unless the groups are many and clearly skewed": of_shape}
-
     def _limits(self, z: Array) -> Array:
         limits, data, phi = super()._limits(z), self.model._data, self.model._problem.layout.phi
         for i, units in zip(self._variances, _variance_units(data), strict=True):

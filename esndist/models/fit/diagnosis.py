@@ -130,9 +130,9 @@ class _Examiner:
         return Diagnosis("lam", messages, self.is_shape, lam_diverges=True)
 
     def _diverging(self, how: str) -> str:
-        remedy = f'Use fit(penalty="{self.search.problem.finite_lam_penalty}") for a finite estimate, fix lam'
+        remedy = f'Use fit(penalty="{self.search.problem.finite_lam_penalty}") for a finite estimate, or fix lam'
         remedy = "Fix lam" if self.search.options.penalty else remedy
-        return f"{diverging_lam(how, self.length)} {remedy}, or see results.profile. {_NO_ERRORS}"
+        return f"{diverging_lam(how, self.length)} {remedy}. {_NO_ERRORS}"
 
     def _interior(self, information: Array, tol: float) -> Diagnosis:
         path, shape, iterate = self.path, self.shape, self.path.iterate

@@ -20,8 +20,7 @@ from ...runtime.progress import progress, tick, uncounted
 from ..data.cautions import caution
 from ..data.new_rows import NewRows
 from .level_set import LevelSet
-
-SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood then has many local maxima"
+from .small_samples import SEVERAL_MAXIMA, is_small
 
 
 def _student_root(z: float, n: float, k: int) -> float:
@@ -109,4 +108,9 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
     elif limits.profiled._record.status == "lam" and results.model._likelihood.n_skews > 1:
         message = f"{SEVERAL_MAXIMA}, so these limits may be too narrow."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    elif limits.profiled._record.status == "lam" and results.model._data.groups is None and is_small(results):
+        caution(
+            "lam diverges, and with so few rows these limits cover too rarely if the errors are in truth nearly "
+            "normal. Compare them with those of a fit with lam=0."
+        )
     return ends

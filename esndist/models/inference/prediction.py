@@ -148,7 +148,8 @@ class Prediction(Stored):
             z = ndtri(levels) if self._df is None else stdtrit(self._df, levels)
             ends = centre[..., None] + se[..., None] * z
             if question and method is None:
-                warn_of_wald(question.results, 'Those of method="profile" cover more often.')
+                advice = 'Those of method="profile" cover more often.'
+                warn_of_wald(question.results, advice, is_curved=question.which == "observed")
         with np.errstate(over="ignore"):
             return self._with_sides(link.back(ends), side, link)
 

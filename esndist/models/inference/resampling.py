@@ -16,11 +16,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ...distributions.inputs import as_random
 from ...runtime.progress import progress, tick, uncounted
+from ..data.cautions import caution
 from ..data.choices import check_alpha
 from ..data.dataset import Data
 from ..data.grouping import drawn_groups
 from ..data.sizes import MOST_CELLS
 from .delta import binary_units
+from .small_samples import bootstrap_doubt
 from .stored import Stored
 
 _TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
@@ -54,11 +56,18 @@ class Bootstrap(Stored):
     ((20, 2), (2, 2), 0)
     """
 
-    _FORMAT = _FIRST_PACKED = 3
+    _FORMAT, _FIRST_PACKED = 4, 3
 
-    def __init__(self, values: np.ndarray, status: np.ndarray, names: list[str] | None, limits: np.ndarray) -> None:
+    def __init__(
+        self,
+        values: np.ndarray,
+        status: np.ndarray,
+        names: list[str] | None,
+        limits: np.ndarray,
+        doubt: str | None = None,
+    ) -> None:
         """`limits` is `values` with an infinity for each that ran off, and NaN for a parameter with no estimate."""
-        failed = np.isin(status, _FAILED)
+        failed, self._doubt = np.isin(status, _FAILED), doubt
         self._values, self._names, self._limits, self._kept = values, names, limits, limits[~failed]
         self.status, self.n_failed = status, int(failed.sum())
         finite = np.where(np.isinf(self._kept), np.nan, self._kept)
@@ -71,9 +80,11 @@ class Bootstrap(Stored):
         """Percentile intervals of level ``1 - alpha``, a row for each parameter. See the class's example.
 
         An end is infinite if it falls among replicates that ran off. A parameter that ran off in the fit itself has
-        no interval: NaN.
+        no interval: NaN. In a small sample a warning names the intervals that cover too rarely.
         """
         check_alpha(alpha)
+        if self._doubt:
+            caution(self._doubt)
         ends = np.full((self._values.shape[1], 2), np.nan)
         if len(self._kept) > 1:
             quantiles = partial(np.quantile, q=[alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
@@ -83,11 +94,12 @@ class Bootstrap(Stored):
         return ends if self._names is None else pd.DataFrame(ends, self._names)
 
     def _state(self) -> dict[str, Any]:
-        return {"values": self._values, "status": self.status, "names": self._names, "limits": self._limits}
+        state = {"values": self._values, "status": self.status, "names": self._names, "limits": self._limits}
+        return state | {"doubt": self._doubt}  # from format 4
 
     def _restore(self, state: dict[str, Any]) -> None:
         limits = state.get("limits", state["values"])  # format 1 did not record what ran off
-        self.__init__(state["values"], state["status"], state["names"], limits)  # type: ignore[misc]
+        self.__init__(state["values"], state["status"], state["names"], limits, state.get("doubt"))  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status)} replicates: {_tally(self.status)}; {self.n_failed} failed>"
@@ -227,7 +239,8 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
     values, limits = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
     limits[:, ran_off] = np.nan
     status, model = np.array([status for _, status, _ in replicates]), results.model
-    found = Bootstrap(values, status, None if model._data.index is None else list(model.exog_names), limits)
+    names = None if model._data.index is None else list(model.exog_names)
+    found = Bootstrap(values, status, names, limits, bootstrap_doubt(results))
     if ran_off.any():
         lost = ", ".join(np.array(model.exog_names)[ran_off])
         message = f"{lost} ran off in the fit itself, so the bootstrap gives no interval or standard error for that."

@@ -12,13 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from ...runtime.jit import Array, Ints
+from ...runtime.jit import Array, Ints, Mask
 from ..data.cautions import caution
 from ..data.dataset import Data
 from .delta import critical_values
 
-_LEAST_COVERAGE = 90  # per cent, of a 95% interval
+FEW_UNITS = 60  # with fewer, a symmetric or percentile interval for a scale covers under 90%
 PROFILE_INSTEAD = "Those of results.profile cover more often."
+SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood then has many local maxima"
+_LEAST_COVERAGE = 90  # per cent, of a 95% interval
+_MOST_NAMES = 8
 
 
 class Units(NamedTuple):
@@ -55,9 +58,9 @@ def informative_rows(data: Data) -> float:
 
 
 def _coefficient_units(results: Any) -> list[Units]:
-    """The rows or groups, and any clusters. A free shape and a sandwich each cost about as much as one more mean."""
+    """The rows or groups, and any clusters. A free shape and a plain sandwich each cost about one more mean."""
     data, shape = results.model._data, results.model._shape
-    data, cost = data.take(data.counted()), (shape.nu is None) + (results.cov_type in ("HC0", "HAC"))
+    data, cost = data.take(data.counted()), (shape.nu is None) + (results.cov_type in ("HC0", "HAC", "cluster"))
     if data.groups is None:
         units = [Units(informative_rows(data), len(data.xnames) + shape.n_free(1) + len(data.scale_names))]
     else:
@@ -77,21 +80,83 @@ def _better_errors(results: Any) -> str:
     return "" if results.use_t else f"Those of fit({better}) cover more often."
 
 
-def wald_doubt(results: Any, advice: str) -> str | None:
-    """What to say of the Wald intervals of the coefficients, and of functions of them, if they cover too rarely."""
-    critical = critical_values(0.05, results._df)[1]
-    expected = round(100 * min(units.coverage(critical) for units in _coefficient_units(results)))
+def is_small(results: Any) -> bool:
+    """Whether the fit has few informative rows, or few groups or clusters."""
+    return min(units.number for units in _coefficient_units(results)) < FEW_UNITS
+
+
+def _name_of_units(results: Any) -> str:
+    if results.model._data.groups is not None:
+        return "groups"
+    return "rows or clusters" if results.cov_type == "cluster" else "rows"
+
+
+def _expected_coverage(results: Any, df: int | None, extra_means: int = 0) -> int:
+    """Per cent, of the 95% interval of the coefficient that the fewest units measure."""
+    critical, units = critical_values(0.05, df)[1], _coefficient_units(results)
+    return round(100 * min(Units(number, fitted + extra_means).coverage(critical) for number, fitted in units))
+
+
+def wald_doubt(results: Any, advice: str, is_curved: bool = False) -> str | None:
+    """What to say of the Wald intervals of the coefficients, and of functions of them, if they cover too rarely.
+
+    A function that `is_curved`, as a mean of censored values is, loses about as much as three more means would cost.
+    """
+    expected = _expected_coverage(results, results._df, 3 * is_curved)
     if expected >= _LEAST_COVERAGE or np.isnan(results.bse).all():
         return None
-    units = "groups" if results.model._data.groups is not None else "rows"
-    units += " or clusters" * (results.cov_type == "cluster" and units == "rows")
     advice = advice if results.cov_type == "nonrobust" else _better_errors(results)
     return (
-        f"With so few {units}, intervals from the standard errors of the coefficients cover too rarely: expect about "
-        f"{expected}% for 95%. {advice}"
+        f"With so few {_name_of_units(results)}, intervals from the standard errors of the coefficients cover too "
+        f"rarely: expect about {expected}% for 95%. {advice}"
     ).strip()
 
 
-def warn_of_wald(results: Any, advice: str) -> None:
-    if message := wald_doubt(results, advice):
+def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
+    if message := wald_doubt(results, advice, is_curved):
         caution(message)
+
+
+def _skew_upsets_profile(results: Any) -> bool:
+    return results._record.status == "lam" or (results.penalty is not None and results.model._shape.lam is None)
+
+
+def profile_doubt(results: Any, index: int) -> str | None:
+    """What to say of the profile of ``params[index]``, if `lam` diverges or is held back by the penalty."""
+    if not _skew_upsets_profile(results):
+        return None
+    if results._record.status == "lam":
+        cause = SEVERAL_MAXIMA if results.model._likelihood.n_skews > 2 else "lam diverges"
+        advice = ' Those of fit(penalty="auto") cover more often.' * (results.penalty is None)
+        return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
+    if results.model._problem.slopes()[index] or not (is_small(results) or results._record.supremum is not None):
+        return None
+    return (
+        "this profile counts the penalty, which favours lam = 0: where lam is large, such intervals cover too rarely."
+    )
+
+
+def _named_doubt(results: Any, doubtful: Mask, when: str) -> str:
+    names = np.array(results.model.exog_names)[doubtful]
+    listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+    advice = PROFILE_INSTEAD * (results.cov_type == "nonrobust" and not _skew_upsets_profile(results))
+    return f"Intervals for {listed} cover too rarely {when}. {advice}".strip()
+
+
+def parameter_doubts(results: Any, wanted: Any = slice(None)) -> list[str]:
+    """What to say of the Wald intervals of those `wanted` of the other parameters."""
+    is_given = np.zeros(len(results.params), dtype=bool)
+    is_given[wanted] = ~np.isnan(results.bse[wanted])
+    doubts = results._doubtful_intervals().items()
+    return [_named_doubt(results, doubtful & is_given, when) for when, doubtful in doubts if doubtful[is_given].any()]
+
+
+def bootstrap_doubt(results: Any) -> str | None:
+    """Percentile intervals are about as wide as Wald's, and they double the bias of an estimated scale."""
+    if not is_small(results):
+        return None
+    doubtful = np.arange(len(results.params)) >= np.size(results.beta)
+    doubtful |= _expected_coverage(results, None) < _LEAST_COVERAGE
+    for also in results._doubtful_intervals().values():
+        doubtful |= also
+    return _named_doubt(results, doubtful, f"when a bootstrap has so few {_name_of_units(results)} to draw from")

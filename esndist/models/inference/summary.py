@@ -14,10 +14,10 @@ from statsmodels.iolib.tableformatting import fmt_params
 
 from .delta import critical_values
 from .record import STEP_KINDS, FitRecord
-from .small_samples import PROFILE_INSTEAD, wald_doubt
+from .small_samples import PROFILE_INSTEAD, parameter_doubts, wald_doubt
 from .text import TextSafeSummary, TextSafeSummary2
 
-_WIDTH, _MOST_NAMES = 78, 8
+_WIDTH = 78
 _COUNTS = ["exact", "left-censored", "right-censored", "interval", "missing"]
 _OPTIONS = {
     "log": "The parameters are those of the natural log of the response. The log-likelihood is that of the values "
@@ -159,18 +159,6 @@ def _choice_of_estimate(results: Any) -> list[str]:
     return []
 
 
-def _on_coverage(results: Any) -> list[str]:
-    """Which of the intervals that the summary shows cover too rarely."""
-    notes, names = [wald_doubt(results, PROFILE_INSTEAD)], np.array(results.model.exog_names)
-    for when, doubtful in results._doubtful_intervals().items():
-        if len(shown := names[doubtful & ~np.isnan(results.bse)]):
-            listed = ", ".join(shown[:_MOST_NAMES]) + f" and {len(shown) - _MOST_NAMES} more" * (
-                len(shown) > _MOST_NAMES
-            )
-            notes.append(f"Intervals for {listed} cover too rarely {when}. {PROFILE_INSTEAD}")
-    return [note for note in notes if note]
-
-
 def _notes(results: Any) -> list[str]:
     data, shape = results.model._data, results.model._shape
     notes = [*results._record.messages, *_choice_of_estimate(results), *results._record.notes, *data.notes]
@@ -196,7 +184,7 @@ def _notes(results: Any) -> list[str]:
         notes.append(
             f"With {'log=True and a finite' if data.log else 'this'} nu the mean does not exist. Use quantiles."
         )
-    notes += _on_coverage(results)
+    notes += filter(None, [wald_doubt(results, PROFILE_INSTEAD), *parameter_doubts(results)])
     if shape.lam is None and not has_tails:
         notes.append(
             "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
