@@ -72,3 +72,25 @@ def test_the_benchmark_of_heavy_tails():
     script = runpy.run_path(str(ROOT / "benchmarks" / "heavy_fits.py"))
     table = script["speed"]({"small": script["simulated"](300, 1)}, rounds=1)
     assert table.shape == (1, 6) and (table > 0).all(axis=None)
+
+
+@pytest.fixture
+def intervals(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return runpy.run_path(str(ROOT / "benchmarks" / "intervals.py"))
+
+
+def test_the_default_mixed_fit_covers_a_treatment_in_twelve_groups(intervals):
+    """With the standard errors of a diverged fit, about half do. Of 40 that each cover 91%, 31 do in 998 of 1,000."""
+    study = intervals["STUDIES"]["mixed"]
+    intervals["STUDIES"]["mixed"] = study._replace(truths=("normal",), sizes=(12,), intervals=study.intervals[:1])
+    found = intervals["run"]("mixed", 40)
+    arm = found[found["interval"] == "arm"]
+    assert arm["given"].sum() == 40 and arm["covers"].sum() >= 31 and (arm["penalty"] == "azzalini").sum() > 20
+
+
+def test_the_study_of_intervals_fails_on_a_silent_miss(intervals):
+    found = intervals["run"]("tobit", 20)
+    assert len(list(intervals["table_lines"](found))) == 2 and intervals["silent_failures"](found).empty
+    assert found.groupby("interval")["doubted"].all()[["sigma", "mean"]].tolist() == [True, False]
+    assert not intervals["silent_failures"](found.assign(covers=found["seed"] % 2 == 0)).empty

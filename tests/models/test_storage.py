@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from dateutil import tz
+from mixed_cases import quietly
 from model_cases import FIXTURES, creek, mixed, said
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from statsmodels.iolib.smpickle import load_pickle
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from esndist import CensoredESN
+from esndist import CensoredESN, CensoredMixedESN
 from esndist.models import storage
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*cover too rarely")  # the stored samples are small
 
 
 def table():
@@ -242,3 +243,42 @@ def test_the_fourth_format_still_opens():
             assert_allclose(stored[name].conf_int(), value.conf_int(), rtol=1e-4)
         assert_allclose(stored["results"].predict(data), fresh["results"].fittedvalues, rtol=1e-5)
         assert stored["results"].model.loglike(stored["results"].params) == pytest.approx(fresh["results"].llf)
+
+
+def test_save_does_not_replace_a_read_only_file(results, tmp_path):
+    (path := tmp_path / "fit").write_text("kept")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError):
+        results.save(path)
+    assert path.read_text() == "kept" and list(tmp_path.iterdir()) == [path]
+
+
+def steep_model():
+    """Its lam diverges. diverged_format_6.pickle is the default fit of that format's release."""
+    who, visit = np.divmod(np.arange(80), 4)
+    y = 4 * (who / 20) ** 5 + 0.2 * visit + 0.3 * np.sin(np.arange(80.0) ** 2)
+    days = pd.Timestamp("2021-03-01") + pd.to_timedelta(7 * visit, "D")
+    data = pd.DataFrame({"y": y, "visit": visit, "who": who, "day": days})
+    return CensoredMixedESN.from_formula("y ~ visit", data, groups="who", left=0.2, correlation="car1", time="day")
+
+
+def seventh_format():
+    """What results_format_7.pickle was made from."""
+    fitted = quietly(steep_model())
+    return {"results": fitted, "bootstrap": CensoredESN([1, 2, 3, 6, 4], lam=0).fit().bootstrap(9, random_state=0)}
+
+
+def test_a_diverged_fit_of_the_sixth_format_keeps_its_errors_and_says_what_they_are_worth():
+    stored = pickle.loads((FIXTURES / "diverged_format_6.pickle").read_bytes())
+    assert stored.penalty is None and np.isfinite(stored.bse_fe).all() and "They are too small" in said(stored)
+    assert stored.model.loglike(stored.params) == pytest.approx(stored.llf, abs=0.02)
+
+
+def test_the_seventh_format_still_opens():
+    stored, fresh = pickle.loads((FIXTURES / "results_format_7.pickle").read_bytes()), seventh_format()
+    old, new = stored["results"], fresh["results"]
+    assert old.penalty == "azzalini" and old.llr == pytest.approx(new.llr, abs=0.05)
+    asked = {"exog": {"visit": [4]}, "groups": [3], "time": pd.Timestamp("2021-03-24")}
+    assert_allclose(old.predict(**asked), new.predict(**asked), rtol=0.01)
+    with pytest.warns(ValueWarning, match="too rarely"):
+        assert_allclose(stored["bootstrap"].conf_int(), fresh["bootstrap"].conf_int(), rtol=1e-5)

@@ -140,7 +140,7 @@ class Prediction(Stored):
             return self._with_sides(self._own.limits(question.rows, question.which, levels)[:, None], side, link)
         with np.errstate(divide="ignore", invalid="ignore"):  # a probability may be 0 or 1
             centre = link.forward(values)
-            se = np.where(np.isinf(centre), 0.0, self.se.reshape(values.shape) / link.slope(centre))
+            se = self.se.reshape(values.shape) / np.where(np.isinf(centre), np.inf, link.slope(centre))
         ends = None
         if question and (method == "profile" or (method is None and not (is_plain and side == "both"))):
             ends = _profiled(question, levels, np.where(np.isnan(values), np.inf, se), insists=method is not None)

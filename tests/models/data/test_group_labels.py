@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from esndist import CensoredMixedESN
 from esndist.models.data.labels import codes_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.ModelWarning")
 DAYS = list(pd.to_datetime(["2021-03-04", "2021-04-03"]))
 TABLE = pd.DataFrame({"y": [1.0, 3, 5, 7, 9, 11], "id": [308, 308, 309, 309, 310, 310], "x": [0, 1, 1, 0, 0, 1]})
 

@@ -46,7 +46,8 @@ def test_the_profile_of_a_correlation_at_zero_is_two_separate_fits(frame):
 def test_the_profile_of_a_diverging_lam_is_open_above():
     with pytest.warns(ConvergenceWarning):
         results = CensoredESN(stats.halfnorm.ppf(np.linspace(0.01, 0.99, 50))).fit()
-    low, high = results.profile("lam").conf_int()
+    with pytest.warns(ConvergenceWarning, match="too rarely"):
+        low, high = results.profile("lam").conf_int()
     assert high == np.inf
     at_low = CensoredESN(results.model.endog, lam=low).fit()
     assert 2 * (results.llf - at_low.llf) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)

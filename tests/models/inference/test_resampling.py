@@ -140,3 +140,11 @@ def test_rows_with_no_response_are_not_resampled(table):
 def test_bad_arguments(table, options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must"):
         fit(table).bootstrap(**({"nrep": 2} | options))
+
+
+def test_more_replicates_than_anyone_could_wait_for_are_refused():
+    results = CensoredESN([1, 1, 2, 3, 7], left=1, lam=0).fit()
+    wider = CensoredESN([1, 1, 2, 3, 7], np.c_[np.ones(5), [0, 1, 0, 1, 1]], left=1, lam=0).fit()
+    for call in results.bootstrap, results.impute_draws, lambda nrep: wider.compare_lr_test(results, nrep):
+        with pytest.raises(ValueError, match="is 1,000,000,000, and the limit is 1,000,000"):
+            call(10**9)

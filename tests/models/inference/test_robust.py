@@ -118,8 +118,10 @@ def test_use_t(options, df):
             2 * stats.t.sf(abs(results.beta[1] - 1) / results.bse[1], df)
         )
         prediction, effects = results.get_prediction(X[:2]), results.get_margeff()
-        for found, se in ((results, results.bse), (prediction, prediction.se), (effects, effects.margeff_se)):
-            assert_allclose(np.diff(found.conf_int())[:, 0], 2 * stats.t.isf(0.025, df) * se)
+        with pytest.warns(UserWarning, match="Intervals for sigma cover too rarely"):
+            limits = [found.conf_int() for found in (results, prediction, effects)]
+        for ends, se in zip(limits, (results.bse, prediction.se, effects.margeff_se), strict=True):
+            assert_allclose(np.diff(ends)[:, 0], 2 * stats.t.isf(0.025, df) * se)
         assert "P>|t|" in said(results) and "P>|t|" in said(effects)
 
 
