@@ -79,7 +79,7 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
         if informative_rows(self.model._data) < FEW_UNITS * (1 + (shape.nu is None)):
             of_spread[layout.sigma] = of_spread[layout.rho] = of_spread[layout.gamma] = True
             of_spread[-1] |= shape.nu is None
-            of_spread |= shape.tau is None  # which leaves even the slopes in doubt
+            of_spread |= shape.n_free(1) + (shape.nu is None) > 1  # two free shapes leave even the slopes in doubt
         if shape.n_free(1):
             of_shape[: layout.gamma.start] = ~self.model._problem.slopes()[: layout.gamma.start]
         return {

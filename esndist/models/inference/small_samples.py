@@ -21,6 +21,7 @@ FEW_UNITS = 60  # with fewer, a symmetric or percentile interval for a scale cov
 PROFILE_INSTEAD = "Those of results.profile cover more often."
 SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood then has many local maxima"
 _LEAST_COVERAGE = 90  # per cent, of a 95% interval
+_CHI2_95 = 3.841  # on one degree of freedom
 _MOST_NAMES = 8
 
 
@@ -58,9 +59,9 @@ def informative_rows(data: Data) -> float:
 
 
 def _coefficient_units(results: Any) -> list[Units]:
-    """The rows or groups, and any clusters. A free shape and a plain sandwich each cost about one more mean."""
+    """The rows or groups, and any clusters. A free skew or a plain sandwich costs about one more mean, and nu two."""
     data, shape = results.model._data, results.model._shape
-    data, cost = data.take(data.counted()), (shape.nu is None) + (results.cov_type in ("HC0", "HAC", "cluster"))
+    data, cost = data.take(data.counted()), 2 * (shape.nu is None) + (results.cov_type in ("HC0", "HAC", "cluster"))
     if data.groups is None:
         units = [Units(informative_rows(data), len(data.xnames) + shape.n_free(1) + len(data.scale_names))]
     else:
@@ -117,29 +118,36 @@ def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
         caution(message)
 
 
-def _skew_upsets_profile(results: Any) -> bool:
-    return results._record.status == "lam" or (results.penalty is not None and results.model._shape.lam is None)
+def _is_penalised(results: Any) -> bool:
+    return results.penalty is not None and results.model._shape.lam is None
 
 
 def profile_doubt(results: Any, index: int) -> str | None:
-    """What to say of the profile of ``params[index]``, if `lam` diverges or is held back by the penalty."""
-    if not _skew_upsets_profile(results):
-        return None
-    if results._record.status == "lam":
-        cause = SEVERAL_MAXIMA if results.model._likelihood.n_skews > 2 else "lam diverges"
+    """What to say of the profile of ``params[index]``, if its interval covers too rarely."""
+    model, status = results.model, results._record.status
+    if status == "lam":
+        cause = SEVERAL_MAXIMA if model._likelihood.n_skews > 2 else "lam diverges"
         advice = ' Those of fit(penalty="auto") cover more often.' * (results.penalty is None)
         return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
-    if results.model._problem.slopes()[index] or not (is_small(results) or results._record.supremum is not None):
-        return None
-    return (
-        "this profile counts the penalty, which favours lam = 0: where lam is large, such intervals cover too rarely."
-    )
+    if not model._problem.slopes()[index]:
+        if status == "tau" and model.exog_names[index] != "tau":
+            return "tau is not identified, so this profile may be too narrow: such intervals cover too rarely. Fix tau."
+        if _is_penalised(results) and (is_small(results) or results._record.supremum is not None):
+            return "this profile counts the penalty, so where lam is in truth large, such intervals cover too rarely."
+    # In a normal model the deviance is n log(1 + z^2 / n), so a profile accepts a somewhat larger z than Wald's test.
+    accepted = [(units, units.number * math.expm1(_CHI2_95 / units.number)) for units in _coefficient_units(results)]
+    if (expected := round(100 * min(units.coverage(math.sqrt(z2)) for units, z2 in accepted))) < _LEAST_COVERAGE:
+        return (
+            f"With so few {_name_of_units(results)}, even profiles cover too rarely: expect about {expected}% for 95%."
+        )
+    return None
 
 
 def _named_doubt(results: Any, doubtful: Mask, when: str) -> str:
     names = np.array(results.model.exog_names)[doubtful]
     listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
-    advice = PROFILE_INSTEAD * (results.cov_type == "nonrobust" and not _skew_upsets_profile(results))
+    is_regular = not (results._record.status == "lam" or _is_penalised(results) or results.model._shape.tau is None)
+    advice = PROFILE_INSTEAD * (is_regular and results.cov_type == "nonrobust")
     return f"Intervals for {listed} cover too rarely {when}. {advice}".strip()
 
 
@@ -152,11 +160,11 @@ def parameter_doubts(results: Any, wanted: Any = slice(None)) -> list[str]:
 
 
 def bootstrap_doubt(results: Any) -> str | None:
-    """Percentile intervals are about as wide as Wald's, and they double the bias of an estimated scale."""
+    """Percentile intervals cover a little less often than Wald's, and they double the bias of an estimated scale."""
     if not is_small(results):
         return None
     doubtful = np.arange(len(results.params)) >= np.size(results.beta)
-    doubtful |= _expected_coverage(results, None) < _LEAST_COVERAGE
+    doubtful |= _expected_coverage(results, None, 1) < _LEAST_COVERAGE
     for also in results._doubtful_intervals().values():
         doubtful |= also
     return _named_doubt(results, doubtful, f"when a bootstrap has so few {_name_of_units(results)} to draw from")

@@ -90,6 +90,20 @@ def test_a_profile_where_lam_diverges():
     assert "lam=0" in doubts(diverged.get_prediction([1, 0], "quantile", q=0.9).conf_int)
 
 
+@pytest.mark.parametrize(("n", "k"), [(10, 4), (14, 6), (30, 3)])
+def test_the_coverage_to_expect_of_a_profile(n, k):
+    exact = round(100 * stats.f.cdf((n - k) * np.expm1(stats.chi2.ppf(0.95, 1) / n), 1, n - k))
+    text = doubts(lambda: regression(n, k).fit().profile("x1"))
+    assert f"expect about {exact}%" in text if n < 30 else exact >= 90 and not text
+
+
+def test_a_free_tau_leaves_every_interval_of_a_small_sample_in_doubt():
+    y = stats.laplace_asymmetric.ppf(np.linspace(0.01, 0.99, 50), 0.6)
+    results = quietly(CensoredESN(y, np.c_[np.ones(50), np.arange(50) % 2], tau="free"))
+    assert results.mle_retvals["status"] == "tau" and "Intervals for x1 cover" in doubts(results.conf_int)
+    assert "Fix tau" in doubts(lambda: results.profile("const", [results.params[0] / 2]))
+
+
 def test_a_probability_beyond_a_sharp_edge_is_not_certain():
     prediction = quietly(half_normal(30)).get_prediction([1, 0], "prob_censored", left=-1)
     assert prediction.predicted == 0 and np.isnan(prediction.se).all() and np.isnan(prediction.conf_int()).all()
