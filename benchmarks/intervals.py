@@ -2,9 +2,9 @@
 
     python benchmarks/intervals.py [--nrep N] [--n-jobs N] [--save FOLDER] [study ...]
 
-A cell of the table is the percentage that cover, among the intervals that were given; where a column holds several
-parameters, it is the lowest. A star marks a cell where the library warned of most intervals that they cover too rarely.
-The script fails if those of which it gave no warning cover significantly under 90%. `designs.py` has the data.
+A cell of the table is the percentage that cover, among the intervals that were given with no warning. Where the library
+warned of most that they cover too rarely, it counts them all, and has a star. A column of several parameters shows the
+lowest. The script fails if intervals with no warning cover significantly under 90%. `designs.py` has the data.
 """
 
 import argparse
@@ -227,14 +227,20 @@ def run(name: str, nrep: int | None = None, n_jobs: int | None = None) -> pd.Dat
     return pd.DataFrame([row for found in Parallel(n_jobs)(tasks) for row in found]).assign(nrep=len(seeds))
 
 
+def _coverage(found: pd.DataFrame) -> tuple[float, str]:
+    """Of the intervals that drew no warning or, if those are the fewer, of all; and the cell's text."""
+    is_doubted = bool(found["doubted"].mean() > 0.5)
+    share = found["covers"].mean() if is_doubted else found["covers"][~found["doubted"]].mean()
+    return share, f"{100 * share:.0f}" + "\\*" * is_doubted
+
+
 def table_lines(found: pd.DataFrame) -> Iterator[str]:
     for (name, truth, size), cell in found.groupby(["study", "truth", "size"], sort=False):
-        shares = cell[cell["given"]].groupby("interval")[["covers", "doubted"]].mean()
+        shares = {interval: _coverage(own) for interval, own in cell[cell["given"]].groupby("interval")}
         nrep, has_slopes = cell["nrep"].iloc[0], (cell["given"] & (cell["interval"] == "arm")).sum()
         entries = [STUDIES[name].title, truth, size, f"{has_slopes} of {nrep}"]
         for names in COLUMNS.values():
-            lowest = shares.reindex(names).dropna().nsmallest(1, "covers").to_numpy()
-            entries.append("".join(f"{100 * covers:.0f}" + "\\*" * bool(doubted > 0.5) for covers, doubted in lowest))
+            entries.append(min((shares[interval] for interval in names if interval in shares), default=(0, ""))[1])
         yield f"| {' | '.join(map(str, entries))} |"
 
 
