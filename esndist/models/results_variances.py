@@ -38,6 +38,12 @@ class VarianceComponents(FitResults):
         untested[self._variances + [phi] * (phi is not None)] = True
         return untested
 
+    def _doubtful_intervals(self) -> dict[str, Mask]:
+        """On the boundary a variance moves only with a correlation of 1 or -1, so its standard error is too small."""
+        layout, doubtful = self.model._problem.layout, np.zeros(len(self.params), dtype=bool)
+        doubtful[self._variances[:-1]] = layout.vanished(self.model._standard_law(self.params))[0].any()
+        return {"where cov_re is singular": doubtful}
+
     def _limits(self, z: Array) -> Array:
         limits, data, phi = super()._limits(z), self.model._data, self.model._problem.layout.phi
         for i, units in zip(self._variances, _variance_units(data), strict=True):

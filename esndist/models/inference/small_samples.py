@@ -59,13 +59,17 @@ def informative_rows(data: Data) -> float:
 
 
 def _coefficient_units(results: Any) -> list[Units]:
-    """The rows or groups, and any clusters. A free skew or a plain sandwich costs about one more mean, and nu two."""
+    """The rows or groups, and any clusters.
+
+    A free skew, a plain sandwich and a random slope each cost about as much as one more mean, and a free `nu` two.
+    """
     data, shape = results.model._data, results.model._shape
     data, cost = data.take(data.counted()), 2 * (shape.nu is None) + (results.cov_type in ("HC0", "HAC", "cluster"))
     if data.groups is None:
         units = [Units(informative_rows(data), len(data.xnames) + shape.n_free(1) + len(data.scale_names))]
     else:
         units = group_units(data.exog, data.groups, data.exog_re)
+        cost += len(units) > 1
     if data.groups is None and "groups" in results.cov_kwds:
         ones = np.ones((len(data.exog), 1))
         units += [group_units(data.exog, codes, ones)[0] for codes in results.cov_kwds["groups"].T]
@@ -102,14 +106,18 @@ def wald_doubt(results: Any, advice: str, is_curved: bool = False) -> str | None
     """What to say of the Wald intervals of the coefficients, and of functions of them, if they cover too rarely.
 
     A function that `is_curved`, as a mean of censored values is, loses about as much as three more means would cost.
+    If the errors have a free skew, it covers too rarely in any small sample.
     """
     expected = _expected_coverage(results, results._df, 3 * is_curved)
-    if expected >= _LEAST_COVERAGE or np.isnan(results.bse).all():
+    has_skewed_errors = results.model._shape.lam is None and results.model._data.groups is None
+    is_rare = expected < _LEAST_COVERAGE or (is_curved and has_skewed_errors and is_small(results))
+    if not is_rare or np.isnan(results.bse).all():
         return None
+    how_rarely = "" if is_curved else f": expect about {expected}% for 95%"
     advice = advice if results.cov_type == "nonrobust" else _better_errors(results)
     return (
         f"With so few {_name_of_units(results)}, intervals from the standard errors of the coefficients cover too "
-        f"rarely: expect about {expected}% for 95%. {advice}"
+        f"rarely{how_rarely}. {advice}"
     ).strip()
 
 

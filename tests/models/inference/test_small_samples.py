@@ -59,6 +59,8 @@ def test_predictions_and_marginal_effects_are_doubted_too():
 def test_the_mean_of_censored_values_is_doubted_sooner():
     results = regression(21, left=-1).fit()
     assert doubts(results.get_prediction(which="observed").conf_int) and not doubts(results.get_prediction().conf_int)
+    skewed = quietly(regression(45, left=-1, lam="free"), penalty="azzalini")
+    assert doubts(skewed.get_prediction([1, 0], "observed").conf_int)
 
 
 def test_only_the_intervals_that_were_asked_for_are_named():
@@ -80,6 +82,15 @@ def test_the_summary_names_what_a_free_skew_upsets_at_any_size():
 def test_the_sandwich_that_is_advised_draws_no_doubt(model, given, advised):
     assert f'fit(cov_type="{advised}", use_t=True)' in doubts(model.fit(cov_type=given).conf_int)
     assert not doubts(lambda: model.fit(cov_type=advised, use_t=True).conf_int(cols=[0, 1]))
+
+
+def test_the_variances_of_a_singular_covariance():
+    rng, t = np.random.default_rng(0), np.tile(np.arange(4.0), 30)
+    labels, exog = np.repeat(range(30), 4), np.c_[np.ones(120), t]
+    y = rng.standard_normal(30)[labels] * (1 + t) + 0.3 * np.tile([1, -1, -1, 1], 30) * rng.standard_normal(30)[labels]
+    results = quietly(CensoredMixedESN(y, exog, labels, exog, lam=0))
+    assert "x_re1 Var, x_re2 Var cover too rarely where cov_re is singular" in doubts(results.conf_int)
+    assert not doubts(CensoredMixedESN(y, exog, labels, lam=0).fit().conf_int)
 
 
 def test_a_profile_where_lam_diverges():
