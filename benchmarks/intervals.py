@@ -161,17 +161,24 @@ STUDIES = {
     "bootstrap": Study("`lam=0`, bootstrap", rows, (resampled,), 150, NORMAL, ROWS, TOBIT),
     "skew-bootstrap": Study("Regression, bootstrap", rows, (resampled,), 50, ("skewed",), (50,)),
     "mixed": Study("Mixed", groups, GROUPED, 300, SKEWED, GROUPS),
-    "mixed-normal": Study("`lam=0`", groups, GROUPED, 200, NORMAL, GROUPS, TOBIT),
-    "mixed-none": Study("No true variance", partial(groups, variance=0.0), GROUPED, 200, NORMAL, GROUPS),
-    "mixed-t": Study('`lam=0, nu="free"`', groups, GROUPED, 100, ("t",), GROUPS, STUDENT),
-    "mixed-slope": Study("A random slope", partial(groups, slope=True), GROUPED, 200, SKEWED, GROUPS),
-    "mixed-car1": Study('`"car1"`', partial(groups, phi=0.4), GROUPED, 100, NORMAL, GROUPS, CAR1),
-    "mixed-cluster": Study('`lam=0`, `"cluster"`', groups, (parameters,), 200, NORMAL, GROUPS, TOBIT, CLUSTER),
+    "mixed-normal": Study("Mixed, `lam=0`", groups, GROUPED, 200, NORMAL, GROUPS, TOBIT),
+    "mixed-none": Study("Mixed, no true variance", partial(groups, variance=0.0), GROUPED, 200, NORMAL, GROUPS),
+    "mixed-t": Study('Mixed, `lam=0, nu="free"`', groups, GROUPED, 100, ("t",), GROUPS, STUDENT),
+    "mixed-slope": Study("Mixed, a random slope", partial(groups, slope=True), GROUPED, 200, SKEWED, GROUPS),
+    "mixed-car1": Study('Mixed, `"car1"`', partial(groups, phi=0.4), GROUPED, 100, NORMAL, GROUPS, CAR1),
+    "mixed-cluster": Study('Mixed, `lam=0`, `"cluster"`', groups, (parameters,), 200, NORMAL, GROUPS, TOBIT, CLUSTER),
     "mixed-cluster-t": Study(
-        '`lam=0`, `"cluster"`, `use_t`', groups, (parameters,), 200, NORMAL, (12,), TOBIT, CLUSTER | {"use_t": True}
+        'Mixed, `lam=0`, `"cluster"`, `use_t`',
+        groups,
+        (parameters,),
+        200,
+        NORMAL,
+        (12,),
+        TOBIT,
+        CLUSTER | {"use_t": True},
     ),
     "mixed-profile": Study("Mixed, profile", groups, PROFILE, 60, SKEWED, GROUPS),
-    "mixed-bootstrap": Study("`lam=0`, bootstrap", groups, (resampled,), 100, NORMAL, (12, 50), TOBIT),
+    "mixed-bootstrap": Study("Mixed, `lam=0`, bootstrap", groups, (resampled,), 100, NORMAL, (12, 50), TOBIT),
 }
 
 
