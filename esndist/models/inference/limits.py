@@ -51,7 +51,9 @@ class _Limits:
         self.results, self.which, self.profiled = results, which, _unpenalised(results)
         self.peak = self.profiled._peak()
         self.fitted_peak = self.peak if self.profiled is results else results._peak()
-        self.regular = [results._regular(j) for j in range(len(results.model._data.ynames))]
+        # The correction divides determinants of the information, which are rounding if a parameter is undetermined.
+        fits = map(results._regular, range(len(results.model._data.ynames)))
+        self.regular = [None if fit is None or fit._record.status == "flat" else fit for fit in fits]
         self.peaks = [self.peak if fit is results else fit and fit._peak() for fit in self.regular]
         self.unfinished = self.uncorrected = 0
 

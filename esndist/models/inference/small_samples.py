@@ -137,7 +137,7 @@ def profile_doubt(results: Any, index: int) -> str | None:
         cause = SEVERAL_MAXIMA if model._likelihood.n_skews > 2 else "lam diverges"
         advice = ' Those of fit(penalty="auto") cover more often.' * (results.penalty is None)
         return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
-    if not model._problem.slopes()[index]:
+    if (status == "tau" or _is_penalised(results)) and not model._problem.slopes()[index]:
         if status == "tau" and model.exog_names[index] != "tau":
             return "tau is not identified, so this profile may be too narrow: such intervals cover too rarely. Fix tau."
         if _is_penalised(results) and (is_small(results) or results._record.supremum is not None):
