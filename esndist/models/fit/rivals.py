@@ -33,13 +33,17 @@ def other_maxima(climber: Climber, findings: Findings) -> list[Rival]:
 
 
 def strongest(climber: Climber, fit: Path, rivals: list[Rival]) -> Rival | None:
-    """On coarse integrals a shoulder can pass for a maximum, so one that seems to beat the fit is first refined."""
+    """One that seems to beat the fit is measured again, since the fit may have risen in its last steps.
+
+    On coarse integrals a shoulder can pass for a maximum, so there it is first refined.
+    """
     confirmed = []
     for gain, path in rivals:
         try:
-            if gain > 0 and not (climber.is_exact or climber.diverged(path)):
-                climber.refine(path, FINE)
-                climber.problem.check_regular(path.iterate.law)
+            if gain > 0 and not climber.diverged(path):
+                if not climber.is_exact:
+                    climber.refine(path, FINE)
+                    climber.problem.check_regular(path.iterate.law)
                 gain = climber.measure(path.iterate).value - climber.measure(fit.iterate).value
         except Collapse:
             continue

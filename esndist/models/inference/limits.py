@@ -19,12 +19,16 @@ from ...runtime.jit import Array
 from ...runtime.progress import progress, tick, uncounted
 from ..data.cautions import caution
 from ..data.new_rows import NewRows
-from .level_set import LevelSet
-from .small_samples import SEVERAL_MAXIMA, is_small
+from .level_set import LevelSet, Peak
+from .small_samples import SEVERAL_MAXIMA, Units, group_units, is_small
 
 
-def _student_root(z: float, n: float, k: int) -> float:
-    """The root of the deviance at which the t test of a mean rejects, with k coefficients and nothing censored."""
+def _student_root(z: float, results: Any) -> float:
+    """The root of the deviance at which the t test of a mean rejects, with n units, k means and nothing censored."""
+    data = results.model._data
+    n, k = Units(results.nobs, len(data.xnames))
+    if data.groups is not None:
+        n, k = min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
     t = stdtrit(n - k, ndtr(-abs(z)))
     return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)
 
@@ -44,6 +48,11 @@ def _unpenalised(results: Any) -> Any:
     return results
 
 
+def _is_interior(fit: Any, peak: Peak) -> bool:
+    """On a boundary or a ridge, the determinants that the correction divides are only rounding errors."""
+    return not (np.isnan(fit.bse).any() or peak.objective.coordinates.at_singularity(peak.top.theta))
+
+
 class _Limits:
     """Those of one fit, and a count of what went wrong with them."""
 
@@ -51,10 +60,9 @@ class _Limits:
         self.results, self.which, self.profiled = results, which, _unpenalised(results)
         self.peak = self.profiled._peak()
         self.fitted_peak = self.peak if self.profiled is results else results._peak()
-        # The correction divides determinants of the information, which are rounding if a parameter is undetermined.
-        fits = map(results._regular, range(len(results.model._data.ynames)))
-        self.regular = [None if fit is None or fit._record.status == "flat" else fit for fit in fits]
-        self.peaks = [self.peak if fit is results else fit and fit._peak() for fit in self.regular]
+        fits = [results._regular(j) for j in range(len(results.model._data.ynames))]
+        self.peaks = [self.peak if fit is results else fit and fit._peak() for fit in fits]
+        self.regular = [fit if fit and _is_interior(fit, self.peaks[j]) else None for j, fit in enumerate(fits)]
         self.unfinished = self.uncorrected = 0
 
     def ends(self, rows: NewRows, j: int, levels: list[float], se: float) -> list[float]:
@@ -74,7 +82,7 @@ class _Limits:
                 continue
             if math.isnan(root := reference.corrected(z) if reference else math.nan):
                 self.uncorrected += 1
-                root = _student_root(z, results.nobs, len(results.model._data.xnames))
+                root = _student_root(z, results)
             ends.append(own.end(root * _allowance(results)))
         self.unfinished += not own.is_finished
         return ends

@@ -12,6 +12,8 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import CensoredESN
+from esndist.models.fit.contest import Findings
+from esndist.models.fit.diagnosis import diagnose
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -107,6 +109,15 @@ def test_standard_errors_come_from_the_hessian(lam, tau):
 def test_no_start_stalls(start, method):
     model = CensoredESN.from_intervals(*mixed())
     assert_allclose(model.fit(start, method=method).params, model.fit().params, atol=1e-4)
+
+
+def test_a_fit_that_reaches_the_top_in_its_last_steps_is_not_called_local():
+    model = CensoredESN.from_intervals(*mixed())
+    search = model.fit()._search()
+    top, short = search.run().path, search.path(model._standard_law([1, 1, 1, 8]))
+    assert short.value < top.value - 1
+    diagnosis = diagnose(search, Findings(short, others=[top], from_given_start=True), model.exog_names)
+    assert short.value == pytest.approx(top.value, abs=1e-4) and diagnosis.is_highest and not diagnosis.messages
 
 
 @pytest.mark.parametrize("skewness", [-0.01, -0.002, 0.003, 0.02])

@@ -67,3 +67,15 @@ def test_groups_have_no_profile():
     with pytest.warns(UserWarning, match="have no profile"):
         assert_allclose(unseen.conf_int(method="profile"), unseen.conf_int())
     assert np.isnan(seen.conf_int()).tolist() == [[False, False], [True, True]]
+
+
+def test_the_populations_limits_on_a_boundary_have_students_correction_for_the_groups():
+    """The information is singular there, so any correction from its determinant would depend on rounding."""
+    y = np.random.default_rng(0).standard_normal((12, 4))
+    y -= y.mean(axis=1, keepdims=True)
+    with pytest.warns(UserWarning, match="estimated as 0"):
+        results = CensoredMixedESN(y.ravel(), None, np.repeat(range(12), 4), lam=0).fit()
+    with pytest.warns(UserWarning, match="correction is not defined"):
+        high = results.get_prediction([1]).conf_int(method="profile")[0, 1]
+    deviance = results.profile("const", [high]).deviance.item()
+    assert deviance == pytest.approx(12 * np.log1p(stats.t.ppf(0.975, 11) ** 2 / 11), rel=1e-2)
