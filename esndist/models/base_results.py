@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,7 +30,15 @@ from .inference.profile import Profile
 from .inference.profiler import Profiler
 from .inference.record import STEP_KINDS, FitRecord
 from .inference.resampling import bootstrap, simulated_lr_pvalue
-from .inference.small_samples import PROFILE_INSTEAD, is_small, parameter_doubts, profile_doubt, warn_of_wald
+from .inference.small_samples import (
+    PROFILE_INSTEAD,
+    Units,
+    coefficient_units,
+    is_small,
+    parameter_doubts,
+    profile_doubt,
+    warn_of_wald,
+)
 from .inference.summary import summary_frames, summary_tables
 
 _KEEPS_DATA = (
@@ -152,6 +160,10 @@ class FitResults(_Saved, LikelihoodModelResults):
         for doubt in parameter_doubts(self, wanted) if is_small(self) else ():
             caution(doubt)
         return limits[wanted]
+
+    @cached_property
+    def _coefficient_units(self) -> list[Units]:
+        return coefficient_units(self)
 
     def _limits(self, z: Array) -> Array:
         """Of `params`, for these two critical values."""

@@ -325,11 +325,6 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
             levels = pd.Series((values - population) / sigma).groupby(data.groups).mean()
         return np.asarray(levels.round(6))  # so that rounding breaks no tie
 
-    @property
-    def _has_no_variance(self) -> np.ndarray:
-        """Of each random effect, by the rule that the fit's warning follows."""
-        return np.asarray(self.model._problem.layout.is_zero(self._law.law))
-
     def plot_random_effects(self, fig: "Figure | None" = None) -> "Figure":
         """Draw the predicted random effects against their fitted density.
 

@@ -26,11 +26,18 @@ def _variance_units(data: Data) -> list[Units]:
 class VarianceComponents(FitResults):
     """The limits of a mixed model's variances and `phi`, and its table of standard deviations and correlations."""
 
+    _law: Any
+
     @property
     def _variances(self) -> list[int]:
         """The positions in `params` of each random effect's variance, and then of `scale`."""
         layout = self.model._problem.layout
         return [*(layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])).tolist(), layout.scale]
+
+    @property
+    def _has_no_variance(self) -> Mask:
+        """Of each random effect, by the rule that the fit's warning follows."""
+        return np.asarray(self.model._problem.layout.is_zero(self._law.law))
 
     @property
     def _has_no_z_test(self) -> Mask:
@@ -41,7 +48,7 @@ class VarianceComponents(FitResults):
     def _doubtful_intervals(self) -> dict[str, Mask]:
         """On the boundary a variance moves only with a correlation of 1 or -1, so its standard error is too small."""
         layout, doubtful = self.model._problem.layout, np.zeros(len(self.params), dtype=bool)
-        doubtful[self._variances[:-1]] = layout.vanished(self.model._standard_law(self.params))[0].any()
+        doubtful[self._variances[:-1]] = layout.vanished(self._law.law)[0].any()
         return {"where cov_re is singular": doubtful}
 
     def _limits(self, z: Array) -> Array:
@@ -50,15 +57,14 @@ class VarianceComponents(FitResults):
             limits[i] = variance_limits(self.params[i], self.bse[i], z, *units)
         if phi is not None:
             panel = self.model._problem.panel
-            typical_gap = panel.gap * float(np.median(panel.steps[panel.follows]))
-            limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, typical_gap)
+            limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, panel.gap * panel.median_step)
         return limits
 
     def _own_table(self, z: Array) -> pd.DataFrame:
         """The standard deviations and correlations, with their limits."""
         layout, names, limits = self.model._problem.layout, self.model._data.re_names, self._limits(z)
         *effects, scale = self._variances
-        is_zero = layout.is_zero(self.model._standard_law(self.params))
+        is_zero = self._has_no_variance
         labels = [f"{name} SD" for name in names]
         rows: list[Any] = [np.sqrt([self.params[i], *limits[i]]) for i in effects]
         for position, (i, j) in enumerate(zip(*layout.lower, strict=True), layout.cov.start):

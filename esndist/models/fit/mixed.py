@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ...distributions.shape import Shape
-from ...gaussian.box import triangular
 from ...runtime.jit import Array, Mask
 from ..likelihood.base import LEAST_NU
 from ..likelihood.mixed.coordinates import COLLAPSED, least_sigma
@@ -18,7 +17,7 @@ from ..likelihood.mixed.likelihood import MixedLikelihood
 from ..likelihood.mixed.panel import Panel
 from ..likelihood.objective import Evaluation
 from .mixed_m_step import mixed_m_step
-from .mixed_starts import covariance_starts, same_covariance, serial_rho
+from .mixed_starts import covariance_starts, same_covariance, serial_rho, with_shared_errors
 from .problem import FIRST_NU, Collapse, lacks_rank
 from .search import skew_axes
 
@@ -100,8 +99,7 @@ class MixedProblem:
         if not panel.scale_may_vanish or self.unidentified():
             return None
         if (links := panel.links(law.rho)) is not None and not self.layout.has_no_scale(law):
-            shared = law.sigma * math.sqrt(links[panel.follows].min()) * panel.z.mean(axis=0)
-            law = law._replace(factor=triangular(np.column_stack([law.factor, shared])))
+            law = with_shared_errors(panel, law, links[panel.follows].min())
         sigma = 1.05 * least_sigma(panel.resolution(law))  # not quite stationary, so that a climb can leave again
         return law._replace(sigma=sigma, rho=min(law.rho, 0.03))
 

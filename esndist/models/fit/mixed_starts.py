@@ -24,7 +24,7 @@ _SAME = 0.2  # a relative difference in the covariance that does not tell two ma
 
 def serial_rho(panel: Panel, correlation: float) -> float:
     """The `rho` at which errors a typical gap apart have this correlation."""
-    return 0.0 if panel.steps is None else correlation ** (1 / float(np.median(panel.steps[panel.follows])))
+    return 0.0 if panel.steps is None else correlation ** (1 / panel.median_step)
 
 
 def _axes(q: int) -> Array:
@@ -34,13 +34,10 @@ def _axes(q: int) -> Array:
     return np.array([*alone, *pairs][:_MOST_AXES])
 
 
-def _uncorrelated(panel: Panel, law: MixedLaw) -> MixedLaw:
-    """A like law with independent errors: what the errors of neighbouring rows share passes to a random intercept."""
-    links = panel.links(law.rho)
-    share = 0.0 if links is None else float(links[panel.follows].mean())
+def with_shared_errors(panel: Panel, law: MixedLaw, share: float) -> MixedLaw:
+    """With this share of the errors' variance added to that of a random intercept."""
     shared = law.sigma * math.sqrt(share) * panel.z.mean(axis=0)
-    factor = triangular(np.column_stack([law.factor, shared]))
-    return law._replace(factor=factor, sigma=law.sigma * math.sqrt(1 - share), rho=1e-4)
+    return law._replace(factor=triangular(np.column_stack([law.factor, shared])))
 
 
 def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
@@ -62,9 +59,10 @@ def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
     starts = [start(pooled, 0.01 * even, 1.0), start(within.coef, 2 * apart * even, 0.1, 0.05)]
     if are_few and q > 1:
         starts += [start(fit.coef, 0.7 * np.outer(axis, axis) + 0.002 * even, 0.4) for axis in _axes(q)]
-    if are_few and is_serial:
+    if are_few and (links := panel.links(fit.rho)) is not None:
         starts += [start(fit.coef, 0.02 * even, 1.0, 0.85), start(fit.coef, 0.5 * even, 0.5, 0.01)]
-        starts.append(_uncorrelated(panel, fit))
+        share = float(links[panel.follows].mean())  # of neighbouring errors, which this start makes independent
+        starts.append(with_shared_errors(panel, fit, share)._replace(sigma=fit.sigma * math.sqrt(1 - share), rho=1e-4))
     return starts
 
 
@@ -73,7 +71,7 @@ def same_covariance(panel: Panel, one: MixedLaw, other: MixedLaw) -> bool:
     first, second = one.factor @ one.factor.T, other.factor @ other.factor.T
     noise = other.sigma**2 * len(panel.groups) / len(panel.x)  # the variance of a group's own estimate of an effect
     change = np.linalg.solve(second + noise * np.eye(panel.q), first - second)
-    gap = 1.0 if panel.steps is None else float(np.median(panel.steps[panel.follows]))
+    gap = panel.median_step
     least = _SAME**2 * second.trace() / 10  # so that two scales near 0 count as equal
     scales = math.log((one.sigma**2 + least) / (other.sigma**2 + least))
     return bool(max(math.sqrt(abs(np.sum(change * change.T))), abs(scales), abs(one.rho**gap - other.rho**gap)) < _SAME)

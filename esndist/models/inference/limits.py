@@ -20,7 +20,7 @@ from ...runtime.progress import progress, tick, uncounted
 from ..data.cautions import caution
 from ..data.new_rows import NewRows
 from .level_set import LevelSet, Peak
-from .small_samples import SEVERAL_MAXIMA, Units, group_units, is_small
+from .small_samples import SEVERAL_MAXIMA, Units, group_units, has_penalised_skew, is_small
 
 
 def _student_root(z: float, results: Any) -> float:
@@ -40,8 +40,7 @@ def _allowance(results: Any) -> float:
 
 def _unpenalised(results: Any) -> Any:
     """The penalty favours ``lam = 0``, and limits that count it cover too rarely. Wide tables need it all the same."""
-    likelihood = results.model._likelihood
-    if results.penalty and likelihood.shape.lam is None and likelihood.levels == 1:
+    if has_penalised_skew(results) and results.model._likelihood.levels == 1:
         with contextlib.suppress(ValueError):
             if (fit := results.model._fit(replace(results._options, penalty=None)))._record.status != "unfinished":
                 return fit
@@ -110,7 +109,7 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
             f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
             "or a parameter is not determined. They have Student's correction for uncensored means instead."
         )
-    if limits.profiled.penalty and results.model._shape.lam is None:
+    if has_penalised_skew(limits.profiled):
         caution("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
     if limits.unfinished:
         message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."

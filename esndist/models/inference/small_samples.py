@@ -58,7 +58,7 @@ def informative_rows(data: Data) -> float:
     return min(map(data.total, (kinds["exact"] + kinds["interval"] + (kinds["left"] | kinds["right"]) / 2).T))
 
 
-def _coefficient_units(results: Any) -> list[Units]:
+def coefficient_units(results: Any) -> list[Units]:
     """The rows or groups, and any clusters.
 
     A free skew, a plain sandwich and a random slope each cost about as much as one more mean, and a free `nu` two.
@@ -87,7 +87,7 @@ def _better_errors(results: Any) -> str:
 
 def is_small(results: Any) -> bool:
     """Whether the fit has few informative rows, or few groups or clusters."""
-    return min(units.number for units in _coefficient_units(results)) < FEW_UNITS
+    return min(units.number for units in results._coefficient_units) < FEW_UNITS
 
 
 def _name_of_units(results: Any) -> str:
@@ -98,7 +98,7 @@ def _name_of_units(results: Any) -> str:
 
 def _expected_coverage(results: Any, df: int | None, extra_means: int = 0) -> int:
     """Per cent, of the 95% interval of the coefficient that the fewest units measure."""
-    critical, units = critical_values(0.05, df)[1], _coefficient_units(results)
+    critical, units = critical_values(0.05, df)[1], results._coefficient_units
     return round(100 * min(Units(number, fitted + extra_means).coverage(critical) for number, fitted in units))
 
 
@@ -126,7 +126,7 @@ def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
         caution(message)
 
 
-def _is_penalised(results: Any) -> bool:
+def has_penalised_skew(results: Any) -> bool:
     return results.penalty is not None and results.model._shape.lam is None
 
 
@@ -137,13 +137,13 @@ def profile_doubt(results: Any, index: int) -> str | None:
         cause = SEVERAL_MAXIMA if model._likelihood.n_skews > 2 else "lam diverges"
         advice = ' Those of fit(penalty="auto") cover more often.' * (results.penalty is None)
         return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
-    if (status == "tau" or _is_penalised(results)) and not model._problem.slopes()[index]:
+    if (status == "tau" or has_penalised_skew(results)) and not model._problem.slopes()[index]:
         if status == "tau" and model.exog_names[index] != "tau":
             return "tau is not identified, so this profile may be too narrow: such intervals cover too rarely. Fix tau."
-        if _is_penalised(results) and (is_small(results) or results._record.supremum is not None):
+        if has_penalised_skew(results) and (is_small(results) or results._record.supremum is not None):
             return "this profile counts the penalty, so where lam is in truth large, such intervals cover too rarely."
     # In a normal model the deviance is n log(1 + z^2 / n), so a profile accepts a somewhat larger z than Wald's test.
-    accepted = [(units, units.number * math.expm1(_CHI2_95 / units.number)) for units in _coefficient_units(results)]
+    accepted = [(units, units.number * math.expm1(_CHI2_95 / units.number)) for units in results._coefficient_units]
     if (expected := round(100 * min(units.coverage(math.sqrt(z2)) for units, z2 in accepted))) < _LEAST_COVERAGE:
         return (
             f"With so few {_name_of_units(results)}, even profiles cover too rarely: expect about {expected}% for 95%."
@@ -154,7 +154,9 @@ def profile_doubt(results: Any, index: int) -> str | None:
 def _named_doubt(results: Any, doubtful: Mask, when: str) -> str:
     names = np.array(results.model.exog_names)[doubtful]
     listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
-    is_regular = not (results._record.status == "lam" or _is_penalised(results) or results.model._shape.tau is None)
+    is_regular = not (
+        results._record.status == "lam" or has_penalised_skew(results) or results.model._shape.tau is None
+    )
     advice = PROFILE_INSTEAD * (is_regular and results.cov_type == "nonrobust")
     return f"Intervals for {listed} cover too rarely {when}. {advice}".strip()
 

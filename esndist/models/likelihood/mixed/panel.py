@@ -105,6 +105,11 @@ class Panel:
         ).sum() / noise**2
         return float((total / rows.sum()) ** -0.25)
 
+    @property
+    def median_step(self) -> float:
+        """Between a group's successive rows, in units of `gap`; 1 without times."""
+        return 1.0 if self.steps is None else float(np.median(self.steps[self.follows]))
+
     def links(self, rho: float) -> Array | None:
         return None if self.steps is None else self.follows * rho**self.steps
 
