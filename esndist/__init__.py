@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from .distributions.generators import esn, fesn, tesn
     from .distributions.tesn import TESN
     from .distributions.truncated_est import TEST
-    from .models.data.parsing import parse_censored
-    from .models.mixed_model import CensoredMixedESN
-    from .models.model import CensoredESN
+    from .models.data.laboratory.parsing import parse_censored
+    from .models.mixed.model import CensoredMixedESN
+    from .models.regression.model import CensoredESN
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,9 +45,9 @@ _HOMES = {
     "esn": "distributions.generators",
     "tesn": "distributions.generators",
     "fesn": "distributions.generators",
-    "CensoredESN": "models.model",
-    "CensoredMixedESN": "models.mixed_model",
-    "parse_censored": "models.data.parsing",
+    "CensoredESN": "models.regression.model",
+    "CensoredMixedESN": "models.mixed.model",
+    "parse_censored": "models.data.laboratory.parsing",
 }
 
 if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name

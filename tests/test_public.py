@@ -20,8 +20,9 @@ DATA, PACKAGE = Path(__file__).parent / "data", Path(esndist.__file__).parent
 
 def public_objects():
     """Every exported name, and the members that this package defines on them and on what they return."""
-    from esndist.models import mixed_results, results
     from esndist.models.inference import margins, prediction, profile, resampling
+    from esndist.models.mixed import results as mixed_results
+    from esndist.models.regression import results
 
     returned = [
         results.CensoredESNResults,

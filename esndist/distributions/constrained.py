@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.constraint import Constraint
-from ..engines.walls import walls_of
+from ..engines.linear_constraints import walls_of
 from ..runtime.blas import reproducible
 from ..runtime.jit import Array
 from . import inputs

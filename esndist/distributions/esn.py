@@ -9,7 +9,7 @@ from . import inputs
 from .constrained import ConstrainedESN
 from .fesn import FESN
 from .tesn import TESN
-from .whole import Whole
+from .untruncated import Whole
 
 
 class ESN(Whole):

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engines import mixture
 from ..engines.choice import default_tolerance
 from ..engines.parameters import Parameters
+from ..engines.scale_mixture import engine as mixture
 from ..engines.truncation import Truncation
 from ..runtime.jit import Array, Ints
 from .fest import FEST
-from .heavy import HeavyTailed
 from .truncated_est import TEST
-from .whole import Whole
+from .untruncated import Whole
+from .with_nu import HeavyTailed
 
 
 class EST(HeavyTailed, Whole):

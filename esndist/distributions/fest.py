@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.folding import Folding
-from .heavy import HeavyTailed
+from .with_nu import HeavyTailed
 
 
 class FEST(HeavyTailed):

@@ -16,8 +16,8 @@ import numpy as np
 from ..engines.selection import univariate_moments
 from ..optimize.ascent import quasi_newton
 from ..optimize.boundary import Edge, look_outward
+from ..optimize.multistart import CLOSE, Stop, race
 from ..optimize.path import Path
-from ..optimize.race import CLOSE, Stop, race
 from ..runtime.jit import Array
 from ..runtime.threads import slices
 from .fit_coordinates import Cells, SampleCoordinates

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..engines.choice import METHODS, AnyEngine, default_tolerance, mean_and_cov, measured_errors
 from ..engines.constraint import Constraint
-from ..engines.direct import MOST_SKEW, Direct
+from ..engines.fast_path import MOST_SKEW, Direct
 from ..engines.moments import Moments
 from ..engines.parameters import Parameters
 from ..engines.truncation import NUMBERS_A_PIECE, Estimate, Truncation

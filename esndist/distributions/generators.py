@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import rv_continuous
 
 from ..engines.choice import Engine, default_tolerance
-from ..engines.direct import MOST_SKEW
+from ..engines.fast_path import MOST_SKEW
 from ..engines.folding import Folding
 from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation

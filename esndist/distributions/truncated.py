@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
-from ..engines.direct import MOST_DIMENSIONS, Direct
-from ..engines.direct_mixture import DirectMixture
+from ..engines.fast_path import MOST_DIMENSIONS, Direct
 from ..engines.parameters import Parameters
+from ..engines.scale_mixture.fast_path import DirectMixture
 from ..engines.truncation import Estimate, Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
-from . import inputs, plain
+from . import fast_arguments as plain
+from . import inputs
 from .frozen import WithMass, computes
 from .univariate import WithUnivariate
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import inputs
-from .heavy import HeavyTailed
 from .truncated import Truncated
+from .with_nu import HeavyTailed
 
 
 class TEST(HeavyTailed, Truncated):

@@ -10,10 +10,10 @@ from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
 from ..gaussian.reduction import Regression, reduce
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Mask
+from .linear_constraints import Walls
 from .moments import Moments
 from .parameters import Parameters
 from .truncation import Estimate, Point, Truncation, as_log_probability, lazy
-from .walls import Walls
 
 _SOFT = 9.0  # deviations of its blur, beyond which a wall has no effect
 _MOST_ROUNDS = 100

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
+from ..gaussian.bivariate import DEPTHS, integrate_bivariate
 from ..gaussian.elementary import log, select
 from ..gaussian.integrate import log_integral
 from ..gaussian.special import LOG_SQRT_2PI, SQRT_2PI, half_line
-from ..gaussian.strip import DEPTHS, integrate_strip
 from ..runtime.jit import Array, In1, In2, Out1, Out2, Out3, kernel
 from .frames import FARTHEST
 from .moments import one_pass
@@ -69,7 +69,7 @@ def _last_unknown(
         lower, upper = (a[row, 0] - loc) / sigma - depth * link, (b[row, 0] - loc) / sigma - depth * link
         lower, upper = select(lower < -FARTHEST, -np.inf, lower), select(upper > FARTHEST, np.inf, upper)
         width = select(upper - lower == np.inf, np.inf, (b[row, 0] - a[row, 0]) / sigma)
-        log_mass, y, t, yy, yt, tt = integrate_strip(
+        log_mass, y, t, yy, yt, tt = integrate_bivariate(
             link, 1.0 / norm, 0.0, floor, depth, lower, upper, width, DEPTHS[1]
         )
         # e = norm t - lean y + depth / norm
@@ -80,7 +80,7 @@ def _last_unknown(
         )
         if lean**2 > _SHARP and norm**2 * tt > _SHARP:  # given V = 0, y is normal about floor link with sd 1 / norm
             low, high = (lower - floor * link) * norm, (upper - floor * link) * norm
-            log_edge, u = integrate_strip(0.0, 1.0, 0.0, -1e100, 0.0, low, high, width * norm, DEPTHS[1])[:2]
+            log_edge, u = integrate_bivariate(0.0, 1.0, 0.0, -1e100, 0.0, low, high, width * norm, DEPTHS[1])[:2]
             e = np.exp(log_edge - log_mass - 0.5 * floor**2 - LOG_SQRT_2PI) / norm  # f
             ye, ee = e * (floor * link + u / norm - y), 1.0 + e * ((floor + depth) / norm - link * u - e)
         log_density[row] = total + log_mass - 0.5 * (depth - whole_depth) * (depth + whole_depth)

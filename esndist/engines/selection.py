@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 from scipy.special import erfcx, log_ndtr
 
-from ..gaussian.density import half_line_moments
+from ..gaussian.density import half_line_moments, inverse_mills
 from ..runtime.jit import Array
 from .roots import polar_rotation
 
@@ -27,11 +27,6 @@ def univariate_moments(lam: Array, tau: Array) -> tuple[Array, Array]:
     norm = np.hypot(1.0, lam)
     delta, (_, excess, variance) = lam / norm, selection_moments(tau / norm)
     return delta * (excess - tau / norm), np.sqrt(norm**-2 + delta**2 * variance)
-
-
-def inverse_mills(tt: float) -> float:
-    """phi(tt) / Phi(tt), which is the mean of T."""
-    return math.sqrt(2 / math.pi) / float(erfcx(-tt / math.sqrt(2)))
 
 
 def log_selected(tt: float) -> float:

@@ -11,7 +11,7 @@ from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import ROUNDING, log_integral
 from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import each, slices
-from .direct import Direct
+from .fast_path import Direct
 from .frames import FARTHEST, Selection, anchors, selection_box
 from .parameters import Parameters
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from ..gaussian.bivariate import BELOW, FOLDED_ABOVE, FOLDED_BELOW, bivariate_quantiles
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
 from ..gaussian.density import normal_quantiles
-from ..gaussian.strip import BELOW, FOLDED_ABOVE, FOLDED_BELOW, strip_quantiles
 from ..runtime.jit import Array, Mask
 from .choice import Engine
 from .folding import Folding
-from .mixture import Mixture
 from .moments import Moments
+from .scale_mixture.engine import Mixture
 from .tables import WORTHWHILE, tabulated
 from .truncation import Estimate, keep_inside
 
@@ -92,7 +92,7 @@ def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, a
     gap = np.maximum(y - lower, np.where(lower > -np.inf, tail * (middle - lower), 0.0) * (y - lower < middle - y))
     starts = np.column_stack([np.where(gap > y - lower, lower + gap, y), gap])
     kind = (FOLDED_ABOVE if above else FOLDED_BELOW) if folded else BELOW
-    y, gap = strip_quantiles(box, kind, np.log(tail) + shared_or(truncation.log_total.value, rows), starts).T[
+    y, gap = bivariate_quantiles(box, kind, np.log(tail) + shared_or(truncation.log_total.value, rows), starts).T[
         :, :, None
     ]
     x = np.where(gap <= np.abs(y) + np.abs(mode.offset), edge + outward * scale * gap, mode.to_data(outward * y, scale))

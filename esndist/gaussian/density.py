@@ -1,8 +1,10 @@
 """What has a closed form: integrals over a half-line, and the integrand with its last coordinate integrated out."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import erfcx
 
 from ..runtime.jit import Array, In1, In2, Out1, Out2, kernel
 from .box import LOWER, TILT, Box
@@ -72,3 +74,8 @@ def scalar_log_density(box: Box) -> Callable[[float], float]:
     (link, pivot), (tilt, last_tilt) = box.factor[0, 1].tolist(), box.limits[0, TILT].tolist()
     floor = box.limits.item(0, LOWER, 1)
     return lambda y: _log_density_at(y, tilt, link, pivot, floor, last_tilt)
+
+
+def inverse_mills(x: float) -> float:
+    """The inverse Mills ratio, phi(x) / Phi(x), which is the mean of a standard normal variable above -x."""
+    return math.sqrt(2 / math.pi) / float(erfcx(-x / math.sqrt(2)))

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import Array, Ints
+from .bivariate import strip_moments
 from .box import Box, Rows, centre, table_size
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
 from .reduction import by_groups, reduce
-from .strip import strip_moments
 
 ROUNDING = 5e-14  # what the sums of any rule may lose
 # By levels of quadrature, the tolerance below which it beats the lattice. Each level multiplies its work by twenty.

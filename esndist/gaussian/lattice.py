@@ -9,9 +9,9 @@ import numpy as np
 from ..runtime.jit import Array, In1, In2, Index1, Out2, aligned, kernel
 from . import stein, stein_twice
 from .box import LOWER, TILT, UPPER, WIDTH, Box
-from .points import Rule, Run, generator, refine, spread
+from .expectation_propagation import Sites, normal_approximation
+from .points import LatticeRule, Run, generator, refine, spread
 from .samplers import BLOCK, SPARE_ROWS, Sampler, looking_ahead, tilted, weighted_block
-from .sites import Sites, sites_of
 
 Complete = Callable[[Array, Array], tuple[Array, Array]]
 _SINGLE_ERROR = 5e-6  # of a rule in single precision, on the boxes that may use it
@@ -76,7 +76,7 @@ class _Summer:
 def lattice_mass(box: Box, tol: float, effort: float) -> tuple[float, float]:
     """The log integral, and its error."""
 
-    def rule(sampler: Sampler) -> Rule:
+    def rule(sampler: Sampler) -> LatticeRule:
         summer = _Summer(sampler, stein.SUM_POINTS, tol, *stein.axes(sampler))
         summer.find_bound(False, np.zeros((1, 1)))
 
@@ -84,9 +84,9 @@ def lattice_mass(box: Box, tol: float, effort: float) -> tuple[float, float]:
             mass = averages[:, 0, 0]
             return np.log(mass[0]) + summer.bound + sampler.log_unit(), float(spread(mass) / mass[0])
 
-        return Rule((1, 1), lambda run, sums: summer(run, False, sums), judge, 0.6 * summer.cost, summer.floor)
+        return LatticeRule((1, 1), lambda run, sums: summer(run, False, sums), judge, 0.6 * summer.cost, summer.floor)
 
-    return refine(box.limits.shape[2], map(rule, _samplers(box, sites_of(box))), tol, effort)
+    return refine(box.limits.shape[2], map(rule, _samplers(box, normal_approximation(box))), tol, effort)
 
 
 def _scored(sampler: Sampler, complete: Complete, mean: Array, cov: Array) -> tuple[tuple[Array, Array], float]:
@@ -98,7 +98,7 @@ def _scored(sampler: Sampler, complete: Complete, mean: Array, cov: Array) -> tu
     return (mean[0], cov[0]), error if error >= 0 else np.inf
 
 
-def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> Rule:
+def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> LatticeRule:
     """With the control variates or without, whichever scatters less. Once behind, they are dropped."""
     (of_z, of_y), d, controlled = stein.axes(sampler), len(sampler.factor), True
     summer = _Summer(sampler, stein.SUM_POINTS, tol, of_z, of_y)
@@ -117,21 +117,21 @@ def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> Rule:
         return min(scored, key=lambda candidate: candidate[1])
 
     add = lambda run, sums: summer(run, controlled, sums)  # noqa: E731
-    return Rule((1 + 3 * d, 1 + d), add, judge, 1.3 * summer.cost, summer.floor)
+    return LatticeRule((1 + 3 * d, 1 + d), add, judge, 1.3 * summer.cost, summer.floor)
 
 
-def _stein_twice_rule(sampler: Sampler, lines: stein_twice.Lines, complete: Complete, tol: float) -> Rule:
+def _stein_twice_rule(sampler: Sampler, lines: stein_twice.Lines, complete: Complete, tol: float) -> LatticeRule:
     summer = _Summer(sampler, stein_twice.SUM_POINTS, tol, lines.of_z, lines.table)
     summer.find_bound(np.zeros(shape := stein_twice.sums_shape(len(sampler.factor))))
     judge = lambda averages, _: _scored(sampler, complete, *stein_twice.estimate(averages, lines))  # noqa: E731
-    return Rule(shape, summer, judge, summer.cost, summer.floor)
+    return LatticeRule(shape, summer, judge, summer.cost, summer.floor)
 
 
 def lattice_moments(box: Box, complete: Complete, tol: float) -> tuple[tuple[Array, Array], float]:
     """The mean and covariance, after ``complete``, and their error in standard deviations."""
 
-    def rules() -> Iterator[Rule]:
-        for turn, sampler in enumerate(_samplers(box, sites := sites_of(box))):
+    def rules() -> Iterator[LatticeRule]:
+        for turn, sampler in enumerate(_samplers(box, sites := normal_approximation(box))):
             if not turn and sites and (lines := stein_twice.lines_of(sampler, sites)):
                 yield _stein_twice_rule(sampler, lines, complete, tol)
             yield _stein_rule(sampler, complete, tol)
@@ -155,7 +155,7 @@ def lattice_averages(box: Box, total: Callable[[Array, Array], Array], count: in
         values = averages[:, 1:] / averages[:, :1]
         return values[0], float((spread(values) / np.maximum(np.abs(values[0]), 1.0)).max())
 
-    def rule(sampler: Sampler) -> Rule:
+    def rule(sampler: Sampler) -> LatticeRule:
         back, height = np.argsort(sampler.order), 2 * d + 1 + SPARE_ROWS
         bound = _list_points(*sampler[:4], np.nan, *_trial_run(d), np.empty((height, BLOCK)))
 
@@ -166,6 +166,6 @@ def lattice_averages(box: Box, total: Callable[[Array, Array], Array], count: in
                 sums[0] += work[0].sum()
                 sums[1:] += total(work[1 + back], work[0]).ravel()
 
-        return Rule((1 + count,), add, judge, 30 * d + 0.2 * d * d)
+        return LatticeRule((1 + count,), add, judge, 30 * d + 0.2 * d * d)
 
-    return refine(d, map(rule, _samplers(box, sites_of(box))), tol, min(1.0, 1000 / count))
+    return refine(d, map(rule, _samplers(box, normal_approximation(box))), tol, min(1.0, 1000 / count))

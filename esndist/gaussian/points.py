@@ -75,7 +75,7 @@ def spread(estimates: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("i...,i...", gaps, gaps) * (_SAFETY**2 / (shifts * (shifts - 1)))))
 
 
-class Rule(NamedTuple):
+class LatticeRule(NamedTuple):
     """One way to estimate something from points.
 
     ``add`` adds the sums over a run of points to an array of this ``shape``. ``judge`` is given their averages,
@@ -91,14 +91,14 @@ class Rule(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    rule: Rule
+    rule: LatticeRule
     size: int
     sums: Array  # of each shift
     result: Any
     error: float  # less the floor
 
 
-def _attempt(rule: Rule, d: int, size: int, shifts: int = _FEWEST_SHIFTS, done: Array | None = None) -> _Attempt:
+def _attempt(rule: LatticeRule, d: int, size: int, shifts: int = _FEWEST_SHIFTS, done: Array | None = None) -> _Attempt:
     steps, sums = generator(size, d)[_turns(d)], np.zeros((1 + shifts, *rule.shape))
     first = 0 if done is None else len(done)
     pieces = slices(size, int(3e7 / rule.cost))
@@ -118,7 +118,7 @@ def _attempt(rule: Rule, d: int, size: int, shifts: int = _FEWEST_SHIFTS, done: 
     return _Attempt(rule, size, sums[1:], result, error if error >= 0 else np.inf)
 
 
-def refine(d: int, rules: Iterator[Rule], tol: float, effort: float) -> tuple[Any, float]:
+def refine(d: int, rules: Iterator[LatticeRule], tol: float, effort: float) -> tuple[Any, float]:
     """Grow a rule until its error is below ``tol``, or a share ``effort`` of the work is spent.
 
     If the first rule has far to go, the others are tried too, and the one that promises the least work is grown.

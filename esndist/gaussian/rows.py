@@ -13,7 +13,7 @@ from ..runtime.jit import Array, In2, In3, Index1, Index2, Ints, Mask, Out1, Out
 from .box import LOWER, UPPER, Box, copy_factor, move
 from .points import generator
 from .proposal import PROPOSAL_TILT, plan
-from .sequential import Rule, integrate_boxes
+from .sequential import LatticeRule, integrate_boxes
 from .special import LOG_SQRT_2PI
 
 # Lattices, each just short of a whole number of the kernel's runs.
@@ -39,7 +39,7 @@ class RowPlan(NamedTuple):
         """Where the covariance is so near singular that the last cell's limit is almost a step."""
         return self.spread > _SHARP * self.pivot
 
-    def rule(self, rungs: Ints, offsets: Array, blur: Array | float) -> Rule:
+    def rule(self, rungs: Ints, offsets: Array, blur: Array | float) -> LatticeRule:
         """For each row the lattice of size ``SIZES[rungs]``, shifted by its row of `offsets`.
 
         A step gives an estimate a kink for each point. So the last cell gets noise until its pivot is a share `blur`
@@ -52,7 +52,9 @@ class RowPlan(NamedTuple):
         blurs = np.sqrt(np.maximum((blur * self.spread) ** 2 - self.pivot**2, 0.0))
         resolved = (dims == 1) | ~self.is_sharp | (sizes ** (1 / np.maximum(dims, 1)) * self.pivot > self.spread)
         smooth = (dims <= _QUINTIC[rungs]) & resolved
-        return Rule(self.n_bounded, self.tilts, blurs, sizes, smooth.astype(np.int64), steps, offsets[:, :width].copy())
+        return LatticeRule(
+            self.n_bounded, self.tilts, blurs, sizes, smooth.astype(np.int64), steps, offsets[:, :width].copy()
+        )
 
 
 @kernel
@@ -144,7 +146,7 @@ def _spread_rows(
 
 
 def row_moments(
-    factors: Array, lower: Array, upper: Array, planned: RowPlan, rule: Rule, n_covs: int
+    factors: Array, lower: Array, upper: Array, planned: RowPlan, rule: LatticeRule, n_covs: int
 ) -> tuple[Array, Array, Array]:
     """Each row's log-likelihood and conditional mean, and `n_covs` covariances: each row's, their sum, or none.
 

@@ -13,8 +13,8 @@ import numpy as np
 from ..runtime.jit import Array, In2, Index1, Ints, Out1, Out2, helper, kernel
 from .box import LOWER, TILT, UPPER, WIDTH, Box, move, triangular
 from .elementary import by_precision, exp, like, select
+from .expectation_propagation import Sites
 from .proposal import PROPOSAL_TILT, plan
-from .sites import Sites
 from .special import upper_quantile
 from .steps import COSTS, HIGHS, LOWS, SLOPES, add_rows, draw_step
 

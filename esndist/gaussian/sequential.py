@@ -204,7 +204,7 @@ def _integrate_rows(
                 square[k, j] /= mass
 
 
-class Rule(NamedTuple):
+class LatticeRule(NamedTuple):
     """For each box, all that is held fixed while the box changes."""
 
     dims: Ints  # a box has only its first `dims` coordinates
@@ -216,7 +216,7 @@ class Rule(NamedTuple):
     offsets: Array
 
 
-def integrate_boxes(factors: Array, limits: Array, rule: Rule, derivatives: bool) -> tuple[Array, Array, Array]:
+def integrate_boxes(factors: Array, limits: Array, rule: LatticeRule, derivatives: bool) -> tuple[Array, Array, Array]:
     """Log probabilities, ``E[z]`` and the lower triangle of ``E[z z'] - I``, for limits of shape (n, 2, d).
 
     Without `derivatives` there is only the mean, as a weighted average of the points, which lies in the box.

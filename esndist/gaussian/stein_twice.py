@@ -18,8 +18,8 @@ import numpy as np
 from ..runtime.jit import Array, In1, In2, Index1, Out2, inlined, kernel, summing
 from .box import LOWER, TILT, UPPER
 from .elementary import exp, like, select
+from .expectation_propagation import Sites
 from .samplers import SPARE_ROWS, Sampler, weighted_block
-from .sites import Sites
 from .special import SQRT_2PI, excess_moments
 from .steps import add_products, add_rows
 

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from esndist import ESN, EST, FEST, TESN, AccuracyWarning
-from esndist.engines import expectations, mixture_expectations, mixture_univariate, truncation, univariate
+from esndist.engines import expectations, truncation, univariate
+from esndist.engines.scale_mixture import expectations as mixture_expectations
+from esndist.engines.scale_mixture import univariate as mixture_univariate
 
 
 @pytest.mark.parametrize("distance", [0.0, 15.0], ids=["path", "nested"])

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from esndist import TESN
 from esndist.gaussian import lattice, points, stein_twice
+from esndist.gaussian.expectation_propagation import normal_approximation
 from esndist.gaussian.samplers import looking_ahead, tilted
-from esndist.gaussian.sites import sites_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the public methods silence NumPy's
 INF = np.inf
@@ -31,7 +31,7 @@ def unchanged(mean, cov):
 
 
 def rules_of(box, tol):
-    sites = sites_of(box)
+    sites = normal_approximation(box)
     for sampler in lattice._samplers(box, sites):
         yield lattice._stein_rule(sampler, unchanged, tol)
         if not sampler.has_followers() and (lines := stein_twice.lines_of(sampler, sites)):
@@ -55,7 +55,7 @@ def test_every_rule_agrees_with_the_path_of_correlations(kind, tol):
 @pytest.mark.parametrize("kind", ["mild", "steep", "collinear"])
 def test_every_sampler_gives_the_mass(kind, monkeypatch):
     X = law(kind)
-    for sampler in list(lattice._samplers(box := X._engine.centred.box, sites_of(box))):
+    for sampler in list(lattice._samplers(box := X._engine.centred.box, normal_approximation(box))):
         monkeypatch.setattr(lattice, "_samplers", lambda *_, sampler=sampler: iter([sampler]))
         assert_allclose(law(kind, tol=2e-3)._engine._integrated_log_mass().value, X.log_mass(), rtol=0, atol=2e-3)
 
@@ -68,7 +68,7 @@ def test_steins_identity_twice_beats_once():
 
 def test_looking_ahead_steadies_the_weights(monkeypatch):
     box, errors = law("mild", 15)._engine.centred.box, []
-    for sampler in next(lattice._samplers(box, sites_of(box))), tilted(box):
+    for sampler in next(lattice._samplers(box, normal_approximation(box))), tilted(box):
         monkeypatch.setattr(lattice, "_samplers", lambda *_, sampler=sampler: iter([sampler]))
         errors.append(lattice.lattice_mass(box, 1.0, 1.0)[1])
     assert errors[0] < 0.5 * errors[1]
@@ -76,7 +76,7 @@ def test_looking_ahead_steadies_the_weights(monkeypatch):
 
 def test_a_follower_smooths_a_steep_skew():
     box = law("steep", 15)._engine.centred.box
-    sharp = list(lattice._samplers(box, sites := sites_of(box)))[1]
+    sharp = list(lattice._samplers(box, sites := normal_approximation(box)))[1]
     errors = [
         attempt(lattice._stein_rule(sampler, unchanged, 1e-3), 16).error
         for sampler in (sharp, looking_ahead(box, sites, sharp.order))

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 from esndist.optimize.ascent import quasi_newton
 from esndist.optimize.boundary import Edge, look_outward
+from esndist.optimize.multistart import race
 from esndist.optimize.path import Path
-from esndist.optimize.race import race
 from esndist.optimize.squarem import accelerated_em
 from esndist.optimize.transforms import stretch, unstretch, unwithin, within
 

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .arrays import check_responses, column_names, per_cell, shared_index, table
-from .cautions import caution
 from .censoring import limits
-from .choices import one_of
+from .checks.choices import one_of
+from .checks.user_warnings import warn_user
 from .dataset import Data
-from .flags import holds_flags
-from .formula import Formula
-from .named_columns import resolve
+from .formulas.formula import Formula
+from .formulas.named_columns import resolve
+from .laboratory.flags import holds_flags
 from .row_terms import invalid_rows, read_row_term
-from .tables import as_frame, as_pandas, unlabelled
+from .tables.arrays import check_responses, column_names, per_cell, shared_index, table
+from .tables.conversion import as_frame, as_pandas, unlabelled
 from .units import to_model_scale
 
 # Each kind of prediction, and the arguments that it alone takes.
@@ -162,7 +162,7 @@ class _Rows:
         if fitted is not None and self.are_fitted:
             return np.asarray(fitted)
         if fitted is not None and name == "offset":
-            caution("the fit had an offset, but the new rows have none, so theirs is 0. Pass offset=.")
+            warn_user("the fit had an offset, but the new rows have none, so theirs is 0. Pass offset=.")
         return self.filled(0.0) if name == "offset" else np.broadcast_to(1.0, self.shape[0])
 
     def exog_scale(self, is_needed: bool) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import check_responses, numbers, per_cell, table
+from .tables.arrays import check_responses, numbers, per_cell, table
 
 ROW_TERMS = ("offset", "freq_weights", "var_weights", "exog_scale")
 GROUP_TERMS = ("exog_re", "time")  # those of a mixed model

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...optimize.boundary import climb_held
+from ...optimize.multistart import CLOSE, Stop, race
 from ...optimize.path import Path
-from ...optimize.race import CLOSE, Stop, race
 from ...runtime.jit import Array
-from .climber import FINE, ROUGH, STALLED, Climber
+from .local_search import FINE, ROUGH, STALLED, Climber
 from .problem import Collapse
 
 _FAR = 15.0  # typical lengths of lam, where a path that is heading for the boundary is left

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...distributions.shape import NU_LIMIT, diverging_lam, unidentified_tau
 from ...optimize.ascent import FLAT
+from ...optimize.multistart import CLOSE
 from ...optimize.path import Path, Renewal
-from ...optimize.race import CLOSE
 from ...runtime.jit import Array, Mask
-from ..likelihood.base import Reported, shape_positions
 from ..likelihood.objective import CURVATURE_NOISE, Objective
-from .climber import STALLED, required
+from ..likelihood.protocols import Reported, shape_positions
 from .contest import Findings
+from .local_search import STALLED, required
 from .problem import Collapse
 from .rivals import boundary, described, other_maxima, strongest
 from .search import Search

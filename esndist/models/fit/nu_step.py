@@ -9,7 +9,7 @@ from scipy.special import digamma
 
 from ...distributions.shape import NU_LIMIT
 from ...engines.scales import log_scale_density
-from ..likelihood.base import LEAST_NU
+from ..likelihood.protocols import LEAST_NU
 
 
 def better_nu(nu: float, score: float, rest: Callable[[float], float], least: float = LEAST_NU) -> float:

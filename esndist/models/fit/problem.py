@@ -6,8 +6,8 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
-from ..likelihood.base import Likelihood
 from ..likelihood.objective import Evaluation
+from ..likelihood.protocols import Likelihood
 
 FIRST_NU = 5.0  # where a free one starts
 

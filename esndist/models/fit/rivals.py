@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...optimize.boundary import look_outward
+from ...optimize.multistart import CLOSE
 from ...optimize.path import Path
-from ...optimize.race import CLOSE
 from ..likelihood.objective import Objective
-from .climber import FINE, STALLED, Climber
 from .contest import Findings
+from .local_search import FINE, STALLED, Climber
 from .problem import Collapse
 
 _MOST_LOOKS = 4

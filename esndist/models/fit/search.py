@@ -15,11 +15,11 @@ import numpy as np
 
 from ...distributions.shape import NU_LIMIT, Shape
 from ...engines.selection import selection_cumulants
+from ...optimize.multistart import CLOSE, race, rank
 from ...optimize.path import Path
-from ...optimize.race import CLOSE, race, rank
 from ...runtime.jit import Array
-from .climber import FINE, ROUGH, STALLED, TIE, Climber
 from .contest import Contest, Findings
+from .local_search import FINE, ROUGH, STALLED, TIE, Climber
 from .problem import Collapse
 
 _SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam

@@ -5,11 +5,11 @@ from numbers import Integral
 
 import numpy as np
 
-from ..data.arrays import numbers
 from ..data.dataset import Data
 from ..data.new_rows import NewRows, covariates
-from ..data.tables import as_pandas
-from ..likelihood.law import Law
+from ..data.tables.arrays import numbers
+from ..data.tables.conversion import as_pandas
+from ..regression.parameters import Law
 from .effects import CENTRES, EffectOptions, Effects, resized, shared_columns, with_exog
 from .quantities import location_slope, predicted
 

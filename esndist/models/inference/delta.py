@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ..data.cautions import caution
-from ..data.choices import check_alpha
+from ..data.checks.choices import check_alpha
+from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
-from ..likelihood.law import Law
-from ..likelihood.layout import Layout
+from ..regression.layout import Layout
+from ..regression.parameters import Law
 
 SMALLEST = 1e-150  # a scale whose square is well within the range of a float
 
@@ -51,7 +51,9 @@ def is_indefinite(cov: np.ndarray) -> bool:
 
 def standard_errors(variances: np.ndarray) -> np.ndarray:
     if (negative := variances < 0).any():
-        caution(f"the covariance gives {negative.sum()} value(s) a negative variance, so they have no standard error.")
+        warn_user(
+            f"the covariance gives {negative.sum()} value(s) a negative variance, so they have no standard error."
+        )
     return np.sqrt(np.where(negative, np.nan, variances))
 
 

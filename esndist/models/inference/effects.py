@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.choices import one_of
+from ..data.checks.choices import one_of
 from ..data.new_rows import NewRows
-from ..likelihood.law import Law
+from ..regression.parameters import Law
 from .quantities import predicted
 
 LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}

@@ -10,10 +10,11 @@ from ...distributions.esn import ESN
 from ...distributions.est import EST
 from ...distributions.tesn import TESN
 from ...engines.parameters import Parameters
-from ...engines.selection import inverse_mills, lam_of
+from ...engines.selection import lam_of
+from ...gaussian.density import inverse_mills
 from ...gaussian.draws import Random
 from ...runtime.jit import Array, Mask
-from ..likelihood.law import Law
+from ..regression.parameters import Law
 from .delta import SMALLEST
 from .heavy_errors import HeavyError, HeavyGiven
 

@@ -14,9 +14,9 @@ from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
 from ..data.new_rows import new_rows
 from ..data.units import to_data_units
-from ..likelihood.law import Law
-from .cells import Cells, locations, relative_scales
+from ..regression.parameters import Law
 from .errors import HeavyJointError, JointError, sigmas
+from .predictive import Cells, locations, relative_scales
 from .quantities import by_cell
 
 _ROUNDING = 1e-12  # of the size of the numbers that a change of units adds and subtracts

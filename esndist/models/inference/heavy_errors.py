@@ -10,8 +10,8 @@ from ...distributions.est import EST
 from ...distributions.frozen import warn_unless
 from ...distributions.truncated_est import TEST
 from ...engines.choice import default_tolerance
-from ...engines.mixture import Mixture
 from ...engines.parameters import Parameters
+from ...engines.scale_mixture.engine import Mixture
 from ...engines.scales import integrate_scales, log_stretch, log_t_cdf, log_t_density, log_widening
 from ...engines.truncation import Estimate, Truncation
 from ...gaussian.draws import Random

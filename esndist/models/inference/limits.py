@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ...runtime.blas import one_thread
 from ...runtime.jit import Array
 from ...runtime.progress import progress, tick, uncounted
-from ..data.cautions import caution
+from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
 from .level_set import LevelSet, Peak
 from .small_samples import SEVERAL_MAXIMA, Units, group_units, has_penalised_skew, is_small
@@ -105,12 +105,12 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
                     ends[i, j] = limits.ends(groups[i], j, levels, float(se[i, j]))
             tick()
     if limits.uncorrected:
-        caution(
+        warn_user(
             f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
             "or a parameter is not determined. They have Student's correction for uncensored means instead."
         )
     if has_penalised_skew(limits.profiled):
-        caution("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
+        warn_user("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
     if limits.unfinished:
         message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
@@ -118,7 +118,7 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
         message = f"{SEVERAL_MAXIMA}, so these limits may be too narrow."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif limits.profiled._record.status == "lam" and results.model._data.groups is None and is_small(results):
-        caution(
+        warn_user(
             "lam diverges, and with so few rows these limits cover too rarely if the errors are in truth nearly "
             "normal. Compare them with those of a fit with lam=0."
         )

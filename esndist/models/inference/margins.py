@@ -6,11 +6,11 @@ from scipy.special import ndtr, stdtr
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ..data.cautions import caution
+from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
-from ..data.formula import Formula
+from ..data.formulas.formula import Formula
 from ..data.new_rows import NewRows
-from ..likelihood.layout import Layout
+from ..regression.layout import Layout
 from .column_effects import column_effects
 from .delta import law_jacobian, split_invalid, standard_errors, wald_interval
 from .effects import LABELS, EffectOptions, Effects
@@ -28,7 +28,7 @@ def _effects(data: Data, formula: Formula | None, fitted: NewRows, options: Effe
         return variable_effects(Variables(formula, data, fitted), options)
     effects = column_effects(data, fitted, options)
     if formula and (names := in_several_columns(formula, data)):
-        caution(
+        warn_user(
             f"each effect is that of one column with the others held, but {', '.join(names)} "
             f"{'enter' if names[1:] else 'enters'} the model through several columns, so none of these is "
             f'the effect of {"those variables" if names[1:] else "that variable"}. Pass by="variable".'

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaincinv, chdtri, ndtri
 
 from ...distributions.plots import axes_or_new, pyplot
-from ..data.cautions import caution
+from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
 from .text import plot_label
 from .turnbull import turnbull
@@ -114,7 +114,7 @@ def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.nd
     lower, upper = (bound[:, 0] for bound in data.model_bounds())
     estimate = turnbull(lower, upper, data.counts())
     if not estimate.converged:
-        caution(f"the estimate of the distribution of {data.ynames[0]!r} did not converge, so its steps may be off.")
+        warn_user(f"the estimate of the distribution of {data.ynames[0]!r} did not converge, so its steps may be off.")
     bounds = np.concatenate([lower, upper])
     bounds = bounds[np.isfinite(bounds)]
     margins = np.ptp(bounds) * np.where([estimate.lower[0] == -np.inf, estimate.upper[-1] == np.inf], 0.15, 0.04)

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 
 from ...runtime.jit import Array
-from ..data.cautions import caution
-from ..data.choices import check_alpha, one_of
+from ..data.checks.choices import check_alpha, one_of
+from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
+from ..mixed.prediction.limits import OwnValues
 from .limits import likelihood_limits
-from .mixed_limits import OwnValues
 from .quantities import distinct
 from .resampling import portable
 from .small_samples import warn_of_wald
@@ -136,7 +136,7 @@ class Prediction(Stored):
         link = _LINKS[question.link if question else "identity"]
         if question and self._own:
             if method == "profile":
-                caution("a group's effects have no profile, so these are the usual limits. Leave out method.")
+                warn_user("a group's effects have no profile, so these are the usual limits. Leave out method.")
             return self._with_sides(self._own.limits(question.rows, question.which, levels)[:, None], side, link)
         with np.errstate(divide="ignore", invalid="ignore"):  # a probability may be 0 or 1
             centre = link.forward(values)
@@ -177,7 +177,7 @@ def _profiled(question: Question, levels: list[float], se: Array, insists: bool)
     rows, inverse = distinct(rows)
     se = se[np.unique(inverse, return_index=True)[1]]
     if not insists and se.size > _MOST_PROFILES:
-        caution(
+        warn_user(
             f"these {se.size} distinct predictions have the delta method's limits, which cover too rarely in small "
             'samples. Pass method="profile" for the slower ones, or method="delta" to accept these.'
         )

@@ -8,7 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from ..data.choices import check_alpha
+from ..data.checks.choices import check_alpha
 from .delta import binary_units
 from .plots import profile_plot
 from .stored import Stored

@@ -12,8 +12,8 @@ from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
 from ..fit.problem import Collapse
 from ..fit.search import LIGHT_NU, Search
-from ..likelihood.base import LEAST_NU, Coordinates, GlobalCoordinates, PullBack, Reported, shape_positions
 from ..likelihood.objective import Evaluation, Objective
+from ..likelihood.protocols import LEAST_NU, Coordinates, GlobalCoordinates, PullBack, Reported, shape_positions
 from .profile import REACH, Profile
 
 _TOL = 1e-4  # standard errors; the likelihood is then off by the square of this

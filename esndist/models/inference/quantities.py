@@ -11,8 +11,8 @@ from scipy.special import ndtri_exp
 
 from ...runtime.jit import Array
 from ..data.new_rows import NewRows
-from ..likelihood.law import Law
-from .cells import Cells, Predictive
+from ..regression.parameters import Law
+from .predictive import Cells, Predictive
 
 
 def link_of(which: str, log: bool) -> str:

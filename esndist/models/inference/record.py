@@ -8,8 +8,8 @@ import numpy as np
 
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.climber import Options
 from ..fit.diagnosis import Diagnosis, diagnose
+from ..fit.local_search import Options
 from ..fit.problem import Problem
 from ..fit.search import Search
 from .delta import SMALLEST, binary_units, is_indefinite

@@ -16,11 +16,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ...distributions.inputs import as_random
 from ...runtime.progress import progress, tick, uncounted
-from ..data.cautions import caution
-from ..data.choices import check_alpha
+from ..data.checks.choices import check_alpha
+from ..data.checks.sizes import MOST_CELLS
+from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
-from ..data.grouping import drawn_groups
-from ..data.sizes import MOST_CELLS
+from ..data.groups.grouping import drawn_groups
 from .delta import binary_units
 from .small_samples import bootstrap_doubt
 from .stored import Stored
@@ -84,7 +84,7 @@ class Bootstrap(Stored):
         """
         check_alpha(alpha)
         if self._doubt:
-            caution(self._doubt)
+            warn_user(self._doubt)
         ends = np.full((self._values.shape[1], 2), np.nan)
         if len(self._kept) > 1:
             quantiles = partial(np.quantile, q=[alpha / 2, 1 - alpha / 2], axis=0, method="weibull")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats import sandwich_covariance
 
-from ..data.choices import as_bool
+from ..data.checks.choices import as_bool
 from ..data.dataset import Data
-from ..data.tables import unlabelled
+from ..data.tables.conversion import unlabelled
 from ..likelihood.objective import Evaluation, Objective
 
 # Each type's required and optional keywords.

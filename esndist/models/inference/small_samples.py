@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from ...runtime.jit import Array, Ints, Mask
-from ..data.cautions import caution
+from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
 from .delta import critical_values
 
@@ -123,7 +123,7 @@ def wald_doubt(results: Any, advice: str, is_curved: bool = False) -> str | None
 
 def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
     if message := wald_doubt(results, advice, is_curved):
-        caution(message)
+        warn_user(message)
 
 
 def has_penalised_skew(results: Any) -> bool:

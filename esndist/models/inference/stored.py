@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from ..data.packing import pack, unpack
+from ..data.tables.packing import pack, unpack
 
 
 class Stored:

@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..data.arrays import numbers
-from ..data.cautions import caution
+from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
-from ..data.tables import as_pandas, label_of, plain_columns
-from ..likelihood.law import Law
+from ..data.tables.arrays import numbers
+from ..data.tables.conversion import as_pandas, label_of, plain_columns
+from ..regression.parameters import Law
 from .effects import CENTRES, EffectOptions, Effects, resized
 from .quantities import location_slope, predicted
 from .variables import Variables
@@ -225,7 +225,7 @@ def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
         try:
             effects[position], changed[position] = make()
         except _NoEffect as reason:
-            caution(f"the effect of {label} is NaN, because {reason}.")
+            warn_user(f"the effect of {label} is NaN, because {reason}.")
     rows, shares = point.rows, point.rows.counts / point.rows.counts.sum()
 
     def table(law: Law) -> np.ndarray:

@@ -9,12 +9,12 @@ import pandas as pd
 import patsy
 
 from ..data.dataset import Data
-from ..data.factor_checks import across_rows
-from ..data.factors import coded
-from ..data.formula import Formula
-from ..data.grammar import is_bare, names_in, terms_of
+from ..data.formulas.factor_checks import across_rows
+from ..data.formulas.factors import coded
+from ..data.formulas.formula import Formula
+from ..data.formulas.grammar import is_bare, names_in, terms_of
 from ..data.new_rows import NewRows
-from ..data.tables import plain
+from ..data.tables.conversion import plain
 from .effects import shared_columns, with_exog
 
 _ROW_TERMS = ("exog_scale", "offset", "var_weights")  # those of a prediction that may be named by their columns

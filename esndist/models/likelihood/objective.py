@@ -10,8 +10,8 @@ import numpy as np
 from ...optimize.path import Renewal
 from ...runtime.jit import Array, Ints
 from ...runtime.progress import tick
-from .base import Coordinates, EStep, Expectation, Likelihood, PullBack
 from .penalty import azzalini_penalty
+from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 
 CURVATURE_NOISE = 0.03  # on fixed points, a negative information smaller than this is flatness and not a saddle
 _PLENTY = 10  # units for each parameter

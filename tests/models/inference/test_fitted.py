@@ -9,7 +9,7 @@ from scipy import stats
 from esndist import AccuracyWarning, CensoredESN, CensoredMixedESN
 from esndist.models.inference.errors import JointError
 from esndist.models.inference.fitted import FittedRows
-from esndist.models.likelihood.mixed.chain import ChainGroups
+from esndist.models.mixed.e_step.lattice import ChainGroups
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from esndist import CensoredESN
 from esndist.models.data.new_rows import new_rows
-from esndist.models.fit.climber import Options
+from esndist.models.fit.local_search import Options
 from esndist.models.inference.level_set import LevelSet
 
 pytestmark = pytest.mark.filterwarnings("error")

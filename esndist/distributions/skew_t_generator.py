@@ -1,0 +1,84 @@
+"""The univariate skew-t as a scipy generator: the law of rows that differ in scale or skew, which no `EST` holds.
+
+Pickles of those laws name this module.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import rv_continuous
+
+from ..runtime.jit import Array
+from .est import EST
+
+
+def _by_law(ask: Any, x: Any, *shapes: Any) -> Array:
+    """``ask(law, points)`` for each distinct law."""
+    x, *wide = np.broadcast_arrays(x, *shapes)
+    laws, codes = np.unique(np.column_stack([shape.ravel() for shape in wide]), axis=0, return_inverse=True)
+    out = np.empty(x.size)
+    for code, (lam, tau, nu) in enumerate(laws):
+        own = codes.ravel() == code
+        out[own] = ask(EST(0.0, 1.0, lam, tau, nu=nu), x.ravel()[own])
+    return out.reshape(x.shape)
+
+
+def _method(ask: Any) -> Any:
+    return lambda self, x, lam, tau, nu: _by_law(ask, x, lam, tau, nu)
+
+
+class SkewT(rv_continuous):
+    """``EST(loc, scale^2, lam, tau, nu=nu)``, with every parameter broadcasting."""
+
+    _pdf, _logpdf, _cdf, _logcdf = map(_method, (EST.pdf, EST.logpdf, EST.cdf, EST.logcdf))
+    _sf, _logsf, _ppf, _isf = map(_method, (EST.sf, EST.logsf, EST.ppf, EST.isf))
+
+    def _argcheck(self, lam: Array, tau: Array, nu: Array) -> Array:
+        return np.asarray(np.isfinite(lam + tau) & (nu > 0))
+
+    def _rvs(self, lam: Array, tau: Array, nu: Array, size: Any = None, random_state: Any = None) -> Array:
+        return _by_law(lambda law, x: law.rvs(len(x), random_state=random_state), np.empty(size or ()), lam, tau, nu)
+
+    def _munp(self, n: int, lam: Array, tau: Array, nu: Array) -> Array:
+        return _by_law(lambda law, _: law.moment(int(n)), 0.0, lam, tau, nu)
+
+    def _entropy(self, lam: Array, tau: Array, nu: Array) -> Array:
+        return _by_law(lambda law, _: law.entropy(), 0.0, lam, tau, nu)
+
+    def moment(self, order: int, *args: Any, **kwds: Any) -> Any:
+        """A raw moment. scipy would build it from central ones, which loses the sign of one that is infinite."""
+        shapes, loc, scale = self._parse_args(*args, **kwds)
+
+        def one(loc: float, scale: float, lam: float, tau: float, nu: float) -> float:
+            valid = scale > 0 and np.isfinite(loc + scale) and self._argcheck(lam, tau, nu)  # type: ignore[arg-type]
+            return float(EST(loc / scale, 1.0, lam, tau, nu=nu).moment(order) * scale**order) if valid else np.nan
+
+        return np.vectorize(one, otypes=[float])(loc, scale, *shapes)[()]
+
+    def expect(
+        self,
+        func: Any = None,
+        args: tuple[Any, ...] = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **kwds: Any,
+    ) -> Any:
+        """As `EST.expect`, which follows a heavy tail and checks its error. Further keywords select scipy's routine."""
+        if any(np.size(value) != 1 for value in (*args, loc, scale)):
+            raise ValueError("expect takes one distribution: args, loc and scale must be scalars")
+        if kwds:
+            return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
+        lam, tau, nu, loc, scale = (np.asarray(value).item() for value in (*args, loc, scale))
+        return EST(loc, scale**2, lam, tau, nu=nu).expect(func, lb, ub, conditional)
+
+    def _stats(self, lam: Array, tau: Array, nu: Array, moments: str = "mv") -> tuple[Array | None, ...]:
+        def one(kind: str) -> Array:
+            return _by_law(lambda law, _: law.stats(kind), 0.0, lam, tau, nu)
+
+        return tuple(one(kind) if kind in moments else None for kind in "mvsk")
+
+
+skew_t = SkewT(name="skew_t", shapes="lam, tau, nu")

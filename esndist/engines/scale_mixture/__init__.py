@@ -1,0 +1,1 @@
+"""Scale mixtures of the ESN, such as the extended skew-t."""

@@ -1,0 +1,179 @@
+"""Expectations and the entropy of univariate extended skew-t distributions.
+
+They are integrals over ``v = asinh(t)``, with ``t = (x - centre) / width``. A power tail is exponential in v, so what
+lies beyond the last panel is summed in closed form.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import exprel, gammainc
+
+from ...runtime.jit import Array
+from ..expectations import over_panels, unfolded_limits
+from .engine import FoldedMixture, Mixture, Student, unfolded
+from .univariate import bulk
+
+_ENDS = 160.0, 340.0, 700.0  # in v: as far as a fourth power, a square and t itself are finite
+_CUTS = np.array([0.0, -2.0, 2.0, -5.0, 5.0, -15.0, 15.0, -50.0, 50.0])
+_RETREAT = 0.97 ** np.arange(180)  # the shares of an end that are tried in its place
+_LEAST_LOG_WEIGHT = -660.0
+_FLAT = 1e-9  # a rate of decay in v that rounding cannot tell from zero
+_RATE_ROUNDING = 1e-13  # a change in that rate which shows no trend
+
+
+class _Axis:
+    """One distribution along t."""
+
+    def __init__(self, engine: Mixture) -> None:
+        centre, width = bulk(engine)
+        self.engine, self.width, self.base, self.offset = engine, width.item(), centre.base.item(), centre.offset.item()
+        self.log_total, self.mass_error = (part.item() for part in engine.log_total)
+        self.limits = [self.v_of(limit.item()) for limit in (engine.a, engine.b)]
+        scale = engine.law.scale.item()
+        self._unit = max(self.width, scale)  # in which the distance from mu cannot overflow
+        self._log_unit = math.log(self._unit) - math.log(scale)
+        self._shift = (self.base - engine.law.loc.item()) / self._unit
+        self._log_factor = float(np.log(self.width)) - math.log(scale) - self.log_total
+
+    def t_of(self, x: Array | float) -> Array:
+        return np.asarray(np.subtract(x, self.base) / self.width - self.offset)
+
+    def v_of(self, x: float) -> float:
+        if np.isfinite(t := self.t_of(x)):
+            return math.asinh(t)
+        return math.copysign(np.log(abs(x - self.base)) - np.log(self.width / 2), t)
+
+    def x_of(self, v: float) -> float:
+        return np.float64(self.base + self.width * (self.offset + math.sinh(v)))
+
+    def log_density(self, t: Array) -> Array:
+        """Of t, without regard to the limits."""
+        y = self._shift + self.width / self._unit * (self.offset + t)
+        return self.engine.log_density_at(slice(None), y.reshape(-1, 1), self._log_unit) + self._log_factor
+
+    def log_weight(self, v: Array) -> Array:
+        """The log density of v."""
+        return np.asarray(self.log_density(np.sinh(v)) + np.log(np.cosh(v)))
+
+    def skew_edge(self) -> Array:
+        """Some t about the point where a steep skewing function rises. The further out it is, the wider the rise."""
+        law, nu = self.engine.law, self.engine.nu
+        if abs(lam := law.slant.item()) <= 3:
+            return np.empty(0)
+        z = -law.tau.item() / lam
+        rise = math.sqrt((nu + z * z) / (nu + 1)) / lam
+        return self.t_of(law.loc.item() + law.scale.item() * (z + rise * np.array([-30.0, -3.0, 0.0, 3.0, 30.0])))
+
+
+def _between(integrand: Callable[[float], float], low: float, high: float, edge: Array) -> Array:
+    cuts = np.unique(np.clip([low, high, *_CUTS, *np.arcsinh(edge)], low, high))
+    return over_panels(integrand, cuts, cuts[1:-1], most_panels=400) if len(cuts) > 1 else np.full(3, np.nan)
+
+
+def _end(axis: _Axis, function: Callable[[float], float], wanted: float, limit: float) -> float:
+    """The v nearest to ``wanted``, up to ``limit``, at which neither the density nor x nor the function is lost."""
+    tried = (wanted if abs(wanted) < abs(limit) else limit) * _RETREAT
+    kept = (axis.log_weight(tried) > _LEAST_LOG_WEIGHT) & (axis.width * np.cosh(tried) + abs(axis.base) < 1e308)
+    if tried[0] == limit and kept[0]:
+        return limit
+    for index, end in enumerate(ends := tried[kept].tolist()):
+        with suppress(OverflowError):
+            if (size := abs(function(axis.x_of(end)))) < np.inf:
+                return end if not index or size > 1e150 else ends[0]  # an infinite value that is no overflow counts
+    return ends[0] if ends else math.nan
+
+
+def _beyond(integrand: Callable[[float], float], end: float, limit: float, nu: float) -> Array:
+    """The integral from ``end`` to ``limit``, its error and its size, if the integrand goes on falling as it does."""
+    if end == limit:
+        return np.zeros(3)
+    step, length = abs(end) / 20, abs(limit - end)
+    values = np.array([integrand(end * share) for share in (0.9, 0.95, 1.0)])
+    if (
+        not np.isfinite(values).all() or abs(np.sign(values).sum()) < 3
+    ):  # no power of x: only the density is known to fall
+        return np.array([0.0, np.abs(values).max() * min(length, 1 / min(nu, 1.0)), 0.0])
+    earlier, rate = np.log(values[:-1] / values[1:]) / step
+    if length == np.inf and rate <= _FLAT:
+        # With a logarithmic factor the rate is c - k / v, and the integral is infinite only if c is not positive.
+        certain = rate + 19 * max(rate - earlier, 0.0) <= _FLAT and max(nu, -rate) > 10 * _FLAT
+        return np.array([values[-1] * np.inf, 0.0 if certain else np.nan, np.inf])
+    span = 1 / rate if length == np.inf else length * exprel(-rate * length)  # the integral of exp(-rate v)
+    reach = min(length, 1 / rate) if rate > 0 else length  # over which the change of the rate adds up
+    rest, change = values[-1] * span, abs(rate - earlier)
+    drift = max(change - _RATE_ROUNDING, 0.0) * reach / step
+    return np.array([rest, abs(rest) * (change + drift) * reach, abs(rest)])
+
+
+def _integral(engine: Mixture, function: Callable[[float], float]) -> Array:
+    """The expectation under the only distribution, its error, and the sum of its sizes."""
+    axis = _Axis(engine)
+
+    def integrand(v: float) -> float:
+        weight = math.exp(axis.log_density(np.array([math.sinh(v)])).item() + math.log(math.cosh(v)))
+        return weight * function(axis.x_of(v)) if weight else 0.0
+
+    ends = [_end(axis, function, math.copysign(_ENDS[0], limit), limit) for limit in axis.limits]
+    sums = _between(integrand, ends[0], ends[1], axis.skew_edge())
+    for end, limit in zip(ends, axis.limits, strict=True):
+        rest = _beyond(integrand, end, limit, engine.nu)
+        for wanted in _ENDS[1:]:  # further, while the rest matters or a small nu leaves probability there
+            if end == limit or (rest[1] + rest[2] <= 1e-12 * sums[2] and engine.nu * abs(end) > 37):
+                break
+            if abs(further := _end(axis, function, math.copysign(wanted, limit), limit)) > abs(end):
+                sums += _between(integrand, min(end, further), max(end, further), np.empty(0))
+                end, rest = further, _beyond(integrand, further, limit, engine.nu)
+        sums += rest
+    return sums
+
+
+def expectation(
+    engine: Student, function: Callable[[float], float], lower: float, upper: float, conditional: bool
+) -> tuple[float, float]:
+    """As `expectations.expectation`, for an interval inside the support."""
+    folded = isinstance(engine, FoldedMixture)
+    a, b = unfolded_limits(lower, upper, folded)
+    own = (lambda x: function(abs(x))) if folded else function
+    with np.errstate(all="ignore"):
+        parts = [
+            Mixture(engine.law, engine.nu, low[None], high[None], engine.tol) for low, high in zip(a, b, strict=True)
+        ]
+        logs, errors = np.hstack([part.log_total for part in parts])
+        total, mass_error = (np.logaddexp.reduce(logs), 0.0) if conditional else unfolded(engine).log_total
+        sums = np.array([_integral(part, own) for part in parts])
+        sums[:, 1] += np.where(sums[:, 2] < np.inf, sums[:, 2] * (errors + mass_error), 0.0)
+        # A probability may underflow where its product with the integral does not.
+        value, error, size = (np.sign(sums) * np.exp(np.log(np.abs(sums)) + (logs - total)[:, None])).sum(axis=0)
+        return value, error / size if error else 0.0
+
+
+def entropy(engine: Student) -> tuple[float, float]:
+    """Of the only distribution, and its error relative to one or to its size, in units of the width."""
+    axis, nu, folded = _Axis(unfolded(engine)), engine.nu, isinstance(engine, FoldedMixture)
+    limits, edge, farthest = axis.limits, axis.skew_edge(), _ENDS[0]
+    zero = axis.t_of(0.0).item()
+    if folded:  # only the side of zero on which the centre lies, with the other mirrored onto it
+        limits = [-np.inf, math.asinh(zero)] if zero > 0 else [math.asinh(zero), np.inf]
+        edge, farthest = np.append(edge, 2 * zero - edge), max(farthest, 45 + math.asinh(abs(zero)))
+
+    def weight_and_log_density(v: float) -> tuple[float, float]:
+        t = np.sinh(v)
+        log_density = np.logaddexp.reduce(axis.log_density(np.array([t, 2 * zero - t] if folded else [t])))
+        return np.exp(log_density + np.log(np.cosh(v))), log_density
+
+    def integrand(v: float) -> float:
+        weight, log_density = weight_and_log_density(v)
+        return -weight * log_density if weight else 0.0
+
+    ends = np.clip(limits, -farthest, farthest)
+    value, error, size = _between(integrand, ends[0], ends[1], edge)
+    for end, length in zip(ends, np.abs(limits - ends), strict=True):
+        if length > 0:  # at s beyond the end, the weight has fallen by exp(-nu s), and the log density by (nu + 1) s
+            weight, log_density = weight_and_log_density(end)
+            surprise = -log_density * gammainc(1, nu * length) + (1 + 1 / nu) * gammainc(2, nu * length)
+            rest = weight / nu * surprise if weight else 0.0
+            value, size = value + rest, size + abs(rest)
+    return value + np.log(axis.width), error / max(size, 1.0) + 2 * axis.mass_error

@@ -1,0 +1,1 @@
+"""The model and results classes that every model extends."""

@@ -1,0 +1,1 @@
+"""Checks of the input, and the warnings that they give."""

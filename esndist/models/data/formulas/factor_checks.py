@@ -1,0 +1,121 @@
+"""Factors of a formula that patsy takes, but that are probably not what was meant."""
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..tables.arrays import NoRowsLeft
+from .factors import coded, time_error
+from .grammar import is_bare, names_in
+from .numeric_text import numeric_text
+
+_MANY = 10  # levels; few covariates that are meant as categories have more
+_DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ](\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4}"
+_DATE = re.compile(rf"\s*({_DAY}|\d{{4}}-\d\d)([ t]\d\d?:\d\d.*)?\s*", re.IGNORECASE)
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+
+
+def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[str]:
+    """Refuse, or doubt, numbers and dates that patsy would give a dummy each."""
+    code, levels = info.factor.code, info.categories
+    value, call = info.factor.values(info.state, data)
+    texts = [level for level in levels if isinstance(level, str)]
+    bare = Counter(text.strip() for text in texts)
+    if twins := [text for text in texts if bare[text.strip()] > 1]:
+        yield f"{code} has levels that differ only by spaces, {twins[:4]}. If they are one, use .str.strip()."
+    if call is not None or not levels:
+        return
+    declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    is_dated_text = sum(_DATE.fullmatch(text) is not None for text in texts) > len(levels) / 2
+    is_dated = is_dated_text or any(isinstance(level, _TIMES) for level in levels)
+    if is_dated and not declared:
+        if not is_dated_text or len(levels) > _MANY:
+            raise time_error(code)
+        yield str(time_error(code))
+    elif not is_dated and (texts or not declared) and (found := numeric_text(levels)):
+        remedy = f"{found.remedy}. For categories, write C({code})."
+        if texts and (found.plain if declared else found.measured) > max(_MANY, len(levels) / 2):
+            raise ValueError(f"covariate {code!r} must be numeric, but holds text such as {found.example!r}. {remedy}")
+        if found.numbers > _MANY or not (declared or found.is_coded):
+            yield (
+                f"{code} holds numbers such as {found.example!r}, but not in a numeric dtype, so each is a category. "
+                f"{remedy}"
+            )
+    elif not declared and len(levels) > max(_MANY, len(data) / 2):
+        yield (
+            f"{code} is not numeric, and has {len(levels)} levels in {len(data)} rows, such as {levels[0]!r}, so most "
+            f"rows get a coefficient of their own. If it holds numbers, convert it; for categories, write C({code})."
+        )
+
+
+def unusable_columns(terms: list[patsy.Term], data: pd.DataFrame) -> Iterator[str]:
+    """Why a calculation in these terms may have failed."""
+    calculations = [patsy.Term([f]) for term in terms for f in term.factors if not re.fullmatch(r"\w+|C\(.*", f.code)]
+    for name in (name for name in names_in(calculations) if name in data):
+        if data[name].isna().all():
+            yield f"{name!r} is missing in every row."
+        elif data[name].dtype == object and (found := numeric_text(data[name].dropna().astype(str).unique())):
+            yield f"{name!r} holds numbers as text, such as {found.example!r}. {found.remedy}."
+
+
+def refuse_empty(info: patsy.FactorInfo, data: pd.DataFrame, argument: str) -> None:
+    """Refuse a factor that has no value in any row."""
+    code = info.factor.code
+    if not np.asarray(pd.isna(info.factor.values(info.state, data)[0])).all():
+        return
+    names = [name for name in names_in([patsy.Term([info.factor])]) if name in data]
+    remedy = "Leave it out, or check how the file was read."
+    if not is_bare(code) and all(data[name].notna().any() for name in names):
+        remedy = "Check the calculation. One such as center() is NaN throughout if any value is: drop those rows first."
+    raise NoRowsLeft(f"{code}, in {argument}, is missing in every row, so no rows are left. {remedy}")
+
+
+def empty_cells(design: patsy.DesignInfo, data: pd.DataFrame, used: np.ndarray) -> Iterator[str]:
+    """For each interaction of categories, a combination that no row has, if there is one."""
+    for term in design.terms:
+        infos = [info for factor in term.factors if (info := design.factor_infos[factor]).type == "categorical"]
+        if len(infos) < 2:
+            continue
+        counts = np.zeros([len(info.categories) for info in infos])
+        codes = [coded(info.factor.values(info.state, data)[0], info.categories)[0][used] for info in infos]
+        np.add.at(counts, tuple(codes), 1)
+        if len(empty := np.argwhere(counts == 0)):
+            cell = " and ".join(f"{i.factor.code} = {i.categories[j]!r}" for i, j in zip(infos, empty[0], strict=True))
+            yield f"the interaction {term.name()} has {len(empty)} empty cell(s): no row that is used has {cell}"
+
+
+def across_rows(info: patsy.FactorInfo, data: pd.DataFrame) -> bool:
+    """Whether a factor, such as ``I(x - x.mean())``, changes its values when some rows are left out."""
+    if is_bare(info.factor.code):
+        return False
+    n, whole = len(data), np.asarray(info.factor.values(info.state, data)[0])
+    for rows in (np.arange(n // 2), np.arange(n // 2, n), np.arange(1)):
+        try:
+            part = np.asarray(info.factor.values(info.state, data.iloc[rows])[0])
+        except (patsy.PatsyError, ValueError):
+            continue
+        if part.shape == whole[rows].shape and not _agree(part.ravel(), whole[rows].ravel()):
+            return True
+    return False
+
+
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.dtype.kind == "f" and b.dtype.kind == "f":
+        return bool(np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(b[np.isfinite(b)]).max(initial=0), equal_nan=True))
+    return bool(pd.Series(a, dtype=object).equals(pd.Series(b, dtype=object)))
+
+
+def made_missing(design: patsy.DesignInfo, data: pd.DataFrame) -> Iterator[str]:
+    """Covariates that are missing although their columns are not, as the log of a negative number is. A lag may be."""
+    for factor, info in design.factor_infos.items():
+        names = [name for name in names_in([patsy.Term([factor])]) if name in data]
+        if names and not is_bare(factor.code):
+            absent = np.asarray(pd.isna(factor.values(info.state, data)[0])).reshape(len(data), -1).any(axis=1)
+            count = (absent & data[names].notna().all(axis=1).to_numpy()).sum()
+            if count and not across_rows(info, data):
+                yield f"{factor.code} is NaN in {count} row(s) that have {', '.join(names)}. They count as missing."

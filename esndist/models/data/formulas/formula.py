@@ -1,0 +1,198 @@
+"""Formulas, by patsy, with every row kept in place so that limits and masks stay aligned."""
+
+import sys
+import unicodedata
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..checks.sizes import check_design
+from ..checks.user_warnings import warn_user
+from ..dataset import Data
+from ..tables.arrays import numbers, shared_index
+from ..tables.conversion import as_pandas, label_of, like, plain, plain_columns
+from .factor_checks import across_rows, empty_cells, refuse_empty, unmeant_categories, unusable_columns
+from .factors import Columns, Factor
+from .grammar import is_bare, names_in, terms_of
+
+
+class Built(NamedTuple):
+    exog: np.ndarray  # NaN where a row has a missing value, or a level that was dropped
+    names: list[str]
+    design: patsy.DesignInfo
+    emptied: dict[str, list[Any]]  # the levels of each factor that only unused rows have
+
+
+@dataclass
+class Formula:
+    """What it takes to build covariates, limits and row terms for new rows."""
+
+    text: str
+    frame: pd.DataFrame  # the columns that the right side names, which fix its categories and transforms
+    variables: dict[str, Any]  # the other names in it
+    named: dict[str, Any]  # the limits and row terms that were given by the names of their columns
+    scale: "Formula | None" = None  # that of `exog_scale`
+    is_scale: bool = False  # if so, its intercept only sets the coding of categories, and gives no column
+    effects: "Formula | None" = None  # that of `exog_re`
+    is_effects: bool = False
+    design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
+
+    @property
+    def _argument(self) -> str:
+        return "exog_scale_formula" if self.is_scale else "re_formula" if self.is_effects else "the formula"
+
+    def build(
+        self,
+        used: np.ndarray,
+        fallback: Mapping[str, Any] | None = None,
+        doubts: list[str] | None = None,
+        responses: int = 1,
+    ) -> Built:
+        """The covariates of the stored rows.
+
+        On first reading, pass a list as `doubts`. It collects what is suspicious, and what cannot be fitted is refused.
+        """
+        terms = own_factors(terms_of(self.text).rhs_termlist, takes_times=doubts is None)
+        environment = patsy.EvalEnvironment([self.variables, fallback or {}])
+        # Each factor is first taken alone and without its contrasts, to learn the design's size before making it.
+        alone = list(dict.fromkeys(patsy.Term(one) for term in terms for one in [[f] for f in term.factors] or [[]]))
+        try:
+            design, emptied = design_of(alone, self.frame, environment), {}
+        except (patsy.PatsyError, TypeError, IndexError) as error:
+            is_of_values = isinstance(error.__cause__ or error, TypeError | ValueError | IndexError)
+            if doubts is not None and is_of_values and (causes := list(unusable_columns(terms, self.frame))):
+                raise ValueError(f"cannot evaluate {self._argument}: {' '.join(causes)}") from error
+            raise
+        infos = sorted(design.factor_infos.values(), key=lambda info: info.factor.code)
+        categorical = [info for info in infos if info.type == "categorical"]
+        if doubts is not None:
+            for info in infos:
+                refuse_empty(info, self.frame, self._argument)
+            doubts.extend(doubt for info in categorical for doubt in unmeant_categories(info, self.frame))
+        for info in categorical:
+            if levels := info.factor.settle(info, self.frame, used):
+                emptied[info.factor.code] = levels
+        if doubts is not None:
+            sizes = {info.factor.code: info.factor.size(info) for info in infos}
+            check_design(terms, sizes, len(self.frame), self._argument, responses)
+        try:
+            if categorical or alone != terms:
+                design = design_of(terms, self.frame, environment)
+        except patsy.PatsyError as error:
+            if all(info.factor.levels == info.categories for info in categorical):
+                raise
+            raise ValueError(
+                f"a level that the formula names has no row that is used: {error.message}. Name another."
+            ) from None
+        names = design.column_names[self._first(design) :]
+        return Built(self._columns(design, self.frame), names, design, emptied)
+
+    def _first(self, design: patsy.DesignInfo) -> int:
+        return int(self.is_scale and patsy.INTERCEPT in design.terms)
+
+    def _columns(self, design: patsy.DesignInfo, frame: pd.DataFrame) -> np.ndarray:
+        return matrix_of(design, frame)[:, self._first(design) :]
+
+    def design_for(self, fitted: Data) -> patsy.DesignInfo:
+        """After loading, the design is recovered with the user's own functions taken from the main module."""
+        if self.design is not None:
+            return self.design
+        argument, names = ("exog_scale", list(fitted.scale_names)) if self.is_scale else ("exog", fitted.xnames)
+        argument, names = ("exog_re", list(fitted.re_names)) if self.is_effects else (argument, names)
+        try:
+            exog, _, design, _ = self.build(fitted.kept, vars(sys.modules["__main__"]))
+            values, before = exog[fitted.kept], getattr(fitted, argument)
+            same = values.shape == before.shape and np.allclose(values, before, rtol=1e-9, atol=1e-12)
+            problem = "" if same else "it no longer gives the covariates that were fitted"
+        except patsy.PatsyError as error:
+            problem = error.message
+        if problem:
+            raise ValueError(
+                f"cannot apply the saved formula to new rows: {problem}. Define its functions in the main "
+                f"module as they were, or pass {argument} as an array with the columns {names}."
+            )
+        self.design = design
+        return design
+
+    def covariates(self, data: pd.DataFrame, fitted: Data) -> np.ndarray:
+        design = self.design_for(fitted)
+        if absent := [name for name in self.frame if label_of(data, name) is None]:
+            raise ValueError(f"exog lacks the columns {absent}, which {self._argument} uses.")
+        by_row = [name for name, value in self.variables.items() if _length(value) == len(self.frame)]
+        frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])
+        for name, column in self.frame.items():
+            if column.dtype.kind in "iuf" and frame[name].dtype == object:  # blank in every row, or text
+                frame[name] = numbers(frame[name], f"exog column {name!r}")
+            frame[name] = like(frame[name], column).array
+        exog = self._columns(design, frame)
+        if self._across_rows and not frame.equals(self.frame):
+            warn_user(
+                f"{', '.join(self._across_rows)} depends on the other rows of its table, so it means something else "
+                "in the new rows than in the fit. Use center(), standardize() or fixed numbers, or make it a column."
+            )
+        return exog
+
+    @cached_property
+    def _across_rows(self) -> list[str]:
+        assert self.design is not None
+        return [factor.code for factor, info in self.design.factor_infos.items() if across_rows(info, self.frame)]
+
+    def empty_cells(self, fitted: Data) -> list[str]:
+        return list(empty_cells(self.design_for(fitted), self.frame, fitted.kept))
+
+
+def _length(value: Any) -> int | None:
+    return len(value) if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 else None
+
+
+def own_factors(terms: list[patsy.Term], takes_times: bool = False) -> list[patsy.Term]:
+    factors = {factor.code: Factor(factor.code, takes_times) for term in terms for factor in term.factors}
+    return [patsy.Term([factors[factor.code] for factor in term.factors]) for term in terms]
+
+
+def design_of(terms: list[patsy.Term], frame: pd.DataFrame, environment: patsy.EvalEnvironment) -> patsy.DesignInfo:
+    with np.errstate(all="ignore"):
+        return patsy.design_matrix_builders([terms], lambda: iter([Columns(frame)]), environment)[0]
+
+
+def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "drop") -> np.ndarray:
+    """A row for each of the table's. Unless `missing` keeps them, it is all NaN if any of its values is missing."""
+    if not design.factor_infos:
+        return np.ones((len(frame), 1))
+    for factor, info in design.factor_infos.items():
+        is_outside = is_bare(factor.code) and factor.code not in frame
+        if is_outside and len(values := factor.values(info.state, frame)[0]) != len(frame):
+            raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
+    if len(whole := patsy.build_design_matrices([design], Columns(frame), missing)[0]) == len(frame):
+        return np.asarray(whole)
+    (matrix,) = patsy.build_design_matrices([design], Columns(frame), missing, "dataframe")  # says which rows are left
+    if len(matrix) > len(frame):
+        raise ValueError(f"the formula gives {len(matrix)} rows, but the table has {len(frame)}.")
+    return matrix.reindex(range(len(frame))).to_numpy()
+
+
+def scope_of(
+    terms: list[patsy.Term], data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The columns that the terms name, and the other variables."""
+    variables: dict[str, Any] = {"np": np}
+    columns, operands = [], names_in(terms, functions=False)  # so a column Q or C does not hide patsy's function
+    for name in names_in(terms):
+        read = unicodedata.normalize("NFKC", name) if name.isidentifier() else name  # as Python reads it
+        is_outside = read in namespace and name not in data and read not in data
+        if name in operands and not is_outside and label_of(data, name) is not None:
+            columns.append(name)
+        elif read in namespace:
+            variables[read] = namespace[read]
+    for name, value in variables.items():
+        converted = as_pandas(value)
+        if isinstance(converted, pd.Series | pd.DataFrame) and len(converted) == len(data):
+            shared_index({"data": data, name: value})
+            converted = converted.set_axis(data.index).copy()
+            variables[name] = plain(converted) if isinstance(converted, pd.Series) else converted
+    return plain_columns(data, columns), variables

@@ -1,0 +1,189 @@
+"""The text of a formula: the names in it, and what is written as R would read it, but not as patsy does."""
+
+import ast
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import patsy
+from patsy.parse_formula import parse_formula
+
+from ..checks.sizes import MOST_TERMS, check_response_count
+
+_STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
+_NO_RANDOM_EFFECTS = (
+    'For a random effect, use CensoredMixedESN with groups="group" and re_formula. Or write C(group) for a fixed '
+    'effect of each group, or use fit(cov_type="cluster") for errors that allow for groups.'
+)
+
+
+def _parsed(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise ValueError(f'cannot read {code!r} in the formula. Write an odd name as Q("name").') from None
+
+
+def _quoted_name(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def _spelling(node: ast.Name, code: str) -> str:
+    return node.id if code.isascii() else ast.get_source_segment(code, node) or node.id
+
+
+def respelled_names(code: str) -> dict[str, str]:
+    """Python normalises a name, so that a micro sign becomes Greek mu. These are the names as read, and as written."""
+    if code.isascii():
+        return {}
+    nodes = list(ast.walk(_parsed(code)))
+    pairs = {(node.id, _spelling(node, code)) for node in nodes if isinstance(node, ast.Name)}
+    pairs |= {(name, name) for name in map(_quoted_name, nodes) if name}
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f'Python reads two names in {code!r} as one. Write each as Q("name").')
+    return {read: written for read, written in pairs if read != written}
+
+
+def names_in(terms: list[patsy.Term], functions: bool = True) -> list[str]:
+    """Every name that the terms mention, as it is written, also inside ``Q("...")``."""
+    names = set()
+    for factor in (factor for term in terms for factor in term.factors):
+        nodes = list(ast.walk(_parsed(factor.code)))
+        skipped = [] if functions else [node.func for node in nodes if isinstance(node, ast.Call)]
+        names |= {_spelling(node, factor.code) for node in nodes if isinstance(node, ast.Name) and node not in skipped}
+        names |= {name for name in map(_quoted_name, nodes) if name is not None}
+    return sorted(names)
+
+
+def is_bare(code: str) -> bool:
+    """Whether a factor is a column as it stands."""
+    return code.isidentifier() or (code.startswith("Q(") and _quoted_name(_parsed(code)) is not None)
+
+
+def interval_ends(code: str) -> list[str] | None:
+    """The two arguments, if a factor is a call of ``interval``."""
+    match _parsed(code):
+        case ast.Call(func=ast.Name(id="interval"), args=[low, high], keywords=[]):
+            return [ast.get_source_segment(code, end) or ast.unparse(end) for end in (low, high)]
+        case ast.Call(func=ast.Name(id="interval")):
+            raise ValueError(f"interval takes two columns, as in interval(low, high), not as in {code!r}.")
+    return None
+
+
+def _one_line(text: str) -> str:
+    return re.sub("[\r\n]", " ", text)
+
+
+def terms_of(text: str) -> patsy.ModelDesc:
+    """The terms of a formula that `described` has accepted."""
+    return patsy.ModelDesc.from_formula(_one_line(text))
+
+
+def _count_terms(tree: Any) -> int:
+    """At most how many terms a node of patsy's parse tree expands to."""
+    added = 0
+    while tree.type in ("+", "-") and len(tree.args) == 2:  # a long sum is deep on its left side
+        added += _count_terms(tree.args[1]) if tree.type == "+" else 0
+        tree = tree.args[0]
+    match tree.type, [_count_terms(argument) for argument in tree.args]:
+        case "*", [left, right]:
+            return added + left + right + left * right
+        case ":", [left, right]:
+            return added + left * right
+        case "**", [left, _] if tree.args[1].type == "NUMBER" and (power := tree.args[1].token.extra).isdigit():
+            return added + sum(math.comb(left, k) for k in range(1, min(int(power), left, 20) + 1))
+        case _, counts:
+            return added + (sum(counts) or 1)
+
+
+def _counted_terms(text: str, argument: str) -> patsy.ModelDesc:
+    """patsy lists every term, and ``a * b * ... * z`` has 2^26."""
+    *left, right = parse_formula(_one_line(text)).args
+    try:
+        check_response_count(sum(map(_count_terms, left)), argument)
+        if (count := _count_terms(right)) > MOST_TERMS:
+            raise ValueError(
+                f"{argument} expands to {count:,} terms, and the limit is {MOST_TERMS:,}. Leave out the higher "
+                "interactions, as (a + b + c) ** 2 does."
+            )
+        return terms_of(text)
+    except RecursionError:
+        raise ValueError(f"{argument} is too long for patsy to read. Pass the covariates as an array.") from None
+
+
+def described(text: str, data: pd.DataFrame, argument: str = "the formula") -> patsy.ModelDesc:
+    """The terms of a formula that means to patsy what it seems to. Any other `argument` has no response."""
+    has_response = argument == "the formula"
+    _refuse_bars(text, data)
+    _refuse_dotted_names(text, data)
+    _refuse_unquoted_names(text, data)
+    description = _counted_terms(text, argument)
+    if description.lhs_termlist and not has_response:
+        raise ValueError(f"{argument} has nothing to the left of '~', as in '~ zone'; it is {text!r}.")
+    if not description.lhs_termlist and has_response:
+        raise ValueError(f"the formula needs a response to the left of '~': {text!r}.")
+    if not description.rhs_termlist:
+        raise ValueError(f"{argument} needs an intercept or a covariate: {text!r}.")
+    if has_response and re.search(r"[-*/]", _outside_calls(text).partition("~")[0]):
+        raise ValueError(
+            f"to the left of '~', only + joins responses, and -, * and / are not arithmetic: {text!r}. "
+            'Put a calculation inside I(), and an odd name inside Q("").'
+        )
+    for factor in (f for term in description.lhs_termlist + description.rhs_termlist for f in term.factors):
+        for node in ast.walk(_parsed(factor.code)):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+                raise ValueError(f"^ in {factor.code!r} is Python's exclusive or. Write a power as I(x ** 2).")
+    return description
+
+
+def idle_powers(text: str) -> Iterator[str]:
+    """To patsy a power crosses terms, so that of one term is the term itself."""
+    if re.search(r"(\w|\(\s*\w+\s*\))\s*\*\*", _outside_calls(text)):
+        yield f"** in {text!r} crosses a term with itself, which adds nothing. Write a power as I(x ** 2)."
+
+
+def _unquoted(text: str) -> str:
+    return _STRING.sub("", text)
+
+
+def _outside_calls(text: str) -> str:
+    """The formula without its strings and the arguments of its functions, which are Python's to read."""
+    kept, in_call = "", [False]
+    for character in _unquoted(text):
+        if character in "([{":
+            in_call.append(in_call[-1] or character != "(" or re.search(r"[\w\]]\s*$", kept) is not None)
+        kept += "" if in_call[-1] else character
+        if character in ")]}" and len(in_call) > 1:
+            in_call.pop()
+    return kept
+
+
+def _refuse_bars(text: str, data: pd.DataFrame) -> None:
+    """A bar is a logical or between two boolean columns, and otherwise meant for a random effect."""
+    for operands in re.findall(r"(\w*)\s*\|(?=\s*(\w*))", _outside_calls(text)):
+        if not all(name in data and pd.api.types.is_bool_dtype(data[name]) for name in operands):
+            raise ValueError(
+                f"| in {text!r} would be Python's bitwise or; write I(a | b) if that is meant. {_NO_RANDOM_EFFECTS}"
+            )
+
+
+def _refuse_dotted_names(text: str, data: pd.DataFrame) -> None:
+    """R's names, such as ``conc.mg``, which Python reads as an attribute."""
+    for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", _unquoted(text)):
+        head, attribute = name.split(".")[:2]
+        if name in data and not (head in data and hasattr(data[head], attribute)):
+            raise ValueError(f'the formula cannot name the column {name!r} as it is. Write Q("{name}").')
+
+
+def _refuse_unquoted_names(text: str, data: pd.DataFrame) -> None:
+    """R's backticks; and a line break in a name, which patsy makes a space, if another column is named so."""
+    if match := re.search("`([^`]*)`", _STRING.sub(lambda string: string[0].replace("`", ""), text)):
+        raise ValueError(f"a formula does not quote a name with backticks. Write Q({match[1]!r}).")
+    for name in (string[1:-1] for string in _STRING.findall(text)):
+        if name != _one_line(name) and name in data and _one_line(name) in data:
+            raise ValueError(f"a formula reads a line break as a space, which names another column. Write Q({name!r}).")

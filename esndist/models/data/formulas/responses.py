@@ -1,0 +1,112 @@
+"""The left side of a formula: numbers, a laboratory's text, and ``interval(low, high)``."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..laboratory.parsing import read_entries
+from ..tables.arrays import numbers, per_cell
+from .factors import Factor
+from .formula import design_of, matrix_of, scope_of
+from .grammar import interval_ends, is_bare, names_in
+
+_TEXT_HELP = "For another decimal mark, limits of words or codes for no value, call parse_censored and use interval()."
+
+
+class Response(NamedTuple):
+    name: str
+    values: np.ndarray  # NaN if it has bounds
+    source: np.ndarray | None = None  # the column, if it is a transform of one
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    doubts: tuple[str, ...] = ()  # about its text
+
+
+def _is_text(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return False
+    entries = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return any(isinstance(entry, str | bytes) for entry in entries)
+
+
+def _numeric(term: patsy.Term, frame: pd.DataFrame, variables: dict[str, Any]) -> list[Response]:
+    """A response for each column of the term."""
+    used = [name for name in names_in([term]) if name in frame]
+    for name in used:
+        if frame[name].dtype == object:
+            if _is_text(frame[name]):
+                raise ValueError(
+                    f"response {name!r} must be numeric inside a calculation, but holds text. Name the column alone, "
+                    "to have it read by parse_censored; for its logarithm, pass log=True."
+                )
+            frame = frame.assign(**{name: numbers(frame[name], f"response {name!r}")})
+    factors, environment = [Factor(factor.code, False) for factor in term.factors], patsy.EvalEnvironment([variables])
+    is_column = len(used) == 1 and frame[used[0]].dtype.kind in "iuf"
+    if is_column and is_bare(term.name()):
+        return [Response(term.name(), frame[used[0]].to_numpy(float))]
+    design = design_of([patsy.Term(factors)], frame, environment)
+    for factor, info in design.factor_infos.items():
+        if info.type != "numerical":
+            raise ValueError(f"response {factor.code!r} must be numeric, but has the categories {info.categories[:3]}.")
+    source, columns = (
+        frame[used[0]].to_numpy(float) if is_column else None,
+        matrix_of(design, frame, patsy.NAAction(NA_types=[])),
+    )
+    return [Response(name, column, source) for name, column in zip(design.column_names, columns.T, strict=True)]
+
+
+def _interval(name: str, ends: list[str], frame: pd.DataFrame, variables: dict[str, Any]) -> Response:
+    """NaN is an open end, unless a transform has made it of a number."""
+    bounds = []
+    for code, no_bound in zip(ends, (-np.inf, np.inf), strict=True):
+        end, *others = _numeric(patsy.Term([patsy.EvalFactor(code)]), frame, variables)
+        if others:
+            raise ValueError(f"each end of {name} must be one column.")
+        if end.source is not None and (lost := np.isnan(end.values) & np.isfinite(end.source)).any():
+            first = frame.index[lost].tolist()[0]
+            raise ValueError(f"{code} is NaN in {lost.sum()} row(s) that have a bound, first in row {first!r}.")
+        bounds.append(np.where(np.isnan(end.values), no_bound, end.values))
+    return Response(name, np.full(len(frame), np.nan), bounds=(bounds[0], bounds[1]))
+
+
+def _parsed(name: str, column: pd.Series, left: np.ndarray | None, right: np.ndarray | None) -> Response:
+    """Words such as ``ND`` stand for the `left` limit, and words such as ``TNTC`` for the `right` one."""
+    try:
+        limit = None
+        if left is not None or right is not None:
+            is_high = read_entries(column, limit=np.arange(len(column)))[1] == np.inf
+            limit = np.where(is_high, np.nan if right is None else right, np.nan if left is None else left)
+        lower, upper, doubts = read_entries(column, limit=limit)
+    except ValueError as error:
+        message = str(error).replace("Pass it as limit=", "Pass it as left= or right=")
+        message = message.replace("limit= must be", "left= or right= must be")
+        raise ValueError(f"response {name!r} is text, and parse_censored {message}\n{_TEXT_HELP}") from None
+    about = tuple(f"in response {name!r}, {doubt}" for doubt in doubts)
+    return Response(name, np.full(len(column), np.nan), bounds=(lower, upper), doubts=about)
+
+
+def responses(
+    terms: list[patsy.Term], data: pd.DataFrame, namespace: Mapping[str, Any], limits: dict[str, Any]
+) -> list[Response]:
+    """`limits` holds `left` and `right`, with columns in the place of names."""
+    frame, variables = scope_of(terms, data, namespace)
+    found, texts = list[Response](), {}
+    for term in terms:
+        name, used = term.name(), [name for name in names_in([term]) if name in frame]
+        if len(term.factors) == 1 and not callable(variables.get("interval")) and (ends := interval_ends(name)):
+            found.append(_interval(name, ends, frame, variables))
+        elif is_bare(name) and len(used) == 1 and _is_text(frame[used[0]]):
+            texts[len(found)] = frame[used[0]]
+            found.append(Response(name, np.empty(0)))
+        else:
+            found += _numeric(term, frame, variables)
+    names = [response.name for response in found]
+    for j, column in texts.items():
+        left, right = (
+            None if limits[side] is None else per_cell(limits[side], side, len(data), len(found), names)[:, j]
+            for side in ("left", "right")
+        )
+        found[j] = _parsed(names[j], column, left, right)
+    return found

@@ -1,0 +1,1 @@
+"""The groups and times of longitudinal data."""

@@ -1,0 +1,246 @@
+"""Groups, times and the covariates of random effects: of the rows that are fitted, resampled, or new."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..builder import listed_rows
+from ..checks.user_warnings import warn_user
+from ..dataset import Data
+from ..formulas.formula import Formula
+from ..new_rows import NewRows, covariates, is_matrix
+from ..tables.arrays import shared_index
+from ..tables.conversion import as_frame, as_pandas, column_of, unlabelled
+from .labels import codes_of
+from .times import SAME_TIME
+
+
+def named_column(value: Any, name: str, data: pd.DataFrame) -> Any:
+    """The column that `value` names, or else `value`, in a form that no list of names has."""
+    if not isinstance(value, str):
+        return np.array(pd.Index(value, tupleize_cols=False)) if isinstance(value, list | tuple) else value
+    if value not in data:
+        raise ValueError(f"{name} names the column {value!r}, which is not in the data.")
+    return column_of(data, value)
+
+
+def _labels(groups: Any, n: int, name: str = "groups") -> pd.Series:
+    groups = unlabelled(groups)
+    if isinstance(groups, list | tuple):
+        groups = pd.Index(groups, tupleize_cols=False)
+    elif np.ndim(groups) == 2 and groups.shape[1] == 1:
+        groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else groups[:, 0]
+    if np.shape(groups) != (n,):
+        raise ValueError(f"{name} must have one label for each of the {n} rows; its shape is {np.shape(groups)}.")
+    return pd.Series(groups)
+
+
+def _fitted_labels(groups: Any, data: Data, name: str = "groups") -> pd.Series:
+    """Of the rows that were kept."""
+    labels = _labels(groups, len(data.kept), name)[data.kept]
+    if isinstance(unlabelled(groups), pd.Series | pd.DataFrame) and data.index is not None:
+        shared_index({"endog": pd.DataFrame(index=data.index), name: labels})
+    return labels
+
+
+def _rows(data: Data, mask: np.ndarray) -> str:
+    return listed_rows((np.flatnonzero(data.kept) if data.index is None else data.index)[mask].tolist())
+
+
+def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None) -> Data:
+    """`data`, which may have `exog_re` and `time`, with its groups. `name` is that of their column in a formula."""
+    if len(data.ynames) > 1:
+        raise ValueError(f"a mixed model has one response, with a row for each measurement, not {data.ynames}.")
+    labels = _fitted_labels(groups, data)
+    if (absent := labels.isna().to_numpy()).any():
+        raise ValueError(f"groups is missing in {_rows(data, absent)}. Give those rows a group, or remove them.")
+    codes, found = pd.factorize(labels, sort=True)
+    z, intercept = np.ones((len(codes), 1)) if data.exog_re is None else data.exog_re, name or "Group"
+    names = re_names or (["Intercept"] if data.exog_re is None else [f"x_re{j + 1}" for j in range(z.shape[1])])
+    names = tuple(intercept if one == "Intercept" and intercept not in names else one for one in names)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"exog_re must have at least one column, and distinct names, not {list(names)}.")
+    column = name or (labels.name if isinstance(labels.name, str) else None)
+    group_labels = pd.Index(found.tolist(), name=column, tupleize_cols=False)
+    return replace(data, groups=codes.astype(np.int64), group_labels=group_labels, exog_re=z, re_names=names)
+
+
+def check_groups(data: Data) -> None:
+    """Refuse groups that cannot tell random effects from errors, and times that repeat."""
+    assert data.groups is not None
+    sizes = np.bincount(data.groups, data.responded())
+    if np.count_nonzero(sizes) < 2:
+        raise ValueError(
+            f"groups has the single label {data.group_labels[sizes.argmax()]!r} in all {sizes.sum():.0f} rows with a "
+            "response, so nothing determines the variance between groups. Use CensoredESN."
+        )
+    if sizes.max() < 2:
+        raise ValueError(
+            f"no group has two rows: each of the {sizes.sum():.0f} rows with a response has a label of its own in "
+            "groups, so random effects cannot be told from errors. Check groups, or use CensoredESN."
+        )
+    if data.time is None:
+        return
+    order = np.lexsort([data.time, data.groups])
+    gaps, within = np.diff(data.time[order]), np.diff(data.groups[order]) == 0
+    if (same := within & (gaps <= SAME_TIME * np.median(gaps[within]))).any():
+        repeated = np.isin(np.arange(len(order)), [order[:-1][same], order[1:][same]])
+        raise ValueError(
+            f"time repeats within a group in {_rows(data, repeated)}, the first in group "
+            f'{data.group_labels[data.groups[repeated][0]]!r}. Under correlation="car1" their errors would be equal. '
+            "Merge those rows, or correct their times."
+        )
+
+
+def one_row_each(data: Data) -> Data:
+    """A row of each group, with a response if the group has any, to stand for it where groups are the units."""
+    assert data.groups is not None
+    order = np.lexsort([~data.responded(), data.groups])
+    return replace(data.take(order[np.unique(data.groups[order], return_index=True)[1]]), index=None)
+
+
+def clusters_of_groups(clusters: Any, data: Data) -> np.ndarray:
+    """The number of each group's cluster, from a label for each row."""
+    assert data.groups is not None
+    name, n = "cov_kwds: groups", len(data.groups)
+    labels = _labels(clusters, n, name) if np.shape(clusters)[:1] == (n,) else _fitted_labels(clusters, data, name)
+    if isinstance(clusters, pd.Series) and data.index is not None:
+        shared_index({"endog": pd.DataFrame(index=data.index), name: labels})
+    codes, by_group = pd.factorize(labels)[0], np.empty(len(data.group_labels), dtype=int)
+    by_group[data.groups] = codes
+    if (codes < 0).any() or (by_group[data.groups] != codes).any():
+        raise ValueError(f"{name} must put all the rows of each of the model's groups in one cluster.")
+    return by_group
+
+
+def drawn_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generator) -> Data:
+    """Whole groups, or whole `clusters` of those with a response, with replacement. A group drawn twice makes two."""
+    assert data.groups is not None
+    sizes, present = np.bincount(data.groups), np.flatnonzero(np.bincount(data.groups, data.responded()))
+    codes = np.arange(len(present)) if clusters is None else clusters[:, 0]
+    count = codes.max() + 1
+    drawn = np.repeat(present, np.bincount(rng.integers(count, size=count), minlength=count)[codes])
+    by_group = np.split(np.argsort(data.groups, kind="stable"), np.cumsum(sizes)[:-1])
+    return replace(
+        data.take(np.concatenate([by_group[group] for group in drawn])),
+        groups=np.repeat(np.arange(len(drawn)), sizes[drawn]),
+        group_labels=pd.RangeIndex(len(drawn)),
+    )
+
+
+def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
+    """The new rows as a table whose columns may be named, if they are one."""
+    if formula and exog is not None and not is_matrix(exog):
+        return as_frame(exog, "exog")
+    return table if isinstance(table := as_pandas(exog), pd.DataFrame) else None
+
+
+def with_effects(
+    rows: NewRows, data: Data, formula: Formula | None, exog: Any, exog_re: Any, groups: Any, is_needed: bool
+) -> NewRows:
+    """`rows` with their `exog_re` and groups. Unless `is_needed`, or there are groups, `exog_re` has no effect."""
+    assert data.exog_re is not None
+    n, q = len(rows.exog), len(data.re_names)
+    frame = table_of(exog, formula)
+    twins = (data.exog[:, :, None] == data.exog_re[:, None, :]).all(axis=0) if exog is not None else np.empty((0, q))
+    is_one = (data.exog_re == 1).all(axis=0)
+    if exog_re is not None:
+        z = covariates(as_pandas(exog_re), list(data.re_names), "exog_re")[0]
+        if len(z) not in (1, n) or np.isinf(z).any():
+            raise ValueError(f"exog_re must be finite and have {n} rows; it has {len(z)}.")
+    elif exog is None:
+        z = data.exog_re
+    elif not is_needed and groups is None:
+        z = np.zeros(q)
+    elif (twins.any(axis=0) | is_one).all():
+        z = np.where(is_one, 1.0, rows.exog[:, twins.argmax(axis=0)])
+    elif formula and formula.effects and frame is not None:
+        z = formula.effects.covariates(frame, data)
+    else:
+        raise ValueError(f"this prediction depends on the random effects {list(data.re_names)}, so pass exog_re=.")
+    return rows._replace(random=np.column_stack([np.broadcast_to(z, (n, q)), _codes(groups, data, exog, frame, rows)]))
+
+
+def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows: NewRows) -> np.ndarray:
+    """Of the fitted group of each row, or -1."""
+    n = len(rows.exog)
+    if groups is None:
+        return np.full(n, -1)
+    if isinstance(groups, str):
+        if frame is not None and groups in frame:
+            groups = column_of(frame, groups)
+        elif groups != data.group_labels.name:
+            return np.full(n, _code_of_text(groups, data))
+        elif exog is None:
+            return np.asarray(data.groups)
+        else:
+            raise ValueError(f"groups names the column {groups!r}, which is not in exog. Add it, or pass the labels.")
+    if not pd.api.types.is_list_like(groups := unlabelled(groups)):
+        groups = [groups[()] if isinstance(groups, np.ndarray) else groups] * n
+    as_given = exog is None and len(groups) == len(data.kept)
+    labels = _fitted_labels(groups, data) if as_given else _labels(groups, n)
+    if isinstance(groups, pd.Series) and rows.index is not None:
+        shared_index({"exog": pd.DataFrame(index=rows.index), "groups": labels})
+    if (absent := labels.isna().to_numpy()).any():
+        where = listed_rows((np.arange(n) if rows.index is None else rows.index)[absent].tolist())
+        raise ValueError(
+            f"groups is missing in {where}. Give those rows a label: a new one gets the population's answer."
+        )
+    return codes_of(labels, data.group_labels)
+
+
+def _code_of_text(text: str, data: Data) -> int:
+    """Of one label for all the rows. If it is new, it may have been meant as the name of a column."""
+    code = int(codes_of(pd.Series([text]), data.group_labels)[0])
+    if code < 0:
+        name = data.group_labels.name
+        warn_user(
+            f"groups={text!r} is neither a column of exog nor a fitted group, so it is taken as the label of a new "
+            "group, which gets the population's answer. "
+            + (f"Is the column {name!r} meant? " if name else "")
+            + "To say that a new group is meant, pass a list with a label for each row."
+        )
+    return code
+
+
+def chosen_groups(labels: Any, data: Data, levels: np.ndarray, count: int = 12) -> np.ndarray:
+    """The numbers of the groups with these labels, or else of some whose `levels` span the range."""
+    if labels is None:
+        places = np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))
+        return np.argsort(levels, kind="stable")[places]
+    labels = list(labels) if pd.api.types.is_list_like(labels := unlabelled(labels)) else [labels]
+    given = _labels(labels, len(labels))
+    if given.isna().any():
+        raise ValueError("groups must hold labels of fitted groups, but one is missing.")
+    codes = codes_of(given, data.group_labels)
+    if not labels or (codes < 0).any():
+        absent, example = given[codes < 0].drop_duplicates().tolist(), data.group_labels.tolist()[0]
+        raise ValueError(f"groups must hold labels of fitted groups, such as {example!r}, not {absent[:10]}.")
+    return np.asarray(pd.unique(codes))
+
+
+def time_axis(x: Any, data: Data, formula: Formula | None) -> tuple[np.ndarray, str]:
+    """What to plot the fitted rows against, and its name. See `plot_trajectories`."""
+    assert data.groups is not None and data.exog_re is not None
+    columns = {} if data.time is None else {"time": data.time}
+    for part in (formula.effects, formula) if formula else ():
+        columns |= {name: column.to_numpy()[data.kept] for name, column in part.frame.items()} if part else {}
+    columns |= {
+        name: v
+        for name, v in zip([*data.re_names, *data.xnames], [*data.exog_re.T, *data.exog.T], strict=True)
+        if name not in columns
+    }
+    if x is None:
+        grouped = pd.DataFrame(columns).groupby(data.groups)
+        varies = grouped.nunique().max()
+        x = next((name for name, v in columns.items() if varies[name] > 1 and v.dtype.kind in "iufmM"), None)
+        if x is None or (columns[x].dtype.kind == "f" and np.isin(columns[x], (0, 1)).all() and varies.max() > 2):
+            return grouped.cumcount().to_numpy() + 1, "row within group"
+    if isinstance(x, str):
+        if x not in columns:
+            raise ValueError(f"x must be among {list(columns)}, or hold a value for each row, not {x!r}.")
+        return columns[x], x
+    values = _labels(x, len(data.groups), "x") if np.shape(x) == data.groups.shape else _fitted_labels(x, data, "x")
+    return values.to_numpy(), str(values.name or "x")

@@ -1,0 +1,146 @@
+"""One climb on a problem, by the method that the user chose."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ...distributions.shape import Shape
+from ...optimize.ascent import newton, polish, quasi_newton
+from ...optimize.multistart import Stop
+from ...optimize.path import Path
+from ...optimize.squarem import accelerated_em, em_while_fast
+from ...runtime.jit import Array
+from ..likelihood.objective import Evaluation, Objective
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    maxiter: int
+    tol: float
+    penalty: str | None  # None or "azzalini" in a search; "auto" is resolved before it
+
+
+ROUGH, FINE = 0.1, 3e-3  # standard errors: enough to choose among maxima, and to rank them
+STALLED = 0.3  # of a typical lam: a skew that may be on its way to zero
+TIE = 3e-4  # in log-likelihood
+_RIDGE = 3e-3  # likewise: two ends of one shape that are this close in height are taken to lie on one ridge
+_PATIENCE = 30  # steps between checks for a collapse
+_SETTLED = 0.2  # standard errors: a move, on finer integrals, after which finer ones are not needed
+
+
+class Height(NamedTuple):
+    loglike: float
+    value: float  # less any penalty
+    error: float
+
+
+@dataclass(frozen=True)
+class Climber:
+    problem: Problem
+    options: Options
+
+    @property
+    def shape(self) -> Shape:
+        return self.problem.likelihood.shape
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the integrals are, to rounding."""
+        return self.problem.likelihood.levels == 1
+
+    @property
+    def first_level(self) -> int:
+        return -1 if self.problem.likelihood.has_draft and self.options.method != "em-only" else 0
+
+    def skew(self, path: Path) -> float:
+        """The length of `lam`, in units of a typical one."""
+        return float(np.linalg.norm(path.iterate.law.slant)) / self.shape.typical_lam
+
+    def diverged(self, path: Path) -> bool:
+        return self.shape.lam_ran_off(self.skew(path) * self.shape.typical_lam)
+
+    def same_maximum(self, one: Path, other: Path) -> bool:
+        """Whether two paths are bound for one maximum."""
+        first, second = one.iterate.law, other.iterate.law
+        if self.shape.n_free(1):
+            apart, size = math.dist(first.slant, second.slant), math.hypot(*second.slant)
+            if apart >= 0.3 * max(size, 1.0) or abs(first.tt - second.tt) >= 0.1 * max(abs(second.tt), 1.0):
+                return False
+        return abs(one.value - other.value) < _RIDGE or self.problem.same_covariance(first, second)
+
+    def path(self, law: Any) -> Path:
+        objective = Objective.near(self.problem.likelihood, law, self.first_level, self.options.penalty is not None)
+        return Path(objective, required(objective.at(objective.home)), self.options.maxiter)
+
+    def update(self, objective: Objective, iterate: Evaluation) -> Array:
+        """One plain EM step."""
+        return objective.coordinates.theta_of(self.problem.m_step(iterate, objective.penalised))
+
+    def climb(self, path: Path, tol: float, stop: Stop | None = None) -> None:
+        """To within `tol` standard errors. Raises `Collapse` if the likelihood grows without bound on the way."""
+        if path.objective.level < 0 and tol < ROUGH:
+            self.climb(path, ROUGH, stop)
+            self.raise_level(path, 0)
+        seen = path.objective.coordinates
+
+        def stops(path: Path) -> bool:
+            nonlocal seen
+            if path.objective.coordinates is not seen or len(path.history) % _PATIENCE == 0:
+                seen = path.objective.coordinates
+                self.problem.check_regular(path.iterate.law)
+            return bool(stop and stop(path))
+
+        if self.options.method == "em-only":
+            return accelerated_em(path, self.update, tol, stops)
+        if self.options.method == "em" and not path.steps and not stops(path):
+            em_while_fast(path, self.update)
+        quasi_newton(path, tol, stops)
+
+    def raise_level(self, path: Path, level: int) -> None:
+        """Make the integrals at least this accurate, if they can be."""
+        level = min(level, self.problem.likelihood.levels - 1)
+        if level > path.objective.level:
+            path.switch(required(path.objective.at_level(path.iterate, level)))
+
+    def refine(self, path: Path, tol: float) -> float:
+        """Climb on ever finer integrals until the maximum stays put. Returns its last move, in standard errors."""
+        self.raise_level(path, 1)
+        moved = 0.0
+        while path.objective.level < self.problem.likelihood.levels - 1 and (not moved or moved > _SETTLED):
+            self.climb(path, _SETTLED / 10)
+            self.raise_level(path, path.objective.level + 1)
+            before = path.value
+            self.climb(path, max(tol, _SETTLED / 100))
+            moved = math.sqrt(2 * max(path.value - before, 0.0) + path.distance**2)  # the gain is half its square
+        self.climb(path, max(tol, moved / 100))
+        return moved
+
+    def measure(self, iterate: Evaluation) -> Height:
+        """On the most accurate integrals."""
+        likelihood, expectation = self.problem.likelihood, iterate.expectation
+        if self.is_exact and not likelihood.has_draft:
+            return Height(expectation.loglike, iterate.value, expectation.error)
+        loglikes, error = likelihood.loglikes(iterate.law)
+        loglike = float(loglikes.sum())
+        return Height(loglike, loglike - (expectation.loglike - iterate.value), error)
+
+    def polish(self, path: Path, tol: float) -> Array:
+        """The last steps. Returns the information at the end."""
+        stale = 1e-3 if self.is_exact else _SETTLED / 2  # as far as the maximum itself is known
+        return polish(path, tol, self.climb if self.options.method == "em-only" else newton, stale)
+
+
+Found = TypeVar("Found")
+
+
+def required(found: Found | None) -> Found:
+    if found is None:
+        raise ValueError(
+            "the likelihood is zero or Sigma is singular at the starting values. Check start_params, and "
+            "that no response is a linear function of the others."
+        )
+    return found

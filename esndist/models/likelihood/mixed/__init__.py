@@ -1,1 +1,0 @@
-"""The likelihood of the censored mixed model."""

@@ -1,5 +1,0 @@
-"""Released pickles of a `MarginalEffects` name this module."""
-
-from .inference.margins import MarginalEffects
-
-__all__ = ["MarginalEffects"]

@@ -1,0 +1,1 @@
+"""The integrals over each group's random effects and censored values."""

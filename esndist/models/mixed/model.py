@@ -1,0 +1,340 @@
+"""Censored mixed models with skew-normal random effects, as a statsmodels likelihood model."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import patsy
+
+from ...distributions.shape import Shape
+from ...runtime.blas import one_thread
+from ..base.arguments import checked_options, checked_params, checked_shape, formula_table, namespace_of
+from ..base.model import CensoredModel
+from ..base.results import FitResultsWrapper
+from ..data.checks.user_warnings import warn_user
+from ..data.dataset import Data, check_informative
+from ..data.formulas.from_formula import from_formula
+from ..data.from_arrays import from_intervals, from_limits
+from ..data.groups.grouping import (
+    check_groups,
+    clusters_of_groups,
+    named_column,
+    one_row_each,
+    table_of,
+    with_effects,
+    with_groups,
+)
+from ..data.groups.times import TimeScale, checked_time, new_times
+from ..data.new_rows import NewRows
+from ..data.tables.arrays import column_names
+from ..data.tables.conversion import as_frame, as_pandas
+from ..fit.local_search import Options
+from ..inference.quantities import predicted
+from ..inference.record import FitRecord
+from ..inference.robust import Sandwich, requested
+from .panel import Panel
+from .parameters import MixedLaw
+from .prediction.predictive import MixedPredictive, PredictiveLayout
+from .problem import MixedProblem
+from .results import CensoredMixedESNResults
+
+
+class CensoredMixedESN(CensoredModel):
+    """A linear mixed model with skew-normal random effects, for a censored response.
+
+    Group ``i`` is ``y = X beta + Z b + e``. The effects `b` are skew-normal with mean zero, so `beta` is the
+    population mean's. The errors `e` are normal with variance ``scale``. Data are long: one row a measurement, in
+    any order. The fit is by maximum likelihood, never REML.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The response.
+    exog : array_like, shape (n, k)
+        The covariates of the fixed effects; no constant is added. None is an intercept alone.
+    groups : array_like, shape (n,)
+        The label of each row's group.
+    exog_re : array_like, shape (n, q), optional
+        The covariates of the random effects. The default is a random intercept.
+    correlation : {None, "car1"}, optional
+        With "car1", a group's errors at times t and s have the correlation ``phi ** abs(t - s)``. A group may then
+        have at most 60 censored values.
+    time : array_like, shape (n,), optional
+        For "car1". Dates and durations are counted in days.
+    lam : "free" or array_like, default "free"
+        The skewness of `b`, or its fixed value. 0 gives the normal censored mixed model.
+    left, right, left_censored, right_censored, log, offset, missing
+        As in `CensoredESN`. A missing group is an error, whatever `missing` is.
+    nu : "free" or float, default inf
+        The degrees of freedom. One scale variable then divides a group's `b` and `e` alike, so that the group is
+        skew-t, or with ``lam=0`` multivariate t. With a skew it must exceed 1, for `b` to have a mean.
+
+    Notes
+    -----
+    ``params`` holds the fixed effects; the lower triangle of ``cov_re`` by rows; ``scale``; then `phi`, `lam` and `nu`
+    if they are free. Unlike those of statsmodels' ``MixedLM``, the covariances are not divided by ``scale``. The units
+    of `loglikeobs`, `score_obs`, robust errors and the bootstrap are groups, in the order of `group_labels`.
+
+    Examples
+    --------
+    >>> from esndist import CensoredMixedESN
+    >>> y = [1, 1, 1.5, 2, 3, 2.5, 4, 6, 5, 1, 2, 3]
+    >>> results = CensoredMixedESN(y, None, list("aaabbbcccddd"), left=1, lam=0).fit()
+    >>> results.fe_params.round(2), results.cov_re.round(2)
+    (array([2.47]), array([[2.34]]))
+    """
+
+    _PUBLIC_NAME = "CensoredMixedESN"
+    _VALID = "a positive scale, a positive semidefinite cov_re, any phi from 0 to below 1, and a valid nu"
+    _problem: MixedProblem
+    _time_scale: TimeScale | None = None  # a model that was saved before format 7 has none
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        correlation: str | None = None,
+        time: Any = None,
+        lam: Any = "free",
+        left: Any = None,
+        right: Any = None,
+        left_censored: Any = None,
+        right_censored: Any = None,
+        log: bool = False,
+        offset: Any = None,
+        missing: str = "raise",
+        nu: float | str = math.inf,
+    ) -> None:
+        given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
+        time, self._time_scale = checked_time(correlation, time)
+        given |= {"offset": offset, "exog_re": exog_re, "time": time}
+        data = with_groups(from_limits(endog, exog, given, missing, log), groups, column_names(as_pandas(exog_re)))
+        self._set_up(data, checked_shape(lam, 0.0, nu, data.re_names))
+
+    @classmethod
+    def from_intervals(
+        cls,
+        lower: Any,
+        upper: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        correlation: str | None = None,
+        time: Any = None,
+        lam: Any = "free",
+        log: bool = False,
+        offset: Any = None,
+        missing: str = "raise",
+        nu: float | str = math.inf,
+    ) -> Self:
+        """Make a model from an interval for each row.
+
+        Parameters
+        ----------
+        lower, upper : array_like, shape (n,)
+            As in ``CensoredESN.from_intervals``.
+        exog, groups, exog_re, correlation, time, lam, log, offset, missing, nu
+            As in `CensoredMixedESN`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> lower, upper = [0, 1.5, 2, 3.5, 5, 7], [1, 1.5, 3, 3.5, 6, 7]
+        >>> CensoredMixedESN.from_intervals(lower, upper, None, [1, 1, 2, 2, 3, 3], lam=0).exog_names
+        ['const', 'Group Var', 'scale']
+        """
+        time, time_scale = checked_time(correlation, time)
+        data = from_intervals(lower, upper, exog, missing, log, offset=offset, exog_re=exog_re, time=time)
+        data = with_groups(data, groups, column_names(as_pandas(exog_re)))
+        model = cls._of(data, checked_shape(lam, 0.0, nu, data.re_names))
+        model._time_scale = time_scale
+        return model
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any,
+        re_formula: str | None = None,
+        correlation: str | None = None,
+        time: Any = None,
+        lam: Any = "free",
+        left: Any = None,
+        right: Any = None,
+        left_censored: Any = None,
+        right_censored: Any = None,
+        log: bool = False,
+        offset: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
+        nu: float | str = math.inf,
+    ) -> Self:
+        """Make a model from a formula and a table.
+
+        Parameters
+        ----------
+        formula, data, subset, left, right, left_censored, right_censored, log, offset, missing, eval_env
+            As in ``CensoredESN.from_formula``, for one response.
+        groups, time : str or array_like
+            The name of a column, or a value for each row.
+        re_formula : str, optional
+            The random effects, such as ``"~ month"`` for an intercept and a slope. The default is an intercept.
+        correlation, lam, nu
+            As in `CensoredMixedESN`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> data = {"y": ["<1", "2", "2.5", "3", "5", "4.5"] * 2, "t": [0, 1, 2] * 4, "id": list("aaabbbcccddd")}
+        >>> CensoredMixedESN.from_formula("y ~ t", data, groups="id", re_formula="~ t", lam=0).exog_names
+        ['Intercept', 't', 'id Var', 'id x t Cov', 't Var', 'scale']
+        """
+        frame, name = as_frame(data, "data"), groups if isinstance(groups, str) else None
+        given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
+        time, time_scale = checked_time(correlation, named_column(time, "time", frame))
+        given |= {"offset": offset, "time": time}
+        frame, given = formula_table(formula, frame, subset, given | {"groups": named_column(groups, "groups", frame)})
+        groups = given.pop("groups")
+        read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
+        read = with_groups(read, groups, read.re_names, name)
+        model = cls._of(read, checked_shape(lam, 0.0, nu, read.re_names), recipe)
+        model._time_scale = time_scale
+        return model
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "em",
+        maxiter: int = 1000,
+        tol: float = 1e-6,
+        penalty: str | None = "auto",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        disp: bool = False,
+        use_t: bool | None = None,
+    ) -> FitResultsWrapper:
+        """Fit by maximum likelihood or, where that gives `lam` no finite estimate, by penalised likelihood.
+
+        Parameters
+        ----------
+        start_params, method, maxiter, tol, disp, use_t
+            As in ``CensoredESN.fit``.
+        penalty : {"auto", None, "azzalini"}, default "auto"
+            With few groups the likelihood is often highest at an infinite `lam`, where no standard error is valid.
+            "auto" then uses the penalty of Azzalini and Arellano-Valle (2013); None never does, and "azzalini" always.
+            ``results.penalty`` is the one that was used.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, default "nonrobust"
+            The observed information, or a sandwich of the scores of whole groups.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, if the clusters are larger than the model's groups; ``use_correction`` and
+            ``df_correction``.
+
+        Returns
+        -------
+        CensoredMixedESNResults
+
+        Warns
+        -----
+        statsmodels.tools.sm_exceptions.ConvergenceWarning
+            If the fit does not converge, ends on a boundary, or a parameter is not identified. Standard errors that
+            would not be valid are NaN.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> y = [1, 1.2, 1.1, 1.4, 1.5, 1.2, 2, 2.3, 3.1, 2.9, 5.2, 5.6]
+        >>> results = CensoredMixedESN(y, None, list("aabbccddeeff")).fit()
+        >>> results.penalty, results.converged
+        ('azzalini', True)
+        """
+        options = checked_options(method, maxiter, tol, penalty)
+        return self._fit_and_warn(options, start_params, cov_type, cov_kwds, disp, use_t)
+
+    def _set_up(self, data: Data, shape: Shape) -> None:
+        check_groups(data)
+        if shape.nu is not None and shape.nu <= 1 and not shape.is_normal:
+            raise ValueError(
+                f"nu must exceed 1 unless lam=0, not {shape.nu:g}: skewed random effects are located by their mean."
+            )
+        q = len(data.re_names)
+        check_informative(data, q * (q + 1) // 2 + shape.n_free(q) + (data.time is not None) + (shape.nu is None))
+        with one_thread:
+            problem = MixedProblem(Panel(data), shape, data.re_names)
+        names = problem.layout.names(data.xnames, data.re_names)
+        self._layout = PredictiveLayout(problem.likelihood, data.time, names)
+        self._adopt(data, problem, names)
+        self.group_labels, self.n_groups = data.group_labels.tolist(), len(data.group_labels)
+        self.k_fe, self.k_re = len(data.xnames), q
+
+    def _results(self, record: FitRecord, options: Options) -> CensoredMixedESNResults:
+        return CensoredMixedESNResults(self, record, options)
+
+    def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
+        """The scores are those of whole groups."""
+        kind, keywords = str(cov_type).lower(), dict(cov_kwds or {})
+        if kind in ("hc2", "hc3", "hac"):
+            raise ValueError(f'cov_type={cov_type!r} is for independent rows. Use "HC0", "HC1" or "cluster".')
+        n_params = len(self.exog_names)
+        if kind == "cluster":  # the correction is then C / (C - 1), for C clusters
+            keywords["groups"], n_params = clusters_of_groups(keywords.get("groups", self._data.groups), self._data), 1
+        return requested(cov_type, keywords, one_row_each(self._data), n_params, "groups")
+
+    def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
+        exog_re, groups, time = (given.pop(name, None) for name in ("exog_re", "groups", "time"))
+        rows, data = super()._rows(exog, which, transform, **given), self._data
+        formula = self._formula if transform else None
+        is_needed = which != "linear" and (which != "mean" or data.log)
+        rows = with_effects(rows, data, formula, exog, exog_re, groups, is_needed)
+        if time is not None:
+            times = new_times(time, self._time_scale, rows, data, self._formula, table_of(exog, formula), exog is None)
+            if groups is None:
+                raise ValueError("time has no effect without groups: it places a row among its own group's errors.")
+            return rows._replace(time=times[:, None])
+        if data.time is not None and (rows.random[:, -1] >= 0).any():
+            warn_user(
+                'under correlation="car1" a group\'s errors predict its others, but without time these predictions '
+                "use only its random effects, as if they were far from all its measurements. Pass time=."
+            )
+        return rows
+
+    def _in_data_units(self, law: MixedLaw) -> MixedPredictive:
+        return MixedPredictive(self._problem.likelihood, self._data.time, law)
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        groups: Any = None,
+        time: Any = None,
+        exog_re: Any = None,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Predictions at any `params`; the other arguments are those of the results' ``predict``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> model = CensoredMixedESN([1, 3, 5, 7], None, list("aabb"), lam=0)
+        >>> model.predict([4, 1, 2], groups=list("aabb")).round(3)
+        array([3., 3., 5., 5.])
+        """
+        self._standard_law(params)
+        law = self._layout.law(checked_params(params, "params", self.exog_names))
+        given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset}
+        rows = self._rows(exog, which, transform, groups=groups, time=time, exog_re=exog_re, **given)
+        return self._by_row(predicted(law, rows, which), rows)

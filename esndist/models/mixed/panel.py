@@ -1,0 +1,146 @@
+"""Grouped data as the likelihood sees them: free of units, and in an order that depends on neither labels nor rows."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...runtime.jit import Array, Ints
+from ..data.dataset import Data
+from ..likelihood.basis import orthonormal
+from ..likelihood.sample import Sample
+from ..regression.lattice import THIN
+from .e_step import lattice as chain
+from .e_step import quadrature as grid
+from .e_step.groups import Cells, Integrator, Pattern
+from .identification import surplus_rows
+from .parameters import MixedLaw
+
+MOST_EFFECTS = 20  # their covariance then has 210 parameters
+
+
+def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool, repeats: Ints | None = None) -> Integrator:
+    """The grid's work grows tenfold with each effect, but is only linear in a group's censored cells."""
+    most = pattern.n_latent.max()
+    if not correlated and (q <= 2 or not most or (most > chain.MOST_CELLS and q <= grid.MOST_EFFECTS)):
+        return grid.GridGroups(pattern, q, skewed)
+    return chain.ChainGroups(pattern, q, skewed, repeats)
+
+
+class Panel:
+    """A `Sample` whose rows are sorted by group and time, with orthonormal covariates `z` of the random effects.
+
+    `rows` and `groups` are the data's, in this order. Effects of `z` stand for ``b = to_effects @ them``.
+    """
+
+    def __init__(self, data: Data) -> None:
+        assert data.groups is not None and data.exog_re is not None
+        if (q := data.exog_re.shape[1]) > MOST_EFFECTS:
+            raise ValueError(
+                f"exog_re or re_formula gives {q} random effects, whose covariance has {q * (q + 1) // 2} parameters. "
+                f"The limit is {MOST_EFFECTS} effects. A factor there gives one for each level; the factor whose "
+                "levels each have their own effects belongs in groups."
+            )
+        self.sample = sample = Sample(data)
+        z, from_effects = orthonormal(data.exog_re, data.re_names, None, "exog_re")
+        signs = np.sign(from_effects.diagonal())
+        self.to_effects = np.linalg.inv(signs[:, None] * from_effects) * sample.scale
+        sizes = np.abs(np.append(self.to_effects.diagonal(), sample.scale))
+        if not ((sizes > 1e-140) & (sizes < 1e140)).all():
+            raise ValueError("in these units scale or cov_re is beyond the range of a float. Rescale endog or exog_re.")
+        self.rows, self.groups = rows, _ = _canonical_order(data, data.groups)
+        self.x, self.z, self.q = sample.x[rows], (z * signs)[rows], z.shape[1]
+
+        a, b = sample.a[rows, 0], sample.b[rows, 0]
+        exact = b - a < THIN
+        width = np.where(exact, b - a, 0.0)
+        self.middle = np.where(exact, a, 0.0) + width / 2
+        self.anchor = sample.anchor[rows, 0] + self.middle
+        self.a, self.b = np.where(exact, 0.0, a), np.where(exact, 0.0, b)
+        self.pattern = Pattern(np.bincount(data.groups)[self.groups], exact, ~exact & (np.isfinite(a) | np.isfinite(b)))
+        self.log_jacobians = self.pattern.sums(sample.log_jacobian[rows] + np.log(np.where(width > 0, width, 1.0)))
+
+        self.steps: Array | None = None  # the time since the row before, in units of the least such `gap`
+        self.follows, self.gap = np.diff(self.pattern.owners, prepend=-1) == 0, 1.0
+        if data.time is not None:
+            gaps = np.diff(data.time[rows], prepend=0.0)
+            self.gap = float(gaps[self.follows].min())
+            self.steps = np.where(self.follows, gaps / self.gap, 1.0)
+        self._check_size(data)
+
+    def _check_size(self, data: Data) -> None:
+        counts, correlated = self.pattern.n_latent, self.steps is not None
+        if counts.max() > chain.MOST_CELLS and (correlated or self.q > grid.MOST_EFFECTS):
+            model = 'correlation="car1"' if correlated else f"more than {grid.MOST_EFFECTS} random effects"
+            raise ValueError(
+                f"with {model}, a group may have at most {chain.MOST_CELLS} censored or missing values, but group "
+                f"{data.group_labels[self.groups[counts.argmax()]]!r} has {counts.max()}. With independent errors "
+                f"and up to {grid.MOST_EFFECTS} random effects there is no limit."
+            )
+
+    def surplus_rows(self, z: Array) -> tuple[int, int] | None:
+        """`identification.surplus_rows`, with effects of these covariates."""
+        return surplus_rows(self.pattern, self.anchor + self.a, self.anchor + self.b, self.x, z)
+
+    @cached_property
+    def scale_may_vanish(self) -> bool:
+        """Whether the likelihood has a finite, positive limit as `scale` goes to 0."""
+        most_exact = int((self.pattern.sizes - self.pattern.n_latent).max())
+        return most_exact <= self.q and self.surplus_rows(self.z) == (0, 0)
+
+    def resolution(self, law: MixedLaw) -> float:
+        """The standard deviation that the data compare an error's with: `sigma`, unless that may be 0.
+
+        It is then ``mean(v^-2)^(-1/4)`` over the eigenvalues v of the groups' covariances, since a row's information
+        in `scale` is ``v^-2 / 2``. Rows with one bound are left out, and those with two are blurred by their width.
+        """
+        if not self.scale_may_vanish:
+            return law.sigma
+        if not (rows := np.isfinite(self.b - self.a)).any():
+            return math.hypot(law.sigma, np.linalg.norm(law.factor))
+        loadings, counts = self.z @ law.factor * rows[:, None], self.pattern.sums(1 * rows)
+        noise = law.sigma**2 + np.median((self.b - self.a)[rows]) ** 2
+        values = np.linalg.svd(self.pattern.products(loadings, loadings), compute_uv=False) + noise
+        total = (values[np.arange(self.q) < counts[:, None]] ** -2.0).sum() + np.maximum(
+            counts - self.q, 0
+        ).sum() / noise**2
+        return float((total / rows.sum()) ** -0.25)
+
+    @property
+    def median_step(self) -> float:
+        """Between a group's successive rows, in units of `gap`; 1 without times."""
+        return 1.0 if self.steps is None else float(np.median(self.steps[self.follows]))
+
+    def links(self, rho: float) -> Array | None:
+        return None if self.steps is None else self.follows * rho**self.steps
+
+    def cells(self, law: MixedLaw) -> Cells:
+        (root, shift), unit = law.effects(), 1 / law.sigma
+        residuals, taus = self.anchor - self.x @ law.coef + self.z @ shift, np.zeros(len(self.groups))
+        bounds = residuals * unit, self.a * unit, self.b * unit
+        return Cells(*bounds, self.z @ (root * unit), self.links(law.rho), law.slant, taus)
+
+    def on_model_scale(self, offsets: Array) -> Array:
+        """The responses that lie these offsets from the anchors, as a column in the data's order."""
+        return self.sample.on_model_scale(self.by_data_row(self.middle + ~self.pattern.exact * offsets)[:, None])
+
+    def by_data_row(self, values: Array) -> Array:
+        return values[np.argsort(self.rows)]
+
+    def by_data_group(self, values: Array) -> Array:
+        return values[np.argsort(self.groups)]
+
+
+def _canonical_order(data: Data, codes: Ints) -> tuple[Ints, Ints]:
+    """Of the rows and of the groups. A group's place picks its lattice, so it follows from the group's values."""
+    assert data.exog_re is not None
+    keys = [
+        *data.exog_re.T,
+        *data.exog.T,
+        data.upper[:, 0],
+        data.lower[:, 0],
+        *([] if data.time is None else [data.time]),
+    ]
+    ranks = np.unique(np.column_stack(keys[::-1]), axis=0, return_inverse=True)[1].ravel()
+    groups = np.lexsort([np.bincount(codes, np.sqrt(ranks).astype(np.float32)), np.bincount(codes, ranks)])
+    return np.lexsort([ranks, np.argsort(groups)[codes]]), groups

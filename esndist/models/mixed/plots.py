@@ -1,0 +1,109 @@
+"""Pictures of a mixed model: groups with their fitted curves, and the random effects against their distribution."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.dataset import Data
+from ..inference.plots import figure_or_new, marked, plain_title
+from ..inference.text import plot_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COLUMNS = 4
+
+
+def trajectory_plots(
+    data: Data,
+    codes: Any,
+    x: np.ndarray,
+    label: str,
+    own: np.ndarray | None,
+    population: np.ndarray,
+    fig: "Figure | None",
+) -> "Figure":
+    """A panel for each of these groups. `own` and `population` are the curves in each fitted row.
+
+    `own` is None if the random effects have no variance.
+    """
+    columns = min(len(codes), _COLUMNS)
+    count = math.ceil(len(codes) / columns)
+    fig = figure_or_new(fig, max(6.5, 2.2 + 2.4 * columns), 1.2 + 1.9 * count)
+    axes = fig.subplots(count, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    if any(isinstance(value, str) for value in x):
+        x, names = pd.factorize(x, sort=True)
+        axes[0].set_xticks(range(len(names)), [plot_label(name) for name in names])
+    values, kinds, handles = data.values()[:, 0], data.kinds(), dict[str, Any]()
+    for ax, code in zip(axes, codes, strict=False):
+        rows = np.flatnonzero(data.groups == code)
+        rows = rows[np.argsort(x[rows], kind="stable")]
+        alone = "_" if np.ptp(x[rows]) == 0 else ""
+        ax.plot(x[rows], population[rows], "--" + alone, color="0.5", linewidth=1, label="population")
+        if own is not None:
+            ax.plot(x[rows], own[rows], "-" + alone, color="0.1", linewidth=1.3, label="group's fit")
+        wide = rows[kinds["interval"][rows, 0]]
+        ax.vlines(x[wide], data.lower[wide, 0], data.upper[wide, 0], color="C2", linewidth=1)
+        marked(ax, x[rows], values[rows], {kind: cells[rows, 0] for kind, cells in kinds.items()})
+        ax.set_title(plain_title(str(data.group_labels[code])), fontsize="medium")
+        ax.set_yscale("log" if data.log else "linear")
+        handles |= {name: handle for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)}
+    for place in range(len(codes), len(axes)):
+        axes[place].remove()
+        axes[place - columns].tick_params(labelbottom=True)
+    fig.supxlabel(plain_title(label), fontsize="medium")
+    fig.supylabel(plain_title(data.ynames[0]), fontsize="medium")
+    title = f"{len(codes)} of {len(data.group_labels)} groups"
+    fig.suptitle(
+        title + "\nThe random effects have no variance: every group's fit is the population's." * (own is None),
+        fontsize="medium",
+    )
+    where: Any = "outside right center" if fig.get_constrained_layout() else "center right"
+    fig.legend(handles.values(), handles.keys(), loc=where, fontsize="small")
+    return fig
+
+
+def _histogram(ax: "Axes", values: np.ndarray, spread: float, marginal: Any) -> np.ndarray:
+    """Draws one effect under its density, and returns the grid of that."""
+    grid = np.linspace(min(values.min(), -3 * spread) - spread / 3, max(values.max(), 3 * spread) + spread / 3, 300)
+    bins = np.linspace(grid[0], grid[-1], int(np.clip(2.5 * math.sqrt(len(values)), 10, 60)))
+    ax.hist(values, bins.tolist(), density=True, color="C0", alpha=0.45, label="predicted effects")
+    ax.plot(grid, marginal.pdf(grid[:, None]), color="C1", label="fitted density")
+    ax.set_ylabel("density")
+    ax.set_ymargin(0.25)
+    ax.legend(fontsize="small", loc="upper left")
+    return grid
+
+
+def effect_plots(
+    data: Data, effects: np.ndarray, distribution: Any, cov_re: Any, is_zero: np.ndarray, fig: "Figure | None"
+) -> "Figure":
+    """A histogram of each effect under its marginal density; then the first two that vary, on their contours."""
+    q, cov_re, effects = effects.shape[1], np.asarray(cov_re), effects[~np.isnan(effects).any(axis=1)]
+    varying = np.flatnonzero(~is_zero).tolist()
+    count = q + (len(varying) > 1)
+    fig = figure_or_new(fig, 4.2 * count, 3.6)
+    axes, grids = fig.subplots(1, count, squeeze=False)[0], []
+    for j, name in enumerate(data.re_names):
+        axes[j].set_xlabel(plain_title(name))
+        if is_zero[j]:
+            axes[j].text(
+                0, 0, "The variance is estimated as 0,\nso every predicted effect is 0.", ha="center", va="center"
+            )
+            axes[j].set(xlim=(-1, 1), ylim=(-1, 1), xticks=[0], yticks=[])
+        else:
+            grids.append(_histogram(axes[j], effects[:, j], math.sqrt(cov_re[j, j]), distribution.marginal([j])))
+    if len(varying) > 1:
+        i, j = varying[:2]
+        pair, ax = distribution.marginal([i, j]), axes[-1]
+        if abs(cov_re[i, j]) < 0.999 * math.sqrt(cov_re[i, i] * cov_re[j, j]):  # or else its mass lies on a line
+            heights = np.sort(pair.pdf(pair.rvs(4000, random_state=0)))
+            density = pair.pdf(np.stack(np.meshgrid(*grids[:2]), axis=-1))
+            ax.contour(*grids[:2], density, heights[[200, 800, 2000]], colors="C1", linewidths=1)
+            ax.set_title("contours hold 50, 80 and 95%", fontsize="medium")
+        ax.scatter(effects[:, i], effects[:, j], 12, "C0", alpha=0.7, linewidths=0)
+        ax.set(xlabel=plain_title(data.re_names[i]), ylabel=plain_title(data.re_names[j]))
+    return fig

@@ -1,0 +1,89 @@
+"""A new row's place among the fitted rows of its group, and what their errors say of its own.
+
+The errors are a Markov chain, so given all the fitted ones a new error depends only on its two neighbours in time:
+``r = from_before r[before] + from_after r[after] + spread e``, with e standard normal. The row's own location, in units
+of sigma, is ``loadings @ z + r - spread e``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....runtime.jit import Array, Ints, Mask
+from ...data.groups.times import SAME_TIME
+from ...data.new_rows import NewRows
+from ..e_step.groups import Moments
+from ..panel import Panel
+
+_ROUNDING = 1e-9
+
+
+class Neighbours(NamedTuple):
+    """Groups and rows are numbered as in the panel. A neighbour that does not exist has a weight of 0."""
+
+    owners: Ints  # -1 for no fitted group
+    place: Ints  # how many of the group's rows come before it
+    time: Array  # infinite if it has none
+    before: Ints  # the last row that is not later
+    after: Ints
+    from_before: Array
+    from_after: Array
+    spread: Array
+    repeats: Mask  # whether it has the time and the `exog_re` of the row `before`
+
+
+def _not_later(owners: Ints, time: Array, fitted_owners: Ints, fitted_time: Array) -> Ints:
+    """How many of the fitted rows, which are sorted by group and time, do not come after each new row."""
+    is_fitted = np.arange(len(fitted_owners) + len(owners)) < len(fitted_owners)
+    order = np.lexsort([np.append(fitted_time, time), np.append(fitted_owners, owners)])
+    return np.asarray(np.cumsum(is_fitted[order])[np.argsort(order)][~is_fitted])
+
+
+def neighbours(panel: Panel, fitted_time: Array | None, rho: float, rows: NewRows) -> Neighbours:
+    """`fitted_time` is in the data's order, and `rho` is the correlation at the panel's least gap."""
+    pattern, codes = panel.pattern, rows.random[:, -1].astype(np.int64)
+    seen, zeros = codes >= 0, np.zeros(len(codes))
+    owners = np.where(seen, np.argsort(panel.groups)[codes], -1)
+    starts, sizes = pattern.starts[owners], seen * pattern.sizes[owners]
+    if fitted_time is None or not rows.time.size:
+        return Neighbours(owners, sizes, zeros + np.inf, starts, starts, zeros, zeros, zeros + 1, zeros > 0)
+    known, same = fitted_time[panel.rows], SAME_TIME * panel.gap
+    time = np.where(seen & ~np.isnan(rows.time[:, 0]), rows.time[:, 0], np.inf)
+    place = seen * (_not_later(owners, time + same, pattern.owners, known) - starts)
+    has_before, has_after = place > 0, place < sizes
+    before, after = starts + has_before * (place - 1), starts + has_after * place
+    coincides = has_before & (time - known[before] <= same)
+    time = np.where(coincides, known[before], time)
+
+    # With correlations u and v with its neighbours, the weights are u (1 - v^2) / d and v (1 - u^2) / d, where
+    # d = 1 - u^2 v^2, and the variance that remains is (1 - u^2) (1 - v^2) / d.
+    u = rho ** (np.where(has_before, time - known[before], np.inf) / panel.gap)
+    v = rho ** (np.where(has_after, known[after] - time, np.inf) / panel.gap)
+    rest_u, rest_v, d = (1 - u) * (1 + u), (1 - v) * (1 + v), (1 - u * v) * (1 + u * v)
+    z = rows.random[:, :-1] @ panel.to_effects / panel.sample.scale[0]  # as the panel has it
+    repeats = coincides & (np.abs(z - panel.z[before]) <= _ROUNDING).all(axis=1)
+    weights = u * rest_v / d, v * rest_u / d
+    return Neighbours(owners, place - repeats, time, before, after, *weights, np.sqrt(rest_u * rest_v / d), repeats)
+
+
+def _weighted(weights: Array, values: Array) -> Array:
+    """A weight of 0 also removes a moment that does not exist."""
+    return np.where(weights == 0, 0.0, weights * values)
+
+
+def own_mean(moments: Moments, near: Neighbours, loadings: Array) -> Array:
+    """Of each row's own location, given the data of its group."""
+    mean = np.einsum("ti,ti->t", loadings, moments.seconds[near.owners, -1, :-2])
+    mean += _weighted(near.from_before, moments.mean[near.before])
+    return np.asarray(mean + _weighted(near.from_after, moments.mean[near.after]))
+
+
+def own_variance(moments: Moments, near: Neighbours, loadings: Array) -> Array:
+    """The same for its variance: NaN where it is negative by more than rounding."""
+    a, c = near.from_before, near.from_after
+    squares = np.einsum("ti,tij,tj->t", loadings, moments.seconds[near.owners, :-2, :-2], loadings)
+    squares += a * a * moments.square[near.before] + c * c * moments.square[near.after]
+    with_z = a[:, None] * moments.with_z[near.before] + c[:, None] * moments.with_z[near.after]
+    products = a * c * moments.lagged[near.after] + np.einsum("ti,ti->t", loadings, with_z)
+    variance = squares + 2 * products - own_mean(moments, near, loadings) ** 2
+    return np.where(variance >= -_ROUNDING * squares, np.maximum(variance, 0.0), np.nan)

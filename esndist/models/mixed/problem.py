@@ -1,0 +1,199 @@
+"""The censored mixed model as a `Problem` for the search."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...distributions.shape import Shape
+from ...runtime.jit import Array, Mask
+from ..fit.problem import FIRST_NU, Collapse, lacks_rank
+from ..fit.search import skew_axes
+from ..likelihood.objective import Evaluation
+from ..likelihood.protocols import LEAST_NU
+from .coordinates import COLLAPSED, least_sigma
+from .expectation import MixedExpectation
+from .identification import confounded
+from .likelihood import MixedLikelihood
+from .m_step import mixed_m_step
+from .panel import Panel
+from .parameters import MixedLaw
+from .starts import covariance_starts, same_covariance, serial_rho, with_shared_errors
+
+_LEAST_START = 1.5  # of a free nu, with a skew
+_TAKEN = "The standard errors take that as given."
+_FITS_EXACTLY = (
+    "the likelihood has no maximum, because scale goes to 0: exog and each group's own effects fit its values exactly. "
+    "Look for duplicated rows, or for a response that is constant within groups."
+)
+
+
+class MixedProblem:
+    """See `Problem` for what each method gives. `names` are those of the random effects."""
+
+    is_smooth_at_edge, slopes_are = True, "all but lam"  # the errors blur the edge of the effects' density
+    finite_lam_penalty = "auto"
+
+    def __init__(self, panel: Panel, shape: Shape, names: Sequence[str]) -> None:
+        self.panel, self.shape, self.names, self.likelihood = panel, shape, names, MixedLikelihood(panel, shape)
+        self.layout, z_in_x = self.likelihood.layout, panel.x.T @ panel.z / len(panel.x)
+        self.z_in_x = z_in_x if np.abs(panel.z - panel.x @ z_in_x).max() < 1e-9 else None
+
+    def with_shape(self, shape: Shape) -> "MixedProblem":
+        return MixedProblem(self.panel, shape, self.names)
+
+    def normal_start(self) -> MixedLaw:
+        """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
+        panel, q = self.panel, self.panel.q
+        factor, nu = np.eye(q) / math.sqrt(2 * q), self.shape.nu or FIRST_NU
+        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), nu)
+
+    def covariance_starts(self, fit: MixedLaw) -> list[MixedLaw]:
+        return covariance_starts(self.panel, fit)
+
+    def same_covariance(self, one: MixedLaw, other: MixedLaw) -> bool:
+        return same_covariance(self.panel, one, other)
+
+    def skew_directions(self, normal: Evaluation) -> Array:
+        z = _expectation(normal).moments.seconds[:, -1, :-2].T
+        root = self.layout.to_standard @ self.layout.off_boundary(normal.law).factor
+        return skew_axes(root, np.array([z * row @ z.T for row in z]))
+
+    def centred_slant(self, law: MixedLaw) -> Array:
+        return law.slant if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
+
+    def matched(self, law: MixedLaw, slant: Array, tau: float) -> MixedLaw:
+        return self.layout.off_boundary(law)._replace(slant=slant, nu=self.shape.nu or max(law.nu, _LEAST_START))
+
+    def m_step(self, iterate: Evaluation, penalised: bool) -> MixedLaw:
+        return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
+
+    def check_bounded(self) -> None:
+        """With all the effects, or with any one alone. A few surplus rows may leave a local maximum to find."""
+        panel, z = self.panel, self._data_z
+        informative = np.count_nonzero(panel.pattern.sizes > panel.pattern.n_latent)
+        for effects in [panel.z, *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
+            if (surplus := panel.surplus_rows(effects)) and surplus[1] >= max(informative / 2, 1):
+                raise Collapse(_FITS_EXACTLY)
+
+    @property
+    def _data_z(self) -> Array:
+        """The data's own covariates of the effects, free of units."""
+        return np.asarray(self.panel.z @ np.linalg.inv(self.layout.to_standard))
+
+    def check_regular(self, law: MixedLaw) -> None:
+        at_least_nu = self.shape.nu is None and law.nu < self.layout.least_nu + 2 * LEAST_NU
+        if at_least_nu and not self.shape.is_normal:
+            raise Collapse(
+                "the likelihood has no maximum, because nu falls to 1, where skewed random effects have no mean to be "
+                "located by. Use lam=0, or fix nu above 1."
+            )
+        if law.sigma < COLLAPSED or at_least_nu:
+            few = " With a small nu, a few such groups are enough: fix a larger one."
+            raise Collapse(_FITS_EXACTLY + few * self.shape.is_heavy)
+
+    def nearby_boundary(self, law: MixedLaw) -> MixedLaw | None:
+        """That where `scale` is 0. What a group's correlated errors share passes to a random intercept."""
+        panel = self.panel
+        if not panel.scale_may_vanish or self.unidentified():
+            return None
+        if (links := panel.links(law.rho)) is not None and not self.layout.has_no_scale(law):
+            law = with_shared_errors(panel, law, links[panel.follows].min())
+        sigma = 1.05 * least_sigma(panel.resolution(law))  # not quite stationary, so that a climb can leave again
+        return law._replace(sigma=sigma, rho=min(law.rho, 0.03))
+
+    def unidentified(self) -> tuple[str, Mask] | None:
+        """A fixed skew ties the effects' variance to their third moments, and so determines it."""
+        layout = self.layout
+        if not self._confounded.any() or not (self.shape.lam is None or self.shape.is_normal):
+            return None
+        lost = np.zeros(layout.size, dtype=bool)
+        lost[layout.cov.start : layout.lam.start], lost[layout.lam] = self._confounded, True
+        if not lost[layout.scale]:
+            cause = "a covariate of the random effects varies too little within groups. Use fewer effects."
+        elif layout.phi is not None and not confounded(self.panel.pattern, self._data_z, None).any():
+            cause = "the groups have too few distinct gaps in time. Use correlation=None."
+        else:
+            cause = (
+                "the groups have too few rows, at the same values of exog_re, to tell the random effects from the "
+                "errors. Use fewer effects" + ", and correlation=None" * (layout.phi is not None) + "."
+            )
+        return cause, lost
+
+    @cached_property
+    def _confounded(self) -> Mask:
+        """The rank is judged on orthonormal covariates, in which a far origin does not pass for a ridge."""
+        pattern, steps = self.panel.pattern, self.panel.steps
+        lost = confounded(pattern, self.panel.z, steps)
+        return confounded(pattern, self._data_z, steps) if lost.any() else lost
+
+    def censors_a_category(self) -> bool:
+        return lacks_rank(self.panel.x, np.isfinite(self.panel.b - self.panel.a))
+
+    def on_boundary(self, law: MixedLaw) -> tuple[list[str], Mask]:
+        layout, messages = self.layout, []
+        (pivots, no_rho), zero, pinned = layout.vanished(law), layout.is_zero(law), np.zeros(layout.size, dtype=bool)
+        if pivots.any():
+            pinned[layout.cov], pinned[layout.lam] = zero[layout.lower[0]] | zero[layout.lower[1]], True
+            lam = " The data do not determine lam." * (self.shape.lam is None)
+            messages.append(f"{self._singularity(law, zero)}{lam} {_TAKEN}")
+        if layout.has_no_scale(law):
+            pinned[layout.scale : layout.lam.start] = True
+            phi = " The data do not determine phi." * (layout.phi is not None)
+            messages.append(
+                "scale is estimated as 0, on the boundary: no group has more exact values than random effects, and the "
+                f"effects alone account for them. Predictions for a fitted group then allow for no error.{phi} {_TAKEN}"
+            )
+        elif no_rho:
+            pinned[layout.phi] = True
+            messages.append(
+                "phi is estimated as 0: the errors show no positive correlation, so correlation=None fits as well. "
+                + _TAKEN
+            )
+        return messages, pinned
+
+    def _without_effects(self, law: MixedLaw) -> str:
+        """The regression fits as well only if nothing else ties a group's rows together."""
+        is_serial = self.layout.phi is not None and not self.layout.vanished(law)[1]
+        is_heavy = self.shape.reported_nu(law.nu) < math.inf
+        ties = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_heavy
+        if ties:
+            return f". A group's rows still {' and '.join(ties)}, so keep the groups."
+        return ", so CensoredESN with lam=0 fits as well."
+
+    def _singularity(self, law: MixedLaw, zero: Mask) -> str:
+        if zero.any():
+            names = " and ".join(repr(name) for name, lost in zip(self.names, zero, strict=True) if lost)
+            remedy = self._without_effects(law) if zero.all() else ", so leave it out."
+            return (
+                f"The variance of the random effect {names} is estimated as 0, on the boundary: the groups differ "
+                f"in it no more than their errors explain{remedy}"
+            )
+        what = "one random effect is a linear function of the others"
+        if len(self.names) == 2:
+            first, second = self.layout.to_standard @ law.factor
+            sign = np.sign(first @ second)
+            what = f"the random effects {self.names[0]!r} and {self.names[1]!r} have a correlation of {sign:.0f}"
+        return f"cov_re is estimated as singular, on the boundary: {what}. Compare a fit with fewer effects."
+
+    def vanishing_scale(self) -> None:
+        return None
+
+    def slopes(self) -> Mask:
+        """The effects have mean zero and the covariance `cov_re`, whatever `lam` is."""
+        slopes = np.ones(self.layout.size, dtype=bool)
+        slopes[self.layout.lam] = False
+        return slopes
+
+    def has_one_maximum(self) -> bool:
+        return False
+
+    def has_constant(self) -> bool:
+        """``lam = 0`` is always stationary, since the effects are centred."""
+        return True
+
+
+def _expectation(iterate: Evaluation) -> MixedExpectation:
+    assert isinstance(iterate.expectation, MixedExpectation)
+    return iterate.expectation

@@ -1,0 +1,347 @@
+"""The results of a `CensoredMixedESN`."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+
+from ...distributions.esn import ESN
+from ...distributions.est import EST
+from ...distributions.inputs import as_random
+from ..base.fitted_rows import OnFittedRows
+from ..base.predictions import Predicting
+from ..base.results import FitResultsWrapper
+from ..base.term_tests import OnTerms
+from ..data.checks.choices import as_bool
+from ..data.checks.user_warnings import warn_user
+from ..data.groups.grouping import chosen_groups, time_axis
+from ..data.new_rows import NewRows
+from ..data.units import to_data_units, to_model_scale
+from ..fit.local_search import Options
+from ..inference.prediction import Prediction
+from ..inference.quantities import location_slope, predicted
+from ..inference.record import FitRecord
+from .plots import effect_plots, trajectory_plots
+from .prediction.conditional import own_errors
+from .prediction.fitted import FittedGroups
+from .prediction.limits import own_values
+from .variance_components import VarianceComponents
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceComponents):
+    """A fitted `CensoredMixedESN`. It has what the results of a `CensoredESN` have, with groups as its units.
+
+    Attributes
+    ----------
+    fe_params, bse_fe, beta : ndarray or Series
+        The fixed effects and their standard errors. `beta` has no labels.
+    cov_re : ndarray or DataFrame
+        The covariance of the random effects.
+    scale : float
+        The variance of the errors.
+    nu : float
+        As for `CensoredESN`. If it is finite, `cov_re` and `scale` are those before the scale variable divides the
+        effects and errors, and exist at any `nu`; ``re_distribution.cov()`` is the covariance after it.
+    lam : ndarray, shape (q,)
+        The skewness of the random effects.
+    phi : float or None
+        The correlation of errors one unit of time apart; None without `correlation`.
+    llf, aic, bic, penalty, nobs, converged, mle_retvals, llf_history
+        As for `CensoredESN`. `nobs` and `bic` count rows.
+
+    Examples
+    --------
+    >>> from esndist import CensoredMixedESN
+    >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+    >>> results.fe_params.round(3), results.cov_re.round(3), round(results.scale, 3)
+    (array([6.]), array([[9.667]]), 2.0)
+    """
+
+    _TITLE = "Censored Mixed Linear Model Regression Results"
+
+    def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
+        super().__init__(model, record, options)
+        data, layout, params = model._data, model._problem.layout, self.params
+        self.cov_params_default = record.cov  # or statsmodels would multiply it by `scale`
+        self._law, self.beta, self.lam = (
+            model._layout.law(params),
+            params[layout.beta].copy(),
+            layout.lam_of(params).copy(),
+        )
+        self.scale, self.phi = float(params[layout.scale]), None if layout.phi is None else float(params[layout.phi])
+        self.nu = self._law.law.nu
+        self.fe_params, self.bse_fe, self.cov_re = self.beta.copy(), self.bse[layout.beta].copy(), layout.cov_of(params)
+        if data.index is not None:
+            self.fe_params, self.bse_fe = (pd.Series(part, data.xnames) for part in (self.fe_params, self.bse_fe))
+            self.cov_re = pd.DataFrame(self.cov_re, list(data.re_names), list(data.re_names))
+
+    def _wrapped(self) -> "CensoredMixedESNResultsWrapper":
+        return CensoredMixedESNResultsWrapper(self)
+
+    def _own_notes(self) -> list[str]:
+        scales = "Var, Cov and scale are those before each group's scale variable divides its effects and errors."
+        return [scales] * (self.nu < math.inf) + [
+            "A variance or phi of 0 is on the boundary, and has no z test. To test the random effects, pass the "
+            "CensoredESN fit with lam=0 to compare_lr_test."
+        ]
+
+    @property
+    def _delta_cov(self) -> np.ndarray:
+        """A parameter of the effects or errors that is on a boundary is taken as given, as in `bse_fe`."""
+        cov = self._record.cov
+        given = np.isnan(cov.diagonal()) & (np.arange(len(cov)) >= len(self.beta))
+        return np.where((given | given[:, None]) & (self._record.status in ("converged", "lam")), 0.0, cov)
+
+    @cached_property
+    def re_distribution(self) -> ESN | EST:
+        """The fitted law of the random effects, with a matrix `Sigma`. Its mean is zero and its covariance `cov_re`.
+
+        With a finite `nu` it is an `EST`, whose covariance is larger, if it has one.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+        >>> results.re_distribution.std().round(2)
+        array([3.11])
+        """
+        return self._frozen(-self._law.shift, self._law.root @ self._law.root.T, self.lam)
+
+    def _checked(self, moments: np.ndarray, name: str) -> np.ndarray:
+        if self.nu < math.inf and (lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum()):
+            warn_user(
+                f"with nu = {self.nu:.4g}, the {name} of the effects does not exist, or barely, in {lost} group(s) "
+                "with too few exact values. It is NaN there."
+            )
+        return moments
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """For each group's label, the mean of its random effects given its data.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+        >>> results.random_effects["c"].round(3).to_dict(), results.random_effects_cov["c"].round(3).to_numpy()
+        ({'Group': 3.625}, array([[0.906]]))
+        """
+        names, means = pd.Index(self.model._data.re_names), self._checked(self._law.effects[0], "mean")
+        return {
+            label: pd.Series(mean, names, copy=True) for label, mean in zip(self.model.group_labels, means, strict=True)
+        }
+
+    @cached_property
+    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
+        """For each group's label, the covariance of its random effects given its data. See `random_effects`."""
+        names, covs = pd.Index(self.model._data.re_names), self._checked(self._law.effects[1], "covariance")
+        return {
+            label: pd.DataFrame(cov, names, names, copy=True)
+            for label, cov in zip(self.model.group_labels, covs, strict=True)
+        }
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        groups: Any = None,
+        time: Any = None,
+        exog_re: Any = None,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Predict a new measurement, in the data's own units: in the population, or in a group given its data.
+
+        Parameters
+        ----------
+        exog, which, left, right, transform, q, threshold, offset
+            As for `CensoredESN`. With `groups`, "linear" is the mean on the model's scale given the group's data.
+        groups : array_like, str or label, optional
+            A label for each row, one for all, or the name of a column. A label matches a fitted one of the same value
+            in another type, as "308" does 308. A group that the fit has not seen gets the population's answer.
+        time : array_like, str or scalar, optional
+            Under "car1", with `groups`: a time for each row, one for all, or the name of a column; numbers, dates or
+            durations, as in the fit. The prediction is then also given the group's errors at its other times, and at
+            the time of a measurement it is that measurement. Without `time` the new error is independent of the
+            group's others, and there is a warning.
+        exog_re : array_like, optional
+            That of the new rows. It is needed only if neither `re_formula` nor the columns of `exog` give it.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+        >>> results.predict([1, 1], groups=["c", "new"]).round(3)
+        array([9.625, 6.   ])
+        """
+        given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
+        return self.model.predict(self.params, exog, which, groups=groups, time=time, transform=transform, **given)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        groups: Any = None,
+        time: Any = None,
+        exog_re: Any = None,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+        average: bool = False,
+    ) -> Prediction:
+        """What `predict` gives, with standard errors and confidence limits, as for `CensoredESN`.
+
+        With `groups`, the limits are for the group's own value: the mean, quantile or probability that it has given
+        its true effects, its scale variable if `nu` is finite, and with `time` its true errors at the fitted times.
+        They are not limits for one new measurement. The prediction averages over what the data leave unknown of
+        those, and the standard error includes it, so a group that the fit has not seen has the population's
+        prediction with far wider limits. The limits also allow for the error in the estimated variances, so they are
+        wider than the standard error suggests, and need not be centred on the prediction.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+        >>> results.get_prediction([1]).se.round(3)
+        array([1.886])
+        """
+        if (average := as_bool(average, "average")) and groups is not None:
+            raise ValueError("average=True is for the population, so it takes no groups.")
+        given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
+        rows = self.model._rows(exog, which, transform, groups=groups, time=time, **given)
+        prediction = self._prediction(rows, which, average)
+        if groups is not None:
+            slope, spread = location_slope(self._law, rows, which)[:, 0], own_errors(self._law, rows)
+            prediction.se = np.hypot(prediction.se, slope * np.where(slope == 0, 0.0, spread))
+            prediction._own = own_values(self, rows)
+        return prediction
+
+    def get_distribution(self, exog: Any = None, *, exog_re: Any = None, offset: Any = None) -> Any:
+        """The population's law of each row alone, or under ``log=True`` of its log, as a frozen `esn` or skew-t.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+        >>> results.get_distribution([1]).var().round(3)
+        array([11.667])
+        """
+        law, rows = self._law, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
+        (along, rest), length = law.along_skew(rows.random[:, :-1]), np.linalg.norm(law.law.slant)
+        location = predicted(law, rows, "linear")[:, 0] - rows.random[:, :-1] @ law.shift
+        if np.isnan(location).any():
+            raise ValueError("exog has missing values, for which there is no distribution.")
+        lam = along * length / np.hypot(along, rest * math.hypot(1, length))
+        return self._by_row_law(lam, 0.0, location, np.hypot(along, rest))
+
+    def _fitted_rows(self, params: np.ndarray) -> FittedGroups:
+        return FittedGroups(self.model._likelihood, self.model._standard_law(params), self.model._data)
+
+    @property
+    def _own_rows(self) -> NewRows:
+        """The fitted rows, each in its group."""
+        data = self.model._data
+        return self.model._rows(None)._replace(random=np.column_stack([data.exog_re, data.groups]))  # type: ignore[no-any-return]
+
+    @cached_property
+    def fittedvalues(self) -> np.ndarray:
+        """The mean of the latent response in each fitted row, with its group's effects, as in ``MixedLM``."""
+        return predicted(self._law, self._own_rows, "mean")[:, 0]
+
+    def _medians(self) -> tuple[np.ndarray, str]:
+        """A group's curve is about that, and far quicker."""
+        return to_data_units(predicted(self._law, self._own_rows, "linear"), self.model._data.log), "fitted curve"
+
+    @cached_property
+    def resid(self) -> np.ndarray:
+        """The mean of each row's error given the data: `impute` less `fittedvalues`, or the same for the log."""
+        return np.asarray(self._means() - predicted(self._law, self._own_rows, "linear"))[:, 0]
+
+    def resid_quantile(self, random_state: Any = None) -> Any:
+        """Randomised residuals, which are independent and standard normal if the model is right.
+
+        Each group's effects and censored values are drawn given its data, seeded by `random_state`. The errors that
+        they leave are standardised, and under "car1" freed of their correlation. A missing value gets NaN.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit()
+        >>> results.resid_quantile(random_state=0).shape
+        (6,)
+        """
+        return self.model._by_row(self._fitted_rows(self.params).drawn_innovations(as_random(random_state)))
+
+    def plot_trajectories(self, x: Any = None, groups: Any = None, fig: "Figure | None" = None) -> "Figure":
+        """Draw groups' values, with the censored ones marked, under their own fitted curves and the population's.
+
+        The curves are the "linear" predictions; under ``log=True``, their exponentials on a log axis.
+
+        Parameters
+        ----------
+        x : str or array_like, optional
+            What to plot against: a column that the model uses, or a value for each row. The default is `time`, or
+            else the first covariate that varies within groups.
+        groups : list, optional
+            The labels of those to draw. The default is up to 12, from the lowest to the highest. The title says how
+            many of all the groups are shown.
+        fig : matplotlib.figure.Figure, optional
+            Where to draw; a new figure by default.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), left=1, lam=0).fit()
+        >>> figure = results.plot_trajectories([0, 1] * 3)
+        """
+        model, data = self.model, self.model._data
+        own, population = (predicted(self._law, rows, "linear")[:, 0] for rows in (self._own_rows, model._rows(None)))
+        codes, varies = chosen_groups(groups, data, self._levels(population)), not self._has_no_variance.all()
+        curves = to_data_units(own, data.log) if varies else None, to_data_units(population, data.log)
+        return trajectory_plots(data, codes, *time_axis(x, data, model._formula), *curves, fig)
+
+    def _levels(self, population: np.ndarray) -> np.ndarray:
+        """How far each group lies above the population: by its effects or, if those do not differ, by its values."""
+        data, sigma = self.model._data, self._law.sigma
+        effects = np.where(self._has_no_variance, 0.0, self._law.effects[0])
+        levels = pd.Series((data.exog_re * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
+        if not levels.std() > 1e-3:
+            values = to_model_scale(data.values()[:, 0], data.log)
+            levels = pd.Series((values - population) / sigma).groupby(data.groups).mean()
+        return np.asarray(levels.round(6))  # so that rounding breaks no tie
+
+    def plot_random_effects(self, fig: "Figure | None" = None) -> "Figure":
+        """Draw the predicted random effects against their fitted density.
+
+        Predictions shrink towards zero, so where groups are small their histogram is the narrower. An effect whose
+        variance is estimated as 0 has a note in the place of its histogram.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> figure = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit().plot_random_effects()
+        """
+        data, effects = self.model._data, self._law.effects[0]
+        return effect_plots(data, effects, self.re_distribution, self.cov_re, self._has_no_variance, fig)
+
+
+class CensoredMixedESNResultsWrapper(FitResultsWrapper):
+    """Labels the results where the input was labelled."""
+
+
+wrapper.populate_wrapper(CensoredMixedESNResultsWrapper, CensoredMixedESNResults)

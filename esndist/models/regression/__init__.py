@@ -1,0 +1,1 @@
+"""The censored regression, `CensoredESN`."""

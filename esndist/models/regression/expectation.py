@@ -1,0 +1,189 @@
+"""The regression's score and Hessian, from the moments that an E-step gives.
+
+The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's identity two moments of `w` give
+the score. With a finite `nu` the same holds of the w of `heavy_rows`.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...engines.scales import log_t_density
+from ...gaussian.density import inverse_mills
+from ...runtime.jit import Array, Ints
+from ..likelihood.scale_rule import log_selection, log_selection_slope
+from .parameters import Gradient, Law
+
+
+class Sums(NamedTuple):
+    """The E-step, summed over rows."""
+
+    loglike: float
+    second: Array  # E[w w']
+    cross: Array  # x E[w]'
+    error: float
+    n: float  # rows, each as often as it counts
+
+
+class Tails(NamedTuple):
+    """What a finite `nu` adds to the E-step on some rows."""
+
+    scores: Array  # in nu, of each row and its selection together
+    spread: Callable[[], Array]  # gives each row's Cov(sqrt(W) w) / E[W], without the last entry of w
+
+
+class RowMoments(NamedTuple):
+    """The E-step on some rows."""
+
+    rows: Ints
+    x: Array  # (k, rows)
+    loglike: Array
+    mean: Array  # of w, (p + 2, rows)
+    latent: Ints  # the entries of w that may be unknown
+    cov: Array  # of those, (rows, d, d)
+    error: float
+    counts: Array | None = None  # if the rows have frequency weights
+    z: Array | None = None  # (rows, m), the covariates of the scale; `x` and `w` are then over each row's scale
+    tails: Tails | None = None  # `x` is then times sqrt(E[W]), and `mean` and `cov` give the same moments of w and x w
+
+    def counted(self, by_row: Array) -> Array:
+        """Times the count of each row, which is the last axis."""
+        return by_row if self.counts is None else by_row * self.counts
+
+    def cov_sum(self) -> Array:
+        return np.einsum("ijk->jk", self.cov) if self.counts is None else np.tensordot(self.counts, self.cov, 1)
+
+    def seconds(self) -> Array:
+        """Each row's ``E[w w']``."""
+        mean = self.mean.T
+        second = mean[:, :, None] * mean[:, None, :]
+        second[:, self.latent[:, None], self.latent] += self.cov
+        return second
+
+    def quadratic(self, form: Array) -> Array:
+        """Each row's ``E[w' form w]``."""
+        hidden = np.tensordot(self.cov, form[self.latent[:, None], self.latent])
+        return np.asarray((form @ self.mean * self.mean).sum(axis=0) + hidden)
+
+    def sums(self) -> Sums:
+        counted = self.counted(self.mean)
+        second = counted @ self.mean.T
+        second[self.latent[:, None], self.latent] += self.cov_sum()
+        n = len(self.rows) if self.counts is None else float(self.counts.sum())
+        return Sums(float(self.counted(self.loglike).sum()), second, self.x @ counted.T, self.error, n)
+
+
+class Measured(NamedTuple):
+    """The rows at one law, as accurately as they are ever reported."""
+
+    loglikes: Array  # times the counts
+    error: float  # of their sum
+    offsets: Array  # of each cell's conditional mean from its anchor; of no use if nu is finite
+
+
+class RegressionExpectation:
+    """One E-step. Its terms are computed again by `by_row` when they are wanted, unless that keeps them."""
+
+    def __init__(self, law: Law, sums: Sums, by_row: Callable[[], Iterable[RowMoments]]) -> None:
+        self.law, self.by_row = law, by_row
+        self.loglike, self.second, self.cross, self.error, self.n = sums
+        self.noise = self.error + 2e-15 * (abs(self.loglike) + self.n * (1 + min(law.tt, 0.0) ** 2))
+
+    @classmethod
+    def of(cls, law: Law, terms: Iterable[Sums], by_row: Callable[[], Iterable[RowMoments]]) -> Self | None:
+        """From the sums of some rows at a time; None if they are not finite."""
+        sums = reduce(lambda total, term: Sums(*map(operator.add, total, term)), terms)
+        return cls(law, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
+
+    def gradient(self) -> Gradient:
+        gradient = _gradient(self.law, self.second, self.cross, self.n)
+        if self.law.nu < math.inf:
+            gradient = gradient._replace(nu=np.asarray(self.nu_score() - self.n * self._selection_slope()))
+        if not self.law.gamma.size:
+            return gradient
+        terms = [part.counted(self._scale_scores(part)) @ part.z for part in self.by_row() if part.z is not None]
+        return gradient._replace(gamma=np.sum(terms, axis=0))
+
+    def gram(self) -> Array:
+        """The sum of ``E[W] x x'``."""
+        return np.asarray(sum(part.counted(part.x) @ part.x.T for part in self.by_row()))
+
+    def nu_score(self) -> float:
+        """Of the rows and their selections together."""
+        return float(sum(part.counted(part.tails.scores).sum() for part in self.by_row() if part.tails))
+
+    def _selection_slope(self) -> float:
+        return log_selection_slope(self.law.tt, self.law.nu)
+
+    def _scale_scores(self, part: RowMoments) -> Array:
+        """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - slant e)' z] - p``."""
+        to_z, to_location = _innovations(self.law)
+        return part.quadratic(to_z.T @ self.law.root.T @ to_location) - len(self.law.slant)
+
+    def unit_gradients(self) -> Iterator[tuple[Ints, Gradient]]:
+        for part in self.by_row():
+            gradient = _gradient(self.law, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :], 1)
+            if part.tails:
+                gradient = gradient._replace(nu=part.tails.scores - self._selection_slope())
+            if part.z is not None:
+                gradient = gradient._replace(gamma=self._scale_scores(part)[:, None] * part.z)
+            yield part.rows, gradient
+
+    def hidden_cov(self) -> Array:
+        """The covariance of the responses given their row, averaged over the rows."""
+        total = np.zeros(self.second.shape)
+        for part in self.by_row():
+            total[part.latent[:, None], part.latent] += part.cov_sum()
+        return np.asarray(total[:-2, :-2] / self.n)
+
+    def coef_hessian(self, base: Array) -> Array:
+        """The variance of the complete-data score, less the complete information (Louis 1982)."""
+        k, p = self.law.coef.shape
+        to_location = _innovations(self.law)[1]
+        complete = base.T @ (to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])) @ base
+        hessian = np.zeros((p, k, p, k))
+        for part in self.by_row():
+            latent, cov = (np.arange(p + 1), part.tails.spread()) if part.tails else (part.latent, part.cov)
+            to_score = base.T @ to_location[:, latent]
+            curvature = np.einsum("ia,nab,jb->ijn", to_score, cov, to_score, optimize=p > 2) - complete[:, :, None]
+            curvature = part.counted(curvature)
+            for i in range(p):
+                hessian[i] += ((curvature[i, :, None] * part.x) @ part.x.T).swapaxes(0, 1)  # sum of curvature x x'
+        return hessian.reshape(p * k, p * k)
+
+
+def _innovations(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that take `w` to `z`, and to the complete-data score of the location, ``root'^-1 (z - slant e)``."""
+    p = len(law.slant)
+    to_z = np.zeros((p, p + 2))
+    to_z[:, :p] = inverse = np.linalg.inv(law.root) if p > 1 else 1 / law.root
+    to_location = inverse.T @ to_z
+    to_location[:, p] = -law.slant @ inverse
+    return to_z, to_location
+
+
+def _hazard(tt: float, nu: float) -> float:
+    """The slope in tt of the log of the probability of selection."""
+    if nu == math.inf:
+        return inverse_mills(tt)
+    return math.exp(log_t_density(np.array(abs(tt) or 1e-300), nu) - log_selection(tt, nu))
+
+
+def _gradient(law: Law, second: np.ndarray, cross: np.ndarray, n: float) -> Gradient:
+    """The score, from the moments of `w` summed over n rows, or stacked by row."""
+    to_z, to_location = _innovations(law)
+    count = np.full(second.shape[:-2], n)
+    with_z = second @ to_z.T
+    norm2 = 1 + law.slant @ law.slant
+    # Each row is divided by the probability of its selection, whose log has this slope in tau.
+    pull = count * (_hazard(law.tau / math.sqrt(norm2), law.nu) / math.sqrt(norm2))
+    return Gradient(
+        coef=cross @ to_location.T,
+        root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,  # root'^-1 E[(z - slant e) z' - I]
+        slant=with_z[..., -2, :] + pull[..., None] * (law.slant * (law.tau / norm2)),  # E[e z], and through tt
+        tau=second[..., -2, -1] - pull,
+    )

@@ -1,0 +1,185 @@
+"""The censored regression as a `Problem` for the search."""
+
+import math
+
+import numpy as np
+from scipy.optimize import milp
+
+from ...distributions.shape import Shape
+from ...engines.selection import Widening, slant_of
+from ...runtime.jit import Array, Mask
+from ..fit.problem import FIRST_NU, Collapse, lacks_rank
+from ..fit.search import skew_axes
+from ..likelihood.objective import Evaluation
+from ..likelihood.protocols import LEAST_NU
+from .centred_coordinates import SINGULAR, centred_moments, independence, with_moments
+from .expectation import RegressionExpectation
+from .likelihood import Integrator, RegressionLikelihood
+from .m_step import m_step
+from .parameters import Law
+
+_UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
+
+
+class RegressionProblem:
+    """See `Problem` for what each method gives."""
+
+    is_smooth_at_edge, slopes_are = False, "the slopes alone"
+    finite_lam_penalty = "azzalini"
+
+    def __init__(self, integrator: Integrator, shape: Shape) -> None:
+        self.sample, self.shape, self.likelihood = integrator.sample, shape, RegressionLikelihood(integrator, shape)
+
+    def with_shape(self, shape: Shape) -> "RegressionProblem":
+        return RegressionProblem(self.likelihood.integrator, shape)
+
+    def normal_start(self) -> Law:
+        k, p = self.sample.k, self.sample.p
+        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.nu or FIRST_NU)
+
+    def covariance_starts(self, fit: Law) -> list[Law]:
+        return []
+
+    def same_covariance(self, one: Law, other: Law) -> bool:
+        return True
+
+    def skew_directions(self, normal: Evaluation) -> Array:
+        p, root = self.sample.p, normal.law.root
+        whiten, third = np.linalg.inv(root), np.zeros((p, p, p))
+        for part in _moments(normal).by_row() if p > 1 else ():
+            z = whiten @ part.mean[:p]
+            third += np.array([part.counted(z * row) @ z.T for row in z])
+        return skew_axes(root, third)
+
+    def centred_slant(self, law: Law) -> Array:
+        _, factor, slant = centred_moments(self.sample, law)
+        if self.shape.lam is None or slant.any():
+            return slant
+        return slant_of(self.sample.scale[:, None] * factor, self.shape.lam)
+
+    def matched(self, law: Law, slant: Array, tau: float) -> Law:
+        coef, factor, _ = centred_moments(self.sample, law)
+        q = float(slant @ slant)
+        widening = Widening.at(q, tau / math.sqrt(1 + q))
+        return with_moments(self.sample, coef, factor, slant, tau, widening, law.gamma, law.nu)
+
+    def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
+        return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
+
+    def check_bounded(self) -> None:
+        """`Sample` has refused a response that the covariates fit exactly."""
+
+    def check_regular(self, law: Law) -> None:
+        sample, factor = self.sample, centred_moments(self.sample, law)[1]
+        if sample.scaling and np.ptp(log_scales := sample.scaling.z[sample.counts > 0] @ law.gamma) > _UNEVEN:
+            raise Collapse(self._uneven_scales(log_scales))
+        is_singular = independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11
+        at_least_nu = self.shape.nu is None and law.nu < 2 * LEAST_NU
+        if self.shape.is_heavy and (at_least_nu or is_singular) and not self._has_exact_relation():
+            raise Collapse(
+                f"the likelihood has no maximum: with nu = {law.nu:.3g}, exog or a linear relation among "
+                f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. "
+                + self._equal_values()
+            )
+        if not (is_singular or at_least_nu):
+            return
+        weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
+        involved = weights > 0.01 * weights.max()
+        names = [name for name, counts in zip(sample.names, involved, strict=True) if counts]
+        raise Collapse(
+            f"the likelihood has no maximum, because Sigma becomes singular: exog and a linear relation among {names} "
+            f"fit all {sample.exact[:, involved].all(axis=1).sum()} row(s) in which those are exact, to five digits of "
+            "their spread. If such rows are few, use fewer covariates or responses. If not, look for a duplicated "
+            "response, or for a wild value, such as a code for missing, that swells the spread."
+        )
+
+    def _uneven_scales(self, log_scales: Array) -> str:
+        few = log_scales < log_scales.min() + _UNEVEN / 2
+        exact = self.sample.exact[self.sample.counts > 0].all(axis=1)
+        return (
+            f"the likelihood has no maximum, because exog_scale lets the scale of {few.sum()} row(s), "
+            f"{exact[few].sum()} of them exact, go to 0 beside that of the other {(~few).sum()}, {exact[~few].sum()} "
+            "of them exact. A category with a scale of its own needs exact values that exog does not fit perfectly. "
+            "Merge it with another, or simplify exog_scale."
+        )
+
+    def _has_exact_relation(self) -> bool:
+        """Whether one fits all the rows in which every response is exact, so that a larger `nu` would not help."""
+        rows = self.sample.exact.all(axis=1) & (self.sample.counts > 0)
+        x, y = self.sample.x[rows], self.sample.anchor[rows]
+        if len(y) < self.sample.k + self.sample.p:
+            return False
+        return bool(np.linalg.svd(y - x @ np.linalg.lstsq(x, y)[0], compute_uv=False)[-1] < 1e-5)
+
+    def _equal_values(self) -> str:
+        values, exact = self.sample.on_model_scale(np.zeros(self.sample.exact.shape)), self.sample.exact
+        most = max(
+            np.unique(y[rows], return_counts=True)[1].max(initial=0) for y, rows in zip(values.T, exact.T, strict=True)
+        )
+        if most > 2:
+            return f"There are many equal values, up to {most}. Give rounded values as intervals, or fix a larger nu."
+        return f"Only {exact.all(axis=1).sum()} row(s) are exact. Fix a larger nu, or use fewer covariates."
+
+    def nearby_boundary(self, law: Law) -> None:
+        return None
+
+    def unidentified(self) -> None:
+        return None
+
+    def censors_a_category(self) -> bool:
+        sample = self.sample
+        return any(lacks_rank(sample.x, rows & (sample.counts > 0)) for rows in np.isfinite(sample.b - sample.a).T)
+
+    def on_boundary(self, law: Law) -> tuple[list[str], Mask]:
+        message = (
+            "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
+            "function of the others. The standard errors take that as given, so those of the correlations may be "
+            "too small. Compare a fit with fewer responses."
+        )
+        return [message], np.zeros(self.likelihood.direct.layout.size, dtype=bool)
+
+    def vanishing_scale(self) -> str | None:
+        """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""
+        sample, used = self.sample, self.sample.counts > 0
+        for name, lower, upper in zip(
+            sample.names, (sample.anchor + sample.a)[used].T, (sample.anchor + sample.b)[used].T, strict=True
+        ):
+            if _one_line_meets(sample.x[used], lower, upper):
+                return (
+                    f"sigma goes to 0, so the likelihood has no maximum: one regression line meets every interval of "
+                    f"{name!r}. The intervals are too coarse to show any scatter about it; use finer ones, or fewer "
+                    "covariates. The estimates are only where the search stopped."
+                )
+        return None
+
+    def slopes(self) -> Mask:
+        sample, to_beta = self.sample, self.sample.to_beta
+        shifts = sample.constant[:, None]  # the mean of the errors moves the rows in proportion to their scales
+        if sample.scaling:
+            shifts = np.column_stack([shifts, sample.x.T * sample.counts @ sample.scaling.z / sample.total])
+        is_slope = np.abs(to_beta @ shifts).max(axis=1) < 1e-8 * np.abs(to_beta).max(axis=1)  # they leave it alone
+        layout = self.likelihood.direct.layout
+        slopes = np.zeros(layout.size, dtype=bool)
+        slopes[layout.beta], slopes[layout.gamma] = np.tile(is_slope, sample.p), True
+        return slopes
+
+    def has_one_maximum(self) -> bool:
+        """The density is log-concave, so at a fixed shape the log-likelihood is concave in (beta, 1) / sigma."""
+        return self.sample.p == 1 and not (self.shape.n_free(1) or self.sample.m or self.shape.is_heavy)
+
+    def has_constant(self) -> bool:
+        return self.sample.has_constant
+
+
+def _moments(iterate: Evaluation) -> RegressionExpectation:
+    assert isinstance(iterate.expectation, RegressionExpectation)
+    return iterate.expectation
+
+
+def _one_line_meets(x: Array, lower: Array, upper: Array) -> bool:
+    """Whether ``lower <= x @ coef <= upper`` has a solution, by linear programming."""
+    if (exact := lower == upper).any():  # usually these rule it out at once
+        coef = np.linalg.lstsq(x[exact], lower[exact])[0]
+        if np.abs(x[exact] @ coef - lower[exact]).max() > 1e-6:
+            return False
+    return bool(milp(np.zeros(x.shape[1]), constraints=(x, lower, upper), bounds=(-np.inf, np.inf)).success)

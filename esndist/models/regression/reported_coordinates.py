@@ -1,0 +1,121 @@
+"""The regression's `params` in standard units: the coordinates to report in, and to hold one of."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ...distributions.shape import Shape
+from ...engines.roots import polar_rotation
+from ...engines.selection import lam_of, triangular_form
+from ..likelihood.protocols import GlobalCoordinates, PullBack
+from ..likelihood.sample import Sample
+from .layout import Layout
+from .parameters import Gradient, Law
+
+_LARGEST = 300.0  # log of the rows' scale over the baseline, beyond which Sigma is out of the range of a float
+
+
+class DirectCoordinates(GlobalCoordinates):
+    """Coefficients, scales, correlations, `lam`, `tau`, `gamma` and `nu`: `params`, in other units."""
+
+    def __init__(self, sample: Sample, shape: Shape) -> None:
+        self.sample, self.shape, self.base = sample, shape, np.eye(sample.p)
+        self.layout, self.n_coef = Layout(sample.k, sample.p, shape, sample.m), sample.k * sample.p
+        self.n_last = sample.m + (shape.nu is None)
+        self._lever = sample.scaling.lever if sample.scaling else np.empty(0)
+
+    def _log_typical(self, gamma: np.ndarray) -> float:
+        """The log of a law's root over the root of `params`, which is the baseline's."""
+        return self.sample.scaling.log_typical(gamma) if self.sample.scaling else 0.0
+
+    def in_data_units(self, law: Law) -> Law:
+        """The law as `Layout.law` gives it, from the one that the likelihood takes."""
+        sample, scaling = self.sample, self.sample.scaling
+        coef = sample.origin + sample.to_beta @ law.coef * sample.scale
+        root = sample.scale[:, None] * law.root * np.exp(-self._log_typical(law.gamma))
+        gamma = scaling.origin + scaling.to_gamma @ law.gamma if scaling else law.gamma
+        return Law(coef, root, law.slant, law.tau, gamma, self.shape.reported_nu(law.nu))
+
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        sizes = np.full(self.sample.k, math.exp(-self._log_typical(theta[self.layout.gamma])))
+        return self.layout.scales(theta, sizes, np.hypot(1, self._lever))
+
+    def with_last(self, law: Law, last: np.ndarray) -> Law:
+        return law._replace(gamma=last[: self.sample.m])
+
+    def range_of(self, index: int) -> tuple[float, float]:
+        return self.layout.range_of(index)
+
+    def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
+        layout, units = self.layout, self.sample.scale[:, None]
+        root, log_typical = layout.root(theta), self._log_typical(gamma := theta[layout.gamma])
+        if root is None or abs(log_typical) > _LARGEST or not (nu := layout.nu_of(theta)) > 0:
+            return None
+        root = root * (typical := math.exp(log_typical))
+        coef, lam, tau = layout.coefficients(theta), layout.lam_of(theta), layout.tau_of(theta)
+        sigma = theta[layout.sigma]
+        rotation = polar_rotation(units * root) if len(lam) > 1 else self.base
+
+        def pull_back(g: Gradient) -> np.ndarray:
+            g_lam, g_root = g.slant @ rotation.T, g.root
+            if len(lam) > 1 and lam.any():  # lam is tied to the symmetric root, which turns as Sigma changes
+                # The rotation turns by Y, with S Y + Y S = d(root) Q' - Q d(root)' for the symmetric root S.
+                torque = lam[:, None] * g_lam[..., None, :]
+                g_root = g_root + units * sylvester(units * root @ rotation.T, torque - torque.mT) @ rotation
+            # Sigma = root root' = D R D, so the derivative in R is D (g_root root^-1 / 2) D, taken on both triangles.
+            g_cov = g_root @ np.linalg.inv(root) * np.outer(typical * sigma, typical * sigma)
+            out = np.empty(g.tau.shape + theta.shape)
+            out[..., layout.beta] = g.coef.mT.reshape((*g.tau.shape, -1))
+            out[..., layout.sigma] = (g_root * root).sum(axis=-1) / sigma
+            out[..., layout.rho] = (g_cov + g_cov.mT)[..., layout.pairs[0], layout.pairs[1]] / 2
+            if self.shape.lam is None:
+                out[..., layout.lam] = g_lam
+            if self.shape.tau is None:
+                out[..., layout.tau] = g.tau
+            if g.gamma is not None:
+                out[..., layout.gamma] = g.gamma + (g.root * root).sum(axis=(-2, -1))[..., None] * self._lever
+            if self.shape.nu is None and g.nu is not None:
+                out[..., -1] = g.nu * (not self.shape.nu_ran_off(nu))
+            return out
+
+        return Law(coef, root, lam @ rotation, tau, gamma, nu), pull_back
+
+    def theta_of(self, law: Law) -> np.ndarray:
+        root, slant = triangular_form(law.root, law.slant)
+        sigma = np.sqrt((root**2).sum(axis=1))
+        unit = root / sigma[:, None]
+        if abs(log_typical := self._log_typical(law.gamma)) > _LARGEST:
+            raise ValueError(
+                "sigma, the scale where exog_scale is 0, is beyond the range of a float. Centre exog_scale."
+            )
+        parts = [law.coef.T.ravel(), sigma * math.exp(-log_typical), (unit @ unit.T)[self.layout.pairs]]
+        if self.shape.lam is None:
+            parts.append(lam_of(self.sample.scale[:, None] * root, slant))
+        if self.shape.tau is None:
+            parts.append(np.array([law.tau]))
+        return np.concatenate([*parts, law.gamma, [law.nu] * (self.shape.nu is None)])
+
+    @cached_property
+    def units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
+        sample, layout = self.sample, self.layout
+        offset, matrix, inverse = np.zeros(layout.size), np.eye(layout.size), np.eye(layout.size)
+        offset[layout.beta] = sample.origin.T.ravel()
+        for j, scale in enumerate(sample.scale):
+            own, sigma = slice(j * sample.k, (j + 1) * sample.k), layout.sigma.start + j
+            matrix[own, own], inverse[own, own] = sample.to_beta * scale, sample.from_beta / scale
+            matrix[sigma, sigma], inverse[sigma, sigma] = scale, 1 / scale
+        if scaling := sample.scaling:
+            own = layout.gamma
+            offset[own], matrix[own, own], inverse[own, own] = scaling.origin, scaling.to_gamma, scaling.from_gamma
+        return offset, matrix, inverse
+
+
+def sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`Y` with ``root @ Y + Y @ root = right``, for a symmetric root whose rows may differ widely in size."""
+    size, eye = root.diagonal(), np.eye(len(root))
+    root = np.where(size[:, None] <= size, root, root.T)  # an entry is accurate in the smaller of its two rows
+    operator = cho_factor(np.kron(root, eye) + np.kron(eye, root))
+    return cho_solve(operator, right.reshape(-1, root.size).T, check_finite=False).T.reshape(right.shape)

@@ -1,0 +1,186 @@
+"""Saved models and results: a pickle of one call, ``restore(state)``, whose state is built-in values.
+
+Every file ever saved names this module and that function, so neither may move. A change to the state
+needs a new `FORMAT`, and `restore` must go on reading the old ones.
+"""
+
+import contextlib
+import importlib
+import math
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...distributions.shape import Shape
+from ..data.dataset import Data
+from ..data.formulas.formula import Formula
+from ..data.groups.times import TimeScale
+from ..data.tables.packing import as_series, pack, pack_column, pack_variable, unpack
+from ..fit.local_search import Options
+from ..inference.record import FitRecord
+from .files import write_file
+
+FORMAT = 7
+_PROTOCOL = 4
+_HOME = b"esndist.models.storage"  # which every saved file names
+
+# The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
+_DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
+_DATA |= {"notes": "notes"}  # from format 3
+_ADDED_IN_4 = {"log": False, "scale_names": ()} | dict.fromkeys(("offset", "freq_weights", "var_weights", "exog_scale"))
+_ADDED_IN_5 = {"re_names": ()} | dict.fromkeys(("groups", "group_labels", "exog_re", "time"))
+_DATA |= {key: key for key in _ADDED_IN_4 | _ADDED_IN_5}
+_RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
+_RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
+_RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
+_RECORD |= {key: key for key in ("bse", "use_t")}  # from format 3
+_RECORD |= {key: key for key in ("penalty", "supremum")}  # from format 7
+_OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty")}
+
+
+def _saved(instance: Any, schema: dict[str, str]) -> dict[str, Any]:
+    return {key: getattr(instance, attribute) for key, attribute in schema.items()}
+
+
+def _arguments(saved: dict[str, Any], schema: dict[str, str]) -> dict[str, Any]:
+    return {attribute: saved[key] for key, attribute in schema.items()}
+
+
+def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
+    if formula is None:
+        return None
+    return {
+        "text": formula.text,
+        "index": pack(formula.frame.index),  # from format 3
+        "columns": {name: pack_column(column) for name, column in formula.frame.items()},
+        "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
+        "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # from format 4, row terms too
+        "scale": _formula_state(formula.scale),  # from format 4
+        "effects": _formula_state(formula.effects),  # from format 5
+    }
+
+
+def _restored_formula(saved: dict[str, Any] | None, data: Data, key: str = "") -> Formula | None:
+    if not saved:
+        return None
+    rows = pd.RangeIndex(len(data.kept))  # all that a formula saw of the index before format 3
+    frame = pd.DataFrame({name: as_series(column, rows) for name, column in saved["columns"].items()}, rows)
+    frame = frame.set_axis(unpack(saved["index"])) if "index" in saved else frame
+    variables = {}
+    for name, packed in saved["variables"].items():
+        with contextlib.suppress(ImportError):
+            variables[name] = unpack(packed)
+    named = {name: unpack(value) for name, value in saved["limit_columns"].items()}
+    scale, effects = (_restored_formula(saved.get(part), data, part) for part in ("scale", "effects"))
+    formula = Formula(saved["text"], frame, variables, named, scale, key == "scale", effects, key == "effects")
+    with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
+        formula.design_for(data)
+    return formula
+
+
+def model_state(model: Any) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "model": model._PUBLIC_NAME,
+        "data": pack(_saved(model._data, _DATA)),
+        "lam": pack(model._shape.lam),
+        "tau": model._shape.tau,
+        "nu": model._shape.nu,  # from format 6
+        "formula": _formula_state(model._formula),
+        "time_scale": pack(getattr(model, "_time_scale", None)),  # from format 7: a mixed model's (name, origin)
+    }
+
+
+def results_state(results: Any) -> dict[str, Any]:
+    fit = {"estimate": pack(_saved(results._record, _RECORD)), "options": _saved(results._options, _OPTIONS)}
+    return model_state(results.model) | fit
+
+
+def restore(state: dict[str, Any]) -> Any:
+    """The model or results that `state` describes."""
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"this was saved in format {state['format']}, but esndist reads up to {FORMAT}. Upgrade esndist."
+        )
+    fields = unpack(state["data"])
+    if state["format"] < 3:  # the reasons were not kept
+        dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
+        fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
+    if state["format"] < 4:
+        fields |= _ADDED_IN_4
+    if state["format"] < 5:
+        fields |= _ADDED_IN_5
+    data = Data(**_arguments(fields, _DATA))
+    formula = _restored_formula(state["formula"], data)
+    # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
+    model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
+        data, Shape(unpack(state["lam"]), state["tau"], state.get("nu", math.inf)), formula
+    )
+    if "time_scale" in state and (time_scale := unpack(state["time_scale"])):
+        model._time_scale = TimeScale(*time_scale)
+    if "estimate" not in state:
+        return model
+    estimate = unpack(state["estimate"])
+    if state["format"] == 1:
+        estimate |= _added_in_format_2(estimate, model._shape.n_free(len(data.ynames)))
+    if state["format"] < 3:
+        estimate |= _changed_in_format_3(estimate)
+    if state["format"] < 7:
+        estimate |= _changed_in_format_7(estimate, state["options"]["penalty"])
+    record = FitRecord(**_arguments(estimate, _RECORD))
+    return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
+
+
+def _added_in_format_2(estimate: dict[str, Any], n_shape: int) -> dict[str, Any]:
+    """Format 1 did not count steps by kind, or look for other maxima. What ran off follows from its status."""
+    from_end, no_error = np.arange(len(estimate["params"]))[::-1], np.isnan(estimate["cov"].diagonal())
+    ran_off = {"lam": from_end < n_shape, "tau": from_end == 0, "flat": no_error}.get(estimate["status"], from_end < 0)
+    return {"steps": None, "notes": [], "ran_off": ran_off, "is_highest": True}
+
+
+def _changed_in_format_3(estimate: dict[str, Any]) -> dict[str, Any]:
+    """Standard errors were the roots of the variances, even where those were not valid, and HC1 to HC3 were HC0."""
+    variances, notes = estimate["cov"].diagonal(), estimate["notes"]
+    bse = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
+    if estimate["cov_type"] in ("HC1", "HC2", "HC3"):
+        notes = [*notes, f"The release that made this fit computed {estimate['cov_type']} as HC0. Fit again for it."]
+    return {"bse": bse, "use_t": False, "notes": notes}
+
+
+def _changed_in_format_7(estimate: dict[str, Any], penalty: str | None) -> dict[str, Any]:
+    """The penalty was always the one asked for. A fit whose `lam` diverged could have standard errors."""
+    notes = estimate["notes"]
+    if estimate["status"] == "lam" and np.isfinite(estimate["bse"]).any():
+        notes = [
+            *notes,
+            "The release that made this fit gave standard errors although lam diverged. They are too small. Fit again "
+            'with penalty="auto".',
+        ]
+    return {"penalty": penalty, "supremum": None, "notes": notes}
+
+
+def one_path(path: Any, fname: Any) -> Any:
+    if (path is None) == (fname is None):
+        raise TypeError("pass the file once: as path, or as fname, which is statsmodels' name for it.")
+    return fname if path is None else path
+
+
+def save(results: Any, path: Any) -> None:
+    content = pickle.dumps(results, _PROTOCOL)
+    if hasattr(path, "write"):
+        path.write(content)
+    else:
+        write_file(path, content)
+
+
+def load(path: Any) -> Any:
+    content = path.read() if hasattr(path, "read") else Path(path).read_bytes()
+    if _HOME not in content[:100]:
+        raise ValueError(f"{path} does not hold results saved by esndist.")
+    try:
+        return pickle.loads(content)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

@@ -1,0 +1,114 @@
+"""Another model gets the search, the inference and the results by supplying only a likelihood and an M-step.
+
+This one is Student's t on four degrees of freedom, with a location and a scale.
+"""
+
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+from esndist.distributions.shape import Shape
+from esndist.models.base.model import CensoredModel
+from esndist.models.base.results import FitResults
+from esndist.models.data.from_arrays import from_intervals
+from esndist.models.likelihood.protocols import GlobalCoordinates
+
+
+class Law(NamedTuple):
+    loc: float
+    scale: float
+    slant = np.zeros(1)
+    tt = 0.0
+
+
+class Student:
+    """The `Problem`, the `Likelihood` and the `Coordinates` in one."""
+
+    shape, n_skews, levels, finest, n_coef, n_last = Shape(np.zeros(1), 0.0), 1, 1, 0, 0, 0
+    base, units = np.eye(1), (np.zeros(2), np.eye(2), np.eye(2))
+
+    def __init__(self, y):
+        self.y, self.n, self.likelihood, self.direct = y, len(y), self, self
+        self.counts = np.ones(len(y))
+
+    def locate(self, theta):
+        return (Law(*theta), np.asarray) if theta[1] > 0 else None
+
+    def theta_of(self, law):
+        return np.array(law)
+
+    def scales(self, theta):
+        return np.full(2, theta[1])
+
+    def range_of(self, index):
+        return (0.0 if index else -np.inf), np.inf
+
+    def loglikes(self, law):
+        return stats.t.logpdf(self.y, 4, *law), 0.0
+
+    def e_step(self, near, level):
+        def expectation(law):
+            z = (self.y - law.loc) / law.scale
+            weights = 5 / (4 + z**2)
+            scores = np.column_stack([weights * z, weights * z**2 - 1]) / law.scale
+            return SimpleNamespace(
+                loglike=self.loglikes(law)[0].sum(), error=0.0, noise=1e-12, weights=weights,
+                gradient=lambda: scores.sum(axis=0), unit_gradients=lambda: [(np.arange(self.n), scores)],
+                coef_hessian=lambda base: np.empty((0, 0)),
+            )  # fmt: skip
+
+        return expectation
+
+    def m_step(self, iterate, penalised):
+        weights = iterate.expectation.weights
+        loc = weights @ self.y / weights.sum()
+        return Law(loc, np.sqrt(weights @ (self.y - loc) ** 2 / self.n))
+
+    def normal_start(self):
+        return Law(self.y.mean(), self.y.std())
+
+    def covariance_starts(self, fit):
+        return []
+
+    def coordinates_near(self, law, e_step):
+        return self
+
+    is_smooth_at_edge, has_draft, to_hold = False, False, GlobalCoordinates.to_hold
+
+    def never(self, *_):
+        return None
+
+    unit_information = is_stale = at_singularity = check_regular = vanishing_scale = never
+    check_bounded = nearby_boundary = unidentified = never
+
+
+class Results(FitResults):
+    _TITLE = "Student's t"
+
+
+class Model(CensoredModel):
+    def __init__(self, data):
+        self._adopt(data, Student(data.lower[:, 0]), ["const", "scale"])
+
+    def _on(self, data):
+        return Model(data)
+
+    def _results(self, record, options):
+        return Results(self, record, options)
+
+
+@pytest.mark.parametrize("method", ["em", "em-only"])
+def test_a_second_model(method):
+    y = stats.t.rvs(4, 3, 2, size=400, random_state=0)
+    results = Model(from_intervals(y, y, None, "raise")).fit(method=method)
+    best = optimize.minimize(lambda x: -stats.t.logpdf(y, 4, *x).sum(), [3, 2], method="Nelder-Mead", tol=1e-10)
+    assert_allclose(results.params, best.x, atol=1e-6)
+    assert_allclose(results.bse, results.params[1] * np.sqrt([7 / 5 / 400, 7 / 8 / 400]), rtol=0.05)  # Fisher's
+    assert_allclose(results.model.fit(cov_type="HC0").bse, results.bse, rtol=0.1)
+    assert_allclose(results.bootstrap(40, random_state=0).bse, results.bse, rtol=0.3)
+    assert_allclose(results.profile("scale").conf_int(), results.conf_int()[1], rtol=0.01)
+    assert "Student's t" in results.summary().as_text()

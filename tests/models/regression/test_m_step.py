@@ -1,0 +1,48 @@
+"""EM climbs, and stops at the maximum."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from model_cases import mixed, problem
+from numpy.testing import assert_allclose
+
+from esndist import CensoredESN
+from esndist.models.fit.local_search import Climber, Options
+
+seeds = st.integers(0, 10_000)
+dimensions = st.integers(1, 3)
+lam_is_free = st.booleans()
+taus = st.sampled_from([0.0, -1.5, 1.0, "free"])
+
+
+@given(seeds, st.integers(1, 2), lam_is_free, taus, st.sampled_from([None, "azzalini"]))
+def test_a_plain_em_step_raises_the_likelihood(seed, p, free, tau, penalty):
+    """Without the safeguards of the accelerated algorithm."""
+    model, params = problem(seed, p, free, tau)
+    climber = Climber(model._problem, Options("em", 1, 1e-6, penalty))
+    path = climber.path(model._standard_law(params))
+    objective, point = path.objective, path.iterate
+    for _ in range(4):
+        following = objective.at(climber.update(objective, point))
+        assert following.value > point.value
+        point = following
+
+
+@pytest.mark.parametrize(
+    ("p", "lam", "tau", "penalty"),
+    [
+        (2, 0, 0, None),
+        (2, "free", 0, None),
+        (1, "free", -1, "azzalini"),
+        (1, -1, 1, None),
+        (1, 3, "free", None),
+        (2, [2, 1], 0, None),
+    ],
+)
+def test_the_maximum_is_a_fixed_point_of_em(p, lam, tau, penalty):
+    model = CensoredESN.from_intervals(*mixed(0, 150, [2, 1][:p]), lam=lam, tau=tau)
+    results = model.fit(penalty=penalty)
+    climber = Climber(model._problem, results._options)
+    path = climber.path(model._standard_law(results.params))
+    moved = climber.update(path.objective, path.iterate)
+    assert_allclose(moved, path.iterate.theta, atol=2e-5)
