@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engines import univariate
-from ..engines.choice import Engine, product_table
-from ..engines.truncation import Estimate, as_log_probability
+from ..engines.choice import Engine
+from ..engines.estimates import Estimate, as_log_probability
+from ..engines.quantities import quantities_of
 from ..gaussian.box import Rows
 from ..gaussian.points import MOST_DIMENSIONS
-from ..runtime.jit import Array, Ints
+from ..runtime.jit import Array
 from . import inputs
 from .frozen import Frozen, computes, warn_unless
 
@@ -20,7 +20,7 @@ class Distribution(Frozen):
 
     def _log_probability(self, rows: Rows, lower: Array, upper: Array) -> Estimate:
         if self.dim == 1:
-            return univariate.log_probability(self._engine, self._moments("auto"), rows, lower, upper)
+            return quantities_of(self._engine).log_probability(self._moments, rows, lower, upper)
         if np.count_nonzero(np.isfinite([lower, upper]).any(axis=(0, 1))) >= MOST_DIMENSIONS:
             raise ValueError(f"x: a probability may have limits on at most {MOST_DIMENSIONS - 1} coordinates")
         return as_log_probability(*self._engine.log_probability(rows, lower, upper))
@@ -91,9 +91,6 @@ class Distribution(Frozen):
         """
         return self._shaped(self._engine.a.copy(), 1), self._shaped(self._engine.b.copy(), 1)
 
-    def _find_table(self, powers: Ints, central: bool, method: str) -> Estimate:
-        return product_table(self._engine, self._moments("auto"), powers, central, method)
-
     @computes
     def _table(self, kappa: ArrayLike, whole: bool, central: bool, method: str) -> Array:
         top = inputs.as_kappa(kappa, self.dim, inputs.Labelling(self._labels), table=whole)
@@ -102,7 +99,7 @@ class Distribution(Frozen):
         key = top.tobytes(), whole, bool(central), method
         if key not in self._cache:
             powers = np.stack([top * (not whole), top])
-            self._cache[key] = self._find_table(powers, central, method)
+            self._cache[key] = quantities_of(self._engine).product_table(self._moments, powers, central, method)
         table, error = self._cache[key]
         warn_unless(error, 10 * self._engine.tol, "a product moment, relative to its size,")
         return np.array(table).reshape(self._batch + (tuple(top + 1) if whole else ()))

@@ -1,6 +1,5 @@
 """The extended skew-t distribution."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,16 +7,16 @@ from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.parameters import Parameters
-from ..engines.scale_mixture import engine as mixture
+from ..engines.scale_mixture.engine import conditionals, with_tails
 from ..engines.truncation import Truncation
 from ..runtime.jit import Array, Ints
 from .fest import FEST
 from .truncated_est import TEST
 from .untruncated import Whole
-from .with_nu import HeavyTailed
+from .with_nu import WithNu
 
 
-class EST(HeavyTailed, Whole):
+class EST(WithNu, Whole):
     """The extended skew-t distribution of Arellano-Valle and Genton (2010), frozen.
 
     With ``z = Sigma^(-1/2) @ (x - mu)``, its density is proportional to
@@ -46,18 +45,16 @@ class EST(HeavyTailed, Whole):
     ) -> None:
         law, _ = self._freeze(mu, Sigma, lam, tau)
         self._freeze_nu(nu)
-        self.__dict__["_engine"] = self._with_tails(Truncation.whole(law, default_tolerance(self.dim)))
+        self.__dict__["_engine"] = with_tails(Truncation.whole(law, default_tolerance(self.dim)), self._mixing)
 
-    def _tails(self, given: int = 0) -> dict[str, Any]:
-        return {"nu": self.nu + given}
+    def _tails(self) -> dict[str, Any]:
+        return {"nu": self.nu}
 
-    def _conditional(self, law: Parameters, given: Ints, points: Array) -> Parameters:
-        if self.nu == math.inf:
-            return super()._conditional(law, given, points)
-        law = mixture.conditional(law, self.nu, given, points)
-        if not len(law.scale) or (law.scale != law.scale[0]).any():
+    def _conditional(self, law: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
+        (_, law, mixing), *others = conditionals(law, self._mixing, given, points)
+        if others or not len(law.scale) or (law.scale != law.scale[0]).any():
             raise ValueError("values: the Sigma of a conditional EST depends on them and on mu, so give one at a time")
-        return law
+        return law, {"nu": mixing}
 
     def truncate(self, a: ArrayLike = -np.inf, b: ArrayLike = np.inf) -> TEST:
         """This distribution given ``a <= X <= b``.

@@ -4,10 +4,11 @@ from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.folding import Folding
-from .with_nu import HeavyTailed
+from ..engines.scale_mixture.engine import with_tails
+from .with_nu import WithNu
 
 
-class FEST(HeavyTailed):
+class FEST(WithNu):
     """The distribution of ``abs(X)``, coordinate by coordinate, where X is an `EST`; frozen.
 
     Parameters
@@ -23,11 +24,11 @@ class FEST(HeavyTailed):
     """
 
     _MOST_DIMENSIONS = 1000
-    _FIELDS = (*HeavyTailed._FIELDS, "nu")
+    _FIELDS = (*WithNu._FIELDS, "nu")
 
     def __init__(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
     ) -> None:
         law, _ = self._freeze(mu, Sigma, lam, tau)
         self._freeze_nu(nu)
-        self.__dict__["_engine"] = self._with_tails(Folding(law, default_tolerance(self.dim)))
+        self.__dict__["_engine"] = with_tails(Folding(law, default_tolerance(self.dim)), self._mixing)

@@ -20,7 +20,7 @@ from .shape import TT_LIMIT, Shape
 _FEW = 300  # cells on which the starts compete
 
 
-class Cells(NamedTuple):
+class Observations(NamedTuple):
     """Distinct observations as intervals, with their shares of the sample."""
 
     lower: Array
@@ -28,17 +28,17 @@ class Cells(NamedTuple):
     share: Array
 
     @classmethod
-    def of(cls, lower: Array, upper: Array) -> "Cells":
+    def of(cls, lower: Array, upper: Array) -> "Observations":
         order = np.lexsort([upper, lower])
         lower, upper = lower[order], upper[order]
         first = np.flatnonzero(np.append(True, (lower[1:] != lower[:-1]) | (upper[1:] != upper[:-1])))
         return cls(lower[first], upper[first], np.diff(first, append=len(lower)) / len(lower))
 
-    def thinned(self) -> "Cells":
+    def thinned(self) -> "Observations":
         if len(self.share) <= _FEW:
             return self
         kept = np.searchsorted(self.share.cumsum(), (np.arange(_FEW) + 0.5) / _FEW)
-        return Cells.of(self.lower[kept], self.upper[kept])
+        return Observations.of(self.lower[kept], self.upper[kept])
 
 
 def _intervals(data: Any) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ class SampleCoordinates:
         if "loc" in fixed and "scale" in fixed:  # round as scipy does, for a value may lie on a fixed limit
             self.centre, self.unit = self.given["loc"], self.given["scale"]
         self.mean, self.is_constant = (mean - self.centre) / self.unit, not width
-        self.cells = Cells.of((lower - self.centre) / self.unit, (upper - self.centre) / self.unit)
+        self.cells = Observations.of((lower - self.centre) / self.unit, (upper - self.centre) / self.unit)
         self.fixed = self.given | ({} if "a" in self.names else {"a": generator.a, "b": generator.b})
         if "loc" in fixed:
             self.fixed["loc"] = (self.fixed["loc"] - self.centre) / self.unit

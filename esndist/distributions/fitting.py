@@ -20,7 +20,7 @@ from ..optimize.multistart import CLOSE, Stop, race
 from ..optimize.path import Path
 from ..runtime.jit import Array
 from ..runtime.threads import slices
-from .fit_coordinates import Cells, SampleCoordinates
+from .fit_coordinates import Observations, SampleCoordinates
 from .frozen import quietly
 from .shape import RAN_OFF, TT_LIMIT, diverging_lam, unidentified_tau
 
@@ -58,7 +58,7 @@ class _Height:
 class _Likelihood:
     """A `Function` for the fitter: of some cells that stand for `n` observations, with its score from differences."""
 
-    def __init__(self, sample: SampleCoordinates, cells: Cells, n: int) -> None:
+    def __init__(self, sample: SampleCoordinates, cells: Observations, n: int) -> None:
         self.sample, self.cells, self.counts = sample, cells, n * cells.share
 
     def by_cell(self, coordinates: Array) -> Array:

@@ -10,13 +10,15 @@ from typing import Any, ClassVar, NoReturn, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..engines.choice import METHODS, AnyEngine, default_tolerance, mean_and_cov, measured_errors
+from ..engines.choice import METHODS, AnyEngine, default_tolerance, measured_errors
 from ..engines.constraint import Constraint
+from ..engines.estimates import Estimate, Moments
 from ..engines.fast_path import MOST_SKEW, Direct
-from ..engines.moments import Moments
 from ..engines.parameters import Parameters
-from ..engines.truncation import NUMBERS_A_PIECE, Estimate, Truncation
+from ..engines.quantities import quantities_of
+from ..engines.truncation import NUMBERS_A_PIECE, Truncation
 from ..exceptions import AccuracyWarning
+from ..mixing.variable import CONSTANT, ScaleVariable
 from ..runtime.blas import reproducible
 from ..runtime.jit import Array
 from ..runtime.threads import slices
@@ -68,6 +70,7 @@ class Frozen:
     _labels: inputs.Labels
     _engine: AnyEngine
     _cache: dict[Any, Any]
+    _mixing: ScaleVariable = CONSTANT
     _direct: Direct | None = None  # of one law with a matrix Sigma, whose engine may then never be built
 
     def _freeze(
@@ -207,16 +210,13 @@ class Frozen:
         warn_unless(excess, 1e-6, "the density of the draws")
         return x.reshape(shape + self._batch + self._event)[()]
 
-    def _find_moments(self, method: str, whole: bool) -> Moments:
-        return mean_and_cov(self._engine, method, whole)
-
     def _moments(self, method: str, whole: bool = False) -> Moments:
         if not isinstance(method, str) or method not in self._METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, self._METHODS))}, got {method!r}")
         moments = self._cache.get(method)
         if moments is None or (whole and moments.cov.ndim == 2):
             with np.errstate(all="ignore"), reproducible(self.dim):
-                moments = self._cache[method] = self._find_moments(method, whole)
+                moments = self._cache[method] = quantities_of(self._engine).mean_and_cov(method, whole)
         return moments
 
     def _checked_moments(self, method: str, whole: bool = False) -> Moments:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..mixing.student import StudentScale
+from ..mixing.variable import CONSTANT, ScaleVariable
+
 TT_LIMIT = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
-NU_LIMIT = 1e8  # the tails are then normal
 RAN_OFF = 0.8  # of its limit, beyond which a parameter counts as infinite
 
 
@@ -16,15 +18,26 @@ class Shape(NamedTuple):
     lam: np.ndarray | None
     tau: float | None
     nu: float | None = math.inf
+    family: type[ScaleVariable] = StudentScale
 
     @property
     def is_normal(self) -> bool:
-        """Whether the law is, given its scale variable."""
+        """Whether `lam` is fixed at zero, so that the errors are normal given their scale variable."""
         return self.lam is not None and not self.lam.any()
 
     @property
     def is_heavy(self) -> bool:
+        """Whether the scale variable can vary."""
         return self.nu != math.inf
+
+    def mixing(self, nu: float | None = None) -> ScaleVariable:
+        """The scale variable with this `nu`. By default it is the fixed one, or that at which a fit starts."""
+        nu = (self.nu or self.family.FIRST_NU) if nu is None else nu
+        return CONSTANT if nu == math.inf else self.family(nu)
+
+    def mixing_at(self, theta: np.ndarray) -> tuple[ScaleVariable, float]:
+        """The scale variable at coordinates whose last is that of a free `nu`, and the slope of `nu` in that one."""
+        return self.family.from_coordinate(min(max(theta[-1], -9.0), 9.0)) if self.nu is None else (self.mixing(), 0.0)
 
     @property
     def selects(self) -> bool:
@@ -56,11 +69,16 @@ class Shape(NamedTuple):
     def tau_ran_off(self, tt: float) -> bool:
         return self.tau is None and abs(tt) > RAN_OFF * TT_LIMIT
 
-    def nu_ran_off(self, nu: float) -> bool:
-        return self.nu is None and nu > RAN_OFF * NU_LIMIT
+    def nu_ran_off(self, mixing: ScaleVariable) -> bool:
+        return self.nu is None and mixing.nu > RAN_OFF * self.family.MOST_NU
 
-    def reported_nu(self, nu: float) -> float:
-        return math.inf if self.nu_ran_off(nu) else nu
+    def nu_is_least(self, mixing: ScaleVariable, bound: float = 0.0) -> bool:
+        """Whether a free `nu` has come as close to its lower `bound` as a fit may take it."""
+        return self.nu is None and mixing.nu < bound + 2 * self.family.LEAST_NU
+
+    def reported_mixing(self, mixing: ScaleVariable) -> ScaleVariable:
+        """The scale variable as results report it: constant if a free `nu` has diverged."""
+        return CONSTANT if self.nu_ran_off(mixing) else mixing
 
 
 def diverging_lam(how: str, length: float) -> str:

@@ -1,30 +1,18 @@
-"""The univariate skew-t as a scipy generator: the law of rows that differ in scale or skew, which no `EST` holds.
-
-Pickles of those laws name this module.
-"""
+"""The univariate skew-t as a scipy generator, for rows that differ in scale or skew, which no `EST` holds."""
 
 from typing import Any
 
 import numpy as np
 from scipy.stats import rv_continuous
 
+from ..mixing.variable import ScaleVariable
 from ..runtime.jit import Array
 from .est import EST
-
-
-def _by_law(ask: Any, x: Any, *shapes: Any) -> Array:
-    """``ask(law, points)`` for each distinct law."""
-    x, *wide = np.broadcast_arrays(x, *shapes)
-    laws, codes = np.unique(np.column_stack([shape.ravel() for shape in wide]), axis=0, return_inverse=True)
-    out = np.empty(x.size)
-    for code, (lam, tau, nu) in enumerate(laws):
-        own = codes.ravel() == code
-        out[own] = ask(EST(0.0, 1.0, lam, tau, nu=nu), x.ravel()[own])
-    return out.reshape(x.shape)
+from .generators import esn
 
 
 def _method(ask: Any) -> Any:
-    return lambda self, x, lam, tau, nu: _by_law(ask, x, lam, tau, nu)
+    return lambda self, x, lam, tau, nu: self._by_distribution(ask, x, lam, tau, nu)
 
 
 class SkewT(rv_continuous):
@@ -33,17 +21,35 @@ class SkewT(rv_continuous):
     _pdf, _logpdf, _cdf, _logcdf = map(_method, (EST.pdf, EST.logpdf, EST.cdf, EST.logcdf))
     _sf, _logsf, _ppf, _isf = map(_method, (EST.sf, EST.logsf, EST.ppf, EST.isf))
 
+    _tails: Any = float  # makes the `nu` of an `EST` from a number; for another family it is that family's class
+
+    def _by_distribution(self, ask: Any, x: Any, *shapes: Any) -> Array:
+        """``ask(distribution, points)`` for each distinct distribution."""
+        x, *wide = np.broadcast_arrays(x, *shapes)
+        distinct, codes = np.unique(np.column_stack([shape.ravel() for shape in wide]), axis=0, return_inverse=True)
+        out = np.empty(x.size)
+        for code, (lam, tau, nu) in enumerate(distinct):
+            own = codes.ravel() == code
+            out[own] = ask(EST(0.0, 1.0, lam, tau, nu=self._tails(nu)), x.ravel()[own])
+        return out.reshape(x.shape)
+
     def _argcheck(self, lam: Array, tau: Array, nu: Array) -> Array:
         return np.asarray(np.isfinite(lam + tau) & (nu > 0))
 
     def _rvs(self, lam: Array, tau: Array, nu: Array, size: Any = None, random_state: Any = None) -> Array:
-        return _by_law(lambda law, x: law.rvs(len(x), random_state=random_state), np.empty(size or ()), lam, tau, nu)
+        return self._by_distribution(
+            lambda distribution, x: distribution.rvs(len(x), random_state=random_state),
+            np.empty(size or ()),
+            lam,
+            tau,
+            nu,
+        )
 
     def _munp(self, n: int, lam: Array, tau: Array, nu: Array) -> Array:
-        return _by_law(lambda law, _: law.moment(int(n)), 0.0, lam, tau, nu)
+        return self._by_distribution(lambda distribution, _: distribution.moment(int(n)), 0.0, lam, tau, nu)
 
     def _entropy(self, lam: Array, tau: Array, nu: Array) -> Array:
-        return _by_law(lambda law, _: law.entropy(), 0.0, lam, tau, nu)
+        return self._by_distribution(lambda distribution, _: distribution.entropy(), 0.0, lam, tau, nu)
 
     def moment(self, order: int, *args: Any, **kwds: Any) -> Any:
         """A raw moment. scipy would build it from central ones, which loses the sign of one that is infinite."""
@@ -51,7 +57,11 @@ class SkewT(rv_continuous):
 
         def one(loc: float, scale: float, lam: float, tau: float, nu: float) -> float:
             valid = scale > 0 and np.isfinite(loc + scale) and self._argcheck(lam, tau, nu)  # type: ignore[arg-type]
-            return float(EST(loc / scale, 1.0, lam, tau, nu=nu).moment(order) * scale**order) if valid else np.nan
+            return (
+                float(EST(loc / scale, 1.0, lam, tau, nu=self._tails(nu)).moment(order) * scale**order)
+                if valid
+                else np.nan
+            )
 
         return np.vectorize(one, otypes=[float])(loc, scale, *shapes)[()]
 
@@ -72,13 +82,22 @@ class SkewT(rv_continuous):
         if kwds:
             return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
         lam, tau, nu, loc, scale = (np.asarray(value).item() for value in (*args, loc, scale))
-        return EST(loc, scale**2, lam, tau, nu=nu).expect(func, lb, ub, conditional)
+        return EST(loc, scale**2, lam, tau, nu=self._tails(nu)).expect(func, lb, ub, conditional)
 
     def _stats(self, lam: Array, tau: Array, nu: Array, moments: str = "mv") -> tuple[Array | None, ...]:
         def one(kind: str) -> Array:
-            return _by_law(lambda law, _: law.stats(kind), 0.0, lam, tau, nu)
+            return self._by_distribution(lambda distribution, _: distribution.stats(kind), 0.0, lam, tau, nu)
 
         return tuple(one(kind) if kind in moments else None for kind in "mvsk")
 
 
 skew_t = SkewT(name="skew_t", shapes="lam, tau, nu")
+
+
+def distribution_by_row(mixing: ScaleVariable, lam: Any, tau: float, loc: Array, scale: Array) -> Any:
+    """A frozen scipy distribution with this scale variable, in which the other parameters may differ by row."""
+    if mixing.is_constant:
+        return esn(lam, tau, loc, scale)
+    family = SkewT if isinstance(mixing.argument, float) else type("SkewT", (SkewT,), {"_tails": type(mixing)})
+    generator = skew_t if family is SkewT else family(name=mixing.NAME, shapes=skew_t.shapes)
+    return generator(lam, tau, mixing.nu, loc, scale)

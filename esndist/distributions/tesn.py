@@ -1,7 +1,5 @@
 """The truncated extended skew-normal distribution."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -47,5 +45,5 @@ class TESN(Truncated):
         tol: float | None = None,
     ) -> None:
         tol = inputs.as_tolerance(tol)
-        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol, math.inf):
+        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol):
             self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

@@ -1,20 +1,20 @@
 """What the truncated distributions share."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
+from ..engines.estimates import Estimate
 from ..engines.fast_path import MOST_DIMENSIONS, Direct
 from ..engines.parameters import Parameters
+from ..engines.scale_mixture.engine import with_tails
 from ..engines.scale_mixture.fast_path import DirectMixture
-from ..engines.truncation import Estimate, Truncation, lazy
+from ..engines.truncation import Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
-from . import fast_arguments as plain
-from . import inputs
+from . import fast_arguments, inputs
 from .frozen import WithMass, computes
 from .univariate import WithUnivariate
 
@@ -27,31 +27,26 @@ class Truncated(WithUnivariate, WithMass):
     tol: float | None
     _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
 
-    def _freeze_plainly(
-        self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None, nu: float
-    ) -> bool:
+    def _freeze_plainly(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> bool:
         """Whether the arguments are plainly those of one valid law. If so, they are stored as `Direct` takes them."""
-        if not (found := plain.packed(Sigma, (lam, mu, a, b), tau)):
+        if not (found := fast_arguments.packed(Sigma, (lam, mu, a, b), tau)):
             return False
         numbers, event = found
         p = event[0] if event else 1
-        working = tol or default_tolerance(p)
-        direct = Direct(numbers, 1, p, working) if nu == math.inf else DirectMixture(numbers, p, working, nu)
+        working, mixing = tol or default_tolerance(p), self._mixing
+        direct = Direct(numbers, 1, p, working) if mixing.is_constant else DirectMixture(numbers, p, working, mixing)
         if direct.faces:
             own = self.__dict__
             own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
             own["_cache"], own["_packed"], own["_direct"] = {}, direct, direct if event and direct.faces > 2 else None
         return direct.faces > 0
 
-    def _with_tails(self, normal: Truncation) -> Any:
-        return normal
-
     if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
 
         def __getattr__(self, name: str) -> Any:
             if name not in self._FIELDS or "_packed" not in self.__dict__:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-            self.__dict__.update(plain.unpacked(self._packed.numbers, self.dim, self._event))
+            self.__dict__.update(fast_arguments.unpacked(self._packed.numbers, self.dim, self._event))
             return self.__dict__[name]
 
     def __dir__(self) -> list[str]:
@@ -61,8 +56,8 @@ class Truncated(WithUnivariate, WithMass):
     def _engine(self) -> Any:  # type: ignore[override]
         mu, a, b = (np.reshape(x, (1, self.dim)) for x in (self.mu, self.a, self.b))
         law = Parameters.of(mu, np.atleast_2d(self.Sigma), np.atleast_1d(self.lam), np.atleast_1d(self.tau))
-        engine = self._with_tails(self._truncation(law, a, b))
-        engine.direct = self._packed
+        engine = self._truncation(law, a, b)
+        engine.direct = self._packed if self._packed.faces > 2 else None  # with two faces, nothing is truncated
         return engine
 
     def _freeze_in_box(
@@ -74,16 +69,16 @@ class Truncated(WithUnivariate, WithMass):
         a: ArrayLike,
         b: ArrayLike,
         tol: float | None,
-    ) -> Truncation:
+    ) -> Any:
         law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
         inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
         self.__dict__["tol"] = tol
         return self._truncation(law, lower, upper)
 
-    def _truncation(self, law: Parameters, a: Array, b: Array) -> Truncation:
+    def _truncation(self, law: Parameters, a: Array, b: Array) -> Any:
         direct = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without
         tol = self.tol or default_tolerance(self.dim)
-        return Truncation(law, a, b, tol, (self.Sigma, self.lam) if direct else None)
+        return with_tails(Truncation(law, a, b, tol, (self.Sigma, self.lam) if direct else None), self._mixing)
 
     @computes
     def marginal_pdf(self, x: ArrayLike, index: int) -> Any:

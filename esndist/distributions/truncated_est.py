@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from . import inputs
 from .truncated import Truncated
-from .with_nu import HeavyTailed
+from .with_nu import WithNu
 
 
-class TEST(HeavyTailed, Truncated):
+class TEST(WithNu, Truncated):
     """The extended skew-t distribution given ``a <= X <= b``, frozen.
 
     With the default ``lam`` and ``tau`` it is the truncated multivariate t. A moment exists if its order in the
@@ -29,7 +29,7 @@ class TEST(HeavyTailed, Truncated):
     """
 
     __test__ = False  # for pytest, in the modules of users who import it
-    _FIELDS = (*HeavyTailed._FIELDS, "a", "b", "nu", "tol")
+    _FIELDS = (*WithNu._FIELDS, "a", "b", "nu", "tol")
 
     def __init__(
         self,
@@ -45,5 +45,5 @@ class TEST(HeavyTailed, Truncated):
     ) -> None:
         tol = inputs.as_tolerance(tol)
         self._freeze_nu(nu)
-        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol, self.nu):
-            self.__dict__["_engine"] = self._with_tails(self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol))
+        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol):
+            self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engines.expectations import entropies, expectation, skewness_and_kurtosis
-from ..engines.truncation import Estimate
-from ..engines.univariate import quantiles
+from ..engines.estimates import Estimate
+from ..engines.quantities import quantities_of
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
 from . import inputs
@@ -21,25 +20,11 @@ class WithUnivariate(Distribution):
         if self.dim != 1:
             raise ValueError(f"{name} is univariate only, and this distribution has {self.dim} dimensions")
 
-    def _find_quantiles(self, rows: Rows, q: Array, above: bool) -> Estimate:
-        return quantiles(self._engine, self._moments("auto"), rows, q, above)
-
-    def _find_shape(self) -> Estimate:
-        return skewness_and_kurtosis(self._engine, self._moments("auto"))
-
-    def _find_entropies(self) -> Estimate:
-        return entropies(self._engine, self._checked_moments("auto"))
-
-    def _find_expectation(
-        self, engine: Any, function: Callable[[float], float], lower: float, upper: float, conditional: bool
-    ) -> tuple[float, float]:
-        return expectation(engine, function, lower, upper, conditional)
-
     def _quantiles(self, name: str, q: ArrayLike, above: bool) -> Any:
         self._require_univariate(name)
 
         def evaluate(rows: Rows, q: Array) -> Estimate:
-            return self._find_quantiles(rows, q[:, 0], above)
+            return quantities_of(self._engine).quantiles(self._moments, rows, q[:, 0], above)
 
         x = self._at_points(evaluate, "a quantile", (), q=q)
         return np.asarray(x)[..., None] if self._event else x
@@ -106,7 +91,7 @@ class WithUnivariate(Distribution):
         values = {"m": self.mean(), "v": self.var()}
         if set(moments) & set("sk"):
             with np.errstate(all="ignore"):
-                table, error = self._find_shape()
+                table, error = quantities_of(self._engine).skewness_and_kurtosis(self._moments)
             warn_unless(error, 10 * self._engine.tol, "the skewness or kurtosis")
             values |= {"s": self._shaped(table[:, 0], 1), "k": self._shaped(table[:, 1], 1)}
         chosen = tuple(value for letter, value in values.items() if letter in moments)
@@ -123,7 +108,7 @@ class WithUnivariate(Distribution):
         -0.004705
         """
         self._require_univariate("entropy")
-        value, error = self._find_entropies()
+        value, error = quantities_of(self._engine).entropies(self._checked_moments)
         warn_unless(error, 10 * self._engine.tol, "the entropy")
         return self._shaped(value, 0)
 
@@ -159,11 +144,12 @@ class WithUnivariate(Distribution):
         if not lower <= upper:
             raise ValueError(f"lb must not exceed ub, got {lb} and {ub}")
         values, errors = np.zeros((2, self._engine.n))
+        expectation = quantities_of(self._engine).expectation
         for row in range(self._engine.n):
             engine = self._engine.take(slice(row, row + 1))
             start, stop = max(lower, engine.a[0, 0]), min(upper, engine.b[0, 0])
             if start < stop:
-                values[row], errors[row] = self._find_expectation(engine, func or float, start, stop, conditional)
+                values[row], errors[row] = expectation(engine, func or float, start, stop, conditional)
             elif conditional:
                 raise ValueError("lb, ub: the interval has no probability to condition on")
         warn_unless(errors, 10 * self._engine.tol, "the expectation, relative to that of abs(func),")

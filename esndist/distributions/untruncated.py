@@ -17,12 +17,13 @@ Relative = TypeVar("Relative", bound=Frozen)
 class Whole(WithUnivariate):
     _MOST_DIMENSIONS = 5000
 
-    def _tails(self, given: int = 0) -> dict[str, Any]:
-        """The constructor's arguments besides the ESN's, for a law conditioned on so many coordinates."""
+    def _tails(self) -> dict[str, Any]:
+        """The constructor's arguments besides the ESN's."""
         return {}
 
-    def _conditional(self, law: Parameters, given: Ints, points: Array) -> Parameters:
-        return law.conditional(given, points)
+    def _conditional(self, law: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
+        """The parameters of the other coordinates given these, and their `_tails`."""
+        return law.conditional(given, points), {}
 
     def _relative(self, family: type[Relative], **limits: ArrayLike) -> Relative:
         """The truncated or the folded law with the same parameters."""
@@ -33,12 +34,12 @@ class Whole(WithUnivariate):
         relative.__dict__["_labels"] = labelling.coordinates
         return relative
 
-    def _like(self, law: Parameters, batch: tuple[int, ...], kept: Ints | None, scalar: bool, given: int = 0) -> Self:
+    def _like(self, law: Parameters, batch: tuple[int, ...], kept: Ints | None, scalar: bool, **tails: Any) -> Self:
         """The frozen form of a derived law, whose coordinates are those ``kept``, or new ones."""
         (Sigma, lam), event = law.public(), () if scalar else law.loc.shape[1:]
         mu, tau = law.loc.reshape(batch + event), law.tau.reshape(batch)
         family: Any = type(self)
-        derived = family(mu, Sigma.reshape(event * 2), lam.reshape(event), tau, **self._tails(given))
+        derived = family(mu, Sigma.reshape(event * 2), lam.reshape(event), tau, **self._tails() | tails)
         if self._labels is not None and kept is not None:
             derived.__dict__["_labels"] = tuple(self._labels[i] for i in kept)
         return derived
@@ -80,8 +81,8 @@ class Whole(WithUnivariate):
         batch = inputs.broadcast(values=points.shape[:-1], parameters=self._batch)
         rows = np.broadcast_to(np.arange(self._engine.n).reshape(self._batch), batch).ravel()
         points = np.broadcast_to(points, batch + given.shape).reshape(-1, len(given))
-        law = self._conditional(self._engine.law.take(rows), given, points)
-        return self._like(law, batch, np.setdiff1d(np.arange(self.dim), given), False, len(given))
+        law, tails = self._conditional(self._engine.law.take(rows), given, points)
+        return self._like(law, batch, np.setdiff1d(np.arange(self.dim), given), False, **tails)
 
     @computes
     def affine(self, A: ArrayLike, shift: ArrayLike = 0.0) -> Self:

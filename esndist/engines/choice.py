@@ -12,9 +12,10 @@ from ..runtime.threads import each, for_each, interruptibly, slices
 from . import folded_moments as folded
 from . import moments as truncated
 from .constraint import Constraint
+from .estimates import Estimate, Moments, Point
 from .folding import Folding
-from .moments import Moments, times_powers
-from .truncation import NUMBERS_A_PIECE, Estimate, Point, Truncation
+from .moments import times_powers
+from .truncation import NUMBERS_A_PIECE, Truncation
 
 Engine = Truncation | Folding  # with a box for its support
 AnyEngine = Engine | Constraint

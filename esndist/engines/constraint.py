@@ -1,19 +1,19 @@
 """A batch of ESN laws under linear constraints: a truncation of ``W = A X``, with X a regression on it."""
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ..gaussian.box import LOWER, UPPER, WIDTH, Box, Rows, centre, shared_or, triangular
 from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import summarise_part
-from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
+from ..gaussian.plackett import MOST_BOUNDED
 from ..gaussian.reduction import Regression, reduce
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Mask
+from .estimates import Estimate, Moments, Point, as_log_probability
+from .fast_path import Direct, fast_or_general
 from .linear_constraints import Walls
-from .moments import Moments
 from .parameters import Parameters
-from .truncation import Estimate, Point, Truncation, as_log_probability, lazy
+from .truncation import Truncation, lazy
 
 _SOFT = 9.0  # deviations of its blur, beyond which a wall has no effect
 _MOST_ROUNDS = 100
@@ -72,20 +72,17 @@ class Constraint:
         return np.asarray(EPS * (4 + reach) / self.walls.pivot)
 
     @lazy
-    def _path(self) -> Estimate:
-        """The results of `follow_paths`, and their errors: infinite where they are not safely within the tolerance."""
+    def direct(self) -> Direct:
         (rows, _), law, p = self._loadings, self.of_w.law, self.p
         d = len(rows)
         if d - p > MOST_BOUNDED or self.n * d * d > 2**24:
-            return Estimate(np.empty((self.n, p + 3, p)), np.full(self.n, np.inf))
+            return Direct.of_boxes(np.zeros((self.n, 2, 1)), p, 0, self.tol)
         boxes = np.empty((self.n, d + 2, d))
         boxes[:, :d], boxes[:, d], boxes[:, d + 1] = rows @ rows.T, -np.inf, np.inf
         boxes[:, d:, p:-1] = (np.stack([self.walls.lower, self.walls.upper], axis=1) - law.loc[:, None]) / law.scale
         boxes[:, d, -1] = -self.law.tau / self.law.stretch() if self.law.slant.any() else -np.inf
         faces = int(np.prod(1 + np.isfinite(boxes[:, d:]).sum(axis=1), axis=1).max(initial=1))
-        found = follow_paths(boxes, p, faces, self.tol)[0]
-        found[:, MASS, 0] = np.log(found[:, MASS, 0]) - log_ndtr(-boxes[:, d, -1])
-        return Estimate(found, np.where(found[:, ERROR, 0] <= 0.5 * self.tol, found[:, ERROR, 0], np.inf))
+        return Direct.of_boxes(boxes, p, faces, self.tol)
 
     def _integrated(self) -> Moments:
         centred, p = self.of_w.centred, self.p
@@ -96,22 +93,16 @@ class Constraint:
         return Moments(Point(self.law.loc, self._origin(centred.mode) + mean), cov, error + rounding)
 
     def mean_and_cov(self, method: str) -> Moments:
-        rest = np.arange(self.n) if method == "integration" else np.flatnonzero(self._path.error == np.inf)
-        if len(rest) == self.n > 0:
+        if method == "integration" and self.n:
             point, cov, error = self._integrated()
         else:
-            found, error = (part.copy() for part in self._path)
-            point, cov = Point(self.law.loc, found[:, MEAN]), found[:, :MEAN]
-            if len(rest):
-                (_, point.offset[rest]), cov[rest], error[rest] = self.take(rest)._integrated()
+            point, cov, error = fast_or_general(self, lambda fast: fast.moments(self.law.loc), Constraint._integrated)
         least = np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
         return Moments(point, cov, error + self.walls.bias + self._noise / least)
 
     @lazy
     def _log_mass(self) -> Estimate:
-        value, error = self._path.value[:, MASS, 0].copy(), self._path.error.copy()
-        if len(rest := np.flatnonzero(error == np.inf)):
-            value[rest], error[rest] = self.of_w.some(rest).log_mass()
+        value, error = fast_or_general(self, Direct.log_mass, lambda part: part.of_w.log_mass())
         return as_log_probability(value, error + self.walls.bias)
 
     def log_mass(self) -> Estimate:

@@ -12,9 +12,9 @@ from ..gaussian.legendre import NODES, WEIGHTS
 from ..runtime.jit import Array
 from ..runtime.threads import slices
 from .choice import Engine, mean_and_cov, scaled_table
+from .estimates import Estimate, Moments
 from .folding import Folding
-from .moments import Moments
-from .truncation import Estimate, Truncation
+from .truncation import Truncation
 
 _STEPS = np.array([0.0, 1.0, 2.0, 3.5, 5.5, 8.0, 12.0, 18.0, 28.0, 45.0])  # in standard deviations
 

@@ -5,6 +5,8 @@ accepts only arguments that are plainly valid, and gives only results that meet 
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -14,6 +16,9 @@ from ..gaussian.jacobi import diagonalise
 from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Out1, Out2, Out3, kernel
+from .estimates import Estimate, Moments, Point
+
+Result = TypeVar("Result", Estimate, Moments)
 
 MOST_DIMENSIONS = MOST_BOUNDED - 1
 MOST_SKEW = 1e12  # of lam and tau
@@ -66,18 +71,26 @@ def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
 class Direct:
     """Truncated laws, from ``numbers``: Sigma, lam, and for each law mu, a, b and tau. Sigma is made symmetric."""
 
+    _solution: tuple[Array, float] | None = None
+
     def __init__(self, numbers: Array, n: int, p: int, tol: float) -> None:
         self.numbers, self.boxes, self.work = numbers, np.empty((n, p + 3, p + 1)), np.empty((3 * p + 2, p))
         self.faces = _standardise(numbers, self.boxes, self.work)
         self.p, self.tol = p, tol if p > 2 else min(tol, 1e-10 if p == 2 else 2e-12)  # digits are nearly free there
-        self.scale = self.work[_SCALES]
-        self._solution: tuple[Array, float] | None = None
+        self.scale, self.rounding = self.work[_SCALES], self.work.item(_NOISE, 0)
 
     @classmethod
     def of_rows(cls, Sigma: Array, lam: Array, a: Array, b: Array, tau: Array, tol: float) -> "Direct":
         """With the limits measured from mu."""
         numbers = np.concatenate([Sigma, lam, np.column_stack([np.zeros_like(a), a, b, tau])], axis=None)
         return cls(numbers, len(a), a.shape[1], tol)
+
+    @classmethod
+    def of_boxes(cls, boxes: Array, p: int, faces: int, tol: float) -> "Direct":
+        """From normal boxes as `follow_paths` takes them. With no `faces`, nothing is solved."""
+        self = cls.__new__(cls)
+        self.boxes, self.p, self.faces, self.tol, self.rounding = boxes, p, faces, tol, 0.0
+        return self
 
     def _solve(self) -> tuple[Array, float]:
         boxes, p = self.boxes, self.p
@@ -95,7 +108,7 @@ class Direct:
 
     def is_solved(self) -> bool:
         """Whether the only law's results hold; the quick form of ``errors() < inf``."""
-        return self.solution()[1] + self.work.item(_NOISE, 0) <= 0.5 * self.tol
+        return self.solution()[1] + self.rounding <= 0.5 * self.tol
 
     def mean(self) -> Array:
         """Of the only law, in the data's units."""
@@ -108,11 +121,25 @@ class Direct:
 
     def errors(self) -> Array:
         """Of each law's moments and log mass; infinite where they are not safely within the tolerance."""
-        errors = self.solution()[0][:, ERROR, 0] + self.work[_NOISE, 0]
+        errors = self.solution()[0][:, ERROR, 0] + self.rounding
         return np.where(errors <= 0.5 * self.tol, errors, np.inf)
 
     def _log_selected(self) -> Array:
         return np.asarray(log_ndtr(-self.boxes[:, -2, -1]))
 
-    def log_mass(self) -> Array:
-        return np.log(self.solution()[0][:, MASS, 0]) - self._log_selected()
+    def log_mass(self) -> Estimate:
+        return Estimate(np.log(self.solution()[0][:, MASS, 0]) - self._log_selected(), self.errors())
+
+    def moments(self, loc: Array) -> Moments:
+        found = self.solution()[0].copy()
+        return Moments(Point(loc.copy(), found[:, MEAN]), found[:, :MEAN], self.errors())
+
+
+def fast_or_general(engine: Any, fast: Callable[[Direct], Result], general: Callable[[Any], Result]) -> Result:
+    """A result for a batch: by the engine's fast path where that meets the tolerance, and by `general` elsewhere."""
+    if not engine.direct or len(rest := np.flatnonzero(engine.direct.errors() == np.inf)) == engine.n > 0:
+        return general(engine)
+    result = fast(engine.direct)
+    if len(rest):
+        result.put(rest, general(engine.take(rest)))
+    return result

@@ -6,10 +6,10 @@ from ..gaussian.box import table_size
 from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import slices
 from . import moments as truncated
+from .estimates import Estimate, Moments, Point
 from .folding import MOST_INTEGRAL_SIGNS, Folding, refuse_beyond, sign_rows
-from .moments import Moments
 from .parameters import Parameters
-from .truncation import Estimate, Point, Truncation
+from .truncation import Truncation
 
 _NUMBERS_A_PIECE = 2**18
 _NEGLIGIBLE = -100.0  # the log mass of a piece that cannot change a mean or a covariance

@@ -8,8 +8,9 @@ from ..gaussian.box import Rows
 from ..gaussian.draws import Random
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import slices
+from .estimates import Estimate
 from .parameters import Parameters
-from .truncation import Estimate, Truncation, owners_of
+from .truncation import Truncation, owners_of
 
 MOST_DENSITY_SIGNS, MOST_INTEGRAL_SIGNS = 24, 12  # each sign doubles the number of densities, or of integrals
 _NUMBERS_A_PIECE = 2**18

@@ -22,7 +22,7 @@ from ..runtime.jit import Array, In1, In2, Out1, Out2, Out3, kernel
 from .frames import FARTHEST
 from .moments import one_pass
 from .parameters import Parameters
-from .selection import log_selected, triangular_form
+from .selection import triangular_form
 from .truncation import Truncation
 
 _TOLERANCE = 1e-11
@@ -31,7 +31,7 @@ _CERTAIN = 9.0  # a mean of V beyond which the mean of e is below the rounding e
 
 
 class LatentMoments(NamedTuple):
-    log_density: Array  # (n,): the density of the exact coordinates times the probability of the box
+    log_density: Array  # (n,): the density of the exact coordinates times the probability of the box and selection
     mean: Array  # (d + 1, n), of the d coordinates in the box, from their anchors, and of e
     cov: Array  # (n, d + 1, d + 1)
     error: float  # summed over the rows
@@ -39,18 +39,17 @@ class LatentMoments(NamedTuple):
 
 @kernel
 def _last_unknown(
-    root: In2, slant: In1, tau: float, log_selected: float, anchors: In2, a: In2, b: In2,
+    root: In2, slant: In1, tau: In1, anchors: In2, a: In2, b: In2,
     log_density: Out1, mean: Out2, cov: Out3, z: Out1,
 ) -> None:  # fmt: skip
     """Every coordinate but the last is exact, and so is the last where its limits are equal."""
-    last, square, constant = len(slant) - 1, 1.0, -log_selected
-    for i in range(last + 1):
-        square += slant[i] ** 2
-        constant -= np.log(root[i, i]) + LOG_SQRT_2PI if i < last else 0.0
-    whole_depth, sigma, lean = max(-tau / np.sqrt(square), 0.0), root[last, last], slant[last]
-    norm, exact_constant = np.sqrt(1.0 + lean**2), 0.5 * whole_depth**2 - np.log(sigma) - 2 * LOG_SQRT_2PI
+    last, constant = len(slant) - 1, 0.0
+    for i in range(last):
+        constant -= np.log(root[i, i]) + LOG_SQRT_2PI
+    sigma, lean = root[last, last], slant[last]
+    norm, exact_constant = np.sqrt(1.0 + lean**2), -np.log(sigma) - 2 * LOG_SQRT_2PI
     for row in range(len(log_density)):
-        total, own_tau, loc = constant, tau, -anchors[last, row]
+        total, own_tau, loc = constant, tau[min(row, len(tau) - 1)], -anchors[last, row]
         for i in range(last):
             z[i] = anchors[i, row]
             for j in range(i):
@@ -83,25 +82,25 @@ def _last_unknown(
             log_edge, u = integrate_bivariate(0.0, 1.0, 0.0, -1e100, 0.0, low, high, width * norm, DEPTHS[1])[:2]
             e = np.exp(log_edge - log_mass - 0.5 * floor**2 - LOG_SQRT_2PI) / norm  # f
             ye, ee = e * (floor * link + u / norm - y), 1.0 + e * ((floor + depth) / norm - link * u - e)
-        log_density[row] = total + log_mass - 0.5 * (depth - whole_depth) * (depth + whole_depth)
+        log_density[row] = total + log_mass - 0.5 * depth**2
         mean[0, row], mean[1, row] = loc + sigma * (depth * link + y), e
         cov[row, 0, 0], cov[row, 0, 1], cov[row, 1, 0], cov[row, 1, 1] = sigma**2 * yy, sigma * ye, sigma * ye, ee
 
 
-def _with_selection(loc: Array, root: Array, slant: Array, tau: float, a: Array, b: Array) -> tuple[Array, ...]:
-    """The log mass of a box, and the mean, covariance and error of (X, V) in it."""
+def _with_selection(loc: Array, root: Array, slant: Array, tau: Array, a: Array, b: Array) -> tuple[Array, ...]:
+    """The log probability of a box and the selection, and the mean, covariance and error of (X, V) given both."""
     scale = np.sqrt(np.einsum("ij,ij->i", root, root))
-    law = Parameters(loc, scale[None], (root / scale[:, None])[None], slant[None], np.full(len(loc), tau))
+    law = Parameters(loc, scale[None], (root / scale[:, None])[None], slant[None], tau)
     truncation, units = Truncation(law, a, b, _TOLERANCE), np.append(scale, law.stretch())
     log_mass, (centre, cov, error) = one_pass(truncation, with_selection=True)
     if len(rows := np.flatnonzero(np.isnan(log_mass))):
         log_mass[rows], mass_error = log_integral(truncation.centred.box.take(rows), _TOLERANCE)
         error[rows] = np.maximum(error[rows], mass_error)
-    log_mass += truncation.centred.log_peak - log_selected(tau / units[-1])
+    log_mass += truncation.centred.log_peak - 0.5 * truncation.selection.depth**2
     return log_mass, centre.to_data(0.0, units), cov * (units[:, None] * units), error
 
 
-def _none_exact(root: Array, slant: Array, tau: float, loc: Array, a: Array, b: Array) -> LatentMoments:
+def _none_exact(root: Array, slant: Array, tau: Array, loc: Array, a: Array, b: Array) -> LatentMoments:
     log_mass, mean, cov, error = _with_selection(loc, root, slant, tau, a, b)
     to_e = np.concatenate([-slant @ dtrtri(root, lower=1)[0], [1.0]])  # e = to_e @ (X - loc, V - tau)
     sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if slant @ slant > _SHARP else ()
@@ -111,11 +110,10 @@ def _none_exact(root: Array, slant: Array, tau: float, loc: Array, a: Array, b: 
     if len(sharp):
         loc, norm, delta = loc[sharp], math.sqrt(1 + slant @ slant), root @ slant
         flat = triangular_form(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]  # of Cov(X | V)
-        on_edge = loc - tau / norm**2 * delta
-        log_edge, edge, _, edge_error = _with_selection(on_edge, flat, 0 * slant, 0.0, a[sharp], b[sharp])
-        mean[sharp, -1] = f = np.exp(
-            log_edge - log_mass[sharp] - log_selected(tau / norm) - max(tau / norm, 0.0) ** 2 / 2
-        ) / (norm * SQRT_2PI)
+        tau = tau[sharp]
+        on_edge = loc - tau[:, None] / norm**2 * delta
+        log_edge, edge, _, edge_error = _with_selection(on_edge, flat, 0 * slant, 0 * tau, a[sharp], b[sharp])
+        mean[sharp, -1] = f = 2 * np.exp(log_edge - log_mass[sharp] - (tau / norm) ** 2 / 2) / (norm * SQRT_2PI)
         edge[:, -1] = (edge[:, :-1] - loc) @ to_e[:-1] - tau
         with_e[sharp] = f[:, None] * (edge - mean[sharp])
         with_e[sharp, -1] += 1
@@ -124,12 +122,12 @@ def _none_exact(root: Array, slant: Array, tau: float, loc: Array, a: Array, b: 
     return LatentMoments(log_mass, mean.T, cov, float(error.sum()))
 
 
-def latent_moments(root: Array, slant: Array, tau: float, anchors: Array, a: Array, b: Array) -> LatentMoments:
-    """`anchors`, of shape (p, n), holds the exact coordinates, then the origins of `a` and `b`."""
+def latent_moments(root: Array, slant: Array, tau: Array, anchors: Array, a: Array, b: Array) -> LatentMoments:
+    """`anchors`, of shape (p, n), holds the exact coordinates, then the origins of `a` and `b`. `tau` has 1 or n."""
     (n, d), p = a.shape, len(slant)
     if d == p > 1:
         with np.errstate(all="ignore"):
-            return _none_exact(root, slant, tau, -anchors.T.copy(), a, b)
+            return _none_exact(root, slant, tau + np.zeros(n), -anchors.T.copy(), a, b)
     out = np.empty(n), np.empty((2, n)), np.zeros((n, 2, 2))
-    _last_unknown(root, slant, tau, log_selected(tau / math.sqrt(1 + slant @ slant)), anchors, a, b, *out, np.empty(p))
+    _last_unknown(root, slant, tau, anchors, a, b, *out, np.empty(p))
     return LatentMoments(*out, 0.0)

@@ -3,36 +3,22 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from ..gaussian.box import Rows, shared_or, table_size
+from ..gaussian.box import shared_or, table_size
 from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
 from ..gaussian.integrate import ROUNDING, Summary, nests, product_moments, summarise
-from ..gaussian.plackett import MEAN
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Ints
+from .estimates import Estimate, Moments, Point
+from .fast_path import fast_or_general
 from .frames import rounding_errors
 from .normal_relation import normal_face, normal_summary
 from .parameters import Parameters
 from .recurrence import skew_face
-from .truncation import Estimate, Point, Truncation
-
-
-class Moments(NamedTuple):
-    """A mean and covariance in units of the law's ``scale``, and their error in truncated standard deviations."""
-
-    mean: Point
-    cov: Array  # (n, p, p), or only the variances (n, p)
-    error: Array
-
-    def take(self, rows: Rows) -> "Moments":
-        return Moments(self.mean.take(rows), self.cov[rows], self.error[rows])
-
-    def variance(self) -> Array:
-        return np.diagonal(self.cov, 0, 1, 2) if self.cov.ndim == 3 else self.cov
+from .truncation import Truncation
 
 
 def _working_tolerance(tol: float, count: int) -> float:
@@ -113,21 +99,9 @@ def _general(truncation: Truncation) -> Moments:
     return integrated(truncation)[1] if truncation.truncated else _closed_form(truncation)
 
 
-def _fastest(truncation: Truncation) -> Moments:
-    """By the direct route for each law where it holds."""
-    direct = truncation.direct if truncation.truncated else None
-    if not direct or len(rest := np.flatnonzero(direct.errors() == np.inf)) == truncation.n:
-        return _general(truncation)
-    found = direct.solution()[0].copy()
-    base, offset, cov, error = truncation.law.loc.copy(), found[:, MEAN], found[:, :MEAN], direct.errors()
-    if len(rest):
-        (base[rest], offset[rest]), cov[rest], error[rest] = _general(truncation.take(rest))
-    return Moments(Point(base, offset), cov, error)
-
-
 def mean_and_cov(truncation: Truncation, method: str) -> Moments:
     if method == "auto":
-        return _fastest(truncation)
+        return fast_or_general(truncation, lambda fast: fast.moments(truncation.law.loc), _general)
     if method == "integration":
         return integrated(truncation)[1]
     if method == "normal":

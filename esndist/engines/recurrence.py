@@ -12,9 +12,10 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, triangular
 from ..gaussian.formulas import Face, Family, Ledger, NormalFace
 from ..gaussian.special import LOG_SQRT_2PI
 from ..runtime.jit import Array
+from .estimates import Point
 from .frames import selection_box
 from .parameters import Parameters
-from .truncation import Point, Truncation, lazy
+from .truncation import Truncation, lazy
 
 
 class SkewFace(Face):

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 from ..gaussian.special import EPS
 from ..runtime.jit import Array
@@ -63,3 +63,11 @@ def polar_rotation(root: Array) -> Array:
     if info:
         raise np.linalg.LinAlgError("the square root of Sigma did not converge")
     return np.asarray(left.dot(right))
+
+
+def sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`Y` with ``root @ Y + Y @ root = right``, for a symmetric root whose rows may differ widely in size."""
+    size, eye = root.diagonal(), np.eye(len(root))
+    root = np.where(size[:, None] <= size, root, root.T)  # an entry is accurate in the smaller of its two rows
+    operator = cho_factor(np.kron(root, eye) + np.kron(eye, root))
+    return cho_solve(operator, right.reshape(-1, root.size).T, check_finite=False).T.reshape(right.shape)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
-from scipy.special import erfcx, log_ndtr
 
 from ..gaussian.density import half_line_moments, inverse_mills
 from ..runtime.jit import Array
@@ -27,11 +26,6 @@ def univariate_moments(lam: Array, tau: Array) -> tuple[Array, Array]:
     norm = np.hypot(1.0, lam)
     delta, (_, excess, variance) = lam / norm, selection_moments(tau / norm)
     return delta * (excess - tau / norm), np.sqrt(norm**-2 + delta**2 * variance)
-
-
-def log_selected(tt: float) -> float:
-    """``log Phi(tt) + min(tt, 0)^2 / 2``: the probability of selection, over the density of T at its mode."""
-    return float(log_ndtr(tt)) if tt > 0 else math.log(erfcx(-tt / math.sqrt(2)) / 2)
 
 
 def selection_cumulants(tt: float) -> tuple[float, float, float]:

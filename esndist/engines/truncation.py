@@ -1,18 +1,19 @@
 """A batch of ESN laws kept in boxes, seen from their modes: densities, probabilities and draws."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred, Rows, centre, shared_or
 from ..gaussian.density import log_density
 from ..gaussian.draws import Random, draw
-from ..gaussian.integrate import ROUNDING, log_integral
+from ..gaussian.integrate import log_integral
 from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import each, slices
-from .fast_path import Direct
-from .frames import FARTHEST, Selection, anchors, selection_box
+from .estimates import Estimate, Point, as_log_probability, keep_inside
+from .fast_path import Direct, fast_or_general
+from .frames import Selection, anchors, selection_box
 from .parameters import Parameters
 
 Value = TypeVar("Value")
@@ -33,31 +34,6 @@ class lazy(Generic[Value]):
         if instance is None:
             return self  # type: ignore[return-value]
         return instance.__dict__.setdefault(self.name, self.compute(instance))
-
-
-class Estimate(NamedTuple):
-    value: Array
-    error: Array
-
-
-class Point(NamedTuple):
-    """``base + scale * offset``, left unsummed: the sum would round away a small offset from a far base."""
-
-    base: Array
-    offset: Array
-
-    def take(self, rows: Rows) -> "Point":
-        return Point(shared_or(self.base, rows), shared_or(self.offset, rows))
-
-    def to_data(self, y: Array | float, scale: Array) -> Array:
-        return self.base + scale * (self.offset + y)
-
-    def standardised(self, scale: Array) -> Array:
-        return self.base / scale + self.offset
-
-    def from_data(self, x: Array | float, scale: Array) -> Array:
-        y = (x - self.base) / scale - self.offset
-        return np.where(np.abs(y) > FARTHEST, np.inf * y, y)
 
 
 class Truncation:
@@ -82,7 +58,7 @@ class Truncation:
 
     @lazy
     def direct(self) -> Direct | None:
-        if not self.shape:
+        if not (self.shape and self.truncated):
             return None
         law, ratio = self.law, np.sqrt(np.diagonal(np.atleast_2d(self.shape[0]))) / self.law.scale
         return Direct.of_rows(*self.shape, (self.a - law.loc) * ratio, (self.b - law.loc) * ratio, law.tau, self.tol)
@@ -131,17 +107,18 @@ class Truncation:
     def log_mass(self) -> Estimate:
         if self.shape and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows).log_mass(), pieces)))
-        if not (self.truncated and self.direct):
-            return self._integrated_log_mass()
-        value, error = self.direct.log_mass(), self.direct.errors()
-        if len(rest := np.flatnonzero(error == np.inf)):
-            value[rest], error[rest] = self.some(rest)._integrated_log_mass()
-        return as_log_probability(value, error)
+        return as_log_probability(*fast_or_general(self, Direct.log_mass, Truncation._integrated_log_mass))
+
+    def joint_log_mass(self) -> Estimate:
+        """The log probability of the box and the selection together."""
+        value, error = self.log_mass() if self.truncated else np.zeros((2, self.n))
+        value = value + self.selection.moments()[0] - 0.5 * self.selection.depth**2
+        return Estimate(value, error + np.spacing(np.abs(value)))
 
     def _integrated_log_mass(self) -> Estimate:
         """Theorem 2 at kappa = 0."""
         value = self.centred.log_peak + self.log_total.value - self.selection.moments()[0]
-        return as_log_probability(value, np.where(np.isnan(value), np.inf, self.log_total.error))
+        return Estimate(value, np.where(np.isnan(value), np.inf, self.log_total.error))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         y = self.mode.take(rows).from_data(x, scale := shared_or(self.law.scale, rows))
@@ -204,19 +181,3 @@ class Truncation:
 def owners_of(n: int, rows: Rows, count: int) -> Ints:
     """Which of n laws each of ``count`` points belongs to."""
     return np.broadcast_to(shared_or(np.arange(n), rows), count)
-
-
-def keep_inside(x: Array, a: Array, b: Array, scale: Array) -> Array:
-    """Move onto its limit any x that only rounding has carried past it. Returns errors: infinite for any other."""
-    if not ((x < a) | (x > b)).any():
-        return np.zeros(1)
-    nearest = np.clip(x, a, b)
-    wrong = np.abs(x - nearest) > 4 * np.abs(np.spacing(nearest)) + 1e-11 * np.minimum(scale, b - a)
-    np.copyto(x, nearest, where=~wrong)
-    return np.where(wrong, np.inf, 0.0)
-
-
-def as_log_probability(value: Array, error: Array) -> Estimate:
-    """A log probability above zero by less than its error is zero. By more, the excess is its error."""
-    excess = value > error + ROUNDING
-    return Estimate(np.where((value > 0) & ~excess, 0.0, value), np.where(excess, np.inf, error))

@@ -7,11 +7,10 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
 from ..gaussian.density import normal_quantiles
 from ..runtime.jit import Array, Mask
 from .choice import Engine
+from .estimates import Estimate, Moments, keep_inside
 from .folding import Folding
-from .moments import Moments
 from .scale_mixture.engine import Mixture
 from .tables import WORTHWHILE, tabulated
-from .truncation import Estimate, keep_inside
 
 _TABLE_ERROR = 2e-14
 

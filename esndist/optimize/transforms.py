@@ -37,17 +37,6 @@ def unstretch_length(vector: Array, limit: float) -> Array:
     return vector * (unstretch(length, limit) / length) if length else vector
 
 
-def reciprocal(u: float, limit: float) -> tuple[float, float]:
-    """``1 / (1 / limit + sinh(u)^2)`` and its slope: it falls exponentially, and turns back at `limit`, at 0."""
-    value = 1 / (1 / limit + math.sinh(u) ** 2)
-    return value, -value * value * math.sinh(2 * u)
-
-
-def unreciprocal(value: float, limit: float) -> float:
-    """The inverse of `reciprocal`. A value beyond the limit is taken to it."""
-    return math.asinh(math.sqrt(max(1 / value - 1 / limit, 0.0)))
-
-
 def within(u: Array, low: Any, high: Any, unbounded: Array) -> Array:
     """A smooth map onto ``[low, high]``, under which a maximum at an end is an ordinary one."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)

@@ -16,7 +16,8 @@ from scipy import linalg, special, stats
 
 import esndist
 from esndist import EST, FEST, TESN, TEST
-from esndist.engines.scales import log_t_cdf, trapezoid_step
+from esndist.mixing.student import StudentScale
+from esndist.mixing.trapezoid import trapezoid_step
 
 INF = np.inf
 KNOWN = json.loads((Path(__file__).parents[1] / "data" / "student.json").read_text("utf-8"))
@@ -73,7 +74,9 @@ def test_the_log_of_students_cdf(x, nu):
             np.array([0, 2, 9, 30, 90]) * step,
         )
         tail *= density(size) * size
-        assert log_t_cdf(np.array([x]), nu)[0] == pytest.approx(float(mp.log(tail if x < 0 else 1 - tail)), rel=1e-12)
+        assert StudentScale(nu).log_cdf(np.array([x]))[0] == pytest.approx(
+            float(mp.log(tail if x < 0 else 1 - tail)), rel=1e-12
+        )
 
 
 @pytest.mark.parametrize("shape", [0.6, 3.0, 500.0])

@@ -11,9 +11,10 @@ import numpy as np
 
 from ...gaussian.draws import Random, accept_once
 from ...gaussian.proposal import plan
+from ...mixing.over_boxes import Region
+from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Ints
 from ...runtime.threads import slices
-from ..scales import Region, log_scale_density, trapezoid_step
 from ..truncation import NUMBERS_A_PIECE, Truncation
 
 _DIGITS = 40.0  # no sample is large enough to show a share of exp(-40)
@@ -22,15 +23,15 @@ _MARGINS = 0.1, 1.0, 3.0  # above the weights at a step's ends; the next is trie
 _MOST_TRIES = 1e4  # for each draw
 
 
-def _log_height(normal: Truncation, u: Array, nu: float) -> Array:
+def _log_height(normal: Truncation, u: Array, mixing: ScaleVariable) -> Array:
     """The log density of u, times the factor that centring takes out of the normal box."""
-    return np.asarray(log_scale_density(u, nu) + normal.centred.log_peak - 0.5 * normal.selection.depth**2)
+    return np.asarray(mixing.log_density(u) + normal.centred.log_peak - 0.5 * normal.selection.depth**2)
 
 
 def _edges(region: Region) -> Array:
     """Falling values of u: close together in the bulk, then wider apart, down to where the box is a cone."""
     top, length = region.ends(_DIGITS, region.decay.min())
-    bulk = min(length, _CELLS * trapezoid_step((region.nu + region.dimension) / 2, 1e-10) / 2)
+    bulk = min(length, _CELLS * region.step(1e-10) / 2)
     rest = np.maximum(top - bulk - 2 * (math.log(1e-17) - region.log_reach), 1e-9)
     near = top[:, None] - np.linspace(0.0, bulk, _CELLS // 2, endpoint=False)
     far = np.expm1(np.log1p(rest / bulk * 50)[:, None] * np.linspace(0.0, 1.0, _CELLS // 2)) * bulk / 50
@@ -44,10 +45,10 @@ def draw_scales(
 
     ``given(log W, rows)`` are the ESN laws of those rows.
     """
-    edges, nu = _edges(region), region.nu
+    edges, mixing = _edges(region), region.mixing
     n, least, rates = len(edges), edges[:, -1], region.decay / 2
     normal = given(edges.ravel(), np.arange(n).repeat(_CELLS))
-    bounds = (_log_height(normal, edges.ravel(), nu) + plan(normal.centred.box).log_bound).reshape(n, -1)
+    bounds = (_log_height(normal, edges.ravel(), mixing) + plan(normal.centred.box).log_bound).reshape(n, -1)
     bounds = np.where(np.isnan(bounds), -np.inf, bounds)
     # The last step is an exponential tail.
     heights = np.column_stack([np.maximum(bounds[:, :-1], bounds[:, 1:]), bounds[:, -1]])
@@ -66,7 +67,7 @@ def draw_scales(
                 cell = np.minimum(np.searchsorted(areas, rows + pick, "right") - rows * _CELLS, _CELLS - 1)
                 u = edges[rows, cell] - widths[rows, cell] * np.where(cell == _CELLS - 1, -np.log1p(-within), within)
                 at = given(kept := np.maximum(u, least[rows]), rows)
-                ceilings = heights[rows, cell] + margin - _log_height(at, kept, nu)
+                ceilings = heights[rows, cell] + margin - _log_height(at, kept, mixing)
                 accepted[some], over = accept_once(at.centred.box, ceilings, random)
                 out[slots[some][accepted[some]]], excess = u[accepted[some]], max(excess, over)
             pending = np.setdiff1d(pending, slots[accepted])

@@ -1,22 +1,28 @@
-"""A batch of extended skew-t laws kept in boxes, as mixtures of ESN laws over a scale variable.
+"""A batch of scale mixtures of the ESN, such as the extended skew-t, truncated to boxes.
 
-Given W, the law is the ESN with ``scale / sqrt(W)`` and ``tau * sqrt(W)`` (Arellano-Valle and Genton 2010).
+Given the scale variable W, each is the ESN with ``scale / sqrt(W)`` and ``tau * sqrt(W)`` (Arellano-Valle and Genton
+2010).
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...gaussian.box import Rows, shared_or
 from ...gaussian.density import innovations
 from ...gaussian.draws import Random
+from ...gaussian.special import LOG_SQRT_2PI
+from ...mixing.over_boxes import Region, integrate_scales
+from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Ints, Mask
 from ...runtime.threads import each, slices
+from ..estimates import Estimate, as_log_probability
+from ..fast_path import Direct, fast_or_general
 from ..folding import Folding
 from ..parameters import Parameters
-from ..scales import Region, integrate_scales, log_t_cdf, log_t_density, log_widening
-from ..truncation import NUMBERS_A_PIECE, Estimate, Truncation, as_log_probability, lazy, owners_of
+from ..truncation import NUMBERS_A_PIECE, Truncation, lazy, owners_of
 from .draws import draw_scales
 from .fast_path import DirectMixture
 
@@ -42,29 +48,38 @@ def _length(z: Array) -> Array:
     return np.asarray(np.hypot.reduce(z, axis=1, initial=0.0))
 
 
-def conditional(law: Parameters, nu: float, index: Ints | list[int], values: Array) -> Parameters:
-    """The law of the other coordinates given these, which has ``nu + len(index)`` degrees of freedom."""
+def conditionals(
+    law: Parameters, mixing: ScaleVariable, index: Ints | list[int], values: Array
+) -> Iterator[tuple[Rows, Parameters, ScaleVariable]]:
+    """The distributions of the other coordinates given these values, for some rows that share a scale variable."""
     z = innovations(law.marginal(index).root, (values - law.loc[:, index]) / law.scale[:, index])
-    wider = np.exp(log_widening(_length(z), nu, len(index)))
     given = law.conditional(index, values)
-    return given._replace(scale=given.scale * wider[:, None], tau=given.tau / wider)
+    for rows, variable, widening in mixing.conditionals(len(index), _length(z)):
+        own = given.take(rows)
+        yield rows, own._replace(scale=own.scale * widening[:, None], tau=own.tau / widening), variable
 
 
 class Mixture:
-    """Offers what a `Truncation` does, for laws with ``nu`` degrees of freedom."""
+    """Offers what a `Truncation` does, for distributions with the scale variable ``mixing``."""
 
     def __init__(
-        self, law: Parameters, nu: float, a: Array, b: Array, tol: float, shape: tuple[Array, Array] | None = None
+        self,
+        law: Parameters,
+        mixing: ScaleVariable,
+        a: Array,
+        b: Array,
+        tol: float,
+        shape: tuple[Array, Array] | None = None,
     ) -> None:
-        self.law, self.nu, self.a, self.b, self.tol, self.shape = law, nu, a, b, tol, shape
+        self.law, self.mixing, self.a, self.b, self.tol, self.shape = law, mixing, a, b, tol, shape
         self.n, self.p = law.loc.shape
 
     @classmethod
-    def of(cls, normal: Truncation, nu: float) -> "Mixture":
-        return cls(normal.law, nu, normal.a, normal.b, normal.tol, normal.shape)
+    def of(cls, normal: Truncation, mixing: ScaleVariable) -> "Mixture":
+        return cls(normal.law, mixing, normal.a, normal.b, normal.tol, normal.shape)
 
     def take(self, rows: Rows) -> "Mixture":
-        return Mixture(self.law.take(rows), self.nu, self.a[rows], self.b[rows], self.tol, self.shape)
+        return Mixture(self.law.take(rows), self.mixing, self.a[rows], self.b[rows], self.tol, self.shape)
 
     def given(self, u: Array, tol: float, rows: Ints | None = None) -> Given:
         """At these log W: one, or a row of them, for each of ``rows``, which by default are all."""
@@ -85,7 +100,7 @@ class Mixture:
         if self.n != 1 or not self.shape or not self.bounded.any():
             return None
         numbers = np.concatenate([*self.shape, self.law.loc, self.a, self.b, self.law.tau], axis=None)
-        return DirectMixture(numbers, self.p, self.tol, self.nu)
+        return DirectMixture(numbers, self.p, self.tol, self.mixing)
 
     @lazy
     def open(self) -> Mask:
@@ -126,13 +141,7 @@ class Mixture:
         farthest = np.where(limits < np.inf, limits, 0.0).max(axis=0)
         logs = self.log_beyond(np.maximum(farthest, np.abs(self.tt)[:, None] * law.scale))
         spans = np.where(self.open, np.inf, logs)
-        return Region(self.nu, int(self.bounded.sum()) + 1, log_distance, logs.max(axis=1), spans)
-
-    def joint_log_mass(self, normal: Truncation, shape: tuple[int, ...]) -> Estimate:
-        """Of the box and the selection together, for the distributions that `given` returns."""
-        value, error = normal.log_mass() if normal.truncated else np.zeros((2, normal.n))
-        value = value + normal.selection.moments()[0] - 0.5 * normal.selection.depth**2
-        return Estimate(value.reshape(shape), (error + np.spacing(np.abs(value))).reshape(shape))
+        return Region(self.mixing, int(self.bounded.sum()) + 1, log_distance, logs.max(axis=1), spans)
 
     def _log_mass(self, tol: float) -> Estimate:
         if not self.bounded.any():
@@ -141,43 +150,42 @@ class Mixture:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows)._log_mass(tol), pieces)))
         if not self.bounded.all():
             index = np.flatnonzero(self.bounded)
-            return Mixture(self.law.marginal(index), self.nu, self.a[:, index], self.b[:, index], tol)._log_mass(tol)
+            return Mixture(self.law.marginal(index), self.mixing, self.a[:, index], self.b[:, index], tol)._log_mass(
+                tol
+            )
         thinnest = np.exp(self.log_gap + _LOG_THINNEST)[:, None] * self.law.scale
         if (thin := self.b - self.a < thinnest / 2).any():  # its mass is in proportion to its width
             b = np.where(thin, self.a + thinnest, self.b)
-            value, error = Mixture(self.law, self.nu, self.a, b, tol, self.shape)._log_mass(tol)
+            value, error = Mixture(self.law, self.mixing, self.a, b, tol, self.shape)._log_mass(tol)
             return Estimate(
                 value + np.where(thin, np.log(self.b - self.a) - np.log(b - self.a), 0.0).sum(axis=1), error
             )
 
         def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
-            value, error = self.joint_log_mass(self.given(u, tol, rows).normal, u.shape)
-            return value, np.zeros((*u.shape, 1)), error
+            value, error = self.given(u, tol, rows).normal.joint_log_mass()
+            return value.reshape(u.shape), np.zeros((*u.shape, 1)), error.reshape(u.shape)
 
         powers = np.zeros((1, 1, self.p))
         nodes = integrate_scales(self.region, evaluate, powers, min(tol, 1e-12) if self.p == 1 else tol)
         value, error = nodes.log_integral(self.region.decay, nodes.results[1])
-        return Estimate(value - log_t_cdf(self.tt, self.nu), error)
+        return Estimate(value - self.mixing.log_cdf(self.tt), error)
 
     @lazy
     def log_total(self) -> Estimate:
         """The log mass, by which every density and probability is divided."""
-        if self.direct and self.direct.is_solved():
-            return Estimate(self.direct.log_mass(), self.direct.errors())
-        return self._log_mass(0.6 * self.tol)
+        return fast_or_general(self, Direct.log_mass, lambda whole: whole._log_mass(0.6 * self.tol))
 
     def log_mass(self) -> Estimate:
         return as_log_probability(*self.log_total)
 
     def log_density_at(self, rows: Rows, y: Array, log_unit: Array | float = 0.0) -> Array:
-        """Of the standardised coordinates before truncation, at ``y * exp(log_unit)`` from ``loc``."""
-        law, nu, p = self.law.take(rows), self.nu, self.p
-        length = _length(z := innovations(law.root, y))
-        log_shrink = -log_widening(length, nu, p, log_unit)
-        along = np.einsum("ij,ij->i", law.slant, z * np.exp(log_shrink + log_unit)[:, None])
-        skew = log_t_cdf(law.tau * np.exp(log_shrink) + along, nu + p)
+        """The log density before truncation of the standardised coordinates, at ``y * exp(log_unit)`` from ``loc``."""
+        law = self.law.take(rows)
+        z = innovations(law.root, y)
+        index = law.tau * np.exp(-log_unit) + np.einsum("ij,ij->i", law.slant, z)
+        joint = self.mixing.log_expectation(self.p, _length(z), index, log_unit) - self.p * LOG_SQRT_2PI
         volume = np.log(np.diagonal(law.root, 0, 1, 2)).sum(axis=1)
-        return np.asarray(log_t_density(length, nu, p, log_unit) + skew - volume - log_t_cdf(self.tt[rows], nu))
+        return np.asarray(joint - volume - self.mixing.log_cdf(self.tt[rows]))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         a, b, loc, scale, total, error = (
@@ -202,7 +210,7 @@ class Mixture:
         value, error = np.where(everything, 0.0, -np.inf), np.zeros(len(lower))
         if len(index := np.flatnonzero((lower < upper).all(axis=1) & ~everything)):
             some, total = owners[index], self.log_total
-            part = Mixture(self.law.take(some), self.nu, lower[index], upper[index], self.tol).log_total
+            part = Mixture(self.law.take(some), self.mixing, lower[index], upper[index], self.tol).log_total
             value[index], error[index] = part.value - total.value[some], part.error + total.error[some]
         return Estimate(value, error)
 
@@ -215,17 +223,21 @@ class Mixture:
         if len(inside := np.flatnonzero((x >= self.a[owners, index]) & (x <= self.b[owners, index]) & np.isfinite(x))):
             some, x = owners[inside], x[inside, None]
             law, a, b = self.law.take(some), self.a[some][:, others], self.b[some][:, others]
-            alone = Mixture.of(Truncation.whole(law.marginal([index]), self.tol), self.nu).log_density(slice(None), x)
-            rest = Mixture(conditional(law, self.nu, [index], x), self.nu + 1, a, b, self.tol).log_total
-            value[inside] = alone.value + rest.value - self.log_total.value[some]
-            error[inside] = rest.error + self.log_total.error[some]
+            alone = Mixture.of(Truncation.whole(law.marginal([index]), self.tol), self.mixing).log_density(
+                slice(None), x
+            )
+            value[inside], error[inside] = alone.value - self.log_total.value[some], self.log_total.error[some]
+            for part, given, variable in conditionals(law, self.mixing, [index], x):
+                rest = Mixture(given, variable, a[part], b[part], self.tol).log_total
+                value[inside[part]] += rest.value
+                error[inside[part]] += rest.error
         return Estimate(value, error)
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
         """W is drawn exactly from its law given the box, and X from the ESN given W."""
         out, excess, kept = np.empty((count, self.n, self.p)), 0.0, np.flatnonzero(self.bounded)
         index = kept if len(kept) else [0]
-        confined = Mixture(self.law.marginal(index), self.nu, self.a[:, index], self.b[:, index], self.tol)
+        confined = Mixture(self.law.marginal(index), self.mixing, self.a[:, index], self.b[:, index], self.tol)
         for rows in slices(self.n, 64):
             part, own = self.take(rows), confined.take(rows)
             given = lambda u, owners, own=own: own.given(u, own.tol, owners).normal  # noqa: E731
@@ -246,12 +258,12 @@ class Mixture:
 class FoldedMixture(Folding):
     whole: Mixture  # type: ignore[assignment]
 
-    def __init__(self, law: Parameters, nu: float, tol: float) -> None:
+    def __init__(self, law: Parameters, mixing: ScaleVariable, tol: float) -> None:
         super().__init__(law, tol)
-        self.nu, self.whole = nu, Mixture.of(Truncation.whole(law, tol), nu)
+        self.mixing, self.whole = mixing, Mixture.of(Truncation.whole(law, tol), mixing)
 
     def take(self, rows: Rows) -> "FoldedMixture":
-        return FoldedMixture(self.law.take(rows), self.nu, self.tol)
+        return FoldedMixture(self.law.take(rows), self.mixing, self.tol)
 
 
 Student = Mixture | FoldedMixture
@@ -259,3 +271,10 @@ Student = Mixture | FoldedMixture
 
 def unfolded(engine: Student) -> Mixture:
     return engine.whole if isinstance(engine, FoldedMixture) else engine
+
+
+def with_tails(normal: Truncation | Folding, mixing: ScaleVariable) -> Any:
+    """The engine of the distributions that are `normal` given this scale variable."""
+    if mixing.is_constant:
+        return normal
+    return FoldedMixture(normal.law, mixing, normal.tol) if isinstance(normal, Folding) else Mixture.of(normal, mixing)

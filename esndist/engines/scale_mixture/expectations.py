@@ -60,7 +60,7 @@ class _Axis:
 
     def skew_edge(self) -> Array:
         """Some t about the point where a steep skewing function rises. The further out it is, the wider the rise."""
-        law, nu = self.engine.law, self.engine.nu
+        law, nu = self.engine.law, self.engine.mixing.nu
         if abs(lam := law.slant.item()) <= 3:
             return np.empty(0)
         z = -law.tau.item() / lam
@@ -119,13 +119,13 @@ def _integral(engine: Mixture, function: Callable[[float], float]) -> Array:
     ends = [_end(axis, function, math.copysign(_ENDS[0], limit), limit) for limit in axis.limits]
     sums = _between(integrand, ends[0], ends[1], axis.skew_edge())
     for end, limit in zip(ends, axis.limits, strict=True):
-        rest = _beyond(integrand, end, limit, engine.nu)
+        rest = _beyond(integrand, end, limit, engine.mixing.nu)
         for wanted in _ENDS[1:]:  # further, while the rest matters or a small nu leaves probability there
-            if end == limit or (rest[1] + rest[2] <= 1e-12 * sums[2] and engine.nu * abs(end) > 37):
+            if end == limit or (rest[1] + rest[2] <= 1e-12 * sums[2] and engine.mixing.nu * abs(end) > 37):
                 break
             if abs(further := _end(axis, function, math.copysign(wanted, limit), limit)) > abs(end):
                 sums += _between(integrand, min(end, further), max(end, further), np.empty(0))
-                end, rest = further, _beyond(integrand, further, limit, engine.nu)
+                end, rest = further, _beyond(integrand, further, limit, engine.mixing.nu)
         sums += rest
     return sums
 
@@ -139,7 +139,8 @@ def expectation(
     own = (lambda x: function(abs(x))) if folded else function
     with np.errstate(all="ignore"):
         parts = [
-            Mixture(engine.law, engine.nu, low[None], high[None], engine.tol) for low, high in zip(a, b, strict=True)
+            Mixture(engine.law, engine.mixing, low[None], high[None], engine.tol)
+            for low, high in zip(a, b, strict=True)
         ]
         logs, errors = np.hstack([part.log_total for part in parts])
         total, mass_error = (np.logaddexp.reduce(logs), 0.0) if conditional else unfolded(engine).log_total
@@ -152,7 +153,7 @@ def expectation(
 
 def entropy(engine: Student) -> tuple[float, float]:
     """Of the only distribution, and its error relative to one or to its size, in units of the width."""
-    axis, nu, folded = _Axis(unfolded(engine)), engine.nu, isinstance(engine, FoldedMixture)
+    axis, nu, folded = _Axis(unfolded(engine)), engine.mixing.nu, isinstance(engine, FoldedMixture)
     limits, edge, farthest = axis.limits, axis.skew_edge(), _ENDS[0]
     zero = axis.t_of(0.0).item()
     if folded:  # only the side of zero on which the centre lies, with the other mirrored onto it

@@ -12,9 +12,11 @@ import numpy as np
 
 from ...gaussian.plackett import ERROR, MASS, MEAN, follow_paths
 from ...gaussian.special import EPS
+from ...mixing.over_boxes import Region
+from ...mixing.trapezoid import geometric_sum
+from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, In1, In2, In3, Out2, kernel
 from ..fast_path import Direct
-from ..scales import Region, geometric_sum, log_scale_density, log_t_cdf, trapezoid_step
 
 _SHARE = 0.03  # of the tolerance, for the step and for each end of the rule
 _LEVELS = (3e-3, 0.6), (3e-6, 20.0), (0.0, 2e4)  # a node with at least this share of a moment gets this many tolerances
@@ -22,7 +24,7 @@ _KNEE = 1.6  # minus the log W below which a typical interval is narrow, and its
 _MOST_FACES = 5000
 
 
-class _Rule(NamedTuple):
+class _RankedNodes(NamedTuple):
     """Nodes by falling importance, so that the least W comes last."""
 
     roots: Array
@@ -31,24 +33,27 @@ class _Rule(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _rule(nu: float, p: int, faces: int, tol: float) -> _Rule | None:
+def _rule(mixing: ScaleVariable, p: int, faces: int, tol: float) -> _RankedNodes | None:
     """For a box that holds the centre. Its faces number 3 for each two-sided coordinate, times 2 for each other."""
     closed = next(k for k in range(p + 1) if faces % 3 ** (k + 1))
-    decay, dimension = nu + closed, closed + int(math.log2(faces // 3**closed))
+    decay, dimension = mixing.nu + closed, closed + int(math.log2(faces // 3**closed))
     if (slowest := decay - 2 * (closed < p)) < 0.5 or faces > _MOST_FACES:
         return None
-    step, centre = trapezoid_step((nu + dimension) / 2, _SHARE * tol), np.full(1, -np.inf)
+    centre = np.full(1, -np.inf)
+    region = Region(mixing, dimension, centre, centre, centre[None])
+    step = region.step(_SHARE * tol)
     with np.errstate(all="ignore"):
-        top, length = Region(nu, dimension, centre, centre, centre[None]).ends(-math.log(_SHARE * tol), slowest)
-    u = top - step * np.arange(math.ceil((length + _KNEE * closed / (slowest + 1)) / step) + 2)
-    weights = step * np.exp(log_scale_density(u, nu))
+        top, length = region.ends(-math.log(_SHARE * tol), slowest, step)
+    count = math.ceil((length + _KNEE * closed / (slowest + 1)) / step) + 2
+    u, log_weights = mixing.nodes(top - step * np.arange(count), step)
+    weights = np.exp(log_weights)
     shares = weights * np.exp(0.5 * closed * np.minimum(u + _KNEE, 0.0) - (closed < p) * np.minimum(u, 0.0))
     shares[-1] = 0.0
     order, weights = np.argsort(-shares, kind="stable"), np.tile(weights, (3, 1))
     weights[:, -1] *= geometric_sum(step, np.maximum(decay - np.arange(3), slowest))
     ends = [0, *(np.count_nonzero(shares >= least * shares.sum()) for least, _ in _LEVELS)]
     groups = [(slice(*ends[i : i + 2]), min(times * tol, max(tol, 2e-4))) for i, (_, times) in enumerate(_LEVELS)]
-    return _Rule(
+    return _RankedNodes(
         np.exp(0.5 * u[order]), weights[:, order], [group for group in groups if group[0].start < group[0].stop]
     )
 
@@ -96,15 +101,15 @@ def _mix(found: In3, roots: In1, weights: In2, box: In2, out: Out2) -> float:
 class DirectMixture(Direct):
     """One law, with the results that `Direct` has."""
 
-    def __init__(self, numbers: Array, p: int, tol: float, nu: float) -> None:
+    def __init__(self, numbers: Array, p: int, tol: float, mixing: ScaleVariable) -> None:
         super().__init__(numbers, 1, p, tol)
-        self.nu, self.tol = nu, tol
+        self.mixing, self.tol = mixing, tol
         if self.faces and self.boxes[0, p + 1, p] == -np.inf and numbers[-1]:
             self.boxes[0, p + 1, p] = -numbers[-1]  # without lam, tau still selects on the scale variable
 
     def _solve(self) -> tuple[Array, float]:
         out = np.full((1, self.p + 3, self.p), np.nan)
-        if not self.faces or not (rule := _rule(self.nu, self.p, self.faces, self.tol)):
+        if not self.faces or not (rule := _rule(self.mixing, self.p, self.faces, self.tol)):
             return out, np.nan
         boxes = self.boxes.repeat(len(rule.roots), axis=0)
         boxes[:, -2:] *= rule.roots[:, None, None]
@@ -113,4 +118,4 @@ class DirectMixture(Direct):
         return out, error
 
     def _log_selected(self) -> Array:
-        return log_t_cdf(-self.boxes[:, -2, -1], self.nu)
+        return self.mixing.log_cdf(-self.boxes[:, -2, -1])

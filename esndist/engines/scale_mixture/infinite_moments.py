@@ -9,8 +9,7 @@ only where it is negative, and undefined if in both.
 import numpy as np
 
 from ...runtime.jit import Array, Ints
-from ..moments import Moments
-from ..truncation import Point
+from ..estimates import Moments, Point
 from .engine import Student, unfolded
 
 

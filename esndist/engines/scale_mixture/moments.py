@@ -8,22 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gaussian.box import shared_or, table_size
-from ...gaussian.plackett import MEAN
+from ...mixing.over_boxes import Region, integrate_scales
 from ...runtime.jit import Array, Ints
 from ...runtime.threads import slices
 from .. import choice
+from ..estimates import Estimate, Moments, Point
+from ..fast_path import fast_or_general
 from ..folding import Folding
-from ..moments import Moments, exponents
+from ..moments import exponents
 from ..parameters import Parameters
-from ..scales import Region, integrate_scales
-from ..truncation import NUMBERS_A_PIECE, Estimate, Point, Truncation
+from ..truncation import NUMBERS_A_PIECE, Truncation
 from .engine import TYPICAL_NODES, FoldedMixture, Mixture, Student, unfolded
 from .infinite_moments import infinite_table, with_infinite_moments
 
 _NODE_SHARE = 0.5  # of the tolerance
 
 
-class _AtNodes(NamedTuple):
+class _GivenW(NamedTuple):
     """The ESN distributions at some nodes, one after another. Their unit is their own scale, ``scale / sqrt(W)``."""
 
     engine: choice.Engine
@@ -37,14 +38,17 @@ def as_folded_as(engine: Student, normal: Truncation) -> choice.Engine:
     return Folding(normal.law, normal.tol) if isinstance(engine, FoldedMixture) else normal
 
 
-def _at_nodes(engine: Student, origin: Point, rows: Ints, u: Array, method: str) -> _AtNodes:
+def _at_nodes(engine: Student, origin: Point, rows: Ints, u: Array, method: str) -> _GivenW:
     whole, owners = unfolded(engine), rows.repeat(u.shape[1])
     normal, halvings = whole.given(u, _NODE_SHARE * engine.tol, rows)
-    log_mass, given = whole.joint_log_mass(normal, u.shape), as_folded_as(engine, normal)
+    log_mass, given = (
+        Estimate(*(part.reshape(u.shape) for part in normal.joint_log_mass())),
+        as_folded_as(engine, normal),
+    )
     moments = choice.mean_and_cov(given, method)
     origin = Point(np.ldexp(origin.base[owners], -halvings), origin.offset[owners] * np.exp(0.5 * u.reshape(-1, 1)))
     offsets = (moments.mean.base - origin.base) / normal.law.scale + moments.mean.offset - origin.offset
-    return _AtNodes(given, log_mass, moments, origin, offsets)
+    return _GivenW(given, log_mass, moments, origin, offsets)
 
 
 def _mode(engine: Student) -> Point:
@@ -105,27 +109,32 @@ def _integrated(engine: Student, method: str) -> Moments:
 
 
 def _closed_form(engine: Mixture) -> Moments:
-    """``Delta T`` plus noise of covariance ``Gamma E[1 / W]``, where ``E[1 / W] = (nu + E[T^2]) / (nu - 1)``."""
-    one, tt, nu = np.ones((1, 1)), engine.tt[:, None], engine.nu
+    """``Delta T`` plus noise of covariance ``Gamma E[1 / W]``, where T and W are given the selection."""
+    one, tt, mixing = np.ones((1, 1)), engine.tt[:, None], engine.mixing
     standard = Parameters(0 * tt, one, one[None], 0 * one, 0 * engine.tt)
-    selection = _integrated(Mixture(standard, nu, -tt, np.inf + tt, min(engine.tol, 1e-11)), "auto")
+    selection = _integrated(Mixture(standard, mixing, -tt, np.inf + tt, min(engine.tol, 1e-11)), "auto")
     mean, variance = selection.mean.to_data(0.0, one), selection.cov
     root, delta = engine.law.gamma_root(), engine.law.selection().delta
-    noise = (1 + (1 + variance + mean[:, :, None] ** 2) / (nu - 1)) * (root @ root.swapaxes(1, 2))
+    noise = mixing.selected_inverse_mean(tt[:, :, None], variance + mean[:, :, None] ** 2) * (
+        root @ root.swapaxes(1, 2)
+    )
     cov = noise + variance * (delta[:, :, None] * delta[:, None, :])
     return with_infinite_moments(engine, Moments(Point(engine.law.loc, mean * delta), cov, 3 * selection.error))
 
 
-def mean_and_cov(engine: Student, method: str) -> Moments:
-    if isinstance(engine, Mixture) and method == "auto" and not engine.bounded.any() and engine.nu > 1 and engine.n:
-        return _closed_form(engine)
-    if isinstance(engine, Mixture) and method == "auto" and (direct := engine.direct) and direct.is_solved():
-        found = direct.solution()[0]
-        return Moments(Point(engine.law.loc, found[:, MEAN]), found[:, :MEAN], direct.errors())
+def _general(engine: Student, method: str) -> Moments:
     pieces = slices(engine.n, NUMBERS_A_PIECE // (TYPICAL_NODES * (engine.p + 1) ** 2))
     if len(pieces) == 1:
         return _integrated(engine, method)
     return choice.in_pieces(lambda rows: _integrated(engine.take(rows), method), pieces, engine.n, engine.p)
+
+
+def mean_and_cov(engine: Student, method: str) -> Moments:
+    if not isinstance(engine, Mixture) or method != "auto":
+        return _general(engine, method)
+    if not engine.bounded.any() and engine.mixing.nu > 1 and engine.n:
+        return _closed_form(engine)
+    return fast_or_general(engine, lambda fast: fast.moments(engine.law.loc), lambda whole: _general(whole, method))
 
 
 def _table(engine: Student, origin: Point, powers: Ints, method: str) -> Estimate:

@@ -9,8 +9,9 @@ import numpy as np
 from ...gaussian.box import Rows, shared_or
 from ...runtime.jit import Array, Ints
 from ..choice import mean_and_cov
+from ..estimates import Estimate, Point, keep_inside
 from ..tables import WORTHWHILE, tabulated
-from ..truncation import Estimate, Point, keep_inside, owners_of
+from ..truncation import owners_of
 from ..univariate import from_complement
 from .engine import Student, unfolded
 from .moments import as_folded_as

@@ -1,6 +1,5 @@
 """What the results of a model say of the fitted rows: imputation, residuals, simulation and pictures."""
 
-import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
 from ..inference.fitted import FittedRows, quantile_residuals, with_narrow_cells, within_bounds
 from ..inference.plots import diagnostic_plots, distribution_plots
+from ..inference.predictive import Predictive
 from ..inference.quantities import pooled_cdf, population, predicted
 from ..inference.resampling import imputations
 from .results import FitResults
@@ -21,14 +21,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class OnFittedRows(FitResults):
-    """A part of the results."""
+class FittedRowResults(FitResults):
+    """Results that impute and simulate the fitted rows, and give their residuals."""
 
-    _law: Any  # in the data's units
-    nu: float
+    _predictive: Predictive
 
-    def _fitted_rows(self, params: np.ndarray) -> Any:
-        return FittedRows(self.model._layout.law(params), self.model._data)
+    def _fitted_rows(self, params: np.ndarray) -> FittedRows:
+        raise NotImplementedError
 
     def impute(self) -> Any:
         """The responses, with each censored or missing cell replaced by its mean given all of its row.
@@ -48,20 +47,17 @@ class OnFittedRows(FitResults):
             means = with_narrow_cells(self._fitted_rows(self.params).log_arithmetic_means(), self._means, data)
         else:
             means = self._means()
-        means = within_bounds(means, data)
-        if self.nu < math.inf and (lost := ~np.isfinite(means)).any():
+        means, mixing = within_bounds(means, data), self._predictive.mixing
+        if not mixing.is_constant and (lost := ~np.isfinite(means)).any():
             warn_user(
-                f"with nu = {self.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so "
+                f"with nu = {mixing.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so "
                 "they are not finite. impute_draws gives values for them."
             )
         return self.model._by_row(means)
 
     def _means(self) -> np.ndarray:
-        """Of each cell given its row, on the model's scale."""
-        if self.nu < math.inf:
-            return np.asarray(self._fitted_rows(self.params).heavy_means())
-        law = self.model._standard_law(self.params)._replace(nu=math.inf)
-        return np.asarray(self.model._likelihood.conditional_means(law))
+        """The mean of each cell given the data, on the model's scale."""
+        return self._fitted_rows(self.params).means()
 
     def impute_draws(self, m: int, *, random_state: Any = None) -> list[Any]:
         """Completed responses for multiple imputation, each with its own draw of the parameters.
@@ -99,7 +95,7 @@ class OnFittedRows(FitResults):
 
     def _centres(self) -> tuple[np.ndarray, str]:
         """What to plot residuals against, and its name."""
-        if self.nu == math.inf or (self.nu > 1 and not self.model._data.log):
+        if self._predictive.mixing.has_mean(self.model._data.log):
             return self.fittedvalues, "fitted mean"
         return self._medians()
 
@@ -110,7 +106,7 @@ class OnFittedRows(FitResults):
     def resid(self) -> np.ndarray:
         """Generalised residuals: `impute` less `fittedvalues`. Under ``log=True``, the same for the log."""
         rows = self.model._rows(None)._replace(log=False)
-        return np.asarray(self.model._by_row(self._means() - predicted(self._law, rows, "mean")))
+        return np.asarray(self.model._by_row(self._means() - predicted(self._predictive, rows, "mean")))
 
     def resid_quantile(self, random_state: Any = None) -> Any:
         """Randomised quantile residuals (Dunn and Smyth 1996), standard normal if the model is right.
@@ -124,7 +120,7 @@ class OnFittedRows(FitResults):
         >>> CensoredESN([1, 2, 3, 6], lam=0).fit().resid_quantile(random_state=0).round(2)[[0, 3]]
         array([-1.07,  1.6 ])
         """
-        return self.model._by_row(quantile_residuals(self._law, self.model._data, as_random(random_state)))
+        return self.model._by_row(quantile_residuals(self._predictive, self.model._data, as_random(random_state)))
 
     def _latent_draw(self, rng: Random) -> np.ndarray:
         return np.asarray(self._fitted_rows(self.params).new_draw(rng))
@@ -186,6 +182,6 @@ class OnFittedRows(FitResults):
         data = self.model._data
 
         def cdf(rows: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
-            return pooled_cdf(self._law, population(self.model._rows(None).take(rows), "linear"), j, values)
+            return pooled_cdf(self._predictive, population(self.model._rows(None).take(rows), "linear"), j, values)
 
         return distribution_plots(data, cdf, fig)

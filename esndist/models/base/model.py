@@ -1,7 +1,7 @@
 """What every censored model has: its likelihood as statsmodels asks for it, and `fit`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ...distributions.shape import Shape
 from ...exceptions import AccuracyWarning
 from ...runtime.blas import one_thread
 from ...runtime.progress import progress
@@ -20,6 +19,10 @@ from ..data.formulas.formula import Formula
 from ..data.new_rows import NewRows, new_rows
 from ..fit.local_search import Options
 from ..fit.problem import Problem
+from ..fit.search import Search
+from ..inference.delta import jacobian
+from ..inference.predictive import Predictive
+from ..inference.quantities import predicted
 from ..inference.record import FitRecord, fit_record
 from ..inference.robust import Sandwich, requested
 from ..likelihood.basis import Aliased
@@ -36,14 +39,16 @@ class CensoredModel(LikelihoodModel):
     """A subclass reads its input into a `Data`, and makes the `Problem` and the results that go with it."""
 
     _PUBLIC_NAME: ClassVar[str]  # by which a saved file finds the class
-    _VALID: ClassVar[str] = "a positive sigma and nu, and correlations that make Sigma positive definite"
+    _VALID: ClassVar[str] = "values within their ranges"  # what valid `params` have, for an error message
+    _SEARCH: ClassVar[type[Search]] = Search
     _formula: Formula | None = None
+    _settings: Any = None  # what specifies the model besides its data, in the subclass's own type
 
     @classmethod
-    def _of(cls, data: Data, shape: Shape, formula: Formula | None = None) -> Self:
+    def _of(cls, data: Data, settings: Any, formula: Formula | None = None) -> Self:
         model = cls.__new__(cls)
         try:
-            model._set_up(data, shape)
+            model._set_up(data, settings)
         except Aliased as error:
             if not (formula and (causes := formula.empty_cells(data))):
                 raise
@@ -57,7 +62,7 @@ class CensoredModel(LikelihoodModel):
                 model.data.design_info = model.data.model_spec = formula.design
         return model
 
-    def _set_up(self, data: Data, shape: Shape) -> None:
+    def _set_up(self, data: Data, settings: Any) -> None:
         """Check that the data determine the model, and `_adopt` them."""
         raise NotImplementedError
 
@@ -78,7 +83,43 @@ class CensoredModel(LikelihoodModel):
 
     def _on(self, data: Data) -> Self:
         """The same specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
-        return self._of(data, self._shape)
+        return self._of(data, self._settings)
+
+    def _stored(self) -> dict[str, Any]:
+        """What a saved file holds of the model besides its data and formula, as built-in values."""
+        return {}
+
+    @classmethod
+    def _restored(cls, data: Data, formula: Formula | None, state: dict[str, Any]) -> Self:
+        """The inverse of `_stored`, for the `state` of any format."""
+        return cls._of(data, None, formula)
+
+    def _check_contains(self, restricted: Any) -> bool:
+        """Raise ValueError unless the model's own settings nest those of another. Returns whether on a boundary."""
+        return False
+
+    def _predictive(self, params: np.ndarray) -> Predictive:
+        """The distribution of new rows at valid `params`, or just beyond a boundary. Only predictions need it."""
+        raise NotImplementedError
+
+    def _predictive_of(self, law: Any) -> Predictive:
+        """The distribution of new rows at parameters as the likelihood takes them."""
+        raise NotImplementedError
+
+    def _difference_scales(self, params: np.ndarray) -> np.ndarray:
+        """For each of `params`, a change that moves the predictions by about one standard deviation."""
+        raise NotImplementedError
+
+    def _jacobian(self, function: Callable[[Any], np.ndarray], params: np.ndarray) -> np.ndarray:
+        """The derivatives in `params` of a function of the `Predictive` distribution, along a new last axis."""
+        return jacobian(lambda moved: function(self._predictive(moved)), params, self._difference_scales(params))
+
+    def _predict(self, params: Any, exog: Any, which: str, transform: bool, **given: Any) -> Any:
+        """The body of a model's ``predict``."""
+        self._standard_law(params)  # which checks their ranges
+        predictive = self._predictive(checked_params(params, "params", self.exog_names))
+        rows = self._rows(exog, which, transform, **given)
+        return self._by_row(predicted(predictive, rows, which), rows)
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
         """Those that a prediction is for."""
@@ -90,10 +131,6 @@ class CensoredModel(LikelihoodModel):
     @property
     def _likelihood(self) -> Likelihood:
         return self._problem.likelihood
-
-    @property
-    def _shape(self) -> Shape:
-        return self._likelihood.shape
 
     def _theta(self, params: Any, name: str = "params") -> np.ndarray:
         offset, _, inverse = self._likelihood.direct.units
@@ -308,7 +345,8 @@ class CensoredModel(LikelihoodModel):
         """A fit that gives no warning."""
         start = None if start_params is None else self._standard_law(start_params, "start_params")
         with one_thread:
-            return self._results(fit_record(self._problem, options, start, self.exog_names, sandwich, use_t), options)
+            record = fit_record(self._SEARCH(self._problem, options), start, self.exog_names, sandwich, use_t)
+            return self._results(record, options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.model_state(self),)

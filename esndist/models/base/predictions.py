@@ -1,75 +1,64 @@
-"""What the results of a `CensoredESN` say of any rows: predictions, their laws, and marginal effects."""
+"""What the results of any model say of new rows: predictions, their confidence limits, and marginal effects."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ...distributions.esn import ESN
-from ...distributions.est import EST
-from ...distributions.generators import esn
-from ...distributions.shape import Shape
-from ...distributions.skew_t_generator import skew_t
-from ..data.checks.choices import as_bool
 from ..data.new_rows import NewRows
-from ..inference.delta import law_jacobian, split_invalid, standard_errors
+from ..inference.delta import split_invalid, standard_errors
 from ..inference.effects import EffectOptions
 from ..inference.margins import MarginalEffects
 from ..inference.prediction import Prediction, Question
-from ..inference.predictive import Cells, locations, relative_scales
+from ..inference.predictive import Predictive
 from ..inference.quantities import link_of, linked, population, predicted
-from ..inference.small_samples import warn_of_wald
-from ..regression.parameters import Law
+from ..inference.small_samples import Units, warn_of_wald
 from .results import FitResults
 
 
-class Predicting(FitResults):
+class PredictionResults(FitResults):
     """What the predictions of every model share."""
 
-    _law: Any  # in the data's units
-    nu: float
+    _predictive: Predictive
 
     @property
     def _delta_cov(self) -> np.ndarray:
         """Of `params`, for the delta method."""
         return self._record.cov
 
-    def _frozen(self, *parameters: Any) -> ESN | EST:
-        return ESN(*parameters) if self.nu == math.inf else EST(*parameters, nu=self.nu)
-
-    def _by_row_law(self, lam: Any, tau: float, loc: np.ndarray, scale: np.ndarray) -> Any:
-        return esn(lam, tau, loc, scale) if self.nu == math.inf else skew_t(lam, tau, self.nu, loc, scale)
-
     def _prediction(self, rows: NewRows, which: str, average: bool) -> Prediction:
         model = self.model
         rows = population(rows, which) if average else rows
-        gradient = law_jacobian(
-            lambda law: predicted(law, rows, which, average), model._layout, self.params, model._data
-        )
+        gradient = model._jacobian(lambda predictive: predicted(predictive, rows, which, average), self.params)
         cov, affected = split_invalid(self._delta_cov, gradient)
         affected |= np.isnan(self.bse).all()  # beyond a sharp edge a probability has a gradient of 0, but is not known
         se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
         question = Question(self, rows, which, average, link_of(which, rows.log))
-        return Prediction(predicted(self._law, rows, which, average), se, question)
+        return Prediction(predicted(self._predictive, rows, which, average), se, question)
 
-    def _linked(self, rows: NewRows, j: int, which: str) -> Callable[[Law], float]:
+    def _linked(self, rows: NewRows, j: int, which: str) -> Callable[[Any], float]:
         """The prediction for a population, on its link's scale, as a function of the likelihood's law."""
-        in_data_units = self.model._in_data_units
-        return lambda law: linked(Cells.of(in_data_units(law), rows, j), rows.counts, which)
+        return lambda law: linked(self.model._predictive_of(law).cells(rows, j), rows.counts, which)
 
     def _regular(self, j: int) -> FitResults | None:
-        """This fit or, where a free shape or other responses would upset an expansion, response j's with no skew."""
-        model = self.model
-        if model._layout.p == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
-            return self
-        data = model._data.of(j)
-        n_skews = len(data.re_names) or 1
-        try:
-            fit = self._refit(model._of(data, Shape(np.zeros(n_skews), 0.0, self.nu)))
-        except ValueError:
-            return None
-        return None if fit._record.status in ("unfinished", "sigma") else fit
+        """A regular fit of response j alone, in which the small-sample correction of limits is worked out, if any."""
+        return self if len(self.model._data.ynames) == 1 else None
+
+    def _profiled_fit(self) -> FitResults:
+        """The fit whose likelihood is profiled for the confidence limits of a prediction."""
+        return self
+
+    def _mean_units(self) -> Units:
+        """The units that give a mean its degrees of freedom, if nothing is censored."""
+        return Units(self.nobs, len(self.model._data.xnames))
+
+    @property
+    def _root_allowance(self) -> float:
+        """A factor on the critical root of the deviance, for a model that overfits a small sample."""
+        return 1.0
+
+    def _warn_of_limits(self, profiled: Any, converged: bool) -> None:
+        """Warn if the limits from the `_profiled_fit` cover too rarely. `converged` says whether all were found."""
 
     def get_margeff(
         self,
@@ -128,138 +117,6 @@ class Predicting(FitResults):
         model = self.model
         options = EffectOptions(at, method, dummy, which, atexog, count, by)
         rows = model._rows(None, which, q=q, threshold=threshold)
-        effects = MarginalEffects(
-            model._data, model._formula, rows, model._layout, self.params, self._delta_cov, options, self._df
-        )
+        effects = MarginalEffects(model, rows, self.params, self._delta_cov, options, self._df)
         warn_of_wald(self, "")
         return effects
-
-
-class OnNewRows(Predicting):
-    """A part of `CensoredESNResults`."""
-
-    _law: Law
-
-    def predict(
-        self,
-        exog: Any = None,
-        which: str = "mean",
-        *,
-        left: Any = None,
-        right: Any = None,
-        transform: bool = True,
-        q: Any = None,
-        threshold: Any = None,
-        offset: Any = None,
-        var_weights: Any = None,
-        exog_scale: Any = None,
-    ) -> Any:
-        """Predict each response, in the data's own units.
-
-        Parameters
-        ----------
-        exog : array_like or DataFrame, optional
-            New covariates; for a formula, a table of its variables. The default is the fitted rows.
-        which : {"mean", "linear", "quantile", "exceedance", "observed", "prob_censored"}, default "mean"
-            The arithmetic mean of the latent response; the location ``exog @ beta + offset``, which under
-            ``log=True`` is that of the log; the quantile `q`; the probability of exceeding `threshold`; the mean of the
-            response when censored values are recorded at their limits; or the probability of reaching a limit.
-            A mean that does not exist is an error: with `nu` up to 1, or with any finite `nu` under ``log=True``.
-        left, right : array_like, optional
-            Limits for the last two kinds, in place of the model's. New rows need them if the model's
-            differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
-            of the limits that would not have censored the cell.
-        transform : bool, default True
-            With False, a table given as `exog` holds the columns of the design, and the formula is not applied.
-        q, threshold : array_like, optional
-            A scalar, one per response, or one per cell.
-        offset, var_weights, exog_scale : array_like, optional
-            Those of the new rows. What the fit took from named columns, or from `exog_scale_formula`, is taken from
-            `exog`. Otherwise the weights are 1, the offset is 0 with a warning, and `exog_scale` is needed.
-
-        Returns
-        -------
-        ndarray, Series or DataFrame
-            Shape ``(n,)`` or ``(n, p)``, labelled if the rows are.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> results = CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit()
-        >>> [results.predict([1], which).round(2) for which in ("mean", "observed", "prob_censored")]
-        [array([0.77]), array([1.35]), array([0.37])]
-        """
-        return self.model.predict(
-            self.params, exog, which, left=left, right=right, transform=transform, q=q, threshold=threshold,
-            offset=offset, var_weights=var_weights, exog_scale=exog_scale,
-        )  # fmt: skip
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        which: str = "mean",
-        *,
-        left: Any = None,
-        right: Any = None,
-        transform: bool = True,
-        q: Any = None,
-        threshold: Any = None,
-        offset: Any = None,
-        var_weights: Any = None,
-        exog_scale: Any = None,
-        average: bool = False,
-    ) -> Prediction:
-        """What `predict` gives, with standard errors and confidence limits.
-
-        With ``average=True``, there is one prediction for the population that the rows make up, each counted by its
-        `freq_weights`: its mean, its exceedance, or its quantile, which is not the mean of the rows' quantiles.
-        For an interval that holds a new value, use ``get_distribution(exog).interval``.
-
-        Returns
-        -------
-        Prediction
-            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().get_prediction([1]).conf_int().round(2)
-        array([[1.17, 4.83]])
-        """
-        model, average = self.model, as_bool(average, "average")
-        rows = model._rows(
-            exog, which, transform, left=left, right=right, q=q, threshold=threshold,
-            offset=offset, var_weights=var_weights, exog_scale=exog_scale,
-        )  # fmt: skip
-        return self._prediction(rows, which, average)
-
-    def get_distribution(
-        self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None
-    ) -> Any:
-        """The fitted law of the latent response, or under ``log=True`` of its log, for each row of `exog`.
-
-        It is a batched `ESN`. The members of one share `Sigma`, so rows of different scales give a frozen `esn` for
-        one response, and an error for several. With a finite `nu` it is an `EST`, or a frozen scipy law of that kind.
-        The other arguments are those of `predict`.
-
-        Examples
-        --------
-        >>> from esndist import CensoredESN
-        >>> CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().get_distribution([1]).sf(3.0).round(2)
-        array([0.16])
-        """
-        terms = {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        law, rows = self._law, self.model._rows(exog, "mean", **terms)
-        mu, scales, lam = locations(law, rows), relative_scales(law, rows), self.model._layout.lam_of(self.params)
-        if np.isnan(mu).any() or np.isnan(scales).any():
-            raise ValueError("exog has missing values, for which there is no distribution.")
-        if (scales != scales[:1]).any():
-            if len(lam) == 1:
-                return self._by_row_law(lam[0], law.tau, mu[:, 0], law.root[0, 0] * scales)
-            raise ValueError(
-                "these rows differ in scale, but the members of an ESN share Sigma. Ask for one row, or for rows of "
-                "one scale; predict gives quantiles and exceedances for any."
-            )
-        root = law.root * (scales[0] if len(scales) else 1.0)
-        single = mu[:, 0], root[0, 0] ** 2, lam[0]
-        return self._frozen(*(single if len(lam) == 1 else (mu, root @ root.T, lam)), law.tau)

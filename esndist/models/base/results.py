@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +15,6 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from ...runtime.jit import Array, Mask
 from .. import storage
 from ..data.checks.choices import check_alpha
 from ..data.checks.user_warnings import warn_user
@@ -23,23 +22,15 @@ from ..data.tables.arrays import numbers
 from ..fit.local_search import Options
 from ..fit.search import Search
 from ..inference.delta import critical_values, is_indefinite, split_invalid
-from ..inference.intervals import nu_limits
 from ..inference.level_set import Peak
 from ..inference.nesting import Restrictions, restrictions
 from ..inference.profile import Profile
 from ..inference.profiler import Profiler
 from ..inference.record import STEP_KINDS, FitRecord
 from ..inference.resampling import bootstrap, simulated_lr_pvalue
-from ..inference.small_samples import (
-    PROFILE_INSTEAD,
-    Units,
-    coefficient_units,
-    is_small,
-    parameter_doubts,
-    profile_doubt,
-    warn_of_wald,
-)
+from ..inference.small_samples import PROFILE_INSTEAD, is_small, parameter_doubts, profile_doubt, warn_of_wald
 from ..inference.summary import summary_frames, summary_tables
+from .reporting import Reporting
 
 _KEEPS_DATA = (
     "remove_data cannot apply: a saved fit holds its data, from which the model is built again. To store less, keep "
@@ -82,10 +73,10 @@ class _Saved:
         return storage.restore, (storage.results_state(self),)
 
 
-class FitResults(_Saved, LikelihoodModelResults):
+class FitResults(_Saved, Reporting, LikelihoodModelResults):
     """What the results of every model have."""
 
-    _TITLE: ClassVar[str]
+    _PROFILER: ClassVar[type[Profiler]] = Profiler
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
         LikelihoodModelResults.__init__(self, model, record.params, record.cov, use_t=record.use_t)
@@ -107,18 +98,6 @@ class FitResults(_Saved, LikelihoodModelResults):
         }
         self.mle_retvals |= {f"{kind}_steps": record.steps and record.steps[kind] for kind in STEP_KINDS}
 
-    def _own_notes(self) -> list[str]:
-        """What this model adds to the notes of the summary."""
-        return []
-
-    def _doubtful_intervals(self) -> dict[str, Mask]:
-        """The `params` other than coefficients whose intervals cover too rarely, under the words for when they do."""
-        return {}
-
-    def _own_table(self, z: Array) -> pd.DataFrame | None:
-        """Estimates and their two limits that this model adds to the summary, for the critical values `z`."""
-        return None
-
     def _wrapped(self) -> "FitResultsWrapper":
         return FitResultsWrapper(self)
 
@@ -129,11 +108,6 @@ class FitResults(_Saved, LikelihoodModelResults):
     @property
     def bse(self) -> np.ndarray:
         return self._record.bse
-
-    @property
-    def _has_no_z_test(self) -> Mask:
-        """The `params` for which 0 is on the boundary or beyond it, so that a Wald test of 0 means nothing."""
-        return np.arange(len(self.params)) == len(self.params) - (self.model._shape.nu is None)
 
     @property
     def tvalues(self) -> np.ndarray:
@@ -161,18 +135,6 @@ class FitResults(_Saved, LikelihoodModelResults):
             warn_user(doubt)
         return limits[wanted]
 
-    @cached_property
-    def _coefficient_units(self) -> list[Units]:
-        return coefficient_units(self)
-
-    def _limits(self, z: Array) -> Array:
-        """Of `params`, for these two critical values."""
-        limits = self.params[:, None] + self.bse[:, None] * z
-        if self.model._shape.nu is None:
-            least = self.model._likelihood.direct.range_of(len(limits) - 1)[0]
-            limits[-1] = nu_limits(self.params[-1], self.bse[-1], z, least)
-        return np.asarray(limits)
-
     @property
     def _df(self) -> int | None:
         """Of Student's t in tests and intervals, or None for the normal law."""
@@ -193,7 +155,7 @@ class FitResults(_Saved, LikelihoodModelResults):
 
     def _search(self) -> Search:
         """For the function that this fit maximised."""
-        return Search(self.model._problem, replace(self._options, penalty=self.penalty))
+        return self.model._SEARCH(self.model._problem, replace(self._options, penalty=self.penalty))  # type: ignore[no-any-return]
 
     def _peak(self) -> Peak:
         return Peak(self._search(), self.model._standard_law(self.params))
@@ -328,9 +290,12 @@ class FitResults(_Saved, LikelihoodModelResults):
             warnings.warn(message, ValueWarning, stacklevel=2)
         return statistic, held.pvalue(statistic), held.df
 
+    def _may_contain(self, restricted: Any) -> bool:
+        """Whether results are of a kind that can be nested in these."""
+        return isinstance(restricted, type(self))
+
     def _check_nested(self, restricted: Any) -> Restrictions:
-        is_pooled = isinstance(restricted, FitResults) and restricted.model._data.groups is None
-        if not (isinstance(restricted, type(self)) or (is_pooled and self.model._data.groups is not None)):
+        if not self._may_contain(restricted):
             raise TypeError(
                 f"restricted must be the results of a {type(self.model).__name__}, not {type(restricted).__name__}."
             )
@@ -364,7 +329,7 @@ class FitResults(_Saved, LikelihoodModelResults):
         if name not in model.exog_names:
             raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
         index = model.exog_names.index(name)
-        profiler = Profiler(self._search(), self.params, index, self.bse[index])
+        profiler = self._PROFILER(self._search(), self.params, index, self.bse[index])
         if values is None:
             profile = profiler.default(name)
         else:
@@ -376,7 +341,7 @@ class FitResults(_Saved, LikelihoodModelResults):
             where = ", ".join(f"{value:.4g}" for value in sorted(profiler.unfinished))
             message = f"the fits at {name} = {where} did not converge, so the profile is too low there."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if doubt := profile_doubt(self, index):
+        if doubt := self._profile_doubt(index) or profile_doubt(self):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]

@@ -15,8 +15,8 @@ from ..inference.terms import TextSafeContrast, pairwise_tests, term_tests
 from .results import FitResults
 
 
-class OnTerms(FitResults):
-    """A part of the results."""
+class TermTestResults(FitResults):
+    """Results that test the terms of a formula, and the model against an intercept alone."""
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
         """Test each of some linear functions of `params`, with the arguments of statsmodels.

@@ -3,40 +3,29 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ...distributions.shape import NU_LIMIT, diverging_lam, unidentified_tau
 from ...optimize.ascent import FLAT
 from ...optimize.multistart import CLOSE
 from ...optimize.path import Path, Renewal
 from ...runtime.jit import Array, Mask
 from ..likelihood.objective import CURVATURE_NOISE, Objective
-from ..likelihood.protocols import Reported, shape_positions
-from .contest import Findings
-from .local_search import STALLED, required
-from .problem import Collapse
-from .rivals import boundary, described, other_maxima, strongest
-from .search import Search
+from ..likelihood.protocols import Coordinates, Reported
+from .local_search import Climber, required
 
 # Distances from the maximum, in standard errors.
 _FINEST = 1e-10  # the most that is sought
 _ENOUGH, _LOOSE, _ON_POINTS = 1e-7, 1e-3, 1e-2  # what is demanded: as a rule, of a slow climb, and on fixed points
-_ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
-_PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
+PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
 _NO_LOSS = 1e-3  # in log-likelihood; the climb goes on, and wins it back
-_NORMAL = 0.01  # standard errors: a `1 / nu` that is this close to zero lies on the boundary
-_NORMAL_TAILS = (
-    "nu runs to infinity: the tails are normal, so nu=np.inf fits as well. The other standard errors and the "
-    "predictions take that as given."
-)
-_NO_ERRORS = "No standard errors are given."
-_FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
+NO_ERRORS = "No standard errors are given."
 
 
 @dataclass
 class Diagnosis:
-    status: str  # "converged", "unfinished", or what is at fault: "lam", "tau", "sigma" or "flat"
+    status: str  # "converged", "unfinished", "sigma" (a scale goes to 0), "flat", or a word of the model's own
     messages: list[str]  # the warnings to give
     ran_off: Mask  # the `params` that have no finite estimate
     notes: list[str] = field(default_factory=list)  # what the summary says, but is worth no warning
@@ -44,45 +33,24 @@ class Diagnosis:
     jacobian: Array | None = None  # of `params` in the path's coordinates
     invalid: Mask | None = None  # the `params` that have no standard error
     is_highest: bool = True  # as far as the search saw
-    has_shape: bool = True  # False if the maximum lies on a boundary that leaves `lam` undetermined
+    pinned: Mask | None = None  # the `params` that a boundary holds or leaves undetermined
     moved: float = 0.0  # standard errors, on the last refinement of the integrals
-    lam_diverges: bool = False  # whether the likelihood is highest where `lam` is infinite, at this fit or elsewhere
+    diverges: bool = False  # whether the likelihood is highest where a parameter is infinite, at this fit or elsewhere
     shortfall: float = 0.0  # of what was maximised, below the highest point that the search saw
 
 
-class _Examiner:
-    """Judges the end of one path."""
+class Examiner:
+    """Judges the end of one path. A model whose parameters can diverge overrides the methods that do nothing here."""
 
-    def __init__(self, search: Search, path: Path, names: Sequence[str]) -> None:
-        self.search, self.path, self.names, self.shape = search, path, np.array(names), search.shape
-        self.likelihood, position = search.problem.likelihood, np.arange(len(names))
-        shaping = shape_positions(self.likelihood, len(names))
-        self.is_shape = (position >= shaping.start) & (position < shaping.stop)
-        self.is_tau = (position == shaping.stop - 1) & (self.shape.tau is None)
-        self.is_nu = (position == len(names) - 1) & (self.shape.nu is None)
-        self.nothing = position < 0
+    def __init__(self, search: Climber, path: Path, names: Sequence[str]) -> None:
+        self.search, self.path, self.names = search, path, np.array(names)
+        self.likelihood, self.nothing = search.problem.likelihood, np.zeros(len(names), dtype=bool)
+        self.is_weakly_identified = self.nothing  # the coordinates whose flatness `_weak_identification` explains
 
-    @property
-    def length(self) -> float:
-        return float(np.linalg.norm(self.path.iterate.law.slant))
-
-    @property
-    def has_normal_tails(self) -> bool:
-        return self.shape.nu is None and self.shape.nu_ran_off(self.path.iterate.law.nu)
-
-    def _reach_normal_tails(self) -> bool:
-        """If a free nu is all but infinite, move to its limit, which is stationary. Returns whether it did."""
-        path, old = self.path, self.path.objective
-        if (
-            self.shape.nu is not None
-            or path.budget == 0
-            or path.iterate.law.nu * _NORMAL < math.sqrt(self.likelihood.n)
-        ):
-            return False
-        law = path.iterate.law._replace(nu=NU_LIMIT)
-        objective = Objective.near(self.likelihood, law, old.level, old.penalised, old.coordinates)
-        path.switch(Renewal(objective, required(objective.at(objective.home)), False))
-        return True
+    def _move_to(self, law: Any, coordinates: Coordinates | None = None) -> None:
+        old = self.path.objective
+        objective = Objective.near(self.likelihood, law, old.level, old.penalised, coordinates)
+        self.path.switch(Renewal(objective, required(objective.at(objective.home)), False))
 
     def _reach_boundary(self) -> None:
         """Move to a boundary that the climb only nears, if the likelihood is as high there."""
@@ -90,111 +58,104 @@ class _Examiner:
         law = self.search.problem.nearby_boundary(path.iterate.law) if path.budget else None
         there = law and old.at(old.coordinates.theta_of(law))
         if there and there.value >= path.value - _NO_LOSS:
-            objective = Objective.near(self.likelihood, law, old.level, old.penalised)
-            path.switch(Renewal(objective, required(objective.at(objective.home)), False))
+            self._move_to(law)
 
     def finish(self) -> Diagnosis:
-        diagnosis = self._finish()
-        if self.has_normal_tails and diagnosis.status != "unfinished":
-            diagnosis.messages.append(_NORMAL_TAILS)
-            diagnosis.ran_off = diagnosis.ran_off | self.is_nu
-        return diagnosis
-
-    def _finish(self) -> Diagnosis:
+        """Take the last steps, on ever finer integrals and then with the true information, and judge the end."""
         search, path, tol = self.search, self.path, max(self.search.options.tol, _FINEST)
-        moved, information = 0.0, None
         self._reach_boundary()
-        if self._has_curvature():
-            moved = search.refine(path, 10 * max(tol, _ENOUGH))
+        moved = search.refine(path, 10 * max(tol, _ENOUGH)) if search.has_curvature(path) else 0.0
         tol = max(tol, moved / 100, path.iterate.expectation.error / math.sqrt(self.likelihood.n))
-        settled = self._reach_normal_tails()
-        if self._has_curvature():
+        settled, information = self._reach_limit(), None
+        if search.has_curvature(path):
             information = search.polish(path, tol)
-            if not settled and self._reach_normal_tails():
+            if not settled and self._reach_limit():
                 information = search.polish(path, tol)
         search.problem.check_regular(path.iterate.law)
-        if information is None or not self._has_curvature():
-            return self._diverged()
-        diagnosis = replace(self._interior(information, tol), moved=moved)
-        return self._diverged() if diagnosis.status == "unfinished" and search.diverged(path) else diagnosis
+        return self._judge(information, tol, moved)
 
-    def _has_curvature(self) -> bool:
-        return self.search.problem.is_smooth_at_edge or not self.search.diverged(self.path)
+    def least_gain(self, diagnosis: Diagnosis) -> float:
+        """The gain over the fit from which another maximum is reported. On a plateau every point is close."""
+        return PLATEAU if diagnosis.status == "unfinished" or self.search.problem.unidentified() else -CLOSE
 
-    def _diverged(self) -> Diagnosis:
-        if self.path.budget == 0 and self.path.distance > 0.1 and self.search.options.method != "em-only":
-            return self._unfinished("lam")
-        messages = [self._diverging("still rises")]
-        if self.shape.tau is None:
-            messages.append(f"{unidentified_tau('it grows with lam')} {_FIX_TAU}")
-        return Diagnosis("lam", messages, self.is_shape, lam_diverges=True)
+    def _reach_limit(self) -> bool:
+        """Move a parameter that is all but infinite to the value that stands for infinity. Returns whether it did."""
+        return False
 
-    def _diverging(self, how: str) -> str:
-        remedy = f'Use fit(penalty="{self.search.problem.finite_lam_penalty}") for a finite estimate, or fix lam'
-        remedy = "Fix lam" if self.search.options.penalty else remedy
-        return f"{diverging_lam(how, self.length)} {remedy}. {_NO_ERRORS}"
+    def _at_limit(self) -> Mask:
+        """The parameters that `_reach_limit` holds. The other standard errors take them as given."""
+        return self.nothing
+
+    def _of_data(self, information: Array) -> Array:
+        """The information, less any curvature that does not come from the data."""
+        return information
+
+    def _converges_slowly(self) -> bool:
+        """Whether the maximum is on a ridge, where less precision is demanded."""
+        return False
+
+    def _weak_identification(self, involved: Mask | None, relative_errors: Array) -> tuple[Diagnosis, Mask]:
+        """A first diagnosis, of what `is_weakly_identified` marks, and the `params` that lose their errors.
+
+        `involved` marks the `params` in the flat directions of those, if there are any. `relative_errors` are the
+        coordinates' standard errors over their scales.
+        """
+        return Diagnosis("converged", [], self.nothing), self.nothing
+
+    def _further_remedies(self) -> str:
+        """Advice to add for a fit that did not converge, as clauses that each begin with a comma."""
+        return ""
+
+    def _judge(self, information: Array | None, tol: float, moved: float) -> Diagnosis:
+        assert information is not None
+        return replace(self._interior(information, tol), moved=moved)
 
     def _interior(self, information: Array, tol: float) -> Diagnosis:
-        path, shape, iterate = self.path, self.shape, self.path.iterate
+        path, iterate = self.path, self.path.iterate
         scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, self.likelihood.direct)
         if not np.isfinite(information).all():
             return self._unfinished(self._steepest(jacobian))
-        if self.search.options.penalty and shape.lam is None and self.length < _ZERO:
-            information[self.is_shape] = information[:, self.is_shape] = 0.0  # the data's; the rest is the penalty's
-        if self.search.diverged(path):  # its length is taken as infinite
-            outward = self.is_shape * iterate.theta / np.linalg.norm(iterate.theta[self.is_shape])
-            across = np.eye(len(outward)) - np.outer(outward, outward)
-            information = across @ information @ across
+        information = self._of_data(information)
         singular = path.objective.coordinates.at_singularity(iterate.theta)
-        if known := [*(singular or ()), *np.flatnonzero(self.is_nu & self.has_normal_tails)]:
+        if known := [*(singular or ()), *np.flatnonzero(self._at_limit())]:
             information[known] = information[:, known] = 0.0
             information[known, known] = (information.diagonal() * scales**2).max() / scales[known] ** 2
         values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
         floor = max(FLAT, 1e-8 * self.likelihood.n)
-        flat, tau_ran_off = values < floor, shape.tau_ran_off(iterate.law.tt)
+        flat = values < floor
         is_saddle = values[0] < -max(floor, 0.0 if self.search.is_exact else CURVATURE_NOISE) - 1e-9 * values[-1]
-        slow = tau_ran_off or flat.any() or self.search.options.method == "em-only"
+        slow = self._converges_slowly() or flat.any() or self.search.options.method == "em-only"
         enough = _ON_POINTS if not self.search.is_exact else _LOOSE if slow else _ENOUGH
         if is_saddle or path.distance > max(tol, enough):
             return self._unfinished(self._steepest(jacobian))
 
         root = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])
-        in_shape = flat & (np.abs(vectors[self.is_shape]) > 0.1).any(axis=0)
+        is_weak = flat & (np.abs(vectors[self.is_weakly_identified]) > 0.1).any(axis=0)
         weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # of each direction in each of `params`
-        undetermined = (weights[:, flat & ~in_shape] > 1e-2).any(axis=1)
+        undetermined = (weights[:, flat & ~is_weak] > 1e-2).any(axis=1)
         on_boundary, pinned = self.search.problem.on_boundary(iterate.law) if singular else ([], self.nothing)
-        pinned = pinned | (self.is_nu & self.has_normal_tails)
+        pinned = pinned | self._at_limit()
         undetermined &= ~pinned
         design, confounded = self.search.problem.unidentified() or ("", self.nothing)
-        if design:  # the fit is one point of a ridge, along which lam changes too, and whose ends are boundaries
+        if design:  # the fit is one point of a ridge, along which the weak parameters change too
             on_boundary = [] if confounded[pinned].any() else on_boundary
-            in_shape &= self.search.diverged(path)
+            is_weak &= self.search.diverged(path)
             undetermined &= ~confounded
-        diagnosis, invalid = Diagnosis("converged", [], self.nothing), undetermined | pinned | confounded
-        if tau_ran_off or in_shape.any():
-            diagnosis = self._flat_shape(tau_ran_off)
-            invalid = invalid | (weights[:, in_shape] > 0.1).any(axis=1) | ~self.search.problem.slopes()
-        elif shape.tau is None and (root[self.is_tau] ** 2).sum() > scales[self.is_tau][0] ** 2:
-            reason = "the likelihood is so flat that its standard error says little"
-            diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
+        involved = (weights[:, is_weak] > 0.1).any(axis=1) if is_weak.any() else None
+        diagnosis, invalid = self._weak_identification(involved, np.linalg.norm(root, axis=1) / scales)
+        invalid = invalid | undetermined | pinned | confounded
         if undetermined.any():
             diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | undetermined
             diagnosis.messages.append(self._undetermined(undetermined))
         if design:
             diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | confounded
-            diagnosis.messages.append(
-                f"The design does not identify {', '.join(self.names[confounded])}: {design} Other values of these "
-                "parameters fit equally well, so they have no standard errors, and the predictions for a fitted group "
-                "are arbitrary too. The fixed effects do not depend on them."
-            )
+            diagnosis.messages.append(f"The design does not identify {', '.join(self.names[confounded])}: {design}")
         diagnosis.messages += on_boundary
-        if diagnosis.lam_diverges:
+        if diagnosis.diverges:
             # A sharp edge rests on the few most extreme units. The curvature there overstates what the data tell of
             # every other parameter: intervals from it cover as little as half of the time.
             invalid = ~self.nothing
-        return replace(
-            diagnosis, root=root, jacobian=jacobian, invalid=invalid, has_shape=not pinned[self.is_shape].any()
-        )
+        return replace(diagnosis, root=root, jacobian=jacobian, invalid=invalid, pinned=pinned)
 
     def _undetermined(self, which: Mask) -> str:
         if which[: self.likelihood.direct.n_coef].any() and self.search.problem.censors_a_category():
@@ -205,25 +166,6 @@ class _Examiner:
             f"The data do not determine {', '.join(self.names[which])}: the likelihood is flat or rises without end. "
             f"{cause} These parameters have no standard errors."
         )
-
-    def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
-        slopes_only = f"Standard errors are given for {self.search.problem.slopes_are}."
-        if self.shape.tau is None:
-            reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
-            message = f"{unidentified_tau(reason)} {_FIX_TAU} {slopes_only}"
-            return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
-        if self.length > self.shape.typical_lam:
-            return Diagnosis("lam", [self._diverging("is flat or rising")], self.is_shape, lam_diverges=True)
-        if self.length > STALLED * self.shape.typical_lam:
-            flat = "The data do not determine lam: the likelihood is flat in it. Fix lam, or see results.profile."
-            return Diagnosis("converged", [f"{flat} {slopes_only}"], self.nothing)
-        message = (
-            "lam is estimated at or near 0, where the information is singular. "
-            f"Fit with lam=0, or see results.profile. {slopes_only}"
-        )
-        if self.search.options.penalty and self.search.problem.slopes()[~self.is_shape].all():
-            return Diagnosis("converged", [], self.nothing, [message])  # a usual outcome, which costs no other error
-        return Diagnosis("converged", [message], self.nothing)
 
     def _steepest(self, jacobian: Array) -> str:
         return str(self.names[np.abs(self.path.iterate.score @ np.linalg.pinv(_unit_rows(jacobian))).argmax()])
@@ -236,43 +178,9 @@ class _Examiner:
             cause, remedy = "because no step raises the likelihood further", "Try other start_params or a looser tol"
         if options.method == "em-only":
             remedy += ', or use method="em"'
-        if self.shape.tau is None:
-            remedy += ", or fix tau"
-        if self.shape.lam is None and options.penalty is None and self.length > self.shape.steep_lam:
-            remedy += ', or use penalty="azzalini", since lam is large'
-        message = f"The fit did not converge {cause}; the score is largest for {steepest}. {remedy}. {_NO_ERRORS}"
+        remedy += self._further_remedies()
+        message = f"The fit did not converge {cause}; the score is largest for {steepest}. {remedy}. {NO_ERRORS}"
         return Diagnosis("unfinished", [message], self.nothing)
-
-
-def diagnose(search: Search, findings: Findings, names: Sequence[str], again: bool = False) -> Diagnosis:
-    """Finish the path that the search found, and say what is wrong with its end and what else is as high."""
-    path, rivals = findings.path, other_maxima(search, findings)
-    try:
-        diagnosis = _Examiner(search, path, names).finish()
-    except Collapse as collapse:  # what looked like a maximum was a shoulder
-        if not findings.others:
-            raise
-        findings.path, findings.collapse = findings.others.pop(0), collapse
-        return diagnose(search, findings, names)
-    if diagnosis.messages and (cause := search.problem.vanishing_scale()):
-        return Diagnosis("sigma", [f"{cause} {_NO_ERRORS}"], np.ones(len(names), dtype=bool))
-    if path.budget == 0 and search.options.method != "em-only":  # EM alone takes for ever to reach a boundary
-        return diagnosis
-    rivals = ([] if search.diverged(path) else rivals) + boundary(search, findings)
-    least = _PLATEAU if diagnosis.status in ("lam", "unfinished") or not diagnosis.has_shape else -CLOSE
-    if search.problem.unidentified():  # every point of a ridge is as high as the fit
-        least = _PLATEAU
-    if (rival := strongest(search, path, rivals)) and rival.gain > least:
-        has_errors = search.problem.is_smooth_at_edge or not search.diverged(rival.path)
-        if rival.gain > 0 and has_errors and not (findings.from_given_start or again):
-            findings.path, findings.others = rival.path, [path]  # the look passed a higher maximum
-            return diagnose(search, findings, names, again=True)
-        diagnosis.is_highest, diagnosis.shortfall = rival.gain <= 0, max(rival.gain, 0.0)
-        diagnosis.lam_diverges |= rival.gain > 0 and search.diverged(rival.path)
-        (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(described(search, rival))
-    if findings.collapse:
-        diagnosis.notes.append(f"Some starts were set aside. Along them, {findings.collapse}")
-    return diagnosis
 
 
 def _jacobian(path: Path, direct: Reported) -> np.ndarray:

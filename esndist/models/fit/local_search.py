@@ -1,19 +1,17 @@
 """One climb on a problem, by the method that the user chose."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from ...distributions.shape import Shape
 from ...optimize.ascent import newton, polish, quasi_newton
 from ...optimize.multistart import Stop
 from ...optimize.path import Path
 from ...optimize.squarem import accelerated_em, em_while_fast
 from ...runtime.jit import Array
 from ..likelihood.objective import Evaluation, Objective
-from .problem import Problem
+from .problem import Collapse, Problem
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,6 @@ class Options:
 
 
 ROUGH, FINE = 0.1, 3e-3  # standard errors: enough to choose among maxima, and to rank them
-STALLED = 0.3  # of a typical lam: a skew that may be on its way to zero
 TIE = 3e-4  # in log-likelihood
 _RIDGE = 3e-3  # likewise: two ends of one shape that are this close in height are taken to lie on one ridge
 _PATIENCE = 30  # steps between checks for a collapse
@@ -38,14 +35,21 @@ class Height(NamedTuple):
     error: float
 
 
+@dataclass
+class Findings:
+    """Where a search ended, and what else it saw."""
+
+    path: Path
+    others: list[Path] = field(default_factory=list)  # the ends of other starts, the most promising first
+    boundary_starts: Sequence[Any] = ()  # where profiles towards a boundary may begin, in the search's own terms
+    collapse: Collapse | None = None  # the error of a start that was set aside
+    from_given_start: bool = False
+
+
 @dataclass(frozen=True)
 class Climber:
     problem: Problem
     options: Options
-
-    @property
-    def shape(self) -> Shape:
-        return self.problem.likelihood.shape
 
     @property
     def is_exact(self) -> bool:
@@ -56,21 +60,28 @@ class Climber:
     def first_level(self) -> int:
         return -1 if self.problem.likelihood.has_draft and self.options.method != "em-only" else 0
 
-    def skew(self, path: Path) -> float:
-        """The length of `lam`, in units of a typical one."""
-        return float(np.linalg.norm(path.iterate.law.slant)) / self.shape.typical_lam
+    def is_at_infinity(self, law: Any) -> bool:
+        """Whether some parameter is so large that it counts as infinite."""
+        return False
 
     def diverged(self, path: Path) -> bool:
-        return self.shape.lam_ran_off(self.skew(path) * self.shape.typical_lam)
+        return self.is_at_infinity(path.iterate.law)
+
+    def has_curvature(self, path: Path) -> bool:
+        """Whether the information is of any use at the end of a path."""
+        return True
+
+    def is_stationary_only(self, path: Path) -> bool:
+        """Whether a path is at a point where the score is known to vanish, though it may be no maximum."""
+        return False
+
+    def movable(self, law: Any) -> Any:
+        """A start like these parameters, but off any stationary point that a local search could not leave."""
+        return law
 
     def same_maximum(self, one: Path, other: Path) -> bool:
-        """Whether two paths are bound for one maximum."""
-        first, second = one.iterate.law, other.iterate.law
-        if self.shape.n_free(1):
-            apart, size = math.dist(first.slant, second.slant), math.hypot(*second.slant)
-            if apart >= 0.3 * max(size, 1.0) or abs(first.tt - second.tt) >= 0.1 * max(abs(second.tt), 1.0):
-                return False
-        return abs(one.value - other.value) < _RIDGE or self.problem.same_covariance(first, second)
+        """Whether two paths lead to one maximum."""
+        return abs(one.value - other.value) < _RIDGE or self.problem.are_near(one.iterate.law, other.iterate.law)
 
     def path(self, law: Any) -> Path:
         objective = Objective.near(self.problem.likelihood, law, self.first_level, self.options.penalty is not None)

@@ -1,15 +1,12 @@
 """What the search needs of a model besides its likelihood."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
 from ..likelihood.objective import Evaluation
 from ..likelihood.protocols import Likelihood
-
-FIRST_NU = 5.0  # where a free one starts
 
 
 class Collapse(ValueError):
@@ -21,66 +18,53 @@ def lacks_rank(x: Array, rows: Mask) -> bool:
     return bool(np.linalg.eigvalsh(x[rows].T @ x[rows])[0] < 1e-12 * len(x))
 
 
-class Problem(Protocol):
-    """A likelihood, with its starts and its M-step."""
+class Problem:
+    """A likelihood with its starts and its M-step. A model must supply the likelihood, `start` and `m_step`."""
 
-    is_smooth_at_edge: bool  # whether the likelihood still has a curvature where `lam` is infinite
-    slopes_are: str  # what `slopes` marks, in words
-    finite_lam_penalty: str  # the `penalty` to advise where `lam` diverges
+    likelihood: Likelihood
 
-    @property
-    def likelihood(self) -> Likelihood: ...
-
-    def with_shape(self, shape: Shape) -> "Problem":
-        """The same data with other values of `lam`, `tau` and `nu` fixed."""
-
-    def normal_start(self) -> Any:
-        """A law to climb from when `lam` is zero."""
-
-    def covariance_starts(self, fit: Any) -> list[Any]:
-        """Starts with the shape of `fit` and other covariances, if those may lead to other maxima."""
-
-    def same_covariance(self, one: Any, other: Any) -> bool:
-        """Whether two points of like shape are close enough in all else to be bound for one maximum."""
-
-    def skew_directions(self, normal: Evaluation) -> Array:
-        """Unit slants worth trying from the normal fit, as rows. They must not depend on the data's units."""
-
-    def centred_slant(self, law: Any) -> Array:
-        """The slant to give `matched`: this law's, or the one that a fixed `lam` has with its covariance."""
-
-    def matched(self, law: Any, slant: Array, tau: float) -> Any:
-        """The law of this slant and `tau` that has the mean and covariance of `law`."""
+    def start(self) -> Any:
+        """The parameters at which the search begins."""
+        raise NotImplementedError
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Any:
-        """A law at which the expected complete-data log-likelihood, less any penalty, is higher."""
+        """Parameters at which the expected complete-data log-likelihood, less any penalty, is higher."""
+        raise NotImplementedError
+
+    def other_starts(self, fit: Any) -> list[Any]:
+        """Further starts, given the best parameters so far, if those may lead to other maxima."""
+        return []
+
+    def are_near(self, one: Any, other: Any) -> bool:
+        """Whether two points are close enough, in what `other_starts` varies, to lead to one maximum."""
+        return True
+
+    def has_one_maximum(self) -> bool:
+        """Whether the likelihood is known to have only one maximum."""
+        return False
 
     def check_bounded(self) -> None:
         """Raise `Collapse` if the data alone show that the likelihood has no maximum."""
 
     def check_regular(self, law: Any) -> None:
-        """Raise `Collapse` if the likelihood grows without bound on the way that led to `law`."""
+        """Raise `Collapse` if the likelihood grows without bound on the way that led to these parameters."""
+
+    def vanishing_scale(self) -> str | None:
+        """A message that says why the likelihood rises for ever as a scale goes to zero, if it does from any start."""
+        return None
 
     def nearby_boundary(self, law: Any) -> Any | None:
-        """A point on a boundary that a climb from `law` may near without ever reaching it."""
+        """A point on a boundary that a local search from these parameters may approach without ever reaching it."""
+        return None
+
+    def on_boundary(self, law: Any) -> tuple[list[str], Mask]:
+        """The warnings for a maximum whose coordinates are `at_singularity`, and the `params` that have no error."""
+        raise NotImplementedError
 
     def unidentified(self) -> tuple[str, Mask] | None:
-        """What to say if the design leaves some of `params` undetermined whatever the responses are, and which."""
+        """If the design leaves some of `params` undetermined whatever the responses are: the reason, and which."""
+        return None
 
     def censors_a_category(self) -> bool:
         """Whether some combination of the covariates is zero in every row that has an exact value or two bounds."""
-
-    def on_boundary(self, law: Any) -> tuple[list[str], Mask]:
-        """What to say of a maximum at which coordinates are `at_singularity`, and the `params` that have no error."""
-
-    def vanishing_scale(self) -> str | None:
-        """Why the likelihood rises for ever as a scale goes to zero, if it does so wherever it starts."""
-
-    def slopes(self) -> Mask:
-        """The `params` that keep their meaning, and their errors, whatever `lam` and `tau` are."""
-
-    def has_one_maximum(self) -> bool:
-        """Whether that is certain."""
-
-    def has_constant(self) -> bool:
-        """Whether the coefficients can shift every row alike, so that ``lam = 0`` is a stationary point."""
+        return False

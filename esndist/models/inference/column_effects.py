@@ -9,8 +9,8 @@ from ..data.dataset import Data
 from ..data.new_rows import NewRows, covariates
 from ..data.tables.arrays import numbers
 from ..data.tables.conversion import as_pandas
-from ..regression.parameters import Law
 from .effects import CENTRES, EffectOptions, Effects, resized, shared_columns, with_exog
+from .predictive import Predictive
 from .quantities import location_slope, predicted
 
 _STEP = 1e-4  # in the log of a scale
@@ -52,22 +52,25 @@ def column_effects(data: Data, fitted: NewRows, options: EffectOptions) -> Effec
     rows = _rows_at(data, fitted, options, varying, shared)
     shares = rows.counts / rows.counts.sum()
 
-    def outcome(law: Law, j: int, value: float | np.ndarray) -> np.ndarray:
+    def outcome(predictive: Predictive, j: int, value: float | np.ndarray) -> np.ndarray:
         exog = rows.exog.copy()
         exog[:, j] = value
-        return options.outcome(law, with_exog(rows, exog, shared))
+        return options.outcome(predictive, with_exog(rows, exog, shared))
 
-    def effects(law: Law) -> np.ndarray:
+    def effects(predictive: Predictive) -> np.ndarray:
         weights = shares[:, None] * (rows.exog if options.in_log_x else np.ones_like(rows.exog))
-        unit = predicted(law, rows, which) if options.in_log_y else 1.0
-        table = law.coef * (weights.T @ (location_slope(law, rows, which) / unit))
+        unit = predicted(predictive, rows, which) if options.in_log_y else 1.0
+        table = predictive.coef * (weights.T @ (location_slope(predictive, rows, which) / unit))
         if shared.any():
-            wider, narrower = (predicted(law._replace(root=law.root * np.exp(h)), rows, which) for h in (_STEP, -_STEP))
-            table += (shared @ law.gamma)[:, None] * (weights.T @ ((wider - narrower) / (2 * _STEP * unit)))
+            scaled = (rows._replace(var_weights=rows.var_weights * np.exp(-2 * h)) for h in (_STEP, -_STEP))
+            wider, narrower = (predicted(predictive, moved, which) for moved in scaled)
+            table += (shared @ predictive.scale_coef)[:, None] * (weights.T @ ((wider - narrower) / (2 * _STEP * unit)))
         for j in binary:
-            table[j] = shares @ (outcome(law, j, 1.0) - outcome(law, j, 0.0))
+            table[j] = shares @ (outcome(predictive, j, 1.0) - outcome(predictive, j, 0.0))
         for j in counts:
-            table[j] = shares @ (outcome(law, j, rows.exog[:, j] + 1) - outcome(law, j, rows.exog[:, j] - 1)) / 2
+            table[j] = (
+                shares @ (outcome(predictive, j, rows.exog[:, j] + 1) - outcome(predictive, j, rows.exog[:, j] - 1)) / 2
+            )
         return np.asarray(table[varying])
 
     return Effects([data.xnames[j] for j in varying], rows, effects, np.eye(len(data.xnames), dtype=bool)[varying])

@@ -7,9 +7,6 @@ from scipy.special import ndtri, stdtrit
 
 from ..data.checks.choices import check_alpha
 from ..data.checks.user_warnings import warn_user
-from ..data.dataset import Data
-from ..regression.layout import Layout
-from ..regression.parameters import Law
 
 SMALLEST = 1e-150  # a scale whose square is well within the range of a float
 
@@ -21,14 +18,6 @@ def jacobian(function: Callable[[np.ndarray], np.ndarray], params: np.ndarray, s
         up, down = params + move, params - move
         columns.append((function(up) - function(down)) / (up[j] - down[j]))
     return np.stack(columns, axis=-1)
-
-
-def law_jacobian(function: Callable[[Law], np.ndarray], layout: Layout, params: np.ndarray, data: Data) -> np.ndarray:
-    """The derivatives in `params` of a function of the regression's law, along a new last axis."""
-    z = np.empty((len(data.exog), 0)) if data.exog_scale is None else data.exog_scale
-    stretch = np.exp(-z @ params[layout.gamma]) * (1.0 if data.var_weights is None else np.sqrt(data.var_weights))
-    scales = layout.scales(params, np.abs(data.exog * stretch[:, None]).max(axis=0), np.abs(z).max(axis=0))
-    return jacobian(lambda moved: function(layout.law(moved)), params, scales)
 
 
 def binary_units(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.checks.choices import one_of
 from ..data.new_rows import NewRows
-from ..regression.parameters import Law
+from .predictive import Predictive
 from .quantities import predicted
 
 LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -65,9 +65,9 @@ class EffectOptions:
         """Whether it is half the change from one less to one more."""
         return bool(self.count and ((values >= 0) & (values % 1 == 0)).all() and (values > 1).any())
 
-    def outcome(self, law: Law, rows: NewRows) -> np.ndarray:
+    def outcome(self, predictive: Predictive, rows: NewRows) -> np.ndarray:
         """What a discrete change is measured in: the prediction, or its logarithm."""
-        values = predicted(law, rows, self.which)
+        values = predicted(predictive, rows, self.which)
         return np.log(values) if self.in_log_y else values
 
 
@@ -76,7 +76,7 @@ class Effects(NamedTuple):
 
     names: list[str]
     rows: NewRows  # those that the effects are averaged over
-    table: Callable[[Law], np.ndarray]  # a row for each name, and a column for each response
+    table: Callable[[Predictive], np.ndarray]  # a row for each name, and a column for each response
     changed: np.ndarray  # for each name, a mask of the columns of `exog` that its effect changes
 
 

@@ -1,32 +1,29 @@
 """What a fit says of the cells that it was fitted to, and of new ones like them."""
 
-import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri_exp
 
 from ...exceptions import AccuracyWarning
 from ...gaussian.draws import Random
-from ...runtime.jit import Array, Mask
+from ...runtime.jit import Array
 from ..data.dataset import Data
 from ..data.new_rows import new_rows
 from ..data.units import to_data_units
-from ..regression.parameters import Law
-from .errors import HeavyJointError, JointError, sigmas
-from .predictive import Cells, locations, relative_scales
+from .predictive import CellDistribution, Predictive
 from .quantities import by_cell
 
 _ROUNDING = 1e-12  # of the size of the numbers that a change of units adds and subtracts
 _NARROW = 1e-3  # an interval's width on the log scale
 
 
-def quantile_residuals(law: Law, data: Data, rng: Random) -> Array:
+def quantile_residuals(predictive: Predictive, data: Data, rng: Random) -> Array:
     """Normal scores of each cell under its marginal law, drawn uniformly within a censored cell's range."""
 
-    def scores(c: Cells) -> Array:
+    def scores(c: CellDistribution) -> Array:
         u = rng.uniform(np.finfo(float).tiny, 1.0, len(c.location))
         below, above = (
             np.logaddexp(np.log1p(-u) + tail(c.standard(c.left)), np.log(u) + tail(c.standard(c.right)))
@@ -35,45 +32,24 @@ def quantile_residuals(law: Law, data: Data, rng: Random) -> Array:
         return np.asarray(np.sign(above - below) * ndtri_exp(np.minimum(below, above)))
 
     lower, upper = data.model_bounds()
-    values = by_cell(law, new_rows(data, None, None)._replace(left=lower, right=upper), scores)
+    values = by_cell(predictive, new_rows(data, None, None)._replace(left=lower, right=upper), scores)
     return np.where(data.kinds()["missing"], np.nan, values)
 
 
-class FittedRows:
-    """The rows as ``location + scale * error``, on the model's scale. Draws are in the data's units."""
-
-    def __init__(self, law: Law, data: Data) -> None:
-        rows, self.data = new_rows(data, None, None), data
-        self.error: Any = JointError(law) if law.nu == math.inf else HeavyJointError(law)
-        self.location, self.scale = locations(law, rows), relative_scales(law, rows)[:, None] * sigmas(law)
+class FittedRows(Protocol):
+    """What a model must supply to impute and simulate. Each method gives a value for every fitted cell."""
 
     def new_draw(self, rng: Random) -> Array:
-        """Of the latent responses, whatever was recorded."""
-        return to_data_units(self.location + self.scale * self.error.draws(len(self.location), rng), self.data.log)
+        """A draw of the latent responses, whatever was recorded, in the data's units."""
 
     def conditional_draw(self, rng: Random) -> Array:
-        """Of each cell, given its row."""
-        draw = self._filled(lambda exact, a, b, scale: scale[:, ~exact] * self.error.draws_given(exact, a, b, rng))
-        return within_bounds(draw, self.data)
+        """A draw of each cell given the data, in the data's units."""
+
+    def means(self) -> Array:
+        """The mean of each cell given the data, on the model's scale."""
 
     def log_arithmetic_means(self) -> Array:
-        """Of each cell given its row, where the model is for the logarithm."""
-        return self._filled(self.error.log_mgfs_given)
-
-    def heavy_means(self) -> Array:
-        """Of each cell given its row, on the model's scale, if `nu` is finite."""
-        return self._filled(lambda exact, a, b, scale: scale[:, ~exact] * self.error.means_given(exact, a, b))
-
-    def _filled(self, excess: Callable[[Mask, Array, Array, Array], Array]) -> Array:
-        """`excess` is over the location, in the unknown cells of rows that have the same exact ones."""
-        lower, upper = ((bound - self.location) / self.scale for bound in self.data.model_bounds())
-        values = np.array(self.data.model_bounds()[0])
-        patterns, codes = np.unique(lower == upper, axis=0, return_inverse=True)
-        for code, exact in enumerate(patterns):
-            if not exact.all():
-                cells = np.ix_(rows := codes.ravel() == code, ~exact)
-                values[cells] = self.location[cells] + excess(exact, lower[rows], upper[rows], self.scale[rows])
-        return values
+        """The log of each cell's mean given the data, where the model is for the logarithm."""
 
 
 def with_narrow_cells(log_means: Array, means_of_logs: Callable[[], Array], data: Data) -> Array:

@@ -40,10 +40,3 @@ def phi_limits(estimate: float, se: float, z: Array, gap: float) -> Array:
     correlation = estimate**gap
     limits = correlation_limits(correlation, gap * correlation * (se / estimate), z)  # dr = gap r dphi / phi
     return np.asarray(np.maximum(limits, 0.0) ** (1 / gap))
-
-
-def nu_limits(estimate: float, se: float, z: Array, least: float) -> Array:
-    """Symmetric in ``1 / nu``, in which normal tails are at 0 and the likelihood is nearly quadratic."""
-    inverse = (1 - z * se / estimate) / estimate  # the standard error of 1 / nu is se / nu^2
-    with np.errstate(divide="ignore"):
-        return np.maximum(1 / np.maximum(inverse, 0.0), least)

@@ -18,7 +18,7 @@ from scipy.linalg import null_space
 from ...optimize.ascent import positive_inverse, quasi_newton
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.search import LIGHT_NU, Search
+from ..fit.search import Search
 from ..likelihood.objective import Evaluation, Objective
 
 _SLACK = 0.25  # standard errors that the spring yields under a unit force
@@ -40,8 +40,7 @@ class Peak:
         assert top is not None  # a fit ended there
         self.top, self.scales = top, self.objective.scales(top.theta)
         self.tol = 1e-3 if search.is_exact else 1e-2
-        at_edge = search.shape.lam_ran_off(float(np.linalg.norm(law.slant)))
-        information = None if at_edge else self.objective.information(top)
+        information = None if search.is_at_infinity(law) else self.objective.information(top)
         if information is None or not np.isfinite(information).all():
             information = self.objective.rough_information(top)
         self.information = information
@@ -51,24 +50,6 @@ class Peak:
         """Each unit's log-likelihood and score, times its count."""
         likelihood = self.objective.likelihood
         return likelihood.loglikes(self.top.law)[0], self.objective.unit_scores(self.top)
-
-    def other_starts(self, law: Any) -> list[Any]:
-        """Laws from which a climb may end higher. Normal tails are stationary, so it would not leave them."""
-        return self._other_skews(law) + ([law._replace(nu=LIGHT_NU)] if self.search.is_light(law) else [])
-
-    def _other_skews(self, law: Any) -> list[Any]:
-        """With the same mean and covariance."""
-        problem, shape = self.search.problem, self.search.shape
-        if shape.lam is not None or not self.search.is_exact:
-            return []
-        own = problem.centred_slant(law)
-        length = float(np.linalg.norm(own))
-        direction = own / length if length else np.eye(len(own))[0]
-        sizes = [-shape.typical_lam] + [shape.typical_lam] * (not 0.25 < length / shape.typical_lam < 4)
-        if not self.search.options.penalty:  # the boundary
-            sizes += [-4 * shape.steep_lam] + [4 * shape.steep_lam] * (length < 4 * shape.steep_lam)
-        taus = [law.tt * math.hypot(1, size) if shape.tau is None else shape.tau for size in sizes]
-        return [problem.matched(law, size * direction, tau) for size, tau in zip(sizes, taus, strict=True)]
 
 
 @dataclass
@@ -197,7 +178,7 @@ class LevelSet:
         tol, side = max(_THERE, 2 * self.peak.tol), math.copysign(1, root)
         if point := self._reach(root, tol):
             coordinates = self.peak.objective.coordinates
-            starts = [coordinates.theta_of(law) for law in self.peak.other_starts(point.inner.law)]
+            starts = [coordinates.theta_of(law) for law in self.peak.search.restarts(point.inner.law)]
             paths = filter(None, (self._rest(point.spring.aim, theta, None, _NEAR) for theta in starts))
             best = max(paths, key=lambda path: path.value, default=None)
             if best and best.value > point.value + tol:

@@ -1,13 +1,10 @@
 """Confidence limits for predictions, from the profile likelihood with a small-sample correction.
 
-It needs three things of a results object: `_peak()`; `_linked(rows, j, which)`, the prediction as a function of the
-likelihood's law; and `_regular(j)`, the fit that the correction is worked out in.
+What it needs of a model's results is in `base.predictions`.
 """
 
-import contextlib
 import math
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,31 +17,13 @@ from ...runtime.progress import progress, tick, uncounted
 from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
 from .level_set import LevelSet, Peak
-from .small_samples import SEVERAL_MAXIMA, Units, group_units, has_penalised_skew, is_small
 
 
 def _student_root(z: float, results: Any) -> float:
     """The root of the deviance at which the t test of a mean rejects, with n units, k means and nothing censored."""
-    data = results.model._data
-    n, k = Units(results.nobs, len(data.xnames))
-    if data.groups is not None:
-        n, k = min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
+    n, k = results._mean_units()
     t = stdtrit(n - k, ndtr(-abs(z)))
     return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)
-
-
-def _allowance(results: Any) -> float:
-    """A factor on the critical root. A free skew overfits a small sample; simulation chose the size of this remedy."""
-    return 1 + 0.2 * min(1.0, math.sqrt(100 / results.nobs)) if results.model._shape.lam is None else 1.0
-
-
-def _unpenalised(results: Any) -> Any:
-    """The penalty favours ``lam = 0``, and limits that count it cover too rarely. Wide tables need it all the same."""
-    if has_penalised_skew(results) and results.model._likelihood.levels == 1:
-        with contextlib.suppress(ValueError):
-            if (fit := results.model._fit(replace(results._options, penalty=None)))._record.status != "unfinished":
-                return fit
-    return results
 
 
 def _is_interior(fit: Any, peak: Peak) -> bool:
@@ -56,7 +35,7 @@ class _Limits:
     """Those of one fit, and a count of what went wrong with them."""
 
     def __init__(self, results: Any, which: str) -> None:
-        self.results, self.which, self.profiled = results, which, _unpenalised(results)
+        self.results, self.which, self.profiled = results, which, results._profiled_fit()
         self.peak = self.profiled._peak()
         self.fitted_peak = self.peak if self.profiled is results else results._peak()
         fits = [results._regular(j) for j in range(len(results.model._data.ynames))]
@@ -82,7 +61,7 @@ class _Limits:
             if math.isnan(root := reference.corrected(z) if reference else math.nan):
                 self.uncorrected += 1
                 root = _student_root(z, results)
-            ends.append(own.end(root * _allowance(results)))
+            ends.append(own.end(root * results._root_allowance))
         self.unfinished += not own.is_finished
         return ends
 
@@ -109,17 +88,8 @@ def likelihood_limits(results: Any, groups: list[NewRows], which: str, levels: l
             f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
             "or a parameter is not determined. They have Student's correction for uncensored means instead."
         )
-    if has_penalised_skew(limits.profiled):
-        warn_user("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
+    results._warn_of_limits(limits.profiled, not limits.unfinished)
     if limits.unfinished:
         message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    elif limits.profiled._record.status == "lam" and results.model._likelihood.n_skews > 1:
-        message = f"{SEVERAL_MAXIMA}, so these limits may be too narrow."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    elif limits.profiled._record.status == "lam" and results.model._data.groups is None and is_small(results):
-        warn_user(
-            "lam diverges, and with so few rows these limits cover too rarely if the errors are in truth nearly "
-            "normal. Compare them with those of a fit with lam=0."
-        )
     return ends

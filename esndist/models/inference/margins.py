@@ -1,5 +1,7 @@
 """Marginal effects of the covariates."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr
@@ -10,9 +12,8 @@ from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
 from ..data.formulas.formula import Formula
 from ..data.new_rows import NewRows
-from ..regression.layout import Layout
 from .column_effects import column_effects
-from .delta import law_jacobian, split_invalid, standard_errors, wald_interval
+from .delta import split_invalid, standard_errors, wald_interval
 from .effects import LABELS, EffectOptions, Effects
 from .quantities import predicted
 from .stored import Stored
@@ -63,34 +64,34 @@ class MarginalEffects(Stored):
 
     def __init__(
         self,
-        data: Data,
-        formula: Formula | None,
+        model: Any,
         fitted: NewRows,
-        layout: Layout,
         params: np.ndarray,
         cov: np.ndarray,
         options: EffectOptions,
         df: int | None,
     ) -> None:
-        names, rows, table, changed = _effects(data, formula, fitted, options)
+        data, predictive = model._data, model._predictive(params)
+        k, p = predictive.coef.shape
+        names, rows, table, changed = _effects(data, model._formula, fitted, options)
         if not names:
             raise ValueError("the model has no covariates, so it has no marginal effects.")
-        if options.in_log_y and not (predicted(layout.law(params), rows, options.which) > 0).all():
+        if options.in_log_y and not (predicted(predictive, rows, options.which) > 0).all():
             raise ValueError(f"method={options.method!r} takes logarithms, but not every prediction is positive.")
-        gradient = law_jacobian(lambda law: table(law).T.ravel(), layout, params, data)
+        gradient = model._jacobian(lambda predictive: table(predictive).T.ravel(), params)
         valid, affected = split_invalid(cov, gradient)
         # A coefficient that diverged may have taken its rows' predictions to a limit, where the gradient is zero.
-        has_no_error = np.isnan(cov.diagonal()[: layout.p * layout.k]).reshape(layout.p, layout.k)
+        has_no_error = np.isnan(cov.diagonal()[: p * k]).reshape(p, k)
         affected = affected | (has_no_error @ changed.T).ravel()
         self.margeff_cov = np.where(affected | affected[:, None], np.nan, gradient @ valid @ gradient.T)
-        shape = (len(names),) if layout.p == 1 else (len(names), layout.p)
-        self.margeff = table(layout.law(params)).reshape(shape)
+        shape = (len(names),) if p == 1 else (len(names), p)
+        self.margeff = table(predictive).reshape(shape)
         self.margeff_se = standard_errors(self.margeff_cov.diagonal()).reshape(shape, order="F")
         with np.errstate(invalid="ignore"):  # an effect that is identically zero has no test
             self.tvalues = self.margeff / self.margeff_se
         self._df = df
         self.pvalues = 2 * (ndtr(-np.abs(self.tvalues)) if df is None else stdtr(df, -np.abs(self.tvalues)))
-        self._names = [f"{response}:" * (layout.p > 1) + name for response in data.ynames for name in names]
+        self._names = [f"{response}:" * (p > 1) + name for response in data.ynames for name in names]
         self._label, self._title = LABELS[options.method], f"Marginal effects on {options.which!r}, at {options.at}"
         self._title += " and atexog" * (options.atexog is not None) + ", by variable" * (options.by == "variable")
 

@@ -12,7 +12,7 @@ _NO_GAIN = 1e-6  # a likelihood ratio that is 0 but for the error of the two fit
 
 class Restrictions(NamedTuple):
     df: int  # how many parameters fewer the restricted model has
-    on_boundary: bool  # whether it holds a variance, `phi` or ``1 / nu`` at 0
+    on_boundary: bool  # whether it holds some parameter at an end of its range, such as a variance at 0
 
     def pvalue(self, statistic: float) -> float:
         """From the chi-square distribution or, on a boundary, from an equal mixture of it and the one below.
@@ -28,7 +28,7 @@ class Restrictions(NamedTuple):
         return (tail + (float(chdtrc(self.df - 1, statistic)) if self.df > 1 else 0.0)) / 2
 
 
-def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
+def spans(basis: np.ndarray, columns: np.ndarray) -> bool:
     q = np.linalg.qr(basis)[0]
     outside = np.linalg.norm(columns - q @ (q.T @ columns), axis=0)
     return bool((outside <= 1e-6 * np.linalg.norm(columns, axis=0)).all())
@@ -45,29 +45,6 @@ def _difference(big: np.ndarray | None, small: np.ndarray | None, n: int) -> np.
     return np.asarray(np.where(np.isclose(first, second, 1e-12, 0), 0.0, first - second))
 
 
-def _has_effects_of(big: Any, small: Any) -> bool:
-    """Of two mixed models' data."""
-    pairs = len(np.unique(np.column_stack([big.groups, small.groups]), axis=0))
-    same_times = small.time is None or (big.time is not None and _spans(np.c_[big.time, big.counts()], small.time))
-    return (
-        pairs == len(big.group_labels) == len(small.group_labels) and same_times and _spans(big.exog_re, small.exog_re)
-    )
-
-
-def _check_pooled(model: Any, pooled: Any) -> None:
-    """A mixed model with no variance between groups is a regression with normal errors, whatever its `lam`."""
-    if not pooled._shape.is_normal or pooled._shape.is_heavy:
-        raise ValueError(
-            "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong to "
-            "whole groups. Fit the pooled model with lam=0 and nu=np.inf."
-        )
-    if model._shape.nu not in (None, np.inf):
-        raise ValueError(
-            "restricted is not nested in this model: with a fixed finite nu, a group's errors share a scale variable "
-            'even without random effects. Fit this model with nu=np.inf or nu="free".'
-        )
-
-
 def restrictions(model: Any, restricted: Any) -> Restrictions:
     """What `restricted` holds fixed. Raises ValueError unless it is nested in `model`."""
     big, small, n = model._data, restricted._data, len(model._data.exog)
@@ -79,28 +56,15 @@ def restrictions(model: Any, restricted: Any) -> Restrictions:
     if big.log != small.log:
         raise ValueError("restricted is not nested in this model, since only one has log=True. Compare their aic.")
     df_diff = len(model.exog_names) - len(restricted.exog_names)
-    is_pooled = big.groups is not None and small.groups is None
-    if df_diff <= 0 and not is_pooled:
+    if df_diff <= 0 and model._PUBLIC_NAME == restricted._PUBLIC_NAME:
         raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
-    if is_pooled:
-        _check_pooled(model, restricted)
-    elif big.groups is not None and not _has_effects_of(big, small):
-        raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
-    free, held = model._shape, restricted._shape
-    if (
-        not _spans(big.exog, small.exog)
-        or not (
-            is_pooled or free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_normal and held.is_normal)
-        )
-        or not (free.tau in (None, held.tau) or (held.is_normal and not held.is_heavy))
-        or free.nu not in (None, held.nu)
-    ):
-        raise ValueError("restricted is not nested in this model: its covariates, lam, tau or nu lie outside it.")
+    on_boundary = model._check_contains(restricted)
+    if not spans(big.exog, small.exog):
+        raise ValueError("restricted is not nested in this model: its covariates lie outside it.")
     log_weights = [None if data.var_weights is None else np.log(data.var_weights) for data in (big, small)]
     scales = np.hstack([_scale_basis(small), _difference(log_weights[0], log_weights[1], n)])
-    if not (_spans(big.exog, _difference(big.offset, small.offset, n)) and _spans(_scale_basis(big), scales)):
+    if not (spans(big.exog, _difference(big.offset, small.offset, n)) and spans(_scale_basis(big), scales)):
         raise ValueError(
             "restricted is not nested in this model: its offset, var_weights or exog_scale lie outside it."
         )
-    loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
-    return Restrictions(df_diff, loses_variance or (free.nu is None and held.nu == np.inf))
+    return Restrictions(df_diff, on_boundary)

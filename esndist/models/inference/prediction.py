@@ -12,7 +12,7 @@ from ...runtime.jit import Array
 from ..data.checks.choices import check_alpha, one_of
 from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
-from ..mixed.prediction.limits import OwnValues
+from .ellipse import OwnValues
 from .limits import likelihood_limits
 from .quantities import distinct
 from .resampling import portable

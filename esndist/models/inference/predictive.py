@@ -1,42 +1,47 @@
-"""The fitted law of each cell: a location, a scale and an error, on the model's scale."""
+"""What a model must supply to predict: each cell's fitted distribution, as a location, a scale and an error."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...runtime.jit import Array
+from ...mixing.variable import ScaleVariable
+from ...runtime.jit import Array, Mask
 from ..data.new_rows import NewRows
-from ..regression.parameters import Law
-from .errors import marginal
 
 
-def locations(law: Law, rows: NewRows) -> Array:
-    return np.asarray(rows.exog @ law.coef + rows.offset)
+class ErrorDistribution(Protocol):
+    """A response about its location, over its scale, in some rows. Every argument has an entry for each row."""
+
+    def take(self, rows: Mask) -> "ErrorDistribution": ...
+
+    def pdf(self, x: Array) -> Array: ...
+
+    def logcdf(self, x: Array) -> Array: ...
+
+    def logsf(self, x: Array) -> Array: ...
+
+    def ppf(self, q: Array) -> Array: ...
+
+    def mean(self) -> float:
+        """The mean, which is the same in every row. Raises ValueError if it does not exist."""
+
+    def between(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The probability of an interval, and the mean in it."""
+
+    def log_mgf(self, t: Array, a: Array | None = None, b: Array | None = None) -> Array:
+        """``log E[exp(t X); a < X < b]``. Raises ValueError if it is infinite."""
 
 
-def relative_scales(law: Law, rows: NewRows) -> Array:
-    """What multiplies `sigma` in each row."""
-    return np.asarray(np.exp(rows.exog_scale @ law.gamma) / np.sqrt(rows.var_weights))
-
-
-class Cells(NamedTuple):
+class CellDistribution(NamedTuple):
     """One response in some rows, as ``location + scale * error``, with what is asked of it."""
 
-    error: Any  # an `Error`, or what has its methods
+    error: ErrorDistribution
     log: bool  # whether that is the logarithm of the response
     location: Array
     scale: Array
     left: Array
     right: Array
     level: Array
-
-    @classmethod
-    def of(cls, law: "Law | Predictive", rows: NewRows, j: int) -> "Cells":
-        if not isinstance(law, Law):
-            return law.cells(rows)
-        (sigma, error), location = marginal(law, j), rows.exog @ law.coef[:, j] + rows.offset[:, j]
-        scale = sigma * relative_scales(law, rows)
-        return cls(error, rows.log, location, scale, rows.left[:, j], rows.right[:, j], rows.level[:, j])
 
     def standard(self, values: Array | float) -> Array:
         return np.asarray((values - self.location) / self.scale)
@@ -45,11 +50,16 @@ class Cells(NamedTuple):
         """A mask of the rows in which no input is NaN."""
         return np.asarray(~np.isnan(self[2:]).any(axis=0))
 
-    def take(self, rows: np.ndarray) -> "Cells":
-        return Cells._make([self.error.take(rows), self.log, *(array[rows] for array in self[2:])])
+    def take(self, rows: np.ndarray) -> "CellDistribution":
+        return CellDistribution._make([self.error.take(rows), self.log, *(array[rows] for array in self[2:])])
 
 
 class Predictive(Protocol):
-    """The law of another model, of one response."""
+    """A model's distribution of new rows at given parameters, in the data's units."""
 
-    def cells(self, rows: NewRows) -> Cells: ...
+    coef: Array  # (k, p): a cell's location is ``exog @ coef + offset``, plus whatever does not depend on `exog`
+    scale_coef: Array  # the log of its scale has the term ``exog_scale @ scale_coef``
+    mixing: ScaleVariable
+
+    def cells(self, rows: NewRows, j: int) -> CellDistribution:
+        """The distribution of response j in these rows."""

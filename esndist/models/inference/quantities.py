@@ -11,8 +11,7 @@ from scipy.special import ndtri_exp
 
 from ...runtime.jit import Array
 from ..data.new_rows import NewRows
-from ..regression.parameters import Law
-from .predictive import Cells, Predictive
+from .predictive import CellDistribution, Predictive
 
 
 def link_of(which: str, log: bool) -> str:
@@ -20,11 +19,11 @@ def link_of(which: str, log: bool) -> str:
     return "probit" if which in ("exceedance", "prob_censored") else "log" if log and which != "linear" else "identity"
 
 
-def _mean(c: Cells) -> Array:
+def _mean(c: CellDistribution) -> Array:
     return c.location + (c.error.log_mgf(c.scale) if c.log else c.scale * c.error.mean())
 
 
-def _observed(c: Cells) -> Array:
+def _observed(c: CellDistribution) -> Array:
     """E[Y; left < Y < right] + left P(Y <= left) + right P(Y >= right)."""
     a, b = c.standard(c.left), c.standard(c.right)
     left, right = (np.where(np.isfinite(limit), limit, 0.0) for limit in (c.left, c.right))
@@ -35,12 +34,12 @@ def _observed(c: Cells) -> Array:
     return np.asarray(mass * (c.location + c.scale * mean) + left * np.exp(below) + right * np.exp(above))
 
 
-def _observed_slope(c: Cells) -> Array:
+def _observed_slope(c: CellDistribution) -> Array:
     a, b = c.standard(c.left), c.standard(c.right)
     return np.exp(c.location + c.error.log_mgf(c.scale, a, b)) if c.log else c.error.between(a, b)[0]
 
 
-_VALUES: dict[str, Callable[[Cells], Array]] = {
+_VALUES: dict[str, Callable[[CellDistribution], Array]] = {
     "linear": lambda c: c.location,
     "mean": _mean,
     "observed": _observed,
@@ -48,7 +47,9 @@ _VALUES: dict[str, Callable[[Cells], Array]] = {
     "exceedance": lambda c: c.error.logsf(c.standard(c.level)),
     "prob_censored": lambda c: np.logaddexp(c.error.logcdf(c.standard(c.left)), c.error.logsf(c.standard(c.right))),
 }
-_SLOPES: dict[str, Callable[[Cells], Array]] = {  # of the others, the slope is 1, or under a log the value itself
+_SLOPES: dict[
+    str, Callable[[CellDistribution], Array]
+] = {  # of the others, the slope is 1, or under a log the value itself
     "observed": _observed_slope,
     "exceedance": lambda c: c.error.pdf(c.standard(c.level)) / c.scale,
     "prob_censored": lambda c: (c.error.pdf(c.standard(c.right)) - c.error.pdf(c.standard(c.left))) / c.scale,
@@ -64,7 +65,7 @@ def _log_average(logs: Array, shares: Array) -> float:
     return top + float(np.log1p(excess) if excess > -0.5 else np.log(shares @ np.exp(logs - top)))
 
 
-def _pooled_quantile(c: Cells, shares: Array) -> float:
+def _pooled_quantile(c: CellDistribution, shares: Array) -> float:
     """It lies among the rows' own. It is sought in the smaller tail."""
     q, own = float(c.level[0]), _VALUES["quantile"](c)
     tail, aim = (c.error.logcdf, np.log(q)) if q <= 0.5 else (c.error.logsf, np.log1p(-q))
@@ -76,7 +77,7 @@ def _pooled_quantile(c: Cells, shares: Array) -> float:
     )
 
 
-def _pooled(c: Cells, shares: Array, which: str) -> float:
+def _pooled(c: CellDistribution, shares: Array, which: str) -> float:
     if len(shares) == 1:
         return float(_VALUES[which](c)[0])
     if which == "quantile":
@@ -106,45 +107,47 @@ def population(rows: NewRows, which: str) -> NewRows:
     return rows._replace(counts=rows.counts / rows.counts.sum())
 
 
-def linked(c: Cells, shares: Array, which: str) -> float:
+def linked(c: CellDistribution, shares: Array, which: str) -> float:
     """The population's value, on the scale of its link."""
     value = _pooled(c, shares, which)
     return float(ndtri_exp(value)) if link_of(which, c.log) == "probit" else value
 
 
-def pooled_cdf(law: Law, rows: NewRows, j: int, values: Array) -> Array:
+def pooled_cdf(predictive: Predictive, rows: NewRows, j: int, values: Array) -> Array:
     """Of response j in a `population`, at values on the model's scale."""
-    c = Cells.of(law, rows, j)
+    c = predictive.cells(rows, j)
     pieces = np.array_split(values, 1 + len(values) * len(rows.counts) // 10**6)
     return np.concatenate([np.exp(c.error.logcdf(c.standard(piece[:, None]))) @ rows.counts for piece in pieces])
 
 
-def by_cell(law: Law | Predictive, rows: NewRows, function: Callable[[Cells], Array]) -> Array:
+def by_cell(predictive: Predictive, rows: NewRows, function: Callable[[CellDistribution], Array]) -> Array:
     """`function` of each response; NaN where an input is."""
     values = np.full(rows.offset.shape, np.nan)
     for j in range(rows.offset.shape[1]):
-        known = (cells := Cells.of(law, rows, j)).known()
+        known = (cells := predictive.cells(rows, j)).known()
         values[known, j] = function(cells if known.all() else cells.take(known))
     return values
 
 
-def predicted(law: Law | Predictive, rows: NewRows, which: str, average: bool = False) -> Array:
+def predicted(predictive: Predictive, rows: NewRows, which: str, average: bool = False) -> Array:
     """In the data's units. With `average`, the rows are a `population`, and the result has one row."""
     if average:
-        values = np.array([[_pooled(Cells.of(law, rows, j), rows.counts, which) for j in range(rows.offset.shape[1])]])
+        values = np.array(
+            [[_pooled(predictive.cells(rows, j), rows.counts, which) for j in range(rows.offset.shape[1])]]
+        )
     else:
-        values = by_cell(law, rows, _VALUES[which])
+        values = by_cell(predictive, rows, _VALUES[which])
     return values if link_of(which, rows.log) == "identity" else np.exp(values)
 
 
-def in_data_units(c: Cells, which: str) -> Array:
+def in_data_units(c: CellDistribution, which: str) -> Array:
     """What `predicted` gives, for these cells."""
     values = _VALUES[which](c)
     return values if link_of(which, c.log) == "identity" else np.exp(values)
 
 
-def location_slope(law: Law | Predictive, rows: NewRows, which: str) -> Array:
+def location_slope(predictive: Predictive, rows: NewRows, which: str) -> Array:
     """The derivative of `predicted` in each cell's location."""
     if which in _SLOPES:
-        return by_cell(law, rows, _SLOPES[which])
-    return predicted(law, rows, which) if link_of(which, rows.log) == "log" else np.ones(rows.offset.shape)
+        return by_cell(predictive, rows, _SLOPES[which])
+    return predicted(predictive, rows, which) if link_of(which, rows.log) == "log" else np.ones(rows.offset.shape)

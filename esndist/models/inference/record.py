@@ -8,9 +8,7 @@ import numpy as np
 
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.diagnosis import Diagnosis, diagnose
-from ..fit.local_search import Options
-from ..fit.problem import Problem
+from ..fit.diagnosis import Diagnosis
 from ..fit.search import Search
 from .delta import SMALLEST, binary_units, is_indefinite
 from .robust import Sandwich, Undefined
@@ -44,7 +42,7 @@ class FitRecord:
     cov_kwds: dict[str, Any]
     use_t: bool
     penalty: str | None  # the one that was used
-    supremum: float | None = None  # of the log-likelihood, where `penalty="auto"` found it at an infinite `lam`
+    supremum: float | None = None  # of the log-likelihood, where `penalty="auto"` found it at infinity
 
 
 def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, names: np.ndarray) -> tuple[Array, Array]:
@@ -85,21 +83,20 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
     return cov * units * units[:, None], bse
 
 
-def fit_record(
-    problem: Problem, options: Options, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool
-) -> FitRecord:
-    """With ``penalty="auto"``, a maximum-likelihood fit whose `lam` diverges gives way to a penalised one."""
+def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool) -> FitRecord:
+    """With ``penalty="auto"``, a maximum-likelihood fit that diverges gives way to a penalised one."""
+    options = search.options
 
     def fit(penalty: str | None, start: Any) -> tuple[FitRecord, Diagnosis]:
-        return _searched(Search(problem, replace(options, penalty=penalty)), start, names, sandwich, use_t)
+        return _searched(replace(search, options=replace(options, penalty=penalty)), start, names, sandwich, use_t)
 
     if options.penalty != "auto":
         return fit(options.penalty, start)[0]
     unpenalised, diagnosis = fit(None, start)
-    if not (diagnosis.lam_diverges and options.maxiter):
+    if not (diagnosis.diverges and options.maxiter):
         return unpenalised
     try:
-        penalised = fit("azzalini", None)[0]  # a given start has led to an infinite lam, so it is of no use here
+        penalised = fit("azzalini", None)[0]  # a given start has led to infinity, so it is of no use here
     except ValueError as error:
         unpenalised.messages.append(f"The penalised fit was tried in its place, and failed: {error}")
         return unpenalised
@@ -110,7 +107,7 @@ def _searched(
     search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool
 ) -> tuple[FitRecord, Diagnosis]:
     findings, likelihood = search.run(start), search.problem.likelihood
-    diagnosis, path = diagnose(search, findings, names), findings.path
+    diagnosis, path = search.diagnose(findings, names), findings.path
     offset, matrix, _ = likelihood.direct.units
     cov, bse = _covariance(path, diagnosis, sandwich, np.array(names))
     height = search.measure(path.iterate)

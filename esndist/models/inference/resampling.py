@@ -188,7 +188,7 @@ def _drawn(results: Any, rng: np.random.Generator) -> Data:
 def _reweighted(results: Any, rng: np.random.Generator) -> Data:
     """The Bayesian bootstrap's weights, for rows or clusters. None is zero, so that no category is lost."""
     data = results.model._data
-    if data.groups is not None:  # a mixed model has no weights
+    if data.groups is not None:  # grouped data have no weights
         return _drawn(results, rng)
     data = data.take(data.counted())
     if "groups" in results.cov_kwds:
@@ -251,13 +251,13 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
     if len(runaway := status[~np.isin(status, ("converged", *_FAILED))]):
         message = (
             f"in {len(runaway)} of {nrep} replicates a parameter ran off or was not identified "
-            f"({_tally(runaway)}). It has no bse, and its interval counts them as infinite. Fix it, or for lam "
-            'fit with penalty="azzalini".'
+            f"({_tally(runaway)}). It has no bse, and its interval counts them as infinite. {results._REMEDY}"
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if model._shape.nu is None and not ran_off[-1] and (normal := np.isinf(limits[:, -1]).sum()):
+    for j in np.flatnonzero(results._may_be_infinite & np.isinf(limits).any(axis=0)):
         message = (
-            f"in {normal} of {nrep} replicates nu ran off. It has no bse, and its interval counts them as infinite."
+            f"in {np.isinf(limits[:, j]).sum()} of {nrep} replicates {model.exog_names[j]} ran off. It has no bse, and "
+            "its interval counts them as infinite."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return found

@@ -19,7 +19,6 @@ from .delta import critical_values
 
 FEW_UNITS = 60  # with fewer, a symmetric or percentile interval for a scale covers under 90%
 PROFILE_INSTEAD = "Those of results.profile cover more often."
-SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood then has many local maxima"
 _LEAST_COVERAGE = 90  # per cent, of a 95% interval
 _CHI2_95 = 3.841  # on one degree of freedom
 _MOST_NAMES = 8
@@ -58,27 +57,9 @@ def informative_rows(data: Data) -> float:
     return min(map(data.total, (kinds["exact"] + kinds["interval"] + (kinds["left"] | kinds["right"]) / 2).T))
 
 
-def coefficient_units(results: Any) -> list[Units]:
-    """The rows or groups, and any clusters.
-
-    A free skew, a plain sandwich and a random slope each cost about as much as one more mean, and a free `nu` two.
-    """
-    data, shape = results.model._data, results.model._shape
-    data, cost = data.take(data.counted()), 2 * (shape.nu is None) + (results.cov_type in ("HC0", "HAC", "cluster"))
-    if data.groups is None:
-        units = [Units(informative_rows(data), len(data.xnames) + shape.n_free(1) + len(data.scale_names))]
-    else:
-        units = group_units(data.exog, data.groups, data.exog_re)
-        cost += len(units) > 1
-    if data.groups is None and "groups" in results.cov_kwds:
-        ones = np.ones((len(data.exog), 1))
-        units += [group_units(data.exog, codes, ones)[0] for codes in results.cov_kwds["groups"].T]
-    return [Units(count, fitted + cost) for count, fitted in units]
-
-
 def _better_errors(results: Any) -> str:
     """Advice for a fit with a sandwich, which a profile would not use."""
-    if results.cov_type == "cluster" or results.model._data.groups is not None:
+    if results.cov_type == "cluster" or results._UNITS != "rows":
         better = 'cov_type="cluster", use_t=True'
     else:
         better = "use_t=True" if results.cov_type == "HAC" else 'cov_type="HC3", use_t=True'
@@ -91,9 +72,7 @@ def is_small(results: Any) -> bool:
 
 
 def _name_of_units(results: Any) -> str:
-    if results.model._data.groups is not None:
-        return "groups"
-    return "rows or clusters" if results.cov_type == "cluster" else "rows"
+    return str(results._UNITS) + " or clusters" * (results.cov_type == "cluster" and results._UNITS == "rows")
 
 
 def _expected_coverage(results: Any, df: int | None, extra_means: int = 0) -> int:
@@ -109,8 +88,7 @@ def wald_doubt(results: Any, advice: str, is_curved: bool = False) -> str | None
     If the errors have a free skew, it covers too rarely in any small sample.
     """
     expected = _expected_coverage(results, results._df, 3 * is_curved)
-    has_skewed_errors = results.model._shape.lam is None and results.model._data.groups is None
-    is_rare = expected < _LEAST_COVERAGE or (is_curved and has_skewed_errors and is_small(results))
+    is_rare = expected < _LEAST_COVERAGE or (is_curved and results._has_skewed_errors and is_small(results))
     if not is_rare or np.isnan(results.bse).all():
         return None
     how_rarely = "" if is_curved else f": expect about {expected}% for 95%"
@@ -126,22 +104,8 @@ def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
         warn_user(message)
 
 
-def has_penalised_skew(results: Any) -> bool:
-    return results.penalty is not None and results.model._shape.lam is None
-
-
-def profile_doubt(results: Any, index: int) -> str | None:
-    """What to say of the profile of ``params[index]``, if its interval covers too rarely."""
-    model, status = results.model, results._record.status
-    if status == "lam":
-        cause = SEVERAL_MAXIMA if model._likelihood.n_skews > 2 else "lam diverges"
-        advice = ' Those of fit(penalty="auto") cover more often.' * (results.penalty is None)
-        return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
-    if (status == "tau" or has_penalised_skew(results)) and not model._problem.slopes()[index]:
-        if status == "tau" and model.exog_names[index] != "tau":
-            return "tau is not identified, so this profile may be too narrow: such intervals cover too rarely. Fix tau."
-        if has_penalised_skew(results) and (is_small(results) or results._record.supremum is not None):
-            return "this profile counts the penalty, so where lam is in truth large, such intervals cover too rarely."
+def profile_doubt(results: Any) -> str | None:
+    """A warning for the profiles of a fit, if it has so few units that their intervals cover too rarely."""
     # In a normal model the deviance is n log(1 + z^2 / n), so a profile accepts a somewhat larger z than Wald's test.
     accepted = [(units, units.number * math.expm1(_CHI2_95 / units.number)) for units in results._coefficient_units]
     if (expected := round(100 * min(units.coverage(math.sqrt(z2)) for units, z2 in accepted))) < _LEAST_COVERAGE:
@@ -154,10 +118,7 @@ def profile_doubt(results: Any, index: int) -> str | None:
 def _named_doubt(results: Any, doubtful: Mask, when: str) -> str:
     names = np.array(results.model.exog_names)[doubtful]
     listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
-    is_regular = not (
-        results._record.status == "lam" or has_penalised_skew(results) or results.model._shape.tau is None
-    )
-    advice = PROFILE_INSTEAD * (is_regular and results.cov_type == "nonrobust")
+    advice = PROFILE_INSTEAD * (results._profiles_cover and results.cov_type == "nonrobust")
     return f"Intervals for {listed} cover too rarely {when}. {advice}".strip()
 
 
@@ -173,7 +134,7 @@ def bootstrap_doubt(results: Any) -> str | None:
     """Percentile intervals cover a little less often than Wald's, and they double the bias of an estimated scale."""
     if not is_small(results):
         return None
-    doubtful = np.arange(len(results.params)) >= np.size(results.beta)
+    doubtful = np.arange(len(results.params)) >= results.model._likelihood.direct.n_coef
     doubtful |= _expected_coverage(results, None, 1) < _LEAST_COVERAGE
     for also in results._doubtful_intervals().values():
         doubtful |= also

@@ -46,17 +46,11 @@ def _counts(results: Any) -> np.ndarray:
 
 
 def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
-    model, penalty = results.model, results.penalty
-    data, shape, record = model._data, model._shape, results._record
-    family = "normal (Tobit)" if shape.is_normal else "skew-normal" if shape.tau == 0 else "ESN"
-    if shape.is_heavy:
-        family = "EST" if shape.tau != 0 else "t" if shape.is_normal else "skew-t"
-    family = f"log-{family}" if data.log else family
+    data, record = results.model._data, results._record
     yname = yname or ", ".join(data.ynames)
     left = [
         ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
-        ("Errors:", [family]),
-        ("Method:", ["penalised ML" if penalty else "ML"]),
+        ("Method:", ["penalised ML" if results.penalty else "ML"]),
         ("Converged:", [str(results.converged) + ", local" * (results.converged and not record.is_highest)]),
         ("Steps:", [_steps(record)]),
         ("Covariance Type:", [results.cov_type]),
@@ -69,20 +63,7 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
         ("AIC:", [f"{results.aic:.2f}"]),
         ("BIC:", [f"{results.bic:.2f}"]),
     ]
-    if data.groups is not None:
-        sizes = np.bincount(data.groups, data.responded())
-        sizes, tails = sizes[sizes > 0], "t" if shape.is_heavy else "normal"
-        errors = tails if data.time is None else f"{tails}, CAR(1)"
-        left[1:2] = [("Random effects:", [tails if shape.is_normal else f"skew-{tails}"]), ("Errors:", [errors])]
-        left += [("Scale:", [f"{results.scale:.5g}"]), right.pop(2)]
-        right[1:2] = [
-            ("No. Groups:", [str(len(sizes))]),
-            ("Min. group size:", [f"{sizes.min():.0f}"]),
-            ("Max. group size:", [f"{sizes.max():.0f}"]),
-            ("Mean group size:", [f"{sizes.mean():.1f}"]),
-            right[1],
-        ]
-    return left, right
+    return results._with_own_heading(left, right)  # type: ignore[no-any-return]
 
 
 def _estimates(results: Any, z: np.ndarray) -> SimpleNamespace:
@@ -146,50 +127,17 @@ def _steps(record: FitRecord) -> str:
     return ", ".join(f"{count} {STEP_KINDS[kind]}" for kind, count in record.steps.items() if count)
 
 
-def _choice_of_estimate(results: Any) -> list[str]:
-    """What ``penalty="auto"`` chose, and why."""
-    if (supremum := results._record.supremum) is not None:
-        return [
-            "These are penalised estimates (Azzalini and Arellano-Valle 2013), because maximum likelihood gives lam no "
-            f"finite estimate: the log-likelihood rises to {supremum:.3f} as lam diverges. Likelihood-ratio tests use "
-            "that supremum. fit(penalty=None) gives the estimates there, which have no standard errors."
-        ]
-    if results._options.penalty == "auto" and results.model._shape.lam is None and results.converged:
-        return ["These are maximum-likelihood estimates: lam does not diverge, so no penalty is needed."]
-    return []
-
-
 def _notes(results: Any) -> list[str]:
-    data, shape = results.model._data, results.model._shape
-    notes = [*results._record.messages, *_choice_of_estimate(results), *results._record.notes, *data.notes]
+    data = results.model._data
+    notes = [*results._record.messages, *results._notes_on_estimate(), *results._record.notes, *data.notes]
     if empty := (~data.responded()).sum():
         notes.append(f"{empty} row(s) with no response are kept to be imputed, but dropped from the fit.")
     notes += [
         note for name, note in _OPTIONS.items() if getattr(data, name) is not None and getattr(data, name) is not False
     ]
-    fixed = (
-        []
-        if shape.lam is None
-        else [f"lam = {', '.join(f'{value:g}' for value in shape.lam[: 1 if shape.is_normal else None])}"]
-    )
-    if shape.tau is not None and shape.selects and data.groups is None:
-        fixed.append(f"tau = {shape.tau:g}")
-    if shape.nu is not None and shape.is_heavy:
-        fixed.append(f"nu = {shape.nu:g}")
-    if fixed:
-        notes.append(f"Fixed: {'; '.join(fixed)}.")
     notes += results._own_notes()
-    has_tails = shape.is_heavy and results.nu < np.inf
-    if has_tails and (data.log or results.nu <= 1):
-        notes.append(
-            f"With {'log=True and a finite' if data.log else 'this'} nu the mean does not exist. Use quantiles."
-        )
     notes += filter(None, [wald_doubt(results, PROFILE_INSTEAD), *parameter_doubts(results)])
-    if shape.lam is None and not has_tails:
-        notes.append(
-            "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
-            f"compare_lr_test({'tobit' if data.groups is None else 'normal'}, nrep=999) simulates a p-value."
-        )
+    notes += results._notes_on_tests()
     if results.penalty:
         notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")
     if (error := results._record.llf_error) > 1e-6:

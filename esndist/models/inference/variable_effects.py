@@ -21,8 +21,8 @@ from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
 from ..data.tables.arrays import numbers
 from ..data.tables.conversion import as_pandas, label_of, plain_columns
-from ..regression.parameters import Law
 from .effects import CENTRES, EffectOptions, Effects, resized
+from .predictive import Predictive
 from .quantities import location_slope, predicted
 from .variables import Variables
 
@@ -33,7 +33,7 @@ _AGREEMENT = 1e-6  # of two successive derivatives; the error of the second is 6
 
 
 class _Effect(NamedTuple):
-    by_row: Callable[[Law, np.ndarray, Any], np.ndarray]  # given dy/dlocation, and what dy is divided by
+    by_row: Callable[[Predictive, np.ndarray, Any], np.ndarray]  # given dy/dlocation, and what dy is divided by
     changed: np.ndarray  # a mask of the columns of `exog`
 
 
@@ -54,7 +54,7 @@ def _unstacked(matrix: np.ndarray, rows: NewRows) -> NewRows:
     return rows._replace(**terms)
 
 
-class _Point:
+class _Setting:
     """The values of the variables at which the effects are taken, in one row or many."""
 
     def __init__(self, variables: Variables, options: EffectOptions) -> None:
@@ -144,7 +144,7 @@ class _Point:
             raise _NoEffect(f"the formula cannot be evaluated when it changes ({error.message})") from None
 
 
-def _term_slopes(point: _Point, name: str) -> np.ndarray:
+def _term_slopes(point: _Setting, name: str) -> np.ndarray:
     """The derivative of the `_stacked` terms in one variable, with the step cut in each row until it settles."""
     x, seen = point.table[name].to_numpy(float), point.variables.table[name].to_numpy(float)
     here = _stacked(point.moved(name, x))  # in double precision, whatever the column's
@@ -167,7 +167,7 @@ def _term_slopes(point: _Point, name: str) -> np.ndarray:
     raise _NoEffect(f"the formula has no finite derivative in it at {x[is_open][0]:g}")
 
 
-def _derivative(point: _Point, name: str) -> _Effect:
+def _derivative(point: _Setting, name: str) -> _Effect:
     if code := point.variables.step_function(name):
         raise _NoEffect(f"{code} changes in steps, which a derivative would miss. Make that factor a column")
     rows, which, slopes = point.rows, point.options.which, _term_slopes(point, name)
@@ -179,24 +179,26 @@ def _derivative(point: _Point, name: str) -> _Effect:
     step = _STEP / np.where(speed > 0, speed, 1.0)  # moves no term by more than _STEP standard deviations
     wider, narrower = (_unstacked(_stacked(rows) + sign * step * along, rows) for sign in (1, -1))
 
-    def effect(law: Law, by_location: np.ndarray, unit: Any) -> np.ndarray:
-        change = by_location * (slopes[:, :k] @ law.coef + slopes[:, k : k + p])
+    def effect(predictive: Predictive, by_location: np.ndarray, unit: Any) -> np.ndarray:
+        change = by_location * (slopes[:, :k] @ predictive.coef + slopes[:, k : k + p])
         if along.any():
-            change += (predicted(law, wider, which) - predicted(law, narrower, which)) / (2 * step)
+            change += (predicted(predictive, wider, which) - predicted(predictive, narrower, which)) / (2 * step)
         return np.asarray(factor * change / unit)
 
     return _Effect(effect, slopes[:, :k].any(axis=0))
 
 
-def _change(point: _Point, name: str, start: Any, end: Any, distance: float = 1.0) -> _Effect:
+def _change(point: _Setting, name: str, start: Any, end: Any, distance: float = 1.0) -> _Effect:
     before, after, outcome = point.moved(name, start), point.moved(name, end), point.options.outcome
     if not (np.isfinite(_stacked(before)).all() and np.isfinite(_stacked(after)).all()):
         raise _NoEffect("the formula's terms are not all finite at the values that are compared")
     changed = (after.exog != before.exog).any(axis=0)
-    return _Effect(lambda law, *_: (outcome(law, after) - outcome(law, before)) / distance, changed)
+    return _Effect(
+        lambda predictive, *_: (outcome(predictive, after) - outcome(predictive, before)) / distance, changed
+    )
 
 
-def _numerical_effect(point: _Point, name: str) -> _Effect:
+def _numerical_effect(point: _Setting, name: str) -> _Effect:
     if not point.variables.is_number(name):
         raise _NoEffect("it holds dates or times. Make the number that the formula takes from it a column")
     seen, x = point.variables.table[name].to_numpy(float), point.table[name].to_numpy(float)
@@ -209,7 +211,7 @@ def _numerical_effect(point: _Point, name: str) -> _Effect:
 
 def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
     """Of each numerical variable, and of each level of a categorical one against its reference level."""
-    point = _Point(variables, options)
+    point = _Setting(variables, options)
     makers: list[tuple[str, Callable[[], _Effect]]] = []
     for name in variables.varying:
         if name in variables.levels:
@@ -228,12 +230,12 @@ def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
             warn_user(f"the effect of {label} is NaN, because {reason}.")
     rows, shares = point.rows, point.rows.counts / point.rows.counts.sum()
 
-    def table(law: Law) -> np.ndarray:
-        by_location = location_slope(law, rows, options.which)
-        unit = predicted(law, rows, options.which) if options.in_log_y else 1.0
+    def table(predictive: Predictive) -> np.ndarray:
+        by_location = location_slope(predictive, rows, options.which)
+        unit = predicted(predictive, rows, options.which) if options.in_log_y else 1.0
         averages = np.full((len(makers), rows.offset.shape[1]), math.nan)
         for position, effect in effects.items():
-            averages[position] = shares @ effect(law, by_location, unit)
+            averages[position] = shares @ effect(predictive, by_location, unit)
         return averages
 
     return Effects([label for label, _ in makers], rows, table, changed)

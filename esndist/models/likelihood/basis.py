@@ -55,3 +55,13 @@ def _aliased(columns: np.ndarray, names: Sequence[str]) -> list[str]:
         if np.linalg.svd(columns[:, [*independent, j]], compute_uv=False)[-1] > floor:
             independent.append(j)
     return [name for j, name in enumerate(names) if j not in independent]
+
+
+def distinct_names(covariates: Sequence[str], others: Sequence[str]) -> list[str]:
+    """Both in turn. A covariate keeps its name."""
+    names = list(covariates)
+    for name in others:
+        while name in names:
+            name += "_"
+        names.append(name)
+    return names

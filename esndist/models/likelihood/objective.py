@@ -1,6 +1,6 @@
 """The function that a fit maximises, for any model, with its first and second derivatives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,6 @@ import numpy as np
 from ...optimize.path import Renewal
 from ...runtime.jit import Array, Ints
 from ...runtime.progress import tick
-from .penalty import azzalini_penalty
 from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 
 CURVATURE_NOISE = 0.03  # on fixed points, a negative information smaller than this is flatness and not a saddle
@@ -27,15 +26,13 @@ class Evaluation:
     expectation: Expectation
     value: float  # the log-likelihood less any penalty
     noise: float
-    penalty_slope: float
+    penalise: Callable[[Any], Any] | None  # takes the penalty from a gradient
     pull_back: PullBack
 
     @cached_property
     def score(self) -> Array:
-        g = self.expectation.gradient()
-        if self.penalty_slope:
-            g = g._replace(slant=g.slant - 2 * self.penalty_slope * self.law.slant)
-        return self.pull_back(g)
+        gradient = self.expectation.gradient()
+        return self.pull_back(self.penalise(gradient) if self.penalise else gradient)
 
 
 @dataclass(frozen=True)
@@ -69,8 +66,9 @@ class Objective:
         if located is None or (expectation := self.e_step(located[0])) is None:
             return None
         law, pull_back = located
-        penalty, slope = azzalini_penalty(law.slant @ law.slant) if self.penalised else (0.0, 0.0)
-        return Evaluation(theta, law, expectation, expectation.loglike - penalty, expectation.noise, slope, pull_back)
+        penalty, penalise = self.likelihood.penalty(law) if self.penalised else (0.0, None)
+        value = expectation.loglike - penalty
+        return Evaluation(theta, law, expectation, value, expectation.noise, penalise, pull_back)
 
     def scales(self, theta: Array) -> Array:
         return self.coordinates.scales(theta)
@@ -114,7 +112,7 @@ class Objective:
     def information(self, iterate: Evaluation) -> Array:
         """Minus the Hessian; NaN on the edge of the parameter space.
 
-        On fixed points a standard error needs fewer of them than an estimate, so a low level serves; though a skew
+        On fixed points a standard error needs fewer of them than an estimate, so a low level serves; though an edge
         makes it noisy where the units are few. Higher ones are tried if the noise shows as a negative curvature.
         """
         if self.likelihood.has_draft:  # and so a quicker rule for this too
@@ -122,7 +120,7 @@ class Objective:
             return smooth._information(smooth.at(iterate.theta) or iterate)
         if self.likelihood.levels == 1:
             return self._information(iterate)
-        noisy = self.likelihood.n <= 1000 and bool(iterate.law.slant.any())
+        noisy = self.likelihood.n <= 1000 and self.likelihood.sharpness(iterate.law) > 0
         first = 2 if noisy or self.level > 2 else 1
         for level in range(first, first + 3):
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, level, for_curvature=True))
@@ -149,7 +147,7 @@ class Objective:
         # The step balances truncation, which grows with the sharpness of the density's edge, against the
         # error of the integrals.
         step = max(2e-5, 0.2 * (iterate.expectation.error / self.likelihood.n) ** (1 / 3))
-        steps = self.scales(iterate.theta) * step / max(1.0, np.linalg.norm(iterate.law.slant) / 10)
+        steps = self.scales(iterate.theta) * step / max(1.0, self.likelihood.sharpness(iterate.law) / 10)
         for j in range(n_coef, size):
             move = np.zeros(size)
             move[j] = steps[j]

@@ -1,24 +1,20 @@
-"""What the search and the inference need of a model. They use nothing else, so a new model supplies only this.
+"""What the search and the inference need of a model's likelihood. They use nothing else.
 
-A model's law is a named tuple of its parameters, in whatever form suits it, with a `slant` as long as `lam`, with
-``tt = tau / sqrt(1 + lam'lam)``, and with `nu` if that may be finite. A gradient has the same fields.
+The parameters have three forms. `params` is the public vector. `parameters` is any object that suits the model's
+formulas, as a rule a named tuple, and a gradient has the same fields. `theta` is a vector for the optimiser.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-from ...distributions.shape import NU_LIMIT, Shape
-from ...optimize.boundary import Edge
-from ...optimize.transforms import reciprocal, unreciprocal
 from ...runtime.jit import Array, Ints
 
-LEAST_NU = 0.05  # that a search may try
 PullBack = Callable[[Any], Array]  # from derivatives in a law's fields to those in coordinates, on the last axis
 
 
 class Coordinates(Protocol):
-    """The free parameters as a vector: the coefficients first, `lam` and `tau` near the end, and `nu` last."""
+    """The free parameters as a vector: first the regression coefficients, and then any others."""
 
     base: Array  # the coefficients move by ``base @`` their coordinates, arranged with a row for each response
 
@@ -53,8 +49,8 @@ class GlobalCoordinates:
     def is_stale(self, theta: Array) -> bool:
         return False
 
-    def with_last(self, law: Any, last: Array) -> Any:
-        return law
+    def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
+        return []
 
     def to_hold(self, index: int, value: float, near: Any) -> tuple[Any, float]:
         return self, value
@@ -63,21 +59,20 @@ class GlobalCoordinates:
 class Reported(Coordinates, Protocol):
     """Coordinates that are `params`, but for an affine change of units."""
 
-    n_coef: int
-    n_last: int  # the parameters that follow `lam` and `tau`, here and in the coordinates of a climb
+    n_coef: int  # how many regression coefficients come first
 
     @property
     def units(self) -> tuple[Array, Array, Array]:
         """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
-
-    def with_last(self, law: Any, last: Array) -> Any:
-        """The law with these last coordinates that is most like `law` for a typical unit. Unused if there are none."""
 
     def range_of(self, index: int) -> tuple[float, float]:
         """The values that ``params[index]`` can take."""
 
     def to_hold(self, index: int, value: float, near: Any) -> tuple["Reported", float]:
         """Coordinates to climb in near a law with ``params[index]`` held at `value`, and that value in them."""
+
+    def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
+        """Starts besides `near` for a fit that holds ``params[index]`` at its value in `theta`."""
 
 
 class Expectation(Protocol):
@@ -101,21 +96,15 @@ EStep = Callable[[Any], Expectation | None]  # None where the likelihood is zero
 
 
 class Likelihood(Protocol):
-    """A model with its data."""
+    """A model with its data. A model's class extends this one, and so inherits the defaults."""
 
     counts: Array  # how many times each unit occurs
     n: float  # their sum
-    n_skews: int  # the length of `lam`
-    shape: Shape
-    levels: int  # of accuracy, from 0; there is only one if the integrals are exact
-    has_draft: bool  # whether exact integrals over a scale variable also have a level -1, which is quicker
-    finest: int  # the level for a score that the user asks for; it may lie beyond those that a fit climbs on
+    levels: int = 1  # of accuracy, from 0; there is only one if the integrals are exact
+    has_draft: bool = False  # whether exact integrals over a scale variable also have a level -1, which is quicker
+    finest: int = 0  # the level for a score that the user asks for; it may lie beyond those that a fit climbs on
 
-    @property
-    def direct(self) -> Reported: ...
-
-    def edge(self) -> Edge:
-        """Where a free `lam` is in `coordinates_near`."""
+    direct: Reported
 
     def coordinates_near(self, law: Any, e_step: EStep) -> Coordinates:
         """To climb in. They may be scaled by what an E-step shows."""
@@ -126,21 +115,13 @@ class Likelihood(Protocol):
     def loglikes(self, law: Any) -> tuple[Array, float]:
         """Each unit's log-likelihood times its count, as accurately as it is ever reported; the error of their sum."""
 
+    def penalty(self, law: Any) -> tuple[float, Callable[[Any], Any]]:
+        """What a penalised fit subtracts from the log-likelihood, and a function that does the same to its gradient."""
+        return 0.0, lambda gradient: gradient
 
-def shape_positions(likelihood: Likelihood, size: int) -> range:
-    """Where the free `lam` and then `tau` are, among this many parameters."""
-    stop = size - likelihood.direct.n_last
-    return range(stop - likelihood.shape.n_free(likelihood.n_skews), stop)
-
-
-def nu_at(shape: Shape, theta: Array) -> tuple[float, float]:
-    """`nu` in the coordinates of a climb, in which normal tails are an ordinary point; and its slope if it is free."""
-    return reciprocal(min(max(theta[-1], -9.0), 9.0), NU_LIMIT) if shape.nu is None else (shape.nu, 0.0)
-
-
-def nu_coordinates(shape: Shape, nu: float) -> list[float]:
-    """The inverse of `nu_at`: one number, or none."""
-    return [unreciprocal(nu, NU_LIMIT)] if shape.nu is None else []
+    def sharpness(self, law: Any) -> float:
+        """How many times steeper than its bulk the density's sharpest edge is; 0 if it has no edge."""
+        return 0.0
 
 
 def error_scale(n: float) -> float:

@@ -7,31 +7,30 @@ from functools import cached_property
 import numpy as np
 
 from ...runtime.jit import Array, Ints
-from .e_step.groups import Moments, precision_times, squared_innovations
+from .e_step.groups import GroupMoments, precision_times, squared_innovations
 from .panel import Panel
-from .parameters import MixedGradient, MixedLaw, mean_widening
+from .parameters import MixedGradient, MixedLaw
 
 
-def group_loglikes(panel: Panel, law: MixedLaw, moments: Moments, skewed: bool) -> Array:
+def group_loglikes(panel: Panel, law: MixedLaw, moments: GroupMoments, skewed: bool) -> Array:
     """In the data's units. The selection has probability 1/2."""
     n_exact = panel.pattern.sizes - panel.pattern.n_latent
     return np.asarray(moments.loglikes + panel.log_jacobians - n_exact * math.log(law.sigma) + skewed * math.log(2))
 
 
 class MixedExpectation:
-    """One E-step. `again` makes another. With a finite `nu`, `moments` and `nu_scores` are those of `Averaged`."""
+    """One E-step. `again` makes another."""
 
     def __init__(
         self,
         panel: Panel,
         law: MixedLaw,
-        moments: Moments,
-        nu_scores: Array | None,
+        moments: GroupMoments,
         skewed: bool,
         again: Callable[[MixedLaw], "MixedExpectation | None"],
     ) -> None:
         self.panel, self.law, self.moments, self.again = panel, law, moments, again
-        self.nu_scores = nu_scores
+        self.nu_scores = moments.nu_scores
         self.loglike, self.error = float(group_loglikes(panel, law, moments, skewed).sum()), moments.error
         self.noise = self.error + 4e-15 * (abs(self.loglike) + len(panel.x) / min(law.sigma, 1.0))
 
@@ -63,7 +62,7 @@ class MixedExpectation:
 
     def _by_nu(self, scores: Array | float, mean: Array) -> Array:
         """It also moves the effects' location, so that their mean stays zero."""
-        wider, slope = mean_widening(self.law.nu)
+        wider, slope = self.law.mixing.mean_widening
         return np.asarray(scores + self._by_log_shift(mean) * (slope / wider))
 
     def unit_gradients(self) -> Iterator[tuple[Ints, MixedGradient]]:

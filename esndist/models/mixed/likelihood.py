@@ -1,25 +1,28 @@
 """The censored mixed model as a `Likelihood`, whose units are groups."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from ...distributions.shape import Shape
-from ...optimize.boundary import Edge
 from ...runtime.jit import Array
+from ..likelihood.mixture import MixtureIntegrator
 from ..likelihood.protocols import EStep
-from .coordinates import MixedCentred, MixedDirect, MixedLayout
-from .e_step.conditional import Averaged, ScaledGroups
-from .e_step.groups import Cells, Moments
+from ..skew.likelihood import SkewLikelihood
+from .centred_coordinates import MixedCentred
+from .e_step.conditional import posterior
+from .e_step.groups import GroupMoments
 from .expectation import MixedExpectation, group_loglikes
+from .layout import MixedLayout
 from .panel import Panel, integrator_for
 from .parameters import MixedLaw
+from .reported_coordinates import MixedDirect
 
 
-class MixedLikelihood:
-    """Its law is a `MixedLaw` in the units of the panel."""
+class MixedLikelihood(SkewLikelihood):
+    """A `Likelihood` whose parameters are in the standard units of the panel."""
+
+    direct: MixedDirect
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         self.panel, self.shape, self.skewed = panel, shape, not shape.is_normal
@@ -29,46 +32,31 @@ class MixedLikelihood:
         self.levels, self.finest = self.integrator.levels, self.integrator.finest
         self.has_draft = shape.is_heavy and self.levels == 1
         self.layout = MixedLayout(panel, shape)
-        self.direct = MixedDirect(self.layout)
-
-    @cached_property
-    def scaled(self) -> ScaledGroups:
-        """What `integrator` is for an infinite `nu`."""
-        return ScaledGroups(self.panel.pattern, self.panel.q, self.skewed, self.panel.steps is not None)
-
-    def _planned(self, law: MixedLaw, level: int, for_curvature: bool) -> Callable[[Cells, float], Averaged]:
-        if law.nu < math.inf:
-            return self.scaled.planned(self.panel.cells(law), law.nu, level, for_curvature)
-        integrate = self.integrator.planned(self.panel.cells(law), level, for_curvature)
-        return lambda cells, _: Averaged(integrate(cells))
-
-    def edge(self) -> Edge:
-        return Edge(self.layout.lam, self.shape.lam_limit)
+        self.direct, self.positions = MixedDirect(self.layout), self.layout.positions
 
     def coordinates_near(self, law: MixedLaw, e_step: EStep) -> MixedCentred:
         return MixedCentred(self.layout, law)
 
     def e_step(self, law: MixedLaw, level: int, for_curvature: bool = False) -> EStep:
         with np.errstate(all="ignore"):
-            integrate = self._planned(law, level, for_curvature)
+            integrate = MixtureIntegrator(self.integrator).planned(
+                self.panel.cells(law), law.mixing, level, for_curvature
+            )
 
         def expectation(law: MixedLaw) -> MixedExpectation | None:
             try:
                 with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
-                    moments, nu_scores = integrate(self.panel.cells(law), law.nu)
-                    found = MixedExpectation(self.panel, law, moments, nu_scores, self.skewed, expectation)
+                    moments = integrate(self.panel.cells(law), law.mixing)
+                    found = MixedExpectation(self.panel, law, moments, self.skewed, expectation)
                     return found if math.isfinite(found.loglike + found.error + moments.square.sum()) else None
             except np.linalg.LinAlgError:
                 return None
 
         return expectation
 
-    def moments(self, law: MixedLaw, order: int = 2) -> Moments:
-        """As accurately as they are ever reported. With a finite `nu`, see `ScaledGroups.unscaled`."""
-        with np.errstate(all="ignore"):
-            if law.nu < math.inf:
-                return self.scaled.unscaled(self.panel.cells(law), law.nu, order)
-            return self.integrator.measured(self.panel.cells(law))
+    def moments(self, law: MixedLaw, order: int = 2) -> GroupMoments:
+        """The effects' and errors' moments up to an order, as accurately as they are ever reported."""
+        return posterior(self.integrator, self.panel.cells(law), law.mixing, order).moments
 
     def conditional_means(self, law: MixedLaw) -> Array:
         """Of every row given its group, on the model's scale."""

@@ -2,7 +2,7 @@
 
 The complete data are the rows, the standardised effects ``u = factor^-1 b``, and the selection. Their likelihood has
 two parts. Given u, the rows are a linear regression whose coefficients are `coef` and `factor`. And u itself is an ESN
-sample, which the regression's M-step fits; its new mean and covariance are then folded into those coefficients.
+sample, which the ESN's own M-step fits; its new mean and covariance are then folded into those coefficients.
 With a finite `nu` both parts are weighted by the scale variable, and `nu` moves the location of u.
 """
 
@@ -12,16 +12,13 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...engines.selection import mean_and_factor, selection_cumulants, triangular_form
+from ...mixing.variable import CONSTANT, ScaleVariable
 from ...runtime.jit import Array
-from ..fit.nu_step import better_nu
-from ..likelihood.protocols import LEAST_NU
-from ..regression.expectation import RegressionExpectation, Sums
-from ..regression.m_step import m_step
-from ..regression.parameters import Law
-from .coordinates import MixedLayout
+from ..skew.m_step import SkewErrors, Surrogate, maximised
 from .e_step.groups import innovations, squared_innovations
 from .expectation import MixedExpectation
-from .parameters import MixedLaw, mean_widening
+from .layout import MixedLayout
+from .parameters import MixedLaw
 
 
 def _better_rho(expectation: MixedExpectation) -> float:
@@ -46,7 +43,7 @@ def _fit_rows(expectation: MixedExpectation, moves_factor: bool) -> MixedLaw:
     to_u = np.column_stack([root, np.zeros(q), -shift])
     with_u = moments.with_z @ root.T - moments.mean[:, None] * shift
     x, z, mean, with_u = (innovations(part, links) for part in (panel.x, panel.z, moments.mean, with_u))
-    weighted = x if law.nu == math.inf else x * moments.seconds[panel.pattern.owners, -1, -1:]
+    weighted = x if law.mixing.is_constant else x * moments.seconds[panel.pattern.owners, -1, -1:]
     gram, right = weighted.T @ x, mean @ x
     if moves_factor:
         cross = np.einsum("gik,gj->ijk", panel.pattern.products(z, x), moments.seconds[:, -1] @ to_u.T)
@@ -62,18 +59,18 @@ def _fit_rows(expectation: MixedExpectation, moves_factor: bool) -> MixedLaw:
     return law._replace(coef=law.coef + law.sigma * step[:k], factor=factor, sigma=sigma, rho=rho)
 
 
-def _better_nu(expectation: MixedExpectation, least: float) -> float:
+def _better_mixing(expectation: MixedExpectation, least: float) -> ScaleVariable:
     """The part of u is quadratic in ``E[1 / sqrt(W)]``, with the curvature ``E[W] E[T]^2 slant @ slant``."""
-    law, n, old = expectation.law, len(expectation.panel.groups), mean_widening(expectation.law.nu)[0]
+    law, n, old = expectation.law, len(expectation.panel.groups), expectation.law.mixing.mean_widening[0]
     assert expectation.nu_scores is not None
     slope = expectation.log_shift_score() / (n * old)
     curvature = expectation.moments.seconds[:, -1, -1].mean() * (2 / math.pi) * (law.slant @ law.slant)
 
-    def rest(nu: float) -> float:
-        change = mean_widening(nu)[0] - old
+    def rest(new: ScaleVariable) -> float:
+        change = new.mean_widening[0] - old
         return float(change * (slope - curvature * change / 2))
 
-    return better_nu(law.nu, float(expectation.nu_scores.mean()), rest, least + LEAST_NU)
+    return law.mixing.m_step(float(expectation.nu_scores.mean()), rest, least + law.mixing.LEAST_NU)
 
 
 def mixed_m_step(expectation: MixedExpectation, layout: MixedLayout, penalised: bool, z_in_x: Array | None) -> MixedLaw:
@@ -83,25 +80,24 @@ def mixed_m_step(expectation: MixedExpectation, layout: MixedLayout, penalised: 
     """
     shape, q, tied = layout.shape, layout.panel.q, layout.is_tied
     law = _fit_rows(expectation, not tied)
-    nu = _better_nu(expectation, layout.least_nu) if shape.nu is None else law.nu
+    mixing = _better_mixing(expectation, layout.least_nu) if shape.nu is None else law.mixing
     axes = layout.to_standard @ law.factor if tied else np.eye(q)
     (root, shift), mean_t = (axes @ part for part in law.standard_effects()), selection_cumulants(0.0)[0]
-    # To the regression's w = (residual, e, 1). Its e is moved, so that the selection variable that it sees has mean 0.
+    # To the ESN's w = (residual, e, 1). Its e is moved, so that the selection variable that it sees has mean 0.
     to_w = np.eye(q + 2)
-    length2, (old, new) = law.slant @ law.slant, (mean_widening(value)[0] for value in (law.nu, nu))
+    length2, (old, new) = law.slant @ law.slant, (variable.mean_widening[0] for variable in (law.mixing, mixing))
     to_w[:q, :q], to_w[:q, -1] = root, -shift
     to_w[q, -1] = -mean_t * (new + (new - old) * length2) / math.sqrt(1 + length2)
     second, k = to_w @ expectation.moments.seconds.sum(axis=0) @ to_w.T, int(z_in_x is not None)
     n = len(layout.panel.groups)
-    size = 1.0 if nu == math.inf else math.sqrt(second[-1, -1] / n)  # of sqrt(W), the only covariate
-    sample = RegressionExpectation(
-        Law(np.zeros((k, q)), *triangular_form(root, law.slant), 0.0),
-        Sums(0.0, second, second[-1:][:k] / size, 0.0, n),
-        list,
-    )
-    fitted = m_step(sample, shape._replace(nu=math.inf), penalised, layout.sizes)
+    size = math.sqrt(second[-1, -1] / n)  # the root mean square of sqrt(W), the only covariate
+    effects = SkewErrors(*triangular_form(root, law.slant), 0.0)
+    to_v = effects.to_v()
+    cross = second[-1:][:k] / size @ to_v.T / n
+    surrogate = Surrogate(effects, to_v @ second @ to_v.T / n, cross, cross, CONSTANT, penalised / n)
+    mean, fitted = maximised(surrogate, effects, shape, layout.sizes)
     _, spread, slant = mean_and_factor(fitted.root, fitted.slant, 0.0)
     to_b = np.linalg.inv(layout.to_standard) if tied else law.factor
     factor, slant = triangular_form(to_b @ spread, slant)
-    coef = law.coef if z_in_x is None else law.coef + z_in_x @ to_b @ fitted.coef[0] / size
-    return law._replace(coef=coef, factor=factor, slant=slant, nu=nu)
+    coef = law.coef if z_in_x is None else law.coef + z_in_x @ to_b @ mean[0] / size
+    return law._replace(coef=coef, factor=factor, slant=slant, mixing=mixing)

@@ -4,15 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import patsy
 
 from ...distributions.shape import Shape
 from ...runtime.blas import one_thread
-from ..base.arguments import checked_options, checked_params, checked_shape, formula_table, namespace_of
-from ..base.model import CensoredModel
+from ..base.arguments import checked_options, formula_table, namespace_of
 from ..base.results import FitResultsWrapper
 from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data, check_informative
+from ..data.formulas.formula import Formula
 from ..data.formulas.from_formula import from_formula
 from ..data.from_arrays import from_intervals, from_limits
 from ..data.groups.grouping import (
@@ -28,18 +29,20 @@ from ..data.groups.times import TimeScale, checked_time, new_times
 from ..data.new_rows import NewRows
 from ..data.tables.arrays import column_names
 from ..data.tables.conversion import as_frame, as_pandas
+from ..data.tables.packing import pack, unpack
 from ..fit.local_search import Options
-from ..inference.quantities import predicted
 from ..inference.record import FitRecord
 from ..inference.robust import Sandwich, requested
+from ..skew.model import SkewModel, checked_shape
+from .nesting import check_pooled, has_effects_of
 from .panel import Panel
 from .parameters import MixedLaw
-from .prediction.predictive import MixedPredictive, PredictiveLayout
+from .prediction.predictive import MixedPredictive
 from .problem import MixedProblem
 from .results import CensoredMixedESNResults
 
 
-class CensoredMixedESN(CensoredModel):
+class CensoredMixedESN(SkewModel):
     """A linear mixed model with skew-normal random effects, for a censored response.
 
     Group ``i`` is ``y = X beta + Z b + e``. The effects `b` are skew-normal with mean zero, so `beta` is the
@@ -268,9 +271,8 @@ class CensoredMixedESN(CensoredModel):
         check_informative(data, q * (q + 1) // 2 + shape.n_free(q) + (data.time is not None) + (shape.nu is None))
         with one_thread:
             problem = MixedProblem(Panel(data), shape, data.re_names)
-        names = problem.layout.names(data.xnames, data.re_names)
-        self._layout = PredictiveLayout(problem.likelihood, data.time, names)
-        self._adopt(data, problem, names)
+        self._layout = problem.layout
+        self._adopt(data, problem, problem.layout.names(data.xnames, data.re_names))
         self.group_labels, self.n_groups = data.group_labels.tolist(), len(data.group_labels)
         self.k_fe, self.k_re = len(data.xnames), q
 
@@ -305,8 +307,40 @@ class CensoredMixedESN(CensoredModel):
             )
         return rows
 
-    def _in_data_units(self, law: MixedLaw) -> MixedPredictive:
+    def _predictive(self, params: np.ndarray) -> MixedPredictive:
+        likelihood = self._problem.likelihood
+        law = likelihood.direct.nearest_law(self._theta(params))
+        return MixedPredictive(likelihood, self._data.time, law, params[self._layout.beta])
+
+    def _predictive_of(self, law: MixedLaw) -> MixedPredictive:
         return MixedPredictive(self._problem.likelihood, self._data.time, law)
+
+    def _difference_scales(self, params: np.ndarray) -> np.ndarray:
+        """They are ten times the usual, since the integrals are not exact to rounding."""
+        direct, layout = self._problem.likelihood.direct, self._layout
+        scales = direct.scales(self._theta(params)) * np.abs(direct.units[1].diagonal())
+        scales[layout.beta] = math.sqrt(params[layout.scale]) / np.abs(self._data.exog).max(axis=0)
+        return np.asarray(10 * scales)
+
+    def _stored(self) -> dict[str, Any]:
+        return super()._stored() | {"time_scale": pack(self._time_scale)}  # from format 7
+
+    @classmethod
+    def _restored(cls, data: Data, formula: Formula | None, state: dict[str, Any]) -> Self:
+        model = super()._restored(data, formula, state)
+        if "time_scale" in state and (time_scale := unpack(state["time_scale"])):
+            model._time_scale = TimeScale(*time_scale)
+        return model
+
+    def _check_contains(self, restricted: Any) -> bool:
+        big, small = self._data, restricted._data
+        if small.groups is None:
+            check_pooled(self, restricted)
+            return True
+        if not has_effects_of(big, small):
+            raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
+        loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
+        return super()._check_contains(restricted) or loses_variance
 
     def predict(
         self,
@@ -333,8 +367,5 @@ class CensoredMixedESN(CensoredModel):
         >>> model.predict([4, 1, 2], groups=list("aabb")).round(3)
         array([3., 3., 5., 5.])
         """
-        self._standard_law(params)
-        law = self._layout.law(checked_params(params, "params", self.exog_names))
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset}
-        rows = self._rows(exog, which, transform, groups=groups, time=time, exog_re=exog_re, **given)
-        return self._by_row(predicted(law, rows, which), rows)
+        return self._predict(params, exog, which, transform, groups=groups, time=time, exog_re=exog_re, **given)

@@ -8,23 +8,22 @@ import numpy as np
 from ...runtime.jit import Array, Ints
 from ..data.dataset import Data
 from ..likelihood.basis import orthonormal
+from ..likelihood.lattice_rules import THIN
 from ..likelihood.sample import Sample
-from ..regression.lattice import THIN
-from .e_step import lattice as chain
-from .e_step import quadrature as grid
-from .e_step.groups import Cells, Integrator, Pattern
+from .e_step import lattice, quadrature
+from .e_step.groups import GroupInputs, GroupIntegrator, Pattern
 from .identification import surplus_rows
 from .parameters import MixedLaw
 
 MOST_EFFECTS = 20  # their covariance then has 210 parameters
 
 
-def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool, repeats: Ints | None = None) -> Integrator:
+def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> GroupIntegrator:
     """The grid's work grows tenfold with each effect, but is only linear in a group's censored cells."""
     most = pattern.n_latent.max()
-    if not correlated and (q <= 2 or not most or (most > chain.MOST_CELLS and q <= grid.MOST_EFFECTS)):
-        return grid.GridGroups(pattern, q, skewed)
-    return chain.ChainGroups(pattern, q, skewed, repeats)
+    if not correlated and (q <= 2 or not most or (most > lattice.MOST_CELLS and q <= quadrature.MOST_EFFECTS)):
+        return quadrature.GridGroups(pattern, q, skewed)
+    return lattice.ChainGroups(pattern, q, skewed)
 
 
 class Panel:
@@ -70,12 +69,12 @@ class Panel:
 
     def _check_size(self, data: Data) -> None:
         counts, correlated = self.pattern.n_latent, self.steps is not None
-        if counts.max() > chain.MOST_CELLS and (correlated or self.q > grid.MOST_EFFECTS):
-            model = 'correlation="car1"' if correlated else f"more than {grid.MOST_EFFECTS} random effects"
+        if counts.max() > lattice.MOST_CELLS and (correlated or self.q > quadrature.MOST_EFFECTS):
+            model = 'correlation="car1"' if correlated else f"more than {quadrature.MOST_EFFECTS} random effects"
             raise ValueError(
-                f"with {model}, a group may have at most {chain.MOST_CELLS} censored or missing values, but group "
+                f"with {model}, a group may have at most {lattice.MOST_CELLS} censored or missing values, but group "
                 f"{data.group_labels[self.groups[counts.argmax()]]!r} has {counts.max()}. With independent errors "
-                f"and up to {grid.MOST_EFFECTS} random effects there is no limit."
+                f"and up to {quadrature.MOST_EFFECTS} random effects there is no limit."
             )
 
     def surplus_rows(self, z: Array) -> tuple[int, int] | None:
@@ -114,11 +113,11 @@ class Panel:
     def links(self, rho: float) -> Array | None:
         return None if self.steps is None else self.follows * rho**self.steps
 
-    def cells(self, law: MixedLaw) -> Cells:
+    def cells(self, law: MixedLaw) -> GroupInputs:
         (root, shift), unit = law.effects(), 1 / law.sigma
         residuals, taus = self.anchor - self.x @ law.coef + self.z @ shift, np.zeros(len(self.groups))
         bounds = residuals * unit, self.a * unit, self.b * unit
-        return Cells(*bounds, self.z @ (root * unit), self.links(law.rho), law.slant, taus)
+        return GroupInputs(*bounds, self.z @ (root * unit), self.links(law.rho), law.slant, taus)
 
     def on_model_scale(self, offsets: Array) -> Array:
         """The responses that lie these offsets from the anchors, as a column in the data's order."""

@@ -4,21 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma
 
-from ...engines.scales import log_t_density
 from ...engines.selection import Widening
+from ...mixing.variable import CONSTANT, ScaleVariable
 from ...runtime.jit import Array
-
-
-def mean_widening(nu: float) -> tuple[float, float]:
-    """``E[1 / sqrt(W)]`` and its slope in nu. Only effects with no skew may have nu up to 1, and they need neither."""
-    if not 1 < nu < math.inf:
-        return 1.0, 0.0
-    with np.errstate(divide="ignore"):
-        value = nu / (nu - 1) * math.sqrt(2 * math.pi) * math.exp(log_t_density(np.zeros(1), nu)[0])
-    log_slope = (1 / nu + digamma((nu - 1) / 2) - digamma(nu / 2)) / 2 if nu < 1e4 else -(0.75 + 1 / nu) / nu / nu
-    return value, value * float(log_slope)
 
 
 class MixedLaw(NamedTuple):
@@ -27,7 +16,7 @@ class MixedLaw(NamedTuple):
     `factor` is lower triangular, and may be singular. `slant` is `lam` turned to match it. A gradient has the same
     fields, with a leading axis if it is by group.
 
-    With a finite `nu`, the group's scale variable divides r, and b less its location, by sqrt(W). The covariance is
+    The group's scale variable W (`mixing`) divides r, and b less its location, by sqrt(W). The covariance is
     that before the division, and the mean that after it.
     """
 
@@ -36,7 +25,7 @@ class MixedLaw(NamedTuple):
     slant: Array
     sigma: float
     rho: float  # the correlation of errors that are the least gap in time apart
-    nu: float = math.inf
+    mixing: ScaleVariable = CONSTANT
 
     @property
     def tt(self) -> float:
@@ -46,9 +35,7 @@ class MixedLaw(NamedTuple):
     def widening(self) -> Widening:
         """Its shift is the mean of the effects about their location, after any division."""
         normal = Widening.at(float(self.slant @ self.slant), 0.0)
-        if self.nu == math.inf:
-            return normal
-        wider = mean_widening(self.nu)[0]
+        wider = self.mixing.mean_widening[0]
         return normal._replace(shift=wider * normal.shift, shift_slopes=(wider * normal.shift_slopes[0], math.nan))
 
     def standard_effects(self) -> tuple[Array, Array]:
@@ -68,4 +55,4 @@ class MixedGradient(NamedTuple):
     slant: Array
     sigma: Array
     rho: Array
-    nu: Array | None = None  # None if it is infinite
+    nu: Array | None = None  # None if the scale variable is constant

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
-from ..fit.problem import FIRST_NU, Collapse, lacks_rank
-from ..fit.search import skew_axes
+from ..fit.problem import Collapse, lacks_rank
 from ..likelihood.objective import Evaluation
-from ..likelihood.protocols import LEAST_NU
-from .coordinates import COLLAPSED, least_sigma
+from ..skew.problem import SkewProblem
+from ..skew.search import skew_axes
 from .expectation import MixedExpectation
 from .identification import confounded
+from .layout import COLLAPSED, least_sigma
 from .likelihood import MixedLikelihood
 from .m_step import mixed_m_step
 from .panel import Panel
@@ -29,9 +29,10 @@ _FITS_EXACTLY = (
 )
 
 
-class MixedProblem:
-    """See `Problem` for what each method gives. `names` are those of the random effects."""
+class MixedProblem(SkewProblem):
+    """See `SkewProblem` and `Problem` for what each method gives. `names` are those of the random effects."""
 
+    likelihood: MixedLikelihood
     is_smooth_at_edge, slopes_are = True, "all but lam"  # the errors blur the edge of the effects' density
     finite_lam_penalty = "auto"
 
@@ -43,16 +44,16 @@ class MixedProblem:
     def with_shape(self, shape: Shape) -> "MixedProblem":
         return MixedProblem(self.panel, shape, self.names)
 
-    def normal_start(self) -> MixedLaw:
+    def start(self) -> MixedLaw:
         """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
         panel, q = self.panel, self.panel.q
-        factor, nu = np.eye(q) / math.sqrt(2 * q), self.shape.nu or FIRST_NU
-        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), nu)
+        factor, mixing = np.eye(q) / math.sqrt(2 * q), self.shape.mixing()
+        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), mixing)
 
-    def covariance_starts(self, fit: MixedLaw) -> list[MixedLaw]:
+    def other_starts(self, fit: MixedLaw) -> list[MixedLaw]:
         return covariance_starts(self.panel, fit)
 
-    def same_covariance(self, one: MixedLaw, other: MixedLaw) -> bool:
+    def are_near(self, one: MixedLaw, other: MixedLaw) -> bool:
         return same_covariance(self.panel, one, other)
 
     def skew_directions(self, normal: Evaluation) -> Array:
@@ -64,7 +65,8 @@ class MixedProblem:
         return law.slant if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
 
     def matched(self, law: MixedLaw, slant: Array, tau: float) -> MixedLaw:
-        return self.layout.off_boundary(law)._replace(slant=slant, nu=self.shape.nu or max(law.nu, _LEAST_START))
+        mixing = self.shape.mixing(self.shape.nu or max(law.mixing.nu, _LEAST_START))
+        return self.layout.off_boundary(law)._replace(slant=slant, mixing=mixing)
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> MixedLaw:
         return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
@@ -83,7 +85,7 @@ class MixedProblem:
         return np.asarray(self.panel.z @ np.linalg.inv(self.layout.to_standard))
 
     def check_regular(self, law: MixedLaw) -> None:
-        at_least_nu = self.shape.nu is None and law.nu < self.layout.least_nu + 2 * LEAST_NU
+        at_least_nu = self.shape.nu_is_least(law.mixing, self.layout.least_nu)
         if at_least_nu and not self.shape.is_normal:
             raise Collapse(
                 "the likelihood has no maximum, because nu falls to 1, where skewed random effects have no mean to be "
@@ -119,7 +121,10 @@ class MixedProblem:
                 "the groups have too few rows, at the same values of exog_re, to tell the random effects from the "
                 "errors. Use fewer effects" + ", and correlation=None" * (layout.phi is not None) + "."
             )
-        return cause, lost
+        return (
+            f"{cause} Other values of these parameters fit equally well, so they have no standard errors, and the "
+            "predictions for a fitted group are arbitrary too. The fixed effects do not depend on them."
+        ), lost
 
     @cached_property
     def _confounded(self) -> Mask:
@@ -156,7 +161,7 @@ class MixedProblem:
     def _without_effects(self, law: MixedLaw) -> str:
         """The regression fits as well only if nothing else ties a group's rows together."""
         is_serial = self.layout.phi is not None and not self.layout.vanished(law)[1]
-        is_heavy = self.shape.reported_nu(law.nu) < math.inf
+        is_heavy = not self.shape.reported_mixing(law.mixing).is_constant
         ties = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_heavy
         if ties:
             return f". A group's rows still {' and '.join(ties)}, so keep the groups."
@@ -177,17 +182,11 @@ class MixedProblem:
             what = f"the random effects {self.names[0]!r} and {self.names[1]!r} have a correlation of {sign:.0f}"
         return f"cov_re is estimated as singular, on the boundary: {what}. Compare a fit with fewer effects."
 
-    def vanishing_scale(self) -> None:
-        return None
-
     def slopes(self) -> Mask:
         """The effects have mean zero and the covariance `cov_re`, whatever `lam` is."""
         slopes = np.ones(self.layout.size, dtype=bool)
         slopes[self.layout.lam] = False
         return slopes
-
-    def has_one_maximum(self) -> bool:
-        return False
 
     def has_constant(self) -> bool:
         """``lam = 0`` is always stationary, since the effects are centred."""

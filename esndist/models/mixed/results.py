@@ -11,10 +11,8 @@ from statsmodels.base import wrapper
 from ...distributions.esn import ESN
 from ...distributions.est import EST
 from ...distributions.inputs import as_random
-from ..base.fitted_rows import OnFittedRows
-from ..base.predictions import Predicting
+from ...distributions.skew_t_generator import distribution_by_row
 from ..base.results import FitResultsWrapper
-from ..base.term_tests import OnTerms
 from ..data.checks.choices import as_bool
 from ..data.checks.user_warnings import warn_user
 from ..data.groups.grouping import chosen_groups, time_axis
@@ -24,17 +22,19 @@ from ..fit.local_search import Options
 from ..inference.prediction import Prediction
 from ..inference.quantities import location_slope, predicted
 from ..inference.record import FitRecord
+from ..inference.summary import Entries
+from ..skew.results import SkewResults
 from .plots import effect_plots, trajectory_plots
 from .prediction.conditional import own_errors
 from .prediction.fitted import FittedGroups
 from .prediction.limits import own_values
-from .variance_components import VarianceComponents
+from .variance_components import VarianceComponentResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceComponents):
+class CensoredMixedESNResults(VarianceComponentResults):
     """A fitted `CensoredMixedESN`. It has what the results of a `CensoredESN` have, with groups as its units.
 
     Attributes
@@ -64,18 +64,14 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
     """
 
     _TITLE = "Censored Mixed Linear Model Regression Results"
+    _UNITS, _HAS_TAU, _NORMAL_FIT = "groups", False, "normal"
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
         super().__init__(model, record, options)
-        data, layout, params = model._data, model._problem.layout, self.params
+        data, layout, params = model._data, model._layout, self.params
         self.cov_params_default = record.cov  # or statsmodels would multiply it by `scale`
-        self._law, self.beta, self.lam = (
-            model._layout.law(params),
-            params[layout.beta].copy(),
-            layout.lam_of(params).copy(),
-        )
+        self.beta, self.lam = params[layout.beta].copy(), layout.lam_of(params).copy()
         self.scale, self.phi = float(params[layout.scale]), None if layout.phi is None else float(params[layout.phi])
-        self.nu = self._law.law.nu
         self.fe_params, self.bse_fe, self.cov_re = self.beta.copy(), self.bse[layout.beta].copy(), layout.cov_of(params)
         if data.index is not None:
             self.fe_params, self.bse_fe = (pd.Series(part, data.xnames) for part in (self.fe_params, self.bse_fe))
@@ -84,12 +80,32 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
     def _wrapped(self) -> "CensoredMixedESNResultsWrapper":
         return CensoredMixedESNResultsWrapper(self)
 
-    def _own_notes(self) -> list[str]:
+    def _notes_on_meaning(self) -> list[str]:
         scales = "Var, Cov and scale are those before each group's scale variable divides its effects and errors."
-        return [scales] * (self.nu < math.inf) + [
+        return [scales] * (not self._predictive.mixing.is_constant) + [
             "A variance or phi of 0 is on the boundary, and has no z test. To test the random effects, pass the "
             "CensoredESN fit with lam=0 to compare_lr_test."
         ]
+
+    def _with_own_heading(self, left: Entries, right: Entries) -> tuple[Entries, Entries]:
+        data, shape = self.model._data, self.model._shape
+        sizes, tails = np.bincount(data.groups, data.responded()), shape.mixing().NAME
+        sizes = sizes[sizes > 0]
+        left.insert(1, ("Random effects:", [tails if shape.is_normal else f"skew-{tails}"]))
+        left.insert(2, ("Errors:", [tails if data.time is None else f"{tails}, CAR(1)"]))
+        left += [("Scale:", [f"{self.scale:.5g}"]), right.pop(2)]  # the model's degrees of freedom
+        right[1:1] = [
+            ("No. Groups:", [str(len(sizes))]),
+            ("Min. group size:", [f"{sizes.min():.0f}"]),
+            ("Max. group size:", [f"{sizes.max():.0f}"]),
+            ("Mean group size:", [f"{sizes.mean():.1f}"]),
+        ]
+        return left, right
+
+    def _may_contain(self, restricted: Any) -> bool:
+        """A fit with no groups is the pooled model."""
+        is_pooled = isinstance(restricted, SkewResults) and restricted.model._data.groups is None
+        return is_pooled or super()._may_contain(restricted)
 
     @property
     def _delta_cov(self) -> np.ndarray:
@@ -111,10 +127,10 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
         >>> results.re_distribution.std().round(2)
         array([3.11])
         """
-        return self._frozen(-self._law.shift, self._law.root @ self._law.root.T, self.lam)
+        return self._frozen(-self._predictive.shift, self._predictive.root @ self._predictive.root.T, self.lam)
 
     def _checked(self, moments: np.ndarray, name: str) -> np.ndarray:
-        if self.nu < math.inf and (lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum()):
+        if lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum():
             warn_user(
                 f"with nu = {self.nu:.4g}, the {name} of the effects does not exist, or barely, in {lost} group(s) "
                 "with too few exact values. It is NaN there."
@@ -132,7 +148,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
         >>> results.random_effects["c"].round(3).to_dict(), results.random_effects_cov["c"].round(3).to_numpy()
         ({'Group': 3.625}, array([[0.906]]))
         """
-        names, means = pd.Index(self.model._data.re_names), self._checked(self._law.effects[0], "mean")
+        names, means = pd.Index(self.model._data.re_names), self._checked(self._predictive.effects[0], "mean")
         return {
             label: pd.Series(mean, names, copy=True) for label, mean in zip(self.model.group_labels, means, strict=True)
         }
@@ -140,7 +156,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each group's label, the covariance of its random effects given its data. See `random_effects`."""
-        names, covs = pd.Index(self.model._data.re_names), self._checked(self._law.effects[1], "covariance")
+        names, covs = pd.Index(self.model._data.re_names), self._checked(self._predictive.effects[1], "covariance")
         return {
             label: pd.DataFrame(cov, names, names, copy=True)
             for label, cov in zip(self.model.group_labels, covs, strict=True)
@@ -226,7 +242,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
         rows = self.model._rows(exog, which, transform, groups=groups, time=time, **given)
         prediction = self._prediction(rows, which, average)
         if groups is not None:
-            slope, spread = location_slope(self._law, rows, which)[:, 0], own_errors(self._law, rows)
+            slope, spread = location_slope(self._predictive, rows, which)[:, 0], own_errors(self._predictive, rows)
             prediction.se = np.hypot(prediction.se, slope * np.where(slope == 0, 0.0, spread))
             prediction._own = own_values(self, rows)
         return prediction
@@ -241,13 +257,13 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
         >>> results.get_distribution([1]).var().round(3)
         array([11.667])
         """
-        law, rows = self._law, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
+        law, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
         (along, rest), length = law.along_skew(rows.random[:, :-1]), np.linalg.norm(law.law.slant)
         location = predicted(law, rows, "linear")[:, 0] - rows.random[:, :-1] @ law.shift
         if np.isnan(location).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
         lam = along * length / np.hypot(along, rest * math.hypot(1, length))
-        return self._by_row_law(lam, 0.0, location, np.hypot(along, rest))
+        return distribution_by_row(law.mixing, lam, 0.0, location, np.hypot(along, rest))
 
     def _fitted_rows(self, params: np.ndarray) -> FittedGroups:
         return FittedGroups(self.model._likelihood, self.model._standard_law(params), self.model._data)
@@ -261,16 +277,18 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
     @cached_property
     def fittedvalues(self) -> np.ndarray:
         """The mean of the latent response in each fitted row, with its group's effects, as in ``MixedLM``."""
-        return predicted(self._law, self._own_rows, "mean")[:, 0]
+        return predicted(self._predictive, self._own_rows, "mean")[:, 0]
 
     def _medians(self) -> tuple[np.ndarray, str]:
         """A group's curve is about that, and far quicker."""
-        return to_data_units(predicted(self._law, self._own_rows, "linear"), self.model._data.log), "fitted curve"
+        return to_data_units(
+            predicted(self._predictive, self._own_rows, "linear"), self.model._data.log
+        ), "fitted curve"
 
     @cached_property
     def resid(self) -> np.ndarray:
         """The mean of each row's error given the data: `impute` less `fittedvalues`, or the same for the log."""
-        return np.asarray(self._means() - predicted(self._law, self._own_rows, "linear"))[:, 0]
+        return np.asarray(self._means() - predicted(self._predictive, self._own_rows, "linear"))[:, 0]
 
     def resid_quantile(self, random_state: Any = None) -> Any:
         """Randomised residuals, which are independent and standard normal if the model is right.
@@ -310,15 +328,17 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
         >>> figure = results.plot_trajectories([0, 1] * 3)
         """
         model, data = self.model, self.model._data
-        own, population = (predicted(self._law, rows, "linear")[:, 0] for rows in (self._own_rows, model._rows(None)))
+        own, population = (
+            predicted(self._predictive, rows, "linear")[:, 0] for rows in (self._own_rows, model._rows(None))
+        )
         codes, varies = chosen_groups(groups, data, self._levels(population)), not self._has_no_variance.all()
         curves = to_data_units(own, data.log) if varies else None, to_data_units(population, data.log)
         return trajectory_plots(data, codes, *time_axis(x, data, model._formula), *curves, fig)
 
     def _levels(self, population: np.ndarray) -> np.ndarray:
         """How far each group lies above the population: by its effects or, if those do not differ, by its values."""
-        data, sigma = self.model._data, self._law.sigma
-        effects = np.where(self._has_no_variance, 0.0, self._law.effects[0])
+        data, sigma = self.model._data, self._predictive.sigma
+        effects = np.where(self._has_no_variance, 0.0, self._predictive.effects[0])
         levels = pd.Series((data.exog_re * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
         if not levels.std() > 1e-3:
             values = to_model_scale(data.values()[:, 0], data.log)
@@ -336,7 +356,7 @@ class CensoredMixedESNResults(Predicting, OnFittedRows, OnTerms, VarianceCompone
         >>> from esndist import CensoredMixedESN
         >>> figure = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit().plot_random_effects()
         """
-        data, effects = self.model._data, self._law.effects[0]
+        data, effects = self.model._data, self._predictive.effects[0]
         return effect_plots(data, effects, self.re_distribution, self.cov_re, self._has_no_variance, fig)
 
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ...runtime.jit import Array, Mask
-from ..base.results import FitResults
 from ..data.dataset import Data
 from ..inference.intervals import correlation_limits, phi_limits, variance_limits
 from ..inference.small_samples import Units, group_units
+from ..skew.results import SkewResults
+from .prediction.predictive import MixedPredictive
 
 
-def _variance_units(data: Data) -> list[Units]:
+def _component_units(data: Data) -> list[Units]:
     """Those of each random effect's variance, and then of `scale`, which has what is left within the groups."""
     data = data.take(data.responded())
     assert data.groups is not None and data.exog_re is not None
@@ -23,37 +24,47 @@ def _variance_units(data: Data) -> list[Units]:
     return [*effects, Units(max(within_groups, fitted + 1), fitted)]
 
 
-class VarianceComponents(FitResults):
+class VarianceComponentResults(SkewResults):
     """The limits of a mixed model's variances and `phi`, and its table of standard deviations and correlations."""
 
-    _law: Any
+    _predictive: MixedPredictive
 
     @property
     def _variances(self) -> list[int]:
         """The positions in `params` of each random effect's variance, and then of `scale`."""
-        layout = self.model._problem.layout
+        layout = self.model._layout
         return [*(layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])).tolist(), layout.scale]
 
     @property
     def _has_no_variance(self) -> Mask:
         """Of each random effect, by the rule that the fit's warning follows."""
-        return np.asarray(self.model._problem.layout.is_zero(self._law.law))
+        return np.asarray(self.model._layout.is_zero(self._predictive.law))
 
     @property
     def _has_no_z_test(self) -> Mask:
-        untested, phi = super()._has_no_z_test, self.model._problem.layout.phi
+        untested, phi = super()._has_no_z_test, self.model._layout.phi
         untested[self._variances + [phi] * (phi is not None)] = True
         return untested
 
     def _doubtful_intervals(self) -> dict[str, Mask]:
         """On the boundary a variance moves only with a correlation of 1 or -1, so its standard error is too small."""
-        layout, doubtful = self.model._problem.layout, np.zeros(len(self.params), dtype=bool)
-        doubtful[self._variances[:-1]] = layout.vanished(self._law.law)[0].any()
+        layout, doubtful = self.model._layout, np.zeros(len(self.params), dtype=bool)
+        doubtful[self._variances[:-1]] = layout.vanished(self._predictive.law)[0].any()
         return {"where cov_re is singular": doubtful}
 
+    def _variance_units(self, data: Data) -> list[Units]:
+        """They are the groups. A random slope costs about as much as one more mean."""
+        assert data.groups is not None and data.exog_re is not None
+        units = group_units(data.exog, data.groups, data.exog_re)
+        return [Units(number, fitted + (len(units) > 1)) for number, fitted in units]
+
+    def _mean_units(self) -> Units:
+        data = self.model._data
+        return min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
+
     def _limits(self, z: Array) -> Array:
-        limits, data, phi = super()._limits(z), self.model._data, self.model._problem.layout.phi
-        for i, units in zip(self._variances, _variance_units(data), strict=True):
+        limits, data, phi = super()._limits(z), self.model._data, self.model._layout.phi
+        for i, units in zip(self._variances, _component_units(data), strict=True):
             limits[i] = variance_limits(self.params[i], self.bse[i], z, *units)
         if phi is not None:
             panel = self.model._problem.panel
@@ -62,7 +73,7 @@ class VarianceComponents(FitResults):
 
     def _own_table(self, z: Array) -> pd.DataFrame:
         """The standard deviations and correlations, with their limits."""
-        layout, names, limits = self.model._problem.layout, self.model._data.re_names, self._limits(z)
+        layout, names, limits = self.model._layout, self.model._data.re_names, self._limits(z)
         *effects, scale = self._variances
         is_zero = self._has_no_variance
         labels = [f"{name} SD" for name in names]

@@ -8,8 +8,9 @@ from scipy.linalg.lapack import dtrtri
 
 from ...distributions.shape import TT_LIMIT, Shape
 from ...engines.selection import Widening, mean_and_factor
+from ...mixing.variable import ScaleVariable
 from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
-from ..likelihood.protocols import LEAST_NU, PullBack, nu_at, nu_coordinates
+from ..likelihood.protocols import PullBack
 from ..likelihood.sample import Sample
 from .parameters import Gradient, Law
 
@@ -78,8 +79,8 @@ class CentredCoordinates:
 
     def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
         p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
-        nu, nu_slope = nu_at(shape, theta)
-        if np.abs(theta[self.factor]).max() > 30 or (shape.nu is None and nu < LEAST_NU):
+        mixing, nu_slope = shape.mixing_at(theta)
+        if np.abs(theta[self.factor]).max() > 30 or (shape.nu is None and mixing.nu < mixing.LEAST_NU):
             return None
         relative, pivot_slopes = self._relative(theta)
         factor = base @ relative
@@ -101,7 +102,7 @@ class CentredCoordinates:
             tt * norm if shape.tau is None else shape.tau,
             widening,
             theta[self._gamma],
-            nu,
+            mixing,
         )
 
         def pull_back(g: Gradient) -> np.ndarray:
@@ -149,7 +150,7 @@ class CentredCoordinates:
             parts.append(unstretch_length(slant, self._lam_limit))
         if self.shape.tau is None:
             parts.append([unstretch(law.tt, TT_LIMIT)])
-        return np.concatenate([*parts, law.gamma, nu_coordinates(self.shape, law.nu)])
+        return np.concatenate([*parts, law.gamma, [law.mixing.coordinate] * (self.shape.nu is None)])
 
 
 def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -166,7 +167,7 @@ def with_moments(
     tau: float,
     widening: Widening,
     gamma: np.ndarray,
-    nu: float,
+    mixing: ScaleVariable,
 ) -> Law:
     """The inverse of `centred_moments`."""
     d = factor @ slant
@@ -176,5 +177,5 @@ def with_moments(
         slant,
         tau,
         gamma,
-        nu,
+        mixing,
     )

@@ -1,7 +1,7 @@
 """The regression's score and Hessian, from the moments that an E-step gives.
 
 The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's identity two moments of `w` give
-the score. With a finite `nu` the same holds of the w of `heavy_rows`.
+the score. If the scale variable W varies, the same holds of the w that `e_step.rows` defines.
 """
 
 import math
@@ -12,10 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...engines.scales import log_t_density
-from ...gaussian.density import inverse_mills
 from ...runtime.jit import Array, Ints
-from ..likelihood.scale_rule import log_selection, log_selection_slope
 from .parameters import Gradient, Law
 
 
@@ -27,13 +24,6 @@ class Sums(NamedTuple):
     cross: Array  # x E[w]'
     error: float
     n: float  # rows, each as often as it counts
-
-
-class Tails(NamedTuple):
-    """What a finite `nu` adds to the E-step on some rows."""
-
-    scores: Array  # in nu, of each row and its selection together
-    spread: Callable[[], Array]  # gives each row's Cov(sqrt(W) w) / E[W], without the last entry of w
 
 
 class RowMoments(NamedTuple):
@@ -48,7 +38,7 @@ class RowMoments(NamedTuple):
     error: float
     counts: Array | None = None  # if the rows have frequency weights
     z: Array | None = None  # (rows, m), the covariates of the scale; `x` and `w` are then over each row's scale
-    tails: Tails | None = None  # `x` is then times sqrt(E[W]), and `mean` and `cov` give the same moments of w and x w
+    nu_scores: Array | None = None  # if W varies; `x` is then times sqrt(E[W]), and `mean` is as in `RowIntegrals`
 
     def counted(self, by_row: Array) -> Array:
         """Times the count of each row, which is the last axis."""
@@ -77,32 +67,24 @@ class RowMoments(NamedTuple):
         return Sums(float(self.counted(self.loglike).sum()), second, self.x @ counted.T, self.error, n)
 
 
-class Measured(NamedTuple):
-    """The rows at one law, as accurately as they are ever reported."""
-
-    loglikes: Array  # times the counts
-    error: float  # of their sum
-    offsets: Array  # of each cell's conditional mean from its anchor; of no use if nu is finite
-
-
 class RegressionExpectation:
     """One E-step. Its terms are computed again by `by_row` when they are wanted, unless that keeps them."""
 
-    def __init__(self, law: Law, sums: Sums, by_row: Callable[[], Iterable[RowMoments]]) -> None:
+    def __init__(self, law: Law, sums: Sums, by_row: Callable[..., Iterable[RowMoments]]) -> None:
         self.law, self.by_row = law, by_row
         self.loglike, self.second, self.cross, self.error, self.n = sums
         self.noise = self.error + 2e-15 * (abs(self.loglike) + self.n * (1 + min(law.tt, 0.0) ** 2))
 
     @classmethod
-    def of(cls, law: Law, terms: Iterable[Sums], by_row: Callable[[], Iterable[RowMoments]]) -> Self | None:
+    def of(cls, law: Law, terms: Iterable[Sums], by_row: Callable[..., Iterable[RowMoments]]) -> Self | None:
         """From the sums of some rows at a time; None if they are not finite."""
         sums = reduce(lambda total, term: Sums(*map(operator.add, total, term)), terms)
         return cls(law, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
 
     def gradient(self) -> Gradient:
         gradient = _gradient(self.law, self.second, self.cross, self.n)
-        if self.law.nu < math.inf:
-            gradient = gradient._replace(nu=np.asarray(self.nu_score() - self.n * self._selection_slope()))
+        if not self.law.mixing.is_constant:
+            gradient = gradient._replace(nu=np.asarray(self.nu_score() - self.n * self._selection_score))
         if not self.law.gamma.size:
             return gradient
         terms = [part.counted(self._scale_scores(part)) @ part.z for part in self.by_row() if part.z is not None]
@@ -114,10 +96,11 @@ class RegressionExpectation:
 
     def nu_score(self) -> float:
         """Of the rows and their selections together."""
-        return float(sum(part.counted(part.tails.scores).sum() for part in self.by_row() if part.tails))
+        return float(sum(part.counted(part.nu_scores).sum() for part in self.by_row() if part.nu_scores is not None))
 
-    def _selection_slope(self) -> float:
-        return log_selection_slope(self.law.tt, self.law.nu)
+    @property
+    def _selection_score(self) -> float:
+        return self.law.mixing.log_selection_score(self.law.tt)
 
     def _scale_scores(self, part: RowMoments) -> Array:
         """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - slant e)' z] - p``."""
@@ -127,8 +110,8 @@ class RegressionExpectation:
     def unit_gradients(self) -> Iterator[tuple[Ints, Gradient]]:
         for part in self.by_row():
             gradient = _gradient(self.law, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :], 1)
-            if part.tails:
-                gradient = gradient._replace(nu=part.tails.scores - self._selection_slope())
+            if part.nu_scores is not None:
+                gradient = gradient._replace(nu=part.nu_scores - self._selection_score)
             if part.z is not None:
                 gradient = gradient._replace(gamma=self._scale_scores(part)[:, None] * part.z)
             yield part.rows, gradient
@@ -146,9 +129,8 @@ class RegressionExpectation:
         to_location = _innovations(self.law)[1]
         complete = base.T @ (to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])) @ base
         hessian = np.zeros((p, k, p, k))
-        for part in self.by_row():
-            latent, cov = (np.arange(p + 1), part.tails.spread()) if part.tails else (part.latent, part.cov)
-            to_score = base.T @ to_location[:, latent]
+        for part in self.by_row("hessian"):
+            to_score, cov = base.T @ to_location[:, part.latent], part.cov
             curvature = np.einsum("ia,nab,jb->ijn", to_score, cov, to_score, optimize=p > 2) - complete[:, :, None]
             curvature = part.counted(curvature)
             for i in range(p):
@@ -166,13 +148,6 @@ def _innovations(law: Law) -> tuple[np.ndarray, np.ndarray]:
     return to_z, to_location
 
 
-def _hazard(tt: float, nu: float) -> float:
-    """The slope in tt of the log of the probability of selection."""
-    if nu == math.inf:
-        return inverse_mills(tt)
-    return math.exp(log_t_density(np.array(abs(tt) or 1e-300), nu) - log_selection(tt, nu))
-
-
 def _gradient(law: Law, second: np.ndarray, cross: np.ndarray, n: float) -> Gradient:
     """The score, from the moments of `w` summed over n rows, or stacked by row."""
     to_z, to_location = _innovations(law)
@@ -180,7 +155,7 @@ def _gradient(law: Law, second: np.ndarray, cross: np.ndarray, n: float) -> Grad
     with_z = second @ to_z.T
     norm2 = 1 + law.slant @ law.slant
     # Each row is divided by the probability of its selection, whose log has this slope in tau.
-    pull = count * (_hazard(law.tau / math.sqrt(norm2), law.nu) / math.sqrt(norm2))
+    pull = count * (law.mixing.mills_ratio(law.tau / math.sqrt(norm2), 1) / math.sqrt(norm2))
     return Gradient(
         coef=cross @ to_location.T,
         root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,  # root'^-1 E[(z - slant e) z' - I]

@@ -8,17 +8,9 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...engines.selection import slant_of
+from ..likelihood.basis import distinct_names
+from ..skew.likelihood import ShapePositions
 from .parameters import Law
-
-
-def distinct_names(covariates: Sequence[str], others: Sequence[str]) -> list[str]:
-    """Both in turn. A covariate keeps its name."""
-    names = list(covariates)
-    for name in others:
-        while name in names:
-            name += "_"
-        names.append(name)
-    return names
 
 
 class Layout:
@@ -33,6 +25,8 @@ class Layout:
         self.lam = slice(self.rho.stop, self.rho.stop + (p if shape.lam is None else 0))
         self.tau, first = self.lam.stop, self.lam.stop + (shape.tau is None)
         self.gamma, self.size = slice(first, first + m), first + m + (shape.nu is None)
+        free_tau, free_nu = self.tau if shape.tau is None else None, self.size - 1 if shape.nu is None else None
+        self.positions = ShapePositions(self.lam, free_tau, free_nu)
 
     def names(self, ynames: Sequence[str], xnames: Sequence[str], scale_names: Sequence[str] = ()) -> list[str]:
         single = self.p == 1
@@ -76,8 +70,8 @@ class Layout:
         root = self.root(params)
         assert root is not None
         slant = slant_of(root, self.lam_of(params))
-        nu = self.shape.reported_nu(self.nu_of(params))
-        return Law(self.coefficients(params), root, slant, self.tau_of(params), params[self.gamma], nu)
+        mixing = self.shape.reported_mixing(self.shape.mixing(self.nu_of(params)))
+        return Law(self.coefficients(params), root, slant, self.tau_of(params), params[self.gamma], mixing)
 
     def range_of(self, index: int) -> tuple[float, float]:
         if self.sigma.start <= index < self.sigma.stop or index == self.gamma.stop:

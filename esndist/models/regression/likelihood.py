@@ -1,47 +1,47 @@
 """The likelihood of the censored regression."""
 
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 
 from ...distributions.shape import Shape
 from ...gaussian.box import triangular
-from ...optimize.boundary import Edge
 from ...runtime.jit import Array
+from ...runtime.threads import each
 from ..data.dataset import Data
 from ..likelihood.protocols import Coordinates, EStep
 from ..likelihood.sample import Sample
+from ..skew.likelihood import SkewLikelihood
 from .centred_coordinates import CentredCoordinates, centred_moments
-from .expectation import RegressionExpectation
-from .heavy_lattice import HeavyLatticeRows
-from .heavy_quadrature import HeavyQuadratureRows
-from .lattice import LatticeRows
+from .e_step.blocks import Blocks
+from .e_step.lattice import LatticeBlocks
+from .e_step.quadrature import QuadratureBlocks
+from .e_step.rows import Covariances
+from .expectation import RegressionExpectation, RowMoments
 from .parameters import Law
-from .quadrature import QuadratureRows
 from .reported_coordinates import DirectCoordinates
 
-Integrator = QuadratureRows | LatticeRows
 
-
-def integrator_for(data: Data, shape: Shape) -> Integrator:
+def blocks_for(data: Data, shape: Shape) -> Blocks:
     """Quadrature needs a call for each pattern of censoring, and its work grows twentyfold with each censored cell."""
     sample = Sample(data)
-    if shape.is_heavy:
-        is_exact = sample.p == 1 or (sample.p == 2 and shape.tau == 0)
-        return HeavyQuadratureRows(sample) if is_exact else HeavyLatticeRows(sample, data)
-    return QuadratureRows(sample) if sample.p <= 2 else LatticeRows(sample, data)
+    is_exact = sample.p == 1 or (sample.p == 2 and (shape.tau == 0 or not shape.is_heavy))
+    return QuadratureBlocks(sample) if is_exact else LatticeBlocks(sample, data)
 
 
-class RegressionLikelihood:
-    """A `Likelihood` whose units are rows, and whose law is a `Law` in the units of the sample."""
+class RegressionLikelihood(SkewLikelihood):
+    """A `Likelihood` whose units are rows, and whose parameters are in the standard units of the sample."""
 
-    def __init__(self, integrator: Integrator, shape: Shape) -> None:
-        self.integrator, self.sample, self.shape = integrator, integrator.sample, shape
+    direct: DirectCoordinates
+
+    def __init__(self, blocks: Blocks, shape: Shape) -> None:
+        self.blocks, self.sample, self.shape = blocks, blocks.sample, shape
         self.counts, self.n, self.n_skews = self.sample.counts, self.sample.total, self.sample.p
-        self.levels, self.finest = integrator.levels, integrator.finest
+        self.levels, self.finest = blocks.levels, blocks.finest
         self.has_draft = shape.is_heavy and self.levels == 1 and self.sample.p > 1  # one response is quick already
         self.direct = DirectCoordinates(self.sample, shape)
-
-    def edge(self) -> Edge:
-        return Edge(self.direct.layout.lam, self.shape.lam_limit)
+        self.positions = self.direct.layout.positions
 
     def coordinates_near(self, law: Law, e_step: EStep) -> Coordinates:
         if self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_normal:
@@ -52,14 +52,33 @@ class RegressionLikelihood:
         return CentredCoordinates(self.sample, self.shape, factor, _resolution(factor, expectation.hidden_cov()))
 
     def e_step(self, law: Law, level: int, for_curvature: bool = False) -> EStep:
-        return self.integrator.e_step(law, level, self.shape.selects, for_curvature)
+        def over(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+            with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
+                return each(function, items) if self.blocks.uses_threads else list(map(function, items))
+
+        selects = self.shape.selects
+        plans = over(lambda block: block.planned(law, selects, level, for_curvature), self.blocks.at_level(level))
+
+        @np.errstate(all="ignore")
+        def expectation(law: Law) -> RegressionExpectation | None:
+            kept = over(lambda plan: plan(law, "rows"), plans) if self.blocks.keeps_rows(law) else None
+
+            def by_row(covariances: Covariances = "rows") -> Iterable[RowMoments]:
+                if kept and (covariances == "rows" or law.mixing.is_constant):
+                    return kept
+                return (over(lambda plan: plan(law, covariances), [plan])[0] for plan in plans)
+
+            sums = [part.sums() for part in kept] if kept else over(lambda plan: plan(law, "sum").sums(), plans)
+            return RegressionExpectation.of(law, sums, by_row)
+
+        return expectation
 
     def loglikes(self, law: Law) -> tuple[Array, float]:
-        return self.integrator.measure(law, self.shape.selects)[:2]
+        return self.blocks.measure(law, self.shape.selects)[:2]
 
     def conditional_means(self, law: Law) -> Array:
         """Of every cell given its row, on the model's scale, if `nu` is infinite."""
-        return self.sample.on_model_scale(self.integrator.measure(law, self.shape.selects).offsets)
+        return self.sample.on_model_scale(self.blocks.measure(law, self.shape.selects).offsets)
 
 
 def _resolution(factor: Array, hidden: Array) -> Array:

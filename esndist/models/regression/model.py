@@ -4,27 +4,28 @@ import math
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import patsy
 
 from ...distributions.shape import Shape
 from ...runtime.blas import one_thread
-from ..base.arguments import checked_params, checked_shape, formula_table, namespace_of
-from ..base.model import CensoredModel
+from ..base.arguments import formula_table, namespace_of
 from ..data.dataset import Data, check_informative
 from ..data.formulas.from_formula import from_formula
 from ..data.from_arrays import from_intervals, from_limits
 from ..data.new_rows import NewRows
 from ..data.row_terms import ROW_TERMS
 from ..fit.local_search import Options
-from ..inference.quantities import predicted
 from ..inference.record import FitRecord
-from .likelihood import integrator_for
+from ..skew.model import SkewModel, checked_shape
+from .likelihood import blocks_for
 from .parameters import Law
+from .predictive import RegressionPredictive
 from .problem import RegressionProblem
 from .results import CensoredESNResults
 
 
-class CensoredESN(CensoredModel):
+class CensoredESN(SkewModel):
     """Regression with extended skew-normal errors, for censored responses.
 
     Row ``i`` is ``ESN(exog[i] @ beta, Sigma, lam, tau)``. Each cell may be exact, censored on the left, on
@@ -78,6 +79,8 @@ class CensoredESN(CensoredModel):
     """
 
     _PUBLIC_NAME = "CensoredESN"
+    _VALID = "a positive sigma and nu, and correlations that make Sigma positive definite"
+    _problem: RegressionProblem
 
     def __init__(
         self,
@@ -206,15 +209,25 @@ class CensoredESN(CensoredModel):
     def _set_up(self, data: Data, shape: Shape) -> None:
         check_informative(data, shape.n_free(1) + (shape.nu is None))
         with one_thread:
-            problem = RegressionProblem(integrator_for(data, shape), shape)
+            problem = RegressionProblem(blocks_for(data, shape), shape)
         self._layout = layout = problem.likelihood.direct.layout
         self._adopt(data, problem, layout.names(data.ynames, data.xnames, data.scale_names))
 
     def _results(self, record: FitRecord, options: Options) -> CensoredESNResults:
         return CensoredESNResults(self, record, options)
 
-    def _in_data_units(self, law: Law) -> Law:
-        return self._problem.likelihood.direct.in_data_units(law)  # type: ignore[attr-defined, no-any-return]
+    def _predictive(self, params: np.ndarray) -> RegressionPredictive:
+        return RegressionPredictive(self._layout.law(params))
+
+    def _predictive_of(self, law: Law) -> RegressionPredictive:
+        return RegressionPredictive(self._problem.likelihood.direct.in_data_units(law))
+
+    def _difference_scales(self, params: np.ndarray) -> np.ndarray:
+        data = self._data
+        z = np.empty((len(data.exog), 0)) if data.exog_scale is None else data.exog_scale
+        weights = 1.0 if data.var_weights is None else np.sqrt(data.var_weights)
+        exog = data.exog * (np.exp(-z @ params[self._layout.gamma]) * weights)[:, None]  # over each row's scale
+        return self._layout.scales(params, np.abs(exog).max(axis=0), np.abs(z).max(axis=0))
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
         """Those of a prediction. The mean of normal errors is their location, so it needs no scale."""
@@ -244,9 +257,6 @@ class CensoredESN(CensoredModel):
         >>> CensoredESN([0, 1, 2], left=0, lam=0).predict([0, 1], which="prob_censored")
         array([0.5, 0.5, 0.5])
         """
-        self._standard_law(params)
-        law = self._layout.law(checked_params(params, "params", self.exog_names))
         given = {"left": left, "right": right, "q": q, "threshold": threshold}
         given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        rows = self._rows(exog, which, transform, **given)
-        return self._by_row(predicted(law, rows, which), rows)
+        return self._predict(params, exog, which, transform, **given)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...mixing.variable import CONSTANT, ScaleVariable
+
 
 class Law(NamedTuple):
     """A row is ``coef' x + root @ z``, seen only if ``V = tau + slant @ z + e > 0``, for standard normal z and e.
 
     `root` is any square root of Sigma, and `slant` is `lam` turned to match it. With a model for the scale, a row's
-    root is ``root * exp(gamma @ its covariates of the scale)``. With a finite `nu`, z and e are divided by the
-    square root of the row's scale variable, ``W ~ Gamma(nu / 2, rate nu / 2)``.
+    root is ``root * exp(gamma @ its covariates of the scale)``. Both z and e are divided by the
+    square root of the row's scale variable W, whose distribution is `mixing`.
     """
 
     coef: np.ndarray
@@ -19,7 +21,7 @@ class Law(NamedTuple):
     slant: np.ndarray
     tau: float
     gamma: np.ndarray = np.empty(0)
-    nu: float = math.inf
+    mixing: ScaleVariable = CONSTANT
 
     @property
     def tt(self) -> float:
@@ -34,4 +36,4 @@ class Gradient(NamedTuple):
     slant: np.ndarray
     tau: np.ndarray
     gamma: np.ndarray | None = None  # None without a model for the scale
-    nu: np.ndarray | None = None  # None if it is infinite
+    nu: np.ndarray | None = None  # None if the scale variable is constant

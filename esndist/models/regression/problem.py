@@ -8,40 +8,37 @@ from scipy.optimize import milp
 from ...distributions.shape import Shape
 from ...engines.selection import Widening, slant_of
 from ...runtime.jit import Array, Mask
-from ..fit.problem import FIRST_NU, Collapse, lacks_rank
-from ..fit.search import skew_axes
+from ..fit.problem import Collapse, lacks_rank
 from ..likelihood.objective import Evaluation
-from ..likelihood.protocols import LEAST_NU
+from ..skew.problem import SkewProblem
+from ..skew.search import skew_axes
 from .centred_coordinates import SINGULAR, centred_moments, independence, with_moments
+from .e_step.blocks import Blocks
 from .expectation import RegressionExpectation
-from .likelihood import Integrator, RegressionLikelihood
+from .likelihood import RegressionLikelihood
 from .m_step import m_step
 from .parameters import Law
 
 _UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
 
 
-class RegressionProblem:
-    """See `Problem` for what each method gives."""
+class RegressionProblem(SkewProblem):
+    """See `SkewProblem` and `Problem` for what each method gives."""
+
+    likelihood: RegressionLikelihood
 
     is_smooth_at_edge, slopes_are = False, "the slopes alone"
     finite_lam_penalty = "azzalini"
 
-    def __init__(self, integrator: Integrator, shape: Shape) -> None:
-        self.sample, self.shape, self.likelihood = integrator.sample, shape, RegressionLikelihood(integrator, shape)
+    def __init__(self, blocks: Blocks, shape: Shape) -> None:
+        self.sample, self.shape, self.likelihood = blocks.sample, shape, RegressionLikelihood(blocks, shape)
 
     def with_shape(self, shape: Shape) -> "RegressionProblem":
-        return RegressionProblem(self.likelihood.integrator, shape)
+        return RegressionProblem(self.likelihood.blocks, shape)
 
-    def normal_start(self) -> Law:
+    def start(self) -> Law:
         k, p = self.sample.k, self.sample.p
-        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.nu or FIRST_NU)
-
-    def covariance_starts(self, fit: Law) -> list[Law]:
-        return []
-
-    def same_covariance(self, one: Law, other: Law) -> bool:
-        return True
+        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.mixing())
 
     def skew_directions(self, normal: Evaluation) -> Array:
         p, root = self.sample.p, normal.law.root
@@ -61,23 +58,20 @@ class RegressionProblem:
         coef, factor, _ = centred_moments(self.sample, law)
         q = float(slant @ slant)
         widening = Widening.at(q, tau / math.sqrt(1 + q))
-        return with_moments(self.sample, coef, factor, slant, tau, widening, law.gamma, law.nu)
+        return with_moments(self.sample, coef, factor, slant, tau, widening, law.gamma, law.mixing)
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
-
-    def check_bounded(self) -> None:
-        """`Sample` has refused a response that the covariates fit exactly."""
 
     def check_regular(self, law: Law) -> None:
         sample, factor = self.sample, centred_moments(self.sample, law)[1]
         if sample.scaling and np.ptp(log_scales := sample.scaling.z[sample.counts > 0] @ law.gamma) > _UNEVEN:
             raise Collapse(self._uneven_scales(log_scales))
         is_singular = independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11
-        at_least_nu = self.shape.nu is None and law.nu < 2 * LEAST_NU
+        at_least_nu = self.shape.nu_is_least(law.mixing)
         if self.shape.is_heavy and (at_least_nu or is_singular) and not self._has_exact_relation():
             raise Collapse(
-                f"the likelihood has no maximum: with nu = {law.nu:.3g}, exog or a linear relation among "
+                f"the likelihood has no maximum: with nu = {law.mixing.nu:.3g}, exog or a linear relation among "
                 f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. "
                 + self._equal_values()
             )
@@ -119,12 +113,6 @@ class RegressionProblem:
         if most > 2:
             return f"There are many equal values, up to {most}. Give rounded values as intervals, or fix a larger nu."
         return f"Only {exact.all(axis=1).sum()} row(s) are exact. Fix a larger nu, or use fewer covariates."
-
-    def nearby_boundary(self, law: Law) -> None:
-        return None
-
-    def unidentified(self) -> None:
-        return None
 
     def censors_a_category(self) -> bool:
         sample = self.sample

@@ -4,10 +4,9 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from ...distributions.shape import Shape
-from ...engines.roots import polar_rotation
+from ...engines.roots import polar_rotation, sylvester
 from ...engines.selection import lam_of, triangular_form
 from ..likelihood.protocols import GlobalCoordinates, PullBack
 from ..likelihood.sample import Sample
@@ -23,7 +22,6 @@ class DirectCoordinates(GlobalCoordinates):
     def __init__(self, sample: Sample, shape: Shape) -> None:
         self.sample, self.shape, self.base = sample, shape, np.eye(sample.p)
         self.layout, self.n_coef = Layout(sample.k, sample.p, shape, sample.m), sample.k * sample.p
-        self.n_last = sample.m + (shape.nu is None)
         self._lever = sample.scaling.lever if sample.scaling else np.empty(0)
 
     def _log_typical(self, gamma: np.ndarray) -> float:
@@ -36,14 +34,16 @@ class DirectCoordinates(GlobalCoordinates):
         coef = sample.origin + sample.to_beta @ law.coef * sample.scale
         root = sample.scale[:, None] * law.root * np.exp(-self._log_typical(law.gamma))
         gamma = scaling.origin + scaling.to_gamma @ law.gamma if scaling else law.gamma
-        return Law(coef, root, law.slant, law.tau, gamma, self.shape.reported_nu(law.nu))
+        return Law(coef, root, law.slant, law.tau, gamma, self.shape.reported_mixing(law.mixing))
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         sizes = np.full(self.sample.k, math.exp(-self._log_typical(theta[self.layout.gamma])))
         return self.layout.scales(theta, sizes, np.hypot(1, self._lever))
 
-    def with_last(self, law: Law, last: np.ndarray) -> Law:
-        return law._replace(gamma=last[: self.sample.m])
+    def starts_to_hold(self, index: int, theta: np.ndarray, near: Law) -> list[Law]:
+        """As `gamma` moves, the scale of a typical row may stay in the place of the baseline's."""
+        gamma = self.layout.gamma
+        return [near._replace(gamma=theta[gamma])] if gamma.start <= index < gamma.stop else []
 
     def range_of(self, index: int) -> tuple[float, float]:
         return self.layout.range_of(index)
@@ -55,7 +55,7 @@ class DirectCoordinates(GlobalCoordinates):
             return None
         root = root * (typical := math.exp(log_typical))
         coef, lam, tau = layout.coefficients(theta), layout.lam_of(theta), layout.tau_of(theta)
-        sigma = theta[layout.sigma]
+        sigma, mixing = theta[layout.sigma], self.shape.mixing(nu)
         rotation = polar_rotation(units * root) if len(lam) > 1 else self.base
 
         def pull_back(g: Gradient) -> np.ndarray:
@@ -77,10 +77,10 @@ class DirectCoordinates(GlobalCoordinates):
             if g.gamma is not None:
                 out[..., layout.gamma] = g.gamma + (g.root * root).sum(axis=(-2, -1))[..., None] * self._lever
             if self.shape.nu is None and g.nu is not None:
-                out[..., -1] = g.nu * (not self.shape.nu_ran_off(nu))
+                out[..., -1] = g.nu * (not self.shape.nu_ran_off(mixing))
             return out
 
-        return Law(coef, root, lam @ rotation, tau, gamma, nu), pull_back
+        return Law(coef, root, lam @ rotation, tau, gamma, mixing), pull_back
 
     def theta_of(self, law: Law) -> np.ndarray:
         root, slant = triangular_form(law.root, law.slant)
@@ -95,7 +95,7 @@ class DirectCoordinates(GlobalCoordinates):
             parts.append(lam_of(self.sample.scale[:, None] * root, slant))
         if self.shape.tau is None:
             parts.append(np.array([law.tau]))
-        return np.concatenate([*parts, law.gamma, [law.nu] * (self.shape.nu is None)])
+        return np.concatenate([*parts, law.gamma, [law.mixing.nu] * (self.shape.nu is None)])
 
     @cached_property
     def units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -111,11 +111,3 @@ class DirectCoordinates(GlobalCoordinates):
             own = layout.gamma
             offset[own], matrix[own, own], inverse[own, own] = scaling.origin, scaling.to_gamma, scaling.from_gamma
         return offset, matrix, inverse
-
-
-def sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`Y` with ``root @ Y + Y @ root = right``, for a symmetric root whose rows may differ widely in size."""
-    size, eye = root.diagonal(), np.eye(len(root))
-    root = np.where(size[:, None] <= size, root, root.T)  # an entry is accurate in the smaller of its two rows
-    operator = cho_factor(np.kron(root, eye) + np.kron(eye, root))
-    return cho_solve(operator, right.reshape(-1, root.size).T, check_finite=False).T.reshape(right.shape)

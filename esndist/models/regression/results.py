@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 from statsmodels.base import wrapper
 
-from ...engines.selection import mean_and_factor
+from ...distributions.skew_t_generator import distribution_by_row
+from ...mixing.variable import CONSTANT
 from ...runtime.jit import Mask
-from ..base.fitted_rows import OnFittedRows
-from ..base.predictions import OnNewRows
 from ..base.results import FitResultsWrapper
-from ..base.term_tests import OnTerms
+from ..data.checks.choices import as_bool
+from ..data.dataset import Data
 from ..fit.local_search import Options
-from ..inference.errors import marginal
+from ..inference.prediction import Prediction
 from ..inference.record import FitRecord
-from ..inference.small_samples import FEW_UNITS, informative_rows
+from ..inference.small_samples import FEW_UNITS, Units, informative_rows
+from ..inference.summary import Entries
+from ..skew.results import SkewResults
+from .fitted import FittedResponses
+from .predictive import RegressionPredictive, locations, relative_scales
 
 
-class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
+class CensoredESNResults(SkewResults):
     """A fitted `CensoredESN`, with all of statsmodels' ``LikelihoodModelResults``.
 
     Attributes
@@ -59,15 +63,17 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
     lam: Any
 
     _TITLE = "Censored ESN Regression Results"
+    _HAS_TAU, _NORMAL_FIT = True, "tobit"
+    _predictive: RegressionPredictive
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
         super().__init__(model, record, options)
-        self._law = law = model._layout.law(self.params)
+        law = self._predictive.law
         with np.errstate(over="ignore"):  # the fit warns of such units
             beta, Sigma, lam = law.coef.copy(), law.root @ law.root.T, model._layout.lam_of(self.params).copy()
         single = (beta[:, 0], float(Sigma[0, 0]), float(lam[0]))
         self.beta, self.Sigma, self.lam = single if len(lam) == 1 else (beta, Sigma, lam)
-        self.tau, self.gamma, self.nu = law.tau, law.gamma.copy(), law.nu
+        self.tau, self.gamma = law.tau, law.gamma.copy()
 
     def _wrapped(self) -> "CensoredESNResultsWrapper":
         return CensoredESNResultsWrapper(self)
@@ -87,14 +93,12 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
             "unless the sample is large and clearly skewed": of_shape,
         }
 
-    def _own_notes(self) -> list[str]:
-        law, data = self._law, self.model._data
-        if self.model._shape.is_normal or law.nu <= 1:
-            return [] if law.nu == math.inf else ["sigma is a scale, not a standard deviation."]
-        if law.nu == math.inf:
-            means = list(mean_and_factor(law.root, law.slant, law.tau)[0])
-        else:
-            means = [sigma * error.mean() for sigma, error in (marginal(law, j) for j in range(len(law.slant)))]
+    def _notes_on_meaning(self) -> list[str]:
+        law, data = self._predictive.law, self.model._data
+        if self.model._shape.is_normal or not law.mixing.has_mean(False):
+            return [] if law.mixing.is_constant else ["sigma is a scale, not a standard deviation."]
+        norm = math.sqrt(1 + law.slant @ law.slant)
+        means = law.mixing.mills_ratio(law.tt, -1) * (law.root @ law.slant / norm)  # E[T] Delta
         shift = ", ".join(f"{mean:.6g}" for mean in means)
         if data.var_weights is not None or data.exog_scale is not None:
             shift += ", times the row's scale over sigma"
@@ -102,6 +106,158 @@ class CensoredESNResults(OnNewRows, OnFittedRows, OnTerms):
             "The intercept is a location, not a mean, and sigma is a scale, not a standard deviation. "
             f"The mean{' of the log' * data.log} is exog @ beta plus {shift}."
         ]
+
+    def _with_own_heading(self, left: Entries, right: Entries) -> tuple[Entries, Entries]:
+        shape = self.model._shape
+        tails = shape.mixing().NAME
+        if shape.selects:
+            family = f"skew-{tails}" if shape.tau == 0 else f"ES{tails[0].upper()}"
+        else:
+            family = tails if shape.is_heavy else "normal (Tobit)"
+        return [left[0], ("Errors:", ["log-" * self.model._data.log + family]), *left[1:]], right
+
+    @property
+    def _has_skewed_errors(self) -> bool:
+        return self.model._shape.lam is None
+
+    def _variance_units(self, data: Data) -> list[Units]:
+        """A free `lam` or `tau` costs the rows about as much as one more mean."""
+        rows, *clusters = super()._variance_units(data)
+        return [Units(rows.number, rows.fitted + self.model._shape.n_free(1)), *clusters]
+
+    def _fitted_rows(self, params: np.ndarray) -> FittedResponses:
+        return FittedResponses(self.model._layout.law(params), self.model._data)
+
+    def _means(self) -> np.ndarray:
+        """With normal tails the E-step gives them, for all patterns of censoring at once."""
+        if not self._predictive.mixing.is_constant:
+            return super()._means()
+        law = self.model._standard_law(self.params)._replace(mixing=CONSTANT)
+        return np.asarray(self.model._likelihood.conditional_means(law))
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+        var_weights: Any = None,
+        exog_scale: Any = None,
+    ) -> Any:
+        """Predict each response, in the data's own units.
+
+        Parameters
+        ----------
+        exog : array_like or DataFrame, optional
+            New covariates; for a formula, a table of its variables. The default is the fitted rows.
+        which : {"mean", "linear", "quantile", "exceedance", "observed", "prob_censored"}, default "mean"
+            The arithmetic mean of the latent response; the location ``exog @ beta + offset``, which under
+            ``log=True`` is that of the log; the quantile `q`; the probability of exceeding `threshold`; the mean of the
+            response when censored values are recorded at their limits; or the probability of reaching a limit.
+            A mean that does not exist is an error: with `nu` up to 1, or with any finite `nu` under ``log=True``.
+        left, right : array_like, optional
+            Limits for the last two kinds, in place of the model's. New rows need them if the model's
+            differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
+            of the limits that would not have censored the cell.
+        transform : bool, default True
+            With False, a table given as `exog` holds the columns of the design, and the formula is not applied.
+        q, threshold : array_like, optional
+            A scalar, one per response, or one per cell.
+        offset, var_weights, exog_scale : array_like, optional
+            Those of the new rows. What the fit took from named columns, or from `exog_scale_formula`, is taken from
+            `exog`. Otherwise the weights are 1, the offset is 0 with a warning, and `exog_scale` is needed.
+
+        Returns
+        -------
+        ndarray, Series or DataFrame
+            Shape ``(n,)`` or ``(n, p)``, labelled if the rows are.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> results = CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit()
+        >>> [results.predict([1], which).round(2) for which in ("mean", "observed", "prob_censored")]
+        [array([0.77]), array([1.35]), array([0.37])]
+        """
+        return self.model.predict(
+            self.params, exog, which, left=left, right=right, transform=transform, q=q, threshold=threshold,
+            offset=offset, var_weights=var_weights, exog_scale=exog_scale,
+        )  # fmt: skip
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        left: Any = None,
+        right: Any = None,
+        transform: bool = True,
+        q: Any = None,
+        threshold: Any = None,
+        offset: Any = None,
+        var_weights: Any = None,
+        exog_scale: Any = None,
+        average: bool = False,
+    ) -> Prediction:
+        """What `predict` gives, with standard errors and confidence limits.
+
+        With ``average=True``, there is one prediction for the population that the rows make up, each counted by its
+        `freq_weights`: its mean, its exceedance, or its quantile, which is not the mean of the rows' quantiles.
+        For an interval that holds a new value, use ``get_distribution(exog).interval``.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([1, 2, 3, 6], lam=0).fit().get_prediction([1]).conf_int().round(2)
+        array([[1.17, 4.83]])
+        """
+        model, average = self.model, as_bool(average, "average")
+        rows = model._rows(
+            exog, which, transform, left=left, right=right, q=q, threshold=threshold,
+            offset=offset, var_weights=var_weights, exog_scale=exog_scale,
+        )  # fmt: skip
+        return self._prediction(rows, which, average)
+
+    def get_distribution(
+        self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None
+    ) -> Any:
+        """The fitted law of the latent response, or under ``log=True`` of its log, for each row of `exog`.
+
+        It is a batched `ESN`. The members of one share `Sigma`, so rows of different scales give a frozen `esn` for
+        one response, and an error for several. With a finite `nu` it is an `EST`, or a frozen scipy law of that kind.
+        The other arguments are those of `predict`.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().get_distribution([1]).sf(3.0).round(2)
+        array([0.16])
+        """
+        terms = {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
+        law, rows = self._predictive.law, self.model._rows(exog, "mean", **terms)
+        mu, scales, lam = locations(law, rows), relative_scales(law, rows), self.model._layout.lam_of(self.params)
+        if np.isnan(mu).any() or np.isnan(scales).any():
+            raise ValueError("exog has missing values, for which there is no distribution.")
+        if (scales != scales[:1]).any():
+            if len(lam) == 1:
+                return distribution_by_row(law.mixing, lam[0], law.tau, mu[:, 0], law.root[0, 0] * scales)
+            raise ValueError(
+                "these rows differ in scale, but the members of an ESN share Sigma. Ask for one row, or for rows of "
+                "one scale; predict gives quantiles and exceedances for any."
+            )
+        root = law.root * (scales[0] if len(scales) else 1.0)
+        single = mu[:, 0], root[0, 0] ** 2, lam[0]
+        return self._frozen(*(single if len(lam) == 1 else (mu, root @ root.T, lam)), law.tau)
 
 
 class CensoredESNResultsWrapper(FitResultsWrapper):

@@ -1,27 +1,24 @@
 """Saved models and results: a pickle of one call, ``restore(state)``, whose state is built-in values.
 
 Every file ever saved names this module and that function, so neither may move. A change to the state
-needs a new `FORMAT`, and `restore` must go on reading the old ones.
+needs a new `FORMAT`, and a migration from the old ones.
 """
 
 import contextlib
 import importlib
-import math
 import pickle
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ...distributions.shape import Shape
 from ..data.dataset import Data
 from ..data.formulas.formula import Formula
-from ..data.groups.times import TimeScale
 from ..data.tables.packing import as_series, pack, pack_column, pack_variable, unpack
 from ..fit.local_search import Options
 from ..inference.record import FitRecord
 from .files import write_file
+from .migrations import ADDED_IN_4, ADDED_IN_5, current_data, current_estimate
 
 FORMAT = 7
 _PROTOCOL = 4
@@ -30,9 +27,7 @@ _HOME = b"esndist.models.storage"  # which every saved file names
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
 _DATA |= {"notes": "notes"}  # from format 3
-_ADDED_IN_4 = {"log": False, "scale_names": ()} | dict.fromkeys(("offset", "freq_weights", "var_weights", "exog_scale"))
-_ADDED_IN_5 = {"re_names": ()} | dict.fromkeys(("groups", "group_labels", "exog_re", "time"))
-_DATA |= {key: key for key in _ADDED_IN_4 | _ADDED_IN_5}
+_DATA |= {key: key for key in ADDED_IN_4 | ADDED_IN_5}
 _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "ran_off", "is_highest")}  # from format 2
@@ -86,11 +81,8 @@ def model_state(model: Any) -> dict[str, Any]:
         "format": FORMAT,
         "model": model._PUBLIC_NAME,
         "data": pack(_saved(model._data, _DATA)),
-        "lam": pack(model._shape.lam),
-        "tau": model._shape.tau,
-        "nu": model._shape.nu,  # from format 6
         "formula": _formula_state(model._formula),
-        "time_scale": pack(getattr(model, "_time_scale", None)),  # from format 7: a mixed model's (name, origin)
+        **model._stored(),
     }
 
 
@@ -105,61 +97,14 @@ def restore(state: dict[str, Any]) -> Any:
         raise ValueError(
             f"this was saved in format {state['format']}, but esndist reads up to {FORMAT}. Upgrade esndist."
         )
-    fields = unpack(state["data"])
-    if state["format"] < 3:  # the reasons were not kept
-        dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
-        fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
-    if state["format"] < 4:
-        fields |= _ADDED_IN_4
-    if state["format"] < 5:
-        fields |= _ADDED_IN_5
-    data = Data(**_arguments(fields, _DATA))
-    formula = _restored_formula(state["formula"], data)
+    data = Data(**_arguments(current_data(state), _DATA))
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
-    model = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))._of(
-        data, Shape(unpack(state["lam"]), state["tau"], state.get("nu", math.inf)), formula
-    )
-    if "time_scale" in state and (time_scale := unpack(state["time_scale"])):
-        model._time_scale = TimeScale(*time_scale)
+    kind = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))
+    model = kind._restored(data, _restored_formula(state["formula"], data), state)
     if "estimate" not in state:
         return model
-    estimate = unpack(state["estimate"])
-    if state["format"] == 1:
-        estimate |= _added_in_format_2(estimate, model._shape.n_free(len(data.ynames)))
-    if state["format"] < 3:
-        estimate |= _changed_in_format_3(estimate)
-    if state["format"] < 7:
-        estimate |= _changed_in_format_7(estimate, state["options"]["penalty"])
-    record = FitRecord(**_arguments(estimate, _RECORD))
+    record = FitRecord(**_arguments(current_estimate(state, len(data.ynames)), _RECORD))
     return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
-
-
-def _added_in_format_2(estimate: dict[str, Any], n_shape: int) -> dict[str, Any]:
-    """Format 1 did not count steps by kind, or look for other maxima. What ran off follows from its status."""
-    from_end, no_error = np.arange(len(estimate["params"]))[::-1], np.isnan(estimate["cov"].diagonal())
-    ran_off = {"lam": from_end < n_shape, "tau": from_end == 0, "flat": no_error}.get(estimate["status"], from_end < 0)
-    return {"steps": None, "notes": [], "ran_off": ran_off, "is_highest": True}
-
-
-def _changed_in_format_3(estimate: dict[str, Any]) -> dict[str, Any]:
-    """Standard errors were the roots of the variances, even where those were not valid, and HC1 to HC3 were HC0."""
-    variances, notes = estimate["cov"].diagonal(), estimate["notes"]
-    bse = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
-    if estimate["cov_type"] in ("HC1", "HC2", "HC3"):
-        notes = [*notes, f"The release that made this fit computed {estimate['cov_type']} as HC0. Fit again for it."]
-    return {"bse": bse, "use_t": False, "notes": notes}
-
-
-def _changed_in_format_7(estimate: dict[str, Any], penalty: str | None) -> dict[str, Any]:
-    """The penalty was always the one asked for. A fit whose `lam` diverged could have standard errors."""
-    notes = estimate["notes"]
-    if estimate["status"] == "lam" and np.isfinite(estimate["bse"]).any():
-        notes = [
-            *notes,
-            "The release that made this fit gave standard errors although lam diverged. They are too small. Fit again "
-            'with penalty="auto".',
-        ]
-    return {"penalty": penalty, "supremum": None, "notes": notes}
 
 
 def one_path(path: Any, fname: Any) -> Any:

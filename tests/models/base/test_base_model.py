@@ -1,6 +1,6 @@
 """Another model gets the search, the inference and the results by supplying only a likelihood and an M-step.
 
-This one is Student's t on four degrees of freedom, with a location and a scale.
+This one is Student's t on four degrees of freedom, with a location and a scale. It has no `lam`, `tau` or `nu`.
 """
 
 from types import SimpleNamespace
@@ -11,32 +11,25 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from esndist.distributions.shape import Shape
 from esndist.models.base.model import CensoredModel
 from esndist.models.base.results import FitResults
 from esndist.models.data.from_arrays import from_intervals
-from esndist.models.likelihood.protocols import GlobalCoordinates
+from esndist.models.fit.problem import Problem
+from esndist.models.likelihood.protocols import GlobalCoordinates, Likelihood
 
 
-class Law(NamedTuple):
+class LocationScale(NamedTuple):
     loc: float
     scale: float
-    slant = np.zeros(1)
-    tt = 0.0
 
 
-class Student:
-    """The `Problem`, the `Likelihood` and the `Coordinates` in one."""
+class StudentCoordinates(GlobalCoordinates):
+    """They are `params` themselves."""
 
-    shape, n_skews, levels, finest, n_coef, n_last = Shape(np.zeros(1), 0.0), 1, 1, 0, 0, 0
-    base, units = np.eye(1), (np.zeros(2), np.eye(2), np.eye(2))
-
-    def __init__(self, y):
-        self.y, self.n, self.likelihood, self.direct = y, len(y), self, self
-        self.counts = np.ones(len(y))
+    n_coef, base, units = 0, np.eye(1), (np.zeros(2), np.eye(2), np.eye(2))
 
     def locate(self, theta):
-        return (Law(*theta), np.asarray) if theta[1] > 0 else None
+        return (LocationScale(*theta), np.asarray) if theta[1] > 0 else None
 
     def theta_of(self, law):
         return np.array(law)
@@ -47,10 +40,20 @@ class Student:
     def range_of(self, index):
         return (0.0 if index else -np.inf), np.inf
 
+
+class StudentLikelihood(Likelihood):
+    direct = StudentCoordinates()
+
+    def __init__(self, y):
+        self.y, self.n, self.counts = y, len(y), np.ones(len(y))
+
+    def coordinates_near(self, law, e_step):
+        return self.direct
+
     def loglikes(self, law):
         return stats.t.logpdf(self.y, 4, *law), 0.0
 
-    def e_step(self, near, level):
+    def e_step(self, near, level, for_curvature=False):
         def expectation(law):
             z = (self.y - law.loc) / law.scale
             weights = 5 / (4 + z**2)
@@ -63,27 +66,18 @@ class Student:
 
         return expectation
 
+
+class StudentProblem(Problem):
+    def __init__(self, y):
+        self.y, self.likelihood = y, StudentLikelihood(y)
+
+    def start(self):
+        return LocationScale(self.y.mean(), self.y.std())
+
     def m_step(self, iterate, penalised):
         weights = iterate.expectation.weights
         loc = weights @ self.y / weights.sum()
-        return Law(loc, np.sqrt(weights @ (self.y - loc) ** 2 / self.n))
-
-    def normal_start(self):
-        return Law(self.y.mean(), self.y.std())
-
-    def covariance_starts(self, fit):
-        return []
-
-    def coordinates_near(self, law, e_step):
-        return self
-
-    is_smooth_at_edge, has_draft, to_hold = False, False, GlobalCoordinates.to_hold
-
-    def never(self, *_):
-        return None
-
-    unit_information = is_stale = at_singularity = check_regular = vanishing_scale = never
-    check_bounded = nearby_boundary = unidentified = never
+        return LocationScale(loc, np.sqrt(weights @ (self.y - loc) ** 2 / len(self.y)))
 
 
 class Results(FitResults):
@@ -92,7 +86,7 @@ class Results(FitResults):
 
 class Model(CensoredModel):
     def __init__(self, data):
-        self._adopt(data, Student(data.lower[:, 0]), ["const", "scale"])
+        self._adopt(data, StudentProblem(data.lower[:, 0]), ["const", "scale"])
 
     def _on(self, data):
         return Model(data)
@@ -102,7 +96,7 @@ class Model(CensoredModel):
 
 
 @pytest.mark.parametrize("method", ["em", "em-only"])
-def test_a_second_model(method):
+def test_a_model_with_no_skew_gets_the_search_and_the_inference(method):
     y = stats.t.rvs(4, 3, 2, size=400, random_state=0)
     results = Model(from_intervals(y, y, None, "raise")).fit(method=method)
     best = optimize.minimize(lambda x: -stats.t.logpdf(y, 4, *x).sum(), [3, 2], method="Nelder-Mead", tol=1e-10)

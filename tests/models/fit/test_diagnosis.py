@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import ESN, CensoredESN, parse_censored
-from esndist.models.fit.search import Search
+from esndist.models.skew.search import SkewSearch
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -113,7 +113,7 @@ def test_a_penalised_maximum_that_only_a_steep_start_reaches(monkeypatch):
     half = 1 + np.random.default_rng(77).standard_normal((20, 3))
     model = CensoredESN(np.vstack([half, -half]))
     results = model.fit(penalty="azzalini")
-    monkeypatch.setattr(Search, "_with_steep_starts", lambda self, findings, *_: findings)
+    monkeypatch.setattr(SkewSearch, "_with_steep_starts", lambda self, findings, *_: findings)
     assert quietly(model, penalty="azzalini").llf_history[-1] < results.llf_history[-1] - 0.1
 
 

@@ -12,8 +12,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import CensoredESN
-from esndist.models.fit.contest import Findings
-from esndist.models.fit.diagnosis import diagnose
+from esndist.models.fit.local_search import Findings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -116,7 +115,7 @@ def test_a_fit_that_reaches_the_top_in_its_last_steps_is_not_called_local():
     search = model.fit()._search()
     top, short = search.run().path, search.path(model._standard_law([1, 1, 1, 8]))
     assert short.value < top.value - 1
-    diagnosis = diagnose(search, Findings(short, others=[top], from_given_start=True), model.exog_names)
+    diagnosis = search.diagnose(Findings(short, others=[top], from_given_start=True), model.exog_names)
     assert short.value == pytest.approx(top.value, abs=1e-4) and diagnosis.is_highest and not diagnosis.messages
 
 

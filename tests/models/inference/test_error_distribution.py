@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from esndist import EST, AccuracyWarning
+from esndist import EST, TEST, AccuracyWarning
 from esndist.distributions.skew_t_generator import skew_t
-from esndist.models.inference import heavy_errors
-from esndist.models.inference.heavy_errors import HeavyError, HeavyGiven
+from esndist.engines.scale_mixture import tilting
+from esndist.mixing.student import StudentScale
+from esndist.models.inference.errors import SkewError, checked_log_mgf
 
 INF = np.inf
 
@@ -28,22 +29,24 @@ def test_the_mean_of_an_exponential_below_a_limit(nu, lam):
     """At nu = 100 the last row has two modes of like mass: at the centre, and at the limit."""
     t, b = np.array([0.7, 3.0, 1e-3, 0.1]), np.array([1.0, -20.0, 50.0, 6600.0 if nu > 1 else 100.0])
     expected = [log_mgf(EST(0.0, 1.0, lam, 0.5, nu=nu), *row) for row in zip(t, b, strict=True)]
-    found = [HeavyError(lam, 0.5, nu).log_mgf(t[[i]], np.array([-INF]), b[[i]])[0] for i in range(4)]
+    found = [SkewError(lam, 0.5, StudentScale(nu)).log_mgf(t[[i]], np.array([-INF]), b[[i]])[0] for i in range(4)]
     assert_allclose(found, expected, rtol=0, atol=1e-7)
 
 
 def test_a_mean_that_misses_its_tolerance_warns(monkeypatch):
-    monkeypatch.setattr(heavy_errors, "STEEPEST", 10.0)
+    monkeypatch.setattr(tilting, "STEEPEST", 10.0)
     t, a, b = np.ones((1, 1)), np.full((1, 1), -INF), np.ones((1, 1))
     with pytest.warns(AccuracyWarning, match="arithmetic mean"):
-        HeavyError(1.0, 0.0, 2.0).log_mgf(t[0], a[0], b[0])
+        SkewError(1.0, 0.0, StudentScale(2.0)).log_mgf(t[0], a[0], b[0])
     with pytest.warns(AccuracyWarning, match="arithmetic mean"):
-        HeavyGiven((0 * t, t, t[0], 0 * t[0]), 2.0, t[0], 1, a, b, None).log_mgfs(t)
+        checked_log_mgf(TEST(0.0, t, 1.0, 0.0, a, b, nu=3.0), t, given_box=True)
 
 
 def test_a_far_quantile_of_students_t():
     X = EST(0.0, 1.0, nu=0.05)
-    assert_allclose(HeavyError(0.0, 0.0, 0.05).ppf(np.array([X.cdf(-1e250), 0.5])), [-1e250, 0], rtol=1e-8, atol=1e-9)
+    assert_allclose(
+        SkewError(0.0, 0.0, StudentScale(0.05)).ppf(np.array([X.cdf(-1e250), 0.5])), [-1e250, 0], rtol=1e-8, atol=1e-9
+    )
 
 
 def test_the_generator_follows_a_heavy_tail():

@@ -6,9 +6,7 @@ from model_cases import creek, mixed, row_integral
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from esndist import AccuracyWarning, CensoredESN, CensoredMixedESN
-from esndist.models.inference.errors import JointError
-from esndist.models.inference.fitted import FittedRows
+from esndist import TEST, AccuracyWarning, CensoredESN, CensoredMixedESN
 from esndist.models.mixed.e_step.lattice import ChainGroups
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -39,7 +37,7 @@ def test_means_are_integrals_of_the_density(p, log):
 @pytest.mark.parametrize("p", [1, 3])
 def test_draws_keep_their_bounds_and_average_to_the_means(p):
     results, (lower, upper), _, _ = fitted(p, True)
-    rows, rng = FittedRows(results._law, results.model._data), np.random.default_rng(0)
+    rows, rng = results._fitted_rows(np.asarray(results.params)), np.random.default_rng(0)
     draws, unknown = np.array([rows.conditional_draw(rng) for _ in range(150)]), lower < upper
     assert ((lower < draws) & (draws < upper))[:, unknown].all()
     errors = (draws.mean(axis=0) - results.impute().reshape(-1, p))[unknown] / stats.sem(draws[:, unknown])
@@ -54,7 +52,7 @@ def test_a_draw_beyond_its_bound_is_reported_and_not_moved(monkeypatch, grouped,
     y, options = np.array([1, 1, 2, 3, 3.5, 5, 6, 9.0]), {"left": 1, "lam": 0, "log": log}
     model = CensoredMixedESN(y, None, list("aabbccdd"), **options) if grouped else CensoredESN(y, **options)
     results, rng = model.fit(), np.random.default_rng(0)
-    monkeypatch.setattr(JointError, "draws_given", lambda self, exact, lower, upper, rng: upper + 1e-8)
+    monkeypatch.setattr(TEST, "rvs", lambda self, random_state: self.b + 1e-8)
     monkeypatch.setattr(ChainGroups, "draws", lambda self, cells, rng: (cells.upper, cells.upper + 1e-8))
     with pytest.warns(AccuracyWarning, match="2 imputed value.* outside the bounds"):
         draw = results._conditional_draw(results.params, rng)[:, 0]

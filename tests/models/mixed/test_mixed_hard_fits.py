@@ -45,7 +45,7 @@ def test_slopes_of_opposite_signs_within_and_between_groups(n, monkeypatch):
     pooled, within = (-optimize.minimize(loss, start).fun for start in ([-3.0, 0.0], [4.0, -3.0]))
     results = long(y, X, X[:, :, :1], lam=0).fit()
     assert results.llf == pytest.approx(within, abs=1e-5) and within > pooled + 0.1 and results.beta[1] < 0
-    monkeypatch.setattr(MixedProblem, "covariance_starts", lambda *_: [])
+    monkeypatch.setattr(MixedProblem, "other_starts", lambda *_: [])
     assert quietly(long(y, X, X[:, :, :1], lam=0)).llf == pytest.approx(pooled, abs=1e-3)
 
 
@@ -59,7 +59,7 @@ def test_eight_censored_groups_with_two_maxima(shape, monkeypatch):
     model = CensoredMixedESN(y, X, np.repeat(range(8), 4), X[:, :2], left=-0.8, **shape)
     results = quietly(model)
     assert "another maximum, with other variances" in results.mle_retvals["notes"][0]
-    monkeypatch.setattr(MixedProblem, "covariance_starts", lambda *_: [])
+    monkeypatch.setattr(MixedProblem, "other_starts", lambda *_: [])
     assert quietly(model).llf < results.llf - 0.1
 
 
@@ -70,7 +70,7 @@ def test_a_censored_response_that_is_constant_within_groups_is_refused_from_the_
     y, X = rng.standard_normal((30, 1)) + 0 * t, lines(t)
     options = {"car1": {"correlation": "car1", "time": t.ravel()}, "t": {"nu": 4}}.get(kind, {})
     model = long(y, X, X[:, :, : 1 + (kind in ("slope", "two visits"))], left=np.quantile(y, 1 / 3), **options)
-    monkeypatch.setattr(MixedProblem, "normal_start", None)
+    monkeypatch.setattr(MixedProblem, "start", None)
     with pytest.raises(ValueError, match="scale goes to 0"):
         model.fit()
 

@@ -14,7 +14,7 @@ from esndist.gaussian.box import Box, triangular
 from esndist.gaussian.integrate import log_integral
 from esndist.models.fit.local_search import Climber, Options
 from esndist.models.likelihood.objective import Objective
-from esndist.models.mixed.e_step.groups import Cells, Pattern
+from esndist.models.mixed.e_step.groups import GroupInputs, Pattern
 from esndist.models.mixed.e_step.lattice import ChainGroups
 from esndist.models.mixed.e_step.quadrature import GridGroups
 
@@ -107,7 +107,7 @@ def test_tiny_errors_against_the_probability_of_a_box(seed, q, n, digits, skew):
     sides = rng.integers(0, 3, n)
     lower[sides == 0], upper[sides == 1] = -np.inf, np.inf
     middle, latent = loadings @ rng.standard_normal(q), np.ones(n, dtype=bool)
-    cells = Cells(middle, lower, upper, loadings, None, slant, np.zeros(1))
+    cells = GroupInputs(middle, lower, upper, loadings, None, slant, np.zeros(1))
     found = GridGroups(Pattern(np.array([n]), ~latent, latent), q, True).measured(cells)
     rows = np.column_stack([np.vstack([loadings, slant]), np.eye(n + 1)])
     a, b = np.append(middle + lower, 0.0), np.append(middle + upper, np.inf)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from esndist import CensoredESN
 from esndist.models.fit.local_search import Climber, Options
-from esndist.models.regression import quadrature
+from esndist.models.regression.e_step import quadrature
 
 seeds = st.integers(0, 10_000)
 dimensions = st.integers(1, 3)
@@ -102,7 +102,7 @@ def test_chunks_of_rows_give_the_same_answer(monkeypatch):
     whole, params = problem(0, 2, True, 0.0, n=100)
     monkeypatch.setattr(quadrature, "_BLOCK_ROWS", 16)
     chunked, _ = problem(0, 2, True, 0.0, n=100)
-    assert len(chunked._likelihood.integrator.blocks) > len(whole._likelihood.integrator.blocks)
+    assert len(chunked._likelihood.blocks.blocks) > len(whole._likelihood.blocks.blocks)
     assert_allclose(chunked.score_obs(params), whole.score_obs(params), atol=1e-9)
     assert_allclose(chunked.hessian(params), whole.hessian(params), atol=1e-4)
 

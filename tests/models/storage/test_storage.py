@@ -282,3 +282,23 @@ def test_the_seventh_format_still_opens():
     assert_allclose(old.predict(**asked), new.predict(**asked), rtol=0.01)
     with pytest.warns(ValueWarning, match="too rarely"):
         assert_allclose(stored["bootstrap"].conf_int(), fresh["bootstrap"].conf_int(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "model.CensoredESN",
+        "results.CensoredESNResults",
+        "mixed_model.CensoredMixedESN",
+        "mixed_results.CensoredMixedESNResults",
+        "data.parsing.parse_censored",
+        "inference.skew_t.SkewT",
+    ],
+)
+def test_a_new_process_finds_what_a_release_pickled_under_its_former_module(path):
+    module, name = f"esndist.models.{path}".rsplit(".", 1)
+    stored = f"c{module}\n{name}\n.".encode()
+    code = f"import pickle; print(pickle.loads({stored!r}).__name__)"
+    if "inference" in path:  # a new process is slow, and the deepest name shows that the first import serves
+        assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == name
+    assert pickle.loads(stored).__name__ == name

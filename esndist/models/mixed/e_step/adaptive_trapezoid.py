@@ -434,7 +434,7 @@ def _panels_pay(precision: Array, bend: float, n_cells: int) -> bool:
 
 
 @kernel
-def march(
+def integrate_groups(
     starts: Index1, cells: In2, precisions: In3, pulls: In2, skewed: bool, step: float, depth: float,
     log_masses: Out1, errors: Out1, seconds: Out3, by_cell: Out2, state: Out2, work: Out2, spare: Out2,
 ) -> None:  # fmt: skip

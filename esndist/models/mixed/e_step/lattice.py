@@ -18,9 +18,9 @@ from ....gaussian.sequential import LatticeRule
 from ....gaussian.special import LOG_SQRT_2PI
 from ....runtime.jit import Array, Ints
 from ....runtime.threads import each, slices
+from ...likelihood.lattice_rules import ERROR, SAFETY, SHIFTS, fitting_rule
 from ...likelihood.protocols import error_scale
-from ...regression.lattice import ERROR, SAFETY, SHIFTS, fitting_rule
-from .groups import Cells, Moments, Pattern
+from .groups import GroupInputs, GroupIntegrator, GroupMoments, Pattern
 
 MOST_CELLS = 60  # bounded ones in a group
 _NUMBERS_A_PIECE = 2**16
@@ -38,7 +38,7 @@ class _Given(NamedTuple):
     design: Array
 
 
-class _Piece:
+class _GroupBatch:
     """Groups of like size, padded to one shape."""
 
     def __init__(self, pattern: Pattern, groups: Ints, skewed: bool) -> None:
@@ -51,7 +51,7 @@ class _Piece:
         self.slot = (latent.cumsum(axis=1) - 1)[latent]
         self.n_bounded = pattern.n_bounded[groups] + skewed
 
-    def given(self, cells: Cells) -> _Given:
+    def given(self, cells: GroupInputs) -> _Given:
         n, q = len(self.groups), len(cells.slant)
         d, owner, slot = q + self.width, self.owner, q + self.slot
         both = np.zeros((*self.rows.shape, d + 1))
@@ -80,7 +80,7 @@ class _Piece:
         loglikes = log_ratio - misfit / 2 - self.n_exact * LOG_SQRT_2PI
         return _Given(loglikes, centre, factor, lower - centre, upper - centre, both[:, :, d], both[:, :, :d])
 
-    def moments(self, given: _Given, log_masses: Array, means: Array, covs: Array) -> Moments:
+    def moments(self, given: _Given, log_masses: Array, means: Array, covs: Array) -> GroupMoments:
         """From those of the normal vector, about its centre."""
         d, means, design = given.design.shape[2], given.centre + means, given.design
         q = d - self.width
@@ -93,18 +93,18 @@ class _Piece:
         lagged = mean * np.roll(mean, 1, axis=1) + (spread * np.roll(design, 1, axis=1)).sum(axis=2)
         with_z = mean[:, :, None] * means[:, None, :q] + spread[:, :, :q]
         by_row = (part[self.real] for part in (mean, square, lagged, with_z))
-        return Moments._make([given.loglikes + log_masses, seconds, *by_row, 0.0])
+        return GroupMoments._make([given.loglikes + log_masses, seconds, *by_row, 0.0, None])
 
 
-class ChainGroups:
+class ChainGroups(GroupIntegrator):
     """An `Integrator`. Each group has its own shift of the lattice, so that their errors largely cancel.
 
-    `repeats` numbers the groups of which these are copies, to be averaged. In a fit, copies share their points.
+    In a fit, the copies of a group share their points.
     """
 
-    def __init__(self, pattern: Pattern, q: int, skewed: bool, repeats: Ints | None = None) -> None:
-        self.repeats = np.arange(len(pattern.sizes)) if repeats is None else repeats
-        self.pattern, self.pieces = pattern, list[_Piece]()
+    def _prepare(self) -> None:
+        pattern, q, skewed = self.pattern, self.q, self.skewed
+        self.pieces = list[_GroupBatch]()
         most = int(pattern.n_bounded.max()) + skewed
         self.levels, self.finest = (5, 3) if most > 1 else (1, 0)
         widths = np.where(pattern.n_latent, np.frexp(np.maximum(pattern.n_latent, 4) - 1)[1], 0)
@@ -113,7 +113,7 @@ class ChainGroups:
             groups = np.flatnonzero(kinds == kind)
             width = q + pattern.n_latent[groups].max()
             count = _NUMBERS_A_PIECE // (width * (pattern.sizes[groups].max() + width))
-            self.pieces += [_Piece(pattern, groups[part], skewed) for part in slices(len(groups), count)]
+            self.pieces += [_GroupBatch(pattern, groups[part], skewed) for part in slices(len(groups), count)]
         self.group_order = np.argsort(np.concatenate([piece.groups for piece in self.pieces]))
         self.row_order = np.argsort(np.concatenate([piece.rows[piece.real] for piece in self.pieces]))
         self.most = max(most, 1)
@@ -122,21 +122,21 @@ class ChainGroups:
         """Their stream never changes."""
         return np.random.RandomState(count).random_sample((count, self.most))
 
-    def _joined(self, parts: Sequence[Moments]) -> Moments:
-        *fields, errors = zip(*parts, strict=True)
+    def _joined(self, parts: Sequence[GroupMoments]) -> GroupMoments:
+        *fields, errors, _ = zip(*parts, strict=True)
         orders = [self.group_order] * 2 + [self.row_order] * 4
         joined = (np.concatenate(field)[order] for field, order in zip(fields, orders, strict=True))
-        return Moments._make([*joined, math.hypot(*errors)])
+        return GroupMoments._make([*joined, math.hypot(*errors), None])
 
-    def planned(self, near: Cells, level: int, for_curvature: bool) -> Callable[[Cells], Moments]:
+    def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
         offsets = self._offsets(int(self.repeats[-1]) + 1)[self.repeats]
 
-        def prepared(piece: _Piece) -> tuple[_Piece, RowPlan, LatticeRule]:
+        def prepared(piece: _GroupBatch) -> tuple[_GroupBatch, RowPlan, LatticeRule]:
             plan = plan_rows(*piece.given(near)[2:5])
             rungs = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), level)
             return piece, plan, fitting_rule(plan, rungs, offsets[piece.groups], for_curvature)
 
-        def moments(cells: Cells, prepared: tuple[_Piece, RowPlan, LatticeRule]) -> Moments:
+        def moments(cells: GroupInputs, prepared: tuple[_GroupBatch, RowPlan, LatticeRule]) -> GroupMoments:
             piece, plan, rule = prepared
             given = piece.given(cells)
             return piece.moments(given, *row_moments(*given[2:5], plan, rule, len(piece.groups)))
@@ -144,14 +144,14 @@ class ChainGroups:
         plans = each(prepared, self.pieces)
         return lambda cells: self._joined(each(partial(moments, cells), plans))
 
-    def measured(self, cells: Cells) -> Moments:
+    def measured(self, cells: GroupInputs) -> GroupMoments:
         """Several shifts of each group's lattice, which grows while its piece has more than its share of the error."""
         n = len(self.group_order)
         offsets, shifts = self._offsets(n), self._offsets(SHIFTS) if self.levels > 1 else np.zeros((1, self.most))
         allowed = (ERROR * error_scale(n) / SAFETY) ** 2 / max(self.pattern.n_bounded.sum(), 1)  # a bounded cell
         allowed *= n / (self.repeats[-1] + 1)
 
-        def run(piece: _Piece) -> Moments:
+        def run(piece: _GroupBatch) -> GroupMoments:
             given, size = piece.given(cells), len(piece.groups)
             plan, rungs = plan_rows(*given[2:5]), np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), 1 + (n < 500))
             while True:
@@ -168,7 +168,7 @@ class ChainGroups:
 
         return self._joined(each(run, self.pieces))
 
-    def draws(self, cells: Cells, random: Random) -> tuple[Array, Array]:
+    def draws(self, cells: GroupInputs, random: Random) -> tuple[Array, Array]:
         """One exact draw given the data, of each row's error r and offset o."""
         errors, offsets = np.empty(len(cells.residuals)), np.zeros(len(cells.residuals))
         for piece in self.pieces:

@@ -10,8 +10,19 @@ from ....gaussian.density import half_line_moments
 from ....gaussian.special import LOG_SQRT_2PI
 from ....runtime.jit import Array
 from ....runtime.threads import for_each
-from . import adaptive_trapezoid as march
-from .groups import Cells, Moments, Pattern
+from .adaptive_trapezoid import (
+    LOADING,
+    MEAN,
+    MOST_PANEL_CELLS,
+    N_STATES,
+    RESIDUAL,
+    SQUARE,
+    UPPER,
+    WIDTH,
+    WITH_X,
+    integrate_groups,
+)
+from .groups import GroupInputs, GroupIntegrator, GroupMoments
 
 # For each number of effects: the grid's spacing, the fall at which it ends, and the relative error that these leave.
 _GRIDS = {
@@ -26,13 +37,13 @@ _PRECISE = 30.0  # a loading: the effect is this many times the error
 _NODES_A_PIECE = 300_000  # times cells: a few milliseconds
 
 
-class GridGroups:
+class GridGroups(GroupIntegrator):
     """An `Integrator`. Groups whose rows are all exact have a closed form, with any number of effects."""
 
     levels, finest = 1, 0
 
-    def __init__(self, pattern: Pattern, q: int, skewed: bool) -> None:
-        self.pattern, self.skewed = pattern, skewed
+    def _prepare(self) -> None:
+        pattern, q, skewed = self.pattern, self.q, self.skewed
         self.step, self.depth, self.accuracy = _GRIDS[min(q, MOST_EFFECTS)]
         self.groups, self.rows = np.flatnonzero(pattern.n_latent), np.flatnonzero(~pattern.exact)
         # Each of those groups has a run of cells: its rows that are not exact, and then its selection.
@@ -42,10 +53,10 @@ class GridGroups:
         ends = np.searchsorted(self.starts, np.arange(0, self.starts[-1], max(_NODES_A_PIECE // 16**q, 1)))
         self.pieces = [slice(*pair) for pair in pairwise(np.union1d(ends, len(self.groups)).tolist())]
 
-    def planned(self, near: Cells, level: int, for_curvature: bool) -> Callable[[Cells], Moments]:
+    def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
         return self.measured
 
-    def _axes(self, cells: Cells) -> tuple[Array, Array]:
+    def _axes(self, cells: GroupInputs) -> tuple[Array, Array]:
         """With ``z = centre + axes @ x``, x is standard normal given all the rows, and the skew lies along x[0]."""
         pattern, q = self.pattern, len(cells.slant)
         turn, corner = np.linalg.qr(cells.slant[:, None], mode="complete")
@@ -63,7 +74,7 @@ class GridGroups:
                 centre = centre + (root @ (root.mT @ slope[:, :, None]))[:, :, 0]
         return centre @ turn.T, turn @ root
 
-    def measured(self, cells: Cells) -> Moments:
+    def measured(self, cells: GroupInputs) -> GroupMoments:
         pattern, q, owners = self.pattern, len(cells.slant), self.pattern.owners
         centre, axes = self._axes(cells)
         loadings = np.einsum("ti,tij->tj", cells.loadings, axes[owners])  # r = residuals + o - loadings @ x
@@ -75,17 +86,20 @@ class GridGroups:
             - (pattern.sizes - pattern.n_latent) * LOG_SQRT_2PI
         )
         log_masses, seconds = self._all_exact(q, steepness, margin)
-        by_cell, error = np.empty((0, march.WITH_X + q)), 0.0
+        by_cell, error = np.empty((0, WITH_X + q)), 0.0
         if len(self.groups):
             given = loadings * pattern.exact[:, None]
             precisions = axes.mT @ axes + pattern.products(given, given)
             pulls = pattern.sums(given * residuals[:, None]) - np.einsum("gi,gij->gj", centre, axes)
-            table = np.zeros((self.starts[-1], march.LOADING + q))
+            table = np.zeros((self.starts[-1], LOADING + q))
             table[self.places] = np.column_stack([residuals, cells.lower, cells.upper, loadings])[self.rows]
             if self.skewed:  # e = V - margin - steepness x[0], for a positive V
                 own = self.starts[1:] - 1
-                table[own, march.RESIDUAL], table[own, march.UPPER] = -margin[self.groups], np.inf
-                table[own, march.LOADING] = steepness[self.groups]
+                table[own, RESIDUAL], table[own, UPPER] = (
+                    -margin[self.groups],
+                    np.inf,
+                )
+                table[own, LOADING] = steepness[self.groups]
             found = self._marched(table, precisions[self.groups], pulls[self.groups])
             log_masses[self.groups], seconds[self.groups], by_cell, error = found
 
@@ -94,12 +108,12 @@ class GridGroups:
         with_x = residuals[:, None] * mean_x - np.einsum("tij,tj->ti", own, loadings)
         mean = residuals - np.einsum("ti,ti->t", loadings, mean_x)
         square = residuals * mean - np.einsum("ti,ti->t", loadings, with_x)
-        mean[self.rows], square[self.rows] = by_cell[:, march.MEAN], by_cell[:, march.SQUARE]
-        with_x[self.rows] = by_cell[:, march.WITH_X :]
+        mean[self.rows], square[self.rows] = by_cell[:, MEAN], by_cell[:, SQUARE]
+        with_x[self.rows] = by_cell[:, WITH_X:]
         with_z = mean[:, None] * centre[owners] + np.einsum("tij,tj->ti", axes[owners], with_x)
         to_w = np.tile(np.eye(q + 2), (len(centre), 1, 1))
         to_w[:, :q, :q], to_w[:, :q, -1] = axes, centre
-        return Moments(loglikes + log_masses, to_w @ seconds @ to_w.mT, mean, square, 0 * mean, with_z, error)
+        return GroupMoments(loglikes + log_masses, to_w @ seconds @ to_w.mT, mean, square, 0 * mean, with_z, error)
 
     def _all_exact(self, q: int, steepness: Array, margin: Array) -> tuple[Array, Array]:
         """The log probability of the selection, and the second moments of (x, e, 1), if x is standard normal."""
@@ -117,15 +131,15 @@ class GridGroups:
         """The same for the other groups; then the moments of their rows that are not exact, and the error."""
         n, q = pulls.shape
         log_masses, errors, lower = np.empty(n), np.empty(n), np.zeros((n, q + 1, q + 1))
-        by_cell = np.zeros((len(table), march.WITH_X + q))
+        by_cell = np.zeros((len(table), WITH_X + q))
         n_limits = 2 * self.most  # each has a bend, and with two effects each pair has a corner
-        n_spare = 2 * n_limits + (q == 2) * min(n_limits, 2 * march.MOST_PANEL_CELLS) ** 2
+        n_spare = 2 * n_limits + (q == 2) * min(n_limits, 2 * MOST_PANEL_CELLS) ** 2
 
         def run(piece: slice) -> None:
-            march.march(
+            integrate_groups(
                 self.starts[piece.start : piece.stop + 1], table, precisions[piece], pulls[piece], self.skewed,
                 self.step, self.depth, log_masses[piece], errors[piece], lower[piece], by_cell,
-                np.zeros((march.N_STATES, q)), np.empty((self.most + 1, march.WIDTH)), np.empty((n_spare, 3)),
+                np.zeros((N_STATES, q)), np.empty((self.most + 1, WIDTH)), np.empty((n_spare, 3)),
             )  # fmt: skip
 
         for_each(run, self.pieces)
@@ -133,5 +147,12 @@ class GridGroups:
         seconds[:, known[:, None], known] = lower + np.tril(lower, -1).mT
         if self.skewed:
             e = by_cell[self.starts[1:] - 1]
-            seconds[:, q] = seconds[:, :, q] = e[:, [*range(march.WITH_X, march.WITH_X + q), march.SQUARE, march.MEAN]]
+            seconds[:, q] = seconds[:, :, q] = e[
+                :,
+                [
+                    *range(WITH_X, WITH_X + q),
+                    SQUARE,
+                    MEAN,
+                ],
+            ]
         return log_masses - q * LOG_SQRT_2PI, seconds, by_cell[self.places], float(errors.sum() + n * self.accuracy)

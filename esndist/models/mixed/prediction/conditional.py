@@ -8,74 +8,35 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, polygamma
 
 from ....runtime.jit import Array
 from ...data.new_rows import NewRows
-from ..e_step.conditional import ScaledGroups
-from ..e_step.groups import Cells, Moments
+from ..e_step.conditional import Posterior, posterior
+from ..e_step.groups import GroupMoments
 from .neighbours import Neighbours, own_mean, own_variance
 from .predictive import MixedPredictive
 
-_BARELY = 0.1  # a moment this close to not existing is beyond the reach of the rule over W
+
+def _given_data(predictive: MixedPredictive, power: int) -> Posterior:
+    return posterior(predictive.likelihood.integrator, predictive.group_cells, predictive.mixing, 2, power)
 
 
-class _GivenData(NamedTuple):
-    """Of each group: the moments of its effects and errors, and those of its W."""
-
-    moments: Moments
-    log_mean: Array  # of log W
-    log_variance: Array
-    df: Array  # 2 E[W]^2 / var(W), which is nu plus the number of rows where all are exact
+def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, z: Array) -> Array:
+    lower, upper = predictive.support(near)
+    return np.where(
+        lower == upper, 0.0, predictive.sigma**2 * own_variance(moments, near, z @ predictive.root / predictive.sigma)
+    )
 
 
-class _OverScales(ScaledGroups):
-    def given_data(self, cells: Cells, nu: float, power: int) -> _GivenData:
-        """The moments are under the distribution given the data, times ``W^power``. With a power of 1 all exist."""
-        two_sided = self.pattern.sums((self.pattern.bounded & np.isfinite(cells.upper - cells.lower)).astype(float))
-        exists = nu + self.units.exact + two_sided + 2 * power > 2 + _BARELY
-        order = np.where(exists, np.maximum(2 - 2 * power - two_sided, 0), 0)
-        nodes, found, error = self._integrated(cells, nu, self.digits, order)
-        shares, w, at = nodes.weighed(found.loglikes)[1], nodes.roots**2, found.moments
-        weights = shares * w**power / nodes.sums(shares * w**power)[nodes.owners]
-        # The E-step's effects and errors are the group's own, times sqrt(W).
-        back = np.ones(at.seconds.shape[:2])
-        back[:, :-1] = 1 / nodes.roots[:, None]
-        seconds = np.add.reduceat(weights[:, None, None] * at.seconds * back[:, :, None] * back[:, None], nodes.starts)
-        seconds[~exists, :-1, :-1] = np.nan
-        square, lagged, *with_z = (found.by_row(weights / w, part) for part in (at.square, at.lagged, *at.with_z.T))
-        mean = found.by_row(weights / nodes.roots, at.mean)
-        moments = Moments(np.empty(0), seconds, mean, square, lagged, np.column_stack(with_z), error)
-        log_mean, w_mean = nodes.sums(shares * nodes.u), nodes.sums(shares * w)
-        log_variance = nodes.sums(shares * (nodes.u - log_mean[nodes.owners]) ** 2)
-        df = 2 / nodes.sums(shares * (w / w_mean[nodes.owners] - 1) ** 2)
-        return _GivenData(moments, log_mean, log_variance, df)
-
-
-def _given_data(law: MixedPredictive, power: int) -> _GivenData:
-    likelihood, panel = law.likelihood, law.likelihood.panel
-    if law.law.nu == math.inf:
-        zeros = np.zeros(len(panel.groups))
-        return _GivenData(law.moments, zeros, zeros, zeros + np.inf)
-    groups = _OverScales(panel.pattern, panel.q, likelihood.skewed, law.time is not None)
-    with np.errstate(all="ignore"):
-        return groups.given_data(law.group_cells, law.law.nu, power)
-
-
-def _seen_variance(law: MixedPredictive, moments: Moments, near: Neighbours, z: Array) -> Array:
-    lower, upper = law.support(near)
-    return np.where(lower == upper, 0.0, law.sigma**2 * own_variance(moments, near, z @ law.root / law.sigma))
-
-
-def own_errors(law: MixedPredictive, rows: NewRows) -> Array:
+def own_errors(predictive: MixedPredictive, rows: NewRows) -> Array:
     """The standard deviation of each row's own location given the data. A small `nu` can make it infinite."""
-    z, near, nu = rows.random[:, :-1], law.placed(rows), law.law.nu
-    # b = root @ z / sqrt(W) - shift has mean 0, with E[z z'] = I and E[1 / W] = nu / (nu - 2).
-    second = ((z @ law.root) ** 2).sum(axis=1)
-    variance = second / (1 - 2 / nu) - (z @ law.shift) ** 2 if nu > 2 else np.where(second > 0, np.inf, second)
+    z, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
+    # b = root @ z / sqrt(W) - shift has mean 0, with E[z z'] = I.
+    second = ((z @ predictive.root) ** 2).sum(axis=1)
+    variance = second * np.where(second > 0, mixing.moment(-2), 0.0) - (z @ predictive.shift) ** 2
     if (seen := near.owners >= 0).any():
-        moments = _given_data(law, 0).moments
-        own = _seen_variance(law, moments, near, z)
+        moments = _given_data(predictive, 0).moments
+        own = _seen_variance(predictive, moments, near, z)
         variance = np.where(seen, np.where(np.isnan(moments.seconds[near.owners, 0, 0]), np.inf, own), variance)
     return np.asarray(np.sqrt(variance))
 
@@ -97,20 +58,23 @@ class Unknown(NamedTuple):
     upper: Array
 
 
-def unknown(law: MixedPredictive, rows: NewRows) -> Unknown:
-    z, near, nu = rows.random[:, :-1], law.placed(rows), law.law.nu
-    origin = law.fixed_part(rows) - z @ law.shift
-    mean = (z @ law.shift) * (1 - 1 / nu)  # E[sqrt(W)] = (1 - 1 / nu) E[1 / sqrt(W)]
-    prior = ((z @ law.root) ** 2).sum(axis=1) - mean**2
-    log_w = (0.0, 0.0) if nu == math.inf else (digamma(nu / 2) - math.log(nu / 2), polygamma(1, nu / 2))
-    parts = np.array(np.broadcast_arrays(mean, prior, nu, *log_w))
+def unknown(predictive: MixedPredictive, rows: NewRows) -> Unknown:
+    z, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
+    origin = predictive.fixed_part(rows) - z @ predictive.shift
+    # The shift has the factor E[1 / sqrt(W)]. Weighted by W, that becomes E[sqrt(W)] / E[W], and E[1 / W] is 1 / E[W].
+    mean_w = mixing.moment(2)
+    mean = (z @ predictive.shift) * (mixing.moment(1) / (mean_w * mixing.moment(-1)))
+    prior = ((z @ predictive.root) ** 2).sum(axis=1) / mean_w - mean**2
+    with np.errstate(divide="ignore"):
+        prior_df = np.divide(2, mixing.moment(4) / mean_w**2 - 1)  # as in `Posterior`
+    parts = np.array(np.broadcast_arrays(mean, prior, prior_df, *mixing.log_moments()))
     if (seen := near.owners >= 0).any():
-        given, owners = _given_data(law, 1), near.owners
-        mean = law.sigma * own_mean(given.moments, near, z @ law.root / law.sigma)
-        variance = _seen_variance(law, given.moments, near, z)
+        given, owners = _given_data(predictive, 1), near.owners
+        mean = predictive.sigma * own_mean(given.moments, near, z @ predictive.root / predictive.sigma)
+        variance = _seen_variance(predictive, given.moments, near, z)
         own = [mean, variance, given.df[owners], given.log_mean[owners], given.log_variance[owners]]
         parts = np.where(seen, own, parts)
     mean, variance, df, log_mean, log_variance = parts
-    bounds = (origin + law.sigma * bound for bound in law.support(near))
-    log_sigma = math.log(law.sigma) - log_mean / 2
+    bounds = (origin + predictive.sigma * bound for bound in predictive.support(near))
+    log_sigma = math.log(predictive.sigma) - log_mean / 2
     return Unknown(origin + mean, variance, df, prior, near.spread, log_sigma, log_variance / 4, *bounds)

@@ -10,13 +10,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
+from ....mixing.variable import ScaleVariable
 from ....runtime.jit import Array, Ints, Mask
-from ...inference.heavy_errors import no_arithmetic_mean, no_mean
-from ..e_step.conditional import ScaledGroups
-from ..e_step.groups import Cells as GroupCells
-from ..e_step.groups import Pattern, tilted
+from ...inference.errors import check_arithmetic_mean, check_mean
+from ..e_step.conditional import log_tilted, posterior
+from ..e_step.groups import GroupInputs, Pattern
 from ..panel import integrator_for
 
 _ROWS_A_PIECE = 200_000
@@ -28,9 +28,9 @@ class Fitted(NamedTuple):
     """The groups that new rows join."""
 
     pattern: Pattern | None
-    cells: GroupCells
+    cells: GroupInputs
     skewed: bool
-    nu: float
+    mixing: ScaleVariable
     time: Array | None = None  # errors at t and s have the correlation ``rho ** (abs(t - s) / gap)``
     rho: float = 0.0
     gap: float = 1.0
@@ -57,7 +57,7 @@ class Joining(NamedTuple):
 
 
 class JoiningError:
-    """Has the methods of `Error`."""
+    """The `ErrorDistribution` of new rows, each given the data of its group."""
 
     def __init__(self, fitted: Fitted, rows: Joining) -> None:
         self.fitted, self.rows, self.owners = fitted, rows, rows.owners
@@ -94,7 +94,7 @@ class JoiningError:
 
         The row is exact if its bounds are equal. The mean is that with no tilt, and may need an `order` of 1.
         """
-        cells, nu, new = self.fitted.cells, self.fitted.nu, self.rows
+        cells, mixing, new = self.fitted.cells, self.fitted.mixing, self.rows
         sizes, own, source = self._layout()
         residuals, lower, upper, loadings = (field[source] for field in cells[:4])
         anchor = np.clip(0.0, a, b)  # the point of the interval that is nearest to the mean
@@ -103,17 +103,13 @@ class JoiningError:
         exact = lower == upper
         pattern = Pattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
         links, correlations = self._chain(pattern, own, source)
-        kind, gain = (len(cells.slant), self.fitted.skewed, links is not None), 0 * tilt
-        cells = GroupCells(residuals, lower, upper, loadings, links, cells.slant, np.zeros(len(a)))
-        if nu == math.inf:
-            cells, gain = tilted(cells, pattern, own, tilt, correlations)
-            found = integrator_for(pattern, *kind).measured(cells)
-        elif tilt.any():
-            return ScaledGroups(pattern, *kind).log_tilted(cells, nu, own, tilt, correlations) - tilt * new.centre, gain
-        else:
-            found = ScaledGroups(pattern, *kind).unscaled(cells, nu, order)
+        integrator = integrator_for(pattern, len(cells.slant), self.fitted.skewed, links is not None)
+        cells = GroupInputs(residuals, lower, upper, loadings, links, cells.slant, np.zeros(len(a)))
+        if tilt.any():
+            return log_tilted(integrator, cells, mixing, own, tilt, correlations) - tilt * new.centre, 0 * tilt
+        found = posterior(integrator, cells, mixing, order).moments
         mean = found.mean[own] + np.einsum("ti,ti->t", new.loadings, found.seconds[:, -1, :-2]) - new.centre
-        return found.loglikes + gain - tilt * new.centre, mean
+        return found.loglikes, mean
 
     def _snapped(self, x: Array) -> Array:
         """A limit that was the fitted row's bound is that bound again, whatever the change of units did to it."""
@@ -134,7 +130,7 @@ class JoiningError:
         table = np.column_stack([self.owners[rows], new.time[rows], new.loadings[rows], a, b, tilt])
         _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
         size = 1 if self.fitted.pattern is None else self.fitted.pattern.sizes.max()
-        size *= 1 if self.fitted.nu == math.inf else _NODES
+        size *= 1 if self.fitted.mixing.is_constant else _NODES
         if len(first):
             with np.errstate(all="ignore"):
                 pieces = np.array_split(first, math.ceil(min(len(first) * size / _ROWS_A_PIECE, len(first))))
@@ -171,7 +167,7 @@ class JoiningError:
             x = np.zeros(len(q))
             x[~is_known] = self.take(~is_known).ppf(q[~is_known])
             return x
-        if self.fitted.nu < math.inf or self.rows.repeats.any():
+        if not self.fitted.mixing.is_constant or self.rows.repeats.any():
             return self._bracketed_ppf(q)
         x, is_lower, aim = ndtri(q) * np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
         for _ in range(30):
@@ -185,8 +181,8 @@ class JoiningError:
     def _bracketed_ppf(self, q: Array) -> Array:
         """The same in asinh(x), in which a power tail is straight, and within a bracket."""
         unit, is_lower, aim = np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
-        is_student = (self.owners < 0) & (self.fitted.nu < math.inf)
-        v = np.arcsinh(np.where(is_student, stdtrit(self.fitted.nu, q), ndtri(q)))
+        symmetric = self.fitted.mixing.ppf(q)  # the start for a row of no fitted group, if it has a closed form
+        v = np.arcsinh(np.where((self.owners < 0) & ~np.isnan(symmetric), symmetric, ndtri(q)))
         low, high = np.arcsinh(self.rows.lower / unit), np.arcsinh(self.rows.upper / unit)
         v = np.where(v <= low / 2, low / 2, np.where(v >= high / 2, high / 2, v))  # the mean, 0, is within the bounds
         for count in range(60):
@@ -201,17 +197,16 @@ class JoiningError:
         return np.asarray(unit * np.sinh(v))
 
     def mean(self) -> float:
-        if self.fitted.nu <= 1 and (self.owners < 0).any():
-            raise no_mean(self.fitted.nu)
+        if (self.owners < 0).any():
+            check_mean(self.fitted.mixing)
         return 0.0
 
     def between(self, a: Array, b: Array) -> tuple[Array, Array]:
-        if self.fitted.nu <= 1 and ((self.owners < 0) & np.isinf(b - a)).any():
-            raise no_mean(self.fitted.nu)
+        if ((self.owners < 0) & np.isinf(b - a)).any():
+            check_mean(self.fitted.mixing)
         logs, means = self._integrals(a, b, order=1)
         return np.exp(logs - self._whole), means
 
     def log_mgf(self, t: Array, a: Array | None = None, b: Array | None = None) -> Array:
-        if self.fitted.nu < math.inf and (b is None or np.isinf(b).any()):
-            raise no_arithmetic_mean()
+        check_arithmetic_mean(self.fitted.mixing, b)
         return np.asarray(self._integrals(-np.inf if a is None else a, np.inf if b is None else b, t)[0] - self._whole)

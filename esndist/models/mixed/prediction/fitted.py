@@ -1,7 +1,5 @@
 """What a mixed model says of the rows that it was fitted to, and of new groups like them."""
 
-import math
-
 import numpy as np
 
 from ....gaussian.draws import Random
@@ -9,20 +7,20 @@ from ....runtime.jit import Array, Ints
 from ...data.dataset import Data
 from ...data.units import to_data_units
 from ...inference.fitted import within_bounds
-from ..e_step.conditional import scaled
-from ..e_step.groups import innovations, tilted
+from ..e_step.conditional import drawn_sqrt_w, log_tilted
+from ..e_step.groups import innovations
 from ..e_step.lattice import ChainGroups
 from ..likelihood import MixedLikelihood
 from ..parameters import MixedLaw
 
 
 class FittedGroups:
-    """Has the methods of `FittedRows`."""
+    """The `FittedRows` of a mixed model."""
 
     def __init__(self, likelihood: MixedLikelihood, law: MixedLaw, data: Data) -> None:
         self.likelihood, self.panel, self.sigma, self.data = likelihood, likelihood.panel, law.sigma, data
-        self.nu = likelihood.shape.reported_nu(law.nu)
-        self.law = law._replace(nu=self.nu)
+        self.mixing = likelihood.shape.reported_mixing(law.mixing)
+        self.law = law._replace(mixing=self.mixing)
         self.cells = self.panel.cells(self.law)
 
     def new_draw(self, rng: Random) -> Array:
@@ -36,24 +34,20 @@ class FittedGroups:
             link = cells.links[rows]  # type: ignore[index]
             errors[rows] = link * errors[rows - 1] + np.sqrt(1 - link**2) * errors[rows]
         errors += np.einsum("ti,ti->t", cells.loadings, z[pattern.owners])
-        if self.nu < math.inf:
-            errors /= np.sqrt(rng.standard_gamma(self.nu / 2, len(z)) / (self.nu / 2))[pattern.owners]
+        errors /= np.sqrt(self.mixing.draws(rng, len(z)))[pattern.owners]
         offsets = self.sigma * (errors - cells.residuals)
         return to_data_units(
             panel.sample.on_model_scale(panel.by_data_row(panel.middle + offsets)[:, None]), self.data.log
         )
 
     def _drawn(self, rng: Random) -> tuple[Array, Array]:
-        """Each row's error, times its group's sqrt(W), and its offset."""
-        pattern, roots = self.panel.pattern, np.ones(len(self.panel.x))
-        if self.nu < math.inf:
-            with np.errstate(all="ignore"):
-                roots = self.likelihood.scaled.drawn_roots(self.cells, self.nu, rng)[pattern.owners]
-        groups = ChainGroups(pattern, self.panel.q, self.likelihood.skewed)
-        errors, offsets = groups.draws(scaled(self.cells, roots), rng)
-        return errors, offsets / roots
+        """A draw given the data of each row's error, times its group's sqrt(W), and of its offset from its anchor."""
+        sqrt_w = drawn_sqrt_w(self.likelihood.integrator, self.cells, self.mixing, rng)
+        groups = ChainGroups(self.panel.pattern, self.panel.q, self.likelihood.skewed)
+        errors, offsets = groups.draws(groups.scaled(self.cells, sqrt_w), rng)
+        return errors, offsets / sqrt_w[self.panel.pattern.owners]
 
-    def heavy_means(self) -> Array:
+    def means(self) -> Array:
         return self.likelihood.conditional_means(self.law)
 
     def conditional_draw(self, rng: Random) -> Array:
@@ -68,7 +62,7 @@ class FittedGroups:
         """``E[exp(t o)]`` of a row is a ratio of likelihoods. Each pass tilts one row of every group."""
         pattern, cells, t = self.panel.pattern, self.cells, self.sigma * self.panel.sample.scale[0]
         owners, latent = pattern.owners, ~pattern.exact
-        endless = latent & (cells.upper == np.inf) & (self.nu < math.inf)
+        endless = latent & (cells.upper == np.inf) & (not self.mixing.is_constant)
         logs, latent = np.where(endless, np.inf, 0.0), latent & ~endless
         places = np.cumsum(latent) - 1 - (np.cumsum(latent) - latent)[pattern.starts][owners]  # among the group's
         with np.errstate(all="ignore"):
@@ -77,15 +71,10 @@ class FittedGroups:
                 rows, chosen = np.flatnonzero(latent & (places == place)), pattern.starts.copy()
                 tilts = np.zeros(len(chosen))
                 chosen[owners[rows]], tilts[owners[rows]] = rows, t
-                logs[rows] = (self._log_tilted(chosen, tilts) - whole)[owners[rows]] - t * cells.residuals[rows]
+                correlations = self._correlations(chosen[owners])
+                tilted = log_tilted(self.likelihood.integrator, cells, self.mixing, chosen, tilts, correlations)
+                logs[rows] = (tilted - whole)[owners[rows]] - t * cells.residuals[rows]
         return self.panel.on_model_scale(self.sigma * logs / t)
-
-    def _log_tilted(self, chosen: Ints, t: Array) -> Array:
-        correlations = self._correlations(chosen[self.panel.pattern.owners])
-        if self.nu < math.inf:
-            return self.likelihood.scaled.log_tilted(self.cells, self.nu, chosen, t, correlations)
-        moved, gain = tilted(self.cells, self.panel.pattern, chosen, t, correlations)
-        return np.asarray(self.likelihood.integrator.measured(moved).loglikes + gain)
 
     def _correlations(self, others: Ints) -> Array:
         """Of each row's error with that of another row of its group."""

@@ -12,7 +12,7 @@ import numpy as np
 from ....runtime.jit import Array, Ints, Mask
 from ...data.groups.times import SAME_TIME
 from ...data.new_rows import NewRows
-from ..e_step.groups import Moments
+from ..e_step.groups import GroupMoments
 from ..panel import Panel
 
 _ROUNDING = 1e-9
@@ -71,14 +71,14 @@ def _weighted(weights: Array, values: Array) -> Array:
     return np.where(weights == 0, 0.0, weights * values)
 
 
-def own_mean(moments: Moments, near: Neighbours, loadings: Array) -> Array:
+def own_mean(moments: GroupMoments, near: Neighbours, loadings: Array) -> Array:
     """Of each row's own location, given the data of its group."""
     mean = np.einsum("ti,ti->t", loadings, moments.seconds[near.owners, -1, :-2])
     mean += _weighted(near.from_before, moments.mean[near.before])
     return np.asarray(mean + _weighted(near.from_after, moments.mean[near.after]))
 
 
-def own_variance(moments: Moments, near: Neighbours, loadings: Array) -> Array:
+def own_variance(moments: GroupMoments, near: Neighbours, loadings: Array) -> Array:
     """The same for its variance: NaN where it is negative by more than rounding."""
     a, c = near.from_before, near.from_after
     squares = np.einsum("ti,tij,tj->t", loadings, moments.seconds[near.owners, :-2, :-2], loadings)

@@ -1,16 +1,13 @@
 """A mixed model's distribution of new rows: in the population, or in a fitted group given its data."""
 
-import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ....runtime.jit import Array
 from ...data.new_rows import NewRows
-from ...inference.predictive import Cells
-from ..e_step.groups import Cells as GroupCells
-from ..e_step.groups import Moments
+from ...inference.predictive import CellDistribution
+from ..e_step.groups import GroupInputs, GroupMoments
 from ..likelihood import MixedLikelihood
 from ..parameters import MixedLaw
 from .errors import Fitted, Joining, JoiningError
@@ -22,10 +19,13 @@ _SAME = 1e-9  # of a standard deviation: values that differ by less differ by ro
 class MixedPredictive:
     """A `Predictive` distribution, in the data's units. `time` is that of the fitted rows, if they have one."""
 
+    scale_coef: Array = np.empty(0)
+
     def __init__(
         self, likelihood: MixedLikelihood, time: Array | None, law: MixedLaw, beta: Array | None = None
     ) -> None:
-        law = law._replace(nu=likelihood.shape.reported_nu(law.nu))
+        self.mixing = likelihood.shape.reported_mixing(law.mixing)
+        law = law._replace(mixing=self.mixing)
         self.likelihood, self.law, panel = likelihood, law, likelihood.panel
         self.time = time
         offset, matrix, _ = likelihood.direct.units
@@ -35,7 +35,7 @@ class MixedPredictive:
         self.root, self.shift = (panel.to_effects @ part for part in law.effects())  # b = root @ z - shift
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> GroupMoments:
         return self.likelihood.moments(self.law)
 
     @cached_property
@@ -54,7 +54,7 @@ class MixedPredictive:
         return along, np.hypot(self.sigma, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
 
     @cached_property
-    def group_cells(self) -> GroupCells:
+    def group_cells(self) -> GroupInputs:
         return self.likelihood.panel.cells(self.law)
 
     def fixed_part(self, rows: NewRows) -> Array:
@@ -76,18 +76,18 @@ class MixedPredictive:
         """How far a value on the model's scale may be from another that it is meant to equal."""
         return np.asarray(_SAME * self.sigma + 16 * np.spacing(np.abs(location)))
 
-    def cells(self, rows: NewRows) -> Cells:
+    def cells(self, rows: NewRows, j: int) -> CellDistribution:
         error, location, scale = self._in_groups(rows) if (rows.random[:, -1] >= 0).any() else self._alone(rows)
-        return Cells(error, rows.log, location, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
+        return CellDistribution(error, rows.log, location, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
 
     def _alone(self, rows: NewRows) -> tuple[JoiningError, Array, Array]:
         """Of rows in no fitted group, where one effect does for all."""
         z, one, slant = rows.random[:, :-1], np.zeros(1), np.array([np.linalg.norm(self.law.slant)])
         along, scale = self.along_skew(z)
-        cells = GroupCells(one, one, one, one[:, None], None, slant, one)
+        cells = GroupInputs(one, one, one, one[:, None], None, slant, one)
         loadings, centre = along / scale, z @ self.shift / scale
-        variance = 1 + loadings**2 - centre**2 * (self.law.nu == math.inf)
-        fitted = Fitted(None, cells, self.likelihood.skewed, self.law.nu)
+        variance = 1 + loadings**2 - centre**2 * self.mixing.is_constant
+        fitted = Fitted(None, cells, self.likelihood.skewed, self.mixing)
         return JoiningError(fitted, Joining.alone(loadings[:, None], centre, variance)), self.fixed_part(rows), scale
 
     def _in_groups(self, rows: NewRows) -> tuple[JoiningError, Array, Array]:
@@ -96,7 +96,7 @@ class MixedPredictive:
         centre = np.where(seen, own_mean(self.moments, near, loadings), shift)
         location = self.fixed_part(rows) + self.sigma * (centre - shift)
         variance = 1 + ~seen * (loadings**2).sum(axis=1)  # a finite nu may leave none, and it only starts a search
-        if self.law.nu == math.inf:
+        if self.mixing.is_constant:
             variance = np.where(seen, near.spread**2 + own_variance(self.moments, near, loadings), variance - shift**2)
         lower, upper = self.support(near)
         lower, upper = np.where(lower == upper, 0.0, [lower - centre, upper - centre])
@@ -106,34 +106,6 @@ class MixedPredictive:
         )  # fmt: skip
         time = None if self.time is None else self.time[panel.rows]
         fitted = Fitted(
-            panel.pattern, self.group_cells, self.likelihood.skewed, self.law.nu, time, self.law.rho, panel.gap
+            panel.pattern, self.group_cells, self.likelihood.skewed, self.mixing, time, self.law.rho, panel.gap
         )
         return JoiningError(fitted, joining), location, np.full(len(z), self.sigma)
-
-
-class PredictiveLayout:
-    """What the delta method and the marginal effects ask of a `Layout`."""
-
-    p, gamma = 1, slice(0)
-
-    def __init__(self, likelihood: MixedLikelihood, time: Array | None, names: list[str]) -> None:
-        self.likelihood, self.k, self._names = likelihood, likelihood.direct.n_coef, names
-        self.time = time
-
-    def names(self, *_: Any) -> list[str]:
-        return self._names
-
-    def _theta(self, params: Array) -> Array:
-        offset, _, inverse = self.likelihood.direct.units
-        return np.asarray(inverse @ (params - offset))
-
-    def law(self, params: Array) -> MixedPredictive:
-        law = self.likelihood.direct.nearest_law(self._theta(params))
-        return MixedPredictive(self.likelihood, self.time, law, params[: self.k])
-
-    def scales(self, params: Array, exog_sizes: Array, *_: Any) -> Array:
-        """Ten times the usual, since the integrals are not exact to rounding."""
-        direct = self.likelihood.direct
-        scales = direct.scales(self._theta(params)) * np.abs(direct.units[1].diagonal())
-        scales[: self.k] = math.sqrt(params[self.likelihood.layout.scale]) / exog_sizes
-        return np.asarray(10 * scales)

@@ -44,7 +44,7 @@ def test_a_normal_prediction_is_the_conditional_normal(label, t, x, q):
     assert model.predict(params, [x], **asked) == pytest.approx(mean, abs=1e-7)
     quantile = model.predict(params, [x], "quantile", q=q, **asked)
     assert quantile == pytest.approx(mean + np.sqrt(abs(variance)) * stats.norm.ppf(q), abs=2e-4)
-    error = own_errors(model._layout.law(params), model._rows([x], **asked))
+    error = own_errors(model._predictive(params), model._rows([x], **asked))
     assert error**2 == pytest.approx(variance - rest, abs=1e-7)
 
 
@@ -113,7 +113,7 @@ def test_censored_rows_and_skewed_effects_against_a_sampler(lam, nu, log):
     check(predict("prob_censored", **limits), (y <= 0.8) | (y >= 1.5))
     for q in (0.02, 0.9):
         check(np.where(NEW == 1.5, 1, q), back(y) <= predict("quantile", q=q) + 1e-6)
-    law, rows = model._layout.law(params), model._rows(x, **asked)
+    law, rows = model._predictive(params), model._rows(x, **asked)
     check(own_errors(law, rows) ** 2, (own - weights @ own) ** 2)
     found, by_w = unknown(law, rows), (w / (weights @ w))[:, None]
     check(found.centre, by_w * own)

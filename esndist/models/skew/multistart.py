@@ -1,18 +1,16 @@
 """The race between skewed starts: every one is climbed roughly, and the highest few closely."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from ...optimize.boundary import climb_held
 from ...optimize.multistart import CLOSE, Stop, race
 from ...optimize.path import Path
-from ...runtime.jit import Array
-from .local_search import FINE, ROUGH, STALLED, Climber
-from .problem import Collapse
+from ..fit.local_search import FINE, ROUGH, Findings
+from ..fit.problem import Collapse
+from .local_search import STALLED, SkewLocalSearch
 
 _FAR = 15.0  # typical lengths of lam, where a path that is heading for the boundary is left
 _HELD_STEPS = 40
@@ -20,22 +18,10 @@ _FINALISTS = 4
 _NARROW = 0.05  # of the normal fit's spread in some direction
 
 
-@dataclass
-class Findings:
-    """Where a search ended, and what else it saw."""
-
-    path: Path
-    others: list[Path] = field(default_factory=list)  # the ends of other starts, the most promising first
-    directions: Sequence[Array] = ()  # unit slants, likewise
-    normal: Any = None  # the law of the fit at lam = 0
-    collapse: Collapse | None = None  # of a start that was set aside
-    from_given_start: bool = False
-
-
 class Contest:
     """`normal` is the fit at ``lam = 0``."""
 
-    def __init__(self, climber: Climber, normal: Path) -> None:
+    def __init__(self, climber: SkewLocalSearch, normal: Path) -> None:
         self.climber, self.normal, self.lam_is_free = climber, normal, climber.shape.lam is None
         self.whiten = np.linalg.inv(normal.objective.coordinates.base)
         self.highest = -math.inf
@@ -54,7 +40,7 @@ class Contest:
         if not finalists:
             raise self.collapses[0]
         collapse = self.collapses[0] if self.collapses else None
-        return Findings(finalists[0], finalists[1:] + found, normal=self.normal.iterate.law, collapse=collapse)
+        return Findings(finalists[0], finalists[1:] + found, collapse=collapse)
 
     def _is_far(self, path: Path) -> bool:
         return self.lam_is_free and not self.climber.options.penalty and self.climber.skew(path) > _FAR

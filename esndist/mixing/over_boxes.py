@@ -1,90 +1,27 @@
-"""Integrals over the scale variable of a Student law, ``W ~ Gamma(nu / 2, rate nu / 2)``, by the trapezoid rule.
+"""The trapezoid rule over W for a batch of boxes, whose distance from the centre is known beforehand.
 
-Given a point of d coordinates at a squared distance q, W is ``Gamma((nu + d) / 2, rate (nu + q) / 2)``. So in
-``u = log W`` every integrand is a mixture of such curves, and two things are known beforehand: the step at which the
-rule meets a tolerance, and, from the least q in the box, the largest u that matters. Nodes are added towards small W
-until the rest is negligible, or is a geometric series. Lengths and W are held as logarithms, since a tail of a small
-nu has mass beyond the range of a float.
+That distance gives the largest log W that matters. Nodes are added towards small W until the rest is negligible, or
+is a geometric series. So the rule also serves the farthest tails, and moments that barely exist.
 """
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, stdtr
 
 from ..runtime.jit import Array, Ints, Mask
+from .trapezoid import gamma_curve_ends, geometric_sum, log_widening, trapezoid_step
+from .variable import ScaleVariable
 
 _SHARE = 0.05  # of the tolerance, for each of the step, the upper end and the lower end
 _MOST_NODES = 12_000  # enough to go from the centre to the largest float, at any scale
 
 
-def _stirling_rest(x: float) -> float:
-    """``x log x - x - log Gamma(x)``, without the cancellation at a large x."""
-    if x < 30:
-        return x * math.log(x) - x - float(gammaln(x))
-    return 0.5 * math.log(x / (2 * math.pi)) - (1 / 12 - (1 / 360 - (1 / 1260 - 1 / 1680 / x / x) / x / x) / x / x) / x
-
-
-def log_scale_density(u: Array, nu: float) -> Array:
-    """Of ``u = log W``."""
-    series = np.polynomial.polynomial.polyval(u, [1 / math.factorial(k) for k in range(2, 10)]) * u * u
-    return _stirling_rest(nu / 2) - nu / 2 * np.where(np.abs(u) < 0.03, series, np.expm1(u) - u)
-
-
-def log_stretch(length: Array, nu: float, log_unit: Array | float = 0.0) -> Array:
-    """``log(1 + length^2 / nu)``, with no overflow. Here and below, the length is in units of ``exp(log_unit)``."""
-    return np.logaddexp(0.0, 2 * np.log(length) + (2 * log_unit - math.log(nu)))
-
-
-def log_widening(length: Array, nu: float, count: int, log_unit: Array | float = 0.0) -> Array:
-    """``log sqrt((nu + length^2) / (nu + count))``: what the scale gains, given so many coordinates this far out."""
-    return 0.5 * (log_stretch(length, nu, log_unit) - math.log1p(count / nu))
-
-
-def log_t_density(length: Array, nu: float, d: int = 1, log_unit: Array | float = 0.0) -> Array:
-    """Of the standard t in d dimensions, at this distance from its centre."""
-    half, more = nu / 2, (nu + d) / 2
-    # log Gamma(more) - log Gamma(half) - (d / 2) log(half)
-    gain = _stirling_rest(half) - _stirling_rest(more) + more * math.log1p(d / nu) - d / 2
-    return gain - d / 2 * math.log(2 * math.pi) - more * log_stretch(length, nu, log_unit)
-
-
-def log_t_cdf(x: Array, nu: float) -> Array:
-    """Far out, the tail is ``density (nu + x^2) / (nu |x|) 2F1(1/2, 1; nu / 2 + 1; -nu / x^2)``."""
-    size = np.abs(x)
-    tail = np.log(stdtr(nu, -size))
-    if (far := (size > 30) & (size < np.inf)).any():
-        size, series = size[far], np.ones(np.count_nonzero(far))
-        for k in range(11, -1, -1):
-            series = 1 - series * ((k + 0.5) * (nu / (nu / 2 + 1 + k))) / size / size
-        tail[far] = log_t_density(size, nu) + log_stretch(size, nu) - np.log(size) + np.log(series)
-    return np.where(x > 0, np.log1p(-np.exp(tail)), tail)
-
-
-@lru_cache(maxsize=256)
-def trapezoid_step(shape: float, error: float) -> float:
-    """The step in u at which the rule has this error on a Gamma curve: ``2 |Gamma(shape + 2 pi i / step) / Gamma|``."""
-    digits = math.log(2 / error)
-    omega = math.sqrt(2 * shape * digits) + digits
-    for _ in range(8):  # Newton's method on Stirling's formula
-        ratio = omega / shape
-        fall = omega * math.atan(ratio) - (shape - 0.5) / 2 * math.log1p(ratio * ratio)
-        omega -= (fall - digits) / (math.atan(ratio) + 0.5 * ratio / shape / (1 + ratio * ratio))
-    return 2 * math.pi / omega
-
-
-def geometric_sum(step: float, decay: Array) -> Array:
-    """A node and all below it, over that node, for an integrand that falls as this power of sqrt(W)."""
-    return np.asarray(-1 / np.expm1(-0.5 * step * np.where(decay > 0, decay, np.nan)))
-
-
 class Region(NamedTuple):
     """What the rule needs to know of a batch of boxes, in standard deviations."""
 
-    nu: float
+    mixing: ScaleVariable
     dimension: int  # the most coordinates that have limits, the selection variable included
     log_distance: Array  # (n,), of the box from the centre
     log_reach: Array  # (n,), a length beyond every finite limit; from there, the box looks like a cone
@@ -93,29 +30,35 @@ class Region(NamedTuple):
     @property
     def decay(self) -> Array:
         """nu plus the number of two-sided coordinates: in the end, the mass falls as this power of sqrt(W)."""
-        return np.asarray(self.nu + (self.log_spans < np.inf).sum(axis=1))
+        return np.asarray(self.mixing.nu + (self.log_spans < np.inf).sum(axis=1))
 
     def likeliest(self, count: int) -> Array:
         """The mode of u given so many coordinates at the box's distance, ``log((nu + count) / (nu + distance^2))``."""
-        return -2 * log_widening(np.ones(1), self.nu, count, self.log_distance)
+        return -2 * log_widening(np.ones(1), self.mixing.nu, count, self.log_distance)
 
     def decays(self, powers: Array, narrow: Mask) -> Array:
         """The powers of sqrt(W) with which product moments fall, where only the ``narrow`` coordinates are confined.
 
         The others grow as ``1 / sqrt(W)``. A narrow one does not grow, and its probability falls as sqrt(W).
         """
-        return np.asarray(self.nu + narrow.sum(axis=1)[:, None] - (powers @ ~narrow[:, :, None])[:, :, 0])
+        return np.asarray(self.mixing.nu + narrow.sum(axis=1)[:, None] - (powers @ ~narrow[:, :, None])[:, :, 0])
 
-    def ends(self, digits: float, decay: float) -> tuple[Array, float]:
-        """The largest u that matters, and the likely length of the range below it, for an integrand of this decay."""
-        shape, slowest = (self.nu + self.dimension) / 2, (decay + 1) / 2
-        above, below = math.sqrt(2 * digits / shape), math.sqrt(2 * digits / slowest)
-        rise = math.log1p(above + above**2 / 2)
-        top = self.likeliest(self.dimension) + rise
-        return top, rise + max(math.log(shape / slowest), 0.0) + below + 0.36 * below**2
+    def step(self, error: float) -> float:
+        return trapezoid_step((self.mixing.nu + self.dimension) / 2, error)
+
+    def ends(self, digits: float, decay: float, step: float = 0.0) -> tuple[Array, float]:
+        """The rule's greatest point, and the likely length of the range below it, for an integrand of this decay."""
+        above, below = gamma_curve_ends((self.mixing.nu + self.dimension) / 2, decay, digits)
+        unbounded = self.likeliest(self.dimension) + above
+        if self.mixing.largest == math.inf:
+            return unbounded, above + below
+        # A bounded W may not fall at all before its end. Then only the box's distance brings the rule's top lower.
+        far = math.log(self.mixing.nu + self.dimension) - 2 * self.log_distance + above + 2 * step
+        top = np.where(far < self.mixing.largest, far, self.mixing.last_point(unbounded, step, digits))
+        return top, above + below + (top - np.minimum(unbounded, self.mixing.largest)).max(initial=0.0)
 
 
-class Nodes(NamedTuple):
+class BoxNodes(NamedTuple):
     """A rule for each box. The last node stands for all smaller W too, once it is multiplied by `beyond`.
 
     A box that needs fewer nodes than another begins with some of no weight.
@@ -172,25 +115,25 @@ def integrate_scales(
     evaluate: Callable[[Ints, Array], tuple[Array, ...]],
     powers: Array,
     tol: float,
-    least_length: float = 0.0,
-) -> Nodes:
+    lowest: Array | float = math.inf,
+) -> BoxNodes:
     """``evaluate(rows, u)`` gives the normal boxes' log masses, the logs of some sizes, and any other results.
 
     u has a row of nodes for each of those boxes, and the sizes a last axis of length m. Each size is that of a product
     of the coordinates, whose ``powers`` have shape (n, m, p) or (1, m, p). Those whose integral is infinite are
-    ignored. The nodes span at least ``least_length``.
+    ignored. The nodes go down at least to the log W ``lowest``.
     """
     error, finite = _SHARE * tol, (decays := region.decays(powers, region.log_spans < np.inf)) > 0
-    step = trapezoid_step((region.nu + region.dimension) / 2, error)
-    top, length = region.ends(-math.log(error), decays[finite].min())
+    step = region.step(error)
+    top, length = region.ends(-math.log(error), decays[finite].min(), step)
     spare = 4 * (region.log_spans.size == 1)  # for a single interval, a few more nodes cost less than a second round
-    count, wanted = 0, min(max(math.ceil(max(length, least_length) / step) + spare, 2), _MOST_NODES)
+    count, wanted = 0, min(max(math.ceil(max(length, np.max(top - lowest)) / step) + spare, 2), _MOST_NODES)
     rows, rounds = np.arange(len(top)), []
     log_sums, errors = np.full(decays.shape, -np.inf), np.empty(len(top))
     while True:
-        u = top[rows, None] - step * np.arange(count, count + wanted)
+        u, log_weights = region.mixing.nodes(top[rows, None] - step * np.arange(count, count + wanted), step)
         log_mass, log_sizes, *results = evaluate(rows, u)
-        log_weights = log_mass + log_scale_density(u, region.nu) + math.log(step)
+        log_weights = log_mass + log_weights
         rounds.append((rows, [u, log_weights, log_sizes, *results]))
         count, logs, log_root = count + wanted, log_weights[:, :, None] + log_sizes, 0.5 * u[:, -1:]
         peak = np.maximum(logs.max(axis=1), log_sums[rows])
@@ -206,7 +149,7 @@ def integrate_scales(
         errors[rows], unfinished = left.max(axis=1) + 2 * error, left > error
         if not unfinished.any() or count >= _MOST_NODES:
             u, log_weights, *results = _joined(rounds)
-            return Nodes(u, log_weights, results, step, errors)
+            return BoxNodes(u, log_weights, results, step, errors)
         needed = np.log(left / error) / np.maximum(fall, 0.25 * step * decays[rows])
         wanted = math.ceil(min(needed[unfinished].max(), 40 / step, count)) + 1
         rows = rows[unfinished.any(axis=1)]

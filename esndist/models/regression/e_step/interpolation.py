@@ -4,20 +4,23 @@ That function is found at Chebyshev points in ``asinh(limit / width)``, and used
 error allowed. Other rows are computed one by one.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...runtime.jit import Array
+from ....mixing.variable import ScaleVariable
+from ....runtime.jit import Array
+from .rows import RowInputs, RowIntegrals
 
 ERROR = 2e-9  # of a row's results, or of their size if that is above 1
 _COUNTS = (32, 48, 72, 108, 162, 243)
 _WORTH = 1.3  # rows for each point
 
 # From residuals and the bounds about them, each (rows,): the results (m, rows), and the sum of their errors.
-Direct = Callable[[Array, Array, Array], tuple[Array, float]]
+Tabulate = Callable[[Array, Array, Array], tuple[Array, float]]
 
 
 @cache
@@ -38,8 +41,8 @@ def _evaluated(series: Array, t: Array) -> Array:
     return series @ basis
 
 
-def by_curves(direct: Direct, residuals: Array, a: Array, b: Array, width: float) -> tuple[Array, float]:
-    """What `direct` gives. The functions are analytic within about `width` of zero."""
+def by_curves(tabulate: Tabulate, residuals: Array, a: Array, b: Array, width: float) -> tuple[Array, float]:
+    """What `tabulate` gives. The functions are analytic within about `width` of zero."""
     limits = residuals + np.where(a == -np.inf, b, a)
     kinds = [
         (a == b, 0.0, 0.0),
@@ -58,8 +61,8 @@ def by_curves(direct: Direct, residuals: Array, a: Array, b: Array, width: float
             curves.append((rows, (v - middle) / half, count))
             questions.append(np.broadcast_arrays(width * np.sinh(middle + half * _rule(count)[0]), low, high))
     if not curves:
-        return direct(residuals, a, b)
-    values, error = direct(*np.hstack([*questions, [residuals[rest], a[rest], b[rest]]]))
+        return tabulate(residuals, a, b)
+    values, error = tabulate(*np.hstack([*questions, [residuals[rest], a[rest], b[rest]]]))
     out, start, failed = np.empty((len(values), len(a))), 0, np.zeros(len(a), dtype=bool)
     for rows, t, count in curves:
         own, start = values[:, start : start + count], start + count
@@ -70,5 +73,22 @@ def by_curves(direct: Direct, residuals: Array, a: Array, b: Array, width: float
             failed[rows] = True
     out[:, rest], error = values[:, start:], error / values.shape[1] * len(a)
     if failed.any():
-        out[:, failed] = direct(residuals[failed], a[failed], b[failed])[0]
+        out[:, failed] = tabulate(residuals[failed], a[failed], b[failed])[0]
     return out, error + ERROR * (~rest & ~failed).sum()
+
+
+def interpolated(
+    integrate: Callable[[RowInputs, ScaleVariable], RowIntegrals], inputs: RowInputs, mixing: ScaleVariable
+) -> RowIntegrals:
+    """What `integrate` gives for rows of one response, by interpolation where they are many."""
+    # The score in nu is taken in log(nu) where that is small, and in 1 / sqrt(nu) where it is large, to be of order 1.
+    unit = mixing.nu * math.sqrt(1 + min(mixing.nu, mixing.MOST_NU))
+
+    def as_table(residuals: Array, a: Array, b: Array) -> tuple[Array, float]:
+        found = integrate(inputs._replace(residuals=residuals[None], a=a[:, None], b=b[:, None]), mixing)
+        assert found.nu_scores is not None
+        return np.vstack([found.loglikes, found.nu_scores * unit, found.mean, found.cov.T.reshape(4, -1)]), found.error
+
+    width = abs(inputs.root.item()) * min(math.sqrt(mixing.nu), 3.0) / math.hypot(1, inputs.slant[0])
+    table, error = by_curves(as_table, inputs.residuals[0], inputs.a[:, 0], inputs.b[:, 0], width)
+    return RowIntegrals(table[0], table[2:5], np.arange(2), table[5:].T.reshape(-1, 2, 2), error, table[1] / unit)

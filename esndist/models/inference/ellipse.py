@@ -1,0 +1,68 @@
+"""Confidence limits for a quantity of a normal row whose own location and scale are both uncertain.
+
+The limits are the quantity's range over an ellipse of the location and the log scale, whose radius is a quantile of
+Student's t. For a linear function that is the usual interval.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ...mixing.variable import CONSTANT
+from ...runtime.jit import Array
+from ..data.new_rows import NewRows
+from ..data.units import to_data_units
+from .errors import SkewError
+from .predictive import CellDistribution
+from .quantities import in_data_units
+
+_ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)  # a linear function's range is then short by at most 0.12%
+
+
+class OwnValues(NamedTuple):
+    """Of each row, on the model's scale. A stored `Prediction` has these names as its keys."""
+
+    location: Array
+    scale: Array  # 0 at the time of a fitted row, where the row is its own location
+    location_se: Array
+    log_scale_se: Array
+    correlation: Array
+    df: Array
+    lower: Array  # what the location is known to lie between
+    upper: Array
+    rounding: Array
+
+    def limits(self, rows: NewRows, which: str, levels: list[float]) -> Array:
+        """In the data's units, for each row and each level of confidence; NaN where an input is."""
+        known = ~np.isnan(np.column_stack([*self, rows.left, rows.right, rows.level])).any(axis=1)
+        own, rows = OwnValues._make(field[known] for field in self), rows.take(known)
+        ends = np.full((len(known), len(levels)), np.nan)
+        for j, level in enumerate(levels):
+            radius = stdtrit(own.df, level)
+            values = own._on_ellipse(rows, which, np.abs(radius))
+            ends[known, j] = values.max(axis=0) if level > 0.5 else values.min(axis=0)
+        return ends
+
+    def _on_ellipse(self, rows: NewRows, which: str, radius: Array) -> Array:
+        """The function at each angle, down the first axis."""
+        along, across = radius * np.cos(_ANGLES)[:, None], radius * np.sin(_ANGLES)[:, None]
+        across = self.correlation * along + np.sqrt(1 - self.correlation**2) * across
+        location = np.clip(self.location + self.location_se * along, self.lower, self.upper)  # the rest is impossible
+        scale = self.scale * np.exp(self.log_scale_se * across)
+        asked = [np.broadcast_to(part[:, 0], location.shape) for part in (rows.left, rows.right, rows.level)]
+        with np.errstate(over="ignore"):
+            cells = CellDistribution(SkewError(0.0, 0.0, CONSTANT), rows.log, location, scale, *asked)
+            values = _without_spread(cells, which, self.rounding)
+            if (varies := scale > 0).any():
+                values[varies] = in_data_units(cells.take(varies), which)
+        return values
+
+
+def _without_spread(c: CellDistribution, which: str, rounding: Array) -> Array:
+    """The quantity, for a response that equals its location."""
+    if which == "exceedance":
+        return (c.location > c.level + rounding).astype(float)
+    if which == "prob_censored":
+        return ((c.location <= c.left + rounding) | (c.location >= c.right - rounding)).astype(float)
+    return np.array(to_data_units(np.clip(c.location, c.left, c.right), c.log and which != "linear"))

@@ -1,0 +1,18 @@
+"""The settings that the quasi-Monte Carlo integrals of every model share."""
+
+import numpy as np
+
+from ...gaussian.rows import SIZES, RowPlan
+from ...gaussian.sequential import LatticeRule
+from ...runtime.jit import Array, Ints
+
+THIN = 1e-6  # scales; a narrower interval is an exact value to 1e-13, and its probability would lose digits
+SHIFTS = 8  # of a lattice, whose scatter gives the error
+SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
+ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
+
+
+def fitting_rule(planned: RowPlan, rungs: Ints, offsets: Array, for_curvature: bool) -> LatticeRule:
+    """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
+    rungs = np.minimum(rungs + for_curvature * planned.is_sharp, len(SIZES) - 1)
+    return planned.rule(rungs, offsets, 0.5 * SIZES[rungs] ** -0.2 if for_curvature else SIZES[rungs] ** -0.5)

@@ -1,0 +1,142 @@
+"""The coordinates in which the mixed model's likelihood is maximised."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...gaussian.box import triangular
+from ...optimize.transforms import stretch_length, unstretch_length
+from ...runtime.jit import Array
+from ..likelihood.protocols import PullBack
+from .layout import MixedLayout, in_cholesky_axes, least_sigma
+from .parameters import MixedGradient, MixedLaw
+
+
+class MixedCentred:
+    """Coefficients, the factor of `cov_re`, the log of sigma, and numbers for rho, the skew and nu.
+
+    Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the skew
+    turns back at its limit. The first two are measured against what one group tells of them at the law `near`.
+    Where the maximum may be at a sigma of 0, ``sigma = hypot(least, resolution u)`` takes the place of ``exp(u)``. The
+    variance ``least^2`` is then uncorrelated, or a climb would take rho to 1 to be rid of it.
+    """
+
+    def __init__(self, layout: MixedLayout, near: MixedLaw) -> None:
+        panel, self.layout, self.near = layout.panel, layout, near
+        pattern, n = panel.pattern, len(panel.groups)
+        self._resolution = panel.resolution(near)
+        self._least_sigma = least_sigma(self._resolution) if panel.scale_may_vanish else None
+        self.unit = triangular(
+            np.hstack([near.factor, self._resolution * math.sqrt(n / len(panel.x)) * np.eye(panel.q)])
+        )
+        # With independent errors and nothing censored, a group tells x' (sigma^2 I + loadings loadings')^-1 x.
+        sigma = max(near.sigma, 0.1 * self._resolution)
+        loadings = panel.z @ near.factor / sigma
+        inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
+        effects = np.linalg.solve(inner, cross)
+        left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
+        told = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (sigma * math.sqrt(n))
+        self.base: Array = np.asarray(np.linalg.inv(told.T))
+        # A tied slant jumps as a pivot changes sign, so there the pivots are squares, which turn back at zero.
+        self._squared = layout.cov.start + np.flatnonzero((layout.lower[0] == layout.lower[1]) & layout.is_tied)
+
+    def scale_coordinate(self, sigma: float) -> float:
+        if self._least_sigma is None:
+            return math.log(sigma)
+        return math.sqrt(max(sigma**2 - self._least_sigma**2, 0.0)) / self._resolution
+
+    def _sigma(self, u: float) -> tuple[float, float]:
+        """The inverse of `scale_coordinate`, and its slope."""
+        if self._least_sigma is None:
+            return math.exp(u), math.exp(u)
+        sigma = math.hypot(self._least_sigma, self._resolution * u)
+        return sigma, self._resolution**2 * u / sigma
+
+    def _correlated_share(self, sigma: float) -> float:
+        """Of the errors' variance. It multiplies rho."""
+        return 1.0 if self._least_sigma is None else 1 - (self._least_sigma / sigma) ** 2
+
+    def scales(self, theta: Array) -> Array:
+        return np.ones(len(theta))
+
+    def unit_information(self) -> Array:
+        layout, information = self.layout, np.ones(self.layout.size)
+        information[layout.scale : layout.lam.start] = len(layout.panel.x) / len(layout.panel.groups)
+        information[layout.lam] = 0.05
+        return information
+
+    def _relative(self, theta: Array) -> Array:
+        relative = np.zeros(self.unit.shape)
+        entries = theta.copy()
+        entries[self._squared] **= 2
+        relative[self.layout.lower] = entries[self.layout.cov]
+        return relative
+
+    def at_singularity(self, theta: Array) -> list[int]:
+        """A pivot that is zero takes with it the rest of its column, and the skew along it."""
+        layout, located = self.layout, self.locate(theta)
+        assert located is not None
+        pivots, no_rho = layout.vanished(located[0])
+        found = (layout.cov.start + np.flatnonzero(pivots[layout.lower[1]])).tolist()
+        found += (layout.lam.start + np.flatnonzero(pivots)).tolist() if layout.shape.lam is None else []
+        if layout.has_no_scale(located[0]):  # and so no correlation of the errors either
+            return [*found, *range(layout.scale, layout.lam.start)]
+        return found + ([layout.phi] if no_rho else [])  # type: ignore[no-any-return]
+
+    def is_stale(self, theta: Array) -> bool:
+        layout, relative = self.layout, self._relative(theta)
+        law = self.near._replace(factor=self.unit @ relative, sigma=self._sigma(theta[layout.scale])[0])
+        return bool(abs(math.log(layout.panel.resolution(law) / self._resolution)) > 1 or np.abs(relative).max() > 4)
+
+    def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
+        layout, shape = self.layout, self.layout.shape
+        u = 0.0 if layout.phi is None else float(theta[layout.phi])
+        mixing, nu_slope = shape.mixing_at(theta)
+        is_too_heavy = shape.nu is None and mixing.nu < layout.least_nu + mixing.LEAST_NU
+        if abs(theta[layout.scale]) > 30 or abs(u) > 17 or is_too_heavy:
+            return None
+        relative, tanh = self._relative(theta), math.tanh(u)
+        sigma, sigma_slope = self._sigma(theta[layout.scale])
+        share = self._correlated_share(sigma)
+        signs = np.copysign(1.0, relative.diagonal())  # turning an axis round changes nothing
+        law = MixedLaw(
+            self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, share * tanh**2, mixing
+        )
+        if shape.lam is None:
+            slant, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
+            law = law._replace(slant=slant * signs)
+        elif not shape.is_normal:
+            reported = layout.reported_factor(law)[0]
+            turn = in_cholesky_axes(layout.to_standard @ law.factor, law.slant)[2]
+            slant, untie = layout.tied(reported @ turn.T, shape.lam)
+            law = law._replace(slant=slant)
+
+        def pull_back(g: MixedGradient) -> Array:
+            by_factor, by_lam = g.factor, g.slant
+            if shape.lam is None:
+                by_lam = unstretched(g.slant * signs)
+            elif not shape.is_normal:
+                by_factor = by_factor + layout.to_standard.T @ untie(g.slant)[0]
+            by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)
+            g = g._replace(coef=g.coef @ self.base, sigma=by_sigma * sigma_slope, rho=g.rho * share)
+            out = layout.joined(
+                g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam, nu_slope
+            )
+            out[..., self._squared] *= 2 * theta[self._squared]
+            return out
+
+        return law, pull_back
+
+    def theta_of(self, law: MixedLaw) -> Array:
+        layout = self.layout
+        relative = np.linalg.solve(self.unit, law.factor)[layout.lower]
+        parts: list[Any] = [np.linalg.solve(self.base, law.coef), relative, [self.scale_coordinate(law.sigma)]]
+        if layout.phi is not None:
+            share = self._correlated_share(law.sigma)
+            parts.append([math.atanh(math.sqrt(law.rho / share if law.rho < share else law.rho))])
+        if layout.shape.lam is None:
+            parts.append(unstretch_length(law.slant, layout.shape.lam_limit))
+        theta = np.concatenate([*parts, [law.mixing.coordinate] * (layout.shape.nu is None)])
+        theta[self._squared] = np.sqrt(theta[self._squared])
+        return theta

@@ -1,0 +1,155 @@
+"""The mixed model's `params` in standard units: the coordinates to report in, and to hold one of."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...engines.selection import lam_of
+from ...runtime.jit import Array
+from ..likelihood.protocols import GlobalCoordinates, PullBack
+from .centred_coordinates import MixedCentred
+from .layout import LEAST_PIVOT, MixedLayout, in_cholesky_axes
+from .parameters import MixedGradient, MixedLaw
+
+
+class MixedDirect(GlobalCoordinates):
+    """`params`, but for an affine change of units."""
+
+    def __init__(self, layout: MixedLayout) -> None:
+        self.layout, self.n_coef, self.base = layout, layout.beta.stop, np.eye(layout.beta.stop)
+
+    def scales(self, theta: Array) -> Array:
+        layout, scales, cov = self.layout, np.hypot(1, theta), self.layout.cov_of(theta)
+        spread = np.sqrt(np.abs(cov.diagonal()))
+        least = max(np.linalg.eigvalsh(cov / np.outer(spread, spread))[0], 1e-4) if spread.all() else 1.0
+        scales[layout.beta], scales[layout.scale] = math.sqrt(theta[layout.scale] + cov.trace()), theta[layout.scale]
+        if layout.panel.scale_may_vanish:
+            scales[layout.scale] = layout.panel.resolution(self.nearest_law(theta)) ** 2
+        spread = np.maximum(spread, 0.03 * math.sqrt(scales[layout.scale]))
+        scales[layout.cov] = np.outer(spread, spread)[layout.lower] * min(1.0, 30 * least)
+        if layout.phi is not None:
+            phi = max(theta[layout.phi], 1e-2 ** (1 / layout.panel.gap), 1e-300)
+            scales[layout.phi] = phi * min(-math.log(phi), 1.0)
+        return scales
+
+    def range_of(self, index: int) -> tuple[float, float]:
+        layout = self.layout
+        variances = layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])
+        if index == layout.phi:
+            return 0.0, 1.0
+        if index == layout.lam.stop:
+            return layout.least_nu, math.inf
+        return (0.0 if index == layout.scale or index in variances else -math.inf), math.inf
+
+    def to_hold(self, index: int, value: float, near: MixedLaw) -> tuple[Any, float]:
+        """The climb's own coordinates, where one of them is the parameter: those can reach the boundary."""
+        layout = self.layout
+        if index < self.n_coef:
+            return ProfileCoordinates(self, near), value
+        if index == layout.scale:
+            free = ProfileCoordinates(self, near)
+            return free, free.scale_coordinate(math.sqrt(value / self.units[1][index, index]))
+        if index == layout.phi:
+            return ProfileCoordinates(self, near), math.atanh(value ** (layout.panel.gap / 2))
+        if layout.panel.q == 1 and index == layout.cov.start:
+            free = ProfileCoordinates(self, near)
+            return free, math.sqrt(value) / (free.unit @ layout.panel.to_effects).item()
+        return self, value
+
+    def nearest_law(self, theta: Array) -> MixedLaw:
+        """Also just beyond a singular `cov_re` or a `scale` of 0, where a difference quotient may step."""
+        return self._located(theta, self._factor(theta)[0])[0]
+
+    def _factor(self, theta: Array) -> tuple[Array, bool]:
+        """The Cholesky factor as it is reported, and whether `cov_re` is positive semidefinite, to rounding."""
+        cov, valid = self.layout.cov_of(theta), True
+        factor = np.zeros(cov.shape)
+        for j in range(len(cov)):
+            column, least = (
+                cov[j:, j] - factor[j:, :j] @ factor[j, :j],
+                LEAST_PIVOT**2 * max(cov[j, j], theta[self.layout.scale]),
+            )
+            valid = valid and column[0] > -least
+            column[0] = max(column[0], least / 4)
+            factor[j:, j] = column / math.sqrt(column[0])
+        return factor, valid
+
+    def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
+        layout = self.layout
+        if not (theta[layout.scale] > 0 and (layout.phi is None or 0 <= theta[layout.phi] < 1)):
+            return None
+        factor, valid = self._factor(theta)
+        return self._located(theta, factor) if valid and layout.nu_of(theta) > layout.least_nu else None
+
+    def _located(self, theta: Array, factor: Array) -> tuple[MixedLaw, PullBack]:
+        layout, gap = self.layout, self.layout.panel.gap
+        sigma, phi = math.sqrt(abs(theta[layout.scale])), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
+        slant, untie = layout.tied(factor, layout.lam_of(theta))
+        mixing = layout.shape.mixing(layout.nu_of(theta))
+        own, own_slant, turn = in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), slant)
+
+        def pull_back(g: MixedGradient) -> Array:
+            # The likelihood does not change as the factor and the slant turn together, so `turn` may be held.
+            by_factor, by_lam = untie(g.slant @ turn.T)
+            by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ turn.T
+            inverse, half = np.linalg.inv(factor), 1 - np.eye(len(factor)) / 2
+            by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # through Cholesky's method
+            with np.errstate(divide="ignore"):
+                by_phi = g.rho * gap * np.float64(phi) ** (gap - 1)
+            g, nu_slope = g._replace(sigma=g.sigma / (2 * sigma)), float(not layout.shape.nu_ran_off(mixing))
+            return layout.joined(g, (by_cov + by_cov.mT) * half, by_phi, by_lam, nu_slope)
+
+        return MixedLaw(theta[layout.beta], own, own_slant, sigma, phi**gap, mixing), pull_back
+
+    def theta_of(self, law: MixedLaw) -> Array:
+        layout = self.layout
+        factor, slant = layout.reported_factor(law)
+        parts: list[Any] = [law.coef, (factor @ factor.T)[layout.lower], [law.sigma**2]]
+        if layout.phi is not None:
+            parts.append([self._phi(law)])
+        if layout.shape.lam is None:
+            parts.append(lam_of(layout.sizes[:, None] * law._replace(factor=factor, slant=slant).effects()[0], slant))
+        return np.concatenate([*parts, [law.mixing.nu] * (layout.shape.nu is None)])
+
+    def _phi(self, law: MixedLaw) -> float:
+        gap = self.layout.panel.gap
+        phi = float(law.rho ** (1 / gap))
+        if abs(phi**gap - law.rho) > 1e-6 * (1 - law.rho) and not self.layout.vanished(law)[1]:
+            raise ValueError(
+                f"in this unit of time a float cannot hold phi: errors {gap:g} apart have a correlation of "
+                f"{law.rho:.3g}. Rescale time, so that its gaps are nearer to 1."
+            )
+        return phi
+
+    @cached_property
+    def units(self) -> tuple[Array, Array, Array]:
+        """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
+        layout, sample = self.layout, self.layout.panel.sample
+        offset, sizes, beta = np.zeros(layout.size), np.ones(layout.size), layout.beta
+        sizes[layout.cov], sizes[layout.scale] = (
+            np.outer(layout.sizes, layout.sizes)[layout.lower],
+            sample.scale[0] ** 2,
+        )
+        offset[beta], matrix, inverse = sample.origin[:, 0], np.diag(sizes), np.diag(1 / sizes)
+        matrix[beta, beta], inverse[beta, beta] = sample.to_beta * sample.scale, sample.from_beta / sample.scale
+        return offset, matrix, inverse
+
+
+class ProfileCoordinates(MixedCentred):
+    """The centred coordinates, for a fit that holds one of them."""
+
+    def __init__(self, direct: "MixedDirect", near: MixedLaw) -> None:
+        super().__init__(direct.layout, near)
+        self.direct = direct
+
+    @property
+    def units(self) -> tuple[Array, Array, None]:
+        """Of the coefficients; the other coordinates stand for themselves."""
+        (offset, matrix, _), beta, own = self.direct.units, self.layout.beta, np.eye(self.layout.size)
+        own[beta, beta] = matrix[beta, beta] @ self.base
+        return offset, own, None
+
+    def theta_of(self, law: MixedLaw) -> Array:
+        return super().theta_of(self.layout.off_boundary(law))

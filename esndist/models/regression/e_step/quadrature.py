@@ -1,0 +1,93 @@
+"""The regression's E-step for one or two responses, exact to rounding."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....engines.latent import latent_moments
+from ....engines.selection import triangular_form
+from ....runtime.jit import Ints
+from ....runtime.threads import slices
+from ...likelihood.sample import Sample
+from ..parameters import Law
+from .blocks import Block, Measured
+from .rows import RowInputs, RowIntegrals, RowIntegrator
+
+_FEW, _KEPT = 2000, 50_000  # rows: up to which threads do not pay, and up to which their moments are kept
+
+
+_BLOCK_ROWS = 8192  # above 10,000, OpenBLAS starts threads that cost more than these thin products
+_BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
+
+
+@dataclass(frozen=True)
+class QuadratureRows(RowIntegrator):
+    """An `Integrator` by quadrature."""
+
+    order: Ints  # the responses that are exact in every row, and then the others
+    latent: Ints  # where the other responses and the selection stand in w
+    levels = 1
+
+    def planned(self, near: RowInputs, level: int, for_curvature: bool) -> Callable[[RowInputs], RowIntegrals]:
+        return self.measured
+
+    def measured(self, inputs: RowInputs) -> RowIntegrals:
+        root, slant = triangular_form(inputs.root[self.order], inputs.slant)
+        residuals = inputs.residuals[self.order]
+        loglikes, mean, cov, error = latent_moments(root, slant, inputs.tau, residuals, inputs.a, inputs.b)
+        w = np.empty((len(slant) + 2, len(loglikes)))
+        w[:-2], w[-2], w[-1] = inputs.residuals, 0.0, 1.0
+        w[self.latent] += mean
+        return RowIntegrals(loglikes, w, self.latent, cov, error)
+
+
+def _blocks(sample: Sample) -> Iterator[Block]:
+    exact, p = sample.exact, sample.p
+    # The responses known to be exact, the others, and the rows.
+    groups: list[tuple[list[int], list[int], np.ndarray]] = [([], [0], np.ones(sample.n, dtype=bool))]
+    if p == 2:
+        groups = [([0], [1], exact[:, 0]), ([1], [0], exact[:, 1] & ~exact[:, 0]), ([], [0, 1], ~exact.any(axis=1))]
+    for known, other, mask in groups:
+        members = np.flatnonzero(mask)
+        size = min(_BLOCK_ROWS, max(sample.n // 4 + 1, _FEW), _BLOCK_CELLS // (p * (sample.k + p)))
+        size //= 16 if len(other) > 1 and sample.n > _FEW else 1  # such a row takes a hundred times as long
+        for part in slices(len(members), max(size, 16)):
+            rows = members[part]
+            yield Block(
+                integrator=QuadratureRows(np.array(known + other), np.array([*other, p])),
+                rows=rows,
+                x=np.ascontiguousarray(sample.x[rows].T),
+                anchor=np.ascontiguousarray(sample.anchor[rows].T),
+                a=sample.a[rows][:, other],
+                b=sample.b[rows][:, other],
+                log_jacobian=sample.log_jacobian[rows],
+                counts=sample.counts[rows] if sample.is_weighted else None,
+                z=sample.scaling.z[rows] if sample.scaling else None,
+                n_exact=exact[rows].sum(axis=1) if sample.scaling else None,
+            )
+
+
+class QuadratureBlocks:
+    """`Blocks` of rows that have the same exact responses."""
+
+    levels, finest = 1, 0
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.blocks, self.uses_threads = sample, list(_blocks(sample)), sample.n > _FEW
+
+    def at_level(self, level: int) -> list[Block]:
+        return self.blocks
+
+    def keeps_rows(self, law: Law) -> bool:
+        return self.sample.n <= _KEPT
+
+    @np.errstate(all="ignore")
+    def measure(self, law: Law, selects: bool) -> Measured:
+        loglikes, offsets, error = np.empty(self.sample.n), np.zeros(self.sample.anchor.shape), 0.0
+        for block in self.blocks:
+            part = block.planned(law, selects, 0, False)(law, "rows")
+            loglikes[block.rows], error = part.counted(part.loglike), error + part.error
+            scales = 1.0 if block.z is None else np.exp(block.z @ law.gamma)
+            offsets[block.rows] = (part.mean[:-2] * scales - (block.anchor - law.coef.T @ block.x)).T
+        return Measured(loglikes, float(error), offsets)

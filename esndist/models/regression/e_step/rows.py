@@ -1,0 +1,96 @@
+"""What an E-step over the rows of a regression takes and gives, and its average over the scale variable W.
+
+A row is ``coef' x + root @ z``, and is seen only if ``tau + slant @ z + e > 0``, for standard normal z and e. The
+complete data are ``w = (y - coef' x, e, 1)``. If W varies, they are ``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and
+the covariates count as ``sqrt(W) x``.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from ....mixing.over_units import Dimensions
+from ....runtime.jit import Array, Ints
+from ...likelihood.mixture import AtNodes, Integrator
+
+# Which covariance is wanted of w: only its sum over the rows, each row's, or what each row adds to the Hessian.
+Covariances = Literal["sum", "rows", "hessian"]
+
+
+class RowInputs(NamedTuple):
+    """Some rows, each divided by its scale. A cell is its residual plus an unknown offset between `a` and `b`."""
+
+    root: Array
+    slant: Array
+    tau: Array  # one for all, or one for each row
+    residuals: Array  # (p, rows)
+    a: Array  # (rows, d), for the d responses that may be censored; equal to `b` in an exact cell
+    b: Array
+    selects: bool  # whether the selection can change the distribution
+    covariances: Covariances
+
+
+class RowIntegrals(NamedTuple):
+    """The E-step on those rows."""
+
+    loglikes: Array  # of each row and its selection together
+    mean: Array  # of w, (p + 2, rows); if W varies it is ``E[sqrt(W) w] / sqrt(E[W])``
+    latent: Ints  # the entries of w that may be unknown
+    cov: Array  # (rows, d, d); with `mean`, it gives ``E[w w']`` in those entries
+    error: float  # of the sum of `loglikes`
+    nu_scores: Array | None = None
+
+
+@dataclass(frozen=True)
+class RowIntegrator(Integrator):
+    """What the regression's two integrators share. `owners` gives the original row of each copy."""
+
+    owners: Ints | None = field(default=None, kw_only=True)
+    curvature_nodes = 14
+
+    def dimensions(self, inputs: RowInputs) -> Dimensions:
+        p, missing = len(inputs.slant), (np.isinf(inputs.a) & np.isinf(inputs.b)).sum(axis=1)
+        return Dimensions(p - (inputs.a < inputs.b).sum(axis=1), p - missing + inputs.selects)
+
+    def repeated(self, owners: Ints) -> Self:
+        return replace(self, owners=owners)
+
+    def scaled(self, inputs: RowInputs, sqrt_w: Array) -> RowInputs:
+        owners = np.arange(len(sqrt_w)) if self.owners is None else self.owners
+        a, b = (bound.take(owners, axis=0) * sqrt_w[:, None] for bound in (inputs.a, inputs.b))
+        residuals = inputs.residuals.take(owners, axis=1) * sqrt_w
+        return inputs._replace(tau=inputs.tau * sqrt_w, residuals=residuals, a=a, b=b)
+
+    def slopes(self, inputs: RowInputs, moments: RowIntegrals) -> Array:
+        """They are ``(p + 1 - E[z'z + e^2]) / 2``."""
+        p = len(inputs.slant)
+        whiten = np.eye(p + 1)
+        whiten[:p, :p] = np.linalg.inv(inputs.root) if p > 1 else 1 / inputs.root
+        white, hidden = whiten @ moments.mean[:-1], whiten[:, moments.latent]
+        variances = moments.cov.reshape(len(moments.cov), -1) @ (hidden.T @ hidden).ravel()
+        return np.asarray((p + 1 - (np.einsum("in,in->n", white, white) + variances)) / 2)
+
+    def averaged(self, at: AtNodes) -> RowIntegrals:
+        nodes, shares, given = at.nodes, at.shares, at.moments
+        given.mean[-1] = nodes.sqrt_w
+        if (empty := given.loglikes == -np.inf).any():  # a node with no probability has no moments
+            given.mean[:, empty], given.cov[empty] = 0.0, 0.0
+        weighted = nodes.sums(shares * nodes.sqrt_w * given.mean)  # E[sqrt(W) w], whose last entry is E[W]
+        mean, latent = weighted / np.sqrt(weighted[-1]), given.latent
+        if at.inputs.covariances == "hessian":
+            latent, cov = np.arange(len(mean) - 1), _score_covariance(at)
+        else:
+            unknown, own = given.mean[latent], mean[latent]
+            cov = nodes.sums(shares * (given.cov.T + unknown[:, None] * unknown)) - own[:, None] * own
+        return RowIntegrals(at.loglikes, mean, latent, cov.T, at.error, at.nu_scores())
+
+
+def _score_covariance(at: AtNodes) -> Array:
+    """``Cov(sqrt(W) w) / E[W]`` without the last entry of w, with the rows on the last axis."""
+    nodes, shares, given = at.nodes, at.shares, at.moments
+    weights, mean = shares * nodes.sqrt_w**2, given.mean[:-1] * nodes.sqrt_w
+    mean = mean - nodes.sums(shares * mean)[:, nodes.owners]
+    total = nodes.sums(shares * mean[:, None] * mean)
+    total[given.latent[:, None], given.latent] += nodes.sums(weights * given.cov.T)
+    return np.asarray(total / nodes.sums(weights))

@@ -1,0 +1,1 @@
+"""What the models with a skewness `lam`, an extension `tau` and a tail index `nu` share."""

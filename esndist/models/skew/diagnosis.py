@@ -1,0 +1,122 @@
+"""The diagnosis of `lam`, `tau` and `nu` at the end of a search: whether they diverge, or are not identified."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...distributions.shape import diverging_lam, unidentified_tau
+from ...optimize.path import Path
+from ...runtime.jit import Array, Mask
+from ..fit.diagnosis import NO_ERRORS, PLATEAU, Diagnosis, Examiner
+from .local_search import STALLED, SkewLocalSearch
+
+_ZERO = 1e-3  # a length of lam at which the penalty has all the curvature
+_NORMAL = 0.01  # standard errors: a `1 / nu` that is this close to zero lies on the boundary
+_NORMAL_TAILS = (
+    "nu runs to infinity: the tails are normal, so nu=np.inf fits as well. The other standard errors and the "
+    "predictions take that as given."
+)
+_FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
+
+
+class SkewExaminer(Examiner):
+    """An `Examiner` of a model with a skew."""
+
+    search: SkewLocalSearch
+
+    def __init__(self, search: SkewLocalSearch, path: Path, names: Sequence[str]) -> None:
+        super().__init__(search, path, names)
+        self.shape = search.shape
+        self.is_shape, self.is_tau, self.is_nu = search.problem.likelihood.positions.masks(len(names))
+        self.is_weakly_identified = self.is_shape
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.path.iterate.law.slant))
+
+    def finish(self) -> Diagnosis:
+        diagnosis = super().finish()
+        if (at_limit := self._at_limit()).any() and diagnosis.status != "unfinished":
+            diagnosis.messages.append(_NORMAL_TAILS)
+            diagnosis.ran_off = diagnosis.ran_off | at_limit
+        return diagnosis
+
+    def least_gain(self, diagnosis: Diagnosis) -> float:
+        is_undetermined = diagnosis.pinned is not None and diagnosis.pinned[self.is_shape].any()
+        return PLATEAU if diagnosis.status == "lam" or is_undetermined else super().least_gain(diagnosis)
+
+    def _at_limit(self) -> Mask:
+        return self.is_nu & self.shape.nu_ran_off(self.path.iterate.law.mixing)
+
+    def _reach_limit(self) -> bool:
+        """A free `nu` that is all but infinite moves to its greatest value, which is stationary."""
+        law = self.path.iterate.law
+        if self.shape.nu is not None or self.path.budget == 0 or law.mixing.nu * _NORMAL < math.sqrt(self.likelihood.n):
+            return False
+        self._move_to(self.search.with_nu(law, self.shape.family.MOST_NU), self.path.objective.coordinates)
+        return True
+
+    def _judge(self, information: Array | None, tol: float, moved: float) -> Diagnosis:
+        if information is None or not self.search.has_curvature(self.path):
+            return self._diverged()
+        diagnosis = super()._judge(information, tol, moved)
+        return self._diverged() if diagnosis.status == "unfinished" and self.search.diverged(self.path) else diagnosis
+
+    def _diverged(self) -> Diagnosis:
+        if self.path.budget == 0 and self.path.distance > 0.1 and self.search.options.method != "em-only":
+            return self._unfinished("lam")
+        messages = [self._diverging("still rises")]
+        if self.shape.tau is None:
+            messages.append(f"{unidentified_tau('it grows with lam')} {_FIX_TAU}")
+        return Diagnosis("lam", messages, self.is_shape, diverges=True)
+
+    def _diverging(self, how: str) -> str:
+        remedy = f'Use fit(penalty="{self.search.problem.finite_lam_penalty}") for a finite estimate, or fix lam'
+        remedy = "Fix lam" if self.search.options.penalty else remedy
+        return f"{diverging_lam(how, self.length)} {remedy}. {NO_ERRORS}"
+
+    def _of_data(self, information: Array) -> Array:
+        if self.search.options.penalty and self.shape.lam is None and self.length < _ZERO:
+            information[self.is_shape] = information[:, self.is_shape] = 0.0  # at lam = 0 it is all the penalty's
+        if not self.search.diverged(self.path):
+            return information
+        theta = self.path.iterate.theta
+        outward = self.is_shape * theta / np.linalg.norm(theta[self.is_shape])  # the length of lam is taken as infinite
+        across = np.eye(len(outward)) - np.outer(outward, outward)
+        return np.asarray(across @ information @ across)
+
+    def _converges_slowly(self) -> bool:
+        return self.shape.tau_ran_off(self.path.iterate.law.tt)
+
+    def _weak_identification(self, involved: Mask | None, relative_errors: Array) -> tuple[Diagnosis, Mask]:
+        if (tau_ran_off := self.shape.tau_ran_off(self.path.iterate.law.tt)) or involved is not None:
+            return self._flat_shape(tau_ran_off), ~self.search.problem.slopes() | (involved is not None and involved)
+        diagnosis, invalid = super()._weak_identification(involved, relative_errors)
+        if (relative_errors[self.is_tau] > 1).any():
+            reason = "the likelihood is so flat that its standard error says little"
+            diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
+        return diagnosis, invalid
+
+    def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
+        slopes_only = f"Standard errors are given for {self.search.problem.slopes_are}."
+        if self.shape.tau is None:
+            reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
+            message = f"{unidentified_tau(reason)} {_FIX_TAU} {slopes_only}"
+            return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
+        if self.length > self.shape.typical_lam:
+            return Diagnosis("lam", [self._diverging("is flat or rising")], self.is_shape, diverges=True)
+        if self.length > STALLED * self.shape.typical_lam:
+            flat = "The data do not determine lam: the likelihood is flat in it. Fix lam, or see results.profile."
+            return Diagnosis("converged", [f"{flat} {slopes_only}"], self.nothing)
+        message = (
+            "lam is estimated at or near 0, where the information is singular. "
+            f"Fit with lam=0, or see results.profile. {slopes_only}"
+        )
+        if self.search.options.penalty and self.search.problem.slopes()[~self.is_shape].all():
+            return Diagnosis("converged", [], self.nothing, [message])  # a usual outcome, which costs no other error
+        return Diagnosis("converged", [message], self.nothing)
+
+    def _further_remedies(self) -> str:
+        is_steep = self.shape.lam is None and self.search.options.penalty is None and self.length > self.shape.steep_lam
+        return ", or fix tau" * (self.shape.tau is None) + ', or use penalty="azzalini", since lam is large' * is_steep

@@ -1,0 +1,78 @@
+"""The profile likelihoods of `lam`, `tau` and `nu`, each point of which is a whole search with that one fixed."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...distributions.shape import Shape
+from ..fit.problem import Collapse
+from ..inference.profile import REACH
+from ..inference.profiler import MOST_POINTS, PROFILE_TOL, STRIDE, Profiler
+from ..likelihood.objective import Evaluation
+from .search import SkewSearch
+
+
+class SkewProfiler(Profiler):
+    """A `Profiler` of a model with a skew."""
+
+    search: SkewSearch
+
+    def __init__(self, search: SkewSearch, params: np.ndarray, index: int, se: float) -> None:
+        super().__init__(search, params, index, se)
+        masks = search.problem.likelihood.positions.masks(len(params))
+        self.is_shape, self.is_tau, self.is_nu = (mask[index] for mask in masks)
+        if self.is_shape:
+            self.origin, self.furthest = 0.0, search.shape.lam_limit
+
+    def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
+        shape = self.search.shape
+        if self.is_nu:
+            return self._refitted(shape._replace(nu=value), self.search.with_nu(near.law, value))
+        if self.is_tau:
+            return self._refitted(shape._replace(tau=value), near.law)
+        if self.is_shape and self.search.problem.likelihood.n_skews == 1:
+            tau = shape.tau if value or shape.is_heavy else 0.0  # with lam = 0 and normal tails it has no effect
+            return self._refitted(shape._replace(lam=np.array([value]), tau=tau), near.law)
+        return super().held_at(value, near)
+
+    def _refitted(self, shape: Shape, start: Any) -> Evaluation:
+        search = self.search.with_shape(shape)
+        findings = search.run(start)
+        path = max([findings.path, *findings.others], key=lambda path: path.value)
+        search.refine(path, PROFILE_TOL)
+        return path.iterate  # type: ignore[no-any-return]
+
+    def _starts(self, value: float, near: Any) -> list[Any]:
+        if self.is_shape and (before := self.likelihood.direct.theta_of(near)[self.index]) * value > 0:
+            return [near, near._replace(slant=near.slant * (value / before))]  # a long lam must keep its direction
+        return [near]
+
+    def _longest_step(self, value: float) -> float:
+        return 0.4 * math.hypot(1, value) if self.is_shape else math.inf
+
+    def walk(self, direction: int) -> Iterator[tuple[float, float, float]]:
+        return self._walk_nu(direction) if self.is_nu else super().walk(direction)
+
+    def _walk_nu(self, direction: int) -> Iterator[tuple[float, float, float]]:
+        """A `walk` in ``log(1 + 10 / nu)``, in which the profile is nearly quadratic, and ends at normal tails."""
+        place, near, height = math.log1p(10 / self.estimate), self.best, 0.0
+        step = 2 * STRIDE / math.sqrt(self.likelihood.n)
+        family = self.search.shape.family
+        least = math.log1p(10 / family.MOST_NU)
+        for _ in range(MOST_POINTS):
+            if direction > 0 and place < 2 * least:
+                return
+            place = max(place - direction * step, least)
+            if (value := 10 / math.expm1(place)) < self.range[0] + 2 * family.LEAST_NU:
+                return
+            try:
+                near = self.held_at(value, near) or near
+            except Collapse:  # with tails this heavy the likelihood has no bound
+                return
+            yield (row := self._row(value, near))
+            rise, height = math.sqrt(abs(row[2])) - height, math.sqrt(abs(row[2]))
+            if row[2] > 0 and height > REACH:
+                return
+            step *= min(2.0, max(0.5, STRIDE / max(abs(rise), 1e-3)))
