@@ -45,7 +45,7 @@ def horner(coefficients, x):
 
 def excess_ratio(u):
     mills = mp.sqrt(mp.pi / 2) * mp.erfc(u / mp.sqrt(2)) * mp.exp(u * u / 2)
-    return 1 / (1 / mills - u) - u
+    return 1 / (1 / mills - u) - u  # E[t^2] / E[t], for the excess t of a standard normal over u
 
 
 def upper_quantile(r):
@@ -59,24 +59,24 @@ def fits():
     yield "EXP", "(exp(x) - 1) / x for |x| < 0.35", [rational_fit(x, y, y, top, 0) for top in (10, 5)]
     x = chebyshev_points(0, mp.mpf("0.0295"), 60)
     y = [2 * mp.atanh(mp.sqrt(v)) / mp.sqrt(v) for v in x]
-    yield "LOG", "2 atanh(s) / s, of s^2 < 0.0295", [rational_fit(x, y, y, top, 0) for top in (7, 2)]
+    yield "LOG", "2 atanh(s) / s, as a function of s^2 < 0.0295", [rational_fit(x, y, y, top, 0) for top in (7, 2)]
     x = [4 * v / (1 - v) for v in chebyshev_points(mp.mpf(0), 1, 130)]
     y = [excess_ratio(v) for v in x]
     meaning = "E[t^2] / E[t] for the excess t of a normal over u >= 0"
     yield "EXCESS", meaning, [rational_fit(x, y, y, top, top + 1) for top in (10, 4)]
     both = []
-    for reach, top in (39, 11), (13.5, 4):
-        r = [mp.exp(v) for v in chebyshev_points(mp.log(2 * mp.log(2)) / 2, mp.log(reach), 130)]
+    for largest, top in (39, 11), (13.5, 4):
+        r = [mp.exp(v) for v in chebyshev_points(mp.log(2 * mp.log(2)) / 2, mp.log(largest), 130)]
         y = [upper_quantile(v) for v in r]
         both.append(rational_fit([v - 1 for v in r], y, [max(v, 1) for v in y], top, top - 1))
-    yield "QUANTILE", "The x >= 0 with P(Z > x) = exp(-r^2 / 2), of r - 1", both
+    yield "QUANTILE", "The x >= 0 with P(Z > x) = exp(-r^2 / 2), as a function of r - 1", both
 
 
 def main():
     lines = [
         '"""Polynomial coefficients, lowest power first, for double and then for single precision.',
         "",
-        "Written by tools/fit_coefficients.py.",
+        "TOP and BOTTOM are a numerator and a denominator. Written by tools/fit_coefficients.py.",
         '"""',
         "",
         "# fmt: off",

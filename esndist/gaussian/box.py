@@ -1,4 +1,4 @@
-"""The problem that this layer solves, and its translation to the mode."""
+"""A batch of normal integrals over boxes, and the translation of each to the mode of its integrand."""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +9,12 @@ from ..runtime.jit import Array, In3, Index1, Ints, Out1, Out2, Out3, helper, ke
 from ..runtime.threads import for_each, slices
 from .special import EPS
 
-LOWER, UPPER, WIDTH, TILT = range(4)
+LOWER, UPPER, WIDTH, TILT = range(4)  # the rows of a box's `limits`
 Rows = slice | Ints
 
 
 class Box(NamedTuple):
-    """A batch of integrals of ``exp(-tilt @ y)`` against the law of ``y = factor @ z``, z standard normal.
+    """A batch of integrals of ``exp(-tilt @ y)`` against the density of ``y = factor @ z``, z standard normal.
 
     ``factor`` is lower triangular, with shape (1, d, d) or (n, d, d) and rows of length at most about one.
     ``limits`` has shape (n, 4, d): lower limits, upper limits, widths and tilts. A width is kept beside its
@@ -38,6 +38,8 @@ class Box(NamedTuple):
 
 
 class Centred(NamedTuple):
+    """Boxes translated so that the mode of each integrand is the origin."""
+
     box: Box
     mode: Array  # (n, d), where the new origin lies in the old box
     log_peak: Array  # (n,), the log of the old integral over the new one
@@ -45,7 +47,7 @@ class Centred(NamedTuple):
 
 
 def shared_or(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
-    """These rows of an array whose first axis is either the batch or of length one."""
+    """``values[rows]``, or all of `values` if its first axis has length one and so is shared by the batch."""
     return values if len(values) == 1 else values[rows]
 
 
@@ -83,21 +85,22 @@ def copy_factor(source: Array, factor: Array, order: Ints) -> None:
 def _centre_rows(
     factors: In3, limits: In3, centred: Out3, modes: Out2, log_peak: Out1, noise: Out3, work: Out2, order: Index1
 ) -> None:
-    """Minimise ``tilt @ y + |z|^2 / 2`` over each box by a primal active-set method.
+    """Minimise ``tilt @ y + |z|^2 / 2`` over each box by a primal active-set method, and move the origin there.
 
-    The first ``held`` variables of ``order`` are held at a limit. Each round finds the minimum on that face,
-    and either walks towards it until another limit is met or, having reached it, lets one variable go.
+    The first `held` variables of `order` are the active set, held at a limit. Each iteration finds the minimum on that
+    face, and either steps towards it until another limit is met or, having reached it, releases the variable whose
+    Lagrange multiplier has the wrong sign by most. The gradient at the minimum is the new tilt.
     """
     d = len(order)
-    factor, z, z_noise, side, point, stuck = (work[:d], work[d], work[d + 1], work[d + 2], work[d + 3], work[d + 4])
+    factor, z, z_noise, side, point, stuck = work[:d], work[d], work[d + 1], work[d + 2], work[d + 3], work[d + 4]
     for row in range(len(limits)):
-        box, y, pull = limits[row], modes[row], centred[row, TILT]
+        box, y, gradient = limits[row], modes[row], centred[row, TILT]
         copy_factor(factors[row % len(factors)], factor, order)
         for i in range(d):
             side[i], stuck[i] = 0.0, 0.0
-        held, released, before, found = 0, -1, 0.0, False
-        for turn in range(100 + 50 * d):
-            chosen, reach = -1, 1.0
+        held, released, old_side, found = 0, -1, 0.0, False
+        for iteration in range(100 + 50 * d):
+            chosen, fraction = -1, 1.0
             for i in range(d):
                 v, total = order[i], 0.0
                 for j in range(i):
@@ -108,40 +111,38 @@ def _centre_rows(
                     continue
                 z[i] = 0.0
                 for j in range(i, d):
-                    z[i] -= factor[j, i] * box[TILT, order[j]]
+                    z[i] -= factor[j, i] * box[TILT, order[j]]  # a free innovation is -(factor' tilt)[i]
                 y[v] = total + factor[i, i] * z[i]
                 inside = min(max(y[v], box[LOWER, v]), box[UPPER, v])
-                point[v] = inside if turn == 0 else point[v]
-                if inside != y[v] and (inside - point[v]) / (y[v] - point[v]) <= reach:
-                    chosen, reach = i, (inside - point[v]) / (y[v] - point[v])
+                point[v] = inside if iteration == 0 else point[v]
+                if inside != y[v] and (inside - point[v]) / (y[v] - point[v]) <= fraction:
+                    chosen, fraction = i, (inside - point[v]) / (y[v] - point[v])
             for i in range(held, d):
                 v = order[i]
-                step = y[v] if chosen < 0 or i == chosen else point[v] + reach * (y[v] - point[v])
-                point[v], pull[v] = min(max(step, box[LOWER, v]), box[UPPER, v]), 0.0
+                step = y[v] if chosen < 0 or i == chosen else point[v] + fraction * (y[v] - point[v])
+                point[v], gradient[v] = min(max(step, box[LOWER, v]), box[UPPER, v]), 0.0
             if chosen >= 0:
                 v = order[chosen]
-                side[v], stuck[v] = (
-                    1.0 if y[v] > point[v] else -1.0,
-                    1.0 * (v == released and reach == 0.0 and before * (y[v] - point[v]) > 0),
-                )
+                side[v] = 1.0 if y[v] > point[v] else -1.0
+                stuck[v] = 1.0 * (v == released and fraction == 0.0 and old_side * (y[v] - point[v]) > 0)
                 move(factor, order, chosen, held)
                 held, released = held + 1, -1
                 continue
             steepest = 0.0
             for i in range(held - 1, -1, -1):
-                v, total = order[i], z[i]
+                v, total = order[i], z[i]  # back substitution in factor' (gradient - tilt) = z
                 for j in range(i + 1, d):
-                    total -= factor[j, i] * (pull[order[j]] - box[TILT, order[j]])
-                pull[v] = box[TILT, v] + total / factor[i, i]
+                    total -= factor[j, i] * (gradient[order[j]] - box[TILT, order[j]])
+                gradient[v] = box[TILT, v] + total / factor[i, i]
                 stuck[v] *= released < 0
-                # A variable that came straight back when let go is held back by rounding alone.
-                if side[v] * pull[v] > max(steepest, 1e-6 / min(box[WIDTH, v], 1.0)) and not stuck[v]:
-                    chosen, steepest = i, side[v] * pull[v]
+                # A variable that became active again as soon as it was released is held by rounding alone.
+                if side[v] * gradient[v] > max(steepest, 1e-6 / min(box[WIDTH, v], 1.0)) and not stuck[v]:
+                    chosen, steepest = i, side[v] * gradient[v]
             if chosen < 0:
                 found = True
                 break
             released, held = order[chosen], held - 1
-            before, side[released] = side[released], 0.0
+            old_side, side[released] = side[released], 0.0
             move(factor, order, chosen, held)
         size, tilted = 0.0, 0.0
         for i in range(d):
@@ -149,13 +150,14 @@ def _centre_rows(
             tilted += box[TILT, i] * y[i]
         size = size if found else np.nan
         log_peak[row] = -0.5 * size - tilted
-        turned = 0.0  # a small pivot fixes the direction of its innovation only roughly
+        # Propagate the rounding errors. A small pivot fixes the direction of its innovation only roughly.
+        angle_noise = 0.0
         for i in range(held):
-            turned += (EPS * z[i] / factor[i, i]) ** 2
+            angle_noise += (EPS * z[i] / factor[i, i]) ** 2
         for i in range(d):
             v, total = order[i], EPS**2 * size
             for j in range(held, i + 1):
-                total += turned * factor[i, j] ** 2
+                total += angle_noise * factor[i, j] ** 2
             for j in range(min(i, held)):
                 total += (factor[i, j] * z_noise[j]) ** 2
             z_noise[i] = np.sqrt(total) / factor[i, i]
@@ -175,7 +177,7 @@ def _centre_rows(
 
 
 def centre(box: Box) -> Centred:
-    """The same integrals with the origin moved to each one's mode. NaN in ``log_peak`` marks a failure."""
+    """The boxes with the origin moved to the mode of each integrand. NaN in `log_peak` marks a failure."""
     n, _, d = box.limits.shape
     limits, mode, log_peak, noise = np.empty((n, 4, d)), np.empty((n, d)), np.empty(n), np.empty((n, 2, d))
 

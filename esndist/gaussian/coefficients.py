@@ -1,6 +1,6 @@
 """Polynomial coefficients, lowest power first, for double and then for single precision.
 
-Written by tools/fit_coefficients.py.
+TOP and BOTTOM are a numerator and a denominator. Written by tools/fit_coefficients.py.
 """
 
 # fmt: off
@@ -12,7 +12,7 @@ EXP = (
     (1.0000000112711764, 0.49999998005538854, 0.16666499795318496, 0.04166715680684099,
      0.008369778084086859, 0.0013888757259225854),
 )
-# 2 atanh(s) / s, of s^2 < 0.0295; errors 1e-18 and 1e-07.
+# 2 atanh(s) / s, as a function of s^2 < 0.0295; errors 1e-18 and 1e-07.
 LOG = (
     (2.0, 0.6666666666666766, 0.3999999999928972, 0.2857142876341907, 0.22222196767228722,
      0.18183647094250174, 0.15312122927351055, 0.14813879680872327),
@@ -33,7 +33,7 @@ EXCESS_BOTTOM = (
     (1.0, 0.9741171876943142, 0.46566066358395924, 0.13347174149114824, 0.02311477804607568,
      0.0021129218840194998),
 )
-# The x >= 0 with P(Z > x) = exp(-r^2 / 2), of r - 1; errors 6e-16 and 1e-07.
+# The x >= 0 with P(Z > x) = exp(-r^2 / 2), as a function of r - 1; errors 6e-16 and 1e-07.
 QUANTILE_TOP = (
     (-0.270288020733855, 0.7193198918238478, 3.56646788512046, 4.833291486321179, 3.236827798934882,
      1.2367104327447027, 0.28330107993112913, 0.03860051249591817, 0.002932401524829382,

@@ -1,4 +1,4 @@
-"""What has a closed form: integrals over a half-line, and the integrand with its last coordinate integrated out."""
+"""Closed forms: a tilted normal on a half-line, and a box's integrand with its last coordinate integrated out."""
 
 import math
 from collections.abc import Callable
@@ -14,19 +14,19 @@ from .special import LOG_SQRT_2PI, half_line, upper_quantile
 
 @kernel
 def _half_line_rows(problems: In2, out: Out2) -> None:
-    floors, tilts, centres, scales = problems[0], problems[1], problems[2], problems[3]
+    lowers, tilts, centres, scales = problems[0], problems[1], problems[2], problems[3]
     logs, means, variances = out[0], out[1], out[2]
-    for i in range(len(floors)):
-        exponent, factor, mean, _, variance = half_line(floors[i], tilts[i], centres[i], scales[i])
+    for i in range(len(lowers)):
+        exponent, factor, mean, _, variance = half_line(lowers[i], tilts[i], centres[i], scales[i])
         logs[i], means[i], variances[i] = (exponent + log(factor) - LOG_SQRT_2PI, mean, variance * scales[i] ** 2)
 
 
 def half_line_moments(
-    floor: Array | float, tilt: Array | float, centre: Array | float, scale: Array | float = 1.0
+    lower: Array | float, tilt: Array | float, centre: Array | float, scale: Array | float = 1.0
 ) -> Array:
-    """The log integral of exp(-tilt v) against N(centre, scale^2) over v > floor; then v's mean and variance."""
-    problems = np.empty((4, np.broadcast(floor, tilt, centre, scale).size))
-    problems[0], problems[1], problems[2], problems[3] = floor, tilt, centre, scale
+    """The log integral of exp(-tilt v) against N(centre, scale^2) over v > lower; then v's mean and variance."""
+    problems = np.empty((4, np.broadcast(lower, tilt, centre, scale).size))
+    problems[0], problems[1], problems[2], problems[3] = lower, tilt, centre, scale
     out = np.empty((3, problems.shape[1]))
     _half_line_rows(problems, out)
     return out
@@ -39,7 +39,7 @@ def _quantile_rows(tails: In1, out: Out1) -> None:
 
 
 def normal_quantiles(tails: Array) -> Array:
-    """The points that a standard normal exceeds with these probabilities, from 1e-300 to one half."""
+    """The values that a standard normal exceeds with these probabilities, from 1e-300 to one half."""
     out = np.empty(len(tails))
     _quantile_rows(tails, out)
     return out
@@ -64,16 +64,16 @@ def log_density(box: Box, y: Array) -> Array:
 
 
 @kernel
-def _log_density_at(y: float, tilt: float, link: float, pivot: float, floor: float, last_tilt: float) -> float:
-    exponent, factor, _, _, _ = half_line(floor, last_tilt, link * y, pivot)
+def _log_density_at(y: float, tilt: float, loading: float, pivot: float, lower: float, last_tilt: float) -> float:
+    exponent, factor, _, _, _ = half_line(lower, last_tilt, loading * y, pivot)
     return exponent + log(factor) - y * (tilt + 0.5 * y) - 2 * LOG_SQRT_2PI
 
 
 def scalar_log_density(box: Box) -> Callable[[float], float]:
-    """`log_density` of one standardised box of two coordinates, for one number at a time."""
-    (link, pivot), (tilt, last_tilt) = box.factor[0, 1].tolist(), box.limits[0, TILT].tolist()
-    floor = box.limits.item(0, LOWER, 1)
-    return lambda y: _log_density_at(y, tilt, link, pivot, floor, last_tilt)
+    """`log_density` as a function of one number, for one bivariate box whose first coordinate has unit variance."""
+    (loading, pivot), (tilt, last_tilt) = box.factor[0, 1].tolist(), box.limits[0, TILT].tolist()
+    lower = box.limits.item(0, LOWER, 1)
+    return lambda y: _log_density_at(y, tilt, loading, pivot, lower, last_tilt)
 
 
 def inverse_mills(x: float) -> float:

@@ -1,4 +1,4 @@
-"""Branch-free building blocks, in double or single precision. Unlike calls into libm, they vectorise."""
+"""Branch-free exp, log and polynomials, in double or single precision. Unlike calls into libm, they vectorise."""
 
 import math
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from numba.types import UniTuple
 from ..runtime.jit import inlined
 from . import coefficients
 
-_LOG2_HEAD = 0.693359375  # short, so that its multiples are exact
-_LOG2_REST = -2.1219444005469058e-4
+_LOG2_HEAD = 0.693359375  # the leading bits of log(2), so few that its multiples are exact (Cody and Waite)
+_LOG2_REST = -2.1219444005469058e-4  # log(2) - _LOG2_HEAD
 
 
 def _format(kind: Any) -> tuple[Any, int, int]:
@@ -29,7 +29,7 @@ def like(context: Any, model: Any, value: Any) -> Any:
 
 @intrinsic
 def by_precision(context: Any, model: Any, double: Any, single: Any) -> Any:
-    """One of two constants, by the precision of ``model``."""
+    """`double` if `model` is a float64, and `single` if it is a float32."""
     return model(model, model, model), lambda _, builder, __, arguments: arguments[1 + (model == float32)]
 
 
@@ -40,14 +40,14 @@ def select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
     return kind(condition, kind, kind), lambda _, builder, __, arguments: builder.select(*arguments)
 
 
-def polynomial(both: tuple[tuple[float, ...], ...]) -> Callable[[float], float]:
-    """An unrolled polynomial. Even and odd powers form two Horner chains, which halves the latency."""
+def polynomial(by_kind: tuple[tuple[float, ...], ...]) -> Callable[[float], float]:
+    """An unrolled polynomial, given its coefficients for both precisions. Two Horner chains halve the latency."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def step(total: Any, power: Any, term: Any) -> Any:
             return builder.fadd(builder.fmul(total, power, flags=["contract"]), term, flags=["contract"])
 
-        x, terms = arguments[0], both[signature.return_type == float32]
+        x, terms = arguments[0], by_kind[signature.return_type == float32]
         square, chains = builder.fmul(x, x), []
         for part in terms[0::2], terms[1::2]:
             total = x.type(part[-1])
@@ -97,7 +97,7 @@ def exp(x: float) -> float:
     kept = select(x < least, least, x)
     shifted = kept * like(x, 1 / math.log(2.0)) + rounder  # leaves the nearest integer in the lowest bits
     power = shifted - rounder
-    rest = kept - power * like(x, _LOG2_HEAD) - power * like(x, _LOG2_REST)
+    rest = kept - power * like(x, _LOG2_HEAD) - power * like(x, _LOG2_REST)  # x = power log(2) + rest
     return select(x < least, 0.0, (like(x, 1.0) + rest * _exp_terms(rest)) * _power_of_two(shifted))
 
 
@@ -105,5 +105,5 @@ def exp(x: float) -> float:
 def log(x: float) -> float:
     """log(x) for a positive, finite x that is not subnormal."""
     mantissa, power = _split(x)
-    s = (mantissa - like(x, 1.0)) / (mantissa + like(x, 1.0))
+    s = (mantissa - like(x, 1.0)) / (mantissa + like(x, 1.0))  # log(mantissa) = 2 atanh(s)
     return power * like(x, _LOG2_HEAD) + (s * _log_terms(s * s) + power * like(x, _LOG2_REST))

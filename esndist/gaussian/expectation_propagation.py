@@ -1,7 +1,7 @@
-"""A normal approximation to a centred box, by expectation propagation (Minka 2001).
+"""A normal approximation to a centred box, by expectation propagation, EP (Minka 2001).
 
-Each coordinate's limits and tilt are replaced by a *site*, ``exp(force (y - mean) - precision (y - mean)^2 / 2)``.
-It only guides proposals, so its errors cost points and never accuracy.
+Each coordinate's limits and tilt are replaced by a normal factor, which EP calls a *site*:
+``exp(slope (y - mean) - precision (y - mean)^2 / 2)``. It guides proposals, so its errors cost time, not accuracy.
 """
 
 from typing import NamedTuple
@@ -12,48 +12,53 @@ from ..runtime.jit import Array, In2, Out1, Out2, kernel
 from .box import LOWER, TILT, UPPER, Box
 from .proposal import scalar_moments
 
-_MOST_SHRINKING = 1e-4  # of a variance by its own site; more would cancel in the updates
+_LEAST_RATIO = 1e-4  # the least ratio of a variance with its site to that without; less would cancel in the updates
 
 
-class Sites(NamedTuple):
+class EPApproximation(NamedTuple):
+    """The marginal means and variances of the approximation, and the slope and precision of each site."""
+
     mean: Array
     variance: Array
-    force: Array
+    slope: Array
     precision: Array
 
 
 @kernel
-def _propagate(box: In2, cov: Out2, mean: Out1, force: Out1, precision: Out1, column: Out1) -> None:
-    """Match each site in turn to its coordinate's truncated moments. ``force`` is the slope at zero until the end."""
+def _propagate(box: In2, cov: Out2, mean: Out1, slope: Out1, precision: Out1, column: Out1) -> None:
+    """Match each site in turn to its coordinate's truncated moments. `slope` is taken at y = 0 until the end."""
     d = len(mean)
     for _ in range(8):
         change = 0.0
         for i in range(d):
             variance = cov[i, i]
-            rest, pull = 1.0 / variance - precision[i], mean[i] / variance - force[i]  # the law without this site
-            scale = 1.0 / np.sqrt(rest)
-            t, share, _ = scalar_moments((box[TILT, i] - pull) * scale, box[LOWER, i] / scale, box[UPPER, i] / scale)
-            wanted = rest / max(min(share, 1.0), _MOST_SHRINKING)  # the precision with it
+            cavity_precision = 1.0 / variance - precision[i]  # the cavity is the marginal without this site
+            cavity_slope = mean[i] / variance - slope[i]
+            scale = 1.0 / np.sqrt(cavity_precision)
+            lower, upper = box[LOWER, i] / scale, box[UPPER, i] / scale
+            t, share, _ = scalar_moments((box[TILT, i] - cavity_slope) * scale, lower, upper)
+            matched = cavity_precision / max(min(share, 1.0), _LEAST_RATIO)  # 1 / variance of the truncated cavity
             gap = t * scale - mean[i]
-            change = max(change, abs(gap) * np.sqrt(wanted) + abs(wanted * variance - 1.0))
-            precision[i], force[i] = wanted - rest, t * scale * wanted - pull
+            change = max(change, abs(gap) * np.sqrt(matched) + abs(matched * variance - 1.0))
+            precision[i], slope[i] = matched - cavity_precision, t * scale * matched - cavity_slope
             for j in range(d):
                 column[j] = cov[i, j] / variance
             for j in range(d):  # all coordinates follow this one along their regression on it
                 mean[j] += column[j] * gap
-                row, step = cov[j], column[j] * (1.0 / wanted - variance)
+                row, step = cov[j], column[j] * (1.0 / matched - variance)
                 for k in range(d):
                     row[k] += step * column[k]
         if change < 0.03:
             break
     for i in range(d):
-        force[i] -= precision[i] * mean[i]
+        slope[i] -= precision[i] * mean[i]
 
 
-def normal_approximation(box: Box) -> Sites | None:
-    """For a batch of one box. None where rounding has spoilt them."""
+def normal_approximation(box: Box) -> EPApproximation | None:
+    """The EP approximation to a batch of one box, or None if rounding has spoilt it."""
     cov = box.factor[0] @ box.factor[0].T
-    mean, force, precision, column = np.zeros((4, len(cov)))
-    _propagate(box.limits[0], cov, mean, force, precision, column)
+    mean, slope, precision, column = np.zeros((4, len(cov)))
+    _propagate(box.limits[0], cov, mean, slope, precision, column)
     variance = cov.diagonal()
-    return Sites(mean, variance, force, precision) if variance.min() > 0 and np.isfinite(force).all() else None
+    is_valid = variance.min() > 0 and np.isfinite(slope).all()
+    return EPApproximation(mean, variance, slope, precision) if is_valid else None

@@ -1,6 +1,7 @@
-"""Moments of a truncated normal from the probabilities of its faces: Theorem 3, and the normal recurrence.
+"""Moments of a truncated normal from the probabilities of its faces: the paper's Theorem 3, and its recurrence.
 
-These formulas subtract, so every value carries a running bound on its error.
+A *face* of a box holds some coordinates at one of their limits. The formulas subtract, so every value carries a running
+bound on its error.
 """
 
 import itertools
@@ -15,25 +16,27 @@ from .box import LOWER, UPPER, WIDTH, Box, triangular
 from .integrate import Summary, log_integral
 from .special import EPS, LOG_SQRT_2PI
 
-MOST_FACES = 100_000
-Family = dict[frozenset[tuple[int, int]], Any]  # the faces of one law, by the coordinates and sides they hold
-_EFFORT = 0.01  # of the lattice rule's usual limit, for each of the many integrals
+MOST_FACES = 100_000  # the most integrals, or moments, that one call may need
+Family = dict[frozenset[tuple[int, int]], Any]  # the faces of one box, by the coordinates and sides they hold
+_EFFORT = 0.01  # the share of the lattice rule's usual bound on work that each of the many integrals gets
 
 
-class Tracked(NamedTuple):
+class Inexact(NamedTuple):
+    """A value, and a bound on its absolute error."""
+
     value: Array
     error: Array
 
 
 class Ledger:
-    """What the faces of one problem share: the total mass that they are divided by, and a count of integrals."""
+    """Integrates the faces of one box, relative to the mass of the whole box, and counts the integrals."""
 
     def __init__(self, tol: float) -> None:
         self.tol, self.integrals, self.pivot = tol, 0, np.ones(1)
         self.log_total: Array | None = None
 
-    def share(self, log_weight: Array, box: Box | None = None) -> Tracked:
-        """A weight times an integral, as a share of the first such product. Small shares get less work."""
+    def share(self, log_weight: Array, box: Box | None = None) -> Inexact:
+        """A weight times the integral of `box`, over the first such product. Small ratios get a looser tolerance."""
         value = error = np.zeros(len(log_weight))
         if box is not None:
             self.integrals += 1
@@ -49,7 +52,7 @@ class Ledger:
             self.log_total = log_weight + value
         share = np.exp(log_weight + value - self.log_total)
         error = error + EPS * (32 + 8 / self.pivot) * (np.abs(log_weight) + np.abs(value))
-        return Tracked(share, np.where(share > 0, share * error, 0.0))
+        return Inexact(share, np.where(share > 0, share * error, 0.0))
 
 
 class Face:
@@ -64,7 +67,7 @@ class Face:
     cov: Array
     limits: Array
     log_weight: Array
-    mass: Tracked
+    mass: Inexact
 
     def __init__(self, ledger: Ledger, family: Family | None = None) -> None:
         self.ledger, self.family = ledger, {} if family is None else family
@@ -76,7 +79,7 @@ class Face:
         raise NotImplementedError
 
     def companion(self) -> "tuple[Array, Face] | None":
-        """A further term of the recurrence: its coefficients (n, k), and the face whose moments they multiply."""
+        """The recurrence's further term, if any: its coefficients (n, k), and the face whose moments they multiply."""
         return None
 
     def sides(self) -> list[tuple[int, int]]:
@@ -87,7 +90,7 @@ class Face:
         return self._sides
 
     def child(self, position: int, side: int) -> tuple[Array, Self]:
-        """A limit, zero where it is infinite, and the face on it."""
+        """The limit at this position and side, zero where it is infinite, and the face that also holds that limit."""
         limit = self.limits[:, side, position]
         values, held = np.where(np.isfinite(limit), limit, 0.0), self.held | {(self.free[position], side)}
         if held not in self.family:
@@ -98,20 +101,17 @@ class Face:
 
 
 class NormalFace(Face):
+    """A face whose free coordinates are normal, with Cholesky factor `factor`."""
+
     def __init__(
-        self,
-        ledger: Ledger,
-        mean: Array,
-        factor: Array,
-        limits: Array,
-        log_weight: Array,
-        free: tuple[int, ...] | None = None,
-        family: Family | None = None,
-    ) -> None:
+        self, ledger: Ledger, mean: Array, factor: Array, limits: Array, log_weight: Array,
+        free: tuple[int, ...] | None = None, family: Family | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(ledger, family)
         n, k = mean.shape
         self.mean, self.factor, self.cov = mean, factor, factor @ factor.swapaxes(1, 2)
-        self.limits, self.log_weight, self.free = (limits, log_weight, tuple(range(k)) if free is None else free)
+        self.limits, self.log_weight = limits, log_weight
+        self.free = tuple(range(k)) if free is None else free
         if not self.sides():
             self.mass = ledger.share(log_weight)
             return
@@ -137,13 +137,13 @@ def _refuse_too_many(face: Face, order: int) -> None:
         counts = np.convolve(counts, [1, sides])[: order + 1]
     if counts.sum() > MOST_FACES:
         raise ValueError(
-            f"method: the formulas need {counts.sum():.2g} integrals here and the limit is {MOST_FACES}; "
+            f"method: the formulas need {counts.sum():.2g} integrals here and at most {MOST_FACES} are allowed; "
             "use method='integration'"
         )
 
 
-def _summary(mean: Tracked, second: Tracked, mass: Tracked) -> Summary:
-    """From the first two moments about the origin."""
+def _summary(mean: Inexact, second: Inexact, mass: Inexact) -> Summary:
+    """Mean, covariance and their error in standard deviations, from the first two moments about the origin."""
     size, relative = np.abs(mean.value), mass.error + 2 * EPS
     mean_error = mean.error + size * relative[:, None]
     cov = second.value - mean.value[:, :, None] * mean.value[:, None, :]
@@ -155,7 +155,10 @@ def _summary(mean: Tracked, second: Tracked, mass: Tracked) -> Summary:
 
 
 def moments_by_theorem_3(face: NormalFace) -> Summary:
-    """Mean and covariance for a zero mean and unit variances, the diagonal of H recycled from the rest of it."""
+    """Mean and covariance of N(0, R) in a box, for a correlation matrix R: E[y] = R q and E[y y'] = R + R H R.
+
+    q[i] and H[i, j] are signed sums of the masses of the faces that hold i, and both i and j, over that of the box.
+    """
     _refuse_too_many(face, 2)
     n, k = face.mean.shape
     q, edge, h = np.zeros((2, n, k)), np.zeros((2, n, k)), np.zeros((2, n, k, k))  # values, then errors
@@ -170,13 +173,14 @@ def moments_by_theorem_3(face: NormalFace) -> Summary:
                 h[:, :, i, j] += sign * (1 - 2 * other_side) * corner.value, corner.error
     h += h.swapaxes(2, 3)
     r, size = face.cov, np.abs(face.cov)
+    # H[i, i] = sum of (sign limit mass) over the faces that hold i, less sum_j R[i, j] H[i, j].
     h[:, :, range(k), range(k)] = edge[0] - (r * h[0]).sum(axis=2), edge[1] + (size * h[1]).sum(axis=2)
-    mean = Tracked((r @ q[0][:, :, None])[:, :, 0], (size @ q[1][:, :, None])[:, :, 0])
-    return _summary(mean, Tracked(r + r @ h[0] @ r, EPS * size + size @ h[1] @ size), face.mass)
+    mean = Inexact((r @ q[0][:, :, None])[:, :, 0], (size @ q[1][:, :, None])[:, :, 0])
+    return _summary(mean, Inexact(r + r @ h[0] @ r, EPS * size + size @ h[1] @ size), face.mass)
 
 
 Request = tuple[Face, tuple[int, ...]]
-Steps = Generator[Request, Tracked, Tracked]
+Steps = Generator[Request, Inexact, Inexact]
 
 
 class Recurrence:
@@ -187,27 +191,27 @@ class Recurrence:
 
     def __init__(self, face: Face, shift: Array | None = None) -> None:
         self.face, self.shift = face, np.zeros(face.mean.shape) if shift is None else shift
-        self._done: dict[Request, Tracked] = {}
+        self._done: dict[Request, Inexact] = {}
 
     def _moment(self, face: Face, kappa: tuple[int, ...]) -> Steps:
         i = next((i for i, power in enumerate(kappa) if power), None)
         if i is None:
             return face.mass
         step = yield face, (*kappa[:i], kappa[i] - 1, *kappa[i + 1 :])
-        return Tracked(step.value[:, i], step.error[:, i])
+        return Inexact(step.value[:, i], step.error[:, i])
 
     def _step(self, face: Face, kappa: tuple[int, ...]) -> Steps:
-        """The moments at kappa + e_i, for every i."""
+        """The moments F at kappa + e_i, for every i: (mean + shift) F(kappa) + cov @ d, plus the companion's term."""
         d, d_error = np.zeros((2, *face.mean.shape))
-        for j in (j for j, power in enumerate(kappa) if power):
+        for j in (j for j, power in enumerate(kappa) if power):  # d[j] = kappa[j] F(kappa - e_j) + boundary terms
             term = yield from self._moment(face, (*kappa[:j], kappa[j] - 1, *kappa[j + 1 :]))
             d[:, j], d_error[:, j] = kappa[j] * term.value, kappa[j] * (term.error + EPS * np.abs(term.value))
         for j, side in face.sides():
             limit, child = face.child(j, side)
             term = yield from self._moment(child, kappa[:j] + kappa[j + 1 :])
-            height = np.where(child.mass.value > 0, (limit + self.shift[:, face.free[j]]) ** kappa[j], 0.0)
-            d[:, j] += (1 - 2 * side) * height * term.value
-            d_error[:, j] += np.abs(height) * (term.error + EPS * (1 + kappa[j]) * np.abs(term.value))
+            at_limit = np.where(child.mass.value > 0, (limit + self.shift[:, face.free[j]]) ** kappa[j], 0.0)
+            d[:, j] += (1 - 2 * side) * at_limit * term.value
+            d_error[:, j] += np.abs(at_limit) * (term.error + EPS * (1 + kappa[j]) * np.abs(term.value))
         value, error = (face.cov @ d[:, :, None])[:, :, 0], (np.abs(face.cov) @ d_error[:, :, None])[:, :, 0]
         shift = self.shift[:, face.free]
         for coefficients, other in filter(None, [(face.mean + shift, face), face.companion()]):
@@ -215,9 +219,9 @@ class Recurrence:
             value += coefficients * term.value[:, None]
             size = np.abs(face.mean) + np.abs(shift) if other is face else np.abs(coefficients)
             error += np.abs(coefficients) * term.error[:, None] + 2 * EPS * size * np.abs(term.value)[:, None]
-        return Tracked(value, error)
+        return Inexact(value, error)
 
-    def _run(self, steps: Steps) -> Tracked:
+    def _run(self, steps: Steps) -> Inexact:
         stack: list[tuple[Request | None, Steps]] = [(None, steps)]
         answer = None
         while True:
@@ -232,19 +236,19 @@ class Recurrence:
                 if (answer := self._done.get(request)) is None:
                     stack.append((request, self._step(*request)))
 
-    def table(self, powers: Ints) -> Tracked:
+    def table(self, powers: Ints) -> Inexact:
         """The moments with exponents from ``powers[0]`` to ``powers[1]``, as flat tables."""
         _refuse_too_many(self.face, int(powers[1].sum()))
         if math.prod(int(power) + 1 for power in powers[1]) > MOST_FACES:
             raise ValueError(f"kappa: the recurrence would pass through more than {MOST_FACES} moments")
         kappas = itertools.product(*(range(low, high + 1) for low, high in powers.T))
         value, error = np.stack([self._run(self._moment(self.face, kappa)) for kappa in kappas], axis=2)
-        return Tracked(value, error + np.abs(value) * self.face.mass.error[:, None])
+        return Inexact(value, error + np.abs(value) * self.face.mass.error[:, None])
 
     def summary(self) -> Summary:
-        """Mean and covariance (section 3.3)."""
+        """The mean and covariance, from two steps of the recurrence (the paper's section 3.3)."""
         _refuse_too_many(self.face, 2)
         k = len(self.face.free)
         mean = self._run(self._step(self.face, (0,) * k))
         second = [self._run(self._step(self.face, (0,) * j + (1,) + (0,) * (k - 1 - j))) for j in range(k)]
-        return _summary(mean, Tracked(*np.stack(second, axis=3)), self.face.mass)
+        return _summary(mean, Inexact(*np.stack(second, axis=3)), self.face.mass)

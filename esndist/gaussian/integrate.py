@@ -1,4 +1,4 @@
-"""One pass of quadrature over a batch of boxes: the choice of rule, and the error that it leaves."""
+"""Mass and moments of normal boxes by quadrature: the choice of nested or lattice rule, and the error it leaves."""
 
 import math
 from collections.abc import Callable
@@ -8,30 +8,32 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import Array, Ints
-from .bivariate import strip_moments
+from .bivariate import bivariate_moments
 from .box import Box, Rows, centre, table_size
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
 from .reduction import by_groups, reduce
 
-ROUNDING = 5e-14  # what the sums of any rule may lose
-# By levels of quadrature, the tolerance below which it beats the lattice. Each level multiplies its work by twenty.
+ROUNDING = 5e-14  # the relative error that rounding may leave in the sums of any rule
+# For each number of nested levels, the tolerance below which they beat the lattice. A level multiplies the work by 20.
 _NESTING_PAYS = {5: 6e-5, 6: 3e-6, 7: 3e-7}
 _MARGIN = 0.7  # the share of the tolerance that the nested rule aims at
 
 
 class Summary(NamedTuple):
+    """The mean and covariance of each box of a batch, and their largest error."""
+
     mean: Array  # (n, size)
     cov: Array  # (n, size, size)
     error: Array  # (n,), in standard deviations
 
 
-def _digits(tol: float) -> float:
+def _accuracy(tol: float) -> float:
     return -math.log(_MARGIN * min(max(tol, 1e-15), 1e-3))
 
 
 def nests(levels: int, tol: float) -> bool:
-    """Whether the nested rule comes first. Its error is then the one that it planned for, and not a measured one."""
+    """Whether the nested rule is tried first. Its error is then an a priori bound, and not a measured one."""
     return tol <= _NESTING_PAYS.get(levels, np.inf if levels < 5 else 0.0)
 
 
@@ -43,10 +45,10 @@ def _choose(
     by_nesting: Callable[[slice], tuple[Array, ...]],
     by_lattice: Callable[[slice], tuple[Array | float, ...]],
 ) -> tuple[Array, ...]:
-    """The results of the rule that is cheaper for this tolerance, or of the other where it fails; then errors.
+    """The results of the rule that is cheaper for this tolerance, or of the other where it fails; then their errors.
 
-    ``by_nesting`` takes any rows, and its first result is NaN where it fails. ``by_lattice`` takes one row,
-    and returns its error last.
+    `by_nesting` takes any rows, and its first result is NaN where it fails. `by_lattice` takes one row, and returns its
+    error last. `effort` is the share of the usual bound on work that may be spent.
     """
     nested_error, may_nest = _MARGIN * min(tol, 1e-3) + ROUNDING, levels <= max(_NESTING_PAYS) and effort == 1
 
@@ -71,7 +73,7 @@ def _choose(
 def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
     n, _, d = box.limits.shape
     if d == 2:
-        return strip_moments(box, 0)[0], np.full(n, ROUNDING)
+        return bivariate_moments(box, 0)[0], np.full(n, ROUNDING)
     if d - (not box.factor[:, -1, :-1].any()) <= 4:
         tol = min(tol, 1e-12)
     box, _, values, _ = centre(box)
@@ -84,7 +86,7 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
             d - 1,
             tol,
             effort,
-            lambda rows: nested_moments(box.take(rows), _digits(tol), 0)[:1],
+            lambda rows: nested_moments(box.take(rows), _accuracy(tol), 0)[:1],
             lambda rows: lattice_mass(box.take(rows), tol, effort),
         )
         values[near] += rest
@@ -103,10 +105,10 @@ def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...
 
     def by_nesting(rows: slice) -> tuple[Array, Array, Array]:
         if whole:
-            log_mass, mean, cov = nested_moments(box.take(rows), _digits(tol), 2)
+            log_mass, mean, cov = nested_moments(box.take(rows), _accuracy(tol), 2)
         else:
             kept, regression = reduce(box.take(rows), index, innovations=True)
-            log_mass, mean, cov = nested_moments(kept, _digits(tol), 2, innovations=True)
+            log_mass, mean, cov = nested_moments(kept, _accuracy(tol), 2, innovations=True)
             mean, cov = regression.apply(mean, cov)
         return log_mass, mean[:, :size], cov[:, :size, :size]
 
@@ -130,14 +132,14 @@ def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
     """
     n, _, d = box.limits.shape
     if d == 2:
-        log_mass, mean, cov = strip_moments(box, 2)
+        log_mass, mean, cov = bivariate_moments(box, 2)
         return log_mass, Summary(mean[:, :size], cov[:, :size, :size], np.full(n, ROUNDING))
     log_mass, mean, cov, error = by_groups(box, lambda rows, index: _summarise(box.take(rows), index, size, tol))
     return log_mass, Summary(mean, cov, error)
 
 
 def summarise_part(box: Box, index: Ints, size: int, tol: float) -> Summary:
-    """As `summarise`, where only the coordinates in ``index`` have limits. The factor need not be square."""
+    """Moments of the first `size` coordinates when only those in `index` have limits; the factor need not be square."""
     return Summary(*_summarise(box, index, size, tol)[1:])
 
 
@@ -157,9 +159,9 @@ def _power_sums(x: Array, weights: Array, powers: Ints) -> Array:
 
 
 def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tuple[Array, Array]:
-    """The tables of `nested_powers` for centred boxes of any dimension, and their relative errors.
+    """Flat tables of product moments of centred boxes of any dimension, and their relative errors.
 
-    The scalings should give each coordinate a root mean square near one.
+    `nested_powers` defines `scalings` and `powers`. The scalings should give each coordinate a root mean square near 1.
     """
 
     def for_group(members: Rows, index: Ints) -> tuple[Array, ...]:
@@ -167,7 +169,7 @@ def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tupl
         kept = np.ascontiguousarray(powers[:, index[:-1]])
 
         def by_nesting(rows: slice) -> tuple[Array]:
-            return (nested_powers(group.take(rows), own[rows], kept, _digits(tol)),)
+            return (nested_powers(group.take(rows), own[rows], kept, _accuracy(tol)),)
 
         def by_lattice(rows: slice) -> tuple[Array, float]:
             shift, unit = own[rows][0, :, :, None]

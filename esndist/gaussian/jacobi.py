@@ -16,17 +16,17 @@ def diagonalise(matrix: Array, size: int, rows: int) -> None:
         rotated = False
         for i in range(size):
             for j in range(i):
-                first, second, link = matrix[i, i], matrix[j, j], matrix[i, j]
-                if link * link > 1e-33 * abs(first * second):
-                    half = 0.5 * (second - first)
-                    tan = link / (half + math.copysign(math.sqrt(half * half + link * link), half))
+                first, second, entry = matrix[i, i], matrix[j, j], matrix[i, j]
+                if entry * entry > 1e-33 * abs(first * second):
+                    half = 0.5 * (second - first)  # tan is the smaller root of tan^2 + 2 tan half / entry = 1
+                    tan = entry / (half + math.copysign(math.sqrt(half * half + entry * entry), half))
                     cos, rotated = 1.0 / math.sqrt(1.0 + tan * tan), True
                     for k in range(rows):
                         left, right = matrix[k, i], matrix[k, j]
                         matrix[k, i], matrix[k, j] = cos * (left - tan * right), cos * (right + tan * left)
                     for k in range(size):
                         matrix[i, k], matrix[j, k] = matrix[k, i], matrix[k, j]
-                    matrix[i, i], matrix[j, j] = first - tan * link, second + tan * link
+                    matrix[i, i], matrix[j, j] = first - tan * entry, second + tan * entry
                     matrix[i, j] = matrix[j, i] = 0.0
         if not rotated:
             break

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import float64, int64, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+LANES = 16  # doubles in a SIMD vector, each of which is a *lane*
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
 
@@ -57,7 +57,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """``array[row]``."""
+    """Read ``array[row]`` as one vector."""
 
     def emit(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=8)
@@ -67,7 +67,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """``array[row] = value``, for lanes or for one number."""
+    """Set ``array[row]`` to a vector, or fill it with one number."""
 
     def emit(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
         builder.store(_broadcast(builder, arguments[2]), _address(context, builder, array, *arguments[:2]), align=8)
@@ -77,5 +77,5 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
-    """``value[index]``."""
+    """The number at position `index` of a vector."""
     return float64(_LANES_TYPE, int64), lambda _, builder, __, arguments: builder.extract_element(*arguments)

@@ -1,4 +1,8 @@
-"""Nested Gauss-Legendre quadrature of centred boxes, with the last coordinate in closed form."""
+"""Nested Gauss-Legendre quadrature of centred normal boxes, with the last coordinate in closed form.
+
+Level k integrates over y[k], given the outer coordinates y[:k], whose part of the integrand is exp(-outer_q). The loops
+are an explicit iterator, so that a kernel can return to Python and resume. `panels.py` places the nodes.
+"""
 
 from collections.abc import Callable
 
@@ -8,37 +12,26 @@ from ..runtime.jit import Array, In2, In3, Index2, Ints, Out1, Out2, Out3, helpe
 from ..runtime.threads import abandoned, for_each, slices
 from .box import LOWER, TILT, WIDTH, Box, table_size
 from .elementary import exp
-from .faces import find_spans, lay_panels, prepare_faces, row_depth
 from .legendre import NODES, WEIGHTS, panel_sums
+from .panels import find_spans, lay_panels, prepare_faces, row_depth
 from .special import LOG_SQRT_2PI, half_line
 
-# A path holds, at each level: the conditional centres of all coordinates, then these three numbers.
-_SPENT, _WEIGHT, _UNIT = -3, -2, -1
-_DEPTH = 0  # in the path's last row
-# A line is one innermost panel: the outer coordinates, their innovations, then these seven numbers.
-_START, _END, _COUNT, _CENTRE, _LAST_CENTRE, _LINE_SPENT, _LINE_WEIGHT = range(-7, 0)
-_PANELS, _PANEL, _NODE = range(3)  # a cursor, at each level
-_LEVEL, _FAILED = range(2)  # in its last row: the level to resume at, or -1 to begin, and a flag
-_LINES_A_CALL = 100_000  # about 30 ms, after which Python may see Ctrl-C
-_MOST_CALLS = 1200  # for one box, before it is given up
+# `path` holds, at each level: the conditional centres of all coordinates, then outer_q, the weight and the unit of y.
+_OUTER_Q, _WEIGHT, _UNIT = -3, -2, -1
+_DEPTH = 0  # in the last row of `path`: the depth at which the integrand is dropped
+# A *line* is one innermost panel: the outer coordinates, their innovations, then these seven numbers.
+_START, _END, _COUNT, _CENTRE, _LAST_CENTRE, _LINE_Q, _LINE_WEIGHT = range(-7, 0)
+_PANELS, _PANEL, _NODE = range(3)  # `cursor`, at each level: the number of panels, the current one, and its next node
+_LEVEL, _FAILED = range(2)  # in the last row of `cursor`: the level to resume at, or -1 to begin, and a flag
+_LINES_A_CALL = 100_000  # lines in one call of a kernel: about 30 ms, after which Python may see Ctrl-C
+_MOST_CALLS = 1200  # calls of a kernel for one box, before it is given up
 
 
 @helper
 def _next_line(
-    factor: Array,
-    box: Array,
-    digits: float,
-    order: int,
-    part: int,
-    parts: int,
-    faces: Array,
-    orders: Ints,
-    spans: Array,
-    panels: Array,
-    path: Array,
-    cursor: Ints,
-    line: Array,
-) -> bool:
+    factor: Array, box: Array, accuracy: float, order: int, part: int, parts: int,
+    faces: Array, orders: Ints, spans: Array, panels: Array, path: Array, cursor: Ints, line: Array,
+) -> bool:  # fmt: skip
     """Advance to the next innermost panel and describe it in ``line``, or return False at the end.
 
     Of the outermost nodes, only every ``parts``-th is visited.
@@ -50,10 +43,10 @@ def _next_line(
         for i in range(d):
             path[0, i] = 0.0
             path[i, _UNIT] = min(factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i]))  # keeps weights near one
-        path[0, _SPENT], path[0, _WEIGHT], path[-1, _DEPTH] = 0.0, 1.0, row_depth(box, digits, order)
+        path[0, _OUTER_Q], path[0, _WEIGHT], path[-1, _DEPTH] = 0.0, 1.0, row_depth(box, accuracy, order)
     while k >= 0:
         if descended:
-            found = find_spans(k, box, path[k], path[-1, _DEPTH] - path[k, _SPENT], faces, orders, spans)
+            found = find_spans(k, box, path[k], path[-1, _DEPTH] - path[k, _OUTER_Q], faces, orders, spans)
             cursor[k, _PANELS] = lay_panels(spans, found, order, panels[k])
             cursor[k, _PANEL], cursor[k, _NODE], descended = 0, part if k == 0 else 0, False
             cursor[d - 1, _FAILED] |= cursor[k, _PANELS] < 0
@@ -66,7 +59,7 @@ def _next_line(
         if k == d - 2:
             line[_START], line[_END], line[_COUNT] = start, end, (nodes + 3) & -4  # up to a multiple of 4, a vector
             line[_CENTRE], line[_LAST_CENTRE] = path[k, k], path[k, k + 1]
-            line[_LINE_SPENT], line[_LINE_WEIGHT] = path[k, _SPENT], weight
+            line[_LINE_Q], line[_LINE_WEIGHT] = path[k, _OUTER_Q], weight
             cursor[k, _PANEL] += 1
             cursor[d - 1, _LEVEL] = k
             return True
@@ -80,7 +73,7 @@ def _next_line(
         line[k], line[d - 1 + k] = y, z
         for i in range(k + 1, d):
             path[k + 1, i] = path[k, i] + factor[i, k] * z  # E[y[i] | y[:k + 1]]
-        path[k + 1, _SPENT] = path[k, _SPENT] + box[TILT, k] * y + 0.5 * z * z  # the integrand so far is exp(-spent)
+        path[k + 1, _OUTER_Q] = path[k, _OUTER_Q] + box[TILT, k] * y + 0.5 * z * z
         path[k + 1, _WEIGHT] = weight * WEIGHTS[nodes, node]
         k, descended = k + 1, True
     cursor[d - 1, _LEVEL] = -1
@@ -89,23 +82,10 @@ def _next_line(
 
 @kernel
 def _sum_rows(
-    factors: In3,
-    limits: In3,
-    sums: Out3,
-    log_units: Out1,
-    digits: float,
-    order: int,
-    part: int,
-    parts: int,
-    row: int,
-    faces: Out3,
-    orders: Index2,
-    spans: Out2,
-    panels: Out3,
-    path: Out2,
-    cursor: Index2,
-    line: Out1,
-) -> int:
+    factors: In3, limits: In3, sums: Out3, log_units: Out1,
+    accuracy: float, order: int, part: int, parts: int, row: int,
+    faces: Out3, orders: Index2, spans: Out2, panels: Out3, path: Out2, cursor: Index2, line: Out1,
+) -> int:  # fmt: skip
     """Add to ``sums``, from this row on, and return the row to resume at.
 
     ``sums`` is the lower triangle of the second moments of (y[:-1], z[:-1], y[-1], z[-1], 1). The innovations
@@ -118,7 +98,7 @@ def _sum_rows(
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, _LEVEL] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
-        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
+        if not _next_line(factor, box, accuracy, order, part, parts, faces, orders, spans, panels, path, cursor, line):
             # What the sums leave out: prod(unit / pivot) / (2 pi)^(d / 2).
             log_units[row] = np.nan if cursor[d - 1, _FAILED] else -d * LOG_SQRT_2PI
             for i in range(d - 1):
@@ -129,11 +109,11 @@ def _sum_rows(
             continue
         middle, half = 0.5 * (line[_START] + line[_END]), 0.5 * (line[_END] - line[_START])
         z_middle, z_half = (middle - line[_CENTRE]) / factor[k, k], half / factor[k, k]
-        line[k], line[d - 1 + k], link, weight = middle, z_middle, factor[d - 1, k], line[_LINE_WEIGHT]
+        line[k], line[d - 1 + k], loading, weight = middle, z_middle, factor[d - 1, k], line[_LINE_WEIGHT]
         s, sx, sv, sz, sxx, sxv, sxz, svv, svz, szz = panel_sums(
             int(line[_COUNT]), middle, half, box[TILT, k], z_middle, z_half,
-            line[_LAST_CENTRE] + link * z_middle, link * z_half,
-            box[LOWER, d - 1], box[TILT, d - 1], factor[d - 1, d - 1], line[_LINE_SPENT],
+            line[_LAST_CENTRE] + loading * z_middle, loading * z_half,
+            box[LOWER, d - 1], box[TILT, d - 1], factor[d - 1, d - 1], line[_LINE_Q],
         )  # fmt: skip
         # Along the panel, variable i is u[i] = line[i] + rate[i] x. Only y[k] and its innovation have a rate.
         for i in range(size):
@@ -156,7 +136,7 @@ def _sum_rows(
 
 @kernel
 def _normalise(sums: In3, log_units: In2, d: int, log_mass: Out1, mean: Out2, cov: Out3) -> None:
-    """From the sums of `_sum_rows` to the moments of y, and of z after it."""
+    """Turn the sums of `_sum_rows` into the log mass, and the mean and covariance of y or of (y, z)."""
     last = sums.shape[1] - 1
     for row in range(len(sums)):
         total, log_mass[row] = sums[row], np.log(sums[row, last, last]) + log_units[0, row]
@@ -174,33 +154,18 @@ def _normalise(sums: In3, log_units: In2, d: int, log_mass: Out1, mean: Out2, co
 
 @kernel
 def _power_rows(
-    factors: In3,
-    limits: In3,
-    scalings: In3,
-    powers: Index2,
-    sums: Out2,
-    digits: float,
-    order: int,
-    part: int,
-    parts: int,
-    row: int,
-    faces: Out3,
-    orders: Index2,
-    spans: Out2,
-    panels: Out3,
-    path: Out2,
-    cursor: Index2,
-    line: Out1,
-    terms: Out1,
-) -> int:
-    """Like `_sum_rows`, for the table of `nested_powers` and then the mass."""
+    factors: In3, limits: In3, scalings: In3, powers: Index2, sums: Out2,
+    accuracy: float, order: int, part: int, parts: int, row: int,
+    faces: Out3, orders: Index2, spans: Out2, panels: Out3, path: Out2, cursor: Index2, line: Out1, terms: Out1,
+) -> int:  # fmt: skip
+    """Add to `sums` the table of `nested_powers` and then the mass, from `row` on. Returns the row to resume at."""
     d = limits.shape[2]
     k, inner = d - 2, powers[1, d - 2] - powers[0, d - 2] + 1
     for lines in range(_LINES_A_CALL // (4 + len(terms) // 64)):
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, _LEVEL] < 0 and (lines == 0 or len(factors) > 1):
             prepare_faces(factor, faces, orders)
-        if not _next_line(factor, box, digits, order, part, parts, faces, orders, spans, panels, path, cursor, line):
+        if not _next_line(factor, box, accuracy, order, part, parts, faces, orders, spans, panels, path, cursor, line):
             total[-1] += np.nan if cursor[d - 1, _FAILED] else 0.0
             row += 1
             if row == len(limits):
@@ -214,8 +179,8 @@ def _power_rows(
             z = (y - line[_CENTRE]) / factor[k, k]
             centre = line[_LAST_CENTRE] + factor[d - 1, k] * z
             exponent, term, _, _, _ = half_line(box[LOWER, d - 1], box[TILT, d - 1], centre, factor[d - 1, d - 1])
-            # The node's term: its weight times exp(-spent - tilt y - z^2 / 2) times the integral over the last y.
-            exponent -= box[TILT, k] * y + 0.5 * z * z + line[_LINE_SPENT]
+            # The node's term: its weight times exp(-outer_q - tilt y - z^2 / 2) times the integral over the last y.
+            exponent -= box[TILT, k] * y + 0.5 * z * z + line[_LINE_Q]
             term *= line[_LINE_WEIGHT] * WEIGHTS[count, i] * exp(exponent)
             total[-1] += term
             x = (scalings[row, 0, k] + y) / scalings[row, 1, k]
@@ -237,6 +202,7 @@ def _power_rows(
 
 
 def _parts(d: int) -> int:
+    """The number of tasks among which the outermost nodes of a box of d coordinates are shared."""
     return 1 if d < 5 else 4 if d == 5 else 8
 
 
@@ -261,17 +227,17 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
     for_each(run, [(rows, part) for rows in slices(n, rows_a_piece) for part in range(_parts(d))])
 
 
-def nested_moments(box: Box, digits: float, order: int, innovations: bool = False) -> tuple[Array, Array, Array]:
+def nested_moments(box: Box, accuracy: float, order: int, innovations: bool = False) -> tuple[Array, Array, Array]:
     """Log integral, mean and covariance of y, or of (y, z) with ``innovations``. NaN marks a failed row.
 
-    The error is at most about exp(-digits), in the moments up to ``order``.
+    The error is at most about exp(-accuracy), in the moments up to ``order``.
     """
     n, _, d = box.limits.shape
     size, outer, parts = d * (1 + innovations), (d - 1) * (1 + innovations), _parts(d)
     sums, log_units = np.zeros((parts, n, outer + 3, outer + 3)), np.zeros((parts, n))
 
     def advance(rows: slice, part: int, *state: Array) -> int:
-        return _sum_rows(*box.take(rows), sums[part, rows], log_units[part, rows], digits, order, part, parts, *state)
+        return _sum_rows(*box.take(rows), sums[part, rows], log_units[part, rows], accuracy, order, part, parts, *state)
 
     _run(box, advance, log_units)
     log_mass, mean, cov = np.empty(n), np.empty((n, size)), np.empty((n, size, size))
@@ -279,7 +245,7 @@ def nested_moments(box: Box, digits: float, order: int, innovations: bool = Fals
     return log_mass, mean, cov
 
 
-def nested_powers(box: Box, scalings: Array, powers: Ints, digits: float) -> Array:
+def nested_powers(box: Box, scalings: Array, powers: Ints, accuracy: float) -> Array:
     """Product moments of ``(scalings[:, 0] + y[:-1]) / scalings[:, 1]``, as flat tables. NaN marks a failed row.
 
     The exponents of each coordinate run from ``powers[0]`` to ``powers[1]``.
@@ -290,7 +256,7 @@ def nested_powers(box: Box, scalings: Array, powers: Ints, digits: float) -> Arr
 
     def advance(rows: slice, part: int, *state: Array) -> int:
         problem = *box.take(rows), scalings[rows], powers
-        return _power_rows(*problem, sums[part, rows], digits, order, part, parts, *state, np.empty(size))
+        return _power_rows(*problem, sums[part, rows], accuracy, order, part, parts, *state, np.empty(size))
 
     _run(box, advance, sums[:, :, -1])
     total = sums.sum(axis=0)

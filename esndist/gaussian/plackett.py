@@ -1,4 +1,4 @@
-"""Mass, mean and covariance of a normal box, by turning its correlations on gradually.
+"""Mass, mean and covariance of a normal box, by Plackett's identity along a path from no correlation to R.
 
 A *face* F holds some coordinates at one of their limits x. Its integral is ``G_F = D_F P_F``: the density of those
 coordinates, negated for each lower limit, times the probability that the others are in the box given them. Along
@@ -11,9 +11,9 @@ So each face is one integral over t of smaller faces, and all share the nodes of
 is the number of faces: 3 to the power of the two-sided coordinates, times 2 to that of the one-sided. Theorem 3
 then gives the moments.
 
-A rule of 9 nodes gives the result, and one of 7 runs beside it in the other lanes, on inputs nudged by more than
+A rule of 9 nodes gives the result, and one of 7 runs in the other SIMD lanes, on inputs perturbed by more than
 their rounding. Their difference estimates both kinds of error. The terms cancel in far tails and thin boxes, and
-the estimate then says so.
+the estimate is then large.
 """
 
 import math
@@ -27,22 +27,22 @@ from .jacobi import diagonalise
 from .lanes import LANES, lane, load, store
 from .special import EPS, SQRT_2PI
 
-MOST_BOUNDED = LANES  # a row of the workspace holds a number for each
-MOST_FACES = 2**18  # 38 MB
-MEAN, MASS, ERROR = range(-3, 0)
+MOST_BOUNDED = LANES  # coordinates with a limit; a row of the workspace holds a number for each
+MOST_FACES = 2**18  # faces of one box, which take 38 MB
+MEAN, MASS, ERROR = range(-3, 0)  # the last rows of a result
 _FINE, _COARSE = 8, 15  # the lane of each rule's last node, which is the end of the panel
 _NEGLIGIBLE, _LEAST_MASS = 13.0, 1e-20  # beyond this many standard deviations lies no share of such a mass
-_NUDGE = 32 * EPS
+_PERTURBATION = 32 * EPS  # the largest relative perturbation of the coarse rule's inputs
 _MARGIN = 0.45  # the share of the tolerance that the coarse rule aims at
 _LONGEST = 6e8  # nanoseconds for one box
-_ROOT_HALF = math.sqrt(0.5)
+_SQRT_HALF = math.sqrt(0.5)
 
-# Rows of the workspace. After them come the levels of the walk over faces, each face's G, and its P in each rule.
+# Rows of the workspace. Then come the levels of the depth-first search of faces, each face's G, and its P in each rule.
 _T, _SLOPE, _SCRATCH = range(3)  # t at the nodes, and dt by the panel's own variable
 _MARGINS, _SIGNS, _LIMITS = 3, 4, 6  # P(inside) of each coordinate; then the sign and the value of each limit
 _SQUARE = _LIMITS + 2 * MOST_BOUNDED  # a row for each bounded coordinate
 _LEVELS = _SQUARE + MOST_BOUNDED
-# Rows of the table of integers: three about the bounded coordinates, three about the levels, then each level's free.
+# Rows of `table`: three about the bounded coordinates, three about the levels, then each level's free coordinates.
 _ORIGINAL, _SIDES, _STRIDE, _FACE, _POSITION, _SIDE, _FREE = range(7)
 
 
@@ -58,7 +58,7 @@ def _radau(count: int) -> tuple[Array, Array]:
 
 
 def _rules() -> Array:
-    """The weights of both rules, side by side; then their nodes, and the lanes of each."""
+    """The weights of both Radau rules, side by side; then a row of their nodes, and a mask of each rule's lanes."""
     table = np.zeros((LANES + 3, LANES))
     for rule, lanes in enumerate([slice(0, _FINE + 1), slice(_FINE + 1, LANES)]):
         table[LANES, lanes], table[lanes, lanes] = _radau(lanes.stop - lanes.start)
@@ -71,24 +71,24 @@ _RULES, (_NODES, _IS_FINE, _IS_COARSE) = _rules(), range(LANES, LANES + 3)
 
 @helper
 def _jitter(key: int) -> float:
-    """A fixed, irregular number of up to `_NUDGE` in size."""
-    return _NUDGE * (((key * key * 2654435761 + key * 40503 + 3000) >> 3 & 1023) / 511.5 - 1.0)
+    """A pseudo-random number of up to `_PERTURBATION` in size, fixed by `key`."""
+    return _PERTURBATION * (((key * key * 2654435761 + key * 40503 + 3000) >> 3 & 1023) / 511.5 - 1.0)
 
 
 @helper
 def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bool) -> None:
-    """Carry every face across one panel of the path, smaller faces before those that they bound.
+    """Integrate every face's P across one panel of the path, smaller faces before those that they bound.
 
-    A level holds S, then m as one more row, each entry followed by its derivative; then D.
+    A level of the search stores S, then m as one more row, each entry followed by its derivative; then D.
     """
     block = 2 * b * (b + 1) + 1
     integrals, level = _LEVELS + (b + 1) * block, 0
     for i in range(b):
         for k in range(i + 1):
-            plain = box[table[_ORIGINAL, i], table[_ORIGINAL, k]] * (i != k)
-            nudged = plain + load(_RULES, _IS_COARSE) * (0.125 * plain * _jitter(i * b + k))
-            store(work, _LEVELS + 2 * (i * b + k), 1.0 * (i == k) + nudged * load(work, _T))
-            store(work, _LEVELS + 2 * (i * b + k) + 1, nudged * load(work, _SLOPE))
+            exact = box[table[_ORIGINAL, i], table[_ORIGINAL, k]] * (i != k)
+            perturbed = exact + load(_RULES, _IS_COARSE) * (0.125 * exact * _jitter(i * b + k))
+            store(work, _LEVELS + 2 * (i * b + k), 1.0 * (i == k) + perturbed * load(work, _T))
+            store(work, _LEVELS + 2 * (i * b + k) + 1, perturbed * load(work, _SLOPE))
         store(work, _LEVELS + 2 * (b * b + i), 0.0)
         store(work, _LEVELS + 2 * (b * b + i) + 1, 0.0)
     store(work, _LEVELS + block - 1, 1.0)
@@ -103,23 +103,23 @@ def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bo
             for i in range(free - 1):
                 old = i + (i >= j)
                 table[_FREE + level + 1, i] = table[_FREE + level, old]
-                link = pivot + 2 * (old - j) * (1 + (b - 1) * (i >= j))  # S_ij, in the lower triangle
-                slope = load(work, link) * precision  # S_ij / S_jj
-                rate = (load(work, link + 1) - slope * load(work, pivot + 1)) * precision
+                cross = pivot + 2 * (old - j) * (1 + (b - 1) * (i >= j))  # S_ij, in the lower triangle
+                slope = load(work, cross) * precision  # S_ij / S_jj
+                rate = (load(work, cross + 1) - slope * load(work, pivot + 1)) * precision  # its derivative
                 store(work, means + block + 2 * i, load(work, means + 2 * old) + slope * gap)  # m_i + slope (x - m_j)
                 moved = rate * gap - slope * load(work, means + 2 * j + 1)
                 store(work, means + block + 2 * i + 1, load(work, means + 2 * old + 1) + moved)
                 for k in range(0 if side else i + 1):  # S_ik - slope S_kj, the same for both sides
                     other = k + (k >= j)
-                    link, entry = pivot + 2 * (other - j) * (1 + (b - 1) * (k >= j)), at + 2 * (old * b + other)
-                    store(work, at + block + 2 * (i * b + k), load(work, entry) - slope * load(work, link))
-                    moved = rate * load(work, link) + slope * load(work, link + 1)
+                    cross, entry = pivot + 2 * (other - j) * (1 + (b - 1) * (k >= j)), at + 2 * (old * b + other)
+                    store(work, at + block + 2 * (i * b + k), load(work, entry) - slope * load(work, cross))
+                    moved = rate * load(work, cross) + slope * load(work, cross + 1)
                     store(work, at + block + 2 * (i * b + k) + 1, load(work, entry + 1) - moved)
             store(work, _SCRATCH, -0.5 * gap * gap * precision)
             store(work, _SLOPE, precision)
             for i in range(LANES):
                 work[_SCRATCH, i] = exp(work[_SCRATCH, i]) * math.sqrt(work[_SLOPE, i])
-            density = load(work, _SCRATCH) * (work[_SIGNS + side, held] * (1 / SQRT_2PI))
+            density = load(work, _SCRATCH) * (work[_SIGNS + side, held] * (1 / SQRT_2PI))  # signed N(x; m_j, S_jj)
             store(work, at + 2 * block - 1, load(work, at + block - 1) * density)
             more = side + 1 < table[_SIDES, held]
             table[_POSITION, level], table[_SIDE, level] = j + 1 - more, (side + 1) * more
@@ -127,7 +127,7 @@ def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bo
             table[_FACE, level] = face + (side + 1) * table[_STRIDE, held]
             table[_POSITION, level], table[_SIDE, level] = j, 0
             continue
-        total, start = 0.0 * load(_RULES, _NODES), 1.0
+        total, start = 0.0 * load(_RULES, _NODES), 1.0  # D P' by the module's formula, and P at t = 0
         for i in range(free):
             one, row = table[_FREE + level, i], at + 2 * i * b
             step, both = table[_STRIDE, one], table[_SIDES, one] > 1
@@ -163,7 +163,7 @@ def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bo
 def _theorem_3(box: Array, work: Array, table: Ints, b: int, out: Array) -> tuple[float, float]:
     """Write the fine rule's results to ``out``. Returns the errors of its quadrature, and of the last rounding.
 
-    With P the mass, q its slope and H its curvature in the mean, and C the correlations with the bounded
+    With P the mass, q its gradient and H its Hessian in the mean, and C the correlations with the `b` bounded
     coordinates: ``mean = C q / P`` and ``cov = R + C (H / P - q q' / P^2) C'``.
     """
     integrals, square = _LEVELS + (b + 1) * (2 * b * (b + 1) + 1), _LEVELS + b  # q / P, then H / P, reuse the levels
@@ -178,13 +178,13 @@ def _theorem_3(box: Array, work: Array, table: Ints, b: int, out: Array) -> tupl
             store(work, own, load(work, own) - x * share)  # H_ii = -sum x G_i - sum_k R_ik H_ik
             terms += abs(lane(share * (1.0 + x * x), _FINE))
             for k in range(i):
-                link = box[table[_ORIGINAL, i], table[_ORIGINAL, k]]
+                entry = box[table[_ORIGINAL, i], table[_ORIGINAL, k]]
                 for other in range(table[_SIDES, k]):
                     share = load(work, face + (other + 1) * table[_STRIDE, k]) * inverse
                     store(work, square + i * b + k, load(work, square + i * b + k) + share)
                     store(work, square + k * b + i, load(work, square + i * b + k))
-                    store(work, own, load(work, own) - link * share)
-                    store(work, square + k * (b + 1), load(work, square + k * (b + 1)) - link * share)
+                    store(work, own, load(work, own) - entry * share)
+                    store(work, square + k * (b + 1), load(work, square + k * (b + 1)) - entry * share)
                     terms += abs(lane(share, _FINE))
     least, zero = select(mass > _LEAST_MASS, 1.0, 0.0), 0.0 * load(_RULES, _NODES)
     for i in range(out.shape[1]):
@@ -192,23 +192,24 @@ def _theorem_3(box: Array, work: Array, table: Ints, b: int, out: Array) -> tupl
         for j in range(b):
             store(work, _SQUARE + j, 0.0)
         for k in range(b):
-            link = box[i, table[_ORIGINAL, k]]
-            mean = mean + link * load(work, _LEVELS + k)
+            entry = box[i, table[_ORIGINAL, k]]
+            mean = mean + entry * load(work, _LEVELS + k)
             for j in range(b):  # row i of C (H / P - q q' / P^2)
                 curvature = load(work, square + j * b + k) - load(work, _LEVELS + j) * load(work, _LEVELS + k)
-                store(work, _SQUARE + j, load(work, _SQUARE + j) + link * curvature)
+                store(work, _SQUARE + j, load(work, _SQUARE + j) + entry * curvature)
         for k in range(i, -1, -1):
             total = zero + box[i, k]
             for j in range(b):
                 total = total + load(work, _SQUARE + j) * box[k, table[_ORIGINAL, j]]
             out[i, k] = out[k, i] = lane(total, _FINE)
-            miss = (lane(total, _COARSE) - lane(total, _FINE)) ** 2 / (out[i, i] * out[k, k])
-            error = select(miss > error, miss, error)
+            change = (lane(total, _COARSE) - lane(total, _FINE)) ** 2 / (out[i, i] * out[k, k])
+            error = select(change > error, change, error)
         variance, out[MEAN, i], terms = out[i, i], lane(mean, _FINE), terms + lane(mean * mean, _FINE)
-        miss = (lane(mean, _COARSE) - lane(mean, _FINE)) ** 2 / variance
-        error, least = select(miss > error, miss, error), select(variance > least, least, variance)
-    out[MASS, 0], miss = mass, abs(mass * lane(inverse, _COARSE) - 1.0)
-    return select(miss * miss < error, math.sqrt(error), miss), select(least > 0.0, 2 * EPS * terms / least, np.inf)
+        change = (lane(mean, _COARSE) - lane(mean, _FINE)) ** 2 / variance
+        error, least = select(change > error, change, error), select(variance > least, least, variance)
+    out[MASS, 0], change = mass, abs(mass * lane(inverse, _COARSE) - 1.0)
+    error = select(change * change < error, math.sqrt(error), change)
+    return error, select(least > 0.0, 2 * EPS * terms / least, np.inf)
 
 
 @kernel
@@ -227,13 +228,13 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
                     work[_SIGNS + sides, b], sides = sign, sides + 1
             thinnest = select(box[d + 1, i] - box[d, i] < thinnest, box[d + 1, i] - box[d, i], thinnest)
             if sides:
-                turn = select(box[d, i] + box[d + 1, i] > 0.0, _ROOT_HALF, -_ROOT_HALF)  # subtracts the small tails
-                work[_MARGINS, b] = 0.5 * abs(math.erfc(turn * box[d, i]) - math.erfc(turn * box[d + 1, i]))
+                scale = select(box[d, i] + box[d + 1, i] > 0.0, _SQRT_HALF, -_SQRT_HALF)  # subtracts the small tails
+                work[_MARGINS, b] = 0.5 * abs(math.erfc(scale * box[d, i]) - math.erfc(scale * box[d + 1, i]))
                 table[_ORIGINAL, b], table[_SIDES, b], table[_FREE, b] = i, sides, b
                 for k in range(b + 1):
                     work[k + _SQUARE, b] = work[b + _SQUARE, k] = box[i, table[_ORIGINAL, k]]
                 b += 1
-        for i in range(b - 1, -1, -1):  # so that the walk meets the faces in the order of their rows
+        for i in range(b - 1, -1, -1):  # so that the search meets the faces in the order of their rows
             table[_STRIDE, i], faces = faces, faces * (1 + table[_SIDES, i])
         diagonalise(work[_SQUARE:], b, b)
         least, most, start = 0.99, 1.01, 1.0
@@ -250,8 +251,8 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
         effort = math.log(1.0 + math.log(most / least) / 3)
         possible = (least > 1e-14) & (faces <= MOST_FACES) & (start > _LEAST_MASS)
         possible &= aim * thinnest * thinnest * thinnest > 10 * EPS  # or its variance would be lost in rounding
-        wanted, before = select(possible, 1.0 + 0.6 * effort * aim**-0.06, np.inf), np.inf
-        out[ERROR, 0], wider, integrals = np.inf, np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
+        wanted, last_error = select(possible, 1.0 + 0.6 * effort * aim**-0.06, np.inf), np.inf
+        out[ERROR, 0], last_gap, integrals = np.inf, np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
         while wanted <= left:
             panels = np.int64(wanted)
             for panel in range(panels):
@@ -259,18 +260,18 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
                     stretch = grading * math.exp((panel + _RULES[_NODES, i]) * length / panels)
                     condition = math.exp(stretch - grading)
                     inverse = 1.0 / (most - 1.0 + (1.0 - least) * condition)
-                    work[_T, i] = (condition - 1.0) * inverse
+                    work[_T, i] = (condition - 1.0) * inverse  # the t at which R(t) has this condition number
                     work[_SLOPE, i] = condition * (most - least) * inverse * inverse * stretch * length / panels
                 _advance(box, work, table, b, faces, panel == 0)
             error, rounding = _theorem_3(box, work, table, b, out)
             out[ERROR, 0] = error + rounding
-            # A mass far below the one that the path starts from needs more panels before any digit is right.
+            # A mass far below its value at t = 0 needs more panels before any digit is right.
             rough = not error + rounding < 0.1
             gap = abs(work[integrals, _FINE] - work[integrals, _COARSE])
-            settled = (error <= aim) | (rounding > aim) | (error > 0.5 * before)
-            if (gap < 1e-14 * start) | (gap > 0.2 * wider) if rough else settled:
+            settled = (error <= aim) | (rounding > aim) | (error > 0.5 * last_error)
+            if (gap < 1e-14 * start) | (gap > 0.2 * last_gap) if rough else settled:
                 break
-            before, wider, left = select(rough | (panels < 4), np.inf, error), gap, left - panels
+            last_error, last_gap, left = select(rough | (panels < 4), np.inf, error), gap, left - panels
             wanted = 1.1 * (error / aim) ** 0.1
             wanted = 1.0 + panels * select(rough | (wanted > 2.5), 2.5, wanted) + 0.0 * gap  # NaN ends it
         errors += out[ERROR, 0]
@@ -278,7 +279,7 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
 
 
 def follow_paths(boxes: Array, size: int, faces: int, tol: float) -> tuple[Array, float]:
-    """Solve standard normal boxes, unless another rule is likely to meet ``tol`` sooner.
+    """Mass, mean and covariance of standard normal boxes, unless another rule is likely to meet ``tol`` sooner.
 
     Each box is a correlation matrix, then a row of lower and a row of upper limits. None may have more than
     `MOST_BOUNDED` bounded coordinates, or more than ``faces`` faces. Each result is the covariance of the first
@@ -290,5 +291,5 @@ def follow_paths(boxes: Array, size: int, faces: int, tol: float) -> tuple[Array
     b, faces, outs = min(d, MOST_BOUNDED), min(faces, MOST_FACES), np.empty((n, size + 3, size))
     rows = _LEVELS + (b + 1) * (2 * b * (b + 1) + 1) + faces + faces // 8 + 1
     work = aligned(rows, LANES) if n * faces > 100 else np.empty((rows, LANES))
-    budget = 3e3 * tol**-0.85  # nanoseconds that a lattice would take
+    budget = 3e3 * tol**-0.85  # nanoseconds that a lattice rule would take
     return outs, _follow_rows(boxes, _MARGIN * tol, budget, outs, work, np.empty((_FREE + b + 1, b + 1), np.int64))

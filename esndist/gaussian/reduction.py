@@ -36,12 +36,13 @@ def by_groups(
 
 
 class Regression(NamedTuple):
-    """Coordinates as ``slope @ (something) + noise @ e``, with e standard normal and independent of it."""
+    """Coordinates as ``slope @ x + noise @ e``, for regressors x and an independent standard normal vector e."""
 
     slope: Array
     noise: Array
 
     def apply(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The mean and covariance of the coordinates, from those of the regressors."""
         full = self.slope @ cov @ self.slope.swapaxes(1, 2) + self.noise @ self.noise.swapaxes(1, 2)
         return (self.slope @ mean[:, :, None])[:, :, 0], np.tril(full) + np.tril(full, -1).swapaxes(1, 2)
 

@@ -1,8 +1,8 @@
-"""Many normal vectors, each partly seen: their log-likelihoods and conditional moments, whatever their patterns.
+"""Censored and missing normal vectors: their log-likelihoods and conditional moments, whatever their patterns.
 
-Row i is ``factor @ z``, and each of its cells lies between two limits: it is exact if they are equal, missing if both
-are infinite, and otherwise bounded. With the cells in that order (exact, bounded, missing), one triangular factor
-conditions on the first, gives the box of the second, and regresses the third on both.
+Row i is ``factor @ z``, and each *cell* (one coordinate of it) lies between two limits: it is exact if they are equal,
+missing if both are infinite, and otherwise bounded. With the cells in that order (exact, bounded, missing), one
+Cholesky factor conditions on the first, gives the box of the second, and regresses the third on both.
 """
 
 from typing import NamedTuple
@@ -16,45 +16,45 @@ from .proposal import PROPOSAL_TILT, plan
 from .sequential import LatticeRule, integrate_boxes
 from .special import LOG_SQRT_2PI
 
-# Lattices, each just short of a whole number of the kernel's runs.
+# The numbers of nodes in the lattices, chosen to leave little of the kernel's last 32 lanes unused.
 SIZES = np.array([31, 127, 487, 2017, 8101, 32401, 131221])
-# For each, the most dimensions in which the quintic beats the tent, short of a step.
+# For each size, the most dimensions in which the quintic periodisation beats the tent, if the integrand has no step.
 _QUINTIC = np.array([2, 3, 4, 4, 5, 5, 5])
-_SHARP = 3.0
-_WAITS = 0.15  # a cell that others fix to this share of its spread goes last, where it can be blurred
+_SHARP = 3.0  # the ratio of `centre_sd` to `pivot` above which the last cell's limit is almost a step
+_DEFER = 0.15  # a cell that others fix to this share of its standard deviation goes last, where it can be smoothed
 
 
 class RowPlan(NamedTuple):
-    """How each row is integrated. It is held fixed while the factor and the limits change."""
+    """The order and tilts with which each row is integrated. They are held fixed while the factor and limits change."""
 
     order: Ints  # (n, m), the cell at each position
     n_exact: Ints
     n_bounded: Ints
     tilts: Array  # (n, the most bounded cells)
-    spread: Array  # the standard deviation of the last bounded cell's centre over the points
-    pivot: Array  # that of the cell about its centre
+    centre_sd: Array  # the standard deviation, over the nodes, of the last bounded cell's conditional mean
+    pivot: Array  # that cell's conditional standard deviation
 
     @property
     def is_sharp(self) -> Mask:
-        """Where the covariance is so near singular that the last cell's limit is almost a step."""
-        return self.spread > _SHARP * self.pivot
+        """Whether each row's covariance is so near singular that its last cell's limit is almost a step."""
+        return self.centre_sd > _SHARP * self.pivot
 
-    def rule(self, rungs: Ints, offsets: Array, blur: Array | float) -> LatticeRule:
-        """For each row the lattice of size ``SIZES[rungs]``, shifted by its row of `offsets`.
+    def rule(self, size_index: Ints, offsets: Array, smoothing: Array | float) -> LatticeRule:
+        """For each row the lattice of ``SIZES[size_index]`` nodes, shifted by its row of `offsets`.
 
-        A step gives an estimate a kink for each point. So the last cell gets noise until its pivot is a share `blur`
-        of its spread: a bias of the order of ``blur^2`` buys a smooth estimate.
+        A step gives an estimate a kink for each node. So the last cell gets noise until its pivot is a share
+        `smoothing` of `centre_sd`: a bias of the order of ``smoothing^2`` buys a smooth estimate.
         """
         dims, width = self.n_bounded - 1, self.tilts.shape[1]  # the last cell is not drawn
-        sizes, steps = np.where(dims > 0, SIZES[rungs], 1), np.empty(self.tilts.shape)
-        for rung in np.unique(rungs).tolist():
-            steps[rungs == rung] = generator(int(SIZES[rung]), width)
-        blurs = np.sqrt(np.maximum((blur * self.spread) ** 2 - self.pivot**2, 0.0))
-        resolved = (dims == 1) | ~self.is_sharp | (sizes ** (1 / np.maximum(dims, 1)) * self.pivot > self.spread)
-        smooth = (dims <= _QUINTIC[rungs]) & resolved
-        return LatticeRule(
-            self.n_bounded, self.tilts, blurs, sizes, smooth.astype(np.int64), steps, offsets[:, :width].copy()
-        )
+        sizes, steps = np.where(dims > 0, SIZES[size_index], 1), np.empty(self.tilts.shape)
+        for index in np.unique(size_index).tolist():
+            steps[size_index == index] = generator(int(SIZES[index]), width)
+        noise_sds = np.sqrt(np.maximum((smoothing * self.centre_sd) ** 2 - self.pivot**2, 0.0))
+        nodes_an_axis = sizes ** (1 / np.maximum(dims, 1))
+        resolved = (dims == 1) | ~self.is_sharp | (nodes_an_axis * self.pivot > self.centre_sd)
+        smooth = (dims <= _QUINTIC[size_index]) & resolved
+        offsets = offsets[:, :width].copy()
+        return LatticeRule(self.n_bounded, self.tilts, noise_sds, sizes, smooth.astype(np.int64), steps, offsets)
 
 
 @kernel
@@ -62,9 +62,10 @@ def _condition_rows(
     factors: In3, lower: In2, upper: In2, orders: Index2, n_exact: Index1,
     loglikes: Out1, centres: Out2, loadings: Out3, limits: Out3, factor: Out2, order: Index1, z: Out1,
 ) -> None:  # fmt: skip
+    """Reorder the factor for each row and condition on its exact cells, filling the fields of `_Conditioned`."""
     m = len(order)
     for row in range(len(lower)):
-        if row == 0 or len(factors) > 1:  # otherwise the last row's order is the nearer
+        if row == 0 or len(factors) > 1:  # otherwise the last row's order needs fewer rotations
             copy_factor(factors[row], factor, order)
         for k in range(m):
             j = k
@@ -89,42 +90,42 @@ def _condition_rows(
 class _Conditioned(NamedTuple):
     """Rows given their exact cells. The others, in their order, are ``centres + loadings @ z``."""
 
-    loglikes: Array  # of the exact cells
+    loglikes: Array  # the log density of the exact cells
     centres: Array  # (n, m), by cell
     loadings: Array
     limits: Array  # (n, 2, width), less the centres
 
 
-def _conditioned(factors: Array, lower: Array, upper: Array, planned: RowPlan) -> _Conditioned:
-    (n, m), width = lower.shape, lower.shape[1] - int(planned.n_exact.min())
+def _conditioned(factors: Array, lower: Array, upper: Array, proposal: RowPlan) -> _Conditioned:
+    (n, m), width = lower.shape, lower.shape[1] - int(proposal.n_exact.min())
     given = _Conditioned(np.empty(n), np.empty((n, m)), np.zeros((n, width, width)), np.empty((n, 2, width)))
     workspace = np.empty((m, m)), np.empty(m, np.int64), np.empty(m)
-    _condition_rows(factors, lower, upper, planned.order, planned.n_exact, *given, *workspace)
+    _condition_rows(factors, lower, upper, proposal.order, proposal.n_exact, *given, *workspace)
     return given
 
 
 def plan_rows(factors: Array, lower: Array, upper: Array) -> RowPlan:
-    """Order and tilt each row's bounded cells, as `proposal.plan` does. `factors` has shape (1 or n, m, m)."""
+    """The order and minimax tilts of each row's bounded cells. `factors` has shape (1 or n, m, m)."""
     exact, missing = lower == upper, (lower == -np.inf) & (upper == np.inf)
     n_exact, n_bounded, n = exact.sum(axis=1), (~exact & ~missing).sum(axis=1), len(lower)
     order = np.argsort(1 * missing - exact, axis=1, kind="stable")
-    planned = RowPlan(order, n_exact, n_bounded, np.zeros((n, max(n_bounded.max(), 1))), np.zeros(n), np.ones(n))
-    given = _conditioned(factors, lower, upper, planned)
+    proposal = RowPlan(order, n_exact, n_bounded, np.zeros((n, max(n_bounded.max(), 1))), np.zeros(n), np.ones(n))
+    given = _conditioned(factors, lower, upper, proposal)
     for d in np.unique(n_bounded[n_bounded > 1]).tolist():
         rows = np.flatnonzero(n_bounded == d)
         limits = np.zeros((len(rows), 4, d))
         limits[:, :2] = given.limits[rows, :, :d]
-        found = plan(Box(given.loadings[rows, :d, :d], limits), _WAITS)
+        found = plan(Box(given.loadings[rows, :d, :d], limits), _DEFER)
         column, first = rows[:, None], n_exact[rows, None]
         order[column, first + np.arange(d)] = order[column, first + found.order]
-        planned.tilts[rows, : d - 1] = -found.limits[:, PROPOSAL_TILT, :-1]
-        planned.spread[rows] = np.sqrt((found.factor[:, -1, :-1] ** 2 * found.variances[:, :-1]).sum(axis=1))
-        planned.pivot[rows] = found.factor[:, -1, -1]
-    return planned
+        proposal.tilts[rows, : d - 1] = -found.limits[:, PROPOSAL_TILT, :-1]
+        proposal.centre_sd[rows] = np.sqrt((found.factor[:, -1, :-1] ** 2 * found.variances[:, :-1]).sum(axis=1))
+        proposal.pivot[rows] = found.factor[:, -1, -1]
+    return proposal
 
 
 @kernel
-def _spread_rows(
+def _add_moments(
     loadings: In3, orders: Index2, n_exact: Index1, n_bounded: Index1, z_means: In2, z_squares: In3,
     means: Out2, covs: Out3, product: Out1,
 ) -> None:  # fmt: skip
@@ -146,14 +147,15 @@ def _spread_rows(
 
 
 def row_moments(
-    factors: Array, lower: Array, upper: Array, planned: RowPlan, rule: LatticeRule, n_covs: int
+    factors: Array, lower: Array, upper: Array, proposal: RowPlan, rule: LatticeRule, n_covs: int
 ) -> tuple[Array, Array, Array]:
     """Each row's log-likelihood and conditional mean, and `n_covs` covariances: each row's, their sum, or none.
 
     With covariances, the moments are those that make the exact gradient of these log-likelihoods.
     """
-    given, m = _conditioned(factors, lower, upper, planned), lower.shape[1]
+    given, m = _conditioned(factors, lower, upper, proposal), lower.shape[1]
     log_masses, *z_moments = integrate_boxes(given.loadings, given.limits, rule, n_covs > 0)
     means, covs = given.centres, np.zeros((n_covs, m, m))
-    _spread_rows(given.loadings, *planned[:3], *z_moments, means, covs, np.empty(m))
+    pattern = proposal.order, proposal.n_exact, proposal.n_bounded
+    _add_moments(given.loadings, *pattern, *z_moments, means, covs, np.empty(m))
     return given.loglikes + log_masses, means, covs

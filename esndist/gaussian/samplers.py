@@ -1,9 +1,9 @@
-"""Weighted lattice points in a centred box, drawn one coordinate after another (Genz 1992).
+"""Importance sampling of a centred box at lattice nodes, one coordinate after another (Genz 1992).
 
-A sampler *looks ahead*: each innovation z is drawn as if the later coordinates had their normal sites for limits,
-which keeps the weights nearly equal. A coordinate that is almost fixed by those before it would make the weights
-a step, on which lattices do badly. It can *follow* the one that fixes it, its *leader*: its small innovation is drawn
-first and freely, and its limits become limits of the leader (after Genz and Kwong 2000).
+The EP sampler draws each innovation z as if the later coordinates' limits were their normal factors (*sites*) from
+expectation propagation, which keeps the weights nearly equal. A coordinate that is almost fixed by those before it
+would make the weights a step, on which lattices do badly. It can become a *dependent* of the one that fixes it, its
+*parent*: its small innovation is drawn first and freely, and its limits pass to the parent (after Genz and Kwong 2000).
 """
 
 from typing import NamedTuple
@@ -13,39 +13,42 @@ import numpy as np
 from ..runtime.jit import Array, In2, Index1, Ints, Out1, Out2, helper, kernel
 from .box import LOWER, TILT, UPPER, WIDTH, Box, move, triangular
 from .elementary import by_precision, exp, like, select
-from .expectation_propagation import Sites
+from .expectation_propagation import EPApproximation
 from .proposal import PROPOSAL_TILT, plan
 from .special import upper_quantile
-from .steps import COSTS, HIGHS, LOWS, SLOPES, add_rows, draw_step
+from .steps import HIGHS, LOWS, NEG_LOG_Q, SLOPES, add_rows, draw_step
 
-BLOCK, SPARE_ROWS = 256, 8  # points in a workspace, and its last rows, which any step may overwrite
-_SHIFT, _NARROWING = WIDTH, 4  # rows of a sampler's table
+BLOCK, SPARE_ROWS = 256, 8  # nodes in a workspace, and the number of its last rows that any step may overwrite
+_SHIFT, _SD = WIDTH, 4  # rows of a sampler's table
 
 
 class Sampler(NamedTuple):
-    """A box in its drawing order.
+    """A box in its drawing order, and the proposal for each innovation. A parent may have no dependents.
 
-    The table holds the limits and the tilt, a shift and a narrowing. A leader's z, in units of its narrowing, is drawn
-    from ``exp(-(shift + pulls @ z) t - t^2/2)``. A follower's is normal about its shift. A leader's followers come
-    straight after it, up to its entry of ``ends``; a follower's entry is zero.
+    `table` holds the limits, the tilt, a shift and a standard deviation. A parent's z, in units of that deviation, is
+    drawn from ``exp(-(shift + coefs @ z) t - t^2/2)``. A dependent's is normal about its shift. A parent's dependents
+    come straight after it, up to its entry of `ends`; a dependent's entry is zero.
     """
 
     factor: Array
     table: Array
-    pulls: Array
+    coefs: Array
     ends: Ints
     order: Ints  # the box's coordinate at each position
 
-    def has_followers(self) -> bool:
+    def kernel_arguments(self) -> tuple[Array, Array, Array, Ints]:
+        return self.factor, self.table, self.coefs, self.ends
+
+    def has_dependents(self) -> bool:
         return not self.ends.all()
 
     def log_unit(self) -> float:
-        """What the log weights leave out."""
-        return float(np.log(self.table[_NARROWING]).sum())
+        """The constant that the log weights leave out: the sum of the log standard deviations of the proposals."""
+        return float(np.log(self.table[_SD]).sum())
 
 
-def tilted(box: Box) -> Sampler:
-    """The proposal of `plan` for a batch of one box. It has no followers, but holds however far out the box lies."""
+def minimax_sampler(box: Box) -> Sampler:
+    """The minimax-tilted sampler for a batch of one box. It has no dependents, but holds however far out the box is."""
     (factor,), (limits,), (order,), *_ = plan(box)
     d, table = len(order), np.vstack([box.limits[0][:, order], np.ones(len(order))])
     table[_SHIFT] = limits[PROPOSAL_TILT]
@@ -53,35 +56,33 @@ def tilted(box: Box) -> Sampler:
 
 
 @kernel
-def _gather_followers(factor: Out2, order: Index1, ends: Index1, spreads: Out1, collapse: float) -> None:
-    """Move up behind each leader the coordinates that its group nearly fixes. ``spreads`` bounds their deviations.
+def _gather_dependents(factor: Out2, order: Index1, ends: Index1, sds: Out1, min_ratio: float) -> None:
+    """Move up behind each parent the coordinates that its group nearly fixes. `sds` bounds their standard deviations.
 
-    A follower's spread through its leader is ``collapse`` times the spread that is left to it, or more.
+    A dependent's standard deviation through its parent is over `min_ratio` times that which is left to it.
     """
-    d, k = len(order), len(order) - len(order)
+    d, k = len(order), len(order) - len(order)  # a literal 0 would compile `move` again
     while k < d:
         end, j = k + 1, k + 1
-        reach = min(1.0, spreads[order[k]] / factor[k, k])  # the deviation of the leader's innovation
+        parent_sd = min(1.0, sds[order[k]] / factor[k, k])  # the deviation of the parent's innovation
         while j < d:
             left = 0.0
             for i in range(end, j + 1):
                 left += factor[j, i] ** 2
-            if (factor[j, k] * reach) ** 2 > collapse**2 * left:
+            if (factor[j, k] * parent_sd) ** 2 > min_ratio**2 * left:
                 move(factor, order, j, end)
-                ends[end], end, j = (
-                    0,
-                    end + 1,
-                    end if factor[end, end] > 1e-3 else j,
-                )  # it may fix some that were passed
+                j = end if factor[end, end] > 1e-3 else j  # it may fix some that were passed
+                ends[end] = 0
+                end += 1
             j += 1
         ends[k], k = end, end
 
 
 @kernel
-def _look_ahead(factor: In2, sites: In2, ends: Index1, table: Out2, pulls: Out2, work: Out2) -> None:
-    """From the last coordinate back, add its site to a quadratic in z and integrate out its innovation.
+def _ep_proposals(factor: In2, sites: In2, ends: Index1, table: Out2, coefs: Out2, work: Out2) -> None:
+    """Find each innovation's proposal: from the last coordinate back, add its site to a quadratic in z and integrate.
 
-    ``sites`` holds forces and precisions. The quadratic is kept about the innovations of the sites' mean.
+    `sites` holds slopes and precisions. The quadratic is kept about the innovations of the EP mean.
     """
     d = len(ends)
     curvature, slope, centre = work[:d], work[d], work[d + 1]
@@ -93,64 +94,64 @@ def _look_ahead(factor: In2, sites: In2, ends: Index1, table: Out2, pulls: Out2,
         while not ends[k]:
             k -= 1
         if ends[k] == j + 1:  # the quadratic now holds all that comes after this group
-            narrowing, shift = 1.0 / np.sqrt(1.0 + curvature[k, k]), -slope[k]
+            sd, shift = 1.0 / np.sqrt(1.0 + curvature[k, k]), -slope[k]
             for i in range(j + 1):
-                link = curvature[max(i, k), min(i, k)]
-                shift -= link * centre[i] - (i >= k) * factor[i, k] * table[TILT, i]
-                pulls[k, i] = link * narrowing * (i != k)
-            table[_SHIFT, k], table[_NARROWING, k] = shift * narrowing, narrowing
+                cross = curvature[max(i, k), min(i, k)]
+                shift -= cross * centre[i] - (i >= k) * factor[i, k] * table[TILT, i]
+                coefs[k, i] = cross * sd * (i != k)
+            table[_SHIFT, k], table[_SD, k] = shift * sd, sd
         if j > k:
-            table[_SHIFT, j], table[_NARROWING, j] = centre[j], 1.0
+            table[_SHIFT, j], table[_SD, j] = centre[j], 1.0
         for i in range(j + 1):
             slope[i] += factor[j, i] * sites[0, j]
             for m in range(i + 1):
                 curvature[i, m] += sites[1, j] * factor[j, i] * factor[j, m]
         for i in range(j):
-            share = curvature[j, i] / (1.0 + curvature[j, j])
+            share = curvature[j, i] / (1.0 + curvature[j, j])  # the Schur complement integrates z[j] out
             for m in range(i + 1):
                 curvature[i, m] -= share * curvature[j, m]
 
 
-def looking_ahead(box: Box, sites: Sites, order: Ints, collapse: float = np.inf) -> Sampler:
-    """For a batch of one box, with its leaders in this order. See `_gather_followers` for ``collapse``."""
+def ep_sampler(box: Box, ep: EPApproximation, order: Ints, min_ratio: float = np.inf) -> Sampler:
+    """The EP sampler for a batch of one box, its parents in this order. `_gather_dependents` defines `min_ratio`."""
     d, order, limits = len(order), order.copy(), box.limits[0]
-    factor, ends, pulls = triangular(box.factor[0, order]), np.arange(1, len(order) + 1), np.zeros((len(order),) * 2)
-    if collapse < np.inf:
-        spreads = 1 / np.maximum(3.5 / limits[WIDTH], np.maximum(np.abs(limits[TILT]), 1.0))
-        _gather_followers(factor, order, ends, spreads, collapse)
+    factor, ends, coefs = triangular(box.factor[0, order]), np.arange(1, len(order) + 1), np.zeros((len(order),) * 2)
+    if min_ratio < np.inf:
+        sds = 1 / np.maximum(3.5 / limits[WIDTH], np.maximum(np.abs(limits[TILT]), 1.0))
+        _gather_dependents(factor, order, ends, sds, min_ratio)
     # No more precision than the interval has, or the weights would grow without bound on its open side.
-    kept = np.array([sites.force, np.minimum(sites.precision, 12 / limits[WIDTH] ** 2)])[:, order]
+    sites = np.array([ep.slope, np.minimum(ep.precision, 12 / limits[WIDTH] ** 2)])[:, order]
     table = np.empty((5, d))
     table[:4] = limits[:, order]
-    _look_ahead(factor, kept, ends, table, pulls, np.zeros((d + 2, d)))
-    return Sampler(factor, table, pulls, ends, order)
+    _ep_proposals(factor, sites, ends, table, coefs, np.zeros((d + 2, d)))
+    return Sampler(factor, table, coefs, ends, order)
 
 
 @helper
 def weighted_block(
-    factor: Array, table: Array, pulls: Array, ends: Ints, bound: float,
+    factor: Array, table: Array, coefs: Array, ends: Ints, bound: float,
     steps: Array, offsets: Array, start: int, stop: int, work: Array,
 ) -> float:  # fmt: skip
-    """Fill ``work`` with weights over ``exp(bound)`` (row 0), points (the next d rows) and innovations (d more).
+    """Fill ``work`` with weights over ``exp(bound)`` (row 0), draws of y (the next d rows) and innovations (d more).
 
     Returns the largest log weight.
     """
     d, count, gap = len(factor), work.shape[1], by_precision(table[0, 0], 2.0**-52, 2.0**-24)
     weights, y, z, centres, first = work[0], work[1:], work[1 + d :], work[-SPARE_ROWS], d - d
-    slopes, lows, highs, costs = work[SLOPES], work[LOWS], work[HIGHS], work[COSTS]
+    slopes, lows, highs, neg_log_q = work[SLOPES], work[LOWS], work[HIGHS], work[NEG_LOG_Q]
     zero, half, one = like(gap, 0.0), like(gap, 0.5), like(gap, 1.0)
     for k in range(d):
         row, step, offset = y[k], steps[k], offsets[k]
         for i in range(count):
             x = np.int32(start + i) * step + offset
-            row[i] = abs(2.0 * (x - np.floor(x)) - 1.0) * (1.0 - 2.0 * gap) + gap  # the tent makes it periodic
+            row[i] = abs(2.0 * (x - np.floor(x)) - 1.0) * (1.0 - 2.0 * gap) + gap  # the periodising tent transform
     for i in range(count):
         weights[i] = zero
     for k in range(d):
         if not ends[k]:
             continue
-        point, innovation, end, pivot, narrowing = y[k], z[k], ends[k], factor[k, k], table[_NARROWING, k]
-        lower, upper, rate = table[LOWER, k], table[UPPER, k], one / (pivot * narrowing)  # from y to t
+        point, innovation, end, pivot, sd = y[k], z[k], ends[k], factor[k, k], table[_SD, k]
+        lower, upper, rate = table[LOWER, k], table[UPPER, k], one / (pivot * sd)  # from y to t
         add_rows(centres, factor[k], z, first, k)
         for i in range(count):
             innovation[i], lows[i], highs[i] = zero, lower * rate, upper * rate
@@ -159,8 +160,8 @@ def weighted_block(
             for i in range(count):
                 step = upper_quantile(select(row[i] < half, row[i], one - row[i]))
                 own[i] = shift + select(row[i] < half, -step, step)
-                weights[i] += shift * (half * shift - own[i])
-            add_rows(row, factor[j], z, first, j + 1)  # all of the follower but its leader's part
+                weights[i] += shift * (half * shift - own[i])  # log phi(z) / phi(z - shift)
+            add_rows(row, factor[j], z, first, j + 1)  # all of the dependent but its parent's part
             below = select(ratio > zero, table[LOWER, j], table[UPPER, j])
             above = select(ratio > zero, table[UPPER, j], table[LOWER, j])
             for i in range(count):
@@ -171,19 +172,19 @@ def weighted_block(
             empty = not lows[i] < highs[i]
             weights[i] = select(empty, -1e30, weights[i])
             lows[i], highs[i] = select(empty, lower * rate, lows[i]), select(empty, upper * rate, highs[i])
-        add_rows(slopes, pulls[k], z, first, end if pulls[k, 0] or narrowing < one else first)
+        add_rows(slopes, coefs[k], z, first, end if coefs[k, 0] or sd < one else first)
         shift, tilt = table[_SHIFT, k], table[TILT, k]
         for i in range(count):
             slopes[i] += shift - centres[i] * rate
         draw_step(point, work, (lower > -1e100) | (end > k + 1), (upper < 1e100) | (end > k + 1))
         for i in range(count):
-            innovation[i] = (point[i] - centres[i] * rate) * narrowing
-            point[i] *= pivot * narrowing
-            weights[i] += costs[i] - tilt * point[i] - half * innovation[i] * innovation[i]
+            innovation[i] = (point[i] - centres[i] * rate) * sd
+            point[i] *= pivot * sd
+            weights[i] += neg_log_q[i] - tilt * point[i] - half * innovation[i] * innovation[i]  # log(integrand / q)
         for j in range(k + 1, end):
-            row, link, tilt = y[j], factor[j, k], table[TILT, j]
+            row, loading, tilt = y[j], factor[j, k], table[TILT, j]
             for i in range(count):
-                row[i] += link * innovation[i]
+                row[i] += loading * innovation[i]
                 weights[i] -= tilt * row[i]
     most = -np.inf
     for i in range(count if bound != bound else 0):

@@ -1,12 +1,12 @@
-"""Means and covariances from weighted points, with control variates from Stein's identity.
+"""Means and covariances from weighted lattice nodes, with control variates from Stein's identity.
 
 Let e[i] be u[i] less its mean given all the other coordinates, and v[i] its variance given them. Both have
-closed forms, and exactly E[e] = 0 and Cov(e, u) = diag(E[v]). The same errors of the points that disturb the
+closed forms, and exactly E[e] = 0 and Cov(e, u) = diag(E[v]). The same errors of the nodes that disturb the
 estimates of the mean and covariance disturb these, so they can be divided out. Nothing is left of them if e is
 linear in u, which it nearly is unless the correlations are extreme.
 
-The coordinates u are those of the box, but with each follower replaced by its innovation. Given the others, a
-leader can then still move.
+The coordinates u are those of the box, but with each dependent coordinate (see `samplers`) replaced by its
+innovation. Given the others, its parent can then still move.
 """
 
 import numpy as np
@@ -20,62 +20,61 @@ from .steps import add_products, add_rows
 
 
 def axes(sampler: Sampler) -> tuple[Array, Array]:
-    """How z and y move with each u, as rows."""
+    """The derivatives of z and of y in u, with a row for each u."""
     d, factor = len(sampler.factor), sampler.factor
-    of_z = np.linalg.inv(np.where(sampler.ends[:, None] > 0, factor, np.eye(d)).T)
-    return np.triu(of_z), np.where(sampler.ends > 0, np.eye(d), np.triu(of_z @ factor.T))
+    dz_du = np.linalg.inv(np.where(sampler.ends[:, None] > 0, factor, np.eye(d)).T)
+    return np.triu(dz_du), np.where(sampler.ends > 0, np.eye(d), np.triu(dz_du @ factor.T))
 
 
-def _sum_points(
-    factor: In2, table: In2, pulls: In2, ends: Index1, of_z: In2, of_y: In2, bound: float,
+def _sum_nodes(
+    factor: In2, table: In2, coefs: In2, ends: Index1, dz_du: In2, dy_du: In2, bound: float,
     steps: In1, offsets: In1, start: int, stop: int, controlled: bool, sums: Out2, work: Out2,
 ) -> float:  # fmt: skip
-    """Add the weighted sums of a run of points. Returns what `weighted_block` does.
+    """Add to `sums` the weighted sums over a range of nodes. Returns the largest log weight if `bound` is NaN.
 
-    The columns of ``sums`` are 1 and u. Its rows are 1, then u (lower triangle), and if ``controlled`` e and v
-    (first column). With one row, only the weights are summed.
+    The columns of `sums` are 1 and u. Its rows are 1, then u (lower triangle), and if `controlled` e and v (first
+    column). With one row, only the weights are summed.
     """
     d, size, most, one = len(factor), work.shape[1], 0.0, like(table[0, 0], 1.0)
     weights, z, residuals = work[-SPARE_ROWS], work[1 + d :], work[1 + 2 * d :]
     variances, lows, highs = work[-1], work[-2], work[-3]
     for block in range(start, stop, size):
-        most = weighted_block(factor, table, pulls, ends, bound, steps, offsets, block, stop, work)
+        most = weighted_block(factor, table, coefs, ends, bound, steps, offsets, block, stop, work)
         for i in range(size):
             weights[i], work[0, i] = work[0, i], 1.0
         add_products(sums[0], weights, work, min(d, 1))
         for k in range(d if controlled else 0):
             u, e, square, tilt = work[1 + k] if ends[k] else z[k], residuals[k], one - one, one - one
             for j in range(k, d):
-                square, tilt = square + of_z[k, j] ** 2, tilt + of_y[k, j] * table[TILT, j]
+                square, tilt = square + dz_du[k, j] ** 2, tilt + dy_du[k, j] * table[TILT, j]
             rate, alone = np.sqrt(square), ends[k] > 0  # from u to units of its standard deviation given the others
             lower = select(alone, table[LOWER, k] * rate, -np.inf)
             upper = select(alone, table[UPPER, k] * rate, np.inf)
-            add_rows(e, of_z[k], z, k, d)
+            add_rows(e, dz_du[k], z, k, d)
             for i in range(size):
                 e[i], lows[i], highs[i] = e[i] * (one / rate) - u[i] * rate, lower, upper
             for j in range(k, d):
-                if ends[j] or not of_y[k, j]:
+                if ends[j] or not dy_du[k, j]:
                     continue
-                row, ratio, alone = work[1 + j], rate / of_y[k, j], False
+                row, ratio, alone = work[1 + j], rate / dy_du[k, j], False
                 below = select(ratio > 0, table[LOWER, j], table[UPPER, j])
                 above = select(ratio > 0, table[UPPER, j], table[LOWER, j])
-                for i in range(size):  # where the follower meets its limits; rounding must not shut out the point
+                for i in range(size):  # where the dependent meets its limits; rounding must not shut out the node
                     here, low, high = u[i] * rate, (below - row[i]) * ratio, (above - row[i]) * ratio
                     low, high = here + select(low < 0, low, 0.0), here + select(high > 0, high, 0.0)
                     lows[i], highs[i] = select(low > lows[i], low, lows[i]), select(high < highs[i], high, highs[i])
             if alone and not upper - lower < 1e100:
                 sign = select(upper > 1e100, one, -one)
-                floor = select(upper > 1e100, lower, -upper)
+                edge = select(upper > 1e100, lower, -upper)
                 for i in range(size):
-                    _, _, mean, _, variances[i] = half_line(floor, sign * tilt / rate, -sign * e[i], one)
+                    _, _, mean, _, variances[i] = half_line(edge, sign * tilt / rate, -sign * e[i], one)
                     e[i] = sign * mean
             else:
                 for i in range(size):
-                    e[i], variances[i], _ = interval_moments(
-                        np.float64(tilt / rate) + e[i], np.float64(lows[i]), np.float64(highs[i])
-                    )
+                    slope = np.float64(tilt / rate) + e[i]
+                    e[i], variances[i], _ = interval_moments(slope, np.float64(lows[i]), np.float64(highs[i]))
             for i in range(size):
-                e[i] = weights[i] * (u[i] - e[i] * (one / rate))
+                e[i] = weights[i] * (u[i] - e[i] * (one / rate))  # weight (u - E[u | the others])
                 variances[i] *= weights[i] * (one / square)
             add_products(sums[1 + 2 * d + k], variances, work, min(d, 1))
         for k in range(d if len(sums) > 1 else 0):
@@ -90,14 +89,14 @@ def _sum_points(
     return most
 
 
-SUM_POINTS = {
-    np.float64: kernel(_sum_points),
-    np.float32: kernel(_sum_points, single=("factor", "table", "pulls", "of_z", "of_y", "work")),
+SUM_NODES = {
+    np.float64: kernel(_sum_nodes),
+    np.float32: kernel(_sum_nodes, single=("factor", "table", "coefs", "dz_du", "dy_du", "work")),
 }
 
 
 def estimates(averages: Array, controlled: bool) -> list[tuple[Array, Array]]:
-    """Means and covariances of u from the sums of `_sum_points`: without the control variates, then with them."""
+    """Means and covariances of u from the sums of `_sum_nodes`: without the control variates, then with them."""
     d, sums = averages.shape[2] - 1, averages / averages[:, :1, :1]
     mean, residual, variance = sums[:, 1 : 1 + d, 0], sums[:, 1 + d : 1 + 2 * d, 0], sums[:, 1 + 2 * d :, 0]
     lower = sums[:, 1 : 1 + d, 1:]
@@ -107,7 +106,8 @@ def estimates(averages: Array, controlled: bool) -> list[tuple[Array, Array]]:
     cross = sums[:, 1 + d : 1 + 2 * d, 1:] - residual[:, :, None] * mean[:, None, :]
     unit = np.sqrt(variance[0])[:, None]  # equilibrates the solve
     try:
-        slope = np.linalg.solve((cross / (unit * unit.T)).swapaxes(1, 2), cov / unit) / unit  # of u on e
+        # The slope of u on e is Cov(e, u)'^-1 Cov(u). Then cov = diag(E[v]) slope, and mean = E[u] - E[e] slope.
+        slope = np.linalg.solve((cross / (unit * unit.T)).swapaxes(1, 2), cov / unit) / unit
         half = 0.5 * variance[:, :, None] * slope  # entries (i, j) and (j, i) are two estimates of one number
         improved = half + half.swapaxes(1, 2)
         np.linalg.cholesky(improved[0])
@@ -116,13 +116,13 @@ def estimates(averages: Array, controlled: bool) -> list[tuple[Array, Array]]:
     return [(mean, cov), (mean - np.einsum("si,sij->sj", residual, slope), improved)]
 
 
-def unseen_error(averages: Array, points: int) -> float:
-    """What the control variates may be off by, besides their scatter.
+def unseen_error(averages: Array, n_nodes: int) -> float:
+    """An allowance for the error of the control variates that their scatter over the shifts does not show.
 
-    If the others nearly fix a coordinate, e learns of its limits only from the points in a thin layer beside them.
-    Where no point fell there, every shift agrees on the answer without those limits.
+    If the others nearly fix a coordinate, its limits affect e only at the nodes in a thin layer beside them. Where no
+    node fell there, every shift agrees on the answer without those limits.
     """
     d, sums = averages.shape[2] - 1, averages[0] / averages[0, 0, 0]
     variances = sums[1 : 1 + d, 1:].diagonal() - sums[1 : 1 + d, 0] ** 2
     thickness = np.sqrt((sums[1 + 2 * d :, 0] / variances).min())
-    return 0.0 if thickness > 0.15 else float(1 / (points * thickness))
+    return 0.0 if thickness > 0.15 else float(1 / (n_nodes * thickness))

@@ -1,13 +1,13 @@
 """Means and covariances of mildly correlated boxes, by Stein's identity applied twice.
 
-Scale each coordinate x so that the precision matrix is ``I + O``, with O zero on the diagonal. Given the others,
-x[i] has the density exp(-s x - x^2/2) on its interval, where ``s = tilt + O @ x``. Call its variance v, and split
-its mean into a line and the rest, ``-a s - r``. With ``B = I + diag(a) O``, x less that mean is ``e = B x + r`` plus a
-constant. Stein's identity, ``E[e[j] f] = E[k[j] df/dx[j]]`` with k the Stein kernel, then gives exactly
+Scale each coordinate x so that the precision matrix is ``I + O``, with O zero on the diagonal. Given the others, x[i]
+has the density exp(-s x - x^2/2) on its interval, where ``s = tilt + O @ x``. Call its variance v, and split its mean
+into a linear part and the rest, ``-a s - r``. With ``B = I + diag(a) O``, x less that mean is ``e = B x + r + a tilt``.
+Stein's identity, ``E[e[j] f] = E[k[j] df/dx[j]]`` with k the Stein kernel, then gives exactly
 
     B E[x] = -E[r] - a tilt        B Cov(x) B' = diag(E[v]) B' - O * E[(v - a) k'] + Cov(r)
 
-The points supply only small terms. Most of what is left of their error is in E[v] and E[r]. Those are nearly
+The lattice nodes supply only small terms. Most of their error is in E[v] and E[r]. Both v and r are nearly
 quadratic in s, whose true mean and variance follow from the result itself, so that error is taken out too.
 """
 
@@ -18,37 +18,40 @@ import numpy as np
 from ..runtime.jit import Array, In1, In2, Index1, Out2, inlined, kernel, summing
 from .box import LOWER, TILT, UPPER
 from .elementary import exp, like, select
-from .expectation_propagation import Sites
+from .expectation_propagation import EPApproximation
 from .samplers import SPARE_ROWS, Sampler, weighted_block
 from .special import SQRT_2PI, excess_moments
 from .steps import add_products, add_rows
 
-_SINGLES = 12  # sums for each coordinate alone
-_FAR = 30.0  # stands for an infinite limit
+_SINGLES = 12  # the number of sums that involve one coordinate alone
+_FAR = 30.0  # standard deviations; stands for an infinite limit
 
 
-class Lines(NamedTuple):
-    """``table`` has rows for the scaled limits, a, and the s at the sites' mean, from which s is measured."""
+class Linearisation(NamedTuple):
+    """The linear part of each conditional mean. `table` has rows for x's limits, a, s0 and s0 - tilt.
 
-    of_z: Array  # (d, d): x + O @ x, from z
+    s0 is the value of s at the mean from expectation propagation (EP). The kernel measures s from it.
+    """
+
+    dz_dx: Array  # (d, d), such that x + O @ x = dz_dx @ z
     table: Array
-    unit: Array  # of x, in y
-    links: Array  # O
+    unit: Array  # y / x: each coordinate's standard deviation given the others, before truncation
+    off_diag: Array  # O
 
 
-def lines_of(sampler: Sampler, sites: Sites) -> Lines | None:
-    """None unless the box is mild enough for `_conditional` to keep five digits in single precision."""
+def linearise(sampler: Sampler, ep: EPApproximation) -> Linearisation | None:
+    """The linearisation of a box, or None unless it is mild enough to keep five digits in single precision."""
     order, table = sampler.order, sampler.table
-    of_z = np.triu(np.linalg.inv(sampler.factor.T))
-    unit = (of_z**2).sum(axis=1) ** -0.5
-    of_z *= unit[:, None]
-    links, tilt = of_z @ of_z.T, table[TILT] * unit
-    np.fill_diagonal(links, 0.0)
-    lower, upper, slope = table[LOWER] / unit, table[UPPER] / unit, tilt + links @ (sites.mean[order] / unit)
-    if unit.min() < 0.15 or (upper - lower).min() < 0.4 or np.maximum(lower + slope, -upper - slope).max() > 3.0:
+    dz_dx = np.triu(np.linalg.inv(sampler.factor.T))
+    unit = (dz_dx**2).sum(axis=1) ** -0.5
+    dz_dx *= unit[:, None]
+    off_diag, tilt = dz_dx @ dz_dx.T, table[TILT] * unit
+    np.fill_diagonal(off_diag, 0.0)
+    lower, upper, s0 = table[LOWER] / unit, table[UPPER] / unit, tilt + off_diag @ (ep.mean[order] / unit)
+    if unit.min() < 0.15 or (upper - lower).min() < 0.4 or np.maximum(lower + s0, -upper - s0).max() > 3.0:
         return None
-    gain = 1 / (1 + sites.precision[order] * unit**2)  # the sites' own variance given the others
-    return Lines(of_z, np.array([lower, upper, gain, slope, slope - tilt]), unit, links)
+    a = 1 / (1 + ep.precision[order] * unit**2)  # EP's variance of x[i] given the others
+    return Linearisation(dz_dx, np.array([lower, upper, a, s0, s0 - tilt]), unit, off_diag)
 
 
 @inlined
@@ -59,22 +62,23 @@ def _conditional(z: float, lower: float, upper: float) -> tuple[float, float, fl
     near, end, z = select(flipped, -upper, lower), select(flipped, -lower, upper), select(flipped, -z, z)
     near, end = select(near > -far, near, -far), select(end < far + abs(near), end, far)
     near_mills, end_mills, mills = excess_moments(abs(near))[0], excess_moments(end)[0], excess_moments(abs(z))[0]
-    beyond = near > zero  # heights are relative to the highest point of the interval
-    near_height = select(beyond, one, exp(-half * near * near))
-    end_height = exp(half * (select(beyond, near * near, zero) - end * end))
-    inverse = one / (select(beyond, near_mills, like(z, SQRT_2PI) - near_height * near_mills) - end_height * end_mills)
-    mean = (near_height - end_height) * inverse
-    variance = one + (near * near_height - end * end_height) * inverse - mean * mean
+    beyond = near > zero  # densities are relative to the highest in the interval
+    near_pdf = select(beyond, one, exp(-half * near * near))
+    end_pdf = exp(half * (select(beyond, near * near, zero) - end * end))
+    inverse = one / (select(beyond, near_mills, like(z, SQRT_2PI) - near_pdf * near_mills) - end_pdf * end_mills)
+    mean = (near_pdf - end_pdf) * inverse
+    variance = one + (near * near_pdf - end * end_pdf) * inverse - mean * mean
     # The kernel is the integral of (t - mean) times the density, from z outwards to a limit, over the density at z.
     left = z < zero
-    pull, limit, limit_mills = select(left, -mean, mean), select(left, near, end), select(left, near_mills, end_mills)
-    stein = one - pull * mills - exp(half * (z * z - limit * limit)) * (one - pull * limit_mills)
+    signed_mean = select(left, -mean, mean)
+    limit, limit_mills = select(left, near, end), select(left, near_mills, end_mills)
+    stein = one - signed_mean * mills - exp(half * (z * z - limit * limit)) * (one - signed_mean * limit_mills)
     return select(flipped, -mean, mean), variance, stein
 
 
 @summing
 def _add_singles(sums: Array, k: int, weights: Array, s: Array, v: Array, r: Array, stein: Array) -> None:
-    """Add to column k the weighted sums of s to the powers 1 to 4, of v and r times its powers 0 to 2, of k and 1."""
+    """Add to column k the weighted sums of s^0 to s^4, of v and then r times s^0 to s^2, and of the Stein kernel."""
     s1 = s2 = s3 = s4 = v0 = v1 = v2 = r0 = r1 = r2 = kernels = total = like(s[0], 0.0)
     for i in range(len(s)):
         w0, w1, w2 = weights[i], weights[i] * s[i], weights[i] * s[i] * s[i]
@@ -85,29 +89,29 @@ def _add_singles(sums: Array, k: int, weights: Array, s: Array, v: Array, r: Arr
         sums[row, k] += value
 
 
-def _sum_points(
-    factor: In2, table: In2, pulls: In2, ends: Index1, of_z: In2, lines: In2, bound: float,
+def _sum_nodes(
+    factor: In2, table: In2, coefs: In2, ends: Index1, dz_dx: In2, terms: In2, bound: float,
     steps: In1, offsets: In1, start: int, stop: int, sums: Out2, work: Out2,
 ) -> float:  # fmt: skip
-    """Add the weighted sums of a run of points. Returns what `weighted_block` does.
+    """Add to `sums` the weighted sums over a range of nodes. Returns the largest log weight if `bound` is NaN.
 
-    The rows of ``sums`` are those of `_add_singles`, then (v - a) k', then the lower triangle of r r'.
+    The rows of `sums` are the `_SINGLES` of `_add_singles`, then (v - a) k', then the lower triangle of r r'.
     """
     d, size, most, one = len(factor), work.shape[1], 0.0, like(table[0, 0], 1.0)
     weights, y, z, variances, s = work[0], work[1:], work[1 + d :], work[1 + 2 * d :], work[-SPARE_ROWS]
     for block in range(start, stop, size):
-        most = weighted_block(factor, table, pulls, ends, bound, steps, offsets, block, stop, work)
-        for k in range(d):  # the rows of y and z become those of k and r, once they have served
-            stein, r, v, rate = y[k], z[k], variances[k], one / (of_z[k, k] * factor[k, k])
-            lower, upper, gain, slope, offset = lines[0, k], lines[1, k], lines[2, k], lines[3, k], lines[4, k]
-            add_rows(s, of_z[k], z, k, d)
+        most = weighted_block(factor, table, coefs, ends, bound, steps, offsets, block, stop, work)
+        for k in range(d):  # the rows of y and z are reused for the Stein kernel and r
+            stein, r, v, rate = y[k], z[k], variances[k], one / (dz_dx[k, k] * factor[k, k])
+            lower, upper, a, s0, offset = terms[0, k], terms[1, k], terms[2, k], terms[3, k], terms[4, k]
+            add_rows(s, dz_dx[k], z, k, d)
             for i in range(size):
                 stein[i] *= rate
                 s[i] -= stein[i] + offset
             for i in range(size):
-                whole = s[i] + slope
+                whole = s[i] + s0
                 mean, variance, stein[i] = _conditional(stein[i] + whole, lower + whole, upper + whole)
-                v[i], r[i] = variance - gain, (one - gain) * s[i] - mean
+                v[i], r[i] = variance - a, (one - a) * s[i] - mean
             _add_singles(sums, k, weights, s, v, r, stein)
         for k in range(d):
             v, r = variances[k], z[k]
@@ -118,9 +122,9 @@ def _sum_points(
     return most
 
 
-SUM_POINTS = {
-    np.float64: kernel(_sum_points),
-    np.float32: kernel(_sum_points, single=("factor", "table", "pulls", "of_z", "lines", "work")),
+SUM_NODES = {
+    np.float64: kernel(_sum_nodes),
+    np.float32: kernel(_sum_nodes, single=("factor", "table", "coefs", "dz_dx", "terms", "work")),
 }
 
 
@@ -128,30 +132,30 @@ def sums_shape(d: int) -> tuple[int, int]:
     return _SINGLES + 2 * d, d
 
 
-def estimate(averages: Array, lines: Lines) -> tuple[Array, Array]:
-    """Means and covariances of y from the sums of `_sum_points`."""
-    d, sums, links = averages.shape[2], averages / averages[:, :1, :1], lines.links
-    (gain, slope, offset), diagonal = lines.table[2:], np.arange(d)
+def estimate(averages: Array, linear: Linearisation) -> tuple[Array, Array]:
+    """Means and covariances of y from the sums of `_sum_nodes`, in which v stands for v - a."""
+    d, sums, off_diag = averages.shape[2], averages / averages[:, :1, :1], linear.off_diag
+    (a, s0, offset), diagonal = linear.table[2:], np.arange(d)
     # Least squares of v and r on 1, s and s^2, from the pooled sums; the slopes have shape (d, 2, 2).
     normal = sums[0, [[0, 1, 2], [1, 2, 3], [2, 3, 4]]].transpose(2, 0, 1) + np.diag([0.0, 1e-9, 1e-9])
     fitted = np.linalg.solve(normal, sums[0, [[5, 8], [6, 9], [7, 10]]].transpose(2, 0, 1))[:, 1:]
     v, r, products = sums[:, 5], sums[:, 8], sums[:, _SINGLES + d :]
-    matrix = np.eye(d) + gain[:, None] * links  # B
+    matrix = np.eye(d) + a[:, None] * off_diag  # B
     inverse = np.linalg.inv(matrix)
-    to_s = links @ inverse
+    to_s = off_diag @ inverse
     rest = products + products.swapaxes(1, 2) - r[:, :, None] * r[:, None, :]
     rest[:, diagonal, diagonal] -= products[:, diagonal, diagonal]
-    rest -= links * (sums[:, _SINGLES : _SINGLES + d] - v[:, :, None] * sums[:, 11, None, :])  # less O * Cov(v, k)
+    rest -= off_diag * (sums[:, _SINGLES : _SINGLES + d] - v[:, :, None] * sums[:, 11, None, :])  # less O * Cov(v, k)
     # The variance of s is diag(to_s @ B Cov(x) B' @ to_s'). Only its part from diag(E[v]) B' is worth updating.
-    s_variance = ((to_s @ (rest - links * v[0, :, None] * (v[0] + gain))) * to_s).sum(axis=2)
-    by_v = to_s * links
-    for _ in range(2):
-        s_mean = -(r + slope - gain * offset) @ to_s.T - offset
-        square = s_variance + (v + gain) @ by_v.T + s_mean**2
-        off, wide = sums[:, 1] - s_mean, sums[:, 2] - square
-        v = sums[:, 5] - fitted[:, 0, 0] * off - fitted[:, 1, 0] * wide
-        r = sums[:, 8] - fitted[:, 0, 1] * off - fitted[:, 1, 1] * wide
-    rest += (v + gain)[:, :, None] * matrix.T - links * v[:, :, None] * (v + gain)[:, None, :]
-    to_y = lines.unit[:, None] * inverse
+    s_variance = ((to_s @ (rest - off_diag * v[0, :, None] * (v[0] + a))) * to_s).sum(axis=2)
+    by_v = to_s * off_diag
+    for _ in range(2):  # s and s^2 are control variates for v and r
+        s_mean = -(r + s0 - a * offset) @ to_s.T - offset  # E[s] - s0, from E[x]
+        square = s_variance + (v + a) @ by_v.T + s_mean**2
+        mean_error, square_error = sums[:, 1] - s_mean, sums[:, 2] - square
+        v = sums[:, 5] - fitted[:, 0, 0] * mean_error - fitted[:, 1, 0] * square_error
+        r = sums[:, 8] - fitted[:, 0, 1] * mean_error - fitted[:, 1, 1] * square_error
+    rest += (v + a)[:, :, None] * matrix.T - off_diag * v[:, :, None] * (v + a)[:, None, :]
+    to_y = linear.unit[:, None] * inverse
     half = (0.5 * to_y) @ rest @ to_y.T  # entries (i, j) and (j, i) are two estimates of one number
-    return -(r + slope - gain * offset) @ to_y.T, half + half.swapaxes(1, 2)
+    return -(r + s0 - a * offset) @ to_y.T, half + half.swapaxes(1, 2)

@@ -1,4 +1,7 @@
-"""Steps on a block of points, which are the columns of a workspace. All the loops vectorise, in either precision."""
+"""Inverse-cdf draws from truncated normals, and matrix products, on a block of nodes: the columns of a workspace.
+
+A draw t has the density q(t), proportional to exp(-slope t - t^2/2) on an interval. Loops vectorise in both precisions.
+"""
 
 import numpy as np
 
@@ -6,23 +9,24 @@ from ..runtime.jit import Array, helper, inlined, summing
 from .elementary import by_precision, like, log, select
 from .special import LOG_SQRT_2PI, excess_moments, upper_quantile, upper_tail
 
-SLOPES, LOWS, HIGHS, COSTS, _BELOW, _ABOVE = range(-6, 0)  # the last rows of a workspace
-_THIN = 1e-5  # below this width, a difference of normal probabilities has lost too many digits
+SLOPES, LOWS, HIGHS, NEG_LOG_Q, _BELOW, _ABOVE = range(-6, 0)  # the last rows of a workspace
+_THIN = 1e-5  # standard deviations; across less, a difference of normal probabilities has lost too many digits
 
 
 @inlined
-def _awkward(slope: float, lower: float, upper: float) -> bool:
+def _is_extreme(slope: float, lower: float, upper: float) -> bool:
+    """Whether an interval is too far out or too thin for a difference of normal probabilities."""
     far = by_precision(slope, 25.0, 8.0)  # further out, the probabilities come near underflow
     return (slope + lower > far) | (slope + upper < -far) | (upper - lower < _THIN)
 
 
 @helper
-def _awkward_draw(slope: float, lower: float, upper: float, uniform: float) -> tuple[float, float]:
+def _extreme_draw(slope: float, lower: float, upper: float, uniform: float) -> tuple[float, float]:
     """The quantile of a far or thin interval, measured from its nearer end, and minus its log density."""
     width, flipped = upper - lower, slope + 0.5 * (lower + upper) < 0.0
     start, sign = select(flipped, upper, lower), select(flipped, -1.0, 1.0)
     near, below = sign * (slope + start), select(flipped, 1.0 - uniform, uniform)
-    if width < _THIN:  # an exponential law, to within width^2 / 8
+    if width < _THIN:  # an exponential distribution, to within width^2 / 8
         rate = max(near + 0.5 * width, 1e-9)
         mass = -np.expm1(-rate * width)
         t = -np.log1p(-below * mass) / rate
@@ -73,17 +77,17 @@ def add_products(total: Array, left: Array, rows: Array, stop: int) -> None:
 
 @helper
 def draw_step(points: Array, work: Array, has_lows: bool, has_highs: bool) -> None:
-    """Turn uniform ``points`` into draws from exp(-slope t - t^2/2) on intervals, which ``work`` describes.
+    """Turn uniform `points` into draws from exp(-slope t - t^2/2) on intervals, given in the last rows of `work`.
 
-    Sets the costs to minus the log of ``sqrt(2 pi)`` times the density of each draw. This is a few short loops rather
-    than one long one, so that all of them vectorise.
+    Sets the row `NEG_LOG_Q` to ``-log(sqrt(2 pi) q(t))`` for each draw. This is a few short loops rather than one long
+    one, so that all of them vectorise.
     """
-    slopes, lows, highs, costs = work[SLOPES], work[LOWS], work[HIGHS], work[COSTS]
-    below, above, count, awkward = work[_BELOW], work[_ABOVE], len(points), False
+    slopes, lows, highs, neg_log_q = work[SLOPES], work[LOWS], work[HIGHS], work[NEG_LOG_Q]
+    below, above, count, any_extreme = work[_BELOW], work[_ABOVE], len(points), False
     zero, half, one = like(points[0], 0.0), like(points[0], 0.5), like(points[0], 1.0)
     for i in range(count):
         below[i], above[i] = zero, zero
-        awkward |= _awkward(slopes[i], lows[i], highs[i])
+        any_extreme |= _is_extreme(slopes[i], lows[i], highs[i])
     for side in range(1 - has_lows, 1 + has_highs):
         limits, tails = work[LOWS + side], work[_BELOW + side]
         for i in range(count):
@@ -95,14 +99,14 @@ def draw_step(points: Array, work: Array, has_lows: bool, has_highs: bool) -> No
         under = select(left, one - under, under) + points[i] * mass
         over = select(right, one - over, over) + (one - points[i]) * mass
         below[i], above[i] = select(under < over, -one, one), select(under < over, under, over)
-        costs[i] = mass
+        neg_log_q[i] = mass
     for i in range(count):
-        s = below[i] * upper_quantile(above[i])
-        costs[i], below[i] = log(costs[i]) + half * s * s, s - slopes[i]
-    for i in range(count if awkward else 0):
-        if _awkward(slopes[i], lows[i], highs[i]):
+        s = below[i] * upper_quantile(above[i])  # Phi^-1(Phi(low) + uniform mass), from the smaller tail
+        neg_log_q[i], below[i] = log(neg_log_q[i]) + half * s * s, s - slopes[i]
+    for i in range(count if any_extreme else 0):
+        if _is_extreme(slopes[i], lows[i], highs[i]):
             ends = np.float64(lows[i]), np.float64(highs[i])
-            below[i], height = _awkward_draw(np.float64(slopes[i]), *ends, np.float64(points[i]))
-            costs[i] = height - LOG_SQRT_2PI
+            below[i], value = _extreme_draw(np.float64(slopes[i]), *ends, np.float64(points[i]))
+            neg_log_q[i] = value - LOG_SQRT_2PI
     for i in range(count):
         points[i] = below[i]

@@ -18,7 +18,7 @@ def _controller() -> Any:
 
 
 def _limited() -> ExitStack | None:
-    """A limit on each library that has none, if any. Only leaving its context lets another thread set one."""
+    """A thread limit on each library that has none, or None. Only leaving its context lets another thread set one."""
     free = [library.filepath for library in _controller().lib_controllers if library.num_threads != 1]
     if not free:
         return None
@@ -28,18 +28,19 @@ def _limited() -> ExitStack | None:
 
 
 class _OneThread(AbstractContextManager[None]):
-    """A limit may belong to a thread or to the process, and then only the thread that set it may be able to lift it.
+    """A context that limits BLAS to one thread, and that several threads may enter and leave in any order.
 
-    So each thread lifts its own. If others are still at work, a keeper thread sets one for them until the last leaves.
+    A limit may belong to a thread or to the process, and then only the thread that set it may be able to lift it. So
+    each thread lifts its own. If others are still at work, a keeper thread sets one for them until the last leaves.
     """
 
     def __init__(self) -> None:
         self.lock, self.keeper = threading.Lock(), ThreadPoolExecutor(1, "esndist-blas")
-        self.limits: dict[int, list[Any]] = {}  # of each thread that is inside, one for each level of nesting
+        self.limits: dict[int, list[Any]] = {}  # for each thread inside, a limit for each level of nesting
         self.kept: list[ExitStack] = []
 
     def passed_on(self) -> AbstractContextManager[None]:
-        """A context for the threads that work for this one, which a limit of its own would not reach."""
+        """A context that extends this thread's BLAS limit, if it has one, to the threads that work for it."""
         return self if threading.get_ident() in self.limits else _unchanged
 
     def __enter__(self) -> None:
@@ -68,5 +69,5 @@ if hasattr(os, "register_at_fork"):  # the lock may be held by a thread that the
 
 
 def reproducible(p: int) -> AbstractContextManager[None]:
-    """A context for work on matrices of this size. The very largest keep their threads."""
+    """A context in which work on p x p matrices gives the same bits. The very largest keep their threads."""
     return one_thread if _SMALLEST <= p <= LARGE else _unchanged

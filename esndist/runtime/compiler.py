@@ -15,7 +15,7 @@ _NOTICE = "esndist is compiling for this machine. This takes some seconds, once 
 
 
 def _without_reference_counts() -> dict[str, bool]:
-    """A private option. Without it kernels give the same results, and compile and start more slowly."""
+    """Numba's private option to count no references, if it exists. It saves time and changes no result."""
     defaults = getattr(getattr(numba.core, "options", None), "DefaultOptions", None)
     return {"_nrt": False} if hasattr(defaults, "_nrt") else {}
 
@@ -26,7 +26,7 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"cont
 
 @contextlib.contextmanager
 def _enabled() -> Iterator[None]:
-    """Kernels use intrinsics and cannot be interpreted, so they are compiled even under ``NUMBA_DISABLE_JIT``."""
+    """Let Numba compile even under ``NUMBA_DISABLE_JIT``, since kernels use intrinsics and cannot be interpreted."""
     with global_compiler_lock:
         disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
         try:
@@ -49,7 +49,7 @@ _announcer = _Announcer()
 
 
 def deferred(function: Callable[..., Any], **options: Any) -> Any:
-    """A function that is compiled as a part of whatever calls it."""
+    """Wrap a function so that it is compiled as a part of whatever calls it."""
     with _enabled():
         return numba.njit(no_cpython_wrapper=True, **(_OPTIONS | options))(function)
 
@@ -65,7 +65,7 @@ def _from_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any
 
 
 def compiled(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    """From the cache if it is there and whole. Otherwise it is compiled, and cached if there is a place for it."""
+    """Load a function's machine code from the cache if it is whole there; or compile it, and cache it if possible."""
     with _enabled(), event.install_listener("numba:compile", _announcer):
         collecting = gc.isenabled()
         gc.disable()  # the compiler makes so many objects that collections take a seventh of its time

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached.
+"""Decorators that compile and cache *kernels*, the numerical loops that Numba turns into machine code.
 
 Kernels never allocate: callers pass outputs and workspace. That lets them run without reference counting,
 which would otherwise dominate both their compile time and the cost of a small call.
@@ -52,28 +52,28 @@ def _signature(function: Callable[..., Any], single: tuple[str, ...]) -> tuple[A
 
 @functools.cache
 def _source_digest() -> int:
-    """Numba's cache does not notice a change in a callee's file, so every cache entry is named after all."""
+    """A checksum of all callees' files, to name cache entries: Numba's cache does not notice a change in them."""
     paths = (path for folder in CALLEE_FOLDERS for path in sorted((Path(__file__).parents[1] / folder).rglob("*.py")))
     return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 
 def inlined(function: Compilable) -> Compilable:
-    """A function for kernels only, inlined so that the loop around it can be vectorised."""
+    """Compile a function that only kernels call, inlined so that the loop around it can be vectorised."""
     return deferred(function, forceinline=True)
 
 
 def helper(function: Compilable) -> Compilable:
-    """A function for kernels only."""
+    """Compile a function that only kernels call."""
     return deferred(function)
 
 
 def summing(function: Compilable) -> Compilable:
-    """A helper whose sums may be reordered, which vectorising them requires."""
+    """Compile a function that only kernels call, and whose sums may be reordered, as vectorising them requires."""
     return deferred(function, fastmath={"contract", "reassoc"})
 
 
 def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """A function called from Python, compiled on first use for its annotations and cached on disk.
+    """Compile a function that Python calls, on first use, for the types in its annotations; and cache it on disk.
 
     The arrays named in ``single`` are float32. Each cache file holds one signature, so processes that start
     together all write the same entry.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-PATIENCE = 2.0  # seconds before anything shows
-_INTERVAL = 0.25
+DELAY = 2.0  # seconds before anything shows
+_INTERVAL = 0.25  # seconds between updates of the bar
 _count: ContextVar[list[int] | None] = ContextVar("count", default=None)
 
 
@@ -20,21 +20,21 @@ def _is_watched(stream: Any) -> bool:
 
 
 def notify(text: str) -> bool:
-    """Write a line, if somebody is watching. Returns whether it was written."""
+    """Write a line to stderr if that is a terminal or a notebook. Returns whether it was written."""
     if watched := _is_watched(stream := sys.stderr):
         print(text, file=stream, flush=True)
     return watched
 
 
 def tick() -> None:
-    """Count one piece of the work that is being shown, if any is."""
+    """Advance the current progress bar by one, if there is one."""
     if count := _count.get():
         count[0] += 1
 
 
 @contextlib.contextmanager
 def uncounted() -> Iterator[None]:
-    """Work inside a piece, whose own ticks are not pieces."""
+    """A context in which `tick` does nothing, for the work inside one counted piece."""
     token = _count.set(None)
     try:
         yield
@@ -44,7 +44,7 @@ def uncounted() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
-    """Show the ticks and the time. A thread draws them, so that the clock also runs while a kernel is compiled."""
+    """Show a bar of ticks and time. A thread draws it, so that the clock also runs while a kernel is compiled."""
     if not _is_watched(stream := sys.stderr):
         yield
         return
@@ -53,16 +53,8 @@ def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
     count, done = [0], threading.Event()
 
     def draw() -> None:
-        with tqdm(
-            desc=title,
-            total=total,
-            unit=f" {unit}",
-            file=stream,
-            leave=False,
-            delay=PATIENCE,
-            miniters=0,
-            mininterval=0,
-        ) as bar:
+        timing = {"delay": DELAY, "miniters": 0, "mininterval": 0}
+        with tqdm(desc=title, total=total, unit=f" {unit}", file=stream, leave=False, **timing) as bar:
             while not done.wait(_INTERVAL):
                 bar.update(count[0] - bar.n)
 

@@ -18,7 +18,7 @@ _local = threading.local()
 
 
 def thread_count() -> int:
-    """``ESNDIST_NUM_THREADS`` if it is set, else one in a worker process, else the cores that we may use."""
+    """The number of threads: ``ESNDIST_NUM_THREADS`` if set, else one in a worker process, else the usable cores."""
     setting = os.environ.get("ESNDIST_NUM_THREADS", "").strip()
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
@@ -35,7 +35,7 @@ def thread_count() -> int:
 
 @cache
 def _quota() -> int:
-    """The cores that a container's CPU quota pays for."""
+    """The number of cores that a container's CPU quota allows."""
     try:
         from joblib import cpu_count
     except RuntimeError:  # the interpreter is shutting down, and starts no thread
@@ -53,7 +53,7 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pool but none of its
 
 
 def abandoned() -> bool:
-    """Whether the call that this thread works for has failed or been interrupted. Long loops ask."""
+    """Whether the call that this thread works for has failed or been interrupted. Long loops check it and stop."""
     stop = getattr(_local, "stop", None)
     return stop is not None and stop.is_set()
 
@@ -97,7 +97,7 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
 
 
 def each(task: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
-    """`for_each`, with the results in the order of the pieces."""
+    """Run `task` on every piece in the thread pool, and return the results in the order of the pieces."""
     results: dict[int, Result] = {}
     for_each(lambda index: results.__setitem__(index, task(pieces[index])), range(len(pieces)))
     return [results[index] for index in range(len(pieces))]

@@ -24,15 +24,15 @@ def mills_moment(u, power):
     return mp.quad(lambda s: (s * unit) ** power * mp.exp(-u * s * unit - (s * unit) ** 2 / 2), [0, 4, 16, 90]) * unit
 
 
-@pytest.mark.parametrize(("kind", "tol", "reach"), [(np.float64, 2e-15, 690), (np.float32, 1e-6, 55)])
-def test_special_functions_match_mpmath(kind, tol, reach):
+@pytest.mark.parametrize(("kind", "tol", "largest"), [(np.float64, 2e-15, 690), (np.float32, 1e-6, 55)])
+def test_special_functions_match_mpmath(kind, tol, largest):
     @numba.njit
     def evaluate(x, p, u):
         return elementary.exp(x), elementary.log(p), normal.upper_quantile(p), *normal.excess_moments(u)
 
-    xs, us = np.linspace(-reach, reach, 23), np.append(0, np.geomspace(1e-3, 1e3, 22))
+    xs, us = np.linspace(-largest, largest, 23), np.append(0, np.geomspace(1e-3, 1e3, 22))
     with mp.workdps(30):
-        for x, p, u in zip(kind(xs), kind(np.exp(-np.geomspace(0.7, reach, 23))), kind(us), strict=True):
+        for x, p, u in zip(kind(xs), kind(np.exp(-np.geomspace(0.7, largest, 23))), kind(us), strict=True):
             exp, log, quantile, *excess = evaluate(x, p, u)
             x, p, u = float(x), float(p), float(u)
             expected = [mp.exp(x), mp.log(p), *(mills_moment(u, power) for power in range(3))]
@@ -47,9 +47,9 @@ def test_legendre_rules_are_exact_to_their_degree(n):
 
 
 def test_lattices_fill_every_pair_of_coordinates_evenly():
-    points = np.outer(np.arange(4051), generator(4051, 12)) % 1
-    cells = (4 * points).astype(int)
-    counts = [np.bincount(4 * cells[:, i] + cells[:, j], minlength=16) for i in range(12) for j in range(i)]
+    nodes = np.outer(np.arange(4051), generator(4051, 12)) % 1
+    bins = (4 * nodes).astype(int)
+    counts = [np.bincount(4 * bins[:, i] + bins[:, j], minlength=16) for i in range(12) for j in range(i)]
     assert np.std(counts) < 0.3 * np.sqrt(4051 / 16)  # random points would give nearly 1
 
 
@@ -104,7 +104,7 @@ def test_the_mode_satisfies_the_optimality_conditions(p):
 
 
 @pytest.mark.parametrize(("p", "count"), [(2, 1500), (3, 300)])
-def test_the_nested_rule_is_as_accurate_as_it_plans_to_be(p, count):
+def test_the_nested_rule_meets_its_a_priori_error_bound(p, count):
     for seed in range(count):
         box = centre(hard_box(seed, p)).box
         (_, mean, cov), (log_mass, true_mean, true_cov) = (

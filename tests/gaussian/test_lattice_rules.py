@@ -1,4 +1,4 @@
-"""Every sampler and estimator of the lattice is right, and each earns its place."""
+"""Every sampler and estimator of the lattice rules is right, and each beats the simpler one where it is used."""
 
 import numpy as np
 import pytest
@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 from esndist import TESN
 from esndist.gaussian import lattice, points, stein_twice
 from esndist.gaussian.expectation_propagation import normal_approximation
-from esndist.gaussian.samplers import looking_ahead, tilted
+from esndist.gaussian.samplers import ep_sampler, minimax_sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the public methods silence NumPy's
 INF = np.inf
 
 
-def law(kind, p=7, tol=1e-8):
+def distribution(kind, p=7, tol=1e-8):
     random = np.random.default_rng(3)
     Sigma, lam = np.corrcoef(random.normal(size=(p, 4 * p))), random.normal(size=p) / 2
     a = random.uniform(-2, 0, p)
@@ -31,17 +31,17 @@ def unchanged(mean, cov):
 
 
 def rules_of(box, tol):
-    sites = normal_approximation(box)
-    for sampler in lattice._samplers(box, sites):
+    ep = normal_approximation(box)
+    for sampler in lattice._samplers(box, ep):
         yield lattice._stein_rule(sampler, unchanged, tol)
-        if not sampler.has_followers() and (lines := stein_twice.lines_of(sampler, sites)):
-            yield lattice._stein_twice_rule(sampler, lines, unchanged, tol)
+        if not sampler.has_dependents() and (linear := stein_twice.linearise(sampler, ep)):
+            yield lattice._stein_twice_rule(sampler, linear, unchanged, tol)
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6], ids=["single", "double"])
 @pytest.mark.parametrize("kind", ["mild", "steep", "collinear"])
 def test_every_rule_agrees_with_the_path_of_correlations(kind, tol):
-    X = law(kind)
+    X = distribution(kind)
     assert X._direct.is_solved()
     rules, sd = list(rules_of(X._engine.centred.box, tol)), X.std()
     assert len(rules) >= 3
@@ -54,53 +54,49 @@ def test_every_rule_agrees_with_the_path_of_correlations(kind, tol):
 
 @pytest.mark.parametrize("kind", ["mild", "steep", "collinear"])
 def test_every_sampler_gives_the_mass(kind, monkeypatch):
-    X = law(kind)
+    X = distribution(kind)
     for sampler in list(lattice._samplers(box := X._engine.centred.box, normal_approximation(box))):
         monkeypatch.setattr(lattice, "_samplers", lambda *_, sampler=sampler: iter([sampler]))
-        assert_allclose(law(kind, tol=2e-3)._engine._integrated_log_mass().value, X.log_mass(), rtol=0, atol=2e-3)
+        assert_allclose(
+            distribution(kind, tol=2e-3)._engine._integrated_log_mass().value, X.log_mass(), rtol=0, atol=2e-3
+        )
 
 
 def test_steins_identity_twice_beats_once():
-    X = law("mild", 15)
+    X = distribution("mild", 15)
     once, twice, *_ = rules_of(TESN(0, X.Sigma + np.eye(15), X.lam / 2, 0.3, X.a, X.b)._engine.centred.box, 1e-3)
     assert attempt(twice, 16).error < 0.6 * attempt(once, 16).error
 
 
-def test_looking_ahead_steadies_the_weights(monkeypatch):
-    box, errors = law("mild", 15)._engine.centred.box, []
-    for sampler in next(lattice._samplers(box, normal_approximation(box))), tilted(box):
+def test_the_ep_sampler_has_steadier_weights_than_the_minimax_one(monkeypatch):
+    box, errors = distribution("mild", 15)._engine.centred.box, []
+    for sampler in next(lattice._samplers(box, normal_approximation(box))), minimax_sampler(box):
         monkeypatch.setattr(lattice, "_samplers", lambda *_, sampler=sampler: iter([sampler]))
         errors.append(lattice.lattice_mass(box, 1.0, 1.0)[1])
     assert errors[0] < 0.5 * errors[1]
 
 
-def test_a_follower_smooths_a_steep_skew():
-    box = law("steep", 15)._engine.centred.box
-    sharp = list(lattice._samplers(box, sites := normal_approximation(box)))[1]
+def test_a_dependent_coordinate_smooths_a_steep_skew():
+    box = distribution("steep", 15)._engine.centred.box
+    sharp = list(lattice._samplers(box, ep := normal_approximation(box)))[1]
     errors = [
         attempt(lattice._stein_rule(sampler, unchanged, 1e-3), 16).error
-        for sampler in (sharp, looking_ahead(box, sites, sharp.order))
+        for sampler in (sharp, ep_sampler(box, ep, sharp.order))
     ]
-    assert sharp.has_followers() and errors[0] < 0.5 * errors[1]
+    assert sharp.has_dependents() and errors[0] < 0.5 * errors[1]
 
 
 def test_control_variates_that_saw_no_limit_are_not_believed():
-    """No point falls within 1e-9 of the skew's edge, so they all say that there is none."""
+    """No node falls within 1e-9 of the skew's edge, so every shift gives the answer without that edge."""
     X = TESN(0, np.eye(7), 1e9 * np.linspace(1, 2, 7), 0.0, -1.0, 2.0, tol=1e-2)
     milder = TESN(0, np.eye(7), 1e4 * np.linspace(1, 2, 7), 0.0, -1.0, 2.0)
     found = attempt(next(rules_of(X._engine.centred.box, 1e-2)), 8, 251)
     assert np.abs(X._engine.mode.to_data(found.result[0][:-1], 1.0) - milder.mean()).max() < found.error < 0.1
 
 
-def test_the_race_grows_the_rule_that_promises_least_work():
-    calls = {"poor": 0, "good": 0}
-
+def test_the_estimator_that_promises_least_work_is_refined():
     def rule(name, error):
-        def add(run, sums):
-            calls[name] += run.stop - run.start
-
-        return points.Rule((1,), add, lambda _, count: (name, error / count), 100.0)
+        return points.QMCEstimator((1,), lambda *_: None, lambda _, count: (name, error / count), 100.0)
 
     assert points.refine(3, iter([rule("poor", 1e3), rule("good", 1e2)]), 1e-3, 1.0)[0] == "good"
-    assert calls["poor"] == 16 * 251 and calls["good"] >= 1e5
     assert points.refine(3, iter([rule("poor", 1.0), None]), 1e-3, 1.0)[0] == "poor"

@@ -21,7 +21,7 @@ def solve(correlation, lower, upper, tol=1e-10):
 
 @pytest.mark.parametrize("d", [1, 2, 5, 9])
 def test_an_orthant_of_correlation_one_half(d):
-    """It is the chance that the first of d + 1 independent normals is the least."""
+    """The orthant's mass is the probability that the first of d + 1 independent normals is the least."""
     found = solve(0.5 + 0.5 * np.eye(d), 0.0, INF)
     assert_allclose(found[MASS, 0], 1 / (d + 1), rtol=1e-10)
     least = mp.quad(lambda x: (d + 1) * x * mp.npdf(x) * mp.ncdf(-x) ** d, [-12, -2, 0, 2, 12])
@@ -51,15 +51,15 @@ def test_what_is_accepted_is_right_and_its_estimate_holds(p, count):
     random, ratios = np.random.default_rng(p), []
     for _ in range(count):
         arguments = random_problem(random, p)
-        if not (direct := TESN(*arguments)._engine.direct).is_solved():
+        if not (fast := TESN(*arguments)._engine.direct).is_solved():
             continue
         other = TESN(*arguments, tol=1e-13 if p < 4 else 1e-9)
         mean, cov = other.mean(method="integration"), other.cov(method="integration")
         sd, log_mass = np.sqrt(np.diag(cov)), other._engine._integrated_log_mass().value
-        parts = (direct.mean() - mean) / sd, (direct.cov() - cov) / np.outer(sd, sd), direct.log_mass() - log_mass
+        parts = (fast.mean() - mean) / sd, (fast.cov() - cov) / np.outer(sd, sd), fast.log_mass() - log_mass
         error = max(np.abs(part).max() for part in parts)
-        assert error <= direct.tol
-        ratios.append(error / (direct.errors()[0] + other.tol))
+        assert error <= fast.tol
+        ratios.append(error / (fast.errors()[0] + other.tol))
     assert len(ratios) > count / 2 and np.mean(np.array(ratios) <= 1) > 0.98
 
 
@@ -68,7 +68,7 @@ def test_terms_that_cancel_show_in_the_error(lower, upper):
     assert not solve(0.5 + 0.5 * np.eye(3), lower, upper)[ERROR, 0] < 1e-6
 
 
-def test_it_leaves_to_the_lattice_what_that_does_sooner():
+def test_a_box_that_the_lattice_does_sooner_is_declined():
     correlation = 0.2 + 0.8 * np.eye(10)
     assert solve(correlation, -1.0, 1.0, 1e-3)[ERROR, 0] == INF
     assert solve(correlation, -1.0, 1.0, 1e-7)[ERROR, 0] < 1e-7

@@ -1,4 +1,4 @@
-"""Partly seen normal rows on fixed lattices, against the adaptive engines and against differences."""
+"""Censored and missing normal rows on fixed lattices, against the adaptive engines and finite differences."""
 
 import numpy as np
 import pytest
@@ -23,10 +23,10 @@ def table(seed, m, n=12, closeness=0.5):
     return factor, lower, upper
 
 
-def integrator(factor, lower, upper, rung, blur=0.0):
-    planned = plan_rows(factor[None], lower, upper)
-    rule = planned.rule(np.full(len(lower), rung), np.random.default_rng(0).random(lower.shape), blur)
-    return lambda factor, lower, upper, n_covs: row_moments(factor[None], lower, upper, planned, rule, n_covs)
+def integrator(factor, lower, upper, size_index, smoothing=0.0):
+    proposal = plan_rows(factor[None], lower, upper)
+    rule = proposal.rule(np.full(len(lower), size_index), np.random.default_rng(0).random(lower.shape), smoothing)
+    return lambda factor, lower, upper, n_covs: row_moments(factor[None], lower, upper, proposal, rule, n_covs)
 
 
 def by_engines(Sigma, lower, upper):
@@ -53,11 +53,11 @@ def test_likelihoods_and_moments_match_the_engines(seed, m):
 
 
 @given(st.integers(0, 10_000), st.integers(2, 9), st.sampled_from([0, 2]), st.sampled_from([(0.5, 0.0), (0.03, 0.2)]))
-def test_the_moments_are_the_exact_gradient_of_the_estimate(seed, m, rung, sharpness):
-    """Even on 31 points, where they are some way from the true moments."""
-    (closeness, blur), rng = sharpness, np.random.default_rng(seed)
+def test_the_moments_are_the_exact_gradient_of_the_estimate(seed, m, size_index, sharpness):
+    """The gradient is exact even on 31 nodes, where the moments are some way from the true moments."""
+    (closeness, smoothing), rng = sharpness, np.random.default_rng(seed)
     factor, lower, upper = table(seed, m, closeness=closeness)
-    run, inverse = integrator(factor, lower, upper, rung, blur), np.linalg.inv(factor)
+    run, inverse = integrator(factor, lower, upper, size_index, smoothing), np.linalg.inv(factor)
     _, means, (cov,) = run(factor, lower, upper, 1)
     shift, change = rng.normal(size=m), np.tril(rng.normal(size=(m, m)))
 
@@ -85,8 +85,8 @@ def test_cells_far_in_the_tail(far, rho):
 def test_each_row_may_have_its_own_factor():
     (one, lower, upper), other = table(0, 4, n=2), table(1, 4)[0]
     factors, offsets = np.array([one, other]), np.full((2, 4), 0.3)
-    planned = plan_rows(factors, lower, upper)
-    found = row_moments(factors, lower, upper, planned, planned.rule(np.array([4, 4]), offsets, 0.0), 0)[0]
+    proposal = plan_rows(factors, lower, upper)
+    found = row_moments(factors, lower, upper, proposal, proposal.rule(np.array([4, 4]), offsets, 0.0), 0)[0]
     assert_allclose(
         found, [by_engines(f @ f.T, a, b)[0] for f, a, b in zip(factors, lower, upper, strict=True)], atol=1e-5
     )

@@ -1,4 +1,4 @@
-"""The limit on BLAS, with model libraries of each scope, whichever this machine has."""
+"""The limit on BLAS threads, with mock libraries of each scope, whichever this machine has."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +14,7 @@ from esndist.runtime.threads import for_each
 
 
 class Library:
-    """A limit belongs to a "thread", to the "process", or to the process but "owned" by the thread that set it."""
+    """A mock BLAS whose limit belongs to a "thread", to the "process", or is process-wide but "owned" by its setter."""
 
     def __init__(self, scope):
         self.filepath, self.owner = scope, None

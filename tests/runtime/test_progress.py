@@ -20,11 +20,11 @@ Notebook = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"
 
 
 @pytest.mark.parametrize(
-    ("stream", "patience", "shows"),
+    ("stream", "delay", "shows"),
     [(Terminal, 0, True), (Notebook, 0, True), (io.StringIO, 0, False), (Terminal, 1e6, False)],
 )
-def test_fits_and_bootstraps(stream, patience, shows, monkeypatch):
-    monkeypatch.setattr(progress, "PATIENCE", patience + 1e-9)
+def test_fits_and_bootstraps(stream, delay, shows, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", delay + 1e-9)
     monkeypatch.setattr(progress, "_INTERVAL", 0.002)
     monkeypatch.setattr(sys, "stderr", written := stream())
     CensoredESN.from_intervals(*panel(n=300, p=8), lam=0).fit().bootstrap(3, random_state=0)
@@ -33,7 +33,7 @@ def test_fits_and_bootstraps(stream, patience, shows, monkeypatch):
 
 
 def test_the_clock_runs_while_nothing_ticks_and_the_line_is_cleared(monkeypatch):
-    monkeypatch.setattr(progress, "PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "DELAY", 0.01)
     monkeypatch.setattr(sys, "stderr", written := Terminal())
     with pytest.raises(KeyboardInterrupt), progress.progress("compiling", "steps"):
         while "compiling" not in written.getvalue():

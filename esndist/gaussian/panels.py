@@ -1,9 +1,9 @@
-"""Where the nested rule puts its panels.
+"""The panels of nested quadrature: the subintervals of each coordinate that get one Gauss-Legendre rule each.
 
 Write the integrand of a centred box as exp(-Q). Given the earlier coordinates, the least Q over the later ones
-is attained on a face of their box, and on each face it is a parabola in the current coordinate. The parabolas
-show where the integrand matters and how sharply it bends there. So panels and node counts are known before any
-evaluation, and an edge as sharp as 1e-8 gets a panel of its own.
+is attained on a face of their box (some held at a limit, the others free), and on each face it is a parabola in the
+current coordinate. The parabolas show where the integrand matters, their *spans*, and its curvature there. So panels
+and node counts are known before any evaluation, and an edge as sharp as 1e-8 gets a panel of its own.
 """
 
 import numpy as np
@@ -14,10 +14,10 @@ from .legendre import MOST_NODES, node_count, sublevel
 
 
 @helper
-def row_depth(box: Array, digits: float, order: int) -> float:
-    """How far below its peak the integrand may be dropped, for an error of exp(-digits) in these moments.
+def row_depth(box: Array, accuracy: float, order: int) -> float:
+    """How far below its peak the log integrand may be cut, for an error of exp(-accuracy) in moments up to `order`.
 
-    What is lost is the tail of a gamma law. A coordinate or a power adds 1/2 to its shape if the integrand
+    What is lost is the tail of a gamma distribution. A coordinate or a power adds 1/2 to its shape if the integrand
     falls like a normal curve, and up to 1 if a strong tilt makes it fall exponentially.
     """
     d, shape, steepest = box.shape[1], 0.0, 0.0
@@ -25,17 +25,16 @@ def row_depth(box: Array, digits: float, order: int) -> float:
         steep = abs(box[TILT, i]) / (abs(box[TILT, i]) + 2.0)
         shape, steepest = shape + 0.5 * steep, max(steepest, steep)
     excess = max(0.5 * (d - 1) + min(shape, 0.5 * (d - 1)) + 0.5 * order * (1.0 + steepest) - 1.0, 0.2)
-    depth = digits = digits + (
-        min(24.0 / (d - 1) ** 2, 4.0) + 1.3 * steepest if order else 3.0
-    )  # the panels' own errors, as measured
-    for _ in range(4):
-        depth = digits + 1.0 + excess * (1.0 + np.log(1.0 + depth / excess)) - 0.5 * np.log(2 * np.pi * excess)
+    margin = min(24.0 / (d - 1) ** 2, 4.0) + 1.3 * steepest if order else 3.0  # for the panels' own errors, as measured
+    depth = accuracy = accuracy + margin
+    for _ in range(4):  # fixed-point iteration for the gamma quantile, with Stirling's formula
+        depth = accuracy + 1.0 + excess * (1.0 + np.log(1.0 + depth / excess)) - 0.5 * np.log(2 * np.pi * excess)
     return depth
 
 
 @helper
 def prepare_faces(factor: Array, faces: Array, orders: Ints) -> None:
-    """Face ``f`` belongs to the level of its lowest bit. Its other bits are held at a limit, and come first."""
+    """Reorder `factor` for each face. A face's lowest bit is the current coordinate; its other bits are held, next."""
     d = len(factor)
     for face in range(1, 1 << d):
         copy_factor(factor, faces[face], orders[face])
@@ -47,8 +46,8 @@ def prepare_faces(factor: Array, faces: Array, orders: Ints) -> None:
 
 
 @helper
-def find_spans(k: int, box: Array, centres: Array, room: float, faces: Array, orders: Ints, spans: Array) -> int:
-    """For each face, where coordinate k keeps Q below ``room``: start, end, curvature, slope and room left."""
+def find_spans(k: int, box: Array, centres: Array, depth: float, faces: Array, orders: Ints, spans: Array) -> int:
+    """Write each face's span of y[k], where Q < `depth`: start, end, curvature, slope, depth left. Returns how many."""
     d, found = box.shape[1], 0
     z0, z1 = spans[-1], spans[-2]  # the innovations are z0 + z1 * y[k]
     for later in range(1 << (d - 1 - k)):
@@ -64,10 +63,10 @@ def find_spans(k: int, box: Array, centres: Array, room: float, faces: Array, or
             curvature, cross = z1[k] * z1[k], z0[k] * z1[k]
             for i in range(k + 1, d):
                 v = order[i]
-                y0, y1 = centres[v], 0.0
+                y0, y1 = centres[v], 0.0  # y[v] = y0 + y1 * y[k]
                 for j in range(k, i):
                     y0, y1 = y0 + factor[i, j] * z0[j], y1 + factor[i, j] * z1[j]
-                if i <= k + held:
+                if i <= k + held:  # y[v] is held at a limit, which fixes its innovation
                     limit = box[sides >> (i - k - 1) & 1, v]
                     if abs(limit) > 1e100:
                         lower = np.inf
@@ -87,28 +86,28 @@ def find_spans(k: int, box: Array, centres: Array, room: float, faces: Array, or
                 curvature, cross = curvature + z1[i] * z1[i], cross + z0[i] * z1[i]
             if not lower < upper:
                 continue
-            at = min(max(-(linear1 + cross) / curvature, lower), upper)
+            at = min(max(-(linear1 + cross) / curvature, lower), upper)  # minimises Q = tilt @ y + |z|^2 / 2
             value, slope = linear0 + linear1 * at, linear1
             for i in range(k, d):
                 z = z0[i] + z1[i] * at
                 value, slope = value + 0.5 * z * z, slope + z * z1[i]
-            if value < room:
-                spans[found, 0], spans[found, 1] = sublevel(value, slope, curvature, at, lower, upper, room)
-                spans[found, 2], spans[found, 3], spans[found, 4] = curvature, abs(slope), room - value
+            if value < depth:
+                spans[found, 0], spans[found, 1] = sublevel(value, slope, curvature, at, lower, upper, depth)
+                spans[found, 2], spans[found, 3], spans[found, 4] = curvature, abs(slope), depth - value
                 found += 1
     return found
 
 
 @helper
 def lay_panels(spans: Array, found: int, order: int, panels: Array) -> int:
-    """Cover the spans with panels (start, end, nodes), joining neighbours wherever that saves nodes."""
-    start, stop, curvature, slope, room = np.inf, -np.inf, 0.0, 0.0, 0.0
+    """Cover the spans with panels (start, end, nodes), joined where that saves nodes. Returns their number, or -1."""
+    start, stop, curvature, slope, depth = np.inf, -np.inf, 0.0, 0.0, 0.0
     for f in range(found):
         start, stop = min(start, spans[f, 0]), max(stop, spans[f, 1])
-        curvature, slope, room = max(curvature, spans[f, 2]), max(slope, spans[f, 3]), max(room, spans[f, 4])
+        curvature, slope, depth = max(curvature, spans[f, 2]), max(slope, spans[f, 3]), max(depth, spans[f, 4])
     if not start < stop:
         return 0
-    nodes = node_count(stop - start, curvature, slope, room, order)
+    nodes = node_count(stop - start, curvature, slope, depth, order)
     if nodes <= 0.7 * MOST_NODES:
         panels[0, 0], panels[0, 1], panels[0, 2] = start, stop, nodes
         return 1
@@ -121,16 +120,16 @@ def lay_panels(spans: Array, found: int, order: int, panels: Array) -> int:
             elif spans[f, 1] > start:
                 end = min(end, spans[f, 1])
                 own_curvature, own_slope = max(own_curvature, spans[f, 2]), max(own_slope, spans[f, 3])
-        own_room = min(room, 160.0)
-        nodes = node_count(end - start, own_curvature, own_slope, own_room, order)
+        own_depth = min(depth, 160.0)
+        nodes = node_count(end - start, own_curvature, own_slope, own_depth, order)
         while nodes > MOST_NODES:
             end = start + 0.5 * (end - start)
-            nodes = node_count(end - start, own_curvature, own_slope, own_room, order)
+            nodes = node_count(end - start, own_curvature, own_slope, own_depth, order)
         if end == start or laid == len(panels):  # finer than the floating-point numbers here
             return -1
         curvature, slope, joined = max(curvature, own_curvature), max(slope, own_slope), np.inf
         if laid:
-            joined = node_count(end - panels[laid - 1, 0], curvature, slope, own_room, order)
+            joined = node_count(end - panels[laid - 1, 0], curvature, slope, own_depth, order)
         if joined <= min(panels[laid - 1, 2] + nodes, MOST_NODES) and laid:
             panels[laid - 1, 1], panels[laid - 1, 2] = end, joined
         else:
