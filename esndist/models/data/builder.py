@@ -1,4 +1,4 @@
-"""What every way of giving the responses shares: labels, covariates, row terms, dropped rows and messages."""
+"""The steps in building a `Data` that values, intervals and formulas share. A cell is one response in one row."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from .checks import input_checks as suspicions
+from .checks import input_checks
 from .checks.choices import as_bool
 from .checks.sizes import check_column_count, check_response_count
 from .checks.summary_rows import Column, summary_rows
@@ -18,7 +18,7 @@ from .row_terms import GROUP_TERMS, ROW_TERMS, invalid_rows, read_row_term
 from .tables.arrays import NoRowsLeft, check_has_values, check_responses, column_names, shared_index, table
 
 _TERMS = ROW_TERMS + GROUP_TERMS
-_MOST_ROWS = 20  # that an error names
+_MOST_ROWS = 20  # the most rows that a message lists
 
 
 def listed_rows(labels: list[Any]) -> str:
@@ -26,18 +26,18 @@ def listed_rows(labels: list[Any]) -> str:
     return f"row{'s' * (len(labels) > 1)} {', '.join(map(repr, labels[:_MOST_ROWS]))}{more}"
 
 
-class Origin(NamedTuple):
-    """What a formula made the responses and covariates of."""
+class FormulaContext(NamedTuple):
+    """What a formula knows about the responses and covariates beyond their values."""
 
     sources: list[np.ndarray | None]  # for each response that is a transform of one column, that column
-    columns: dict[str, Any]  # those that its right side names
-    doubts: list[str]  # about its terms
-    bounds: tuple[np.ndarray, np.ndarray] | None  # of every cell, if any response is text or an interval
-    table: pd.DataFrame  # with the columns that it does not use
+    columns: dict[str, Any]  # the columns that the right sides of the formulas name
+    warnings: list[str]  # about the terms, and about responses that are text
+    bounds: tuple[np.ndarray, np.ndarray] | None  # (lower, upper), each (n, p), if a response is text or an interval
+    table: pd.DataFrame  # the user's whole table, in whose unused columns a row may be labelled as a total
 
 
-class Reader:
-    """`others` holds every other argument that may have rows, among them any row terms."""
+class Builder:
+    """Checks n rows of p responses and builds their `Data`. `others` holds the other arguments that may have rows."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Reader:
         others: dict[str, Any],
         missing: str,
         log: Any,
-        origin: Origin | None = None,
+        context: FormulaContext | None = None,
     ) -> None:
         if missing not in ("raise", "drop", "none"):
             raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
@@ -70,26 +70,26 @@ class Reader:
         for argument, names in ((name, self.ynames), ("exog", self.xnames)):
             if len(set(names)) < len(names):
                 raise ValueError(f"the columns of {argument} must have distinct names, not {names}.")
-        self.sources = origin.sources if origin else [None] * p
-        self.columns = origin.columns if origin else dict(zip(self.xnames, self.exog.T, strict=True))
-        self.table = origin.table if origin else pd.DataFrame(index=range(n) if self.index is None else self.index)
-        self.is_formula = origin is not None
-        self.kept, self.reasons = np.ones(n, dtype=bool), list[str]()
+        self.sources = context.sources if context else [None] * p
+        self.columns = context.columns if context else dict(zip(self.xnames, self.exog.T, strict=True))
+        self.table = context.table if context else pd.DataFrame(index=range(n) if self.index is None else self.index)
+        self.is_formula = context is not None
+        self.kept = np.ones(n, dtype=bool)
+        self.reasons: list[str] = []  # why rows were dropped
         self.notes: list[str] = []
-        self.doubt(origin.doubts if origin else ())
+        self.warn(context.warnings if context else ())
         for other, values in by_cell.items():
             if isinstance(values, pd.DataFrame) and values.shape[1] == p > 1:
-                self.doubt(suspicions.turned_columns(column_names(values) or [], self.ynames, other))
-        if not self.is_formula:  # which has checked its factors, and blanks the whole of an incomplete row
+                self.warn(input_checks.reordered_columns(column_names(values) or [], self.ynames, other))
+        if not self.is_formula:  # a formula has checked its factors, and makes the whole of an incomplete row NaN
             check_has_values(self.exog, "exog", self.xnames)
         incomplete = np.asarray(np.isnan(self.exog).any(axis=1))
         columns = self.columns.items() if incomplete.any() else ()
         blank = ", ".join(str(label) for label, column in columns if np.asarray(pd.isna(column))[incomplete].any())
         self.leave_out(incomplete, "exog has missing values", "a missing covariate" + f" ({blank})" * bool(blank))
         self.refuse(np.isinf(self.exog), "exog is infinite", by_response=False)
-        self.terms: dict[str, Any] = {
-            key: self._term(others[key], key) for key in _TERMS if others.get(key) is not None
-        }
+        given_terms = [key for key in _TERMS if others.get(key) is not None]
+        self.terms: dict[str, Any] = {key: self._term(others[key], key) for key in given_terms}
         width = self.terms["exog_scale"].shape[1] if "exog_scale" in self.terms else 0
         self.scale_names = tuple(column_names(others.get("exog_scale")) or (f"z{j + 1}" for j in range(width)))
 
@@ -105,18 +105,15 @@ class Reader:
         self.refuse(invalid[:, None], problem, by_response=False)
         return array
 
-    def _labels(self, positions: Any) -> list[Any]:
-        return list(positions if self.index is None else self.index[positions].tolist())
-
-    def _row(self, position: int) -> str:
-        return f"row {self._labels([position])[0]!r}"
+    def _listed(self, positions: list[int]) -> str:
+        return listed_rows(positions if self.index is None else self.index[positions].tolist())
 
     def _check_positive(self, upper: np.ndarray) -> None:
-        """Refuse, naming their rows, the cells that have no logarithm."""
+        """Refuse the cells whose upper bound has no logarithm, and name their rows."""
         places = []
         for name, column in zip(self.ynames, upper.T, strict=True):
             if rows := np.flatnonzero((column <= 0) & self.kept).tolist():
-                places.append(f"{name!r} is zero or negative in {listed_rows(self._labels(rows))}")
+                places.append(f"{name!r} is zero or negative in {self._listed(rows)}")
         if places:
             raise ValueError(
                 f"log=True needs positive values and limits, but {'; '.join(places)}. If those are non-detects, give "
@@ -124,97 +121,83 @@ class Reader:
             )
 
     def leave_out(self, rows: np.ndarray, problem: str, reason: str) -> None:
+        """Drop the masked `rows` and record the `reason`; unless ``missing="drop"``, raise the `problem` instead."""
         if rows.any() and not self.drop:
             raise MissingDataError(
-                f"{problem} in {rows.sum()} row(s), first in {self._row(int(rows.argmax()))}. "
+                f"{problem} in {rows.sum()} row(s), first in {self._listed([int(rows.argmax())])}. "
                 "Pass missing='drop' to leave such rows out."
             )
         if count := (rows & self.kept).sum():
             self.reasons.append(f"{count} with {reason}")
         self.kept &= ~rows
 
-    def found(self, cells: np.ndarray, problem: str, remedy: str = "", by_response: bool = True) -> list[str]:
-        """A sentence on the problem, if it occurs in a row that is used."""
+    def describe(self, cells: np.ndarray, problem: str, remedy: str = "", by_response: bool = True) -> list[str]:
+        """A list with one message on the `problem` if any of the masked `cells` is in a kept row; otherwise empty."""
         if not (cells.any() and (cells := cells & self.kept[:, None]).any()):
             return []
         row, column = np.argwhere(cells)[0]
-        where = self._row(int(row)) + (f" of {self.ynames[column]!r}" if by_response else "")
+        where = self._listed([int(row)]) + (f" of {self.ynames[column]!r}" if by_response else "")
         return [f"{problem} in {cells.sum()} cell(s), first in {where}. {remedy}".strip()]
 
     def refuse(self, cells: np.ndarray, problem: str, remedy: str = "", by_response: bool = True) -> None:
-        for message in self.found(cells, problem, remedy, by_response):
+        for message in self.describe(cells, problem, remedy, by_response):
             raise ValueError(message)
 
-    def doubt(self, messages: Iterable[str]) -> None:
-        """Warn now, and again in the summary."""
+    def warn(self, messages: Iterable[str]) -> None:
+        """Give each message as a warning, and keep it for the summary."""
         for message in messages:
             self.notes.append(message)
             warn_user(message)
 
-    def doubt_codes(self, values: np.ndarray) -> None:
-        """Look for codes such as -999 among the covariates, and among these values of the responses."""
+    def warn_of_missing_codes(self, values: np.ndarray) -> None:
+        """Warn of missing-value codes, such as -999, in the covariates and in the responses' `values`."""
         for name, column, source in zip(self.ynames, values.T, self.sources, strict=True):
             label = repr(name) if source is None else f"the column behind {name!r}"
             column = column if source is None else np.where(np.isnan(column), np.nan, source)
-            self.doubt(suspicions.codes_for_missing(column[self.kept], label, is_response=True))
+            self.warn(input_checks.codes_for_missing(column[self.kept], label, is_response=True))
         for name, column in self.columns.items():
             if column.dtype.kind in "if":
-                self.doubt(suspicions.codes_for_missing(np.asarray(column, float)[self.kept], repr(name)))
+                self.warn(input_checks.codes_for_missing(np.asarray(column, float)[self.kept], repr(name)))
 
-    def doubt_summaries(self, values: np.ndarray, censored: np.ndarray) -> None:
-        """Look for rows of totals or means, given these values of the responses."""
+    def warn_of_summary_rows(self, values: np.ndarray, censored: np.ndarray) -> None:
+        """Warn of rows that seem to hold totals or means of other rows. `values` holds the responses."""
         columns = []
-        for name, column, source, is_limit in zip(self.ynames, values.T, self.sources, censored.T, strict=True):
-            columns.append(Column(f"value of {name!r}", column if source is None else source, True, is_limit))
-            if source is not None:
-                columns[-1] = columns[-1]._replace(name=f"value behind {name!r}")
-            elif not (self.is_formula or self.log) and (np.abs(column[np.isfinite(column)]) < 40).all():
+        for name, column, source, is_censored in zip(self.ynames, values.T, self.sources, censored.T, strict=True):
+            label = f"value of {name!r}" if source is None else f"value behind {name!r}"
+            columns.append(Column(label, column if source is None else source, True, is_censored))
+            if source is None and not (self.is_formula or self.log) and (abs(column[np.isfinite(column)]) < 40).all():
                 antilogs = np.exp(column), 10**column  # an array does not say whether it holds logarithms
-                columns += [Column(f"antilogarithm of {name!r}", antilog, False, is_limit) for antilog in antilogs]
+                columns += [Column(f"antilogarithm of {name!r}", antilog, False, is_censored) for antilog in antilogs]
         numeric = {name: column for name, column in self.columns.items() if column.dtype.kind in "if"}
         columns += [Column(f"value of {name!r}", np.asarray(column, float), False) for name, column in numeric.items()]
         is_fitted = self.kept & (np.isfinite(values) | censored).any(axis=1)
-        if found := {row: sign for row, sign in summary_rows(columns, self.table).items() if is_fitted[row]}:
+        if found := {row: why for row, why in summary_rows(columns, self.table).items() if is_fitted[row]}:
             first = next(iter(found))
-            self.doubt(
-                [
-                    f"{listed_rows(self._labels(list(found)))} may sum up other rows, but will be fitted as data. In "
-                    f"{self._row(first)}, {found[first]}. Remove any row of totals or means from the table."
-                ]
+            message = (
+                f"{self._listed(list(found))} may sum up other rows, but will be fitted as data. In "
+                f"{self._listed([first])}, {found[first]}. Remove any row of totals or means from the table."
             )
+            self.warn([message])
 
-    def data(self, lower: np.ndarray, upper: np.ndarray, left: np.ndarray, right: np.ndarray) -> Data:
+    def build(self, lower: np.ndarray, upper: np.ndarray, left: np.ndarray, right: np.ndarray) -> Data:
         if self.log:
             self._check_positive(upper)
-            self.doubt(suspicions.logged_twice(self.ynames))
+            self.warn(input_checks.logged_twice(self.ynames))
         kept, notes = self.kept, self.notes
         if self.reasons and not kept.any():
             raise NoRowsLeft(f"too few rows: all {len(kept)} were dropped, {'; '.join(self.reasons)}.")
         if self.reasons:
             notes = [f"Dropped {(~kept).sum()} of {len(kept)} rows: {'; '.join(self.reasons)}.", *notes]
-        data = Data(
-            lower,
-            upper,
-            left,
-            right,
-            self.exog,
-            self.ynames,
-            self.xnames,
-            self.index,
-            kept,
-            tuple(notes),
-            self.log,
-            scale_names=self.scale_names,
-            **self.terms,
-        )
+        rest: dict[str, Any] = {"notes": tuple(notes), "log": self.log, "scale_names": self.scale_names, **self.terms}
+        data = Data(lower, upper, left, right, self.exog, self.ynames, self.xnames, self.index, kept, **rest)
         return data if kept.all() else replace(data.take(kept), kept=kept)
 
 
 def _default_names(exog: np.ndarray) -> list[str]:
-    """statsmodels' names: const, x1, x2 and so on."""
+    """The names that statsmodels gives to unnamed covariates: const, x1, x2 and so on."""
     names = [f"x{j + 1}" for j in range(exog.shape[1])]
-    spread = np.fmax.reduce(exog, initial=-np.inf) == np.fmin.reduce(exog, initial=np.inf)
-    if spread.any():
-        names.insert(int(spread.argmax()), "const")
+    is_constant = np.fmax.reduce(exog, initial=-np.inf) == np.fmin.reduce(exog, initial=np.inf)
+    if is_constant.any():
+        names.insert(int(is_constant.argmax()), "const")
         names.pop()
     return names

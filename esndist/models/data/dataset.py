@@ -1,4 +1,4 @@
-"""A checked data set: an interval for every cell, the limits that censored it, and the covariates."""
+"""The checked data set that every model reads: bounds on the responses, detection limits and covariates."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,56 +12,76 @@ from .units import to_model_scale
 
 @dataclass(frozen=True)
 class Data:
-    """Bounds and limits are in the data's own units. Under `log`, a lower bound is positive or ``-inf``."""
+    """A data set of n rows and p responses. A cell is one response in one row. Field names are keys of saved files.
 
-    lower: np.ndarray  # (n, p); equal to `upper` in an exact cell
+    lower, upper : (n, p) bounds on each cell, in the data's own units. They are equal if the cell is exact; `lower` is
+        -inf if it is left-censored, `upper` is inf if it is right-censored, and both are infinite if it is missing.
+    left, right : (1, p) or (n, p) lower and upper detection limits, in the data's own units. They are -inf and inf
+        where there is none, and NaN where a cell's is not on record.
+    exog : (n, k) covariates of the location.
+    ynames, xnames : the names of the responses, and of the columns of `exog`.
+    index : the row labels, or None if the input had none.
+    kept : a mask over the rows that the user gave, true for the n that are here.
+    notes : sentences for the summary, on the rows that were dropped and the warnings about the input.
+    log : whether the model is for the logarithm of the responses. If so, `lower` is positive or -inf.
+    offset : (n, p), added to the location, on the model's scale. This and each array below is None if there is none.
+    freq_weights : (n,), how many times each row occurs.
+    var_weights : (n,); row i has the scale matrix ``Sigma / var_weights[i]``.
+    exog_scale, scale_names : (n, m) covariates that multiply the scale by ``exp(exog_scale @ gamma)``, and their names.
+    groups : (n,), in a mixed model, the position of each row's group in `group_labels`.
+    group_labels : an Index of the groups' labels, named after their column if there was one.
+    exog_re, re_names : (n, q) covariates of a mixed model's random effects, and their names.
+    time : (n,) times, if a group's errors are correlated. Dates and durations are in days since the earliest.
+    """
+
+    lower: np.ndarray
     upper: np.ndarray
-    left: np.ndarray  # (1, p) or (n, p); NaN where a cell's limit is not on record
+    left: np.ndarray
     right: np.ndarray
     exog: np.ndarray
     ynames: list[str]
     xnames: list[str]
-    index: pd.Index | None  # None if the input had no labels
-    kept: np.ndarray  # which of the rows that were given are here
-    notes: tuple[str, ...] = ()  # for the summary: what was dropped in reading, and what was suspicious
-    log: bool = False  # whether the model is for the logarithm of the responses
-    offset: np.ndarray | None = None  # (n, p), on the model's scale
-    freq_weights: np.ndarray | None = None  # (n,)
+    index: pd.Index | None
+    kept: np.ndarray
+    notes: tuple[str, ...] = ()
+    log: bool = False
+    offset: np.ndarray | None = None
+    freq_weights: np.ndarray | None = None
     var_weights: np.ndarray | None = None
-    exog_scale: np.ndarray | None = None  # (n, m)
+    exog_scale: np.ndarray | None = None
     scale_names: tuple[str, ...] = ()
-    groups: np.ndarray | None = None  # (n,), positions in `group_labels`; this and the rest are a mixed model's
-    group_labels: Any = None  # an Index, named after the column if there was one
-    exog_re: np.ndarray | None = None  # (n, q)
+    groups: np.ndarray | None = None
+    group_labels: Any = None
+    exog_re: np.ndarray | None = None
     re_names: tuple[str, ...] = ()
-    time: np.ndarray | None = None  # (n,), if the errors are correlated
+    time: np.ndarray | None = None
 
     def model_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """`lower` and `upper` on the model's scale."""
+        """The bounds `lower` and `upper` on the model's scale, which under `log` is that of the logarithm."""
         return to_model_scale(self.lower, self.log), to_model_scale(self.upper, self.log)
 
     def counts(self) -> np.ndarray:
-        """How many times each row occurs."""
+        """The frequency weight of each row, which is 1 if there are no `freq_weights`."""
         return np.ones(len(self.lower)) if self.freq_weights is None else self.freq_weights
 
     def total(self, by_row: np.ndarray) -> int | float:
-        """The sum over the rows, each as often as it occurs; an int if it is whole."""
+        """The sum of `by_row`, weighted by the frequency weights; an int if it is whole."""
         total = float(by_row.sum() if self.freq_weights is None else self.freq_weights @ by_row)
         return round(total) if abs(total - round(total)) <= 1e-12 * total else total
 
     def counted(self) -> np.ndarray:
-        """A mask of the rows that bear on a fit."""
+        """A mask of the rows that enter the likelihood: those with a response and a positive frequency weight."""
         return self.responded() if self.freq_weights is None else self.responded() & (self.freq_weights > 0)
 
     def repeats(self, purpose: str) -> np.ndarray:
-        """`counts` as integers."""
+        """The frequency weights as integers. If one is fractional, the error says that `purpose` needs them whole."""
         if (self.counts() % 1).any():
             raise ValueError(f"{purpose} repeats each row, so it needs freq_weights that are whole numbers.")
         return self.counts().astype(np.int64)
 
     def kinds(self) -> dict[str, np.ndarray]:
-        """A mask of the cells of each kind."""
-        has_lower, has_upper, exact = (np.isfinite(self.lower), np.isfinite(self.upper), self.lower == self.upper)
+        """Masks of the exact, left-censored, right-censored, interval-censored and missing cells."""
+        has_lower, has_upper, exact = np.isfinite(self.lower), np.isfinite(self.upper), self.lower == self.upper
         return {
             "exact": exact,
             "left": has_upper & ~has_lower,
@@ -75,19 +95,20 @@ class Data:
         return np.asarray((np.isfinite(self.lower) | np.isfinite(self.upper)).any(axis=1))
 
     def values(self) -> np.ndarray:
-        """A number for each cell: its value, its limit, the middle of its interval, or NaN."""
+        """A number for each cell: its value, its detection limit, the middle of its interval, or NaN."""
         low = np.where(np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, np.nan))
         return np.where(np.isfinite(self.upper) & (low != self.upper), low / 2 + self.upper / 2, low)
 
     def of(self, j: int) -> "Data":
-        """Response j alone."""
+        """The data set with response j alone."""
         cells = {name: getattr(self, name) for name in ("lower", "upper", "left", "right", "offset")}
         own: dict[str, Any] = {name: table[:, [j]] for name, table in cells.items() if table is not None}
         return replace(self, ynames=[self.ynames[j]], **own)
 
     def take(self, rows: np.ndarray) -> "Data":
-        """The given rows, by position or by mask."""
+        """The data set of the rows that `rows` selects, by position or by mask. Its `kept` is all true."""
         lower = self.lower[rows]
+        terms = {name: getattr(self, name) for name in (*ROW_TERMS, *GROUP_TERMS, "groups")}
         return replace(
             self,
             lower=lower,
@@ -97,16 +118,12 @@ class Data:
             exog=self.exog[rows],
             index=None if self.index is None else self.index[rows],
             kept=np.ones(len(lower), dtype=bool),
-            **{
-                name: term[rows]
-                for name in (*ROW_TERMS, *GROUP_TERMS, "groups")
-                if (term := getattr(self, name)) is not None
-            },
+            **{name: term[rows] for name, term in terms.items() if term is not None},
         )
 
 
 def check_informative(data: Data, n_shape: int) -> None:
-    """Refuse data that cannot determine a model with `n_shape` parameters of skewness for each response."""
+    """Refuse data that cannot determine a model with `n_shape` parameters a response beyond location and scale."""
     dropped = len(data.kept) - len(data.lower)
     data = data if data.freq_weights is None else data.take(data.freq_weights > 0)
     kinds, p, n = data.kinds(), len(data.ynames), data.total(np.ones(len(data.lower)))
@@ -118,7 +135,7 @@ def check_informative(data: Data, n_shape: int) -> None:
             + (f" after {dropped} with missing values were dropped." if dropped else ".")
         )
     present = (~kinds["missing"]).astype(float)
-    together = present.T @ present
+    together = present.T @ present  # the number of rows that have both of two responses
     for j, name in enumerate(data.ynames):
         seen = data.total(present[:, j])
         if seen < needed:
@@ -129,7 +146,7 @@ def check_informative(data: Data, n_shape: int) -> None:
                 "row, so nothing determines their correlation. Fit them separately."
             )
         if not (kinds["exact"][:, j] | kinds["interval"][:, j]).any():
-            # Limits on both sides that overlap, as in current-status data, do determine a scale.
+            # Left and right detection limits that overlap, as in current-status data, do determine a scale.
             highest_left = data.upper[kinds["left"][:, j], j].max(initial=-np.inf)
             if not (data.lower[kinds["right"][:, j], j] < highest_left).any():
                 raise ValueError(

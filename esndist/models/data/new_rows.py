@@ -1,4 +1,4 @@
-"""The covariates, limits and row terms of the rows that a prediction is for."""
+"""The covariates, detection limits, offsets and weights of the rows that a prediction is for."""
 
 from typing import Any, NamedTuple
 
@@ -18,32 +18,47 @@ from .tables.conversion import as_frame, as_pandas, unlabelled
 from .units import to_model_scale
 
 # Each kind of prediction, and the arguments that it alone takes.
-KINDS = {"mean": (), "linear": (), "quantile": ("q",), "exceedance": ("threshold",)} | dict.fromkeys(
-    ("observed", "prob_censored"), ("left", "right")
-)
+KINDS: dict[str, tuple[str, ...]] = {"mean": (), "linear": (), "quantile": ("q",), "exceedance": ("threshold",)}
+KINDS |= dict.fromkeys(("observed", "prob_censored"), ("left", "right"))
 
 
 class NewRows(NamedTuple):
-    """Offsets, limits and thresholds are on the model's scale."""
+    """The n rows that a prediction of p responses is for. Field names are keys of saved files.
+
+    exog : (n, k) covariates of the location. A NaN gives a NaN prediction.
+    exog_scale : (n, m) covariates that multiply the scale by ``exp(exog_scale @ gamma)``; m may be 0.
+    var_weights : (n,); row i has the scale matrix ``Sigma / var_weights[i]``.
+    counts : (n,), the weight of each row in an average over the rows, such as its frequency weight.
+    offset : (n, p), added to the location, on the model's scale.
+    left, right : (n, p) detection limits on the model's scale; -inf and inf if the prediction takes none.
+    level : (n, p), the probability of a quantile, or the threshold of an exceedance on the model's scale; otherwise 0.
+    random : in a mixed model, the columns of `exog_re` and then one with the position of the row's group among the
+        fitted groups, or -1 for a new group or none. In other models it has no columns.
+    time : (n, 1) times in the units of `Data.time`, if a group's correlated errors are used; otherwise no columns.
+    log : whether the model's scale is the logarithm of the data's own units.
+    index : the row labels, or None.
+    """
 
     exog: np.ndarray
-    exog_scale: np.ndarray  # (n, m), where m may be 0
-    var_weights: np.ndarray  # (n,)
+    exog_scale: np.ndarray
+    var_weights: np.ndarray
     counts: np.ndarray
-    offset: np.ndarray  # (n, p)
+    offset: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    level: np.ndarray  # q, or the threshold
-    random: np.ndarray  # in a mixed model `exog_re`, and last the fitted group's number or -1; otherwise no columns
-    time: np.ndarray  # (n, 1) on the fit's scale, if a group's correlated errors are to be used; otherwise no columns
+    level: np.ndarray
+    random: np.ndarray
+    time: np.ndarray
     log: bool
     index: pd.Index | None  # type: ignore[assignment]
 
     def take(self, rows: Any) -> "NewRows":
-        return NewRows._make([*(array[rows] for array in self[:-2]), self.log, None])
+        """The rows that `rows` selects, without their labels."""
+        *arrays, log, _ = self
+        return NewRows._make([*(array[rows] for array in arrays), log, None])
 
     def of(self, j: int) -> "NewRows":
-        """For response j alone."""
+        """The rows with the offset, detection limits and level of response j alone."""
         return self._replace(**{name: getattr(self, name)[:, [j]] for name in ("offset", "left", "right", "level")})
 
 
@@ -56,7 +71,7 @@ def new_rows(
     needs_scale: bool = True,
     **given: Any,
 ) -> NewRows:
-    """All that `which` needs, checked. No `exog` means the rows that were fitted.
+    """The checked rows for a prediction of the kind `which`. If `exog` is None, they are the rows that were fitted.
 
     `given` may hold `left`, `right`, `q`, `threshold`, `offset`, `var_weights` and `exog_scale`.
     """
@@ -65,7 +80,7 @@ def new_rows(
     for names in dict.fromkeys(KINDS.values()):
         if names != KINDS[which] and set(names) & set(given):
             raise ValueError(f"{' and '.join(names)} {'have' if names[1:] else 'has'} no effect on which={which!r}.")
-    frame, needs_scale = None, needs_scale and which != "linear"
+    needs_scale = needs_scale and which != "linear"
     if exog is None:
         x, index = data.exog, data.index
     elif formula is not None and transform and not is_matrix(exog):
@@ -76,17 +91,17 @@ def new_rows(
         x, index = covariates(as_pandas(exog), data.xnames, "exog")
     if np.isinf(x).any():
         raise ValueError("exog must be finite; a NaN gives a NaN prediction.")
-    rows = _Rows(data, given, index, len(x), exog is None)
+    rows = _RowArguments(data, given, index, len(x), exog is None)
     left, right = rows.limits() if "left" in KINDS[which] else (rows.filled(-np.inf), rows.filled(np.inf))
     terms = rows.exog_scale(needs_scale), rows.term("var_weights"), rows.term("freq_weights"), rows.term("offset")
-    absent = np.empty((len(x), 0))
-    return NewRows(x, *terms, left, right, rows.level(which), absent, absent, data.log, index)
+    no_columns = np.empty((len(x), 0))
+    return NewRows(x, *terms, left, right, rows.level(which), no_columns, no_columns, data.log, index)
 
 
 def _with_columns(
     given: dict[str, Any], which: str, needs_scale: bool, formula: Formula, frame: pd.DataFrame, data: Data
 ) -> dict[str, Any]:
-    """`given` with columns for names, and with what the fit took from columns. Absent weights are 1."""
+    """The arguments `given`, and those that the fit took from columns, with each name replaced by its column."""
     taken = {
         name: value
         for name, value in formula.named.items()
@@ -101,15 +116,15 @@ def _with_columns(
     return given
 
 
-class _Rows:
-    """Reads each argument for n rows, or takes what the fit had."""
+class _RowArguments:
+    """Reads each argument of a prediction for n rows, or takes the fit's value if it was not given."""
 
     def __init__(self, data: Data, given: dict[str, Any], index: pd.Index | None, n: int, are_fitted: bool) -> None:
-        self.data, self.given, self.are_fitted, self.shape = data, given, are_fitted, (n, len(data.ynames))
+        self.data, self.given, self.are_fitted = data, given, are_fitted
+        p = len(data.ynames)
+        self.shape = n, p
         for name, value in given.items():
-            by_row = isinstance(value, pd.DataFrame) or (
-                isinstance(value, pd.Series) and (self.shape[1] == 1 or n != self.shape[1])
-            )
+            by_row = isinstance(value, pd.DataFrame) or (isinstance(value, pd.Series) and (p == 1 or n != p))
             if index is not None and by_row and len(value) == n:
                 shared_index({"exog": pd.DataFrame(index=index), name: value})
 
@@ -129,9 +144,8 @@ class _Rows:
                 limit = self._cells(side)
             elif not self.are_fitted:
                 if not (limit == limit[0]).all():
-                    raise ValueError(
-                        f"the {side} limits differ between the fitted rows, so pass {side}= for the new ones."
-                    )
+                    problem = f"the {side} limits differ between the fitted rows"
+                    raise ValueError(f"{problem}, so pass {side}= for the new ones.")
                 limit = limit[0]
             if self.data.log and ((limit < 0) & (limit > -np.inf)).any():
                 raise ValueError(f"{side} is negative, but under log=True a limit is in the data's own units.")
@@ -155,10 +169,10 @@ class _Rows:
         return level
 
     def term(self, name: str) -> np.ndarray:
-        """An offset or weights."""
+        """The offset or weights called `name`: as given, as fitted, or else 0 for an offset and 1 for weights."""
         fitted = getattr(self.data, name)
         if name in self.given:
-            return _valid(read_row_term(self.given[name], name, self.shape[0], self.data.ynames), name)
+            return _checked_term(read_row_term(self.given[name], name, self.shape[0], self.data.ynames), name)
         if fitted is not None and self.are_fitted:
             return np.asarray(fitted)
         if fitted is not None and name == "offset":
@@ -173,7 +187,7 @@ class _Rows:
             z = covariates(self.given["exog_scale"], names, "exog_scale")[0]
             if len(z) not in (1, n):
                 raise ValueError(f"exog_scale must have {n} rows, but has {len(z)}.")
-            return _valid(np.broadcast_to(z, (n, len(names))), "exog_scale")
+            return _checked_term(np.broadcast_to(z, (n, len(names))), "exog_scale")
         if self.are_fitted and self.data.exog_scale is not None:
             return self.data.exog_scale
         if names and is_needed:
@@ -181,7 +195,7 @@ class _Rows:
         return np.zeros((n, len(names)))
 
 
-def _valid(array: np.ndarray, name: str) -> np.ndarray:
+def _checked_term(array: np.ndarray, name: str) -> np.ndarray:
     invalid, problem = invalid_rows(array, name)
     if invalid.any():
         raise ValueError(f"{problem} in {invalid.sum()} row(s).")
@@ -193,6 +207,7 @@ def is_matrix(exog: Any) -> bool:
 
 
 def covariates(exog: Any, names: list[str], argument: str) -> tuple[np.ndarray, pd.Index | None]:
+    """The matrix of new covariates, checked against the fitted columns `names`, and its row labels."""
     if isinstance(exog, pd.Series) and len(names) > 1:
         exog = exog.to_frame().T
     x = table([exog] if np.isscalar(exog) else exog, argument)
@@ -200,9 +215,8 @@ def covariates(exog: Any, names: list[str], argument: str) -> tuple[np.ndarray, 
         x = x.T
     if x.shape[1] != len(names):
         raise ValueError(f"{argument} must have {len(names)} column(s), for {names}; its shape is {x.shape}.")
-    labels = (
-        column_names(exog) if isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex) else None
-    )
+    has_labels = isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex)
+    labels = column_names(exog) if has_labels else None
     was_named = set(names) - {"const", *(f"{letter}{j + 1}" for j in range(len(names)) for letter in "xz")}
     if labels is not None and labels != names and (was_named or set(labels) == set(names)):
         raise ValueError(f"the columns of {argument}, {labels}, are not aligned with those fitted, {names}.")

@@ -1,4 +1,4 @@
-"""What a row has besides its covariates: an offset, weights, a time, and covariates of its scale or random effects."""
+"""Row terms: a row's offset, weights and time, and the covariates of its scale or of its random effects."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +8,11 @@ import numpy as np
 from .tables.arrays import check_responses, numbers, per_cell, table
 
 ROW_TERMS = ("offset", "freq_weights", "var_weights", "exog_scale")
-GROUP_TERMS = ("exog_re", "time")  # those of a mixed model
+GROUP_TERMS = ("exog_re", "time")  # the row terms that only a mixed model has
 
 
 def read_row_term(values: Any, name: str, n: int, ynames: Sequence[str]) -> np.ndarray:
-    """With a row for each of the n, and NaN where it is missing."""
+    """The row term called `name` as a float array of n rows, with NaN where a value is missing."""
     p = len(ynames)
     if name in ("exog_scale", "exog_re"):
         array = table(values, name)
@@ -34,7 +34,7 @@ def read_row_term(values: Any, name: str, n: int, ynames: Sequence[str]) -> np.n
 
 
 def invalid_rows(array: np.ndarray, name: str) -> tuple[np.ndarray, str]:
-    """A mask of the rows whose values cannot be, and what is wrong with them."""
+    """A mask of the rows in which the row term `name` is out of its range, and a phrase that says how."""
     if name == "freq_weights":
         return (array < 0) | np.isinf(array), "freq_weights is negative or infinite"
     if name == "var_weights":

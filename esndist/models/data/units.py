@@ -4,7 +4,7 @@ import numpy as np
 
 
 def to_model_scale(values: np.ndarray, log: bool) -> np.ndarray:
-    """Of values, bounds or limits. No value lies below a bound of zero, so that is no bound."""
+    """Values, bounds or detection limits on the model's scale. Under `log`, zero or less becomes -inf."""
     if not log:
         return values
     with np.errstate(divide="ignore"):
@@ -15,6 +15,6 @@ def to_data_units(values: np.ndarray, log: bool) -> np.ndarray:
     return np.exp(values) if log else values
 
 
-def opened(lower: np.ndarray, upper: np.ndarray, log: bool) -> np.ndarray:
-    """`lower`, with ``-inf`` where an interval of a positive response starts at zero or below."""
+def open_at_zero(lower: np.ndarray, upper: np.ndarray, log: bool) -> np.ndarray:
+    """The lower bounds, with -inf where, under `log`, an interval starts at zero or below."""
     return np.where((lower <= 0) & (lower < upper), -np.inf, lower) if log else lower

@@ -1,4 +1,4 @@
-"""Checks of small arguments, for the methods that take them."""
+"""Checks of options: a choice among strings, a boolean, and a significance level."""
 
 from collections.abc import Sequence
 from numbers import Integral

@@ -1,4 +1,7 @@
-"""Signs that valid input is not what its owner meant. Each function gives a sentence for each sign that it sees."""
+"""Checks for input that is valid but probably not what was meant. Each check yields the text of its warnings.
+
+`y` is one response, `name` its name, and `limits` its detection limits on one `side`, "left" or "right".
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,23 +13,23 @@ _LOGS = {"np.log": np.log, "np.log10": np.log10}
 
 
 def ties(values: np.ndarray, limits: np.ndarray | float) -> np.ndarray:
-    """Where a column's value is its limit, but for rounding: of a logarithm, or of storage in single precision."""
+    """A mask of the values that equal their detection limit up to rounding, of a logarithm or to single precision."""
     finite = values[np.isfinite(values)]
     with np.errstate(over="ignore", invalid="ignore"):
-        slack = 4 * np.finfo(float).eps * np.abs(limits)
-        if (finite.astype(np.float32) == finite).all() and (finite * 1024 % 1).any():
+        tolerance = 4 * np.finfo(float).eps * np.abs(limits)
+        if (finite.astype(np.float32) == finite).all() and (finite * 1024 % 1).any():  # float32, not just round numbers
             single = 2 * np.finfo(np.float32).eps * np.maximum(np.abs(limits), np.median(np.abs(finite)))
-            slack = np.where(np.float32(limits) == np.float64(limits), slack, single)
-        return np.asarray(np.isfinite(limits) & (np.abs(values - limits) <= slack))
+            tolerance = np.where(np.float32(limits) == np.float64(limits), tolerance, single)
+        return np.asarray(np.isfinite(limits) & (np.abs(values - limits) <= tolerance))
 
 
 def _mostly_distinct(values: np.ndarray) -> bool:
-    """As measurements are, and limits are not."""
+    """Whether over half of the values are distinct, as measurements are and detection limits are not."""
     return len(np.unique(values)) > len(values) / 2
 
 
 def codes_for_missing(values: np.ndarray, name: str, is_response: bool = False) -> Iterator[str]:
-    """A number such as -999 that stands apart from the rest of its column."""
+    """Warn of a number such as -999 that stands apart from the rest of its column, and may code a missing value."""
     values = values[np.isfinite(values)]
     for extreme in {values.min(), values.max()} if len(values) > 2 else ():
         is_code = _CODE.fullmatch(f"{extreme:.7g}") is not None
@@ -48,7 +51,7 @@ def codes_for_missing(values: np.ndarray, name: str, is_response: bool = False) 
 
 
 def flags_as_limits(y: np.ndarray, limits: np.ndarray, side: str, name: str) -> Iterator[str]:
-    """Limits that take the values of a flag. They are refused unless the data look as such limits would leave them."""
+    """Warn of detection limits that take only a flag's values; refuse 0 and 1 if the data make them implausible."""
     known = ~np.isnan(y) & ~np.isnan(limits)
     y, limits = y[known], limits[known]
     if not np.isin(limits, (-1, 0, 1, 2)).all() or len(levels := set(np.unique(limits))) < 2 or 0 not in levels:
@@ -71,7 +74,7 @@ def flags_as_limits(y: np.ndarray, limits: np.ndarray, side: str, name: str) -> 
 def limit_on_another_scale(
     y: np.ndarray, limits: np.ndarray, side: str, name: str, source: np.ndarray | None
 ) -> Iterator[str]:
-    """A limit that suits the response before it was transformed. `source` is that column, if a formula shows it."""
+    """Warn of a detection limit that suits the untransformed response, which is `source` if a formula shows it."""
     known = np.isfinite(y) & np.isfinite(limits)
     if source is not None and side == "left" and known.any() and (np.isneginf(y) & (source == limits)).any():
         excess = y[known] - limits[known]  # zeros may also stand for a limit of 1, which the values then approach
@@ -94,11 +97,11 @@ def limit_on_another_scale(
             evidence = "values before the transform equal it"
         elif censors_most or (side == "right" and not reached.any() and 0 < raw.mean() < 0.5):
             evidence = f"before the transform it would censor {raw.sum()}"
-    elif (limits > 0).all() and (y * 1024 % 1).any() and len(np.unique(y[reached])) != 1:  # one is a placeholder
+    elif (limits > 0).all() and (y * 1024 % 1).any() and len(np.unique(y[reached])) != 1:  # 1: a placeholder
         for label, log in _LOGS.items():
-            image = log(limits)
+            logged = log(limits)
             at_edge = sign * y == (sign * y).min()  # a whole number may be met by chance
-            if (ties(y, image) & (limits != 1) & (at_edge | (image % 1 != 0))).any():
+            if (ties(y, logged) & (limits != 1) & (at_edge | (logged % 1 != 0))).any():
                 evidence = f"some values equal {label} of it"
     if evidence:
         yield (
@@ -108,7 +111,7 @@ def limit_on_another_scale(
 
 
 def logged_limit(y: np.ndarray, limits: np.ndarray, side: str, name: str) -> Iterator[str]:
-    """Under ``log=True``, a limit that is the logarithm of a value."""
+    """Under ``log=True``, warn of a detection limit that equals the logarithm of a value."""
     known = (y > 0) & np.isfinite(limits) & (limits != 0)
     if ties(np.log(y[known]), limits[known]).any():
         yield f"{side} equals the logarithm of values of {name!r}. Under log=True a limit is in the data's own units."
@@ -121,7 +124,7 @@ def logged_twice(ynames: Sequence[str]) -> Iterator[str]:
 
 
 def reversed_mask(y: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
-    """The cells without a flag hold a few low values, as limits would, and those with one look measured."""
+    """Warn if the unflagged values are few and low, like detection limits, and the flagged ones are varied."""
     y = y if side == "left" else -y
     marked, unmarked = y[flagged & np.isfinite(y)], y[~flagged & np.isfinite(y)]
     if len(marked) < 5 or len(unmarked) < 5 or np.median(unmarked) >= np.median(marked):
@@ -133,8 +136,8 @@ def reversed_mask(y: np.ndarray, flagged: np.ndarray, side: str, name: str) -> I
         )
 
 
-def idle_mask(tied: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
-    """Values pile up at their limit, but the mask flags none."""
+def mask_without_flags(tied: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
+    """Warn if many values equal their detection limit, as `tied` marks, but the mask flags none."""
     if not flagged.any() and tied.sum() > max(2, len(tied) / 10):
         yield (
             f"{tied.sum()} values of {name!r} equal their limit, and are exact because {side}_censored flags none. To "
@@ -142,8 +145,8 @@ def idle_mask(tied: np.ndarray, flagged: np.ndarray, side: str, name: str) -> It
         )
 
 
-def turned_columns(labels: Sequence[str], ynames: Sequence[str], name: str) -> Iterator[str]:
-    """Columns that are named after the responses, such as ``ZnCen`` and ``CuCen``, but in another order."""
+def reordered_columns(labels: Sequence[str], ynames: Sequence[str], name: str) -> Iterator[str]:
+    """Warn of columns that are named after the responses, such as ``ZnCen`` and ``CuCen``, but in another order."""
     stems = [re.escape(re.sub(r"^(?:[\w.]+\()+['\"]?|['\"]?\)+$|_(?i:lo|low|lower|min)$", "", y)) for y in ynames]
     named = [[re.search(rf"(?:^|[\W_]){stem}(?![a-z0-9])", label) is not None for label in labels] for stem in stems]
     for j, matches in enumerate(named):

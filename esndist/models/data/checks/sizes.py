@@ -1,4 +1,4 @@
-"""Limits on the size of a model, checked before anything of that size is made."""
+"""Bounds on the size of a model, checked before anything of that size is allocated."""
 
 import math
 from collections.abc import Mapping
@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import patsy
 
-MOST_RESPONSES = 100  # with 4,950 correlations
-MOST_COEFFICIENTS = 5_000  # their covariance takes 200 MB, and a fit holds several such matrices
-MOST_CELLS = 500_000_000  # 4 GB, in a design that a formula builds
-MOST_TERMS = 50_000  # before patsy merges those that repeat
+MOST_RESPONSES = 100  # the most responses in a model; they have 4,950 correlations
+MOST_COEFFICIENTS = 5_000  # the most coefficients; their covariance takes 200 MB, and a fit holds several such
+MOST_CELLS = 500_000_000  # the most entries in a design matrix that a formula builds, which is 4 GB
+MOST_TERMS = 50_000  # the most terms that a formula expands to, before patsy merges those that repeat
 
 
 class FactorSize(NamedTuple):
-    columns: int  # beside an intercept
-    levels: int | None = None  # None if it is numeric
+    columns: int  # the factor's columns in a design that has an intercept
+    levels: int | None = None  # None for a numeric factor
 
 
 def check_response_count(p: int, argument: str) -> None:
@@ -36,13 +36,13 @@ def check_column_count(columns: int, argument: str, responses: int = 1) -> None:
 
 
 def _term_width(term: patsy.Term, sizes: Mapping[str, FactorSize]) -> int:
-    """The columns that a term spans, with those of the lower terms in it."""
+    """The number of columns that a term spans, together with the lower-order terms that it contains."""
     own = [sizes[factor.code] for factor in term.factors]
     return math.prod(size.columns + (size.levels is not None) for size in own)
 
 
 def _design_width(terms: list[patsy.Term], sizes: Mapping[str, FactorSize]) -> int:
-    """patsy gives each subset of a term's categorical factors its columns once, times the term's numeric factors."""
+    """The columns in a design. patsy codes each subset of a term's categorical factors once, times its numeric ones."""
     blocks = set()
     for term in terms:
         codes = [factor.code for factor in term.factors]

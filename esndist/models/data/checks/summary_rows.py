@@ -16,24 +16,24 @@ _OTHER = r"median|geomean|min(?:imum)?|max(?:imum)?|std?(?: ?dev)?|sd|standard d
 _FILLER = r"grand|sub|overall|all|of|the|annual|yearly|monthly|weekly|arithmetic|column|row|general|général|n|\d+"
 _MENTION = re.compile(rf"\b(?:{_TOTAL}|{_MEAN}|{_OTHER})\b")
 _WHOLE_LABEL = re.compile(rf"(?:(?:{_FILLER}) )*(?:(?P<total>{_TOTAL})|{_MEAN})(?: (?:{_FILLER}))*")
-_SEARCHED = 1000  # in a long table, the labels of so many rows at each end and with the largest responses
-_END = 5  # rows; summaries stand this near an end of the table
-_CHANCE = 1e-3  # of a coincidence, below which a value alone is evidence
-_LABELLED_CHANCE = 0.05  # the same for a row whose label mentions a summary
+_SEARCHED = 1000  # rows whose labels are read in a long table: at each end, and with the largest responses
+_END = 5  # the distance, in rows, within which a row is near an end of the table
+_CHANCE = 1e-3  # the probability of a coincidence below which a row's values alone mark it as a summary
+_LABELLED_CHANCE = 0.05  # the probability of a coincidence below which values confirm a label such as "North total"
 
 
 class Column(NamedTuple):
-    """Numbers in which to look for a summary."""
+    """A numeric column that is searched for totals and means."""
 
     name: str
     values: np.ndarray  # NaN where there is none
     is_response: bool
-    is_text: np.ndarray | None = None  # the cells that a spreadsheet may have skipped, as it does "<0.5"
+    is_censored: np.ndarray | None = None  # the cells that a spreadsheet may have skipped, as it does "<0.5"
 
     def versions(self) -> Iterator[np.ndarray]:
         yield self.values
-        if self.is_text is not None and self.is_text.any():
-            yield np.where(self.is_text, np.nan, self.values)
+        if self.is_censored is not None and self.is_censored.any():
+            yield np.where(self.is_censored, np.nan, self.values)
 
 
 def _last_place(values: np.ndarray) -> float:
@@ -44,7 +44,7 @@ def _last_place(values: np.ndarray) -> float:
     return float(places[is_whole.argmax() if is_whole.any() else -1])
 
 
-def _step(values: np.ndarray, place: float) -> float:
+def _resolution(values: np.ndarray, place: float) -> float:
     """The largest number of which all the values are multiples: such as 0.01 or 5, or 1/7 for days given in weeks."""
     whole = np.unique(np.round(np.abs(np.append(values, 0)) / place).astype(np.int64))
     gaps = np.diff(whole)
@@ -55,7 +55,7 @@ def _step(values: np.ndarray, place: float) -> float:
 
 
 def _chance(value: float, others: np.ndarray, statistic: str) -> float:
-    """Roughly how often an ordinary value would come this near that statistic of the others; inf if it is not near.
+    """Roughly the probability that an ordinary value comes this near the `statistic` of `others`; inf if not near.
 
     It is the width of the window that the value hits, over the width of the range in which it could have fallen.
     """
@@ -63,12 +63,12 @@ def _chance(value: float, others: np.ndarray, statistic: str) -> float:
     if len(sample) < 3 or not value or not np.ptp(others):
         return np.inf
     place, own_place = _last_place(sample), _last_place(np.array([value]))
-    step = _step(sample, place)
+    step = _resolution(sample, place)
     # The value was rounded, and it may be of values that were rounded afterwards.
-    slack = own_place / 2 + place * (np.sqrt(len(others)) if statistic == "sum" else 0.5)
-    if not (error := abs(value - getattr(np, statistic)(others))) <= min(slack, abs(value) / 20):
+    tolerance = own_place / 2 + place * (np.sqrt(len(others)) if statistic == "sum" else 0.5)
+    if not (error := abs(value - getattr(np, statistic)(others))) <= min(tolerance, abs(value) / 20):
         return np.inf
-    is_finer = own_place < place and abs(value / step - round(value / step)) > 1e-3  # than any ordinary value
+    is_finer = own_place < place and abs(value / step - round(value / step)) > 1e-3  # more decimals than others
     window = max(2 * error, own_place if is_finer else step)
     if statistic != "sum":
         return float(window / np.abs(others - others.mean()).mean())
@@ -77,13 +77,13 @@ def _chance(value: float, others: np.ndarray, statistic: str) -> float:
 
 
 def _candidates(values: np.ndarray, is_response: bool) -> Iterator[tuple[int, np.ndarray, str, str]]:
-    """A position, the values that it may sum up, the statistic, and which rows those are."""
+    """Yield each possible summary: its position, the values it may sum up, the statistic, and a phrase for them."""
     n, running = len(values), np.cumsum(values)
     nearest = int(np.abs(values - running[-1] / 2).argmin())  # a total is half the sum of all
     if abs(values[nearest] - running[-1] / 2) <= abs(values[nearest]) / 40:
         yield nearest, np.delete(values, nearest), "sum", "the other rows"
-    misses = np.abs(2 * values - running) / np.abs(values)  # of a subtotal, or a total with more rows below it
-    for i in (i for i in np.flatnonzero(misses < 0.01)[-10:].tolist() if _END <= i < n - 1):
+    errors = np.abs(2 * values - running) / np.abs(values)  # |value - sum of those above| / |value|, 0 for a subtotal
+    for i in (i for i in np.flatnonzero(errors < 0.01)[-10:].tolist() if _END <= i < n - 1):
         if abs(values[i]) > np.abs(values[:i]).max():
             yield i, values[:i], "sum", "the rows above it"
     if is_response and abs(values[-1] - running[-1] / n) <= abs(values[-1]) / 20:
@@ -91,7 +91,7 @@ def _candidates(values: np.ndarray, is_response: bool) -> Iterator[tuple[int, np
 
 
 def _by_value(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
-    """The evidence of several columns multiplies, and a row's place and its blanks add to it."""
+    """Yield rows whose values are summaries. Columns' probabilities multiply; a row's place and blanks count too."""
     found: dict[int, dict[str, tuple[float, str]]] = {}
     for column in columns:
         for version in column.versions():
@@ -100,7 +100,7 @@ def _by_value(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int,
             for i, others, statistic, which in _candidates(version[rows], column.is_response):
                 chance = _chance(version[rows[i]], others, statistic)
                 if statistic == "sum" and i in (0, len(rows) - 1) and not _is_sorted(others):
-                    chance *= 2 / len(rows)  # that the largest value stands at an end
+                    chance *= 2 / len(rows)  # the probability that the largest value stands at an end
                 elif len(others) < len(rows) - _END:
                     chance *= 10  # any of many rows might have matched those above it
                 if chance < found.get(rows[i], {}).get(column.name, (0.5,))[0]:
@@ -126,12 +126,12 @@ def _has_lone_blank(table: pd.DataFrame, row: int) -> bool:
 
 
 def _is_arrow_without_text(dtype: object) -> bool:
-    """Such a column need not convert to Python's objects."""
+    """Whether a dtype is Arrow's and holds no text. Such a column may fail to convert to Python objects."""
     return isinstance(dtype, pd.ArrowDtype) and not re.match(r"(dictionary<values=)?(large_)?string\b", str(dtype))
 
 
 def _label_columns(table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[str, pd.Series | pd.Index]]:
-    """Each level of the index, and each column, that may hold text, in these rows."""
+    """Yield a phrase for each index level or column that may hold text, and its entries in the given `rows`."""
     for level in range(table.index.nlevels):
         if (labels := table.index.get_level_values(level)).dtype.kind in "OU":
             yield "its label", labels[rows]
@@ -140,8 +140,8 @@ def _label_columns(table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[str,
             yield f"its {name!r}", table.iloc[rows, j]
 
 
-def _labelled_statistic(rows: list[int], columns: list[Column]) -> bool:
-    """Whether these rows hold one statistic of a response: of the rows since the one before, or of all above."""
+def _rows_hold_statistic(rows: list[int], columns: list[Column]) -> bool:
+    """Whether most of `rows` hold a response's sum, mean or median over the block of rows that each of them ends."""
     for version in (version for column in columns if column.is_response for version in column.versions()):
         blocks = [version[start + 1 : row] for start, row in zip([-1, *rows], rows, strict=False)]
         for statistic in ("sum", "mean", "median"):
@@ -156,15 +156,14 @@ def _labelled_statistic(rows: list[int], columns: list[Column]) -> bool:
 
 
 def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
-    """Only a lone, plain label is evidence by itself: "Total" may also be a fraction, or begin an analyte's name."""
+    """Yield the rows labelled as summaries. Only a lone, bare label suffices: "Total" may also name a fraction."""
     n, rows = len(table), np.arange(len(table))
     if n > 3 * _SEARCHED:
         largest = np.argpartition(-np.nan_to_num(columns[0].values, nan=-np.inf), _SEARCHED)[:_SEARCHED]
         rows = np.union1d(np.r_[rows[:_SEARCHED], rows[-_SEARCHED:]], largest)
     for place, labels in _label_columns(table, rows):
-        texts = {
-            row: label for row, label in zip(rows.tolist(), labels.tolist(), strict=True) if isinstance(label, str)
-        }
+        pairs = zip(rows.tolist(), labels.tolist(), strict=True)
+        texts = {row: label for row, label in pairs if isinstance(label, str)}
         if not _MENTION.search("\n".join(set(texts.values())).lower().replace("_", " ")):
             continue
         words = {label: " ".join(re.findall(r"[^\W_]+", label[:60].lower())) for label in set(texts.values())}
@@ -177,11 +176,11 @@ def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int,
             is_at_end = found_rows[0] >= n - 2 * _END or found_rows == [0]
             is_footer = is_at_end and _ends_in_summaries(found_rows[0], texts, mentions, n)
             whole = _WHOLE_LABEL.fullmatch(words[texts[found_rows[0]]])
-            is_plain = len(found_rows) == 1 and (
+            label_suffices = len(found_rows) == 1 and (
                 (whole and (whole["total"] or is_footer))
-                or (is_footer and words[texts[found_rows[0]]] == word and _is_unlike_others(texts, mentions))
+                or (is_footer and words[texts[found_rows[0]]] == word and _other_labels_are_codes(texts, mentions))
             )
-            if is_plain or (len(found_rows) < n / 3 and _labelled_statistic(found_rows, columns)):
+            if label_suffices or (len(found_rows) < n / 3 and _rows_hold_statistic(found_rows, columns)):
                 yield from ((row, f"{place} is {texts[row]!r}") for row in found_rows)
 
 
@@ -191,8 +190,8 @@ def _ends_in_summaries(row: int, texts: dict[int, str], mentions: dict[str, str]
     return all(not label or label in mentions or label.endswith("%") or label.lower() == "n" for label in below)
 
 
-def _is_unlike_others(texts: dict[int, str], mentions: dict[str, str]) -> bool:
-    """Whether the other labels repeat or hold digits, as codes and dates do. Among names, "Max" is just another."""
+def _other_labels_are_codes(texts: dict[int, str], mentions: dict[str, str]) -> bool:
+    """Whether the labels that mention no summary repeat or hold digits. Among people's names, "Max" is no maximum."""
     others = [label for label in texts.values() if label not in mentions]
     has_digits = sum(any(map(str.isdigit, label)) for label in others)
     return len(set(others)) <= len(others) / 2 or has_digits > len(others) / 2

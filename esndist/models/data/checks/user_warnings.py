@@ -1,4 +1,4 @@
-"""Warnings about input, shown at the line of the user's that gave it."""
+"""Warnings about input, attributed to the line of the user's code that passed it."""
 
 import inspect
 import warnings

@@ -1,4 +1,4 @@
-"""Factors of a formula that patsy takes, but that are probably not what was meant."""
+"""Checks for factors of a formula that patsy accepts, but that are probably not what was meant."""
 
 import datetime
 import re
@@ -14,20 +14,20 @@ from .factors import coded, time_error
 from .grammar import is_bare, names_in
 from .numeric_text import numeric_text
 
-_MANY = 10  # levels; few covariates that are meant as categories have more
+_MANY = 10  # a number of levels that few covariates exceed if they are meant as categories
 _DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ](\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4}"
 _DATE = re.compile(rf"\s*({_DAY}|\d{{4}}-\d\d)([ t]\d\d?:\d\d.*)?\s*", re.IGNORECASE)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 
 
-def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[str]:
-    """Refuse, or doubt, numbers and dates that patsy would give a dummy each."""
+def unintended_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[str]:
+    """Refuse, or yield warnings about, numbers and dates that patsy would give a dummy variable each."""
     code, levels = info.factor.code, info.categories
     value, call = info.factor.values(info.state, data)
     texts = [level for level in levels if isinstance(level, str)]
-    bare = Counter(text.strip() for text in texts)
-    if twins := [text for text in texts if bare[text.strip()] > 1]:
-        yield f"{code} has levels that differ only by spaces, {twins[:4]}. If they are one, use .str.strip()."
+    trimmed = Counter(text.strip() for text in texts)
+    if padded := [text for text in texts if trimmed[text.strip()] > 1]:
+        yield f"{code} has levels that differ only by spaces, {padded[:4]}. If they are one, use .str.strip()."
     if call is not None or not levels:
         return
     declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
@@ -39,7 +39,7 @@ def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[s
         yield str(time_error(code))
     elif not is_dated and (texts or not declared) and (found := numeric_text(levels)):
         remedy = f"{found.remedy}. For categories, write C({code})."
-        if texts and (found.plain if declared else found.measured) > max(_MANY, len(levels) / 2):
+        if texts and (found.parsable if declared else found.measured) > max(_MANY, len(levels) / 2):
             raise ValueError(f"covariate {code!r} must be numeric, but holds text such as {found.example!r}. {remedy}")
         if found.numbers > _MANY or not (declared or found.is_coded):
             yield (
@@ -54,7 +54,7 @@ def unmeant_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[s
 
 
 def unusable_columns(terms: list[patsy.Term], data: pd.DataFrame) -> Iterator[str]:
-    """Why a calculation in these terms may have failed."""
+    """Yield a sentence on each column that may have made a calculation in `terms` fail: it is empty, or text."""
     calculations = [patsy.Term([f]) for term in terms for f in term.factors if not re.fullmatch(r"\w+|C\(.*", f.code)]
     for name in (name for name in names_in(calculations) if name in data):
         if data[name].isna().all():
@@ -76,7 +76,7 @@ def refuse_empty(info: patsy.FactorInfo, data: pd.DataFrame, argument: str) -> N
 
 
 def empty_cells(design: patsy.DesignInfo, data: pd.DataFrame, used: np.ndarray) -> Iterator[str]:
-    """For each interaction of categories, a combination that no row has, if there is one."""
+    """Yield, for each interaction of categorical factors, a sentence on a combination of levels that no row has."""
     for term in design.terms:
         infos = [info for factor in term.factors if (info := design.factor_infos[factor]).type == "categorical"]
         if len(infos) < 2:
@@ -110,8 +110,8 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(pd.Series(a, dtype=object).equals(pd.Series(b, dtype=object)))
 
 
-def made_missing(design: patsy.DesignInfo, data: pd.DataFrame) -> Iterator[str]:
-    """Covariates that are missing although their columns are not, as the log of a negative number is. A lag may be."""
+def nan_from_transform(design: patsy.DesignInfo, data: pd.DataFrame) -> Iterator[str]:
+    """Warn of covariates that are NaN where their columns are not, as the log of a negative is. Lags are exempt."""
     for factor, info in design.factor_infos.items():
         names = [name for name in names_in([patsy.Term([factor])]) if name in data]
         if names and not is_bare(factor.code):

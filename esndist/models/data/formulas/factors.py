@@ -16,19 +16,19 @@ from .grammar import is_bare, respelled_names
 
 
 class UnknownLevel(patsy.PatsyError, ValueError):
-    """A new row has a level for which there is no coefficient."""
+    """The error that a new row has a level for which there is no coefficient."""
 
 
-class Columns(dict[str, pd.Series]):
-    """A table as patsy gets it. From a DataFrame it would take the labels, and demand them of every factor."""
+class PatsyTable(dict[str, pd.Series]):
+    """A table as a dict of columns. From a DataFrame patsy would take the labels, and demand them of each factor."""
 
     def __init__(self, table: pd.DataFrame) -> None:
         super().__init__(table.items())
         self.table = table
 
 
-class _Uncoded:
-    """A contrast of one column, while patsy finds the levels. Its own would be a square matrix, of any size."""
+class _PlaceholderContrast:
+    """A contrast of one column, used while patsy finds the levels. Its own would be a square matrix, of any size."""
 
     def code_with_intercept(self, levels: list[Any]) -> patsy.ContrastMatrix:
         return patsy.ContrastMatrix(np.ones((len(levels), 1)), [""])
@@ -37,34 +37,34 @@ class _Uncoded:
 
 
 class Factor(patsy.EvalFactor):
-    """Gives patsy its values without labels, so that rows are known by position even where labels repeat."""
+    """A factor that gives patsy its values without labels, so that rows are known by position even if labels repeat."""
 
     def __init__(self, code: str, takes_times: bool) -> None:
         super().__init__(code)
-        self.takes_times = takes_times  # as fits that were saved earlier did
-        self.levels: tuple[Any, ...] | None = None  # once they are known
-        self.fitted: pd.DataFrame | None = None  # in which a row that is not used may have another level
-        self.columns: int | None = None  # of a categorical factor beside an intercept, once its levels are known
+        self.takes_times = takes_times  # whether dates may be a covariate as they stand, as in some saved fits
+        self.levels: tuple[Any, ...] | None = None  # the levels of a categorical factor, set by `fix_levels`
+        self.fitted: pd.DataFrame | None = None  # the fit's table, whose dropped rows may have other levels
+        self.columns: int | None = None  # a categorical factor's columns beside an intercept, set by `fix_levels`
         self._respelled = respelled_names(self.code)
 
     def _lookup(self, data: Any) -> Any:
-        """`data`, with its columns also under the names that Python makes of them."""
+        """The table with its columns also under the Unicode-normalised names that Python reads in the code."""
         aliases = {read: data[written] for read, written in self._respelled.items() if written in data}
         return ChainMap(aliases, data) if aliases else data
 
-    def memorize_chunk(self, state: Any, which_pass: int, data: Columns) -> None:
+    def memorize_chunk(self, state: Any, which_pass: int, data: PatsyTable) -> None:
         super().memorize_chunk(state, which_pass, self._lookup(data))
 
     def size(self, info: patsy.FactorInfo) -> FactorSize:
-        return (
-            FactorSize(info.num_columns) if self.columns is None else FactorSize(self.columns, len(self.levels or ()))
-        )
+        if self.columns is None:
+            return FactorSize(info.num_columns)
+        return FactorSize(self.columns, len(self.levels or ()))
 
     def values(self, state: Any, data: pd.DataFrame) -> tuple[Any, Any]:
-        """What the code gives, and the call of ``C`` that it was in, if any."""
-        with np.errstate(all="ignore"):  # the readers report what is infinite or has become NaN
+        """The factor's values in `data`, and the result of the call of ``C`` that wraps them, or None."""
+        with np.errstate(all="ignore"):  # later checks report what is infinite or has become NaN
             value = super().eval(state, self._lookup(data))
-        if self.code.isidentifier() and self.code in data:  # a column, which is plain already
+        if self.code.isidentifier() and self.code in data:  # a column, which `plain` has converted already
             return value.reset_index(drop=True), None
         call = value if type(value) is type(C([])) else None
         value = value if call is None else call.data
@@ -76,7 +76,7 @@ class Factor(patsy.EvalFactor):
             value = value.reset_index(drop=True)
         return plain(value) if isinstance(value, pd.Series) else value, call
 
-    def eval(self, memorize_state: Any, data: Columns) -> Any:
+    def eval(self, memorize_state: Any, data: PatsyTable) -> Any:
         value, call = self.values(memorize_state, data.table)
         if self.levels is not None:
             codes, unknown = coded(value, self.levels)
@@ -96,10 +96,10 @@ class Factor(patsy.EvalFactor):
         if is_bare(self.code) and any(isinstance(entry, list | dict | set | np.ndarray) for entry in value[:100]):
             raise ValueError(f"{self.code} holds several values in a cell. Make a column of numbers or text from it.")
         value = value.drop_duplicates() if isinstance(value, pd.Series) else value  # patsy visits each in Python
-        return C(value, _Uncoded(), call and call.levels)
+        return C(value, _PlaceholderContrast(), call and call.levels)
 
-    def settle(self, info: patsy.FactorInfo, data: pd.DataFrame, used: np.ndarray) -> list[Any]:
-        """Fix the levels as those of the rows that are used, and give the ones that only other rows have."""
+    def fix_levels(self, info: patsy.FactorInfo, data: pd.DataFrame, used: np.ndarray) -> list[Any]:
+        """Keep the levels that occur in the `used` rows, and return the levels that only other rows have."""
         value, call = self.values(info.state, data)
         levels = info.categories
         codes, unknown = coded(value, levels)

@@ -1,4 +1,4 @@
-"""Formulas, by patsy, with every row kept in place so that limits and masks stay aligned."""
+"""Design matrices from patsy formulas, with every row kept in place so that detection limits and masks stay aligned."""
 
 import sys
 import unicodedata
@@ -15,13 +15,13 @@ from ..checks.sizes import check_design
 from ..checks.user_warnings import warn_user
 from ..dataset import Data
 from ..tables.arrays import numbers, shared_index
-from ..tables.conversion import as_pandas, label_of, like, plain, plain_columns
-from .factor_checks import across_rows, empty_cells, refuse_empty, unmeant_categories, unusable_columns
-from .factors import Columns, Factor
+from ..tables.conversion import as_pandas, label_of, plain, plain_columns, with_fitted_dtype
+from .factor_checks import across_rows, empty_cells, refuse_empty, unintended_categories, unusable_columns
+from .factors import Factor, PatsyTable
 from .grammar import is_bare, names_in, terms_of
 
 
-class Built(NamedTuple):
+class BuiltDesign(NamedTuple):
     exog: np.ndarray  # NaN where a row has a missing value, or a level that was dropped
     names: list[str]
     design: patsy.DesignInfo
@@ -30,16 +30,16 @@ class Built(NamedTuple):
 
 @dataclass
 class Formula:
-    """What it takes to build covariates, limits and row terms for new rows."""
+    """A formula, with all that is needed to build covariates, detection limits and row terms for new rows."""
 
     text: str
     frame: pd.DataFrame  # the columns that the right side names, which fix its categories and transforms
     variables: dict[str, Any]  # the other names in it
-    named: dict[str, Any]  # the limits and row terms that were given by the names of their columns
-    scale: "Formula | None" = None  # that of `exog_scale`
-    is_scale: bool = False  # if so, its intercept only sets the coding of categories, and gives no column
-    effects: "Formula | None" = None  # that of `exog_re`
-    is_effects: bool = False
+    named: dict[str, Any]  # the detection limits and row terms that were given by the names of their columns
+    scale: "Formula | None" = None  # the formula for `exog_scale`
+    is_scale: bool = False  # whether this is a `scale`, whose intercept only sets the coding and gives no column
+    effects: "Formula | None" = None  # the formula for `exog_re`
+    is_effects: bool = False  # whether this is an `effects`
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
     @property
@@ -47,39 +47,37 @@ class Formula:
         return "exog_scale_formula" if self.is_scale else "re_formula" if self.is_effects else "the formula"
 
     def build(
-        self,
-        used: np.ndarray,
-        fallback: Mapping[str, Any] | None = None,
-        doubts: list[str] | None = None,
-        responses: int = 1,
-    ) -> Built:
-        """The covariates of the stored rows.
+        self, used: np.ndarray, fallback: dict[str, Any] | None = None, warnings: list[str] | None = None, p: int = 1
+    ) -> BuiltDesign:
+        """The design matrix of `frame` for p responses, with the levels that occur in the rows that `used` marks.
 
-        On first reading, pass a list as `doubts`. It collects what is suspicious, and what cannot be fitted is refused.
+        On the first build, pass a list to collect the `warnings`. Only then is a design that cannot be fitted refused.
         """
-        terms = own_factors(terms_of(self.text).rhs_termlist, takes_times=doubts is None)
+        parsed = terms_of(self.text).rhs_termlist
+        factors = {f.code: Factor(f.code, takes_times=warnings is None) for term in parsed for f in term.factors}
+        terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in parsed]
         environment = patsy.EvalEnvironment([self.variables, fallback or {}])
         # Each factor is first taken alone and without its contrasts, to learn the design's size before making it.
         alone = list(dict.fromkeys(patsy.Term(one) for term in terms for one in [[f] for f in term.factors] or [[]]))
         try:
             design, emptied = design_of(alone, self.frame, environment), {}
         except (patsy.PatsyError, TypeError, IndexError) as error:
-            is_of_values = isinstance(error.__cause__ or error, TypeError | ValueError | IndexError)
-            if doubts is not None and is_of_values and (causes := list(unusable_columns(terms, self.frame))):
+            is_data_error = isinstance(error.__cause__ or error, TypeError | ValueError | IndexError)
+            if warnings is not None and is_data_error and (causes := list(unusable_columns(terms, self.frame))):
                 raise ValueError(f"cannot evaluate {self._argument}: {' '.join(causes)}") from error
             raise
         infos = sorted(design.factor_infos.values(), key=lambda info: info.factor.code)
         categorical = [info for info in infos if info.type == "categorical"]
-        if doubts is not None:
+        if warnings is not None:
             for info in infos:
                 refuse_empty(info, self.frame, self._argument)
-            doubts.extend(doubt for info in categorical for doubt in unmeant_categories(info, self.frame))
+            warnings.extend(message for info in categorical for message in unintended_categories(info, self.frame))
         for info in categorical:
-            if levels := info.factor.settle(info, self.frame, used):
+            if levels := info.factor.fix_levels(info, self.frame, used):
                 emptied[info.factor.code] = levels
-        if doubts is not None:
+        if warnings is not None:
             sizes = {info.factor.code: info.factor.size(info) for info in infos}
-            check_design(terms, sizes, len(self.frame), self._argument, responses)
+            check_design(terms, sizes, len(self.frame), self._argument, p)
         try:
             if categorical or alone != terms:
                 design = design_of(terms, self.frame, environment)
@@ -89,24 +87,24 @@ class Formula:
             raise ValueError(
                 f"a level that the formula names has no row that is used: {error.message}. Name another."
             ) from None
-        names = design.column_names[self._first(design) :]
-        return Built(self._columns(design, self.frame), names, design, emptied)
+        names = design.column_names[self._first_column(design) :]
+        return BuiltDesign(self._columns(design, self.frame), names, design, emptied)
 
-    def _first(self, design: patsy.DesignInfo) -> int:
+    def _first_column(self, design: patsy.DesignInfo) -> int:
         return int(self.is_scale and patsy.INTERCEPT in design.terms)
 
     def _columns(self, design: patsy.DesignInfo, frame: pd.DataFrame) -> np.ndarray:
-        return matrix_of(design, frame)[:, self._first(design) :]
+        return matrix_of(design, frame)[:, self._first_column(design) :]
 
     def design_for(self, fitted: Data) -> patsy.DesignInfo:
-        """After loading, the design is recovered with the user's own functions taken from the main module."""
+        """The patsy design. After loading, it is rebuilt with the user's own functions taken from the main module."""
         if self.design is not None:
             return self.design
         argument, names = ("exog_scale", list(fitted.scale_names)) if self.is_scale else ("exog", fitted.xnames)
         argument, names = ("exog_re", list(fitted.re_names)) if self.is_effects else (argument, names)
         try:
-            exog, _, design, _ = self.build(fitted.kept, vars(sys.modules["__main__"]))
-            values, before = exog[fitted.kept], getattr(fitted, argument)
+            built = self.build(fitted.kept, vars(sys.modules["__main__"]))
+            values, before = built.exog[fitted.kept], getattr(fitted, argument)
             same = values.shape == before.shape and np.allclose(values, before, rtol=1e-9, atol=1e-12)
             problem = "" if same else "it no longer gives the covariates that were fitted"
         except patsy.PatsyError as error:
@@ -116,19 +114,20 @@ class Formula:
                 f"cannot apply the saved formula to new rows: {problem}. Define its functions in the main "
                 f"module as they were, or pass {argument} as an array with the columns {names}."
             )
-        self.design = design
-        return design
+        self.design = built.design
+        return built.design
 
     def covariates(self, data: pd.DataFrame, fitted: Data) -> np.ndarray:
         design = self.design_for(fitted)
         if absent := [name for name in self.frame if label_of(data, name) is None]:
             raise ValueError(f"exog lacks the columns {absent}, which {self._argument} uses.")
-        by_row = [name for name, value in self.variables.items() if _length(value) == len(self.frame)]
+        sized = {name: v for name, v in self.variables.items() if isinstance(v, Sized) and getattr(v, "ndim", 1) != 0}
+        by_row = [name for name, value in sized.items() if len(value) == len(self.frame)]
         frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])
         for name, column in self.frame.items():
             if column.dtype.kind in "iuf" and frame[name].dtype == object:  # blank in every row, or text
                 frame[name] = numbers(frame[name], f"exog column {name!r}")
-            frame[name] = like(frame[name], column).array
+            frame[name] = with_fitted_dtype(frame[name], column).array
         exog = self._columns(design, frame)
         if self._across_rows and not frame.equals(self.frame):
             warn_user(
@@ -146,31 +145,24 @@ class Formula:
         return list(empty_cells(self.design_for(fitted), self.frame, fitted.kept))
 
 
-def _length(value: Any) -> int | None:
-    return len(value) if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 else None
-
-
-def own_factors(terms: list[patsy.Term], takes_times: bool = False) -> list[patsy.Term]:
-    factors = {factor.code: Factor(factor.code, takes_times) for term in terms for factor in term.factors}
-    return [patsy.Term([factors[factor.code] for factor in term.factors]) for term in terms]
-
-
 def design_of(terms: list[patsy.Term], frame: pd.DataFrame, environment: patsy.EvalEnvironment) -> patsy.DesignInfo:
     with np.errstate(all="ignore"):
-        return patsy.design_matrix_builders([terms], lambda: iter([Columns(frame)]), environment)[0]
+        return patsy.design_matrix_builders([terms], lambda: iter([PatsyTable(frame)]), environment)[0]
 
 
 def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "drop") -> np.ndarray:
-    """A row for each of the table's. Unless `missing` keeps them, it is all NaN if any of its values is missing."""
+    """The design matrix, with a row for each in `frame`. A row that patsy drops under `missing` is all NaN."""
     if not design.factor_infos:
         return np.ones((len(frame), 1))
     for factor, info in design.factor_infos.items():
         is_outside = is_bare(factor.code) and factor.code not in frame
         if is_outside and len(values := factor.values(info.state, frame)[0]) != len(frame):
             raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
-    if len(whole := patsy.build_design_matrices([design], Columns(frame), missing)[0]) == len(frame):
+    if len(whole := patsy.build_design_matrices([design], PatsyTable(frame), missing)[0]) == len(frame):
         return np.asarray(whole)
-    (matrix,) = patsy.build_design_matrices([design], Columns(frame), missing, "dataframe")  # says which rows are left
+    (matrix,) = patsy.build_design_matrices(
+        [design], PatsyTable(frame), missing, "dataframe"
+    )  # says which rows are left
     if len(matrix) > len(frame):
         raise ValueError(f"the formula gives {len(matrix)} rows, but the table has {len(frame)}.")
     return matrix.reindex(range(len(frame))).to_numpy()
@@ -179,7 +171,7 @@ def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "dro
 def scope_of(
     terms: list[patsy.Term], data: pd.DataFrame, namespace: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The columns that the terms name, and the other variables."""
+    """The columns of `data` that the terms name, and the variables that they take from `namespace`."""
     variables: dict[str, Any] = {"np": np}
     columns, operands = [], names_in(terms, functions=False)  # so a column Q or C does not hide patsy's function
     for name in names_in(terms):

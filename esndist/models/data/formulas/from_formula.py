@@ -1,4 +1,4 @@
-"""A formula and its table, read into a `Data`."""
+"""A `Data` from a formula and its table."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..builder import Origin
+from ..builder import FormulaContext
 from ..checks.sizes import check_response_count
 from ..dataset import Data
 from ..from_arrays import from_limits
 from ..row_terms import ROW_TERMS
-from .factor_checks import made_missing
+from .factor_checks import nan_from_transform
 from .formula import Formula, scope_of
-from .grammar import described, idle_powers
+from .grammar import checked_terms, ineffective_powers
 from .named_columns import names_columns, resolve
 from .responses import responses
 
@@ -26,7 +26,7 @@ def _scale_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any], 
         raise TypeError(f"exog_scale_formula must be a string such as '~ zone', not {type(text).__name__}.")
     if exog_scale is not None:
         raise ValueError("pass exog_scale or exog_scale_formula, not both.")
-    terms = described(text, data, "exog_scale_formula").rhs_termlist
+    terms = checked_terms(text, data, "exog_scale_formula").rhs_termlist
     has_covariates = any(term.factors for term in terms)
     return Formula(text, *scope_of(terms, data, namespace), {}, is_scale=True) if has_covariates else None
 
@@ -36,21 +36,21 @@ def _effects_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any]
         return None
     if not isinstance(text, str):
         raise TypeError(f"re_formula must be a string such as '~ month', not {type(text).__name__}.")
-    terms = described(text, data, "re_formula").rhs_termlist
+    terms = checked_terms(text, data, "re_formula").rhs_termlist
     return Formula(text, *scope_of(terms, data, namespace), {}, is_effects=True)
 
 
-def _first_build(formula: Formula, index: pd.Index, doubts: list[str], responses: int = 1) -> pd.DataFrame:
-    """The covariates of every row, before it is known which are used."""
-    doubts.extend(idle_powers(formula.text))
-    built = formula.build(np.ones(len(index), dtype=bool), doubts=doubts, responses=responses)
-    doubts.extend(made_missing(built.design, formula.frame))
+def _first_build(formula: Formula, index: pd.Index, warnings: list[str], p: int = 1) -> pd.DataFrame:
+    """The covariates of every row, before it is known which rows are dropped. Adds to `warnings`."""
+    warnings.extend(ineffective_powers(formula.text))
+    built = formula.build(np.ones(len(index), dtype=bool), warnings=warnings, p=p)
+    warnings.extend(nan_from_transform(built.design, formula.frame))
     formula.design = built.design
     return pd.DataFrame(built.exog, index, built.names)
 
 
 def _without_lost_levels(formula: Formula, data: Data) -> Data:
-    """`data` with the formula's columns built again, for the levels that its rows have."""
+    """The data set with the formula's columns rebuilt, without the levels that only dropped rows had."""
     built = formula.build(data.kept)
     formula.design, columns = built.design, built.exog[data.kept]
     notes = [
@@ -75,8 +75,8 @@ def from_formula(
     scale_text: Any = None,
     effects_text: Any = None,
 ) -> tuple[Data, Formula]:
-    """`given` is as in `from_limits`, but may name columns."""
-    description = described(text, data)
+    """Build a `Data` and its `Formula`. `given` holds detection limits, masks and row terms, or their column names."""
+    description = checked_terms(text, data)
     if not len(data):
         raise ValueError("too few rows: data, or its subset, has none.")
     named = {key: given[key] for key in ("left", "right", *ROW_TERMS) if names_columns(given.get(key), key, len(data))}
@@ -89,20 +89,22 @@ def from_formula(
         lower, upper = np.stack([one.bounds or np.full((2, len(data)), np.nan) for one in found], axis=-1)
         bounds = lower, upper
 
-    doubts = [doubt for one in found for doubt in one.doubts]
+    warnings = [message for one in found for message in one.warnings]
     scale = _scale_formula(scale_text, data, namespace, given.get("exog_scale"))
     formula = Formula(text, *scope_of(description.rhs_termlist, data, namespace), named, scale)
-    exog, columns = _first_build(formula, data.index, doubts, len(found)), dict(formula.frame.items())
+    exog = _first_build(formula, data.index, warnings, len(found))
     if scale:
-        given["exog_scale"], columns = _first_build(scale, data.index, doubts), columns | dict(scale.frame.items())
+        given["exog_scale"] = _first_build(scale, data.index, warnings)
     if effects := _effects_formula(effects_text, data, namespace):
-        given["exog_re"], columns = _first_build(effects, data.index, doubts), columns | dict(effects.frame.items())
-    origin = Origin([one.source for one in found], columns, list(dict.fromkeys(doubts)), bounds, data)
-    checked = from_limits(endog, exog, given, missing, log, origin)
+        given["exog_re"] = _first_build(effects, data.index, warnings)
+    parts = list(filter(None, (formula, scale, effects)))
+    columns = {name: column for part in parts for name, column in part.frame.items()}
+    context = FormulaContext([one.source for one in found], columns, list(dict.fromkeys(warnings)), bounds, data)
+    checked = from_limits(endog, exog, given, missing, log, context)
     if effects:
         formula.effects, checked = effects, replace(checked, re_names=tuple(given["exog_re"].columns))
     if not checked.kept.all():
-        for part in filter(None, (formula, scale, effects)):
+        for part in parts:
             checked = _without_lost_levels(part, checked)
     if not checked.xnames:
         raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")

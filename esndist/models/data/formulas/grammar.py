@@ -38,7 +38,7 @@ def _spelling(node: ast.Name, code: str) -> str:
 
 
 def respelled_names(code: str) -> dict[str, str]:
-    """Python normalises a name, so that a micro sign becomes Greek mu. These are the names as read, and as written."""
+    """A map from each name that Python normalises in `code` (a micro sign becomes Greek mu) to its written form."""
     if code.isascii():
         return {}
     nodes = list(ast.walk(_parsed(code)))
@@ -66,7 +66,7 @@ def is_bare(code: str) -> bool:
 
 
 def interval_ends(code: str) -> list[str] | None:
-    """The two arguments, if a factor is a call of ``interval``."""
+    """The code of `low` and `high` if a factor is ``interval(low, high)``, and otherwise None."""
     match _parsed(code):
         case ast.Call(func=ast.Name(id="interval"), args=[low, high], keywords=[]):
             return [ast.get_source_segment(code, end) or ast.unparse(end) for end in (low, high)]
@@ -80,12 +80,12 @@ def _one_line(text: str) -> str:
 
 
 def terms_of(text: str) -> patsy.ModelDesc:
-    """The terms of a formula that `described` has accepted."""
+    """The terms of a formula that `checked_terms` has accepted."""
     return patsy.ModelDesc.from_formula(_one_line(text))
 
 
 def _count_terms(tree: Any) -> int:
-    """At most how many terms a node of patsy's parse tree expands to."""
+    """An upper bound on the number of terms that a node of patsy's parse tree expands to."""
     added = 0
     while tree.type in ("+", "-") and len(tree.args) == 2:  # a long sum is deep on its left side
         added += _count_terms(tree.args[1]) if tree.type == "+" else 0
@@ -102,7 +102,7 @@ def _count_terms(tree: Any) -> int:
 
 
 def _counted_terms(text: str, argument: str) -> patsy.ModelDesc:
-    """patsy lists every term, and ``a * b * ... * z`` has 2^26."""
+    """The terms of a formula, unless they are too many: patsy lists each, and ``a * b * ... * z`` has 2^26."""
     *left, right = parse_formula(_one_line(text)).args
     try:
         check_response_count(sum(map(_count_terms, left)), argument)
@@ -116,8 +116,8 @@ def _counted_terms(text: str, argument: str) -> patsy.ModelDesc:
         raise ValueError(f"{argument} is too long for patsy to read. Pass the covariates as an array.") from None
 
 
-def described(text: str, data: pd.DataFrame, argument: str = "the formula") -> patsy.ModelDesc:
-    """The terms of a formula that means to patsy what it seems to. Any other `argument` has no response."""
+def checked_terms(text: str, data: pd.DataFrame, argument: str = "the formula") -> patsy.ModelDesc:
+    """The terms of a formula, refused if patsy would misread it. Only the `argument` "the formula" has a response."""
     has_response = argument == "the formula"
     _refuse_bars(text, data)
     _refuse_dotted_names(text, data)
@@ -141,20 +141,16 @@ def described(text: str, data: pd.DataFrame, argument: str = "the formula") -> p
     return description
 
 
-def idle_powers(text: str) -> Iterator[str]:
-    """To patsy a power crosses terms, so that of one term is the term itself."""
+def ineffective_powers(text: str) -> Iterator[str]:
+    """Warn of ``x ** 2`` outside ``I()``. To patsy a power crosses terms, so it leaves a single term as it is."""
     if re.search(r"(\w|\(\s*\w+\s*\))\s*\*\*", _outside_calls(text)):
         yield f"** in {text!r} crosses a term with itself, which adds nothing. Write a power as I(x ** 2)."
-
-
-def _unquoted(text: str) -> str:
-    return _STRING.sub("", text)
 
 
 def _outside_calls(text: str) -> str:
     """The formula without its strings and the arguments of its functions, which are Python's to read."""
     kept, in_call = "", [False]
-    for character in _unquoted(text):
+    for character in _STRING.sub("", text):
         if character in "([{":
             in_call.append(in_call[-1] or character != "(" or re.search(r"[\w\]]\s*$", kept) is not None)
         kept += "" if in_call[-1] else character
@@ -164,7 +160,7 @@ def _outside_calls(text: str) -> str:
 
 
 def _refuse_bars(text: str, data: pd.DataFrame) -> None:
-    """A bar is a logical or between two boolean columns, and otherwise meant for a random effect."""
+    """Refuse ``|``, which is probably meant for a random effect, except as a logical or of two boolean columns."""
     for operands in re.findall(r"(\w*)\s*\|(?=\s*(\w*))", _outside_calls(text)):
         if not all(name in data and pd.api.types.is_bool_dtype(data[name]) for name in operands):
             raise ValueError(
@@ -173,15 +169,15 @@ def _refuse_bars(text: str, data: pd.DataFrame) -> None:
 
 
 def _refuse_dotted_names(text: str, data: pd.DataFrame) -> None:
-    """R's names, such as ``conc.mg``, which Python reads as an attribute."""
-    for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", _unquoted(text)):
+    """Refuse a column name in R's style, such as ``conc.mg``, which Python reads as an attribute."""
+    for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", _STRING.sub("", text)):
         head, attribute = name.split(".")[:2]
         if name in data and not (head in data and hasattr(data[head], attribute)):
             raise ValueError(f'the formula cannot name the column {name!r} as it is. Write Q("{name}").')
 
 
 def _refuse_unquoted_names(text: str, data: pd.DataFrame) -> None:
-    """R's backticks; and a line break in a name, which patsy makes a space, if another column is named so."""
+    """Refuse R's backticks, and a line break in a name if the space that patsy makes of it names another column."""
     if match := re.search("`([^`]*)`", _STRING.sub(lambda string: string[0].replace("`", ""), text)):
         raise ValueError(f"a formula does not quote a name with backticks. Write Q({match[1]!r}).")
     for name in (string[1:-1] for string in _STRING.findall(text)):

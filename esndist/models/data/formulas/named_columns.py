@@ -1,4 +1,4 @@
-"""Limits, masks and row terms that go with a formula: named by their columns, and cut to its subset."""
+"""Detection limits, masks and row terms that go with a formula: named by their columns, and cut to its subset."""
 
 from typing import Any
 
@@ -11,14 +11,14 @@ from ..tables.conversion import column_of, label_of, unlabelled
 
 
 def names_columns(value: Any, name: str, n: int) -> bool:
-    """A list of text is one of names, unless it is a mask with a word for each of the n rows."""
+    """Whether an argument names columns. A list of text does, unless it is a mask with a word for each of n rows."""
     if not isinstance(value, list | tuple):
         return isinstance(value, str)
     return any(isinstance(entry, str) for entry in value) and not (name.endswith("censored") and len(value) == n)
 
 
 def restricted(data: pd.DataFrame, given: dict[str, Any], subset: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The rows that `subset` picks, of the table and of each argument with an entry for every row."""
+    """The table, and each argument that has an entry for every row, restricted to the rows that `subset` picks."""
     rows = pd.Series(np.arange(len(data)), data.index).loc[unlabelled(subset)].to_numpy()
 
     def part(name: str, value: Any) -> Any:

@@ -6,7 +6,7 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
-from ..laboratory.entries import is_missing, plain_text
+from ..laboratory.entries import is_missing, normalise
 from ..laboratory.qualifiers import is_unit
 
 _DIGITS = r"[.,]?\d(?:[\d.,'_:/]| (?=\d))*(?:e[-+]?\d+)?"
@@ -18,23 +18,23 @@ _ORDINALS = ("st", "nd", "rd", "th")
 
 
 class NumericText(NamedTuple):
-    """What the levels of a factor show."""
+    """Counts of the levels of a categorical factor that are numbers, and the advice to give about them."""
 
     numbers: int  # how many are numbers, with or without a unit
-    plain: int  # how many of those Python would read as they are
-    measured: int  # how many are plain, or have a decimal mark or a thousands separator
-    is_coded: bool  # whether they look like labels: all whole numbers as text, or classes such as "<5" and "5-10"
-    example: Any
-    remedy: str
+    parsable: int  # how many of those Python would read as they are
+    measured: int  # how many are `parsable`, or have a decimal mark or a thousands separator
+    is_coded: bool  # whether they resemble labels: all whole numbers as text, or classes such as "<5" and "5-10"
+    example: Any  # a level to quote in the message
+    remedy: str  # how to make the column numeric
 
 
 def numeric_text(levels: Sequence[Any]) -> NumericText | None:
-    """None unless most of the levels are numbers."""
-    texts = {level: plain_text(level) for level in levels if isinstance(level, str | bytes)}
+    """Count and describe the levels that are numbers; None unless most of the levels are."""
+    texts = {level: normalise(level) for level in levels if isinstance(level, str | bytes)}
     objects = [level for level in levels if isinstance(level, Real | Decimal) and not isinstance(level, bool)]
-    classes = {level for level, text in texts.items() if _CLASS.fullmatch(text[:50]) and not _is_plain(text)}
+    classes = {level for level, text in texts.items() if _CLASS.fullmatch(text[:50]) and not _is_float(text)}
     matches = {level: m for level, text in texts.items() if level not in classes and (m := _NUMBER.fullmatch(text))}
-    measured = {level for level, m in matches.items() if _is_plain(m[0]) or re.search(r"\d[.,' ]\d", m["digits"])}
+    measured = {level for level, m in matches.items() if _is_float(m[0]) or re.search(r"\d[.,' ]\d", m["digits"])}
     suffixes = [m["suffix"].rstrip("s.") for m in matches.values()]
     middle = sorted(suffixes)[len(suffixes) // 2] if suffixes else ""  # a majority, if there is one, holds the middle
     shared = middle if suffixes.count(middle) > max(1, len(suffixes) / 2) and middle not in _ORDINALS else ""
@@ -51,11 +51,11 @@ def numeric_text(levels: Sequence[Any]) -> NumericText | None:
     unbounded = [m[0] for m in numbers.values() if not re.match("[<>]", m[0])]
     are_classes = not objects and (all(map(str.isdigit, unbounded)) if classes else not unbounded)
     example, remedy = _remedy(numbers, words) if texts else (objects[0], "Convert it with pd.to_numeric")
-    plain = len(objects) + sum(map(_is_plain, texts.values()))
-    return NumericText(count, plain, len(objects) + len(measured), is_whole or are_classes, example, remedy)
+    parsable = len(objects) + sum(map(_is_float, texts.values()))
+    return NumericText(count, parsable, len(objects) + len(measured), is_whole or are_classes, example, remedy)
 
 
-def _is_plain(text: str) -> bool:
+def _is_float(text: str) -> bool:
     return re.fullmatch(r"[-+]?\d*\.?\d+\.?(?:e[-+]?\d+)?", text) is not None
 
 

@@ -18,10 +18,10 @@ _TEXT_HELP = "For another decimal mark, limits of words or codes for no value, c
 
 class Response(NamedTuple):
     name: str
-    values: np.ndarray  # NaN if it has bounds
-    source: np.ndarray | None = None  # the column, if it is a transform of one
-    bounds: tuple[np.ndarray, np.ndarray] | None = None
-    doubts: tuple[str, ...] = ()  # about its text
+    values: np.ndarray  # NaN throughout if the response has `bounds`
+    source: np.ndarray | None = None  # the untransformed column, if the response is a transform of one
+    bounds: tuple[np.ndarray, np.ndarray] | None = None  # (lower, upper), if it is text or an interval
+    warnings: tuple[str, ...] = ()  # from reading its text
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -31,8 +31,8 @@ def _is_text(column: pd.Series) -> bool:
     return any(isinstance(entry, str | bytes) for entry in entries)
 
 
-def _numeric(term: patsy.Term, frame: pd.DataFrame, variables: dict[str, Any]) -> list[Response]:
-    """A response for each column of the term."""
+def _numeric_responses(term: patsy.Term, frame: pd.DataFrame, variables: dict[str, Any]) -> list[Response]:
+    """Evaluate a numeric term on the left of a formula, and return a response for each of its columns."""
     used = [name for name in names_in([term]) if name in frame]
     for name in used:
         if frame[name].dtype == object:
@@ -50,18 +50,16 @@ def _numeric(term: patsy.Term, frame: pd.DataFrame, variables: dict[str, Any]) -
     for factor, info in design.factor_infos.items():
         if info.type != "numerical":
             raise ValueError(f"response {factor.code!r} must be numeric, but has the categories {info.categories[:3]}.")
-    source, columns = (
-        frame[used[0]].to_numpy(float) if is_column else None,
-        matrix_of(design, frame, patsy.NAAction(NA_types=[])),
-    )
+    source = frame[used[0]].to_numpy(float) if is_column else None
+    columns = matrix_of(design, frame, patsy.NAAction(NA_types=[]))
     return [Response(name, column, source) for name, column in zip(design.column_names, columns.T, strict=True)]
 
 
-def _interval(name: str, ends: list[str], frame: pd.DataFrame, variables: dict[str, Any]) -> Response:
-    """NaN is an open end, unless a transform has made it of a number."""
+def _interval_response(name: str, ends: list[str], frame: pd.DataFrame, variables: dict[str, Any]) -> Response:
+    """The response ``interval(low, high)``. NaN is an open end, but an error if a transform made it of a number."""
     bounds = []
     for code, no_bound in zip(ends, (-np.inf, np.inf), strict=True):
-        end, *others = _numeric(patsy.Term([patsy.EvalFactor(code)]), frame, variables)
+        end, *others = _numeric_responses(patsy.Term([patsy.EvalFactor(code)]), frame, variables)
         if others:
             raise ValueError(f"each end of {name} must be one column.")
         if end.source is not None and (lost := np.isnan(end.values) & np.isfinite(end.source)).any():
@@ -71,42 +69,42 @@ def _interval(name: str, ends: list[str], frame: pd.DataFrame, variables: dict[s
     return Response(name, np.full(len(frame), np.nan), bounds=(bounds[0], bounds[1]))
 
 
-def _parsed(name: str, column: pd.Series, left: np.ndarray | None, right: np.ndarray | None) -> Response:
-    """Words such as ``ND`` stand for the `left` limit, and words such as ``TNTC`` for the `right` one."""
+def _text_response(name: str, column: pd.Series, left: np.ndarray | None, right: np.ndarray | None) -> Response:
+    """A response read from text, in which ``ND`` stands for the `left` detection limit and ``TNTC`` for the `right`."""
     try:
         limit = None
         if left is not None or right is not None:
             is_high = read_entries(column, limit=np.arange(len(column)))[1] == np.inf
             limit = np.where(is_high, np.nan if right is None else right, np.nan if left is None else left)
-        lower, upper, doubts = read_entries(column, limit=limit)
+        lower, upper, warnings = read_entries(column, limit=limit)
     except ValueError as error:
         message = str(error).replace("Pass it as limit=", "Pass it as left= or right=")
         message = message.replace("limit= must be", "left= or right= must be")
         raise ValueError(f"response {name!r} is text, and parse_censored {message}\n{_TEXT_HELP}") from None
-    about = tuple(f"in response {name!r}, {doubt}" for doubt in doubts)
-    return Response(name, np.full(len(column), np.nan), bounds=(lower, upper), doubts=about)
+    labelled = tuple(f"in response {name!r}, {message}" for message in warnings)
+    return Response(name, np.full(len(column), np.nan), bounds=(lower, upper), warnings=labelled)
 
 
 def responses(
     terms: list[patsy.Term], data: pd.DataFrame, namespace: Mapping[str, Any], limits: dict[str, Any]
 ) -> list[Response]:
-    """`limits` holds `left` and `right`, with columns in the place of names."""
+    """The responses that a formula's left `terms` give. `limits` holds the values of `left` and `right`."""
     frame, variables = scope_of(terms, data, namespace)
     found, texts = list[Response](), {}
     for term in terms:
         name, used = term.name(), [name for name in names_in([term]) if name in frame]
         if len(term.factors) == 1 and not callable(variables.get("interval")) and (ends := interval_ends(name)):
-            found.append(_interval(name, ends, frame, variables))
+            found.append(_interval_response(name, ends, frame, variables))
         elif is_bare(name) and len(used) == 1 and _is_text(frame[used[0]]):
             texts[len(found)] = frame[used[0]]
             found.append(Response(name, np.empty(0)))
         else:
-            found += _numeric(term, frame, variables)
+            found += _numeric_responses(term, frame, variables)
     names = [response.name for response in found]
     for j, column in texts.items():
         left, right = (
             None if limits[side] is None else per_cell(limits[side], side, len(data), len(found), names)[:, j]
             for side in ("left", "right")
         )
-        found[j] = _parsed(names[j], column, left, right)
+        found[j] = _text_response(names[j], column, left, right)
     return found

@@ -1,4 +1,4 @@
-"""Groups, times and the covariates of random effects: of the rows that are fitted, resampled, or new."""
+"""The groups of a mixed model and the covariates z of its q random effects, in fitted, resampled and new rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,7 +18,7 @@ from .times import SAME_TIME
 
 
 def named_column(value: Any, name: str, data: pd.DataFrame) -> Any:
-    """The column that `value` names, or else `value`, in a form that no list of names has."""
+    """The column that a string names. A list becomes an array, so that it is not taken for a list of column names."""
     if not isinstance(value, str):
         return np.array(pd.Index(value, tupleize_cols=False)) if isinstance(value, list | tuple) else value
     if value not in data:
@@ -38,26 +38,27 @@ def _labels(groups: Any, n: int, name: str = "groups") -> pd.Series:
 
 
 def _fitted_labels(groups: Any, data: Data, name: str = "groups") -> pd.Series:
-    """Of the rows that were kept."""
+    """The labels of the rows that were kept, from `groups`, which has one for each row that the user gave."""
     labels = _labels(groups, len(data.kept), name)[data.kept]
     if isinstance(unlabelled(groups), pd.Series | pd.DataFrame) and data.index is not None:
         shared_index({"endog": pd.DataFrame(index=data.index), name: labels})
     return labels
 
 
-def _rows(data: Data, mask: np.ndarray) -> str:
+def _listed(data: Data, mask: np.ndarray) -> str:
     return listed_rows((np.flatnonzero(data.kept) if data.index is None else data.index)[mask].tolist())
 
 
 def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None) -> Data:
-    """`data`, which may have `exog_re` and `time`, with its groups. `name` is that of their column in a formula."""
+    """The data set with its groups, and `exog_re` or else an intercept. `name` is the groups' column in a formula."""
     if len(data.ynames) > 1:
         raise ValueError(f"a mixed model has one response, with a row for each measurement, not {data.ynames}.")
     labels = _fitted_labels(groups, data)
     if (absent := labels.isna().to_numpy()).any():
-        raise ValueError(f"groups is missing in {_rows(data, absent)}. Give those rows a group, or remove them.")
+        raise ValueError(f"groups is missing in {_listed(data, absent)}. Give those rows a group, or remove them.")
     codes, found = pd.factorize(labels, sort=True)
-    z, intercept = np.ones((len(codes), 1)) if data.exog_re is None else data.exog_re, name or "Group"
+    z = np.ones((len(codes), 1)) if data.exog_re is None else data.exog_re
+    intercept = name or "Group"
     names = re_names or (["Intercept"] if data.exog_re is None else [f"x_re{j + 1}" for j in range(z.shape[1])])
     names = tuple(intercept if one == "Intercept" and intercept not in names else one for one in names)
     if not names or len(set(names)) < len(names):
@@ -88,14 +89,14 @@ def check_groups(data: Data) -> None:
     if (same := within & (gaps <= SAME_TIME * np.median(gaps[within]))).any():
         repeated = np.isin(np.arange(len(order)), [order[:-1][same], order[1:][same]])
         raise ValueError(
-            f"time repeats within a group in {_rows(data, repeated)}, the first in group "
+            f"time repeats within a group in {_listed(data, repeated)}, the first in group "
             f'{data.group_labels[data.groups[repeated][0]]!r}. Under correlation="car1" their errors would be equal. '
             "Merge those rows, or correct their times."
         )
 
 
 def one_row_each(data: Data) -> Data:
-    """A row of each group, with a response if the group has any, to stand for it where groups are the units."""
+    """A data set of one row from each group, with a response if the group has any, for when groups are the units."""
     assert data.groups is not None
     order = np.lexsort([~data.responded(), data.groups])
     return replace(data.take(order[np.unique(data.groups[order], return_index=True)[1]]), index=None)
@@ -116,7 +117,7 @@ def clusters_of_groups(clusters: Any, data: Data) -> np.ndarray:
 
 
 def drawn_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generator) -> Data:
-    """Whole groups, or whole `clusters` of those with a response, with replacement. A group drawn twice makes two."""
+    """A bootstrap sample of the groups that have a response, or of their `clusters`. A group drawn twice makes two."""
     assert data.groups is not None
     sizes, present = np.bincount(data.groups), np.flatnonzero(np.bincount(data.groups, data.responded()))
     codes = np.arange(len(present)) if clusters is None else clusters[:, 0]
@@ -131,7 +132,7 @@ def drawn_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generat
 
 
 def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
-    """The new rows as a table whose columns may be named, if they are one."""
+    """The new rows `exog` as a DataFrame, whose columns other arguments may name; None if they are no table."""
     if formula and exog is not None and not is_matrix(exog):
         return as_frame(exog, "exog")
     return table if isinstance(table := as_pandas(exog), pd.DataFrame) else None
@@ -140,11 +141,11 @@ def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
 def with_effects(
     rows: NewRows, data: Data, formula: Formula | None, exog: Any, exog_re: Any, groups: Any, is_needed: bool
 ) -> NewRows:
-    """`rows` with their `exog_re` and groups. Unless `is_needed`, or there are groups, `exog_re` has no effect."""
+    """The new rows with their field `random` set. Without groups, and unless `is_needed`, `exog_re` may be absent."""
     assert data.exog_re is not None
     n, q = len(rows.exog), len(data.re_names)
     frame = table_of(exog, formula)
-    twins = (data.exog[:, :, None] == data.exog_re[:, None, :]).all(axis=0) if exog is not None else np.empty((0, q))
+    equal = (data.exog[:, :, None] == data.exog_re[:, None, :]).all(axis=0) if exog is not None else np.empty((0, q))
     is_one = (data.exog_re == 1).all(axis=0)
     if exog_re is not None:
         z = covariates(as_pandas(exog_re), list(data.re_names), "exog_re")[0]
@@ -154,8 +155,8 @@ def with_effects(
         z = data.exog_re
     elif not is_needed and groups is None:
         z = np.zeros(q)
-    elif (twins.any(axis=0) | is_one).all():
-        z = np.where(is_one, 1.0, rows.exog[:, twins.argmax(axis=0)])
+    elif (equal.any(axis=0) | is_one).all():
+        z = np.where(is_one, 1.0, rows.exog[:, equal.argmax(axis=0)])
     elif formula and formula.effects and frame is not None:
         z = formula.effects.covariates(frame, data)
     else:
@@ -164,7 +165,7 @@ def with_effects(
 
 
 def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows: NewRows) -> np.ndarray:
-    """Of the fitted group of each row, or -1."""
+    """The position of each new row's group among the fitted groups, or -1 for a new group or none."""
     n = len(rows.exog)
     if groups is None:
         return np.full(n, -1)
@@ -192,7 +193,7 @@ def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows:
 
 
 def _code_of_text(text: str, data: Data) -> int:
-    """Of one label for all the rows. If it is new, it may have been meant as the name of a column."""
+    """The position of the fitted group labelled `text`, or -1 with a warning, as a column name may have been meant."""
     code = int(codes_of(pd.Series([text]), data.group_labels)[0])
     if code < 0:
         name = data.group_labels.name
@@ -206,7 +207,7 @@ def _code_of_text(text: str, data: Data) -> int:
 
 
 def chosen_groups(labels: Any, data: Data, levels: np.ndarray, count: int = 12) -> np.ndarray:
-    """The numbers of the groups with these labels, or else of some whose `levels` span the range."""
+    """The positions of the groups with these `labels`, or else of up to `count` that span the range of `levels`."""
     if labels is None:
         places = np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))
         return np.argsort(levels, kind="stable")[places]
@@ -222,16 +223,13 @@ def chosen_groups(labels: Any, data: Data, levels: np.ndarray, count: int = 12) 
 
 
 def time_axis(x: Any, data: Data, formula: Formula | None) -> tuple[np.ndarray, str]:
-    """What to plot the fitted rows against, and its name. See `plot_trajectories`."""
+    """The values that `plot_trajectories` plots the fitted rows against, and the name of that axis."""
     assert data.groups is not None and data.exog_re is not None
     columns = {} if data.time is None else {"time": data.time}
     for part in (formula.effects, formula) if formula else ():
         columns |= {name: column.to_numpy()[data.kept] for name, column in part.frame.items()} if part else {}
-    columns |= {
-        name: v
-        for name, v in zip([*data.re_names, *data.xnames], [*data.exog_re.T, *data.exog.T], strict=True)
-        if name not in columns
-    }
+    design = zip([*data.re_names, *data.xnames], [*data.exog_re.T, *data.exog.T], strict=True)
+    columns |= {name: v for name, v in design if name not in columns}
     if x is None:
         grouped = pd.DataFrame(columns).groupby(data.groups)
         varies = grouped.nunique().max()

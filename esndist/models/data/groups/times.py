@@ -13,19 +13,19 @@ from ..row_terms import read_row_term
 from ..tables.arrays import shared_index
 from ..tables.conversion import column_of, plain, unlabelled
 
-SAME_TIME = 1e-9  # of a gap between times
+SAME_TIME = 1e-9  # two times are equal if they differ by at most this fraction of the typical gap between times
 _DAY = pd.Timedelta(days=1)
 
 
 class TimeScale(NamedTuple):
     """How a fit's times became numbers. Dates and durations are counted in days from the earliest."""
 
-    name: str | None  # of their column
-    origin: pd.Timestamp | pd.Timedelta | None  # None if they were numbers
+    name: str | None  # the name of the column of times
+    origin: pd.Timestamp | pd.Timedelta | None  # the earliest time; None if the times were numbers
 
 
-def _dated(time: Any) -> pd.Series | None:
-    """`time` as a column of dates or durations, if it holds those."""
+def _as_dates(time: Any) -> pd.Series | None:
+    """The times as a column of dates or durations, or None if they are neither."""
     if np.ndim(time) > 1:
         return None
     column = plain(pd.Series(time if np.ndim(time) else [time]))
@@ -53,7 +53,7 @@ def checked_time(correlation: Any, time: Any) -> tuple[Any, TimeScale | None]:
     if time is None or np.ndim(time := unlabelled(time)) == 0:
         raise ValueError('correlation="car1" needs time, with a value for each row.')
     name = time.name if isinstance(time, pd.Series) and isinstance(time.name, str) else None
-    if (column := _dated(time)) is None:
+    if (column := _as_dates(time)) is None:
         return time, TimeScale(name, None)
     days = (column - column.min()) / _DAY
     return days if isinstance(time, pd.Series) else days.to_numpy(), TimeScale(name, column.min())
@@ -66,9 +66,9 @@ def _kept_column(name: Any, data: Data, formula: Formula | None) -> pd.Series | 
 
 
 def _recovered_origin(name: Any, data: Data, formula: Formula | None) -> Any:
-    """For a fit that was saved without its `TimeScale`: from the column of this name, if that gave the fit's times."""
+    """The origin of the times of a fit saved without its `TimeScale`, from the column `name` if that gave them."""
     assert data.time is not None
-    if (column := _kept_column(name, data, formula)) is not None and (dates := _dated(column)) is not None:
+    if (column := _kept_column(name, data, formula)) is not None and (dates := _as_dates(column)) is not None:
         first = int(data.time.argmin())
         origin = dates.iloc[first] - data.time[first] * _DAY
         if np.allclose((dates - origin) / _DAY, data.time, rtol=1e-12, atol=1e-10):
@@ -108,7 +108,7 @@ def new_times(
         time = pd.DataFrame(time).iloc[:, 0]
     if np.size(time) and np.all(pd.isna(time)):
         raise ValueError("time is missing in every row.")
-    dates = _dated(time)
+    dates = _as_dates(time)
     if scale is None:
         scale = TimeScale(None, None if dates is None else _recovered_origin(dates.name, data, formula))
     if len(rows.exog) and (given := _kind(None if dates is None else dates.min())) != _kind(scale.origin):

@@ -12,8 +12,8 @@ import pandas as pd
 from .phrases import NUMBER_MARK, read_mark, read_phrase
 from .qualifiers import ABOVE, ABSENT, BELOW, KNOWN, PRESENT, QUALIFIERS, REJECTED, qualifiers_in, unit_and_qualifiers
 
-# Unicode's own normalisation would turn 10^3, written with a superscript, into 103.
-_PLAIN = str.maketrans(
+# One form of each character. Unicode's own normalisation would turn 10^3, written with a superscript, into 103.
+_NORMAL_FORMS = str.maketrans(
     {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
     | dict.fromkeys("\xa0\u2002\u2003\u2007\u2008\u2009\u200a\u202f\u3000", " ")
     | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
@@ -22,9 +22,9 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2265\u2267\u2a7e", ">")
     | {"\xd7": "x", "\u2019": "'"}
 )
-_RAISED = "\u2070\xb9\xb2\xb3\u2074\u2075\u2076\u2077\u2078\u2079\u207a\u207b"
-_LOWERED = str.maketrans(_RAISED, "0123456789+-")
-_LONGEST = 200  # characters; no result is longer, and the patterns need not be quick on what is
+_SUPERSCRIPTS = "\u2070\xb9\xb2\xb3\u2074\u2075\u2076\u2077\u2078\u2079\u207a\u207b"
+_FROM_SUPERSCRIPTS = str.maketrans(_SUPERSCRIPTS, "0123456789+-")
+_LONGEST = 200  # the most characters in an entry; the patterns may be slow on longer text, which is no result
 
 _MISSING = re.compile(r"|n\.? ?a\.?|#?n/a|nan|<na>|null|missing|not (?:analy[sz]ed|measured|available)")
 _BELOW, _ABOVE = r"<=?|=<|less than|below", r">=?|=>|(?:greater|more) than|above"
@@ -38,11 +38,11 @@ _LIMIT_IN_PHRASE = re.compile(rf"(?<![\w/^.-])(?>{_NUMBER})")  # not the digits 
 
 
 class Entry(NamedTuple):
-    """An interval, with NaN for an end that a word such as ``ND`` leaves to be given."""
+    """The interval of one result, with NaN for an end that is an unstated detection limit, as in ``ND``."""
 
     low: float
     high: float
-    unit: str | None = None  # None unless it is text with a number
+    unit: str | None = None  # None unless the entry is text with a number
     finding: str | None = None  # ABSENT or PRESENT, if a phrase says which
 
 
@@ -50,7 +50,8 @@ NO_VALUE = Entry(-math.inf, math.inf)
 
 
 def _number(text: str, decimal: str) -> float:
-    other, digits, power = ",."[decimal == ","], *re.split(r"e| ?[x*] ?10\^", f"{text}e0")[:2]
+    other = "." if decimal == "," else ","
+    digits, power = re.split(r"e| ?[x*] ?10\^", f"{text}e0")[:2]
     sign, digits = "-" * digits.startswith("-"), digits.lstrip("+- ")
     whole, mark, fraction = digits.partition(decimal)
     if grouped := re.fullmatch(rf"[1-9][0-9]{{0,2}}([ '{other}])[0-9]{{3}}(\1[0-9]{{3}})*", whole):
@@ -71,20 +72,20 @@ def _number(text: str, decimal: str) -> float:
     return value
 
 
-def plain_text(text: str | bytes) -> str:
-    """In lower case, with one form of each sign."""
+def normalise(text: str | bytes) -> str:
+    """The text in lower case, with one form of each sign, digit and space."""
     text = text if isinstance(text, str) else text.decode("utf-8", "replace")
-    text = re.sub(f"[{_RAISED}]+", lambda raised: "^" + raised[0].translate(_LOWERED), text)
-    return re.sub("  +", "\t", text.translate(_PLAIN).strip().lower())  # a wide gap joins no digits
+    text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda raised: "^" + raised[0].translate(_FROM_SUPERSCRIPTS), text)
+    return re.sub("  +", "\t", text.translate(_NORMAL_FORMS).strip().lower())  # a wide gap joins no digits
 
 
 def is_missing(text: str) -> bool:
-    """Whether `plain_text` stands for no value."""
+    """Whether text, as `normalise` gives it, stands for a missing value."""
     return _MISSING.fullmatch(text) is not None
 
 
 def qualified(entry: Entry, meanings: set[str]) -> Entry:
-    """The entry as its qualifiers leave it."""
+    """The entry after the `meanings` of its qualifiers are applied. A contradiction raises ValueError."""
     low, high, unit, finding = entry
     if REJECTED in meanings:
         return NO_VALUE
@@ -110,15 +111,15 @@ def qualified(entry: Entry, meanings: set[str]) -> Entry:
 def read_flag(flag: Any) -> set[str]:
     """The meanings of an entry in a column of qualifiers."""
     is_text = isinstance(flag, str | bytes)
-    if is_missing(plain_text(flag)) if is_text else pd.isna(flag) is True:
+    if is_missing(normalise(flag)) if is_text else pd.isna(flag) is True:
         return set()
-    if not is_text or (meanings := read_mark(plain_text(flag))) is None:
+    if not is_text or (meanings := read_mark(normalise(flag))) is None:
         raise ValueError(f"its qualifier in flags, {flag!r}, is unknown. {KNOWN}; replace any other")
     return meanings
 
 
 def _phrase(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
-    """Words, which may come with the limit that they speak of."""
+    """The entry and meanings of a phrase such as ``ND (<0.5)``, with any detection limit in it; None if no phrase."""
     if NUMBER_MARK in text:
         return None
     if not (match := _LIMIT_IN_PHRASE.search(text)):
@@ -144,7 +145,8 @@ def _matched(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
         unit, meanings = unit_and_qualifiers(match["rest"] or "")
         return Entry(low, high, unit), meanings
     if match := _SINGLE.fullmatch(text):
-        value, (unit, meanings) = _number(match["number"], decimal), unit_and_qualifiers(match["rest"] or "")
+        value = _number(match["number"], decimal)
+        unit, meanings = unit_and_qualifiers(match["rest"] or "")
         meanings |= {QUALIFIERS[match["code"]]} if match["code"] else set()
         return Entry(-math.inf if match["below"] else value, math.inf if match["above"] else value, unit), meanings
     alone = qualifiers_in(text, QUALIFIERS)
@@ -152,7 +154,7 @@ def _matched(text: str, decimal: str) -> tuple[Entry, set[str]] | None:
 
 
 def read_text(text: str, decimal: str) -> Entry:
-    """Of `plain_text`."""
+    """The interval that text, as `normalise` gives it, stands for. Raises ValueError if it is unreadable."""
     if is_missing(text):
         return NO_VALUE
     if len(text) <= _LONGEST and (found := _matched(text, decimal)):
@@ -172,8 +174,8 @@ def read_text(text: str, decimal: str) -> Entry:
     )
 
 
-def read_other(value: Any) -> Entry:
-    """Of anything but text."""
+def read_non_text(value: Any) -> Entry:
+    """The interval that a number or a missing value stands for. Raises ValueError for any other value."""
     if value is None or value is pd.NA or value is pd.NaT or value is np.ma.masked:
         return NO_VALUE
     if hasattr(value, "year"):

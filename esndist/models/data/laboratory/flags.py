@@ -1,4 +1,4 @@
-"""Masks of censored cells, as people type them."""
+"""Masks of the censored cells (one response in one of n rows), read from booleans, words or qualifiers."""
 
 import unicodedata
 from typing import Any, NamedTuple
@@ -17,17 +17,17 @@ _WORDS |= dict.fromkeys(("yes", "y", "true", "t", "1", "1.0", "censored"), _TRUE
 
 
 class Flags(NamedTuple):
-    """Masks of shape ``(n, p)``, but for `has_mask`, which has an entry for each response."""
+    """What `left_censored` or `right_censored` says of n rows and p responses. All but `has_mask` are (n, p)."""
 
-    flagged: np.ndarray
+    flagged: np.ndarray  # marked as censored on this side
     opposite: np.ndarray  # marked as censored on the other side
-    rejected: np.ndarray
-    unreadable: np.ndarray
-    has_mask: np.ndarray
-    cells: np.ndarray  # as they were given
+    rejected: np.ndarray  # marked with the qualifier R
+    unreadable: np.ndarray  # neither true nor false
+    has_mask: np.ndarray  # (p,): whether the response has a mask at all
+    cells: np.ndarray  # the entries as they were given
 
 
-def _plain(text: str) -> str:
+def _normalised(text: str) -> str:
     return unicodedata.normalize("NFKC", text).strip().lower()
 
 
@@ -36,7 +36,7 @@ def _meaning(entry: Any, side: str) -> int:
         entry = entry.decode("utf-8", "replace")
     if not isinstance(entry, str):
         return _BLANK if entry is NO_MASK else _TRUE if entry == 1 else _FALSE if entry == 0 else _UNREADABLE
-    word = _plain(entry)
+    word = _normalised(entry)
     if word in _WORDS or (meanings := read_mark(word)) is None or {BELOW, ABOVE} <= meanings:
         return _WORDS.get(word, _UNREADABLE)
     if REJECTED in meanings:
@@ -47,11 +47,11 @@ def _meaning(entry: Any, side: str) -> int:
 
 
 def _meanings(column: np.ndarray, side: str) -> np.ndarray:
-    """A blank is false in a column that only marks the censored cells, and unknown in one that also says no."""
+    """The meaning of each flag in a column. A blank is false, unless the column also says no: then it is unreadable."""
     codes, entries = pd.factorize(column)
     found = [_meaning(entry, side) for entry in entries]
-    marks = [(read_mark(_plain(entry)) if isinstance(entry, str) else None) or set() for entry in entries]
-    if any(ABSENT in mark for mark in marks):  # a mask cannot tell a detect below a limit from a non-detect
+    marks = [(read_mark(_normalised(entry)) if isinstance(entry, str) else None) or set() for entry in entries]
+    if any(ABSENT in mark for mark in marks):  # a mask cannot tell an unquantified detect from a non-detect
         found = [_UNREADABLE if PRESENT in mark else meaning for mark, meaning in zip(marks, found, strict=True)]
     blank = _UNREADABLE if _FALSE in found else _FALSE
     if side == "right" and not {_TRUE, _OPPOSITE} & set(found):  # in such a column, R may stand for "right"
@@ -82,7 +82,7 @@ def read_flags(mask: Any, side: str, n: int, p: int) -> Flags:
 
 
 def holds_flags(values: Any) -> bool:
-    """Whether these are booleans, or text that a mask would hold and that is no number."""
+    """Whether `values` are booleans, or text that a mask would hold and that is no number."""
     cells = _cells(values).ravel()
     if cells.dtype.kind not in "OU":
         return cells.dtype.kind == "b"

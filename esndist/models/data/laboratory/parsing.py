@@ -1,4 +1,4 @@
-"""Columns as laboratories report them, read into intervals."""
+"""Columns of laboratory results, read into intervals. A table of n rows and p columns is flattened by rows."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -12,10 +12,10 @@ import pandas as pd
 from ..checks.user_warnings import warn_user
 from ..tables.arrays import check_responses, column_names, per_cell, shared_index
 from ..tables.conversion import as_pandas, unlabelled
-from .entries import NO_VALUE, Entry, plain_text, qualified, read_flag, read_other, read_text
+from .entries import NO_VALUE, Entry, normalise, qualified, read_flag, read_non_text, read_text
 from .qualifiers import ABSENT, PRESENT, REJECTED
 
-_MOST_ENTRIES, _MOST_ROWS = 100, 10  # that an error lists for one cause, and for one entry
+_MOST_ENTRIES, _MOST_ROWS = 100, 10  # the most that an error lists: entries for a cause, and rows for an entry
 
 
 def _cells(values: Any, name: str) -> np.ndarray:
@@ -53,17 +53,17 @@ def _flags(flags: Any, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _codes(missing: Any) -> set[float | str]:
-    """The codes for no value: numbers, which match however they are written, and `plain_text`."""
+    """The codes for a missing value: numbers, which match however they are written, and normalised text."""
     codes: set[float | str] = set()
     for code in () if missing is None else [missing] if np.isscalar(missing) else missing:
         if isinstance(code, bool) or not isinstance(code, str | bytes | Real):
             raise ValueError(f"missing must list numbers or text that stand for no value, not {code!r}.")
-        codes.add(float(code) if isinstance(code, Real) else plain_text(code))
+        codes.add(float(code) if isinstance(code, Real) else normalise(code))
     return codes | set(pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").dropna())
 
 
-def _odd_units(entries: list[Entry], p: int) -> Iterator[tuple[int, str]]:
-    """The entries whose unit is not that of their column, and why."""
+def _unit_errors(entries: list[Entry], p: int) -> Iterator[tuple[int, str]]:
+    """Yield the position of each entry whose unit is not the usual one of its column, with a message."""
     for j in range(p):
         units = Counter(entry.unit for entry in entries[j::p] if entry.unit is not None)
         if len(units) > 1:
@@ -73,8 +73,8 @@ def _odd_units(entries: list[Entry], p: int) -> Iterator[tuple[int, str]]:
             yield from ((i, reason) for i in range(j, len(entries), p) if entries[i].unit not in (None, usual))
 
 
-def _limit_faults(ends: np.ndarray, limits: np.ndarray, limit: Any, p: int) -> Iterator[tuple[int, str]]:
-    """The words that have no limit to stand for, or that share it with a word for the other side."""
+def _limit_errors(ends: np.ndarray, limits: np.ndarray, limit: Any, p: int) -> Iterator[tuple[int, str]]:
+    """Yield a position and message for each phrase whose detection limit is not given, or serves both sides."""
     above, below = np.isnan(ends).T
     remedy = "Pass it as limit=" if limit is None else "limit= must be finite there"
     for i in np.flatnonzero((above | below) & ~np.isfinite(limits)).tolist():
@@ -87,8 +87,8 @@ def _limit_faults(ends: np.ndarray, limits: np.ndarray, limit: Any, p: int) -> I
             yield i, f"limit= cannot be both its upper limit and the detection limit of others. {remedy}"
 
 
-def _mixed_findings(entries: list[Entry], upper: np.ndarray, cells: np.ndarray, p: int) -> Iterator[str]:
-    """Detects below a limit beside non-detects. To censor both is right only at one limit of quantification."""
+def _mixed_detection_warnings(entries: list[Entry], upper: np.ndarray, cells: np.ndarray, p: int) -> Iterator[str]:
+    """Warn of unquantified detects beside non-detects. To censor both is right only at one limit of quantification."""
     findings = np.array([entry.finding for entry in entries], dtype=object)
     for j in range(p):
         present, absent = (np.flatnonzero(findings[j::p] == finding) * p + j for finding in (PRESENT, ABSENT))
@@ -104,12 +104,12 @@ def _mixed_findings(entries: list[Entry], upper: np.ndarray, cells: np.ndarray, 
             )
 
 
-def _report(faults: dict[int, str], values: Any, cells: np.ndarray, p: int) -> str:
-    """Every fault, by cause, and each entry with the rows that hold it."""
+def _error_message(errors: dict[int, str], values: Any, cells: np.ndarray, p: int) -> str:
+    """One message for all the `errors`, which lists by cause each entry and the rows that hold it."""
     is_labelled = isinstance(values, pd.Series | pd.DataFrame)
     axes = [axis.tolist() for axis in values.axes] if is_labelled else [range(cells.size), range(p)]
     causes: dict[str, dict[tuple[str, str], list[str]]] = defaultdict(lambda: defaultdict(list))
-    for i, cause in sorted(faults.items()):
+    for i, cause in sorted(errors.items()):
         cell = cells.flat[i]
         shown = repr(str(cell) if isinstance(cell, str) else cell)
         column = f", column {axes[1][i % p]!r}" if cells.ndim == 2 else ""
@@ -126,35 +126,35 @@ def _report(faults: dict[int, str], values: Any, cells: np.ndarray, p: int) -> s
         ]
         lines.append(f"{some(places, _MOST_ENTRIES, '; ')}: {cause}.")
     return (
-        f"cannot read {lines[0]}" if len(faults) == 1 else "\n  ".join([f"cannot read {len(faults)} entries:", *lines])
+        f"cannot read {lines[0]}" if len(errors) == 1 else "\n  ".join([f"cannot read {len(errors)} entries:", *lines])
     )
 
 
 def read_entries(
     values: Any, decimal: str = ".", limit: Any = None, flags: Any = None, missing: Any = None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The bounds of `parse_censored` as arrays, and its warnings."""
+    """The lower and upper bounds of laboratory results as arrays, and any warnings. See `parse_censored`."""
     if not isinstance(decimal, str) or decimal not in (".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     limit = unlabelled(limit)
     cells = _cells(values, "values")
     n, p = (*cells.shape, 1, 1)[:2]
     limits, marks = _limits(limit, values, n, p).ravel(), _flags(unlabelled(flags), values, cells.shape)
-    codes, entries, faults = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
-    read = cache(lambda text: NO_VALUE if (plain := plain_text(text)) in codes else read_text(plain, decimal))
+    codes, entries, errors = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
+    read = cache(lambda text: NO_VALUE if (key := normalise(text)) in codes else read_text(key, decimal))
     for i, (cell, flag) in enumerate(zip(cells.flat, marks.flat, strict=True)):
         try:
             if REJECTED not in (meanings := set() if flag is None else read_flag(flag)):
-                entry = read(cell) if isinstance(cell, str | bytes) else read_other(cell)
+                entry = read(cell) if isinstance(cell, str | bytes) else read_non_text(cell)
                 entries[i] = qualified(NO_VALUE if entry.low == entry.high in codes else entry, meanings)
         except (ValueError, OverflowError) as error:
-            faults[i] = str(error)
-    ends = np.array([entry[:2] for entry in entries]).reshape(-1, 2)
-    if faults := faults | dict(_odd_units(entries, p)) | dict(_limit_faults(ends, limits, limit, p)):
-        raise ValueError(_report(faults, values, cells, p))
+            errors[i] = str(error)
+    ends = np.array([(entry.low, entry.high) for entry in entries]).reshape(-1, 2)
+    if errors := errors | dict(_unit_errors(entries, p)) | dict(_limit_errors(ends, limits, limit, p)):
+        raise ValueError(_error_message(errors, values, cells, p))
     ends = np.where(np.isnan(ends), limits[:, None], ends)
     lower, upper = (end.copy().reshape(cells.shape)[()] for end in ends.T)
-    return lower, upper, list(_mixed_findings(entries, ends[:, 1], cells, p))
+    return lower, upper, list(_mixed_detection_warnings(entries, ends[:, 1], cells, p))
 
 
 def parse_censored(
@@ -200,9 +200,9 @@ def parse_censored(
     (array([-inf,  0.7, -inf]), array([0.5, 0.7, inf]))
     """
     values = as_pandas(values)
-    lower, upper, doubts = read_entries(values, decimal, limit, flags, missing)
-    for doubt in doubts:
-        warn_user(doubt)
+    lower, upper, warnings = read_entries(values, decimal, limit, flags, missing)
+    for message in warnings:
+        warn_user(message)
     if isinstance(values, pd.Series):
         return pd.Series(lower, values.index, name=values.name), pd.Series(upper, values.index, name=values.name)
     if isinstance(values, pd.DataFrame):

@@ -66,13 +66,11 @@ _INITIALS = re.compile(
 _LOWER_LIMIT = r"(?:l?(?:[dqrcDQ][LG]|L[dqr]|G[dq]?|[dq])|lL)"
 _UPPER_LIMIT = r"(?:u[dqrcQ]?[LG][dqrc]?|[qrcQ]?Gq?|cL)"
 _IS_BELOW = rf"(?:<+{_LOWER_LIMIT})"
+_IS_UNQUANTIFIED = rf"[DP](?:N[QV]{_IS_BELOW}?|{_IS_BELOW})|{_IS_BELOW}[DP]|[DP]?[>A](?:Ld|dL)<(?:Lq|qL)"
 _GRAMMAR = {
     re.compile(rf"<?N[Dd](?:[=>A<]*{_LOWER_LIMIT})?|{_IS_BELOW}N[Dd]"): {BELOW, ABSENT},
     re.compile(rf"{_IS_BELOW}{{1,2}}|NQ{_IS_BELOW}?|NV{_IS_BELOW}"): {BELOW},
-    re.compile(rf"[DP](?:N[QV]{_IS_BELOW}?|{_IS_BELOW})|{_IS_BELOW}[DP]|[DP]?[>A](?:Ld|dL)<(?:Lq|qL)"): {
-        BELOW,
-        PRESENT,
-    },
+    re.compile(_IS_UNQUANTIFIED): {BELOW, PRESENT},
     # Laboratories write "above the quantification limit" for the upper one, but ">LOQ" also for the lower.
     re.compile(rf">?T|[DP]?(?:[>A]+{_UPPER_LIMIT}|>?A(?:qL|Lq))"): {ABOVE},
 }
@@ -84,7 +82,7 @@ class Phrase(NamedTuple):
 
 
 def _word_symbols(word: str) -> str | None:
-    """None for a word that is unknown."""
+    """The symbols that a word or abbreviation stands for, or None if it is unknown."""
     word = word.replace(".", "")
     if word in _SYMBOLS:
         return _SYMBOLS[word]
@@ -101,12 +99,12 @@ def _word_symbols(word: str) -> str | None:
 
 
 def _meanings(symbols: str) -> set[str] | None:
-    """Of a phrase with no number."""
+    """The meanings of a phrase with no number, from its symbols; None if no rule of the grammar matches."""
     return next((meanings for rule, meanings in _GRAMMAR.items() if rule.fullmatch(symbols.replace("(", ""))), None)
 
 
 def _meanings_with_limit(symbols: str) -> set[str] | None:
-    """Of a phrase with a number, provided that the number is the limit and cannot be an estimate of the value."""
+    """The meanings of a phrase whose number is a detection limit; None if that may be an estimate of the value."""
     before, after = symbols.split("#")
     words = before.rstrip("(<>A=")
     signs, rest = before[len(words) :], (words + after).replace("(", "")
@@ -130,7 +128,7 @@ def _meanings_with_limit(symbols: str) -> set[str] | None:
 
 @lru_cache(maxsize=1024)
 def read_phrase(text: str) -> Phrase | None:
-    """Of lower-case text with `NUMBER_MARK` in the place of any number. None unless every word is understood."""
+    """The meanings and unit of lower-case text with `NUMBER_MARK` for any number; None unless all is understood."""
     for pattern, spelling in _SPELLINGS.items():
         text = re.sub(pattern, spelling, text)
     symbols, others = "", []

@@ -3,7 +3,7 @@
 import re
 
 BELOW, ABOVE, DETECTED, REJECTED = "below", "above", "detected", "rejected"
-ABSENT, PRESENT = "absent", "present"  # what a phrase may say of a value that is below its limit
+ABSENT, PRESENT = "absent", "present"  # what a phrase may say of a value that is below its reporting limit
 QUALIFIERS = {"u": BELOW, "uj": BELOW, "r": REJECTED} | dict.fromkeys(("j", "j+", "j-", "e"), DETECTED)
 # All that a column of flags may hold, besides phrases.
 MARKS = QUALIFIERS | dict.fromkeys(("=", "d", "detect", "detected"), DETECTED)
@@ -29,7 +29,7 @@ def qualifiers_in(text: str, known: dict[str, str]) -> set[str] | None:
 
 
 def _with_u(text: str) -> str:
-    """One spelling of "micro"."""
+    """The text with each spelling of the prefix "micro" replaced by "u"."""
     return re.sub("[\xb5\u03bc]|mc(?=g)", "u", text)
 
 
@@ -38,7 +38,7 @@ def is_unit(text: str) -> bool:
 
 
 def unit_and_qualifiers(text: str) -> tuple[str, set[str]]:
-    """Of what follows a number, in lower case. The unit has one spelling, or is empty."""
+    """The unit (in one spelling, or empty) and the qualifiers' meanings in the lower-case text after a number."""
     words = _with_u(text).split()
     spans = [(i, j) for i in range(len(words)) for j in range(i + 1, len(words) + 1)]
     for i, j in [(0, 0), *sorted(spans, key=lambda span: span[1] - span[0])]:  # so that "u g/l" keeps its U

@@ -1,1 +1,1 @@
-"""Users' arrays and tables, as plain NumPy, pandas and built-in values."""
+"""Users' arrays and tables, converted to NumPy arrays, pandas objects and built-in values."""

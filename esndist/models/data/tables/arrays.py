@@ -12,11 +12,11 @@ from .conversion import as_pandas
 
 
 class NoRowsLeft(MissingDataError, ValueError):
-    """Every row lacks something."""
+    """The error that every row has a missing value, so that none is left to fit."""
 
 
 def numbers(values: Any, name: str) -> np.ndarray:
-    """A float64 copy in which every kind of missing value is NaN."""
+    """A float64 copy of `values` in which every kind of missing value is NaN."""
     values = as_pandas(values)
     if isinstance(values, pd.DataFrame):
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in values.dtypes):
@@ -41,7 +41,7 @@ def text_error(name: str, texts: Sequence[Any]) -> ValueError:
 
 
 def table(values: Any, name: str) -> np.ndarray:
-    """One row per observation; a vector is one column."""
+    """A float64 matrix with a row for each observation; a vector becomes one column."""
     array = numbers(values, name)
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
         raise ValueError(f"{name} must have shape (n,) or (n, columns), not {array.shape}.")
@@ -53,10 +53,8 @@ def check_has_values(array: np.ndarray, argument: str, names: list[str] | None) 
     if len(array) and (empty := np.flatnonzero(np.isnan(array).all(axis=0)).tolist()):
         labels = [names[j] for j in empty] if names and array.size == len(array) * len(names) else empty
         place = f", in its column(s) {labels}," if names or array.ndim == 2 else ""
-        raise NoRowsLeft(
-            f"{argument}{place} is missing in every row, so no rows are left. Leave it out, or check how the file was "
-            "read."
-        )
+        remedy = "Leave it out, or check how the file was read."
+        raise NoRowsLeft(f"{argument}{place} is missing in every row, so no rows are left. {remedy}")
 
 
 def column_names(values: Any) -> list[str] | None:
@@ -97,7 +95,7 @@ def check_responses(values: Any, name: str, ynames: Sequence[str] | None) -> Non
 
 
 def per_cell(values: Any, name: str, n: int, p: int, ynames: Sequence[str] | None = None) -> np.ndarray:
-    """A scalar or one value per response as ``(1, p)``, or one per cell as ``(n, p)``."""
+    """A float array of shape (1, p) from a scalar or a value for each of p responses, or (n, p) from n rows."""
     array = numbers(values, name)
     if isinstance(values, pd.Series) and len(values) == n == p > 1:
         labels = [str(label) for label in values.index]

@@ -1,4 +1,4 @@
-"""The frequencies and time zones of row labels, as built-in values. One that cannot be had again never stops a load."""
+"""The frequencies and time zones of row labels, as built-in values. One that cannot be restored never stops a load."""
 
 import ast
 import contextlib
@@ -14,7 +14,7 @@ from ..checks.user_warnings import warn_user
 
 
 def pack_frequency(offset: Any) -> tuple[str, int, bool, dict[str, Any]] | None:
-    """Its class and arguments. Its text leaves out holidays and opening hours, and changes between versions."""
+    """A frequency's class name and arguments. Its text would omit holidays and opening hours, and varies by version."""
     if offset is None:
         return None
     keywords = {key: _pack_argument(value) for key, value in offset.kwds.items()}
@@ -52,21 +52,21 @@ def _unpack_argument(kind: str, value: Any) -> Any:
     return value
 
 
-def _frequency(packed: Any) -> Any:
+def _unpack_frequency(packed: Any) -> Any:
     if not isinstance(packed, str):
         name, n, normalize, keywords = packed
         return getattr(pd.offsets, name)(n, normalize, **{k: _unpack_argument(*v) for k, v in keywords.items()})
-    if match := re.fullmatch(r"<(?:(-?\d+) \* )?DateOffsets?(?:: (.*))?>", packed):  # formats 1 and 2 kept the text
+    if match := re.fullmatch(r"<(?:(-?\d+) \* )?DateOffsets?(?:: (.*))?>", packed):  # file formats 1 and 2 hold text
         keywords = dict(pair.split("=") for pair in match[2].split(", ")) if match[2] else {}
         return pd.DateOffset(int(match[1] or 1), **{key: int(value) for key, value in keywords.items()})
     return packed
 
 
 def with_frequency(index: pd.Index, packed: Any) -> pd.Index:
-    """The same labels, with their frequency if it can be had again and they follow it."""
+    """The `index` with the `packed` frequency, if that can be restored and the labels follow it; else unchanged."""
     if packed and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         with contextlib.suppress(ValueError, TypeError, AttributeError):
-            return type(index)(index, freq=_frequency(packed))
+            return type(index)(index, freq=_unpack_frequency(packed))
     return index
 
 
@@ -76,7 +76,7 @@ def pack_zone(zone: datetime.tzinfo) -> str | tuple[float, str]:
     return str(zone)
 
 
-def _zone(packed: Any) -> Any:
+def _unpack_zone(packed: Any) -> Any:
     if not isinstance(packed, str):
         zone = datetime.timezone(datetime.timedelta(seconds=packed[0]))
         return zone if str(zone) == packed[1] else datetime.timezone(zone.utcoffset(None), packed[1])
@@ -93,7 +93,7 @@ def _zone(packed: Any) -> Any:
 def in_zone(instants: np.ndarray, packed: Any) -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(instants).tz_localize("UTC")
     try:
-        return index.tz_convert(_zone(packed))
+        return index.tz_convert(_unpack_zone(packed))
     except (KeyError, ValueError, TypeError, SyntaxError, OSError):
         warn_user(f"the time zone {packed!r} is not known here, so the same instants are given in UTC.")
         return index

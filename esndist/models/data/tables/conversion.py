@@ -1,4 +1,4 @@
-"""Tables and columns of pandas, polars and pyarrow, as pandas objects of plain dtypes."""
+"""Tables and columns of pandas, polars and pyarrow, converted to pandas objects with dtypes that patsy can read."""
 
 import unicodedata
 from collections.abc import Mapping
@@ -12,12 +12,8 @@ from ..checks.user_warnings import warn_user
 from .calendars import in_zone
 
 
-def _library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
 class _Unconverted(NamedTuple):
-    """Fills a column that pandas cannot hold, so that it matters only if it is used."""
+    """A placeholder that fills a column which pandas cannot hold, so that the column is an error only if it is used."""
 
     dtype: str
 
@@ -37,7 +33,7 @@ def _from_arrow(value: Any) -> Any:
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Its own ``to_pandas`` needs pyarrow, and ``to_numpy`` drops a time zone and spreads a struct over columns."""
+    """A polars column as a Series. ``to_pandas`` needs pyarrow; ``to_numpy`` drops time zones and splits structs."""
     kind, name = type(column.dtype).__name__, column.name or None
     if kind in ("Int128", "UInt128"):
         return pd.Series(column.to_list(), name=name)
@@ -53,10 +49,11 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def as_pandas(value: Any) -> Any:
-    """A polars or pyarrow table or column as pandas has it; anything else as it is."""
-    if _library(value) == "pyarrow" and hasattr(value, "to_pandas"):
+    """Convert a polars or pyarrow table or column to pandas, and return anything else as it is."""
+    library = type(value).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(value, "to_pandas"):
         return _from_arrow(value)
-    if _library(value) != "polars":
+    if library != "polars":
         return value
     if hasattr(value, "collect"):
         value = value.collect()
@@ -68,13 +65,13 @@ def as_pandas(value: Any) -> Any:
 
 
 def unlabelled(value: Any) -> Any:
-    """A polars or pyarrow object as an array, since it has no row labels to match; anything else as it is."""
+    """Convert a polars or pyarrow object, which has no row labels, to an array; return anything else as it is."""
     converted = as_pandas(value)
     return value if converted is value else converted.to_numpy()
 
 
 def all_as_pandas(*values: Any) -> list[Any]:
-    """`as_pandas` of each. What had no row labels takes those of the others, so it is matched by position."""
+    """Convert polars and pyarrow values to pandas, with the other values' row labels so as to match by position."""
     indices = [value.index for value in values if isinstance(value, pd.Series | pd.DataFrame)]
     converted = [as_pandas(value) for value in values]
     return [
@@ -100,18 +97,18 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     )
 
 
-def _as_it_looks(name: str) -> str:
-    """With one form of each letter, such as the micro sign and Greek mu, and one space for any gap or line break."""
+def _normalised_name(name: str) -> str:
+    """A column name with one form of each letter (the micro sign is Greek mu), and one space for any white space."""
     letters = (unicodedata.normalize("NFKC", c) if c.isalpha() else c for c in name.replace("\ufeff", ""))
     return " ".join(unicodedata.normalize("NFC", "".join(letters)).split())
 
 
 def label_of(data: pd.DataFrame, name: str) -> str | None:
-    """`name` if it is a column's, or else that of the one column whose name looks the same."""
+    """The label of the column called `name`, or else of the one whose normalised name is the same; None if neither."""
     if name in data:
         return name
-    wanted = _as_it_looks(name)
-    alike = {label for label in data.columns if isinstance(label, str) and _as_it_looks(label) == wanted}
+    wanted = _normalised_name(name)
+    alike = {label for label in data.columns if isinstance(label, str) and _normalised_name(label) == wanted}
     if len(alike) > 1:
         raise ValueError(f"{name!r} may mean any of the columns {sorted(map(ascii, alike))}. Rename them.")
     return alike.pop() if alike else None
@@ -149,13 +146,13 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def plain_columns(data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """A copy of the named columns, each `plain`."""
+    """A copy of the named columns, each converted by `plain` to a dtype that patsy can read."""
     columns = {name: plain(column_of(data, name)).reset_index(drop=True) for name in names}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(data)), copy=True).set_axis(data.index)
 
 
-def like(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    """A `plain` column of new rows, with the categories and the order, or the time zone, that it had in the fit."""
+def with_fitted_dtype(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A column of new rows, as `plain` gives it, with the categories and order, or the time zone, of the fitted one."""
     dtype = fitted.dtype
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = plain(pd.Series(np.asarray(column), column.index, name=column.name))

@@ -1,4 +1,4 @@
-"""Arrays, labels and columns as built-in values, which no release of NumPy or pandas is needed to read."""
+"""Arrays, labels and columns packed as built-in values, so that a saved fit depends on no NumPy or pandas release."""
 
 import contextlib
 import datetime
@@ -11,11 +11,11 @@ import pandas as pd
 
 from .calendars import in_zone, pack_frequency, pack_zone, with_frequency
 
-_PLAIN = (str, int, float, bool, bytes, complex, type(None))
+_BUILT_IN = (str, int, float, bool, bytes, complex, type(None))
 
 
 def pack(value: Any) -> tuple[str, Any]:
-    """A tag and built-in values."""
+    """A value as a tag for its type and its contents in built-in values, which `unpack` turns back into the value."""
     if isinstance(value, dict):
         return "dict", {key: pack(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -27,7 +27,7 @@ def pack(value: Any) -> tuple[str, Any]:
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "biufcmMU" and value.dtype.itemsize:
             return "array", (value.dtype.str, value.shape, value.tobytes())
-        if all(type(entry) in _PLAIN for entry in value.flat):
+        if all(type(entry) in _BUILT_IN for entry in value.flat):
             return "objects", (list(value.flat), value.shape)
         return "entries", ([pack(entry) for entry in value.flat], value.shape)
     if value is pd.NA or value is pd.NaT:
@@ -50,21 +50,19 @@ def _pack_index(index: pd.Index) -> tuple[str, Any]:
 
 
 def pack_variable(value: Any) -> tuple[str, Any] | None:
-    """A name that a formula takes from its surroundings; None for the user's own functions and objects."""
+    """Pack a variable that a formula takes from its namespace; None for the user's own functions and objects."""
     if isinstance(value, ModuleType):
         return "import", (value.__name__, None)
     if callable(value):
         name = getattr(value, "__name__", "")
-        for home in ("numpy", "math", "scipy.special"):
-            if getattr(importlib.import_module(home), name, None) is value:
-                return "import", (home, name)
+        for module_name in ("numpy", "math", "scipy.special"):
+            if getattr(importlib.import_module(module_name), name, None) is value:
+                return "import", (module_name, name)
         return None
     if isinstance(value, range):
         value = np.asarray(value)
-    is_data = isinstance(
-        value, np.ndarray | np.generic | list | tuple | dict | str | int | float | pd.Series | pd.Index
-    )
-    return pack(value) if is_data or isinstance(value, datetime.date | datetime.timedelta) else None
+    scalars = np.generic | str | int | float | datetime.date | datetime.timedelta
+    return pack(value) if isinstance(value, scalars | np.ndarray | list | tuple | dict | pd.Series | pd.Index) else None
 
 
 def unpack(packed: tuple[str, Any]) -> Any:
@@ -76,7 +74,7 @@ def unpack(packed: tuple[str, Any]) -> Any:
         case "levels", (levels, codes):
             levels = unpack(levels)
             return pd.MultiIndex(levels, unpack(codes), names=[level.name for level in levels])
-        case "multiindex", levels:  # formats 1 and 2
+        case "multiindex", levels:  # in file formats 1 and 2
             return pd.MultiIndex.from_arrays([unpack(level) for level in levels])
         case "range", (start, stop, step, name):
             return pd.RangeIndex(start, stop, step, name=name)
@@ -93,8 +91,8 @@ def unpack(packed: tuple[str, Any]) -> Any:
             return np.frombuffer(content, dtype).reshape(shape).copy()
         case "objects", (entries, shape):
             return np.fromiter(entries, object, len(entries)).reshape(shape)
-        case "import", (home, name):
-            module = importlib.import_module(home)
+        case "import", (module_name, name):
+            module = importlib.import_module(module_name)
             return module if name is None else getattr(module, name)
     return packed[1]
 
@@ -120,7 +118,7 @@ def pack_column(column: pd.Series | pd.Index) -> tuple[str, Any]:
     return "typed", (entries, f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype))
 
 
-def _typed(entries: np.ndarray, dtype: str | bytes) -> Any:
+def _with_dtype(entries: np.ndarray, dtype: str | bytes) -> Any:
     """The entries in their dtype or, if that is unknown or needs an absent library, in the one that they suggest."""
     with contextlib.suppress(ImportError, TypeError, ValueError, NotImplementedError):
         if isinstance(dtype, str):
@@ -149,6 +147,6 @@ def unpack_column(packed: tuple[str, Any]) -> Any:
         case "sparse", (values, fill):
             return pd.arrays.SparseArray(unpack(values), fill_value=unpack(fill))
         case "typed" | "arrow", (entries, dtype):
-            return _typed(unpack(entries), dtype)
+            return _with_dtype(unpack(entries), dtype)
     values = unpack(packed[1])
     return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
