@@ -98,8 +98,8 @@ def test_every_kind_of_missing_cell_is_integrated_out():
 
 def test_a_row_without_a_response_stays_among_intervals():
     lower, upper = np.append(y, -np.inf), np.append(y, np.inf)
-    results, plain = CensoredESN.from_intervals(lower, upper, lam=0).fit(), CensoredESN(y, lam=0).fit()
-    assert (results.nobs, results.bic) == (40, pytest.approx(plain.bic))
+    results, reference = CensoredESN.from_intervals(lower, upper, lam=0).fit(), CensoredESN(y, lam=0).fit()
+    assert (results.nobs, results.bic) == (40, pytest.approx(reference.bic))
     assert results.impute()[-1] == pytest.approx(y.mean())
 
 
@@ -146,8 +146,8 @@ def test_formulas(frame):
         'halved(u) + v ~ Q("odd name")', frame, left_censored=["below", None], right=[20, 30]
     )
     mask = np.column_stack([frame.below, np.zeros(40)])
-    plain = CensoredESN(frame[["u", "v"]] / [2, 1], X, left_censored=mask, right=[20, 30])
-    assert model.loglike(TWO) == plain.loglike(TWO)
+    reference = CensoredESN(frame[["u", "v"]] / [2, 1], X, left_censored=mask, right=[20, 30])
+    assert model.loglike(TWO) == reference.loglike(TWO)
     assert model.exog_names[-3:] == ["rho[halved(u),v]", "lam[halved(u)]", "lam[v]"]
 
 

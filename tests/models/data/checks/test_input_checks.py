@@ -1,4 +1,4 @@
-"""Valid input that is not what its owner meant, and right input that only looks so."""
+"""Valid input that is not what its owner meant, and right input that only seems wrong."""
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ def test_a_flag_is_not_taken_for_limits(record, formula, dtype):
             CensoredESN.from_formula(formula, table, left=left)
 
 
-def test_codes_for_both_sides_are_doubted_as_limits(record):
+def test_codes_for_both_sides_warn_as_limits(record):
     with pytest.warns(ValueWarning, match="only 0, 1, 2, as a flag"):
         CensoredESN(record.conc + 3, left=record.below + 2 * (record.conc > 3))
 
@@ -35,7 +35,7 @@ def test_real_limits_of_0_and_1_are_taken(record):
 
 
 @pytest.mark.parametrize("log", ["np.log", "np.log10"])
-def test_a_limit_on_another_scale_is_doubted(record, log):
+def test_a_limit_on_another_scale_warns(record, log):
     zeros = record.assign(conc=record.conc.mask(record.below, 0))
     for attempt in (
         lambda: CensoredESN.from_formula(f"{log}(conc) ~ flow", record, left=0.4),
@@ -57,7 +57,7 @@ def test_zeros_may_stand_for_a_limit_of_1(record):
 
 
 @pytest.mark.parametrize("code", [-999, -9999, -99, -9, -99.9, -888, 9999])
-def test_a_code_for_missing_is_doubted(record, code):
+def test_a_code_for_missing_warns(record, code):
     coded = record.conc.mask(record.index % 30 == 0, code)
     for attempt in (
         lambda: CensoredESN(coded),
@@ -77,19 +77,19 @@ def test_values_that_a_transform_loses_are_counted(record):
             assert CensoredESN.from_formula(formula, table).nobs == 87
 
 
-def test_a_mask_of_the_detects_is_doubted(record):
+def test_a_mask_of_the_detects_warns(record):
     with pytest.warns(ValueWarning, match="may be reversed"):
         CensoredESN(record.conc, left_censored=~record.below)
 
 
-def test_a_mask_that_flags_none_of_many_values_at_the_limit_is_doubted(record):
+def test_a_mask_that_flags_none_of_many_values_at_the_limit_warns(record):
     with pytest.warns(ValueWarning, match="flags none"):
         model = CensoredESN(record.conc, left=record.limit, left_censored=record.below & False, lam=0)
     assert_reads(model, record.conc, np.ones((90, 1)), False)
 
 
 @pytest.mark.parametrize("pattern", ["{}Cen", "{}_below", "nd_{}"])
-def test_masks_in_another_order_than_their_responses_are_doubted(record, pattern):
+def test_masks_in_another_order_than_their_responses_warn(record, pattern):
     other, masks = creek(seed=1), [pattern.format(name) for name in ("C", "Cu")]
     table = pd.DataFrame(
         dict(zip(["C", "Cu", *masks], [record.conc, other.conc, record.below, other.below], strict=True))
@@ -103,7 +103,7 @@ def test_masks_in_another_order_than_their_responses_are_doubted(record, pattern
             make(masks[::-1])
 
 
-def test_upper_bounds_in_another_order_are_doubted(record):
+def test_upper_bounds_in_another_order_warn(record):
     lower = pd.DataFrame({"a_lo": record.flow, "b_lo": record.flow + record.conc / 100})
     with pytest.warns(ValueWarning, match="'a_hi' is not in the place of 'a_lo'"):
         CensoredESN.from_intervals(lower, pd.DataFrame({"b_hi": lower.b_lo + 1, "a_hi": lower.a_lo + 1}))
@@ -121,7 +121,7 @@ def test_a_series_of_limits_is_not_guessed_at_in_a_square_table():
 
 
 @given(st.integers(0, 10**6), st.integers(20, 300), st.sampled_from([0.01, 1, 2.5, 10, 1000]))
-def test_right_input_draws_no_doubt(seed, n, unit):
+def test_right_input_draws_no_warning(seed, n, unit):
     table = creek(n, seed)
     table = table.assign(conc=table.conc * unit, limit=table.limit * unit, change=(table.flow * 7 - 9).round())
     for formula, limit in (("conc", table.limit), ("np.log(conc)", np.log(table.limit))):

@@ -52,7 +52,7 @@ def test_what_python_reads_otherwise_is_refused(record, formula, message):
         CensoredESN.from_formula(formula, record.assign(**{"conc.mg": record.conc}))
 
 
-def test_a_power_that_adds_nothing_is_doubted(record):
+def test_a_power_that_adds_nothing_warns(record):
     for term in ("flow ** 2", "np.sqrt(flow)**2", "(flow)**2"):
         with pytest.warns(ValueWarning, match="adds nothing"):
             tobit(f"year + {term}", record)
@@ -87,7 +87,7 @@ def test_numbers_stored_as_objects_are_numbers(record):
         tobit("depth", record.assign(depth=["<1", "1.5", "2.5"] * 30))
 
 
-def test_levels_that_differ_by_spaces_are_doubted(record):
+def test_levels_that_differ_by_spaces_warn(record):
     with pytest.warns(ValueWarning, match=r"only by spaces, \['low', 'low '\]"):
         tobit("C(zone)", record.assign(zone=record.zone.mask(record.year == 2011, "low ")))
 
@@ -155,7 +155,7 @@ def test_a_formula_sees_the_tables_own_index(record):
     assert_covariates(tobit("I(flow.index - 100)", record), record, record.index - 100)
 
 
-def test_a_lag_draws_no_doubt_until_it_is_asked_of_new_rows(record):
+def test_a_lag_draws_no_warning_until_it_is_asked_of_new_rows(record):
     assert_covariates(tobit("flow.shift(1)", record), record[1:], record.flow[:-1])
     results = tobit("I(flow - flow.mean())", record).fit()
     assert results.predict(record).equals(results.predict())

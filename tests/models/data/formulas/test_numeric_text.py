@@ -21,7 +21,7 @@ def tobit(terms, table, values, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_many_are_refused_and_few_are_doubted(record, form):
+def test_many_are_refused_and_few_warn(record, form):
     values = [form.format(i) for i in range(1, 16)]
     with pytest.raises(ValueError, match=r"'x' must be numeric.*C\(x\)"):
         tobit("x", record, values)
@@ -36,7 +36,7 @@ def test_many_are_refused_and_few_are_doubted(record, form):
      ["$5", "$9"], ["5 kg", "300 g", "2 mg"], ["1/2", "1/4"], ["1,5", "2,5", "3-4"],
      [f"{i} °C" for i in range(20)]],
 )  # fmt: skip
-def test_whole_numbers_with_a_unit_or_a_stray_word_are_doubted(record, values):
+def test_whole_numbers_with_a_unit_or_a_stray_word_warn(record, values):
     with pytest.warns(ValueWarning, match="each is a category"):
         tobit("x", record, np.array(values, dtype=object))
 
@@ -51,13 +51,13 @@ def test_labels_and_classes_are_categories(record, values):
     assert len(tobit("x", record, values).exog_names) == len(values) + 1
 
 
-def test_declared_categories_with_units_are_only_doubted(record):
+def test_declared_categories_with_units_only_warn(record):
     table = record.assign(x=pd.Categorical([f"{i % 12}.5 h" for i in range(90)]))
     with pytest.warns(ValueWarning, match="each is a category"):
         CensoredESN.from_formula("conc ~ x", table)
 
 
-def test_text_of_another_kind_is_doubted_if_most_rows_have_their_own(record):
+def test_text_of_another_kind_warns_if_most_rows_have_their_own(record):
     with pytest.warns(ValueWarning, match="60 levels in 90 rows"):
         tobit("x", record, [f"pH {i / 10}" for i in range(60)])
 

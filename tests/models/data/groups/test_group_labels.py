@@ -59,7 +59,7 @@ def test_types_do_not_change_which_labels_are_new(numbers, kinds):
         ("S308", [308, 309], "another type"),
     ],
 )
-def test_a_doubtful_label_is_new_with_a_warning(label, fitted, message):
+def test_a_near_miss_is_new_with_a_warning(label, fitted, message):
     with pytest.warns(UserWarning, match=message):
         assert code(label, fitted) == -1
 

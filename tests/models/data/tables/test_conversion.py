@@ -116,7 +116,7 @@ def test_a_time_zone_is_kept(library):
     assert_allclose(mixed._data.time, np.arange(90) * 7 / 24)
 
 
-def test_a_time_zone_that_the_fit_lacked_is_doubted():
+def test_a_time_zone_that_the_fit_lacked_warns():
     results = CensoredESN.from_formula("conc ~ t.dt.hour", PLAIN.assign(t=INSTANTS.tz_localize(None)), lam=0).fit()
     with pytest.warns(ValueWarning, match="fitted times had none"):
         results.predict(zoned("polars", "Asia/Tokyo"))
