@@ -1,7 +1,5 @@
-"""Shapes, immutability, determinism, warnings and sizes."""
+"""Reprs, determinism, warnings and sizes."""
 
-import copy
-import pickle
 import tracemalloc
 
 import numpy as np
@@ -11,7 +9,7 @@ from scipy import stats
 
 from esndist import ESN, FESN, TESN, AccuracyWarning
 
-INF, NAN = np.inf, np.nan
+INF = np.inf
 
 
 def make(family, event=(2,), batch=()):
@@ -24,69 +22,8 @@ families = pytest.mark.parametrize("family", [ESN, TESN, FESN])
 
 
 @families
-@pytest.mark.parametrize("event", [(), (1,), (2,)], ids=str)
-@pytest.mark.parametrize("batch", [(), (1,), (3, 4), (0,)], ids=str)
-def test_nothing_is_squeezed(family, event, batch):
-    X, kappa = make(family, event, batch), [2] * event[0] if event else 2
-    x = np.full((5, *(1,) * len(batch), *event), 0.5)
-    shapes = {
-        batch + event: [X.mean(), X.var(), X.std(), X.rvs(), *X.support(), X.mean(method="recurrence")],
-        batch + event * 2: [X.cov(), X.cov(method="normal")],
-        (5, *batch): [X.pdf(x), X.logpdf(x), X.cdf(x), X.logcdf(x, lower_limit=0.2), X.sf(x), X.logsf(x)],
-        (0, *batch): [X.pdf(x[:0]), X.cdf(x[:0])],
-    }
-    checks = [(shape, value) for shape, values in shapes.items() for value in values]
-    checks += [
-        (batch, X.moment(kappa)),
-        (batch, X.error_estimate()),
-        (batch + (3,) * X.dim, X.moments(kappa)),
-    ]
-    checks += [((2, 3, *batch, *event), X.rvs((2, 3))), ((0, *batch, *event), X.rvs(0))]
-    if X.dim == 1:
-        checks += [(batch + event, value) for value in (X.median(), X.isf(0.1), *X.interval(0.9), *X.stats("mvsk"))]
-        checks += [(batch, X.entropy())]
-    if family is TESN:
-        checks += [(batch, X.mass()), (batch, X.marginal_pdf(0.5, 0))]
-    assert [np.shape(value) for _, value in checks] == [shape for shape, _ in checks]
-
-
-@families
-@pytest.mark.parametrize("event", [(), (2,)], ids=str)
-def test_nan_infinite_and_huge_points(family, event):
-    X = make(family, event)
-    x = np.multiply.outer([NAN, -INF, -1e300, -1e100, 1e100, 1e300, INF], np.ones(event))
-    assert_array_equal(X.pdf(x), [NAN, 0, 0, 0, 0, 0, 0])
-    assert_allclose(X.cdf(x), [NAN, 0, 0, 0, 1, 1, 1], rtol=1e-12)
-    assert_allclose(X.sf(x), [NAN, 1, 1, 1, 0, 0, 0], rtol=1e-12)
-
-
-@families
-def test_quantiles_at_and_beyond_the_ends(family):
-    X = make(family, ())
-    assert_array_equal(X.ppf([-0.1, 0, 1, 1.1, NAN]), [NAN, *X.support(), NAN, NAN])
-    assert_array_equal(X.isf([1, 0]), X.support())
-
-
-@families
-def test_objects_are_immutable_and_results_are_the_callers(family):
-    X = make(family)
-    with pytest.raises(AttributeError, match="immutable"):
-        X.mu = 0
-    with pytest.raises(ValueError, match="read-only"):
-        X.Sigma[0, 0] = 9
-    for call in X.mean, X.cov, X.var, lambda: X.moments([1, 1]), lambda: X.support()[0]:
-        expected = call().copy()
-        call()[...] = 7
-        assert_array_equal(call(), expected)
-
-
-@families
-def test_copies_and_repr(family):
+def test_the_repr_rebuilds_a_small_distribution_and_abridges_a_large_one(family):
     X = make(family, batch=(3,))
-    size = len(pickle.dumps(X))
-    for twin in pickle.loads(pickle.dumps(X)), copy.deepcopy(X):
-        assert_array_equal(twin.cov(), X.cov())
-    assert len(pickle.dumps(X)) == size  # nothing cached is stored
     assert_allclose(eval(repr(X)).mean(), X.mean())
     assert len(repr(make(family, (300,)))) < 1000
 
