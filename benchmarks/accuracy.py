@@ -45,32 +45,32 @@ def directions(random, count, dimension):
 
 def random_law(random, kind, p):
     sign, threshold, at = random.choice([-1, 1], p), random.uniform(-1.5, 2), random.integers(p)
-    slant, links = np.zeros(p), sign[1:] * random.uniform(0.2, 0.9, p - 1)
-    slant[max(at - 1, 0) : at + 1] = random.uniform(-2, 2, min(at + 1, 2))
+    lam_chol, links = np.zeros(p), sign[1:] * random.uniform(0.2, 0.9, p - 1)
+    lam_chol[max(at - 1, 0) : at + 1] = random.uniform(-2, 2, min(at + 1, 2))
     if kind == "strong skew":
         if p > 1 and random.random() < 0.5:
             size = log_uniform(random, 8, 50)
             return Independent(size * directions(random, 1, p)[0], -threshold * size)
         # Above one dimension lam is rounded, which on the short side moves the answer by eps * lam^2.
-        slant = np.eye(p)[at] * sign[at] * log_uniform(random, 10, 1e4 if p == 1 else 100)
-        return Chain(links, slant, -threshold * abs(slant[at]), at)
+        lam_chol = np.eye(p)[at] * sign[at] * log_uniform(random, 10, 1e4 if p == 1 else 100)
+        return Chain(links, lam_chol, -threshold * abs(lam_chol[at]), at)
     if kind == "high correlation":
         if random.random() < 0.5:
-            return Chain(sign[1:] * (1 - log_uniform(random, 0.005, 0.05, p - 1)), slant, -threshold, at)
+            return Chain(sign[1:] * (1 - log_uniform(random, 0.005, 0.05, p - 1)), lam_chol, -threshold, at)
         shared = np.append(1 - log_uniform(random, 1e-4, 0.03) * random.uniform(1, 3, p), random.uniform(0.1, 0.9))
         return Factors((np.append(sign, 1) * np.sqrt(shared))[:, None], threshold)
     structure = random.integers(3 if p <= 3 else 2)
     if structure == 0:
         return Factors(directions(random, p + 1, 2) * random.uniform(0.3, 0.9, (p + 1, 1)), threshold)
     if structure == 1:
-        return Chain(links, slant, -threshold * np.sqrt(1 + slant @ slant), at)
-    rows, slant = directions(random, p, p + 2), random.uniform(-1.5, 1.5, p)
-    return Dense(0.9 * rows @ rows.T + 0.1 * np.eye(p), slant, -threshold * np.sqrt(1 + slant @ slant))
+        return Chain(links, lam_chol, -threshold * np.sqrt(1 + lam_chol @ lam_chol), at)
+    rows, lam_chol = directions(random, p, p + 2), random.uniform(-1.5, 1.5, p)
+    return Dense(0.9 * rows @ rows.T + 0.1 * np.eye(p), lam_chol, -threshold * np.sqrt(1 + lam_chol @ lam_chol))
 
 
 def random_limits(random, kind, law):
     """Standardised. Where the correlation is high, the box holds a typical point, lest it be a far tail."""
-    p = len(law.slant)
+    p = len(law.lam_chol)
     a = random.uniform(-2, 0.7, p)
     b, side = a + random.uniform(0.5, 3.5, p), random.integers(4, size=p)  # both, lower, upper, neither
     if kind == "high correlation":
@@ -100,7 +100,7 @@ def problem(seed):
     """Kind, band, law, standardised limits and scales. Scales are powers of two, which round nothing."""
     random, kind, band = (np.random.default_rng(seed), KINDS[seed % len(KINDS)], ROTA[seed // len(KINDS) % len(ROTA)])
     law = random_law(random, kind, random.integers(band[0], band[1] + 1))
-    return kind, band, law, *random_limits(random, kind, law), 2.0 ** random.integers(-1, 2, len(law.slant))
+    return kind, band, law, *random_limits(random, kind, law), 2.0 ** random.integers(-1, 2, len(law.lam_chol))
 
 
 def settled_answer(law, a, b):
@@ -121,7 +121,7 @@ def settled_answer(law, a, b):
 def frozen(law, a, b, scale):
     Sigma = law.correlation * np.outer(scale, scale)
     values, axes = np.linalg.eigh(Sigma)
-    return TESN(0.0, Sigma, axes * np.sqrt(values) @ axes.T @ (law.slant / scale), law.tau, a * scale, b * scale)
+    return TESN(0.0, Sigma, axes * np.sqrt(values) @ axes.T @ (law.lam_chol / scale), law.tau, a * scale, b * scale)
 
 
 class Outcome(NamedTuple):

@@ -13,16 +13,16 @@ from esndist import FESN, TESN, AccuracyWarning
 from esndist.engines.normal_relation import normal_summary
 from esndist.engines.recurrence import skew_face
 from esndist.gaussian import legendre, steps
-from esndist.gaussian.formulas import Ledger, Recurrence
+from esndist.gaussian.formulas import FaceIntegrator, Recurrence
 from esndist.gaussian.samplers import BLOCK
 from esndist.runtime.jit import aligned
 
 
 def integral_counts(case):
     truncation = TESN(*arguments(case))._engine
-    face, ledger = skew_face(truncation), Ledger(truncation.tol)
-    Recurrence(face).summary(), normal_summary(truncation, ledger)
-    return face.ledger.integrals, ledger.integrals
+    face, integrator = skew_face(truncation), FaceIntegrator(truncation.tol)
+    Recurrence(face).summary(), normal_summary(truncation, integrator)
+    return face.integrator.integrals, integrator.integrals
 
 
 def by_orthants(mu, Sigma, lam, tau):

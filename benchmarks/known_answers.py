@@ -1,6 +1,6 @@
 """Truncated ESN laws whose structure reduces their moments to sums, with none of the library's formulas.
 
-Each law is that of a standardised z with density ``N(0, correlation) * Phi(tau + slant @ z)``. Its `answer`
+Each law is that of a standardised z with density ``N(0, correlation) * Phi(tau + lam_chol @ z)``. Its `answer`
 takes limits and a grid density, so that the caller can refine the grid until the answer settles.
 """
 
@@ -55,22 +55,22 @@ def mix(weights, means, variances):
 
 class Law:
     correlation: np.ndarray
-    slant: np.ndarray
+    lam_chol: np.ndarray
     tau: float
 
     def log_selected(self):
-        return log_ndtr(self.tau / np.sqrt(1 + self.slant @ self.correlation @ self.slant))
+        return log_ndtr(self.tau / np.sqrt(1 + self.lam_chol @ self.correlation @ self.lam_chol))
 
     def joint_mode(self, a, b):
-        """Of z and the selecting variable ``slant @ z + e``, which is above ``-tau``."""
+        """Of z and the selecting variable ``lam_chol @ z + e``, which is above ``-tau``."""
         whitener = np.linalg.inv(np.linalg.cholesky(self.correlation))
-        matrix = np.block([[whitener, np.zeros((len(a), 1))], [-self.slant, 1.0]])
+        matrix = np.block([[whitener, np.zeros((len(a), 1))], [-self.lam_chol, 1.0]])
         bounds = np.append(a, -self.tau), np.append(b, np.inf)
         return np.clip(lsq_linear(matrix, np.zeros(len(matrix)), bounds, method="bvls", tol=1e-14).x[:-1], a, b)
 
     def log_skew(self, origin, step):
         """log Phi at ``step`` from its argument at ``origin``, as a constant and a part that stays small."""
-        start = self.tau + self.slant @ origin
+        start = self.tau + self.lam_chol @ origin
         if start > -10:
             return 0.0, log_ndtr(start + step)
         u = start + step
@@ -88,7 +88,7 @@ class Factors(Law):
         weighted = own / self.noise[:-1, None] ** 2
         solved = np.linalg.solve(np.eye(len(last)) + own.T @ weighted, last)
         residual = np.sqrt(self.noise[-1] ** 2 + last @ solved)
-        self.slant, self.tau = weighted @ solved / residual, -threshold / residual
+        self.lam_chol, self.tau = weighted @ solved / residual, -threshold / residual
 
     def _given(self, axes, a, b, count):
         """On a grid: the factors, their log density, and each coordinate's mean and variance."""
@@ -125,15 +125,15 @@ class Chain(Law):
     The slant is on coordinate ``at`` and the one before it, so it is one more factor of a transition.
     """
 
-    def __init__(self, links, slant, tau, at):
-        self.links, self.slant, self.tau, self.at = links, slant, tau, at
-        steps = np.triu(np.tile(np.append(1.0, links), (len(slant), 1)), 1) + np.tri(len(slant))
+    def __init__(self, links, lam_chol, tau, at):
+        self.links, self.lam_chol, self.tau, self.at = links, lam_chol, tau, at
+        steps = np.triu(np.tile(np.append(1.0, links), (len(lam_chol), 1)), 1) + np.tri(len(lam_chol))
         self.correlation = np.triu(np.cumprod(steps, axis=1)) + np.triu(np.cumprod(steps, axis=1), 1).T
 
     def _grid(self, i, window, anchor, count):
         cuts = list(window)
-        if i == self.at and np.count_nonzero(self.slant) == 1:  # panels that narrow towards the edge of the skew
-            edge = (np.array([-40, -9, -3, 3, 9]) - self.tau) / self.slant[i] - anchor
+        if i == self.at and np.count_nonzero(self.lam_chol) == 1:  # panels that narrow towards the edge of the skew
+            edge = (np.array([-40, -9, -3, 3, 9]) - self.tau) / self.lam_chol[i] - anchor
             cuts = sorted([*cuts, *edge[(edge > window[0]) & (edge < window[1])]])
         return panels(cuts, count)
 
@@ -149,7 +149,7 @@ class Chain(Law):
             )
             joint, log_mass = logs - step * (gap + step / 2) / variance, log_mass - gap**2 / (2 * variance)
             if i == self.at:
-                constant, skew = self.log_skew(origin, self.slant[i] * y[:, None] + self.slant[i - 1] * before)
+                constant, skew = self.log_skew(origin, self.lam_chol[i] * y[:, None] + self.lam_chol[i - 1] * before)
                 joint, log_mass = joint + skew, log_mass + constant
             top = joint.max(axis=1)
             joint = np.exp(joint - top[:, None])
@@ -191,15 +191,15 @@ class Independent(Law):
     coordinates are independent.
     """
 
-    def __init__(self, slant, tau):
-        self.correlation, self.slant, self.tau = np.eye(len(slant)), slant, tau
+    def __init__(self, lam_chol, tau):
+        self.correlation, self.lam_chol, self.tau = np.eye(len(lam_chol)), lam_chol, tau
 
     def answer(self, a, b, density):
-        origin, size = anchors(a, b), np.sqrt(1 + self.slant @ self.slant)
+        origin, size = anchors(a, b), np.sqrt(1 + self.lam_chol @ self.lam_chol)
 
         def tilted(c, i, cut_count):
             x, w, peak = normal_nodes(
-                c * self.slant[[i]] - origin[i], 1.0, a[i] - origin[i], b[i] - origin[i], cut_count, 48
+                c * self.lam_chol[[i]] - origin[i], 1.0, a[i] - origin[i], b[i] - origin[i], cut_count, 48
             )
             return x[0], w[0] / w.sum(), peak[0] + np.log(w.sum())
 
@@ -209,12 +209,12 @@ class Independent(Law):
         c = np.exp(minimize_scalar(lambda s: log_peak(np.exp(s)) - s, bounds=(-np.log(size), 8), method="bounded").x)
         step = 2 * np.pi / (density * max(32 / c, 9 * size))
         y = np.arange(0, 9, step)
-        weights = np.exp(1j * y * (self.tau + c + self.slant @ origin) - y**2 / 2) / (c + 1j * y) * np.where(y, 2, 1)
+        weights = np.exp(1j * y * (self.tau + c + self.lam_chol @ origin) - y**2 / 2) / (c + 1j * y) * np.where(y, 2, 1)
         means, variances = np.empty((2, len(y), len(a)), complex)
-        for i, slant in enumerate(self.slant):
+        for i, lam_chol in enumerate(self.lam_chol):
             x = tilted(c, i, 1)[0]
-            x, w, _ = tilted(c, i, int(density * (1 + abs(slant) * np.ptp(x) / 16)) + 1)
-            sums = np.exp(1j * slant * np.outer(y, x)) @ (w * (x - w @ x) ** np.arange(3)[:, None]).T
+            x, w, _ = tilted(c, i, int(density * (1 + abs(lam_chol) * np.ptp(x) / 16)) + 1)
+            sums = np.exp(1j * lam_chol * np.outer(y, x)) @ (w * (x - w @ x) ** np.arange(3)[:, None]).T
             weights, shift = weights * sums[:, 0], sums[:, 1] / sums[:, 0]
             means[:, i], variances[:, i] = w @ x + shift, sums[:, 2] / sums[:, 0] - shift**2
         total = weights.sum().real
@@ -225,14 +225,14 @@ class Independent(Law):
 class Dense(Law):
     """Any correlation and slant, on a full grid: for up to three dimensions."""
 
-    def __init__(self, correlation, slant, tau):
-        self.correlation, self.slant, self.tau = correlation, slant, tau
+    def __init__(self, correlation, lam_chol, tau):
+        self.correlation, self.lam_chol, self.tau = correlation, lam_chol, tau
 
     def _density(self, windows, origin, count):
         grids = [panels(window, count) for window in windows]
         y = np.stack(np.meshgrid(*(nodes for nodes, _ in grids), indexing="ij"), axis=-1).reshape(-1, len(origin))
         cell = functools.reduce(np.multiply.outer, (weights for _, weights in grids)).ravel()
-        precision, (constant, skew) = np.linalg.inv(self.correlation), self.log_skew(origin, y @ self.slant)
+        precision, (constant, skew) = np.linalg.inv(self.correlation), self.log_skew(origin, y @ self.lam_chol)
         return (
             y,
             cell,

@@ -65,7 +65,7 @@ def names_in(*folders):
 
 def test_the_shared_search_and_inference_name_no_parameter_of_a_model():
     found = set(names_in("models/likelihood", "models/fit", "models/inference", "models/base"))
-    own = {"lam", "slant", "tau", "tt", "_shape", "Shape", "cov_re", "phi"}
+    own = {"lam", "lam_chol", "tau", "tau_tilde", "_shape", "Shape", "cov_re", "phi"}
     assert {file for name, file in found if name in own} == {"errors.py"}  # which holds the ESN as a distribution
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
-from ..engines.constraint import Constraint
-from ..engines.linear_constraints import walls_of
+from ..engines.constraint import LinearTruncation
+from ..engines.linear_constraints import linear_constraints
 from ..runtime.blas import reproducible
 from ..runtime.jit import Array
 from . import inputs
@@ -38,7 +38,7 @@ class ConstrainedESN(WithMass):
         upper: ArrayLike,
         tol: float | None,
     ) -> None:
-        law, _ = self._freeze(mu, Sigma, lam, tau)
+        params, _ = self._freeze(mu, Sigma, lam, tau)
         tol, matrix = inputs.as_tolerance(tol), inputs.require_finite("A", inputs.as_floats("A", A))
         rows, p = np.atleast_2d(matrix), self.dim
         if rows.ndim > 2 or rows.shape[1] != p or not 0 < len(rows) <= _MOST_ROWS:
@@ -52,9 +52,9 @@ class ConstrainedESN(WithMass):
         batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in limits.items()}, parameters=self._batch)
         low, high = (np.broadcast_to(x, (*batch, m)).reshape(-1, m) for x in limits.values())
         inputs.require_ordered({"lower": low, "upper": high}, "row" * bool(event))
-        law = law.take(np.broadcast_to(np.arange(len(law.loc)).reshape(self._batch), batch).ravel())
+        params = params.take(np.broadcast_to(np.arange(len(params.loc)).reshape(self._batch), batch).ravel())
         working = tol or max(default_tolerance(max(m, p)), 1e-6 * (m > p))
         with reproducible(max(m, p)):
-            engine = Constraint(law, walls_of(law, rows, low, high, working), working)
+            engine = LinearTruncation(params, linear_constraints(params, rows, low, high, working), working)
         self._store(A=matrix, **{name: x if event else x[..., 0] for name, x in limits.items()})
         self.__dict__.update(tol=tol, _batch=batch, _engine=engine)

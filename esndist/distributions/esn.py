@@ -9,10 +9,10 @@ from . import inputs
 from .constrained import ConstrainedESN
 from .fesn import FESN
 from .tesn import TESN
-from .untruncated import Whole
+from .untruncated import Untruncated
 
 
-class ESN(Whole):
+class ESN(Untruncated):
     """The extended skew-normal distribution, frozen.
 
     Its density is proportional to ``phi(x; mu, Sigma) * Phi(tau + lam @ Sigma^(-1/2) @ (x - mu))``, where the
@@ -39,8 +39,8 @@ class ESN(Whole):
     """
 
     def __init__(self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0) -> None:
-        law, _ = self._freeze(mu, Sigma, lam, tau)
-        self.__dict__["_engine"] = Truncation.whole(law, default_tolerance(self.dim))
+        params, _ = self._freeze(mu, Sigma, lam, tau)
+        self.__dict__["_engine"] = Truncation.whole(params, default_tolerance(self.dim))
 
     def truncate(self, a: ArrayLike = -np.inf, b: ArrayLike = np.inf) -> TESN:
         """This distribution given ``a <= X <= b``.

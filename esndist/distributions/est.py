@@ -12,11 +12,11 @@ from ..engines.truncation import Truncation
 from ..runtime.jit import Array, Ints
 from .fest import FEST
 from .truncated_est import TEST
-from .untruncated import Whole
+from .untruncated import Untruncated
 from .with_nu import WithNu
 
 
-class EST(WithNu, Whole):
+class EST(WithNu, Untruncated):
     """The extended skew-t distribution of Arellano-Valle and Genton (2010), frozen.
 
     With ``z = Sigma^(-1/2) @ (x - mu)``, its density is proportional to
@@ -38,23 +38,23 @@ class EST(WithNu, Whole):
     0.9487 inf
     """
 
-    _FIELDS = (*Whole._FIELDS, "nu")
+    _FIELDS = (*Untruncated._FIELDS, "nu")
 
     def __init__(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
     ) -> None:
-        law, _ = self._freeze(mu, Sigma, lam, tau)
+        params, _ = self._freeze(mu, Sigma, lam, tau)
         self._freeze_nu(nu)
-        self.__dict__["_engine"] = with_tails(Truncation.whole(law, default_tolerance(self.dim)), self._mixing)
+        self.__dict__["_engine"] = with_tails(Truncation.whole(params, default_tolerance(self.dim)), self._mixing)
 
     def _tails(self) -> dict[str, Any]:
         return {"nu": self.nu}
 
-    def _conditional(self, law: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
-        (_, law, mixing), *others = conditionals(law, self._mixing, given, points)
-        if others or not len(law.scale) or (law.scale != law.scale[0]).any():
+    def _conditional(self, params: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
+        (_, params, mixing), *others = conditionals(params, self._mixing, given, points)
+        if others or not len(params.scale) or (params.scale != params.scale[0]).any():
             raise ValueError("values: the Sigma of a conditional EST depends on them and on mu, so give one at a time")
-        return law, {"nu": mixing}
+        return params, {"nu": mixing}
 
     def truncate(self, a: ArrayLike = -np.inf, b: ArrayLike = np.inf) -> TEST:
         """This distribution given ``a <= X <= b``.

@@ -1,4 +1,4 @@
-"""The arguments of one `TESN`, when they are plain numbers, lists and arrays, as `Direct` takes them.
+"""The arguments of one `TESN`, when they are plain numbers, lists and arrays, as `FastPath` takes them.
 
 Nothing is refused here. Whatever is unusual or wrong is left to `inputs`, which is slower and says why.
 """

@@ -28,5 +28,5 @@ class FESN(WithUnivariate):
     _MOST_DIMENSIONS = 1000
 
     def __init__(self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0) -> None:
-        law, _ = self._freeze(mu, Sigma, lam, tau)
-        self.__dict__["_engine"] = Folding(law, default_tolerance(self.dim))
+        params, _ = self._freeze(mu, Sigma, lam, tau)
+        self.__dict__["_engine"] = Folding(params, default_tolerance(self.dim))

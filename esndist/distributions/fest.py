@@ -29,6 +29,6 @@ class FEST(WithNu):
     def __init__(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0, *, nu: float
     ) -> None:
-        law, _ = self._freeze(mu, Sigma, lam, tau)
+        params, _ = self._freeze(mu, Sigma, lam, tau)
         self._freeze_nu(nu)
-        self.__dict__["_engine"] = with_tails(Folding(law, default_tolerance(self.dim)), self._mixing)
+        self.__dict__["_engine"] = with_tails(Folding(params, default_tolerance(self.dim)), self._mixing)

@@ -15,7 +15,7 @@ from ..gaussian.special import EPS
 from ..optimize.transforms import stretch, unstretch, unwithin, within
 from ..runtime.jit import Array, Ints
 from .inputs import as_floats
-from .shape import TT_LIMIT, Shape
+from .shape import MOST_TAU_TILDE, Shape
 
 _FEW = 300  # cells on which the starts compete
 
@@ -149,7 +149,7 @@ class SampleCoordinates:
         p = {name: np.full(len(coordinates), value) for name, value in self.fixed.items()}
         p["lam"] = self.lam(coordinates)
         if "tau" in u:
-            p["tau"] = np.hypot(1.0, p["lam"]) * _stretched(u["tau"], TT_LIMIT)
+            p["tau"] = np.hypot(1.0, p["lam"]) * _stretched(u["tau"], MOST_TAU_TILDE)
         mean, sd = univariate_moments(p["lam"], p["tau"])
         if "scale" in u:
             low, high = np.log(self.scale_range())
@@ -182,7 +182,7 @@ class SampleCoordinates:
         (low, high), held = np.log(self.scale_range()), self.fixed | {"scale": p["scale"]}
         u = {
             "lam": unstretch(p["lam"], self.shape.lam_limit),
-            "tau": unstretch(p["tau"] / math.hypot(1, p["lam"]), TT_LIMIT),
+            "tau": unstretch(p["tau"] / math.hypot(1, p["lam"]), MOST_TAU_TILDE),
             "scale": unwithin(np.log(p["scale"]), low, high, np.log(p["scale"] * sd)),
             "loc": unwithin(p["loc"], *self._loc_range(held), np.arcsinh(p["loc"] + mean * p["scale"])),
             "c": (p.get("c", 0.0) + mean) * p["scale"] + p["loc"] - self.mean,

@@ -15,14 +15,14 @@ import numpy as np
 
 from ..engines.selection import univariate_moments
 from ..optimize.ascent import quasi_newton
-from ..optimize.boundary import Edge, look_outward
-from ..optimize.multistart import CLOSE, Stop, race
+from ..optimize.boundary import DivergingParameter, boundary_profile
+from ..optimize.multistart import CLOSE, Stop, multistart
 from ..optimize.path import Path
 from ..runtime.jit import Array
 from ..runtime.threads import slices
 from .fit_coordinates import Observations, SampleCoordinates
 from .frozen import quietly
-from .shape import RAN_OFF, TT_LIMIT, diverging_lam, unidentified_tau
+from .shape import DIVERGED, MOST_TAU_TILDE, diverging_lam, unidentified_tau
 
 _NUMBERS_A_PIECE = 2**15
 _STEP = 1e-5  # of the differences
@@ -67,14 +67,14 @@ class _Likelihood:
         exact, valid = cells.lower == cells.upper, self.sample.valid(p)
         out = np.full((len(coordinates), len(exact)), -np.inf)
         for piece in slices(len(valid), _NUMBERS_A_PIECE // len(exact)):
-            laws = valid[piece]
-            engine, loc, scale = self.sample.engine(p, laws), p["loc"][laws, None], p["scale"][laws, None]
+            members = valid[piece]
+            engine, loc, scale = self.sample.engine(p, members), p["loc"][members, None], p["scale"][members, None]
             for kind, evaluate, ends in (exact, engine.log_density, 1), (~exact, engine.log_probability, 2):
                 if kind.any():
-                    rows = np.arange(len(laws)).repeat(kind.sum()) if len(laws) > 1 else slice(None)
+                    rows = np.arange(len(members)).repeat(kind.sum()) if len(members) > 1 else slice(None)
                     points = (((end[kind] - loc) / scale).reshape(-1, 1) for end in (cells.lower, cells.upper)[:ends])
-                    out[np.ix_(laws, kind)] = evaluate(rows, *points).value.reshape(len(laws), -1)
-            out[laws] -= np.log(scale) * exact
+                    out[np.ix_(members, kind)] = evaluate(rows, *points).value.reshape(len(members), -1)
+            out[members] -= np.log(scale) * exact
         return out
 
     def at(self, theta: Array) -> _Height | None:
@@ -158,20 +158,20 @@ def _climb(tol: float, path: Path, joins: Stop | None = None) -> bool:
 def _outward(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
     """`best`, or a point where `lam` or `tau` is infinite that is as high."""
     sample = whole.sample
-    edges = {"lam": (sample.shape.lam_limit, sample.shape.steep_lam), "tau": (TT_LIMIT, 8.0)}
+    edges = {"lam": (sample.shape.lam_limit, sample.shape.steep_lam), "tau": (MOST_TAU_TILDE, 8.0)}
     for name, (limit, first) in edges.items():
         if name not in sample.free or (name == "tau" and sample.fixed.get("lam") == 0):
             continue
         at = sample.free.index(name)
-        edge, by_side = Edge(slice(at, at + 1), limit), {}
+        edge, by_side = DivergingParameter(slice(at, at + 1), limit), {}
         for path in reversed([best, *others]):  # the highest on each side is left
             by_side[math.copysign(1.0, path.iterate.theta[at])] = path.iterate.theta
         for side in (1.0, -1.0) if name == "lam" else (-1.0,):  # a large tau is only the normal law
             theta = by_side.get(side, best.iterate.theta).copy()
             length, theta[at] = edge.length(theta) * (side in by_side), side
-            if length > RAN_OFF * limit:
+            if length > DIVERGED * limit:
                 continue
-            look = look_outward(whole, theta, edge, max(first, 2.5 * length), best.value - 0.1)
+            look = boundary_profile(whole, theta, edge, max(first, 2.5 * length), best.value - 0.1)
             for path in look.inward + ([look.boundary] if look.boundary else []):
                 _climb(_FINE, path, lambda path, best=best: path.value <= best.value and _same(path, best))  # type: ignore[misc]
                 best = path if path.value > best.value + (-_PLATEAU if path is look.boundary else _PLATEAU) else best
@@ -196,12 +196,12 @@ def _best(sample: SampleCoordinates, guess: dict[str, float]) -> Path | Array:
     starts += _edges_at_the_data(sample, starts[0])
     if guess and np.isfinite(own := sample.theta_of(sample.public(starts[0]) | guess)).all():
         starts.append(own)
-    ends = [path.iterate.theta for path in race(few.paths(starts, _ROUGH_STEPS), partial(_climb, _ROUGH), _same)]
+    ends = [path.iterate.theta for path in multistart(few.paths(starts, _ROUGH_STEPS), partial(_climb, _ROUGH), _same)]
     ranked = sorted(whole.paths(ends or starts, _STEPS), key=lambda path: -path.value)
     if not ranked:
         return starts[0]
     near = [path for path in ranked[:_FINALISTS] if path.value > ranked[0].value - CLOSE * max(1.0, sample.n / 300)]
-    best, *others = race(near, partial(_climb, _FINE), _same)
+    best, *others = multistart(near, partial(_climb, _FINE), _same)
     return _outward(whole, best, others + ranked[len(near) :])
 
 
@@ -230,11 +230,11 @@ def highest(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[st
         return sample.public(best), stuck if sample.free else []
     found = sample.public(best.iterate.theta)
     lam, messages = abs(found["lam"]), []
-    if sample.shape.lam_ran_off(lam):
+    if sample.shape.lam_diverges(lam):
         messages.append(
             f"{diverging_lam('still rises, or is flat,', lam)} Fix it with flam, or use CensoredESN with a penalty."
         )
-    if sample.shape.tau_ran_off(found["tau"] / math.hypot(1, lam)):
+    if sample.shape.tau_diverges(found["tau"] / math.hypot(1, lam)):
         messages.append(f"{unidentified_tau('the likelihood keeps rising as tau runs off')} Fix it with ftau.")
     if _scale_runs_off(sample, found, best.value):
         messages.append(

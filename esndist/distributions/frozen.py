@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..engines.choice import METHODS, AnyEngine, default_tolerance, measured_errors
-from ..engines.constraint import Constraint
+from ..engines.constraint import LinearTruncation
 from ..engines.estimates import Estimate, Moments
-from ..engines.fast_path import MOST_SKEW, Direct
+from ..engines.fast_path import MOST_SKEW, FastPath
 from ..engines.parameters import Parameters
 from ..engines.quantities import quantities_of
 from ..engines.truncation import NUMBERS_A_PIECE, Truncation
@@ -71,7 +71,7 @@ class Frozen:
     _engine: AnyEngine
     _cache: dict[Any, Any]
     _mixing: ScaleVariable = CONSTANT
-    _direct: Direct | None = None  # of one law with a matrix Sigma, whose engine may then never be built
+    _fast_path: FastPath | None = None  # of one law with a matrix Sigma, whose engine may then never be built
 
     def _freeze(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike, tau: ArrayLike, **limits: ArrayLike
@@ -81,11 +81,11 @@ class Frozen:
         matrix = inputs.as_dispersion(Sigma, self._MOST_DIMENSIONS, labelling)
         event, p = matrix.shape[:1], len(matrix) if matrix.ndim else 1
         points = {"mu": inputs.require_finite("mu", inputs.as_points("mu", mu, event, labelling))}
-        slant, shift = inputs.as_vector("lam", lam, event, labelling), inputs.as_floats("tau", tau)
+        lam_chol, shift = inputs.as_vector("lam", lam, event, labelling), inputs.as_floats("tau", tau)
         labelling.add("tau", tau, "batch" if shift.ndim == 1 else None)
         for name, limit in limits.items():
             points[name] = inputs.as_points(name, limit, event, labelling)
-        if not math.hypot(*slant.tolist()) <= MOST_SKEW:
+        if not math.hypot(*lam_chol.tolist()) <= MOST_SKEW:
             raise ValueError(f"lam must be at most {MOST_SKEW:g} in length")
         if not (np.abs(shift).max(initial=0.0) if shift.ndim else abs(float(shift))) <= MOST_SKEW:
             inputs.require_finite("tau", shift)
@@ -98,14 +98,14 @@ class Frozen:
         else:
             rows, shifts = [x[None] for x in points.values()], shift[None]
         try:
-            law = Parameters.of(rows[0], matrix.reshape(p, p), slant, shifts)
+            params = Parameters.of(rows[0], matrix.reshape(p, p), lam_chol, shifts)
         except np.linalg.LinAlgError:
             raise ValueError("Sigma must be positive definite, but is singular or has a negative eigenvalue") from None
-        points["lam"] = slant
+        points["lam"] = lam_chol
         public = points if event else {name: x[..., 0] for name, x in points.items()}
         self._store(**public, Sigma=matrix, tau=shift)
         self.__dict__.update(dim=p, _event=event, _batch=batch, _labels=labelling.coordinates, _cache={})
-        return law, rows[1:]
+        return params, rows[1:]
 
     def _store(self, **arrays: Array) -> None:
         for name, value in arrays.items():
@@ -155,9 +155,9 @@ class Frozen:
         arrays = {name: inputs.as_points(name, value, event, labelling, copy=False) for name, value in points.items()}
         shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
         out, worst = np.empty(math.prod(shape)), 0.0
-        laws = np.arange(self._engine.n).reshape(*self._batch, 1)
+        members = np.arange(self._engine.n).reshape(*self._batch, 1)
         for piece in slices(len(out), NUMBERS_A_PIECE // p):
-            rows, *values = (_rows_of(array, shape, piece) for array in (laws, *arrays.values()))
+            rows, *values = (_rows_of(array, shape, piece) for array in (members, *arrays.values()))
             known = ~np.isnan(values).any(axis=(0, 2))
             if not known.all():
                 out[piece], rows, values = np.nan, rows[known], [value[known] for value in values]
@@ -240,9 +240,9 @@ class Frozen:
         >>> TESN([0, 0], [[1, -0.5], [-0.5, 1]], a=[-20, -10], b=[-9, 10]).mean().round(6)
         array([-9.108523,  4.554262])
         """
-        if (direct := self._direct) and type(method) is str and method == "auto" and direct.is_solved():
-            return direct.mean()
-        return self._shaped(self._checked_moments(method).mean.to_data(0.0, self._engine.law.scale), 1)
+        if (fast_path := self._fast_path) and type(method) is str and method == "auto" and fast_path.is_solved():
+            return fast_path.mean()
+        return self._shaped(self._checked_moments(method).mean.to_data(0.0, self._engine.params.scale), 1)
 
     def cov(self, *, method: str = "auto") -> Any:
         """Covariance, of shape ``batch + (p, p)``. See `mean` for ``method``.
@@ -254,9 +254,9 @@ class Frozen:
         array([[ 0.011515, -0.005757],
                [-0.005757,  0.752879]])
         """
-        if (direct := self._direct) and type(method) is str and method == "auto" and direct.is_solved():
-            return direct.cov()
-        scale = self._engine.law.scale[0]
+        if (fast_path := self._fast_path) and type(method) is str and method == "auto" and fast_path.is_solved():
+            return fast_path.cov()
+        scale = self._engine.params.scale[0]
         return self._shaped(self._checked_moments(method, True).cov * (scale[:, None] * scale), 2)
 
     def var(self) -> Any:
@@ -268,7 +268,7 @@ class Frozen:
         >>> print(ESN(0.0, 1.0, lam=1.5, tau=-0.8).var().round(6))
         0.500008
         """
-        return self._shaped(self._checked_moments("auto").variance() * self._engine.law.scale**2, 1)
+        return self._shaped(self._checked_moments("auto").variance() * self._engine.params.scale**2, 1)
 
     def std(self) -> Any:
         """Standard deviation of each coordinate.
@@ -301,7 +301,7 @@ class Frozen:
 class WithMass(Frozen):
     """A distribution that is another one kept in a region."""
 
-    _engine: Truncation | Constraint
+    _engine: Truncation | LinearTruncation
 
     @computes
     def log_mass(self) -> Any:

@@ -30,7 +30,7 @@ from .univariate import WithUnivariate
 FORMAT = 1  # of pickles
 
 
-def _law(mu: Array, lam: Array, tau: Array) -> Parameters:
+def _params(mu: Array, lam: Array, tau: Array) -> Parameters:
     return Parameters(mu[:, None], np.ones((1, 1)), np.ones((1, 1, 1)), lam[:, None], tau)
 
 
@@ -99,12 +99,12 @@ class _Generator(rv_continuous):
         shapes = self._shapes(args, named)
         shape = np.broadcast_shapes(*map(np.shape, [*points, *shapes]))
         out = np.full(shape, np.nan)
-        if (law := self._shared(shapes)) is not None:
-            values = getattr(law, method)(*map(np.ravel, points), *extra)
+        if (distribution := self._shared(shapes)) is not None:
+            values = getattr(distribution, method)(*map(np.ravel, points), *extra)
             out[...] = values.reshape(np.shape(points[0]) if points else ())
         elif out.size and np.any(self._argcheck(*shapes)):
-            laws, valid = self._each(shapes, shape)
-            out[valid] = getattr(laws, method)(*(np.broadcast_to(x, shape)[valid] for x in points), *extra)
+            distributions, valid = self._each(shapes, shape)
+            out[valid] = getattr(distributions, method)(*(np.broadcast_to(x, shape)[valid] for x in points), *extra)
         return out[()]
 
     def _logpdf(self, x: Array, *args: Any, **named: Any) -> Any:
@@ -142,12 +142,12 @@ class _Generator(rv_continuous):
 
     def _rvs(self, *args: Any, size: tuple[int, ...], random_state: Any, **named: Any) -> Any:
         shapes = self._shapes(args, named)
-        if (law := self._shared(shapes)) is not None:
-            return law.rvs(math.prod(size), random_state).reshape(size)
+        if (distribution := self._shared(shapes)) is not None:
+            return distribution.rvs(math.prod(size), random_state).reshape(size)
         split, out = len(size) - max(value.ndim for value in shapes), np.full(size, np.nan)
         if out.size and np.any(self._argcheck(*shapes)):
-            laws, valid = self._each(shapes, size[split:])
-            out[..., valid] = laws.rvs(size[:split], random_state)
+            distributions, valid = self._each(shapes, size[split:])
+            out[..., valid] = distributions.rvs(size[:split], random_state)
         return out
 
     def expect(
@@ -175,11 +175,11 @@ class _Generator(rv_continuous):
             raise ValueError("expect takes one distribution: args, loc and scale must be scalars")
         if kwds:
             return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
-        law, loc, scale = self._shared(self._shapes(args, {})), np.ravel(loc)[0], np.ravel(scale)[0]
-        if law is None or not (np.isfinite(loc) and scale > 0):
+        distribution, loc, scale = self._shared(self._shapes(args, {})), np.ravel(loc)[0], np.ravel(scale)[0]
+        if distribution is None or not (np.isfinite(loc) and scale > 0):
             return np.float64(self.badvalue)
         lb, ub = (None if limit is None else (limit - loc) / scale for limit in (lb, ub))
-        return law.expect(lambda z: (func or float)(loc + scale * z), lb, ub, conditional)[0]
+        return distribution.expect(lambda z: (func or float)(loc + scale * z), lb, ub, conditional)[0]
 
     def _fitstart(self, data: Any) -> tuple[float, ...]:
         return tuple(first_guess(SampleCoordinates(self, data, {}, {})).values())
@@ -276,7 +276,7 @@ class esn_gen(_Generator):
 
     @staticmethod
     def _engine(lam: Array, tau: Array) -> Engine:
-        return Truncation.whole(_law(np.zeros(len(tau)), lam, tau), default_tolerance(1))
+        return Truncation.whole(_params(np.zeros(len(tau)), lam, tau), default_tolerance(1))
 
 
 class tesn_gen(_Generator):
@@ -327,7 +327,7 @@ class tesn_gen(_Generator):
 
     @staticmethod
     def _engine(lam: Array, tau: Array, a: Array, b: Array) -> Engine:
-        return Truncation(_law(np.zeros(len(tau)), lam, tau), a[:, None], b[:, None], default_tolerance(1))
+        return Truncation(_params(np.zeros(len(tau)), lam, tau), a[:, None], b[:, None], default_tolerance(1))
 
 
 class fesn_gen(_Generator):
@@ -358,7 +358,7 @@ class fesn_gen(_Generator):
 
     @staticmethod
     def _engine(c: Array, lam: Array, tau: Array) -> Engine:
-        return Folding(_law(c, lam, tau), default_tolerance(1))
+        return Folding(_params(c, lam, tau), default_tolerance(1))
 
 
 esn = esn_gen(name="esn", shapes="lam, tau")

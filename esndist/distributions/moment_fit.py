@@ -32,7 +32,7 @@ class _Moments:
         if len(valid):
             engine, scale = self.sample.engine(p, valid), p["scale"][valid]
             moments = mean_and_cov(engine, "auto")
-            mean = moments.mean.to_data(0.0, engine.law.scale)[:, 0]
+            mean = moments.mean.to_data(0.0, engine.params.scale)[:, 0]
             found = [p["loc"][valid] + scale * mean, scale * np.sqrt(moments.cov[:, 0, 0])]
             if self.count > 2:
                 found += list(scaled_table(engine, moments, np.array([[3], [self.count]]), True, "auto")[0].value.T)

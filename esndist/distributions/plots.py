@@ -62,27 +62,27 @@ def _within_reach(points: Array) -> Mask:
     return np.asarray((np.abs(points - np.clip(points, first, third)) <= _REACH * (third - first)).all(axis=1))
 
 
-def _curve(law: Any, a: Array, b: Array, ax: "Axes") -> None:
-    bulk = np.ravel(law.ppf(np.linspace(_TAIL, 1 - _TAIL, _NODES)))  # dense wherever the density is steep
+def _curve(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
+    bulk = np.ravel(distribution.ppf(np.linspace(_TAIL, 1 - _TAIL, _NODES)))  # dense wherever the density is steep
     bulk = bulk[_within_reach(bulk[:, None])]
     (low,), (high,) = _window(bulk[:1], bulk[-1:], a, b)
     x = np.union1d(np.linspace(low, high, 2 * _NODES), bulk)
-    y = np.ravel(law.pdf(x.reshape(-1, *law._event)))
+    y = np.ravel(distribution.pdf(x.reshape(-1, *distribution._event)))
     (line,) = ax.plot(x, y)
     fill = ax.fill_between(x, y, color=line.get_color(), alpha=0.2, linewidth=0)
     fill.sticky_edges.y.append(0.0)  # type: ignore[union-attr]
     for limit in {low, high} & {a[0], b[0]}:
         ax.axvline(limit, label="limits", **_LIMITS)
-    if low <= (mean := law.mean().item()) <= high:
-        ax.plot([mean, mean], [0.0, law.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
-    ax.set_xlabel(law._labels[0] if law._labels else "x", parse_math=False)
+    if low <= (mean := distribution.mean().item()) <= high:
+        ax.plot([mean, mean], [0.0, distribution.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
+    ax.set_xlabel(distribution._labels[0] if distribution._labels else "x", parse_math=False)
     ax.set_ylabel("density")
 
 
-def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
+def _contours(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
     """Regions of highest density. Draws find the mass and the levels, in a far tail as at the centre."""
-    draws, mean = law.rvs(_DRAWS, random_state=0).reshape(-1, 2), np.ravel(law.mean())
-    levels, draws = np.quantile(law.logpdf(draws), 1 - np.array(_REGIONS)), draws[_within_reach(draws)]
+    draws, mean = distribution.rvs(_DRAWS, random_state=0).reshape(-1, 2), np.ravel(distribution.mean())
+    levels, draws = np.quantile(distribution.logpdf(draws), 1 - np.array(_REGIONS)), draws[_within_reach(draws)]
     low, high = _window(draws.min(axis=0), draws.max(axis=0), a, b)
 
     # The grid follows the regression line, or a strong correlation would slip between its nodes.
@@ -92,7 +92,7 @@ def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
     ends = [residuals.min() - 0.1 * np.ptp(residuals), residuals.max() + 0.1 * np.ptp(residuals)]
     bottom, ceiling = np.clip(np.add.outer(ends, slope * (x - x[0])), low[1], high[1])
     y = np.linspace(bottom, ceiling, _NODES)
-    logs = law.logpdf(np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)).reshape(y.shape)
+    logs = distribution.logpdf(np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)).reshape(y.shape)
 
     top, floor = max(logs.max(), levels[-1]) + 1.0, levels[0] - 50.0
     shades = [(0.12, 0.42, 0.70, alpha) for alpha in np.linspace(0.12, 0.85, len(levels))]
@@ -109,6 +109,6 @@ def _contours(law: Any, a: Array, b: Array, ax: "Axes") -> None:
     if ((low <= mean) & (mean <= high)).all():
         ax.plot(*mean, "o", color="C1", markeredgecolor="white", markersize=7, label="mean")
     ax.autoscale_view()
-    names = law._labels or ("$x_1$", "$x_2$")
-    ax.set_xlabel(names[0], parse_math=not law._labels)  # a dollar sign in a user's name is text
-    ax.set_ylabel(names[1], parse_math=not law._labels)
+    names = distribution._labels or ("$x_1$", "$x_2$")
+    ax.set_xlabel(names[0], parse_math=not distribution._labels)  # a dollar sign in a user's name is text
+    ax.set_ylabel(names[1], parse_math=not distribution._labels)

@@ -8,8 +8,8 @@ import numpy as np
 from ..mixing.student import StudentScale
 from ..mixing.variable import CONSTANT, ScaleVariable
 
-TT_LIMIT = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
-RAN_OFF = 0.8  # of its limit, beyond which a parameter counts as infinite
+MOST_TAU_TILDE = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
+DIVERGED = 0.8  # of its limit, beyond which a parameter counts as infinite
 
 
 class Shape(NamedTuple):
@@ -21,12 +21,12 @@ class Shape(NamedTuple):
     family: type[ScaleVariable] = StudentScale
 
     @property
-    def is_normal(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether `lam` is fixed at zero, so that the errors are normal given their scale variable."""
         return self.lam is not None and not self.lam.any()
 
     @property
-    def is_heavy(self) -> bool:
+    def is_scale_mixture(self) -> bool:
         """Whether the scale variable can vary."""
         return self.nu != math.inf
 
@@ -42,7 +42,7 @@ class Shape(NamedTuple):
     @property
     def selects(self) -> bool:
         """Whether the selection changes the law. With heavy tails `tau` does, even if `lam` is zero."""
-        return not self.is_normal or (self.is_heavy and self.tau != 0)
+        return not self.is_symmetric or (self.is_scale_mixture and self.tau != 0)
 
     def n_free(self, n_skews: int) -> int:
         """Of `lam` and `tau`."""
@@ -63,14 +63,14 @@ class Shape(NamedTuple):
     def lam_limit(self) -> float:
         return 500 * self.typical_lam
 
-    def lam_ran_off(self, length: float) -> bool:
-        return self.lam is None and length > RAN_OFF * self.lam_limit
+    def lam_diverges(self, length: float) -> bool:
+        return self.lam is None and length > DIVERGED * self.lam_limit
 
-    def tau_ran_off(self, tt: float) -> bool:
-        return self.tau is None and abs(tt) > RAN_OFF * TT_LIMIT
+    def tau_diverges(self, tau_tilde: float) -> bool:
+        return self.tau is None and abs(tau_tilde) > DIVERGED * MOST_TAU_TILDE
 
-    def nu_ran_off(self, mixing: ScaleVariable) -> bool:
-        return self.nu is None and mixing.nu > RAN_OFF * self.family.MOST_NU
+    def nu_diverges(self, mixing: ScaleVariable) -> bool:
+        return self.nu is None and mixing.nu > DIVERGED * self.family.MOST_NU
 
     def nu_is_least(self, mixing: ScaleVariable, bound: float = 0.0) -> bool:
         """Whether a free `nu` has come as close to its lower `bound` as a fit may take it."""
@@ -78,7 +78,7 @@ class Shape(NamedTuple):
 
     def reported_mixing(self, mixing: ScaleVariable) -> ScaleVariable:
         """The scale variable as results report it: constant if a free `nu` has diverged."""
-        return CONSTANT if self.nu_ran_off(mixing) else mixing
+        return CONSTANT if self.nu_diverges(mixing) else mixing
 
 
 def diverging_lam(how: str, length: float) -> str:

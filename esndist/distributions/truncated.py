@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.estimates import Estimate
-from ..engines.fast_path import MOST_DIMENSIONS, Direct
+from ..engines.fast_path import MOST_DIMENSIONS, FastPath
 from ..engines.parameters import Parameters
 from ..engines.scale_mixture.engine import with_tails
-from ..engines.scale_mixture.fast_path import DirectMixture
+from ..engines.scale_mixture.fast_path import MixtureFastPath
 from ..engines.truncation import Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
@@ -25,21 +25,27 @@ class Truncated(WithUnivariate, WithMass):
     a: Array
     b: Array
     tol: float | None
-    _packed: Direct  # of plain arguments, from which they and `_engine` are made when they are needed
+    _packed: FastPath  # of plain arguments, from which they and `_engine` are made when they are needed
 
     def _freeze_plainly(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> bool:
-        """Whether the arguments are plainly those of one valid law. If so, they are stored as `Direct` takes them."""
+        """Whether the arguments are plainly those of one valid law. If so, they are stored as `FastPath` takes them."""
         if not (found := fast_arguments.packed(Sigma, (lam, mu, a, b), tau)):
             return False
         numbers, event = found
         p = event[0] if event else 1
         working, mixing = tol or default_tolerance(p), self._mixing
-        direct = Direct(numbers, 1, p, working) if mixing.is_constant else DirectMixture(numbers, p, working, mixing)
-        if direct.faces:
+        fast_path = (
+            FastPath(numbers, 1, p, working) if mixing.is_constant else MixtureFastPath(numbers, p, working, mixing)
+        )
+        if fast_path.faces:
             own = self.__dict__
             own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
-            own["_cache"], own["_packed"], own["_direct"] = {}, direct, direct if event and direct.faces > 2 else None
-        return direct.faces > 0
+            own["_cache"], own["_packed"], own["_fast_path"] = (
+                {},
+                fast_path,
+                fast_path if event and fast_path.faces > 2 else None,
+            )
+        return fast_path.faces > 0
 
     if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
 
@@ -55,9 +61,9 @@ class Truncated(WithUnivariate, WithMass):
     @lazy
     def _engine(self) -> Any:  # type: ignore[override]
         mu, a, b = (np.reshape(x, (1, self.dim)) for x in (self.mu, self.a, self.b))
-        law = Parameters.of(mu, np.atleast_2d(self.Sigma), np.atleast_1d(self.lam), np.atleast_1d(self.tau))
-        engine = self._truncation(law, a, b)
-        engine.direct = self._packed if self._packed.faces > 2 else None  # with two faces, nothing is truncated
+        params = Parameters.of(mu, np.atleast_2d(self.Sigma), np.atleast_1d(self.lam), np.atleast_1d(self.tau))
+        engine = self._truncation(params, a, b)
+        engine.fast_path = self._packed if self._packed.faces > 2 else None  # with two faces, nothing is truncated
         return engine
 
     def _freeze_in_box(
@@ -70,15 +76,17 @@ class Truncated(WithUnivariate, WithMass):
         b: ArrayLike,
         tol: float | None,
     ) -> Any:
-        law, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
+        params, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
         inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
         self.__dict__["tol"] = tol
-        return self._truncation(law, lower, upper)
+        return self._truncation(params, lower, upper)
 
-    def _truncation(self, law: Parameters, a: Array, b: Array) -> Any:
-        direct = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without
+    def _truncation(self, params: Parameters, a: Array, b: Array) -> Any:
+        fast_path = self.dim <= MOST_DIMENSIONS and (
+            self.dim > 1 or len(a) == 1
+        )  # univariate batches are faster without
         tol = self.tol or default_tolerance(self.dim)
-        return with_tails(Truncation(law, a, b, tol, (self.Sigma, self.lam) if direct else None), self._mixing)
+        return with_tails(Truncation(params, a, b, tol, (self.Sigma, self.lam) if fast_path else None), self._mixing)
 
     @computes
     def marginal_pdf(self, x: ArrayLike, index: int) -> Any:

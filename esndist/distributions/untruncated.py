@@ -14,16 +14,16 @@ from .univariate import WithUnivariate
 Relative = TypeVar("Relative", bound=Frozen)
 
 
-class Whole(WithUnivariate):
+class Untruncated(WithUnivariate):
     _MOST_DIMENSIONS = 5000
 
     def _tails(self) -> dict[str, Any]:
         """The constructor's arguments besides the ESN's."""
         return {}
 
-    def _conditional(self, law: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
+    def _conditional(self, params: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
         """The parameters of the other coordinates given these, and their `_tails`."""
-        return law.conditional(given, points), {}
+        return params.conditional(given, points), {}
 
     def _relative(self, family: type[Relative], **limits: ArrayLike) -> Relative:
         """The truncated or the folded law with the same parameters."""
@@ -34,10 +34,10 @@ class Whole(WithUnivariate):
         relative.__dict__["_labels"] = labelling.coordinates
         return relative
 
-    def _like(self, law: Parameters, batch: tuple[int, ...], kept: Ints | None, scalar: bool, **tails: Any) -> Self:
+    def _like(self, params: Parameters, batch: tuple[int, ...], kept: Ints | None, scalar: bool, **tails: Any) -> Self:
         """The frozen form of a derived law, whose coordinates are those ``kept``, or new ones."""
-        (Sigma, lam), event = law.public(), () if scalar else law.loc.shape[1:]
-        mu, tau = law.loc.reshape(batch + event), law.tau.reshape(batch)
+        (Sigma, lam), event = params.public(), () if scalar else params.loc.shape[1:]
+        mu, tau = params.loc.reshape(batch + event), params.tau.reshape(batch)
         family: Any = type(self)
         derived = family(mu, Sigma.reshape(event * 2), lam.reshape(event), tau, **self._tails() | tails)
         if self._labels is not None and kept is not None:
@@ -58,7 +58,7 @@ class Whole(WithUnivariate):
         """
         kept = inputs.as_index(index, self.dim)
         scalar = not self._event or isinstance(index, int | np.integer)
-        return self._like(self._engine.law.marginal(kept), self._batch, kept, scalar)
+        return self._like(self._engine.params.marginal(kept), self._batch, kept, scalar)
 
     @computes
     def conditional(self, index: Any, values: ArrayLike) -> Self:
@@ -81,8 +81,8 @@ class Whole(WithUnivariate):
         batch = inputs.broadcast(values=points.shape[:-1], parameters=self._batch)
         rows = np.broadcast_to(np.arange(self._engine.n).reshape(self._batch), batch).ravel()
         points = np.broadcast_to(points, batch + given.shape).reshape(-1, len(given))
-        law, tails = self._conditional(self._engine.law.take(rows), given, points)
-        return self._like(law, batch, np.setdiff1d(np.arange(self.dim), given), False, **tails)
+        params, tails = self._conditional(self._engine.params.take(rows), given, points)
+        return self._like(params, batch, np.setdiff1d(np.arange(self.dim), given), False, **tails)
 
     @computes
     def affine(self, A: ArrayLike, shift: ArrayLike = 0.0) -> Self:
@@ -102,14 +102,14 @@ class Whole(WithUnivariate):
         matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(self.dim)
         if matrix.ndim != 2 or matrix.shape[1] != self.dim or not len(matrix):
             raise ValueError(f"A has shape {np.shape(A)}, but must have {self.dim} columns and at least one row")
-        rows = matrix * self._engine.law.scale
+        rows = matrix * self._engine.params.scale
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         if not lengths.all() or np.linalg.matrix_rank(rows / lengths) < len(matrix):
             raise ValueError("A must have full row rank, or the result has no density")
         outputs = inputs.Labelling()
         outputs.add("A", A, "coordinates", None)
         moved = inputs.as_vector("shift", shift, () if scalar else matrix.shape[:1], outputs)
-        return self._like(self._engine.law.affine(matrix, moved), self._batch, None, scalar)
+        return self._like(self._engine.params.affine(matrix, moved), self._batch, None, scalar)
 
     @classmethod
     def _from_azzalini(
@@ -119,10 +119,10 @@ class Whole(WithUnivariate):
             normal = cls(xi, Omega, alpha, tau, **tails)
         except ValueError as error:
             raise ValueError(f"{error} (mu, Sigma and lam are xi, Omega and alpha here)") from None
-        law = normal._engine.law
-        law = law._replace(slant=np.reshape(normal.lam, (1, -1)) @ law.root[0])
-        lam = law.public()[1].reshape(normal._event)
-        skewed = cls(normal.mu, normal.Sigma, lam, normal.tau * law.stretch()[0], **tails)
+        params = normal._engine.params
+        params = params._replace(lam_chol=np.reshape(normal.lam, (1, -1)) @ params.chol[0])
+        lam = params.public()[1].reshape(normal._event)
+        skewed = cls(normal.mu, normal.Sigma, lam, normal.tau * params.stretch()[0], **tails)
         skewed.__dict__["_labels"] = normal._labels
         return skewed
 
@@ -136,6 +136,6 @@ class Whole(WithUnivariate):
         >>> np.array(ESN(0.0, 4.0, lam=0.75, tau=1.25).to_azzalini())
         array([0.  , 4.  , 0.75, 1.  ])
         """
-        law = self._engine.law
-        alpha = np.linalg.solve(law.root[0].T, law.slant[0]).reshape(self._event)[()]
-        return self.mu.copy(), self.Sigma.copy(), alpha, self.tau / law.stretch()[0]
+        params = self._engine.params
+        alpha = np.linalg.solve(params.chol[0].T, params.lam_chol[0]).reshape(self._event)[()]
+        return self.mu.copy(), self.Sigma.copy(), alpha, self.tau / params.stretch()[0]

@@ -11,14 +11,14 @@ from ..runtime.jit import Array, Ints
 from ..runtime.threads import each, for_each, interruptibly, slices
 from . import folded_moments as folded
 from . import moments as truncated
-from .constraint import Constraint
+from .constraint import LinearTruncation
 from .estimates import Estimate, Moments, Point
 from .folding import Folding
 from .moments import times_powers
 from .truncation import NUMBERS_A_PIECE, Truncation
 
 Engine = Truncation | Folding  # with a box for its support
-AnyEngine = Engine | Constraint
+AnyEngine = Engine | LinearTruncation
 METHODS = ("auto", "recurrence", "normal", "integration")
 _DEFAULTS = (3, 1e-9), (5, 1e-5), (10, 2e-4), (20, 1e-3), (50, 3e-3)
 
@@ -35,7 +35,7 @@ def mean_and_cov(engine: AnyEngine, method: str, whole: bool = True) -> Moments:
     if len(pieces) == 1:
         if isinstance(engine, Folding):
             return folded.mean_and_cov(engine, method)
-        if isinstance(engine, Constraint):
+        if isinstance(engine, LinearTruncation):
             return engine.mean_and_cov(method)
         if p > LARGE:
             return interruptibly(lambda: truncated.mean_and_cov(engine, method))
@@ -82,7 +82,7 @@ def scaled_moments(engine: Engine, origin: Point, unit: Array, powers: Ints, met
 def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
     """Product moments of each coordinate over its root mean square; then that unit."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
-    distance = 0.0 if central else moments.mean.standardised(engine.law.scale)
+    distance = 0.0 if central else moments.mean.standardised(engine.params.scale)
     unit, size = np.hypot(distance, np.sqrt(moments.variance())), table_size(powers)
     table, error = np.empty((engine.n, size)), np.empty(engine.n)
     for rows in slices(engine.n, NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
@@ -106,4 +106,4 @@ def product_table(engine: Engine, moments: Moments, powers: Ints, central: bool,
     """Flat tables of product moments with exponents from ``powers[0]`` to ``powers[1]``, and relative errors."""
     with one_thread:
         (table, error), unit = scaled_table(engine, moments, powers, central, method)
-        return Estimate(times_powers(table, unit * engine.law.scale, powers), error)
+        return Estimate(times_powers(table, unit * engine.params.scale, powers), error)

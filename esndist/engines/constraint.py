@@ -10,8 +10,8 @@ from ..gaussian.reduction import Regression, reduce
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Mask
 from .estimates import Estimate, Moments, Point, as_log_probability
-from .fast_path import Direct, fast_or_general
-from .linear_constraints import Walls
+from .fast_path import FastPath, fast_or_general
+from .linear_constraints import LinearConstraints
 from .parameters import Parameters
 from .truncation import Truncation, lazy
 
@@ -19,34 +19,34 @@ _SOFT = 9.0  # deviations of its blur, beyond which a wall has no effect
 _MOST_ROUNDS = 100
 
 
-class Constraint:
+class LinearTruncation:
     """Offers a `Truncation`'s densities, masses and draws, for laws that share Sigma and lam."""
 
-    def __init__(self, law: Parameters, walls: Walls, tol: float) -> None:
-        self.law, self.walls, self.tol = law, walls, tol
-        self.n, self.p = law.loc.shape
+    def __init__(self, params: Parameters, constraints: LinearConstraints, tol: float) -> None:
+        self.params, self.constraints, self.tol = params, constraints, tol
+        self.n, self.p = params.loc.shape
 
-    def take(self, rows: Rows) -> "Constraint":
-        return Constraint(self.law.take(rows), self.walls.take(rows), self.tol)
+    def take(self, rows: Rows) -> "LinearTruncation":
+        return LinearTruncation(self.params.take(rows), self.constraints.take(rows), self.tol)
 
     @lazy
     def _loadings(self) -> tuple[Array, Array]:
         """Of the standardised X, W and T on the law's z, its e and the blurs; and the deviations of W."""
-        law, p, blur = self.law, self.p, self.walls.blur
+        params, p, blur = self.params, self.p, self.constraints.blur
         rows = np.zeros((p + len(blur) + 1, p + 1 + np.count_nonzero(blur)))
-        rows[:p, :p], rows[p:-1, :p] = law.root[0], (self.walls.matrix * law.scale) @ law.root[0]
+        rows[:p, :p], rows[p:-1, :p] = params.chol[0], (self.constraints.matrix * params.scale) @ params.chol[0]
         rows[p:-1, p + 1 :] = np.diag(blur * np.linalg.norm(rows[p:-1], axis=1))[:, blur > 0]
-        rows[-1, :p], rows[-1, p] = law.slant[0], 1.0
+        rows[-1, :p], rows[-1, p] = params.lam_chol[0], 1.0
         lengths = np.linalg.norm(rows, axis=1)
         return rows / lengths[:, None], lengths[p:-1]
 
     @lazy
     def of_w(self) -> Truncation:
-        (rows, scale), law, walls = self._loadings, self.law, self.walls
+        (rows, scale), params, constraints = self._loadings, self.params, self.constraints
         factor = triangular(rows[None, self.p :])
-        factor[:, -1] *= law.stretch()
-        law = Parameters.of_factor(law.loc @ walls.matrix.T, scale[None], factor, law.tau)
-        return Truncation(law, walls.lower, walls.upper, self.tol)
+        factor[:, -1] *= params.stretch()
+        params = Parameters.of_factor(params.loc @ constraints.matrix.T, scale[None], factor, params.tau)
+        return Truncation(params, constraints.lower, constraints.upper, self.tol)
 
     def _with_x(self, box: Box) -> Box:
         """A box of W and T, with X before them and free."""
@@ -67,68 +67,74 @@ class Constraint:
 
     @lazy
     def _noise(self) -> Array:
-        """How far rounding may move a wall, in standard deviations, by `Walls.pivot`."""
-        reach = (np.abs(self.law.loc) @ np.abs(self.walls.matrix).T / self._loadings[1]).max(axis=1)
-        return np.asarray(EPS * (4 + reach) / self.walls.pivot)
+        """How far rounding may move a wall, in standard deviations, by `LinearConstraints.pivot`."""
+        reach = (np.abs(self.params.loc) @ np.abs(self.constraints.matrix).T / self._loadings[1]).max(axis=1)
+        return np.asarray(EPS * (4 + reach) / self.constraints.pivot)
 
     @lazy
-    def direct(self) -> Direct:
-        (rows, _), law, p = self._loadings, self.of_w.law, self.p
+    def fast_path(self) -> FastPath:
+        (rows, _), params, p = self._loadings, self.of_w.params, self.p
         d = len(rows)
         if d - p > MOST_BOUNDED or self.n * d * d > 2**24:
-            return Direct.of_boxes(np.zeros((self.n, 2, 1)), p, 0, self.tol)
+            return FastPath.of_boxes(np.zeros((self.n, 2, 1)), p, 0, self.tol)
         boxes = np.empty((self.n, d + 2, d))
         boxes[:, :d], boxes[:, d], boxes[:, d + 1] = rows @ rows.T, -np.inf, np.inf
-        boxes[:, d:, p:-1] = (np.stack([self.walls.lower, self.walls.upper], axis=1) - law.loc[:, None]) / law.scale
-        boxes[:, d, -1] = -self.law.tau / self.law.stretch() if self.law.slant.any() else -np.inf
+        boxes[:, d:, p:-1] = (
+            np.stack([self.constraints.lower, self.constraints.upper], axis=1) - params.loc[:, None]
+        ) / params.scale
+        boxes[:, d, -1] = -self.params.tau / self.params.stretch() if self.params.lam_chol.any() else -np.inf
         faces = int(np.prod(1 + np.isfinite(boxes[:, d:]).sum(axis=1), axis=1).max(initial=1))
-        return Direct.of_boxes(boxes, p, faces, self.tol)
+        return FastPath.of_boxes(boxes, p, faces, self.tol)
 
     def _integrated(self) -> Moments:
         centred, p = self.of_w.centred, self.p
         box = self._with_x(centred.box)
         mean, cov, error = summarise_part(box, np.arange(p, box.limits.shape[2]), p, self.tol)
         far = np.abs(centred.mode).max(axis=1) + self.of_w.selection.depth
-        rounding = 4 * EPS * far / self.walls.pivot / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
-        return Moments(Point(self.law.loc, self._origin(centred.mode) + mean), cov, error + rounding)
+        rounding = 4 * EPS * far / self.constraints.pivot / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
+        return Moments(Point(self.params.loc, self._origin(centred.mode) + mean), cov, error + rounding)
 
     def mean_and_cov(self, method: str) -> Moments:
         if method == "integration" and self.n:
             point, cov, error = self._integrated()
         else:
-            point, cov, error = fast_or_general(self, lambda fast: fast.moments(self.law.loc), Constraint._integrated)
+            point, cov, error = fast_or_general(
+                self, lambda fast: fast.moments(self.params.loc), LinearTruncation._integrated
+            )
         least = np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
-        return Moments(point, cov, error + self.walls.bias + self._noise / least)
+        return Moments(point, cov, error + self.constraints.bias + self._noise / least)
 
     @lazy
     def _log_mass(self) -> Estimate:
-        value, error = fast_or_general(self, Direct.log_mass, lambda part: part.of_w.log_mass())
-        return as_log_probability(value, error + self.walls.bias)
+        value, error = fast_or_general(self, FastPath.log_mass, lambda part: part.of_w.log_mass())
+        return as_log_probability(value, error + self.constraints.bias)
 
     def log_mass(self) -> Estimate:
         return Estimate(self._log_mass.value.copy(), self._log_mass.error)
 
     def _inside(self, rows: Rows, x: Array) -> Mask:
-        w, walls = x @ self.walls.matrix.T, self.walls
-        return np.asarray(((w >= shared_or(walls.lower, rows)) & (w <= shared_or(walls.upper, rows))).all(axis=-1))
+        w, constraints = x @ self.constraints.matrix.T, self.constraints
+        return np.asarray(
+            ((w >= shared_or(constraints.lower, rows)) & (w <= shared_or(constraints.upper, rows))).all(axis=-1)
+        )
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
-        value, mass = Truncation.whole(self.law, self.tol).log_density(rows, x).value, self._log_mass
+        value, mass = Truncation.whole(self.params, self.tol).log_density(rows, x).value, self._log_mass
         value = np.where(self._inside(rows, x), value - shared_or(mass.value, rows), -np.inf)
         return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(mass.error, rows)))
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
         """Exact: the soft walls are moved outwards, and the few draws that then miss the region are replaced."""
-        box, (slope, noise), margin = self.of_w.box(), self._regression, _SOFT * np.append(self.walls.blur, 0.0)
+        box, (slope, noise), margin = self.of_w.box(), self._regression, _SOFT * np.append(self.constraints.blur, 0.0)
         box.limits[:, [LOWER, UPPER, WIDTH]] += np.outer([-1, 1, 2], margin)
         centred = centre(box)
-        origin = Point(self.law.loc, self._origin(centred.mode))
+        origin = Point(self.params.loc, self._origin(centred.mode))
         out, wanted, excess = np.empty((count, self.n, self.p)), np.ones((count, self.n), bool), 0.0
         for _ in range(_MOST_ROUNDS):
             y, over = draw(centred.box, size := int(wanted.sum(axis=0).max()), random)
             y = y.swapaxes(0, 1) @ slope[0].T + random.standard_normal((size, self.n, noise.shape[2])) @ noise[0].T
             where = np.nonzero(wanted)
-            out[where] = origin.to_data(y, self.law.scale)[(wanted.cumsum(axis=0) - 1)[where], where[1]]
+            out[where] = origin.to_data(y, self.params.scale)[(wanted.cumsum(axis=0) - 1)[where], where[1]]
             wanted, excess = ~self._inside(slice(None), out), max(excess, over)
             if not wanted.any():
                 return out, excess

@@ -30,7 +30,7 @@ class Line:
         link, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
         edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3])
         cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / link)], axis=1)
-        self.zero = truncation.mode.from_data(0.0, engine.law.scale)
+        self.zero = truncation.mode.from_data(0.0, engine.params.scale)
         if self.folded:  # only the side of zero on which the mode lies, with the other mirrored onto it
             cuts = np.concatenate([cuts, 2 * self.zero - cuts, self.zero], axis=1)
             lower, upper = (np.where(self.zero > 0, lower, self.zero), np.where(self.zero > 0, self.zero, upper))
@@ -51,7 +51,7 @@ class Line:
         masses = half * WEIGHTS[count, :count] * np.exp(logs)
         value = -np.where(logs > -700, masses * logs, 0.0).sum(axis=(1, 2))
         error = np.abs(masses.sum(axis=(1, 2)) - 1) + self.truncation.log_total.error
-        return Estimate(value + np.log(self.truncation.law.scale[:, 0]), 2 * error)
+        return Estimate(value + np.log(self.truncation.params.scale[:, 0]), 2 * error)
 
 
 def entropies(engine: Engine, moments: Moments) -> Estimate:
@@ -85,19 +85,19 @@ def unfolded_limits(lower: float, upper: float, folded: bool) -> Array:
     return np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
 
 
-def _integral(law: Truncation, function: Callable[[float], float]) -> Array:
+def _integral(params: Truncation, function: Callable[[float], float]) -> Array:
     """The expectation under the only law, as `over_panels` gives it."""
     with np.errstate(all="ignore"):
-        cuts = np.unique(Line(law, mean_and_cov(law, "auto").variance()).cuts)
-        log_density, log_total = scalar_log_density(law.centred.box), law.log_total.value.item()
-        (base, offset), scale = (part.item() for part in law.mode), law.law.scale.item()
+        cuts = np.unique(Line(params, mean_and_cov(params, "auto").variance()).cuts)
+        log_density, log_total = scalar_log_density(params.centred.box), params.log_total.value.item()
+        (base, offset), scale = (part.item() for part in params.mode), params.params.scale.item()
 
     def integrand(y: float) -> float:
         density = math.exp(log_density(y) - log_total)
         return density * function(np.float64(base + scale * (offset + y))) if density else 0.0
 
     sums = over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)
-    for end, limit in zip(cuts[[0, -1]], law.centred.box.limits[0, [LOWER, UPPER], 0], strict=True):
+    for end, limit in zip(cuts[[0, -1]], params.centred.box.limits[0, [LOWER, UPPER], 0], strict=True):
         if end != limit:  # a function that grows nearly as fast as the density falls has mass beyond the panels
             sums[1] += abs(integrand(end) * end)
     return sums
@@ -112,7 +112,7 @@ def expectation(
     """
     folded = isinstance(engine, Folding)
     a, b = unfolded_limits(lower, upper, folded)
-    parts = Truncation(engine.law.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
+    parts = Truncation(engine.params.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
     with np.errstate(all="ignore"):
         logs, errors = parts.log_mass()
         shares = np.exp(logs - np.logaddexp.reduce(logs))

@@ -68,7 +68,7 @@ def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
     return most * (plain & (square < 0.5 * MOST_SKEW**2))
 
 
-class Direct:
+class FastPath:
     """Truncated laws, from ``numbers``: Sigma, lam, and for each law mu, a, b and tau. Sigma is made symmetric."""
 
     _solution: tuple[Array, float] | None = None
@@ -80,13 +80,13 @@ class Direct:
         self.scale, self.rounding = self.work[_SCALES], self.work.item(_NOISE, 0)
 
     @classmethod
-    def of_rows(cls, Sigma: Array, lam: Array, a: Array, b: Array, tau: Array, tol: float) -> "Direct":
+    def of_rows(cls, Sigma: Array, lam: Array, a: Array, b: Array, tau: Array, tol: float) -> "FastPath":
         """With the limits measured from mu."""
         numbers = np.concatenate([Sigma, lam, np.column_stack([np.zeros_like(a), a, b, tau])], axis=None)
         return cls(numbers, len(a), a.shape[1], tol)
 
     @classmethod
-    def of_boxes(cls, boxes: Array, p: int, faces: int, tol: float) -> "Direct":
+    def of_boxes(cls, boxes: Array, p: int, faces: int, tol: float) -> "FastPath":
         """From normal boxes as `follow_paths` takes them. With no `faces`, nothing is solved."""
         self = cls.__new__(cls)
         self.boxes, self.p, self.faces, self.tol, self.rounding = boxes, p, faces, tol, 0.0
@@ -135,11 +135,11 @@ class Direct:
         return Moments(Point(loc.copy(), found[:, MEAN]), found[:, :MEAN], self.errors())
 
 
-def fast_or_general(engine: Any, fast: Callable[[Direct], Result], general: Callable[[Any], Result]) -> Result:
+def fast_or_general(engine: Any, fast: Callable[[FastPath], Result], general: Callable[[Any], Result]) -> Result:
     """A result for a batch: by the engine's fast path where that meets the tolerance, and by `general` elsewhere."""
-    if not engine.direct or len(rest := np.flatnonzero(engine.direct.errors() == np.inf)) == engine.n > 0:
+    if not engine.fast_path or len(rest := np.flatnonzero(engine.fast_path.errors() == np.inf)) == engine.n > 0:
         return general(engine)
-    result = fast(engine.direct)
+    result = fast(engine.fast_path)
     if len(rest):
         result.put(rest, general(engine.take(rest)))
     return result

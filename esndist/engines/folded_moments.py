@@ -16,18 +16,18 @@ _NEGLIGIBLE = -100.0  # the log mass of a piece that cannot change a mean or a c
 _PIECE_TOLERANCE = 2e-11
 
 
-def _orthant(law: Parameters, signs: Array, split: Mask | bool, tol: float) -> Truncation:
+def _orthant(params: Parameters, signs: Array, split: Mask | bool, tol: float) -> Truncation:
     """The laws with each coordinate in ``split`` kept on the side of its sign."""
     lower, upper = np.where((signs > 0) & split, 0.0, -np.inf), np.where((signs < 0) & split, 0.0, np.inf)
-    return Truncation(law, lower, upper, tol)
+    return Truncation(params, lower, upper, tol)
 
 
-def _wrong_side(law: Parameters, signs: Array, split: Mask | bool, method: str) -> tuple[Array, Moments]:
+def _wrong_side(params: Parameters, signs: Array, split: Mask | bool, method: str) -> tuple[Array, Moments]:
     """The mass on the other side from ``signs``, and the moments there of ``signs * X``. Zero if negligible.
 
     The error is weighted by the mass.
     """
-    (n, p), piece = signs.shape, _orthant(law, -signs, split, _PIECE_TOLERANCE)
+    (n, p), piece = signs.shape, _orthant(params, -signs, split, _PIECE_TOLERANCE)
     log_peak = piece.centred.log_peak - piece.selection.moments()[0]  # the log mass is at most this
     (base, offset), (mass, error), cov = np.zeros((2, n, p)), np.zeros((2, n)), np.zeros((n, p, p))
     if len(rows := np.flatnonzero(~(log_peak < _NEGLIGIBLE))):
@@ -52,10 +52,10 @@ def mean_and_cov(folding: Folding, method: str) -> Moments:
     Let Y be X with each coordinate turned to have a positive mean, and N its negative part. Then |X| = Y + 2 N,
     and each term of the covariance needs one or two coordinates only.
     """
-    law, p, whole = folding.law, folding.p, truncated.mean_and_cov(folding.whole, method)
-    signs = np.where(whole.mean.standardised(law.scale) < 0, -1.0, 1.0)
+    params, p, whole = folding.params, folding.p, truncated.mean_and_cov(folding.whole, method)
+    signs = np.where(whole.mean.standardised(params.scale) < 0, -1.0, 1.0)
     (base, offset), cov, error = whole = _turned(whole, signs)
-    mean, singles = whole.mean.standardised(law.scale), law.singles()
+    mean, singles = whole.mean.standardised(params.scale), params.singles()
 
     mass, inner = _wrong_side(singles, signs.reshape(-1, 1), True, method)
     negative = -(mass * inner.mean.standardised(singles.scale)[:, 0]).reshape(-1, p)  # E[N]
@@ -66,7 +66,7 @@ def mean_and_cov(folding: Folding, method: str) -> Moments:
         pairs = np.argwhere(wanted & live[:, None, :])
         for some in slices(len(pairs), _NUMBERS_A_PIECE // (p + 16)):
             (rows, i, j), index = pairs[some].T, pairs[some, 1:]
-            pair = law.pairs(rows, index)
+            pair = params.pairs(rows, index)
             mass, inner = _wrong_side(pair, signs[rows[:, None], index], np.array([both, True]), method)
             if both:
                 product = inner.cov[:, 0, 1] + inner.mean.standardised(pair.scale).prod(axis=1)
@@ -89,12 +89,14 @@ def scaled_moments(folding: Folding, origin: Point, unit: Array, powers: Ints, m
     refuse_beyond(int(count), MOST_INTEGRAL_SIGNS, "kappa")
     if not count:
         return truncated.scaled_moments(folding.whole, origin, unit, powers, method)
-    law = folding.law if len(kept) == folding.p else folding.law.marginal(kept)
+    params = folding.params if len(kept) == folding.p else folding.params.marginal(kept)
     base, offset, unit = (np.broadcast_to(part, (n, folding.p))[:, kept] for part in (*origin, unit))
     split, powers = split[kept], powers[:, kept]
     total, error = np.zeros((n, table_size(powers))), np.zeros(n)
     for signs in sign_rows(np.arange(2**count), np.flatnonzero(split), len(kept)):
-        turned = law._replace(loc=signs * law.loc, root=signs[:, None] * law.root * signs, slant=signs * law.slant)
+        turned = params._replace(
+            loc=signs * params.loc, chol=signs[:, None] * params.chol * signs, lam_chol=signs * params.lam_chol
+        )
         piece = _orthant(turned, np.ones((n, len(kept))), split, folding.tol)
         log_mass, mass_error = piece.log_mass()
         if len(rows := np.flatnonzero(~(log_mass < -745))):

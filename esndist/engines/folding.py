@@ -31,25 +31,25 @@ def refuse_beyond(count: int, most: int, argument: str) -> None:
 class Folding:
     """Offers what a `Truncation` does, for the absolute values of untruncated laws."""
 
-    def __init__(self, law: Parameters, tol: float) -> None:
-        self.law, self.tol, self.whole = law, tol, Truncation.whole(law, tol)
-        self.n, self.p = law.loc.shape
+    def __init__(self, params: Parameters, tol: float) -> None:
+        self.params, self.tol, self.whole = params, tol, Truncation.whole(params, tol)
+        self.n, self.p = params.loc.shape
         self.a, self.b = np.zeros((self.n, self.p)), self.whole.b
 
     def take(self, rows: Rows) -> "Folding":
-        return Folding(self.law.take(rows), self.tol)
+        return Folding(self.params.take(rows), self.tol)
 
     def _sum_over_signs(
         self, rows: Rows, count: int, index: Ints, term: Callable[[Ints, Ints, Array], Estimate]
     ) -> Estimate:
         """The log of the sum, for each of ``count`` points, of ``exp(term(rows, points, signs))``."""
-        laws = owners_of(self.n, rows, count)
+        members = owners_of(self.n, rows, count)
         total, error = np.full(count, -np.inf), np.zeros(count)
         for codes in slices(2 ** len(index), _NUMBERS_A_PIECE // self.p):
             signs = sign_rows(np.arange(codes.start, codes.stop), index, self.p)
             for some in slices(count, _NUMBERS_A_PIECE // signs.size):
                 points = np.repeat(np.arange(some.start, some.stop), len(signs))
-                value, relative = term(laws[points], points, np.tile(signs, (some.stop - some.start, 1)))
+                value, relative = term(members[points], points, np.tile(signs, (some.stop - some.start, 1)))
                 logs = np.column_stack([total[some], value.reshape(-1, len(signs))])
                 errors = np.column_stack([error[some], relative.reshape(-1, len(signs))])
                 top = logs.max(axis=1, keepdims=True)
@@ -62,7 +62,7 @@ class Folding:
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         refuse_beyond(self.p, MOST_DENSITY_SIGNS, "x")
-        term = lambda laws, points, signs: self.whole.log_density(laws, signs * x[points])  # noqa: E731
+        term = lambda members, points, signs: self.whole.log_density(members, signs * x[points])  # noqa: E731
         value, error = self._sum_over_signs(rows, len(x), np.arange(self.p), term)
         return Estimate(np.where((x >= 0).all(axis=1), value, -np.inf), error)
 
@@ -72,11 +72,11 @@ class Folding:
         index = np.flatnonzero((lower > 0).any(axis=0))
         refuse_beyond(len(index), MOST_INTEGRAL_SIGNS, "x")
 
-        def term(laws: Ints, points: Ints, signs: Array) -> Estimate:
+        def term(members: Ints, points: Ints, signs: Array) -> Estimate:
             low, high = lower[points], upper[points]
             joined, mirrored = low == 0, signs < 0
             low, high = np.where(joined | mirrored, -high, low), np.where(mirrored, -low, high)
-            return self.whole.log_probability(laws, np.where(joined & mirrored, np.inf, low), high)
+            return self.whole.log_probability(members, np.where(joined & mirrored, np.inf, low), high)
 
         return self._sum_over_signs(rows, len(lower), index, term)
 

@@ -17,7 +17,7 @@ FARTHEST = 1e140  # standard deviations; a limit beyond it counts as infinite, a
 
 
 class Selection(NamedTuple):
-    """The selection variable T, a standard normal kept above ``-tt``, measured from its mode ``depth``."""
+    """The selection variable T, a standard normal kept above ``-tau_tilde``, measured from its mode ``depth``."""
 
     factor: Array  # (1 or n, p + 1, p + 1), of the standardised coordinates and T
     delta: Array  # (1 or n, p), their correlations with T
@@ -30,27 +30,27 @@ class Selection(NamedTuple):
 
 
 @kernel
-def _selection_rows(roots: In3, slants: In2, tau: In1, factor: Out3, delta: Out2, depth: Out1, floor: Out1) -> None:
-    p = slants.shape[1]
-    for row in range(len(slants)):
+def _selection_rows(roots: In3, lam_chols: In2, tau: In1, factor: Out3, delta: Out2, depth: Out1, floor: Out1) -> None:
+    p = lam_chols.shape[1]
+    for row in range(len(lam_chols)):
         root, square = roots[row % len(roots)], 1.0
         for i in range(p):
-            square += slants[row, i] ** 2
+            square += lam_chols[row, i] ** 2
         factor[row, p, p] = 1.0 / np.sqrt(square)
         for i in range(p):
-            factor[row, p, i] = slants[row, i] * factor[row, p, p]
+            factor[row, p, i] = lam_chols[row, i] * factor[row, p, p]
             for j in range(i + 1):
                 factor[row, i, j] = root[i, j]
                 delta[row, i] += root[i, j] * factor[row, p, j]
     for row in range(len(tau)):
-        limit = -tau[row] * factor[min(row, len(slants) - 1), p, p]
+        limit = -tau[row] * factor[min(row, len(lam_chols) - 1), p, p]
         depth[row], floor[row] = max(limit, 0.0), min(limit, 0.0)
 
 
-def selection_of(root: Array, slant: Array, tau: Array) -> Selection:
-    (m, p), n = slant.shape, len(tau)
+def selection_of(root: Array, lam_chol: Array, tau: Array) -> Selection:
+    (m, p), n = lam_chol.shape, len(tau)
     selection = Selection(np.zeros((m, p + 1, p + 1)), np.zeros((m, p)), np.empty(n), np.empty(n))
-    _selection_rows(root, slant, tau, *selection)
+    _selection_rows(root, lam_chol, tau, *selection)
     return selection
 
 

@@ -1,10 +1,10 @@
 """What an E-step needs of rows of one or two ESN coordinates: their likelihoods, and the moments of what is unknown.
 
-A row is ``root @ z`` given ``V = tau + slant @ z + e > 0``, for a Cholesky factor `root`. Its first coordinates are
+A row is ``root @ z`` given ``V = tau + lam_chol @ z + e > 0``, for a Cholesky factor `root`. Its first coordinates are
 exact, and the others lie in a box. The exact ones fix their z, which moves the others' location and V's mean
 (Proposition 2). What is left is a truncated normal vector.
 
-Where `slant` is long, ``e = V - tau - slant @ z`` is a difference that cancels. Integrating by parts instead,
+Where `lam_chol` is long, ``e = V - tau - lam_chol @ z`` is a difference that cancels. Integrating by parts instead,
 ``E[e g] = E[dg/de] + f E[g | V = 0]``, where f is the density of V at zero; and given V = 0 the coordinates are normal.
 """
 
@@ -39,14 +39,14 @@ class LatentMoments(NamedTuple):
 
 @kernel
 def _last_unknown(
-    root: In2, slant: In1, tau: In1, anchors: In2, a: In2, b: In2,
+    root: In2, lam_chol: In1, tau: In1, anchors: In2, a: In2, b: In2,
     log_density: Out1, mean: Out2, cov: Out3, z: Out1,
 ) -> None:  # fmt: skip
     """Every coordinate but the last is exact, and so is the last where its limits are equal."""
-    last, constant = len(slant) - 1, 0.0
+    last, constant = len(lam_chol) - 1, 0.0
     for i in range(last):
         constant -= np.log(root[i, i]) + LOG_SQRT_2PI
-    sigma, lean = root[last, last], slant[last]
+    sigma, lean = root[last, last], lam_chol[last]
     norm, exact_constant = np.sqrt(1.0 + lean**2), -np.log(sigma) - 2 * LOG_SQRT_2PI
     for row in range(len(log_density)):
         total, own_tau, loc = constant, tau[min(row, len(tau) - 1)], -anchors[last, row]
@@ -55,7 +55,7 @@ def _last_unknown(
             for j in range(i):
                 z[i] -= root[i, j] * z[j]
             z[i] /= root[i, i]
-            total, own_tau, loc = total - 0.5 * z[i] ** 2, own_tau + slant[i] * z[i], loc + root[last, i] * z[i]
+            total, own_tau, loc = total - 0.5 * z[i] ** 2, own_tau + lam_chol[i] * z[i], loc + root[last, i] * z[i]
         if a[row, 0] == b[row, 0]:
             y = (a[row, 0] - loc) / sigma
             own_tau += lean * y
@@ -87,11 +87,11 @@ def _last_unknown(
         cov[row, 0, 0], cov[row, 0, 1], cov[row, 1, 0], cov[row, 1, 1] = sigma**2 * yy, sigma * ye, sigma * ye, ee
 
 
-def _with_selection(loc: Array, root: Array, slant: Array, tau: Array, a: Array, b: Array) -> tuple[Array, ...]:
+def _with_selection(loc: Array, root: Array, lam_chol: Array, tau: Array, a: Array, b: Array) -> tuple[Array, ...]:
     """The log probability of a box and the selection, and the mean, covariance and error of (X, V) given both."""
     scale = np.sqrt(np.einsum("ij,ij->i", root, root))
-    law = Parameters(loc, scale[None], (root / scale[:, None])[None], slant[None], tau)
-    truncation, units = Truncation(law, a, b, _TOLERANCE), np.append(scale, law.stretch())
+    params = Parameters(loc, scale[None], (root / scale[:, None])[None], lam_chol[None], tau)
+    truncation, units = Truncation(params, a, b, _TOLERANCE), np.append(scale, params.stretch())
     log_mass, (centre, cov, error) = one_pass(truncation, with_selection=True)
     if len(rows := np.flatnonzero(np.isnan(log_mass))):
         log_mass[rows], mass_error = log_integral(truncation.centred.box.take(rows), _TOLERANCE)
@@ -100,19 +100,19 @@ def _with_selection(loc: Array, root: Array, slant: Array, tau: Array, a: Array,
     return log_mass, centre.to_data(0.0, units), cov * (units[:, None] * units), error
 
 
-def _none_exact(root: Array, slant: Array, tau: Array, loc: Array, a: Array, b: Array) -> LatentMoments:
-    log_mass, mean, cov, error = _with_selection(loc, root, slant, tau, a, b)
-    to_e = np.concatenate([-slant @ dtrtri(root, lower=1)[0], [1.0]])  # e = to_e @ (X - loc, V - tau)
-    sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if slant @ slant > _SHARP else ()
+def _none_exact(root: Array, lam_chol: Array, tau: Array, loc: Array, a: Array, b: Array) -> LatentMoments:
+    log_mass, mean, cov, error = _with_selection(loc, root, lam_chol, tau, a, b)
+    to_e = np.concatenate([-lam_chol @ dtrtri(root, lower=1)[0], [1.0]])  # e = to_e @ (X - loc, V - tau)
+    sharp = np.flatnonzero(cov[:, -1, -1] > _SHARP) if lam_chol @ lam_chol > _SHARP else ()
     mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau
     with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)
     with_e[:, -1] = np.dot(with_e, to_e)
     if len(sharp):
-        loc, norm, delta = loc[sharp], math.sqrt(1 + slant @ slant), root @ slant
-        flat = triangular_form(root - np.outer(delta, slant / (norm * (norm + 1))), slant)[0]  # of Cov(X | V)
+        loc, norm, delta = loc[sharp], math.sqrt(1 + lam_chol @ lam_chol), root @ lam_chol
+        flat = triangular_form(root - np.outer(delta, lam_chol / (norm * (norm + 1))), lam_chol)[0]  # of Cov(X | V)
         tau = tau[sharp]
         on_edge = loc - tau[:, None] / norm**2 * delta
-        log_edge, edge, _, edge_error = _with_selection(on_edge, flat, 0 * slant, 0 * tau, a[sharp], b[sharp])
+        log_edge, edge, _, edge_error = _with_selection(on_edge, flat, 0 * lam_chol, 0 * tau, a[sharp], b[sharp])
         mean[sharp, -1] = f = 2 * np.exp(log_edge - log_mass[sharp] - (tau / norm) ** 2 / 2) / (norm * SQRT_2PI)
         edge[:, -1] = (edge[:, :-1] - loc) @ to_e[:-1] - tau
         with_e[sharp] = f[:, None] * (edge - mean[sharp])
@@ -122,12 +122,12 @@ def _none_exact(root: Array, slant: Array, tau: Array, loc: Array, a: Array, b: 
     return LatentMoments(log_mass, mean.T, cov, float(error.sum()))
 
 
-def latent_moments(root: Array, slant: Array, tau: Array, anchors: Array, a: Array, b: Array) -> LatentMoments:
+def latent_moments(root: Array, lam_chol: Array, tau: Array, anchors: Array, a: Array, b: Array) -> LatentMoments:
     """`anchors`, of shape (p, n), holds the exact coordinates, then the origins of `a` and `b`. `tau` has 1 or n."""
-    (n, d), p = a.shape, len(slant)
+    (n, d), p = a.shape, len(lam_chol)
     if d == p > 1:
         with np.errstate(all="ignore"):
-            return _none_exact(root, slant, tau + np.zeros(n), -anchors.T.copy(), a, b)
+            return _none_exact(root, lam_chol, tau + np.zeros(n), -anchors.T.copy(), a, b)
     out = np.empty(n), np.empty((2, n)), np.zeros((n, 2, 2))
-    _last_unknown(root, slant, tau, anchors, a, b, *out, np.empty(p))
+    _last_unknown(root, lam_chol, tau, anchors, a, b, *out, np.empty(p))
     return LatentMoments(*out, 0.0)

@@ -19,7 +19,7 @@ _THINNEST = 1e-8  # in standard deviations; the linear programme resolves no les
 _EMPTY = "lower, upper: no region of any volume satisfies all the constraints"
 
 
-class Walls(NamedTuple):
+class LinearConstraints(NamedTuple):
     """``lower <= matrix @ X <= upper``, with the independent rows first and no two parallel."""
 
     matrix: Array  # (k, p)
@@ -29,7 +29,7 @@ class Walls(NamedTuple):
     bias: float  # what the blur may do to a moment, in standard deviations
     pivot: float  # the least share of an independent row's deviation that is its own
 
-    def take(self, rows: Rows) -> "Walls":
+    def take(self, rows: Rows) -> "LinearConstraints":
         return self._replace(lower=self.lower[rows], upper=self.upper[rows])
 
 
@@ -73,10 +73,10 @@ def _size(unit: Array, lower: Array, upper: Array, dependent: Mask) -> float:
     return min(found.x[-1], 1 / max(1.0, -limits.min()))  # the mass keeps within 1 / distance of a far wall
 
 
-def walls_of(law: Parameters, matrix: Array, lower: Array, upper: Array, tol: float) -> Walls:
+def linear_constraints(params: Parameters, matrix: Array, lower: Array, upper: Array, tol: float) -> LinearConstraints:
     """For laws that share Sigma, with a row of limits each. An empty region is an error."""
-    matrix, lower, upper = _merged(matrix, law.scale[0], lower, upper)
-    unit, lengths = _unit((matrix * law.scale) @ law.root[0])
+    matrix, lower, upper = _merged(matrix, params.scale[0], lower, upper)
+    unit, lengths = _unit((matrix * params.scale) @ params.chol[0])
     widths = np.minimum(((upper - lower) / lengths).min(axis=0, initial=1.0), 1.0)
     triangle, order = qr(unit.T / widths, mode="r", pivoting=True)  # thin rows first, which no blur would suit
     pivots = np.zeros(len(order))
@@ -86,11 +86,13 @@ def walls_of(law: Parameters, matrix: Array, lower: Array, upper: Array, tol: fl
     matrix, unit, lengths, lower, upper = matrix[order], unit[order], lengths[order], lower[:, order], upper[:, order]
     dependent = pivots < _DEPENDENT
     if not dependent.any():
-        return Walls(matrix, lower, upper, np.zeros(len(order)), 0.0, pivots.min())
-    centres = law.loc @ matrix.T
+        return LinearConstraints(matrix, lower, upper, np.zeros(len(order)), 0.0, pivots.min())
+    centres = params.loc @ matrix.T
     limits = np.unique(np.stack([lower - centres, upper - centres], axis=1) / lengths, axis=0)
     size = min((_size(unit, low, high, dependent) for low, high in limits), default=1.0)
     share = np.clip(1e-3 * np.sqrt(tol), 1e-6, 1e-4)
     # Two walls at a small angle run within the blur of each other for a long way.
     angle = np.sqrt(max(1 - np.abs(unit @ unit.T - np.eye(len(unit)))[dependent].max() ** 2, share**2))
-    return Walls(matrix, lower, upper, dependent * share * size, 4 * share**2 / angle, pivots[~dependent].min())
+    return LinearConstraints(
+        matrix, lower, upper, dependent * share * size, 4 * share**2 / angle, pivots[~dependent].min()
+    )

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..gaussian.box import shared_or, table_size
-from ..gaussian.formulas import MOST_FACES, Ledger, Recurrence
-from ..gaussian.integrate import ROUNDING, Summary, nests, product_moments, summarise
+from ..gaussian.formulas import MOST_FACES, FaceIntegrator, Recurrence
+from ..gaussian.integrate import ROUNDING, BoxMoments, nests, product_moments, summarise
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
 from ..runtime.jit import Array, Ints
@@ -28,7 +28,7 @@ def _working_tolerance(tol: float, count: int) -> float:
 
 def _closed_form(truncation: Truncation) -> Moments:
     """Section 2.2, as Gamma + Var(T) Delta Delta', in which nothing cancels."""
-    selection, root = truncation.selection, truncation.law.gamma_root()
+    selection, root = truncation.selection, truncation.params.gamma_root()
     _, mean, variance = selection.moments()
     delta, (base, offset) = selection.delta, truncation.mode
     cov = root @ root.swapaxes(1, 2) + variance[:, None, None] * (delta[:, :, None] * delta[:, None, :])
@@ -52,12 +52,18 @@ def one_pass(truncation: Truncation, with_selection: bool = False) -> tuple[Arra
 
 def observed_rounding(truncation: Truncation, change: Callable[[Truncation], Array]) -> Array:
     """Twice the largest ``change`` in a result when the parameters move by their own rounding errors."""
-    law, p, random, worst = truncation.law, truncation.p, np.random.RandomState(0), np.zeros(truncation.n)
+    params, p, random, worst = truncation.params, truncation.p, np.random.RandomState(0), np.zeros(truncation.n)
     for _ in range(4):  # fixed directions
         nudge = EPS * random.uniform(-2, 2, (p + 3, p))
-        slant = law.slant + nudge[p] * np.linalg.norm(law.slant, axis=1, keepdims=True)
-        scale, root, tau = law.scale * (1 + nudge[p + 1]), law.root + np.tril(nudge[:p]), law.tau * (1 + nudge[-1, 0])
-        nudged = Truncation(Parameters(law.loc, scale, root, slant, tau), truncation.a, truncation.b, truncation.tol)
+        lam_chol = params.lam_chol + nudge[p] * np.linalg.norm(params.lam_chol, axis=1, keepdims=True)
+        scale, root, tau = (
+            params.scale * (1 + nudge[p + 1]),
+            params.chol + np.tril(nudge[:p]),
+            params.tau * (1 + nudge[-1, 0]),
+        )
+        nudged = Truncation(
+            Parameters(params.loc, scale, root, lam_chol, tau), truncation.a, truncation.b, truncation.tol
+        )
         worst = np.maximum(worst, change(nudged))
     return 2 * worst
 
@@ -89,7 +95,7 @@ def integrated(truncation: Truncation) -> tuple[Array, Moments]:
         rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
         if len(rows):
             part, moments = truncation.take(rows), Moments(mean, cov, error).take(rows)
-            observed = observed_rounding(part, partial(_change_in_moments, moments, part.law.scale))
+            observed = observed_rounding(part, partial(_change_in_moments, moments, part.params.scale))
             rounding[rows] = np.minimum(rounding[rows], observed)
     return log_total, Moments(mean, cov, error + rounding)
 
@@ -101,14 +107,14 @@ def _general(truncation: Truncation) -> Moments:
 
 def mean_and_cov(truncation: Truncation, method: str) -> Moments:
     if method == "auto":
-        return fast_or_general(truncation, lambda fast: fast.moments(truncation.law.loc), _general)
+        return fast_or_general(truncation, lambda fast: fast.moments(truncation.params.loc), _general)
     if method == "integration":
         return integrated(truncation)[1]
     if method == "normal":
-        summary: Summary = normal_summary(truncation, Ledger(truncation.tol))
+        summary: BoxMoments = normal_summary(truncation, FaceIntegrator(truncation.tol))
     else:
         summary = Recurrence(skew_face(truncation)).summary()
-    return Moments(Point(truncation.law.loc, summary.mean), summary.cov, summary.error)
+    return Moments(Point(truncation.params.loc, summary.mean), summary.cov, summary.error)
 
 
 def measured_errors(truncation: Truncation, moments: Moments) -> Array:
@@ -116,14 +122,14 @@ def measured_errors(truncation: Truncation, moments: Moments) -> Array:
     errors, counts = moments.error.copy(), (np.isfinite(truncation.a) | np.isfinite(truncation.b)).sum(axis=1)
     tol = _working_tolerance(truncation.tol, truncation.truncated)
     planned = (errors <= truncation.tol) & (counts > 1) & np.array([nests(count, tol) for count in counts.tolist()])
-    if truncation.direct:
-        planned &= truncation.direct.errors() == np.inf
+    if truncation.fast_path:
+        planned &= truncation.fast_path.errors() == np.inf
     if len(rows := np.flatnonzero(planned)) and moments.cov.ndim == 3:
         part = truncation.some(rows)
         own, finer = moments.take(rows), part.take(slice(None))
         finer.tol = tol / 100
         rounding = ROUNDING + rounding_errors(part.selection, part.centred, own.cov)
-        errors[rows] = np.fmin(own.error, 2 * _change_in_moments(own, part.law.scale, finer) + rounding)
+        errors[rows] = np.fmin(own.error, 2 * _change_in_moments(own, part.params.scale, finer) + rounding)
     return errors
 
 
@@ -140,7 +146,7 @@ def times_powers(table: Array, units: Array, powers: Ints) -> Array:
 
 
 def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
-    shift, with_t = origin.from_data(truncation.law.loc, truncation.law.scale), ((0, 0), (0, 1))
+    shift, with_t = origin.from_data(truncation.params.loc, truncation.params.scale), ((0, 0), (0, 1))
     if method == "normal":
         value, error = Recurrence(normal_face(truncation), np.pad(shift, with_t)).table(np.pad(powers, with_t))
     else:
@@ -151,7 +157,7 @@ def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Int
 
 
 def _by_integration(truncation: Truncation, origin: Point, unit: Array, powers: Ints) -> Estimate:
-    shift = origin.from_data(truncation.mode.base, truncation.law.scale) + truncation.mode.offset
+    shift = origin.from_data(truncation.mode.base, truncation.params.scale) + truncation.mode.offset
     scalings = np.stack(np.broadcast_arrays(shift, unit), axis=1)
     tol = 5 * _working_tolerance(truncation.tol, truncation.p)  # half of what a product moment is allowed
     return Estimate(*product_moments(truncation.centred.box, scalings, powers, tol))
@@ -167,7 +173,7 @@ def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: I
         return Estimate(np.ones((truncation.n, 1)), np.zeros(truncation.n))
     if len(index) < truncation.p:
         truncation = Truncation(
-            truncation.law.marginal(index), truncation.a[:, index], truncation.b[:, index], truncation.tol
+            truncation.params.marginal(index), truncation.a[:, index], truncation.b[:, index], truncation.tol
         )
         origin = Point(*(part if part.shape[1] == 1 else part[:, index] for part in origin))
         unit, powers = unit[:, index], powers[:, index]

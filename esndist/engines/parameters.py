@@ -11,66 +11,66 @@ from ..runtime.jit import Array, Ints
 from ..runtime.threads import interruptibly
 from .frames import Selection, selection_of
 from .roots import correlation_root
-from .selection import lam_of, slant_of
+from .selection import lam_chol_of, lam_of
 
 
 class Parameters(NamedTuple):
-    """``loc + scale * (root @ z)`` given ``tau + slant @ z + e > 0``, for standard normal z and e.
+    """``loc + scale * (chol @ z)`` given ``tau + lam_chol @ z + e > 0``, for standard normal z and e.
 
-    ``root`` is the Cholesky factor of a correlation matrix, and ``slant`` is lam rotated to match it. Each
+    ``chol`` is the Cholesky factor of a correlation matrix, and ``lam_chol`` is lam rotated to match it. Each
     field has a first axis: the batch for ``loc`` and ``tau``, and the batch or of length one for the others.
     """
 
     loc: Array
     scale: Array
-    root: Array
-    slant: Array
+    chol: Array
+    lam_chol: Array
     tau: Array
 
     @classmethod
     def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":
         def build() -> Parameters:
-            scale, root = correlation_root(Sigma)
-            slant = slant_of(scale[:, None] * root, lam) if np.count_nonzero(lam) else lam
-            return cls(mu, scale[None], root[None], slant[None], tau)
+            scale, chol = correlation_root(Sigma)
+            lam_chol = lam_chol_of(scale[:, None] * chol, lam) if np.count_nonzero(lam) else lam
+            return cls(mu, scale[None], chol[None], lam_chol[None], tau)
 
         with reproducible(len(Sigma)):
             return interruptibly(build) if len(Sigma) > LARGE else build()
 
     def public(self) -> tuple[Array, Array]:
         """Sigma and lam, for a batch that shares them."""
-        root = self.scale[0, :, None] * self.root[0]
-        return root @ root.T, lam_of(root, self.slant[0]) if self.slant.any() else self.slant[0]
+        chol = self.scale[0, :, None] * self.chol[0]
+        return chol @ chol.T, lam_of(chol, self.lam_chol[0]) if self.lam_chol.any() else self.lam_chol[0]
 
     def take(self, rows: Rows) -> "Parameters":
-        scale, root, slant = (shared_or(part, rows) for part in (self.scale, self.root, self.slant))
-        return Parameters(self.loc[rows], scale, root, slant, self.tau[rows])
+        scale, chol, lam_chol = (shared_or(part, rows) for part in (self.scale, self.chol, self.lam_chol))
+        return Parameters(self.loc[rows], scale, chol, lam_chol, self.tau[rows])
 
     def _joint(self) -> Array:
-        """The factor of the standardised coordinates and of ``slant @ z + e``."""
-        m, p = self.slant.shape
+        """The factor of the standardised coordinates and of ``lam_chol @ z + e``."""
+        m, p = self.lam_chol.shape
         factor = np.zeros((m, p + 1, p + 1))
-        factor[:, :p, :p], factor[:, p, :p], factor[:, p, p] = self.root, self.slant, 1.0
+        factor[:, :p, :p], factor[:, p, :p], factor[:, p, p] = self.chol, self.lam_chol, 1.0
         return factor
 
     def stretch(self) -> Array:
         """sqrt(1 + lam'lam)."""
-        return np.sqrt(1.0 + np.einsum("ij,ij->i", self.slant, self.slant))
+        return np.sqrt(1.0 + np.einsum("ij,ij->i", self.lam_chol, self.lam_chol))
 
     def selection(self) -> Selection:
-        return selection_of(self.root, self.slant, self.tau)
+        return selection_of(self.chol, self.lam_chol, self.tau)
 
     def gamma_root(self) -> Array:
         """A square root of Gamma, the covariance of the standardised coordinates given T."""
         stretch = self.stretch()[:, None, None]
-        return self.root - self.root @ self.slant[:, :, None] * self.slant[:, None, :] / (stretch * (stretch + 1))
+        return self.chol - self.chol @ self.lam_chol[:, :, None] * self.lam_chol[:, None, :] / (stretch * (stretch + 1))
 
     @classmethod
     def of_factor(cls, loc: Array, scale: Array, factor: Array, tau: Array) -> "Parameters":
         """From a triangular factor like `_joint`, whose rows may have any length."""
         lengths, noise = np.linalg.norm(factor[:, :-1], axis=2), factor[:, -1, -1]
-        root = factor[:, :-1, :-1] / lengths[:, :, None]
-        return cls(loc, scale * lengths, root, factor[:, -1, :-1] / noise[:, None], tau / noise)
+        chol = factor[:, :-1, :-1] / lengths[:, :, None]
+        return cls(loc, scale * lengths, chol, factor[:, -1, :-1] / noise[:, None], tau / noise)
 
     def marginal(self, index: Ints | list[int]) -> "Parameters":
         """Proposition 2."""
@@ -79,17 +79,17 @@ class Parameters(NamedTuple):
 
     def singles(self) -> "Parameters":
         """The univariate marginals of every row and coordinate, in that order."""
-        along = np.einsum("ijk,ik->ij", self.root, self.slant)
-        noise = np.sqrt(1 + np.sum((self.slant[:, None] - along[:, :, None] * self.root) ** 2, axis=2))
-        scale, slant = (np.broadcast_to(part, self.loc.shape).reshape(-1, 1) for part in (self.scale, along / noise))
+        along = np.einsum("ijk,ik->ij", self.chol, self.lam_chol)
+        noise = np.sqrt(1 + np.sum((self.lam_chol[:, None] - along[:, :, None] * self.chol) ** 2, axis=2))
+        scale, lam_chol = (np.broadcast_to(part, self.loc.shape).reshape(-1, 1) for part in (self.scale, along / noise))
         tau = (self.tau[:, None] / noise).ravel()
-        return Parameters(self.loc.reshape(-1, 1), scale, np.ones((1, 1, 1)), slant, tau)
+        return Parameters(self.loc.reshape(-1, 1), scale, np.ones((1, 1, 1)), lam_chol, tau)
 
     def pairs(self, rows: Ints, index: Ints) -> "Parameters":
-        """For a shared ``root``, the marginal of each of these rows on the two coordinates in its row of ``index``."""
+        """For a shared ``chol``, the marginal of each of these rows on the two coordinates in its row of ``index``."""
         p = self.loc.shape[1]
         joint = np.zeros((len(rows), 3, p + 1))
-        joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.root[0, index], self.slant[0], 1.0
+        joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.chol[0, index], self.lam_chol[0], 1.0
         scale = np.broadcast_to(self.scale, self.loc.shape)[rows[:, None], index]
         return self.of_factor(self.loc[rows[:, None], index], scale, triangular(joint), self.tau[rows])
 

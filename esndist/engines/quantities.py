@@ -12,7 +12,7 @@ from .estimates import Estimate, Moments
 from .scale_mixture import expectations as mixture_expectations
 from .scale_mixture import moments as mixture_moments
 from .scale_mixture import univariate as mixture_univariate
-from .scale_mixture.engine import Student
+from .scale_mixture.engine import AnyMixture
 
 CachedMoments = Callable[[str], Moments]  # the mean and covariance by a method, computed only if they are asked for
 
@@ -61,7 +61,7 @@ class _MixtureQuantities(Quantities):
 
     def skewness_and_kurtosis(self, moments: CachedMoments) -> Estimate:
         table, error = self.product_table(moments, np.array([[3], [4]]), True, "auto")
-        variance = moments("auto").variance() * self.engine.law.scale**2
+        variance = moments("auto").variance() * self.engine.params.scale**2
         return Estimate(table / variance / variance ** [0.5, 1.0] - [0.0, 3.0], error)
 
     def entropies(self, moments: CachedMoments) -> Estimate:
@@ -72,4 +72,4 @@ class _MixtureQuantities(Quantities):
 
 
 def quantities_of(engine: Any) -> Quantities:
-    return _MixtureQuantities(engine) if isinstance(engine, Student) else Quantities(engine)
+    return _MixtureQuantities(engine) if isinstance(engine, AnyMixture) else Quantities(engine)

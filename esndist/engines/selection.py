@@ -1,7 +1,7 @@
-"""The algebra of one ESN law, ``root @ z`` given ``V = tau + slant @ z + e > 0``, for standard normal z and e.
+"""The algebra of one ESN law, ``root @ z`` given ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e.
 
-With ``q = slant @ slant`` and ``tt = tau / sqrt(1 + q)``, the selection variable ``T = (V - tau) / sqrt(1 + q)`` is
-standard normal above ``-tt``. The law is ``Delta T`` plus normal noise, with ``Delta = root @ slant / sqrt(1 + q)``.
+With ``q = lam_chol @ lam_chol`` and ``tau_tilde = tau / sqrt(1 + q)``, the selection variable ``T = (V - tau) / sqrt(1 + q)`` is
+standard normal above ``-tau_tilde``. The law is ``Delta T`` plus normal noise, with ``Delta = root @ lam_chol / sqrt(1 + q)``.
 """
 
 import math
@@ -28,42 +28,42 @@ def univariate_moments(lam: Array, tau: Array) -> tuple[Array, Array]:
     return delta * (excess - tau / norm), np.sqrt(norm**-2 + delta**2 * variance)
 
 
-def selection_cumulants(tt: float) -> tuple[float, float, float]:
-    """Mean, variance and third cumulant of T. In ``tt``, their slopes are ``variance - 1`` and the third cumulant."""
-    if tt == 0:
+def selection_cumulants(tau_tilde: float) -> tuple[float, float, float]:
+    """Mean, variance and third cumulant of T. In ``tau_tilde``, their slopes are ``variance - 1`` and the third cumulant."""
+    if tau_tilde == 0:
         excess, variance = math.sqrt(2 / math.pi), 1 - 2 / math.pi
     else:
-        excess, variance = (float(moment[0]) for moment in selection_moments(np.array([tt]))[1:])  # of T + tt
-    mean = inverse_mills(tt)
+        excess, variance = (float(moment[0]) for moment in selection_moments(np.array([tau_tilde]))[1:])  # of T + tt
+    mean = inverse_mills(tau_tilde)
     return mean, variance, mean * (excess**2 - variance)
 
 
-def triangular_form(root: Array, slant: Array) -> tuple[Array, Array]:
+def triangular_form(root: Array, lam_chol: Array) -> tuple[Array, Array]:
     """The same model with `z` rotated so that `root` is a Cholesky factor. Sigma is never formed."""
-    p = len(slant)
+    p = len(lam_chol)
     if p == 1 and root[0, 0] > 0:
-        return root, slant
-    r = dgeqrf(np.concatenate([root, slant[None]]).T)[0]
+        return root, lam_chol
+    r = dgeqrf(np.concatenate([root, lam_chol[None]]).T)[0]
     for i in range(1, p):
         r[i, :i] = 0.0
     both = np.ascontiguousarray(r.T * np.copysign(1.0, r.diagonal()))
     return both[:p], both[p]
 
 
-def mean_and_factor(root: Array, slant: Array, tau: float) -> tuple[Array, Array, Array]:
+def mean_and_factor(root: Array, lam_chol: Array, tau: float) -> tuple[Array, Array, Array]:
     """The mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
-    q = float(slant @ slant)
+    q = float(lam_chol @ lam_chol)
     mean, variance, _ = selection_cumulants(tau / math.sqrt(1 + q))
-    delta = root @ slant / math.sqrt(1 + q)
+    delta = root @ lam_chol / math.sqrt(1 + q)
     # (root - shrink Delta slant') is a root of the covariance, Sigma - (1 - Var T) Delta Delta'.
     shrink = (1 - variance) / (math.sqrt(1 + q) + math.sqrt(1 + variance * q))
-    return mean * delta, *triangular_form(root - (shrink * delta)[:, None] * slant, slant)
+    return mean * delta, *triangular_form(root - (shrink * delta)[:, None] * lam_chol, lam_chol)
 
 
 class Widening(NamedTuple):
     """The inverse of `mean_and_factor`, at a slant of squared length `q`.
 
-    With ``d = factor @ slant``, the mean is ``shift * d`` and the root is ``factor + extra * outer(d, slant)``.
+    With ``d = factor @ lam_chol``, the mean is ``shift * d`` and the root is ``factor + extra * outer(d, lam_chol)``.
     """
 
     shift: float
@@ -72,8 +72,8 @@ class Widening(NamedTuple):
     extra_slopes: tuple[float, float]
 
     @classmethod
-    def at(cls, q: float, tt: float) -> "Widening":
-        mean, variance, third = selection_cumulants(tt)
+    def at(cls, q: float, tau_tilde: float) -> "Widening":
+        mean, variance, third = selection_cumulants(tau_tilde)
         spread = 1 + variance * q  # Var(slant @ z), over q / (1 + q)
         wider = math.sqrt(1 + q) / math.sqrt(spread)  # Sigma's root over the covariance's, along the skew
         extra = (1 - variance) / (spread * (wider + 1))  # (wider - 1) / q
@@ -89,11 +89,11 @@ class Widening(NamedTuple):
         )
 
 
-def lam_of(root: Array, slant: Array) -> Array:
+def lam_of(root: Array, lam_chol: Array) -> Array:
     """The paper's `lam`, which is the slant in the axes of the symmetric root of Sigma."""
-    return polar_rotation(root) @ slant if len(slant) > 1 else slant * np.sign(root[0])
+    return polar_rotation(root) @ lam_chol if len(lam_chol) > 1 else lam_chol * np.sign(root[0])
 
 
-def slant_of(root: Array, lam: Array) -> Array:
+def lam_chol_of(root: Array, lam: Array) -> Array:
     """The inverse of `lam_of`."""
     return lam @ polar_rotation(root)

@@ -12,7 +12,7 @@ from ..gaussian.integrate import log_integral
 from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import each, slices
 from .estimates import Estimate, Point, as_log_probability, keep_inside
-from .fast_path import Direct, fast_or_general
+from .fast_path import FastPath, fast_or_general
 from .frames import Selection, anchors, selection_box
 from .parameters import Parameters
 
@@ -37,31 +37,33 @@ class lazy(Generic[Value]):
 
 
 class Truncation:
-    """Laws ``law`` kept between ``a`` and ``b``, each of shape (n, p).
+    """Laws ``params`` kept between ``a`` and ``b``, each of shape (n, p).
 
     Methods that take ``rows`` evaluate one point for each, or all points for the only law. ``shape`` is the Sigma and
-    lam that ``law`` was made from, up to a scale for each row. With it, moments and masses may take the direct route.
+    lam that ``params`` was made from, up to a scale for each row. With it, moments and masses may take the direct route.
     """
 
     def __init__(
-        self, law: Parameters, a: Array, b: Array, tol: float, shape: tuple[Array, Array] | None = None
+        self, params: Parameters, a: Array, b: Array, tol: float, shape: tuple[Array, Array] | None = None
     ) -> None:
-        self.law, self.a, self.b, self.tol, self.shape = law, a, b, tol, shape
-        self.n, self.p = law.loc.shape
+        self.params, self.a, self.b, self.tol, self.shape = params, a, b, tol, shape
+        self.n, self.p = params.loc.shape
 
     @classmethod
-    def whole(cls, law: Parameters, tol: float) -> "Truncation":
-        return cls(law, np.full(law.loc.shape, -np.inf), np.full(law.loc.shape, np.inf), tol)
+    def whole(cls, params: Parameters, tol: float) -> "Truncation":
+        return cls(params, np.full(params.loc.shape, -np.inf), np.full(params.loc.shape, np.inf), tol)
 
     def take(self, rows: Rows) -> "Truncation":
-        return Truncation(self.law.take(rows), self.a[rows], self.b[rows], self.tol, self.shape)
+        return Truncation(self.params.take(rows), self.a[rows], self.b[rows], self.tol, self.shape)
 
     @lazy
-    def direct(self) -> Direct | None:
+    def fast_path(self) -> FastPath | None:
         if not (self.shape and self.truncated):
             return None
-        law, ratio = self.law, np.sqrt(np.diagonal(np.atleast_2d(self.shape[0]))) / self.law.scale
-        return Direct.of_rows(*self.shape, (self.a - law.loc) * ratio, (self.b - law.loc) * ratio, law.tau, self.tol)
+        params, ratio = self.params, np.sqrt(np.diagonal(np.atleast_2d(self.shape[0]))) / self.params.scale
+        return FastPath.of_rows(
+            *self.shape, (self.a - params.loc) * ratio, (self.b - params.loc) * ratio, params.tau, self.tol
+        )
 
     def some(self, rows: Ints) -> "Truncation":
         """`take` for distinct, rising rows. If they are all, what has been computed is kept."""
@@ -80,10 +82,10 @@ class Truncation:
 
     @lazy
     def selection(self) -> Selection:
-        return self.law.selection()
+        return self.params.selection()
 
     def box(self) -> Box:
-        return selection_box(self.selection, self.law.loc, self.law.scale, self.a, self.b, self.b - self.a)
+        return selection_box(self.selection, self.params.loc, self.params.scale, self.a, self.b, self.b - self.a)
 
     @lazy
     def centred(self) -> Centred:
@@ -95,7 +97,7 @@ class Truncation:
     @lazy
     def mode(self) -> Point:
         """The origin of the centred box."""
-        return Point(*anchors(self.selection, self.centred, self.law.loc, self.law.scale, self.a, self.b))
+        return Point(*anchors(self.selection, self.centred, self.params.loc, self.params.scale, self.a, self.b))
 
     @lazy
     def log_total(self) -> Estimate:
@@ -107,7 +109,7 @@ class Truncation:
     def log_mass(self) -> Estimate:
         if self.shape and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows).log_mass(), pieces)))
-        return as_log_probability(*fast_or_general(self, Direct.log_mass, Truncation._integrated_log_mass))
+        return as_log_probability(*fast_or_general(self, FastPath.log_mass, Truncation._integrated_log_mass))
 
     def joint_log_mass(self) -> Estimate:
         """The log probability of the box and the selection together."""
@@ -121,7 +123,7 @@ class Truncation:
         return Estimate(value, np.where(np.isnan(value), np.inf, self.log_total.error))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
-        y = self.mode.take(rows).from_data(x, scale := shared_or(self.law.scale, rows))
+        y = self.mode.take(rows).from_data(x, scale := shared_or(self.params.scale, rows))
         inside = ((x >= shared_or(self.a, rows)) & (x <= shared_or(self.b, rows)) & np.isfinite(y)).all(axis=1)
         value = self.log_density_at(rows, y) - np.log(scale).sum(axis=1)
         value = np.where(inside, value, -np.inf)
@@ -134,7 +136,7 @@ class Truncation:
 
     def log_probability(self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None) -> Estimate:
         """Of rectangles. ``widths`` may give their standardised widths, where their limits cannot."""
-        a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.law.scale))
+        a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.params.scale))
         lower, upper, mode = np.maximum(lower, a), np.minimum(upper, b), self.mode.take(rows)
         factor, own = (shared_or(part, rows) for part in self.centred.box)
         limits = np.empty((len(lower), 4, self.p + 1))
@@ -159,23 +161,23 @@ class Truncation:
         """The probability of a sliver at x, over its width."""
         lower, upper = np.full((len(x), self.p), -np.inf), np.full((len(x), self.p), np.inf)
         lower[:, index] = upper[:, index] = x
-        widths = np.array(np.broadcast_to(shared_or((self.b - self.a) / self.law.scale, rows), lower.shape))
+        widths = np.array(np.broadcast_to(shared_or((self.b - self.a) / self.params.scale, rows), lower.shape))
         widths[:, index] = _SLIVER
         value, error = self.log_probability(rows, lower, upper, widths)
-        return Estimate(value - np.log(_SLIVER * shared_or(self.law.scale, rows)[:, index]), error)
+        return Estimate(value - np.log(_SLIVER * shared_or(self.params.scale, rows)[:, index]), error)
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
         """Draws of shape (count, n, p), and the excess that `gaussian.draws.draw` reports."""
         if self.truncated:
             y, excess = draw(self.centred.box, count, random)
-            x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.law.scale)
-            return x, max(excess, keep_inside(x, self.a, self.b, self.law.scale).max())
+            x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.params.scale)
+            return x, max(excess, keep_inside(x, self.a, self.b, self.params.scale).max())
         box = Box(np.ones((1, 1, 1)), self.centred.box.limits[:, :, -1:])
         t, excess = draw(box, count, random)  # Proposition 3: Delta T plus an independent normal
-        noise, root = random.standard_normal((count, self.n, self.p)), self.law.gamma_root()
+        noise, root = random.standard_normal((count, self.n, self.p)), self.params.gamma_root()
         y = np.einsum("nij,cnj->cni", root, noise) if len(root) > 1 else noise.reshape(-1, self.p) @ root[0].T
         y = y.reshape(noise.shape) + t.swapaxes(0, 1) * self.selection.delta
-        return self.mode.to_data(y, self.law.scale), excess
+        return self.mode.to_data(y, self.params.scale), excess
 
 
 def owners_of(n: int, rows: Rows, count: int) -> Ints:

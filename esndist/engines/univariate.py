@@ -9,14 +9,14 @@ from ..runtime.jit import Array, Mask
 from .choice import Engine
 from .estimates import Estimate, Moments, keep_inside
 from .folding import Folding
-from .scale_mixture.engine import Mixture
+from .scale_mixture.engine import ScaleMixture
 from .tables import WORTHWHILE, tabulated
 
 _TABLE_ERROR = 2e-14
 
 
 def from_complement(
-    engine: Engine | Mixture, rows: Rows, lower: Array, upper: Array, logs: Estimate, chosen: Mask
+    engine: Engine | ScaleMixture, rows: Rows, lower: Array, upper: Array, logs: Estimate, chosen: Mask
 ) -> None:
     """Replace the chosen log probabilities of intervals by those from the two tails, which are accurate near zero."""
     if len(index := np.flatnonzero(chosen)):
@@ -29,7 +29,7 @@ def from_complement(
 
 def _log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, upper: Array) -> Estimate:
     """Of intervals. One that holds most of the mass is one less its complement, so that its log is accurate."""
-    mean = moments.mean.take(rows).to_data(0.0, shared_or(engine.law.scale, rows))
+    mean = moments.mean.take(rows).to_data(0.0, shared_or(engine.params.scale, rows))
     no_left, no_right = lower <= shared_or(engine.a, rows), upper >= shared_or(engine.b, rows)
     flipped = (lower < mean) & (mean < upper) & (no_left | no_right)
     start = np.where(flipped, np.where(no_left, upper, -np.inf), lower)
@@ -51,7 +51,7 @@ def log_probability(engine: Engine, moments: Moments, rows: Rows, lower: Array, 
         return odds, np.where(error <= engine.tol, _TABLE_ERROR * (1 + np.abs(odds)), 0.0)
 
     reach = 6 * np.sqrt(moments.variance()) * np.array([-1.0, 1.0])
-    start, stop = np.clip(moments.mean.to_data(reach, engine.law.scale), engine.a, engine.b)[0]
+    start, stop = np.clip(moments.mean.to_data(reach, engine.params.scale), engine.a, engine.b)[0]
     odds = tabulated(log_odds, start, stop, (upper if below else lower)[:, 0]) * (1 if below else -1)
     value, error = np.minimum(odds, 0) - np.log1p(np.exp(-np.abs(odds))), np.zeros(len(odds))
     if len(rest := np.flatnonzero(np.isnan(value))):
@@ -73,7 +73,7 @@ def _reflected(box: Box, signs: Array) -> Box:
 def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, above: bool) -> Array:
     """The points with these probabilities, none over one half, below them or above them."""
     folded, truncation = isinstance(engine, Folding), engine.whole if isinstance(engine, Folding) else engine
-    scale, mode = shared_or(engine.law.scale, rows), truncation.mode.take(rows)
+    scale, mode = shared_or(engine.params.scale, rows), truncation.mode.take(rows)
     box = Box(*(shared_or(part, rows) for part in truncation.centred.box))
     if folded:  # turned so that the mode is positive, with the lower limit standing for zero
         zero = mode.from_data(0.0, scale)[:, 0]
@@ -105,14 +105,14 @@ def _mass_error(engine: Engine, rows: Rows) -> Array:
 
 def _quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: bool) -> Estimate:
     """The points with probability ``q`` below them, or above them. NaN where ``q`` is no probability."""
-    laws, upper_half = np.arange(engine.n)[rows], (q > 0.5) != above
+    members, upper_half = np.arange(engine.n)[rows], (q > 0.5) != above
     tail = np.minimum(q, 1 - q)
     a, b = shared_or(engine.a, rows)[:, 0], shared_or(engine.b, rows)[:, 0]
     x = np.where(tail == 0, np.where(upper_half, b, a), np.nan)
     for side in False, True:
         if len(index := np.flatnonzero((upper_half == side) & (tail > 0))):
-            x[index] = _tail_quantiles(engine, moments, shared_or(laws, index), tail[index], side)
-    outside = keep_inside(x, a, b, shared_or(engine.law.scale, rows)[:, 0])
+            x[index] = _tail_quantiles(engine, moments, shared_or(members, index), tail[index], side)
+    outside = keep_inside(x, a, b, shared_or(engine.params.scale, rows)[:, 0])
     return Estimate(x, np.where(np.isnan(x) & (tail > 0), np.inf, outside + _mass_error(engine, rows)))
 
 
@@ -126,7 +126,7 @@ def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: boo
         for side, index in enumerate([odds < 0, odds >= 0]):
             x[index] = _tail_quantiles(engine, moments, rows, tail[index], bool(side))
         room = np.minimum(
-            np.minimum(x - engine.a[0], engine.b[0] - x), np.sqrt(moments.variance()[0]) * engine.law.scale[0]
+            np.minimum(x - engine.a[0], engine.b[0] - x), np.sqrt(moments.variance()[0]) * engine.params.scale[0]
         )
         return x, _TABLE_ERROR * room + 4 * np.abs(np.spacing(x))
 
@@ -134,4 +134,4 @@ def quantiles(engine: Engine, moments: Moments, rows: Rows, q: Array, above: boo
     error = np.zeros(len(q)) + _mass_error(engine, rows)
     if len(rest := np.flatnonzero(np.isnan(x))):
         x[rest], error[rest] = _quantiles(engine, moments, rows, q[rest], above)
-    return Estimate(x, error + keep_inside(x, engine.a[0], engine.b[0], engine.law.scale[0]))
+    return Estimate(x, error + keep_inside(x, engine.a[0], engine.b[0], engine.params.scale[0]))

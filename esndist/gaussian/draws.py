@@ -6,7 +6,7 @@ from ..runtime.jit import Array, In1, In3, Index1, Index2, Mask, Out2, Out3, ker
 from ..runtime.threads import slices
 from .box import LOWER, TILT, UPPER, Box
 from .elementary import exp
-from .proposal import PROPOSAL_TILT, plan
+from .proposal import PROPOSAL_TILT, propose
 from .steps import HIGHS, LOWS, NEG_LOG_Q, SLOPES, add_rows, draw_step
 
 Random = np.random.Generator | np.random.RandomState
@@ -60,7 +60,7 @@ def _accept(
 def _fill(box: Box, out: Array, random: Random) -> float:
     """Fill `out` with accepted proposals, and return the largest acceptance probability, which should be at most 1."""
     n, count, d = out.shape
-    factor, limits, order, log_bound, _ = plan(box)
+    factor, limits, order, log_bound, _ = propose(box)
     size = min(128, 4 * (count // 3 + 1))
     filled, tally, work = np.zeros(n, np.int64), np.zeros((n, 3)), np.empty((d + 7, size))
     while len(pending := np.flatnonzero(filled < count)):
@@ -91,7 +91,7 @@ def draw(box: Box, count: int, random: Random) -> tuple[Array, float]:
 def accept_once(box: Box, log_ceilings: Array, random: Random) -> tuple[Mask, float]:
     """Whether one proposal a box is accepted, with probability weight / ceiling; and how far that may exceed one."""
     n, _, d = box.limits.shape
-    factor, limits, order, log_bound, _ = plan(box)
+    factor, limits, order, log_bound, _ = propose(box)
     filled, tally, uniforms = np.zeros(n, np.int64), np.zeros((n, 3)), random.random((n, d + 1, 1))
     out, work = np.empty((n, 1, d)), np.empty((d + 7, 1))
     _accept(factor, limits, order, log_ceilings, np.arange(n), uniforms, out, filled, tally, work)

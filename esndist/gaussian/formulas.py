@@ -13,11 +13,11 @@ import numpy as np
 
 from ..runtime.jit import Array, Ints
 from .box import LOWER, UPPER, WIDTH, Box, triangular
-from .integrate import Summary, log_integral
+from .integrate import BoxMoments, log_integral
 from .special import EPS, LOG_SQRT_2PI
 
 MOST_FACES = 100_000  # the most integrals, or moments, that one call may need
-Family = dict[frozenset[tuple[int, int]], Any]  # the faces of one box, by the coordinates and sides they hold
+FaceCache = dict[frozenset[tuple[int, int]], Any]  # the faces of one box, by the coordinates and sides they hold
 _EFFORT = 0.01  # the share of the lattice rule's usual bound on work that each of the many integrals gets
 
 
@@ -28,7 +28,7 @@ class Inexact(NamedTuple):
     error: Array
 
 
-class Ledger:
+class FaceIntegrator:
     """Integrates the faces of one box, relative to the mass of the whole box, and counts the integrals."""
 
     def __init__(self, tol: float) -> None:
@@ -69,8 +69,8 @@ class Face:
     log_weight: Array
     mass: Inexact
 
-    def __init__(self, ledger: Ledger, family: Family | None = None) -> None:
-        self.ledger, self.family = ledger, {} if family is None else family
+    def __init__(self, integrator: FaceIntegrator, family: FaceCache | None = None) -> None:
+        self.integrator, self.family = integrator, {} if family is None else family
         self.held: frozenset[tuple[int, int]] = frozenset()
         self._sides: list[tuple[int, int]] | None = None
 
@@ -104,23 +104,23 @@ class NormalFace(Face):
     """A face whose free coordinates are normal, with Cholesky factor `factor`."""
 
     def __init__(
-        self, ledger: Ledger, mean: Array, factor: Array, limits: Array, log_weight: Array,
-        free: tuple[int, ...] | None = None, family: Family | None = None,
+        self, integrator: FaceIntegrator, mean: Array, factor: Array, limits: Array, log_weight: Array,
+        free: tuple[int, ...] | None = None, family: FaceCache | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(ledger, family)
+        super().__init__(integrator, family)
         n, k = mean.shape
         self.mean, self.factor, self.cov = mean, factor, factor @ factor.swapaxes(1, 2)
         self.limits, self.log_weight = limits, log_weight
         self.free = tuple(range(k)) if free is None else free
         if not self.sides():
-            self.mass = ledger.share(log_weight)
+            self.mass = integrator.share(log_weight)
             return
         d = max(k + bool((limits[:, UPPER, -1] < np.inf).any()), 2)  # padded until the last is a half-line
         box = Box(np.tile(np.eye(d), (len(factor), 1, 1)), np.zeros((n, 4, d)))
         box.factor[:, :k, :k], box.limits[:, LOWER], box.limits[:, [UPPER, WIDTH]] = factor, -np.inf, np.inf
         box.limits[:, :, :k] = limits
         box.limits[:, : UPPER + 1, :k] -= mean[:, None]
-        self.mass = ledger.share(log_weight, box)
+        self.mass = integrator.share(log_weight, box)
 
     def condition(self, position: int, values: Array, log_weight: Array) -> Self:
         rest = [i for i in range(len(self.free)) if i != position]
@@ -128,7 +128,9 @@ class NormalFace(Face):
         z = (values - self.mean[:, position]) / factor[:, 0, 0]
         log_weight = log_weight - 0.5 * z * z - np.log(factor[:, 0, 0]) - LOG_SQRT_2PI
         mean, free = self.mean[:, rest] + factor[:, 1:, 0] * z[:, None], tuple(self.free[i] for i in rest)
-        return type(self)(self.ledger, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family)
+        return type(self)(
+            self.integrator, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family
+        )
 
 
 def _refuse_too_many(face: Face, order: int) -> None:
@@ -142,7 +144,7 @@ def _refuse_too_many(face: Face, order: int) -> None:
         )
 
 
-def _summary(mean: Inexact, second: Inexact, mass: Inexact) -> Summary:
+def _summary(mean: Inexact, second: Inexact, mass: Inexact) -> BoxMoments:
     """Mean, covariance and their error in standard deviations, from the first two moments about the origin."""
     size, relative = np.abs(mean.value), mass.error + 2 * EPS
     mean_error = mean.error + size * relative[:, None]
@@ -151,10 +153,10 @@ def _summary(mean: Inexact, second: Inexact, mass: Inexact) -> Summary:
     cov_error = second.error + np.abs(second.value) * relative[:, None, None] + cross + cross.swapaxes(1, 2)
     sd = np.sqrt(np.diagonal(cov - cov_error, 0, 1, 2))  # NaN, and so a warning, if the variance is all error
     error = np.maximum((mean_error / sd).max(axis=1), (cov_error / sd[:, :, None] / sd[:, None, :]).max(axis=(1, 2)))
-    return Summary(mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf))
+    return BoxMoments(mean.value, np.tril(cov) + np.tril(cov, -1).swapaxes(1, 2), np.nan_to_num(error, nan=np.inf))
 
 
-def moments_by_theorem_3(face: NormalFace) -> Summary:
+def moments_by_theorem_3(face: NormalFace) -> BoxMoments:
     """Mean and covariance of N(0, R) in a box, for a correlation matrix R: E[y] = R q and E[y y'] = R + R H R.
 
     q[i] and H[i, j] are signed sums of the masses of the faces that hold i, and both i and j, over that of the box.
@@ -245,7 +247,7 @@ class Recurrence:
         value, error = np.stack([self._run(self._moment(self.face, kappa)) for kappa in kappas], axis=2)
         return Inexact(value, error + np.abs(value) * self.face.mass.error[:, None])
 
-    def summary(self) -> Summary:
+    def summary(self) -> BoxMoments:
         """The mean and covariance, from two steps of the recurrence (the paper's section 3.3)."""
         _refuse_too_many(self.face, 2)
         k = len(self.face.free)

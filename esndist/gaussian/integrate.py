@@ -20,7 +20,7 @@ _NESTING_PAYS = {5: 6e-5, 6: 3e-6, 7: 3e-7}
 _MARGIN = 0.7  # the share of the tolerance that the nested rule aims at
 
 
-class Summary(NamedTuple):
+class BoxMoments(NamedTuple):
     """The mean and covariance of each box of a batch, and their largest error."""
 
     mean: Array  # (n, size)
@@ -125,7 +125,7 @@ def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...
     return _choose(n, len(index) - 1, tol, 1.0, by_nesting, by_lattice)
 
 
-def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
+def summarise(box: Box, size: int, tol: float) -> tuple[Array, BoxMoments]:
     """Log integrals of centred boxes, and the mean and covariance of their first ``size`` coordinates.
 
     The log integral is a by-product. It is NaN where it would need a run of its own to meet ``tol``.
@@ -133,14 +133,14 @@ def summarise(box: Box, size: int, tol: float) -> tuple[Array, Summary]:
     n, _, d = box.limits.shape
     if d == 2:
         log_mass, mean, cov = bivariate_moments(box, 2)
-        return log_mass, Summary(mean[:, :size], cov[:, :size, :size], np.full(n, ROUNDING))
+        return log_mass, BoxMoments(mean[:, :size], cov[:, :size, :size], np.full(n, ROUNDING))
     log_mass, mean, cov, error = by_groups(box, lambda rows, index: _summarise(box.take(rows), index, size, tol))
-    return log_mass, Summary(mean, cov, error)
+    return log_mass, BoxMoments(mean, cov, error)
 
 
-def summarise_part(box: Box, index: Ints, size: int, tol: float) -> Summary:
+def summarise_part(box: Box, index: Ints, size: int, tol: float) -> BoxMoments:
     """Moments of the first `size` coordinates when only those in `index` have limits; the factor need not be square."""
-    return Summary(*_summarise(box, index, size, tol)[1:])
+    return BoxMoments(*_summarise(box, index, size, tol)[1:])
 
 
 def _power_sums(x: Array, weights: Array, powers: Ints) -> Array:

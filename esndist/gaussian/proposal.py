@@ -158,7 +158,7 @@ def _propose_rows(
             box[PROPOSAL_TILT, k], t_variances[row, k] = slopes[k] + t[k] - z[k], variances[k]
 
 
-def plan(box: Box, defer: float = 0.0) -> Proposal:
+def propose(box: Box, defer: float = 0.0) -> Proposal:
     """The minimax-tilted proposal of each box. Coordinates fixed to a share `defer` of their deviation go last."""
     n, _, d = box.limits.shape
     order = np.empty((n, d), np.int64)

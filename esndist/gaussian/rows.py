@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.jit import Array, In2, In3, Index1, Index2, Ints, Mask, Out1, Out2, Out3, kernel
 from .box import LOWER, UPPER, Box, copy_factor, move
 from .points import generator
-from .proposal import PROPOSAL_TILT, plan
+from .proposal import PROPOSAL_TILT, propose
 from .sequential import LatticeRule, integrate_boxes
 from .special import LOG_SQRT_2PI
 
@@ -24,7 +24,7 @@ _SHARP = 3.0  # the ratio of `centre_sd` to `pivot` above which the last cell's 
 _DEFER = 0.15  # a cell that others fix to this share of its standard deviation goes last, where it can be smoothed
 
 
-class RowPlan(NamedTuple):
+class RowProposal(NamedTuple):
     """The order and tilts with which each row is integrated. They are held fixed while the factor and limits change."""
 
     order: Ints  # (n, m), the cell at each position
@@ -96,7 +96,7 @@ class _Conditioned(NamedTuple):
     limits: Array  # (n, 2, width), less the centres
 
 
-def _conditioned(factors: Array, lower: Array, upper: Array, proposal: RowPlan) -> _Conditioned:
+def _conditioned(factors: Array, lower: Array, upper: Array, proposal: RowProposal) -> _Conditioned:
     (n, m), width = lower.shape, lower.shape[1] - int(proposal.n_exact.min())
     given = _Conditioned(np.empty(n), np.empty((n, m)), np.zeros((n, width, width)), np.empty((n, 2, width)))
     workspace = np.empty((m, m)), np.empty(m, np.int64), np.empty(m)
@@ -104,18 +104,18 @@ def _conditioned(factors: Array, lower: Array, upper: Array, proposal: RowPlan) 
     return given
 
 
-def plan_rows(factors: Array, lower: Array, upper: Array) -> RowPlan:
+def propose_rows(factors: Array, lower: Array, upper: Array) -> RowProposal:
     """The order and minimax tilts of each row's bounded cells. `factors` has shape (1 or n, m, m)."""
     exact, missing = lower == upper, (lower == -np.inf) & (upper == np.inf)
     n_exact, n_bounded, n = exact.sum(axis=1), (~exact & ~missing).sum(axis=1), len(lower)
     order = np.argsort(1 * missing - exact, axis=1, kind="stable")
-    proposal = RowPlan(order, n_exact, n_bounded, np.zeros((n, max(n_bounded.max(), 1))), np.zeros(n), np.ones(n))
+    proposal = RowProposal(order, n_exact, n_bounded, np.zeros((n, max(n_bounded.max(), 1))), np.zeros(n), np.ones(n))
     given = _conditioned(factors, lower, upper, proposal)
     for d in np.unique(n_bounded[n_bounded > 1]).tolist():
         rows = np.flatnonzero(n_bounded == d)
         limits = np.zeros((len(rows), 4, d))
         limits[:, :2] = given.limits[rows, :, :d]
-        found = plan(Box(given.loadings[rows, :d, :d], limits), _DEFER)
+        found = propose(Box(given.loadings[rows, :d, :d], limits), _DEFER)
         column, first = rows[:, None], n_exact[rows, None]
         order[column, first + np.arange(d)] = order[column, first + found.order]
         proposal.tilts[rows, : d - 1] = -found.limits[:, PROPOSAL_TILT, :-1]
@@ -147,7 +147,7 @@ def _add_moments(
 
 
 def row_moments(
-    factors: Array, lower: Array, upper: Array, proposal: RowPlan, rule: LatticeRule, n_covs: int
+    factors: Array, lower: Array, upper: Array, proposal: RowProposal, rule: LatticeRule, n_covs: int
 ) -> tuple[Array, Array, Array]:
     """Each row's log-likelihood and conditional mean, and `n_covs` covariances: each row's, their sum, or none.
 

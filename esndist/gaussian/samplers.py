@@ -14,7 +14,7 @@ from ..runtime.jit import Array, In2, Index1, Ints, Out1, Out2, helper, kernel
 from .box import LOWER, TILT, UPPER, WIDTH, Box, move, triangular
 from .elementary import by_precision, exp, like, select
 from .expectation_propagation import EPApproximation
-from .proposal import PROPOSAL_TILT, plan
+from .proposal import PROPOSAL_TILT, propose
 from .special import upper_quantile
 from .steps import HIGHS, LOWS, NEG_LOG_Q, SLOPES, add_rows, draw_step
 
@@ -49,7 +49,7 @@ class Sampler(NamedTuple):
 
 def minimax_sampler(box: Box) -> Sampler:
     """The minimax-tilted sampler for a batch of one box. It has no dependents, but holds however far out the box is."""
-    (factor,), (limits,), (order,), *_ = plan(box)
+    (factor,), (limits,), (order,), *_ = propose(box)
     d, table = len(order), np.vstack([box.limits[0][:, order], np.ones(len(order))])
     table[_SHIFT] = limits[PROPOSAL_TILT]
     return Sampler(factor, table, np.zeros((d, d)), np.arange(1, d + 1), order)

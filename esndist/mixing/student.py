@@ -79,7 +79,7 @@ class StudentScale(ScaleVariable):
         with np.errstate(all="ignore"):  # scipy's quantile stops short in the far tail of a small nu
             return np.where((tail == 0) | (np.abs(self.log_cdf(-np.abs(x)) - np.log(tail)) < 1e-8), x, np.nan)
 
-    def selected_inverse_mean(self, tt: Array, square: Array) -> Array:
+    def selected_inverse_mean(self, tau_tilde: Array, square: Array) -> Array:
         return 1 + (1 + square) / (self.nu - 1)  # (nu + E[T^2]) / (nu - 1)
 
     def moment(self, power: int) -> float:

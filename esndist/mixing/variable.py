@@ -135,26 +135,30 @@ class ScaleVariable:
         """The quantiles of the symmetric error where they have an accurate closed form, and NaN elsewhere."""
         return np.full(np.shape(q), np.nan)
 
-    def log_selection(self, tt: float) -> float:
-        """The log probability of selection, ``log E[Phi(tt sqrt(W))]``."""
-        return float(self.log_cdf(np.array([tt]))[0]) if tt else -math.log(2)
+    def log_selection(self, tau_tilde: float) -> float:
+        """The log probability of selection, ``log E[Phi(tau_tilde sqrt(W))]``."""
+        return float(self.log_cdf(np.array([tau_tilde]))[0]) if tau_tilde else -math.log(2)
 
-    def log_selection_score(self, tt: float) -> float:
+    def log_selection_score(self, tau_tilde: float) -> float:
         """The derivative of `log_selection` in `nu`."""
-        up, down = (self.at(self.nu * (1 + side * NU_STEP)).log_selection(tt) for side in (1, -1))
+        up, down = (self.at(self.nu * (1 + side * NU_STEP)).log_selection(tau_tilde) for side in (1, -1))
         return (up - down) / (2 * NU_STEP * self.nu)
 
-    def mills_ratio(self, tt: float, power: int) -> float:
-        """``E[sqrt(W)^power phi(tt sqrt(W))]`` over the probability of selection.
+    def mills_ratio(self, tau_tilde: float, power: int) -> float:
+        """``E[sqrt(W)^power phi(tau_tilde sqrt(W))]`` over the probability of selection.
 
         With a power of 1 it is the slope of `log_selection`, and with -1 the mean of the selection variable.
         """
-        log_half = self.log_expectation(power, np.array([abs(tt) or 1e-300]), np.zeros(1))[0]
-        return 2 * math.exp(log_half - LOG_SQRT_2PI - self.log_selection(tt))
+        log_half = self.log_expectation(power, np.array([abs(tau_tilde) or 1e-300]), np.zeros(1))[0]
+        return 2 * math.exp(log_half - LOG_SQRT_2PI - self.log_selection(tau_tilde))
 
-    def selected_inverse_mean(self, tt: Array, square: Array) -> Array:
+    def selected_inverse_mean(self, tau_tilde: Array, square: Array) -> Array:
         """``E[1 / W]`` given selection, if `nu` is above 2. `square` is the selection variable's second moment."""
-        return np.exp(self.log_expectation(-2, np.zeros(1), tt) - self.log_cdf(tt)) if self.nu > 2 else np.inf + tt
+        return (
+            np.exp(self.log_expectation(-2, np.zeros(1), tau_tilde) - self.log_cdf(tau_tilde))
+            if self.nu > 2
+            else np.inf + tau_tilde
+        )
 
     def moment(self, power: int) -> float:
         """``E[sqrt(W)^power]``, which is infinite unless the power is above ``-nu``."""
@@ -256,11 +260,11 @@ class ConstantScale(ScaleVariable):
     def ppf(self, q: Array) -> Array:
         return np.asarray(ndtri(q))
 
-    def log_selection(self, tt: float) -> float:
-        return float(log_ndtr(tt))
+    def log_selection(self, tau_tilde: float) -> float:
+        return float(log_ndtr(tau_tilde))
 
-    def mills_ratio(self, tt: float, power: int) -> float:
-        return inverse_mills(tt)
+    def mills_ratio(self, tau_tilde: float, power: int) -> float:
+        return inverse_mills(tau_tilde)
 
     def moment(self, power: int) -> float:
         return 1.0

@@ -104,8 +104,8 @@ def newton(path: Path, tol: float) -> None:
     quasi_newton(path, tol)
 
 
-def polish(path: Path, tol: float, climb: Callable[[Path, float], None], stale: float) -> Array:
-    """End a path: `climb` until the true information puts the maximum within `tol`. Returns that information.
+def polish(path: Path, tol: float, maximise: Callable[[Path, float], None], stale: float) -> Array:
+    """End a path: `maximise` until the true information puts the maximum within `tol`. Returns that information.
 
     It is computed again after a move of more than `stale` standard errors. The function must also have
     ``information(iterate)``, which is minus its Hessian.
@@ -118,7 +118,7 @@ def polish(path: Path, tol: float, climb: Callable[[Path, float], None], stale: 
             break
         path.inverse = inverse = positive_inverse(information, objective.scales(start.theta), FLAT)
         if rounds_left:
-            climb(path, tol)
+            maximise(path, tol)
         if path.inverse is not None and (path.objective is objective or not rounds_left):
             score, change = path.iterate.score, path.iterate.theta - start.theta
             path.distance = math.sqrt(abs(score @ inverse @ score))

@@ -21,7 +21,7 @@ _LEVEL = 0.02  # a slope in log(length) that may be that of a plateau
 _RECOVERY = 3.0  # how far a likelihood that falls outward may yet rise
 
 
-class Edge(NamedTuple):
+class DivergingParameter(NamedTuple):
     """Coordinates u of a parameter that is ``stretch(|u|, limit) u / |u|``."""
 
     where: slice
@@ -76,7 +76,7 @@ class _OnSphere:
         return Renewal(_OnSphere(renewal.objective, self.where, self.radius), projected, renewal.same_coordinates)
 
 
-def climb_held(path: Path, edge: Edge, tol: float, steps: int) -> None:
+def maximise_on_sphere(path: Path, edge: DivergingParameter, tol: float, steps: int) -> None:
     """Go on along `path` for up to this many steps, with the length held where it is."""
     last = len(path.history) + steps
     radius = float(np.linalg.norm(path.iterate.theta[edge.where]))
@@ -88,12 +88,14 @@ def climb_held(path: Path, edge: Edge, tol: float, steps: int) -> None:
         path.switch(Renewal(path.objective.whole, path.iterate.inner, True))
 
 
-class Look(NamedTuple):
+class BoundaryProfile(NamedTuple):
     boundary: Path | None  # a path that starts there; None if the likelihood does not reach the floor
     inward: list[Path]  # paths that start where it was within reach and fell outward, so that a maximum lies inside
 
 
-def look_outward(objective: Function[Any], theta: Array, edge: Edge, first: float, floor: float) -> Look:
+def boundary_profile(
+    objective: Function[Any], theta: Array, edge: DivergingParameter, first: float, floor: float
+) -> BoundaryProfile:
     """From `theta`, with the length held at `first` and then at ever larger values."""
 
     def out_of_reach(path: Path) -> bool:
@@ -110,13 +112,13 @@ def look_outward(objective: Function[Any], theta: Array, edge: Edge, first: floa
         theta = theta.copy()
         theta[edge.where] *= held.radius / np.linalg.norm(theta[edge.where])
         if (start := held.at(theta)) is None:
-            return Look(None, inward)
+            return BoundaryProfile(None, inward)
         path = Path(held, start, _STEPS)
         quasi_newton(path, _TOL, out_of_reach)
         objective, end = path.objective.whole, path.iterate.inner
         if length == edge.limit:
-            return Look(Path(objective, end, _STEPS) if end.value > floor else None, inward)
+            return BoundaryProfile(Path(objective, end, _STEPS) if end.value > floor else None, inward)
         if out_of_reach(path):
-            return Look(None, inward)
+            return BoundaryProfile(None, inward)
         inward += [Path(objective, end, _STEPS)] if rose and path.iterate.outward < -_LEVEL else []
         theta, length, rose = end.theta, _GROWTH * length, path.iterate.outward >= -_LEVEL

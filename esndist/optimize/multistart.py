@@ -15,15 +15,15 @@ def rank(path: Path) -> float:
     return -round(path.value, 7)
 
 
-def race(
+def multistart(
     paths: Iterable[Path],
-    climb: Callable[[Path, Stop], bool],
+    maximise: Callable[[Path, Stop], bool],
     same: Callable[[Path, Path], bool],
     least: float = math.inf,
 ) -> list[Path]:
     """The paths that end at distinct maxima, highest first.
 
-    ``climb(path, stop)`` returns whether the path counts. A path is stopped once it is the `same` as a higher one.
+    ``maximise(path, stop)`` returns whether the path counts. A path is stopped once it is the `same` as a higher one.
     After `least` starts, the race ends when more would probably find nothing new: with w maxima from n starts, the
     unseen ones are expected to draw a share w (w + 1) / (n (n - 1)) of starts (Boender and Rinnooy Kan 1987).
     """
@@ -33,7 +33,7 @@ def race(
         return any(path.value <= other.value and same(path, other) for other in found)
 
     for count, path in enumerate(paths, start=1):
-        if climb(path, joins) and not joins(path):
+        if maximise(path, joins) and not joins(path):
             found = [path, *(other for other in found if not same(path, other))]
         if count >= least and 0 < len(found) * (len(found) + 1) < _UNSEEN * count * (count - 1):
             break

@@ -19,7 +19,7 @@ def results(X):
 def test_the_same_bits_however_the_arguments_come():
     X, (mu, Sigma, *rest) = TESN(*ARGUMENTS), ARGUMENTS
     others = TESN(pd.Series(mu), Sigma, *rest), TESN([mu], Sigma, *rest), TESN(*map(np.array, ARGUMENTS))
-    assert X._direct and not others[0]._direct and not others[1]._direct
+    assert X._fast_path and not others[0]._fast_path and not others[1]._fast_path
     for other in (*others, pickle.loads(pickle.dumps(X))):
         assert_array_equal(results(other), results(X))
 
@@ -34,7 +34,7 @@ def test_a_batch_takes_each_law_by_the_route_that_suits_it():
     mu, Sigma, lam, tau, *_ = ARGUMENTS
     limits = [[0.0, 0.0], [50.0, 0.0], [-np.inf, -1.0]]
     batch = TESN(mu, Sigma, lam, tau, limits)
-    assert np.isfinite(batch._engine.direct.errors()).tolist() == [True, False, True]
+    assert np.isfinite(batch._engine.fast_path.errors()).tolist() == [True, False, True]
     for row, a in enumerate(limits):
         alone = TESN(mu, Sigma, lam, tau, a)
         assert_array_equal(batch.cov()[row], alone.cov())

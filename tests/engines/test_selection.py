@@ -7,22 +7,22 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from esndist import ESN
-from esndist.engines.selection import Widening, lam_of, mean_and_factor, slant_of
+from esndist.engines.selection import Widening, lam_chol_of, lam_of, mean_and_factor
 
 
 @given(st.integers(0, 10_000), st.integers(1, 4), st.floats(-6, 6))
 def test_moments_and_back(seed, p, tau):
     rng = np.random.default_rng(seed)
     root, lam = np.tril(rng.normal(size=(p, p)), -1) + np.diag(rng.uniform(0.5, 2, p)), rng.normal(0, 3, p)
-    mean, factor, slant = mean_and_factor(root, slant_of(root, lam), tau)
+    mean, factor, lam_chol = mean_and_factor(root, lam_chol_of(root, lam), tau)
     law = ESN(0.0, root @ root.T, lam, tau)
     assert_allclose(mean, law.mean(), atol=1e-12)
     assert_allclose(factor @ factor.T, law.cov(), atol=1e-11)
-    widening, d = Widening.at(lam @ lam, tau / np.sqrt(1 + lam @ lam)), factor @ slant
-    back = factor + widening.extra * np.outer(d, slant)
+    widening, d = Widening.at(lam @ lam, tau / np.sqrt(1 + lam @ lam)), factor @ lam_chol
+    back = factor + widening.extra * np.outer(d, lam_chol)
     assert_allclose(widening.shift * d, mean, atol=1e-12)
     assert_allclose(back @ back.T, root @ root.T, atol=1e-11)
-    assert_allclose(lam_of(back, slant), lam, atol=1e-9)
+    assert_allclose(lam_of(back, lam_chol), lam, atol=1e-9)
 
 
 @pytest.mark.parametrize(("q", "tt"), [(0.1, 0.0), (9.0, -3.0), (400.0, 1.5)])

@@ -42,7 +42,7 @@ def rules_of(box, tol):
 @pytest.mark.parametrize("kind", ["mild", "steep", "collinear"])
 def test_every_rule_agrees_with_the_path_of_correlations(kind, tol):
     X = distribution(kind)
-    assert X._direct.is_solved()
+    assert X._fast_path.is_solved()
     rules, sd = list(rules_of(X._engine.centred.box, tol)), X.std()
     assert len(rules) >= 3
     for rule in rules:

@@ -51,12 +51,12 @@ def test_what_is_accepted_is_right_and_its_estimate_holds(p, count):
     random, ratios = np.random.default_rng(p), []
     for _ in range(count):
         arguments = random_problem(random, p)
-        if not (fast := TESN(*arguments)._engine.direct).is_solved():
+        if not (fast := TESN(*arguments)._engine.fast_path).is_solved():
             continue
         other = TESN(*arguments, tol=1e-13 if p < 4 else 1e-9)
         mean, cov = other.mean(method="integration"), other.cov(method="integration")
         sd, log_mass = np.sqrt(np.diag(cov)), other._engine._integrated_log_mass().value
-        parts = (fast.mean() - mean) / sd, (fast.cov() - cov) / np.outer(sd, sd), fast.log_mass() - log_mass
+        parts = (fast.mean() - mean) / sd, (fast.cov() - cov) / np.outer(sd, sd), fast.log_mass().value - log_mass
         error = max(np.abs(part).max() for part in parts)
         assert error <= fast.tol
         ratios.append(error / (fast.errors()[0] + other.tol))

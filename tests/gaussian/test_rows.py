@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from esndist import TESN
-from esndist.gaussian.rows import plan_rows, row_moments
+from esndist.gaussian.rows import propose_rows, row_moments
 
 INF = np.inf
 
@@ -24,7 +24,7 @@ def table(seed, m, n=12, closeness=0.5):
 
 
 def integrator(factor, lower, upper, size_index, smoothing=0.0):
-    proposal = plan_rows(factor[None], lower, upper)
+    proposal = propose_rows(factor[None], lower, upper)
     rule = proposal.rule(np.full(len(lower), size_index), np.random.default_rng(0).random(lower.shape), smoothing)
     return lambda factor, lower, upper, n_covs: row_moments(factor[None], lower, upper, proposal, rule, n_covs)
 
@@ -85,7 +85,7 @@ def test_cells_far_in_the_tail(far, rho):
 def test_each_row_may_have_its_own_factor():
     (one, lower, upper), other = table(0, 4, n=2), table(1, 4)[0]
     factors, offsets = np.array([one, other]), np.full((2, 4), 0.3)
-    proposal = plan_rows(factors, lower, upper)
+    proposal = propose_rows(factors, lower, upper)
     found = row_moments(factors, lower, upper, proposal, proposal.rule(np.array([4, 4]), offsets, 0.0), 0)[0]
     assert_allclose(
         found, [by_engines(f @ f.T, a, b)[0] for f, a, b in zip(factors, lower, upper, strict=True)], atol=1e-5

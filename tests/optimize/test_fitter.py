@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from esndist.optimize.ascent import quasi_newton
-from esndist.optimize.boundary import Edge, look_outward
-from esndist.optimize.multistart import race
+from esndist.optimize.boundary import DivergingParameter, boundary_profile
+from esndist.optimize.multistart import multistart
 from esndist.optimize.path import Path
 from esndist.optimize.squarem import accelerated_em
 from esndist.optimize.transforms import stretch, unstretch, unwithin, within
@@ -63,13 +63,15 @@ def test_squarem_beats_a_slow_fixed_point():
 def test_a_race_keeps_each_maximum_once_and_ends_when_it_finds_nothing_new():
     function, climbed = Function(lambda x: -((x[0] ** 2 - 1) ** 2) + 0.1 * x[0]), []
 
-    def climb(path, stop):
+    def maximise(path, stop):
         quasi_newton(path, 1e-6, stop)
         climbed.append(path)
         return True
 
     starts = (function.path(x) for x in np.tile([-1.3, 0.7, -0.8, 1.2], 50))
-    found = race(starts, climb, lambda one, other: abs(one.iterate.theta - other.iterate.theta)[0] < 0.1, least=4)
+    found = multistart(
+        starts, maximise, lambda one, other: abs(one.iterate.theta - other.iterate.theta)[0] < 0.1, least=4
+    )
     assert_allclose([path.iterate.theta[0] for path in found], [1, -1], atol=0.02)
     assert 4 < len(climbed) < 30
 
@@ -82,7 +84,9 @@ def test_the_look_crosses_a_dip_to_the_boundary(height):
         length = stretch(x[0], 1000)[0]
         return np.logaddexp(-((length - 2) ** 2), height - 40 / length) - (x[1] - x[0]) ** 2
 
-    look = look_outward(Function(value), np.array([1.4, 1.4]), Edge(slice(0, 1), 1000), 8.0, floor=-2.0)
+    look = boundary_profile(
+        Function(value), np.array([1.4, 1.4]), DivergingParameter(slice(0, 1), 1000), 8.0, floor=-2.0
+    )
     assert (look.boundary and look.boundary.value) == (pytest.approx(height - 0.04, abs=0.01) if height > -2 else None)
 
 

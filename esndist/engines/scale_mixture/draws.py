@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...gaussian.draws import Random, accept_once
-from ...gaussian.proposal import plan
+from ...gaussian.proposal import propose
 from ...mixing.over_boxes import Region
 from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Ints
@@ -48,7 +48,7 @@ def draw_scales(
     edges, mixing = _edges(region), region.mixing
     n, least, rates = len(edges), edges[:, -1], region.decay / 2
     normal = given(edges.ravel(), np.arange(n).repeat(_CELLS))
-    bounds = (_log_height(normal, edges.ravel(), mixing) + plan(normal.centred.box).log_bound).reshape(n, -1)
+    bounds = (_log_height(normal, edges.ravel(), mixing) + propose(normal.centred.box).log_bound).reshape(n, -1)
     bounds = np.where(np.isnan(bounds), -np.inf, bounds)
     # The last step is an exponential tail.
     heights = np.column_stack([np.maximum(bounds[:, :-1], bounds[:, 1:]), bounds[:, -1]])

@@ -19,12 +19,12 @@ from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Ints, Mask
 from ...runtime.threads import each, slices
 from ..estimates import Estimate, as_log_probability
-from ..fast_path import Direct, fast_or_general
+from ..fast_path import FastPath, fast_or_general
 from ..folding import Folding
 from ..parameters import Parameters
 from ..truncation import NUMBERS_A_PIECE, Truncation, lazy, owners_of
 from .draws import draw_scales
-from .fast_path import DirectMixture
+from .fast_path import MixtureFastPath
 
 TYPICAL_NODES = 32
 _MOST_BITS = 800  # of a scale or a standardised point; a larger one is divided by a power of two, which is exact
@@ -49,58 +49,58 @@ def _length(z: Array) -> Array:
 
 
 def conditionals(
-    law: Parameters, mixing: ScaleVariable, index: Ints | list[int], values: Array
+    params: Parameters, mixing: ScaleVariable, index: Ints | list[int], values: Array
 ) -> Iterator[tuple[Rows, Parameters, ScaleVariable]]:
     """The distributions of the other coordinates given these values, for some rows that share a scale variable."""
-    z = innovations(law.marginal(index).root, (values - law.loc[:, index]) / law.scale[:, index])
-    given = law.conditional(index, values)
+    z = innovations(params.marginal(index).chol, (values - params.loc[:, index]) / params.scale[:, index])
+    given = params.conditional(index, values)
     for rows, variable, widening in mixing.conditionals(len(index), _length(z)):
         own = given.take(rows)
         yield rows, own._replace(scale=own.scale * widening[:, None], tau=own.tau / widening), variable
 
 
-class Mixture:
+class ScaleMixture:
     """Offers what a `Truncation` does, for distributions with the scale variable ``mixing``."""
 
     def __init__(
         self,
-        law: Parameters,
+        params: Parameters,
         mixing: ScaleVariable,
         a: Array,
         b: Array,
         tol: float,
         shape: tuple[Array, Array] | None = None,
     ) -> None:
-        self.law, self.mixing, self.a, self.b, self.tol, self.shape = law, mixing, a, b, tol, shape
-        self.n, self.p = law.loc.shape
+        self.params, self.mixing, self.a, self.b, self.tol, self.shape = params, mixing, a, b, tol, shape
+        self.n, self.p = params.loc.shape
 
     @classmethod
-    def of(cls, normal: Truncation, mixing: ScaleVariable) -> "Mixture":
-        return cls(normal.law, mixing, normal.a, normal.b, normal.tol, normal.shape)
+    def of(cls, normal: Truncation, mixing: ScaleVariable) -> "ScaleMixture":
+        return cls(normal.params, mixing, normal.a, normal.b, normal.tol, normal.shape)
 
-    def take(self, rows: Rows) -> "Mixture":
-        return Mixture(self.law.take(rows), self.mixing, self.a[rows], self.b[rows], self.tol, self.shape)
+    def take(self, rows: Rows) -> "ScaleMixture":
+        return ScaleMixture(self.params.take(rows), self.mixing, self.a[rows], self.b[rows], self.tol, self.shape)
 
     def given(self, u: Array, tol: float, rows: Ints | None = None) -> Given:
         """At these log W: one, or a row of them, for each of ``rows``, which by default are all."""
         owners = np.arange(self.n) if rows is None else rows
         owners = owners.repeat(u.shape[1]) if u.ndim > 1 else owners
-        law, a, b, log_roots = self.law.take(owners), self.a[owners], self.b[owners], 0.5 * u.reshape(-1, 1)
+        params, a, b, log_roots = self.params.take(owners), self.a[owners], self.b[owners], 0.5 * u.reshape(-1, 1)
         roots, halvings = np.exp(log_roots), np.zeros(log_roots.shape, np.int64)
-        law = law._replace(tau=law.tau * roots[:, 0])
-        if math.log(law.scale.max(initial=1.0)) - log_roots.min(initial=0.0) > _MOST_BITS * _LOG_2:
-            halvings = _halvings(np.log(np.maximum(law.scale, 1.0)) - log_roots)
-            loc, a, b = (np.ldexp(part, -halvings) for part in (law.loc, a, b))
-            law, roots = law._replace(loc=loc), np.exp(log_roots + _LOG_2 * halvings)
-        law = law._replace(scale=law.scale / roots)
-        return Given(Truncation(law, a, b, tol, self.shape if self.p > 1 else None), halvings)
+        params = params._replace(tau=params.tau * roots[:, 0])
+        if math.log(params.scale.max(initial=1.0)) - log_roots.min(initial=0.0) > _MOST_BITS * _LOG_2:
+            halvings = _halvings(np.log(np.maximum(params.scale, 1.0)) - log_roots)
+            loc, a, b = (np.ldexp(part, -halvings) for part in (params.loc, a, b))
+            params, roots = params._replace(loc=loc), np.exp(log_roots + _LOG_2 * halvings)
+        params = params._replace(scale=params.scale / roots)
+        return Given(Truncation(params, a, b, tol, self.shape if self.p > 1 else None), halvings)
 
     @lazy
-    def direct(self) -> DirectMixture | None:
+    def fast_path(self) -> MixtureFastPath | None:
         if self.n != 1 or not self.shape or not self.bounded.any():
             return None
-        numbers = np.concatenate([*self.shape, self.law.loc, self.a, self.b, self.law.tau], axis=None)
-        return DirectMixture(numbers, self.p, self.tol, self.mixing)
+        numbers = np.concatenate([*self.shape, self.params.loc, self.a, self.b, self.params.tau], axis=None)
+        return MixtureFastPath(numbers, self.p, self.tol, self.mixing)
 
     @lazy
     def open(self) -> Mask:
@@ -113,14 +113,14 @@ class Mixture:
         return np.asarray((np.isfinite(self.a) | np.isfinite(self.b)).any(axis=0))
 
     @lazy
-    def tt(self) -> Array:
-        return self.law.tau / self.law.stretch()
+    def tau_tilde(self) -> Array:
+        return self.params.tau / self.params.stretch()
 
     @lazy
     def log_gap(self) -> Array:
         """The log of the longest way to the box along a coordinate, in units of its scale, or zero if that is more."""
-        gaps = np.maximum(np.maximum(self.a - self.law.loc, self.law.loc - self.b), self.law.scale)
-        return np.asarray((np.log(gaps) - np.log(self.law.scale)).max(axis=1))
+        gaps = np.maximum(np.maximum(self.a - self.params.loc, self.params.loc - self.b), self.params.scale)
+        return np.asarray((np.log(gaps) - np.log(self.params.scale)).max(axis=1))
 
     @lazy
     def nearest(self) -> Given:
@@ -130,16 +130,16 @@ class Mixture:
     def log_beyond(self, lengths: Array) -> Array:
         """The log of a spread against which these lengths along each coordinate are small, whatever the others are."""
         pivot = np.diagonal(self.nearest.normal.selection.factor, 0, 1, 2).min(axis=1, keepdims=True)
-        scale = self.law.scale
+        scale = self.params.scale
         return np.asarray(np.log(scale + np.abs(lengths)) - np.log(scale * pivot / self.p))  # (1 + |z|) p / pivot
 
     @lazy
     def region(self) -> Region:
-        normal, law = self.nearest.normal, self.law
+        normal, params = self.nearest.normal, self.params
         log_distance = 0.5 * np.log(np.abs(normal.selection.depth**2 - 2 * normal.centred.log_peak)) + self.log_gap
-        limits = np.abs(np.stack([self.a, self.b]) - law.loc)
+        limits = np.abs(np.stack([self.a, self.b]) - params.loc)
         farthest = np.where(limits < np.inf, limits, 0.0).max(axis=0)
-        logs = self.log_beyond(np.maximum(farthest, np.abs(self.tt)[:, None] * law.scale))
+        logs = self.log_beyond(np.maximum(farthest, np.abs(self.tau_tilde)[:, None] * params.scale))
         spans = np.where(self.open, np.inf, logs)
         return Region(self.mixing, int(self.bounded.sum()) + 1, log_distance, logs.max(axis=1), spans)
 
@@ -150,13 +150,13 @@ class Mixture:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows)._log_mass(tol), pieces)))
         if not self.bounded.all():
             index = np.flatnonzero(self.bounded)
-            return Mixture(self.law.marginal(index), self.mixing, self.a[:, index], self.b[:, index], tol)._log_mass(
-                tol
-            )
-        thinnest = np.exp(self.log_gap + _LOG_THINNEST)[:, None] * self.law.scale
+            return ScaleMixture(
+                self.params.marginal(index), self.mixing, self.a[:, index], self.b[:, index], tol
+            )._log_mass(tol)
+        thinnest = np.exp(self.log_gap + _LOG_THINNEST)[:, None] * self.params.scale
         if (thin := self.b - self.a < thinnest / 2).any():  # its mass is in proportion to its width
             b = np.where(thin, self.a + thinnest, self.b)
-            value, error = Mixture(self.law, self.mixing, self.a, b, tol, self.shape)._log_mass(tol)
+            value, error = ScaleMixture(self.params, self.mixing, self.a, b, tol, self.shape)._log_mass(tol)
             return Estimate(
                 value + np.where(thin, np.log(self.b - self.a) - np.log(b - self.a), 0.0).sum(axis=1), error
             )
@@ -168,28 +168,28 @@ class Mixture:
         powers = np.zeros((1, 1, self.p))
         nodes = integrate_scales(self.region, evaluate, powers, min(tol, 1e-12) if self.p == 1 else tol)
         value, error = nodes.log_integral(self.region.decay, nodes.results[1])
-        return Estimate(value - self.mixing.log_cdf(self.tt), error)
+        return Estimate(value - self.mixing.log_cdf(self.tau_tilde), error)
 
     @lazy
     def log_total(self) -> Estimate:
         """The log mass, by which every density and probability is divided."""
-        return fast_or_general(self, Direct.log_mass, lambda whole: whole._log_mass(0.6 * self.tol))
+        return fast_or_general(self, FastPath.log_mass, lambda whole: whole._log_mass(0.6 * self.tol))
 
     def log_mass(self) -> Estimate:
         return as_log_probability(*self.log_total)
 
     def log_density_at(self, rows: Rows, y: Array, log_unit: Array | float = 0.0) -> Array:
         """The log density before truncation of the standardised coordinates, at ``y * exp(log_unit)`` from ``loc``."""
-        law = self.law.take(rows)
-        z = innovations(law.root, y)
-        index = law.tau * np.exp(-log_unit) + np.einsum("ij,ij->i", law.slant, z)
+        params = self.params.take(rows)
+        z = innovations(params.chol, y)
+        index = params.tau * np.exp(-log_unit) + np.einsum("ij,ij->i", params.lam_chol, z)
         joint = self.mixing.log_expectation(self.p, _length(z), index, log_unit) - self.p * LOG_SQRT_2PI
-        volume = np.log(np.diagonal(law.root, 0, 1, 2)).sum(axis=1)
-        return np.asarray(joint - volume - self.mixing.log_cdf(self.tt[rows]))
+        volume = np.log(np.diagonal(params.chol, 0, 1, 2)).sum(axis=1)
+        return np.asarray(joint - volume - self.mixing.log_cdf(self.tau_tilde[rows]))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         a, b, loc, scale, total, error = (
-            shared_or(part, rows) for part in (self.a, self.b, self.law.loc, self.law.scale, *self.log_total)
+            shared_or(part, rows) for part in (self.a, self.b, self.params.loc, self.params.scale, *self.log_total)
         )
         y = (x - loc) / scale
         log_unit: Array | float = 0.0
@@ -210,7 +210,7 @@ class Mixture:
         value, error = np.where(everything, 0.0, -np.inf), np.zeros(len(lower))
         if len(index := np.flatnonzero((lower < upper).all(axis=1) & ~everything)):
             some, total = owners[index], self.log_total
-            part = Mixture(self.law.take(some), self.mixing, lower[index], upper[index], self.tol).log_total
+            part = ScaleMixture(self.params.take(some), self.mixing, lower[index], upper[index], self.tol).log_total
             value[index], error[index] = part.value - total.value[some], part.error + total.error[some]
         return Estimate(value, error)
 
@@ -222,13 +222,13 @@ class Mixture:
         value, error = np.full(len(x), -np.inf), np.zeros(len(x))
         if len(inside := np.flatnonzero((x >= self.a[owners, index]) & (x <= self.b[owners, index]) & np.isfinite(x))):
             some, x = owners[inside], x[inside, None]
-            law, a, b = self.law.take(some), self.a[some][:, others], self.b[some][:, others]
-            alone = Mixture.of(Truncation.whole(law.marginal([index]), self.tol), self.mixing).log_density(
+            params, a, b = self.params.take(some), self.a[some][:, others], self.b[some][:, others]
+            alone = ScaleMixture.of(Truncation.whole(params.marginal([index]), self.tol), self.mixing).log_density(
                 slice(None), x
             )
             value[inside], error[inside] = alone.value - self.log_total.value[some], self.log_total.error[some]
-            for part, given, variable in conditionals(law, self.mixing, [index], x):
-                rest = Mixture(given, variable, a[part], b[part], self.tol).log_total
+            for part, given, variable in conditionals(params, self.mixing, [index], x):
+                rest = ScaleMixture(given, variable, a[part], b[part], self.tol).log_total
                 value[inside[part]] += rest.value
                 error[inside[part]] += rest.error
         return Estimate(value, error)
@@ -237,7 +237,7 @@ class Mixture:
         """W is drawn exactly from its law given the box, and X from the ESN given W."""
         out, excess, kept = np.empty((count, self.n, self.p)), 0.0, np.flatnonzero(self.bounded)
         index = kept if len(kept) else [0]
-        confined = Mixture(self.law.marginal(index), self.mixing, self.a[:, index], self.b[:, index], self.tol)
+        confined = ScaleMixture(self.params.marginal(index), self.mixing, self.a[:, index], self.b[:, index], self.tol)
         for rows in slices(self.n, 64):
             part, own = self.take(rows), confined.take(rows)
             given = lambda u, owners, own=own: own.given(u, own.tol, owners).normal  # noqa: E731
@@ -246,7 +246,7 @@ class Mixture:
                 # Below the least W the open coordinates only grow, in proportion, and the others do not change.
                 normal, halvings = part.given(np.maximum(u[:, some], least), self.tol)
                 x, slip = normal.draw(1, random)
-                x, loc = np.ldexp(x, halvings).reshape(part.n, -1, self.p), part.law.loc[:, None]
+                x, loc = np.ldexp(x, halvings).reshape(part.n, -1, self.p), part.params.loc[:, None]
                 growth = np.exp(0.5 * (least - u[:, some]))[:, :, None]
                 out[some, rows] = np.where((growth > 1) & part.open[:, None], loc + (x - loc) * growth, x).swapaxes(
                     0, 1
@@ -255,26 +255,30 @@ class Mixture:
         return out, excess
 
 
-class FoldedMixture(Folding):
-    whole: Mixture  # type: ignore[assignment]
+class FoldedScaleMixture(Folding):
+    whole: ScaleMixture  # type: ignore[assignment]
 
-    def __init__(self, law: Parameters, mixing: ScaleVariable, tol: float) -> None:
-        super().__init__(law, tol)
-        self.mixing, self.whole = mixing, Mixture.of(Truncation.whole(law, tol), mixing)
+    def __init__(self, params: Parameters, mixing: ScaleVariable, tol: float) -> None:
+        super().__init__(params, tol)
+        self.mixing, self.whole = mixing, ScaleMixture.of(Truncation.whole(params, tol), mixing)
 
-    def take(self, rows: Rows) -> "FoldedMixture":
-        return FoldedMixture(self.law.take(rows), self.mixing, self.tol)
-
-
-Student = Mixture | FoldedMixture
+    def take(self, rows: Rows) -> "FoldedScaleMixture":
+        return FoldedScaleMixture(self.params.take(rows), self.mixing, self.tol)
 
 
-def unfolded(engine: Student) -> Mixture:
-    return engine.whole if isinstance(engine, FoldedMixture) else engine
+AnyMixture = ScaleMixture | FoldedScaleMixture
+
+
+def unfolded(engine: AnyMixture) -> ScaleMixture:
+    return engine.whole if isinstance(engine, FoldedScaleMixture) else engine
 
 
 def with_tails(normal: Truncation | Folding, mixing: ScaleVariable) -> Any:
     """The engine of the distributions that are `normal` given this scale variable."""
     if mixing.is_constant:
         return normal
-    return FoldedMixture(normal.law, mixing, normal.tol) if isinstance(normal, Folding) else Mixture.of(normal, mixing)
+    return (
+        FoldedScaleMixture(normal.params, mixing, normal.tol)
+        if isinstance(normal, Folding)
+        else ScaleMixture.of(normal, mixing)
+    )

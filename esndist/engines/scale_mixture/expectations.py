@@ -13,7 +13,7 @@ from scipy.special import exprel, gammainc
 
 from ...runtime.jit import Array
 from ..expectations import over_panels, unfolded_limits
-from .engine import FoldedMixture, Mixture, Student, unfolded
+from .engine import AnyMixture, FoldedScaleMixture, ScaleMixture, unfolded
 from .univariate import bulk
 
 _ENDS = 160.0, 340.0, 700.0  # in v: as far as a fourth power, a square and t itself are finite
@@ -27,15 +27,15 @@ _RATE_ROUNDING = 1e-13  # a change in that rate which shows no trend
 class _Axis:
     """One distribution along t."""
 
-    def __init__(self, engine: Mixture) -> None:
+    def __init__(self, engine: ScaleMixture) -> None:
         centre, width = bulk(engine)
         self.engine, self.width, self.base, self.offset = engine, width.item(), centre.base.item(), centre.offset.item()
         self.log_total, self.mass_error = (part.item() for part in engine.log_total)
         self.limits = [self.v_of(limit.item()) for limit in (engine.a, engine.b)]
-        scale = engine.law.scale.item()
+        scale = engine.params.scale.item()
         self._unit = max(self.width, scale)  # in which the distance from mu cannot overflow
         self._log_unit = math.log(self._unit) - math.log(scale)
-        self._shift = (self.base - engine.law.loc.item()) / self._unit
+        self._shift = (self.base - engine.params.loc.item()) / self._unit
         self._log_factor = float(np.log(self.width)) - math.log(scale) - self.log_total
 
     def t_of(self, x: Array | float) -> Array:
@@ -60,12 +60,12 @@ class _Axis:
 
     def skew_edge(self) -> Array:
         """Some t about the point where a steep skewing function rises. The further out it is, the wider the rise."""
-        law, nu = self.engine.law, self.engine.mixing.nu
-        if abs(lam := law.slant.item()) <= 3:
+        params, nu = self.engine.params, self.engine.mixing.nu
+        if abs(lam := params.lam_chol.item()) <= 3:
             return np.empty(0)
-        z = -law.tau.item() / lam
+        z = -params.tau.item() / lam
         rise = math.sqrt((nu + z * z) / (nu + 1)) / lam
-        return self.t_of(law.loc.item() + law.scale.item() * (z + rise * np.array([-30.0, -3.0, 0.0, 3.0, 30.0])))
+        return self.t_of(params.loc.item() + params.scale.item() * (z + rise * np.array([-30.0, -3.0, 0.0, 3.0, 30.0])))
 
 
 def _between(integrand: Callable[[float], float], low: float, high: float, edge: Array) -> Array:
@@ -108,7 +108,7 @@ def _beyond(integrand: Callable[[float], float], end: float, limit: float, nu: f
     return np.array([rest, abs(rest) * (change + drift) * reach, abs(rest)])
 
 
-def _integral(engine: Mixture, function: Callable[[float], float]) -> Array:
+def _integral(engine: ScaleMixture, function: Callable[[float], float]) -> Array:
     """The expectation under the only distribution, its error, and the sum of its sizes."""
     axis = _Axis(engine)
 
@@ -131,15 +131,15 @@ def _integral(engine: Mixture, function: Callable[[float], float]) -> Array:
 
 
 def expectation(
-    engine: Student, function: Callable[[float], float], lower: float, upper: float, conditional: bool
+    engine: AnyMixture, function: Callable[[float], float], lower: float, upper: float, conditional: bool
 ) -> tuple[float, float]:
     """As `expectations.expectation`, for an interval inside the support."""
-    folded = isinstance(engine, FoldedMixture)
+    folded = isinstance(engine, FoldedScaleMixture)
     a, b = unfolded_limits(lower, upper, folded)
     own = (lambda x: function(abs(x))) if folded else function
     with np.errstate(all="ignore"):
         parts = [
-            Mixture(engine.law, engine.mixing, low[None], high[None], engine.tol)
+            ScaleMixture(engine.params, engine.mixing, low[None], high[None], engine.tol)
             for low, high in zip(a, b, strict=True)
         ]
         logs, errors = np.hstack([part.log_total for part in parts])
@@ -151,9 +151,9 @@ def expectation(
         return value, error / size if error else 0.0
 
 
-def entropy(engine: Student) -> tuple[float, float]:
+def entropy(engine: AnyMixture) -> tuple[float, float]:
     """Of the only distribution, and its error relative to one or to its size, in units of the width."""
-    axis, nu, folded = _Axis(unfolded(engine)), engine.mixing.nu, isinstance(engine, FoldedMixture)
+    axis, nu, folded = _Axis(unfolded(engine)), engine.mixing.nu, isinstance(engine, FoldedScaleMixture)
     limits, edge, farthest = axis.limits, axis.skew_edge(), _ENDS[0]
     zero = axis.t_of(0.0).item()
     if folded:  # only the side of zero on which the centre lies, with the other mirrored onto it

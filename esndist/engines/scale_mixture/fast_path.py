@@ -1,7 +1,7 @@
 """The direct route for one ordinary skew-t law: one fixed rule over the scale variable, and paths of correlations.
 
-Like `Direct`, it gives only results that meet the tolerance. It leaves far boxes, thin ones, and moments that hardly
-exist to `Mixture`.
+Like `FastPath`, it gives only results that meet the tolerance. It leaves far boxes, thin ones, and moments that hardly
+exist to `ScaleMixture`.
 """
 
 import math
@@ -16,7 +16,7 @@ from ...mixing.over_boxes import Region
 from ...mixing.trapezoid import geometric_sum
 from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, In1, In2, In3, Out2, kernel
-from ..fast_path import Direct
+from ..fast_path import FastPath
 
 _SHARE = 0.03  # of the tolerance, for the step and for each end of the rule
 _LEVELS = (3e-3, 0.6), (3e-6, 20.0), (0.0, 2e4)  # a node with at least this share of a moment gets this many tolerances
@@ -98,8 +98,8 @@ def _mix(found: In3, roots: In1, weights: In2, box: In2, out: Out2) -> float:
     return worst
 
 
-class DirectMixture(Direct):
-    """One law, with the results that `Direct` has."""
+class MixtureFastPath(FastPath):
+    """One law, with the results that `FastPath` has."""
 
     def __init__(self, numbers: Array, p: int, tol: float, mixing: ScaleVariable) -> None:
         super().__init__(numbers, 1, p, tol)

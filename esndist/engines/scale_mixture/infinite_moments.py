@@ -10,12 +10,12 @@ import numpy as np
 
 from ...runtime.jit import Array, Ints
 from ..estimates import Moments, Point
-from .engine import Student, unfolded
+from .engine import AnyMixture, unfolded
 
 
-def infinite_table(engine: Student, origin: Point, kappa: Ints) -> Array:
+def infinite_table(engine: AnyMixture, origin: Point, kappa: Ints) -> Array:
     """What the moments about ``origin`` are if they are not finite. Each column of ``kappa`` holds one's powers."""
-    whole, scale = unfolded(engine), engine.law.scale
+    whole, scale = unfolded(engine), engine.params.scale
     lower, upper = ((limit - origin.base) / scale - origin.offset for limit in (engine.a, engine.b))
     down, up = np.isinf(engine.a), np.isinf(engine.b)
     # An odd power changes sign inside the box if its coordinate has values on both sides of the origin. With two
@@ -28,7 +28,7 @@ def infinite_table(engine: Student, origin: Point, kappa: Ints) -> Array:
     return np.where(undefined, np.nan, np.where(negative, -np.inf, np.inf))
 
 
-def with_infinite_moments(engine: Student, moments: Moments) -> Moments:
+def with_infinite_moments(engine: AnyMixture, moments: Moments) -> Moments:
     """The same rule for a mean and covariance. There is no covariance about a mean that is not finite.
 
     As in `scipy.stats.t`, the undefined mean of a coordinate with no limit is +inf.

@@ -18,7 +18,7 @@ from ..folding import Folding
 from ..moments import exponents
 from ..parameters import Parameters
 from ..truncation import NUMBERS_A_PIECE, Truncation
-from .engine import TYPICAL_NODES, FoldedMixture, Mixture, Student, unfolded
+from .engine import TYPICAL_NODES, AnyMixture, FoldedScaleMixture, ScaleMixture, unfolded
 from .infinite_moments import infinite_table, with_infinite_moments
 
 _NODE_SHARE = 0.5  # of the tolerance
@@ -34,11 +34,11 @@ class _GivenW(NamedTuple):
     offsets: Array  # of their means from the origin
 
 
-def as_folded_as(engine: Student, normal: Truncation) -> choice.Engine:
-    return Folding(normal.law, normal.tol) if isinstance(engine, FoldedMixture) else normal
+def as_folded_as(engine: AnyMixture, normal: Truncation) -> choice.Engine:
+    return Folding(normal.params, normal.tol) if isinstance(engine, FoldedScaleMixture) else normal
 
 
-def _at_nodes(engine: Student, origin: Point, rows: Ints, u: Array, method: str) -> _GivenW:
+def _at_nodes(engine: AnyMixture, origin: Point, rows: Ints, u: Array, method: str) -> _GivenW:
     whole, owners = unfolded(engine), rows.repeat(u.shape[1])
     normal, halvings = whole.given(u, _NODE_SHARE * engine.tol, rows)
     log_mass, given = (
@@ -47,27 +47,29 @@ def _at_nodes(engine: Student, origin: Point, rows: Ints, u: Array, method: str)
     )
     moments = choice.mean_and_cov(given, method)
     origin = Point(np.ldexp(origin.base[owners], -halvings), origin.offset[owners] * np.exp(0.5 * u.reshape(-1, 1)))
-    offsets = (moments.mean.base - origin.base) / normal.law.scale + moments.mean.offset - origin.offset
+    offsets = (moments.mean.base - origin.base) / normal.params.scale + moments.mean.offset - origin.offset
     return _GivenW(given, log_mass, moments, origin, offsets)
 
 
-def _mode(engine: Student) -> Point:
+def _mode(engine: AnyMixture) -> Point:
     (normal, halvings), log_gap = unfolded(engine).nearest, unfolded(engine).log_gap
     base, offset = np.ldexp(normal.mode.base, halvings), normal.mode.offset / np.exp(-log_gap[:, None])
-    signs = np.where(base < 0, -1.0, 1.0) if isinstance(engine, FoldedMixture) else 1.0
+    signs = np.where(base < 0, -1.0, 1.0) if isinstance(engine, FoldedScaleMixture) else 1.0
     return Point(signs * base, signs * offset)
 
 
-def _reaching(whole: Mixture, lengths: Array) -> Region:
+def _reaching(whole: ScaleMixture, lengths: Array) -> Region:
     """For an integrand that is no pure power of W until the spread exceeds these lengths too."""
     region = whole.region
     return region._replace(log_reach=np.maximum(region.log_reach, whole.log_beyond(lengths).max(axis=1)))
 
 
-def _integrated(engine: Student, method: str) -> Moments:
+def _integrated(engine: AnyMixture, method: str) -> Moments:
     whole, origin, p = unfolded(engine), _mode(engine), engine.p
     tol = engine.tol if whole.bounded.any() else min(engine.tol, choice.default_tolerance(1))
-    region = _reaching(whole, engine.law.loc) if isinstance(engine, FoldedMixture) else whole.region  # to the fold
+    region = (
+        _reaching(whole, engine.params.loc) if isinstance(engine, FoldedScaleMixture) else whole.region
+    )  # to the fold
     order, decay = whole.open.astype(int), region.decay[:, None]
     highest = np.where(2 * order < decay, 2, np.where(order < decay, 1, 0))  # the highest power that has a moment
 
@@ -108,50 +110,55 @@ def _integrated(engine: Student, method: str) -> Moments:
     return with_infinite_moments(engine, Moments(Point(origin.base, origin.offset + mean), cov, error))
 
 
-def _closed_form(engine: Mixture) -> Moments:
+def _closed_form(engine: ScaleMixture) -> Moments:
     """``Delta T`` plus noise of covariance ``Gamma E[1 / W]``, where T and W are given the selection."""
-    one, tt, mixing = np.ones((1, 1)), engine.tt[:, None], engine.mixing
-    standard = Parameters(0 * tt, one, one[None], 0 * one, 0 * engine.tt)
-    selection = _integrated(Mixture(standard, mixing, -tt, np.inf + tt, min(engine.tol, 1e-11)), "auto")
+    one, tau_tilde, mixing = np.ones((1, 1)), engine.tau_tilde[:, None], engine.mixing
+    standard = Parameters(0 * tau_tilde, one, one[None], 0 * one, 0 * engine.tau_tilde)
+    selection = _integrated(
+        ScaleMixture(standard, mixing, -tau_tilde, np.inf + tau_tilde, min(engine.tol, 1e-11)), "auto"
+    )
     mean, variance = selection.mean.to_data(0.0, one), selection.cov
-    root, delta = engine.law.gamma_root(), engine.law.selection().delta
-    noise = mixing.selected_inverse_mean(tt[:, :, None], variance + mean[:, :, None] ** 2) * (
+    root, delta = engine.params.gamma_root(), engine.params.selection().delta
+    noise = mixing.selected_inverse_mean(tau_tilde[:, :, None], variance + mean[:, :, None] ** 2) * (
         root @ root.swapaxes(1, 2)
     )
     cov = noise + variance * (delta[:, :, None] * delta[:, None, :])
-    return with_infinite_moments(engine, Moments(Point(engine.law.loc, mean * delta), cov, 3 * selection.error))
+    return with_infinite_moments(engine, Moments(Point(engine.params.loc, mean * delta), cov, 3 * selection.error))
 
 
-def _general(engine: Student, method: str) -> Moments:
+def _general(engine: AnyMixture, method: str) -> Moments:
     pieces = slices(engine.n, NUMBERS_A_PIECE // (TYPICAL_NODES * (engine.p + 1) ** 2))
     if len(pieces) == 1:
         return _integrated(engine, method)
     return choice.in_pieces(lambda rows: _integrated(engine.take(rows), method), pieces, engine.n, engine.p)
 
 
-def mean_and_cov(engine: Student, method: str) -> Moments:
-    if not isinstance(engine, Mixture) or method != "auto":
+def mean_and_cov(engine: AnyMixture, method: str) -> Moments:
+    if not isinstance(engine, ScaleMixture) or method != "auto":
         return _general(engine, method)
     if not engine.bounded.any() and engine.mixing.nu > 1 and engine.n:
         return _closed_form(engine)
-    return fast_or_general(engine, lambda fast: fast.moments(engine.law.loc), lambda whole: _general(whole, method))
+    return fast_or_general(engine, lambda fast: fast.moments(engine.params.loc), lambda whole: _general(whole, method))
 
 
-def _table(engine: Student, origin: Point, powers: Ints, method: str) -> Estimate:
+def _table(engine: AnyMixture, origin: Point, powers: Ints, method: str) -> Estimate:
     whole, kappa = unfolded(engine), exponents(powers).T
     orders, decay = whole.open @ kappa, whole.region.decay[:, None]
 
     def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
         given, (log_mass, mass_error), moments, about, offsets = _at_nodes(engine, origin, rows, u, "auto")
-        unit, scale = np.hypot(offsets, moments.variance() ** 0.5), shared_or(engine.law.scale, rows.repeat(u.shape[1]))
+        unit, scale = (
+            np.hypot(offsets, moments.variance() ** 0.5),
+            shared_or(engine.params.scale, rows.repeat(u.shape[1])),
+        )
         table, error = choice.scaled_moments(given, about, unit, powers, method)
         size = np.maximum(np.abs(table), 1.0)
         log_sizes = np.log(size) + (np.log(unit) + np.log(scale) - 0.5 * u.reshape(-1, 1)) @ kappa
         parts = np.column_stack([log_sizes, np.zeros(u.size)]), table / size
         return log_mass, *(part.reshape(*u.shape, -1) for part in parts), error.reshape(u.shape) + 2 * mass_error
 
-    loc, point = engine.law.loc, origin.to_data(0.0, engine.law.scale)
-    lengths = np.abs(loc) + np.abs(point) if isinstance(engine, FoldedMixture) else point - loc
+    loc, point = engine.params.loc, origin.to_data(0.0, engine.params.scale)
+    lengths = np.abs(loc) + np.abs(point) if isinstance(engine, FoldedScaleMixture) else point - loc
     region = _reaching(whole, np.where(powers[1] > 0, lengths, 0.0))  # to the origin, and to any fold
     region = region._replace(dimension=int((whole.bounded | (powers[1] > 0)).sum()) + 1)
     nodes = integrate_scales(region, evaluate, np.vstack([kappa.T, np.zeros(engine.p)])[None], engine.tol)
@@ -166,7 +173,7 @@ def _table(engine: Student, origin: Point, powers: Ints, method: str) -> Estimat
     return Estimate(table, nodes.error + np.where(exists, slips, 0.0).max(axis=1))
 
 
-def product_table(engine: Student, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:
+def product_table(engine: AnyMixture, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:
     """As `choice.product_table`. About a mean that does not exist, there is no moment."""
     lost, size = central & ~np.isfinite(moments.mean.offset), table_size(powers)
     origin = Point(*(np.where(lost | (not central), 0.0, part) for part in moments.mean))

@@ -15,7 +15,7 @@ from ...runtime.jit import Array, Ints
 from ...runtime.threads import slices
 from ..estimates import Estimate
 from ..truncation import Truncation
-from .engine import Mixture
+from .engine import ScaleMixture
 
 STEEPEST = 3e5  # the largest tilt over sqrt(W); beyond it digits cancel
 _LEAST_TOL = 1e-6  # of a scale mixture's result, which is a logarithm
@@ -24,19 +24,21 @@ _NODES_A_PIECE = 100_000
 
 def _tilted(normal: Truncation, j: int, t: Array) -> tuple[Truncation, Array]:
     """The tilted distributions, and the log of the multiple that they stand for, but for the selection."""
-    law = normal.law
-    root, k = law.root[0], t * law.scale[:, j]  # k is the tilt of the standardised coordinate
-    moved = law._replace(loc=law.scale * np.outer(k, root @ root[j]), tau=law.tau + k * (root[j] @ law.slant[0]))
+    params = normal.params
+    root, k = params.chol[0], t * params.scale[:, j]  # k is the tilt of the standardised coordinate
+    moved = params._replace(
+        loc=params.scale * np.outer(k, root @ root[j]), tau=params.tau + k * (root[j] @ params.lam_chol[0])
+    )
     return Truncation(moved, normal.a, normal.b, normal.tol, normal.shape), k * k / 2
 
 
 def _normal_log_mgf(engine: Truncation, j: int, t: Array) -> Estimate:
     moved, gain = _tilted(engine, j, t)
-    (value, error), stretch = moved.log_mass(), engine.law.stretch()
-    return Estimate(value + gain + log_ndtr(moved.law.tau / stretch) - log_ndtr(engine.law.tau / stretch), error)
+    (value, error), stretch = moved.log_mass(), engine.params.stretch()
+    return Estimate(value + gain + log_ndtr(moved.params.tau / stretch) - log_ndtr(engine.params.tau / stretch), error)
 
 
-def _mixture_log_mgf(engine: Mixture, j: int, t: Array) -> Estimate:
+def _mixture_log_mgf(engine: ScaleMixture, j: int, t: Array) -> Estimate:
     """``log E[exp(t X_j); the box]``, where each t is positive and X_j has an upper limit."""
     nu, region = engine.mixing.nu, engine.region
     # The tilt confines X_j to within 1 / t of its upper limit, as a second limit would.
@@ -44,7 +46,7 @@ def _mixture_log_mgf(engine: Mixture, j: int, t: Array) -> Estimate:
     lengths[:, j] = np.abs(engine.b[:, j]) + 1 / t
     spans[:, j] = np.minimum(spans[:, j], engine.log_beyond(lengths)[:, j])
     region = region._replace(log_spans=spans, log_reach=np.maximum(region.log_reach, spans[:, j]))
-    least = 2 * np.log(t * engine.law.scale[0, j] / STEEPEST)
+    least = 2 * np.log(t * engine.params.scale[0, j] / STEEPEST)
 
     def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
         """Below the least log W, the integral given W is continued as the power of W that it tends to."""
@@ -58,15 +60,15 @@ def _mixture_log_mgf(engine: Mixture, j: int, t: Array) -> Estimate:
     # The tilt can raise a second mode, at a W small enough to reach the upper limit. The rule goes down to there,
     # unless the density of W has by then fallen by more than the tilt can give back.
     fall = 2 * (3 - math.log(engine.tol) + t * np.maximum(engine.b[:, j], 0.0)) / nu
-    to_limit = log_stretch(np.maximum(engine.b[:, j], 0.0) / engine.law.scale[0, j], nu)
+    to_limit = log_stretch(np.maximum(engine.b[:, j], 0.0) / engine.params.scale[0, j], nu)
     lowest = region.likeliest(1) - np.minimum(fall + np.sqrt(2 * fall), to_limit)
     nodes = integrate_scales(region, evaluate, np.zeros((1, 1, engine.p)), engine.tol, lowest)
     value, error = nodes.log_integral(region.decay, nodes.results[1])
-    return Estimate(value - engine.mixing.log_cdf(engine.tt), error)
+    return Estimate(value - engine.mixing.log_cdf(engine.tau_tilde), error)
 
 
 @np.errstate(all="ignore")
-def log_mgf(engine: Truncation | Mixture, t: Array, given_box: bool) -> tuple[Estimate, float]:
+def log_mgf(engine: Truncation | ScaleMixture, t: Array, given_box: bool) -> tuple[Estimate, float]:
     """``log E[exp(t X); the box]`` for each coordinate X with its own t, and the tolerance that it should meet.
 
     With `given_box` it is the conditional expectation. A scale mixture's is infinite where X has no upper limit.
@@ -77,7 +79,7 @@ def log_mgf(engine: Truncation | Mixture, t: Array, given_box: bool) -> tuple[Es
             result.value[:, j], result.error[:, j] = _normal_log_mgf(engine, j, t[:, j])
         mass, error = engine.log_mass() if given_box else np.zeros((2, 1))
         return Estimate(result.value - mass[:, None], np.maximum(result.error, error[:, None])), engine.tol
-    engine = Mixture(engine.law, engine.mixing, engine.a, engine.b, engine.tol if given_box else 1e-11)
+    engine = ScaleMixture(engine.params, engine.mixing, engine.a, engine.b, engine.tol if given_box else 1e-11)
     for j in range(engine.p):
         index = np.flatnonzero((engine.b[:, j] < np.inf) & (t[:, j] > 0))
         for rows in (index[some] for some in slices(len(index), _NODES_A_PIECE // (100 * engine.p))):

@@ -102,7 +102,7 @@ class CensoredModel(LikelihoodModel):
         """The distribution of new rows at valid `params`, or just beyond a boundary. Only predictions need it."""
         raise NotImplementedError
 
-    def _predictive_of(self, law: Any) -> Predictive:
+    def _predictive_of(self, parameters: Any) -> Predictive:
         """The distribution of new rows at parameters as the likelihood takes them."""
         raise NotImplementedError
 
@@ -116,7 +116,7 @@ class CensoredModel(LikelihoodModel):
 
     def _predict(self, params: Any, exog: Any, which: str, transform: bool, **given: Any) -> Any:
         """The body of a model's ``predict``."""
-        self._standard_law(params)  # which checks their ranges
+        self._standard_parameters(params)  # which checks their ranges
         predictive = self._predictive(checked_params(params, "params", self.exog_names))
         rows = self._rows(exog, which, transform, **given)
         return self._by_row(predicted(predictive, rows, which), rows)
@@ -133,25 +133,27 @@ class CensoredModel(LikelihoodModel):
         return self._problem.likelihood
 
     def _theta(self, params: Any, name: str = "params") -> np.ndarray:
-        offset, _, inverse = self._likelihood.direct.units
+        offset, _, inverse = self._likelihood.reported.units
         return inverse @ (checked_params(params, name, self.exog_names) - offset)
 
-    def _standard_law(self, params: Any, name: str = "params") -> Any:
+    def _standard_parameters(self, params: Any, name: str = "params") -> Any:
         """The law of `params`, in the units that the likelihood works in."""
-        located = self._likelihood.direct.locate(self._theta(params, name))
+        located = self._likelihood.reported.locate(self._theta(params, name))
         if located is None:
             raise ValueError(f"{name} must have {self._VALID}.")
         return located[0]
 
     def _loglikes(self, params: Any) -> tuple[np.ndarray, float]:
-        located = self._likelihood.direct.locate(self._theta(params))
+        located = self._likelihood.reported.locate(self._theta(params))
         if located is None:
             return np.full(len(self._likelihood.counts), -np.inf), 0.0
         return self._likelihood.loglikes(located[0])
 
     def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
         likelihood = self._likelihood
-        objective = Objective.near(likelihood, self._standard_law(params), likelihood.finest, False, likelihood.direct)
+        objective = Objective.near(
+            likelihood, self._standard_parameters(params), likelihood.finest, False, likelihood.reported
+        )
         iterate = objective.at(self._theta(params))
         if iterate is None:
             raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
@@ -209,7 +211,7 @@ class CensoredModel(LikelihoodModel):
         array([-0.798,  1.   ,  2.   ])
         """
         objective, iterate = self._evaluated(params)
-        return self._likelihood.counts[:, None] * objective.unit_scores(iterate) @ self._likelihood.direct.units[2]
+        return self._likelihood.counts[:, None] * objective.unit_scores(iterate) @ self._likelihood.reported.units[2]
 
     def score(self, params: Any) -> np.ndarray:
         """The analytic gradient of the log-likelihood.
@@ -220,7 +222,7 @@ class CensoredModel(LikelihoodModel):
         >>> CensoredESN([0, 1, 2], left=0, lam=0).score([0, 1]).round(3)
         array([2.202, 3.   ])
         """
-        return self._evaluated(params)[1].score @ self._likelihood.direct.units[2]
+        return self._evaluated(params)[1].score @ self._likelihood.reported.units[2]
 
     def hessian(self, params: Any) -> np.ndarray:
         """The Hessian of the log-likelihood, from differences of the analytic score.
@@ -232,7 +234,7 @@ class CensoredModel(LikelihoodModel):
         array([[ -2.637,  -5.202],
                [ -5.202, -13.   ]])
         """
-        (objective, iterate), inverse = self._evaluated(params), self._likelihood.direct.units[2]
+        (objective, iterate), inverse = self._evaluated(params), self._likelihood.reported.units[2]
         return -inverse.T @ objective.information(iterate) @ inverse
 
     def information(self, params: Any) -> np.ndarray:
@@ -343,7 +345,7 @@ class CensoredModel(LikelihoodModel):
         self, options: Options, start_params: Any = None, sandwich: Sandwich | None = None, use_t: bool = False
     ) -> FitResults:
         """A fit that gives no warning."""
-        start = None if start_params is None else self._standard_law(start_params, "start_params")
+        start = None if start_params is None else self._standard_parameters(start_params, "start_params")
         with one_thread:
             record = fit_record(self._SEARCH(self._problem, options), start, self.exog_names, sandwich, use_t)
             return self._results(record, options)

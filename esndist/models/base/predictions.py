@@ -12,7 +12,7 @@ from ..inference.margins import MarginalEffects
 from ..inference.prediction import Prediction, Question
 from ..inference.predictive import Predictive
 from ..inference.quantities import link_of, linked, population, predicted
-from ..inference.small_samples import Units, warn_of_wald
+from ..inference.small_samples import VarianceUnits, warn_of_wald
 from .results import FitResults
 
 
@@ -38,7 +38,7 @@ class PredictionResults(FitResults):
 
     def _linked(self, rows: NewRows, j: int, which: str) -> Callable[[Any], float]:
         """The prediction for a population, on its link's scale, as a function of the likelihood's law."""
-        return lambda law: linked(self.model._predictive_of(law).cells(rows, j), rows.counts, which)
+        return lambda parameters: linked(self.model._predictive_of(parameters).cells(rows, j), rows.counts, which)
 
     def _regular(self, j: int) -> FitResults | None:
         """A regular fit of response j alone, in which the small-sample correction of limits is worked out, if any."""
@@ -48,9 +48,9 @@ class PredictionResults(FitResults):
         """The fit whose likelihood is profiled for the confidence limits of a prediction."""
         return self
 
-    def _mean_units(self) -> Units:
+    def _mean_units(self) -> VarianceUnits:
         """The units that give a mean its degrees of freedom, if nothing is censored."""
-        return Units(self.nobs, len(self.model._data.xnames))
+        return VarianceUnits(self.nobs, len(self.model._data.xnames))
 
     @property
     def _root_allowance(self) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
-from ..inference.small_samples import Units, group_units, informative_rows
+from ..inference.small_samples import VarianceUnits, group_units, informative_rows
 from ..inference.summary import Entries
 
 
@@ -59,11 +59,11 @@ class Reporting:
         """The confidence limits of `params`, for these two critical values."""
         return np.asarray(self.params[:, None] + self.bse[:, None] * z)
 
-    def _doubtful_intervals(self) -> dict[str, Mask]:
+    def _undercovering_intervals(self) -> dict[str, Mask]:
         """The `params` other than coefficients whose intervals cover too rarely, under the words for when they do."""
         return {}
 
-    def _profile_doubt(self, index: int) -> str | None:
+    def _profile_warning(self, index: int) -> str | None:
         """A warning for the profile of ``params[index]``, if its interval covers too rarely at any sample size."""
         return None
 
@@ -77,11 +77,11 @@ class Reporting:
         """Whether the shape of each row's own error is estimated, which small samples do poorly."""
         return False
 
-    def _variance_units(self, data: Data) -> list[Units]:
+    def _variance_units(self, data: Data) -> list[VarianceUnits]:
         """The independent units of each variance that the coefficients' errors rest on: the rows, and any clusters."""
         clusterings = self.cov_kwds["groups"].T if "groups" in self.cov_kwds else ()
         clusters = [group_units(data.exog, codes, np.ones((len(data.exog), 1)))[0] for codes in clusterings]
-        return [Units(informative_rows(data), len(data.xnames) + len(data.scale_names)), *clusters]
+        return [VarianceUnits(informative_rows(data), len(data.xnames) + len(data.scale_names)), *clusters]
 
     @property
     def _extra_means(self) -> float:
@@ -89,6 +89,6 @@ class Reporting:
         return float(self.cov_type in ("HC0", "HAC", "cluster"))
 
     @cached_property
-    def _coefficient_units(self) -> list[Units]:
+    def _coefficient_units(self) -> list[VarianceUnits]:
         data = self.model._data.take(self.model._data.counted())
-        return [Units(number, fitted + self._extra_means) for number, fitted in self._variance_units(data)]
+        return [VarianceUnits(number, fitted + self._extra_means) for number, fitted in self._variance_units(data)]

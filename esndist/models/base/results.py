@@ -28,7 +28,7 @@ from ..inference.profile import Profile
 from ..inference.profiler import Profiler
 from ..inference.record import STEP_KINDS, FitRecord
 from ..inference.resampling import bootstrap, simulated_lr_pvalue
-from ..inference.small_samples import PROFILE_INSTEAD, is_small, parameter_doubts, profile_doubt, warn_of_wald
+from ..inference.small_samples import PROFILE_INSTEAD, is_small, parameter_warnings, profile_warning, warn_of_wald
 from ..inference.summary import summary_frames, summary_tables
 from .reporting import Reporting
 
@@ -131,7 +131,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         limits = self._limits(critical_values(alpha, self._df))
         wanted = slice(None) if cols is None else cols
         warn_of_wald(self, PROFILE_INSTEAD)
-        for doubt in parameter_doubts(self, wanted) if is_small(self) else ():
+        for doubt in parameter_warnings(self, wanted) if is_small(self) else ():
             warn_user(doubt)
         return limits[wanted]
 
@@ -158,7 +158,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         return self.model._SEARCH(self.model._problem, replace(self._options, penalty=self.penalty))  # type: ignore[no-any-return]
 
     def _peak(self) -> Peak:
-        return Peak(self._search(), self.model._standard_law(self.params))
+        return Peak(self._search(), self.model._standard_parameters(self.params))
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
@@ -341,7 +341,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
             where = ", ".join(f"{value:.4g}" for value in sorted(profiler.unfinished))
             message = f"the fits at {name} = {where} did not converge, so the profile is too low there."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if doubt := self._profile_doubt(index) or profile_doubt(self):
+        if doubt := self._profile_warning(index) or profile_warning(self):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]

@@ -12,8 +12,8 @@ from ...optimize.multistart import CLOSE
 from ...optimize.path import Path, Renewal
 from ...runtime.jit import Array, Mask
 from ..likelihood.objective import CURVATURE_NOISE, Objective
-from ..likelihood.protocols import Coordinates, Reported
-from .local_search import Climber, required
+from ..likelihood.protocols import Coordinates, ReportedCoordinates
+from .local_search import LocalSearch, required
 
 # Distances from the maximum, in standard errors.
 _FINEST = 1e-10  # the most that is sought
@@ -27,7 +27,7 @@ NO_ERRORS = "No standard errors are given."
 class Diagnosis:
     status: str  # "converged", "unfinished", "sigma" (a scale goes to 0), "flat", or a word of the model's own
     messages: list[str]  # the warnings to give
-    ran_off: Mask  # the `params` that have no finite estimate
+    diverged: Mask  # the `params` that have no finite estimate
     notes: list[str] = field(default_factory=list)  # what the summary says, but is worth no warning
     root: Array | None = None  # of the inverse information in the directions that are identified; None if none is
     jacobian: Array | None = None  # of `params` in the path's coordinates
@@ -42,23 +42,23 @@ class Diagnosis:
 class Examiner:
     """Judges the end of one path. A model whose parameters can diverge overrides the methods that do nothing here."""
 
-    def __init__(self, search: Climber, path: Path, names: Sequence[str]) -> None:
+    def __init__(self, search: LocalSearch, path: Path, names: Sequence[str]) -> None:
         self.search, self.path, self.names = search, path, np.array(names)
         self.likelihood, self.nothing = search.problem.likelihood, np.zeros(len(names), dtype=bool)
         self.is_weakly_identified = self.nothing  # the coordinates whose flatness `_weak_identification` explains
 
-    def _move_to(self, law: Any, coordinates: Coordinates | None = None) -> None:
+    def _move_to(self, parameters: Any, coordinates: Coordinates | None = None) -> None:
         old = self.path.objective
-        objective = Objective.near(self.likelihood, law, old.level, old.penalised, coordinates)
+        objective = Objective.near(self.likelihood, parameters, old.level, old.penalised, coordinates)
         self.path.switch(Renewal(objective, required(objective.at(objective.home)), False))
 
     def _reach_boundary(self) -> None:
         """Move to a boundary that the climb only nears, if the likelihood is as high there."""
         path, old = self.path, self.path.objective
-        law = self.search.problem.nearby_boundary(path.iterate.law) if path.budget else None
-        there = law and old.at(old.coordinates.theta_of(law))
+        parameters = self.search.problem.nearby_boundary(path.iterate.parameters) if path.budget else None
+        there = parameters and old.at(old.coordinates.theta_of(parameters))
         if there and there.value >= path.value - _NO_LOSS:
-            self._move_to(law)
+            self._move_to(parameters)
 
     def finish(self) -> Diagnosis:
         """Take the last steps, on ever finer integrals and then with the true information, and judge the end."""
@@ -71,7 +71,7 @@ class Examiner:
             information = search.polish(path, tol)
             if not settled and self._reach_limit():
                 information = search.polish(path, tol)
-        search.problem.check_regular(path.iterate.law)
+        search.problem.check_regular(path.iterate.parameters)
         return self._judge(information, tol, moved)
 
     def least_gain(self, diagnosis: Diagnosis) -> float:
@@ -112,7 +112,7 @@ class Examiner:
 
     def _interior(self, information: Array, tol: float) -> Diagnosis:
         path, iterate = self.path, self.path.iterate
-        scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, self.likelihood.direct)
+        scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, self.likelihood.reported)
         if not np.isfinite(information).all():
             return self._unfinished(self._steepest(jacobian))
         information = self._of_data(information)
@@ -133,7 +133,7 @@ class Examiner:
         is_weak = flat & (np.abs(vectors[self.is_weakly_identified]) > 0.1).any(axis=0)
         weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # of each direction in each of `params`
         undetermined = (weights[:, flat & ~is_weak] > 1e-2).any(axis=1)
-        on_boundary, pinned = self.search.problem.on_boundary(iterate.law) if singular else ([], self.nothing)
+        on_boundary, pinned = self.search.problem.on_boundary(iterate.parameters) if singular else ([], self.nothing)
         pinned = pinned | self._at_limit()
         undetermined &= ~pinned
         design, confounded = self.search.problem.unidentified() or ("", self.nothing)
@@ -145,10 +145,10 @@ class Examiner:
         diagnosis, invalid = self._weak_identification(involved, np.linalg.norm(root, axis=1) / scales)
         invalid = invalid | undetermined | pinned | confounded
         if undetermined.any():
-            diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | undetermined
+            diagnosis.status, diagnosis.diverged = "flat", diagnosis.diverged | undetermined
             diagnosis.messages.append(self._undetermined(undetermined))
         if design:
-            diagnosis.status, diagnosis.ran_off = "flat", diagnosis.ran_off | confounded
+            diagnosis.status, diagnosis.diverged = "flat", diagnosis.diverged | confounded
             diagnosis.messages.append(f"The design does not identify {', '.join(self.names[confounded])}: {design}")
         diagnosis.messages += on_boundary
         if diagnosis.diverges:
@@ -158,7 +158,7 @@ class Examiner:
         return replace(diagnosis, root=root, jacobian=jacobian, invalid=invalid, pinned=pinned)
 
     def _undetermined(self, which: Mask) -> str:
-        if which[: self.likelihood.direct.n_coef].any() and self.search.problem.censors_a_category():
+        if which[: self.likelihood.reported.n_coef].any() and self.search.problem.censors_a_category():
             cause = "Some category of the covariates has only censored or missing values; merge or drop it."
         else:
             cause = "The model has more parameters than these data can tell apart; simplify it."
@@ -183,20 +183,20 @@ class Examiner:
         return Diagnosis("unfinished", [message], self.nothing)
 
 
-def _jacobian(path: Path, direct: Reported) -> np.ndarray:
+def _jacobian(path: Path, reported: ReportedCoordinates) -> np.ndarray:
     """Derivatives of `params` in the coordinates of the climb."""
     coordinates, theta = path.objective.coordinates, path.iterate.theta
     jacobian = np.eye(len(theta))
-    if coordinates is direct:
-        return direct.units[1]
-    jacobian[: direct.n_coef, : direct.n_coef] = np.kron(
-        coordinates.base, np.eye(direct.n_coef // len(coordinates.base))
+    if coordinates is reported:
+        return reported.units[1]
+    jacobian[: reported.n_coef, : reported.n_coef] = np.kron(
+        coordinates.base, np.eye(reported.n_coef // len(coordinates.base))
     )
-    for j in range(direct.n_coef, len(theta)):
+    for j in range(reported.n_coef, len(theta)):
         up, down = coordinates.locate(theta + 1e-5 * jacobian[:, j]), coordinates.locate(theta - 1e-5 * jacobian[:, j])
         assert up is not None and down is not None  # the point is well inside the parameter space
-        jacobian[:, j] = (direct.theta_of(up[0]) - direct.theta_of(down[0])) / 2e-5
-    return np.asarray(direct.units[1] @ jacobian)
+        jacobian[:, j] = (reported.theta_of(up[0]) - reported.theta_of(down[0])) / 2e-5
+    return np.asarray(reported.units[1] @ jacobian)
 
 
 def _unit_rows(matrix: np.ndarray) -> np.ndarray:

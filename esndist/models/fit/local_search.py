@@ -11,7 +11,7 @@ from ...optimize.path import Path
 from ...optimize.squarem import accelerated_em, em_while_fast
 from ...runtime.jit import Array
 from ..likelihood.objective import Evaluation, Objective
-from .problem import Collapse, Problem
+from .problem import Problem, UnboundedLikelihood
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ _PATIENCE = 30  # steps between checks for a collapse
 _SETTLED = 0.2  # standard errors: a move, on finer integrals, after which finer ones are not needed
 
 
-class Height(NamedTuple):
+class Attained(NamedTuple):
     loglike: float
     value: float  # less any penalty
     error: float
@@ -42,12 +42,12 @@ class Findings:
     path: Path
     others: list[Path] = field(default_factory=list)  # the ends of other starts, the most promising first
     boundary_starts: Sequence[Any] = ()  # where profiles towards a boundary may begin, in the search's own terms
-    collapse: Collapse | None = None  # the error of a start that was set aside
+    unbounded: UnboundedLikelihood | None = None  # the error of a start that was set aside
     from_given_start: bool = False
 
 
 @dataclass(frozen=True)
-class Climber:
+class LocalSearch:
     problem: Problem
     options: Options
 
@@ -60,12 +60,12 @@ class Climber:
     def first_level(self) -> int:
         return -1 if self.problem.likelihood.has_draft and self.options.method != "em-only" else 0
 
-    def is_at_infinity(self, law: Any) -> bool:
+    def is_at_infinity(self, parameters: Any) -> bool:
         """Whether some parameter is so large that it counts as infinite."""
         return False
 
     def diverged(self, path: Path) -> bool:
-        return self.is_at_infinity(path.iterate.law)
+        return self.is_at_infinity(path.iterate.parameters)
 
     def has_curvature(self, path: Path) -> bool:
         """Whether the information is of any use at the end of a path."""
@@ -75,26 +75,30 @@ class Climber:
         """Whether a path is at a point where the score is known to vanish, though it may be no maximum."""
         return False
 
-    def movable(self, law: Any) -> Any:
+    def movable(self, parameters: Any) -> Any:
         """A start like these parameters, but off any stationary point that a local search could not leave."""
-        return law
+        return parameters
 
     def same_maximum(self, one: Path, other: Path) -> bool:
         """Whether two paths lead to one maximum."""
-        return abs(one.value - other.value) < _RIDGE or self.problem.are_near(one.iterate.law, other.iterate.law)
+        return abs(one.value - other.value) < _RIDGE or self.problem.are_near(
+            one.iterate.parameters, other.iterate.parameters
+        )
 
-    def path(self, law: Any) -> Path:
-        objective = Objective.near(self.problem.likelihood, law, self.first_level, self.options.penalty is not None)
+    def path(self, parameters: Any) -> Path:
+        objective = Objective.near(
+            self.problem.likelihood, parameters, self.first_level, self.options.penalty is not None
+        )
         return Path(objective, required(objective.at(objective.home)), self.options.maxiter)
 
     def update(self, objective: Objective, iterate: Evaluation) -> Array:
         """One plain EM step."""
         return objective.coordinates.theta_of(self.problem.m_step(iterate, objective.penalised))
 
-    def climb(self, path: Path, tol: float, stop: Stop | None = None) -> None:
-        """To within `tol` standard errors. Raises `Collapse` if the likelihood grows without bound on the way."""
+    def maximise(self, path: Path, tol: float, stop: Stop | None = None) -> None:
+        """To within `tol` standard errors. Raises `UnboundedLikelihood` if the likelihood grows without bound on the way."""
         if path.objective.level < 0 and tol < ROUGH:
-            self.climb(path, ROUGH, stop)
+            self.maximise(path, ROUGH, stop)
             self.raise_level(path, 0)
         seen = path.objective.coordinates
 
@@ -102,7 +106,7 @@ class Climber:
             nonlocal seen
             if path.objective.coordinates is not seen or len(path.history) % _PATIENCE == 0:
                 seen = path.objective.coordinates
-                self.problem.check_regular(path.iterate.law)
+                self.problem.check_regular(path.iterate.parameters)
             return bool(stop and stop(path))
 
         if self.options.method == "em-only":
@@ -122,27 +126,27 @@ class Climber:
         self.raise_level(path, 1)
         moved = 0.0
         while path.objective.level < self.problem.likelihood.levels - 1 and (not moved or moved > _SETTLED):
-            self.climb(path, _SETTLED / 10)
+            self.maximise(path, _SETTLED / 10)
             self.raise_level(path, path.objective.level + 1)
             before = path.value
-            self.climb(path, max(tol, _SETTLED / 100))
+            self.maximise(path, max(tol, _SETTLED / 100))
             moved = math.sqrt(2 * max(path.value - before, 0.0) + path.distance**2)  # the gain is half its square
-        self.climb(path, max(tol, moved / 100))
+        self.maximise(path, max(tol, moved / 100))
         return moved
 
-    def measure(self, iterate: Evaluation) -> Height:
+    def measure(self, iterate: Evaluation) -> Attained:
         """On the most accurate integrals."""
         likelihood, expectation = self.problem.likelihood, iterate.expectation
         if self.is_exact and not likelihood.has_draft:
-            return Height(expectation.loglike, iterate.value, expectation.error)
-        loglikes, error = likelihood.loglikes(iterate.law)
+            return Attained(expectation.loglike, iterate.value, expectation.error)
+        loglikes, error = likelihood.loglikes(iterate.parameters)
         loglike = float(loglikes.sum())
-        return Height(loglike, loglike - (expectation.loglike - iterate.value), error)
+        return Attained(loglike, loglike - (expectation.loglike - iterate.value), error)
 
     def polish(self, path: Path, tol: float) -> Array:
         """The last steps. Returns the information at the end."""
         stale = 1e-3 if self.is_exact else _SETTLED / 2  # as far as the maximum itself is known
-        return polish(path, tol, self.climb if self.options.method == "em-only" else newton, stale)
+        return polish(path, tol, self.maximise if self.options.method == "em-only" else newton, stale)
 
 
 Found = TypeVar("Found")

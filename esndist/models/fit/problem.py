@@ -9,7 +9,7 @@ from ..likelihood.objective import Evaluation
 from ..likelihood.protocols import Likelihood
 
 
-class Collapse(ValueError):
+class UnboundedLikelihood(ValueError):
     """The likelihood grows without bound along a path, as a covariance becomes singular."""
 
 
@@ -44,20 +44,20 @@ class Problem:
         return False
 
     def check_bounded(self) -> None:
-        """Raise `Collapse` if the data alone show that the likelihood has no maximum."""
+        """Raise `UnboundedLikelihood` if the data alone show that the likelihood has no maximum."""
 
-    def check_regular(self, law: Any) -> None:
-        """Raise `Collapse` if the likelihood grows without bound on the way that led to these parameters."""
+    def check_regular(self, parameters: Any) -> None:
+        """Raise `UnboundedLikelihood` if the likelihood grows without bound on the way that led to these parameters."""
 
     def vanishing_scale(self) -> str | None:
         """A message that says why the likelihood rises for ever as a scale goes to zero, if it does from any start."""
         return None
 
-    def nearby_boundary(self, law: Any) -> Any | None:
+    def nearby_boundary(self, parameters: Any) -> Any | None:
         """A point on a boundary that a local search from these parameters may approach without ever reaching it."""
         return None
 
-    def on_boundary(self, law: Any) -> tuple[list[str], Mask]:
+    def on_boundary(self, parameters: Any) -> tuple[list[str], Mask]:
         """The warnings for a maximum whose coordinates are `at_singularity`, and the `params` that have no error."""
         raise NotImplementedError
 

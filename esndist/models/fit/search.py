@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...optimize.multistart import CLOSE, race, rank
+from ...optimize.multistart import CLOSE, multistart, rank
 from ...optimize.path import Path
 from .diagnosis import NO_ERRORS, Diagnosis, Examiner
-from .local_maxima import Rival, other_maxima, strongest
-from .local_search import FINE, ROUGH, TIE, Climber, Findings
-from .problem import Collapse
+from .local_maxima import LocalMaximum, other_maxima, strongest
+from .local_search import FINE, ROUGH, TIE, Findings, LocalSearch
+from .problem import UnboundedLikelihood
 
 THIS_ONLY = "The standard errors describe this maximum only."
 
 
-class Search(Climber):
+class Search(LocalSearch):
     """A whole fit of one problem. A model whose maxima need a strategy of their own extends it."""
 
     _EXAMINER: ClassVar[type[Examiner]] = Examiner
@@ -32,10 +32,10 @@ class Search(Climber):
             return Findings(path)
         try:
             usual = self._from_scratch()
-        except Collapse as collapse:
-            return Findings(path, collapse=collapse)
+        except UnboundedLikelihood as unbounded:
+            return Findings(path, unbounded=unbounded)
         self.raise_level(path, usual.path.objective.level)
-        self.climb(path, FINE)
+        self.maximise(path, FINE)
         if self._is_stuck(path) and usual.path.value > path.value:
             return usual
         others = [other for other in (usual.path, *usual.others) if not self._is_same(other, path)]
@@ -43,32 +43,32 @@ class Search(Climber):
 
     def diagnose(self, findings: Findings, names: Sequence[str], again: bool = False) -> Diagnosis:
         """Finish the path that the search found, and say what is wrong with its end and what else is as high."""
-        path, rivals = findings.path, other_maxima(self, findings)
+        path, maxima = findings.path, other_maxima(self, findings)
         examiner = self._EXAMINER(self, path, names)
         try:
             diagnosis = examiner.finish()
-        except Collapse as collapse:  # what looked like a maximum was a shoulder on the way to infinity
+        except UnboundedLikelihood as unbounded:  # what looked like a maximum was a shoulder on the way to infinity
             if not findings.others:
                 raise
-            findings.path, findings.collapse = findings.others.pop(0), collapse
+            findings.path, findings.unbounded = findings.others.pop(0), unbounded
             return self.diagnose(findings, names)
         if diagnosis.messages and (cause := self.problem.vanishing_scale()):
             return Diagnosis("sigma", [f"{cause} {NO_ERRORS}"], np.ones(len(names), dtype=bool))
         if path.budget == 0 and self.options.method != "em-only":  # EM alone takes for ever to reach a boundary
             return diagnosis
-        rivals = ([] if self.diverged(path) else rivals) + self._boundary_maxima(findings)
-        if (rival := strongest(self, path, rivals)) and rival.gain > examiner.least_gain(diagnosis):
-            if rival.gain > 0 and self.has_curvature(rival.path) and not (findings.from_given_start or again):
-                findings.path, findings.others = rival.path, [path]  # a higher maximum, with standard errors
+        maxima = ([] if self.diverged(path) else maxima) + self._boundary_maxima(findings)
+        if (maximum := strongest(self, path, maxima)) and maximum.gain > examiner.least_gain(diagnosis):
+            if maximum.gain > 0 and self.has_curvature(maximum.path) and not (findings.from_given_start or again):
+                findings.path, findings.others = maximum.path, [path]  # a higher maximum, with standard errors
                 return self.diagnose(findings, names, again=True)
-            diagnosis.is_highest, diagnosis.shortfall = rival.gain <= 0, max(rival.gain, 0.0)
-            diagnosis.diverges |= rival.gain > 0 and self.diverged(rival.path)
-            (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(self._described(rival))
-        if findings.collapse:
-            diagnosis.notes.append(f"Some starts were set aside. Along them, {findings.collapse}")
+            diagnosis.is_highest, diagnosis.shortfall = maximum.gain <= 0, max(maximum.gain, 0.0)
+            diagnosis.diverges |= maximum.gain > 0 and self.diverged(maximum.path)
+            (diagnosis.notes if diagnosis.is_highest else diagnosis.messages).append(self._described(maximum))
+        if findings.unbounded:
+            diagnosis.notes.append(f"Some starts were set aside. Along them, {findings.unbounded}")
         return diagnosis
 
-    def restarts(self, law: Any) -> list[Any]:
+    def restarts(self, parameters: Any) -> list[Any]:
         """Starts from which a constrained fit that ended at these parameters may end higher."""
         return []
 
@@ -82,18 +82,18 @@ class Search(Climber):
 
     def _centre_of_starts(self, best: Path) -> Any:
         """The parameters from which the problem makes its further starts."""
-        return best.iterate.law
+        return best.iterate.parameters
 
-    def _boundary_maxima(self, findings: Findings) -> list[Rival]:
+    def _boundary_maxima(self, findings: Findings) -> list[LocalMaximum]:
         """The highest points on boundaries that no start approached, and any maxima on the way there."""
         return []
 
-    def _location_and_advice(self, rival: Rival) -> tuple[str, str]:
+    def _location_and_advice(self, maximum: LocalMaximum) -> tuple[str, str]:
         """Where another maximum lies, and what the user can do about it, in words."""
-        return "at another maximum", "Other start_params, or none, may reach it." if rival.gain > 0 else THIS_ONLY
+        return "at another maximum", "Other start_params, or none, may reach it." if maximum.gain > 0 else THIS_ONLY
 
-    def _described(self, rival: Rival) -> str:
-        (where, advice), gain = self._location_and_advice(rival), rival.gain
+    def _described(self, maximum: LocalMaximum) -> str:
+        (where, advice), gain = self._location_and_advice(maximum), maximum.gain
         what = "penalised " * bool(self.options.penalty) + "log-likelihood"
         if gain > 0:
             return f"The fit is a local maximum: the {what} is higher, by {gain:.3g}, {where}. {advice}"
@@ -102,30 +102,30 @@ class Search(Climber):
     def _from_scratch(self) -> Findings:
         return self._over_other_starts(Findings(self._from(self.problem.start())))
 
-    def _from(self, law: Any, tol: float = FINE) -> Path:
-        path = self.path(law)
-        self.climb(path, tol)
+    def _from(self, parameters: Any, tol: float = FINE) -> Path:
+        path = self.path(parameters)
+        self.maximise(path, tol)
         return path
 
     def _over_other_starts(self, findings: Findings) -> Findings:
         """Try the problem's further starts, which are made from the best fit so far."""
         best = findings.path
-        law, ends = self._centre_of_starts(best), [best, *findings.others]
+        parameters, ends = self._centre_of_starts(best), [best, *findings.others]
 
         def joins(path: Path) -> bool:
             """A path that is still rising may pass the height of an end anywhere, so it must also be near it."""
-            near = (end for end in ends if self.problem.are_near(path.iterate.law, end.iterate.law))
+            near = (end for end in ends if self.problem.are_near(path.iterate.parameters, end.iterate.parameters))
             return any(path.value <= end.value + TIE and self.same_maximum(path, end) for end in near)
 
-        for start in self.problem.other_starts(law) if self.options.maxiter and best.budget else ():
+        for start in self.problem.other_starts(parameters) if self.options.maxiter and best.budget else ():
             try:
-                self.climb(path := self.path(start), ROUGH, joins)
+                self.maximise(path := self.path(start), ROUGH, joins)
                 if path.value > best.value - 1.5 * CLOSE and not joins(path):
                     self.raise_level(path, best.objective.level)
-                    self.climb(path, FINE, joins)
-                self.problem.check_regular(path.iterate.law)
-            except Collapse as collapse:
-                findings = replace(findings, collapse=collapse)
+                    self.maximise(path, FINE, joins)
+                self.problem.check_regular(path.iterate.parameters)
+            except UnboundedLikelihood as unbounded:
+                findings = replace(findings, unbounded=unbounded)
                 continue
             if not joins(path):
                 ends.append(path)
@@ -137,5 +137,5 @@ class Search(Climber):
             return findings
         best = min(paths, key=rank)
         best = best if best.value > findings.path.value + TIE else findings.path
-        rest = race([findings.path, *findings.others, *paths], lambda *_: True, self.same_maximum)
+        rest = multistart([findings.path, *findings.others, *paths], lambda *_: True, self.same_maximum)
         return replace(findings, path=best, others=[path for path in rest if not self.same_maximum(path, best)])

@@ -83,15 +83,16 @@ class SkewError:
     @np.errstate(all="ignore")
     def _partial_mean(self, a: Array, b: Array) -> Array:
         """``E[X; a < X < b]``, which by parts has a term for each limit, and one for the edge of the selection."""
-        lam, norm, tt = self.lam, self._norm, self.tau / self._norm
-        log_total = self.mixing.log_selection(tt) + LOG_SQRT_2PI
+        lam, norm, tau_tilde = self.lam, self._norm, self.tau / self._norm
+        log_total = self.mixing.log_selection(tau_tilde) + LOG_SQRT_2PI
 
         def term(c: Array, index: Array) -> Array:
             """``E[phi(c sqrt(W)) Phi(index sqrt(W)) / sqrt(W)]``, over the probability of selection."""
             return np.where(np.isinf(c), 0.0, np.exp(self.mixing.log_expectation(-1, np.abs(c), index) - log_total))
 
         low, high = (
-            term(x, self.tau + lam * x) - lam / norm * term(np.array([tt]), norm * x + lam * tt) for x in (a, b)
+            term(x, self.tau + lam * x) - lam / norm * term(np.array([tau_tilde]), norm * x + lam * tau_tilde)
+            for x in (a, b)
         )
         return np.asarray(low - high)
 

@@ -33,14 +33,16 @@ _PULLS, _STEPS = 40, 300
 class Peak:
     """A fit's maximum, with what every function's profile needs of it."""
 
-    def __init__(self, search: Search, law: Any) -> None:
+    def __init__(self, search: Search, parameters: Any) -> None:
         self.search, likelihood = search, search.problem.likelihood
-        self.objective = Objective.near(likelihood, law, min(likelihood.levels - 1, 2), bool(search.options.penalty))
+        self.objective = Objective.near(
+            likelihood, parameters, min(likelihood.levels - 1, 2), bool(search.options.penalty)
+        )
         top = self.objective.at(self.objective.home)
         assert top is not None  # a fit ended there
         self.top, self.scales = top, self.objective.scales(top.theta)
         self.tol = 1e-3 if search.is_exact else 1e-2
-        information = None if search.is_at_infinity(law) else self.objective.information(top)
+        information = None if search.is_at_infinity(parameters) else self.objective.information(top)
         if information is None or not np.isfinite(information).all():
             information = self.objective.rough_information(top)
         self.information = information
@@ -49,7 +51,7 @@ class Peak:
     def units(self) -> tuple[Array, Array]:
         """Each unit's log-likelihood and score, times its count."""
         likelihood = self.objective.likelihood
-        return likelihood.loglikes(self.top.law)[0], self.objective.unit_scores(self.top)
+        return likelihood.loglikes(self.top.parameters)[0], self.objective.unit_scores(self.top)
 
 
 @dataclass
@@ -84,7 +86,7 @@ class _Spring:
 
     def at(self, theta: Array) -> _Point | None:
         inner = self.owner.peak.objective.at(theta)
-        height = math.nan if inner is None else self.owner.height(inner.law)
+        height = math.nan if inner is None else self.owner.height(inner.parameters)
         return _Point(self, inner, height) if inner and abs(height - self.aim) < 1e100 * self.slack else None
 
     def scales(self, theta: Array) -> Array:
@@ -99,10 +101,10 @@ class _Spring:
 
 
 class LevelSet:
-    """The profile likelihood of ``function(law)``. A root is that of the deviance, negative below the estimate."""
+    """The profile likelihood of ``function(parameters)``. A root is that of the deviance, negative below the estimate."""
 
     def __init__(self, peak: Peak, function: Callable[[Any], float]) -> None:
-        self.peak, self.function, self.estimate = peak, function, function(peak.top.law)
+        self.peak, self.function, self.estimate = peak, function, function(peak.top.parameters)
         self.is_finished = True  # whether every end so far was reached
         self._last: dict[float, _Point] = {}  # on each side
         self._inverse: Array | None = None
@@ -114,10 +116,10 @@ class LevelSet:
             towards = inverse @ (slope / self.se)
             self._first_inverse = inverse - np.outer(towards, towards) / (1 + _SLACK**2)  # with the spring's curvature
 
-    def height(self, law: Any) -> float:
+    def height(self, parameters: Any) -> float:
         try:
             with np.errstate(all="ignore"):
-                return self.function(law)
+                return self.function(parameters)
         except ValueError:  # a trial step may be absurd, and is then refused
             return math.nan
 
@@ -178,7 +180,9 @@ class LevelSet:
         tol, side = max(_THERE, 2 * self.peak.tol), math.copysign(1, root)
         if point := self._reach(root, tol):
             coordinates = self.peak.objective.coordinates
-            starts = [coordinates.theta_of(law) for law in self.peak.search.restarts(point.inner.law)]
+            starts = [
+                coordinates.theta_of(parameters) for parameters in self.peak.search.restarts(point.inner.parameters)
+            ]
             paths = filter(None, (self._rest(point.spring.aim, theta, None, _NEAR) for theta in starts))
             best = max(paths, key=lambda path: path.value, default=None)
             if best and best.value > point.value + tol:
@@ -210,7 +214,7 @@ class LevelSet:
         (loglikes, scores), root = peak.units, math.copysign(self._root(point), point.height - self.estimate)
         across = point.slope / np.abs(point.slope).max()
         along = null_space(across[None])
-        q = scores.T @ (objective.likelihood.loglikes(point.inner.law)[0] - loglikes)
+        q = scores.T @ (objective.likelihood.loglikes(point.inner.parameters)[0] - loglikes)
         s = scores.T * counts @ objective.unit_scores(point.inner)
         held = along.T @ objective.information(point.inner) @ along - point.force * self._curvature(point, along)
         # u = |[q, S along]| |J|^(1/2) / (|I| |held|^(1/2)), signed as the frame [across, along] is

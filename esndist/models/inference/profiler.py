@@ -11,7 +11,7 @@ from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
 from ..fit.search import Search
 from ..likelihood.objective import Evaluation, Objective
-from ..likelihood.protocols import Coordinates, GlobalCoordinates, PullBack, Reported
+from ..likelihood.protocols import Coordinates, GlobalCoordinates, PullBack, ReportedCoordinates
 from .profile import REACH, Profile
 
 PROFILE_TOL = 1e-4  # standard errors; the likelihood is then off by the square of this
@@ -24,9 +24,9 @@ MOST_POINTS = 40
 class _Held(GlobalCoordinates):
     """Direct coordinates, less the one that follows from holding ``params[index]`` at `value`."""
 
-    def __init__(self, direct: Reported, index: int, value: float) -> None:
-        offset, matrix, _ = direct.units
-        self.direct, self.base = direct, direct.base
+    def __init__(self, reported: ReportedCoordinates, index: int, value: float) -> None:
+        offset, matrix, _ = reported.units
+        self.reported, self.base = reported, reported.base
         self.pivot = int(np.abs(matrix[index]).argmax())
         self.row = np.delete(matrix[index], self.pivot) / matrix[index, self.pivot]
         self.target = (value - offset[index]) / matrix[index, self.pivot]
@@ -35,7 +35,7 @@ class _Held(GlobalCoordinates):
         return np.insert(theta, self.pivot, self.target - self.row @ theta)
 
     def locate(self, theta: np.ndarray) -> tuple[Any, PullBack] | None:
-        located = self.direct.locate(self.whole(theta))
+        located = self.reported.locate(self.whole(theta))
         if located is None:
             return None
 
@@ -45,11 +45,11 @@ class _Held(GlobalCoordinates):
 
         return located[0], pull_back
 
-    def theta_of(self, law: Any) -> np.ndarray:
-        return np.delete(self.direct.theta_of(law), self.pivot)
+    def theta_of(self, parameters: Any) -> np.ndarray:
+        return np.delete(self.reported.theta_of(parameters), self.pivot)
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
-        return np.delete(self.direct.scales(self.whole(theta)), self.pivot)
+        return np.delete(self.reported.scales(self.whole(theta)), self.pivot)
 
 
 class Profiler:
@@ -58,32 +58,35 @@ class Profiler:
     def __init__(self, search: Search, params: np.ndarray, index: int, se: float) -> None:
         self.search, self.index = replace(search, options=replace(search.options, maxiter=1000, method="bfgs")), index
         self.likelihood = search.problem.likelihood
-        direct = self.likelihood.direct
-        offset, matrix, inverse = direct.units
+        reported = self.likelihood.reported
+        offset, matrix, inverse = reported.units
         theta = inverse @ (params - offset)
-        located = direct.locate(theta)
-        best = located and self._objective(direct, located[0]).at(theta)
+        located = reported.locate(theta)
+        best = located and self._objective(reported, located[0]).at(theta)
         assert best is not None
-        self.best, self.estimate, self.range = best, float(params[index]), direct.range_of(index)
+        self.best, self.estimate, self.range = best, float(params[index]), reported.range_of(index)
         self.top = self.search.measure(best).value
         self.inverse: np.ndarray | None = None  # of the last fit, where there may be too few rows to estimate it anew
         self.unfinished: list[float] = []  # the values at which a fit stopped short
-        scale = math.hypot(*matrix[index] * direct.scales(theta))
+        scale = math.hypot(*matrix[index] * reported.scales(theta))
         self.first_step = STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
         self.furthest = 1e3 * scale  # the distance from `origin` at which the parameter counts as infinite
         self.origin = self.estimate
 
-    def _objective(self, coordinates: Coordinates, law: Any) -> Objective:
+    def _objective(self, coordinates: Coordinates, parameters: Any) -> Objective:
         penalised = self.search.options.penalty is not None
-        return Objective.near(self.likelihood, law, min(self.likelihood.levels - 1, 2), penalised, coordinates)
+        return Objective.near(self.likelihood, parameters, min(self.likelihood.levels - 1, 2), penalised, coordinates)
 
     def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
         """The fit with the parameter held at `value`, started from `near`; None if the likelihood is zero there."""
-        free, held = self.likelihood.direct.to_hold(self.index, value, self.best.law)
+        free, held = self.likelihood.reported.to_hold(self.index, value, self.best.parameters)
         coordinates = _Held(free, self.index, held)
-        theta = coordinates.whole(coordinates.theta_of(near.law))
-        laws = [*self._starts(value, near.law), *self.likelihood.direct.starts_to_hold(self.index, theta, near.law)]
-        objectives = [self._objective(coordinates, self.search.movable(law)) for law in laws]
+        theta = coordinates.whole(coordinates.theta_of(near.parameters))
+        candidates = [
+            *self._starts(value, near.parameters),
+            *self.likelihood.reported.starts_to_hold(self.index, theta, near.parameters),
+        ]
+        objectives = [self._objective(coordinates, self.search.movable(parameters)) for parameters in candidates]
         starts = [(start, objective) for objective in objectives if (start := objective.at(objective.home))]
         if not starts:
             return None

@@ -36,7 +36,7 @@ class FitRecord:
     status: str  # this and the next four are the `Diagnosis`
     messages: list[str]
     notes: list[str]
-    ran_off: np.ndarray
+    diverged: np.ndarray
     is_highest: bool
     cov_type: str
     cov_kwds: dict[str, Any]
@@ -108,11 +108,11 @@ def _searched(
 ) -> tuple[FitRecord, Diagnosis]:
     findings, likelihood = search.run(start), search.problem.likelihood
     diagnosis, path = search.diagnose(findings, names), findings.path
-    offset, matrix, _ = likelihood.direct.units
+    offset, matrix, _ = likelihood.reported.units
     cov, bse = _covariance(path, diagnosis, sandwich, np.array(names))
     height = search.measure(path.iterate)
     record = FitRecord(
-        params=offset + matrix @ likelihood.direct.theta_of(path.iterate.law),
+        params=offset + matrix @ likelihood.reported.theta_of(path.iterate.parameters),
         cov=cov,
         bse=bse,
         llf=height.loglike,
@@ -124,7 +124,7 @@ def _searched(
         status=diagnosis.status,
         messages=diagnosis.messages,
         notes=diagnosis.notes,
-        ran_off=diagnosis.ran_off,
+        diverged=diagnosis.diverged,
         is_highest=diagnosis.is_highest,
         cov_type="nonrobust" if sandwich is None else sandwich.cov_type,
         cov_kwds={} if sandwich is None else sandwich.report,

@@ -17,12 +17,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from ...distributions.inputs import as_random
 from ...runtime.progress import progress, tick, uncounted
 from ..data.checks.choices import check_alpha
-from ..data.checks.sizes import MOST_CELLS
+from ..data.checks.sizes import MOST_DESIGN_ENTRIES
 from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
-from ..data.groups.grouping import drawn_groups
+from ..data.groups.grouping import resampled_groups
 from .delta import binary_units
-from .small_samples import bootstrap_doubt
+from .small_samples import bootstrap_warning
 from .stored import Stored
 
 _TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
@@ -170,7 +170,7 @@ def _drawn(results: Any, rng: np.random.Generator) -> Data:
     """From the rows that count. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
     data = results.model._data
     if data.groups is not None:
-        return drawn_groups(data, results.cov_kwds.get("groups"), rng)
+        return resampled_groups(data, results.cov_kwds.get("groups"), rng)
     rows = np.flatnonzero(data.counted())
     if "groups" in results.cov_kwds:
         counts = np.ones(len(rows), dtype=int)
@@ -206,7 +206,7 @@ def _imputed(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[A
 
 def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
     """Each is drawn at the estimates from reweighted data (Newton and Raftery 1994). One that fails is made again."""
-    _check_count(m, "m", min(_MOST_REPLICATES, MOST_CELLS // results.model._data.lower.size))
+    _check_count(m, "m", min(_MOST_REPLICATES, MOST_DESIGN_ENTRIES // results.model._data.lower.size))
     if "groups" not in results.cov_kwds:
         _warn_if_dependent(results)
     rng, replicates, draws = as_random(random_state), list[Replicate](), list[np.ndarray]()
@@ -227,7 +227,7 @@ def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
 def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
     fit = results._refit(results.model._on(_drawn(results, rng)))
     away = np.copysign(np.inf, fit.params - results.params)
-    return np.array([fit.params, np.where(fit._record.ran_off, away, fit.params)]), [fit]
+    return np.array([fit.params, np.where(fit._record.diverged, away, fit.params)]), [fit]
 
 
 def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Bootstrap:
@@ -235,14 +235,14 @@ def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_stat
     if "groups" not in results.cov_kwds:  # formats 1 and 2 did not keep them
         _warn_if_dependent(results)
     replicates = _repeat(partial(_resampled, portable(results)), nrep, n_jobs, random_state, "bootstrap")
-    failure, ran_off = np.full((2, len(results.params)), np.nan), results._record.ran_off
+    failure, diverged = np.full((2, len(results.params)), np.nan), results._record.diverged
     values, limits = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
-    limits[:, ran_off] = np.nan
+    limits[:, diverged] = np.nan
     status, model = np.array([status for _, status, _ in replicates]), results.model
     names = None if model._data.index is None else list(model.exog_names)
-    found = Bootstrap(values, status, names, limits, bootstrap_doubt(results))
-    if ran_off.any():
-        lost = ", ".join(np.array(model.exog_names)[ran_off])
+    found = Bootstrap(values, status, names, limits, bootstrap_warning(results))
+    if diverged.any():
+        lost = ", ".join(np.array(model.exog_names)[diverged])
         message = f"{lost} ran off in the fit itself, so the bootstrap gives no interval or standard error for that."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if found.n_failed:

@@ -115,7 +115,7 @@ def _influence(objective: Objective, iterate: Evaluation) -> np.ndarray:
 
     With normal errors and no censoring, this is the diagonal of the hat matrix, once for each response.
     """
-    n_coef, total = objective.likelihood.direct.n_coef, np.zeros(len(objective.likelihood.counts))
+    n_coef, total = objective.likelihood.reported.n_coef, np.zeros(len(objective.likelihood.counts))
     values, vectors = np.linalg.eigh(-iterate.expectation.coef_hessian(objective.coordinates.base))
     identified = values > 1e-8 * values.max(initial=0.0)
     for direction in (vectors[:, identified] / np.sqrt(values[identified])).T:

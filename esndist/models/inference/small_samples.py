@@ -24,7 +24,7 @@ _CHI2_95 = 3.841  # on one degree of freedom
 _MOST_NAMES = 8
 
 
-class Units(NamedTuple):
+class VarianceUnits(NamedTuple):
     """The independent units that measure one variance."""
 
     number: float
@@ -36,7 +36,7 @@ class Units(NamedTuple):
         return float(2 * stdtr(df, critical * math.sqrt(df / self.number)) - 1) if df > 0 else 0.0
 
 
-def group_units(exog: Array, codes: Ints, covariates: Array) -> list[Units]:
+def group_units(exog: Array, codes: Ints, covariates: Array) -> list[VarianceUnits]:
     """The groups as units of the variance of an effect of each of these covariates, z.
 
     The coefficients take up each group's leverage, ``|Q' z|^2 / |z|^2`` for an orthonormal basis Q of `exog`. With
@@ -47,7 +47,9 @@ def group_units(exog: Array, codes: Ints, covariates: Array) -> list[Units]:
         lengths = np.bincount(codes, z**2)
         projections = np.sum([np.bincount(codes, z * column) ** 2 for column in basis.T], axis=0)
         has_effect = lengths > 0
-        units.append(Units(float(has_effect.sum()), float((projections[has_effect] / lengths[has_effect]).sum())))
+        units.append(
+            VarianceUnits(float(has_effect.sum()), float((projections[has_effect] / lengths[has_effect]).sum()))
+        )
     return units
 
 
@@ -78,10 +80,10 @@ def _name_of_units(results: Any) -> str:
 def _expected_coverage(results: Any, df: int | None, extra_means: int = 0) -> int:
     """Per cent, of the 95% interval of the coefficient that the fewest units measure."""
     critical, units = critical_values(0.05, df)[1], results._coefficient_units
-    return round(100 * min(Units(number, fitted + extra_means).coverage(critical) for number, fitted in units))
+    return round(100 * min(VarianceUnits(number, fitted + extra_means).coverage(critical) for number, fitted in units))
 
 
-def wald_doubt(results: Any, advice: str, is_curved: bool = False) -> str | None:
+def wald_warning(results: Any, advice: str, is_curved: bool = False) -> str | None:
     """What to say of the Wald intervals of the coefficients, and of functions of them, if they cover too rarely.
 
     A function that `is_curved`, as a mean of censored values is, loses about as much as three more means would cost.
@@ -100,11 +102,11 @@ def wald_doubt(results: Any, advice: str, is_curved: bool = False) -> str | None
 
 
 def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
-    if message := wald_doubt(results, advice, is_curved):
+    if message := wald_warning(results, advice, is_curved):
         warn_user(message)
 
 
-def profile_doubt(results: Any) -> str | None:
+def profile_warning(results: Any) -> str | None:
     """A warning for the profiles of a fit, if it has so few units that their intervals cover too rarely."""
     # In a normal model the deviance is n log(1 + z^2 / n), so a profile accepts a somewhat larger z than Wald's test.
     accepted = [(units, units.number * math.expm1(_CHI2_95 / units.number)) for units in results._coefficient_units]
@@ -115,27 +117,27 @@ def profile_doubt(results: Any) -> str | None:
     return None
 
 
-def _named_doubt(results: Any, doubtful: Mask, when: str) -> str:
+def _named_warning(results: Any, doubtful: Mask, when: str) -> str:
     names = np.array(results.model.exog_names)[doubtful]
     listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
     advice = PROFILE_INSTEAD * (results._profiles_cover and results.cov_type == "nonrobust")
     return f"Intervals for {listed} cover too rarely {when}. {advice}".strip()
 
 
-def parameter_doubts(results: Any, wanted: Any = slice(None)) -> list[str]:
+def parameter_warnings(results: Any, wanted: Any = slice(None)) -> list[str]:
     """What to say of the Wald intervals of those `wanted` of the other parameters."""
     is_given = np.zeros(len(results.params), dtype=bool)
     is_given[wanted] = ~np.isnan(results.bse[wanted])
-    doubts = results._doubtful_intervals().items()
-    return [_named_doubt(results, doubtful & is_given, when) for when, doubtful in doubts if doubtful[is_given].any()]
+    doubts = results._undercovering_intervals().items()
+    return [_named_warning(results, doubtful & is_given, when) for when, doubtful in doubts if doubtful[is_given].any()]
 
 
-def bootstrap_doubt(results: Any) -> str | None:
+def bootstrap_warning(results: Any) -> str | None:
     """Percentile intervals cover a little less often than Wald's, and they double the bias of an estimated scale."""
     if not is_small(results):
         return None
-    doubtful = np.arange(len(results.params)) >= results.model._likelihood.direct.n_coef
+    doubtful = np.arange(len(results.params)) >= results.model._likelihood.reported.n_coef
     doubtful |= _expected_coverage(results, None, 1) < _LEAST_COVERAGE
-    for also in results._doubtful_intervals().values():
+    for also in results._undercovering_intervals().values():
         doubtful |= also
-    return _named_doubt(results, doubtful, f"when a bootstrap has so few {_name_of_units(results)} to draw from")
+    return _named_warning(results, doubtful, f"when a bootstrap has so few {_name_of_units(results)} to draw from")

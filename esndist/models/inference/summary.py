@@ -14,7 +14,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 
 from .delta import critical_values
 from .record import STEP_KINDS, FitRecord
-from .small_samples import PROFILE_INSTEAD, parameter_doubts, wald_doubt
+from .small_samples import PROFILE_INSTEAD, parameter_warnings, wald_warning
 from .text import TextSafeSummary, TextSafeSummary2
 
 _WIDTH = 78
@@ -136,7 +136,7 @@ def _notes(results: Any) -> list[str]:
         note for name, note in _OPTIONS.items() if getattr(data, name) is not None and getattr(data, name) is not False
     ]
     notes += results._own_notes()
-    notes += filter(None, [wald_doubt(results, PROFILE_INSTEAD), *parameter_doubts(results)])
+    notes += filter(None, [wald_warning(results, PROFILE_INSTEAD), *parameter_warnings(results)])
     notes += results._notes_on_tests()
     if results.penalty:
         notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")

@@ -9,10 +9,10 @@ import pandas as pd
 import patsy
 
 from ..data.dataset import Data
-from ..data.formulas.factor_checks import across_rows
-from ..data.formulas.factors import coded
+from ..data.formulas.factor_checks import depends_on_other_rows
+from ..data.formulas.factors import level_codes
 from ..data.formulas.formula import Formula
-from ..data.formulas.grammar import is_bare, names_in, terms_of
+from ..data.formulas.grammar import is_column_name, names_in, terms_of
 from ..data.new_rows import NewRows
 from ..data.tables.conversion import plain
 from .effects import shared_columns, with_exog
@@ -118,7 +118,7 @@ class Variables:
         design, by_row = part.design_for(self._data), _by_row(part)
         infos = {factor.code: info for factor, info in design.factor_infos.items()}
         for code in dict.fromkeys(factor.code for term in _terms(part) for factor in term.factors):
-            if across_rows(infos[code], part.frame):
+            if depends_on_other_rows(infos[code], part.frame):
                 raise ValueError(
                     f'by="variable" changes one row at a time, but {code} depends on the other rows of its table. '
                     "Use center(), standardize() or fixed numbers, or make it a column."
@@ -143,7 +143,7 @@ class Variables:
             is_its_own = [other for other in names_in([patsy.Term([use.info.factor])]) if other in self.table] == [name]
             if use.info.type != "categorical" or not is_its_own:
                 continue
-            codes, first = np.unique(coded(use.values(self.table), categories)[0], return_index=True)
+            codes, first = np.unique(level_codes(use.values(self.table), categories)[0], return_index=True)
             if has_one_factor or len(codes) == column.nunique():
                 order = np.argsort(codes != use.reference(), kind="stable")
                 levels, values = [categories[i] for i in codes[order]], column.iloc[first[order]].tolist()
@@ -161,7 +161,7 @@ class Variables:
         for use in self._uses.get(name, []):
             if use.info.type == "categorical":
                 return str(use.info.factor.code)
-            if not is_bare(use.info.factor.code):
+            if not is_column_name(use.info.factor.code):
                 try:
                     before, after = (np.asarray(use.values(table), dtype=float) for table in (self.table, nudged))
                 except patsy.PatsyError:  # it takes only whole numbers, as a look-up does

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...gaussian.rows import SIZES, RowPlan
+from ...gaussian.rows import SIZES, RowProposal
 from ...gaussian.sequential import LatticeRule
 from ...runtime.jit import Array, Ints
 
@@ -12,7 +12,9 @@ SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it 
 ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
 
 
-def fitting_rule(planned: RowPlan, rungs: Ints, offsets: Array, for_curvature: bool) -> LatticeRule:
+def fitting_rule(planned: RowProposal, size_index: Ints, offsets: Array, for_curvature: bool) -> LatticeRule:
     """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
-    rungs = np.minimum(rungs + for_curvature * planned.is_sharp, len(SIZES) - 1)
-    return planned.rule(rungs, offsets, 0.5 * SIZES[rungs] ** -0.2 if for_curvature else SIZES[rungs] ** -0.5)
+    size_index = np.minimum(size_index + for_curvature * planned.is_sharp, len(SIZES) - 1)
+    return planned.rule(
+        size_index, offsets, 0.5 * SIZES[size_index] ** -0.2 if for_curvature else SIZES[size_index] ** -0.5
+    )

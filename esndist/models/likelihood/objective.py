@@ -22,7 +22,7 @@ class Evaluation:
     """One E-step, and what follows from it."""
 
     theta: Array
-    law: Any
+    parameters: Any
     expectation: Expectation
     value: float  # the log-likelihood less any penalty
     noise: float
@@ -50,32 +50,32 @@ class Objective:
     def near(
         cls,
         likelihood: Likelihood,
-        law: Any,
+        parameters: Any,
         level: int,
         penalised: bool = False,
         coordinates: Coordinates | None = None,
     ) -> "Objective":
         """The objective that suits a law, in its own coordinates unless others are given."""
-        e_step = likelihood.e_step(law, level)
-        coordinates = coordinates or likelihood.coordinates_near(law, e_step)
-        return cls(likelihood, coordinates, e_step, level, penalised, coordinates.theta_of(law))
+        e_step = likelihood.e_step(parameters, level)
+        coordinates = coordinates or likelihood.coordinates_near(parameters, e_step)
+        return cls(likelihood, coordinates, e_step, level, penalised, coordinates.theta_of(parameters))
 
     def at(self, theta: Array) -> Evaluation | None:
         tick()
         located = self.coordinates.locate(theta)
         if located is None or (expectation := self.e_step(located[0])) is None:
             return None
-        law, pull_back = located
-        penalty, penalise = self.likelihood.penalty(law) if self.penalised else (0.0, None)
+        parameters, pull_back = located
+        penalty, penalise = self.likelihood.penalty(parameters) if self.penalised else (0.0, None)
         value = expectation.loglike - penalty
-        return Evaluation(theta, law, expectation, value, expectation.noise, penalise, pull_back)
+        return Evaluation(theta, parameters, expectation, value, expectation.noise, penalise, pull_back)
 
     def scales(self, theta: Array) -> Array:
         return self.coordinates.scales(theta)
 
     def renewed(self, iterate: Evaluation) -> Renewal[Evaluation] | None:
         if self.coordinates.is_stale(iterate.theta):
-            objective = Objective.near(self.likelihood, iterate.law, self.level, self.penalised)
+            objective = Objective.near(self.likelihood, iterate.parameters, self.level, self.penalised)
             moved = objective.at(objective.home)
             return Renewal(objective, moved, False) if moved else None
         far = self.likelihood.levels > 1 and np.abs((iterate.theta - self.home) / self.scales(self.home)).max() > _FAR
@@ -83,7 +83,9 @@ class Objective:
 
     def at_level(self, iterate: Evaluation, level: int) -> Renewal[Evaluation] | None:
         """The same function, with integrals of this accuracy that are planned at `iterate`."""
-        objective = replace(self, e_step=self.likelihood.e_step(iterate.law, level), level=level, home=iterate.theta)
+        objective = replace(
+            self, e_step=self.likelihood.e_step(iterate.parameters, level), level=level, home=iterate.theta
+        )
         moved = objective.at(iterate.theta)
         return Renewal(objective, moved, True) if moved else None
 
@@ -116,14 +118,14 @@ class Objective:
         makes it noisy where the units are few. Higher ones are tried if the noise shows as a negative curvature.
         """
         if self.likelihood.has_draft:  # and so a quicker rule for this too
-            smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, 0, for_curvature=True))
+            smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, 0, for_curvature=True))
             return smooth._information(smooth.at(iterate.theta) or iterate)
         if self.likelihood.levels == 1:
             return self._information(iterate)
-        noisy = self.likelihood.n <= 1000 and self.likelihood.sharpness(iterate.law) > 0
+        noisy = self.likelihood.n <= 1000 and self.likelihood.sharpness(iterate.parameters) > 0
         first = 2 if noisy or self.level > 2 else 1
         for level in range(first, first + 3):
-            smooth = replace(self, e_step=self.likelihood.e_step(iterate.law, level, for_curvature=True))
+            smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, level, for_curvature=True))
             information, scales = smooth._information(iterate), self.scales(iterate.theta)
             if (
                 not np.isfinite(information).all()
@@ -138,7 +140,7 @@ class Objective:
         The coefficients' block needs no fourth moments and is analytic, so the E-steps do not grow with the
         covariates. On fixed points it is used only if that matters, since its noise does not cancel the differences'.
         """
-        size, n_coef = len(iterate.theta), self.likelihood.direct.n_coef
+        size, n_coef = len(iterate.theta), self.likelihood.reported.n_coef
         hessian, fixed_points = np.full((size, size), np.nan), self.likelihood.levels > 1
         if fixed_points and 2 * n_coef < size:
             n_coef = 0
@@ -147,7 +149,7 @@ class Objective:
         # The step balances truncation, which grows with the sharpness of the density's edge, against the
         # error of the integrals.
         step = max(2e-5, 0.2 * (iterate.expectation.error / self.likelihood.n) ** (1 / 3))
-        steps = self.scales(iterate.theta) * step / max(1.0, self.likelihood.sharpness(iterate.law) / 10)
+        steps = self.scales(iterate.theta) * step / max(1.0, self.likelihood.sharpness(iterate.parameters) / 10)
         for j in range(n_coef, size):
             move = np.zeros(size)
             move[j] = steps[j]

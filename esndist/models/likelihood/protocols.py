@@ -21,7 +21,7 @@ class Coordinates(Protocol):
     def locate(self, theta: Array) -> tuple[Any, PullBack] | None:
         """The law at `theta` and the chain rule there, or None outside the parameter space."""
 
-    def theta_of(self, law: Any) -> Array:
+    def theta_of(self, parameters: Any) -> Array:
         """The inverse of `locate`."""
 
     def scales(self, theta: Array) -> Array:
@@ -56,7 +56,7 @@ class GlobalCoordinates:
         return self, value
 
 
-class Reported(Coordinates, Protocol):
+class ReportedCoordinates(Coordinates, Protocol):
     """Coordinates that are `params`, but for an affine change of units."""
 
     n_coef: int  # how many regression coefficients come first
@@ -68,7 +68,7 @@ class Reported(Coordinates, Protocol):
     def range_of(self, index: int) -> tuple[float, float]:
         """The values that ``params[index]`` can take."""
 
-    def to_hold(self, index: int, value: float, near: Any) -> tuple["Reported", float]:
+    def to_hold(self, index: int, value: float, near: Any) -> tuple["ReportedCoordinates", float]:
         """Coordinates to climb in near a law with ``params[index]`` held at `value`, and that value in them."""
 
     def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
@@ -104,22 +104,22 @@ class Likelihood(Protocol):
     has_draft: bool = False  # whether exact integrals over a scale variable also have a level -1, which is quicker
     finest: int = 0  # the level for a score that the user asks for; it may lie beyond those that a fit climbs on
 
-    direct: Reported
+    reported: ReportedCoordinates
 
-    def coordinates_near(self, law: Any, e_step: EStep) -> Coordinates:
+    def coordinates_near(self, parameters: Any, e_step: EStep) -> Coordinates:
         """To climb in. They may be scaled by what an E-step shows."""
 
-    def e_step(self, law: Any, level: int, for_curvature: bool = False) -> EStep:
+    def e_step(self, parameters: Any, level: int, for_curvature: bool = False) -> EStep:
         """A smooth function of the law, at its most accurate near this one: in its score, or else in its Hessian."""
 
-    def loglikes(self, law: Any) -> tuple[Array, float]:
+    def loglikes(self, parameters: Any) -> tuple[Array, float]:
         """Each unit's log-likelihood times its count, as accurately as it is ever reported; the error of their sum."""
 
-    def penalty(self, law: Any) -> tuple[float, Callable[[Any], Any]]:
+    def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:
         """What a penalised fit subtracts from the log-likelihood, and a function that does the same to its gradient."""
         return 0.0, lambda gradient: gradient
 
-    def sharpness(self, law: Any) -> float:
+    def sharpness(self, parameters: Any) -> float:
         """How many times steeper than its bulk the density's sharpest edge is; 0 if it has no edge."""
         return 0.0
 

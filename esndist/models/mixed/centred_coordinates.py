@@ -10,7 +10,7 @@ from ...optimize.transforms import stretch_length, unstretch_length
 from ...runtime.jit import Array
 from ..likelihood.protocols import PullBack
 from .layout import MixedLayout, in_cholesky_axes, least_sigma
-from .parameters import MixedGradient, MixedLaw
+from .parameters import MixedGradient, MixedParameters
 
 
 class MixedCentred:
@@ -22,7 +22,7 @@ class MixedCentred:
     variance ``least^2`` is then uncorrelated, or a climb would take rho to 1 to be rid of it.
     """
 
-    def __init__(self, layout: MixedLayout, near: MixedLaw) -> None:
+    def __init__(self, layout: MixedLayout, near: MixedParameters) -> None:
         panel, self.layout, self.near = layout.panel, layout, near
         pattern, n = panel.pattern, len(panel.groups)
         self._resolution = panel.resolution(near)
@@ -86,10 +86,12 @@ class MixedCentred:
 
     def is_stale(self, theta: Array) -> bool:
         layout, relative = self.layout, self._relative(theta)
-        law = self.near._replace(factor=self.unit @ relative, sigma=self._sigma(theta[layout.scale])[0])
-        return bool(abs(math.log(layout.panel.resolution(law) / self._resolution)) > 1 or np.abs(relative).max() > 4)
+        parameters = self.near._replace(factor=self.unit @ relative, sigma=self._sigma(theta[layout.scale])[0])
+        return bool(
+            abs(math.log(layout.panel.resolution(parameters) / self._resolution)) > 1 or np.abs(relative).max() > 4
+        )
 
-    def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
+    def locate(self, theta: Array) -> tuple[MixedParameters, PullBack] | None:
         layout, shape = self.layout, self.layout.shape
         u = 0.0 if layout.phi is None else float(theta[layout.phi])
         mixing, nu_slope = shape.mixing_at(theta)
@@ -100,24 +102,24 @@ class MixedCentred:
         sigma, sigma_slope = self._sigma(theta[layout.scale])
         share = self._correlated_share(sigma)
         signs = np.copysign(1.0, relative.diagonal())  # turning an axis round changes nothing
-        law = MixedLaw(
+        parameters = MixedParameters(
             self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, share * tanh**2, mixing
         )
         if shape.lam is None:
-            slant, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
-            law = law._replace(slant=slant * signs)
-        elif not shape.is_normal:
-            reported = layout.reported_factor(law)[0]
-            turn = in_cholesky_axes(layout.to_standard @ law.factor, law.slant)[2]
-            slant, untie = layout.tied(reported @ turn.T, shape.lam)
-            law = law._replace(slant=slant)
+            lam_chol, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
+            parameters = parameters._replace(lam_chol=lam_chol * signs)
+        elif not shape.is_symmetric:
+            reported = layout.reported_factor(parameters)[0]
+            turn = in_cholesky_axes(layout.to_standard @ parameters.factor, parameters.lam_chol)[2]
+            lam_chol, untie = layout.tied(reported @ turn.T, shape.lam)
+            parameters = parameters._replace(lam_chol=lam_chol)
 
         def pull_back(g: MixedGradient) -> Array:
-            by_factor, by_lam = g.factor, g.slant
+            by_factor, by_lam = g.factor, g.lam_chol
             if shape.lam is None:
-                by_lam = unstretched(g.slant * signs)
-            elif not shape.is_normal:
-                by_factor = by_factor + layout.to_standard.T @ untie(g.slant)[0]
+                by_lam = unstretched(g.lam_chol * signs)
+            elif not shape.is_symmetric:
+                by_factor = by_factor + layout.to_standard.T @ untie(g.lam_chol)[0]
             by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)
             g = g._replace(coef=g.coef @ self.base, sigma=by_sigma * sigma_slope, rho=g.rho * share)
             out = layout.joined(
@@ -126,17 +128,21 @@ class MixedCentred:
             out[..., self._squared] *= 2 * theta[self._squared]
             return out
 
-        return law, pull_back
+        return parameters, pull_back
 
-    def theta_of(self, law: MixedLaw) -> Array:
+    def theta_of(self, parameters: MixedParameters) -> Array:
         layout = self.layout
-        relative = np.linalg.solve(self.unit, law.factor)[layout.lower]
-        parts: list[Any] = [np.linalg.solve(self.base, law.coef), relative, [self.scale_coordinate(law.sigma)]]
+        relative = np.linalg.solve(self.unit, parameters.factor)[layout.lower]
+        parts: list[Any] = [
+            np.linalg.solve(self.base, parameters.coef),
+            relative,
+            [self.scale_coordinate(parameters.sigma)],
+        ]
         if layout.phi is not None:
-            share = self._correlated_share(law.sigma)
-            parts.append([math.atanh(math.sqrt(law.rho / share if law.rho < share else law.rho))])
+            share = self._correlated_share(parameters.sigma)
+            parts.append([math.atanh(math.sqrt(parameters.rho / share if parameters.rho < share else parameters.rho))])
         if layout.shape.lam is None:
-            parts.append(unstretch_length(law.slant, layout.shape.lam_limit))
-        theta = np.concatenate([*parts, [law.mixing.coordinate] * (layout.shape.nu is None)])
+            parts.append(unstretch_length(parameters.lam_chol, layout.shape.lam_limit))
+        theta = np.concatenate([*parts, [parameters.mixing.coordinate] * (layout.shape.nu is None)])
         theta[self._squared] = np.sqrt(theta[self._squared])
         return theta

@@ -13,7 +13,7 @@ from ...runtime.jit import Array, Mask
 from ..likelihood.basis import distinct_names
 from ..skew.likelihood import ShapePositions
 from .panel import Panel
-from .parameters import MixedGradient, MixedLaw
+from .parameters import MixedGradient, MixedParameters
 
 # A pivot of the reported covariance is at least this share of its effect's standard deviation, or of one that could be
 # seen. That is finer than the search resolves, and keeps b an ESN, whose Sigma must be positive definite.
@@ -42,8 +42,10 @@ class MixedLayout:
         self.lam = slice(first, first + q * (shape.lam is None))
         self.size = self.lam.stop + (shape.nu is None)
         self.positions = ShapePositions(self.lam, None, self.size - 1 if shape.nu is None else None)
-        self.least_nu = 0.0 if shape.is_normal else 1.0  # skewed effects are located by their mean
-        self.is_tied = q > 1 and shape.lam is not None and not shape.is_normal  # the slant then turns with the factor
+        self.least_nu = 0.0 if shape.is_symmetric else 1.0  # skewed effects are located by their mean
+        self.is_tied = (
+            q > 1 and shape.lam is not None and not shape.is_symmetric
+        )  # the slant then turns with the factor
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
         """As `MixedLM` has them."""
@@ -82,34 +84,38 @@ class MixedLayout:
         """From the effects of the orthonormal covariates to those of the data's, over `sizes`."""
         return self.panel.to_effects / self.sizes[:, None]
 
-    def reported_factor(self, law: MixedLaw) -> tuple[Array, Array]:
+    def reported_factor(self, parameters: MixedParameters) -> tuple[Array, Array]:
         """The Cholesky factor of `cov_re` over `sizes`, and the slant in its axes."""
-        factor, slant = triangular_form(self.to_standard @ law.factor, law.slant)
-        least = LEAST_PIVOT * np.maximum(np.linalg.norm(factor, axis=1), law.sigma)
-        return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), slant
+        factor, lam_chol = triangular_form(self.to_standard @ parameters.factor, parameters.lam_chol)
+        least = LEAST_PIVOT * np.maximum(np.linalg.norm(factor, axis=1), parameters.sigma)
+        return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), lam_chol
 
-    def vanished(self, law: MixedLaw) -> tuple[Mask, bool]:
+    def vanished(self, parameters: MixedParameters) -> tuple[Mask, bool]:
         """Which pivots of the factor are zero, and whether rho is."""
         panel = self.panel
-        pivots = (law.factor.diagonal() / panel.resolution(law)) ** 2 * len(panel.x) / math.sqrt(len(panel.groups))
-        links = panel.links(law.rho)
+        pivots = (
+            (parameters.factor.diagonal() / panel.resolution(parameters)) ** 2
+            * len(panel.x)
+            / math.sqrt(len(panel.groups))
+        )
+        links = panel.links(parameters.rho)
         return pivots < _UNSEEN, links is not None and bool(np.linalg.norm(links) < _UNSEEN)
 
-    def is_zero(self, law: MixedLaw) -> Mask:
+    def is_zero(self, parameters: MixedParameters) -> Mask:
         """Which effects have no variance."""
-        variances = ((self.to_standard @ law.factor / self.panel.resolution(law)) ** 2).sum(axis=1)
+        variances = ((self.to_standard @ parameters.factor / self.panel.resolution(parameters)) ** 2).sum(axis=1)
         return np.asarray(variances * len(self.panel.x) / math.sqrt(len(self.panel.groups)) < _UNSEEN)
 
-    def has_no_scale(self, law: MixedLaw) -> bool:
-        return self.panel.scale_may_vanish and law.sigma < 3 * least_sigma(self.panel.resolution(law))
+    def has_no_scale(self, parameters: MixedParameters) -> bool:
+        return self.panel.scale_may_vanish and parameters.sigma < 3 * least_sigma(self.panel.resolution(parameters))
 
-    def off_boundary(self, law: MixedLaw) -> MixedLaw:
-        """A start near `law`. The boundary is stationary, so a climb that starts on it would stay there."""
-        resolution = self.panel.resolution(law)
+    def off_boundary(self, parameters: MixedParameters) -> MixedParameters:
+        """A start near `parameters`. The boundary is stationary, so a climb that starts on it would stay there."""
+        resolution = self.panel.resolution(parameters)
         least = 0.2 * resolution * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
-        factor = law.factor + np.diag(np.maximum(least - law.factor.diagonal(), 0.0))
-        rho = 0.0 if self.phi is None else max(law.rho, 0.01)
-        return law._replace(factor=factor, sigma=max(law.sigma, 0.2 * resolution), rho=rho)
+        factor = parameters.factor + np.diag(np.maximum(least - parameters.factor.diagonal(), 0.0))
+        rho = 0.0 if self.phi is None else max(parameters.rho, 0.01)
+        return parameters._replace(factor=factor, sigma=max(parameters.sigma, 0.2 * resolution), rho=rho)
 
     def tied(self, factor: Array, lam: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
         """The slant that `lam` has in the axes of a factor of `cov_re` over `sizes`, and the chain rule to those two.
@@ -118,15 +124,15 @@ class MixedLayout:
         rotation Q, and the slant is ``lam Q``. So ``N factor = (N S N) Q`` is a polar decomposition.
         """
         if len(lam) == 1:
-            return lam, lambda by_slant: (np.zeros((*by_slant.shape, 1)), by_slant)
+            return lam, lambda by_lam_chol: (np.zeros((*by_lam_chol.shape, 1)), by_lam_chol)
         q, units = float(lam @ lam), self.sizes[:, None] / self.sizes.max()
         _, extra, _, (extra_slope, _) = Widening.at(q, 0.0)
         shrink, shrink_slope = extra / (1 + extra * q), (extra_slope - extra**2) / (1 + extra * q) ** 2
         narrow, whole = np.eye(len(lam)) - shrink * np.outer(lam, lam), units * factor
         rotation = polar_rotation(narrow @ whole)
 
-        def pull_back(by_slant: Array) -> tuple[Array, Array]:
-            by_lam = by_slant @ rotation.T
+        def pull_back(by_lam_chol: Array) -> tuple[Array, Array]:
+            by_lam = by_lam_chol @ rotation.T
             torque = lam[:, None] * by_lam[..., None, :]
             by_product = sylvester(narrow @ whole @ rotation.T, torque - torque.mT) @ rotation
             by_narrow = by_product @ whole.T
@@ -138,8 +144,8 @@ class MixedLayout:
         return lam @ rotation, pull_back
 
 
-def in_cholesky_axes(root: Array, slant: Array) -> tuple[Array, Array, Array]:
-    """The triangular ``root @ turn``, ``slant @ turn``, and the rotation `turn`."""
+def in_cholesky_axes(root: Array, lam_chol: Array) -> tuple[Array, Array, Array]:
+    """The triangular ``root @ turn``, ``lam_chol @ turn``, and the rotation `turn`."""
     turn, upper = np.linalg.qr(root.T)
     signs = np.copysign(1.0, upper.diagonal())
-    return upper.T * signs, slant @ (turn * signs), turn * signs
+    return upper.T * signs, lam_chol @ (turn * signs), turn * signs

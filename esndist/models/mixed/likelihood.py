@@ -15,55 +15,55 @@ from .e_step.groups import GroupMoments
 from .expectation import MixedExpectation, group_loglikes
 from .layout import MixedLayout
 from .panel import Panel, integrator_for
-from .parameters import MixedLaw
-from .reported_coordinates import MixedDirect
+from .parameters import MixedParameters
+from .reported_coordinates import MixedReported
 
 
 class MixedLikelihood(SkewLikelihood):
     """A `Likelihood` whose parameters are in the standard units of the panel."""
 
-    direct: MixedDirect
+    reported: MixedReported
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
-        self.panel, self.shape, self.skewed = panel, shape, not shape.is_normal
+        self.panel, self.shape, self.skewed = panel, shape, not shape.is_symmetric
         self.integrator = integrator_for(panel.pattern, panel.q, self.skewed, panel.steps is not None)
         self.counts: Array = np.ones(len(panel.groups))
         self.n, self.n_skews = float(len(panel.groups)), panel.q
         self.levels, self.finest = self.integrator.levels, self.integrator.finest
-        self.has_draft = shape.is_heavy and self.levels == 1
+        self.has_draft = shape.is_scale_mixture and self.levels == 1
         self.layout = MixedLayout(panel, shape)
-        self.direct, self.positions = MixedDirect(self.layout), self.layout.positions
+        self.reported, self.positions = MixedReported(self.layout), self.layout.positions
 
-    def coordinates_near(self, law: MixedLaw, e_step: EStep) -> MixedCentred:
-        return MixedCentred(self.layout, law)
+    def coordinates_near(self, parameters: MixedParameters, e_step: EStep) -> MixedCentred:
+        return MixedCentred(self.layout, parameters)
 
-    def e_step(self, law: MixedLaw, level: int, for_curvature: bool = False) -> EStep:
+    def e_step(self, parameters: MixedParameters, level: int, for_curvature: bool = False) -> EStep:
         with np.errstate(all="ignore"):
             integrate = MixtureIntegrator(self.integrator).planned(
-                self.panel.cells(law), law.mixing, level, for_curvature
+                self.panel.cells(parameters), parameters.mixing, level, for_curvature
             )
 
-        def expectation(law: MixedLaw) -> MixedExpectation | None:
+        def expectation(parameters: MixedParameters) -> MixedExpectation | None:
             try:
                 with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
-                    moments = integrate(self.panel.cells(law), law.mixing)
-                    found = MixedExpectation(self.panel, law, moments, self.skewed, expectation)
+                    moments = integrate(self.panel.cells(parameters), parameters.mixing)
+                    found = MixedExpectation(self.panel, parameters, moments, self.skewed, expectation)
                     return found if math.isfinite(found.loglike + found.error + moments.square.sum()) else None
             except np.linalg.LinAlgError:
                 return None
 
         return expectation
 
-    def moments(self, law: MixedLaw, order: int = 2) -> GroupMoments:
+    def moments(self, parameters: MixedParameters, order: int = 2) -> GroupMoments:
         """The effects' and errors' moments up to an order, as accurately as they are ever reported."""
-        return posterior(self.integrator, self.panel.cells(law), law.mixing, order).moments
+        return posterior(self.integrator, self.panel.cells(parameters), parameters.mixing, order).moments
 
-    def conditional_means(self, law: MixedLaw) -> Array:
+    def conditional_means(self, parameters: MixedParameters) -> Array:
         """Of every row given its group, on the model's scale."""
-        panel, cells, moments = self.panel, self.panel.cells(law), self.moments(law, 1)
+        panel, cells, moments = self.panel, self.panel.cells(parameters), self.moments(parameters, 1)
         effects = np.einsum("ti,ti->t", cells.loadings, moments.seconds[panel.pattern.owners, -1, :-2])
-        return panel.on_model_scale(law.sigma * (moments.mean + effects - cells.residuals))
+        return panel.on_model_scale(parameters.sigma * (moments.mean + effects - cells.residuals))
 
-    def loglikes(self, law: MixedLaw) -> tuple[Array, float]:
-        moments = self.moments(law, 0)
-        return self.panel.by_data_group(group_loglikes(self.panel, law, moments, self.skewed)), moments.error
+    def loglikes(self, parameters: MixedParameters) -> tuple[Array, float]:
+        moments = self.moments(parameters, 0)
+        return self.panel.by_data_group(group_loglikes(self.panel, parameters, moments, self.skewed)), moments.error

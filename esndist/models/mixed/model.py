@@ -22,8 +22,8 @@ from ..data.groups.grouping import (
     named_column,
     one_row_each,
     table_of,
-    with_effects,
     with_groups,
+    with_random_effects,
 )
 from ..data.groups.times import TimeScale, checked_time, new_times
 from ..data.new_rows import NewRows
@@ -36,7 +36,7 @@ from ..inference.robust import Sandwich, requested
 from ..skew.model import SkewModel, checked_shape
 from .nesting import check_pooled, has_effects_of
 from .panel import Panel
-from .parameters import MixedLaw
+from .parameters import MixedParameters
 from .prediction.predictive import MixedPredictive
 from .problem import MixedProblem
 from .results import CensoredMixedESNResults
@@ -263,7 +263,7 @@ class CensoredMixedESN(SkewModel):
 
     def _set_up(self, data: Data, shape: Shape) -> None:
         check_groups(data)
-        if shape.nu is not None and shape.nu <= 1 and not shape.is_normal:
+        if shape.nu is not None and shape.nu <= 1 and not shape.is_symmetric:
             raise ValueError(
                 f"nu must exceed 1 unless lam=0, not {shape.nu:g}: skewed random effects are located by their mean."
             )
@@ -294,7 +294,7 @@ class CensoredMixedESN(SkewModel):
         rows, data = super()._rows(exog, which, transform, **given), self._data
         formula = self._formula if transform else None
         is_needed = which != "linear" and (which != "mean" or data.log)
-        rows = with_effects(rows, data, formula, exog, exog_re, groups, is_needed)
+        rows = with_random_effects(rows, data, formula, exog, exog_re, groups, is_needed)
         if time is not None:
             times = new_times(time, self._time_scale, rows, data, self._formula, table_of(exog, formula), exog is None)
             if groups is None:
@@ -309,16 +309,16 @@ class CensoredMixedESN(SkewModel):
 
     def _predictive(self, params: np.ndarray) -> MixedPredictive:
         likelihood = self._problem.likelihood
-        law = likelihood.direct.nearest_law(self._theta(params))
-        return MixedPredictive(likelihood, self._data.time, law, params[self._layout.beta])
+        parameters = likelihood.reported.nearest_parameters(self._theta(params))
+        return MixedPredictive(likelihood, self._data.time, parameters, params[self._layout.beta])
 
-    def _predictive_of(self, law: MixedLaw) -> MixedPredictive:
-        return MixedPredictive(self._problem.likelihood, self._data.time, law)
+    def _predictive_of(self, parameters: MixedParameters) -> MixedPredictive:
+        return MixedPredictive(self._problem.likelihood, self._data.time, parameters)
 
     def _difference_scales(self, params: np.ndarray) -> np.ndarray:
         """They are ten times the usual, since the integrals are not exact to rounding."""
-        direct, layout = self._problem.likelihood.direct, self._layout
-        scales = direct.scales(self._theta(params)) * np.abs(direct.units[1].diagonal())
+        reported, layout = self._problem.likelihood.reported, self._layout
+        scales = reported.scales(self._theta(params)) * np.abs(reported.units[1].diagonal())
         scales[layout.beta] = math.sqrt(params[layout.scale]) / np.abs(self._data.exog).max(axis=0)
         return np.asarray(10 * scales)
 

@@ -18,7 +18,7 @@ def has_effects_of(big: Any, small: Any) -> bool:
 
 def check_pooled(model: Any, pooled: Any) -> None:
     """A mixed model with no variance between groups is a regression with normal errors, whatever its `lam`."""
-    if not pooled._shape.is_normal or pooled._shape.is_heavy:
+    if not pooled._shape.is_symmetric or pooled._shape.is_scale_mixture:
         raise ValueError(
             "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong to "
             "whole groups. Fit the pooled model with lam=0 and nu=np.inf."

@@ -13,7 +13,7 @@ from ..likelihood.sample import Sample
 from .e_step import lattice, quadrature
 from .e_step.groups import GroupInputs, GroupIntegrator, Pattern
 from .identification import surplus_rows
-from .parameters import MixedLaw
+from .parameters import MixedParameters
 
 MOST_EFFECTS = 20  # their covariance then has 210 parameters
 
@@ -22,8 +22,8 @@ def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> 
     """The grid's work grows tenfold with each effect, but is only linear in a group's censored cells."""
     most = pattern.n_latent.max()
     if not correlated and (q <= 2 or not most or (most > lattice.MOST_CELLS and q <= quadrature.MOST_EFFECTS)):
-        return quadrature.GridGroups(pattern, q, skewed)
-    return lattice.ChainGroups(pattern, q, skewed)
+        return quadrature.QuadratureGroups(pattern, q, skewed)
+    return lattice.LatticeGroups(pattern, q, skewed)
 
 
 class Panel:
@@ -87,18 +87,18 @@ class Panel:
         most_exact = int((self.pattern.sizes - self.pattern.n_latent).max())
         return most_exact <= self.q and self.surplus_rows(self.z) == (0, 0)
 
-    def resolution(self, law: MixedLaw) -> float:
+    def resolution(self, parameters: MixedParameters) -> float:
         """The standard deviation that the data compare an error's with: `sigma`, unless that may be 0.
 
         It is then ``mean(v^-2)^(-1/4)`` over the eigenvalues v of the groups' covariances, since a row's information
         in `scale` is ``v^-2 / 2``. Rows with one bound are left out, and those with two are blurred by their width.
         """
         if not self.scale_may_vanish:
-            return law.sigma
+            return parameters.sigma
         if not (rows := np.isfinite(self.b - self.a)).any():
-            return math.hypot(law.sigma, np.linalg.norm(law.factor))
-        loadings, counts = self.z @ law.factor * rows[:, None], self.pattern.sums(1 * rows)
-        noise = law.sigma**2 + np.median((self.b - self.a)[rows]) ** 2
+            return math.hypot(parameters.sigma, np.linalg.norm(parameters.factor))
+        loadings, counts = self.z @ parameters.factor * rows[:, None], self.pattern.sums(1 * rows)
+        noise = parameters.sigma**2 + np.median((self.b - self.a)[rows]) ** 2
         values = np.linalg.svd(self.pattern.products(loadings, loadings), compute_uv=False) + noise
         total = (values[np.arange(self.q) < counts[:, None]] ** -2.0).sum() + np.maximum(
             counts - self.q, 0
@@ -113,11 +113,11 @@ class Panel:
     def links(self, rho: float) -> Array | None:
         return None if self.steps is None else self.follows * rho**self.steps
 
-    def cells(self, law: MixedLaw) -> GroupInputs:
-        (root, shift), unit = law.effects(), 1 / law.sigma
-        residuals, taus = self.anchor - self.x @ law.coef + self.z @ shift, np.zeros(len(self.groups))
+    def cells(self, parameters: MixedParameters) -> GroupInputs:
+        (root, shift), unit = parameters.effects(), 1 / parameters.sigma
+        residuals, taus = self.anchor - self.x @ parameters.coef + self.z @ shift, np.zeros(len(self.groups))
         bounds = residuals * unit, self.a * unit, self.b * unit
-        return GroupInputs(*bounds, self.z @ (root * unit), self.links(law.rho), law.slant, taus)
+        return GroupInputs(*bounds, self.z @ (root * unit), self.links(parameters.rho), parameters.lam_chol, taus)
 
     def on_model_scale(self, offsets: Array) -> Array:
         """The responses that lie these offsets from the anchors, as a column in the data's order."""

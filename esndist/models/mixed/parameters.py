@@ -10,10 +10,10 @@ from ...mixing.variable import CONSTANT, ScaleVariable
 from ...runtime.jit import Array
 
 
-class MixedLaw(NamedTuple):
+class MixedParameters(NamedTuple):
     """A row is ``x @ coef + z @ b + sigma r``, where b has mean zero and the covariance ``factor @ factor.T``.
 
-    `factor` is lower triangular, and may be singular. `slant` is `lam` turned to match it. A gradient has the same
+    `factor` is lower triangular, and may be singular. `lam_chol` is `lam` turned to match it. A gradient has the same
     fields, with a leading axis if it is by group.
 
     The group's scale variable W (`mixing`) divides r, and b less its location, by sqrt(W). The covariance is
@@ -22,26 +22,26 @@ class MixedLaw(NamedTuple):
 
     coef: Array
     factor: Array
-    slant: Array
+    lam_chol: Array
     sigma: float
     rho: float  # the correlation of errors that are the least gap in time apart
     mixing: ScaleVariable = CONSTANT
 
     @property
-    def tt(self) -> float:
+    def tau_tilde(self) -> float:
         return 0.0
 
     @property
     def widening(self) -> Widening:
         """Its shift is the mean of the effects about their location, after any division."""
-        normal = Widening.at(float(self.slant @ self.slant), 0.0)
+        normal = Widening.at(float(self.lam_chol @ self.lam_chol), 0.0)
         wider = self.mixing.mean_widening[0]
         return normal._replace(shift=wider * normal.shift, shift_slopes=(wider * normal.shift_slopes[0], math.nan))
 
     def standard_effects(self) -> tuple[Array, Array]:
-        """`root` and `shift` with ``factor^-1 b = root @ z - shift``, for z of density ``2 phi Phi(slant @ z)``."""
-        widening, slant = self.widening, self.slant
-        return np.eye(len(slant)) + widening.extra * np.outer(slant, slant), widening.shift * slant
+        """`root` and `shift` with ``factor^-1 b = root @ z - shift``, for z of density ``2 phi Phi(lam_chol @ z)``."""
+        widening, lam_chol = self.widening, self.lam_chol
+        return np.eye(len(lam_chol)) + widening.extra * np.outer(lam_chol, lam_chol), widening.shift * lam_chol
 
     def effects(self) -> tuple[Array, Array]:
         """The same for b itself."""
@@ -52,7 +52,7 @@ class MixedLaw(NamedTuple):
 class MixedGradient(NamedTuple):
     coef: Array
     factor: Array
-    slant: Array
+    lam_chol: Array
     sigma: Array
     rho: Array
     nu: Array | None = None  # None if the scale variable is constant

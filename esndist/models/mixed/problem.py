@@ -8,7 +8,7 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
-from ..fit.problem import Collapse, lacks_rank
+from ..fit.problem import UnboundedLikelihood, lacks_rank
 from ..likelihood.objective import Evaluation
 from ..skew.problem import SkewProblem
 from ..skew.search import skew_axes
@@ -18,7 +18,7 @@ from .layout import COLLAPSED, least_sigma
 from .likelihood import MixedLikelihood
 from .m_step import mixed_m_step
 from .panel import Panel
-from .parameters import MixedLaw
+from .parameters import MixedParameters
 from .starts import covariance_starts, same_covariance, serial_rho, with_shared_errors
 
 _LEAST_START = 1.5  # of a free nu, with a skew
@@ -33,7 +33,7 @@ class MixedProblem(SkewProblem):
     """See `SkewProblem` and `Problem` for what each method gives. `names` are those of the random effects."""
 
     likelihood: MixedLikelihood
-    is_smooth_at_edge, slopes_are = True, "all but lam"  # the errors blur the edge of the effects' density
+    is_smooth_at_infinite_lam, slopes_are = True, "all but lam"  # the errors blur the edge of the effects' density
     finite_lam_penalty = "auto"
 
     def __init__(self, panel: Panel, shape: Shape, names: Sequence[str]) -> None:
@@ -44,31 +44,33 @@ class MixedProblem(SkewProblem):
     def with_shape(self, shape: Shape) -> "MixedProblem":
         return MixedProblem(self.panel, shape, self.names)
 
-    def start(self) -> MixedLaw:
+    def start(self) -> MixedParameters:
         """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
         panel, q = self.panel, self.panel.q
         factor, mixing = np.eye(q) / math.sqrt(2 * q), self.shape.mixing()
-        return MixedLaw(np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), mixing)
+        return MixedParameters(
+            np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), mixing
+        )
 
-    def other_starts(self, fit: MixedLaw) -> list[MixedLaw]:
+    def other_starts(self, fit: MixedParameters) -> list[MixedParameters]:
         return covariance_starts(self.panel, fit)
 
-    def are_near(self, one: MixedLaw, other: MixedLaw) -> bool:
+    def are_near(self, one: MixedParameters, other: MixedParameters) -> bool:
         return same_covariance(self.panel, one, other)
 
     def skew_directions(self, normal: Evaluation) -> Array:
         z = _expectation(normal).moments.seconds[:, -1, :-2].T
-        root = self.layout.to_standard @ self.layout.off_boundary(normal.law).factor
+        root = self.layout.to_standard @ self.layout.off_boundary(normal.parameters).factor
         return skew_axes(root, np.array([z * row @ z.T for row in z]))
 
-    def centred_slant(self, law: MixedLaw) -> Array:
-        return law.slant if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
+    def centred_lam_chol(self, parameters: MixedParameters) -> Array:
+        return parameters.lam_chol if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
 
-    def matched(self, law: MixedLaw, slant: Array, tau: float) -> MixedLaw:
-        mixing = self.shape.mixing(self.shape.nu or max(law.mixing.nu, _LEAST_START))
-        return self.layout.off_boundary(law)._replace(slant=slant, mixing=mixing)
+    def matched(self, parameters: MixedParameters, lam_chol: Array, tau: float) -> MixedParameters:
+        mixing = self.shape.mixing(self.shape.nu or max(parameters.mixing.nu, _LEAST_START))
+        return self.layout.off_boundary(parameters)._replace(lam_chol=lam_chol, mixing=mixing)
 
-    def m_step(self, iterate: Evaluation, penalised: bool) -> MixedLaw:
+    def m_step(self, iterate: Evaluation, penalised: bool) -> MixedParameters:
         return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
 
     def check_bounded(self) -> None:
@@ -77,38 +79,40 @@ class MixedProblem(SkewProblem):
         informative = np.count_nonzero(panel.pattern.sizes > panel.pattern.n_latent)
         for effects in [panel.z, *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
             if (surplus := panel.surplus_rows(effects)) and surplus[1] >= max(informative / 2, 1):
-                raise Collapse(_FITS_EXACTLY)
+                raise UnboundedLikelihood(_FITS_EXACTLY)
 
     @property
     def _data_z(self) -> Array:
         """The data's own covariates of the effects, free of units."""
         return np.asarray(self.panel.z @ np.linalg.inv(self.layout.to_standard))
 
-    def check_regular(self, law: MixedLaw) -> None:
-        at_least_nu = self.shape.nu_is_least(law.mixing, self.layout.least_nu)
-        if at_least_nu and not self.shape.is_normal:
-            raise Collapse(
+    def check_regular(self, parameters: MixedParameters) -> None:
+        at_least_nu = self.shape.nu_is_least(parameters.mixing, self.layout.least_nu)
+        if at_least_nu and not self.shape.is_symmetric:
+            raise UnboundedLikelihood(
                 "the likelihood has no maximum, because nu falls to 1, where skewed random effects have no mean to be "
                 "located by. Use lam=0, or fix nu above 1."
             )
-        if law.sigma < COLLAPSED or at_least_nu:
+        if parameters.sigma < COLLAPSED or at_least_nu:
             few = " With a small nu, a few such groups are enough: fix a larger one."
-            raise Collapse(_FITS_EXACTLY + few * self.shape.is_heavy)
+            raise UnboundedLikelihood(_FITS_EXACTLY + few * self.shape.is_scale_mixture)
 
-    def nearby_boundary(self, law: MixedLaw) -> MixedLaw | None:
+    def nearby_boundary(self, parameters: MixedParameters) -> MixedParameters | None:
         """That where `scale` is 0. What a group's correlated errors share passes to a random intercept."""
         panel = self.panel
         if not panel.scale_may_vanish or self.unidentified():
             return None
-        if (links := panel.links(law.rho)) is not None and not self.layout.has_no_scale(law):
-            law = with_shared_errors(panel, law, links[panel.follows].min())
-        sigma = 1.05 * least_sigma(panel.resolution(law))  # not quite stationary, so that a climb can leave again
-        return law._replace(sigma=sigma, rho=min(law.rho, 0.03))
+        if (links := panel.links(parameters.rho)) is not None and not self.layout.has_no_scale(parameters):
+            parameters = with_shared_errors(panel, parameters, links[panel.follows].min())
+        sigma = 1.05 * least_sigma(
+            panel.resolution(parameters)
+        )  # not quite stationary, so that a climb can leave again
+        return parameters._replace(sigma=sigma, rho=min(parameters.rho, 0.03))
 
     def unidentified(self) -> tuple[str, Mask] | None:
         """A fixed skew ties the effects' variance to their third moments, and so determines it."""
         layout = self.layout
-        if not self._confounded.any() or not (self.shape.lam is None or self.shape.is_normal):
+        if not self._confounded.any() or not (self.shape.lam is None or self.shape.is_symmetric):
             return None
         lost = np.zeros(layout.size, dtype=bool)
         lost[layout.cov.start : layout.lam.start], lost[layout.lam] = self._confounded, True
@@ -136,14 +140,18 @@ class MixedProblem(SkewProblem):
     def censors_a_category(self) -> bool:
         return lacks_rank(self.panel.x, np.isfinite(self.panel.b - self.panel.a))
 
-    def on_boundary(self, law: MixedLaw) -> tuple[list[str], Mask]:
+    def on_boundary(self, parameters: MixedParameters) -> tuple[list[str], Mask]:
         layout, messages = self.layout, []
-        (pivots, no_rho), zero, pinned = layout.vanished(law), layout.is_zero(law), np.zeros(layout.size, dtype=bool)
+        (pivots, no_rho), zero, pinned = (
+            layout.vanished(parameters),
+            layout.is_zero(parameters),
+            np.zeros(layout.size, dtype=bool),
+        )
         if pivots.any():
             pinned[layout.cov], pinned[layout.lam] = zero[layout.lower[0]] | zero[layout.lower[1]], True
             lam = " The data do not determine lam." * (self.shape.lam is None)
-            messages.append(f"{self._singularity(law, zero)}{lam} {_TAKEN}")
-        if layout.has_no_scale(law):
+            messages.append(f"{self._singularity(parameters, zero)}{lam} {_TAKEN}")
+        if layout.has_no_scale(parameters):
             pinned[layout.scale : layout.lam.start] = True
             phi = " The data do not determine phi." * (layout.phi is not None)
             messages.append(
@@ -158,26 +166,26 @@ class MixedProblem(SkewProblem):
             )
         return messages, pinned
 
-    def _without_effects(self, law: MixedLaw) -> str:
+    def _without_effects(self, parameters: MixedParameters) -> str:
         """The regression fits as well only if nothing else ties a group's rows together."""
-        is_serial = self.layout.phi is not None and not self.layout.vanished(law)[1]
-        is_heavy = not self.shape.reported_mixing(law.mixing).is_constant
-        ties = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_heavy
+        is_serial = self.layout.phi is not None and not self.layout.vanished(parameters)[1]
+        is_scale_mixture = not self.shape.reported_mixing(parameters.mixing).is_constant
+        ties = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_scale_mixture
         if ties:
             return f". A group's rows still {' and '.join(ties)}, so keep the groups."
         return ", so CensoredESN with lam=0 fits as well."
 
-    def _singularity(self, law: MixedLaw, zero: Mask) -> str:
+    def _singularity(self, parameters: MixedParameters, zero: Mask) -> str:
         if zero.any():
             names = " and ".join(repr(name) for name, lost in zip(self.names, zero, strict=True) if lost)
-            remedy = self._without_effects(law) if zero.all() else ", so leave it out."
+            remedy = self._without_effects(parameters) if zero.all() else ", so leave it out."
             return (
                 f"The variance of the random effect {names} is estimated as 0, on the boundary: the groups differ "
                 f"in it no more than their errors explain{remedy}"
             )
         what = "one random effect is a linear function of the others"
         if len(self.names) == 2:
-            first, second = self.layout.to_standard @ law.factor
+            first, second = self.layout.to_standard @ parameters.factor
             sign = np.sign(first @ second)
             what = f"the random effects {self.names[0]!r} and {self.names[1]!r} have a correlation of {sign:.0f}"
         return f"cov_re is estimated as singular, on the boundary: {what}. Compare a fit with fewer effects."

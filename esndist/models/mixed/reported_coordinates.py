@@ -11,10 +11,10 @@ from ...runtime.jit import Array
 from ..likelihood.protocols import GlobalCoordinates, PullBack
 from .centred_coordinates import MixedCentred
 from .layout import LEAST_PIVOT, MixedLayout, in_cholesky_axes
-from .parameters import MixedGradient, MixedLaw
+from .parameters import MixedGradient, MixedParameters
 
 
-class MixedDirect(GlobalCoordinates):
+class MixedReported(GlobalCoordinates):
     """`params`, but for an affine change of units."""
 
     def __init__(self, layout: MixedLayout) -> None:
@@ -26,7 +26,7 @@ class MixedDirect(GlobalCoordinates):
         least = max(np.linalg.eigvalsh(cov / np.outer(spread, spread))[0], 1e-4) if spread.all() else 1.0
         scales[layout.beta], scales[layout.scale] = math.sqrt(theta[layout.scale] + cov.trace()), theta[layout.scale]
         if layout.panel.scale_may_vanish:
-            scales[layout.scale] = layout.panel.resolution(self.nearest_law(theta)) ** 2
+            scales[layout.scale] = layout.panel.resolution(self.nearest_parameters(theta)) ** 2
         spread = np.maximum(spread, 0.03 * math.sqrt(scales[layout.scale]))
         scales[layout.cov] = np.outer(spread, spread)[layout.lower] * min(1.0, 30 * least)
         if layout.phi is not None:
@@ -43,7 +43,7 @@ class MixedDirect(GlobalCoordinates):
             return layout.least_nu, math.inf
         return (0.0 if index == layout.scale or index in variances else -math.inf), math.inf
 
-    def to_hold(self, index: int, value: float, near: MixedLaw) -> tuple[Any, float]:
+    def to_hold(self, index: int, value: float, near: MixedParameters) -> tuple[Any, float]:
         """The climb's own coordinates, where one of them is the parameter: those can reach the boundary."""
         layout = self.layout
         if index < self.n_coef:
@@ -58,7 +58,7 @@ class MixedDirect(GlobalCoordinates):
             return free, math.sqrt(value) / (free.unit @ layout.panel.to_effects).item()
         return self, value
 
-    def nearest_law(self, theta: Array) -> MixedLaw:
+    def nearest_parameters(self, theta: Array) -> MixedParameters:
         """Also just beyond a singular `cov_re` or a `scale` of 0, where a difference quotient may step."""
         return self._located(theta, self._factor(theta)[0])[0]
 
@@ -76,50 +76,54 @@ class MixedDirect(GlobalCoordinates):
             factor[j:, j] = column / math.sqrt(column[0])
         return factor, valid
 
-    def locate(self, theta: Array) -> tuple[MixedLaw, PullBack] | None:
+    def locate(self, theta: Array) -> tuple[MixedParameters, PullBack] | None:
         layout = self.layout
         if not (theta[layout.scale] > 0 and (layout.phi is None or 0 <= theta[layout.phi] < 1)):
             return None
         factor, valid = self._factor(theta)
         return self._located(theta, factor) if valid and layout.nu_of(theta) > layout.least_nu else None
 
-    def _located(self, theta: Array, factor: Array) -> tuple[MixedLaw, PullBack]:
+    def _located(self, theta: Array, factor: Array) -> tuple[MixedParameters, PullBack]:
         layout, gap = self.layout, self.layout.panel.gap
         sigma, phi = math.sqrt(abs(theta[layout.scale])), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
-        slant, untie = layout.tied(factor, layout.lam_of(theta))
+        lam_chol, untie = layout.tied(factor, layout.lam_of(theta))
         mixing = layout.shape.mixing(layout.nu_of(theta))
-        own, own_slant, turn = in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), slant)
+        own, own_lam_chol, turn = in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), lam_chol)
 
         def pull_back(g: MixedGradient) -> Array:
             # The likelihood does not change as the factor and the slant turn together, so `turn` may be held.
-            by_factor, by_lam = untie(g.slant @ turn.T)
+            by_factor, by_lam = untie(g.lam_chol @ turn.T)
             by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ turn.T
             inverse, half = np.linalg.inv(factor), 1 - np.eye(len(factor)) / 2
             by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # through Cholesky's method
             with np.errstate(divide="ignore"):
                 by_phi = g.rho * gap * np.float64(phi) ** (gap - 1)
-            g, nu_slope = g._replace(sigma=g.sigma / (2 * sigma)), float(not layout.shape.nu_ran_off(mixing))
+            g, nu_slope = g._replace(sigma=g.sigma / (2 * sigma)), float(not layout.shape.nu_diverges(mixing))
             return layout.joined(g, (by_cov + by_cov.mT) * half, by_phi, by_lam, nu_slope)
 
-        return MixedLaw(theta[layout.beta], own, own_slant, sigma, phi**gap, mixing), pull_back
+        return MixedParameters(theta[layout.beta], own, own_lam_chol, sigma, phi**gap, mixing), pull_back
 
-    def theta_of(self, law: MixedLaw) -> Array:
+    def theta_of(self, parameters: MixedParameters) -> Array:
         layout = self.layout
-        factor, slant = layout.reported_factor(law)
-        parts: list[Any] = [law.coef, (factor @ factor.T)[layout.lower], [law.sigma**2]]
+        factor, lam_chol = layout.reported_factor(parameters)
+        parts: list[Any] = [parameters.coef, (factor @ factor.T)[layout.lower], [parameters.sigma**2]]
         if layout.phi is not None:
-            parts.append([self._phi(law)])
+            parts.append([self._phi(parameters)])
         if layout.shape.lam is None:
-            parts.append(lam_of(layout.sizes[:, None] * law._replace(factor=factor, slant=slant).effects()[0], slant))
-        return np.concatenate([*parts, [law.mixing.nu] * (layout.shape.nu is None)])
+            parts.append(
+                lam_of(
+                    layout.sizes[:, None] * parameters._replace(factor=factor, lam_chol=lam_chol).effects()[0], lam_chol
+                )
+            )
+        return np.concatenate([*parts, [parameters.mixing.nu] * (layout.shape.nu is None)])
 
-    def _phi(self, law: MixedLaw) -> float:
+    def _phi(self, parameters: MixedParameters) -> float:
         gap = self.layout.panel.gap
-        phi = float(law.rho ** (1 / gap))
-        if abs(phi**gap - law.rho) > 1e-6 * (1 - law.rho) and not self.layout.vanished(law)[1]:
+        phi = float(parameters.rho ** (1 / gap))
+        if abs(phi**gap - parameters.rho) > 1e-6 * (1 - parameters.rho) and not self.layout.vanished(parameters)[1]:
             raise ValueError(
                 f"in this unit of time a float cannot hold phi: errors {gap:g} apart have a correlation of "
-                f"{law.rho:.3g}. Rescale time, so that its gaps are nearer to 1."
+                f"{parameters.rho:.3g}. Rescale time, so that its gaps are nearer to 1."
             )
         return phi
 
@@ -140,16 +144,16 @@ class MixedDirect(GlobalCoordinates):
 class ProfileCoordinates(MixedCentred):
     """The centred coordinates, for a fit that holds one of them."""
 
-    def __init__(self, direct: "MixedDirect", near: MixedLaw) -> None:
-        super().__init__(direct.layout, near)
-        self.direct = direct
+    def __init__(self, reported: "MixedReported", near: MixedParameters) -> None:
+        super().__init__(reported.layout, near)
+        self.reported = reported
 
     @property
     def units(self) -> tuple[Array, Array, None]:
         """Of the coefficients; the other coordinates stand for themselves."""
-        (offset, matrix, _), beta, own = self.direct.units, self.layout.beta, np.eye(self.layout.size)
+        (offset, matrix, _), beta, own = self.reported.units, self.layout.beta, np.eye(self.layout.size)
         own[beta, beta] = matrix[beta, beta] @ self.base
         return offset, own, None
 
-    def theta_of(self, law: MixedLaw) -> Array:
-        return super().theta_of(self.layout.off_boundary(law))
+    def theta_of(self, parameters: MixedParameters) -> Array:
+        return super().theta_of(self.layout.off_boundary(parameters))

@@ -91,7 +91,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
         data, shape = self.model._data, self.model._shape
         sizes, tails = np.bincount(data.groups, data.responded()), shape.mixing().NAME
         sizes = sizes[sizes > 0]
-        left.insert(1, ("Random effects:", [tails if shape.is_normal else f"skew-{tails}"]))
+        left.insert(1, ("Random effects:", [tails if shape.is_symmetric else f"skew-{tails}"]))
         left.insert(2, ("Errors:", [tails if data.time is None else f"{tails}, CAR(1)"]))
         left += [("Scale:", [f"{self.scale:.5g}"]), right.pop(2)]  # the model's degrees of freedom
         right[1:1] = [
@@ -257,16 +257,19 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> results.get_distribution([1]).var().round(3)
         array([11.667])
         """
-        law, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
-        (along, rest), length = law.along_skew(rows.random[:, :-1]), np.linalg.norm(law.law.slant)
-        location = predicted(law, rows, "linear")[:, 0] - rows.random[:, :-1] @ law.shift
+        predictive, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
+        (along, rest), length = (
+            predictive.along_skew(rows.random[:, :-1]),
+            np.linalg.norm(predictive.parameters.lam_chol),
+        )
+        location = predicted(predictive, rows, "linear")[:, 0] - rows.random[:, :-1] @ predictive.shift
         if np.isnan(location).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
         lam = along * length / np.hypot(along, rest * math.hypot(1, length))
-        return distribution_by_row(law.mixing, lam, 0.0, location, np.hypot(along, rest))
+        return distribution_by_row(predictive.mixing, lam, 0.0, location, np.hypot(along, rest))
 
     def _fitted_rows(self, params: np.ndarray) -> FittedGroups:
-        return FittedGroups(self.model._likelihood, self.model._standard_law(params), self.model._data)
+        return FittedGroups(self.model._likelihood, self.model._standard_parameters(params), self.model._data)
 
     @property
     def _own_rows(self) -> NewRows:

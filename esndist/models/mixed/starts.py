@@ -13,7 +13,7 @@ import numpy as np
 from ...gaussian.box import triangular
 from ...runtime.jit import Array
 from .panel import Panel
-from .parameters import MixedLaw
+from .parameters import MixedParameters
 from .within import within_fit
 
 _FEW_GROUPS = 10  # for each parameter of the covariance, the errors' included
@@ -34,13 +34,13 @@ def _axes(q: int) -> Array:
     return np.array([*alone, *pairs][:_MOST_AXES])
 
 
-def with_shared_errors(panel: Panel, law: MixedLaw, share: float) -> MixedLaw:
+def with_shared_errors(panel: Panel, parameters: MixedParameters, share: float) -> MixedParameters:
     """With this share of the errors' variance added to that of a random intercept."""
-    shared = law.sigma * math.sqrt(share) * panel.z.mean(axis=0)
-    return law._replace(factor=triangular(np.column_stack([law.factor, shared])))
+    shared = parameters.sigma * math.sqrt(share) * panel.z.mean(axis=0)
+    return parameters._replace(factor=triangular(np.column_stack([parameters.factor, shared])))
 
 
-def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
+def covariance_starts(panel: Panel, fit: MixedParameters) -> list[MixedParameters]:
     """Starts with the shape and about the total variance of `fit`. There are none if one maximum is likely."""
     q, pattern, is_serial = panel.q, panel.pattern, panel.steps is not None
     within = within_fit(pattern, pattern.exact | pattern.bounded, panel.anchor, panel.x, panel.z)
@@ -49,7 +49,7 @@ def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
         return []
     total = math.hypot(fit.sigma, np.linalg.norm(fit.factor))
 
-    def start(coef: Array, cov: Array, scale: float, correlation: float = 0.3) -> MixedLaw:
+    def start(coef: Array, cov: Array, scale: float, correlation: float = 0.3) -> MixedParameters:
         """`cov` and `scale` are shares of the total variance."""
         factor, sigma = total * np.linalg.cholesky(cov), total * math.sqrt(scale)
         return fit._replace(coef=coef, factor=factor, sigma=sigma, rho=serial_rho(panel, correlation))
@@ -66,7 +66,7 @@ def covariance_starts(panel: Panel, fit: MixedLaw) -> list[MixedLaw]:
     return starts
 
 
-def same_covariance(panel: Panel, one: MixedLaw, other: MixedLaw) -> bool:
+def same_covariance(panel: Panel, one: MixedParameters, other: MixedParameters) -> bool:
     """Whether two points differ little in it, against what one group tells of it."""
     first, second = one.factor @ one.factor.T, other.factor @ other.factor.T
     noise = other.sigma**2 * len(panel.groups) / len(panel.x)  # the variance of a group's own estimate of an effect

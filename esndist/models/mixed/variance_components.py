@@ -9,19 +9,19 @@ import pandas as pd
 from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
 from ..inference.intervals import correlation_limits, phi_limits, variance_limits
-from ..inference.small_samples import Units, group_units
+from ..inference.small_samples import VarianceUnits, group_units
 from ..skew.results import SkewResults
 from .prediction.predictive import MixedPredictive
 
 
-def _component_units(data: Data) -> list[Units]:
+def _component_units(data: Data) -> list[VarianceUnits]:
     """Those of each random effect's variance, and then of `scale`, which has what is left within the groups."""
     data = data.take(data.responded())
     assert data.groups is not None and data.exog_re is not None
     effects = group_units(data.exog, data.groups, data.exog_re)
     within_groups = np.maximum(np.bincount(data.groups) - len(effects), 0).sum() * data.kinds()["exact"].mean()
     fitted = max(len(data.xnames) - sum(units.fitted for units in effects), 0.0)
-    return [*effects, Units(max(within_groups, fitted + 1), fitted)]
+    return [*effects, VarianceUnits(max(within_groups, fitted + 1), fitted)]
 
 
 class VarianceComponentResults(SkewResults):
@@ -38,7 +38,7 @@ class VarianceComponentResults(SkewResults):
     @property
     def _has_no_variance(self) -> Mask:
         """Of each random effect, by the rule that the fit's warning follows."""
-        return np.asarray(self.model._layout.is_zero(self._predictive.law))
+        return np.asarray(self.model._layout.is_zero(self._predictive.parameters))
 
     @property
     def _has_no_z_test(self) -> Mask:
@@ -46,19 +46,19 @@ class VarianceComponentResults(SkewResults):
         untested[self._variances + [phi] * (phi is not None)] = True
         return untested
 
-    def _doubtful_intervals(self) -> dict[str, Mask]:
+    def _undercovering_intervals(self) -> dict[str, Mask]:
         """On the boundary a variance moves only with a correlation of 1 or -1, so its standard error is too small."""
         layout, doubtful = self.model._layout, np.zeros(len(self.params), dtype=bool)
-        doubtful[self._variances[:-1]] = layout.vanished(self._predictive.law)[0].any()
+        doubtful[self._variances[:-1]] = layout.vanished(self._predictive.parameters)[0].any()
         return {"where cov_re is singular": doubtful}
 
-    def _variance_units(self, data: Data) -> list[Units]:
+    def _variance_units(self, data: Data) -> list[VarianceUnits]:
         """They are the groups. A random slope costs about as much as one more mean."""
         assert data.groups is not None and data.exog_re is not None
         units = group_units(data.exog, data.groups, data.exog_re)
-        return [Units(number, fitted + (len(units) > 1)) for number, fitted in units]
+        return [VarianceUnits(number, fitted + (len(units) > 1)) for number, fitted in units]
 
-    def _mean_units(self) -> Units:
+    def _mean_units(self) -> VarianceUnits:
         data = self.model._data
         return min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
 

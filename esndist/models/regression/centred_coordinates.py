@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from ...distributions.shape import TT_LIMIT, Shape
+from ...distributions.shape import MOST_TAU_TILDE, Shape
 from ...engines.selection import Widening, mean_and_factor
 from ...mixing.variable import ScaleVariable
 from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
 from ..likelihood.protocols import PullBack
 from ..likelihood.sample import Sample
-from .parameters import Gradient, Law
+from .parameters import RegressionGradient, RegressionParameters
 
 SINGULAR = 1e-7  # least standard deviation of a response given the earlier ones, relative to its own
 
@@ -20,13 +20,13 @@ SINGULAR = 1e-7  # least standard deviation of a response given the earlier ones
 _lower_triangle = cache(np.tril_indices)
 
 
-def independence(root: np.ndarray) -> float:
+def independence(sigma_root: np.ndarray) -> float:
     """How far from singular a Cholesky factor is, whatever the units."""
-    return float((root.diagonal() / np.abs(root).max(axis=1)).min())
+    return float((sigma_root.diagonal() / np.abs(sigma_root).max(axis=1)).min())
 
 
-class CentredCoordinates:
-    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector, `tt`, `gamma` and `nu`.
+class RegressionCentred:
+    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector, `tau_tilde`, `gamma` and `nu`.
 
     Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it.
     The first two are measured against `base`, which is by default the `factor` that the coordinates are made for.
@@ -77,7 +77,7 @@ class CentredCoordinates:
     def is_stale(self, theta: np.ndarray) -> bool:
         return bool(np.abs(theta[self.factor] - self._home).max() > 2)
 
-    def locate(self, theta: np.ndarray) -> tuple[Law, PullBack] | None:
+    def locate(self, theta: np.ndarray) -> tuple[RegressionParameters, PullBack] | None:
         p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
         mixing, nu_slope = shape.mixing_at(theta)
         if np.abs(theta[self.factor]).max() > 30 or (shape.nu is None and mixing.nu < mixing.LEAST_NU):
@@ -87,32 +87,32 @@ class CentredCoordinates:
         if p > 1 and independence(factor) < SINGULAR:
             return None
 
-        slant, unstretched = stretch_length(theta[self._skew], self._lam_limit)
-        slant = slant if shape.lam is None else shape.lam
-        q = float(slant @ slant)
+        lam_chol, unstretched = stretch_length(theta[self._skew], self._lam_limit)
+        lam_chol = lam_chol if shape.lam is None else shape.lam
+        q = float(lam_chol @ lam_chol)
         norm = math.sqrt(1 + q)
-        tt, tt_slope = stretch(theta[self._tt], TT_LIMIT) if shape.tau is None else (shape.tau / norm, 0.0)
+        tau_tilde, tt_slope = stretch(theta[self._tt], MOST_TAU_TILDE) if shape.tau is None else (shape.tau / norm, 0.0)
 
-        mean_coef, widening = (base @ theta[: self.factor.start].reshape(p, -1)).T, Widening.at(q, tt)
-        law = with_moments(
+        mean_coef, widening = (base @ theta[: self.factor.start].reshape(p, -1)).T, Widening.at(q, tau_tilde)
+        parameters = with_moments(
             self.sample,
             mean_coef,
             factor,
-            slant,
-            tt * norm if shape.tau is None else shape.tau,
+            lam_chol,
+            tau_tilde * norm if shape.tau is None else shape.tau,
             widening,
             theta[self._gamma],
             mixing,
         )
 
-        def pull_back(g: Gradient) -> np.ndarray:
+        def pull_back(g: RegressionGradient) -> np.ndarray:
             """The lines above, in reverse: g_x is the derivative in x."""
-            d, (shift, extra, shift_slopes, extra_slopes) = factor @ slant, widening
+            d, (shift, extra, shift_slopes, extra_slopes) = factor @ lam_chol, widening
             out = np.empty(g.tau.shape + theta.shape)
             out[..., : self.factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
-            g_offset, g_along = -(constant @ g.coef), g.root @ slant  # in shift d, and in extra d
+            g_offset, g_along = -(constant @ g.coef), g.sigma_root @ lam_chol  # in shift d, and in extra d
             g_d = shift * g_offset + extra * g_along
-            g_relative = base.T @ (g.root + g_d[..., None] * slant)
+            g_relative = base.T @ (g.sigma_root + g_d[..., None] * lam_chol)
             g_relative.reshape(-1, p * p)[:, :: p + 1] *= pivot_slopes
             out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
             if g.gamma is not None:
@@ -127,15 +127,15 @@ class CentredCoordinates:
             g_tt = g_shift * shift_slopes[1] + g_extra * extra_slopes[1]
             if shape.tau is None:  # tau = tt sqrt(1 + q)
                 out[..., self._tt] = (g_tt + g.tau * norm) * tt_slope
-                g_q = g_q + g.tau * (tt / (2 * norm))
+                g_q = g_q + g.tau * (tau_tilde / (2 * norm))
             else:  # tt = tau / sqrt(1 + q)
-                g_q = g_q - g_tt * (tt / (2 * (1 + q)))
+                g_q = g_q - g_tt * (tau_tilde / (2 * (1 + q)))
             if shape.lam is None:
-                g_slant = g.slant + g_d @ factor + extra * (d @ g.root) + g_q[..., None] * (2 * slant)
-                out[..., self._skew] = unstretched(g_slant)
+                g_lam_chol = g.lam_chol + g_d @ factor + extra * (d @ g.sigma_root) + g_q[..., None] * (2 * lam_chol)
+                out[..., self._skew] = unstretched(g_lam_chol)
             return out
 
-        return law, pull_back
+        return parameters, pull_back
 
     def _of_factor(self, factor: np.ndarray) -> np.ndarray:
         relative = self._inverse @ factor
@@ -143,38 +143,38 @@ class CentredCoordinates:
         relative.flat[:: len(factor) + 1] = np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2)
         return np.asarray(relative[self._lower])
 
-    def theta_of(self, law: Law) -> np.ndarray:
-        mean_coef, factor, slant = centred_moments(self.sample, law)
+    def theta_of(self, parameters: RegressionParameters) -> np.ndarray:
+        mean_coef, factor, lam_chol = centred_moments(self.sample, parameters)
         parts = [(self._inverse @ mean_coef.T).ravel(), self._of_factor(factor)]
         if self.shape.lam is None:
-            parts.append(unstretch_length(slant, self._lam_limit))
+            parts.append(unstretch_length(lam_chol, self._lam_limit))
         if self.shape.tau is None:
-            parts.append([unstretch(law.tt, TT_LIMIT)])
-        return np.concatenate([*parts, law.gamma, [law.mixing.coordinate] * (self.shape.nu is None)])
+            parts.append([unstretch(parameters.tau_tilde, MOST_TAU_TILDE)])
+        return np.concatenate([*parts, parameters.gamma, [parameters.mixing.coordinate] * (self.shape.nu is None)])
 
 
-def centred_moments(sample: Sample, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def centred_moments(sample: Sample, parameters: RegressionParameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Coefficients of the mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
-    mean, factor, slant = mean_and_factor(law.root, law.slant, law.tau)
-    return law.coef + sample.constant[:, None] * mean, factor, slant
+    mean, factor, lam_chol = mean_and_factor(parameters.sigma_root, parameters.lam_chol, parameters.tau)
+    return parameters.coef + sample.constant[:, None] * mean, factor, lam_chol
 
 
 def with_moments(
     sample: Sample,
     mean_coef: np.ndarray,
     factor: np.ndarray,
-    slant: np.ndarray,
+    lam_chol: np.ndarray,
     tau: float,
     widening: Widening,
     gamma: np.ndarray,
     mixing: ScaleVariable,
-) -> Law:
+) -> RegressionParameters:
     """The inverse of `centred_moments`."""
-    d = factor @ slant
-    return Law(
+    d = factor @ lam_chol
+    return RegressionParameters(
         mean_coef - sample.constant[:, None] * (widening.shift * d),
-        factor + (widening.extra * d)[:, None] * slant,
-        slant,
+        factor + (widening.extra * d)[:, None] * lam_chol,
+        lam_chol,
         tau,
         gamma,
         mixing,

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...runtime.jit import Array, Ints
-from .parameters import Gradient, Law
+from .parameters import RegressionGradient, RegressionParameters
 
 
 class Sums(NamedTuple):
@@ -70,22 +70,26 @@ class RowMoments(NamedTuple):
 class RegressionExpectation:
     """One E-step. Its terms are computed again by `by_row` when they are wanted, unless that keeps them."""
 
-    def __init__(self, law: Law, sums: Sums, by_row: Callable[..., Iterable[RowMoments]]) -> None:
-        self.law, self.by_row = law, by_row
+    def __init__(
+        self, parameters: RegressionParameters, sums: Sums, by_row: Callable[..., Iterable[RowMoments]]
+    ) -> None:
+        self.parameters, self.by_row = parameters, by_row
         self.loglike, self.second, self.cross, self.error, self.n = sums
-        self.noise = self.error + 2e-15 * (abs(self.loglike) + self.n * (1 + min(law.tt, 0.0) ** 2))
+        self.noise = self.error + 2e-15 * (abs(self.loglike) + self.n * (1 + min(parameters.tau_tilde, 0.0) ** 2))
 
     @classmethod
-    def of(cls, law: Law, terms: Iterable[Sums], by_row: Callable[..., Iterable[RowMoments]]) -> Self | None:
+    def of(
+        cls, parameters: RegressionParameters, terms: Iterable[Sums], by_row: Callable[..., Iterable[RowMoments]]
+    ) -> Self | None:
         """From the sums of some rows at a time; None if they are not finite."""
         sums = reduce(lambda total, term: Sums(*map(operator.add, total, term)), terms)
-        return cls(law, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
+        return cls(parameters, sums, by_row) if math.isfinite(sums.loglike + sums.error + sums.second.sum()) else None
 
-    def gradient(self) -> Gradient:
-        gradient = _gradient(self.law, self.second, self.cross, self.n)
-        if not self.law.mixing.is_constant:
+    def gradient(self) -> RegressionGradient:
+        gradient = _gradient(self.parameters, self.second, self.cross, self.n)
+        if not self.parameters.mixing.is_constant:
             gradient = gradient._replace(nu=np.asarray(self.nu_score() - self.n * self._selection_score))
-        if not self.law.gamma.size:
+        if not self.parameters.gamma.size:
             return gradient
         terms = [part.counted(self._scale_scores(part)) @ part.z for part in self.by_row() if part.z is not None]
         return gradient._replace(gamma=np.sum(terms, axis=0))
@@ -100,16 +104,16 @@ class RegressionExpectation:
 
     @property
     def _selection_score(self) -> float:
-        return self.law.mixing.log_selection_score(self.law.tt)
+        return self.parameters.mixing.log_selection_score(self.parameters.tau_tilde)
 
     def _scale_scores(self, part: RowMoments) -> Array:
-        """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - slant e)' z] - p``."""
-        to_z, to_location = _innovations(self.law)
-        return part.quadratic(to_z.T @ self.law.root.T @ to_location) - len(self.law.slant)
+        """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - lam_chol e)' z] - p``."""
+        to_z, to_location = _innovations(self.parameters)
+        return part.quadratic(to_z.T @ self.parameters.sigma_root.T @ to_location) - len(self.parameters.lam_chol)
 
-    def unit_gradients(self) -> Iterator[tuple[Ints, Gradient]]:
+    def unit_gradients(self) -> Iterator[tuple[Ints, RegressionGradient]]:
         for part in self.by_row():
-            gradient = _gradient(self.law, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :], 1)
+            gradient = _gradient(self.parameters, part.seconds(), part.x.T[:, :, None] * part.mean.T[:, None, :], 1)
             if part.nu_scores is not None:
                 gradient = gradient._replace(nu=part.nu_scores - self._selection_score)
             if part.z is not None:
@@ -125,8 +129,8 @@ class RegressionExpectation:
 
     def coef_hessian(self, base: Array) -> Array:
         """The variance of the complete-data score, less the complete information (Louis 1982)."""
-        k, p = self.law.coef.shape
-        to_location = _innovations(self.law)[1]
+        k, p = self.parameters.coef.shape
+        to_location = _innovations(self.parameters)[1]
         complete = base.T @ (to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])) @ base
         hessian = np.zeros((p, k, p, k))
         for part in self.by_row("hessian"):
@@ -138,27 +142,28 @@ class RegressionExpectation:
         return hessian.reshape(p * k, p * k)
 
 
-def _innovations(law: Law) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices that take `w` to `z`, and to the complete-data score of the location, ``root'^-1 (z - slant e)``."""
-    p = len(law.slant)
+def _innovations(parameters: RegressionParameters) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that take `w` to `z`, and to the complete-data score of the location, ``sigma_root'^-1 (z - lam_chol e)``."""
+    p = len(parameters.lam_chol)
     to_z = np.zeros((p, p + 2))
-    to_z[:, :p] = inverse = np.linalg.inv(law.root) if p > 1 else 1 / law.root
+    to_z[:, :p] = inverse = np.linalg.inv(parameters.sigma_root) if p > 1 else 1 / parameters.sigma_root
     to_location = inverse.T @ to_z
-    to_location[:, p] = -law.slant @ inverse
+    to_location[:, p] = -parameters.lam_chol @ inverse
     return to_z, to_location
 
 
-def _gradient(law: Law, second: np.ndarray, cross: np.ndarray, n: float) -> Gradient:
+def _gradient(parameters: RegressionParameters, second: np.ndarray, cross: np.ndarray, n: float) -> RegressionGradient:
     """The score, from the moments of `w` summed over n rows, or stacked by row."""
-    to_z, to_location = _innovations(law)
+    to_z, to_location = _innovations(parameters)
     count = np.full(second.shape[:-2], n)
     with_z = second @ to_z.T
-    norm2 = 1 + law.slant @ law.slant
+    norm2 = 1 + parameters.lam_chol @ parameters.lam_chol
     # Each row is divided by the probability of its selection, whose log has this slope in tau.
-    pull = count * (law.mixing.mills_ratio(law.tau / math.sqrt(norm2), 1) / math.sqrt(norm2))
-    return Gradient(
+    pull = count * (parameters.mixing.mills_ratio(parameters.tau / math.sqrt(norm2), 1) / math.sqrt(norm2))
+    return RegressionGradient(
         coef=cross @ to_location.T,
-        root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,  # root'^-1 E[(z - slant e) z' - I]
-        slant=with_z[..., -2, :] + pull[..., None] * (law.slant * (law.tau / norm2)),  # E[e z], and through tt
+        sigma_root=to_location @ with_z - count[..., None, None] * to_z[:, :-2].T,  # root'^-1 E[(z - slant e) z' - I]
+        lam_chol=with_z[..., -2, :]
+        + pull[..., None] * (parameters.lam_chol * (parameters.tau / norm2)),  # E[e z], and through tt
         tau=second[..., -2, -1] - pull,
     )

@@ -16,7 +16,7 @@ from ..data.new_rows import new_rows
 from ..data.units import to_data_units
 from ..inference.errors import checked_log_mgf
 from ..inference.fitted import within_bounds
-from .parameters import Law
+from .parameters import RegressionParameters
 from .predictive import locations, relative_scales, sigmas
 
 _FEW, _TOL = 3, 1e-3  # unknown cells in a row, and the tolerance of its integrals if it has more
@@ -25,12 +25,14 @@ _FEW, _TOL = 3, 1e-3  # unknown cells in a row, and the tolerance of its integra
 class FittedResponses:
     """The `FittedRows` of a regression, each as ``location + scale * error`` on the model's scale."""
 
-    def __init__(self, law: Law, data: Data) -> None:
-        rows, sigma = new_rows(data, None, None), sigmas(law)
-        root = law.root / sigma[:, None]
-        self.data, self.mixing = data, law.mixing
-        self.normal = ESN(0.0, root @ root.T, lam_of(root, law.slant), law.tau)  # the error, given W = 1
-        self.location, self.scale = locations(law, rows), relative_scales(law, rows)[:, None] * sigma
+    def __init__(self, parameters: RegressionParameters, data: Data) -> None:
+        rows, sigma = new_rows(data, None, None), sigmas(parameters)
+        sigma_root = parameters.sigma_root / sigma[:, None]
+        self.data, self.mixing = data, parameters.mixing
+        self.normal = ESN(
+            0.0, sigma_root @ sigma_root.T, lam_of(sigma_root, parameters.lam_chol), parameters.tau
+        )  # the error, given W = 1
+        self.location, self.scale = locations(parameters, rows), relative_scales(parameters, rows)[:, None] * sigma
 
     def new_draw(self, rng: Random) -> Array:
         shape = self.normal.Sigma, self.normal.lam, self.normal.tau

@@ -7,10 +7,10 @@ from itertools import combinations
 import numpy as np
 
 from ...distributions.shape import Shape
-from ...engines.selection import slant_of
+from ...engines.selection import lam_chol_of
 from ..likelihood.basis import distinct_names
 from ..skew.likelihood import ShapePositions
-from .parameters import Law
+from .parameters import RegressionParameters
 
 
 class Layout:
@@ -47,7 +47,7 @@ class Layout:
         matrix[self.pairs] = matrix[self.pairs[::-1]] = params[self.rho]
         return matrix
 
-    def root(self, params: np.ndarray) -> np.ndarray | None:
+    def sigma_root(self, params: np.ndarray) -> np.ndarray | None:
         """The Cholesky factor of `Sigma`, or None if there is none."""
         if not (params[self.sigma] > 0).all():
             return None
@@ -65,13 +65,15 @@ class Layout:
     def nu_of(self, params: np.ndarray) -> float:
         return float(params[-1]) if self.shape.nu is None else self.shape.nu
 
-    def law(self, params: np.ndarray) -> Law:
+    def parameters(self, params: np.ndarray) -> RegressionParameters:
         """In the data's units, for valid `params`."""
-        root = self.root(params)
-        assert root is not None
-        slant = slant_of(root, self.lam_of(params))
+        sigma_root = self.sigma_root(params)
+        assert sigma_root is not None
+        lam_chol = lam_chol_of(sigma_root, self.lam_of(params))
         mixing = self.shape.reported_mixing(self.shape.mixing(self.nu_of(params)))
-        return Law(self.coefficients(params), root, slant, self.tau_of(params), params[self.gamma], mixing)
+        return RegressionParameters(
+            self.coefficients(params), sigma_root, lam_chol, self.tau_of(params), params[self.gamma], mixing
+        )
 
     def range_of(self, index: int) -> tuple[float, float]:
         if self.sigma.start <= index < self.sigma.stop or index == self.gamma.stop:

@@ -13,72 +13,76 @@ from ..data.dataset import Data
 from ..likelihood.protocols import Coordinates, EStep
 from ..likelihood.sample import Sample
 from ..skew.likelihood import SkewLikelihood
-from .centred_coordinates import CentredCoordinates, centred_moments
+from .centred_coordinates import RegressionCentred, centred_moments
 from .e_step.blocks import Blocks
 from .e_step.lattice import LatticeBlocks
 from .e_step.quadrature import QuadratureBlocks
 from .e_step.rows import Covariances
 from .expectation import RegressionExpectation, RowMoments
-from .parameters import Law
-from .reported_coordinates import DirectCoordinates
+from .parameters import RegressionParameters
+from .reported_coordinates import RegressionReported
 
 
 def blocks_for(data: Data, shape: Shape) -> Blocks:
     """Quadrature needs a call for each pattern of censoring, and its work grows twentyfold with each censored cell."""
     sample = Sample(data)
-    is_exact = sample.p == 1 or (sample.p == 2 and (shape.tau == 0 or not shape.is_heavy))
+    is_exact = sample.p == 1 or (sample.p == 2 and (shape.tau == 0 or not shape.is_scale_mixture))
     return QuadratureBlocks(sample) if is_exact else LatticeBlocks(sample, data)
 
 
 class RegressionLikelihood(SkewLikelihood):
     """A `Likelihood` whose units are rows, and whose parameters are in the standard units of the sample."""
 
-    direct: DirectCoordinates
+    reported: RegressionReported
 
     def __init__(self, blocks: Blocks, shape: Shape) -> None:
         self.blocks, self.sample, self.shape = blocks, blocks.sample, shape
         self.counts, self.n, self.n_skews = self.sample.counts, self.sample.total, self.sample.p
         self.levels, self.finest = blocks.levels, blocks.finest
-        self.has_draft = shape.is_heavy and self.levels == 1 and self.sample.p > 1  # one response is quick already
-        self.direct = DirectCoordinates(self.sample, shape)
-        self.positions = self.direct.layout.positions
+        self.has_draft = (
+            shape.is_scale_mixture and self.levels == 1 and self.sample.p > 1
+        )  # one response is quick already
+        self.reported = RegressionReported(self.sample, shape)
+        self.positions = self.reported.layout.positions
 
-    def coordinates_near(self, law: Law, e_step: EStep) -> Coordinates:
-        if self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_normal:
-            return self.direct  # the slant turns with Sigma
-        factor = centred_moments(self.sample, law)[1]
-        if self.levels == 1 or not isinstance(expectation := e_step(law), RegressionExpectation):
-            return CentredCoordinates(self.sample, self.shape, factor)
-        return CentredCoordinates(self.sample, self.shape, factor, _resolution(factor, expectation.hidden_cov()))
+    def coordinates_near(self, parameters: RegressionParameters, e_step: EStep) -> Coordinates:
+        if self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_symmetric:
+            return self.reported  # the slant turns with Sigma
+        factor = centred_moments(self.sample, parameters)[1]
+        if self.levels == 1 or not isinstance(expectation := e_step(parameters), RegressionExpectation):
+            return RegressionCentred(self.sample, self.shape, factor)
+        return RegressionCentred(self.sample, self.shape, factor, _resolution(factor, expectation.hidden_cov()))
 
-    def e_step(self, law: Law, level: int, for_curvature: bool = False) -> EStep:
+    def e_step(self, parameters: RegressionParameters, level: int, for_curvature: bool = False) -> EStep:
         def over(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
             with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
                 return each(function, items) if self.blocks.uses_threads else list(map(function, items))
 
         selects = self.shape.selects
-        plans = over(lambda block: block.planned(law, selects, level, for_curvature), self.blocks.at_level(level))
+        plans = over(
+            lambda block: block.planned(parameters, selects, level, for_curvature), self.blocks.at_level(level)
+        )
 
         @np.errstate(all="ignore")
-        def expectation(law: Law) -> RegressionExpectation | None:
-            kept = over(lambda plan: plan(law, "rows"), plans) if self.blocks.keeps_rows(law) else None
+        def expectation(parameters: RegressionParameters) -> RegressionExpectation | None:
+            kept = over(lambda plan: plan(parameters, "rows"), plans) if self.blocks.keeps_rows(parameters) else None
 
             def by_row(covariances: Covariances = "rows") -> Iterable[RowMoments]:
-                if kept and (covariances == "rows" or law.mixing.is_constant):
+                if kept and (covariances == "rows" or parameters.mixing.is_constant):
                     return kept
-                return (over(lambda plan: plan(law, covariances), [plan])[0] for plan in plans)
+                return (over(lambda plan: plan(parameters, covariances), [plan])[0] for plan in plans)
 
-            sums = [part.sums() for part in kept] if kept else over(lambda plan: plan(law, "sum").sums(), plans)
-            return RegressionExpectation.of(law, sums, by_row)
+            sums = [part.sums() for part in kept] if kept else over(lambda plan: plan(parameters, "sum").sums(), plans)
+            return RegressionExpectation.of(parameters, sums, by_row)
 
         return expectation
 
-    def loglikes(self, law: Law) -> tuple[Array, float]:
-        return self.blocks.measure(law, self.shape.selects)[:2]
+    def loglikes(self, parameters: RegressionParameters) -> tuple[Array, float]:
+        return self.blocks.measure(parameters, self.shape.selects)[:2]
 
-    def conditional_means(self, law: Law) -> Array:
+    def conditional_means(self, parameters: RegressionParameters) -> Array:
         """Of every cell given its row, on the model's scale, if `nu` is infinite."""
-        return self.sample.on_model_scale(self.blocks.measure(law, self.shape.selects).offsets)
+        return self.sample.on_model_scale(self.blocks.measure(parameters, self.shape.selects).offsets)
 
 
 def _resolution(factor: Array, hidden: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ...distributions.shape import Shape
 from ..skew.m_step import SkewErrors, Surrogate, maximised
 from .expectation import RegressionExpectation
-from .parameters import Law
+from .parameters import RegressionParameters
 
 
 def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -18,11 +18,11 @@ def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[n
     `to_v` takes w to v. The step divides a row by ``1 / t = exp(z @ step)``, and the row's part in the surrogate is
     ``p log(t) - square t^2 / 2 + product t``.
     """
-    law, parts = expectation.law, list(expectation.by_row())
-    p, z = len(law.slant), np.vstack([part.z for part in parts if part.z is not None])
+    parameters, parts = expectation.parameters, list(expectation.by_row())
+    p, z = len(parameters.lam_chol), np.vstack([part.z for part in parts if part.z is not None])
     counts = np.concatenate([part.counted(np.ones(len(part.rows))) for part in parts])
-    to_z = np.linalg.solve(law.root, to_v[:p])
-    along = law.slant @ to_z
+    to_z = np.linalg.solve(parameters.sigma_root, to_v[:p])
+    along = parameters.lam_chol @ to_z
     forms = to_z.T @ to_z + np.outer(along, along), np.outer(along, along + np.eye(p + 2)[p])  # V - tau = along @ w + e
     square, product = (np.concatenate([part.quadratic(form) for part in parts]) for form in forms)
 
@@ -45,13 +45,17 @@ def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[n
     return step, np.asarray(second), np.asarray(cross), np.asarray(gram)
 
 
-def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, units: np.ndarray) -> Law:
+def m_step(
+    expectation: RegressionExpectation, shape: Shape, penalised: bool, units: np.ndarray
+) -> RegressionParameters:
     """Parameters at which the expected complete-data log-likelihood, less any penalty, is higher."""
-    law, n, mixing = expectation.law, expectation.n, expectation.law.mixing
+    parameters, n, mixing = expectation.parameters, expectation.n, expectation.parameters.mixing
     if shape.nu is None:
-        mixing = mixing.m_step(expectation.nu_score() / n, lambda new: -new.log_selection(law.tt), mixing.LEAST_NU)
-    old = SkewErrors(law.root, law.slant, law.tau)
-    to_v, gamma = old.to_v(), law.gamma
+        mixing = mixing.m_step(
+            expectation.nu_score() / n, lambda new: -new.log_selection(parameters.tau_tilde), mixing.LEAST_NU
+        )
+    old = SkewErrors(parameters.sigma_root, parameters.lam_chol, parameters.tau)
+    to_v, gamma = old.to_v(), parameters.gamma
     if gamma.size:
         step, second, cross, gram = _scale_step(expectation, to_v)
         gamma, fitted = gamma + step, np.linalg.solve(gram, cross)
@@ -59,4 +63,4 @@ def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, un
         second, cross = to_v @ expectation.second @ to_v.T, expectation.cross @ to_v.T
         fitted = cross / n if mixing.is_constant else np.linalg.solve(expectation.gram(), cross)
     change, new = maximised(Surrogate(old, second / n, cross / n, fitted, mixing, penalised / n), old, shape, units)
-    return Law(law.coef + change, *new, gamma, mixing)
+    return RegressionParameters(parameters.coef + change, *new, gamma, mixing)

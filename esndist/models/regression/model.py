@@ -19,7 +19,7 @@ from ..fit.local_search import Options
 from ..inference.record import FitRecord
 from ..skew.model import SkewModel, checked_shape
 from .likelihood import blocks_for
-from .parameters import Law
+from .parameters import RegressionParameters
 from .predictive import RegressionPredictive
 from .problem import RegressionProblem
 from .results import CensoredESNResults
@@ -210,17 +210,17 @@ class CensoredESN(SkewModel):
         check_informative(data, shape.n_free(1) + (shape.nu is None))
         with one_thread:
             problem = RegressionProblem(blocks_for(data, shape), shape)
-        self._layout = layout = problem.likelihood.direct.layout
+        self._layout = layout = problem.likelihood.reported.layout
         self._adopt(data, problem, layout.names(data.ynames, data.xnames, data.scale_names))
 
     def _results(self, record: FitRecord, options: Options) -> CensoredESNResults:
         return CensoredESNResults(self, record, options)
 
     def _predictive(self, params: np.ndarray) -> RegressionPredictive:
-        return RegressionPredictive(self._layout.law(params))
+        return RegressionPredictive(self._layout.parameters(params))
 
-    def _predictive_of(self, law: Law) -> RegressionPredictive:
-        return RegressionPredictive(self._problem.likelihood.direct.in_data_units(law))
+    def _predictive_of(self, parameters: RegressionParameters) -> RegressionPredictive:
+        return RegressionPredictive(self._problem.likelihood.reported.in_data_units(parameters))
 
     def _difference_scales(self, params: np.ndarray) -> np.ndarray:
         data = self._data
@@ -231,7 +231,7 @@ class CensoredESN(SkewModel):
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
         """Those of a prediction. The mean of normal errors is their location, so it needs no scale."""
-        is_location = self._shape.is_normal and not self._data.log and isinstance(which, str) and which == "mean"
+        is_location = self._shape.is_symmetric and not self._data.log and isinstance(which, str) and which == "mean"
         return super()._rows(exog, which, transform, needs_scale=not is_location, **given)
 
     def predict(

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import milp
 
 from ...distributions.shape import Shape
-from ...engines.selection import Widening, slant_of
+from ...engines.selection import Widening, lam_chol_of
 from ...runtime.jit import Array, Mask
-from ..fit.problem import Collapse, lacks_rank
+from ..fit.problem import UnboundedLikelihood, lacks_rank
 from ..likelihood.objective import Evaluation
 from ..skew.problem import SkewProblem
 from ..skew.search import skew_axes
@@ -17,7 +17,7 @@ from .e_step.blocks import Blocks
 from .expectation import RegressionExpectation
 from .likelihood import RegressionLikelihood
 from .m_step import m_step
-from .parameters import Law
+from .parameters import RegressionParameters
 
 _UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
 
@@ -27,7 +27,7 @@ class RegressionProblem(SkewProblem):
 
     likelihood: RegressionLikelihood
 
-    is_smooth_at_edge, slopes_are = False, "the slopes alone"
+    is_smooth_at_infinite_lam, slopes_are = False, "the slopes alone"
     finite_lam_penalty = "azzalini"
 
     def __init__(self, blocks: Blocks, shape: Shape) -> None:
@@ -36,42 +36,44 @@ class RegressionProblem(SkewProblem):
     def with_shape(self, shape: Shape) -> "RegressionProblem":
         return RegressionProblem(self.likelihood.blocks, shape)
 
-    def start(self) -> Law:
+    def start(self) -> RegressionParameters:
         k, p = self.sample.k, self.sample.p
-        return Law(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.mixing())
+        return RegressionParameters(
+            np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.mixing()
+        )
 
     def skew_directions(self, normal: Evaluation) -> Array:
-        p, root = self.sample.p, normal.law.root
-        whiten, third = np.linalg.inv(root), np.zeros((p, p, p))
+        p, sigma_root = self.sample.p, normal.parameters.sigma_root
+        whiten, third = np.linalg.inv(sigma_root), np.zeros((p, p, p))
         for part in _moments(normal).by_row() if p > 1 else ():
             z = whiten @ part.mean[:p]
             third += np.array([part.counted(z * row) @ z.T for row in z])
-        return skew_axes(root, third)
+        return skew_axes(sigma_root, third)
 
-    def centred_slant(self, law: Law) -> Array:
-        _, factor, slant = centred_moments(self.sample, law)
-        if self.shape.lam is None or slant.any():
-            return slant
-        return slant_of(self.sample.scale[:, None] * factor, self.shape.lam)
+    def centred_lam_chol(self, parameters: RegressionParameters) -> Array:
+        _, factor, lam_chol = centred_moments(self.sample, parameters)
+        if self.shape.lam is None or lam_chol.any():
+            return lam_chol
+        return lam_chol_of(self.sample.scale[:, None] * factor, self.shape.lam)
 
-    def matched(self, law: Law, slant: Array, tau: float) -> Law:
-        coef, factor, _ = centred_moments(self.sample, law)
-        q = float(slant @ slant)
+    def matched(self, parameters: RegressionParameters, lam_chol: Array, tau: float) -> RegressionParameters:
+        coef, factor, _ = centred_moments(self.sample, parameters)
+        q = float(lam_chol @ lam_chol)
         widening = Widening.at(q, tau / math.sqrt(1 + q))
-        return with_moments(self.sample, coef, factor, slant, tau, widening, law.gamma, law.mixing)
+        return with_moments(self.sample, coef, factor, lam_chol, tau, widening, parameters.gamma, parameters.mixing)
 
-    def m_step(self, iterate: Evaluation, penalised: bool) -> Law:
+    def m_step(self, iterate: Evaluation, penalised: bool) -> RegressionParameters:
         return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
 
-    def check_regular(self, law: Law) -> None:
-        sample, factor = self.sample, centred_moments(self.sample, law)[1]
-        if sample.scaling and np.ptp(log_scales := sample.scaling.z[sample.counts > 0] @ law.gamma) > _UNEVEN:
-            raise Collapse(self._uneven_scales(log_scales))
+    def check_regular(self, parameters: RegressionParameters) -> None:
+        sample, factor = self.sample, centred_moments(self.sample, parameters)[1]
+        if sample.scaling and np.ptp(log_scales := sample.scaling.z[sample.counts > 0] @ parameters.gamma) > _UNEVEN:
+            raise UnboundedLikelihood(self._uneven_scales(log_scales))
         is_singular = independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11
-        at_least_nu = self.shape.nu_is_least(law.mixing)
-        if self.shape.is_heavy and (at_least_nu or is_singular) and not self._has_exact_relation():
-            raise Collapse(
-                f"the likelihood has no maximum: with nu = {law.mixing.nu:.3g}, exog or a linear relation among "
+        at_least_nu = self.shape.nu_is_least(parameters.mixing)
+        if self.shape.is_scale_mixture and (at_least_nu or is_singular) and not self._has_exact_relation():
+            raise UnboundedLikelihood(
+                f"the likelihood has no maximum: with nu = {parameters.mixing.nu:.3g}, exog or a linear relation among "
                 f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. "
                 + self._equal_values()
             )
@@ -80,7 +82,7 @@ class RegressionProblem(SkewProblem):
         weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
         involved = weights > 0.01 * weights.max()
         names = [name for name, counts in zip(sample.names, involved, strict=True) if counts]
-        raise Collapse(
+        raise UnboundedLikelihood(
             f"the likelihood has no maximum, because Sigma becomes singular: exog and a linear relation among {names} "
             f"fit all {sample.exact[:, involved].all(axis=1).sum()} row(s) in which those are exact, to five digits of "
             "their spread. If such rows are few, use fewer covariates or responses. If not, look for a duplicated "
@@ -118,13 +120,13 @@ class RegressionProblem(SkewProblem):
         sample = self.sample
         return any(lacks_rank(sample.x, rows & (sample.counts > 0)) for rows in np.isfinite(sample.b - sample.a).T)
 
-    def on_boundary(self, law: Law) -> tuple[list[str], Mask]:
+    def on_boundary(self, parameters: RegressionParameters) -> tuple[list[str], Mask]:
         message = (
             "The maximum lies where Sigma is singular: so much is censored that one response can be a linear "
             "function of the others. The standard errors take that as given, so those of the correlations may be "
             "too small. Compare a fit with fewer responses."
         )
-        return [message], np.zeros(self.likelihood.direct.layout.size, dtype=bool)
+        return [message], np.zeros(self.likelihood.reported.layout.size, dtype=bool)
 
     def vanishing_scale(self) -> str | None:
         """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""
@@ -146,14 +148,14 @@ class RegressionProblem(SkewProblem):
         if sample.scaling:
             shifts = np.column_stack([shifts, sample.x.T * sample.counts @ sample.scaling.z / sample.total])
         is_slope = np.abs(to_beta @ shifts).max(axis=1) < 1e-8 * np.abs(to_beta).max(axis=1)  # they leave it alone
-        layout = self.likelihood.direct.layout
+        layout = self.likelihood.reported.layout
         slopes = np.zeros(layout.size, dtype=bool)
         slopes[layout.beta], slopes[layout.gamma] = np.tile(is_slope, sample.p), True
         return slopes
 
     def has_one_maximum(self) -> bool:
         """The density is log-concave, so at a fixed shape the log-likelihood is concave in (beta, 1) / sigma."""
-        return self.sample.p == 1 and not (self.shape.n_free(1) or self.sample.m or self.shape.is_heavy)
+        return self.sample.p == 1 and not (self.shape.n_free(1) or self.sample.m or self.shape.is_scale_mixture)
 
     def has_constant(self) -> bool:
         return self.sample.has_constant

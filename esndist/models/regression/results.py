@@ -15,7 +15,7 @@ from ..data.dataset import Data
 from ..fit.local_search import Options
 from ..inference.prediction import Prediction
 from ..inference.record import FitRecord
-from ..inference.small_samples import FEW_UNITS, Units, informative_rows
+from ..inference.small_samples import FEW_UNITS, VarianceUnits, informative_rows
 from ..inference.summary import Entries
 from ..skew.results import SkewResults
 from .fitted import FittedResponses
@@ -68,17 +68,21 @@ class CensoredESNResults(SkewResults):
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
         super().__init__(model, record, options)
-        law = self._predictive.law
+        parameters = self._predictive.parameters
         with np.errstate(over="ignore"):  # the fit warns of such units
-            beta, Sigma, lam = law.coef.copy(), law.root @ law.root.T, model._layout.lam_of(self.params).copy()
+            beta, Sigma, lam = (
+                parameters.coef.copy(),
+                parameters.sigma_root @ parameters.sigma_root.T,
+                model._layout.lam_of(self.params).copy(),
+            )
         single = (beta[:, 0], float(Sigma[0, 0]), float(lam[0]))
         self.beta, self.Sigma, self.lam = single if len(lam) == 1 else (beta, Sigma, lam)
-        self.tau, self.gamma = law.tau, law.gamma.copy()
+        self.tau, self.gamma = parameters.tau, parameters.gamma.copy()
 
     def _wrapped(self) -> "CensoredESNResultsWrapper":
         return CensoredESNResultsWrapper(self)
 
-    def _doubtful_intervals(self) -> dict[str, Mask]:
+    def _undercovering_intervals(self) -> dict[str, Mask]:
         """The skewness trades off against the intercept and `sigma`, and has two maxima where it is slight."""
         layout, shape = self.model._layout, self.model._shape
         of_spread, of_shape = np.zeros((2, layout.size), dtype=bool)
@@ -94,11 +98,13 @@ class CensoredESNResults(SkewResults):
         }
 
     def _notes_on_meaning(self) -> list[str]:
-        law, data = self._predictive.law, self.model._data
-        if self.model._shape.is_normal or not law.mixing.has_mean(False):
-            return [] if law.mixing.is_constant else ["sigma is a scale, not a standard deviation."]
-        norm = math.sqrt(1 + law.slant @ law.slant)
-        means = law.mixing.mills_ratio(law.tt, -1) * (law.root @ law.slant / norm)  # E[T] Delta
+        parameters, data = self._predictive.parameters, self.model._data
+        if self.model._shape.is_symmetric or not parameters.mixing.has_mean(False):
+            return [] if parameters.mixing.is_constant else ["sigma is a scale, not a standard deviation."]
+        norm = math.sqrt(1 + parameters.lam_chol @ parameters.lam_chol)
+        means = parameters.mixing.mills_ratio(parameters.tau_tilde, -1) * (
+            parameters.sigma_root @ parameters.lam_chol / norm
+        )  # E[T] Delta
         shift = ", ".join(f"{mean:.6g}" for mean in means)
         if data.var_weights is not None or data.exog_scale is not None:
             shift += ", times the row's scale over sigma"
@@ -113,27 +119,27 @@ class CensoredESNResults(SkewResults):
         if shape.selects:
             family = f"skew-{tails}" if shape.tau == 0 else f"ES{tails[0].upper()}"
         else:
-            family = tails if shape.is_heavy else "normal (Tobit)"
+            family = tails if shape.is_scale_mixture else "normal (Tobit)"
         return [left[0], ("Errors:", ["log-" * self.model._data.log + family]), *left[1:]], right
 
     @property
     def _has_skewed_errors(self) -> bool:
         return self.model._shape.lam is None
 
-    def _variance_units(self, data: Data) -> list[Units]:
+    def _variance_units(self, data: Data) -> list[VarianceUnits]:
         """A free `lam` or `tau` costs the rows about as much as one more mean."""
         rows, *clusters = super()._variance_units(data)
-        return [Units(rows.number, rows.fitted + self.model._shape.n_free(1)), *clusters]
+        return [VarianceUnits(rows.number, rows.fitted + self.model._shape.n_free(1)), *clusters]
 
     def _fitted_rows(self, params: np.ndarray) -> FittedResponses:
-        return FittedResponses(self.model._layout.law(params), self.model._data)
+        return FittedResponses(self.model._layout.parameters(params), self.model._data)
 
     def _means(self) -> np.ndarray:
         """With normal tails the E-step gives them, for all patterns of censoring at once."""
         if not self._predictive.mixing.is_constant:
             return super()._means()
-        law = self.model._standard_law(self.params)._replace(mixing=CONSTANT)
-        return np.asarray(self.model._likelihood.conditional_means(law))
+        parameters = self.model._standard_parameters(self.params)._replace(mixing=CONSTANT)
+        return np.asarray(self.model._likelihood.conditional_means(parameters))
 
     def predict(
         self,
@@ -244,20 +250,26 @@ class CensoredESNResults(SkewResults):
         array([0.16])
         """
         terms = {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        law, rows = self._predictive.law, self.model._rows(exog, "mean", **terms)
-        mu, scales, lam = locations(law, rows), relative_scales(law, rows), self.model._layout.lam_of(self.params)
+        parameters, rows = self._predictive.parameters, self.model._rows(exog, "mean", **terms)
+        mu, scales, lam = (
+            locations(parameters, rows),
+            relative_scales(parameters, rows),
+            self.model._layout.lam_of(self.params),
+        )
         if np.isnan(mu).any() or np.isnan(scales).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
         if (scales != scales[:1]).any():
             if len(lam) == 1:
-                return distribution_by_row(law.mixing, lam[0], law.tau, mu[:, 0], law.root[0, 0] * scales)
+                return distribution_by_row(
+                    parameters.mixing, lam[0], parameters.tau, mu[:, 0], parameters.sigma_root[0, 0] * scales
+                )
             raise ValueError(
                 "these rows differ in scale, but the members of an ESN share Sigma. Ask for one row, or for rows of "
                 "one scale; predict gives quantiles and exceedances for any."
             )
-        root = law.root * (scales[0] if len(scales) else 1.0)
-        single = mu[:, 0], root[0, 0] ** 2, lam[0]
-        return self._frozen(*(single if len(lam) == 1 else (mu, root @ root.T, lam)), law.tau)
+        sigma_root = parameters.sigma_root * (scales[0] if len(scales) else 1.0)
+        single = mu[:, 0], sigma_root[0, 0] ** 2, lam[0]
+        return self._frozen(*(single if len(lam) == 1 else (mu, sigma_root @ sigma_root.T, lam)), parameters.tau)
 
 
 class CensoredESNResultsWrapper(FitResultsWrapper):

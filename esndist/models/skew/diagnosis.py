@@ -33,13 +33,13 @@ class SkewExaminer(Examiner):
 
     @property
     def length(self) -> float:
-        return float(np.linalg.norm(self.path.iterate.law.slant))
+        return float(np.linalg.norm(self.path.iterate.parameters.lam_chol))
 
     def finish(self) -> Diagnosis:
         diagnosis = super().finish()
         if (at_limit := self._at_limit()).any() and diagnosis.status != "unfinished":
             diagnosis.messages.append(_NORMAL_TAILS)
-            diagnosis.ran_off = diagnosis.ran_off | at_limit
+            diagnosis.diverged = diagnosis.diverged | at_limit
         return diagnosis
 
     def least_gain(self, diagnosis: Diagnosis) -> float:
@@ -47,14 +47,18 @@ class SkewExaminer(Examiner):
         return PLATEAU if diagnosis.status == "lam" or is_undetermined else super().least_gain(diagnosis)
 
     def _at_limit(self) -> Mask:
-        return self.is_nu & self.shape.nu_ran_off(self.path.iterate.law.mixing)
+        return self.is_nu & self.shape.nu_diverges(self.path.iterate.parameters.mixing)
 
     def _reach_limit(self) -> bool:
         """A free `nu` that is all but infinite moves to its greatest value, which is stationary."""
-        law = self.path.iterate.law
-        if self.shape.nu is not None or self.path.budget == 0 or law.mixing.nu * _NORMAL < math.sqrt(self.likelihood.n):
+        parameters = self.path.iterate.parameters
+        if (
+            self.shape.nu is not None
+            or self.path.budget == 0
+            or parameters.mixing.nu * _NORMAL < math.sqrt(self.likelihood.n)
+        ):
             return False
-        self._move_to(self.search.with_nu(law, self.shape.family.MOST_NU), self.path.objective.coordinates)
+        self._move_to(self.search.with_nu(parameters, self.shape.family.MOST_NU), self.path.objective.coordinates)
         return True
 
     def _judge(self, information: Array | None, tol: float, moved: float) -> Diagnosis:
@@ -87,23 +91,23 @@ class SkewExaminer(Examiner):
         return np.asarray(across @ information @ across)
 
     def _converges_slowly(self) -> bool:
-        return self.shape.tau_ran_off(self.path.iterate.law.tt)
+        return self.shape.tau_diverges(self.path.iterate.parameters.tau_tilde)
 
     def _weak_identification(self, involved: Mask | None, relative_errors: Array) -> tuple[Diagnosis, Mask]:
-        if (tau_ran_off := self.shape.tau_ran_off(self.path.iterate.law.tt)) or involved is not None:
-            return self._flat_shape(tau_ran_off), ~self.search.problem.slopes() | (involved is not None and involved)
+        if (tau_diverges := self.shape.tau_diverges(self.path.iterate.parameters.tau_tilde)) or involved is not None:
+            return self._flat_shape(tau_diverges), ~self.search.problem.slopes() | (involved is not None and involved)
         diagnosis, invalid = super()._weak_identification(involved, relative_errors)
         if (relative_errors[self.is_tau] > 1).any():
             reason = "the likelihood is so flat that its standard error says little"
             diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
         return diagnosis, invalid
 
-    def _flat_shape(self, tau_ran_off: bool) -> Diagnosis:
+    def _flat_shape(self, tau_diverges: bool) -> Diagnosis:
         slopes_only = f"Standard errors are given for {self.search.problem.slopes_are}."
         if self.shape.tau is None:
-            reason = "the likelihood keeps rising as tau runs off" if tau_ran_off else "the likelihood is flat in it"
+            reason = "the likelihood keeps rising as tau runs off" if tau_diverges else "the likelihood is flat in it"
             message = f"{unidentified_tau(reason)} {_FIX_TAU} {slopes_only}"
-            return Diagnosis("tau", [message], self.is_shape if tau_ran_off else self.is_tau)
+            return Diagnosis("tau", [message], self.is_shape if tau_diverges else self.is_tau)
         if self.length > self.shape.typical_lam:
             return Diagnosis("lam", [self._diverging("is flat or rising")], self.is_shape, diverges=True)
         if self.length > STALLED * self.shape.typical_lam:

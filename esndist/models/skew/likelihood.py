@@ -1,7 +1,7 @@
 """The likelihood of a model with `lam`, `tau` and `nu`, and the penalty that keeps `lam` finite.
 
-Its parameters are a named tuple with `slant`, which is `lam` in the axes of a root of the covariance; with
-``tt = tau / sqrt(1 + lam'lam)``; and with `mixing`, the scale variable.
+Its parameters are a named tuple with `lam_chol`, which is `lam` in the axes of a root of the covariance; with
+``tau_tilde = tau / sqrt(1 + lam'lam)``; and with `mixing`, the scale variable.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...distributions.shape import Shape
-from ...optimize.boundary import Edge
+from ...optimize.boundary import DivergingParameter
 from ...runtime.jit import Mask
 from ..likelihood.protocols import Likelihood
 
@@ -46,13 +46,13 @@ class SkewLikelihood(Likelihood):
     n_skews: int  # the length of `lam`
     positions: ShapePositions
 
-    def edge(self) -> Edge:
+    def lam_coordinates(self) -> DivergingParameter:
         """The coordinates of a free `lam`, for a profile towards infinity."""
-        return Edge(self.positions.lam, self.shape.lam_limit)
+        return DivergingParameter(self.positions.lam, self.shape.lam_limit)
 
-    def penalty(self, law: Any) -> tuple[float, Callable[[Any], Any]]:
-        value, slope = azzalini_penalty(law.slant @ law.slant)
-        return value, lambda gradient: gradient._replace(slant=gradient.slant - 2 * slope * law.slant)
+    def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:
+        value, slope = azzalini_penalty(parameters.lam_chol @ parameters.lam_chol)
+        return value, lambda gradient: gradient._replace(lam_chol=gradient.lam_chol - 2 * slope * parameters.lam_chol)
 
-    def sharpness(self, law: Any) -> float:
-        return float(np.linalg.norm(law.slant))
+    def sharpness(self, parameters: Any) -> float:
+        return float(np.linalg.norm(parameters.lam_chol))

@@ -1,7 +1,7 @@
 """The M-step of an ESN regression, from the second moments of its complete data. Any model with a skew uses it.
 
-The latent variable is ``U = V / sqrt(1 + lam'lam) > 0``, whose support is free of the parameters. With ``T = U - tt``,
-a row is ``coef' x + Delta T`` plus normal noise. Given the length of `lam` and `tt`, everything else has a closed
+The latent variable is ``U = V / sqrt(1 + lam'lam) > 0``, whose support is free of the parameters. With ``T = U - tau_tilde``,
+a row is ``coef' x + Delta T`` plus normal noise. Given the length of `lam` and `tau_tilde`, everything else has a closed
 form, which leaves a search over at most two numbers.
 """
 
@@ -13,28 +13,28 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from ...distributions.shape import Shape
-from ...engines.selection import slant_of
+from ...engines.selection import lam_chol_of
 from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array
 from .likelihood import azzalini_penalty
 
 
 class SkewErrors(NamedTuple):
-    """The errors are ``root @ z`` given ``V = tau + slant @ z + e > 0``, for standard normal z and e."""
+    """The errors are ``sigma_root @ z`` given ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e."""
 
-    root: np.ndarray
-    slant: np.ndarray
+    sigma_root: np.ndarray
+    lam_chol: np.ndarray
     tau: float
 
     @property
-    def tt(self) -> float:
-        return self.tau / math.sqrt(1 + self.slant @ self.slant)
+    def tau_tilde(self) -> float:
+        return self.tau / math.sqrt(1 + self.lam_chol @ self.lam_chol)
 
     def to_v(self) -> np.ndarray:
         """The matrix that takes ``w = (residuals, e, 1)`` to ``v = (residuals, V, 1)``."""
-        p = len(self.slant)
+        p = len(self.lam_chol)
         to_v = np.eye(p + 2)
-        to_v[p, :p], to_v[p, -1] = np.linalg.solve(self.root.T, self.slant), self.tau
+        to_v[p, :p], to_v[p, -1] = np.linalg.solve(self.sigma_root.T, self.lam_chol), self.tau
         return to_v
 
 
@@ -48,35 +48,35 @@ class Surrogate:
 
         `weight` multiplies the penalty: it is one over the number of rows, or 0.
         """
-        p = len(old.slant)
+        p = len(old.lam_chol)
         self.fitted, self.mixing, self.weight = fitted, mixing, weight
-        self.to_u = 1 / math.sqrt(1 + old.slant @ old.slant)
+        self.to_u = 1 / math.sqrt(1 + old.lam_chol @ old.lam_chol)
         resid = total - cross.T @ fitted  # second moments of what the covariates leave
-        self.root = np.linalg.cholesky(resid[:p, :p])
-        self.link = np.linalg.solve(self.root, resid[:p, p:])
+        self.sigma_root = np.linalg.cholesky(resid[:p, :p])
+        self.link = np.linalg.solve(self.sigma_root, resid[:p, p:])
         self.forms = np.array([self.link.T @ self.link, resid[p:, p:], total[p:, p:]])
 
-    def to_t(self, tt: float) -> np.ndarray:
-        return np.array([self.to_u, -tt])
+    def to_t(self, tau_tilde: float) -> np.ndarray:
+        return np.array([self.to_u, -tau_tilde])
 
-    def moments(self, tt: float) -> list[float]:
+    def moments(self, tau_tilde: float) -> list[float]:
         """Second moments of T: explained by the residuals, left by the covariates, and in all."""
-        to_t = self.to_t(tt)
+        to_t = self.to_t(tau_tilde)
         return (self.forms @ to_t @ to_t).tolist()
 
-    def profile(self, length: float, tt: float) -> tuple[float, float]:
+    def profile(self, length: float, tau_tilde: float) -> tuple[float, float]:
         """The value at the best Sigma and direction of skew, and the best precision along that direction.
 
         A negative `length` points the skew against the residuals.
         """
-        explained, left, total = self.moments(tt)
+        explained, left, total = self.moments(tau_tilde)
         norm2 = 1 + length**2
         pull = length * math.sqrt(abs(explained) / norm2)
         # The positive root of norm2 (precision^2 - pull precision) = 1.
         precision = (pull + math.sqrt(pull**2 + 4 / norm2)) / 2
         # E[z^2 + e^2] along the skew; the other directions give a constant.
         misfit = norm2 * precision * (precision - 2 * pull) + length**2 * left + total
-        value = math.log(precision) + (math.log(norm2) - misfit) / 2 - self.mixing.log_selection(tt)
+        value = math.log(precision) + (math.log(norm2) - misfit) / 2 - self.mixing.log_selection(tau_tilde)
         return value - self.weight * azzalini_penalty(length**2)[0], precision
 
 
@@ -90,27 +90,29 @@ def _improved(function: Callable[[float], float], start: float) -> float:
 
 
 def _free_direction(q: Surrogate, old: SkewErrors, shape: Shape) -> tuple[np.ndarray, np.ndarray, float]:
-    """`root`, `slant` and `tt` when nothing ties the direction of the skew to Sigma."""
-    length, tt = math.sqrt(old.slant @ old.slant), old.tt
+    """`sigma_root`, `lam_chol` and `tau_tilde` when nothing ties the direction of the skew to Sigma."""
+    length, tau_tilde = math.sqrt(old.lam_chol @ old.lam_chol), old.tau_tilde
 
     def tt_at(length: float) -> float:
-        return tt if shape.tau is None else shape.tau / math.sqrt(1 + length**2)
+        return tau_tilde if shape.tau is None else shape.tau / math.sqrt(1 + length**2)
 
-    def signed(length: float, tt: float) -> float:
-        return length if shape.lam is None else shape.lam[0] * math.copysign(1, q.link[0] @ q.to_t(tt))
+    def signed(length: float, tau_tilde: float) -> float:
+        return length if shape.lam is None else shape.lam[0] * math.copysign(1, q.link[0] @ q.to_t(tau_tilde))
 
     if shape.lam is None:
-        explained, left, _ = q.moments(tt)
+        explained, left, _ = q.moments(tau_tilde)
         if not shape.tau and not q.weight and left > explained:
             length = math.sqrt(abs(explained) / (left * (left - explained)))
         else:
             length = abs(_improved(lambda value: q.profile(abs(value), tt_at(value))[0], length))
-    tt = _improved(lambda t: q.profile(signed(length, t), t)[0], tt) if shape.tau is None else tt_at(length)
-    link, length = q.link @ q.to_t(tt), signed(length, tt)
+    tau_tilde = (
+        _improved(lambda t: q.profile(signed(length, t), t)[0], tau_tilde) if shape.tau is None else tt_at(length)
+    )
+    link, length = q.link @ q.to_t(tau_tilde), signed(length, tau_tilde)
     size = math.sqrt(link @ link)
     direction = link / size if size else np.eye(len(link))[0]
-    widening = 1 / q.profile(length, tt)[1] - 1
-    return q.root + (widening * (q.root @ direction))[:, None] * direction, length * direction, tt
+    widening = 1 / q.profile(length, tau_tilde)[1] - 1
+    return q.sigma_root + (widening * (q.sigma_root @ direction))[:, None] * direction, length * direction, tau_tilde
 
 
 def _tied_direction(
@@ -124,16 +126,18 @@ def _tied_direction(
         change = np.zeros((p, p))
         change[lower] = x[: len(lower[0])]
         np.fill_diagonal(change, np.exp(change.diagonal()))
-        root = old.root @ change
-        return root, slant_of(units[:, None] * root, lam), old.tt + tau_is_free * x[-1]
+        sigma_root = old.sigma_root @ change
+        return sigma_root, lam_chol_of(units[:, None] * sigma_root, lam), old.tau_tilde + tau_is_free * x[-1]
 
     def loss(x: np.ndarray) -> float:
-        root, slant, tt = unpack(x)
-        whitened = np.linalg.solve(root, q.root)
-        along = slant @ whitened
-        _, left, total = q.moments(tt)
-        misfit = (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tt)) + lam @ lam * left + total
-        return float(np.log(root.diagonal()).sum() + misfit / 2 + q.mixing.log_selection(tt))
+        sigma_root, lam_chol, tau_tilde = unpack(x)
+        whitened = np.linalg.solve(sigma_root, q.sigma_root)
+        along = lam_chol @ whitened
+        _, left, total = q.moments(tau_tilde)
+        misfit = (
+            (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tau_tilde)) + lam @ lam * left + total
+        )
+        return float(np.log(sigma_root.diagonal()).sum() + misfit / 2 + q.mixing.log_selection(tau_tilde))
 
     size = len(lower[0]) + tau_is_free
     return unpack(minimize(loss, np.zeros(size), method="L-BFGS-B", bounds=[(-2, 2)] * size).x)
@@ -145,12 +149,12 @@ def maximised(q: Surrogate, old: SkewErrors, shape: Shape, units: np.ndarray) ->
     `units` are the responses' scales in the data, with which a fixed `lam` of several responses is defined.
     """
     p = len(units)
-    if shape.is_normal:
-        return q.fitted[:, :p], old._replace(root=q.root)
+    if shape.is_symmetric:
+        return q.fitted[:, :p], old._replace(sigma_root=q.sigma_root)
     if shape.lam is not None and p > 1:
-        root, slant, tt = _tied_direction(q, old, shape.lam, shape.tau is None, units)
+        sigma_root, lam_chol, tau_tilde = _tied_direction(q, old, shape.lam, shape.tau is None, units)
     else:
-        root, slant, tt = _free_direction(q, old, shape)
-    norm = math.sqrt(1 + slant @ slant)
-    change = q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tt))[:, None] * (root @ slant / norm)
-    return change, SkewErrors(root, slant, tt * norm)
+        sigma_root, lam_chol, tau_tilde = _free_direction(q, old, shape)
+    norm = math.sqrt(1 + lam_chol @ lam_chol)
+    change = q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tau_tilde))[:, None] * (sigma_root @ lam_chol / norm)
+    return change, SkewErrors(sigma_root, lam_chol, tau_tilde * norm)

@@ -23,8 +23,8 @@ def checked_shape(lam: Any, tau: Any, nu: Any, ynames: Sequence[str]) -> Shape:
     check_responses(lam, "lam", ynames)
     lam, tau = _fixed(lam, "lam", p), _fixed(tau, "tau", 1)
     shape = Shape(lam, None if tau is None else float(tau[0]), *_checked_nu(nu))
-    if shape.is_normal and shape.tau is None:
-        effect = "only trades off against nu and sigma" if shape.is_heavy else "has no effect"
+    if shape.is_symmetric and shape.tau is None:
+        effect = "only trades off against nu and sigma" if shape.is_scale_mixture else "has no effect"
         raise ValueError(f'tau {effect} when lam=0, so it cannot be "free". Free lam too, or fix tau.')
     return shape
 
@@ -77,9 +77,9 @@ class SkewModel(CensoredModel):
 
     def _check_contains(self, restricted: Any) -> bool:
         free, held = self._shape, restricted._shape
-        has_lam = free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_normal and held.is_normal)
-        has_tau = free.tau in (None, held.tau) or not (held.is_heavy or held.selects)
-        has_nu = free.nu in (None, held.nu) and (free.family is held.family or not held.is_heavy)
+        has_lam = free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_symmetric and held.is_symmetric)
+        has_tau = free.tau in (None, held.tau) or not (held.is_scale_mixture or held.selects)
+        has_nu = free.nu in (None, held.nu) and (free.family is held.family or not held.is_scale_mixture)
         if not (has_lam and has_tau and has_nu):
             raise ValueError("restricted is not nested in this model: its lam, tau or nu lie outside it.")
-        return free.nu is None and not held.is_heavy
+        return free.nu is None and not held.is_scale_mixture

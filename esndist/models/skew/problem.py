@@ -13,7 +13,7 @@ class SkewProblem(Problem):
     """A `Problem` whose likelihood has `lam`, `tau` and `nu`. Its `start` is for ``lam = 0``."""
 
     likelihood: SkewLikelihood
-    is_smooth_at_edge: bool  # whether the likelihood still has a curvature where `lam` is infinite
+    is_smooth_at_infinite_lam: bool  # whether the likelihood still has a curvature where `lam` is infinite
     slopes_are: str  # what `slopes` marks, in words
     finite_lam_penalty: str  # the `penalty` to advise where `lam` diverges
 
@@ -25,12 +25,12 @@ class SkewProblem(Problem):
         """Unit slants worth trying from the normal fit, as rows. They must not depend on the data's units."""
         raise NotImplementedError
 
-    def centred_slant(self, law: Any) -> Array:
+    def centred_lam_chol(self, parameters: Any) -> Array:
         """The slant to give `matched`: this law's, or the one that a fixed `lam` has with its covariance."""
         raise NotImplementedError
 
-    def matched(self, law: Any, slant: Array, tau: float) -> Any:
-        """The law of this slant and `tau` that has the mean and covariance of `law`."""
+    def matched(self, parameters: Any, lam_chol: Array, tau: float) -> Any:
+        """The law of this slant and `tau` that has the mean and covariance of `parameters`."""
         raise NotImplementedError
 
     def slopes(self) -> Mask:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...distributions.shape import Shape
-from ..fit.problem import Collapse
+from ..fit.problem import UnboundedLikelihood
 from ..inference.profile import REACH
 from ..inference.profiler import MOST_POINTS, PROFILE_TOL, STRIDE, Profiler
 from ..likelihood.objective import Evaluation
@@ -29,12 +29,14 @@ class SkewProfiler(Profiler):
     def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
         shape = self.search.shape
         if self.is_nu:
-            return self._refitted(shape._replace(nu=value), self.search.with_nu(near.law, value))
+            return self._refitted(shape._replace(nu=value), self.search.with_nu(near.parameters, value))
         if self.is_tau:
-            return self._refitted(shape._replace(tau=value), near.law)
+            return self._refitted(shape._replace(tau=value), near.parameters)
         if self.is_shape and self.search.problem.likelihood.n_skews == 1:
-            tau = shape.tau if value or shape.is_heavy else 0.0  # with lam = 0 and normal tails it has no effect
-            return self._refitted(shape._replace(lam=np.array([value]), tau=tau), near.law)
+            tau = (
+                shape.tau if value or shape.is_scale_mixture else 0.0
+            )  # with lam = 0 and normal tails it has no effect
+            return self._refitted(shape._replace(lam=np.array([value]), tau=tau), near.parameters)
         return super().held_at(value, near)
 
     def _refitted(self, shape: Shape, start: Any) -> Evaluation:
@@ -45,8 +47,11 @@ class SkewProfiler(Profiler):
         return path.iterate  # type: ignore[no-any-return]
 
     def _starts(self, value: float, near: Any) -> list[Any]:
-        if self.is_shape and (before := self.likelihood.direct.theta_of(near)[self.index]) * value > 0:
-            return [near, near._replace(slant=near.slant * (value / before))]  # a long lam must keep its direction
+        if self.is_shape and (before := self.likelihood.reported.theta_of(near)[self.index]) * value > 0:
+            return [
+                near,
+                near._replace(lam_chol=near.lam_chol * (value / before)),
+            ]  # a long lam must keep its direction
         return [near]
 
     def _longest_step(self, value: float) -> float:
@@ -69,7 +74,7 @@ class SkewProfiler(Profiler):
                 return
             try:
                 near = self.held_at(value, near) or near
-            except Collapse:  # with tails this heavy the likelihood has no bound
+            except UnboundedLikelihood:  # with tails this heavy the likelihood has no bound
                 return
             yield (row := self._row(value, near))
             rise, height = math.sqrt(abs(row[2])) - height, math.sqrt(abs(row[2]))

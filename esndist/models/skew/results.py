@@ -61,7 +61,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
     def _limits(self, z: Array) -> Array:
         limits, likelihood = super()._limits(z), self.model._likelihood
         if (nu := likelihood.positions.nu) is not None:
-            limits[nu] = _nu_limits(self.params[nu], self.bse[nu], z, likelihood.direct.range_of(nu)[0])
+            limits[nu] = _nu_limits(self.params[nu], self.bse[nu], z, likelihood.reported.range_of(nu)[0])
         return limits
 
     @property
@@ -73,7 +73,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
     def _profiles_cover(self) -> bool:
         return not (self._record.status == "lam" or self._has_penalised_skew or self.model._shape.tau is None)
 
-    def _profile_doubt(self, index: int) -> str | None:
+    def _profile_warning(self, index: int) -> str | None:
         model, status = self.model, self._record.status
         if status == "lam":
             cause = _SEVERAL_MAXIMA if model._likelihood.n_skews > 2 else "lam diverges"
@@ -145,11 +145,11 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
 
     def _own_notes(self) -> list[str]:
         shape, log = self.model._shape, self.model._data.log
-        lam = [] if shape.lam is None else shape.lam[: 1 if shape.is_normal else None]
+        lam = [] if shape.lam is None else shape.lam[: 1 if shape.is_symmetric else None]
         fixed = [f"lam = {', '.join(f'{value:g}' for value in lam)}"] if len(lam) else []
         if shape.tau is not None and shape.selects and self._HAS_TAU:
             fixed.append(f"tau = {shape.tau:g}")
-        if shape.nu is not None and shape.is_heavy:
+        if shape.nu is not None and shape.is_scale_mixture:
             fixed.append(f"nu = {shape.nu:g}")
         notes = [f"Fixed: {'; '.join(fixed)}."] * bool(fixed) + self._notes_on_meaning()
         if not self._predictive.mixing.has_mean(log):

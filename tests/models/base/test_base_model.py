@@ -31,8 +31,8 @@ class StudentCoordinates(GlobalCoordinates):
     def locate(self, theta):
         return (LocationScale(*theta), np.asarray) if theta[1] > 0 else None
 
-    def theta_of(self, law):
-        return np.array(law)
+    def theta_of(self, parameters):
+        return np.array(parameters)
 
     def scales(self, theta):
         return np.full(2, theta[1])
@@ -42,24 +42,24 @@ class StudentCoordinates(GlobalCoordinates):
 
 
 class StudentLikelihood(Likelihood):
-    direct = StudentCoordinates()
+    reported = StudentCoordinates()
 
     def __init__(self, y):
         self.y, self.n, self.counts = y, len(y), np.ones(len(y))
 
-    def coordinates_near(self, law, e_step):
-        return self.direct
+    def coordinates_near(self, parameters, e_step):
+        return self.reported
 
-    def loglikes(self, law):
-        return stats.t.logpdf(self.y, 4, *law), 0.0
+    def loglikes(self, parameters):
+        return stats.t.logpdf(self.y, 4, *parameters), 0.0
 
     def e_step(self, near, level, for_curvature=False):
-        def expectation(law):
-            z = (self.y - law.loc) / law.scale
+        def expectation(parameters):
+            z = (self.y - parameters.loc) / parameters.scale
             weights = 5 / (4 + z**2)
-            scores = np.column_stack([weights * z, weights * z**2 - 1]) / law.scale
+            scores = np.column_stack([weights * z, weights * z**2 - 1]) / parameters.scale
             return SimpleNamespace(
-                loglike=self.loglikes(law)[0].sum(), error=0.0, noise=1e-12, weights=weights,
+                loglike=self.loglikes(parameters)[0].sum(), error=0.0, noise=1e-12, weights=weights,
                 gradient=lambda: scores.sum(axis=0), unit_gradients=lambda: [(np.arange(self.n), scores)],
                 coef_hessian=lambda base: np.empty((0, 0)),
             )  # fmt: skip

@@ -193,7 +193,7 @@ def test_em_alone_reaches_a_general_optimisers_maximum_and_fails_without_its_m_s
     best = optimize.minimize(stats.skewnorm.nnlf, [3, 0, 1], (y,), method="Nelder-Mead", tol=1e-10)
     model = CensoredESN(y)
     assert model.fit(method="em-only").llf == pytest.approx(-best.fun, abs=1e-8)
-    monkeypatch.setattr(type(model._problem), "m_step", lambda self, iterate, penalised: iterate.law)
+    monkeypatch.setattr(type(model._problem), "m_step", lambda self, iterate, penalised: iterate.parameters)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert model.fit(method="em-only").llf < -best.fun - 0.1
 

@@ -113,7 +113,7 @@ def test_no_start_stalls(start, method):
 def test_a_fit_that_reaches_the_top_in_its_last_steps_is_not_called_local():
     model = CensoredESN.from_intervals(*mixed())
     search = model.fit()._search()
-    top, short = search.run().path, search.path(model._standard_law([1, 1, 1, 8]))
+    top, short = search.run().path, search.path(model._standard_parameters([1, 1, 1, 8]))
     assert short.value < top.value - 1
     diagnosis = search.diagnose(Findings(short, others=[top], from_given_start=True), model.exog_names)
     assert short.value == pytest.approx(top.value, abs=1e-4) and diagnosis.is_highest and not diagnosis.messages

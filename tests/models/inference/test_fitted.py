@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from esndist import TEST, AccuracyWarning, CensoredESN, CensoredMixedESN
-from esndist.models.mixed.e_step.lattice import ChainGroups
+from esndist.models.mixed.e_step.lattice import LatticeGroups
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -53,7 +53,7 @@ def test_a_draw_beyond_its_bound_is_reported_and_not_moved(monkeypatch, grouped,
     model = CensoredMixedESN(y, None, list("aabbccdd"), **options) if grouped else CensoredESN(y, **options)
     results, rng = model.fit(), np.random.default_rng(0)
     monkeypatch.setattr(TEST, "rvs", lambda self, random_state: self.b + 1e-8)
-    monkeypatch.setattr(ChainGroups, "draws", lambda self, cells, rng: (cells.upper, cells.upper + 1e-8))
+    monkeypatch.setattr(LatticeGroups, "draws", lambda self, cells, rng: (cells.upper, cells.upper + 1e-8))
     with pytest.warns(AccuracyWarning, match="2 imputed value.* outside the bounds"):
         draw = results._conditional_draw(results.params, rng)[:, 0]
     assert (draw[:2] > 1).all()

@@ -12,11 +12,11 @@ from statsmodels.tools.numdiff import approx_fprime
 from esndist import ESN, CensoredMixedESN
 from esndist.gaussian.box import Box, triangular
 from esndist.gaussian.integrate import log_integral
-from esndist.models.fit.local_search import Climber, Options
+from esndist.models.fit.local_search import LocalSearch, Options
 from esndist.models.likelihood.objective import Objective
 from esndist.models.mixed.e_step.groups import GroupInputs, Pattern
-from esndist.models.mixed.e_step.lattice import ChainGroups
-from esndist.models.mixed.e_step.quadrature import GridGroups
+from esndist.models.mixed.e_step.lattice import LatticeGroups
+from esndist.models.mixed.e_step.quadrature import QuadratureGroups
 
 seeds, skews = st.integers(0, 10**6), st.floats(-8, 8)
 
@@ -67,8 +67,10 @@ def test_hard_groups_against_a_fine_grid(lam, variance):
 def test_the_two_integrators_agree(q, lam):
     model = model_of(visits(3, 12, (1, 6), q), q, share=0.6)
     panel = model._likelihood.panel
-    cells = panel.cells(model._standard_law(params_of(q, lam)))
-    grid, chain = (kind(panel.pattern, q, True).planned(cells, 4, False)(cells) for kind in (GridGroups, ChainGroups))
+    cells = panel.cells(model._standard_parameters(params_of(q, lam)))
+    grid, chain = (
+        kind(panel.pattern, q, True).planned(cells, 4, False)(cells) for kind in (QuadratureGroups, LatticeGroups)
+    )
     for name in ("loglikes", "seconds", "mean", "square", "with_z"):
         assert_allclose(getattr(grid, name), getattr(chain, name), atol=2e-3, err_msg=name)
 
@@ -79,8 +81,8 @@ def test_large_groups_that_are_almost_wholly_censored_need_no_finer_grid(lam):
     table["y"] -= table.groupby("id")["y"].transform(lambda y: y.nlargest(int(y.name[1]) ** 2 + 1).min())
     X, labels = design(table), table["id"].to_numpy()
     model = CensoredMixedESN(table["y"].to_numpy(), X, labels, X[:, :2], left=0)
-    cells = model._likelihood.panel.cells(model._standard_law(params_of(2, lam)))
-    usual, fine = (GridGroups(model._likelihood.panel.pattern, 2, True) for _ in range(2))
+    cells = model._likelihood.panel.cells(model._standard_parameters(params_of(2, lam)))
+    usual, fine = (QuadratureGroups(model._likelihood.panel.pattern, 2, True) for _ in range(2))
     fine.step /= 2
     assert_allclose(usual.measured(cells).loglikes, fine.measured(cells).loglikes, atol=1e-8, rtol=0)
 
@@ -91,8 +93,8 @@ def test_a_grid_too_large_is_coarsened_and_says_so():
     lower = np.where(table["id"] == "p0", -np.inf, y)
     model = CensoredMixedESN.from_intervals(lower, y, X, table["id"].to_numpy(), X, lam=0)
     panel = model._likelihood.panel
-    cells = panel.cells(model._standard_law(params_of(3, spread=15.0)))
-    grid, chain = (kind(panel.pattern, 3, False).measured(cells) for kind in (GridGroups, ChainGroups))
+    cells = panel.cells(model._standard_parameters(params_of(3, spread=15.0)))
+    grid, chain = (kind(panel.pattern, 3, False).measured(cells) for kind in (QuadratureGroups, LatticeGroups))
     assert 1e-6 < grid.error < 0.05
     assert abs(grid.loglikes.sum() - chain.loglikes.sum()) < grid.error + chain.error
 
@@ -102,14 +104,14 @@ def test_a_grid_too_large_is_coarsened_and_says_so():
 def test_tiny_errors_against_the_probability_of_a_box(seed, q, n, digits, skew):
     """A group with no exact row has the probability that its rows, and its selection, lie within their bounds."""
     rng = np.random.default_rng(seed)
-    loadings, slant = np.c_[np.ones(n), rng.standard_normal(n)][:, :q] * 10**digits, skew * rng.standard_normal(q)
+    loadings, lam_chol = np.c_[np.ones(n), rng.standard_normal(n)][:, :q] * 10**digits, skew * rng.standard_normal(q)
     lower, upper = rng.uniform(0.1, 1, (2, n)) * [[-1], [1]] * 10**digits
     sides = rng.integers(0, 3, n)
     lower[sides == 0], upper[sides == 1] = -np.inf, np.inf
     middle, latent = loadings @ rng.standard_normal(q), np.ones(n, dtype=bool)
-    cells = GroupInputs(middle, lower, upper, loadings, None, slant, np.zeros(1))
-    found = GridGroups(Pattern(np.array([n]), ~latent, latent), q, True).measured(cells)
-    rows = np.column_stack([np.vstack([loadings, slant]), np.eye(n + 1)])
+    cells = GroupInputs(middle, lower, upper, loadings, None, lam_chol, np.zeros(1))
+    found = QuadratureGroups(Pattern(np.array([n]), ~latent, latent), q, True).measured(cells)
+    rows = np.column_stack([np.vstack([loadings, lam_chol]), np.eye(n + 1)])
     a, b = np.append(middle + lower, 0.0), np.append(middle + upper, np.inf)
     lengths = np.linalg.norm(rows, axis=1)
     box = Box(triangular(rows / lengths[:, None])[None], np.array([[a, b, b - a, 0 * lengths]]) / lengths)
@@ -133,15 +135,15 @@ def test_the_score_is_the_gradient_in_both_coordinates(q, lam, phi):
     table = visits(1, 15, (1, 5), q)
     model = model_of(table.assign(t=table["t"] + 3), q, phi is not None, lam=lam)
     likelihood, params = model._likelihood, params_of(q, [3.0, -1.0] if lam == "free" else None, phi)
-    for coordinates in likelihood.direct, None:
-        objective = Objective.near(likelihood, model._standard_law(params), 0, False, coordinates)
+    for coordinates in likelihood.reported, None:
+        objective = Objective.near(likelihood, model._standard_parameters(params), 0, False, coordinates)
         theta = objective.home + 0.003
         theta[3] *= -1 if coordinates is None else 1  # a pivot may be negative
         iterate = objective.at(theta)
         slopes = approx_fprime(theta, lambda theta, f=objective: f.at(theta).value, 1e-6, centered=True)
         assert_allclose(iterate.score, slopes, rtol=1e-5, atol=1e-4)
         assert_allclose(objective.unit_scores(iterate).sum(axis=0), iterate.score, atol=1e-8)
-    assert_allclose(likelihood.direct.theta_of(model._standard_law(params)), model._theta(params), atol=1e-10)
+    assert_allclose(likelihood.reported.theta_of(model._standard_parameters(params)), model._theta(params), atol=1e-10)
 
 
 def test_scores_and_hessian_by_group():
@@ -160,11 +162,11 @@ def test_em_never_descends(seed, case, penalised, nested):
     model = CensoredMixedESN.from_intervals(
         *bounds(table["y"]), exog, table["id"].to_numpy(), X[:, :q], lam=lam, **options
     )
-    climber = Climber(model._problem, Options("em-only", 10, 1e-6, None))
-    law = model._standard_law(params_of(q, 1.0 if lam == "free" else None, phi))
+    search = LocalSearch(model._problem, Options("em-only", 10, 1e-6, None))
+    law = model._standard_parameters(params_of(q, 1.0 if lam == "free" else None, phi))
     objective = Objective.near(model._likelihood, law, 2, penalised)
     iterates = [objective.at(objective.home)]
     for _ in range(6):
-        iterates.append(objective.at(climber.update(objective, iterates[-1])))
+        iterates.append(objective.at(search.update(objective, iterates[-1])))
     gains = np.diff([iterate.value for iterate in iterates])
     assert gains[0] > 0.01 and gains.min() > -1e-7

@@ -9,7 +9,7 @@ from model_cases import differences, mixed, problem, row_integral, simulated
 from numpy.testing import assert_allclose
 
 from esndist import CensoredESN
-from esndist.models.fit.local_search import Climber, Options
+from esndist.models.fit.local_search import LocalSearch, Options
 from esndist.models.regression.e_step import quadrature
 
 seeds = st.integers(0, 10_000)
@@ -92,7 +92,7 @@ def test_the_score_when_units_differ_widely():
 @given(seeds, st.integers(1, 2), lam_is_free, taus)
 def test_the_climbing_coordinates_have_the_right_gradient(seed, p, free, tau):
     model, params = problem(seed, p, free, tau)
-    path = Climber(model._problem, Options("em", 1, 1e-6, "azzalini")).path(model._standard_law(params))
+    path = LocalSearch(model._problem, Options("em", 1, 1e-6, "azzalini")).path(model._standard_parameters(params))
     assert path.iterate.expectation.loglike == pytest.approx(model.loglike(params))
     expected = differences(lambda theta: path.objective.at(theta).value, path.iterate.theta)
     assert_allclose(path.iterate.score, expected, rtol=1e-6, atol=1e-5)

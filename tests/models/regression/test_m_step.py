@@ -7,7 +7,7 @@ from model_cases import mixed, problem
 from numpy.testing import assert_allclose
 
 from esndist import CensoredESN
-from esndist.models.fit.local_search import Climber, Options
+from esndist.models.fit.local_search import LocalSearch, Options
 
 seeds = st.integers(0, 10_000)
 dimensions = st.integers(1, 3)
@@ -19,11 +19,11 @@ taus = st.sampled_from([0.0, -1.5, 1.0, "free"])
 def test_a_plain_em_step_raises_the_likelihood(seed, p, free, tau, penalty):
     """Without the safeguards of the accelerated algorithm."""
     model, params = problem(seed, p, free, tau)
-    climber = Climber(model._problem, Options("em", 1, 1e-6, penalty))
-    path = climber.path(model._standard_law(params))
+    search = LocalSearch(model._problem, Options("em", 1, 1e-6, penalty))
+    path = search.path(model._standard_parameters(params))
     objective, point = path.objective, path.iterate
     for _ in range(4):
-        following = objective.at(climber.update(objective, point))
+        following = objective.at(search.update(objective, point))
         assert following.value > point.value
         point = following
 
@@ -42,7 +42,7 @@ def test_a_plain_em_step_raises_the_likelihood(seed, p, free, tau, penalty):
 def test_the_maximum_is_a_fixed_point_of_em(p, lam, tau, penalty):
     model = CensoredESN.from_intervals(*mixed(0, 150, [2, 1][:p]), lam=lam, tau=tau)
     results = model.fit(penalty=penalty)
-    climber = Climber(model._problem, results._options)
-    path = climber.path(model._standard_law(results.params))
-    moved = climber.update(path.objective, path.iterate)
+    search = LocalSearch(model._problem, results._options)
+    path = search.path(model._standard_parameters(results.params))
+    moved = search.update(path.objective, path.iterate)
     assert_allclose(moved, path.iterate.theta, atol=2e-5)

@@ -64,7 +64,7 @@ def test_skew_t_against_a_general_optimiser(lam):
 def em_path(model, start, penalty=None):
     """The heights after plain EM steps, and how far the last one moved."""
     search = Search(model._problem, Options("em-only", 100, 1e-6, penalty))
-    path = search.path(model._standard_law(start))
+    path = search.path(model._standard_parameters(start))
     iterates = [path.iterate]
     for _ in range(4):
         iterates.append(path.objective.at(search.update(path.objective, iterates[-1])))

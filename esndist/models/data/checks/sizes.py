@@ -9,7 +9,7 @@ import patsy
 
 MOST_RESPONSES = 100  # the most responses in a model; they have 4,950 correlations
 MOST_COEFFICIENTS = 5_000  # the most coefficients; their covariance takes 200 MB, and a fit holds several such
-MOST_CELLS = 500_000_000  # the most entries in a design matrix that a formula builds, which is 4 GB
+MOST_DESIGN_ENTRIES = 500_000_000  # the most entries in a design matrix that a formula builds, which is 4 GB
 MOST_TERMS = 50_000  # the most terms that a formula expands to, before patsy merges those that repeat
 
 
@@ -66,8 +66,8 @@ def check_design(
     if columns * responses > MOST_COEFFICIENTS:
         each = f" for each of {responses} responses" * (responses > 1)
         excess = f"{each}, and the limit is {MOST_COEFFICIENTS:,} coefficients"
-    elif columns * rows > MOST_CELLS:
-        excess = f" of {rows:,} rows, and the limit is {MOST_CELLS:,} cells"
+    elif columns * rows > MOST_DESIGN_ENTRIES:
+        excess = f" of {rows:,} rows, and the limit is {MOST_DESIGN_ENTRIES:,} cells"
     else:
         return
     levels = [f"{f.code} has {sizes[f.code].levels:,} levels" for f in widest.factors if sizes[f.code].levels]

@@ -10,8 +10,8 @@ import pandas as pd
 import patsy
 
 from ..tables.arrays import NoRowsLeft
-from .factors import coded, time_error
-from .grammar import is_bare, names_in
+from .factors import level_codes, time_error
+from .grammar import is_column_name, names_in
 from .numeric_text import numeric_text
 
 _MANY = 10  # a number of levels that few covariates exceed if they are meant as categories
@@ -70,7 +70,7 @@ def refuse_empty(info: patsy.FactorInfo, data: pd.DataFrame, argument: str) -> N
         return
     names = [name for name in names_in([patsy.Term([info.factor])]) if name in data]
     remedy = "Leave it out, or check how the file was read."
-    if not is_bare(code) and all(data[name].notna().any() for name in names):
+    if not is_column_name(code) and all(data[name].notna().any() for name in names):
         remedy = "Check the calculation. One such as center() is NaN throughout if any value is: drop those rows first."
     raise NoRowsLeft(f"{code}, in {argument}, is missing in every row, so no rows are left. {remedy}")
 
@@ -82,16 +82,16 @@ def empty_cells(design: patsy.DesignInfo, data: pd.DataFrame, used: np.ndarray) 
         if len(infos) < 2:
             continue
         counts = np.zeros([len(info.categories) for info in infos])
-        codes = [coded(info.factor.values(info.state, data)[0], info.categories)[0][used] for info in infos]
+        codes = [level_codes(info.factor.values(info.state, data)[0], info.categories)[0][used] for info in infos]
         np.add.at(counts, tuple(codes), 1)
         if len(empty := np.argwhere(counts == 0)):
             cell = " and ".join(f"{i.factor.code} = {i.categories[j]!r}" for i, j in zip(infos, empty[0], strict=True))
             yield f"the interaction {term.name()} has {len(empty)} empty cell(s): no row that is used has {cell}"
 
 
-def across_rows(info: patsy.FactorInfo, data: pd.DataFrame) -> bool:
+def depends_on_other_rows(info: patsy.FactorInfo, data: pd.DataFrame) -> bool:
     """Whether a factor, such as ``I(x - x.mean())``, changes its values when some rows are left out."""
-    if is_bare(info.factor.code):
+    if is_column_name(info.factor.code):
         return False
     n, whole = len(data), np.asarray(info.factor.values(info.state, data)[0])
     for rows in (np.arange(n // 2), np.arange(n // 2, n), np.arange(1)):
@@ -114,8 +114,8 @@ def nan_from_transform(design: patsy.DesignInfo, data: pd.DataFrame) -> Iterator
     """Warn of covariates that are NaN where their columns are not, as the log of a negative is. Lags are exempt."""
     for factor, info in design.factor_infos.items():
         names = [name for name in names_in([patsy.Term([factor])]) if name in data]
-        if names and not is_bare(factor.code):
+        if names and not is_column_name(factor.code):
             absent = np.asarray(pd.isna(factor.values(info.state, data)[0])).reshape(len(data), -1).any(axis=1)
             count = (absent & data[names].notna().all(axis=1).to_numpy()).sum()
-            if count and not across_rows(info, data):
+            if count and not depends_on_other_rows(info, data):
                 yield f"{factor.code} is NaN in {count} row(s) that have {', '.join(names)}. They count as missing."

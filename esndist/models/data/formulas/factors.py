@@ -12,7 +12,7 @@ from patsy.categorical import guess_categorical
 from ..checks.sizes import FactorSize
 from ..tables.arrays import shared_index
 from ..tables.conversion import plain
-from .grammar import is_bare, respelled_names
+from .grammar import is_column_name, respelled_names
 
 
 class UnknownLevel(patsy.PatsyError, ValueError):
@@ -79,7 +79,7 @@ class Factor(patsy.EvalFactor):
     def eval(self, memorize_state: Any, data: PatsyTable) -> Any:
         value, call = self.values(memorize_state, data.table)
         if self.levels is not None:
-            codes, unknown = coded(value, self.levels)
+            codes, unknown = level_codes(value, self.levels)
             if unknown and data.table is not self.fitted:
                 raise UnknownLevel(
                     f"{self.code} is {unknown[0]!r} in a new row, which does not match any of the levels that were "
@@ -93,7 +93,9 @@ class Factor(patsy.EvalFactor):
             value = value.astype(object)  # patsy knows only NumPy's dtypes
         if call is None and not guess_categorical(value):
             return value
-        if is_bare(self.code) and any(isinstance(entry, list | dict | set | np.ndarray) for entry in value[:100]):
+        if is_column_name(self.code) and any(
+            isinstance(entry, list | dict | set | np.ndarray) for entry in value[:100]
+        ):
             raise ValueError(f"{self.code} holds several values in a cell. Make a column of numbers or text from it.")
         value = value.drop_duplicates() if isinstance(value, pd.Series) else value  # patsy visits each in Python
         return C(value, _PlaceholderContrast(), call and call.levels)
@@ -102,7 +104,7 @@ class Factor(patsy.EvalFactor):
         """Keep the levels that occur in the `used` rows, and return the levels that only other rows have."""
         value, call = self.values(info.state, data)
         levels = info.categories
-        codes, unknown = coded(value, levels)
+        codes, unknown = level_codes(value, levels)
         if len(codes) != len(data):
             raise ValueError(f"{self.code} has {len(codes)} rows, but data has {len(data)}.")
         if unknown:
@@ -120,7 +122,7 @@ class Factor(patsy.EvalFactor):
         return [level for level, lost in zip(levels, occurs & ~is_used, strict=True) if lost]
 
 
-def coded(values: Any, levels: tuple[Any, ...]) -> tuple[np.ndarray, list[Any]]:
+def level_codes(values: Any, levels: tuple[Any, ...]) -> tuple[np.ndarray, list[Any]]:
     """The position of each value among the levels, or -1, and the values that are neither there nor missing."""
     codes, seen = pd.factorize(pd.Series(values.ravel() if isinstance(values, np.ndarray) else values))
     position = {level: code for code, level in enumerate(levels)}

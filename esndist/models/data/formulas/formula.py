@@ -16,9 +16,9 @@ from ..checks.user_warnings import warn_user
 from ..dataset import Data
 from ..tables.arrays import numbers, shared_index
 from ..tables.conversion import as_pandas, label_of, plain, plain_columns, with_fitted_dtype
-from .factor_checks import across_rows, empty_cells, refuse_empty, unintended_categories, unusable_columns
+from .factor_checks import depends_on_other_rows, empty_cells, refuse_empty, unintended_categories, unusable_columns
 from .factors import Factor, PatsyTable
-from .grammar import is_bare, names_in, terms_of
+from .grammar import is_column_name, names_in, terms_of
 
 
 class BuiltDesign(NamedTuple):
@@ -139,7 +139,9 @@ class Formula:
     @cached_property
     def _across_rows(self) -> list[str]:
         assert self.design is not None
-        return [factor.code for factor, info in self.design.factor_infos.items() if across_rows(info, self.frame)]
+        return [
+            factor.code for factor, info in self.design.factor_infos.items() if depends_on_other_rows(info, self.frame)
+        ]
 
     def empty_cells(self, fitted: Data) -> list[str]:
         return list(empty_cells(self.design_for(fitted), self.frame, fitted.kept))
@@ -155,7 +157,7 @@ def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "dro
     if not design.factor_infos:
         return np.ones((len(frame), 1))
     for factor, info in design.factor_infos.items():
-        is_outside = is_bare(factor.code) and factor.code not in frame
+        is_outside = is_column_name(factor.code) and factor.code not in frame
         if is_outside and len(values := factor.values(info.state, frame)[0]) != len(frame):
             raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
     if len(whole := patsy.build_design_matrices([design], PatsyTable(frame), missing)[0]) == len(frame):

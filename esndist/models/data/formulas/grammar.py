@@ -60,7 +60,7 @@ def names_in(terms: list[patsy.Term], functions: bool = True) -> list[str]:
     return sorted(names)
 
 
-def is_bare(code: str) -> bool:
+def is_column_name(code: str) -> bool:
     """Whether a factor is a column as it stands."""
     return code.isidentifier() or (code.startswith("Q(") and _quoted_name(_parsed(code)) is not None)
 

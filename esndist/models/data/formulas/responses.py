@@ -11,7 +11,7 @@ from ..laboratory.parsing import read_entries
 from ..tables.arrays import numbers, per_cell
 from .factors import Factor
 from .formula import design_of, matrix_of, scope_of
-from .grammar import interval_ends, is_bare, names_in
+from .grammar import interval_ends, is_column_name, names_in
 
 _TEXT_HELP = "For another decimal mark, limits of words or codes for no value, call parse_censored and use interval()."
 
@@ -44,7 +44,7 @@ def _numeric_responses(term: patsy.Term, frame: pd.DataFrame, variables: dict[st
             frame = frame.assign(**{name: numbers(frame[name], f"response {name!r}")})
     factors, environment = [Factor(factor.code, False) for factor in term.factors], patsy.EvalEnvironment([variables])
     is_column = len(used) == 1 and frame[used[0]].dtype.kind in "iuf"
-    if is_column and is_bare(term.name()):
+    if is_column and is_column_name(term.name()):
         return [Response(term.name(), frame[used[0]].to_numpy(float))]
     design = design_of([patsy.Term(factors)], frame, environment)
     for factor, info in design.factor_infos.items():
@@ -95,7 +95,7 @@ def responses(
         name, used = term.name(), [name for name in names_in([term]) if name in frame]
         if len(term.factors) == 1 and not callable(variables.get("interval")) and (ends := interval_ends(name)):
             found.append(_interval_response(name, ends, frame, variables))
-        elif is_bare(name) and len(used) == 1 and _is_text(frame[used[0]]):
+        elif is_column_name(name) and len(used) == 1 and _is_text(frame[used[0]]):
             texts[len(found)] = frame[used[0]]
             found.append(Response(name, np.empty(0)))
         else:

@@ -116,7 +116,7 @@ def clusters_of_groups(clusters: Any, data: Data) -> np.ndarray:
     return by_group
 
 
-def drawn_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generator) -> Data:
+def resampled_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generator) -> Data:
     """A bootstrap sample of the groups that have a response, or of their `clusters`. A group drawn twice makes two."""
     assert data.groups is not None
     sizes, present = np.bincount(data.groups), np.flatnonzero(np.bincount(data.groups, data.responded()))
@@ -138,7 +138,7 @@ def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
     return table if isinstance(table := as_pandas(exog), pd.DataFrame) else None
 
 
-def with_effects(
+def with_random_effects(
     rows: NewRows, data: Data, formula: Formula | None, exog: Any, exog_re: Any, groups: Any, is_needed: bool
 ) -> NewRows:
     """The new rows with their field `random` set. Without groups, and unless `is_needed`, `exog_re` may be absent."""

@@ -67,7 +67,7 @@ def log_tilted(
     given, tilts, groups = copies.scaled(cells, sqrt_w), t[owners] / sqrt_w, copies.pattern.owners
     shift = tilts[:, None] * cells.loadings[chosen[owners]]
     moved = np.einsum("ti,ti->t", given.loadings, shift[groups]) + tilts[groups] * correlations[copies.source]
-    tilted = given._replace(residuals=given.residuals - moved, taus=given.taus + shift @ given.slant)
+    tilted = given._replace(residuals=given.residuals - moved, taus=given.taus + shift @ given.lam_chol)
     gain = (tilts * tilts + (shift**2).sum(axis=1)) / 2 + copies.dimensions(given).exact * (nodes.u[kept] / 2)
     logs = np.full(len(nodes.u), -np.inf)
     logs[kept] = copies.measured(tilted).loglikes + gain

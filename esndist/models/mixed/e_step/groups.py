@@ -2,7 +2,7 @@
 
 Row t of a group says that ``residuals[t] + o = loadings[t] @ z + r[t]`` for some ``lower[t] <= o <= upper[t]``. The
 group's `z` and `e` are standard normal, and so are the errors `r`, which form a Markov chain. With a skew, the group is
-seen only if ``tau + slant @ z + e > 0``.
+seen only if ``tau + lam_chol @ z + e > 0``.
 
 """
 
@@ -37,7 +37,7 @@ class GroupInputs(NamedTuple):
     upper: Array
     loadings: Array  # (rows, q)
     links: Array | None  # the correlation of each error with the one before; None if they are independent
-    slant: Array
+    lam_chol: Array
     taus: Array  # (groups,)
 
 
@@ -86,7 +86,7 @@ class GroupIntegrator(Integrator):
         residuals, lower, upper = (part[source] * by_row for part in (inputs.residuals, inputs.lower, inputs.upper))
         links = None if inputs.links is None else inputs.links[source]
         taus = inputs.taus[self.repeats] * sqrt_w
-        return GroupInputs(residuals, lower, upper, inputs.loadings[source], links, inputs.slant, taus)
+        return GroupInputs(residuals, lower, upper, inputs.loadings[source], links, inputs.lam_chol, taus)
 
     def slopes(self, inputs: GroupInputs, moments: GroupMoments) -> Array:
         """They are half the sum of ``1 - E[x^2]`` over a group's standard normal variables x."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from ....gaussian.box import Box, triangular
 from ....gaussian.draws import Random, draw
-from ....gaussian.rows import SIZES, RowPlan, plan_rows, row_moments
+from ....gaussian.rows import SIZES, RowProposal, propose_rows, row_moments
 from ....gaussian.sequential import LatticeRule
 from ....gaussian.special import LOG_SQRT_2PI
 from ....runtime.jit import Array, Ints
@@ -52,7 +52,7 @@ class _GroupBatch:
         self.n_bounded = pattern.n_bounded[groups] + skewed
 
     def given(self, cells: GroupInputs) -> _Given:
-        n, q = len(self.groups), len(cells.slant)
+        n, q = len(self.groups), len(cells.lam_chol)
         d, owner, slot = q + self.width, self.owner, q + self.slot
         both = np.zeros((*self.rows.shape, d + 1))
         both[:, :, :q], both[:, :, d] = -cells.loadings[self.rows], cells.residuals[self.rows]
@@ -71,8 +71,8 @@ class _GroupBatch:
         log_ratio = np.log(root.diagonal(0, 1, 2)).sum(axis=1) - np.log(pivots).sum(axis=1)
 
         centre, factor = np.zeros((n, d + 2)), np.zeros((n, d + 2, d + 2))
-        centre[:, :d], centre[:, d] = mean[:, :, 0], mean[:, :q, 0] @ cells.slant
-        factor[:, :d, :d], factor[:, d, :d], factor[:, d:, d] = root, cells.slant @ root[:, :q], 1.0
+        centre[:, :d], centre[:, d] = mean[:, :, 0], mean[:, :q, 0] @ cells.lam_chol
+        factor[:, :d, :d], factor[:, d, :d], factor[:, d:, d] = root, cells.lam_chol @ root[:, :q], 1.0
         lower, upper, rows = np.full((n, d + 2), -np.inf), np.full((n, d + 2), np.inf), self.rows[owner, self.place]
         lower[owner, slot], upper[owner, slot] = cells.lower[rows], cells.upper[rows]
         if self.skewed:
@@ -96,7 +96,7 @@ class _GroupBatch:
         return GroupMoments._make([given.loglikes + log_masses, seconds, *by_row, 0.0, None])
 
 
-class ChainGroups(GroupIntegrator):
+class LatticeGroups(GroupIntegrator):
     """An `Integrator`. Each group has its own shift of the lattice, so that their errors largely cancel.
 
     In a fit, the copies of a group share their points.
@@ -131,12 +131,12 @@ class ChainGroups(GroupIntegrator):
     def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
         offsets = self._offsets(int(self.repeats[-1]) + 1)[self.repeats]
 
-        def prepared(piece: _GroupBatch) -> tuple[_GroupBatch, RowPlan, LatticeRule]:
-            plan = plan_rows(*piece.given(near)[2:5])
-            rungs = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), level)
-            return piece, plan, fitting_rule(plan, rungs, offsets[piece.groups], for_curvature)
+        def prepared(piece: _GroupBatch) -> tuple[_GroupBatch, RowProposal, LatticeRule]:
+            plan = propose_rows(*piece.given(near)[2:5])
+            size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), level)
+            return piece, plan, fitting_rule(plan, size_index, offsets[piece.groups], for_curvature)
 
-        def moments(cells: GroupInputs, prepared: tuple[_GroupBatch, RowPlan, LatticeRule]) -> GroupMoments:
+        def moments(cells: GroupInputs, prepared: tuple[_GroupBatch, RowProposal, LatticeRule]) -> GroupMoments:
             piece, plan, rule = prepared
             given = piece.given(cells)
             return piece.moments(given, *row_moments(*given[2:5], plan, rule, len(piece.groups)))
@@ -153,16 +153,19 @@ class ChainGroups(GroupIntegrator):
 
         def run(piece: _GroupBatch) -> GroupMoments:
             given, size = piece.given(cells), len(piece.groups)
-            plan, rungs = plan_rows(*given[2:5]), np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), 1 + (n < 500))
+            plan, size_index = (
+                propose_rows(*given[2:5]),
+                np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), 1 + (n < 500)),
+            )
             while True:
-                rules = (plan.rule(rungs, offsets[piece.groups] + shift, 0.0) for shift in shifts)
+                rules = (plan.rule(size_index, offsets[piece.groups] + shift, 0.0) for shift in shifts)
                 found = (row_moments(*given[2:5], plan, rule, size) for rule in rules)
                 logs, means, covs = (np.array(part) for part in zip(*found, strict=True))
                 variances = logs.var(axis=0) / max(len(shifts) - 1, 1)
-                worth = (variances > allowed * piece.n_bounded) & (rungs < len(SIZES) - 2)
+                worth = (variances > allowed * piece.n_bounded) & (size_index < len(SIZES) - 2)
                 if variances.sum() <= allowed * piece.n_bounded.sum() or not worth.any():
                     break
-                rungs += worth
+                size_index += worth
             moments = piece.moments(given, logs.mean(axis=0), means.mean(axis=0), covs.mean(axis=0))
             return moments._replace(error=SAFETY * math.sqrt(variances.sum()))
 
@@ -172,7 +175,7 @@ class ChainGroups(GroupIntegrator):
         """One exact draw given the data, of each row's error r and offset o."""
         errors, offsets = np.empty(len(cells.residuals)), np.zeros(len(cells.residuals))
         for piece in self.pieces:
-            given, q = piece.given(cells), len(cells.slant)
+            given, q = piece.given(cells), len(cells.lam_chol)
             factor, lower, upper = (part[:, :-1] for part in given[2:5])  # without e
             scale = np.linalg.norm(factor, axis=2)
             limits = np.stack([lower, upper, upper - lower, np.zeros_like(lower)], axis=1) / scale[:, None]

@@ -37,7 +37,7 @@ _PRECISE = 30.0  # a loading: the effect is this many times the error
 _NODES_A_PIECE = 300_000  # times cells: a few milliseconds
 
 
-class GridGroups(GroupIntegrator):
+class QuadratureGroups(GroupIntegrator):
     """An `Integrator`. Groups whose rows are all exact have a closed form, with any number of effects."""
 
     levels, finest = 1, 0
@@ -58,8 +58,8 @@ class GridGroups(GroupIntegrator):
 
     def _axes(self, cells: GroupInputs) -> tuple[Array, Array]:
         """With ``z = centre + axes @ x``, x is standard normal given all the rows, and the skew lies along x[0]."""
-        pattern, q = self.pattern, len(cells.slant)
-        turn, corner = np.linalg.qr(cells.slant[:, None], mode="complete")
+        pattern, q = self.pattern, len(cells.lam_chol)
+        turn, corner = np.linalg.qr(cells.lam_chol[:, None], mode="complete")
         turn *= math.copysign(1.0, corner[0, 0])
         turned = cells.loadings @ turn
         cov = np.linalg.inv(np.eye(q) + pattern.products(turned, turned))
@@ -75,11 +75,11 @@ class GridGroups(GroupIntegrator):
         return centre @ turn.T, turn @ root
 
     def measured(self, cells: GroupInputs) -> GroupMoments:
-        pattern, q, owners = self.pattern, len(cells.slant), self.pattern.owners
+        pattern, q, owners = self.pattern, len(cells.lam_chol), self.pattern.owners
         centre, axes = self._axes(cells)
         loadings = np.einsum("ti,tij->tj", cells.loadings, axes[owners])  # r = residuals + o - loadings @ x
         residuals = cells.residuals - np.einsum("ti,ti->t", cells.loadings, centre[owners])
-        steepness, margin = axes[:, :, 0] @ cells.slant, cells.taus + centre @ cells.slant
+        steepness, margin = axes[:, :, 0] @ cells.lam_chol, cells.taus + centre @ cells.lam_chol
         loglikes = (
             np.linalg.slogdet(axes)[1]
             - (np.einsum("gi,gi->g", centre, centre) + pattern.sums(pattern.exact * residuals**2)) / 2

@@ -103,8 +103,8 @@ class JoiningError:
         exact = lower == upper
         pattern = Pattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
         links, correlations = self._chain(pattern, own, source)
-        integrator = integrator_for(pattern, len(cells.slant), self.fitted.skewed, links is not None)
-        cells = GroupInputs(residuals, lower, upper, loadings, links, cells.slant, np.zeros(len(a)))
+        integrator = integrator_for(pattern, len(cells.lam_chol), self.fitted.skewed, links is not None)
+        cells = GroupInputs(residuals, lower, upper, loadings, links, cells.lam_chol, np.zeros(len(a)))
         if tilt.any():
             return log_tilted(integrator, cells, mixing, own, tilt, correlations) - tilt * new.centre, 0 * tilt
         found = posterior(integrator, cells, mixing, order).moments

@@ -9,25 +9,25 @@ from ...data.units import to_data_units
 from ...inference.fitted import within_bounds
 from ..e_step.conditional import drawn_sqrt_w, log_tilted
 from ..e_step.groups import innovations
-from ..e_step.lattice import ChainGroups
+from ..e_step.lattice import LatticeGroups
 from ..likelihood import MixedLikelihood
-from ..parameters import MixedLaw
+from ..parameters import MixedParameters
 
 
 class FittedGroups:
     """The `FittedRows` of a mixed model."""
 
-    def __init__(self, likelihood: MixedLikelihood, law: MixedLaw, data: Data) -> None:
-        self.likelihood, self.panel, self.sigma, self.data = likelihood, likelihood.panel, law.sigma, data
-        self.mixing = likelihood.shape.reported_mixing(law.mixing)
-        self.law = law._replace(mixing=self.mixing)
-        self.cells = self.panel.cells(self.law)
+    def __init__(self, likelihood: MixedLikelihood, parameters: MixedParameters, data: Data) -> None:
+        self.likelihood, self.panel, self.sigma, self.data = likelihood, likelihood.panel, parameters.sigma, data
+        self.mixing = likelihood.shape.reported_mixing(parameters.mixing)
+        self.parameters = parameters._replace(mixing=self.mixing)
+        self.cells = self.panel.cells(self.parameters)
 
     def new_draw(self, rng: Random) -> Array:
         """With new effects and errors."""
         panel, cells, pattern = self.panel, self.cells, self.panel.pattern
         z, e = rng.standard_normal((len(panel.groups), panel.q)), rng.standard_normal(len(panel.groups))
-        z[z @ cells.slant + e < 0] *= -1  # the selection is symmetric
+        z[z @ cells.lam_chol + e < 0] *= -1  # the selection is symmetric
         errors = rng.standard_normal(len(panel.x))
         for place in range(1, 0 if cells.links is None else pattern.sizes.max()):
             rows = pattern.starts[pattern.sizes > place] + place
@@ -43,12 +43,12 @@ class FittedGroups:
     def _drawn(self, rng: Random) -> tuple[Array, Array]:
         """A draw given the data of each row's error, times its group's sqrt(W), and of its offset from its anchor."""
         sqrt_w = drawn_sqrt_w(self.likelihood.integrator, self.cells, self.mixing, rng)
-        groups = ChainGroups(self.panel.pattern, self.panel.q, self.likelihood.skewed)
+        groups = LatticeGroups(self.panel.pattern, self.panel.q, self.likelihood.skewed)
         errors, offsets = groups.draws(groups.scaled(self.cells, sqrt_w), rng)
         return errors, offsets / sqrt_w[self.panel.pattern.owners]
 
     def means(self) -> Array:
-        return self.likelihood.conditional_means(self.law)
+        return self.likelihood.conditional_means(self.parameters)
 
     def conditional_draw(self, rng: Random) -> Array:
         return within_bounds(self.panel.on_model_scale(self.sigma * self._drawn(rng)[1]), self.data)
@@ -66,7 +66,7 @@ class FittedGroups:
         logs, latent = np.where(endless, np.inf, 0.0), latent & ~endless
         places = np.cumsum(latent) - 1 - (np.cumsum(latent) - latent)[pattern.starts][owners]  # among the group's
         with np.errstate(all="ignore"):
-            whole = self.likelihood.moments(self.law, 0).loglikes
+            whole = self.likelihood.moments(self.parameters, 0).loglikes
             for place in range(places.max() + 1):
                 rows, chosen = np.flatnonzero(latent & (places == place)), pattern.starts.copy()
                 tilts = np.zeros(len(chosen))

@@ -39,7 +39,7 @@ def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
     In units of the error in one group's effects, let d be an eigenvalue of the covariance. Its estimate has a variance
     of about ``V = 2 (1 + d)^2 / df``, and d times a normal likelihood is highest at ``(d + sqrt(d^2 + 4 V)) / 2``.
     """
-    panel, own = predictive.likelihood.panel, predictive.law
+    panel, own = predictive.likelihood.panel, predictive.parameters
     whitened = innovations(panel.z, panel.links(own.rho)) / own.sigma
     to_units = np.linalg.cholesky(whitened.T @ whitened / len(panel.groups)).T
     vectors, roots, _ = np.linalg.svd(to_units @ own.factor)

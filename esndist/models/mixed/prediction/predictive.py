@@ -9,7 +9,7 @@ from ...data.new_rows import NewRows
 from ...inference.predictive import CellDistribution
 from ..e_step.groups import GroupInputs, GroupMoments
 from ..likelihood import MixedLikelihood
-from ..parameters import MixedLaw
+from ..parameters import MixedParameters
 from .errors import Fitted, Joining, JoiningError
 from .neighbours import Neighbours, neighbours, own_mean, own_variance
 
@@ -22,21 +22,21 @@ class MixedPredictive:
     scale_coef: Array = np.empty(0)
 
     def __init__(
-        self, likelihood: MixedLikelihood, time: Array | None, law: MixedLaw, beta: Array | None = None
+        self, likelihood: MixedLikelihood, time: Array | None, parameters: MixedParameters, beta: Array | None = None
     ) -> None:
-        self.mixing = likelihood.shape.reported_mixing(law.mixing)
-        law = law._replace(mixing=self.mixing)
-        self.likelihood, self.law, panel = likelihood, law, likelihood.panel
+        self.mixing = likelihood.shape.reported_mixing(parameters.mixing)
+        parameters = parameters._replace(mixing=self.mixing)
+        self.likelihood, self.parameters, panel = likelihood, parameters, likelihood.panel
         self.time = time
-        offset, matrix, _ = likelihood.direct.units
-        k = len(law.coef)
-        self.coef = (offset[:k] + matrix[:k, :k] @ law.coef if beta is None else beta)[:, None]
-        self.sigma = law.sigma * float(panel.sample.scale[0])
-        self.root, self.shift = (panel.to_effects @ part for part in law.effects())  # b = root @ z - shift
+        offset, matrix, _ = likelihood.reported.units
+        k = len(parameters.coef)
+        self.coef = (offset[:k] + matrix[:k, :k] @ parameters.coef if beta is None else beta)[:, None]
+        self.sigma = parameters.sigma * float(panel.sample.scale[0])
+        self.root, self.shift = (panel.to_effects @ part for part in parameters.effects())  # b = root @ z - shift
 
     @cached_property
     def moments(self) -> GroupMoments:
-        return self.likelihood.moments(self.law)
+        return self.likelihood.moments(self.parameters)
 
     @cached_property
     def effects(self) -> tuple[Array, Array]:
@@ -48,14 +48,14 @@ class MixedPredictive:
 
     def along_skew(self, z: Array) -> tuple[Array, Array]:
         """For each row, the loading of ``z @ b`` on the skewed axis, and the spread of the rest with the error."""
-        slant, loadings = self.law.slant, z @ self.root
-        axis = slant / np.linalg.norm(slant) if slant.any() else slant
+        lam_chol, loadings = self.parameters.lam_chol, z @ self.root
+        axis = lam_chol / np.linalg.norm(lam_chol) if lam_chol.any() else lam_chol
         along = loadings @ axis
         return along, np.hypot(self.sigma, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
 
     @cached_property
     def group_cells(self) -> GroupInputs:
-        return self.likelihood.panel.cells(self.law)
+        return self.likelihood.panel.cells(self.parameters)
 
     def fixed_part(self, rows: NewRows) -> Array:
         """``x @ beta + offset``; NaN where any input of the row is missing."""
@@ -64,7 +64,7 @@ class MixedPredictive:
 
     def placed(self, rows: NewRows) -> Neighbours:
         """Where the rows lie among those of their groups."""
-        return neighbours(self.likelihood.panel, self.time, self.law.rho, rows)
+        return neighbours(self.likelihood.panel, self.time, self.parameters.rho, rows)
 
     def support(self, near: Neighbours) -> tuple[Array, Array]:
         """The bounds of each row's ``loadings @ z + r``, which are finite only where it repeats a fitted row."""
@@ -82,9 +82,9 @@ class MixedPredictive:
 
     def _alone(self, rows: NewRows) -> tuple[JoiningError, Array, Array]:
         """Of rows in no fitted group, where one effect does for all."""
-        z, one, slant = rows.random[:, :-1], np.zeros(1), np.array([np.linalg.norm(self.law.slant)])
+        z, one, lam_chol = rows.random[:, :-1], np.zeros(1), np.array([np.linalg.norm(self.parameters.lam_chol)])
         along, scale = self.along_skew(z)
-        cells = GroupInputs(one, one, one, one[:, None], None, slant, one)
+        cells = GroupInputs(one, one, one, one[:, None], None, lam_chol, one)
         loadings, centre = along / scale, z @ self.shift / scale
         variance = 1 + loadings**2 - centre**2 * self.mixing.is_constant
         fitted = Fitted(None, cells, self.likelihood.skewed, self.mixing)
@@ -106,6 +106,6 @@ class MixedPredictive:
         )  # fmt: skip
         time = None if self.time is None else self.time[panel.rows]
         fitted = Fitted(
-            panel.pattern, self.group_cells, self.likelihood.skewed, self.mixing, time, self.law.rho, panel.gap
+            panel.pattern, self.group_cells, self.likelihood.skewed, self.mixing, time, self.parameters.rho, panel.gap
         )
         return JoiningError(fitted, joining), location, np.full(len(z), self.sigma)

@@ -10,7 +10,7 @@ from ....runtime.jit import Array
 from ...likelihood.mixture import MixtureIntegrator
 from ...likelihood.sample import Sample
 from ..expectation import RowMoments
-from ..parameters import Law
+from ..parameters import RegressionParameters
 from .interpolation import interpolated
 from .rows import Covariances, RowInputs, RowIntegrator
 
@@ -38,32 +38,34 @@ class Block(NamedTuple):
         a, b = self.a * t[:, None], self.b * t[:, None]
         return self._replace(x=self.x * t, anchor=self.anchor * t, a=a, b=b, log_jacobian=log_jacobian)
 
-    def inputs(self, law: Law, selects: bool, covariances: Covariances = "rows") -> RowInputs:
+    def inputs(self, parameters: RegressionParameters, selects: bool, covariances: Covariances = "rows") -> RowInputs:
         """For a block that is already `over_scales`."""
-        residuals, tau = self.anchor - law.coef.T @ self.x, np.array([law.tau * selects])
-        return RowInputs(law.root, law.slant, tau, residuals, self.a, self.b, selects, covariances)
+        residuals, tau = self.anchor - parameters.coef.T @ self.x, np.array([parameters.tau * selects])
+        return RowInputs(
+            parameters.sigma_root, parameters.lam_chol, tau, residuals, self.a, self.b, selects, covariances
+        )
 
-    def constants(self, law: Law, selects: bool) -> Array:
+    def constants(self, parameters: RegressionParameters, selects: bool) -> Array:
         """What each row's log-likelihood has besides that of the standardised row and its selection together."""
-        return self.log_jacobian - law.mixing.log_selection(law.tt * selects)
+        return self.log_jacobian - parameters.mixing.log_selection(parameters.tau_tilde * selects)
 
     def planned(
-        self, near: Law, selects: bool, level: int, for_curvature: bool
-    ) -> Callable[[Law, Covariances], RowMoments]:
+        self, near: RegressionParameters, selects: bool, level: int, for_curvature: bool
+    ) -> Callable[[RegressionParameters, Covariances], RowMoments]:
         """The block's E-step as a smooth function of the parameters, at its most accurate near these."""
         inputs = self.over_scales(near.gamma).inputs(near, selects)
         integrate = MixtureIntegrator(self.integrator).planned(inputs, near.mixing, level, for_curvature)
-        if len(near.slant) == 1 and not near.mixing.is_constant:
+        if len(near.lam_chol) == 1 and not near.mixing.is_constant:
             integrate = partial(interpolated, integrate)
 
-        def moments(law: Law, covariances: Covariances) -> RowMoments:
-            block = self.over_scales(law.gamma)
+        def moments(parameters: RegressionParameters, covariances: Covariances) -> RowMoments:
+            block = self.over_scales(parameters.gamma)
             loglikes, mean, latent, cov, error, nu_scores = integrate(
-                block.inputs(law, selects, covariances), law.mixing
+                block.inputs(parameters, selects, covariances), parameters.mixing
             )
             x = block.x if nu_scores is None else block.x * mean[-1]  # times sqrt(E[W])
             error *= 1.0 if self.counts is None else self.counts.mean()
-            loglikes = loglikes + block.constants(law, selects)
+            loglikes = loglikes + block.constants(parameters, selects)
             return RowMoments(self.rows, x, loglikes, mean, latent, cov, error, self.counts, self.z, nu_scores)
 
         return moments
@@ -88,8 +90,8 @@ class Blocks(Protocol):
     def at_level(self, level: int) -> list[Block]:
         """The blocks, which do not depend on the number of threads."""
 
-    def keeps_rows(self, law: Law) -> bool:
+    def keeps_rows(self, parameters: RegressionParameters) -> bool:
         """Whether an E-step keeps each row's moments. If not, it has only their sums, and finds the rest on demand."""
 
-    def measure(self, law: Law, selects: bool) -> Measured:
+    def measure(self, parameters: RegressionParameters, selects: bool) -> Measured:
         """Each row's log-likelihood and conditional mean, as accurately as they are ever reported."""

@@ -89,6 +89,6 @@ def interpolated(
         assert found.nu_scores is not None
         return np.vstack([found.loglikes, found.nu_scores * unit, found.mean, found.cov.T.reshape(4, -1)]), found.error
 
-    width = abs(inputs.root.item()) * min(math.sqrt(mixing.nu), 3.0) / math.hypot(1, inputs.slant[0])
+    width = abs(inputs.sigma_root.item()) * min(math.sqrt(mixing.nu), 3.0) / math.hypot(1, inputs.lam_chol[0])
     table, error = by_curves(as_table, inputs.residuals[0], inputs.a[:, 0], inputs.b[:, 0], width)
     return RowIntegrals(table[0], table[2:5], np.arange(2), table[5:].T.reshape(-1, 2, 2), error, table[1] / unit)

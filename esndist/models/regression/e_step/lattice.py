@@ -13,7 +13,7 @@ import numpy as np
 
 from ....engines.selection import triangular_form
 from ....gaussian.box import Rows
-from ....gaussian.rows import SIZES, plan_rows, row_moments
+from ....gaussian.rows import SIZES, propose_rows, row_moments
 from ....runtime.jit import Array, Ints
 from ....runtime.threads import for_each
 from ...data.dataset import Data
@@ -21,7 +21,7 @@ from ...likelihood.lattice_rules import ERROR, SAFETY, SHIFTS, THIN, fitting_rul
 from ...likelihood.mixture import MixtureIntegrator
 from ...likelihood.protocols import error_scale
 from ...likelihood.sample import Sample
-from ..parameters import Law
+from ..parameters import RegressionParameters
 from .blocks import Block, Measured
 from .rows import RowInputs, RowIntegrals, RowIntegrator
 
@@ -30,7 +30,7 @@ _SPARE = 1.5e6  # steps that one reported result may take, whether or not it nee
 _NUMBERS_A_PIECE = 2**17
 
 
-def _rungs_at(level: int, first: Ints, extra: Ints) -> Ints:
+def _size_index(level: int, first: Ints, extra: Ints) -> Ints:
     """The index in `SIZES` of each row's lattice."""
     return np.minimum(np.maximum(first, level + extra), len(SIZES) - 1)
 
@@ -39,7 +39,7 @@ def _normal_rows(inputs: RowInputs) -> tuple[Array, Array, Array]:
     """The Cholesky factor of ``(y - coef' x, V - tau, e)``, as a batch of one, and each row's bounds on that vector."""
     p, n = inputs.residuals.shape
     factor = np.zeros((1, p + 2, p + 2))
-    factor[0, :p, :p], factor[0, p, :p] = triangular_form(inputs.root, inputs.slant)
+    factor[0, :p, :p], factor[0, p, :p] = triangular_form(inputs.sigma_root, inputs.lam_chol)
     factor[0, p:, p] = 1.0
     lower, upper = np.full((n, p + 2), -np.inf), np.full((n, p + 2), np.inf)
     lower[:, :p], upper[:, :p] = inputs.residuals.T + inputs.a, inputs.residuals.T + inputs.b
@@ -52,21 +52,21 @@ def _normal_rows(inputs: RowInputs) -> tuple[Array, Array, Array]:
 class LatticeRows(RowIntegrator):
     """An `Integrator` by quasi-Monte Carlo. Its first three fields are indices in `SIZES`, one for each row."""
 
-    first_rungs: Ints  # of the least lattice that serves
-    extra_rungs: Ints  # what a frequency weight adds to the level
-    measured_rungs: Ints  # of the lattice that `measured` uses
+    least_index: Ints  # of the least lattice that serves
+    extra_index: Ints  # what a frequency weight adds to the level
+    measured_index: Ints  # of the lattice that `measured` uses
     offsets: Array  # each row's own shift of the lattice
     shifts: Array  # further shifts, whose scatter gives the error
     levels = 5  # each has four times the points of the last
 
     def repeated(self, owners: Ints) -> "LatticeRows":
-        by_row = self.first_rungs, self.extra_rungs, self.measured_rungs
-        first, extra, measured = (rungs[owners] for rungs in by_row)
+        by_row = self.least_index, self.extra_index, self.measured_index
+        first, extra, measured = (size_index[owners] for size_index in by_row)
         return LatticeRows(first, extra, measured, self.offsets[owners], self.shifts, owners=owners)
 
     def planned(self, near: RowInputs, level: int, for_curvature: bool) -> Callable[[RowInputs], RowIntegrals]:
-        plan = plan_rows(*_normal_rows(near))
-        rule = fitting_rule(plan, _rungs_at(level, self.first_rungs, self.extra_rungs), self.offsets, for_curvature)
+        plan = propose_rows(*_normal_rows(near))
+        rule = fitting_rule(plan, _size_index(level, self.least_index, self.extra_index), self.offsets, for_curvature)
 
         def integrate(inputs: RowInputs) -> RowIntegrals:
             p, n = inputs.residuals.shape
@@ -84,8 +84,8 @@ class LatticeRows(RowIntegrator):
     def measured(self, inputs: RowInputs) -> RowIntegrals:
         """The log-likelihoods have a first axis for the shifts. The only moments are the responses' means."""
         rows = _normal_rows(inputs)
-        plan = plan_rows(*rows)
-        rule, width = plan.rule(self.measured_rungs, self.offsets, 0.0), plan.tilts.shape[1]
+        plan = propose_rows(*rows)
+        rule, width = plan.rule(self.measured_index, self.offsets, 0.0), plan.tilts.shape[1]
         found = [row_moments(*rows, plan, rule._replace(offsets=rule.offsets + s[:width]), 0) for s in self.shifts]
         logs, means = np.array([one[0] for one in found]), np.array([one[1][:, :-2] for one in found])
         weights = np.exp(logs - logs.max(axis=0))
@@ -111,29 +111,31 @@ class LatticeBlocks:
         self.counts, self.z = sample.counts[rows], sample.scaling.z[rows] if sample.scaling else None
         self.n_thin = thin.sum(axis=1)[rows]
         # The errors of a row's repeats do not cancel, so it gets about as many points as they would have together.
-        self.extra_rungs = np.searchsorted([4, 16, 64], self.counts, side="right")
+        self.extra_index = np.searchsorted([4, 16, 64], self.counts, side="right")
         self.thin, self.middle = thin, middle
         random = np.random.RandomState(0)  # its stream never changes
         self.shifts, self.offsets = random.random_sample((SHIFTS, p + 1)), random.random_sample((n, p + 1))
         self.n_bounded = (~thin & (np.isfinite(sample.a) | np.isfinite(sample.b))).sum(axis=1)[rows]
-        self.first_rungs = np.searchsorted(SIZES, 3 * self.n_bounded)  # a lattice needs more points than dimensions
-        self.finest = max(self._rung_for(_SPARE), 3)
+        self.least_index = np.searchsorted(SIZES, 3 * self.n_bounded)  # a lattice needs more points than dimensions
+        self.finest = max(self._index_for(_SPARE), 3)
 
-    def _rung_for(self, work: float) -> int:
+    def _index_for(self, work: float) -> int:
         """The largest lattice on which one pass takes no more steps than this."""
         return int(np.searchsorted(SIZES * max(self.n_bounded.sum(), 10), work)) - 1
 
-    def _pieces(self, rungs: Ints, rows: Rows = slice(None)) -> list[slice]:
+    def _pieces(self, size_index: Ints, rows: Rows = slice(None)) -> list[slice]:
         """Runs of these rows that take about the same time. They do not depend on the number of threads."""
         m = self.sample.p + 2
-        shares = (self.n_bounded[rows] * SIZES[rungs] + m * m // 2) / _WORK_A_PIECE
+        shares = (self.n_bounded[rows] * SIZES[size_index] + m * m // 2) / _WORK_A_PIECE
         total = np.cumsum(np.maximum(shares, m * m / _NUMBERS_A_PIECE))
         count = math.ceil(total[-1])
         ends = np.unique([0, *np.searchsorted(total, np.arange(1, count) * (total[-1] / count)), len(total)])
         return [slice(*pair) for pair in pairwise(ends.tolist())]
 
-    def _block(self, rows: Rows, rungs: Ints) -> Block:
-        integrator = LatticeRows(self.first_rungs[rows], self.extra_rungs[rows], rungs, self.offsets[rows], self.shifts)
+    def _block(self, rows: Rows, size_index: Ints) -> Block:
+        integrator = LatticeRows(
+            self.least_index[rows], self.extra_index[rows], size_index, self.offsets[rows], self.shifts
+        )
         counts = self.counts[rows] if self.sample.is_weighted else None
         z = None if self.z is None else self.z[rows]
         cells = self.anchor[rows].T, self.a[rows], self.b[rows]
@@ -142,31 +144,33 @@ class LatticeBlocks:
         )
 
     def at_level(self, level: int) -> list[Block]:
-        rungs = _rungs_at(level, self.first_rungs, self.extra_rungs)
-        return [self._block(rows, rungs[rows]) for rows in self._pieces(rungs)]
+        size_index = _size_index(level, self.least_index, self.extra_index)
+        return [self._block(rows, size_index[rows]) for rows in self._pieces(size_index)]
 
-    def keeps_rows(self, law: Law) -> bool:
+    def keeps_rows(self, parameters: RegressionParameters) -> bool:
         """The kernel can sum the rows' covariances, which serves only if every row has the same weight."""
-        return self.sample.is_weighted or self.z is not None or not law.mixing.is_constant
+        return self.sample.is_weighted or self.z is not None or not parameters.mixing.is_constant
 
-    def _shifted(self, law: Law, selects: bool, rows: Ints, rungs: Ints) -> tuple[Array, Array]:
+    def _shifted(
+        self, parameters: RegressionParameters, selects: bool, rows: Ints, size_index: Ints
+    ) -> tuple[Array, Array]:
         """These rows' log-likelihoods for each shift of their lattices, and their cells' mean offsets."""
-        block = self._block(rows, rungs).over_scales(law.gamma)
-        mixture, inputs = MixtureIntegrator(block.integrator), block.inputs(law, selects)
-        at = mixture.at_nodes(inputs, mixture.nodes(inputs, law.mixing, reach=2.0))
+        block = self._block(rows, size_index).over_scales(parameters.gamma)
+        mixture, inputs = MixtureIntegrator(block.integrator), block.inputs(parameters, selects)
+        at = mixture.at_nodes(inputs, mixture.nodes(inputs, parameters.mixing, reach=2.0))
         offsets = at.nodes.sums(at.shares[0] * at.moments.mean / at.nodes.sqrt_w) - inputs.residuals
-        scales = 1.0 if block.z is None else np.exp(block.z @ law.gamma)
-        return at.loglikes + block.constants(law, selects), (offsets * scales).T
+        scales = 1.0 if block.z is None else np.exp(block.z @ parameters.gamma)
+        return at.loglikes + block.constants(parameters, selects), (offsets * scales).T
 
-    def measure(self, law: Law, selects: bool) -> Measured:
+    def measure(self, parameters: RegressionParameters, selects: bool) -> Measured:
         """Several shifts of each row's lattice, which grows for the rows that hold most of the error."""
         n, p = self.sample.anchor.shape
         loglikes, variances, means = np.empty(n), np.empty(n), np.empty((n, p))
-        rungs, pending = np.maximum(self.first_rungs, max(self._rung_for(_SPARE / SHIFTS), 1)), np.arange(n)
+        size_index, pending = np.maximum(self.least_index, max(self._index_for(_SPARE / SHIFTS), 1)), np.arange(n)
 
         def run(piece: slice) -> None:
             rows = pending[piece]
-            logs, means[rows] = self._shifted(law, selects, rows, rungs[rows])
+            logs, means[rows] = self._shifted(parameters, selects, rows, size_index[rows])
             top = logs.max(axis=0)
             loglikes[rows] = top + np.log(np.exp(logs - top).mean(axis=0))
             variances[rows] = self.counts[rows] ** 2 * logs.var(axis=0, ddof=1) / SHIFTS
@@ -174,10 +178,10 @@ class LatticeBlocks:
         allowed = (ERROR * error_scale(self.sample.total) / SAFETY) ** 2
         with np.errstate(all="ignore"):
             while len(pending):
-                for_each(run, self._pieces(rungs[pending], pending))
-                worth = (variances > allowed / (2 * n)) & (rungs < len(SIZES) - 1) & (variances.sum() > allowed)
+                for_each(run, self._pieces(size_index[pending], pending))
+                worth = (variances > allowed / (2 * n)) & (size_index < len(SIZES) - 1) & (variances.sum() > allowed)
                 pending = np.flatnonzero(worth & (variances > 0.03 * variances.max(initial=0.0, where=worth)))
-                rungs[pending] += 1
+                size_index[pending] += 1
         back = np.argsort(self.rows)
         offsets = np.where(self.thin, self.middle, means[back])
         return Measured((self.counts * loglikes)[back], SAFETY * math.sqrt(variances.sum()), offsets)

@@ -10,7 +10,7 @@ from ....engines.selection import triangular_form
 from ....runtime.jit import Ints
 from ....runtime.threads import slices
 from ...likelihood.sample import Sample
-from ..parameters import Law
+from ..parameters import RegressionParameters
 from .blocks import Block, Measured
 from .rows import RowInputs, RowIntegrals, RowIntegrator
 
@@ -33,10 +33,10 @@ class QuadratureRows(RowIntegrator):
         return self.measured
 
     def measured(self, inputs: RowInputs) -> RowIntegrals:
-        root, slant = triangular_form(inputs.root[self.order], inputs.slant)
+        sigma_root, lam_chol = triangular_form(inputs.sigma_root[self.order], inputs.lam_chol)
         residuals = inputs.residuals[self.order]
-        loglikes, mean, cov, error = latent_moments(root, slant, inputs.tau, residuals, inputs.a, inputs.b)
-        w = np.empty((len(slant) + 2, len(loglikes)))
+        loglikes, mean, cov, error = latent_moments(sigma_root, lam_chol, inputs.tau, residuals, inputs.a, inputs.b)
+        w = np.empty((len(lam_chol) + 2, len(loglikes)))
         w[:-2], w[-2], w[-1] = inputs.residuals, 0.0, 1.0
         w[self.latent] += mean
         return RowIntegrals(loglikes, w, self.latent, cov, error)
@@ -79,15 +79,15 @@ class QuadratureBlocks:
     def at_level(self, level: int) -> list[Block]:
         return self.blocks
 
-    def keeps_rows(self, law: Law) -> bool:
+    def keeps_rows(self, parameters: RegressionParameters) -> bool:
         return self.sample.n <= _KEPT
 
     @np.errstate(all="ignore")
-    def measure(self, law: Law, selects: bool) -> Measured:
+    def measure(self, parameters: RegressionParameters, selects: bool) -> Measured:
         loglikes, offsets, error = np.empty(self.sample.n), np.zeros(self.sample.anchor.shape), 0.0
         for block in self.blocks:
-            part = block.planned(law, selects, 0, False)(law, "rows")
+            part = block.planned(parameters, selects, 0, False)(parameters, "rows")
             loglikes[block.rows], error = part.counted(part.loglike), error + part.error
-            scales = 1.0 if block.z is None else np.exp(block.z @ law.gamma)
-            offsets[block.rows] = (part.mean[:-2] * scales - (block.anchor - law.coef.T @ block.x)).T
+            scales = 1.0 if block.z is None else np.exp(block.z @ parameters.gamma)
+            offsets[block.rows] = (part.mean[:-2] * scales - (block.anchor - parameters.coef.T @ block.x)).T
         return Measured(loglikes, float(error), offsets)

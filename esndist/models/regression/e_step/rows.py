@@ -1,6 +1,6 @@
 """What an E-step over the rows of a regression takes and gives, and its average over the scale variable W.
 
-A row is ``coef' x + root @ z``, and is seen only if ``tau + slant @ z + e > 0``, for standard normal z and e. The
+A row is ``coef' x + sigma_root @ z``, and is seen only if ``tau + lam_chol @ z + e > 0``, for standard normal z and e. The
 complete data are ``w = (y - coef' x, e, 1)``. If W varies, they are ``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and
 the covariates count as ``sqrt(W) x``.
 """
@@ -21,8 +21,8 @@ Covariances = Literal["sum", "rows", "hessian"]
 class RowInputs(NamedTuple):
     """Some rows, each divided by its scale. A cell is its residual plus an unknown offset between `a` and `b`."""
 
-    root: Array
-    slant: Array
+    sigma_root: Array
+    lam_chol: Array
     tau: Array  # one for all, or one for each row
     residuals: Array  # (p, rows)
     a: Array  # (rows, d), for the d responses that may be censored; equal to `b` in an exact cell
@@ -50,7 +50,7 @@ class RowIntegrator(Integrator):
     curvature_nodes = 14
 
     def dimensions(self, inputs: RowInputs) -> Dimensions:
-        p, missing = len(inputs.slant), (np.isinf(inputs.a) & np.isinf(inputs.b)).sum(axis=1)
+        p, missing = len(inputs.lam_chol), (np.isinf(inputs.a) & np.isinf(inputs.b)).sum(axis=1)
         return Dimensions(p - (inputs.a < inputs.b).sum(axis=1), p - missing + inputs.selects)
 
     def repeated(self, owners: Ints) -> Self:
@@ -64,9 +64,9 @@ class RowIntegrator(Integrator):
 
     def slopes(self, inputs: RowInputs, moments: RowIntegrals) -> Array:
         """They are ``(p + 1 - E[z'z + e^2]) / 2``."""
-        p = len(inputs.slant)
+        p = len(inputs.lam_chol)
         whiten = np.eye(p + 1)
-        whiten[:p, :p] = np.linalg.inv(inputs.root) if p > 1 else 1 / inputs.root
+        whiten[:p, :p] = np.linalg.inv(inputs.sigma_root) if p > 1 else 1 / inputs.sigma_root
         white, hidden = whiten @ moments.mean[:-1], whiten[:, moments.latent]
         variances = moments.cov.reshape(len(moments.cov), -1) @ (hidden.T @ hidden).ravel()
         return np.asarray((p + 1 - (np.einsum("in,in->n", white, white) + variances)) / 2)

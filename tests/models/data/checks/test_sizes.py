@@ -48,7 +48,7 @@ def test_unused_levels_cost_nothing():
 def test_the_columns_are_counted_as_patsy_makes_them(monkeypatch, terms):
     table = TABLE[:200].assign(a=ROWS[:200] % 3, b=ROWS[:200] % 4)
     width = patsy.dmatrix(terms, table).shape[1]
-    for limit, allowed in ("MOST_COEFFICIENTS", width), ("MOST_CELLS", 200 * width):
+    for limit, allowed in ("MOST_COEFFICIENTS", width), ("MOST_DESIGN_ENTRIES", 200 * width):
         with monkeypatch.context() as patch:
             patch.setattr(sizes, limit, allowed)
             CensoredESN.from_formula(f"y ~ {terms}", table, lam=0)
