@@ -1,1 +1,1 @@
-"""The ESN as a normal vector with one selection variable, and the routes to its moments."""
+"""The algorithms behind the distributions. An *engine* is a batch of distributions, one a row, with a tolerance."""

@@ -1,4 +1,7 @@
-"""A batch of ESN laws under linear constraints: a truncation of ``W = A X``, with X a regression on it."""
+"""A batch of ESN distributions under linear constraints on ``A X``.
+
+``A X`` is an ESN truncated to a box, and X is a normal regression on it and on the selection variable T.
+"""
 
 import numpy as np
 
@@ -15,12 +18,12 @@ from .linear_constraints import LinearConstraints
 from .parameters import Parameters
 from .truncation import Truncation, lazy
 
-_SOFT = 9.0  # deviations of its blur, beyond which a wall has no effect
-_MOST_ROUNDS = 100
+_MARGIN = 9.0  # standard deviations of its jitter, beyond which a soft constraint has no effect
+_MOST_ROUNDS = 100  # of replacing the draws that miss the region
 
 
 class LinearTruncation:
-    """Offers a `Truncation`'s densities, masses and draws, for laws that share Sigma and lam."""
+    """Densities, masses, moments and draws of constrained distributions that share Sigma and lam."""
 
     def __init__(self, params: Parameters, constraints: LinearConstraints, tol: float) -> None:
         self.params, self.constraints, self.tol = params, constraints, tol
@@ -31,17 +34,17 @@ class LinearTruncation:
 
     @lazy
     def _loadings(self) -> tuple[Array, Array]:
-        """Of the standardised X, W and T on the law's z, its e and the blurs; and the deviations of W."""
-        params, p, blur = self.params, self.p, self.constraints.blur
-        rows = np.zeros((p + len(blur) + 1, p + 1 + np.count_nonzero(blur)))
+        """The loadings of the standardised X, A X and T on z, e and the jitters; then the scales of A X."""
+        params, p, jitter = self.params, self.p, self.constraints.blur
+        rows = np.zeros((p + len(jitter) + 1, p + 1 + np.count_nonzero(jitter)))
         rows[:p, :p], rows[p:-1, :p] = params.chol[0], (self.constraints.matrix * params.scale) @ params.chol[0]
-        rows[p:-1, p + 1 :] = np.diag(blur * np.linalg.norm(rows[p:-1], axis=1))[:, blur > 0]
+        rows[p:-1, p + 1 :] = np.diag(jitter * np.linalg.norm(rows[p:-1], axis=1))[:, jitter > 0]
         rows[-1, :p], rows[-1, p] = params.lam_chol[0], 1.0
         lengths = np.linalg.norm(rows, axis=1)
         return rows / lengths[:, None], lengths[p:-1]
 
     @lazy
-    def of_w(self) -> Truncation:
+    def of_ax(self) -> Truncation:
         (rows, scale), params, constraints = self._loadings, self.params, self.constraints
         factor = triangular(rows[None, self.p :])
         factor[:, -1] *= params.stretch()
@@ -49,74 +52,71 @@ class LinearTruncation:
         return Truncation(params, constraints.lower, constraints.upper, self.tol)
 
     def _with_x(self, box: Box) -> Box:
-        """A box of W and T, with X before them and free."""
+        """A box of A X and T, with the coordinates of X put before them, unbounded."""
         free = np.broadcast_to(np.array([-np.inf, np.inf, np.inf, 0.0])[:, None], (len(box.limits), 4, self.p))
         return Box(self._loadings[0][None], np.concatenate([free, box.limits], axis=2))
 
     @lazy
     def _regression(self) -> Regression:
-        """Of the standardised X on W and T."""
-        whole = self._with_x(self.of_w.box())
-        slope, noise = reduce(whole, np.arange(self.p, whole.limits.shape[2]), innovations=False)[1]
+        """The regression of the standardised X on A X and T."""
+        joint = self._with_x(self.of_ax.box())
+        slope, noise = reduce(joint, np.arange(self.p, joint.limits.shape[2]), innovations=False)[1]
         return Regression(slope[:, : self.p], noise[:, : self.p])
 
     def _origin(self, mode: Array) -> Array:
-        """The standardised X at a mode of `of_w`'s box."""
+        """The mean of the standardised X, given that A X and T are at the mode of their box."""
         rows = self._loadings[0]
-        return self.of_w.selection.depth[:, None] * (rows[: self.p] @ rows[-1]) + mode @ self._regression.slope[0].T
+        return self.of_ax.selection.mode[:, None] * (rows[: self.p] @ rows[-1]) + mode @ self._regression.slope[0].T
 
     @lazy
-    def _noise(self) -> Array:
-        """How far rounding may move a wall, in standard deviations, by `LinearConstraints.pivot`."""
-        reach = (np.abs(self.params.loc) @ np.abs(self.constraints.matrix).T / self._loadings[1]).max(axis=1)
-        return np.asarray(EPS * (4 + reach) / self.constraints.pivot)
+    def _rounding(self) -> Array:
+        """How far rounding may move a constraint, in standard deviations."""
+        distance = (np.abs(self.params.loc) @ np.abs(self.constraints.matrix).T / self._loadings[1]).max(axis=1)
+        return np.asarray(EPS * (4 + distance) / self.constraints.pivot)
 
     @lazy
     def fast_path(self) -> FastPath:
-        (rows, _), params, p = self._loadings, self.of_w.params, self.p
+        (rows, _), params, p = self._loadings, self.of_ax.params, self.p
         d = len(rows)
         if d - p > MOST_BOUNDED or self.n * d * d > 2**24:
             return FastPath.of_boxes(np.zeros((self.n, 2, 1)), p, 0, self.tol)
         boxes = np.empty((self.n, d + 2, d))
         boxes[:, :d], boxes[:, d], boxes[:, d + 1] = rows @ rows.T, -np.inf, np.inf
-        boxes[:, d:, p:-1] = (
-            np.stack([self.constraints.lower, self.constraints.upper], axis=1) - params.loc[:, None]
-        ) / params.scale
+        limits = np.stack([self.constraints.lower, self.constraints.upper], axis=1)
+        boxes[:, d:, p:-1] = (limits - params.loc[:, None]) / params.scale
         boxes[:, d, -1] = -self.params.tau / self.params.stretch() if self.params.lam_chol.any() else -np.inf
         faces = int(np.prod(1 + np.isfinite(boxes[:, d:]).sum(axis=1), axis=1).max(initial=1))
         return FastPath.of_boxes(boxes, p, faces, self.tol)
 
     def _integrated(self) -> Moments:
-        centred, p = self.of_w.centred, self.p
+        centred, p = self.of_ax.centred, self.p
         box = self._with_x(centred.box)
         mean, cov, error = summarise_part(box, np.arange(p, box.limits.shape[2]), p, self.tol)
-        far = np.abs(centred.mode).max(axis=1) + self.of_w.selection.depth
+        far = np.abs(centred.mode).max(axis=1) + self.of_ax.selection.mode
         rounding = 4 * EPS * far / self.constraints.pivot / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
         return Moments(Point(self.params.loc, self._origin(centred.mode) + mean), cov, error + rounding)
 
     def mean_and_cov(self, method: str) -> Moments:
+        loc = self.params.loc
         if method == "integration" and self.n:
             point, cov, error = self._integrated()
         else:
-            point, cov, error = fast_or_general(
-                self, lambda fast: fast.moments(self.params.loc), LinearTruncation._integrated
-            )
+            point, cov, error = fast_or_general(self, lambda fast: fast.moments(loc), LinearTruncation._integrated)
         least = np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
-        return Moments(point, cov, error + self.constraints.bias + self._noise / least)
+        return Moments(point, cov, error + self.constraints.bias + self._rounding / least)
 
     @lazy
     def _log_mass(self) -> Estimate:
-        value, error = fast_or_general(self, FastPath.log_mass, lambda part: part.of_w.log_mass())
+        value, error = fast_or_general(self, FastPath.log_mass, lambda part: part.of_ax.log_mass())
         return as_log_probability(value, error + self.constraints.bias)
 
     def log_mass(self) -> Estimate:
         return Estimate(self._log_mass.value.copy(), self._log_mass.error)
 
     def _inside(self, rows: Rows, x: Array) -> Mask:
-        w, constraints = x @ self.constraints.matrix.T, self.constraints
-        return np.asarray(
-            ((w >= shared_or(constraints.lower, rows)) & (w <= shared_or(constraints.upper, rows))).all(axis=-1)
-        )
+        ax = x @ self.constraints.matrix.T
+        lower, upper = shared_or(self.constraints.lower, rows), shared_or(self.constraints.upper, rows)
+        return np.asarray(((ax >= lower) & (ax <= upper)).all(axis=-1))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         value, mass = Truncation.whole(self.params, self.tol).log_density(rows, x).value, self._log_mass
@@ -124,8 +124,9 @@ class LinearTruncation:
         return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(mass.error, rows)))
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
-        """Exact: the soft walls are moved outwards, and the few draws that then miss the region are replaced."""
-        box, (slope, noise), margin = self.of_w.box(), self._regression, _SOFT * np.append(self.constraints.blur, 0.0)
+        """Exact draws: the soft constraints are moved outwards, and the few draws that miss the region are redrawn."""
+        box, (slope, noise) = self.of_ax.box(), self._regression
+        margin = _MARGIN * np.append(self.constraints.blur, 0.0)
         box.limits[:, [LOWER, UPPER, WIDTH]] += np.outer([-1, 1, 2], margin)
         centred = centre(box)
         origin = Point(self.params.loc, self._origin(centred.mode))

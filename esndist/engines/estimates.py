@@ -39,7 +39,7 @@ class Point(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """A mean and covariance in units of the law's ``scale``, and their error in truncated standard deviations."""
+    """A mean and covariance in units of ``params.scale``, and their error in truncated standard deviations."""
 
     mean: Point
     cov: Array  # (n, p, p), or only the variances (n, p)
@@ -48,7 +48,7 @@ class Moments(NamedTuple):
     def take(self, rows: Rows) -> "Moments":
         return Moments(self.mean.take(rows), self.cov[rows], self.error[rows])
 
-    def put(self, rows: Ints, other: "Moments") -> None:
+    def put(self, rows: Rows, other: "Moments") -> None:
         (self.mean.base[rows], self.mean.offset[rows]), self.cov[rows], self.error[rows] = other
 
     def variance(self) -> Array:
@@ -56,7 +56,7 @@ class Moments(NamedTuple):
 
 
 def keep_inside(x: Array, a: Array, b: Array, scale: Array) -> Array:
-    """Move onto its limit any x that only rounding has carried past it. Returns errors: infinite for any other."""
+    """Clip to [a, b], in place, each x that is outside only by rounding. Returns errors: inf for one further out."""
     if not ((x < a) | (x > b)).any():
         return np.zeros(1)
     nearest = np.clip(x, a, b)
@@ -66,6 +66,6 @@ def keep_inside(x: Array, a: Array, b: Array, scale: Array) -> Array:
 
 
 def as_log_probability(value: Array, error: Array) -> Estimate:
-    """A log probability above zero by less than its error is zero. By more, the excess is its error."""
+    """Log probabilities, with 0 for any that is positive within its error. Any larger one has an infinite error."""
     excess = value > error + ROUNDING
     return Estimate(np.where((value > 0) & ~excess, 0.0, value), np.where(excess, np.inf, error))

@@ -1,8 +1,9 @@
-"""Entropy, shape statistics and expectations of univariate laws."""
+"""The entropy of univariate ESN distributions, and expectations under them, by quadrature on panels."""
 
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -10,26 +11,27 @@ from ..gaussian.box import LOWER, TILT, UPPER
 from ..gaussian.density import scalar_log_density
 from ..gaussian.legendre import NODES, WEIGHTS
 from ..runtime.jit import Array
-from ..runtime.threads import slices
-from .choice import Engine, mean_and_cov, scaled_table
-from .estimates import Estimate, Moments
-from .folding import Folding
+from .choice import Engine, mean_and_cov
+from .estimates import Estimate
+from .folding import Folding, unfolded
 from .truncation import Truncation
 
-_STEPS = np.array([0.0, 1.0, 2.0, 3.5, 5.5, 8.0, 12.0, 18.0, 28.0, 45.0])  # in standard deviations
+Function = Callable[[float], float]
+_STEPS = np.array([0.0, 1.0, 2.0, 3.5, 5.5, 8.0, 12.0, 18.0, 28.0, 45.0])  # panel ends, in standard deviations
 
 
-class Line:
-    """Each law along its centred, standardised coordinate y, cut into panels on which its density is smooth."""
+class Panels:
+    """Each distribution's centred, standardised coordinate y, cut into panels on which its density is smooth."""
 
     def __init__(self, engine: Engine, variance: Array) -> None:
         self.folded = isinstance(engine, Folding)
-        self.truncation = truncation = engine.whole if isinstance(engine, Folding) else engine
+        self.truncation = truncation = unfolded(engine)
         factor, limits = truncation.centred.box
         steps, sd = np.concatenate([-_STEPS[:0:-1], _STEPS]), np.sqrt(variance)
-        link, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
+        delta, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
         edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3])
-        cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / link)], axis=1)
+        # The last cuts are about y = edge / delta, where the skewing function rises from 0 to 1.
+        cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / delta)], axis=1)
         self.zero = truncation.mode.from_data(0.0, engine.params.scale)
         if self.folded:  # only the side of zero on which the mode lies, with the other mirrored onto it
             cuts = np.concatenate([cuts, 2 * self.zero - cuts, self.zero], axis=1)
@@ -37,14 +39,14 @@ class Line:
         self.cuts = np.sort(np.clip(cuts, np.maximum(lower, -90 * sd), np.minimum(upper, 90 * sd)), axis=1)
 
     def log_density(self, y: Array) -> Array:
-        """At points of shape (n, count)."""
+        """The log density of y, at points of shape (n, count)."""
         rows = np.repeat(np.arange(len(y)), y.shape[1])
         images = [y, 2 * self.zero - y] if self.folded else [y]
         logs = [self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images]
         return np.asarray(np.logaddexp.reduce(logs))
 
     def entropy(self, count: int = 24) -> Estimate:
-        """Its error is judged by the same rule's integral of the density, which should be one."""
+        """The entropy by Gauss-Legendre rules. Its error is judged by their integral of the density, which is 1."""
         half = 0.5 * np.diff(self.cuts)[:, :, None]
         y = self.cuts[:, :-1, None] + half * (1 + NODES[count, :count])
         logs = self.log_density(y.reshape(len(y), -1)).reshape(y.shape)
@@ -54,22 +56,8 @@ class Line:
         return Estimate(value + np.log(self.truncation.params.scale[:, 0]), 2 * error)
 
 
-def entropies(engine: Engine, moments: Moments) -> Estimate:
-    """With errors relative to one or, if that is larger, to the entropy of the standardised coordinate."""
-    value, error = np.empty((2, engine.n))
-    for rows in slices(engine.n, 64):
-        value[rows], error[rows] = Line(engine.take(rows), moments.variance()[rows]).entropy()
-    return Estimate(value, error)
-
-
-def skewness_and_kurtosis(engine: Engine, moments: Moments) -> Estimate:
-    """In two columns; the kurtosis is the excess over three."""
-    (table, error), _ = scaled_table(engine, moments, np.array([[3], [4]]), True, "auto")
-    return Estimate(table - [0.0, 3.0], error)
-
-
-def over_panels(integrand: Callable[[float], float], cuts: Array, breaks: Array, most_panels: int) -> Array:
-    """The integral across the cuts, its error, and the sum of its sizes on the panels, which begin at ``breaks``."""
+def over_panels(integrand: Function, cuts: Array, breaks: Array, most_panels: int) -> Array:
+    """The integral from the first cut to the last, its error, and the sum of its absolute values on the panels."""
     from scipy.integrate import quad
 
     size = sum(abs(integrand((start + stop) / 2)) * (stop - start) for start, stop in pairwise(cuts.tolist()))
@@ -80,48 +68,46 @@ def over_panels(integrand: Callable[[float], float], cuts: Array, breaks: Array,
     return np.array([value, error, np.abs(details["rlist"][: details["last"]]).sum()])
 
 
-def unfolded_limits(lower: float, upper: float, folded: bool) -> Array:
-    """The lower and the upper limits, each a column, of the intervals that fold onto this one."""
-    return np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
+def unfolded_parts(engine: Any, function: Function, lower: float, upper: float) -> tuple[Truncation, Function]:
+    """A batch of one, truncated to each interval that folds onto [lower, upper]; and the function before folding."""
+    folded = isinstance(engine, Folding)
+    a, b = np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
+    parts = Truncation(engine.params.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
+    return parts, (lambda x: function(abs(x))) if folded else function
 
 
-def _integral(params: Truncation, function: Callable[[float], float]) -> Array:
-    """The expectation under the only law, as `over_panels` gives it."""
+def _integral(part: Truncation, function: Function) -> Array:
+    """The expectation under a batch of one, its error, and the sum of its absolute values on the panels."""
     with np.errstate(all="ignore"):
-        cuts = np.unique(Line(params, mean_and_cov(params, "auto").variance()).cuts)
-        log_density, log_total = scalar_log_density(params.centred.box), params.log_total.value.item()
-        (base, offset), scale = (part.item() for part in params.mode), params.params.scale.item()
+        cuts = np.unique(Panels(part, mean_and_cov(part, "auto").variance()).cuts)
+        log_density, log_total = scalar_log_density(part.centred.box), part.log_total.value.item()
+        (base, offset), scale = (value.item() for value in part.mode), part.params.scale.item()
 
     def integrand(y: float) -> float:
         density = math.exp(log_density(y) - log_total)
         return density * function(np.float64(base + scale * (offset + y))) if density else 0.0
 
     sums = over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)
-    for end, limit in zip(cuts[[0, -1]], params.centred.box.limits[0, [LOWER, UPPER], 0], strict=True):
+    for end, limit in zip(cuts[[0, -1]], part.centred.box.limits[0, [LOWER, UPPER], 0], strict=True):
         if end != limit:  # a function that grows nearly as fast as the density falls has mass beyond the panels
             sums[1] += abs(integrand(end) * end)
     return sums
 
 
-def expectation(
-    engine: Engine, function: Callable[[float], float], lower: float, upper: float, conditional: bool
-) -> tuple[float, float]:
-    """Of a function on an interval inside the only law's support, and its error relative to that of its size.
+def expectation(engine: Any, function: Function, lower: float, upper: float, conditional: bool) -> tuple[float, float]:
+    """The expectation of a function on an interval inside the support of a batch of one, and its relative error.
 
-    Each part of the interval is a truncated law of its own, so it is as accurate in a tail as at the centre.
+    Each part of the interval is a truncated distribution of its own, so it is as accurate in a tail as at the centre.
     """
-    folded = isinstance(engine, Folding)
-    a, b = unfolded_limits(lower, upper, folded)
-    parts = Truncation(engine.params.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
+    parts, function = unfolded_parts(engine, function, lower, upper)
     with np.errstate(all="ignore"):
         logs, errors = parts.log_mass()
         shares = np.exp(logs - np.logaddexp.reduce(logs))
         if not conditional:
-            log_probability, error = engine.log_probability(slice(None), a[:1], b[:1])
+            log_probability, error = engine.log_probability(slice(None), parts.a[:1], parts.b[:1])
             shares, errors = shares * np.exp(log_probability), errors + error
     sums = np.zeros(3)  # the integral, its error, and the size of its parts
     for row in np.flatnonzero(shares):
-        part = parts.take(slice(row, row + 1))
-        value, error, size = _integral(part, (lambda x: function(abs(x))) if folded else function)
+        value, error, size = _integral(parts.take(slice(row, row + 1)), function)
         sums += shares[row] * np.array([value, error + errors[row] * size, size])
     return sums[0], sums[1] / sums[2] if sums[1] else 0.0

@@ -1,7 +1,8 @@
-"""From the paper's parameters straight to mass, mean and covariance, in two kernel calls.
+"""The fast path: from the paper's parameters to a truncated ESN's mass, mean and covariance, in two kernel calls.
 
-This serves ordinary problems of few dimensions, where setting up a `Truncation` costs many times the integral. It
-accepts only arguments that are plainly valid, and gives only results that meet the tolerance.
+It integrates Plackett's identity along a path of correlations, and serves ordinary problems of few dimensions, where
+setting up a `Truncation` costs many times the integral. It accepts only arguments that are clearly valid, and gives
+only results that meet the tolerance.
 """
 
 import math
@@ -21,21 +22,21 @@ from .estimates import Estimate, Moments, Point
 Result = TypeVar("Result", Estimate, Moments)
 
 MOST_DIMENSIONS = MOST_BOUNDED - 1
-MOST_SKEW = 1e12  # of lam and tau
-_SCALES, _NOISE = -2, -1  # the last rows of the workspace; the noise is in the first column
+MOST_SKEW = 1e12  # the greatest size of lam and of tau
+_SCALES, _NOISE = -2, -1  # the workspace's rows of standard deviations and, in column 0, of the rounding error
 
 
 @kernel
 def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
-    """Fill in the normal boxes of Theorem 2. Returns the most faces of any, or 0 unless all is plainly valid."""
+    """Fill in the normal boxes of Theorem 2. Returns the most faces that any has, or 0 unless all is clearly valid."""
     p = work.shape[1]
-    plain, noise, square, most = True, 0.0, 1.0, 0
+    valid, noise, square, most = True, 0.0, 1.0, 0
     for i in range(p):
         work[_SCALES, i] = math.sqrt(numbers[i * p + i])
-        plain &= (work[_SCALES, i] > 1e-50) & (work[_SCALES, i] < 1e50)
+        valid &= (work[_SCALES, i] > 1e-50) & (work[_SCALES, i] < 1e50)
         for j in range(i + 1):
             one, other, unit = numbers[i * p + j], numbers[j * p + i], work[_SCALES, i] * work[_SCALES, j]
-            plain &= abs(one - other) < 1e-11 * unit
+            valid &= abs(one - other) < 1e-11 * unit
             one = numbers[i * p + j] = numbers[j * p + i] = select(one == other, one, 0.5 * one + 0.5 * other)
             boxes[0, i, j] = boxes[0, j, i] = select(i == j, 1.0, one / unit)
             work[i, j] = work[j, i] = one
@@ -44,7 +45,7 @@ def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
             for k in range(j):  # Cholesky's method, to see how far the correlation matrix is from singular
                 total -= work[2 * p + i, k] * work[2 * p + j, k]
             work[2 * p + i, j] = math.sqrt(total) if i == j else total / work[2 * p + j, j]
-        plain &= work[2 * p + i, i] > 1e-5
+        valid &= work[2 * p + i, i] > 1e-5
         noise += 2 * EPS / work[2 * p + i, i] ** 2
         square += numbers[p * p + i] * numbers[p * p + i]
     diagonalise(work, p, 2 * p)
@@ -59,17 +60,17 @@ def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
         at, faces = p * p + p + row * (3 * p + 1), 2
         for i in range(p):
             mu, a, b = numbers[at + i], numbers[at + p + i], numbers[at + 2 * p + i]
-            plain &= (abs(mu) < np.inf) & (a < b)
+            valid &= (abs(mu) < np.inf) & (a < b)
             boxes[row, p + 1, i], boxes[row, p + 2, i] = (a - mu) / work[_SCALES, i], (b - mu) / work[_SCALES, i]
             faces *= 1 + (a > -np.inf) + (b < np.inf)
-        plain &= abs(numbers[at + 3 * p]) < 0.5 * MOST_SKEW
-        boxes[row, p + 1, p] = select(square > 1.0, -numbers[at + 3 * p] / math.sqrt(square), -np.inf)  # -tt
+        valid &= abs(numbers[at + 3 * p]) < 0.5 * MOST_SKEW
+        boxes[row, p + 1, p] = select(square > 1.0, -numbers[at + 3 * p] / math.sqrt(square), -np.inf)  # T's limit
         boxes[row, p + 2, p], most = np.inf, most + (faces - most) * (faces > most)
-    return most * (plain & (square < 0.5 * MOST_SKEW**2))
+    return most * (valid & (square < 0.5 * MOST_SKEW**2))
 
 
 class FastPath:
-    """Truncated laws, from ``numbers``: Sigma, lam, and for each law mu, a, b and tau. Sigma is made symmetric."""
+    """Truncated ESNs, from ``numbers``: Sigma, lam, and each row's mu, a, b and tau. Sigma is made symmetric."""
 
     _solution: tuple[Array, float] | None = None
 
@@ -80,14 +81,8 @@ class FastPath:
         self.scale, self.rounding = self.work[_SCALES], self.work.item(_NOISE, 0)
 
     @classmethod
-    def of_rows(cls, Sigma: Array, lam: Array, a: Array, b: Array, tau: Array, tol: float) -> "FastPath":
-        """With the limits measured from mu."""
-        numbers = np.concatenate([Sigma, lam, np.column_stack([np.zeros_like(a), a, b, tau])], axis=None)
-        return cls(numbers, len(a), a.shape[1], tol)
-
-    @classmethod
     def of_boxes(cls, boxes: Array, p: int, faces: int, tol: float) -> "FastPath":
-        """From normal boxes as `follow_paths` takes them. With no `faces`, nothing is solved."""
+        """The fast path for normal boxes as `follow_paths` takes them. With no `faces`, nothing is solved."""
         self = cls.__new__(cls)
         self.boxes, self.p, self.faces, self.tol, self.rounding = boxes, p, faces, tol, 0.0
         return self
@@ -107,20 +102,20 @@ class FastPath:
         return self._solution
 
     def is_solved(self) -> bool:
-        """Whether the only law's results hold; the quick form of ``errors() < inf``."""
+        """Whether a batch of one meets the tolerance; the quick form of ``errors() < inf``."""
         return self.solution()[1] + self.rounding <= 0.5 * self.tol
 
     def mean(self) -> Array:
-        """Of the only law, in the data's units."""
+        """The mean of a batch of one, in the data's units."""
         p = self.p
         return self.numbers[p * p + p : p * p + 2 * p] + self.scale * self.solution()[0][0, MEAN]
 
     def cov(self) -> Array:
-        """Of the only law, in the data's units."""
+        """The covariance of a batch of one, in the data's units."""
         return self.solution()[0][0, :MEAN] * (self.scale[:, None] * self.scale)
 
     def errors(self) -> Array:
-        """Of each law's moments and log mass; infinite where they are not safely within the tolerance."""
+        """The error of each row's moments and log mass; infinite where it is not safely within the tolerance."""
         errors = self.solution()[0][:, ERROR, 0] + self.rounding
         return np.where(errors <= 0.5 * self.tol, errors, np.inf)
 

@@ -1,7 +1,7 @@
-"""Linear constraints as a box on ``W = A X``: which rows matter, which depend on others, and how those are blurred.
+"""Linear constraints as a box on ``A X``: which rows of A matter, and which depend on others.
 
-A row that depends on others would make W singular. It gets a little independent noise, so that its wall is soft.
-That moves a moment by about the square of the noise, over the size of the region.
+A dependent row would make ``A X`` singular. It gets a little independent normal noise, its *jitter*, which makes its
+constraint soft. That moves a moment by about the square of the jitter, over the size of the region.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from ..gaussian.box import Rows
 from ..runtime.jit import Array, Mask
 from .parameters import Parameters
 
-_PARALLEL = 1e-14  # the angle below which two rows are one
-_DEPENDENT = 1e-5  # the share of a row's deviation that the earlier rows leave to it
+_PARALLEL = 1e-14  # the angle, in radians, below which two rows are merged
+_DEPENDENT = 1e-5  # a row is dependent if its standard deviation given the earlier rows is below this share
 _THINNEST = 1e-8  # in standard deviations; the linear programme resolves no less
 _EMPTY = "lower, upper: no region of any volume satisfies all the constraints"
 
@@ -25,9 +25,9 @@ class LinearConstraints(NamedTuple):
     matrix: Array  # (k, p)
     lower: Array  # (n, k)
     upper: Array
-    blur: Array  # (k,), the deviation of each row's noise, over its own
-    bias: float  # what the blur may do to a moment, in standard deviations
-    pivot: float  # the least share of an independent row's deviation that is its own
+    blur: Array  # (k,), the standard deviation of each row's jitter, over that of the row
+    bias: float  # how far the jitter may move a moment, in standard deviations
+    pivot: float  # the least Cholesky pivot of the correlations of the independent rows
 
     def take(self, rows: Rows) -> "LinearConstraints":
         return self._replace(lower=self.lower[rows], upper=self.upper[rows])
@@ -40,7 +40,7 @@ def _unit(rows: Array) -> tuple[Array, Array]:
 
 
 def _merged(matrix: Array, scale: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Without the rows that are zero or have no limit, and with parallel rows made one."""
+    """The constraints without the rows that are zero or unbounded, and with parallel rows merged."""
     zero = ~matrix.any(axis=1)
     if (lower[:, zero] > 0).any() or (upper[:, zero] < 0).any():
         raise ValueError(f"{_EMPTY}: a row of A is zero, and its limits exclude zero")
@@ -60,7 +60,7 @@ def _merged(matrix: Array, scale: Array, lower: Array, upper: Array) -> tuple[Ar
 
 
 def _size(unit: Array, lower: Array, upper: Array, dependent: Mask) -> float:
-    """How far a standard normal vector in the region can keep from the dependent walls, up to its own spread there."""
+    """How far a point of the region can be from the dependent constraints, up to a standard normal's spread there."""
     from scipy.optimize import linprog  # slow to import
 
     sides, limits = np.vstack([-unit, unit]), np.concatenate([-lower, upper])
@@ -70,15 +70,15 @@ def _size(unit: Array, lower: Array, upper: Array, dependent: Mask) -> float:
     found = linprog(*problem, bounds=[(None, None)] * p + [(None, 1.0)], options=options)
     if not found.success or found.x[-1] < _THINNEST:
         raise ValueError(f"{_EMPTY}, or it is thinner than {_THINNEST:g} standard deviations")
-    return min(found.x[-1], 1 / max(1.0, -limits.min()))  # the mass keeps within 1 / distance of a far wall
+    return min(found.x[-1], 1 / max(1.0, -limits.min()))  # the mass keeps within 1 / distance of a far boundary
 
 
 def linear_constraints(params: Parameters, matrix: Array, lower: Array, upper: Array, tol: float) -> LinearConstraints:
-    """For laws that share Sigma, with a row of limits each. An empty region is an error."""
+    """The constraints on distributions that share Sigma, with a row of limits each. An empty region is an error."""
     matrix, lower, upper = _merged(matrix, params.scale[0], lower, upper)
     unit, lengths = _unit((matrix * params.scale) @ params.chol[0])
     widths = np.minimum(((upper - lower) / lengths).min(axis=0, initial=1.0), 1.0)
-    triangle, order = qr(unit.T / widths, mode="r", pivoting=True)  # thin rows first, which no blur would suit
+    triangle, order = qr(unit.T / widths, mode="r", pivoting=True)  # thin rows first, so that they get no jitter
     pivots = np.zeros(len(order))
     pivots[: min(unit.shape)] = np.abs(triangle.diagonal()) * widths[order[: min(unit.shape)]]
     by_kind = np.argsort(pivots < _DEPENDENT, kind="stable")
@@ -91,8 +91,7 @@ def linear_constraints(params: Parameters, matrix: Array, lower: Array, upper: A
     limits = np.unique(np.stack([lower - centres, upper - centres], axis=1) / lengths, axis=0)
     size = min((_size(unit, low, high, dependent) for low, high in limits), default=1.0)
     share = np.clip(1e-3 * np.sqrt(tol), 1e-6, 1e-4)
-    # Two walls at a small angle run within the blur of each other for a long way.
+    # Two boundaries at a small angle stay within the jitter of each other for a long way.
     angle = np.sqrt(max(1 - np.abs(unit @ unit.T - np.eye(len(unit)))[dependent].max() ** 2, share**2))
-    return LinearConstraints(
-        matrix, lower, upper, dependent * share * size, 4 * share**2 / angle, pivots[~dependent].min()
-    )
+    jitter = dependent * share * size
+    return LinearConstraints(matrix, lower, upper, jitter, 4 * share**2 / angle, pivots[~dependent].min())

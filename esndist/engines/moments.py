@@ -1,4 +1,7 @@
-"""Means, covariances and product moments of truncated laws, and the choice of method."""
+"""Means, covariances and product moments of truncated ESN distributions, and the choice of method.
+
+T is the selection variable, and kappa the exponents of a product moment. `selection` defines Delta and Gamma.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,17 +25,17 @@ from .truncation import Truncation
 
 
 def _working_tolerance(tol: float, count: int) -> float:
-    """Tighter than asked where that costs next to nothing, for an integral over ``count`` coordinates."""
+    """The tolerance for an integral over ``count`` coordinates: tighter than ``tol`` where that is nearly free."""
     return min(tol, 1e-12 if count <= 2 else 1e-9 if count == 3 else 1.0)
 
 
 def _closed_form(truncation: Truncation) -> Moments:
-    """Section 2.2, as Gamma + Var(T) Delta Delta', in which nothing cancels."""
-    selection, root = truncation.selection, truncation.params.gamma_root()
+    """The moments with no truncation (section 2.2), as ``Gamma + Var(T) Delta Delta'``, in which nothing cancels."""
+    selection, gamma_root = truncation.selection, truncation.params.gamma_root()
     _, mean, variance = selection.moments()
     delta, (base, offset) = selection.delta, truncation.mode
-    cov = root @ root.swapaxes(1, 2) + variance[:, None, None] * (delta[:, :, None] * delta[:, None, :])
-    error = 8 * EPS * (1 + selection.depth) / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
+    cov = gamma_root @ gamma_root.swapaxes(1, 2) + variance[:, None, None] * (delta[:, :, None] * delta[:, None, :])
+    error = 8 * EPS * (1 + selection.mode) / np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
     return Moments(Point(base, offset + mean[:, None] * delta), cov, error)
 
 
@@ -46,7 +49,7 @@ def one_pass(truncation: Truncation, with_selection: bool = False) -> tuple[Arra
     log_total, (mean, cov, error) = summarise(truncation.centred.box, truncation.p + with_selection, tol)
     if with_selection:
         base = np.column_stack([base, np.zeros(truncation.n)])
-        offset = np.column_stack([offset, truncation.centred.mode[:, -1] - truncation.selection.floor])
+        offset = np.column_stack([offset, truncation.centred.mode[:, -1] - truncation.selection.lower])
     return log_total, Moments(Point(base, offset + mean), cov, error)
 
 
@@ -56,15 +59,9 @@ def observed_rounding(truncation: Truncation, change: Callable[[Truncation], Arr
     for _ in range(4):  # fixed directions
         nudge = EPS * random.uniform(-2, 2, (p + 3, p))
         lam_chol = params.lam_chol + nudge[p] * np.linalg.norm(params.lam_chol, axis=1, keepdims=True)
-        scale, root, tau = (
-            params.scale * (1 + nudge[p + 1]),
-            params.chol + np.tril(nudge[:p]),
-            params.tau * (1 + nudge[-1, 0]),
-        )
-        nudged = Truncation(
-            Parameters(params.loc, scale, root, lam_chol, tau), truncation.a, truncation.b, truncation.tol
-        )
-        worst = np.maximum(worst, change(nudged))
+        scale, tau = params.scale * (1 + nudge[p + 1]), params.tau * (1 + nudge[-1, 0])
+        nudged = Parameters(params.loc, scale, params.chol + np.tril(nudge[:p]), lam_chol, tau)
+        worst = np.maximum(worst, change(Truncation(nudged, truncation.a, truncation.b, truncation.tol)))
     return 2 * worst
 
 
@@ -91,8 +88,8 @@ def integrated(truncation: Truncation) -> tuple[Array, Moments]:
     """
     log_total, (mean, cov, error) = one_pass(truncation)
     rounding = rounding_errors(truncation.selection, truncation.centred, cov)
-    if np.count_nonzero(doubtful := error + rounding > truncation.tol):
-        rows = np.flatnonzero(doubtful & (error < truncation.tol) & (rounding < np.inf))
+    if np.count_nonzero(inaccurate := error + rounding > truncation.tol):
+        rows = np.flatnonzero(inaccurate & (error < truncation.tol) & (rounding < np.inf))
         if len(rows):
             part, moments = truncation.take(rows), Moments(mean, cov, error).take(rows)
             observed = observed_rounding(part, partial(_change_in_moments, moments, part.params.scale))
@@ -101,7 +98,7 @@ def integrated(truncation: Truncation) -> tuple[Array, Moments]:
 
 
 def _general(truncation: Truncation) -> Moments:
-    """The formulas are never needed: the closed form or one pass is faster at every size measured."""
+    """The moments without the fast path. At every size measured, this is faster than the paper's formulas."""
     return integrated(truncation)[1] if truncation.truncated else _closed_form(truncation)
 
 
@@ -118,14 +115,14 @@ def mean_and_cov(truncation: Truncation, method: str) -> Moments:
 
 
 def measured_errors(truncation: Truncation, moments: Moments) -> Array:
-    """The errors of ``"auto"``, with those that a nested rule only planned for measured against a finer rule."""
+    """The errors of ``"auto"``, where each a priori bound of a nested rule is checked against a finer rule."""
     errors, counts = moments.error.copy(), (np.isfinite(truncation.a) | np.isfinite(truncation.b)).sum(axis=1)
     tol = _working_tolerance(truncation.tol, truncation.truncated)
     planned = (errors <= truncation.tol) & (counts > 1) & np.array([nests(count, tol) for count in counts.tolist()])
     if truncation.fast_path:
         planned &= truncation.fast_path.errors() == np.inf
     if len(rows := np.flatnonzero(planned)) and moments.cov.ndim == 3:
-        part = truncation.some(rows)
+        part = truncation if len(rows) == truncation.n else truncation.take(rows)
         own, finer = moments.take(rows), part.take(slice(None))
         finer.tol = tol / 100
         rounding = ROUNDING + rounding_errors(part.selection, part.centred, own.cov)
@@ -146,6 +143,7 @@ def times_powers(table: Array, units: Array, powers: Ints) -> Array:
 
 
 def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    """Scaled product moments and their relative errors, by the recurrence on the ESN or on the normal box."""
     shift, with_t = origin.from_data(truncation.params.loc, truncation.params.scale), ((0, 0), (0, 1))
     if method == "normal":
         value, error = Recurrence(normal_face(truncation), np.pad(shift, with_t)).table(np.pad(powers, with_t))
@@ -172,9 +170,7 @@ def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: I
     if not powers.any():
         return Estimate(np.ones((truncation.n, 1)), np.zeros(truncation.n))
     if len(index) < truncation.p:
-        truncation = Truncation(
-            truncation.params.marginal(index), truncation.a[:, index], truncation.b[:, index], truncation.tol
-        )
+        truncation = truncation.marginal(index)
         origin = Point(*(part if part.shape[1] == 1 else part[:, index] for part in origin))
         unit, powers = unit[:, index], powers[:, index]
     if method in ("recurrence", "normal"):

@@ -1,4 +1,4 @@
-"""Theorem 2: the ESN in a box is a normal in a box of one more dimension, to which the formulas apply."""
+"""The method ``"normal"``: an ESN in a box is a normal vector in a box of one more dimension (Theorem 2)."""
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from .recurrence import standard_limits
 from .truncation import Truncation
 
 
-def _plain_box(truncation: Truncation) -> Box:
+def _untilted_box(truncation: Truncation) -> Box:
     """The untilted box of T and of the coordinates, in standard deviations from mu."""
     selection, zeros = truncation.selection, np.zeros((truncation.n, truncation.p))
-    plain = selection._replace(floor=selection.floor + selection.depth, depth=zeros[:, 0])
-    return selection_box(plain, zeros, zeros + 1, *standard_limits(truncation).swapaxes(0, 1)[:TILT])
+    untilted = selection._replace(lower=selection.lower + selection.mode, mode=zeros[:, 0])
+    return selection_box(untilted, zeros, zeros + 1, *standard_limits(truncation).swapaxes(0, 1)[:TILT])
 
 
 def _face(box: Box, integrator: FaceIntegrator) -> NormalFace:
@@ -23,17 +23,17 @@ def _face(box: Box, integrator: FaceIntegrator) -> NormalFace:
 
 
 def normal_face(truncation: Truncation) -> NormalFace:
-    """The whole problem, for the normal recurrence."""
-    return _face(_plain_box(truncation), FaceIntegrator(truncation.tol))
+    """The normal box with no coordinate held at a limit, from which the normal recurrence starts."""
+    return _face(_untilted_box(truncation), FaceIntegrator(truncation.tol))
 
 
 def normal_summary(truncation: Truncation, integrator: FaceIntegrator) -> BoxMoments:
-    """Theorem 3 on the coordinates that have limits; the mean is in standard deviations from mu."""
+    """The mean and covariance in standard deviations from mu: Theorem 3, and a regression for free coordinates."""
     index = np.flatnonzero(np.append(truncation.bounded, True))
-    kept, regression = reduce(_plain_box(truncation), index, innovations=False)
+    kept, regression = reduce(_untilted_box(truncation), index, innovations=False)
     face = _face(kept, integrator)
     mean, cov, error = moments_by_theorem_3(face)
-    reach = (np.abs(regression.slope) @ np.sqrt(np.diagonal(cov, 0, 1, 2))[:, :, None])[:, :-1, 0]
+    explained_sd = (np.abs(regression.slope) @ np.sqrt(np.diagonal(cov, 0, 1, 2))[:, :, None])[:, :-1, 0]
     mean, cov = regression.apply(mean, cov)
-    growth = (reach**2 / np.diagonal(cov, 0, 1, 2)[:, :-1]).max(axis=1)  # of the error, through the regression
+    growth = (explained_sd**2 / np.diagonal(cov, 0, 1, 2)[:, :-1]).max(axis=1)  # the regression magnifies errors
     return BoxMoments(mean[:, :-1], cov[:, :-1, :-1], error * np.maximum(growth, 1.0))

@@ -1,4 +1,7 @@
-"""The parameters of a batch of ESN laws, and the laws derived from them."""
+"""The parameters of a batch of ESN distributions, and of their marginals, conditionals and affine images.
+
+Propositions and theorems are those of Galarza, Matos, Dey and Lachos. `selection` defines T, Delta and Gamma.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +13,7 @@ from ..runtime.blas import LARGE, reproducible
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import interruptibly
 from .frames import Selection, selection_of
-from .roots import correlation_root
+from .roots import correlation_chol
 from .selection import lam_chol_of, lam_of
 
 
@@ -30,7 +33,7 @@ class Parameters(NamedTuple):
     @classmethod
     def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":
         def build() -> Parameters:
-            scale, chol = correlation_root(Sigma)
+            scale, chol = correlation_chol(Sigma)
             lam_chol = lam_chol_of(scale[:, None] * chol, lam) if np.count_nonzero(lam) else lam
             return cls(mu, scale[None], chol[None], lam_chol[None], tau)
 
@@ -38,7 +41,7 @@ class Parameters(NamedTuple):
             return interruptibly(build) if len(Sigma) > LARGE else build()
 
     def public(self) -> tuple[Array, Array]:
-        """Sigma and lam, for a batch that shares them."""
+        """The Sigma and lam that a user would give, for a batch that shares them."""
         chol = self.scale[0, :, None] * self.chol[0]
         return chol @ chol.T, lam_of(chol, self.lam_chol[0]) if self.lam_chol.any() else self.lam_chol[0]
 
@@ -47,14 +50,14 @@ class Parameters(NamedTuple):
         return Parameters(self.loc[rows], scale, chol, lam_chol, self.tau[rows])
 
     def _joint(self) -> Array:
-        """The factor of the standardised coordinates and of ``lam_chol @ z + e``."""
+        """The Cholesky factor of the covariance of ``(chol @ z, lam_chol @ z + e)`` before selection."""
         m, p = self.lam_chol.shape
         factor = np.zeros((m, p + 1, p + 1))
         factor[:, :p, :p], factor[:, p, :p], factor[:, p, p] = self.chol, self.lam_chol, 1.0
         return factor
 
     def stretch(self) -> Array:
-        """sqrt(1 + lam'lam)."""
+        """``sqrt(1 + lam'lam)``, the standard deviation of ``lam_chol @ z + e`` before selection."""
         return np.sqrt(1.0 + np.einsum("ij,ij->i", self.lam_chol, self.lam_chol))
 
     def selection(self) -> Selection:
@@ -67,19 +70,19 @@ class Parameters(NamedTuple):
 
     @classmethod
     def of_factor(cls, loc: Array, scale: Array, factor: Array, tau: Array) -> "Parameters":
-        """From a triangular factor like `_joint`, whose rows may have any length."""
+        """The parameters from a Cholesky factor laid out like `_joint`, whose rows may have any length."""
         lengths, noise = np.linalg.norm(factor[:, :-1], axis=2), factor[:, -1, -1]
         chol = factor[:, :-1, :-1] / lengths[:, :, None]
         return cls(loc, scale * lengths, chol, factor[:, -1, :-1] / noise[:, None], tau / noise)
 
     def marginal(self, index: Ints | list[int]) -> "Parameters":
-        """Proposition 2."""
+        """The marginal distributions of these coordinates (Proposition 2)."""
         factor = triangular(self._joint()[:, [*index, -1]])
         return self.of_factor(self.loc[:, index], self.scale[:, index], factor, self.tau)
 
     def singles(self) -> "Parameters":
         """The univariate marginals of every row and coordinate, in that order."""
-        along = np.einsum("ijk,ik->ij", self.chol, self.lam_chol)
+        along = np.einsum("ijk,ik->ij", self.chol, self.lam_chol)  # lam_chol along each coordinate; the rest joins e
         noise = np.sqrt(1 + np.sum((self.lam_chol[:, None] - along[:, :, None] * self.chol) ** 2, axis=2))
         scale, lam_chol = (np.broadcast_to(part, self.loc.shape).reshape(-1, 1) for part in (self.scale, along / noise))
         tau = (self.tau[:, None] / noise).ravel()
@@ -94,7 +97,7 @@ class Parameters(NamedTuple):
         return self.of_factor(self.loc[rows[:, None], index], scale, triangular(joint), self.tau[rows])
 
     def conditional(self, index: Ints | list[int], values: Array) -> "Parameters":
-        """Proposition 2: the other coordinates, given these. ``values`` has a row for each law."""
+        """The other coordinates given these (Proposition 2). ``values`` has a row for each distribution."""
         k, rest = len(index), np.setdiff1d(np.arange(self.loc.shape[1]), index)
         factor = triangular(self._joint()[:, [*index, *rest, -1]])
         z = innovations(factor, (values - self.loc[:, index]) / self.scale[:, index])
@@ -103,7 +106,7 @@ class Parameters(NamedTuple):
         return self.of_factor(loc, scale, factor[:, k:, k:], self.tau + moved[:, -1])
 
     def affine(self, matrix: Array, shift: Array) -> "Parameters":
-        """The law of ``matrix @ X + shift``, for a shared Sigma."""
+        """The distribution of ``matrix @ X + shift``, for a shared Sigma."""
         joint = self._joint()
         rows = np.concatenate([(matrix * self.scale) @ joint[:, :-1], joint[:, -1:]], axis=1)
         return self.of_factor(self.loc @ matrix.T + shift, np.ones((1, 1)), triangular(rows), self.tau)

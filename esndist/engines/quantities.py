@@ -1,63 +1,72 @@
 """Which algorithm gives each quantity of a distribution: one class for normal tails, and one for scale mixtures."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..gaussian.box import Rows
+from ..runtime.blas import one_thread
 from ..runtime.jit import Array, Ints
-from . import choice, expectations, univariate
+from ..runtime.threads import slices
+from . import choice, expectations
 from .estimates import Estimate, Moments
+from .moments import times_powers
 from .scale_mixture import expectations as mixture_expectations
 from .scale_mixture import moments as mixture_moments
-from .scale_mixture import univariate as mixture_univariate
 from .scale_mixture.engine import AnyMixture
-
-CachedMoments = Callable[[str], Moments]  # the mean and covariance by a method, computed only if they are asked for
+from .scale_mixture.univariate import MixtureUnivariate
+from .univariate import CachedMoments, Univariate
 
 
 class Quantities:
     """The quantities of an engine with normal tails. All but the first two are univariate."""
 
+    univariate = Univariate
+    expectation = staticmethod(expectations.expectation)
+
     def __init__(self, engine: Any) -> None:
         self.engine = engine
 
-    def mean_and_cov(self, method: str, whole: bool) -> Moments:
-        return choice.mean_and_cov(self.engine, method, whole)
+    def mean_and_cov(self, method: str, full_cov: bool) -> Moments:
+        return choice.mean_and_cov(self.engine, method, full_cov)
 
     def product_table(self, moments: CachedMoments, powers: Ints, central: bool, method: str) -> Estimate:
-        return choice.product_table(self.engine, moments("auto"), powers, central, method)
+        """Flat tables of product moments with exponents from ``powers[0]`` to ``powers[1]``, and relative errors."""
+        mean_and_cov = moments("auto")
+        with one_thread:
+            (table, error), unit = choice.scaled_table(self.engine, mean_and_cov, powers, central, method)
+            return Estimate(times_powers(table, unit * self.engine.params.scale, powers), error)
 
     def log_probability(self, moments: CachedMoments, rows: Rows, lower: Array, upper: Array) -> Estimate:
-        return univariate.log_probability(self.engine, moments("auto"), rows, lower, upper)
+        return self.univariate(self.engine, moments, rows).log_probability(lower, upper)
 
     def quantiles(self, moments: CachedMoments, rows: Rows, q: Array, above: bool) -> Estimate:
-        return univariate.quantiles(self.engine, moments("auto"), rows, q, above)
+        return self.univariate(self.engine, moments, rows).quantiles(q, above)
 
     def skewness_and_kurtosis(self, moments: CachedMoments) -> Estimate:
-        return expectations.skewness_and_kurtosis(self.engine, moments("auto"))
+        """The skewness and the excess kurtosis, in two columns."""
+        (table, error), _ = choice.scaled_table(self.engine, moments("auto"), np.array([[3], [4]]), True, "auto")
+        return Estimate(table - [0.0, 3.0], error)
 
     def entropies(self, moments: CachedMoments) -> Estimate:
-        return expectations.entropies(self.engine, moments("auto"))
-
-    expectation = staticmethod(expectations.expectation)
+        """The entropies, with errors relative to 1 or, if it is larger, to the standardised coordinate's entropy."""
+        variance, (value, error) = moments("auto").variance(), np.empty((2, self.engine.n))
+        for rows in slices(self.engine.n, 64):
+            value[rows], error[rows] = expectations.Panels(self.engine.take(rows), variance[rows]).entropy()
+        return Estimate(value, error)
 
 
 class _MixtureQuantities(Quantities):
-    """The same quantities of a scale mixture, whose probabilities and quantiles cannot rely on its having moments."""
+    """The quantities of a scale mixture, whose moments may not exist."""
 
-    def mean_and_cov(self, method: str, whole: bool) -> Moments:
+    univariate = MixtureUnivariate
+    expectation = staticmethod(mixture_expectations.expectation)
+
+    def mean_and_cov(self, method: str, full_cov: bool) -> Moments:
         return mixture_moments.mean_and_cov(self.engine, method)
 
     def product_table(self, moments: CachedMoments, powers: Ints, central: bool, method: str) -> Estimate:
         return mixture_moments.product_table(self.engine, moments("auto"), powers, central, method)
-
-    def log_probability(self, moments: CachedMoments, rows: Rows, lower: Array, upper: Array) -> Estimate:
-        return mixture_univariate.log_probability(self.engine, rows, lower, upper)
-
-    def quantiles(self, moments: CachedMoments, rows: Rows, q: Array, above: bool) -> Estimate:
-        return mixture_univariate.quantiles(self.engine, rows, q, above)
 
     def skewness_and_kurtosis(self, moments: CachedMoments) -> Estimate:
         table, error = self.product_table(moments, np.array([[3], [4]]), True, "auto")
@@ -67,8 +76,6 @@ class _MixtureQuantities(Quantities):
     def entropies(self, moments: CachedMoments) -> Estimate:
         found = [mixture_expectations.entropy(self.engine.take(slice(i, i + 1))) for i in range(self.engine.n)]
         return Estimate(*np.reshape(found, (-1, 2)).T)
-
-    expectation = staticmethod(mixture_expectations.expectation)  # type: ignore[assignment]
 
 
 def quantities_of(engine: Any) -> Quantities:

@@ -1,7 +1,7 @@
-"""Theorem 1: the recurrence on the ESN itself.
+"""The method ``"recurrence"``: Theorem 1, which gives an ESN's moments in a box from lower ones on its faces.
 
-With p = 1, with no limits, or on the positive orthant, it is the paper's univariate, untruncated and folded
-recurrence: the faces that those lack are never visited.
+A face holds some coordinates at a truncation limit. With p = 1, with no limits, or on the positive orthant, it is the
+paper's univariate, untruncated and folded recurrence: the faces that those lack are never visited.
 """
 
 from typing import Self
@@ -19,7 +19,7 @@ from .truncation import Truncation, lazy
 
 
 class SkewFace(Face):
-    """An ESN on a box. Holding a coordinate at a limit leaves its conditional law (Proposition 2)."""
+    """An ESN on a box. Holding a coordinate at a limit leaves its conditional ESN (Proposition 2)."""
 
     def __init__(
         self,
@@ -32,8 +32,8 @@ class SkewFace(Face):
     ) -> None:
         super().__init__(integrator, family)
         self.params, self.limits, self.log_weight, self.free = params, limits, log_weight, free
-        root, self.selection = params.scale[:, :, None] * params.chol, params.selection()
-        self.mean, self.cov = params.loc, root @ root.swapaxes(1, 2)
+        chol, self.selection = params.scale[:, :, None] * params.chol, params.selection()
+        self.mean, self.cov = params.loc, chol @ chol.swapaxes(1, 2)
         if not self.sides():
             self.mass = integrator.share(log_weight)
             return
@@ -48,23 +48,22 @@ class SkewFace(Face):
 
     @lazy
     def _normal_term(self) -> tuple[Array, Face] | None:
-        """delta, and the normal with mean mu - mu_b and covariance Gamma."""
+        """Theorem 1's delta, and the normal face with mean mu - mu_b and covariance Gamma; None if lam = 0."""
         if not self.params.lam_chol.any():
             return None
-        params, (_, delta, depth, floor) = self.params, self.selection
-        hazard = np.exp(-0.5 * floor * floor - LOG_SQRT_2PI - self.selection.moments()[0])
-        mean = params.loc + (depth + floor)[:, None] * params.scale * delta
+        params, selection = self.params, self.selection
+        hazard = np.exp(-0.5 * selection.lower**2 - LOG_SQRT_2PI - selection.moments()[0])  # phi / Phi at tau_tilde
+        mean = params.loc + (selection.mode + selection.lower)[:, None] * params.scale * selection.delta
         factor = params.scale[:, :, None] * triangular(params.gamma_root())
-        return hazard[:, None] * params.scale * delta, NormalFace(
-            self.integrator, mean, factor, self.limits, self.log_weight, self.free
-        )
+        face = NormalFace(self.integrator, mean, factor, self.limits, self.log_weight, self.free)
+        return hazard[:, None] * params.scale * selection.delta, face
 
     def companion(self) -> tuple[Array, Face] | None:
         return self._normal_term
 
 
 def standard_limits(truncation: Truncation) -> Array:
-    """Limits (n, 4, p), in standard deviations from mu."""
+    """The truncation limits laid out as `Box.limits`, (n, 4, p), in standard deviations from mu."""
     scale, limits = truncation.params.scale, np.zeros((truncation.n, TILT + 1, truncation.p))
     mu = Point(truncation.params.loc, np.zeros((1, 1)))
     limits[:, LOWER], limits[:, UPPER] = mu.from_data(truncation.a, scale), mu.from_data(truncation.b, scale)
@@ -73,7 +72,7 @@ def standard_limits(truncation: Truncation) -> Array:
 
 
 def skew_face(truncation: Truncation) -> SkewFace:
-    """The whole problem, in standard deviations from mu."""
+    """The face with no coordinate held, from which the recurrence starts, in standard deviations from mu."""
     n, p = truncation.n, truncation.p
     params = truncation.params._replace(loc=np.zeros((n, p)), scale=np.ones((1, p)))
     return SkewFace(FaceIntegrator(truncation.tol), params, standard_limits(truncation), np.zeros(n), tuple(range(p)))

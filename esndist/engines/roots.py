@@ -1,4 +1,4 @@
-"""Square roots of Sigma that keep their digits when it is nearly singular or its units differ widely."""
+"""Square roots of Sigma that stay accurate when it is nearly singular or its units differ widely."""
 
 import math
 
@@ -10,35 +10,36 @@ from ..runtime.jit import Array
 from ..runtime.threads import abandoned
 
 
-def correlation_root(Sigma: Array) -> tuple[Array, Array]:
+def correlation_chol(Sigma: Array) -> tuple[Array, Array]:
     """Standard deviations, and the Cholesky factor of the correlation matrix.
 
     Raises ``LinAlgError`` unless Sigma is positive definite by more than rounding.
     """
-    scale, (root, failed) = np.sqrt(Sigma.diagonal()), lapack.dpotrf(Sigma, lower=True)
-    root /= scale[:, None]
-    smallest = min(root.diagonal().tolist())
+    scale = np.sqrt(Sigma.diagonal())
+    chol, failed = lapack.dpotrf(Sigma, lower=True)
+    chol /= scale[:, None]
+    smallest = min(chol.diagonal().tolist())
     if failed or not smallest**2 > 4 * EPS * len(Sigma):
         raise np.linalg.LinAlgError("not positive definite to working precision")
     if smallest < (0.2 if len(Sigma) <= 10 else 0.01):  # a small pivot is a difference of nearly equal numbers
         unit = np.ldexp(1.0, np.frexp(scale)[1])  # powers of two, so that scaling by them is exact
         ratio = (scale / unit)[:, None]
-        root = _refined(_refined(root * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None]) / ratio
-    return scale, root
+        chol = _refined(_refined(chol * ratio, Sigma / unit / unit[:, None]), Sigma / unit / unit[:, None]) / ratio
+    return scale, chol
 
 
-def _refined(root: Array, matrix: Array) -> Array:
+def _refined(chol: Array, matrix: Array) -> Array:
     """One Newton step for a Cholesky factor with rows of length at most one, from a nearly exact residual."""
-    head = np.round(root * 2.0**25) / 2.0**25  # short enough for `head @ head.T` to be exact
-    tail = root - head
-    residual = (matrix - head @ head.T) - (head @ tail.T + tail @ root.T)
-    inverse = np.tril(np.linalg.inv(root))
+    head = np.round(chol * 2.0**25) / 2.0**25  # short enough for `head @ head.T` to be exact
+    tail = chol - head
+    residual = (matrix - head @ head.T) - (head @ tail.T + tail @ chol.T)
+    inverse = np.tril(np.linalg.inv(chol))
     change = inverse @ residual @ inverse.T
-    return root + root @ (np.tril(change) - 0.5 * np.diag(change.diagonal()))
+    return chol + chol @ (np.tril(change) - 0.5 * np.diag(change.diagonal()))
 
 
 def _polar_by_newton(matrix: Array) -> Array:
-    """The scaled Newton iteration (Higham 1986): as blind to row scales as Jacobi's method, and much faster."""
+    """The orthogonal polar factor by the scaled Newton iteration (Higham 1986), which row scales do not harm."""
     for _ in range(60):
         inverse = np.linalg.inv(matrix.T)
         balance = np.sqrt(np.linalg.norm(inverse) / np.linalg.norm(matrix))
@@ -55,7 +56,7 @@ def polar_rotation(root: Array) -> Array:
     if len(root) > 100:
         return _polar_by_newton(root)
     lengths = [math.hypot(*row) for row in root.tolist()]
-    if max(lengths) > 100 * min(lengths):  # Jacobi's method is slower, but blind to the scale of each row
+    if max(lengths) > 100 * min(lengths):  # Jacobi's SVD is slower, but accurate whatever the scale of each row
         _, right, left, _, _, info = lapack.dgejsv(root.T, joba=0, jobr=0, jobp=0)
         right = right.T
     else:

@@ -1,4 +1,4 @@
-"""Piecewise Chebyshev tables, which answer many points of one univariate law faster than an integral each."""
+"""Piecewise Chebyshev interpolation, for many probabilities or quantiles of one univariate distribution."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev
 
 from ..runtime.jit import Array
 
-WORTHWHILE = 1500  # points, above which building a table pays
+WORTHWHILE = 1500  # the number of points from which a table is faster than an integral for each
 _PANELS, _DEGREE = 48, 14
 _POINTS = chebyshev.chebpts2(_DEGREE + 1)  # they include the ends, where a sharp edge could otherwise hide
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, _DEGREE))
@@ -17,8 +17,8 @@ _TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(row), (0, _DEGREE))[: _DEGREE 
 def tabulated(function: Callable[[Array], tuple[Array, Array]], start: float, stop: float, x: Array) -> Array:
     """A function at ``x`` from a table on [start, stop]; NaN outside it and where it is not accurate enough.
 
-    ``function`` returns its values and the error allowed in each. A panel counts only if its series ends below that.
-    So a value that has itself missed its tolerance is allowed no error, and its panel is left to the caller.
+    ``function`` returns its values and the error allowed in each. A panel is used only if its last two coefficients are
+    below that. A value that has itself missed its tolerance is allowed no error, so its panel is left to the caller.
     """
     step = (stop - start) / _PANELS
     nodes = start + step * (np.arange(_PANELS) + 0.5 * (1 + _POINTS[:, None]))
@@ -31,7 +31,7 @@ def tabulated(function: Callable[[Array], tuple[Array, Array]], start: float, st
     panel = np.floor(position)
     t, panel = 2 * (position - panel) - 1, panel.astype(np.intp) + 1
     out = powers[-1].take(panel)
-    for row in powers[-2::-1]:
+    for row in powers[-2::-1]:  # Horner's rule
         out *= t
         out += row.take(panel)
     return out

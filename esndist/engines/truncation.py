@@ -1,4 +1,8 @@
-"""A batch of ESN laws kept in boxes, seen from their modes: densities, probabilities and draws."""
+"""A batch of ESN distributions truncated to boxes: densities, probabilities and draws.
+
+Each is a normal integral over a box of the p coordinates and the selection variable T (Theorem 2), which is
+*centred*: measured from the mode of its integrand, so that nothing large cancels in a far tail.
+"""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -17,8 +21,9 @@ from .frames import Selection, anchors, selection_box
 from .parameters import Parameters
 
 Value = TypeVar("Value")
-NUMBERS_A_PIECE = 2**16
-_SLIVER = 1e-40  # a width over which no density changes, in standard deviations
+SigmaLam = tuple[Array, Array] | None
+NUMBERS_A_PIECE = 2**16  # the size of the work arrays for one piece of a batch
+_SLAB_WIDTH = 1e-40  # a width over which no density changes, in standard deviations
 
 
 class lazy(Generic[Value]):
@@ -37,41 +42,39 @@ class lazy(Generic[Value]):
 
 
 class Truncation:
-    """Laws ``params`` kept between ``a`` and ``b``, each of shape (n, p).
+    """The distributions ``params``, truncated to lie between ``a`` and ``b``, each of shape (n, p).
 
-    Methods that take ``rows`` evaluate one point for each, or all points for the only law. ``shape`` is the Sigma and
-    lam that ``params`` was made from, up to a scale for each row. With it, moments and masses may take the direct route.
+    Methods that take ``rows`` evaluate one point for each, or all points for the only distribution. ``sigma_lam`` is
+    the Sigma and lam that ``params`` was made from, up to a scale for each row. The fast path needs it.
     """
 
-    def __init__(
-        self, params: Parameters, a: Array, b: Array, tol: float, shape: tuple[Array, Array] | None = None
-    ) -> None:
-        self.params, self.a, self.b, self.tol, self.shape = params, a, b, tol, shape
+    def __init__(self, params: Parameters, a: Array, b: Array, tol: float, sigma_lam: SigmaLam = None) -> None:
+        self.params, self.a, self.b, self.tol, self.sigma_lam = params, a, b, tol, sigma_lam
         self.n, self.p = params.loc.shape
 
     @classmethod
     def whole(cls, params: Parameters, tol: float) -> "Truncation":
+        """The distributions with no truncation limits."""
         return cls(params, np.full(params.loc.shape, -np.inf), np.full(params.loc.shape, np.inf), tol)
 
     def take(self, rows: Rows) -> "Truncation":
-        return Truncation(self.params.take(rows), self.a[rows], self.b[rows], self.tol, self.shape)
+        return Truncation(self.params.take(rows), self.a[rows], self.b[rows], self.tol, self.sigma_lam)
+
+    def marginal(self, index: Ints | list[int]) -> "Truncation":
+        """The marginal distributions of these coordinates, which must include all the bounded ones."""
+        return Truncation(self.params.marginal(index), self.a[:, index], self.b[:, index], self.tol)
 
     @lazy
     def fast_path(self) -> FastPath | None:
-        if not (self.shape and self.truncated):
+        if not (self.sigma_lam and self.truncated):
             return None
-        params, ratio = self.params, np.sqrt(np.diagonal(np.atleast_2d(self.shape[0]))) / self.params.scale
-        return FastPath.of_rows(
-            *self.shape, (self.a - params.loc) * ratio, (self.b - params.loc) * ratio, params.tau, self.tol
-        )
-
-    def some(self, rows: Ints) -> "Truncation":
-        """`take` for distinct, rising rows. If they are all, what has been computed is kept."""
-        return self if len(rows) == self.n else self.take(rows)
+        loc, ratio = self.params.loc, np.sqrt(np.diagonal(np.atleast_2d(self.sigma_lam[0]))) / self.params.scale
+        rows = np.column_stack([np.zeros_like(loc), (self.a - loc) * ratio, (self.b - loc) * ratio, self.params.tau])
+        return FastPath(np.concatenate([*self.sigma_lam, rows], axis=None), self.n, self.p, self.tol)
 
     @lazy
     def bounded(self) -> Mask:
-        """Whether some row has a limit on each coordinate."""
+        """For each coordinate, whether any row has a finite truncation limit on it."""
         finite = np.isfinite(self.a) | np.isfinite(self.b)
         return np.asarray(finite[0] if self.n == 1 else finite.any(axis=0))
 
@@ -96,7 +99,7 @@ class Truncation:
 
     @lazy
     def mode(self) -> Point:
-        """The origin of the centred box."""
+        """The origin of the centred box, in the data's units."""
         return Point(*anchors(self.selection, self.centred, self.params.loc, self.params.scale, self.a, self.b))
 
     @lazy
@@ -107,18 +110,18 @@ class Truncation:
         return Estimate(*log_integral(self.centred.box, 0.5 * self.tol))
 
     def log_mass(self) -> Estimate:
-        if self.shape and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
+        if self.sigma_lam and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows).log_mass(), pieces)))
         return as_log_probability(*fast_or_general(self, FastPath.log_mass, Truncation._integrated_log_mass))
 
     def joint_log_mass(self) -> Estimate:
         """The log probability of the box and the selection together."""
         value, error = self.log_mass() if self.truncated else np.zeros((2, self.n))
-        value = value + self.selection.moments()[0] - 0.5 * self.selection.depth**2
+        value = value + self.selection.moments()[0] - 0.5 * self.selection.mode**2
         return Estimate(value, error + np.spacing(np.abs(value)))
 
     def _integrated_log_mass(self) -> Estimate:
-        """Theorem 2 at kappa = 0."""
+        """The log probability of the box given the selection, by quadrature (Theorem 2 at kappa = 0)."""
         value = self.centred.log_peak + self.log_total.value - self.selection.moments()[0]
         return Estimate(value, np.where(np.isnan(value), np.inf, self.log_total.error))
 
@@ -130,12 +133,12 @@ class Truncation:
         return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(self.log_total.error, rows)))
 
     def log_density_at(self, rows: Rows, y: Array) -> Array:
-        """The density of the centred, standardised coordinates, without regard to the limits."""
+        """The log density of the centred, standardised coordinates y, as if y were inside the box."""
         box = Box(*(shared_or(part, rows) for part in self.centred.box))
         return log_density(box, y) - shared_or(self.log_total.value, rows)
 
     def log_probability(self, rows: Rows, lower: Array, upper: Array, widths: Array | None = None) -> Estimate:
-        """Of rectangles. ``widths`` may give their standardised widths, where their limits cannot."""
+        """The log probabilities of rectangles. Standardised ``widths`` serve where ``upper - lower`` rounds to 0."""
         a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.params.scale))
         lower, upper, mode = np.maximum(lower, a), np.minimum(upper, b), self.mode.take(rows)
         factor, own = (shared_or(part, rows) for part in self.centred.box)
@@ -145,10 +148,10 @@ class Truncation:
         high = limits[:, UPPER, :-1] = np.where(upper == b, own[:, UPPER, :-1], mode.from_data(upper, scale))
         widths = (upper - lower) / scale if widths is None else widths
         limits[:, WIDTH, :-1] = np.where(high - low == np.inf, np.inf, widths)
-        some = ((widths > 0) & (lower <= upper) & (low < np.inf) & (high > -np.inf)).all(axis=1)
+        nonempty = ((widths > 0) & (lower <= upper) & (low < np.inf) & (high > -np.inf)).all(axis=1)
         everything = ((lower == a) & (upper == b)).all(axis=1)
         value, error = np.where(everything, 0.0, -np.inf), np.zeros(len(lower))
-        wanted = some & ~everything
+        wanted = nonempty & ~everything
         if wanted.any():
             index = slice(None) if wanted.all() else np.flatnonzero(wanted)
             value[index], error[index] = log_integral(Box(factor, limits).take(index), 0.5 * self.tol)
@@ -158,28 +161,28 @@ class Truncation:
         return Estimate(value, np.where(np.isnan(value), np.inf, error))
 
     def log_marginal_density(self, rows: Rows, x: Array, index: int) -> Estimate:
-        """The probability of a sliver at x, over its width."""
+        """The log density of one coordinate, as the probability of a very thin slab at x over its width."""
         lower, upper = np.full((len(x), self.p), -np.inf), np.full((len(x), self.p), np.inf)
         lower[:, index] = upper[:, index] = x
         widths = np.array(np.broadcast_to(shared_or((self.b - self.a) / self.params.scale, rows), lower.shape))
-        widths[:, index] = _SLIVER
+        widths[:, index] = _SLAB_WIDTH
         value, error = self.log_probability(rows, lower, upper, widths)
-        return Estimate(value - np.log(_SLIVER * shared_or(self.params.scale, rows)[:, index]), error)
+        return Estimate(value - np.log(_SLAB_WIDTH * shared_or(self.params.scale, rows)[:, index]), error)
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
-        """Draws of shape (count, n, p), and the excess that `gaussian.draws.draw` reports."""
+        """Draws of shape (count, n, p), and how far a rejection weight exceeded its bound: 0 if they are exact."""
         if self.truncated:
             y, excess = draw(self.centred.box, count, random)
             x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.params.scale)
             return x, max(excess, keep_inside(x, self.a, self.b, self.params.scale).max())
         box = Box(np.ones((1, 1, 1)), self.centred.box.limits[:, :, -1:])
         t, excess = draw(box, count, random)  # Proposition 3: Delta T plus an independent normal
-        noise, root = random.standard_normal((count, self.n, self.p)), self.params.gamma_root()
-        y = np.einsum("nij,cnj->cni", root, noise) if len(root) > 1 else noise.reshape(-1, self.p) @ root[0].T
+        noise, factor = random.standard_normal((count, self.n, self.p)), self.params.gamma_root()
+        y = np.einsum("nij,cnj->cni", factor, noise) if len(factor) > 1 else noise.reshape(-1, self.p) @ factor[0].T
         y = y.reshape(noise.shape) + t.swapaxes(0, 1) * self.selection.delta
         return self.mode.to_data(y, self.params.scale), excess
 
 
 def owners_of(n: int, rows: Rows, count: int) -> Ints:
-    """Which of n laws each of ``count`` points belongs to."""
+    """The distribution, of a batch of n, to which each of ``count`` points belongs."""
     return np.broadcast_to(shared_or(np.arange(n), rows), count)

@@ -63,6 +63,6 @@ def fixed_rule(
     """
     if isinstance(near, StudentScale):
         return _GaussRule(near, dimensions, slope, count)
-    nodes = unit_nodes(near, dimensions, slope, QMC_DIGITS, reach=2.0)
+    nodes = unit_nodes(near, dimensions, slope, QMC_DIGITS, extra=2.0)
     log_spacings = nodes.log_weights - near.log_density(nodes.u)
     return lambda mixing: replace(nodes, mixing=mixing, log_weights=log_spacings + mixing.log_density(nodes.u))

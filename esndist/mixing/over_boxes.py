@@ -1,7 +1,7 @@
 """The trapezoid rule over W for a batch of boxes, whose distance from the centre is known beforehand.
 
-That distance gives the largest log W that matters. Nodes are added towards small W until the rest is negligible, or
-is a geometric series. So the rule also serves the farthest tails, and moments that barely exist.
+That distance gives the largest ``u = log W`` that matters. Nodes are added towards small W until the rest is
+negligible, or is a geometric series. So the rule also serves the farthest tails, and moments that barely exist.
 """
 
 import math
@@ -14,7 +14,7 @@ from ..runtime.jit import Array, Ints, Mask
 from .trapezoid import gamma_curve_ends, geometric_sum, log_widening, trapezoid_step
 from .variable import ScaleVariable
 
-_SHARE = 0.05  # of the tolerance, for each of the step, the upper end and the lower end
+_SHARE = 0.05  # the share of the tolerance for each of the step, the upper end and the lower end
 _MOST_NODES = 12_000  # enough to go from the centre to the largest float, at any scale
 
 
@@ -24,7 +24,7 @@ class Region(NamedTuple):
     mixing: ScaleVariable
     dimension: int  # the most coordinates that have limits, the selection variable included
     log_distance: Array  # (n,), of the box from the centre
-    log_reach: Array  # (n,), a length beyond every finite limit; from there, the box looks like a cone
+    log_extent: Array  # (n,), a length beyond every finite limit; at that scale, the box is nearly a cone
     log_spans: Array  # (n, p), a length beyond both limits of each coordinate; infinite if it has an open side
 
     @property
@@ -71,6 +71,7 @@ class BoxNodes(NamedTuple):
     error: Array  # (n,), relative to the integral of each size
 
     def beyond(self, decay: Array) -> Array:
+        """The factor by which the last node stands for all smaller W too, if the integrand falls as sqrt(W)^decay."""
         return geometric_sum(self.step, decay)
 
     def log_total(self, decay: Array) -> Array:
@@ -104,8 +105,8 @@ def _joined(rounds: list[tuple[Ints, list[Array]]]) -> list[Array]:
     out[1][:] = -np.inf  # the log weights
     for rows, parts in rounds:
         columns = starts[rows, None] + np.arange(parts[0].shape[1])
-        for whole, part in zip(out, parts, strict=True):
-            whole[rows[:, None], columns] = part
+        for joined, part in zip(out, parts, strict=True):
+            joined[rows[:, None], columns] = part
         starts[rows] += columns.shape[1]
     return out
 
@@ -117,7 +118,7 @@ def integrate_scales(
     tol: float,
     lowest: Array | float = math.inf,
 ) -> BoxNodes:
-    """``evaluate(rows, u)`` gives the normal boxes' log masses, the logs of some sizes, and any other results.
+    """The rule, on which ``evaluate(rows, u)`` gives the normal boxes' log masses, some log sizes, and other results.
 
     u has a row of nodes for each of those boxes, and the sizes a last axis of length m. Each size is that of a product
     of the coordinates, whose ``powers`` have shape (n, m, p) or (1, m, p). Those whose integral is infinite are
@@ -135,16 +136,16 @@ def integrate_scales(
         log_mass, log_sizes, *results = evaluate(rows, u)
         log_weights = log_mass + log_weights
         rounds.append((rows, [u, log_weights, log_sizes, *results]))
-        count, logs, log_root = count + wanted, log_weights[:, :, None] + log_sizes, 0.5 * u[:, -1:]
+        count, logs, log_sqrt_w = count + wanted, log_weights[:, :, None] + log_sizes, 0.5 * u[:, -1:]
         peak = np.maximum(logs.max(axis=1), log_sums[rows])
         log_sums[rows] = peak + np.log(np.exp(log_sums[rows] - peak) + np.exp(logs - peak[:, None]).sum(axis=1))
         # A limit that the spread has not reached yet does not hold its coordinate back, so a term that falls here may
         # rise again before it. The rest is judged by the slowest fall that is still possible.
-        slowest = region.decays(powers[rows] if len(powers) > 1 else powers, log_root + region.log_spans[rows] < 0)
+        slowest = region.decays(powers[rows] if len(powers) > 1 else powers, log_sqrt_w + region.log_spans[rows] < 0)
         fall = np.minimum(logs[:, -2] - logs[:, -1], 0.5 * step * slowest)  # from one node to the next
         rest_share = np.where(fall > 0, np.exp(logs[:, -1] - log_sums[rows]) / np.expm1(fall), np.inf)
         # Once every limit is small against the spread, the series is right but for a term in sqrt(W).
-        left = np.minimum(rest_share, 1.0) * np.exp(np.minimum(log_root + region.log_reach[rows, None], 0.0))
+        left = np.minimum(rest_share, 1.0) * np.exp(np.minimum(log_sqrt_w + region.log_extent[rows, None], 0.0))
         left = np.where(finite[rows] & (logs[:, -1] != -np.inf), left, 0.0)
         errors[rows], unfinished = left.max(axis=1) + 2 * error, left > error
         if not unfinished.any() or count >= _MOST_NODES:

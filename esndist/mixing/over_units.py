@@ -50,7 +50,7 @@ class UnitNodes:
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def weighed(self, loglikes: Array) -> tuple[Array, Array]:
-        """From the log-likelihoods given W: each unit's log-likelihood, and each node's posterior probability."""
+        """Each unit's log-likelihood and each node's posterior probability, from the log-likelihoods given W."""
         logs = loglikes + self.log_weights
         top = np.maximum.reduceat(logs, self.starts, axis=-1)
         weights = np.exp(logs - top.take(self.owners, axis=-1))
@@ -67,16 +67,16 @@ class UnitNodes:
 def posterior_modes(nu: float, dimensions: Dimensions, slope: Slope) -> Array:
     """Roughly the mode of each unit's u, where ``nu W + E[W q] = nu + d``. The secant method, on the logs of these."""
     total, u = nu + dimensions.most, np.zeros(len(dimensions.most))
-    step = miss = rate = 0 * u
+    step = residual = rate = 0 * u
     for count in range(30):
-        before, square, own = miss, dimensions.most - 2 * slope(u), nu * np.exp(u)
-        miss = np.log((own + square) / total)
+        before, square, own = residual, dimensions.most - 2 * slope(u), nu * np.exp(u)
+        residual = np.log((own + square) / total)
         if count:
-            rate = np.where(np.abs(step) > 1e-3, (miss - before) / step, rate)
+            rate = np.where(np.abs(step) > 1e-3, (residual - before) / step, rate)
         else:  # a bounded coordinate adds about 1 to the square, at any W
             rate = (own + np.maximum(square - (dimensions.most - dimensions.exact), 0.0)) / (own + square)
         rate = np.minimum(np.maximum(rate, (nu + dimensions.exact) / (2 * total)), 1.0)
-        step = -miss - np.minimum(np.maximum(miss / rate - miss, -2.0), 2.0)
+        step = -residual - np.minimum(np.maximum(residual / rate - residual, -2.0), 2.0)
         step[~np.isfinite(step)] = 0.0  # such a unit has no likelihood, as the nodes will show
         u = u + step
         # A step of 0.6 standard deviations leaves a small part of that, unless it began on the plateau of a small nu.
@@ -85,25 +85,25 @@ def posterior_modes(nu: float, dimensions: Dimensions, slope: Slope) -> Array:
     return u
 
 
-def _about(
-    mixing: ScaleVariable, dimensions: Dimensions, modes: Array, digits: float, reach: Any, order: Any, phases: Any
+def _rule_about(
+    mixing: ScaleVariable, dimensions: Dimensions, modes: Array, digits: float, extra: Any, order: Any, phases: Any
 ) -> UnitNodes:
     """The trapezoid rule about these modes, for the likelihood over ``sqrt(W)^order``.
 
-    The step suits the narrowest curve, and the ends the widest: they lie where it has fallen by ``digits + reach``.
+    The step suits the narrowest curve, and the ends the widest: they lie where it has fallen by ``digits + extra``.
     Where its left tail is long, the nodes spread out along it, since less of the integral is at stake there.
     """
     nu, centres = mixing.nu, np.minimum(modes, mixing.largest)
     counts, kinds = np.unique(dimensions.most, return_inverse=True)
     step = np.array([trapezoid_step((nu + count) / 2, math.exp(-digits)) for count in counts.tolist()])[kinds]
     decay = nu + dimensions.exact
-    fall = 2 * (digits + reach) / np.maximum(decay - order, 1e-3)
+    fall = 2 * (digits + extra) / np.maximum(decay - order, 1e-3)
     # The two roots of exp(u) - 1 - u = fall. That on the right has a margin for an error in the mode.
     left = np.minimum(fall - np.expm1(-np.sqrt(2 * fall) - fall / 3), _DEEPEST)
-    right = np.log1p((rise := 2 * (digits + reach + 2) / decay * (1 + 1 / (1 + decay))) + np.sqrt(2 * rise))
+    right = np.log1p((rise := 2 * (digits + extra + 2) / decay * (1 + 1 / (1 + decay))) + np.sqrt(2 * rise))
     width = 0.15 * left * (left > 2.2 * right)
     first = np.floor(np.where(width > 0, -0.65 * left, -left) / step - phases)
-    right = mixing.last_point(centres + right, step, digits + reach) - centres
+    right = mixing.last_point(centres + right, step, digits + extra) - centres
     sizes = (np.ceil(right / step - phases - 0.5) - first + 1).astype(np.int64)
     starts, owners = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
     t = (np.arange(len(owners)) + (first + phases - starts)[owners]) * step[owners]
@@ -115,13 +115,13 @@ def _about(
 
 
 def unit_nodes(
-    mixing: ScaleVariable, dimensions: Dimensions, slope: Slope, digits: float, reach: Any = 0.0, phases: Any = 0.0
+    mixing: ScaleVariable, dimensions: Dimensions, slope: Slope, digits: float, extra: Any = 0.0, phases: Any = 0.0
 ) -> UnitNodes:
-    """A rule whose ends are not checked. It goes further by `reach`, and is shifted by `phases` of a step."""
+    """A rule whose ends are not checked. They allow for `extra` more digits. It is shifted by `phases` of a step."""
     if mixing.is_constant:
         units = np.arange(len(dimensions.most))
         return UnitNodes(mixing, units, units, np.zeros(len(units)), np.zeros(len(units)))
-    return _about(mixing, dimensions, posterior_modes(mixing.nu, dimensions, slope), digits, reach, 0, phases)
+    return _rule_about(mixing, dimensions, posterior_modes(mixing.nu, dimensions, slope), digits, extra, 0, phases)
 
 
 def integrate_units(
@@ -137,8 +137,8 @@ def integrate_units(
     `evaluate` also returns each node's posterior probability, by which the ends of the rule are checked.
     """
     modes, error = posterior_modes(mixing.nu, dimensions, slope), math.exp(-digits)
-    for reach in (0.0, digits, 4 * digits):
-        nodes = _about(mixing, dimensions, modes, digits, reach, order, 0.0)
+    for extra in (0.0, digits, 4 * digits):
+        nodes = _rule_about(mixing, dimensions, modes, digits, extra, order, 0.0)
         shares, found = evaluate(nodes)
         ends = shares[nodes.starts] + shares[nodes.starts - 1]
         if not ends.max() > 30 * error:

@@ -48,7 +48,7 @@ class StudentScale(ScaleVariable):
         return np.asarray((math.log(self.nu / 2) - digamma(self.nu / 2) + u - np.expm1(u)) / 2)
 
     def complete_scores(self, u: Array, slopes: Array) -> Array:
-        """The terms of `score` are `nu` times their mean. They cancel beforehand if u moves as ``1 / sqrt(nu)``."""
+        """Scores at nodes that move as ``1 / sqrt(nu)``. At fixed nodes they are `nu` times their mean, and cancel."""
         nu, grown = self.nu, np.expm1(u)
         # (log(nu / 2) - digamma(nu / 2) - 1 / nu) / 2
         rest = (math.log(nu / 2) - digamma(nu / 2) - 1 / nu) / 2 if nu < 500 else (1 / 6 - 1 / 15 / nu / nu) / nu / nu
@@ -58,13 +58,13 @@ class StudentScale(ScaleVariable):
         return random.standard_gamma(self.nu / 2, size) / (self.nu / 2)
 
     def log_expectation(self, power: int, distance: Array, index: Array, log_unit: Any = 0.0) -> Array:
-        """It is the kernel of a t density, times the t distribution function on ``nu + power`` degrees of freedom."""
+        """The closed form: a t density's kernel, times the t distribution function on ``nu + power`` degrees."""
         nu, stretch = self.nu, log_stretch(distance, self.nu, log_unit)
         narrowed = index * np.exp(log_unit - 0.5 * (stretch - math.log1p(power / nu)))  # over `log_widening`
         return _log_moment(nu, power) - (nu + power) / 2 * stretch + self.at(nu + power).log_cdf(narrowed)
 
     def log_cdf(self, x: Array) -> Array:
-        """Far out, the tail is ``density (nu + x^2) / (nu |x|) 2F1(1/2, 1; nu / 2 + 1; -nu / x^2)``."""
+        """The log cdf. A far tail is ``density (nu + x^2) / (nu |x|) 2F1(1/2, 1; nu / 2 + 1; -nu / x^2)``."""
         nu, size = self.nu, np.abs(x)
         tail = np.log(stdtr(nu, -size))
         if (far := (size > 30) & (size < np.inf)).any():

@@ -154,11 +154,9 @@ class ScaleVariable:
 
     def selected_inverse_mean(self, tau_tilde: Array, square: Array) -> Array:
         """``E[1 / W]`` given selection, if `nu` is above 2. `square` is the selection variable's second moment."""
-        return (
-            np.exp(self.log_expectation(-2, np.zeros(1), tau_tilde) - self.log_cdf(tau_tilde))
-            if self.nu > 2
-            else np.inf + tau_tilde
-        )
+        if self.nu <= 2:
+            return np.inf + tau_tilde
+        return np.exp(self.log_expectation(-2, np.zeros(1), tau_tilde) - self.log_cdf(tau_tilde))
 
     def moment(self, power: int) -> float:
         """``E[sqrt(W)^power]``, which is infinite unless the power is above ``-nu``."""

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from esndist import ESN, EST, FEST, TESN, AccuracyWarning
 from esndist.engines import expectations, truncation, univariate
 from esndist.engines.scale_mixture import expectations as mixture_expectations
-from esndist.engines.scale_mixture import univariate as mixture_univariate
 
 
 @pytest.mark.parametrize("distance", [0.0, 15.0], ids=["path", "nested"])
@@ -29,7 +28,7 @@ def test_the_error_estimate_follows_the_error(p, distance):
 
 
 def test_a_mean_that_rounding_spoils_leaves_central_moments_alone():
-    """On the short side of the skew, the last place of lam moves the law as a whole."""
+    """On the short side of the skew, the last place of lam shifts the whole distribution."""
     X = TESN(0, np.eye(4), [1e6, 0, 0, 0], -1e12, a=[-np.inf, 0, 0, 0], tol=1e-7)
     with pytest.warns(AccuracyWarning):
         X.mean()
@@ -67,12 +66,11 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("nu", [30.0, np.inf])
 def test_the_error_of_a_probability_reaches_whatever_uses_it(name, nu, monkeypatch):
-    def doubtful(*arguments, log_integral=truncation.log_integral):
+    def inaccurate(*arguments, log_integral=truncation.log_integral):
         value, error = log_integral(*arguments)
         return value, error + 1e-3
 
-    monkeypatch.setattr(truncation, "log_integral", doubtful)
-    monkeypatch.setattr(mixture_univariate, "WORTHWHILE", 3)
+    monkeypatch.setattr(truncation, "log_integral", inaccurate)
     monkeypatch.setattr(univariate, "WORTHWHILE", 3)
     X = EST(0.0, 1.0, 2.0, nu=nu)
     if "ppf" in name:
@@ -82,7 +80,7 @@ def test_the_error_of_a_probability_reaches_whatever_uses_it(name, nu, monkeypat
 
 
 def test_a_coarse_rule_for_the_entropy_warns(monkeypatch):
-    monkeypatch.setattr(expectations.Line.entropy, "__defaults__", (3,))
+    monkeypatch.setattr(expectations.Panels.entropy, "__defaults__", (3,))
     with pytest.warns(AccuracyWarning, match="entropy"):
         ESN(0.0, 1.0, 2.0).entropy()
     two_panels = lambda integrand, cuts, *_, **__: expectations.over_panels(integrand, cuts, cuts[:0], 2)  # noqa: E731

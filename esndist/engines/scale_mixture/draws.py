@@ -1,11 +1,11 @@
-"""Exact draws of a Student law's scale variable, given that the law lies in its box.
+"""Exact draws of ``u = log W`` for a scale mixture, given that it lies in its box, by rejection sampling.
 
-A candidate W comes from a step function, and one tilted proposal of the normal box at that W decides on it. The steps
-lie above the largest weight that such a proposal can have, so that the accepted W have exactly the law wanted.
+A candidate u comes from a step function, and one tilted proposal of the normal box at that u decides on it. The steps
+lie above the largest weight that such a proposal can have, so the accepted u have exactly the distribution wanted.
 """
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,47 +13,43 @@ from ...gaussian.draws import Random, accept_once
 from ...gaussian.proposal import propose
 from ...mixing.over_boxes import Region
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array, Ints
+from ...runtime.jit import Array
 from ...runtime.threads import slices
 from ..truncation import NUMBERS_A_PIECE, Truncation
 
 _DIGITS = 40.0  # no sample is large enough to show a share of exp(-40)
-_CELLS = 600
-_MARGINS = 0.1, 1.0, 3.0  # above the weights at a step's ends; the next is tried if a weight is found above it
-_MOST_TRIES = 1e4  # for each draw
+_STEPS = 600  # the number of steps of the envelope
+_MARGINS = 0.1, 1.0, 3.0  # added to the log weights at a step's ends; the next is tried if a weight exceeds that
+_MOST_TRIES = 1e4  # proposals for each draw
 
 
-def _log_height(normal: Truncation, u: Array, mixing: ScaleVariable) -> Array:
+def _log_factor(normal: Truncation, u: Array, mixing: ScaleVariable) -> Array:
     """The log density of u, times the factor that centring takes out of the normal box."""
-    return np.asarray(mixing.log_density(u) + normal.centred.log_peak - 0.5 * normal.selection.depth**2)
+    return np.asarray(mixing.log_density(u) + normal.centred.log_peak - 0.5 * normal.selection.mode**2)
 
 
 def _edges(region: Region) -> Array:
-    """Falling values of u: close together in the bulk, then wider apart, down to where the box is a cone."""
+    """Falling values of u: close together where the mass is, then wider apart, down to where the box is a cone."""
     top, length = region.ends(_DIGITS, region.decay.min())
-    bulk = min(length, _CELLS * region.step(1e-10) / 2)
-    rest = np.maximum(top - bulk - 2 * (math.log(1e-17) - region.log_reach), 1e-9)
-    near = top[:, None] - np.linspace(0.0, bulk, _CELLS // 2, endpoint=False)
-    far = np.expm1(np.log1p(rest / bulk * 50)[:, None] * np.linspace(0.0, 1.0, _CELLS // 2)) * bulk / 50
-    return np.hstack([near, (top - bulk)[:, None] - far])
+    body = min(length, _STEPS * region.step(1e-10) / 2)
+    rest = np.maximum(top - body - 2 * (math.log(1e-17) - region.log_extent), 1e-9)
+    near = top[:, None] - np.linspace(0.0, body, _STEPS // 2, endpoint=False)
+    far = np.expm1(np.log1p(rest / body * 50)[:, None] * np.linspace(0.0, 1.0, _STEPS // 2)) * body / 50
+    return np.hstack([near, (top - body)[:, None] - far])
 
 
-def draw_scales(
-    region: Region, given: Callable[[Array, Ints], Truncation], count: int, random: Random
-) -> tuple[Array, Array, float]:
-    """``count`` draws of log W for each box; the log W below which only the scale changes; and the excess weight.
-
-    ``given(log W, rows)`` are the ESN laws of those rows.
-    """
-    edges, mixing = _edges(region), region.mixing
+def draw_scales(engine: Any, count: int, random: Random) -> tuple[Array, Array, float]:
+    """``count`` draws of u for each row of a `ScaleMixture`; the u below which only its scale changes; the excess."""
+    region, mixing = engine.region, engine.mixing
+    edges = _edges(region)
     n, least, rates = len(edges), edges[:, -1], region.decay / 2
-    normal = given(edges.ravel(), np.arange(n).repeat(_CELLS))
-    bounds = (_log_height(normal, edges.ravel(), mixing) + propose(normal.centred.box).log_bound).reshape(n, -1)
+    normal = engine.given(edges, engine.tol).normal
+    bounds = (_log_factor(normal, edges.ravel(), mixing) + propose(normal.centred.box).log_bound).reshape(n, -1)
     bounds = np.where(np.isnan(bounds), -np.inf, bounds)
     # The last step is an exponential tail.
-    heights = np.column_stack([np.maximum(bounds[:, :-1], bounds[:, 1:]), bounds[:, -1]])
+    log_steps = np.column_stack([np.maximum(bounds[:, :-1], bounds[:, 1:]), bounds[:, -1]])
     widths = np.column_stack([-np.diff(edges), 1 / rates])
-    areas = (np.exp(heights - heights.max(axis=1, keepdims=True)) * widths).cumsum(axis=1)
+    areas = (np.exp(log_steps - log_steps.max(axis=1, keepdims=True)) * widths).cumsum(axis=1)
     areas = (areas / areas[:, -1:] + np.arange(n)[:, None]).ravel()  # one rising table for all rows
     for margin in _MARGINS:
         out, pending, excess, tried = np.empty(n * count), np.arange(n * count), 0.0, 0
@@ -64,12 +60,12 @@ def draw_scales(
             accepted = np.empty(len(slots), bool)
             for some in slices(len(slots), NUMBERS_A_PIECE // (normal.p + 1) ** 2):
                 rows, (pick, within) = slots[some] // count, random.random((2, some.stop - some.start))
-                cell = np.minimum(np.searchsorted(areas, rows + pick, "right") - rows * _CELLS, _CELLS - 1)
-                u = edges[rows, cell] - widths[rows, cell] * np.where(cell == _CELLS - 1, -np.log1p(-within), within)
-                at = given(kept := np.maximum(u, least[rows]), rows)
-                ceilings = heights[rows, cell] + margin - _log_height(at, kept, mixing)
-                accepted[some], over = accept_once(at.centred.box, ceilings, random)
-                out[slots[some][accepted[some]]], excess = u[accepted[some]], max(excess, over)
+                step = np.minimum(np.searchsorted(areas, rows + pick, "right") - rows * _STEPS, _STEPS - 1)
+                u = edges[rows, step] - widths[rows, step] * np.where(step == _STEPS - 1, -np.log1p(-within), within)
+                at = engine.given(kept := np.maximum(u, least[rows]), engine.tol, rows).normal
+                ceilings = log_steps[rows, step] + margin - _log_factor(at, kept, mixing)
+                accepted[some], own_excess = accept_once(at.centred.box, ceilings, random)
+                out[slots[some][accepted[some]]], excess = u[accepted[some]], max(excess, own_excess)
             pending = np.setdiff1d(pending, slots[accepted])
         if excess <= 1e-6:
             return out.reshape(n, count), least[:, None], excess

@@ -1,7 +1,7 @@
 """A batch of scale mixtures of the ESN, such as the extended skew-t, truncated to boxes.
 
 Given the scale variable W, each is the ESN with ``scale / sqrt(W)`` and ``tau * sqrt(W)`` (Arellano-Valle and Genton
-2010).
+2010). Its *spread* is that scale, and u is log W.
 """
 
 import math
@@ -26,13 +26,13 @@ from ..truncation import NUMBERS_A_PIECE, Truncation, lazy, owners_of
 from .draws import draw_scales
 from .fast_path import MixtureFastPath
 
-TYPICAL_NODES = 32
-_MOST_BITS = 800  # of a scale or a standardised point; a larger one is divided by a power of two, which is exact
+TYPICAL_NODES = 32  # the usual number of nodes in W, by which a batch is cut into pieces
+_MOST_BITS = 800  # log2 of the largest scale or standardised point; a larger one is halved, which is exact
 _LOG_2 = math.log(2)
-_LOG_THINNEST = -230.0  # of an interval over the spread; no density changes across it, and a thinner one may underflow
+_LOG_THINNEST = -230.0  # log(width / spread) across which no density changes; a thinner interval may underflow
 
 
-class Given(NamedTuple):
+class GivenW(NamedTuple):
     """The ESN distributions given W. Each is that of ``X / 2^halvings``, so that no W makes its scale overflow."""
 
     normal: Truncation
@@ -40,7 +40,7 @@ class Given(NamedTuple):
 
 
 def _halvings(log_sizes: Array) -> Ints:
-    """How often each row must be halved for its largest entry to be moderate."""
+    """How often each row must be halved to bring its largest entry, given as a log, below ``2^_MOST_BITS``."""
     return np.maximum(np.ceil(log_sizes.max(axis=1, keepdims=True) / _LOG_2) - _MOST_BITS, 0.0).astype(np.int64)
 
 
@@ -60,57 +60,42 @@ def conditionals(
 
 
 class ScaleMixture:
-    """Offers what a `Truncation` does, for distributions with the scale variable ``mixing``."""
+    """Scale mixtures with the methods of a `Truncation`. They are ``normal`` where their scale variable is 1."""
 
-    def __init__(
-        self,
-        params: Parameters,
-        mixing: ScaleVariable,
-        a: Array,
-        b: Array,
-        tol: float,
-        shape: tuple[Array, Array] | None = None,
-    ) -> None:
-        self.params, self.mixing, self.a, self.b, self.tol, self.shape = params, mixing, a, b, tol, shape
-        self.n, self.p = params.loc.shape
-
-    @classmethod
-    def of(cls, normal: Truncation, mixing: ScaleVariable) -> "ScaleMixture":
-        return cls(normal.params, mixing, normal.a, normal.b, normal.tol, normal.shape)
+    def __init__(self, normal: Truncation, mixing: ScaleVariable) -> None:
+        self.normal, self.mixing = normal, mixing
+        self.params, self.a, self.b, self.tol = normal.params, normal.a, normal.b, normal.tol
+        self.n, self.p = normal.n, normal.p
 
     def take(self, rows: Rows) -> "ScaleMixture":
-        return ScaleMixture(self.params.take(rows), self.mixing, self.a[rows], self.b[rows], self.tol, self.shape)
+        return ScaleMixture(self.normal.take(rows), self.mixing)
 
-    def given(self, u: Array, tol: float, rows: Ints | None = None) -> Given:
-        """At these log W: one, or a row of them, for each of ``rows``, which by default are all."""
+    def given(self, u: Array, tol: float, rows: Ints | None = None) -> GivenW:
+        """The ESN distributions at ``log W = u``: one u, or a row of them, for each of ``rows`` (by default all)."""
         owners = np.arange(self.n) if rows is None else rows
         owners = owners.repeat(u.shape[1]) if u.ndim > 1 else owners
-        params, a, b, log_roots = self.params.take(owners), self.a[owners], self.b[owners], 0.5 * u.reshape(-1, 1)
-        roots, halvings = np.exp(log_roots), np.zeros(log_roots.shape, np.int64)
-        params = params._replace(tau=params.tau * roots[:, 0])
-        if math.log(params.scale.max(initial=1.0)) - log_roots.min(initial=0.0) > _MOST_BITS * _LOG_2:
-            halvings = _halvings(np.log(np.maximum(params.scale, 1.0)) - log_roots)
+        params, a, b = self.params.take(owners), self.a[owners], self.b[owners]
+        log_sqrt_w = 0.5 * u.reshape(-1, 1)
+        sqrt_w, halvings = np.exp(log_sqrt_w), np.zeros(log_sqrt_w.shape, np.int64)
+        params = params._replace(tau=params.tau * sqrt_w[:, 0])
+        if math.log(params.scale.max(initial=1.0)) - log_sqrt_w.min(initial=0.0) > _MOST_BITS * _LOG_2:
+            halvings = _halvings(np.log(np.maximum(params.scale, 1.0)) - log_sqrt_w)
             loc, a, b = (np.ldexp(part, -halvings) for part in (params.loc, a, b))
-            params, roots = params._replace(loc=loc), np.exp(log_roots + _LOG_2 * halvings)
-        params = params._replace(scale=params.scale / roots)
-        return Given(Truncation(params, a, b, tol, self.shape if self.p > 1 else None), halvings)
+            params, sqrt_w = params._replace(loc=loc), np.exp(log_sqrt_w + _LOG_2 * halvings)
+        params = params._replace(scale=params.scale / sqrt_w)
+        return GivenW(Truncation(params, a, b, tol, self.normal.sigma_lam if self.p > 1 else None), halvings)
 
     @lazy
     def fast_path(self) -> MixtureFastPath | None:
-        if self.n != 1 or not self.shape or not self.bounded.any():
+        if self.n != 1 or not self.normal.sigma_lam or not self.normal.truncated:
             return None
-        numbers = np.concatenate([*self.shape, self.params.loc, self.a, self.b, self.params.tau], axis=None)
+        numbers = np.concatenate([*self.normal.sigma_lam, self.params.loc, self.a, self.b, self.params.tau], axis=None)
         return MixtureFastPath(numbers, self.p, self.tol, self.mixing)
 
     @lazy
     def open(self) -> Mask:
-        """Whether each coordinate is unbounded on some side."""
+        """For each row and coordinate, whether a truncation limit is infinite."""
         return np.isinf(self.a) | np.isinf(self.b)
-
-    @lazy
-    def bounded(self) -> Mask:
-        """Whether some row has a limit on each coordinate."""
-        return np.asarray((np.isfinite(self.a) | np.isfinite(self.b)).any(axis=0))
 
     @lazy
     def tau_tilde(self) -> Array:
@@ -118,17 +103,17 @@ class ScaleMixture:
 
     @lazy
     def log_gap(self) -> Array:
-        """The log of the longest way to the box along a coordinate, in units of its scale, or zero if that is more."""
+        """The log of the greatest distance from mu to the box along a coordinate, in scales; at least zero."""
         gaps = np.maximum(np.maximum(self.a - self.params.loc, self.params.loc - self.b), self.params.scale)
         return np.asarray((np.log(gaps) - np.log(self.params.scale)).max(axis=1))
 
     @lazy
-    def nearest(self) -> Given:
-        """At ``sqrt(W) = exp(-log_gap)``, which brings each box within reach. The mode is the same at any W."""
+    def nearest(self) -> GivenW:
+        """The ESN at ``sqrt(W) = exp(-log_gap)``, whose box is near. The mode is the same at any W."""
         return self.given(-2 * self.log_gap, self.tol)
 
     def log_beyond(self, lengths: Array) -> Array:
-        """The log of a spread against which these lengths along each coordinate are small, whatever the others are."""
+        """The log of a spread beside which these lengths along each coordinate are small, given any of the others."""
         pivot = np.diagonal(self.nearest.normal.selection.factor, 0, 1, 2).min(axis=1, keepdims=True)
         scale = self.params.scale
         return np.asarray(np.log(scale + np.abs(lengths)) - np.log(scale * pivot / self.p))  # (1 + |z|) p / pivot
@@ -136,30 +121,28 @@ class ScaleMixture:
     @lazy
     def region(self) -> Region:
         normal, params = self.nearest.normal, self.params
-        log_distance = 0.5 * np.log(np.abs(normal.selection.depth**2 - 2 * normal.centred.log_peak)) + self.log_gap
+        log_distance = 0.5 * np.log(np.abs(normal.selection.mode**2 - 2 * normal.centred.log_peak)) + self.log_gap
         limits = np.abs(np.stack([self.a, self.b]) - params.loc)
         farthest = np.where(limits < np.inf, limits, 0.0).max(axis=0)
         logs = self.log_beyond(np.maximum(farthest, np.abs(self.tau_tilde)[:, None] * params.scale))
         spans = np.where(self.open, np.inf, logs)
-        return Region(self.mixing, int(self.bounded.sum()) + 1, log_distance, logs.max(axis=1), spans)
+        return Region(self.mixing, self.normal.truncated + 1, log_distance, logs.max(axis=1), spans)
 
     def _log_mass(self, tol: float) -> Estimate:
-        if not self.bounded.any():
+        """``log E[P(the box and the selection | W)] - log P(selection)``, by the trapezoid rule in log W."""
+        if not self.normal.truncated:
             return Estimate(np.zeros(self.n), np.zeros(self.n))
         if len(pieces := slices(self.n, NUMBERS_A_PIECE // (TYPICAL_NODES * (self.p + 1)))) > 1:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows)._log_mass(tol), pieces)))
-        if not self.bounded.all():
-            index = np.flatnonzero(self.bounded)
-            return ScaleMixture(
-                self.params.marginal(index), self.mixing, self.a[:, index], self.b[:, index], tol
-            )._log_mass(tol)
+        if self.normal.truncated < self.p:  # the coordinates with no limit leave the integral
+            return ScaleMixture(self.normal.marginal(np.flatnonzero(self.normal.bounded)), self.mixing)._log_mass(tol)
         thinnest = np.exp(self.log_gap + _LOG_THINNEST)[:, None] * self.params.scale
         if (thin := self.b - self.a < thinnest / 2).any():  # its mass is in proportion to its width
             b = np.where(thin, self.a + thinnest, self.b)
-            value, error = ScaleMixture(self.params, self.mixing, self.a, b, tol, self.shape)._log_mass(tol)
-            return Estimate(
-                value + np.where(thin, np.log(self.b - self.a) - np.log(b - self.a), 0.0).sum(axis=1), error
-            )
+            wider = Truncation(self.params, self.a, b, tol, self.normal.sigma_lam)
+            value, error = ScaleMixture(wider, self.mixing)._log_mass(tol)
+            log_ratios = np.where(thin, np.log(self.b - self.a) - np.log(b - self.a), 0.0)
+            return Estimate(value + log_ratios.sum(axis=1), error)
 
         def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
             value, error = self.given(u, tol, rows).normal.joint_log_mass()
@@ -173,7 +156,7 @@ class ScaleMixture:
     @lazy
     def log_total(self) -> Estimate:
         """The log mass, by which every density and probability is divided."""
-        return fast_or_general(self, FastPath.log_mass, lambda whole: whole._log_mass(0.6 * self.tol))
+        return fast_or_general(self, FastPath.log_mass, lambda part: part._log_mass(0.6 * self.tol))
 
     def log_mass(self) -> Estimate:
         return as_log_probability(*self.log_total)
@@ -188,9 +171,8 @@ class ScaleMixture:
         return np.asarray(joint - volume - self.mixing.log_cdf(self.tau_tilde[rows]))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
-        a, b, loc, scale, total, error = (
-            shared_or(part, rows) for part in (self.a, self.b, self.params.loc, self.params.scale, *self.log_total)
-        )
+        a, b, loc, scale = (shared_or(part, rows) for part in (self.a, self.b, self.params.loc, self.params.scale))
+        total, error = (shared_or(part, rows) for part in self.log_total)
         y = (x - loc) / scale
         log_unit: Array | float = 0.0
         if np.abs(y).max(initial=0.0) > 2.0**_MOST_BITS:
@@ -202,7 +184,7 @@ class ScaleMixture:
         return Estimate(value, np.where(np.isnan(value), np.inf, error))
 
     def log_probability(self, rows: Rows, lower: Array, upper: Array) -> Estimate:
-        """Of rectangles."""
+        """The log probabilities of rectangles."""
         owners = owners_of(self.n, rows, len(lower))
         a, b = self.a[owners], self.b[owners]
         lower, upper = np.maximum(lower, a), np.minimum(upper, b)
@@ -210,12 +192,13 @@ class ScaleMixture:
         value, error = np.where(everything, 0.0, -np.inf), np.zeros(len(lower))
         if len(index := np.flatnonzero((lower < upper).all(axis=1) & ~everything)):
             some, total = owners[index], self.log_total
-            part = ScaleMixture(self.params.take(some), self.mixing, lower[index], upper[index], self.tol).log_total
+            rectangles = Truncation(self.params.take(some), lower[index], upper[index], self.tol)
+            part = ScaleMixture(rectangles, self.mixing).log_total
             value[index], error[index] = part.value - total.value[some], part.error + total.error[some]
         return Estimate(value, error)
 
     def log_marginal_density(self, rows: Rows, x: Array, index: int) -> Estimate:
-        """The density of one coordinate before truncation, times the mass of the others' box given it."""
+        """The log density of one coordinate: its density before truncation, times the others' mass given it."""
         if self.p == 1:
             return self.log_density(rows, x[:, None])
         owners, others = owners_of(self.n, rows, len(x)), np.arange(self.p) != index
@@ -223,44 +206,41 @@ class ScaleMixture:
         if len(inside := np.flatnonzero((x >= self.a[owners, index]) & (x <= self.b[owners, index]) & np.isfinite(x))):
             some, x = owners[inside], x[inside, None]
             params, a, b = self.params.take(some), self.a[some][:, others], self.b[some][:, others]
-            alone = ScaleMixture.of(Truncation.whole(params.marginal([index]), self.tol), self.mixing).log_density(
-                slice(None), x
-            )
+            marginal = ScaleMixture(Truncation.whole(params.marginal([index]), self.tol), self.mixing)
+            alone = marginal.log_density(slice(None), x)
             value[inside], error[inside] = alone.value - self.log_total.value[some], self.log_total.error[some]
             for part, given, variable in conditionals(params, self.mixing, [index], x):
-                rest = ScaleMixture(given, variable, a[part], b[part], self.tol).log_total
+                rest = ScaleMixture(Truncation(given, a[part], b[part], self.tol), variable).log_total
                 value[inside[part]] += rest.value
                 error[inside[part]] += rest.error
         return Estimate(value, error)
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
-        """W is drawn exactly from its law given the box, and X from the ESN given W."""
-        out, excess, kept = np.empty((count, self.n, self.p)), 0.0, np.flatnonzero(self.bounded)
-        index = kept if len(kept) else [0]
-        confined = ScaleMixture(self.params.marginal(index), self.mixing, self.a[:, index], self.b[:, index], self.tol)
+        """Exact draws: W from its distribution given the box, and then X from the truncated ESN given W."""
+        out, excess = np.empty((count, self.n, self.p)), 0.0
+        index = np.flatnonzero(self.normal.bounded) if self.normal.truncated else [0]
+        confined = ScaleMixture(self.normal.marginal(index), self.mixing)
         for rows in slices(self.n, 64):
-            part, own = self.take(rows), confined.take(rows)
-            given = lambda u, owners, own=own: own.given(u, own.tol, owners).normal  # noqa: E731
-            u, least, over = draw_scales(own.region, given, count, random)
+            part = self.take(rows)
+            u, least, w_excess = draw_scales(confined.take(rows), count, random)
             for some in slices(count, NUMBERS_A_PIECE // (part.n * (self.p + 1))):
                 # Below the least W the open coordinates only grow, in proportion, and the others do not change.
                 normal, halvings = part.given(np.maximum(u[:, some], least), self.tol)
-                x, slip = normal.draw(1, random)
+                x, own_excess = normal.draw(1, random)
                 x, loc = np.ldexp(x, halvings).reshape(part.n, -1, self.p), part.params.loc[:, None]
                 growth = np.exp(0.5 * (least - u[:, some]))[:, :, None]
-                out[some, rows] = np.where((growth > 1) & part.open[:, None], loc + (x - loc) * growth, x).swapaxes(
-                    0, 1
-                )
-                excess = max(excess, over, slip)
+                x = np.where((growth > 1) & part.open[:, None], loc + (x - loc) * growth, x)
+                out[some, rows] = x.swapaxes(0, 1)
+                excess = max(excess, w_excess, own_excess)
         return out, excess
 
 
 class FoldedScaleMixture(Folding):
-    whole: ScaleMixture  # type: ignore[assignment]
+    """The absolute values of a batch of untruncated scale mixtures."""
 
     def __init__(self, params: Parameters, mixing: ScaleVariable, tol: float) -> None:
         super().__init__(params, tol)
-        self.mixing, self.whole = mixing, ScaleMixture.of(Truncation.whole(params, tol), mixing)
+        self.mixing, self.unfolded = mixing, ScaleMixture(self.unfolded, mixing)  # type: ignore[assignment]
 
     def take(self, rows: Rows) -> "FoldedScaleMixture":
         return FoldedScaleMixture(self.params.take(rows), self.mixing, self.tol)
@@ -269,16 +249,15 @@ class FoldedScaleMixture(Folding):
 AnyMixture = ScaleMixture | FoldedScaleMixture
 
 
-def unfolded(engine: AnyMixture) -> ScaleMixture:
-    return engine.whole if isinstance(engine, FoldedScaleMixture) else engine
+def folded_like(engine: AnyMixture, normal: Truncation) -> Truncation | Folding:
+    """These ESN distributions, folded if the scale mixture is."""
+    return Folding(normal.params, normal.tol) if isinstance(engine, Folding) else normal
 
 
 def with_tails(normal: Truncation | Folding, mixing: ScaleVariable) -> Any:
-    """The engine of the distributions that are `normal` given this scale variable."""
+    """The engine of the scale mixtures of `normal` over this scale variable; `normal` itself if that is constant."""
     if mixing.is_constant:
         return normal
-    return (
-        FoldedScaleMixture(normal.params, mixing, normal.tol)
-        if isinstance(normal, Folding)
-        else ScaleMixture.of(normal, mixing)
-    )
+    if isinstance(normal, Folding):
+        return FoldedScaleMixture(normal.params, mixing, normal.tol)
+    return ScaleMixture(normal, mixing)

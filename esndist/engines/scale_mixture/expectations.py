@@ -1,34 +1,35 @@
-"""Expectations and the entropy of univariate extended skew-t distributions.
+"""Expectations and the entropy of univariate scale mixtures.
 
 They are integrals over ``v = asinh(t)``, with ``t = (x - centre) / width``. A power tail is exponential in v, so what
 lies beyond the last panel is summed in closed form.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel, gammainc
 
 from ...runtime.jit import Array
-from ..expectations import over_panels, unfolded_limits
-from .engine import AnyMixture, FoldedScaleMixture, ScaleMixture, unfolded
-from .univariate import bulk
+from ..expectations import Function, over_panels, unfolded_parts
+from ..folding import Folding, unfolded
+from .engine import AnyMixture, ScaleMixture
+from .univariate import centre_and_width
 
-_ENDS = 160.0, 340.0, 700.0  # in v: as far as a fourth power, a square and t itself are finite
-_CUTS = np.array([0.0, -2.0, 2.0, -5.0, 5.0, -15.0, 15.0, -50.0, 50.0])
-_RETREAT = 0.97 ** np.arange(180)  # the shares of an end that are tried in its place
-_LEAST_LOG_WEIGHT = -660.0
+_ENDS = 160.0, 340.0, 700.0  # the v up to which t^4, t^2 and t are finite
+_CUTS = np.array([0.0, -2.0, 2.0, -5.0, 5.0, -15.0, 15.0, -50.0, 50.0])  # the panel ends, in v
+_FRACTIONS = 0.97 ** np.arange(180)  # the fractions of an end that are tried in its place
+_LEAST_LOG_WEIGHT = -660.0  # the log density of v below which it nearly underflows
 _FLAT = 1e-9  # a rate of decay in v that rounding cannot tell from zero
 _RATE_ROUNDING = 1e-13  # a change in that rate which shows no trend
 
 
-class _Axis:
-    """One distribution along t."""
+class _Standardised:
+    """One distribution in the coordinates t and v."""
 
     def __init__(self, engine: ScaleMixture) -> None:
-        centre, width = bulk(engine)
+        centre, width = centre_and_width(engine)
         self.engine, self.width, self.base, self.offset = engine, width.item(), centre.base.item(), centre.offset.item()
         self.log_total, self.mass_error = (part.item() for part in engine.log_total)
         self.limits = [self.v_of(limit.item()) for limit in (engine.a, engine.b)]
@@ -50,7 +51,7 @@ class _Axis:
         return np.float64(self.base + self.width * (self.offset + math.sinh(v)))
 
     def log_density(self, t: Array) -> Array:
-        """Of t, without regard to the limits."""
+        """The log density of t, as if t were inside the truncation limits."""
         y = self._shift + self.width / self._unit * (self.offset + t)
         return self.engine.log_density_at(slice(None), y.reshape(-1, 1), self._log_unit) + self._log_factor
 
@@ -68,14 +69,14 @@ class _Axis:
         return self.t_of(params.loc.item() + params.scale.item() * (z + rise * np.array([-30.0, -3.0, 0.0, 3.0, 30.0])))
 
 
-def _between(integrand: Callable[[float], float], low: float, high: float, edge: Array) -> Array:
+def _between(integrand: Function, low: float, high: float, edge: Array) -> Array:
     cuts = np.unique(np.clip([low, high, *_CUTS, *np.arcsinh(edge)], low, high))
     return over_panels(integrand, cuts, cuts[1:-1], most_panels=400) if len(cuts) > 1 else np.full(3, np.nan)
 
 
-def _end(axis: _Axis, function: Callable[[float], float], wanted: float, limit: float) -> float:
-    """The v nearest to ``wanted``, up to ``limit``, at which neither the density nor x nor the function is lost."""
-    tried = (wanted if abs(wanted) < abs(limit) else limit) * _RETREAT
+def _end(axis: _Standardised, function: Function, wanted: float, limit: float) -> float:
+    """The v nearest to ``wanted``, up to ``limit``, where the density does not underflow and nothing overflows."""
+    tried = (wanted if abs(wanted) < abs(limit) else limit) * _FRACTIONS
     kept = (axis.log_weight(tried) > _LEAST_LOG_WEIGHT) & (axis.width * np.cosh(tried) + abs(axis.base) < 1e308)
     if tried[0] == limit and kept[0]:
         return limit
@@ -86,15 +87,13 @@ def _end(axis: _Axis, function: Callable[[float], float], wanted: float, limit: 
     return ends[0] if ends else math.nan
 
 
-def _beyond(integrand: Callable[[float], float], end: float, limit: float, nu: float) -> Array:
+def _beyond(integrand: Function, end: float, limit: float, nu: float) -> Array:
     """The integral from ``end`` to ``limit``, its error and its size, if the integrand goes on falling as it does."""
     if end == limit:
         return np.zeros(3)
     step, length = abs(end) / 20, abs(limit - end)
     values = np.array([integrand(end * share) for share in (0.9, 0.95, 1.0)])
-    if (
-        not np.isfinite(values).all() or abs(np.sign(values).sum()) < 3
-    ):  # no power of x: only the density is known to fall
+    if not np.isfinite(values).all() or abs(np.sign(values).sum()) < 3:  # no power of x: only the density surely falls
         return np.array([0.0, np.abs(values).max() * min(length, 1 / min(nu, 1.0)), 0.0])
     earlier, rate = np.log(values[:-1] / values[1:]) / step
     if length == np.inf and rate <= _FLAT:
@@ -102,15 +101,15 @@ def _beyond(integrand: Callable[[float], float], end: float, limit: float, nu: f
         certain = rate + 19 * max(rate - earlier, 0.0) <= _FLAT and max(nu, -rate) > 10 * _FLAT
         return np.array([values[-1] * np.inf, 0.0 if certain else np.nan, np.inf])
     span = 1 / rate if length == np.inf else length * exprel(-rate * length)  # the integral of exp(-rate v)
-    reach = min(length, 1 / rate) if rate > 0 else length  # over which the change of the rate adds up
+    horizon = min(length, 1 / rate) if rate > 0 else length  # over which the change of the rate adds up
     rest, change = values[-1] * span, abs(rate - earlier)
-    drift = max(change - _RATE_ROUNDING, 0.0) * reach / step
-    return np.array([rest, abs(rest) * (change + drift) * reach, abs(rest)])
+    drift = max(change - _RATE_ROUNDING, 0.0) * horizon / step
+    return np.array([rest, abs(rest) * (change + drift) * horizon, abs(rest)])
 
 
-def _integral(engine: ScaleMixture, function: Callable[[float], float]) -> Array:
-    """The expectation under the only distribution, its error, and the sum of its sizes."""
-    axis = _Axis(engine)
+def _integral(engine: ScaleMixture, function: Function) -> Array:
+    """The expectation under a batch of one, its error, and the sum of its absolute values on the panels."""
+    axis = _Standardised(engine)
 
     def integrand(v: float) -> float:
         weight = math.exp(axis.log_density(np.array([math.sinh(v)])).item() + math.log(math.cosh(v)))
@@ -130,21 +129,14 @@ def _integral(engine: ScaleMixture, function: Callable[[float], float]) -> Array
     return sums
 
 
-def expectation(
-    engine: AnyMixture, function: Callable[[float], float], lower: float, upper: float, conditional: bool
-) -> tuple[float, float]:
-    """As `expectations.expectation`, for an interval inside the support."""
-    folded = isinstance(engine, FoldedScaleMixture)
-    a, b = unfolded_limits(lower, upper, folded)
-    own = (lambda x: function(abs(x))) if folded else function
+def expectation(engine: Any, function: Function, lower: float, upper: float, conditional: bool) -> tuple[float, float]:
+    """The expectation of a function on an interval inside the support of a batch of one, and its relative error."""
+    normal, function = unfolded_parts(engine, function, lower, upper)
     with np.errstate(all="ignore"):
-        parts = [
-            ScaleMixture(engine.params, engine.mixing, low[None], high[None], engine.tol)
-            for low, high in zip(a, b, strict=True)
-        ]
+        parts = [ScaleMixture(normal.take(slice(row, row + 1)), engine.mixing) for row in range(normal.n)]
         logs, errors = np.hstack([part.log_total for part in parts])
         total, mass_error = (np.logaddexp.reduce(logs), 0.0) if conditional else unfolded(engine).log_total
-        sums = np.array([_integral(part, own) for part in parts])
+        sums = np.array([_integral(part, function) for part in parts])
         sums[:, 1] += np.where(sums[:, 2] < np.inf, sums[:, 2] * (errors + mass_error), 0.0)
         # A probability may underflow where its product with the integral does not.
         value, error, size = (np.sign(sums) * np.exp(np.log(np.abs(sums)) + (logs - total)[:, None])).sum(axis=0)
@@ -152,8 +144,8 @@ def expectation(
 
 
 def entropy(engine: AnyMixture) -> tuple[float, float]:
-    """Of the only distribution, and its error relative to one or to its size, in units of the width."""
-    axis, nu, folded = _Axis(unfolded(engine)), engine.mixing.nu, isinstance(engine, FoldedScaleMixture)
+    """The entropy of a batch of one, and its error relative to 1 or, if it is larger, to the entropy of t."""
+    axis, nu, folded = _Standardised(unfolded(engine)), engine.mixing.nu, isinstance(engine, Folding)
     limits, edge, farthest = axis.limits, axis.skew_edge(), _ENDS[0]
     zero = axis.t_of(0.0).item()
     if folded:  # only the side of zero on which the centre lies, with the other mirrored onto it

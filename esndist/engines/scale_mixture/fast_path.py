@@ -1,4 +1,4 @@
-"""The direct route for one ordinary skew-t law: one fixed rule over the scale variable, and paths of correlations.
+"""The fast path for one ordinary scale mixture: a fixed rule in log W, and the normal fast path at each node.
 
 Like `FastPath`, it gives only results that meet the tolerance. It leaves far boxes, thin ones, and moments that hardly
 exist to `ScaleMixture`.
@@ -18,23 +18,23 @@ from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, In1, In2, In3, Out2, kernel
 from ..fast_path import FastPath
 
-_SHARE = 0.03  # of the tolerance, for the step and for each end of the rule
+_SHARE = 0.03  # the share of the tolerance for the step, and for each end of the rule
 _LEVELS = (3e-3, 0.6), (3e-6, 20.0), (0.0, 2e4)  # a node with at least this share of a moment gets this many tolerances
-_KNEE = 1.6  # minus the log W below which a typical interval is narrow, and its mass falls with sqrt(W)
-_MOST_FACES = 5000
+_NARROW = 1.6  # minus the log W below which a typical interval is narrow, and its mass falls with sqrt(W)
+_MOST_FACES = 5000  # the most faces of a box that the fast path takes
 
 
 class _RankedNodes(NamedTuple):
     """Nodes by falling importance, so that the least W comes last."""
 
-    roots: Array
+    sqrt_w: Array
     weights: Array  # (3, count), for integrands that grow as 1 / sqrt(W) to the powers 0, 1 and 2
     groups: list[tuple[slice, float]]  # nodes and their tolerance
 
 
 @lru_cache(maxsize=64)
 def _rule(mixing: ScaleVariable, p: int, faces: int, tol: float) -> _RankedNodes | None:
-    """For a box that holds the centre. Its faces number 3 for each two-sided coordinate, times 2 for each other."""
+    """The rule for a box that holds the centre. Its faces are 3 a two-sided coordinate, times 2 a one-sided one."""
     closed = next(k for k in range(p + 1) if faces % 3 ** (k + 1))
     decay, dimension = mixing.nu + closed, closed + int(math.log2(faces // 3**closed))
     if (slowest := decay - 2 * (closed < p)) < 0.5 or faces > _MOST_FACES:
@@ -44,62 +44,61 @@ def _rule(mixing: ScaleVariable, p: int, faces: int, tol: float) -> _RankedNodes
     step = region.step(_SHARE * tol)
     with np.errstate(all="ignore"):
         top, length = region.ends(-math.log(_SHARE * tol), slowest, step)
-    count = math.ceil((length + _KNEE * closed / (slowest + 1)) / step) + 2
+    count = math.ceil((length + _NARROW * closed / (slowest + 1)) / step) + 2
     u, log_weights = mixing.nodes(top - step * np.arange(count), step)
     weights = np.exp(log_weights)
-    shares = weights * np.exp(0.5 * closed * np.minimum(u + _KNEE, 0.0) - (closed < p) * np.minimum(u, 0.0))
+    shares = weights * np.exp(0.5 * closed * np.minimum(u + _NARROW, 0.0) - (closed < p) * np.minimum(u, 0.0))
     shares[-1] = 0.0
     order, weights = np.argsort(-shares, kind="stable"), np.tile(weights, (3, 1))
     weights[:, -1] *= geometric_sum(step, np.maximum(decay - np.arange(3), slowest))
     ends = [0, *(np.count_nonzero(shares >= least * shares.sum()) for least, _ in _LEVELS)]
     groups = [(slice(*ends[i : i + 2]), min(times * tol, max(tol, 2e-4))) for i, (_, times) in enumerate(_LEVELS)]
-    return _RankedNodes(
-        np.exp(0.5 * u[order]), weights[:, order], [group for group in groups if group[0].start < group[0].stop]
-    )
+    groups = [(nodes, own_tol) for nodes, own_tol in groups if nodes.start < nodes.stop]
+    return _RankedNodes(np.exp(0.5 * u[order]), weights[:, order], groups)
 
 
 @kernel
-def _mix(found: In3, roots: In1, weights: In2, box: In2, out: Out2) -> float:
+def _mix(found: In3, sqrt_w: In1, weights: In2, box: In2, out: Out2) -> float:
     """Sum the nodes' results into ``out``, laid out like one of them. Returns the error."""
-    p, total, reach, worst, before = found.shape[2], 0.0, 1.0, 0.0, 0
-    for j in range(len(roots)):
+    p, total, extent, worst, before = found.shape[2], 0.0, 1.0, 0.0, 0
+    for j in range(len(sqrt_w)):
         total += weights[0, j] * found[j, MASS, 0]
-        before = j if roots[-1] < roots[j] < roots[before] else before  # the node next to the last
-    ratio = roots[before] / roots[-1]
-    growth = found[before, MASS, 0] / found[-1, MASS, 0]  # of the mass, over what the series assumes
+        before = j if sqrt_w[-1] < sqrt_w[j] < sqrt_w[before] else before  # the node next to the last
+    ratio = sqrt_w[before] / sqrt_w[-1]
+    growth = found[before, MASS, 0] / found[-1, MASS, 0]  # the ratio of masses, over what the series assumes
     for i in range(p):
         growth /= ratio if box[p + 2, i] - box[p + 1, i] < np.inf else 1.0
     for i in range(p + 1):
         for side in range(2):
-            reach += abs(box[p + 1 + side, i]) if abs(box[p + 1 + side, i]) < np.inf else 0.0
+            extent += abs(box[p + 1 + side, i]) if abs(box[p + 1 + side, i]) < np.inf else 0.0
     for i in range(p):
         order, mean = np.int64(box[p + 2, i] - box[p + 1, i] == np.inf), 0.0
-        for j in range(len(roots)):
-            mean += weights[order, j] * found[j, MASS, 0] * found[j, MEAN, i] / (roots[j] * total)
+        for j in range(len(sqrt_w)):
+            mean += weights[order, j] * found[j, MASS, 0] * found[j, MEAN, i] / (sqrt_w[j] * total)
         out[MEAN, i] = mean
         for k in range(i + 1):
             both, second = order + (box[p + 2, k] - box[p + 1, k] == np.inf), 0.0
-            for j in range(len(roots)):
+            for j in range(len(sqrt_w)):
                 product = found[j, i, k] + found[j, MEAN, i] * found[j, MEAN, k]
-                second += weights[both, j] * found[j, MASS, 0] * product / (roots[j] * roots[j] * total)
+                second += weights[both, j] * found[j, MASS, 0] * product / (sqrt_w[j] * sqrt_w[j] * total)
             out[i, k] = out[k, i] = second - mean * out[MEAN, k]
         error, share = 8 * EPS * mean * mean / out[i, i], 0.0
-        for j in range(len(roots)):  # a node's share of the mass or of the variance, whichever is more
-            spread = (found[j, i, i] / roots[j] ** 2 + (found[j, MEAN, i] / roots[j] - mean) ** 2) / out[i, i]
+        for j in range(len(sqrt_w)):  # a node's share of the mass or of the variance, whichever is more
+            spread = (found[j, i, i] / sqrt_w[j] ** 2 + (found[j, MEAN, i] / sqrt_w[j] - mean) ** 2) / out[i, i]
             share = abs(found[j, MASS, 0] / total) * max(weights[0, j], weights[2 * order, j] * spread)
             error += share * found[j, ERROR, 0]
         # The series beyond the last node is off by a term in sqrt(W). The limits give its usual size. A high
         # correlation or a steep skew magnifies it, which shows in the change between the last two nodes.
         square = (found[before, i, i] + found[before, MEAN, i] ** 2) / (found[-1, i, i] + found[-1, MEAN, i] ** 2)
         change = max(abs(growth - 1), abs(growth * square / ratio ** (2 - 2 * order) - 1)) / (ratio - 1)
-        error += share * min(max(roots[-1] * reach, change), 1.0)
+        error += share * min(max(sqrt_w[-1] * extent, change), 1.0)
         worst = worst if 0.0 <= error <= worst else abs(error) + 0.0 * math.sqrt(out[i, i]) + 0.0 * worst
     out[MASS, 0] = total
     return worst
 
 
 class MixtureFastPath(FastPath):
-    """One law, with the results that `FastPath` has."""
+    """The mass, mean and covariance of one truncated scale mixture, laid out as in `FastPath`."""
 
     def __init__(self, numbers: Array, p: int, tol: float, mixing: ScaleVariable) -> None:
         super().__init__(numbers, 1, p, tol)
@@ -111,10 +110,10 @@ class MixtureFastPath(FastPath):
         out = np.full((1, self.p + 3, self.p), np.nan)
         if not self.faces or not (rule := _rule(self.mixing, self.p, self.faces, self.tol)):
             return out, np.nan
-        boxes = self.boxes.repeat(len(rule.roots), axis=0)
-        boxes[:, -2:] *= rule.roots[:, None, None]
+        boxes = self.boxes.repeat(len(rule.sqrt_w), axis=0)
+        boxes[:, -2:] *= rule.sqrt_w[:, None, None]
         found = np.concatenate([follow_paths(boxes[nodes], self.p, self.faces, tol)[0] for nodes, tol in rule.groups])
-        out[0, ERROR, 0] = error = _mix(found, rule.roots, rule.weights, self.boxes[0], out[0]) + 2 * _SHARE * self.tol
+        out[0, ERROR, 0] = error = _mix(found, rule.sqrt_w, rule.weights, self.boxes[0], out[0]) + 2 * _SHARE * self.tol
         return out, error
 
     def _log_selected(self) -> Array:

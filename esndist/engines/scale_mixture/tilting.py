@@ -18,24 +18,17 @@ from ..truncation import Truncation
 from .engine import ScaleMixture
 
 STEEPEST = 3e5  # the largest tilt over sqrt(W); beyond it digits cancel
-_LEAST_TOL = 1e-6  # of a scale mixture's result, which is a logarithm
+_LEAST_TOL = 1e-6  # the tightest tolerance of a scale mixture's result, which is a logarithm
 _NODES_A_PIECE = 100_000
 
 
 def _tilted(normal: Truncation, j: int, t: Array) -> tuple[Truncation, Array]:
-    """The tilted distributions, and the log of the multiple that they stand for, but for the selection."""
+    """The distributions tilted by ``exp(t x_j)``, and the log of the normal moment generating function."""
     params = normal.params
-    root, k = params.chol[0], t * params.scale[:, j]  # k is the tilt of the standardised coordinate
-    moved = params._replace(
-        loc=params.scale * np.outer(k, root @ root[j]), tau=params.tau + k * (root[j] @ params.lam_chol[0])
-    )
-    return Truncation(moved, normal.a, normal.b, normal.tol, normal.shape), k * k / 2
-
-
-def _normal_log_mgf(engine: Truncation, j: int, t: Array) -> Estimate:
-    moved, gain = _tilted(engine, j, t)
-    (value, error), stretch = moved.log_mass(), engine.params.stretch()
-    return Estimate(value + gain + log_ndtr(moved.params.tau / stretch) - log_ndtr(engine.params.tau / stretch), error)
+    chol, k = params.chol[0], t * params.scale[:, j]  # k is the tilt of the standardised coordinate
+    loc = params.scale * np.outer(k, chol @ chol[j])
+    tilted = params._replace(loc=loc, tau=params.tau + k * (chol[j] @ params.lam_chol[0]))
+    return Truncation(tilted, normal.a, normal.b, normal.tol, normal.sigma_lam), k * k / 2
 
 
 def _mixture_log_mgf(engine: ScaleMixture, j: int, t: Array) -> Estimate:
@@ -45,16 +38,16 @@ def _mixture_log_mgf(engine: ScaleMixture, j: int, t: Array) -> Estimate:
     lengths, spans = np.zeros(engine.b.shape), region.log_spans.copy()
     lengths[:, j] = np.abs(engine.b[:, j]) + 1 / t
     spans[:, j] = np.minimum(spans[:, j], engine.log_beyond(lengths)[:, j])
-    region = region._replace(log_spans=spans, log_reach=np.maximum(region.log_reach, spans[:, j]))
+    region = region._replace(log_spans=spans, log_extent=np.maximum(region.log_extent, spans[:, j]))
     least = 2 * np.log(t * engine.params.scale[0, j] / STEEPEST)
 
     def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
         """Below the least log W, the integral given W is continued as the power of W that it tends to."""
         kept = np.maximum(u, least[rows, None])
-        moved, gain = _tilted(engine.given(kept, engine.tol, rows).normal, j, t[rows].repeat(u.shape[1]))
-        logs, errors = (part.reshape(u.shape) for part in moved.joint_log_mass())
-        logs = logs + gain.reshape(u.shape) + (region.decay[rows, None] - nu) * (u - kept) / 2
-        errors = errors + (u < kept) * np.exp(np.minimum(kept / 2 + region.log_reach[rows, None], 0.0))
+        tilted, log_normal = _tilted(engine.given(kept, engine.tol, rows).normal, j, t[rows].repeat(u.shape[1]))
+        logs, errors = (part.reshape(u.shape) for part in tilted.joint_log_mass())
+        logs = logs + log_normal.reshape(u.shape) + (region.decay[rows, None] - nu) * (u - kept) / 2
+        errors = errors + (u < kept) * np.exp(np.minimum(kept / 2 + region.log_extent[rows, None], 0.0))
         return logs, np.zeros((*u.shape, 1)), errors
 
     # The tilt can raise a second mode, at a W small enough to reach the upper limit. The rule goes down to there,
@@ -76,10 +69,14 @@ def log_mgf(engine: Truncation | ScaleMixture, t: Array, given_box: bool) -> tup
     result = Estimate(np.full(t.shape, np.inf), np.zeros(t.shape))
     if isinstance(engine, Truncation):
         for j in range(engine.p):
-            result.value[:, j], result.error[:, j] = _normal_log_mgf(engine, j, t[:, j])
+            tilted, log_normal = _tilted(engine, j, t[:, j])
+            value, result.error[:, j] = tilted.log_mass()
+            after, before = (log_ndtr(part.params.tau / engine.params.stretch()) for part in (tilted, engine))
+            result.value[:, j] = value + log_normal + after - before  # the tilt changes the probability of selection
         mass, error = engine.log_mass() if given_box else np.zeros((2, 1))
         return Estimate(result.value - mass[:, None], np.maximum(result.error, error[:, None])), engine.tol
-    engine = ScaleMixture(engine.params, engine.mixing, engine.a, engine.b, engine.tol if given_box else 1e-11)
+    tol = engine.tol if given_box else 1e-11
+    engine = ScaleMixture(Truncation(engine.params, engine.a, engine.b, tol), engine.mixing)
     for j in range(engine.p):
         index = np.flatnonzero((engine.b[:, j] < np.inf) & (t[:, j] > 0))
         for rows in (index[some] for some in slices(len(index), _NODES_A_PIECE // (100 * engine.p))):
