@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import CensoredData
 
-from ..engines.choice import Engine
+from ..engines.choice import Engine, mean_and_cov
 from ..engines.selection import univariate_moments
 from ..gaussian.special import EPS
 from ..optimize.transforms import stretch, unstretch, unwithin, within
@@ -18,6 +18,7 @@ from .inputs import as_floats
 from .shape import MOST_TAU_TILDE, Shape
 
 _FEW = 300  # cells on which the starts compete
+_FAR = 100.0  # standard units: a truncation limit further out than this has no probability near it
 
 
 class Observations(NamedTuple):
@@ -98,6 +99,24 @@ class SampleCoordinates:
         self.shape = Shape(None if lam is None else np.array([lam]), self.given.get("tau"))
         at_data = ("a", "b") if self.n_exact == self.n and not by_moments else ()  # tighter limits raise the density
         self.free = [name for name in self.names if name not in (*fixed, *known, *at_data)]
+        # The method of moments needs no bounds from fixed limits: a distribution's support holds its own mean.
+        limits = self.fixed.get("a", -np.inf), self.fixed.get("b", np.inf)
+        self.moment_limits = limits if by_moments and "a" in self.names and np.isfinite(limits).any() else None
+        self.binding_limits = (-np.inf, np.inf) if self.moment_limits else self._binding(*limits)
+
+    def _binding(self, a: float, b: float) -> tuple[float, float]:
+        """The fixed limits, with infinity for one so far out that it would only drag the starts off the data."""
+        width = max(self.most - self.least, 0.0) / min(self.fixed.get("scale", 1.0), 1.0)
+        far = np.inf if "loc" in self.fixed else _FAR + abs(self.fixed.get("tau", 0.0)) + 10 * width
+        return -np.inf if a < min(b, 0.0) - far else a, np.inf if b > max(a, 0.0) + far else b
+
+    def _standard_moments(self, lam: Array, tau: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of the ESN at loc 0 and scale 1, truncated to any `moment_limits`."""
+        if not self.moment_limits:
+            return univariate_moments(lam, tau)
+        engine = self.generator._engine(lam, tau, *np.outer(self.moment_limits, np.ones_like(lam)))
+        moments = mean_and_cov(engine, "auto")
+        return moments.mean.to_data(0.0, engine.params.scale)[:, 0], np.sqrt(moments.cov[:, 0, 0])
 
     def with_fixed(self, **more: float) -> "SampleCoordinates":
         return SampleCoordinates(self.generator, self.data, self.given | more, self.known)
@@ -120,7 +139,7 @@ class SampleCoordinates:
 
     def scale_range(self) -> tuple[float, float]:
         """The scales at which the limits that are fixed, in standard units, can hold the data."""
-        a, b = self.fixed.get("a", -np.inf), self.fixed.get("b", np.inf)
+        a, b = self.binding_limits
         least, most = self.least - 2 * self.margin, self.most + 2 * self.margin
         if "loc" not in self.fixed:
             return max((most - least) / (b - a), 0.0) if b - a < np.inf else 0.0, np.inf
@@ -132,8 +151,8 @@ class SampleCoordinates:
                 high = min(high, needed / reach)
         return low, high
 
-    def _loc_range(self, p: dict[str, Any]) -> tuple[Array, Array]:
-        below, above = p.get("a", -np.inf) * p["scale"], p.get("b", np.inf) * p["scale"]
+    def _loc_range(self, scale: Any) -> tuple[Array, Array]:
+        below, above = (limit * scale for limit in self.binding_limits)
         low = self.most + self.margin - above * (1 - 8 * EPS * np.sign(above))
         return low, self.least - self.margin - below * (1 + 8 * EPS * np.sign(below))
 
@@ -150,12 +169,12 @@ class SampleCoordinates:
         p["lam"] = self.lam(coordinates)
         if "tau" in u:
             p["tau"] = np.hypot(1.0, p["lam"]) * _stretched(u["tau"], MOST_TAU_TILDE)
-        mean, sd = univariate_moments(p["lam"], p["tau"])
+        mean, sd = self._standard_moments(p["lam"], p["tau"])
         if "scale" in u:
             low, high = np.log(self.scale_range())
             p["scale"] = np.exp(within(u["scale"], low, high, u["scale"] - np.log(sd)))
         if "loc" in u:
-            p["loc"] = within(u["loc"], *self._loc_range(p), np.sinh(u["loc"]) - mean * p["scale"])
+            p["loc"] = within(u["loc"], *self._loc_range(p["scale"]), np.sinh(u["loc"]) - mean * p["scale"])
         if "c" in u:
             p["c"] = (self.mean + u["c"] - p["loc"]) / p["scale"] - mean
         room = self.margin + 8 * EPS * np.abs(p["loc"])
@@ -178,13 +197,13 @@ class SampleCoordinates:
     def theta_of(self, public: dict[str, float]) -> Array:
         """The inverse of `public`, with the support moved onto the data if it misses them."""
         p: dict[str, Any] = self.standardised(public) | self.fixed
-        mean, sd = (moment.item() for moment in univariate_moments(np.array([p["lam"]]), np.array([p["tau"]])))
-        (low, high), held = np.log(self.scale_range()), self.fixed | {"scale": p["scale"]}
+        mean, sd = (moment.item() for moment in self._standard_moments(np.array([p["lam"]]), np.array([p["tau"]])))
+        low, high = np.log(self.scale_range())
         u = {
             "lam": unstretch(p["lam"], self.shape.lam_limit),
             "tau": unstretch(p["tau"] / math.hypot(1, p["lam"]), MOST_TAU_TILDE),
             "scale": unwithin(np.log(p["scale"]), low, high, np.log(p["scale"] * sd)),
-            "loc": unwithin(p["loc"], *self._loc_range(held), np.arcsinh(p["loc"] + mean * p["scale"])),
+            "loc": unwithin(p["loc"], *self._loc_range(p["scale"]), np.arcsinh(p["loc"] + mean * p["scale"])),
             "c": (p.get("c", 0.0) + mean) * p["scale"] + p["loc"] - self.mean,
             "a": np.sqrt(np.clip(self.least - p["loc"] - p["a"] * p["scale"], 0.0, 100.0)),
             "b": np.sqrt(np.clip(p["loc"] + p["b"] * p["scale"] - self.most, 0.0, 100.0)),

@@ -107,6 +107,16 @@ def test_the_method_of_moments_matches_them(generator, truth, options):
     assert_allclose(found[:count], expected[:count], rtol=1e-5, atol=1e-6 * x.std())
 
 
+@pytest.mark.parametrize("limits", [(0, 3), (8, 9), (-0.01, 0.02), (-20, 20), (-1e3, INF), (-INF, 1e6), (-1e6, 1e6)])
+def test_fixed_limits_near_or_far_do_not_keep_a_fit_from_its_solution(limits):
+    shapes = (3, 0, *limits)
+    x, fixed = tesn.rvs(*shapes, size=40, random_state=0), {f"f{i}": value for i, value in enumerate(shapes)}
+    assert_allclose(tesn.stats(*tesn.fit(x, method="MM", **fixed)), (x.mean(), x.var()), rtol=1e-5)
+    assert tesn.mean(*tesn.fit(x, method="MM", fscale=1, **fixed)) == pytest.approx(x.mean())
+    assert tesn.mean(*tesn.fit(x, method="MM", floc=0, **fixed)) == pytest.approx(x.mean())
+    assert tesn.nnlf(tesn.fit(x, **fixed), x) < tesn.nnlf((*shapes, 0, 1), x)
+
+
 def test_moments_that_no_law_has_are_reported():
     """A skew-normal's skewness is below 0.9953."""
     x = stats.expon.ppf(LEVELS)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import strategies as some
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -319,7 +319,6 @@ def test_known_truncation_points_are_the_support_of_a_fit_that_is_at_least_as_li
 def test_with_the_shapes_fixed_the_method_of_moments_has_its_closed_form(entry, data):
     generator, (truth, (x, _), _) = entry.generator, problem(data, entry)
     shapes = shapes_in(truth, generator)
-    assume(np.isinf(generator.support(**shapes)).any())  # with two finite limits fixed, the search misses the solution
     found, warning = fit(generator, x, shapes, method="MM")
     scale = x.std() / generator.std(**shapes)
     assert not warning
