@@ -1,1 +1,1 @@
-"""The public distributions: checks, shapes and caching."""
+"""The frozen distributions and the scipy generators: argument checks, array shapes, caching and fitting."""

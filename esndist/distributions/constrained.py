@@ -1,7 +1,8 @@
 """The extended skew-normal distribution under linear constraints."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.constraint import LinearTruncation
@@ -11,7 +12,7 @@ from ..runtime.jit import Array
 from . import inputs
 from .frozen import WithMass, quietly
 
-_MOST_ROWS = 500
+_MOST_ROWS = 500  # the largest number of constraints
 
 
 class ConstrainedESN(WithMass):
@@ -27,19 +28,10 @@ class ConstrainedESN(WithMass):
     tol: float | None
 
     @quietly
-    def __init__(
-        self,
-        mu: ArrayLike,
-        Sigma: ArrayLike,
-        lam: ArrayLike,
-        tau: ArrayLike,
-        A: ArrayLike,
-        lower: ArrayLike,
-        upper: ArrayLike,
-        tol: float | None,
-    ) -> None:
+    def __init__(self, mu: Any, Sigma: Any, lam: Any, tau: Any, A: Any, lower: Any, upper: Any, tol: Any) -> None:
         params, _ = self._freeze(mu, Sigma, lam, tau)
-        tol, matrix = inputs.as_tolerance(tol), inputs.require_finite("A", inputs.as_floats("A", A))
+        tol = inputs.as_tolerance(tol)
+        matrix = inputs.require_finite("A", inputs.as_floats("A", A))
         rows, p = np.atleast_2d(matrix), self.dim
         if rows.ndim > 2 or rows.shape[1] != p or not 0 < len(rows) <= _MOST_ROWS:
             raise ValueError(f"A has shape {matrix.shape}, but must have {p} columns and 1 to {_MOST_ROWS} rows")

@@ -51,7 +51,7 @@ class ESN(Untruncated):
         >>> ESN(0.0, 1.0, lam=2.0).truncate(0.0, 1.0)
         TESN(mu=0, Sigma=1, lam=2, tau=0, a=0, b=1)
         """
-        return self._relative(TESN, a=a, b=b)
+        return self._as(TESN, a=a, b=b)
 
     def constrain(
         self, A: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, tol: float | None = None
@@ -94,7 +94,7 @@ class ESN(Untruncated):
         >>> ESN(1.0, 4.0, lam=2.0).fold()
         FESN(mu=1, Sigma=4, lam=2, tau=0)
         """
-        return self._relative(FESN)
+        return self._as(FESN)
 
     @classmethod
     def from_azzalini(cls, xi: ArrayLike, Omega: ArrayLike, alpha: ArrayLike, tau: ArrayLike = 0.0) -> "ESN":

@@ -10,10 +10,10 @@ from ..engines.parameters import Parameters
 from ..engines.scale_mixture.engine import conditionals, with_tails
 from ..engines.truncation import Truncation
 from ..runtime.jit import Array, Ints
+from .base import WithNu
 from .fest import FEST
 from .truncated_est import TEST
 from .untruncated import Untruncated
-from .with_nu import WithNu
 
 
 class EST(WithNu, Untruncated):
@@ -65,7 +65,7 @@ class EST(WithNu, Untruncated):
         >>> EST(0.0, 1.0, nu=3).truncate(0.0, 1.0)
         TEST(mu=0, Sigma=1, lam=0, tau=0, a=0, b=1, nu=3)
         """
-        return self._relative(TEST, a=a, b=b)
+        return self._as(TEST, a=a, b=b)
 
     def fold(self) -> FEST:
         """The distribution of ``abs(X)``.
@@ -76,7 +76,7 @@ class EST(WithNu, Untruncated):
         >>> EST(1.0, 4.0, nu=3).fold()
         FEST(mu=1, Sigma=4, lam=0, tau=0, nu=3)
         """
-        return self._relative(FEST)
+        return self._as(FEST)
 
     @classmethod
     def from_azzalini(

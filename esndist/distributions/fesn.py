@@ -4,10 +4,10 @@ from numpy.typing import ArrayLike
 
 from ..engines.choice import default_tolerance
 from ..engines.folding import Folding
-from .univariate import WithUnivariate
+from .base import Distribution
 
 
-class FESN(WithUnivariate):
+class FESN(Distribution):
     """The distribution of ``abs(X)``, coordinate by coordinate, where X is an `ESN`; frozen.
 
     The mean and covariance need only bivariate marginals. A density, a survival function and a moment with odd

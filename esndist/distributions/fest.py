@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from ..engines.choice import default_tolerance
 from ..engines.folding import Folding
 from ..engines.scale_mixture.engine import with_tails
-from .with_nu import WithNu
+from .base import WithNu
 
 
 class FEST(WithNu):

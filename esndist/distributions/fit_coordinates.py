@@ -17,7 +17,7 @@ from ..runtime.jit import Array, Ints
 from .inputs import as_floats
 from .shape import MOST_TAU_TILDE, Shape
 
-_FEW = 300  # cells on which the starts compete
+_FEW = 300  # the number of observations on which the starts are compared
 _FAR = 100.0  # standard units: a truncation limit further out than this has no probability near it
 
 
@@ -36,6 +36,7 @@ class Observations(NamedTuple):
         return cls(lower[first], upper[first], np.diff(first, append=len(lower)) / len(lower))
 
     def thinned(self) -> "Observations":
+        """At most `_FEW` of the observations, at evenly spaced quantiles."""
         if len(self.share) <= _FEW:
             return self
         kept = np.searchsorted(self.share.cumsum(), (np.arange(_FEW) + 0.5) / _FEW)
@@ -54,7 +55,7 @@ def _intervals(data: Any) -> tuple[Array, Array]:
 
 
 def _require_within(lower: Array, upper: Array, a: float, b: float) -> None:
-    """An exact value may lie on a known limit. A censored one needs some room inside."""
+    """Raise if a value is outside [a, b]. An exact one may lie on an end; a censored one needs some room inside."""
     for name, limit, outside in ("lower", a, (upper <= a) & (lower < a)), ("upper", b, (lower >= b) & (upper > b)):
         if outside.any():
             raise ValueError(f"{name} = {limit:g} leaves {outside.sum()} of the {len(lower)} values in data outside")
@@ -67,7 +68,8 @@ def _stretched(u: Array, limit: float) -> Array:
 class SampleCoordinates:
     """A sample, standardised, and the free parameters of a generator for it.
 
-    ``known`` holds limits "a" and "b" in the data's own units. ``by_moments``, the support need hold only the mean.
+    ``known`` holds truncation limits "a" and "b" in the data's own units. With ``by_moments`` the support need hold
+    only the mean. ``given`` are the fixed parameters in the data's units, and ``fixed`` the same for standardised data.
     """
 
     def __init__(
@@ -86,15 +88,17 @@ class SampleCoordinates:
         if "loc" in fixed and "scale" in fixed:  # round as scipy does, for a value may lie on a fixed limit
             self.centre, self.unit = self.given["loc"], self.given["scale"]
         self.mean, self.is_constant = (mean - self.centre) / self.unit, not width
-        self.cells = Observations.of((lower - self.centre) / self.unit, (upper - self.centre) / self.unit)
+        self.observations = Observations.of((lower - self.centre) / self.unit, (upper - self.centre) / self.unit)
         self.fixed = self.given | ({} if "a" in self.names else {"a": generator.a, "b": generator.b})
         if "loc" in fixed:
             self.fixed["loc"] = (self.fixed["loc"] - self.centre) / self.unit
         if "scale" in fixed:
             self.fixed["scale"] /= self.unit
-        # The support must reach these two, with room for the rounding of (x - loc) / scale.
+        # The support must reach `least` and `most`, with room for the rounding of (x - loc) / scale.
         self.margin = (1e-11 * (width or self.unit) + 8 * EPS * abs(mean)) / self.unit
-        self.least, self.most = (self.mean,) * 2 if by_moments else (self.cells.upper.min(), self.cells.lower.max())
+        self.least, self.most = (
+            (self.mean,) * 2 if by_moments else (self.observations.upper.min(), self.observations.lower.max())
+        )
         self.n, lam = len(lower), self.given.get("lam")
         self.shape = Shape(None if lam is None else np.array([lam]), self.given.get("tau"))
         at_data = ("a", "b") if self.n_exact == self.n and not by_moments else ()  # tighter limits raise the density
@@ -117,13 +121,6 @@ class SampleCoordinates:
         engine = self.generator._engine(lam, tau, *np.outer(self.moment_limits, np.ones_like(lam)))
         moments = mean_and_cov(engine, "auto")
         return moments.mean.to_data(0.0, engine.params.scale)[:, 0], np.sqrt(moments.cov[:, 0, 0])
-
-    def with_fixed(self, **more: float) -> "SampleCoordinates":
-        return SampleCoordinates(self.generator, self.data, self.given | more, self.known)
-
-    def require_spread(self) -> None:
-        if self.is_constant and "scale" in self.free and "loc" in self.free:
-            raise ValueError("data has only one distinct value, which determines no scale; fix it with fscale")
 
     def _checked(self, fixed: dict[str, Any]) -> dict[str, float]:
         given = {}
@@ -157,13 +154,12 @@ class SampleCoordinates:
         return low, self.least - self.margin - below * (1 + 8 * EPS * np.sign(below))
 
     def lam(self, coordinates: Array) -> Array:
-        """For each row of coordinates."""
         if "lam" in self.fixed:
             return np.full(len(coordinates), self.fixed["lam"])
         return _stretched(coordinates[:, self.free.index("lam")], self.shape.lam_limit)
 
     def parameters(self, coordinates: Array) -> dict[str, Array]:
-        """For each row of coordinates."""
+        """The generator's parameters for the standardised data, with an entry for each row of coordinates."""
         u = dict(zip(self.free, coordinates.T, strict=True))
         p = {name: np.full(len(coordinates), value) for name, value in self.fixed.items()}
         p["lam"] = self.lam(coordinates)
@@ -184,7 +180,7 @@ class SampleCoordinates:
         return p
 
     def valid(self, p: dict[str, Array]) -> Ints:
-        """The rows of `parameters` that describe a law within reach."""
+        """The rows of `parameters` that give a valid distribution, far from overflow."""
         near = (np.abs(p["loc"]) < 1e100 * p["scale"]) & (p.get("a", 0.0) < 1e100) & (p.get("b", 0.0) > -1e100)
         return np.flatnonzero(self.generator._argcheck(*(p[name] for name in self.generator._NAMES)) & near)
 
@@ -195,7 +191,7 @@ class SampleCoordinates:
         return public | {"loc": (public["loc"] - self.centre) / self.unit, "scale": public["scale"] / self.unit}
 
     def theta_of(self, public: dict[str, float]) -> Array:
-        """The inverse of `public`, with the support moved onto the data if it misses them."""
+        """The coordinates of parameters in the data's units, with the support moved onto the data if it misses them."""
         p: dict[str, Any] = self.standardised(public) | self.fixed
         mean, sd = (moment.item() for moment in self._standard_moments(np.array([p["lam"]]), np.array([p["tau"]])))
         low, high = np.log(self.scale_range())
@@ -211,9 +207,10 @@ class SampleCoordinates:
         return np.array([u[name] for name in self.free], dtype=float)
 
     def public(self, coordinates: Array) -> dict[str, float]:
+        """The generator's parameters in the data's own units."""
         p = {name: value.item() for name, value in self.parameters(coordinates[None]).items()}
         p |= {"loc": self.centre + self.unit * p["loc"], "scale": self.unit * p["scale"]} | self.given
         p |= {name: (limit - p["loc"]) / p["scale"] for name, limit in self.known.items()}  # as scipy rounds the data
         if "c" in self.free and p["c"] < 0 and ("lam" in self.free or p["lam"] == 0):
-            p |= {"c": -p["c"], "lam": -p["lam"]}  # the same law, with the sign that foldnorm has
+            p |= {"c": -p["c"], "lam": -p["lam"]}  # the same distribution, with the sign that foldnorm has
         return {name: p[name] for name in self.names}

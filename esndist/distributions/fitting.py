@@ -1,7 +1,7 @@
 """Maximum likelihood for the scipy generators, with any parameters fixed and any censoring.
 
-scipy's simplex stalls at ``lam = 0``, on the ridge along ``tau``, and where a limit meets the data. Here several
-starts race, and the highest look at the boundary, as in the regression.
+scipy's simplex stalls at ``lam = 0``, on the ridge along ``tau``, and where a truncation limit meets the data. So, as
+in the regression, a multistart search is followed by boundary profiles towards infinite `lam` and `tau`.
 """
 
 import math
@@ -20,18 +20,18 @@ from ..optimize.multistart import CLOSE, Stop, multistart
 from ..optimize.path import Path
 from ..runtime.jit import Array
 from ..runtime.threads import slices
-from .fit_coordinates import Observations, SampleCoordinates
+from .fit_coordinates import SampleCoordinates
 from .frozen import quietly
 from .shape import DIVERGED, MOST_TAU_TILDE, diverging_lam, unidentified_tau
 
-_NUMBERS_A_PIECE = 2**15
-_STEP = 1e-5  # of the differences
+_NUMBERS_A_PIECE = 2**15  # the most log-likelihood terms in one call of the engine
+_STEP = 1e-5  # the step of a central difference
 _ROUGH, _FINE, _ENOUGH = 1e-2, 1e-5, 3e-2  # standard errors: to rank the starts; to end; and to end without a warning
-_ROUGH_STEPS, _STEPS, _FINALISTS = 60, 1000, 3
-_WIDE, _FLAT = 5.0, 1e-3  # a law's spread over the data's, from which a wider is tried; and the loss that is none
-_DEEP = 10.0  # of -tt; from here the law is within a hundredth of its limit
-_PLATEAU = 1e-6  # a boundary that is no further below a maximum is the same height
-_GRID: dict[str, Any] = {
+_ROUGH_STEPS, _STEPS, _FINALISTS = 60, 1000, 3  # the steps of a rough search and of a full one; the full searches
+_WIDE = 5.0  # the untruncated standard deviation, over the data's, from which a larger scale is tried
+_FLAT, _PLATEAU = 1e-3, 1e-6  # negligible losses of log-likelihood: at that larger scale, and at the boundary
+_DEEP = 10.0  # the -tau_tilde from which the distribution is within a hundredth of that at tau = -inf
+_GRID: dict[str, Any] = {  # starting values, in the coordinates of `SampleCoordinates`
     "lam": np.arcsinh([1.5, 5.0, 20.0, -1.5, -5.0, -20.0]),
     "tau": [0.0, -1.5, 1.0],
     "scale": [0.05, 0.5, 1.2],
@@ -40,31 +40,31 @@ _GRID: dict[str, Any] = {
     "a": [0.3],
     "b": [0.3],
 }
-_BEHIND_A_LIMIT = {
-    "scale": [0.05, 0.5, 1.2, 2.0],
-    "loc": [0.1, -1.0, 1.0, -2.0, 2.0],
-}  # the peak may be far off the data
+_WIDER_GRID = {"scale": [0.05, 0.5, 1.2, 2.0], "loc": [0.1, -1.0, 1.0, -2.0, 2.0]}  # for a mode beyond a known limit
 
 
 @dataclass
-class _Height:
+class _Iterate:
     theta: Array
     value: float
     noise: float
     score: Array
-    cell_scores: Array
+    term_scores: Array
 
 
 class _Likelihood:
-    """A `Function` for the fitter: of some cells that stand for `n` observations, with its score from differences."""
+    """The log-likelihood, scored by central differences. A thinned sample counts as `thinned_to` observations."""
 
-    def __init__(self, sample: SampleCoordinates, cells: Observations, n: int) -> None:
-        self.sample, self.cells, self.counts = sample, cells, n * cells.share
+    def __init__(self, sample: SampleCoordinates, thinned_to: int | None = None) -> None:
+        self.sample = sample
+        self.observations = sample.observations.thinned() if thinned_to else sample.observations
+        self.counts = (thinned_to or sample.n) * self.observations.share
 
-    def by_cell(self, coordinates: Array) -> Array:
-        """The log-likelihood of each cell at each row of coordinates, in a few calls of the engine."""
-        cells, p = self.cells, self.sample.parameters(coordinates)
-        exact, valid = cells.lower == cells.upper, self.sample.valid(p)
+    def terms(self, coordinates: Array) -> Array:
+        """The log-likelihood of each observation at each row of coordinates, in a few calls of the engine."""
+        lower, upper, _ = self.observations
+        p = self.sample.parameters(coordinates)
+        exact, valid = lower == upper, self.sample.valid(p)
         out = np.full((len(coordinates), len(exact)), -np.inf)
         for piece in slices(len(valid), _NUMBERS_A_PIECE // len(exact)):
             members = valid[piece]
@@ -72,33 +72,36 @@ class _Likelihood:
             for kind, evaluate, ends in (exact, engine.log_density, 1), (~exact, engine.log_probability, 2):
                 if kind.any():
                     rows = np.arange(len(members)).repeat(kind.sum()) if len(members) > 1 else slice(None)
-                    points = (((end[kind] - loc) / scale).reshape(-1, 1) for end in (cells.lower, cells.upper)[:ends])
+                    points = (((end[kind] - loc) / scale).reshape(-1, 1) for end in (lower, upper)[:ends])
                     out[np.ix_(members, kind)] = evaluate(rows, *points).value.reshape(len(members), -1)
             out[members] -= np.log(scale) * exact
         return out
 
-    def at(self, theta: Array) -> _Height | None:
+    def total(self, coordinates: Array) -> Array:
+        return self.terms(coordinates) @ self.counts
+
+    def at(self, theta: Array) -> _Iterate | None:
         sharpness = abs(self.sample.lam(theta[None]).item())
         step, size = _STEP / max(1.0, sharpness / 30), len(theta)  # well inside the width of the density's edge
-        values = self.by_cell(theta + step * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)]))
+        values = self.terms(theta + step * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)]))
         if not np.isfinite(values).all():
             return None
         noise = 1e-13 * float(np.abs(values[0]) @ self.counts)
         scores = (values[1 : 1 + size] - values[1 + size :]) / (2 * step)
-        return _Height(theta, float(values[0] @ self.counts), noise, scores @ self.counts, scores)
+        return _Iterate(theta, float(values[0] @ self.counts), noise, scores @ self.counts, scores)
 
     def scales(self, theta: Array) -> Array:
         return np.ones(len(theta))
 
-    def rough_information(self, iterate: _Height) -> Array:
-        """The outer product of the scores, plus one: it misses the curvature where a limit meets the data."""
-        return np.asarray(iterate.cell_scores * self.counts @ iterate.cell_scores.T + np.eye(len(iterate.theta)))
+    def rough_information(self, iterate: _Iterate) -> Array:
+        """The outer product of the scores, plus one: it misses the curvature where the support ends at a value."""
+        return np.asarray(iterate.term_scores * self.counts @ iterate.term_scores.T + np.eye(len(iterate.theta)))
 
-    def renewed(self, iterate: _Height) -> None:
+    def renewed(self, iterate: _Iterate) -> None:
         return None
 
     def paths(self, starts: Iterable[Array], budget: int) -> list[Path]:
-        return [Path(self, height, budget) for height in map(self.at, starts) if height]
+        return [Path(self, iterate, budget) for iterate in map(self.at, starts) if iterate]
 
 
 def grid_starts(sample: SampleCoordinates, loss: Callable[[Array], Array], changes: dict[str, Any]) -> list[Array]:
@@ -124,15 +127,20 @@ def grid_starts(sample: SampleCoordinates, loss: Callable[[Array], Array], chang
     return list(starts.values())
 
 
+def guessed_start(sample: SampleCoordinates, start: Array, guess: dict[str, float]) -> list[Array]:
+    """A list of `start` with the parameters in `guess` put in; empty if there are none, or they are invalid."""
+    return [own] if guess and np.isfinite(own := sample.theta_of(sample.public(start) | guess)).all() else []
+
+
 def _starts(likelihood: _Likelihood) -> list[Array]:
-    changes = _BEHIND_A_LIMIT if likelihood.sample.known else {}
-    return grid_starts(likelihood.sample, lambda grid: -likelihood.by_cell(grid) @ likelihood.counts, changes)
+    changes = _WIDER_GRID if likelihood.sample.known else {}
+    return grid_starts(likelihood.sample, lambda grid: -likelihood.total(grid), changes)
 
 
 def _edges_at_the_data(sample: SampleCoordinates, start: Array) -> list[Array]:
     """Starts whose steep skew cuts the density off just beyond the least value, and the greatest.
 
-    A known limit hides such an edge from the other starts, which then never feel it.
+    From the other starts such an edge lies beyond a known truncation limit, where it does not affect the score.
     """
     if not (sample.known and {"lam", "loc"} <= set(sample.free)):
         return []
@@ -150,80 +158,75 @@ def _same(one: Path, other: Path) -> bool:
     return bool(np.abs(one.iterate.theta - other.iterate.theta).max() < 0.1)
 
 
-def _climb(tol: float, path: Path, joins: Stop | None = None) -> bool:
+def _local_search(tol: float, path: Path, joins: Stop | None = None) -> bool:
     quasi_newton(path, tol, joins)
     return True
 
 
-def _outward(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
-    """`best`, or a point where `lam` or `tau` is infinite that is as high."""
+def _best_with_boundary(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
+    """The local maximum `best`, or one at least as high that a boundary profile in `lam` or `tau` leads to."""
     sample = whole.sample
-    edges = {"lam": (sample.shape.lam_limit, sample.shape.steep_lam), "tau": (MOST_TAU_TILDE, 8.0)}
-    for name, (limit, first) in edges.items():
+    lengths = {"lam": (sample.shape.steep_lam, sample.shape.lam_limit), "tau": (8.0, MOST_TAU_TILDE)}
+    for name, (first, bound) in lengths.items():
         if name not in sample.free or (name == "tau" and sample.fixed.get("lam") == 0):
             continue
         at = sample.free.index(name)
-        edge, by_side = DivergingParameter(slice(at, at + 1), limit), {}
-        for path in reversed([best, *others]):  # the highest on each side is left
-            by_side[math.copysign(1.0, path.iterate.theta[at])] = path.iterate.theta
-        for side in (1.0, -1.0) if name == "lam" else (-1.0,):  # a large tau is only the normal law
+        parameter = DivergingParameter(slice(at, at + 1), bound)
+        thetas = [path.iterate.theta for path in reversed([best, *others])]
+        by_side = {math.copysign(1.0, theta[at]): theta for theta in thetas}  # keeps the highest of each sign
+        for side in (1.0, -1.0) if name == "lam" else (-1.0,):  # a large tau only gives the normal distribution
             theta = by_side.get(side, best.iterate.theta).copy()
-            length, theta[at] = edge.length(theta) * (side in by_side), side
-            if length > DIVERGED * limit:
+            length = parameter.length(theta) if side in by_side else 0.0
+            if length > DIVERGED * bound:
                 continue
-            look = boundary_profile(whole, theta, edge, max(first, 2.5 * length), best.value - 0.1)
-            for path in look.inward + ([look.boundary] if look.boundary else []):
-                _climb(_FINE, path, lambda path, best=best: path.value <= best.value and _same(path, best))  # type: ignore[misc]
-                best = path if path.value > best.value + (-_PLATEAU if path is look.boundary else _PLATEAU) else best
+            theta[at] = side
+            boundary, inward = boundary_profile(whole, theta, parameter, max(first, 2.5 * length), best.value - 0.1)
+            for path in [*inward, boundary] if boundary else inward:
+                quasi_newton(path, _FINE, lambda path, best=best: path.value <= best.value and _same(path, best))  # type: ignore[misc]
+                best = path if path.value > best.value + (-_PLATEAU if path is boundary else _PLATEAU) else best
     return best
 
 
 @quietly
 def first_guess(sample: SampleCoordinates) -> dict[str, float]:
     """Parameters near a maximum, whose support holds the data."""
-    return sample.public(_starts(_Likelihood(sample, sample.cells.thinned(), sample.n))[0])
+    return sample.public(_starts(_Likelihood(sample, thinned_to=sample.n))[0])
 
 
 def _best(sample: SampleCoordinates, guess: dict[str, float]) -> Path | Array:
-    """The highest path, or a start if no path can begin."""
-    few, whole = (
-        _Likelihood(sample, sample.cells.thinned(), min(sample.n, 1000)),
-        _Likelihood(sample, sample.cells, sample.n),
-    )
+    """The local search that ends highest, or a start if none can begin."""
+    few, whole = _Likelihood(sample, thinned_to=min(sample.n, 1000)), _Likelihood(sample)
     starts = _starts(few)
     if not sample.free:
         return starts[0]
-    starts += _edges_at_the_data(sample, starts[0])
-    if guess and np.isfinite(own := sample.theta_of(sample.public(starts[0]) | guess)).all():
-        starts.append(own)
-    ends = [path.iterate.theta for path in multistart(few.paths(starts, _ROUGH_STEPS), partial(_climb, _ROUGH), _same)]
-    ranked = sorted(whole.paths(ends or starts, _STEPS), key=lambda path: -path.value)
+    starts += _edges_at_the_data(sample, starts[0]) + guessed_start(sample, starts[0], guess)
+    maxima = multistart(few.paths(starts, _ROUGH_STEPS), partial(_local_search, _ROUGH), _same)
+    ranked = sorted(
+        whole.paths([path.iterate.theta for path in maxima] or starts, _STEPS), key=lambda path: -path.value
+    )
     if not ranked:
         return starts[0]
     near = [path for path in ranked[:_FINALISTS] if path.value > ranked[0].value - CLOSE * max(1.0, sample.n / 300)]
-    best, *others = multistart(near, partial(_climb, _FINE), _same)
-    return _outward(whole, best, others + ranked[len(near) :])
+    best, *others = multistart(near, partial(_local_search, _FINE), _same)
+    return _best_with_boundary(whole, best, others + ranked[len(near) :])
 
 
-def _scale_runs_off(sample: SampleCoordinates, found: dict[str, float], value: float) -> bool:
-    """Whether limits cut so thin a slice from the law that a much wider law fits as well."""
+def _scale_diverges(sample: SampleCoordinates, found: dict[str, float], value: float) -> bool:
+    """Whether truncation keeps so thin a slice of the distribution that four times the scale fits as well."""
     spread = found["scale"] * univariate_moments(np.array([found["lam"]]), np.array([found["tau"]]))[1].item()
     if "scale" not in sample.free or spread < _WIDE * sample.spread:
         return False
     if not 4 * found["scale"] / sample.unit < sample.scale_range()[1]:
         return False
-    wider = sample.with_fixed(scale=4 * found["scale"])
+    wider = SampleCoordinates(sample.generator, sample.data, sample.given | {"scale": 4 * found["scale"]}, sample.known)
     loc = sample.middle + 16 * (found["loc"] - sample.middle)  # which keeps the slope of the log density there
-    best, likelihood = (
-        _best(wider, {"loc": loc, "lam": found["lam"], "tau": found["tau"]}),
-        _Likelihood(wider, wider.cells, wider.n),
-    )
-    reached = best.value if isinstance(best, Path) else (likelihood.by_cell(best[None]) @ likelihood.counts).item()
+    best = _best(wider, {"loc": loc, "lam": found["lam"], "tau": found["tau"]})
+    reached = best.value if isinstance(best, Path) else _Likelihood(wider).total(best[None])[0]
     return bool(reached - sample.n_exact * math.log(wider.unit / sample.unit) > value - _FLAT)
 
 
 @quietly
-def highest(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[str, float], list[str]]:
+def maximum_likelihood(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[str, float], list[str]]:
     """The parameters at the highest point found, and the warnings to give. A `guess` of some is one more start."""
     if not isinstance(best := _best(sample, guess), Path):
         stuck = ["The fit did not converge: the likelihood is zero beside every start."]
@@ -231,20 +234,18 @@ def highest(sample: SampleCoordinates, guess: dict[str, float]) -> tuple[dict[st
     found = sample.public(best.iterate.theta)
     lam, messages = abs(found["lam"]), []
     if sample.shape.lam_diverges(lam):
-        messages.append(
-            f"{diverging_lam('still rises, or is flat,', lam)} Fix it with flam, or use CensoredESN with a penalty."
-        )
+        advice = " Fix it with flam, or use CensoredESN with a penalty."
+        messages.append(diverging_lam("still rises, or is flat,", lam) + advice)
     if sample.shape.tau_diverges(found["tau"] / math.hypot(1, lam)):
-        messages.append(f"{unidentified_tau('the likelihood keeps rising as tau runs off')} Fix it with ftau.")
-    if _scale_runs_off(sample, found, best.value):
+        messages.append(unidentified_tau("the likelihood keeps rising as tau diverges") + " Fix it with ftau.")
+    if _scale_diverges(sample, found, best.value):
         messages.append(
             "scale is not identified: the likelihood does not fall as it grows, so between the limits the data look "
             "exponential or uniform. The fitted density holds, but not loc and scale. Fix one with floc or fscale."
         )
     if not messages and "tau" in sample.free and found["tau"] < -_DEEP * math.hypot(1, lam):
-        messages.append(
-            f"{unidentified_tau('it lies so far out that the likelihood is nearly flat')} Fix it with ftau."
-        )
+        reason = "it lies so far out that the likelihood is nearly flat"
+        messages.append(unidentified_tau(reason) + " Fix it with ftau.")
     if not messages and best.distance > _ENOUGH:
         messages.append("The fit did not converge: the likelihood still rises along a ridge. Fix some parameters.")
     return found, messages

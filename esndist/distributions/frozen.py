@@ -1,4 +1,8 @@
-"""What every frozen distribution has: parameters, shapes, caching, warnings, densities, draws and two moments."""
+"""The base of every frozen distribution: its parameters, density, draws, mean and covariance.
+
+As in `ESN`, `mu` is the location, `Sigma` the dispersion, `lam` the skewness and `tau` the extension. The event shape
+is that of one point: (p,), or () if Sigma is a scalar. An engine computes for a batch, with one row a distribution.
+"""
 
 import functools
 import math
@@ -24,7 +28,7 @@ from ..runtime.jit import Array
 from ..runtime.threads import slices
 from . import inputs
 
-FORMAT = 1  # of pickles
+FORMAT = 1  # the version of the pickled state
 quietly = np.errstate(all="ignore")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -65,27 +69,28 @@ class Frozen:
     lam: Array
     tau: Array
     dim: int
-    _event: tuple[int, ...]
+    _event: inputs.Event
     _batch: tuple[int, ...]
     _labels: inputs.Labels
     _engine: AnyEngine
     _cache: dict[Any, Any]
     _mixing: ScaleVariable = CONSTANT
-    _fast_path: FastPath | None = None  # of one law with a matrix Sigma, whose engine may then never be built
+    _fast_path: FastPath | None = None  # gives the moments of one distribution without building `_engine`
 
     def _freeze(
         self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike, tau: ArrayLike, **limits: ArrayLike
     ) -> tuple[Parameters, list[Array]]:
-        """Check and store the arguments. Returns the laws, and the limits with a row for each."""
+        """Check and store the arguments. Returns the parameters and the truncation limits, one row a distribution."""
         labelling = inputs.Labelling()
         matrix = inputs.as_dispersion(Sigma, self._MOST_DIMENSIONS, labelling)
         event, p = matrix.shape[:1], len(matrix) if matrix.ndim else 1
         points = {"mu": inputs.require_finite("mu", inputs.as_points("mu", mu, event, labelling))}
-        lam_chol, shift = inputs.as_vector("lam", lam, event, labelling), inputs.as_floats("tau", tau)
+        skewness = inputs.as_vector("lam", lam, event, labelling)
+        shift = inputs.as_floats("tau", tau)
         labelling.add("tau", tau, "batch" if shift.ndim == 1 else None)
         for name, limit in limits.items():
             points[name] = inputs.as_points(name, limit, event, labelling)
-        if not math.hypot(*lam_chol.tolist()) <= MOST_SKEW:
+        if not math.hypot(*skewness.tolist()) <= MOST_SKEW:
             raise ValueError(f"lam must be at most {MOST_SKEW:g} in length")
         if not (np.abs(shift).max(initial=0.0) if shift.ndim else abs(float(shift))) <= MOST_SKEW:
             inputs.require_finite("tau", shift)
@@ -98,10 +103,10 @@ class Frozen:
         else:
             rows, shifts = [x[None] for x in points.values()], shift[None]
         try:
-            params = Parameters.of(rows[0], matrix.reshape(p, p), lam_chol, shifts)
+            params = Parameters.of(rows[0], matrix.reshape(p, p), skewness, shifts)
         except np.linalg.LinAlgError:
             raise ValueError("Sigma must be positive definite, but is singular or has a negative eigenvalue") from None
-        points["lam"] = lam_chol
+        points["lam"] = skewness
         public = points if event else {name: x[..., 0] for name, x in points.items()}
         self._store(**public, Sigma=matrix, tau=shift)
         self.__dict__.update(dim=p, _event=event, _batch=batch, _labels=labelling.coordinates, _cache={})
@@ -114,7 +119,7 @@ class Frozen:
 
     @classmethod
     def _of_engine(cls, engine: AnyEngine) -> Self:
-        """A one-dimensional batch of univariate laws, unchecked, in which ``lam`` may differ by row too."""
+        """A one-dimensional batch of univariate distributions, unchecked, in which ``lam`` may differ by row too."""
         self = cls.__new__(cls)
         self.__dict__.update(dim=1, _event=(), _batch=(engine.n,), _labels=None, _cache={}, _engine=engine)
         return self
@@ -147,10 +152,8 @@ class Frozen:
         return rows.reshape(self._batch + self._event * event_axes)[()]
 
     @computes
-    def _at_points(
-        self, evaluate: Callable[..., Estimate], what: str, event: tuple[int, ...], **points: ArrayLike
-    ) -> Any:
-        """``evaluate(rows, *points)`` where the points broadcast with the batch, a piece at a time."""
+    def _at_points(self, evaluate: Callable[..., Estimate], what: str, event: inputs.Event, **points: ArrayLike) -> Any:
+        """``evaluate(rows, *points)`` in chunks, with the points broadcast to the batch. Warnings call it `what`."""
         labelling, p = inputs.Labelling(self._labels), self.dim
         arrays = {name: inputs.as_points(name, value, event, labelling, copy=False) for name, value in points.items()}
         shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
@@ -299,7 +302,7 @@ class Frozen:
 
 
 class WithMass(Frozen):
-    """A distribution that is another one kept in a region."""
+    """A distribution conditioned on a region, whose probability before conditioning is the mass."""
 
     _engine: Truncation | LinearTruncation
 
@@ -331,11 +334,10 @@ class WithMass(Frozen):
 
 
 def _rows_of(array: NDArray[Any], shape: tuple[int, ...], piece: slice) -> Any:
-    """These rows of ``array`` once its leading axes are broadcast to ``shape`` and flattened."""
+    """The rows in `piece` of ``array``, once its leading axes are broadcast to ``shape`` and flattened."""
     if array.shape[:-1] == shape:
         return array.reshape(-1, array.shape[-1])[piece]
     if array.size == array.shape[-1]:
         return np.broadcast_to(array.reshape(-1), (piece.stop - piece.start, array.size))
-    return np.broadcast_to(array, (*shape, array.shape[-1]))[
-        np.unravel_index(np.arange(piece.start, piece.stop), shape)
-    ]
+    index = np.unravel_index(np.arange(piece.start, piece.stop), shape)
+    return np.broadcast_to(array, (*shape, array.shape[-1]))[index]

@@ -1,4 +1,4 @@
-"""The univariate distributions as scipy.stats generators."""
+"""The univariate ESN, and its truncated and folded forms, as scipy.stats generators."""
 
 import contextlib
 import math
@@ -17,138 +17,29 @@ from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
 from ..runtime.blas import one_thread
 from ..runtime.jit import Array
+from .base import Distribution
 from .esn import ESN
 from .fesn import FESN
 from .fit_coordinates import SampleCoordinates
-from .fitting import first_guess, highest
+from .fitting import first_guess, maximum_likelihood
 from .frozen import quietly
 from .inputs import as_floats
-from .moment_fit import matching, mismatch
+from .moment_fit import match_moments, mismatch
 from .tesn import TESN
-from .univariate import WithUnivariate
 
-FORMAT = 1  # of pickles
+FORMAT = 1  # the version of the pickled state
 
 
 def _params(mu: Array, lam: Array, tau: Array) -> Parameters:
     return Parameters(mu[:, None], np.ones((1, 1)), np.ones((1, 1, 1)), lam[:, None], tau)
 
 
-def _in_range(lam: Array, tau: Array) -> Array:
-    return np.logical_and(np.abs(lam) <= MOST_SKEW, np.abs(tau) <= MOST_SKEW)
-
-
 class _Checked(Exception):
     """Leaves scipy's `fit` once it has checked its arguments."""
 
 
-class _Generator(rv_continuous):
-    """scipy's hooks, each answered by a batch of frozen laws.
-
-    The shapes come by position from `rv_continuous`, and by name, unchecked, from `make_distribution`.
-    """
-
-    _NAMES: ClassVar[tuple[str, ...]]
-    _FROZEN: ClassVar[type[WithUnivariate]]
-    _engine: Callable[..., Engine]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, "arguments": self._updated_ctor_param() | {"seed": self.random_state}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > FORMAT:
-            raise ValueError(f"this generator was stored by a later esndist (format {state['format']})")
-        self.__init__(**state["arguments"])  # type: ignore[misc]
-
-    def _attach_methods(self) -> None:
-        super()._attach_methods()
-        self.vecentropy = self._entropy  # scipy's own is a Python loop
-
-    def _shape_info(self) -> list[Any]:
-        """Only `scipy.stats.fit` and `make_distribution` ask for this, in a private class of scipy's."""
-        try:
-            from scipy.stats._distn_infrastructure import _ShapeInfo
-        except ImportError:
-            raise NotImplementedError(f"this SciPy cannot be told {self.name}'s ranges; use {self.name}.fit") from None
-        return [_ShapeInfo(name, False, (-np.inf, np.inf), (name == "a", name == "b")) for name in self._NAMES]
-
-    @classmethod
-    @lru_cache(maxsize=32)
-    def _single(cls, *shapes: float) -> WithUnivariate:
-        return cls._FROZEN._of_engine(cls._engine(*np.array(shapes)[:, None]))
-
-    def _shapes(self, args: tuple[Any, ...], named: dict[str, Any]) -> list[Array]:
-        values = self._parse_args(*args, **named)[0]
-        return [as_floats(name, value, copy=False) for name, value in zip(self._NAMES, values, strict=True)]
-
-    def _shared(self, shapes: list[Array]) -> WithUnivariate | None:
-        """The only law, if every entry has the same valid one; scipy hands over a copy for each point."""
-        if not all(value.size and value.min() == value.max() for value in shapes):
-            return None
-        first = [float(value.flat[0]) for value in shapes]
-        return self._single(*first) if self._argcheck(*first) else None
-
-    def _each(self, shapes: list[Array], shape: tuple[int, ...]) -> tuple[WithUnivariate, Any]:
-        """A batch with a law for each valid entry, and a mask of those entries."""
-        valid = np.broadcast_to(self._argcheck(*shapes), shape)
-        rows = (np.broadcast_to(value, shape)[valid] for value in shapes)
-        return self._FROZEN._of_engine(self._engine(*rows)), valid
-
-    def _call(self, method: str, points: list[Any], args: tuple[Any, ...], named: dict[str, Any], *extra: Any) -> Any:
-        """A method of the frozen class, broadcast over its points and the shapes; NaN for an invalid law."""
-        shapes = self._shapes(args, named)
-        shape = np.broadcast_shapes(*map(np.shape, [*points, *shapes]))
-        out = np.full(shape, np.nan)
-        if (distribution := self._shared(shapes)) is not None:
-            values = getattr(distribution, method)(*map(np.ravel, points), *extra)
-            out[...] = values.reshape(np.shape(points[0]) if points else ())
-        elif out.size and np.any(self._argcheck(*shapes)):
-            distributions, valid = self._each(shapes, shape)
-            out[valid] = getattr(distributions, method)(*(np.broadcast_to(x, shape)[valid] for x in points), *extra)
-        return out[()]
-
-    def _logpdf(self, x: Array, *args: Any, **named: Any) -> Any:
-        return self._call("logpdf", [x], args, named)
-
-    def _pdf(self, x: Array, *args: Any, **named: Any) -> Any:
-        return self._call("pdf", [x], args, named)
-
-    def _logcdf(self, x: Array, *args: Any, **named: Any) -> Any:
-        return self._call("logcdf", [x], args, named)
-
-    def _cdf(self, x: Array, *args: Any, **named: Any) -> Any:
-        return self._call("cdf", [x], args, named)
-
-    def _logsf(self, x: Array, *args: Any, **named: Any) -> Any:
-        return self._call("logsf", [x], args, named)
-
-    def _sf(self, x: Array, *args: Any, **named: Any) -> Any:
-        return self._call("sf", [x], args, named)
-
-    def _ppf(self, q: Array, *args: Any, **named: Any) -> Any:
-        return self._call("ppf", [q], args, named)
-
-    def _isf(self, q: Array, *args: Any, **named: Any) -> Any:
-        return self._call("isf", [q], args, named)
-
-    def _entropy(self, *args: Any, **named: Any) -> Any:
-        return self._call("entropy", [], args, named)
-
-    def _munp(self, n: int, *args: Any, **named: Any) -> Any:
-        return self._call("moment", [], args, named, n)
-
-    def _stats(self, *args: Any, moments: str = "mv", **named: Any) -> tuple[Any, ...]:
-        return tuple(self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk")
-
-    def _rvs(self, *args: Any, size: tuple[int, ...], random_state: Any, **named: Any) -> Any:
-        shapes = self._shapes(args, named)
-        if (distribution := self._shared(shapes)) is not None:
-            return distribution.rvs(math.prod(size), random_state).reshape(size)
-        split, out = len(size) - max(value.ndim for value in shapes), np.full(size, np.nan)
-        if out.size and np.any(self._argcheck(*shapes)):
-            distributions, valid = self._each(shapes, size[split:])
-            out[..., valid] = distributions.rvs(size[:split], random_state)
-        return out
+class WithExpect(rv_continuous):
+    """A generator whose expectations come from a frozen distribution, through the subclass's `_expect`."""
 
     def expect(
         self,
@@ -175,7 +66,105 @@ class _Generator(rv_continuous):
             raise ValueError("expect takes one distribution: args, loc and scale must be scalars")
         if kwds:
             return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
-        distribution, loc, scale = self._shared(self._shapes(args, {})), np.ravel(loc)[0], np.ravel(scale)[0]
+        return self._expect(func, args, np.ravel(loc)[0], np.ravel(scale)[0], lb, ub, conditional)
+
+
+def _hook(method: str) -> Callable[..., Any]:
+    return lambda self, x, *args, **named: self._call(method, [x], args, named)
+
+
+class _Generator(WithExpect):
+    """A scipy generator whose private methods are each answered by a batch of frozen distributions.
+
+    The shapes come by position from `rv_continuous`, and by name, unchecked, from `make_distribution`.
+    """
+
+    _NAMES: ClassVar[tuple[str, ...]]
+    _FROZEN: ClassVar[type[Distribution]]
+    _engine: Callable[..., Engine]
+
+    _pdf, _logpdf, _cdf, _logcdf = map(_hook, ("pdf", "logpdf", "cdf", "logcdf"))
+    _sf, _logsf, _ppf, _isf = map(_hook, ("sf", "logsf", "ppf", "isf"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "arguments": self._updated_ctor_param() | {"seed": self.random_state}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(f"this generator was stored by a later esndist (format {state['format']})")
+        self.__init__(**state["arguments"])  # type: ignore[misc]
+
+    def _attach_methods(self) -> None:
+        super()._attach_methods()
+        self.vecentropy = self._entropy  # scipy's own is a Python loop
+
+    def _argcheck(self, lam: Any, tau: Any) -> Any:
+        return np.logical_and(np.abs(lam) <= MOST_SKEW, np.abs(tau) <= MOST_SKEW)
+
+    def _shape_info(self) -> list[Any]:
+        """The shapes' ranges, in a private class of scipy's. Only `scipy.stats.fit` and `make_distribution` ask."""
+        try:
+            from scipy.stats._distn_infrastructure import _ShapeInfo
+        except ImportError:
+            raise NotImplementedError(f"this SciPy cannot be told {self.name}'s ranges; use {self.name}.fit") from None
+        return [_ShapeInfo(name, False, (-np.inf, np.inf), (name == "a", name == "b")) for name in self._NAMES]
+
+    @classmethod
+    @lru_cache(maxsize=32)
+    def _single(cls, *shapes: float) -> Distribution:
+        return cls._FROZEN._of_engine(cls._engine(*np.array(shapes)[:, None]))
+
+    def _shapes(self, args: tuple[Any, ...], named: dict[str, Any]) -> list[Array]:
+        values = self._parse_args(*args, **named)[0]
+        return [as_floats(name, value, copy=False) for name, value in zip(self._NAMES, values, strict=True)]
+
+    def _shared(self, shapes: list[Array]) -> Distribution | None:
+        """The one valid distribution that all entries share, if any; scipy repeats the shapes for each point."""
+        if not all(value.size and value.min() == value.max() for value in shapes):
+            return None
+        first = [float(value.flat[0]) for value in shapes]
+        return self._single(*first) if self._argcheck(*first) else None
+
+    def _each(self, shapes: list[Array], shape: tuple[int, ...]) -> tuple[Distribution, Any]:
+        """A batch with a distribution for each valid entry, and a mask of those entries."""
+        valid = np.broadcast_to(self._argcheck(*shapes), shape)
+        rows = (np.broadcast_to(value, shape)[valid] for value in shapes)
+        return self._FROZEN._of_engine(self._engine(*rows)), valid
+
+    def _call(self, method: str, points: list[Any], args: tuple[Any, ...], named: dict[str, Any], *extra: Any) -> Any:
+        """Call a method of the frozen class, broadcast over its points and the shapes; NaN for invalid shapes."""
+        shapes = self._shapes(args, named)
+        shape = np.broadcast_shapes(*map(np.shape, [*points, *shapes]))
+        out = np.full(shape, np.nan)
+        if (distribution := self._shared(shapes)) is not None:
+            values = getattr(distribution, method)(*map(np.ravel, points), *extra)
+            out[...] = values.reshape(np.shape(points[0]) if points else ())
+        elif out.size and np.any(self._argcheck(*shapes)):
+            distributions, valid = self._each(shapes, shape)
+            out[valid] = getattr(distributions, method)(*(np.broadcast_to(x, shape)[valid] for x in points), *extra)
+        return out[()]
+
+    def _entropy(self, *args: Any, **named: Any) -> Any:
+        return self._call("entropy", [], args, named)
+
+    def _munp(self, n: int, *args: Any, **named: Any) -> Any:
+        return self._call("moment", [], args, named, n)
+
+    def _stats(self, *args: Any, moments: str = "mv", **named: Any) -> tuple[Any, ...]:
+        return tuple(self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk")
+
+    def _rvs(self, *args: Any, size: tuple[int, ...], random_state: Any, **named: Any) -> Any:
+        shapes = self._shapes(args, named)
+        if (distribution := self._shared(shapes)) is not None:
+            return distribution.rvs(math.prod(size), random_state).reshape(size)
+        split, out = len(size) - max(value.ndim for value in shapes), np.full(size, np.nan)
+        if out.size and np.any(self._argcheck(*shapes)):
+            distributions, valid = self._each(shapes, size[split:])
+            out[..., valid] = distributions.rvs(size[:split], random_state)
+        return out
+
+    def _expect(self, func: Any, args: Any, loc: Any, scale: Any, lb: Any, ub: Any, conditional: bool) -> Any:
+        distribution = self._shared(self._shapes(args, {}))
         if distribution is None or not (np.isfinite(loc) and scale > 0):
             return np.float64(self.badvalue)
         lb, ub = (None if limit is None else (limit - loc) / scale for limit in (lb, ub))
@@ -192,8 +181,8 @@ class _Generator(rv_continuous):
     def fit(self, data: Any, *args: float, **kwds: Any) -> tuple[float, ...]:
         """Estimate the shapes, ``loc`` and ``scale``, as `scipy.stats.rv_continuous.fit` does.
 
-        The likelihood has several maxima, so several starts compete, and any starting values that are given
-        join them. ``method="MM"`` matches as many moments as there are free parameters. An ``optimizer`` goes on
+        The likelihood has several maxima, so the search has several starts, among them any starting values
+        that are given. ``method="MM"`` matches as many moments as there are free parameters. An ``optimizer`` goes on
         from the result, or from the values given.
 
         Parameters
@@ -224,22 +213,25 @@ class _Generator(rv_continuous):
         guess = dict(zip(self._NAMES, args, strict=False)) | {key: kwds[key] for key in ("loc", "scale") if key in kwds}
         samples: list[SampleCoordinates] = []
 
-        def look(func: Any, x0: Any, args: tuple[Any], disp: int) -> NoReturn:
+        def capture(func: Any, x0: Any, args: tuple[Any], disp: int) -> NoReturn:
             samples.append(SampleCoordinates(self, args[0], fixed, known, by_moments))
             raise _Checked
 
         with contextlib.suppress(_Checked):  # scipy checks the arguments; with a full start, it makes none of its own
             starts = (*args, *[0.0] * len(self._NAMES))[: max(len(args), len(self._NAMES))]
-            super().fit(data, *starts, **({"loc": 0.0, "scale": 1.0} | kwds | {"optimizer": look}))
-        (sample,), guess = samples, {} if "optimizer" in kwds else guess
-        sample.require_spread()
+            super().fit(data, *starts, **({"loc": 0.0, "scale": 1.0} | kwds | {"optimizer": capture}))
+        sample = samples[0]
+        if sample.is_constant and "scale" in sample.free and "loc" in sample.free:
+            raise ValueError("data has only one distinct value, which determines no scale; fix it with fscale")
+        by_moments = by_moments and bool(sample.free)
         with one_thread:
-            best, messages = (matching(sample, guess), []) if by_moments and sample.free else highest(sample, guess)
+            guess = {} if "optimizer" in kwds else guess
+            best, messages = (match_moments(sample, guess), []) if by_moments else maximum_likelihood(sample, guess)
         found = tuple(best.values())
         if "optimizer" in kwds:
             found = super().fit(data, *args, *found[len(args) : -2], **({"loc": found[-2], "scale": found[-1]} | kwds))
             best, messages = dict(zip(best, found, strict=True)), []
-        if messages := mismatch(sample, best) if by_moments and sample.free else messages:
+        if messages := mismatch(sample, best) if by_moments else messages:
             from statsmodels.tools.sm_exceptions import ConvergenceWarning  # slow to import
 
             for message in messages:
@@ -271,9 +263,6 @@ class esn_gen(_Generator):
 
     _NAMES, _FROZEN = ("lam", "tau"), ESN
 
-    def _argcheck(self, lam: Array, tau: Array) -> Array:
-        return _in_range(lam, tau)
-
     @staticmethod
     def _engine(lam: Array, tau: Array) -> Engine:
         return Truncation.whole(_params(np.zeros(len(tau)), lam, tau), default_tolerance(1))
@@ -290,7 +279,7 @@ class tesn_gen(_Generator):
     lam, tau : array_like
         Skewness and extension, each at most 1e12 in size.
     a, b : array_like
-        The limits in standard units, with ``a < b``. They may be infinite. `TESN` takes the data's units.
+        The truncation limits in standard units, with ``a < b``. They may be infinite. `TESN` takes the data's units.
     loc, scale : array_like, optional
 
     Examples
@@ -303,8 +292,8 @@ class tesn_gen(_Generator):
 
     _NAMES, _FROZEN = ("lam", "tau", "a", "b"), TESN
 
-    def _argcheck(self, lam: Array, tau: Array, a: Array, b: Array) -> Array:
-        return _in_range(lam, tau) & np.less(a, b)
+    def _argcheck(self, lam: Array, tau: Array, a: Array, b: Array) -> Array:  # type: ignore[override]
+        return super()._argcheck(lam, tau) & np.less(a, b)
 
     def _get_support(self, lam: Array, tau: Array, a: Array, b: Array) -> tuple[Array, Array]:
         return a, b
@@ -353,8 +342,8 @@ class fesn_gen(_Generator):
 
     _NAMES, _FROZEN = ("c", "lam", "tau"), FESN
 
-    def _argcheck(self, c: Array, lam: Array, tau: Array) -> Array:
-        return _in_range(lam, tau) & np.isfinite(c)
+    def _argcheck(self, c: Array, lam: Array, tau: Array) -> Array:  # type: ignore[override]
+        return super()._argcheck(lam, tau) & np.isfinite(c)
 
     @staticmethod
     def _engine(c: Array, lam: Array, tau: Array) -> Engine:

@@ -1,4 +1,4 @@
-"""From whatever users pass to clean float64 arrays, or to an error that names the argument."""
+"""Checks that turn users' arguments into clean arrays, or raise an error that names the argument."""
 
 import math
 import operator
@@ -10,18 +10,14 @@ import numpy as np
 from ..gaussian.draws import Random
 from ..runtime.jit import Array, Ints
 
-MOST_ORDER = 150  # the moments of an exponential tail overflow soon after
-MOST_TABLE = 100_000
+MOST_ORDER = 150  # the highest total order of a moment; with an exponential tail, moments overflow soon after
+MOST_TABLE = 100_000  # the largest number of moments in a table
 Labels = tuple[Any, ...] | None
-
-
-def _is_pandas(value: object) -> bool:
-    pandas = None if type(value) is np.ndarray else sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
+Event = tuple[int, ...]  # the shape of one point: (p,), or () if Sigma is a scalar
 
 
 def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
-    """Missing and masked entries become NaN."""
+    """The value as a float64 array, in which missing and masked entries are NaN."""
     if type(value) is float or (type(value) is np.ndarray and value.dtype.kind in "fiu"):
         return np.array(value, float, order="C", copy=copy or None)
     try:
@@ -32,9 +28,8 @@ def as_floats(name: str, value: Any, *, copy: bool = True) -> Array:
         if array.dtype.kind == "O" and value is not None:
             missing = getattr(sys.modules.get("pandas"), "NA", None)
             if not any(isinstance(item, str | bytes) for item in array.flat):
-                array = np.reshape(
-                    [math.nan if x is None or x is missing else float(x) for x in array.flat], array.shape
-                )
+                numbers = [math.nan if x is None or x is missing else float(x) for x in array.flat]
+                array = np.reshape(numbers, array.shape)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a regular array of real numbers: {error}") from None
     if array.dtype.kind not in "fiub":
@@ -64,8 +59,9 @@ class Labelling:
         return self.seen["coordinates"][1] if "coordinates" in self.seen else None
 
     def add(self, name: str, value: Any, *roles: str | None) -> None:
-        """Note the labels of the last axes of ``value``, which play these roles."""
-        if not _is_pandas(value):
+        """Note the labels of the last axes of ``value``, whose `roles` are "batch", "coordinates" or None."""
+        pandas = None if type(value) is np.ndarray else sys.modules.get("pandas")
+        if pandas is None or not isinstance(value, (pandas.Series, pandas.DataFrame)):
             return
         for axis, role in zip(value.axes[::-1], roles[::-1], strict=False):
             labels = tuple(axis.tolist())
@@ -102,32 +98,24 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
         gaps = np.abs(Sigma - Sigma.T) / np.outer(sd, sd)
         if gaps.max() > (1e-6 if single else 1e-10):  # more than rounding, in the precision it came in
             i, j = np.unravel_index(gaps.argmax(), gaps.shape)
-            raise ValueError(
-                f"Sigma must be symmetric, but Sigma[{i}, {j}] = {Sigma[i, j]} and Sigma[{j}, {i}] = {Sigma[j, i]}"
-            )
+            entries = f"Sigma[{i}, {j}] = {Sigma[i, j]} and Sigma[{j}, {i}] = {Sigma[j, i]}"
+            raise ValueError(f"Sigma must be symmetric, but {entries}")
         Sigma = 0.5 * Sigma + 0.5 * Sigma.T
     return Sigma
 
 
 def as_points(
-    name: str,
-    value: Any,
-    event: tuple[int, ...],
-    labelling: Labelling,
-    *,
-    copy: bool = True,
-    fill: bool = True,
-    source: str = "the size of Sigma",
+    name: str, value: Any, event: Event, labelling: Labelling, *, copy: bool = True, source: str = "the size of Sigma"
 ) -> Array:
     """An array with a last axis of coordinates, which is added for a scalar Sigma.
 
-    A column vector is one point. With ``fill``, a scalar stands for every coordinate.
+    A column vector is one point. A scalar stands for every coordinate. Errors cite `source` for the axis's length.
     """
     array = as_floats(name, value, copy=copy)
     if not event:
         labelling.add(name, value, "batch" if array.ndim == 1 else None)
         return array[..., None]
-    if array.ndim == 0 and fill:
+    if array.ndim == 0:
         return np.full(event, array)
     if array.shape == (*event, 1) != (1, 1):
         labelling.add(name, value, "coordinates", None)
@@ -138,18 +126,17 @@ def as_points(
     return array
 
 
-def as_vector(name: str, value: Any, event: tuple[int, ...], labelling: Labelling, *, fill: bool = True) -> Array:
-    """One finite entry for each coordinate."""
-    array = require_finite(name, as_points(name, value, event, labelling if event else Labelling(), fill=fill))
+def as_vector(name: str, value: Any, event: Event, labelling: Labelling) -> Array:
+    """A vector with one finite entry for each coordinate."""
+    array = require_finite(name, as_points(name, value, event, labelling if event else Labelling()))
     if array.size != array.shape[-1]:
-        raise ValueError(
-            f"{name} must have one entry for each coordinate and no batch axes, but has shape {np.shape(value)}"
-        )
+        shape = np.shape(value)
+        raise ValueError(f"{name} must have one entry for each coordinate and no batch axes, but has shape {shape}")
     return array.reshape(-1)
 
 
 def require_ordered(limits: dict[str, Array], column: str) -> None:
-    """Lower and upper limits by name, with a row for each law. ``column`` is what a column is called, if anything."""
+    """Raise unless the first of two named arrays is below the second. The error calls a column `column`, if any."""
     (low, lower), (high, upper) = limits.items()
     if np.count_nonzero(ordered := lower < upper) < ordered.size:
         row, i = np.argwhere(~ordered)[0]
@@ -218,7 +205,7 @@ def as_size(value: Any) -> tuple[int, ...]:
 
 
 def as_random(value: Any) -> Random:
-    """As in scipy.stats, None is NumPy's global generator."""
+    """A random generator from a ``random_state``. As in scipy.stats, None is NumPy's global generator."""
     if value is None or value is np.random:
         return np.random.RandomState(np.random.get_bit_generator())  # type: ignore[attr-defined]
     try:

@@ -9,25 +9,26 @@ from scipy.optimize import least_squares
 from ..engines.choice import mean_and_cov, scaled_table
 from ..runtime.jit import Array
 from .fit_coordinates import SampleCoordinates
-from .fitting import grid_starts
+from .fitting import grid_starts, guessed_start
 from .frozen import quietly
 
-_MATCH = 1e-7  # in standard deviations, and relative to the higher standardised moments
-_STEP, _FAR_OFF = 1e-6, 1e6
+_MATCH = 1e-7  # the error of a match: in standard deviations, or relative for a higher standardised moment
+_STEP, _FAR_OFF = 1e-6, 1e6  # the step of a forward difference; the residual given to invalid parameters
 _NAMES = "mean", "standard deviation", "skewness", "kurtosis", "fifth moment", "sixth moment"
-_LIMITS = {"a": [1.3, 1.9], "b": [1.3, 1.9], "loc": [0.1, -1.0, 1.0, 2.0]}  # in place of the likelihood's grid
+_GRID = {"a": [1.3, 1.9], "b": [1.3, 1.9], "loc": [0.1, -1.0, 1.0, 2.0]}  # replaces axes of the grid of starts
 
 
 class _Moments:
-    """Mean, standard deviation and standardised central moments, of the sample and of laws."""
+    """Mean, standard deviation and standardised central moments, of the sample and of candidate distributions."""
 
     def __init__(self, sample: SampleCoordinates) -> None:
-        (x, _, share), self.sample, self.count = sample.cells, sample, len(sample.free)
+        self.sample, self.count = sample, len(sample.free)
+        x, _, share = sample.observations
         sd = np.sqrt(share @ (x - (mean := share @ x)) ** 2)
         self.wanted = np.array([mean, sd, *(share @ ((x - mean) / sd) ** k for k in range(3, 7))])[: self.count]
         self.units = np.append([sd or 1.0] * 2, np.maximum(np.abs(self.wanted[2:]), 1.0))[: self.count]
 
-    def of_laws(self, p: dict[str, Array]) -> Array:
+    def of_parameters(self, p: dict[str, Array]) -> Array:
         out, valid = np.full((len(p["loc"]), self.count), np.nan), self.sample.valid(p)
         if len(valid):
             engine, scale = self.sample.engine(p, valid), p["scale"][valid]
@@ -39,21 +40,21 @@ class _Moments:
             out[valid] = np.column_stack(found)[:, : self.count]
         return out
 
-    def misses(self, coordinates: Array) -> Array:
-        misses = (self.of_laws(self.sample.parameters(coordinates)) - self.wanted) / self.units
-        return np.where(np.abs(misses) < _FAR_OFF, misses, _FAR_OFF)
+    def residuals(self, coordinates: Array) -> Array:
+        residuals = (self.of_parameters(self.sample.parameters(coordinates)) - self.wanted) / self.units
+        return np.where(np.abs(residuals) < _FAR_OFF, residuals, _FAR_OFF)
 
     def nearest(self, start: Array, steps: int) -> tuple[float, Array]:
-        """The sum of squared misses at a local minimum, and its coordinates."""
-        slopes = {}
+        """The sum of squared residuals at a local minimum, and its coordinates."""
+        jacobians = {}
 
-        def misses(theta: Array) -> Array:  # a batch of laws costs no more than one, so the slopes come along
-            table = self.misses(theta + _STEP * np.eye(len(theta) + 1, len(theta), -1))
-            slopes[theta.tobytes()] = (table[1:] - table[0]).T / _STEP
+        def residuals(theta: Array) -> Array:  # a batch costs no more than one, so the Jacobian comes along
+            table = self.residuals(theta + _STEP * np.eye(len(theta) + 1, len(theta), -1))
+            jacobians[theta.tobytes()] = (table[1:] - table[0]).T / _STEP
             return table[0]
 
         options = {"xtol": 1e-14, "ftol": 1e-5, "gtol": 1e-14, "max_nfev": steps}
-        found = least_squares(misses, start, lambda theta: slopes[theta.tobytes()], **options)
+        found = least_squares(residuals, start, lambda theta: jacobians[theta.tobytes()], **options)
         return 2 * found.cost, found.x
 
 
@@ -61,11 +62,11 @@ class _Moments:
 def mismatch(sample: SampleCoordinates, found: dict[str, float]) -> list[str]:
     """The warning to give, unless these parameters have the sample's moments."""
     moments = _Moments(sample)
-    (got,) = moments.of_laws({name: np.array([value]) for name, value in sample.standardised(found).items()})
-    misses = np.abs(got - moments.wanted) / moments.units
-    if misses.max() <= 10 * _MATCH + 1e3 * np.spacing(abs(sample.centre)) / sample.unit:
+    (got,) = moments.of_parameters({name: np.array([value]) for name, value in sample.standardised(found).items()})
+    residuals = np.abs(got - moments.wanted) / moments.units
+    if residuals.max() <= 10 * _MATCH + 1e3 * np.spacing(abs(sample.centre)) / sample.unit:
         return []
-    k = int(np.argmax(misses))
+    k = int(np.argmax(residuals))
     own, wanted = (
         value[k] * (sample.unit if k < 2 else 1) + sample.centre * (k == 0) for value in (got, moments.wanted)
     )
@@ -76,14 +77,12 @@ def mismatch(sample: SampleCoordinates, found: dict[str, float]) -> list[str]:
 
 
 @quietly
-def matching(sample: SampleCoordinates, guess: dict[str, float]) -> dict[str, float]:
+def match_moments(sample: SampleCoordinates, guess: dict[str, float]) -> dict[str, float]:
     """The parameters that have the sample's moments, or come nearest. A `guess` of some is the first start."""
     moments = _Moments(sample)
-    starts = grid_starts(sample, lambda grid: (moments.misses(grid) ** 2).sum(axis=1), _LIMITS)
-    if guess and np.isfinite(own := sample.theta_of(sample.public(starts[0]) | guess)).all():
-        starts.insert(0, own)
+    starts = grid_starts(sample, lambda grid: (moments.residuals(grid) ** 2).sum(axis=1), _GRID)
     ends = []
-    for start in starts:
+    for start in guessed_start(sample, starts[0], guess) + starts:
         ends.append(moments.nearest(start, 30))
         if ends[-1][0] < _MATCH**2:
             break

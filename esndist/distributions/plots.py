@@ -10,10 +10,10 @@ from ..runtime.jit import Array, Mask
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TAIL = 1e-4  # of a univariate law, left out on each side
-_REACH = 8  # of the interquartile range: how much of a heavy tail is shown beyond a quartile
+_TAIL = 1e-4  # the probability left out on each side of a univariate density
+_REACH = 8  # how far a heavy tail is shown beyond a quartile, in interquartile ranges
 _REGIONS = (0.99, 0.9, 0.75, 0.5, 0.25)  # the probabilities inside the contours
-_DRAWS, _NODES = 20_000, 241
+_DRAWS, _NODES = 20_000, 241  # the draws that place the contours, and the grid points along an axis
 _LIMITS: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1.0}
 
 
@@ -34,7 +34,7 @@ def axes_or_new(ax: Any) -> "Axes":
 
 
 def density(distribution: Any, ax: Any) -> "Axes":
-    """See `Distribution.plot`."""
+    """Draw the density as a curve or as contours, with its truncation limits and its mean."""
     if distribution.dim > 2:
         raise ValueError(
             f"plot draws one or two dimensions, and this distribution has {distribution.dim}; "
@@ -46,14 +46,14 @@ def density(distribution: Any, ax: Any) -> "Axes":
     a, b = (np.ravel(limit) for limit in distribution.support())
     (_curve if distribution.dim == 1 else _contours)(distribution, a, b, ax)
     handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))  # one of each, however many laws share the axes
+    entries = dict(zip(labels, handles, strict=True))  # one of each, however many densities share the axes
     if entries:
         ax.legend(entries.values(), entries.keys())
     return ax
 
 
 def _window(low: Array, high: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """The bulk of the mass, out to each limit that is near enough to leave it a fair share of the picture."""
+    """The range to show: from `low` to `high`, and on to a truncation limit that is nearer than its width."""
     return np.where(low - a < high - low, a, low), np.where(b - high < high - low, b, high)
 
 
@@ -80,7 +80,7 @@ def _curve(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
 
 
 def _contours(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
-    """Regions of highest density. Draws find the mass and the levels, in a far tail as at the centre."""
+    """Shade the highest-density regions. Draws find the mass and the levels, in a far tail as at the centre."""
     draws, mean = distribution.rvs(_DRAWS, random_state=0).reshape(-1, 2), np.ravel(distribution.mean())
     levels, draws = np.quantile(distribution.logpdf(draws), 1 - np.array(_REGIONS)), draws[_within_reach(draws)]
     low, high = _window(draws.min(axis=0), draws.max(axis=0), a, b)

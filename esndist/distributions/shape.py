@@ -1,4 +1,7 @@
-"""`lam`, `tau` and `nu` in any fit: which are free, where they run off, and what is said then."""
+"""The shape parameters in a fit: which are free, when they count as diverged, and the warnings for that.
+
+`lam` is the skewness, `tau` the extension and `nu` the tail index; ``tau_tilde = tau / sqrt(1 + lam'lam)``.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,8 +11,8 @@ import numpy as np
 from ..mixing.student import StudentScale
 from ..mixing.variable import CONSTANT, ScaleVariable
 
-MOST_TAU_TILDE = 40.0  # of tau / sqrt(1 + lam'lam); the law is then its limit, for any sample of practical size
-DIVERGED = 0.8  # of its limit, beyond which a parameter counts as infinite
+MOST_TAU_TILDE = 40.0  # the bound on |tau_tilde|; no sample of practical size tells it from infinity
+DIVERGED = 0.8  # the fraction of its bound beyond which a parameter counts as infinite
 
 
 class Shape(NamedTuple):
@@ -36,16 +39,16 @@ class Shape(NamedTuple):
         return CONSTANT if nu == math.inf else self.family(nu)
 
     def mixing_at(self, theta: np.ndarray) -> tuple[ScaleVariable, float]:
-        """The scale variable at coordinates whose last is that of a free `nu`, and the slope of `nu` in that one."""
+        """The scale variable and ``d nu / d theta[-1]``, where the optimiser's vector ends with a free `nu`."""
         return self.family.from_coordinate(min(max(theta[-1], -9.0), 9.0)) if self.nu is None else (self.mixing(), 0.0)
 
     @property
     def selects(self) -> bool:
-        """Whether the selection changes the law. With heavy tails `tau` does, even if `lam` is zero."""
+        """Whether the selection variable affects the distribution, as with heavy tails `tau` does at ``lam = 0``."""
         return not self.is_symmetric or (self.is_scale_mixture and self.tau != 0)
 
     def n_free(self, n_skews: int) -> int:
-        """Of `lam` and `tau`."""
+        """The number of free parameters in `tau` and a `lam` of `n_skews` entries."""
         return n_skews * (self.lam is None) + (self.tau is None)
 
     @property
@@ -56,11 +59,12 @@ class Shape(NamedTuple):
 
     @property
     def steep_lam(self) -> float:
-        """Where a look at infinite `lam` begins."""
+        """The length of `lam` at which a boundary profile begins."""
         return 4 * self.typical_lam
 
     @property
     def lam_limit(self) -> float:
+        """The bound on the length of `lam`, which stands for infinity."""
         return 500 * self.typical_lam
 
     def lam_diverges(self, length: float) -> bool:

@@ -3,90 +3,65 @@
 from typing import Any
 
 import numpy as np
-from scipy.stats import rv_continuous
 
 from ..mixing.variable import ScaleVariable
 from ..runtime.jit import Array
 from .est import EST
-from .generators import esn
+from .generators import WithExpect, esn
 
 
-def _method(ask: Any) -> Any:
-    return lambda self, x, lam, tau, nu: self._by_distribution(ask, x, lam, tau, nu)
+def _hook(method: Any) -> Any:
+    return lambda self, x, lam, tau, nu: self._by_distribution(method, x, lam, tau, nu)
 
 
-class SkewT(rv_continuous):
+class SkewT(WithExpect):
     """``EST(loc, scale^2, lam, tau, nu=nu)``, with every parameter broadcasting."""
 
-    _pdf, _logpdf, _cdf, _logcdf = map(_method, (EST.pdf, EST.logpdf, EST.cdf, EST.logcdf))
-    _sf, _logsf, _ppf, _isf = map(_method, (EST.sf, EST.logsf, EST.ppf, EST.isf))
+    _pdf, _logpdf, _cdf, _logcdf = map(_hook, (EST.pdf, EST.logpdf, EST.cdf, EST.logcdf))
+    _sf, _logsf, _ppf, _isf = map(_hook, (EST.sf, EST.logsf, EST.ppf, EST.isf))
 
     _tails: Any = float  # makes the `nu` of an `EST` from a number; for another family it is that family's class
 
-    def _by_distribution(self, ask: Any, x: Any, *shapes: Any) -> Array:
-        """``ask(distribution, points)`` for each distinct distribution."""
+    def _by_distribution(self, method: Any, x: Any, *shapes: Any) -> Array:
+        """``method(X, points)`` for the standard `EST` X of each distinct set of shapes, at its own points of `x`."""
         x, *wide = np.broadcast_arrays(x, *shapes)
         distinct, codes = np.unique(np.column_stack([shape.ravel() for shape in wide]), axis=0, return_inverse=True)
         out = np.empty(x.size)
         for code, (lam, tau, nu) in enumerate(distinct):
             own = codes.ravel() == code
-            out[own] = ask(EST(0.0, 1.0, lam, tau, nu=self._tails(nu)), x.ravel()[own])
+            out[own] = method(EST(0.0, 1.0, lam, tau, nu=self._tails(nu)), x.ravel()[own])
         return out.reshape(x.shape)
 
-    def _argcheck(self, lam: Array, tau: Array, nu: Array) -> Array:
+    def _argcheck(self, lam: Any, tau: Any, nu: Any) -> Array:
         return np.asarray(np.isfinite(lam + tau) & (nu > 0))
 
     def _rvs(self, lam: Array, tau: Array, nu: Array, size: Any = None, random_state: Any = None) -> Array:
-        return self._by_distribution(
-            lambda distribution, x: distribution.rvs(len(x), random_state=random_state),
-            np.empty(size or ()),
-            lam,
-            tau,
-            nu,
-        )
+        return self._by_distribution(lambda X, x: X.rvs(len(x), random_state), np.empty(size or ()), lam, tau, nu)
 
     def _munp(self, n: int, lam: Array, tau: Array, nu: Array) -> Array:
-        return self._by_distribution(lambda distribution, _: distribution.moment(int(n)), 0.0, lam, tau, nu)
+        return self._by_distribution(lambda X, _: X.moment(int(n)), 0.0, lam, tau, nu)
 
     def _entropy(self, lam: Array, tau: Array, nu: Array) -> Array:
-        return self._by_distribution(lambda distribution, _: distribution.entropy(), 0.0, lam, tau, nu)
+        return self._by_distribution(lambda X, _: X.entropy(), 0.0, lam, tau, nu)
 
     def moment(self, order: int, *args: Any, **kwds: Any) -> Any:
         """A raw moment. scipy would build it from central ones, which loses the sign of one that is infinite."""
         shapes, loc, scale = self._parse_args(*args, **kwds)
 
         def one(loc: float, scale: float, lam: float, tau: float, nu: float) -> float:
-            valid = scale > 0 and np.isfinite(loc + scale) and self._argcheck(lam, tau, nu)  # type: ignore[arg-type]
-            return (
-                float(EST(loc / scale, 1.0, lam, tau, nu=self._tails(nu)).moment(order) * scale**order)
-                if valid
-                else np.nan
-            )
+            if not (scale > 0 and np.isfinite(loc + scale) and self._argcheck(lam, tau, nu)):
+                return np.nan
+            return float(EST(loc / scale, 1.0, lam, tau, nu=self._tails(nu)).moment(order) * scale**order)
 
         return np.vectorize(one, otypes=[float])(loc, scale, *shapes)[()]
 
-    def expect(
-        self,
-        func: Any = None,
-        args: tuple[Any, ...] = (),
-        loc: float = 0,
-        scale: float = 1,
-        lb: float | None = None,
-        ub: float | None = None,
-        conditional: bool = False,
-        **kwds: Any,
-    ) -> Any:
-        """As `EST.expect`, which follows a heavy tail and checks its error. Further keywords select scipy's routine."""
-        if any(np.size(value) != 1 for value in (*args, loc, scale)):
-            raise ValueError("expect takes one distribution: args, loc and scale must be scalars")
-        if kwds:
-            return super().expect(func, args, loc, scale, lb, ub, conditional, **kwds)
+    def _expect(self, func: Any, args: Any, loc: Any, scale: Any, lb: Any, ub: Any, conditional: bool) -> Any:
         lam, tau, nu, loc, scale = (np.asarray(value).item() for value in (*args, loc, scale))
         return EST(loc, scale**2, lam, tau, nu=self._tails(nu)).expect(func, lb, ub, conditional)
 
     def _stats(self, lam: Array, tau: Array, nu: Array, moments: str = "mv") -> tuple[Array | None, ...]:
         def one(kind: str) -> Array:
-            return self._by_distribution(lambda distribution, _: distribution.stats(kind), 0.0, lam, tau, nu)
+            return self._by_distribution(lambda X, _: X.stats(kind), 0.0, lam, tau, nu)
 
         return tuple(one(kind) if kind in moments else None for kind in "mvsk")
 

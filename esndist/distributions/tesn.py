@@ -15,7 +15,7 @@ class TESN(Truncated):
     mu, Sigma, lam, tau
         The parameters of the `ESN` before truncation.
     a, b : array_like, shape ``batch + (p,)``
-        Lower and upper limits, in the data's own units. They may be infinite.
+        Lower and upper truncation limits, in the data's own units. They may be infinite.
     tol : float, optional
         The largest error of a mean, in standard deviations, and of a covariance, in products of two. It is also
         the absolute error of a log probability; a product moment gets ten times it, relative to its size. A
@@ -45,5 +45,5 @@ class TESN(Truncated):
         tol: float | None = None,
     ) -> None:
         tol = inputs.as_tolerance(tol)
-        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol):
-            self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
+        if not self._freeze_fast(mu, Sigma, lam, tau, a, b, tol):
+            self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

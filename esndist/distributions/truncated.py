@@ -1,4 +1,4 @@
-"""What the truncated distributions share."""
+"""The base of `TESN` and `TEST`: a distribution conditioned on the box ``a <= X <= b``."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,45 +14,80 @@ from ..engines.scale_mixture.fast_path import MixtureFastPath
 from ..engines.truncation import Truncation, lazy
 from ..gaussian.box import Rows
 from ..runtime.jit import Array
-from . import fast_arguments, inputs
+from . import inputs
+from .base import Distribution
 from .frozen import WithMass, computes
-from .univariate import WithUnivariate
+
+_SCALARS, _SEQUENCES = {float, int, np.float64, np.int64}, {list, tuple}
+_DOUBLE = np.dtype(float)
 
 
-class Truncated(WithUnivariate, WithMass):
+def _pack(Sigma: Any, points: tuple[Any, ...], tau: Any) -> tuple[Array, inputs.Event] | None:
+    """Sigma, the `points` (lam, mu, a and b) and tau in one vector, as `FastPath` takes them, and the event shape.
+
+    Anything but the numbers, lists and arrays of one distribution gives None, and is left to the slower `inputs`.
+    """
+    try:
+        if type(Sigma) is not np.ndarray:
+            if type(Sigma) not in _SCALARS and type(Sigma) not in _SEQUENCES:
+                return None
+            Sigma = np.array(Sigma)
+        event = Sigma.shape[:1]
+        p, parts = event[0] if event else 1, [Sigma]
+        if Sigma.shape != event * 2 or not 0 < p <= MOST_DIMENSIONS:
+            return None
+        for value in points:
+            if type(value) in _SEQUENCES:
+                value = np.array(value)
+            if type(value) is np.ndarray and value.shape == event:
+                parts.append(value)
+            elif type(value) in _SCALARS:
+                parts.append((value,) * p)
+            else:
+                return None
+        if type(tau) not in _SCALARS and (type(tau) is not np.ndarray or tau.shape):
+            return None
+        numbers = np.concatenate((*parts, tau), axis=None)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    if numbers.dtype is _DOUBLE:
+        return numbers, event
+    return (numbers.astype(float), event) if numbers.dtype.kind in "fiu" else None
+
+
+class Truncated(Distribution, WithMass):
     _MOST_DIMENSIONS = 500
 
     a: Array
     b: Array
     tol: float | None
-    _packed: FastPath  # of plain arguments, from which they and `_engine` are made when they are needed
+    _packed: FastPath  # holds the packed arguments, from which the attributes and `_engine` are made on demand
 
-    def _freeze_plainly(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> bool:
-        """Whether the arguments are plainly those of one valid law. If so, they are stored as `FastPath` takes them."""
-        if not (found := fast_arguments.packed(Sigma, (lam, mu, a, b), tau)):
+    def _freeze_fast(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> bool:
+        """Store the arguments for the fast path, if they clearly give one valid distribution. Returns whether so."""
+        if not (found := _pack(Sigma, (lam, mu, a, b), tau)):
             return False
         numbers, event = found
         p = event[0] if event else 1
         working, mixing = tol or default_tolerance(p), self._mixing
-        fast_path = (
-            FastPath(numbers, 1, p, working) if mixing.is_constant else MixtureFastPath(numbers, p, working, mixing)
-        )
-        if fast_path.faces:
+        fast = FastPath(numbers, 1, p, working) if mixing.is_constant else MixtureFastPath(numbers, p, working, mixing)
+        if fast.faces:  # zero if an argument may be invalid
             own = self.__dict__
             own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
-            own["_cache"], own["_packed"], own["_fast_path"] = (
-                {},
-                fast_path,
-                fast_path if event and fast_path.faces > 2 else None,
-            )
-        return fast_path.faces > 0
+            own["_cache"], own["_packed"] = {}, fast
+            own["_fast_path"] = fast if event and fast.faces > 2 else None
+        return fast.faces > 0
 
     if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
 
         def __getattr__(self, name: str) -> Any:
             if name not in self._FIELDS or "_packed" not in self.__dict__:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-            self.__dict__.update(fast_arguments.unpacked(self._packed.numbers, self.dim, self._event))
+            numbers, p = self._packed.numbers, self.dim
+            numbers.setflags(write=False)
+            lam, mu, a, b = numbers[p * p : -1].reshape(4, *self._event)
+            Sigma = numbers[: p * p].reshape(p, p) if self._event else numbers[0]
+            self.__dict__.update(Sigma=Sigma, lam=lam, mu=mu, a=a, b=b, tau=numbers[-1])
             return self.__dict__[name]
 
     def __dir__(self) -> list[str]:
@@ -66,27 +101,16 @@ class Truncated(WithUnivariate, WithMass):
         engine.fast_path = self._packed if self._packed.faces > 2 else None  # with two faces, nothing is truncated
         return engine
 
-    def _freeze_in_box(
-        self,
-        mu: ArrayLike,
-        Sigma: ArrayLike,
-        lam: ArrayLike,
-        tau: ArrayLike,
-        a: ArrayLike,
-        b: ArrayLike,
-        tol: float | None,
-    ) -> Any:
+    def _freeze_in_box(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> None:
         params, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
         inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
         self.__dict__["tol"] = tol
-        return self._truncation(params, lower, upper)
+        self.__dict__["_engine"] = self._truncation(params, lower, upper)
 
     def _truncation(self, params: Parameters, a: Array, b: Array) -> Any:
-        fast_path = self.dim <= MOST_DIMENSIONS and (
-            self.dim > 1 or len(a) == 1
-        )  # univariate batches are faster without
+        fast = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without
         tol = self.tol or default_tolerance(self.dim)
-        return with_tails(Truncation(params, a, b, tol, (self.Sigma, self.lam) if fast_path else None), self._mixing)
+        return with_tails(Truncation(params, a, b, tol, (self.Sigma, self.lam) if fast else None), self._mixing)
 
     @computes
     def marginal_pdf(self, x: ArrayLike, index: int) -> Any:

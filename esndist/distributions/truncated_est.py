@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import inputs
+from .base import WithNu
 from .truncated import Truncated
-from .with_nu import WithNu
 
 
 class TEST(WithNu, Truncated):
@@ -45,5 +45,5 @@ class TEST(WithNu, Truncated):
     ) -> None:
         tol = inputs.as_tolerance(tol)
         self._freeze_nu(nu)
-        if not self._freeze_plainly(mu, Sigma, lam, tau, a, b, tol):
-            self.__dict__["_engine"] = self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
+        if not self._freeze_fast(mu, Sigma, lam, tau, a, b, tol):
+            self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

@@ -1,4 +1,4 @@
-"""What the distributions without limits share: the laws that follow from them."""
+"""The base of `ESN` and `EST`: marginal, conditional and affine distributions, and Azzalini's parameters."""
 
 from typing import Any, Self, TypeVar
 
@@ -8,35 +8,36 @@ from numpy.typing import ArrayLike
 from ..engines.parameters import Parameters
 from ..runtime.jit import Array, Ints
 from . import inputs
+from .base import Distribution
 from .frozen import Frozen, computes
-from .univariate import WithUnivariate
 
-Relative = TypeVar("Relative", bound=Frozen)
+Derived = TypeVar("Derived", bound=Frozen)
 
 
-class Untruncated(WithUnivariate):
+class Untruncated(Distribution):
     _MOST_DIMENSIONS = 5000
 
     def _tails(self) -> dict[str, Any]:
-        """The constructor's arguments besides the ESN's."""
+        """The constructor's arguments for the tails: `nu`, if the class has it."""
         return {}
 
     def _conditional(self, params: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
-        """The parameters of the other coordinates given these, and their `_tails`."""
+        """The parameters of the other coordinates given ``X[given] = points``, and their `_tails`."""
         return params.conditional(given, points), {}
 
-    def _relative(self, family: type[Relative], **limits: ArrayLike) -> Relative:
-        """The truncated or the folded law with the same parameters."""
+    def _as(self, family: type[Derived], **limits: ArrayLike) -> Derived:
+        """The truncated or the folded distribution with the same parameters."""
         labelling = inputs.Labelling(self._labels)
         for name, value in limits.items():
             inputs.as_points(name, value, self._event, labelling)
-        relative = family(self.mu, self.Sigma, self.lam, self.tau, **limits, **self._tails())  # type: ignore[call-arg]
-        relative.__dict__["_labels"] = labelling.coordinates
-        return relative
+        derived = family(self.mu, self.Sigma, self.lam, self.tau, **limits, **self._tails())  # type: ignore[call-arg]
+        derived.__dict__["_labels"] = labelling.coordinates
+        return derived
 
     def _like(self, params: Parameters, batch: tuple[int, ...], kept: Ints | None, scalar: bool, **tails: Any) -> Self:
-        """The frozen form of a derived law, whose coordinates are those ``kept``, or new ones."""
-        (Sigma, lam), event = params.public(), () if scalar else params.loc.shape[1:]
+        """A distribution of this class with these parameters, labelled as the coordinates `kept`, if any."""
+        Sigma, lam = params.public()
+        event = () if scalar else params.loc.shape[1:]
         mu, tau = params.loc.reshape(batch + event), params.tau.reshape(batch)
         family: Any = type(self)
         derived = family(mu, Sigma.reshape(event * 2), lam.reshape(event), tau, **self._tails() | tails)
@@ -96,8 +97,8 @@ class Untruncated(WithUnivariate):
         >>> ESN([0, 1], [[1, 0], [0, 1]], lam=[2, 2]).affine([1, 1])
         ESN(mu=1, Sigma=2, lam=2.82843, tau=0)
         """
-        matrix, labelling = (inputs.require_finite("A", inputs.as_floats("A", A)), inputs.Labelling(self._labels))
-        labelling.add("A", A, None, "coordinates")
+        matrix = inputs.require_finite("A", inputs.as_floats("A", A))
+        inputs.Labelling(self._labels).add("A", A, None, "coordinates")
         scalar = matrix.ndim == 1 or (matrix.ndim == 0 and not self._event)
         matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(self.dim)
         if matrix.ndim != 2 or matrix.shape[1] != self.dim or not len(matrix):
@@ -112,18 +113,16 @@ class Untruncated(WithUnivariate):
         return self._like(self._engine.params.affine(matrix, moved), self._batch, None, scalar)
 
     @classmethod
-    def _from_azzalini(
-        cls: Any, xi: ArrayLike, Omega: ArrayLike, alpha: ArrayLike, tau: ArrayLike, **tails: Any
-    ) -> Any:
+    def _from_azzalini(cls: Any, xi: Any, Omega: Any, alpha: Any, tau: Any, **tails: Any) -> Any:
         try:
-            normal = cls(xi, Omega, alpha, tau, **tails)
+            checked = cls(xi, Omega, alpha, tau, **tails)
         except ValueError as error:
             raise ValueError(f"{error} (mu, Sigma and lam are xi, Omega and alpha here)") from None
-        params = normal._engine.params
-        params = params._replace(lam_chol=np.reshape(normal.lam, (1, -1)) @ params.chol[0])
-        lam = params.public()[1].reshape(normal._event)
-        skewed = cls(normal.mu, normal.Sigma, lam, normal.tau * params.stretch()[0], **tails)
-        skewed.__dict__["_labels"] = normal._labels
+        params = checked._engine.params  # lam_chol = chol' alpha, and our tau is Azzalini's times sqrt(1 + lam'lam)
+        params = params._replace(lam_chol=np.reshape(checked.lam, (1, -1)) @ params.chol[0])
+        lam = params.public()[1].reshape(checked._event)
+        skewed = cls(checked.mu, checked.Sigma, lam, checked.tau * params.stretch()[0], **tails)
+        skewed.__dict__["_labels"] = checked._labels
         return skewed
 
     @computes

@@ -1,1 +1,1 @@
-"""The one fitter: ascent, accelerated fixed points, races and boundaries. It knows no model."""
+"""Maximisers of a log-likelihood, for any model: quasi-Newton, accelerated EM, multistart and boundary profiles."""

@@ -14,13 +14,13 @@ import numpy as np
 from ..runtime.jit import Array
 from .path import Function, Iterate, Path
 
-FLAT = 1e-3  # information below which a direction is not identified: a standard error of 30 scales
-_LONGEST = 1.5  # step, in the function's scales
-_NEWTON_STEPS, _ROUNDS = 3, 4
+FLAT = 1e-3  # the information below which a direction is not identified: a standard error of 30 `Function.scales`
+_LONGEST = 1.5  # the longest step, in units of `Function.scales`
+_NEWTON_STEPS, _ROUNDS = 3, 4  # the Newton steps before BFGS takes over; the most rounds of `polish`
 
 
 def positive_inverse(matrix: Array, scales: Array, floor: float) -> Array:
-    """The inverse with each curvature replaced by its size, or `floor`, so that every step points uphill."""
+    """The inverse once each eigenvalue, in units of `scales`, is ``max(|value|, floor)``, so that steps go uphill."""
     if np.count_nonzero(matrix) == len(matrix) and (matrix.diagonal() * scales**2 > floor).all():
         return np.diag(1 / matrix.diagonal())
     values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
@@ -36,16 +36,15 @@ def rough_inverse(path: Path) -> Array:
 def _line_search(objective: Function[Any], start: Iterate, direction: Array) -> Iterate | None:
     """A higher point along `direction` that meets the weak Wolfe conditions if any nearby does."""
     slope = start.score @ direction
-    reach = np.maximum(objective.scales(start.theta), np.abs(start.theta) / 10)  # far out, stride longer
+    reach = np.maximum(objective.scales(start.theta), np.abs(start.theta) / 10)  # large coordinates take longer steps
     longest = _LONGEST / np.abs(direction / reach).max()
     low, high, t, best = 0.0, math.inf, min(1.0, longest), None
     for _ in range(25):
         iterate = objective.at(start.theta + t * direction)
         gain = iterate.value - start.value if iterate else -math.inf
+        armijo = gain >= 1e-4 * t * slope
         # Where values cannot be told apart, the slope shows whether the step overshot.
-        if iterate and (
-            gain >= 1e-4 * t * slope or (gain >= -start.noise and iterate.score @ direction >= -0.8 * slope)
-        ):
+        if iterate and (armijo or (gain >= -start.noise and iterate.score @ direction >= -0.8 * slope)):
             if t >= longest or iterate.score @ direction <= 0.9 * slope or (best and high < math.inf):
                 return iterate
             low, best = t, iterate
@@ -54,14 +53,14 @@ def _line_search(objective: Function[Any], start: Iterate, direction: Array) -> 
             return best
         else:
             high = t
-            t *= min(0.5, max(0.1, slope * t / (2 * (slope * t - gain))))
+            t *= min(0.5, max(0.1, slope * t / (2 * (slope * t - gain))))  # the maximum of the interpolating parabola
             if low == 0 and t * slope < 1e-3 * start.noise:
                 break
     return best
 
 
 def quasi_newton(path: Path, tol: float, stop: Callable[[Path], bool] | None = None) -> None:
-    """BFGS along `path`, from the function's rough information."""
+    """Extend `path` by BFGS, from the function's rough information, to within `tol` standard errors of a maximum."""
     fresh, idle = False, 0
     while True:
         path.renew()
@@ -91,7 +90,7 @@ def quasi_newton(path: Path, tol: float, stop: Callable[[Path], bool] | None = N
 
 
 def newton(path: Path, tol: float) -> None:
-    """A few steps with the information that `path` holds, and then BFGS from there if they were not enough."""
+    """Take a few Newton steps with the information that `path` holds, and then BFGS if they were not enough."""
     assert path.inverse is not None
     for _ in range(_NEWTON_STEPS):
         direction = path.inverse @ path.iterate.score
@@ -105,7 +104,7 @@ def newton(path: Path, tol: float) -> None:
 
 
 def polish(path: Path, tol: float, maximise: Callable[[Path, float], None], stale: float) -> Array:
-    """End a path: `maximise` until the true information puts the maximum within `tol`. Returns that information.
+    """End a search: `maximise` until the observed information puts the maximum within `tol`, and return that matrix.
 
     It is computed again after a move of more than `stale` standard errors. The function must also have
     ``information(iterate)``, which is minus its Hessian.

@@ -1,7 +1,7 @@
-"""The look at the boundary: how high a likelihood gets as a parameter goes to infinity.
+"""The boundary profile: the profile log-likelihood as a parameter goes to infinity.
 
-A climb stops at the first maximum, and the boundary may be higher across a dip. So the parameter's length is held at
-growing values while the rest are fitted, until it reaches its limit or the likelihood is out of reach.
+A local search stops at the first maximum, and the boundary may be higher across a dip. So the parameter's length is
+held at growing values while the rest are fitted, until it reaches its bound or the likelihood is too low to recover.
 """
 
 from dataclasses import dataclass
@@ -14,15 +14,14 @@ from .ascent import quasi_newton
 from .path import Function, Path, Renewal
 from .transforms import stretch, unstretch
 
-_GROWTH = 5.0  # of the length, from one stage to the next
-_TOL = 0.05  # standard errors
-_STEPS = 300  # of a stage
-_LEVEL = 0.02  # a slope in log(length) that may be that of a plateau
-_RECOVERY = 3.0  # how far a likelihood that falls outward may yet rise
+_GROWTH = 5.0  # the factor by which the length grows from one stage to the next
+_TOL, _STEPS = 0.05, 300  # a stage ends within this many standard errors of its maximum, or after this many steps
+_LEVEL = 0.02  # the slope of the log-likelihood in log(length) up to which the profile counts as level
+_RECOVERY = 3.0  # how far a log-likelihood that falls with the length may yet rise
 
 
 class DivergingParameter(NamedTuple):
-    """Coordinates u of a parameter that is ``stretch(|u|, limit) u / |u|``."""
+    """A parameter ``stretch(|u|, limit) u / |u|`` with ``u = theta[where]``. Its length is at most `limit`."""
 
     where: slice
     limit: float
@@ -38,11 +37,11 @@ class _Projected:
     value: float
     noise: float
     score: Array
-    outward: float  # the slope along u
+    outward: float  # the derivative in |u|
 
 
 class _OnSphere:
-    """A `Function` with |u| held. Its information is the whole function's, with a unit curvature along u."""
+    """A `Function` with |u| fixed. Its information is the whole function's, with a unit curvature along u."""
 
     def __init__(self, whole: Function[Any], where: slice, radius: float) -> None:
         self.whole, self.where, self.radius = whole, where, radius
@@ -76,11 +75,11 @@ class _OnSphere:
         return Renewal(_OnSphere(renewal.objective, self.where, self.radius), projected, renewal.same_coordinates)
 
 
-def maximise_on_sphere(path: Path, edge: DivergingParameter, tol: float, steps: int) -> None:
-    """Go on along `path` for up to this many steps, with the length held where it is."""
+def maximise_on_sphere(path: Path, parameter: DivergingParameter, tol: float, steps: int) -> None:
+    """Extend `path` by at most `steps` steps of BFGS, with the parameter's length fixed at its present value."""
     last = len(path.history) + steps
-    radius = float(np.linalg.norm(path.iterate.theta[edge.where]))
-    held = _OnSphere(path.objective, edge.where, radius)
+    radius = float(np.linalg.norm(path.iterate.theta[parameter.where]))
+    held = _OnSphere(path.objective, parameter.where, radius)
     path.switch(Renewal(held, held.projected(path.iterate, path.iterate.theta, radius), True))
     try:
         quasi_newton(path, tol, lambda path: len(path.history) >= last)
@@ -89,17 +88,17 @@ def maximise_on_sphere(path: Path, edge: DivergingParameter, tol: float, steps: 
 
 
 class BoundaryProfile(NamedTuple):
-    boundary: Path | None  # a path that starts there; None if the likelihood does not reach the floor
-    inward: list[Path]  # paths that start where it was within reach and fell outward, so that a maximum lies inside
+    boundary: Path | None  # a path that starts at the bound; None if the log-likelihood there is below the floor
+    inward: list[Path]  # paths that start where the profile turned downwards, so that a maximum lies just inside
 
 
 def boundary_profile(
-    objective: Function[Any], theta: Array, edge: DivergingParameter, first: float, floor: float
+    objective: Function[Any], theta: Array, parameter: DivergingParameter, first: float, floor: float
 ) -> BoundaryProfile:
-    """From `theta`, with the length held at `first` and then at ever larger values."""
+    """Profile from `theta`, at the length `first` and ever larger ones, while the value might yet exceed `floor`."""
 
     def out_of_reach(path: Path) -> bool:
-        # Generously, what is left to gain: d standard errors from a maximum, d^2 / 2; in a climb that converges
+        # Generously, what is left to gain: d standard errors from a maximum, d^2 / 2; in a search that converges
         # linearly, a multiple of its last gains; and on c - k / length, the slope in log(length).
         history = path.history
         left = 2 * path.distance**2 + 3 * (history[-1] - history[-3:][0]) + 2 * max(path.iterate.outward, 0.0)
@@ -107,16 +106,16 @@ def boundary_profile(
 
     length, inward, rose = first, list[Path](), True
     while True:
-        length = edge.limit if length > edge.limit / 2 else length
-        held = _OnSphere(objective, edge.where, unstretch(length, edge.limit))
+        length = parameter.limit if length > parameter.limit / 2 else length
+        held = _OnSphere(objective, parameter.where, unstretch(length, parameter.limit))
         theta = theta.copy()
-        theta[edge.where] *= held.radius / np.linalg.norm(theta[edge.where])
+        theta[parameter.where] *= held.radius / np.linalg.norm(theta[parameter.where])
         if (start := held.at(theta)) is None:
             return BoundaryProfile(None, inward)
         path = Path(held, start, _STEPS)
         quasi_newton(path, _TOL, out_of_reach)
         objective, end = path.objective.whole, path.iterate.inner
-        if length == edge.limit:
+        if length == parameter.limit:
             return BoundaryProfile(Path(objective, end, _STEPS) if end.value > floor else None, inward)
         if out_of_reach(path):
             return BoundaryProfile(None, inward)

@@ -1,4 +1,4 @@
-"""Climbs from many starts, and the distinct maxima that they find."""
+"""Multistart: local searches from many starts, and the distinct local maxima that they find."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from .path import Path
 
 Stop = Callable[[Path], bool]
-CLOSE = 1.92  # in log-likelihood: half the 95% point of chi-square on one degree of freedom
+CLOSE = 1.92  # a small gap in log-likelihood: half the 95% point of chi-square on one degree of freedom
 _UNSEEN = 0.02  # the share of starts that may lead to a maximum not yet found
 
 
@@ -24,7 +24,7 @@ def multistart(
     """The paths that end at distinct maxima, highest first.
 
     ``maximise(path, stop)`` returns whether the path counts. A path is stopped once it is the `same` as a higher one.
-    After `least` starts, the race ends when more would probably find nothing new: with w maxima from n starts, the
+    After `least` starts, the search ends when more would probably find nothing new: with w maxima from n starts, the
     unseen ones are expected to draw a share w (w + 1) / (n (n - 1)) of starts (Boender and Rinnooy Kan 1987).
     """
     found: list[Path] = []

@@ -1,4 +1,4 @@
-"""What the fitter needs of a function, and the record of one climb on it."""
+"""The log-likelihood as the maximisers see it, a function of the vector `theta`, and the record of a local search."""
 
 import math
 from collections import Counter
@@ -8,7 +8,7 @@ from ..runtime.jit import Array
 
 
 class Iterate(Protocol):
-    """The function at one point."""
+    """The log-likelihood and its score at one point."""
 
     theta: Array
     value: float
@@ -16,54 +16,56 @@ class Iterate(Protocol):
 
     @property
     def score(self) -> Array:
-        """The gradient."""
+        """The gradient of the log-likelihood in `theta`."""
 
 
-Where = TypeVar("Where", bound=Iterate)
+Point = TypeVar("Point", bound=Iterate)
 
 
-class Function(Protocol[Where]):
+class Function(Protocol[Point]):
     """A log-likelihood to maximise, in coordinates without constraints."""
 
-    def at(self, theta: Array) -> Where | None:
-        """None where the likelihood is zero or undefined."""
+    def at(self, theta: Array) -> Point | None:
+        """The iterate at `theta`, or None where the likelihood is zero or undefined."""
 
     def scales(self, theta: Array) -> Array:
         """For each coordinate, a change that is large but not absurd."""
 
-    def rough_information(self, iterate: Where) -> Array:
+    def rough_information(self, iterate: Point) -> Array:
         """An estimate of minus the Hessian that is cheap and never indefinite."""
 
-    def renewed(self, iterate: Where) -> "Renewal[Where] | None":
+    def renewed(self, iterate: Point) -> "Renewal[Point] | None":
         """A function that suits `iterate` better, if this one was made for a point far from it."""
 
 
-class Renewal(NamedTuple, Generic[Where]):
+class Renewal(NamedTuple, Generic[Point]):
+    """A function that replaces another in mid-search, and the present point as an iterate of it."""
+
     objective: Any
-    iterate: Where
+    iterate: Point
     same_coordinates: bool
 
 
-class Path(Generic[Where]):
+class Path(Generic[Point]):
     """The iterates from one start. `history` has one value for the start and one for each step."""
 
-    def __init__(self, objective: Any, iterate: Where, budget: int) -> None:
+    def __init__(self, objective: Any, iterate: Point, budget: int) -> None:
         self.objective, self.iterate, self.budget = objective, iterate, budget
         self.history = [iterate.value]
-        self.steps: Counter[str] = Counter()  # by kind
+        self.steps: Counter[str] = Counter()  # the number of steps of each kind
         self.inverse: Array | None = None  # the running estimate of the inverse information
-        self.distance = math.inf  # from the maximum, in standard errors
+        self.distance = math.inf  # the distance from the maximum, in standard errors
 
     @property
     def value(self) -> float:
         return self.iterate.value
 
-    def advance(self, iterate: Where, kind: str) -> None:
+    def advance(self, iterate: Point, kind: str) -> None:
         self.iterate, self.budget = iterate, self.budget - 1
         self.history.append(iterate.value)
         self.steps[kind] += 1
 
-    def switch(self, renewal: Renewal[Where]) -> None:
+    def switch(self, renewal: Renewal[Point]) -> None:
         """Go on from the same point on another function, whose value there supersedes the old one."""
         self.objective, self.iterate, self.history[-1] = renewal.objective, renewal.iterate, renewal.iterate.value
         if not renewal.same_coordinates:

@@ -10,13 +10,13 @@ from ..runtime.jit import Array
 from .ascent import rough_inverse
 from .path import Iterate, Path
 
-Update = Callable[[Any, Any], Array]  # one plain EM step, from a function and its iterate
-_LITTLE, _CRAWL = 10.0, 0.5  # a cycle's gain, and its ratio to the last one's, at which EM hands over
-_PATIENCE = 20  # cycles that raise neither the likelihood nor the precision
+Update = Callable[[Any, Any], Array]  # one EM step: the next theta, from a function and its iterate
+_LEAST_GAIN, _SLOW_RATE = 10.0, 0.5  # EM is slow at this gain of log-likelihood a cycle, or this ratio of two gains
+_PATIENCE = 20  # the most cycles in a row that neither raise the likelihood nor come nearer the maximum
 
 
 def _cycle(path: Path, update: Update, longest: float) -> float | None:
-    """A plain step and an extrapolated one, of a stride up to `longest`. Returns the stride; None if EM is stuck."""
+    """Take an EM step and an extrapolated one. Returns the step length, at most `longest`; None if EM is stuck."""
     path.renew()
     objective, start = path.objective, path.iterate
 
@@ -31,36 +31,37 @@ def _cycle(path: Path, update: Update, longest: float) -> float | None:
         if path.budget == 0:
             return None
         second, scales = update(objective, first), objective.scales(start.theta)
-        step, bend = first.theta - start.theta, second - 2 * first.theta + start.theta
-        speed, turn = np.linalg.norm(step / scales), np.linalg.norm(bend / scales)
-        stride = min(longest, speed / max(turn, 2 * speed**2, 1e-300))  # at most about one scale in all
-        while stride > 1:
+        # SQUAREM moves to theta + 2 alpha r + alpha^2 v, with the step length alpha = |r| / |v|.
+        r, v = first.theta - start.theta, second - 2 * first.theta + start.theta
+        norm_r, norm_v = np.linalg.norm(r / scales), np.linalg.norm(v / scales)
+        alpha = min(longest, norm_r / max(norm_v, 2 * norm_r**2, 1e-300))  # a move of at most about one scale
+        while alpha > 1:
             # The extrapolation magnifies the errors that EM removes fastest, so it gets one more step if it falls.
-            leap = objective.at(start.theta + 2 * stride * step + stride**2 * bend)
-            if leap and (leap := leap if leap.value >= first.value else higher(update(objective, leap), first)):
-                path.advance(leap, "em")
-                return float(stride)
-            stride /= 4
-    except np.linalg.LinAlgError:  # the residuals have collapsed onto a plane; the fit reports it
+            trial = objective.at(start.theta + 2 * alpha * r + alpha**2 * v)
+            if trial and (trial := trial if trial.value >= first.value else higher(update(objective, trial), first)):
+                path.advance(trial, "em")
+                return float(alpha)
+            alpha /= 4
+    except np.linalg.LinAlgError:  # the residuals lie in a hyperplane; the fit reports an unbounded likelihood
         return None
-    if not (plain := higher(second, first)):
+    if not (em_step := higher(second, first)):
         return None
-    path.advance(plain, "em")
+    path.advance(em_step, "em")
     return 1.0
 
 
 def em_while_fast(path: Path, update: Update) -> None:
-    """Take cycles along `path` until EM starts to crawl."""
+    """Extend `path` by SQUAREM cycles until their gains are small, or shrink slowly."""
     last_gain = math.inf
     while path.budget > 0:
         before = path.value
-        if _cycle(path, update, 4.0) is None or not _LITTLE < (gain := path.value - before) < _CRAWL * last_gain:
+        if not (_cycle(path, update, 4.0) and _LEAST_GAIN < (gain := path.value - before) < _SLOW_RATE * last_gain):
             return
         last_gain = gain
 
 
 def accelerated_em(path: Path, update: Update, tol: float, stop: Callable[[Path], bool] | None = None) -> None:
-    """Take cycles to within `tol` standard errors. The information only measures that distance."""
+    """Take SQUAREM cycles to within `tol` standard errors of a maximum. The information only measures that distance."""
     longest, idle, nearest = 4.0, 0, math.inf
     while not (stop and stop(path)):
         if path.inverse is None:
@@ -70,7 +71,7 @@ def accelerated_em(path: Path, update: Update, tol: float, stop: Callable[[Path]
         idle, nearest = (0, path.distance) if path.distance < nearest else (idle + 1, nearest)
         if path.distance <= tol or path.budget == 0 or idle > _PATIENCE:
             return
-        if (stride := _cycle(path, update, longest)) is None:
+        if (alpha := _cycle(path, update, longest)) is None:
             return
-        longest = max(4.0, 4 * stride, longest / 2)
+        longest = max(4.0, 4 * alpha, longest / 2)
         idle *= path.value - before <= path.iterate.noise

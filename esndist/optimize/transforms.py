@@ -1,4 +1,4 @@
-"""Smooth maps under which a maximum at a limit, or at infinity, is an ordinary one."""
+"""Smooth reparametrisations under which a maximum on a bound, or at infinity, is an interior one."""
 
 import math
 from collections.abc import Callable
@@ -10,14 +10,14 @@ from ..runtime.jit import Array
 
 
 def stretch(u: float, limit: float) -> tuple[float, float]:
-    """``sinh(reach sin(u / reach))`` and its slope: it grows exponentially, and turns back at ``limit``."""
+    """``sinh(reach sin(u / reach))`` with ``reach = asinh(limit)``, and its slope. It turns back at `limit`."""
     reach = math.asinh(limit)
     inner = reach * math.sin(u / reach)
     return math.sinh(inner), math.cosh(inner) * math.cos(u / reach)
 
 
 def unstretch(value: float, limit: float) -> float:
-    """The inverse of `stretch`. A value beyond the limit is taken to it."""
+    """The inverse of `stretch`. A value larger than `limit` in size is taken to that bound."""
     reach = math.asinh(limit)
     return reach * math.asin(max(-1 + 1e-9, min(1 - 1e-9, math.asinh(value) / reach)))
 
@@ -27,8 +27,8 @@ def stretch_length(u: Array, limit: float) -> tuple[Array, Callable[[Array], Arr
     radius = math.sqrt(u @ u)
     length, slope = stretch(radius, limit)
     ratio = length / radius if radius else slope
-    bend = (slope - ratio) / radius**2 if radius > 1e-8 else 0.0  # d ratio / d|u|, over |u|
-    return ratio * u, lambda g: ratio * g + (g @ u)[..., None] * (bend * u)
+    ratio_slope = (slope - ratio) / radius**2 if radius > 1e-8 else 0.0  # d ratio / d|u|, over |u|
+    return ratio * u, lambda g: ratio * g + (g @ u)[..., None] * (ratio_slope * u)
 
 
 def unstretch_length(vector: Array, limit: float) -> Array:
@@ -38,7 +38,7 @@ def unstretch_length(vector: Array, limit: float) -> Array:
 
 
 def within(u: Array, low: Any, high: Any, unbounded: Array) -> Array:
-    """A smooth map onto ``[low, high]``, under which a maximum at an end is an ordinary one."""
+    """Map `u` onto ``[low, high]``, with zero slope at each finite end. If neither is finite, return `unbounded`."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     one_sided = np.where(has_low, low + u * u, np.where(has_high, high - u * u, unbounded))
     return np.where(has_low & has_high, low + (high - low) * np.sin(u) ** 2, one_sided)
