@@ -77,10 +77,10 @@ def log_concave_rule(log_f, lower, upper, corners=(), depth=45):
         left, right = panels.pop()
         points = [left, *(left + (right - left) * t for t in _INNER_NODES), right]
         logs = [log_f(u) for u in points]
-        if (highest := max(logs)) < top - depth:
+        if (maximum := max(logs)) < top - depth:
             continue
-        values = np.exp(floats([value - highest for value in logs]))
-        size = float((right - left) / width * mp.exp(highest - top))
+        values = np.exp(floats([value - maximum for value in logs]))
+        size = float((right - left) / width * mp.exp(maximum - top))
         reach = float(1 + abs(left - peak) / width) ** (depth / 5 - 7)  # high moments weigh the tails
         if np.abs(_TO_CHEBYSHEV[-4:] @ values).max() * min(1, size * reach) < 1e-13:
             nodes += points
@@ -125,7 +125,7 @@ class Rule(NamedTuple):
         return self.deviations().T * self.weights @ self.deviations()
 
     def moment(self, kappa, central=False):
-        """The product moment, the same of absolute values, and the product of root mean squares."""
+        """The product moment, the absolute product moment, and the product of root mean squares."""
         x = self.deviations() if central else floats(self.origin) + self.offsets
         unit = np.sqrt(self.weights @ x**2)
         terms, size = (np.prod((x / unit) ** np.array(kappa), axis=1), np.prod(exact(unit) ** np.array(kappa, object)))
@@ -151,27 +151,29 @@ def inverse(matrix):
         return np.array(mp.inverse(mp.matrix(matrix.tolist())).tolist())
 
 
-class Law:
+class ExactESN:
     """An ESN in mpmath, straight from its definition. Rules exist in one and two dimensions."""
 
     def __init__(self, mu, Sigma, lam, tau):
         self.mu, self.Sigma, self.lam, self.tau = exact(mu), exact(Sigma), exact(lam), mp.mpf(tau)
-        self.root = symmetric_root(self.Sigma)
-        self.whitener = inverse(self.root)
+        self.sigma_root = symmetric_root(self.Sigma)
+        self.whitener = inverse(self.sigma_root)
         self.log_selected = mp.log(mp.ncdf(self.tau / mp.sqrt(1 + self.lam @ self.lam)))
-        self.log_divisor = self.log_selected + len(mu) * LOG_ROOT_2PI + mp.log(mp.det(mp.matrix(self.root.tolist())))
+        self.log_divisor = (
+            self.log_selected + len(mu) * LOG_ROOT_2PI + mp.log(mp.det(mp.matrix(self.sigma_root.tolist())))
+        )
 
     def logpdf(self, x):
         z = self.whitener @ (exact(x) - self.mu)
         return log_ncdf(self.tau + self.lam @ z) - (z @ z) / 2 - self.log_divisor
 
     def image(self, A):
-        """The law of ``A @ X``, by regressing the selecting variable on it."""
+        """The distribution of ``A @ X``, by regressing the selection variable on it."""
         A = exact(A)
         Sigma = A @ self.Sigma @ A.T
-        slope = inverse(symmetric_root(Sigma)) @ (A @ self.root @ self.lam)
+        slope = inverse(symmetric_root(Sigma)) @ (A @ self.sigma_root @ self.lam)
         noise = mp.sqrt(1 + self.lam @ self.lam - slope @ slope)
-        return Law(A @ self.mu, Sigma, slope / noise, self.tau / noise)
+        return ExactESN(A @ self.mu, Sigma, slope / noise, self.tau / noise)
 
     def rule(self, a, b):
         a, b = exact(a) - self.mu, exact(b) - self.mu
@@ -186,7 +188,7 @@ class Law:
         return mixture(rules)
 
     def _on_a_line(self, a, b):
-        sd, lam = self.root[0, 0], self.lam[0]
+        sd, lam = self.sigma_root[0, 0], self.lam[0]
         corners = [(u - self.tau) / lam for u in (-8, 0, 8)] if lam else []
         log_f = lambda z: log_ncdf(self.tau + lam * z) - z * z / 2  # noqa: E731
         z, weights, log_total = log_concave_rule(log_f, a / sd, b / sd, corners, depth=125)
@@ -195,10 +197,10 @@ class Law:
         return Rule(log_mass, self.mu + sd * z0, floats((z - z0) * sd)[:, None], weights)
 
     def _in_a_plane(self, a, b):
-        """In whitened coordinates u along lam and v across it, the box is a polygon and v is plain normal."""
+        """In whitened coordinates u along lam and v across it, the box is a polygon and v is normal."""
         lam = mp.sqrt(self.lam @ self.lam)
-        direction = self.lam / lam if lam else self.root[0] / mp.sqrt(self.Sigma[0, 0])
-        along, across = self.root @ direction, self.root @ np.array([-direction[1], direction[0]])
+        direction = self.lam / lam if lam else self.sigma_root[0] / mp.sqrt(self.Sigma[0, 0])
+        along, across = self.sigma_root @ direction, self.sigma_root @ np.array([-direction[1], direction[0]])
         along, across = (np.where(abs(v) > 1e-40 * (abs(along) + abs(across)), v, mp.zero) for v in (along, across))
         row = inverse(np.array([along, across]).T)[0]
         row = np.where(across[::-1] == 0, mp.zero, row)

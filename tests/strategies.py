@@ -109,8 +109,8 @@ def _normalised(matrix):
 @st.composite
 def correlations(draw, p):
     """Dense, with no special structure."""
-    root = np.random.default_rng(draw(seeds)).standard_normal((p, p))
-    return _normalised(root @ root.T / p + draw(reals(0.2, 2)) * np.eye(p))
+    factor = np.random.default_rng(draw(seeds)).standard_normal((p, p))
+    return _normalised(factor @ factor.T / p + draw(reals(0.2, 2)) * np.eye(p))
 
 
 @st.composite
@@ -121,9 +121,9 @@ def extreme_correlations(draw, p):
         return matrix if kind == "dense" else np.eye(p)
     tied = np.array(draw(st.permutations(range(p)))[: 2 if kind == "pair" else p])
     gap, signs = draw(gaps), draw(vectors(st.sampled_from([1.0, -1.0]), p))
-    root = np.linalg.cholesky(matrix)
-    root[tied] = np.sqrt(1 - gap) * root[tied[0]]
-    return _normalised((root @ root.T + gap * np.diag(np.isin(range(p), tied))) * np.outer(signs, signs))
+    chol = np.linalg.cholesky(matrix)
+    chol[tied] = np.sqrt(1 - gap) * chol[tied[0]]
+    return _normalised((chol @ chol.T + gap * np.diag(np.isin(range(p), tied))) * np.outer(signs, signs))
 
 
 def limits(side, start, width):

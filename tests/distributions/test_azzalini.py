@@ -59,27 +59,27 @@ each_tau = pytest.mark.parametrize(("tau", "sn"), BY_TAU.items(), ids=[str(tau) 
 
 @each_tau
 def test_univariate(tau, sn):
-    law, x = ESN.from_azzalini(0.5, 1.7**2, -2.5, tau), [-1.5, 0.2, 1, 4]
-    assert_allclose(law.pdf(x), sn["dsn"], rtol=1e-11)
-    assert_allclose(law.cdf(x), sn["psn"], rtol=1e-11)
-    mean, variance, skewness, kurtosis = law.stats("mvsk")
+    distribution, x = ESN.from_azzalini(0.5, 1.7**2, -2.5, tau), [-1.5, 0.2, 1, 4]
+    assert_allclose(distribution.pdf(x), sn["dsn"], rtol=1e-11)
+    assert_allclose(distribution.cdf(x), sn["psn"], rtol=1e-11)
+    mean, variance, skewness, kurtosis = distribution.stats("mvsk")
     cumulants = [mean, variance, skewness * variance**1.5, kurtosis * variance**2]
     assert_allclose(cumulants, sn["sn.cumulants"], rtol=1e-9)
-    assert_allclose(law.to_azzalini(), [0.5, 1.7**2, -2.5, tau])
+    assert_allclose(distribution.to_azzalini(), [0.5, 1.7**2, -2.5, tau])
 
 
 @each_tau
 def test_multivariate(tau, sn):
-    law = ESN.from_azzalini(XI, OMEGA, ALPHA, tau)
-    assert_allclose(law.pdf(POINTS), sn["dmsn"], rtol=1e-11)
-    assert_allclose(law.mean(), sn["mean"], rtol=1e-11)
-    assert_allclose(law.cov()[np.triu_indices(3)], sn["vcov"], rtol=1e-11)
+    distribution = ESN.from_azzalini(XI, OMEGA, ALPHA, tau)
+    assert_allclose(distribution.pdf(POINTS), sn["dmsn"], rtol=1e-11)
+    assert_allclose(distribution.mean(), sn["mean"], rtol=1e-11)
+    assert_allclose(distribution.cov()[np.triu_indices(3)], sn["vcov"], rtol=1e-11)
     pair = ESN.from_azzalini(XI[:2], OMEGA[:2, :2], ALPHA[:2], tau)
     assert_allclose(pair.cdf(POINTS[:, :2]), sn["pmsn"], rtol=1e-9)
 
 
 @each_tau
-def test_derived_laws_have_sns_parameters(tau, sn):
-    law = ESN.from_azzalini(XI, OMEGA, ALPHA, tau)
-    assert_allclose(np.append(*law.marginal([0, 2]).to_azzalini()[2:]), sn["marginal"], rtol=1e-11)
-    assert_allclose(np.append(*law.conditional(1, 0.3).to_azzalini()[2:]), sn["conditional"], rtol=1e-11)
+def test_derived_distributions_have_sns_parameters(tau, sn):
+    distribution = ESN.from_azzalini(XI, OMEGA, ALPHA, tau)
+    assert_allclose(np.append(*distribution.marginal([0, 2]).to_azzalini()[2:]), sn["marginal"], rtol=1e-11)
+    assert_allclose(np.append(*distribution.conditional(1, 0.3).to_azzalini()[2:]), sn["conditional"], rtol=1e-11)

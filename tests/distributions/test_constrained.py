@@ -27,21 +27,21 @@ def assert_moments(X, log_mass, mean, cov, tol, method="auto"):
     assert (np.abs(X.cov(method=method) - cov) <= tol * np.outer(sd, sd)).all()
 
 
-def over_polygon(law, corners):
+def over_polygon(distribution, corners):
     """Log mass, mean and covariance by Gauss-Legendre rules on a fan of triangles."""
     nodes, weights = np.polynomial.legendre.leggauss(60)
     (s, t), cell = (x.reshape(-1, 1) for x in np.meshgrid(*[(nodes + 1) / 2] * 2)), np.outer(weights, weights).ravel()
     sides = list(pairwise(corners[1:] - corners[0]))
     x = np.concatenate([s * ((1 - t) * u + t * v) for u, v in sides])
-    logs = law.logpdf(corners[0] + x)
+    logs = distribution.logpdf(corners[0] + x)
     w = np.concatenate([cell / 4 * s[:, 0] * abs(np.linalg.det([u, v])) for u, v in sides]) * np.exp(logs - logs.max())
     return np.log(w.sum()) + logs.max(), corners[0] + w @ x / w.sum(), np.cov(x.T, aweights=w, ddof=0)
 
 
-def polygon(law, points, **options):
+def polygon(distribution, points, **options):
     hull = ConvexHull(points)
-    X = law.constrain(hull.equations[:, :2], upper=-hull.equations[:, 2], **options)
-    return X, over_polygon(law, points[hull.vertices])
+    X = distribution.constrain(hull.equations[:, :2], upper=-hull.equations[:, 2], **options)
+    return X, over_polygon(distribution, points[hull.vertices])
 
 
 def test_the_triangle():
@@ -132,10 +132,10 @@ def test_draws(constraints):
     assert np.abs(white.mean(axis=1)).max() < 4 / n**0.5 and np.abs(np.cov(white) - np.eye(2)).max() < 10 / n**0.5
 
 
-def test_draws_are_exact_however_soft_the_walls_are():
+def test_draws_are_exact_however_soft_the_constraints_are():
     X, n = NORMAL.constrain(*TRIANGLE), 20_000
     mean, soft = X.mean(), NORMAL.constrain(*TRIANGLE)
-    soft._engine.walls.blur[-1] = 0.03
+    soft._engine.constraints.blur[-1] = 0.03
     x = soft.rvs(n, random_state=0)
     assert np.isfinite(X.logpdf(x)).all() and (np.abs(x.mean(axis=0) - mean) < 4 * X.std() / n**0.5).all()
 

@@ -159,6 +159,6 @@ def test_an_expectation_with_mass_beyond_the_largest_float_warns(nu):
         TEST(0.0, 1.0, a=1.0, nu=nu).expect(np.log)
 
 
-def test_a_negligible_part_raises_no_doubt():
+def test_a_negligible_part_raises_no_warning():
     assert FEST(1e6, 1.0, nu=1e9).expect() == pytest.approx(1e6, rel=1e-12)
     assert EST(0.0, 1.0, nu=1e-4).expect(lambda _: 1.0) == pytest.approx(1, rel=1e-8)

@@ -1,4 +1,4 @@
-"""Plain arguments take a short route, which must not show in anything but the time."""
+"""Numbers, lists and arrays take the fast path, which must not show in anything but the time."""
 
 import pickle
 
@@ -30,7 +30,7 @@ def test_a_mean_and_covariance_need_no_engine():
     assert "_engine" not in vars(X)
 
 
-def test_a_batch_takes_each_law_by_the_route_that_suits_it():
+def test_a_batch_takes_each_distribution_by_the_route_that_suits_it():
     mu, Sigma, lam, tau, *_ = ARGUMENTS
     limits = [[0.0, 0.0], [50.0, 0.0], [-np.inf, -1.0]]
     batch = TESN(mu, Sigma, lam, tau, limits)

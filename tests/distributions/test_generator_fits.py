@@ -1,4 +1,4 @@
-"""Known truncation points, parameters that run away, and the method of moments."""
+"""Known truncation points, parameters that diverge, and the method of moments."""
 
 import sys
 import warnings
@@ -60,13 +60,13 @@ def test_an_edge_that_the_limit_hides_is_found():
         (stats.beta.ppf(LEVELS, 0.9, 0.9), {}, lambda x: stats.uniform.logpdf(x, x.min(), np.ptp(x) + 1e-12)),
     ],
 )
-def test_a_scale_that_runs_away_is_reported_and_the_density_holds(x, options, limit):
+def test_a_scale_that_diverges_is_reported_and_the_density_holds(x, options, limit):
     with pytest.warns(ConvergenceWarning, match="scale is not identified"):
         found = tesn.fit(x, flam=0, ftau=0, **options)
     assert tesn.logpdf(x, *found).sum() == pytest.approx(limit(x).sum(), abs=1e-3)
 
 
-def test_a_wide_law_that_the_data_do_determine_is_not_reported():
+def test_a_wide_distribution_that_the_data_do_determine_is_not_reported():
     x = stats.truncnorm.ppf((np.arange(20_000) + 0.5) / 20_000, 6, INF, -6, 1)
     assert_allclose(tesn.fit(x, lower=0, flam=0, ftau=0)[-2:], [-6, 1], rtol=0.1)
 
@@ -117,7 +117,7 @@ def test_fixed_limits_near_or_far_do_not_keep_a_fit_from_its_solution(limits):
     assert tesn.nnlf(tesn.fit(x, **fixed), x) < tesn.nnlf((*shapes, 0, 1), x)
 
 
-def test_moments_that_no_law_has_are_reported():
+def test_moments_that_no_distribution_has_are_reported():
     """A skew-normal's skewness is below 0.9953."""
     x = stats.expon.ppf(LEVELS)
     with pytest.warns(ConvergenceWarning, match=r"first 3 moments. The nearest has a skewness of 0\.9952"):

@@ -136,9 +136,11 @@ def test_each_draw_follows_its_own_parameters(generator, shapes):
 def test_nothing_falls_back_to_generic_numerics(generator, shapes, monkeypatch):
     monkeypatch.delattr(integrate, "quad")
     monkeypatch.delattr(optimize, "brentq")
-    law = generator(*shapes)
-    values = [getattr(law, method)(0.3) for method in AT_POINTS]
-    assert np.isfinite([*values, *law.stats("mvsk"), law.moment(7), law.entropy(), law.rvs()]).all()
+    distribution = generator(*shapes)
+    values = [getattr(distribution, method)(0.3) for method in AT_POINTS]
+    assert np.isfinite(
+        [*values, *distribution.stats("mvsk"), distribution.moment(7), distribution.entropy(), distribution.rvs()]
+    ).all()
 
 
 def test_invalid_shapes_give_nan_and_spoil_nothing_else():
@@ -194,17 +196,20 @@ def test_probplot_and_stats_fit(generator, shapes):
 
 @each
 def test_pickles_hold_plain_versioned_state(generator, shapes):
-    law = pickle.loads(pickle.dumps(generator(*shapes, loc=1, scale=2)))
-    assert law.entropy() == generator.entropy(*shapes, loc=1, scale=2)
+    distribution = pickle.loads(pickle.dumps(generator(*shapes, loc=1, scale=2)))
+    assert distribution.entropy() == generator.entropy(*shapes, loc=1, scale=2)
     state = generator.__getstate__()
     assert set(state) == {"format", "arguments"}
     with pytest.raises(ValueError, match="later esndist"):
-        law.dist.__setstate__(state | {"format": 99})
+        distribution.dist.__setstate__(state | {"format": 99})
 
 
 def log_likelihood(generator, parameters, lower, upper):
-    law, exact = generator(*parameters), lower == upper
-    return law.logpdf(lower[exact]).sum() + np.log(law.cdf(upper[~exact]) - law.cdf(lower[~exact])).sum()
+    distribution, exact = generator(*parameters), lower == upper
+    return (
+        distribution.logpdf(lower[exact]).sum()
+        + np.log(distribution.cdf(upper[~exact]) - distribution.cdf(lower[~exact])).sum()
+    )
 
 
 @pytest.mark.parametrize(

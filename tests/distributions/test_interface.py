@@ -52,7 +52,7 @@ def test_a_named_method_runs_and_warns_where_it_cancels(method):
         assert X.cov(method=method) != pytest.approx(X.cov(), rel=1e-7)
 
 
-def test_an_uncertain_mean_does_not_cast_doubt_on_central_moments():
+def test_an_uncertain_mean_gives_no_warning_for_central_moments():
     Sigma = [[2.616498813066894, 1.7788340418771922], [1.7788340418771922, 1.2093453266723357]]
     X = TESN([-0.65, 1.26], Sigma, [-1.31, 0], -1e4, [-2.5, 3.77], [INF, 3.77 + 1e-10], tol=1e-10)
     with pytest.warns(AccuracyWarning):
@@ -74,11 +74,11 @@ def test_many_dimensions_in_units_that_differ(p):
     sd, lam = np.geomspace(1e-4, 1e4, p), np.linspace(-1, 2, p)
     Sigma = np.kron(np.eye(p // 2), [[1, 0.6], [0.6, 1]]) * np.outer(sd, sd)
     blocks = [Sigma[i : i + 2, i : i + 2] for i in range(0, p, 2)]
-    roots = [
+    sigma_roots = [
         (S + np.sqrt(np.linalg.det(S)) * np.eye(2)) / np.sqrt(np.trace(S) + 2 * np.sqrt(np.linalg.det(S)))
         for S in blocks
     ]
-    expected = np.einsum("kij,kj->ki", roots, lam.reshape(-1, 2)).ravel() * np.sqrt(2 / np.pi / (1 + lam @ lam))
+    expected = np.einsum("kij,kj->ki", sigma_roots, lam.reshape(-1, 2)).ravel() * np.sqrt(2 / np.pi / (1 + lam @ lam))
     order = np.random.default_rng(0).permutation(p)
     mean = ESN(0, Sigma[np.ix_(order, order)], lam[order]).mean()
     assert_allclose(mean / sd[order], (expected / sd)[order], atol=1e-12)

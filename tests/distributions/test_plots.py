@@ -20,7 +20,7 @@ def lines(ax, label):
 
 
 @pytest.mark.parametrize(
-    ("law", "limits"),
+    ("distribution", "limits"),
     [
         (ESN([0.0], [[1.0]], 300.0), []),
         (TESN(0.0, 1.0, 2.0, 0.5, -1, 1), [-1, 1]),
@@ -31,18 +31,18 @@ def lines(ax, label):
     ],
     ids=repr,
 )
-def test_a_curve_fills_the_axes_and_has_area_one(law, limits):
+def test_a_curve_fills_the_axes_and_has_area_one(distribution, limits):
     ax = Figure().subplots()
-    assert law.plot(ax) is ax and not plt.get_fignums()
+    assert distribution.plot(ax) is ax and not plt.get_fignums()
     x, y = ax.lines[0].get_data()
     assert_allclose(np.trapezoid(y, x), 1, atol=1e-3)
-    assert np.ptp(ax.get_xlim()) < 15 * law.std().item()
-    assert lines(ax, "mean")[0][0, 0] == law.mean().item()
+    assert np.ptp(ax.get_xlim()) < 15 * distribution.std().item()
+    assert lines(ax, "mean")[0][0, 0] == distribution.mean().item()
     assert sorted(line[0, 0] for line in lines(ax, "limits")) == limits
 
 
 @pytest.mark.parametrize(
-    ("law", "edges"),
+    ("distribution", "edges"),
     [
         (ESN([0, 0], [[1, 0.9999], [0.9999, 1]], [3, 3]), 0),
         (TESN([0, 0], SIGMA, [3, -1], a=[0, -1], b=[2, 2]), 4),
@@ -52,16 +52,16 @@ def test_a_curve_fills_the_axes_and_has_area_one(law, limits):
     ],
     ids=["correlated", "box", "tail", "thin", "folded"],
 )
-def test_contours_hold_their_probabilities(law, edges):
-    ax, draws = law.plot(), law.rvs(4000, random_state=1)
+def test_contours_hold_their_probabilities(distribution, edges):
+    ax, draws = distribution.plot(), distribution.rvs(4000, random_state=1)
     shares = [
         (sum(Path(ring).contains_points(draws) for ring in band.to_polygons()) % 2).mean()
         for band in (Path(path.vertices, path.codes) for path in ax.collections[0].get_paths())
     ]
     assert_allclose(np.cumsum(shares[::-1]), [0.25, 0.5, 0.75, 0.9, 0.99], atol=0.03)
-    assert_allclose(lines(ax, "mean")[0][0], law.mean())
+    assert_allclose(lines(ax, "mean")[0][0], distribution.mean())
     assert len(lines(ax, "limits")) == edges
-    assert (np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1) < 20 * law.std()).all()
+    assert (np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1) < 20 * distribution.std()).all()
 
 
 def test_labels_and_overlays():

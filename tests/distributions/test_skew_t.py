@@ -180,8 +180,8 @@ def test_which_moments_exist():
 
 
 @given(degrees, some.signed(some.magnitudes(0.1, 100)), some.reals(-3, 3), st.integers(0, 5), some.seeds)
-def test_draws_follow_the_cdf(nu, lam, tt, kind, seed):
-    arguments = 1.0, 4.0, lam, tt * np.hypot(1, lam)
+def test_draws_follow_the_cdf(nu, lam, tau_tilde, kind, seed):
+    arguments = 1.0, 4.0, lam, tau_tilde * np.hypot(1, lam)
     limits = [(-INF, INF), (-1.0, 3.0), (1e4, INF), (-INF, -50.0), (7.0, 7.0 + 1e-6)]
     X = FEST(*arguments, nu=nu) if kind == 5 else TEST(*arguments, *limits[kind], nu=nu)
     x = X.rvs(400, random_state=seed)
@@ -221,7 +221,7 @@ def test_entropy_and_a_very_far_tail():
     assert_allclose([cauchy.sf(1e200), cauchy.ppf(1e-200)], [1e-200 / np.pi, -1e200 / np.pi], rtol=1e-9)
 
 
-def test_derived_laws():
+def test_derived_distributions():
     X, x = EST(*PAIR, nu=2.5), np.array([1.7, -0.4])
     given, first = X.conditional([0], x[:1]), X.marginal([0])
     assert given.nu == 3.5 and first.pdf(x[:1]) * given.pdf(x[1:]) == pytest.approx(X.pdf(x), rel=1e-12)
@@ -287,7 +287,7 @@ def test_plots_show_the_bulk(X):
 
 
 @given(some.ordinary("TESN", dims=[1, 2, 3, 4]), degrees)
-def test_the_direct_route_agrees_with_integration(case, nu):
+def test_the_fast_path_agrees_with_integration(case, nu):
     X, other = TEST(*case.arguments(), nu=nu), TEST([case.mu], *case.arguments()[1:], nu=nu)
     assert_array_equal(X.cov(), other.cov()[0])
     sd, pair = X.std(), TEST([case.mu] * 2, *case.arguments()[1:], nu=nu)  # a batch never takes that route
@@ -297,7 +297,7 @@ def test_the_direct_route_agrees_with_integration(case, nu):
         assert_allclose((X.cov() - X.cov(method="integration")) / np.outer(sd, sd), 0, atol=case.tol)
 
 
-def test_ordinary_laws_take_the_direct_route_and_tau_selects_without_lam():
+def test_ordinary_distributions_take_the_fast_path_and_tau_selects_without_lam():
     X = TEST(*PAIR[:2], 0.0, -2.0, [0.0, -INF], [2.0, 1.0], nu=4)
     assert np.isfinite(X.cov()).all() and "_engine" not in vars(X)
     assert X.mass() == pytest.approx(over_box((*PAIR[:2], [0.0, 0.0], -2.0), 4, X.a, X.b)[1].sum(), rel=1e-9)

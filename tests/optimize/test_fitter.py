@@ -37,7 +37,7 @@ class Function:
         return Path(self, self.at(np.array(theta, dtype=float)), 500)
 
 
-def test_bfgs_climbs_a_curved_ridge():
+def test_bfgs_follows_a_curved_ridge():
     path = Function(lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2).path(-1.2, 1)
     quasi_newton(path, 1e-7)
     assert_allclose(path.iterate.theta, 1, atol=1e-5)
@@ -53,19 +53,19 @@ def test_a_dip_stays_in_the_history():
 
 
 def test_squarem_beats_a_slow_fixed_point():
-    """Plain steps would need 6,900, and the budget is 500."""
+    """Unaccelerated steps would need 6,900, and the budget is 500."""
     rates = np.array([0.999, 0.9, 0.3])
     path = Function(lambda x: -0.5 * ((1 - rates) * 1e3) @ x**2).path(1, 1, 1)
     accelerated_em(path, lambda _, iterate: rates * iterate.theta, 1e-3)
     assert path.distance <= 1e-3 and set(path.steps) == {"em"}
 
 
-def test_a_race_keeps_each_maximum_once_and_ends_when_it_finds_nothing_new():
-    function, climbed = Function(lambda x: -((x[0] ** 2 - 1) ** 2) + 0.1 * x[0]), []
+def test_multistart_keeps_each_maximum_once_and_ends_when_it_finds_nothing_new():
+    function, searched = Function(lambda x: -((x[0] ** 2 - 1) ** 2) + 0.1 * x[0]), []
 
     def maximise(path, stop):
         quasi_newton(path, 1e-6, stop)
-        climbed.append(path)
+        searched.append(path)
         return True
 
     starts = (function.path(x) for x in np.tile([-1.3, 0.7, -0.8, 1.2], 50))
@@ -73,21 +73,23 @@ def test_a_race_keeps_each_maximum_once_and_ends_when_it_finds_nothing_new():
         starts, maximise, lambda one, other: abs(one.iterate.theta - other.iterate.theta)[0] < 0.1, least=4
     )
     assert_allclose([path.iterate.theta[0] for path in found], [1, -1], atol=0.02)
-    assert 4 < len(climbed) < 30
+    assert 4 < len(searched) < 30
 
 
-@pytest.mark.parametrize("height", [1.0, -1.0, -30.0])
-def test_the_look_crosses_a_dip_to_the_boundary(height):
-    """A maximum of 0 near length 2, and `height` at infinity. The second coordinate must follow the first."""
+@pytest.mark.parametrize("supremum", [1.0, -1.0, -30.0])
+def test_the_boundary_profile_crosses_a_dip_to_the_boundary(supremum):
+    """A maximum of 0 near length 2, and `supremum` at infinity. The second coordinate must follow the first."""
 
     def value(x):
         length = stretch(x[0], 1000)[0]
-        return np.logaddexp(-((length - 2) ** 2), height - 40 / length) - (x[1] - x[0]) ** 2
+        return np.logaddexp(-((length - 2) ** 2), supremum - 40 / length) - (x[1] - x[0]) ** 2
 
-    look = boundary_profile(
+    profile = boundary_profile(
         Function(value), np.array([1.4, 1.4]), DivergingParameter(slice(0, 1), 1000), 8.0, floor=-2.0
     )
-    assert (look.boundary and look.boundary.value) == (pytest.approx(height - 0.04, abs=0.01) if height > -2 else None)
+    assert (profile.boundary and profile.boundary.value) == (
+        pytest.approx(supremum - 0.04, abs=0.01) if supremum > -2 else None
+    )
 
 
 @given(st.floats(-999, 999), st.floats(1, 3), st.sampled_from([(1, 3), (1, np.inf), (-np.inf, 3), (-np.inf, np.inf)]))

@@ -1,4 +1,4 @@
-"""The whole supported range against mpmath: any law in one or two dimensions, and one-factor laws above."""
+"""The whole supported range against mpmath: any parameters in one or two dimensions, a one-factor Sigma above."""
 
 import numpy as np
 import pytest
@@ -136,7 +136,7 @@ def test_bivariate_truncated_moments_and_draws(data):
 
 @costly
 @given(data=st.data())
-def test_bivariate_plain_and_folded_moments_and_draws(data):
+def test_bivariate_untruncated_and_folded_moments_and_draws(data):
     case = data.draw(some.extreme(data.draw(st.sampled_from(["ESN", "FESN"])), [2]))
     check_moments(case, rule_of, case, data, 12)
     check_draws(case, rule_of(case), data.draw(some.seeds))

@@ -5,10 +5,10 @@ import pytest
 import strategies as some
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from oracles import Law, floats
+from oracles import ExactESN, floats
 from scipy.special import logsumexp
 from strategies import Case
-from verdicts import Truth, attempt, complain, costly, judge, law_of, mean_and_cov_of, nudged
+from verdicts import Truth, attempt, complain, costly, judge, mean_and_cov_of, nudged, oracle_of
 
 methods = st.sampled_from(some.METHODS)
 every_family = pytest.mark.parametrize("family", some.FAMILIES)
@@ -37,7 +37,7 @@ def log_mass(case):
     return value
 
 
-def log_mass_blur(case):
+def log_mass_rounding(case):
     """What rounding may do to it: it is as good as a few ulps in a correlation matrix allow."""
     condition = np.linalg.cond(case.Sigma / np.outer(case.scale, case.scale))
     return (1e-13 + 1e-15 * condition) * abs(log_mass(case))
@@ -75,7 +75,7 @@ def test_permuting_and_reflecting(family, data):
     turn = np.abs(turn) if family == "FESN" else turn
     assert_same(f"turned {order} {signs}", case, summary(moved, method), (turn @ mean, turn @ cov @ turn.T))
     if family == "TESN":
-        assert log_mass(moved) == pytest.approx(log_mass(case), rel=0, abs=2 * case.tol + 2 * log_mass_blur(case))
+        assert log_mass(moved) == pytest.approx(log_mass(case), rel=0, abs=2 * case.tol + 2 * log_mass_rounding(case))
 
 
 @every_family
@@ -93,8 +93,8 @@ def test_changing_the_units_of_each_coordinate(family, data):
     """It changes lam, because the root of Sigma is the symmetric one."""
     case, method = data.draw(some.ordinary(family)), data.draw(methods)
     c, (mean, cov) = data.draw(some.scales(case.p)), summary(case, method)
-    law = law_of(case).image(np.diag(c))
-    moved = Case.of(family, *map(floats, (law.mu, law.Sigma, law.lam, law.tau)), c * case.a, c * case.b)
+    oracle = oracle_of(case).image(np.diag(c))
+    moved = Case.of(family, *map(floats, (oracle.mu, oracle.Sigma, oracle.lam, oracle.tau)), c * case.a, c * case.b)
     assert_same(f"units {c}", case, summary(moved, method), (c * mean, np.outer(c, c) * cov), 2e-9)
 
 
@@ -109,7 +109,7 @@ def test_shifting(data):
 
 
 @given(problems("ESN"))
-def test_infinite_limits_give_the_untruncated_law(problem):
+def test_infinite_limits_give_the_untruncated_distribution(problem):
     case, method = problem
     assert_same("unlimited", case, summary(case._replace(family="TESN"), method), summary(case))
     assert log_mass(case._replace(family="TESN")) == 0
@@ -126,13 +126,13 @@ def test_splitting_a_box_conserves_mass_and_moments(problem, data):
         np.array([log_mass(h) for h in halves]),
         zip(*(summary(h, method) for h in halves), strict=True),
     )
-    blur = log_mass_blur(case)
-    if not abs(logsumexp(logs) - log_mass(case)) <= 2 * case.tol + 2 * blur:
+    rounding = log_mass_rounding(case)
+    if not abs(logsumexp(logs) - log_mass(case)) <= 2 * case.tol + 2 * rounding:
         complain("silently wrong", f"split mass {i} {cut!r} {case}", f"{logsumexp(logs)} and {log_mass(case)}")
     weights, steps = np.exp(logs - logs.max()), np.array(means) - mean
     weights, grain = weights / weights.sum(), (np.spacing(np.abs(mean)) / np.sqrt(np.diag(cov))).max()
     mixed = mean + weights @ steps, np.tensordot(weights, covs, 1) + steps.T * weights @ steps
-    assert_same(f"split {i} {cut!r}", case, mixed, (mean, cov), 2 * (case.tol + blur + grain))
+    assert_same(f"split {i} {cut!r}", case, mixed, (mean, cov), 2 * (case.tol + rounding + grain))
 
 
 @given(some.ordinary("TESN"), methods, st.data())
@@ -192,8 +192,8 @@ def test_any_pair_of_coordinates_has_the_moments_of_its_marginal(family, data):
 
     def rule(c):
         if repr(c) not in rules:
-            law = Law(*c[1:5]).image(np.eye(c.p)[pair])
-            rules[repr(c)] = (law.folded_rule if family == "FESN" else law.rule)(c.a[pair], c.b[pair])
+            oracle = ExactESN(*c[1:5]).image(np.eye(c.p)[pair])
+            rules[repr(c)] = (oracle.folded_rule if family == "FESN" else oracle.rule)(c.a[pair], c.b[pair])
         return rules[repr(c)]
 
     compute = lambda: np.append(X.mean()[pair], X.cov()[np.ix_(pair, pair)])  # noqa: E731

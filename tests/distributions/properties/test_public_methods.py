@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles import exact, floats, log_concave_rule, mixture, mp
 from scipy import stats
-from verdicts import Truth, attempt, costly, judge, law_of, log_mass_of, logarithm, moment_of, rule_of, table_of
+from verdicts import Truth, attempt, costly, judge, log_mass_of, logarithm, moment_of, oracle_of, rule_of, table_of
 
 from esndist import ESN
 
@@ -20,15 +20,15 @@ def cases(family=None, dims=(1,)):
 
 
 def entropy_of(case):
-    """From the nodes of a rule. A folded law is cut where its mirror image has the skew's edge."""
-    rule, law, signs = rule_of(case), law_of(case), [1, -1] if case.family == "FESN" else [1]
+    """From the nodes of a rule. A folded density is cut where its mirror image has the skew's edge."""
+    rule, oracle, signs = rule_of(case), oracle_of(case), [1, -1] if case.family == "FESN" else [1]
     if case.family == "FESN" and abs(case.lam[0]) > 1:
         edge = np.abs(case.mu + case.scale * (np.array([-9, -3, 3, 9]) - case.tau) / case.lam)
         edge = edge[np.abs(edge - floats(rule.mean())) < 40 * np.sqrt(rule.cov()[0])]
-        rule = mixture([law.folded_rule([a], [b]) for a, b in pairwise(np.unique([0, *edge, np.inf]))])
-    heavy = rule.weights > 1e-16
-    logs = [mp.log(sum(mp.exp(law.logpdf(s * x)) for s in signs)) for x in rule.origin + exact(rule.offsets[heavy])]
-    return Truth(-(rule.weights[heavy] @ floats(np.array(logs) - log_mass_of(case))))
+        rule = mixture([oracle.folded_rule([a], [b]) for a, b in pairwise(np.unique([0, *edge, np.inf]))])
+    kept = rule.weights > 1e-16
+    logs = [mp.log(sum(mp.exp(oracle.logpdf(s * x)) for s in signs)) for x in rule.origin + exact(rule.offsets[kept])]
+    return Truth(-(rule.weights[kept] @ floats(np.array(logs) - log_mass_of(case))))
 
 
 @costly
@@ -77,9 +77,9 @@ def test_marginal_pdf(case, i, data):
     x = data.draw(some.points(case, rule.mean(), np.sqrt(np.diag(rule.cov())), 3.0))[i]
 
     def reference(c, x):
-        law, j, x = law_of(c), 1 - i, np.clip(x, c.a[i], c.b[i])
-        at = lambda y: law.logpdf(np.roll([mp.mpf(float(x)), law.mu[j] + y * c.scale[j]], i))  # noqa: E731
-        ends = [(end[j] - law.mu[j]) / c.scale[j] for end in (c.a, c.b)]
+        oracle, j, x = oracle_of(c), 1 - i, np.clip(x, c.a[i], c.b[i])
+        at = lambda y: oracle.logpdf(np.roll([mp.mpf(float(x)), oracle.mu[j] + y * c.scale[j]], i))  # noqa: E731
+        ends = [(end[j] - oracle.mu[j]) / c.scale[j] for end in (c.a, c.b)]
         value = mp.exp(log_concave_rule(at, *ends)[2] - rule_of(c).log_mass) * c.scale[j]
         return Truth(value, value, 1e-305, backward_stable=True)
 
@@ -92,14 +92,14 @@ def test_log_density_in_more_dimensions(case, data):
     x = attempt(lambda: X.rvs(random_state=1))[0] + case.scale * data.draw(
         some.vectors(some.up_to(1e3), case.p)
     ) * data.draw(st.booleans())
-    judge("logpdf", lambda: X.logpdf(x), lambda c, x: logarithm(law_of(c).logpdf(x)), [case, x], case.tol)
+    judge("logpdf", lambda: X.logpdf(x), lambda c, x: logarithm(oracle_of(c).logpdf(x)), [case, x], case.tol)
 
 
 @given(some.ordinary("FESN", (3, 4)), st.data())
 def test_folded_density_and_probabilities_sum_over_signs(case, data):
     X, x = case.frozen(), data.draw(some.vectors(some.reals(0.1, 3), case.p))
     signs, whole = 1 - 2 * np.array(list(np.ndindex(*[2] * case.p))), ESN(*case[1:5])
-    assert X.pdf(x) == pytest.approx(float(sum(mp.exp(law_of(case).logpdf(s * x)) for s in signs)), rel=1e-9, abs=0)
+    assert X.pdf(x) == pytest.approx(float(sum(mp.exp(oracle_of(case).logpdf(s * x)) for s in signs)), rel=1e-9, abs=0)
     assert X.cdf(x) == pytest.approx(whole.truncate(-x, x).mass(), rel=2 * case.tol, abs=0)
     tails = whole.truncate(np.where(signs > 0, x, -np.inf), np.where(signs > 0, np.inf, -x))
     assert X.sf(x) == pytest.approx(tails.mass().sum(), rel=2 * case.tol, abs=0)
@@ -111,17 +111,17 @@ def test_marginal_times_conditional_is_the_joint(case, data):
     X, given_, rest = case.frozen(), order[:count], sorted(order[count:])
     x = case.mu + case.scale * data.draw(some.vectors(some.reals(-20, 20), case.p))
     parts = X.marginal(given_).logpdf(x[given_]) + X.conditional(given_, x[given_]).logpdf(x[rest])
-    assert parts == pytest.approx(float(law_of(case).logpdf(x)), rel=1e-12, abs=1e-9)
+    assert parts == pytest.approx(float(oracle_of(case).logpdf(x)), rel=1e-12, abs=1e-9)
 
 
 @given(cases("ESN", (2, 3, 5)), st.data())
 def test_marginal_and_conditional_densities(case, data):
-    """At a draw. The derived laws keep their parameters in double precision, so those count as inputs."""
+    """At a draw. The derived distributions keep their parameters in double precision, so those count as inputs."""
     order, count = data.draw(st.permutations(range(case.p))), data.draw(st.integers(1, case.p - 1))
     X, kept, rest = case.frozen(), order[:count], sorted(order[count:])
     x = attempt(lambda: X.rvs(random_state=1))[0]
-    marginal = lambda c, x: logarithm(law_of(c).image(np.eye(c.p)[kept]).logpdf(x[kept]))  # noqa: E731
-    conditional = lambda c, x: logarithm(law_of(c).logpdf(x) - marginal(c, x).value)  # noqa: E731
+    marginal = lambda c, x: logarithm(oracle_of(c).image(np.eye(c.p)[kept]).logpdf(x[kept]))  # noqa: E731
+    conditional = lambda c, x: logarithm(oracle_of(c).logpdf(x) - marginal(c, x).value)  # noqa: E731
     judge(f"marginal {kept}", lambda: X.marginal(kept).logpdf(x[kept]), marginal, [case, x], 1e-9)
     compute = lambda: X.conditional(kept, x[kept]).logpdf(x[rest])  # noqa: E731
     judge(f"conditional {kept}", compute, conditional, [case, x], 1e-9)
@@ -134,9 +134,9 @@ def test_affine_maps(case, data):
     assume(np.linalg.cond(A) < 100)
     A *= data.draw(some.scales(rows))[:, None]
     shift *= np.abs(A).max(axis=1)
-    X, law = case.frozen(), law_of(case).image(A)
+    X, oracle = case.frozen(), oracle_of(case).image(A)
     Y, y = X.affine(A, shift), A @ X.rvs(random_state=random) + shift
-    assert Y.logpdf(y) == pytest.approx(float(law.logpdf(exact(y) - exact(shift))), abs=1e-9)
+    assert Y.logpdf(y) == pytest.approx(float(oracle.logpdf(exact(y) - exact(shift))), abs=1e-9)
     assert_allclose((Y.mean() - A @ X.mean() - shift) / Y.std(), 0, atol=2e-9)
     assert_allclose((Y.cov() - A @ X.cov() @ A.T) / np.outer(Y.std(), Y.std()), 0, atol=2e-9)
 

@@ -236,7 +236,7 @@ def fit(generator, data, fixed, *starts, **options):
     return dict(zip(names, found, strict=True)), " ".join(messages)
 
 
-def highest(generator, sample, fixed):
+def maximum(generator, sample, fixed):
     return sample.log_likelihood(generator(**fit(generator, sample.data(), fixed)[0]))
 
 
@@ -268,8 +268,8 @@ def test_a_fit_follows_a_change_of_units(entry, data):
 
     moved = Sample(unit * sample.lower + origin, unit * sample.upper + origin)
     jacobian = np.count_nonzero(sample.lower == sample.upper) * np.log(unit)
-    expected = highest(generator, sample, fixed) - jacobian
-    assert highest(generator, moved, converted(fixed)) == pytest.approx(expected, abs=NEGLIGIBLE)
+    expected = maximum(generator, sample, fixed) - jacobian
+    assert maximum(generator, moved, converted(fixed)) == pytest.approx(expected, abs=NEGLIGIBLE)
 
 
 @with_a_mirror_image
@@ -279,8 +279,8 @@ def test_a_fit_follows_a_change_of_sign(entry, data):
     shapes = shapes_in(truth, generator)
     image = entry.mirrored(**shapes) | {"loc": -truth["loc"], "scale": truth["scale"]}
     held = {name: image[name] for name in ({"a": "b", "b": "a"}.get(name, name) for name in fixed)}
-    mirrored = highest(generator, Sample(-sample.upper, -sample.lower), held)
-    assert mirrored == pytest.approx(highest(generator, sample, fixed), abs=NEGLIGIBLE)
+    mirrored = maximum(generator, Sample(-sample.upper, -sample.lower), held)
+    assert mirrored == pytest.approx(maximum(generator, sample, fixed), abs=NEGLIGIBLE)
 
 
 @every_generator
@@ -289,7 +289,7 @@ def test_the_order_of_the_data_is_irrelevant_and_so_is_wrapping_exact_values_in_
     generator, (_, sample, fixed) = entry.generator, problem(data, entry, ["none", "all three"])
     order = np.random.default_rng(data.draw(some.seeds)).permutation(len(sample.lower))
     found, _ = fit(generator, stats.CensoredData.interval_censored(*np.array(sample)[:, order]), fixed)
-    assert sample.log_likelihood(generator(**found)) == pytest.approx(highest(generator, sample, fixed), abs=NEGLIGIBLE)
+    assert sample.log_likelihood(generator(**found)) == pytest.approx(maximum(generator, sample, fixed), abs=NEGLIGIBLE)
 
 
 @every_generator

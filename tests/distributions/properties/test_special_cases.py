@@ -52,7 +52,7 @@ def test_no_skew_gives_the_multivariate_normal(case, tau, seed):
 
 
 @given(some.ordinary("ESN", (2, 3), skewed=False))
-def test_orthant_probabilities_follow_the_arcsine_law(case):
+def test_orthant_probabilities_follow_the_arcsine_formula(case):
     angles = np.arcsin((case.Sigma / np.outer(case.scale, case.scale))[np.triu_indices(case.p, 1)])
     expected = 0.5**case.p + angles.sum() / (2 ** (case.p - 1) * np.pi)
     assert_allclose([case.frozen().cdf(case.mu), case.frozen().sf(case.mu)], expected, rtol=1e-9)
@@ -68,20 +68,20 @@ def test_tau_to_plus_infinity_removes_the_skew(case, tau, method):
 
 @given(some.ordinary(), some.magnitudes(100.0, 1e4))
 def test_tau_to_minus_infinity_gives_a_moved_normal(case, depth):
-    """X tends to N(mu - tt Delta, Gamma). The selecting variable stays about 1 / |tt| from its limit."""
+    """X tends to N(mu - tau_tilde Delta, Gamma). The selection variable stays about 1 / |tau_tilde| from its limit."""
     values, axes = np.linalg.eigh(case.Sigma)
     stretch = np.sqrt(1 + case.lam @ case.lam)
-    delta, tt = axes * np.sqrt(values) @ axes.T @ case.lam / stretch, -depth / stretch
-    X = case._replace(mu=case.mu + tt * delta, tau=-depth).frozen()
+    delta, tau_tilde = axes * np.sqrt(values) @ axes.T @ case.lam / stretch, -depth / stretch
+    X = case._replace(mu=case.mu + tau_tilde * delta, tau=-depth).frozen()
     normal = case._replace(Sigma=case.Sigma - np.outer(delta, delta), lam=0 * case.lam, tau=0.0).frozen()
-    bound = 1.5 * np.sqrt(case.lam @ case.lam) / -tt + 2e-9
+    bound = 1.5 * np.sqrt(case.lam @ case.lam) / -tau_tilde + 2e-9
     assert (np.abs(X.mean() - normal.mean()) <= bound * normal.std()).all()
     assert (np.abs(X.cov() - normal.cov()) <= 2 * bound * np.outer(normal.std(), normal.std())).all()
 
 
 @given(some.ordinary("ESN", (1, 2, 3, 5), skewed=False), some.signed(some.magnitudes(30.0, 1e3)))
 def test_a_coordinate_out_of_bounds_sticks_to_its_limit(case, distance):
-    """It is exponential beyond the limit, and the others have their law given that it is on the limit."""
+    """It is exponential beyond the limit, and the others have their distribution given that it is on the limit."""
     limit, first = case.mu[0] + distance * case.scale[0], np.arange(case.p) == 0
     side = {"a": np.where(first, limit, -np.inf)} if distance > 0 else {"b": np.where(first, limit, np.inf)}
     X, slope = case._replace(family="TESN", **side).frozen(), case.Sigma[0] / case.Sigma[0, 0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from hypothesis import settings
-from oracles import Law, OneFactor, exact, floats, inverse, mp, symmetric_root
+from oracles import ExactESN, OneFactor, exact, floats, inverse, mp, symmetric_root
 from strategies import Case, Factor
 
 from esndist import AccuracyWarning
@@ -133,14 +133,14 @@ def _remembered(function):
 
 
 @_remembered
-def law_of(case):
-    return Law(*case[1:5])
+def oracle_of(case):
+    return ExactESN(*case[1:5])
 
 
 @_remembered
 def rule_of(case):
     """For one or two dimensions."""
-    return (law_of(case).folded_rule if case.family == "FESN" else law_of(case).rule)(case.a, case.b)
+    return (oracle_of(case).folded_rule if case.family == "FESN" else oracle_of(case).rule)(case.a, case.b)
 
 
 @_remembered
@@ -166,7 +166,7 @@ def log_density(case, x):
     if (x < case.a).any() or (x > case.b).any():
         return logarithm(-mp.inf)
     signs = 1 - 2.0 * np.array(list(np.ndindex(*[2 if case.family == "FESN" else 1] * case.p)))
-    return logarithm(mp.log(sum(mp.exp(law_of(case).logpdf(s * x)) for s in signs)) - log_mass_of(case))
+    return logarithm(mp.log(sum(mp.exp(oracle_of(case).logpdf(s * x)) for s in signs)) - log_mass_of(case))
 
 
 def log_probability(case, lower, upper):
