@@ -1,11 +1,11 @@
-"""Orthonormal bases of covariates, and the error for those that have none."""
+"""The orthonormal basis of a design matrix, and the error that names its collinear columns."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-_COLLINEAR = 1e-12
+_COLLINEAR = 1e-12  # a singular value below this share of the largest counts as zero
 
 
 class Aliased(ValueError):
@@ -19,7 +19,7 @@ class Aliased(ValueError):
 def orthonormal(
     exog: np.ndarray, names: Sequence[str], counts: np.ndarray | None, argument: str = "exog"
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`x` whose rows' outer products average to the identity, and a triangular `r` with ``exog = x @ r``."""
+    """The QR factors of ``exog = x @ r``, scaled so that the rows' outer products ``x_i x_i'`` average to I."""
     weighted = exog if counts is None else exog * np.sqrt(counts)[:, None]
     if len(exog) < len(names):  # a few rows with large counts
         weighted = np.pad(weighted, ((0, len(names) - len(exog)), (0, 0)))
@@ -43,12 +43,11 @@ def orthonormal(
     if counts is not None:
         r = r / np.sqrt(counts.sum())
         return solve_triangular(r, exog.T, trans=1).T, r
-    root_n = np.sqrt(len(exog))
-    return x * root_n, r / root_n
+    return x * np.sqrt(len(exog)), r / np.sqrt(len(exog))
 
 
 def _aliased(columns: np.ndarray, names: Sequence[str]) -> list[str]:
-    """The columns that add nothing to those before them."""
+    """The names of the columns that are linear combinations of those before them."""
     independent: list[int] = []
     floor = _COLLINEAR * np.linalg.norm(columns, 2)
     for j in range(len(names)):
@@ -58,7 +57,7 @@ def _aliased(columns: np.ndarray, names: Sequence[str]) -> list[str]:
 
 
 def distinct_names(covariates: Sequence[str], others: Sequence[str]) -> list[str]:
-    """Both in turn. A covariate keeps its name."""
+    """The covariates' names and then the other parameters', which get trailing underscores until they are unique."""
     names = list(covariates)
     for name in others:
         while name in names:

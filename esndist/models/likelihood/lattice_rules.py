@@ -6,15 +6,17 @@ from ...gaussian.rows import SIZES, RowProposal
 from ...gaussian.sequential import LatticeRule
 from ...runtime.jit import Array, Ints
 
-THIN = 1e-6  # scales; a narrower interval is an exact value to 1e-13, and its probability would lose digits
-SHIFTS = 8  # of a lattice, whose scatter gives the error
-SAFETY = 3.5  # standard errors; Student's t on 7 degrees of freedom exceeds it once in 100
-ERROR = 0.01  # that the log-likelihood aims at, times `error_scale`
+THIN = 1e-6  # a standardised width below which an interval is an exact value to 1e-13, and its probability loses digits
+SHIFTS = 8  # random shifts of a lattice; the scatter of their estimates gives the standard error
+SAFETY = 3.5  # standard errors in an error bound; Student's t on 7 degrees of freedom exceeds it once in 100
+ERROR = 0.01  # the error aimed at in a reported log-likelihood, before it is multiplied by `error_scale`
 
 
 def fitting_rule(planned: RowProposal, size_index: Ints, offsets: Array, for_curvature: bool) -> LatticeRule:
-    """With N points, a blur b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian."""
+    """Each row's lattice rule during a fit, with its integrand smoothed enough for a score or for a Hessian.
+
+    With N nodes, a smoothing b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian.
+    """
     size_index = np.minimum(size_index + for_curvature * planned.is_sharp, len(SIZES) - 1)
-    return planned.rule(
-        size_index, offsets, 0.5 * SIZES[size_index] ** -0.2 if for_curvature else SIZES[size_index] ** -0.5
-    )
+    smoothing = 0.5 * SIZES[size_index] ** -0.2 if for_curvature else SIZES[size_index] ** -0.5
+    return planned.rule(size_index, offsets, smoothing)

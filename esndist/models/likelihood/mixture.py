@@ -1,7 +1,8 @@
-"""The one interface of an E-step's integrals, and their mixture over the scale variable W.
+"""The integrals of an E-step under normal tails, and their scale mixture over the scale variable W.
 
-Given its W, a unit has normal tails once its residuals, its bounds and `tau` are multiplied by sqrt(W). So a model
-supplies an `Integrator` for normal tails alone. `MixtureIntegrator` runs it on a copy of each unit for each node of W.
+Given its W, a unit (a row or a group) has normal tails once its residuals, bounds and selection threshold are
+multiplied by sqrt(W). So a model supplies an `Integrator` for normal tails alone, and `MixtureIntegrator` runs it on
+a copy of each unit for each quadrature node of ``u = log W``. protocols.py defines the levels of accuracy.
 """
 
 import math
@@ -24,7 +25,7 @@ from ...mixing.over_units import (
 from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Ints
 
-_GAUSS_NODES = (3, 4, 6, 8, 10)  # a unit's nodes of W at each level of quasi-Monte Carlo integrals
+_GAUSS_NODES = (3, 4, 6, 8, 10)  # the nodes of W for one unit, at each level of quasi-Monte Carlo integrals
 _COARSEST = -9  # a level below every other, which serves to place the nodes of W
 
 
@@ -35,54 +36,59 @@ class Integrator(Protocol):
     another, which has the units' `loglikes` jointly with any selection, and the `error` of their sum.
     """
 
-    levels: int  # of accuracy, as in `Likelihood`
+    levels: int  # the number of levels of accuracy, as in `Likelihood`
     curvature_nodes: int  # how many nodes of W a Hessian needs beside exact integrals
 
     def planned(self, near: Any, level: int, for_curvature: bool) -> Callable[[Any], Any]:
         """A smooth function from inputs to moments, at its most accurate for inputs like `near`."""
 
     def measured(self, inputs: Any) -> Any:
-        """The moments, as accurately as they are ever reported."""
+        """The moments of these inputs, at the accuracy that results report."""
 
     def dimensions(self, inputs: Any) -> Dimensions:
         """How many exact and bounded coordinates each unit has."""
 
     def repeated(self, owners: Ints) -> "Integrator":
-        """An integrator for copies of the units, one for each entry of `owners`."""
+        """An integrator for copies of the units, where copy i is of unit ``owners[i]``."""
 
     def scaled(self, inputs: Any, sqrt_w: Array) -> Any:
-        """From the original units' inputs, those of this integrator's units given each one's sqrt(W)."""
+        """The inputs of this integrator's copies, from the original units' inputs and each copy's sqrt(W)."""
 
     def slopes(self, inputs: Any, moments: Any) -> Array:
         """The derivative of each unit's log-likelihood in log W."""
 
     def averaged(self, at: "AtNodes") -> Any:
-        """From the moments of these copies, the original units' moments and scores in `nu`, for the M-step."""
+        """The original units' moments, and scores in W's parameter, as posterior means over these copies."""
 
 
 class AtNodes(NamedTuple):
-    """An E-step at each node of W."""
+    """An E-step for a copy of each unit at each node of W, with the posterior weights of the nodes."""
 
     nodes: UnitNodes
     copies: Any  # the `Integrator` of the copies, whose `inputs` and `moments` follow
     inputs: Any
     moments: Any
-    loglikes: Array  # of the original units, with W integrated out
+    loglikes: Array  # the original units' log-likelihoods, with W integrated out
     shares: Array  # each node's posterior probability
-    error: float  # of the sum of `loglikes`
+    error: float  # the integration error in the sum of `loglikes`
 
     def nu_scores(self) -> Array:
         return self.nodes.nu_scores(self.shares, self.copies.slopes(self.inputs, self.moments))
 
+    def averaged(self) -> Any:
+        return self.copies.averaged(self)
+
 
 class MixtureIntegrator:
-    """The integrals of a `normal` integrator, for any scale variable."""
+    """The integrals of an E-step with any scale variable, from an `Integrator` for normal tails."""
 
     def __init__(self, normal: Integrator) -> None:
         self.normal, self.is_exact = normal, normal.levels == 1
         self.digits = EXACT_DIGITS if self.is_exact else QMC_DIGITS
 
     def _slope(self, inputs: Any) -> Slope:
+        """The derivative of each unit's log-likelihood in u, as a function of u. It serves to place the nodes."""
+
         def slope(u: Array) -> Array:
             given = self.normal.scaled(inputs, np.exp(0.5 * u))
             return self.normal.slopes(given, self.normal.planned(given, _COARSEST, False)(given))
@@ -90,48 +96,41 @@ class MixtureIntegrator:
         return slope
 
     def nodes(self, inputs: Any, mixing: ScaleVariable, reach: Any, phases: Any = 0.0) -> UnitNodes:
-        """A trapezoid rule whose ends are not checked; see `unit_nodes`."""
+        """The nodes of a trapezoid rule in u, with no check that they cover the posterior; see `unit_nodes`."""
         return unit_nodes(mixing, self.normal.dimensions(inputs), self._slope(inputs), self.digits, reach, phases)
 
     def at_nodes(self, inputs: Any, nodes: UnitNodes, copies: Any = None, integrate: Any = None) -> AtNodes:
-        """The E-step at these nodes: by default as accurately as it is reported, or else by a planned function."""
+        """The E-step at these nodes, by the function `integrate` or else at the accuracy that results report."""
         copies = copies or self.normal.repeated(nodes.owners)
         given = copies.scaled(inputs, nodes.sqrt_w)
         moments = (integrate or copies.measured)(given)
-        log_jacobians = self.normal.dimensions(inputs).exact[nodes.owners] * (nodes.u / 2)
+        log_jacobians = self.normal.dimensions(inputs).exact[nodes.owners] * (nodes.u / 2)  # sqrt(W) an exact value
         # The copies' errors are averaged. Those of quasi-Monte Carlo integrals are independent, and partly cancel.
         count = len(nodes.u) / len(nodes.starts)
         error = moments.error / (count if self.is_exact else math.sqrt(count))
         return AtNodes(nodes, copies, given, moments, *nodes.weighed(moments.loglikes + log_jacobians), error)
 
     def integrated(self, inputs: Any, mixing: ScaleVariable, digits: float, order: Any = 0) -> AtNodes:
-        """The E-step on a trapezoid rule that reaches far enough for moments of this order."""
+        """The E-step on a trapezoid rule in u that is wide enough for moments of this order."""
 
         def evaluate(nodes: UnitNodes) -> tuple[Array, AtNodes]:
             at = self.at_nodes(inputs, nodes)
             return at.shares, at
 
-        at, error = integrate_units(
-            mixing, self.normal.dimensions(inputs), self._slope(inputs), evaluate, digits, order
-        )
+        dimensions = self.normal.dimensions(inputs)
+        at, error = integrate_units(mixing, dimensions, self._slope(inputs), evaluate, digits, order)
         return at._replace(error=at.error + error)
 
-    def planned(
-        self, near: Any, mixing: ScaleVariable, level: int, for_curvature: bool
-    ) -> Callable[[Any, ScaleVariable], Any]:
+    def planned(self, near: Any, mixing: ScaleVariable, level: int, for_curvature: bool) -> Callable[..., Any]:
         """A smooth function from inputs and a scale variable to moments, at its most accurate near these."""
         if mixing.is_constant:
             normal = self.normal.planned(near, level, for_curvature)
             return lambda inputs, _: normal(inputs)
         if self.is_exact and not for_curvature:
             digits = DRAFT_DIGITS if level < 0 else EXACT_DIGITS
-            return lambda inputs, mixing: _averaged(self.integrated(inputs, mixing, digits))
+            return lambda inputs, mixing: self.integrated(inputs, mixing, digits).averaged()
         count = self.normal.curvature_nodes if self.is_exact else _GAUSS_NODES[min(level, len(_GAUSS_NODES) - 1)]
         rule = fixed_rule(mixing, self.normal.dimensions(near), self._slope(near), count)
         copies = self.normal.repeated(rule(mixing).owners)
         integrate = copies.planned(copies.scaled(near, rule(mixing).sqrt_w), level, for_curvature)
-        return lambda inputs, mixing: _averaged(self.at_nodes(inputs, rule(mixing), copies, integrate))
-
-
-def _averaged(at: AtNodes) -> Any:
-    return at.copies.averaged(at)
+        return lambda inputs, mixing: self.at_nodes(inputs, rule(mixing), copies, integrate).averaged()

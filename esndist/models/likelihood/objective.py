@@ -1,6 +1,6 @@
-"""The function that a fit maximises, for any model, with its first and second derivatives."""
+"""The log-likelihood, less any penalty, as a function of `theta`, with its score and observed information."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 
 from ...optimize.path import Renewal
-from ...runtime.jit import Array, Ints
+from ...runtime.jit import Array
 from ...runtime.progress import tick
 from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 
-CURVATURE_NOISE = 0.03  # on fixed points, a negative information smaller than this is flatness and not a saddle
-_PLENTY = 10  # units for each parameter
-_FAR = 0.6  # scales from home, beyond which the integrals are planned again
+CURVATURE_NOISE = 0.03  # the quasi-Monte Carlo noise in an eigenvalue of the information, measured in `scales`
+_UNITS_PER_PARAMETER = 10  # with fewer, the outer product of the scores is a poor estimate of the information
+_REPLAN_DISTANCE = 0.6  # from `home`, in `scales`, beyond which the quasi-Monte Carlo nodes are chosen again
 
 
 @dataclass
 class Evaluation:
-    """One E-step, and what follows from it."""
+    """The objective at one point: the E-step there, the value and the score."""
 
     theta: Array
     parameters: Any
     expectation: Expectation
     value: float  # the log-likelihood less any penalty
     noise: float
-    penalise: Callable[[Any], Any] | None  # takes the penalty from a gradient
+    penalise: Callable[[Any], Any] | None  # subtracts the penalty's gradient from a gradient
     pull_back: PullBack
 
     @cached_property
@@ -37,14 +37,14 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Objective:
-    """A `Function` for the fitter."""
+    """The `Function` that a fit maximises, in one set of coordinates and at one level (see protocols.py)."""
 
     likelihood: Likelihood
     coordinates: Coordinates
     e_step: EStep
     level: int
     penalised: bool
-    home: Array  # where `e_step` is at its most accurate
+    home: Array  # the `theta` at which `e_step` was set up, and is most accurate
 
     @classmethod
     def near(
@@ -55,7 +55,7 @@ class Objective:
         penalised: bool = False,
         coordinates: Coordinates | None = None,
     ) -> "Objective":
-        """The objective that suits a law, in its own coordinates unless others are given."""
+        """The objective that is most accurate near `parameters`, in the given coordinates or in ones made for them."""
         e_step = likelihood.e_step(parameters, level)
         coordinates = coordinates or likelihood.coordinates_near(parameters, e_step)
         return cls(likelihood, coordinates, e_step, level, penalised, coordinates.theta_of(parameters))
@@ -74,80 +74,77 @@ class Objective:
         return self.coordinates.scales(theta)
 
     def renewed(self, iterate: Evaluation) -> Renewal[Evaluation] | None:
+        """A new objective if `iterate` is too far from `home` for these coordinates or these nodes; otherwise None."""
         if self.coordinates.is_stale(iterate.theta):
             objective = Objective.near(self.likelihood, iterate.parameters, self.level, self.penalised)
             moved = objective.at(objective.home)
             return Renewal(objective, moved, False) if moved else None
-        far = self.likelihood.levels > 1 and np.abs((iterate.theta - self.home) / self.scales(self.home)).max() > _FAR
-        return self.at_level(iterate, self.level) if far else None
+        if self.likelihood.levels == 1:
+            return None
+        distance = np.abs((iterate.theta - self.home) / self.scales(self.home)).max()
+        return self.at_level(iterate, self.level) if distance > _REPLAN_DISTANCE else None
 
     def at_level(self, iterate: Evaluation, level: int) -> Renewal[Evaluation] | None:
-        """The same function, with integrals of this accuracy that are planned at `iterate`."""
-        objective = replace(
-            self, e_step=self.likelihood.e_step(iterate.parameters, level), level=level, home=iterate.theta
-        )
+        """This objective in the same coordinates, with integrals of this level whose nodes are chosen at `iterate`."""
+        e_step = self.likelihood.e_step(iterate.parameters, level)
+        objective = replace(self, e_step=e_step, level=level, home=iterate.theta)
         moved = objective.at(iterate.theta)
         return Renewal(objective, moved, True) if moved else None
 
-    def _scores(self, iterate: Evaluation) -> Iterator[tuple[Ints, Array]]:
-        for units, gradients in iterate.expectation.unit_gradients():
-            yield units, iterate.pull_back(gradients)
-
     def unit_scores(self, iterate: Evaluation) -> Array:
-        """The score of each unit's log-likelihood, as if it occurred once."""
+        """The score of each unit's log-likelihood, not weighted by its count."""
         scores = np.empty((len(self.likelihood.counts), len(iterate.theta)))
-        for units, part in self._scores(iterate):
-            scores[units] = part
+        for units, gradients in iterate.expectation.unit_gradients():
+            scores[units] = iterate.pull_back(gradients)
         return scores
 
     def rough_information(self, iterate: Evaluation) -> Array:
-        """The outer product of the units' scores, unless the units are too few for it."""
-        n, typical = self.likelihood.n, self.coordinates.unit_information()
-        size = len(iterate.theta)
-        if typical is not None and min(n, len(self.likelihood.counts)) < _PLENTY * size and size > 6:
+        """The sum of the outer products of the units' scores (BHHH), or a diagonal guess if the units are too few."""
+        n, counts, size = self.likelihood.n, self.likelihood.counts, len(iterate.theta)
+        typical = self.coordinates.unit_information()
+        if typical is not None and min(n, len(counts)) < _UNITS_PER_PARAMETER * size and size > 6:
             return np.diag(n * typical)
-        counts = self.likelihood.counts
         once = (counts == 1).all()
-        parts = (part if once else part * np.sqrt(counts[units, None]) for units, part in self._scores(iterate))
+        batches = ((units, iterate.pull_back(gradients)) for units, gradients in iterate.expectation.unit_gradients())
+        parts = (scores if once else scores * np.sqrt(counts[units, None]) for units, scores in batches)
         return np.asarray(sum(part.T @ part for part in parts))
 
     def information(self, iterate: Evaluation) -> Array:
-        """Minus the Hessian; NaN on the edge of the parameter space.
+        """The observed information, which is minus the Hessian; NaN on the boundary of the parameter space.
 
-        On fixed points a standard error needs fewer of them than an estimate, so a low level serves; though an edge
-        makes it noisy where the units are few. Higher ones are tried if the noise shows as a negative curvature.
+        A standard error needs fewer quasi-Monte Carlo nodes than an estimate, so a low level serves, though a steep
+        density and few units make it noisy. Higher levels are tried while the noise shows as a negative eigenvalue.
         """
-        if self.likelihood.has_draft:  # and so a quicker rule for this too
+        if self.likelihood.has_draft:  # such a likelihood also has a quicker rule over W for its Hessian
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, 0, for_curvature=True))
-            return smooth._information(smooth.at(iterate.theta) or iterate)
+            return smooth._by_differences(smooth.at(iterate.theta) or iterate)
         if self.likelihood.levels == 1:
-            return self._information(iterate)
+            return self._by_differences(iterate)
         noisy = self.likelihood.n <= 1000 and self.likelihood.sharpness(iterate.parameters) > 0
         first = 2 if noisy or self.level > 2 else 1
+        scales = self.scales(iterate.theta)
         for level in range(first, first + 3):
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, level, for_curvature=True))
-            information, scales = smooth._information(iterate), self.scales(iterate.theta)
-            if (
-                not np.isfinite(information).all()
-                or np.linalg.eigvalsh(information * np.outer(scales, scales))[0] > -CURVATURE_NOISE
-            ):
+            information = smooth._by_differences(iterate)
+            scaled = information * np.outer(scales, scales)
+            if not np.isfinite(information).all() or np.linalg.eigvalsh(scaled)[0] > -CURVATURE_NOISE:
                 break
         return information
 
-    def _information(self, iterate: Evaluation) -> Array:
-        """Central differences of the analytic score.
+    def _by_differences(self, iterate: Evaluation) -> Array:
+        """Minus the Hessian, from central differences of the analytic score.
 
-        The coefficients' block needs no fourth moments and is analytic, so the E-steps do not grow with the
-        covariates. On fixed points it is used only if that matters, since its noise does not cancel the differences'.
+        The coefficients' block comes from `coef_hessian`, so the E-steps here do not grow with the covariates. With
+        quasi-Monte Carlo integrals its noise does not cancel the differences', so it is used only for many covariates.
         """
         size, n_coef = len(iterate.theta), self.likelihood.reported.n_coef
-        hessian, fixed_points = np.full((size, size), np.nan), self.likelihood.levels > 1
-        if fixed_points and 2 * n_coef < size:
+        hessian = np.full((size, size), np.nan)
+        is_qmc = self.likelihood.levels > 1
+        if is_qmc and 2 * n_coef < size:
             n_coef = 0
-        elif centre := self.at(iterate.theta) if fixed_points else iterate:
+        elif centre := self.at(iterate.theta) if is_qmc else iterate:
             hessian[:n_coef, :n_coef] = centre.expectation.coef_hessian(self.coordinates.base)
-        # The step balances truncation, which grows with the sharpness of the density's edge, against the
-        # error of the integrals.
+        # The step balances the truncation error, which grows with `sharpness`, against the error of the integrals.
         step = max(2e-5, 0.2 * (iterate.expectation.error / self.likelihood.n) ** (1 / 3))
         steps = self.scales(iterate.theta) * step / max(1.0, self.likelihood.sharpness(iterate.parameters) / 10)
         for j in range(n_coef, size):

@@ -1,7 +1,18 @@
 """What the search and the inference need of a model's likelihood. They use nothing else.
 
+A new model supplies a `Likelihood`, an `Expectation` and `ReportedCoordinates`, and then a `Problem` (fit/problem.py).
+
 The parameters have three forms. `params` is the public vector. `parameters` is any object that suits the model's
-formulas, as a rule a named tuple, and a gradient has the same fields. `theta` is a vector for the optimiser.
+formulas, as a rule a named tuple, and a gradient has the same fields. `theta` is the optimiser's vector of coordinates.
+
+Units      The independent parts of the data: rows, or groups of rows. `ReportedCoordinates.units` alone means units
+           of measurement: it is the affine map from the standardised data's `theta` to the user's `params`.
+Pull back  To apply the chain rule, which turns a gradient in the fields of `parameters` into a gradient in `theta`.
+Base       The square matrix that scales the regression coefficients. Arrange them, and their coordinates, in
+           ``len(base)`` rows (a regression has one a response): a step d in the coordinates moves them by ``base @ d``.
+Level      The accuracy of an E-step's integrals. Exact ones (quadrature, good to rounding) have only level 0.
+           Quasi-Monte Carlo integrals have more nodes at each level, so a search begins at 0 and ends higher.
+Draft      Level -1: a quicker rule for an otherwise exact integral over the scale variable W, for the first steps.
 """
 
 import math
@@ -10,35 +21,35 @@ from typing import Any, Protocol
 
 from ...runtime.jit import Array, Ints
 
-PullBack = Callable[[Any], Array]  # from derivatives in a law's fields to those in coordinates, on the last axis
+PullBack = Callable[[Any], Array]  # from a gradient in `parameters` to one in `theta`, along the last axis
 
 
 class Coordinates(Protocol):
-    """The free parameters as a vector: first the regression coefficients, and then any others."""
+    """A parametrisation of the free parameters as a vector `theta`, with the regression coefficients first."""
 
-    base: Array  # the coefficients move by ``base @`` their coordinates, arranged with a row for each response
+    base: Array  # from a step in the coefficients' coordinates to the change in the coefficients
 
     def locate(self, theta: Array) -> tuple[Any, PullBack] | None:
-        """The law at `theta` and the chain rule there, or None outside the parameter space."""
+        """The `parameters` at `theta` and the function that pulls gradients back there; None if `theta` is invalid."""
 
     def theta_of(self, parameters: Any) -> Array:
-        """The inverse of `locate`."""
+        """The coordinates of these parameters, which inverts `locate`."""
 
     def scales(self, theta: Array) -> Array:
-        """For each coordinate, a change that is large but not absurd."""
+        """For each coordinate, the size of a large but plausible change. Steps and curvatures are measured in these."""
 
     def unit_information(self) -> Array | None:
-        """Roughly what one uncensored unit tells of each coordinate, if they are nearly orthogonal."""
+        """Roughly the diagonal of one uncensored unit's information; None unless that matrix is nearly diagonal."""
 
     def at_singularity(self, theta: Array) -> list[int]:
-        """The coordinates that have made a covariance as close to singular as they can."""
+        """The positions of the coordinates that have brought a covariance as close to singular as they allow."""
 
     def is_stale(self, theta: Array) -> bool:
-        """Whether `theta` is so far from the law that these coordinates were made for that new ones are better."""
+        """Whether `theta` is so far from the point that these coordinates were scaled for that new ones are better."""
 
 
 class GlobalCoordinates:
-    """What `Coordinates` answer if they were made for no law in particular."""
+    """The default methods of `Coordinates` and `ReportedCoordinates` that are not scaled for any one point."""
 
     def unit_information(self) -> None:
         return None
@@ -57,73 +68,75 @@ class GlobalCoordinates:
 
 
 class ReportedCoordinates(Coordinates, Protocol):
-    """Coordinates that are `params`, but for an affine change of units."""
+    """Coordinates that equal the public `params` up to an affine map. Standard errors and profiles use them."""
 
     n_coef: int  # how many regression coefficients come first
 
     @property
     def units(self) -> tuple[Array, Array, Array]:
-        """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
+        """The affine map ``params = offset + matrix @ theta``, as `offset`, `matrix` and the inverse of `matrix`."""
 
     def range_of(self, index: int) -> tuple[float, float]:
-        """The values that ``params[index]`` can take."""
+        """The lower and upper end of the values that ``params[index]`` can take."""
 
     def to_hold(self, index: int, value: float, near: Any) -> tuple["ReportedCoordinates", float]:
-        """Coordinates to climb in near a law with ``params[index]`` held at `value`, and that value in them."""
+        """Coordinates, good around `near`, for a fit that holds ``params[index]`` at `value`; and `value` in them."""
 
     def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
-        """Starts besides `near` for a fit that holds ``params[index]`` at its value in `theta`."""
+        """Starting parameters, besides `near`, for a fit that holds ``params[index]`` at its value in `theta`."""
 
 
 class Expectation(Protocol):
-    """One E-step. A unit is what is independent of the rest: a row, or a group."""
+    """The result of one E-step: the log-likelihood, and the conditional moments that give its derivatives."""
 
     loglike: float
-    error: float  # of adaptive integrals in `loglike`; that of fixed points is smooth, and does not count
-    noise: float  # two values that differ by less cannot be told apart
+    error: float  # that adaptive integrals leave in `loglike`; the error of fixed nodes is smooth, and is not counted
+    noise: float  # two values of `loglike` that differ by less cannot be told apart
 
     def gradient(self) -> Any:
-        """Of `loglike`, in the law's fields."""
+        """The gradient of `loglike` in the fields of `parameters`, by Fisher's identity."""
 
     def unit_gradients(self) -> Iterator[tuple[Ints, Any]]:
-        """Some units at a time, with their gradients along a first axis, as if each occurred once."""
+        """Yield batches of units: their indices, and their gradients along a first axis, not weighted by `counts`."""
 
     def coef_hessian(self, base: Array) -> Array:
-        """Second derivatives in the coordinates of the coefficients."""
+        """The Hessian of `loglike` in the coordinates that the regression coefficients have under this base."""
 
 
-EStep = Callable[[Any], Expectation | None]  # None where the likelihood is zero
+EStep = Callable[[Any], Expectation | None]  # a function of `parameters`; None where the likelihood is zero
 
 
 class Likelihood(Protocol):
-    """A model with its data. A model's class extends this one, and so inherits the defaults."""
+    """The likelihood of one model for one data set. A model's class extends this one, and so inherits the defaults."""
 
     counts: Array  # how many times each unit occurs
-    n: float  # their sum
-    levels: int = 1  # of accuracy, from 0; there is only one if the integrals are exact
-    has_draft: bool = False  # whether exact integrals over a scale variable also have a level -1, which is quicker
-    finest: int = 0  # the level for a score that the user asks for; it may lie beyond those that a fit climbs on
-
+    n: float  # the sum of `counts`
+    levels: int = 1  # a fit uses levels 0 to ``levels - 1``; 1 means that the integrals are exact
+    has_draft: bool = False  # whether there is also a level -1
+    finest: int = 0  # the level of a score that the user asks for; it may exceed those that a fit uses
     reported: ReportedCoordinates
 
     def coordinates_near(self, parameters: Any, e_step: EStep) -> Coordinates:
-        """To climb in. They may be scaled by what an E-step shows."""
+        """Coordinates for a local search from these parameters. They may call `e_step` to choose their scales."""
 
     def e_step(self, parameters: Any, level: int, for_curvature: bool = False) -> EStep:
-        """A smooth function of the law, at its most accurate near this one: in its score, or else in its Hessian."""
+        """The E-step at this level, as a smooth function: any quasi-Monte Carlo nodes are chosen here, and then kept.
+
+        It is most accurate near `parameters`: in its score or, with `for_curvature`, in its Hessian.
+        """
 
     def loglikes(self, parameters: Any) -> tuple[Array, float]:
-        """Each unit's log-likelihood times its count, as accurately as it is ever reported; the error of their sum."""
+        """Each unit's log-likelihood times its count, at the accuracy that results report; and the error of the sum."""
 
     def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:
-        """What a penalised fit subtracts from the log-likelihood, and a function that does the same to its gradient."""
+        """The penalty on the log-likelihood, and a function that subtracts the penalty's gradient from a gradient."""
         return 0.0, lambda gradient: gradient
 
     def sharpness(self, parameters: Any) -> float:
-        """How many times steeper than its bulk the density's sharpest edge is; 0 if it has no edge."""
+        """How many times steeper than its bulk the density is where it is nearly cut off; 0 if it is nowhere so."""
         return 0.0
 
 
 def error_scale(n: float) -> float:
-    """How many times more error a log-likelihood of n units may have than a small one. Its own noise grows alike."""
+    """The factor on the integration error allowed in a log-likelihood of n units. Its sampling noise grows alike."""
     return max(1.0, math.sqrt(n / 500))
