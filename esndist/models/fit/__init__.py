@@ -1,1 +1,1 @@
-"""Starts, M-steps, the search for the maximum, and the diagnosis of where it ended."""
+"""The search for the maximum of any model's likelihood, and the diagnosis of where it ended."""

@@ -1,4 +1,4 @@
-"""The end of a search: the last steps, what went wrong, and which standard errors are valid."""
+"""The diagnosis of a fit: whether it converged, which parameters are identified, and which have standard errors."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,10 @@ from ..likelihood.protocols import Coordinates, ReportedCoordinates
 from .local_search import LocalSearch, required
 
 # Distances from the maximum, in standard errors.
-_FINEST = 1e-10  # the most that is sought
-_ENOUGH, _LOOSE, _ON_POINTS = 1e-7, 1e-3, 1e-2  # what is demanded: as a rule, of a slow climb, and on fixed points
-PLATEAU = 0.1  # what the boundary may add to a likelihood that is already said to be flat or rising
-_NO_LOSS = 1e-3  # in log-likelihood; the climb goes on, and wins it back
+_LEAST_TOL = 1e-10  # the smallest that is ever sought
+_USUAL_TOL, _SLOW_TOL, _QMC_TOL = 1e-7, 1e-3, 1e-2  # accepted as a rule, if convergence is slow, by quasi-Monte Carlo
+PLATEAU = 0.1  # the log-likelihood by which another point must beat a fit that is already said to be flat or rising
+_NO_LOSS = 1e-3  # the log-likelihood that a move to a boundary may lose; the steps after it regain that
 NO_ERRORS = "No standard errors are given."
 
 
@@ -29,23 +29,24 @@ class Diagnosis:
     messages: list[str]  # the warnings to give
     diverged: Mask  # the `params` that have no finite estimate
     notes: list[str] = field(default_factory=list)  # what the summary says, but is worth no warning
-    root: Array | None = None  # of the inverse information in the directions that are identified; None if none is
-    jacobian: Array | None = None  # of `params` in the path's coordinates
+    root: Array | None = None  # ``root @ root.T`` is the inverse information in the identified directions, if any
+    jacobian: Array | None = None  # the derivatives of `params` in the path's coordinates
     invalid: Mask | None = None  # the `params` that have no standard error
-    is_highest: bool = True  # as far as the search saw
+    is_highest: bool = True  # whether the search found no higher point
     pinned: Mask | None = None  # the `params` that a boundary holds or leaves undetermined
-    moved: float = 0.0  # standard errors, on the last refinement of the integrals
+    moved: float = 0.0  # how far the last refinement of the integrals moved the maximum, in standard errors
     diverges: bool = False  # whether the likelihood is highest where a parameter is infinite, at this fit or elsewhere
-    shortfall: float = 0.0  # of what was maximised, below the highest point that the search saw
+    shortfall: float = 0.0  # how far the log-likelihood, less any penalty, is below the highest that the search found
 
 
 class Examiner:
-    """Judges the end of one path. A model whose parameters can diverge overrides the methods that do nothing here."""
+    """Finishes and diagnoses one path. A model whose parameters can diverge overrides the methods that do nothing."""
 
     def __init__(self, search: LocalSearch, path: Path, names: Sequence[str]) -> None:
         self.search, self.path, self.names = search, path, np.array(names)
-        self.likelihood, self.nothing = search.problem.likelihood, np.zeros(len(names), dtype=bool)
-        self.is_weakly_identified = self.nothing  # the coordinates whose flatness `_weak_identification` explains
+        self.likelihood = search.problem.likelihood
+        self.no_params = np.zeros(len(names), dtype=bool)
+        self.is_weakly_identified = self.no_params  # the coordinates whose flatness `_weak_identification` explains
 
     def _move_to(self, parameters: Any, coordinates: Coordinates | None = None) -> None:
         old = self.path.objective
@@ -53,40 +54,41 @@ class Examiner:
         self.path.switch(Renewal(objective, required(objective.at(objective.home)), False))
 
     def _reach_boundary(self) -> None:
-        """Move to a boundary that the climb only nears, if the likelihood is as high there."""
-        path, old = self.path, self.path.objective
+        """Move to a boundary that the local search only approaches, if the likelihood is as high there."""
+        path = self.path
         parameters = self.search.problem.nearby_boundary(path.iterate.parameters) if path.budget else None
-        there = parameters and old.at(old.coordinates.theta_of(parameters))
-        if there and there.value >= path.value - _NO_LOSS:
+        on_boundary = parameters and path.objective.at(path.objective.coordinates.theta_of(parameters))
+        if on_boundary and on_boundary.value >= path.value - _NO_LOSS:
             self._move_to(parameters)
 
     def finish(self) -> Diagnosis:
-        """Take the last steps, on ever finer integrals and then with the true information, and judge the end."""
-        search, path, tol = self.search, self.path, max(self.search.options.tol, _FINEST)
+        """Take the last steps, on ever finer integrals and then with the observed information, and diagnose the end."""
+        search, path, tol = self.search, self.path, max(self.search.options.tol, _LEAST_TOL)
         self._reach_boundary()
-        moved = search.refine(path, 10 * max(tol, _ENOUGH)) if search.has_curvature(path) else 0.0
+        moved = search.refine(path, 10 * max(tol, _USUAL_TOL)) if search.has_curvature(path) else 0.0
         tol = max(tol, moved / 100, path.iterate.expectation.error / math.sqrt(self.likelihood.n))
-        settled, information = self._reach_limit(), None
+        was_fixed = self._fix_at_infinity()
+        information = None
         if search.has_curvature(path):
             information = search.polish(path, tol)
-            if not settled and self._reach_limit():
+            if not was_fixed and self._fix_at_infinity():
                 information = search.polish(path, tol)
         search.problem.check_regular(path.iterate.parameters)
         return self._judge(information, tol, moved)
 
     def least_gain(self, diagnosis: Diagnosis) -> float:
-        """The gain over the fit from which another maximum is reported. On a plateau every point is close."""
+        """The gain over the fit above which another maximum is reported. Off a plateau, it is negative."""
         return PLATEAU if diagnosis.status == "unfinished" or self.search.problem.unidentified() else -CLOSE
 
-    def _reach_limit(self) -> bool:
+    def _fix_at_infinity(self) -> bool:
         """Move a parameter that is all but infinite to the value that stands for infinity. Returns whether it did."""
         return False
 
-    def _at_limit(self) -> Mask:
-        """The parameters that `_reach_limit` holds. The other standard errors take them as given."""
-        return self.nothing
+    def _fixed_at_infinity(self) -> Mask:
+        """A mask of the parameters that stand at infinity. The other standard errors take them as given."""
+        return self.no_params
 
-    def _of_data(self, information: Array) -> Array:
+    def _data_information(self, information: Array) -> Array:
         """The information, less any curvature that does not come from the data."""
         return information
 
@@ -95,54 +97,52 @@ class Examiner:
         return False
 
     def _weak_identification(self, involved: Mask | None, relative_errors: Array) -> tuple[Diagnosis, Mask]:
-        """A first diagnosis, of what `is_weakly_identified` marks, and the `params` that lose their errors.
+        """The diagnosis of the parameters that `is_weakly_identified` marks, and the `params` that lose their errors.
 
-        `involved` marks the `params` in the flat directions of those, if there are any. `relative_errors` are the
-        coordinates' standard errors over their scales.
+        `involved` marks the `params` that move along those parameters' flat directions, and is None if there are none.
+        `relative_errors` are the coordinates' standard errors divided by their `scales`.
         """
-        return Diagnosis("converged", [], self.nothing), self.nothing
+        return Diagnosis("converged", [], self.no_params), self.no_params
 
     def _further_remedies(self) -> str:
         """Advice to add for a fit that did not converge, as clauses that each begin with a comma."""
         return ""
 
     def _judge(self, information: Array | None, tol: float, moved: float) -> Diagnosis:
+        """The diagnosis from the eigenvalues of the information. A direction with almost none is not identified."""
         assert information is not None
-        return replace(self._interior(information, tol), moved=moved)
-
-    def _interior(self, information: Array, tol: float) -> Diagnosis:
         path, iterate = self.path, self.path.iterate
         scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, self.likelihood.reported)
         if not np.isfinite(information).all():
-            return self._unfinished(self._steepest(jacobian))
-        information = self._of_data(information)
+            return self._unfinished(self._largest_score(jacobian), moved)
+        information = self._data_information(information)
         singular = path.objective.coordinates.at_singularity(iterate.theta)
-        if known := [*(singular or ()), *np.flatnonzero(self._at_limit())]:
-            information[known] = information[:, known] = 0.0
+        if known := [*singular, *np.flatnonzero(self._fixed_at_infinity())]:
+            information[known] = information[:, known] = 0.0  # as if they were known: uncorrelated, and well determined
             information[known, known] = (information.diagonal() * scales**2).max() / scales[known] ** 2
         values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
         floor = max(FLAT, 1e-8 * self.likelihood.n)
         flat = values < floor
         is_saddle = values[0] < -max(floor, 0.0 if self.search.is_exact else CURVATURE_NOISE) - 1e-9 * values[-1]
         slow = self._converges_slowly() or flat.any() or self.search.options.method == "em-only"
-        enough = _ON_POINTS if not self.search.is_exact else _LOOSE if slow else _ENOUGH
+        enough = _QMC_TOL if not self.search.is_exact else _SLOW_TOL if slow else _USUAL_TOL
         if is_saddle or path.distance > max(tol, enough):
-            return self._unfinished(self._steepest(jacobian))
+            return self._unfinished(self._largest_score(jacobian), moved)
 
-        root = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])
+        cov_factor = scales[:, None] * vectors[:, ~flat] / np.sqrt(values[~flat])  # S V D^-1/2, for S I S = V D V'
         is_weak = flat & (np.abs(vectors[self.is_weakly_identified]) > 0.1).any(axis=0)
-        weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # of each direction in each of `params`
+        weights = np.abs(_unit_rows(jacobian * scales) @ vectors)  # how much each eigenvector moves each of `params`
         undetermined = (weights[:, flat & ~is_weak] > 1e-2).any(axis=1)
-        on_boundary, pinned = self.search.problem.on_boundary(iterate.parameters) if singular else ([], self.nothing)
-        pinned = pinned | self._at_limit()
+        on_boundary, pinned = self.search.problem.on_boundary(iterate.parameters) if singular else ([], self.no_params)
+        pinned = pinned | self._fixed_at_infinity()
         undetermined &= ~pinned
-        design, confounded = self.search.problem.unidentified() or ("", self.nothing)
+        design, confounded = self.search.problem.unidentified() or ("", self.no_params)
         if design:  # the fit is one point of a ridge, along which the weak parameters change too
             on_boundary = [] if confounded[pinned].any() else on_boundary
             is_weak &= self.search.diverged(path)
             undetermined &= ~confounded
         involved = (weights[:, is_weak] > 0.1).any(axis=1) if is_weak.any() else None
-        diagnosis, invalid = self._weak_identification(involved, np.linalg.norm(root, axis=1) / scales)
+        diagnosis, invalid = self._weak_identification(involved, np.linalg.norm(cov_factor, axis=1) / scales)
         invalid = invalid | undetermined | pinned | confounded
         if undetermined.any():
             diagnosis.status, diagnosis.diverged = "flat", diagnosis.diverged | undetermined
@@ -152,10 +152,10 @@ class Examiner:
             diagnosis.messages.append(f"The design does not identify {', '.join(self.names[confounded])}: {design}")
         diagnosis.messages += on_boundary
         if diagnosis.diverges:
-            # A sharp edge rests on the few most extreme units. The curvature there overstates what the data tell of
-            # every other parameter: intervals from it cover as little as half of the time.
-            invalid = ~self.nothing
-        return replace(diagnosis, root=root, jacobian=jacobian, invalid=invalid, pinned=pinned)
+            # Where the density is cut off, the few most extreme units dominate the information, and it overstates what
+            # the data tell of every other parameter: intervals from it cover as little as half of the time.
+            invalid = ~self.no_params
+        return replace(diagnosis, root=cov_factor, jacobian=jacobian, invalid=invalid, pinned=pinned, moved=moved)
 
     def _undetermined(self, which: Mask) -> str:
         if which[: self.likelihood.reported.n_coef].any() and self.search.problem.censors_a_category():
@@ -167,10 +167,11 @@ class Examiner:
             f"{cause} These parameters have no standard errors."
         )
 
-    def _steepest(self, jacobian: Array) -> str:
+    def _largest_score(self, jacobian: Array) -> str:
+        """The name of the parameter in which the score is largest."""
         return str(self.names[np.abs(self.path.iterate.score @ np.linalg.pinv(_unit_rows(jacobian))).argmax()])
 
-    def _unfinished(self, steepest: str) -> Diagnosis:
+    def _unfinished(self, largest_score: str, moved: float = 0.0) -> Diagnosis:
         options = self.search.options
         if self.path.budget == 0:
             cause, remedy = f"within maxiter={options.maxiter}", "Raise maxiter"
@@ -179,20 +180,18 @@ class Examiner:
         if options.method == "em-only":
             remedy += ', or use method="em"'
         remedy += self._further_remedies()
-        message = f"The fit did not converge {cause}; the score is largest for {steepest}. {remedy}. {NO_ERRORS}"
-        return Diagnosis("unfinished", [message], self.nothing)
+        message = f"The fit did not converge {cause}; the score is largest for {largest_score}. {remedy}. {NO_ERRORS}"
+        return Diagnosis("unfinished", [message], self.no_params, moved=moved)
 
 
 def _jacobian(path: Path, reported: ReportedCoordinates) -> np.ndarray:
-    """Derivatives of `params` in the coordinates of the climb."""
+    """The derivatives of `params` in the path's coordinates: exact for the coefficients, else central differences."""
     coordinates, theta = path.objective.coordinates, path.iterate.theta
-    jacobian = np.eye(len(theta))
     if coordinates is reported:
         return reported.units[1]
-    jacobian[: reported.n_coef, : reported.n_coef] = np.kron(
-        coordinates.base, np.eye(reported.n_coef // len(coordinates.base))
-    )
-    for j in range(reported.n_coef, len(theta)):
+    jacobian, n_coef = np.eye(len(theta)), reported.n_coef
+    jacobian[:n_coef, :n_coef] = np.kron(coordinates.base, np.eye(n_coef // len(coordinates.base)))
+    for j in range(n_coef, len(theta)):
         up, down = coordinates.locate(theta + 1e-5 * jacobian[:, j]), coordinates.locate(theta - 1e-5 * jacobian[:, j])
         assert up is not None and down is not None  # the point is well inside the parameter space
         jacobian[:, j] = (reported.theta_of(up[0]) - reported.theta_of(down[0])) / 2e-5

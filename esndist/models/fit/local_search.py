@@ -1,4 +1,8 @@
-"""One climb on a problem, by the method that the user chose."""
+"""The maximisation of a likelihood from one start, by EM, BFGS or both.
+
+A `Path` holds the iterates from one start. Its distance from the maximum, and so every tolerance, is in standard
+errors: ``sqrt(score' information^-1 score)``. likelihood/protocols.py defines the levels of the integrals.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,26 +26,27 @@ class Options:
     penalty: str | None  # None or "azzalini" in a search; "auto" is resolved before it
 
 
-ROUGH, FINE = 0.1, 3e-3  # standard errors: enough to choose among maxima, and to rank them
-TIE = 3e-4  # in log-likelihood
-_RIDGE = 3e-3  # likewise: two ends of one shape that are this close in height are taken to lie on one ridge
-_PATIENCE = 30  # steps between checks for a collapse
-_SETTLED = 0.2  # standard errors: a move, on finer integrals, after which finer ones are not needed
+ROUGH, FINE = 0.1, 3e-3  # tolerances in standard errors: enough to choose among maxima, and to rank them
+TIE = 3e-4  # log-likelihoods that differ by less are tied
+_RIDGE = 3e-3  # two paths whose log-likelihoods differ by less are taken to end on one ridge
+_CHECK_EVERY = 30  # steps between checks for an unbounded likelihood
+_SETTLED = 0.2  # standard errors: if a higher level moves the maximum by less, no further level is needed
+Found = TypeVar("Found")
 
 
 class Attained(NamedTuple):
     loglike: float
-    value: float  # less any penalty
-    error: float
+    value: float  # `loglike` less any penalty
+    error: float  # the integration error in both
 
 
 @dataclass
 class Findings:
-    """Where a search ended, and what else it saw."""
+    """The result of a multistart search: the path that gives the fit, and what the other starts found."""
 
     path: Path
-    others: list[Path] = field(default_factory=list)  # the ends of other starts, the most promising first
-    boundary_starts: Sequence[Any] = ()  # where profiles towards a boundary may begin, in the search's own terms
+    others: list[Path] = field(default_factory=list)  # the paths from other starts, the most promising first
+    boundary_starts: Sequence[Any] = ()  # where boundary profiles may begin, in a form that the model's search chooses
     unbounded: UnboundedLikelihood | None = None  # the error of a start that was set aside
     from_given_start: bool = False
 
@@ -53,7 +58,7 @@ class LocalSearch:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the integrals are, to rounding."""
+        """Whether the likelihood's integrals are exact to rounding, and not quasi-Monte Carlo estimates."""
         return self.problem.likelihood.levels == 1
 
     @property
@@ -68,7 +73,7 @@ class LocalSearch:
         return self.is_at_infinity(path.iterate.parameters)
 
     def has_curvature(self, path: Path) -> bool:
-        """Whether the information is of any use at the end of a path."""
+        """Whether the observed information is meaningful at the end of a path."""
         return True
 
     def is_stationary_only(self, path: Path) -> bool:
@@ -81,31 +86,29 @@ class LocalSearch:
 
     def same_maximum(self, one: Path, other: Path) -> bool:
         """Whether two paths lead to one maximum."""
-        return abs(one.value - other.value) < _RIDGE or self.problem.are_near(
-            one.iterate.parameters, other.iterate.parameters
-        )
+        on_one_ridge = abs(one.value - other.value) < _RIDGE
+        return on_one_ridge or self.problem.are_near(one.iterate.parameters, other.iterate.parameters)
 
     def path(self, parameters: Any) -> Path:
-        objective = Objective.near(
-            self.problem.likelihood, parameters, self.first_level, self.options.penalty is not None
-        )
+        penalised = self.options.penalty is not None
+        objective = Objective.near(self.problem.likelihood, parameters, self.first_level, penalised)
         return Path(objective, required(objective.at(objective.home)), self.options.maxiter)
 
     def update(self, objective: Objective, iterate: Evaluation) -> Array:
-        """One plain EM step."""
+        """The `theta` after one EM step, without acceleration."""
         return objective.coordinates.theta_of(self.problem.m_step(iterate, objective.penalised))
 
     def maximise(self, path: Path, tol: float, stop: Stop | None = None) -> None:
-        """To within `tol` standard errors. Raises `UnboundedLikelihood` if the likelihood grows without bound on the way."""
+        """Extend a path to within `tol` of a maximum, or until `stop` holds. May raise `UnboundedLikelihood`."""
         if path.objective.level < 0 and tol < ROUGH:
             self.maximise(path, ROUGH, stop)
             self.raise_level(path, 0)
-        seen = path.objective.coordinates
+        checked = path.objective.coordinates
 
         def stops(path: Path) -> bool:
-            nonlocal seen
-            if path.objective.coordinates is not seen or len(path.history) % _PATIENCE == 0:
-                seen = path.objective.coordinates
+            nonlocal checked
+            if path.objective.coordinates is not checked or len(path.history) % _CHECK_EVERY == 0:
+                checked = path.objective.coordinates
                 self.problem.check_regular(path.iterate.parameters)
             return bool(stop and stop(path))
 
@@ -116,13 +119,13 @@ class LocalSearch:
         quasi_newton(path, tol, stops)
 
     def raise_level(self, path: Path, level: int) -> None:
-        """Make the integrals at least this accurate, if they can be."""
+        """Switch a path to integrals of at least this level, or of the highest level that there is."""
         level = min(level, self.problem.likelihood.levels - 1)
         if level > path.objective.level:
             path.switch(required(path.objective.at_level(path.iterate, level)))
 
     def refine(self, path: Path, tol: float) -> float:
-        """Climb on ever finer integrals until the maximum stays put. Returns its last move, in standard errors."""
+        """Maximise at rising levels until the maximum settles. Returns its last move, in standard errors."""
         self.raise_level(path, 1)
         moved = 0.0
         while path.objective.level < self.problem.likelihood.levels - 1 and (not moved or moved > _SETTLED):
@@ -130,12 +133,12 @@ class LocalSearch:
             self.raise_level(path, path.objective.level + 1)
             before = path.value
             self.maximise(path, max(tol, _SETTLED / 100))
-            moved = math.sqrt(2 * max(path.value - before, 0.0) + path.distance**2)  # the gain is half its square
+            moved = math.sqrt(2 * max(path.value - before, 0.0) + path.distance**2)  # a move of d gains d^2 / 2
         self.maximise(path, max(tol, moved / 100))
         return moved
 
     def measure(self, iterate: Evaluation) -> Attained:
-        """On the most accurate integrals."""
+        """The log-likelihood at an iterate, at the accuracy that results report."""
         likelihood, expectation = self.problem.likelihood, iterate.expectation
         if self.is_exact and not likelihood.has_draft:
             return Attained(expectation.loglike, iterate.value, expectation.error)
@@ -144,12 +147,9 @@ class LocalSearch:
         return Attained(loglike, loglike - (expectation.loglike - iterate.value), error)
 
     def polish(self, path: Path, tol: float) -> Array:
-        """The last steps. Returns the information at the end."""
-        stale = 1e-3 if self.is_exact else _SETTLED / 2  # as far as the maximum itself is known
+        """Take the last steps with the observed information, and return that information."""
+        stale = 1e-3 if self.is_exact else _SETTLED / 2  # the move after which the information is computed again
         return polish(path, tol, self.maximise if self.options.method == "em-only" else newton, stale)
-
-
-Found = TypeVar("Found")
 
 
 def required(found: Found | None) -> Found:

@@ -1,4 +1,7 @@
-"""What the search needs of a model besides its likelihood."""
+"""What the search needs of a model besides its likelihood: starts, an M-step, and what it knows of its own maxima.
+
+likelihood/protocols.py defines `parameters`, `params`, unit, level, draft, base and pull back.
+"""
 
 from typing import Any
 
@@ -19,7 +22,11 @@ def lacks_rank(x: Array, rows: Mask) -> bool:
 
 
 class Problem:
-    """A likelihood with its starts and its M-step. A model must supply the likelihood, `start` and `m_step`."""
+    """A likelihood to maximise. A model supplies `likelihood`, `start`, `m_step`, and `on_boundary` for any boundary.
+
+    The search calls `check_bounded`, maximises from `start` and then from `other_starts`, and calls `check_regular` as
+    it goes. The methods below that one serve to finish the fit, and to explain one that has no regular maximum.
+    """
 
     likelihood: Likelihood
 
@@ -28,15 +35,15 @@ class Problem:
         raise NotImplementedError
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Any:
-        """Parameters at which the expected complete-data log-likelihood, less any penalty, is higher."""
+        """Parameters that raise the expected complete-data log-likelihood, less any penalty, given this E-step."""
         raise NotImplementedError
 
     def other_starts(self, fit: Any) -> list[Any]:
-        """Further starts, given the best parameters so far, if those may lead to other maxima."""
+        """Starting parameters that may lead to other local maxima than `fit`, the best parameters so far."""
         return []
 
     def are_near(self, one: Any, other: Any) -> bool:
-        """Whether two points are close enough, in what `other_starts` varies, to lead to one maximum."""
+        """Whether two sets of parameters are so close, in what `other_starts` varies, that they lead to one maximum."""
         return True
 
     def has_one_maximum(self) -> bool:
@@ -47,22 +54,22 @@ class Problem:
         """Raise `UnboundedLikelihood` if the data alone show that the likelihood has no maximum."""
 
     def check_regular(self, parameters: Any) -> None:
-        """Raise `UnboundedLikelihood` if the likelihood grows without bound on the way that led to these parameters."""
+        """Raise `UnboundedLikelihood` if these parameters lie on a path along which the likelihood has no bound."""
 
     def vanishing_scale(self) -> str | None:
-        """A message that says why the likelihood rises for ever as a scale goes to zero, if it does from any start."""
+        """A warning if, from any start, the likelihood keeps rising as a scale goes to zero; otherwise None."""
         return None
 
     def nearby_boundary(self, parameters: Any) -> Any | None:
-        """A point on a boundary that a local search from these parameters may approach without ever reaching it."""
+        """Parameters on a boundary that a local search from these may approach but never reach; None if none is."""
         return None
 
     def on_boundary(self, parameters: Any) -> tuple[list[str], Mask]:
-        """The warnings for a maximum whose coordinates are `at_singularity`, and the `params` that have no error."""
+        """The warnings for a maximum that is `at_singularity`, and a mask of the `params` that lose standard errors."""
         raise NotImplementedError
 
     def unidentified(self) -> tuple[str, Mask] | None:
-        """If the design leaves some of `params` undetermined whatever the responses are: the reason, and which."""
+        """The reason, and a mask of `params`, if the design leaves some undetermined whatever the responses are."""
         return None
 
     def censors_a_category(self) -> bool:

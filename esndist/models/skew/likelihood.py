@@ -1,7 +1,7 @@
 """The likelihood of a model with `lam`, `tau` and `nu`, and the penalty that keeps `lam` finite.
 
-Its parameters are a named tuple with `lam_chol`, which is `lam` in the axes of a root of the covariance; with
-``tau_tilde = tau / sqrt(1 + lam'lam)``; and with `mixing`, the scale variable.
+Its `parameters` are a named tuple that has `lam_chol`, which is `lam` in the axes of the model's factor of `Sigma`;
+``tau_tilde = tau / sqrt(1 + lam'lam)``; and `mixing`, the scale variable W.
 """
 
 import math
@@ -21,7 +21,7 @@ _E2 = 0.2854166
 
 
 def azzalini_penalty(lam2: float) -> tuple[float, float]:
-    """The penalty at ``lam'lam``, and its slope."""
+    """The penalty ``c1 log(1 + c2 lam2)`` at ``lam2 = lam'lam``, and its derivative in `lam2`."""
     return math.log1p(3 * _E2 * lam2) / (4 * _E2), 0.75 / (1 + 3 * _E2 * lam2)
 
 
@@ -33,21 +33,21 @@ class ShapePositions(NamedTuple):
     nu: int | None
 
     def masks(self, size: int) -> tuple[Mask, Mask, Mask]:
-        """Among this many parameters: `lam` and `tau` together, `tau` alone, and `nu`."""
+        """Three masks of a parameter vector of this size: of `lam` and `tau` together, of `tau` alone, and of `nu`."""
         positions = np.arange(size)
         is_lam = (positions >= self.lam.start) & (positions < self.lam.stop)
         return is_lam | (positions == self.tau), positions == self.tau, positions == self.nu
 
 
 class SkewLikelihood(Likelihood):
-    """A `Likelihood` with these three parameters, each of which may be free or fixed."""
+    """A `Likelihood` with `lam`, `tau` and `nu`, each of which is free or fixed as `shape` says."""
 
     shape: Shape
-    n_skews: int  # the length of `lam`
+    n_skews: int  # the number of components of `lam`
     positions: ShapePositions
 
     def lam_coordinates(self) -> DivergingParameter:
-        """The coordinates of a free `lam`, for a profile towards infinity."""
+        """The position and the largest length of a free `lam`, for a boundary profile."""
         return DivergingParameter(self.positions.lam, self.shape.lam_limit)
 
     def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:

@@ -1,8 +1,11 @@
 """The M-step of an ESN regression, from the second moments of its complete data. Any model with a skew uses it.
 
-The latent variable is ``U = V / sqrt(1 + lam'lam) > 0``, whose support is free of the parameters. With ``T = U - tau_tilde``,
-a row is ``coef' x + Delta T`` plus normal noise. Given the length of `lam` and `tau_tilde`, everything else has a closed
-form, which leaves a search over at most two numbers.
+With ``s = sqrt(1 + lam'lam)`` and V as in `SkewErrors`, the latent variable is ``U = V / s > 0``, whose support is free
+of the parameters. With ``T = U - tau_tilde``, a row is ``coef' x + Delta T`` plus normal noise, and EM maximises
+
+    Q = log s - log det(sigma_root) - E[z'z + e^2] / 2 - log P(V > 0),  where e = s T - lam_chol' z.
+
+Given the length of `lam` and `tau_tilde` the rest has a closed form, which leaves a search over at most two numbers.
 """
 
 import math
@@ -39,87 +42,89 @@ class SkewErrors(NamedTuple):
 
 
 class Surrogate:
-    """The expected complete-data log-likelihood per row, maximised over the coefficients."""
+    """The expected complete-data log-likelihood of a row, Q, already maximised over the coefficients."""
 
     def __init__(
         self, old: SkewErrors, total: Array, cross: Array, fitted: Array, mixing: ScaleVariable, weight: float
     ) -> None:
         """`total` and `cross` are the means of ``v v'`` and ``x v'``, and `fitted` is the regression of v on x.
 
-        `weight` multiplies the penalty: it is one over the number of rows, or 0.
+        `SkewErrors.to_v` defines v. `weight` multiplies the penalty: it is one over the number of rows, or 0.
         """
         p = len(old.lam_chol)
         self.fitted, self.mixing, self.weight = fitted, mixing, weight
         self.to_u = 1 / math.sqrt(1 + old.lam_chol @ old.lam_chol)
         resid = total - cross.T @ fitted  # second moments of what the covariates leave
-        self.sigma_root = np.linalg.cholesky(resid[:p, :p])
-        self.link = np.linalg.solve(self.sigma_root, resid[:p, p:])
-        self.forms = np.array([self.link.T @ self.link, resid[p:, p:], total[p:, p:]])
+        self.chol = np.linalg.cholesky(resid[:p, :p])
+        self.white_cross = np.linalg.solve(self.chol, resid[:p, p:])  # the whitened residuals' moments with (V, 1)
+        self.forms = np.array([self.white_cross.T @ self.white_cross, resid[p:, p:], total[p:, p:]])
 
     def to_t(self, tau_tilde: float) -> np.ndarray:
+        """The vector that gives ``T = to_t @ (V, 1)``."""
         return np.array([self.to_u, -tau_tilde])
 
     def moments(self, tau_tilde: float) -> list[float]:
-        """Second moments of T: explained by the residuals, left by the covariates, and in all."""
+        """Three second moments of T: the part that the residuals explain, the part that x leaves, and the whole."""
         to_t = self.to_t(tau_tilde)
         return (self.forms @ to_t @ to_t).tolist()
 
     def profile(self, length: float, tau_tilde: float) -> tuple[float, float]:
-        """The value at the best Sigma and direction of skew, and the best precision along that direction.
+        """Q at the best Sigma and direction of skew, and the factor by which that Sigma scales z along the direction.
 
-        A negative `length` points the skew against the residuals.
+        `length` is that of `lam`. A negative one points the skew against the residuals.
         """
         explained, left, total = self.moments(tau_tilde)
-        norm2 = 1 + length**2
-        pull = length * math.sqrt(abs(explained) / norm2)
-        # The positive root of norm2 (precision^2 - pull precision) = 1.
-        precision = (pull + math.sqrt(pull**2 + 4 / norm2)) / 2
+        s2 = 1 + length**2
+        cross = length * math.sqrt(abs(explained) / s2)
+        # dQ = 0 where s2 (inverse_scale^2 - cross inverse_scale) = 1; this is the positive solution.
+        inverse_scale = (cross + math.sqrt(cross**2 + 4 / s2)) / 2
         # E[z^2 + e^2] along the skew; the other directions give a constant.
-        misfit = norm2 * precision * (precision - 2 * pull) + length**2 * left + total
-        value = math.log(precision) + (math.log(norm2) - misfit) / 2 - self.mixing.log_selection(tau_tilde)
-        return value - self.weight * azzalini_penalty(length**2)[0], precision
+        misfit = s2 * inverse_scale * (inverse_scale - 2 * cross) + length**2 * left + total
+        value = math.log(inverse_scale) + (math.log(s2) - misfit) / 2 - self.mixing.log_selection(tau_tilde)
+        return value - self.weight * azzalini_penalty(length**2)[0], inverse_scale
 
 
 def _improved(function: Callable[[float], float], start: float) -> float:
     """The maximum of `function` near `start`, and never a worse point."""
     centre = math.asinh(start)
-    found = minimize_scalar(
-        lambda u: -function(math.sinh(u)), bounds=(centre - 1, centre + 1), method="bounded", options={"xatol": 1e-7}
-    )
+    bounds = centre - 1, centre + 1
+    found = minimize_scalar(lambda u: -function(math.sinh(u)), bounds=bounds, method="bounded", options={"xatol": 1e-7})
     return math.sinh(found.x) if -found.fun > function(start) else start
 
 
 def _free_direction(q: Surrogate, old: SkewErrors, shape: Shape) -> tuple[np.ndarray, np.ndarray, float]:
-    """`sigma_root`, `lam_chol` and `tau_tilde` when nothing ties the direction of the skew to Sigma."""
+    """The new `sigma_root`, `lam_chol` and `tau_tilde`, when the direction of the skew is not tied to Sigma."""
     length, tau_tilde = math.sqrt(old.lam_chol @ old.lam_chol), old.tau_tilde
 
-    def tt_at(length: float) -> float:
+    def tau_tilde_at(length: float) -> float:
         return tau_tilde if shape.tau is None else shape.tau / math.sqrt(1 + length**2)
 
     def signed(length: float, tau_tilde: float) -> float:
-        return length if shape.lam is None else shape.lam[0] * math.copysign(1, q.link[0] @ q.to_t(tau_tilde))
+        return length if shape.lam is None else shape.lam[0] * math.copysign(1, q.white_cross[0] @ q.to_t(tau_tilde))
 
     if shape.lam is None:
         explained, left, _ = q.moments(tau_tilde)
         if not shape.tau and not q.weight and left > explained:
-            length = math.sqrt(abs(explained) / (left * (left - explained)))
+            length = math.sqrt(abs(explained) / (left * (left - explained)))  # the maximum, in closed form
         else:
-            length = abs(_improved(lambda value: q.profile(abs(value), tt_at(value))[0], length))
-    tau_tilde = (
-        _improved(lambda t: q.profile(signed(length, t), t)[0], tau_tilde) if shape.tau is None else tt_at(length)
-    )
-    link, length = q.link @ q.to_t(tau_tilde), signed(length, tau_tilde)
-    size = math.sqrt(link @ link)
-    direction = link / size if size else np.eye(len(link))[0]
+            length = abs(_improved(lambda value: q.profile(abs(value), tau_tilde_at(value))[0], length))
+    tau_tilde = tau_tilde_at(length)
+    if shape.tau is None:
+        tau_tilde = _improved(lambda t: q.profile(signed(length, t), t)[0], tau_tilde)
+    length = signed(length, tau_tilde)
+    with_t = q.white_cross @ q.to_t(tau_tilde)  # the best skew is along the whitened residuals' covariance with T
+    size = math.sqrt(with_t @ with_t)
+    direction = with_t / size if size else np.eye(len(with_t))[0]
     widening = 1 / q.profile(length, tau_tilde)[1] - 1
-    return q.sigma_root + (widening * (q.sigma_root @ direction))[:, None] * direction, length * direction, tau_tilde
+    sigma_root = q.chol + (widening * (q.chol @ direction))[:, None] * direction  # chol (I + widening d d')
+    return sigma_root, length * direction, tau_tilde
 
 
 def _tied_direction(
-    q: Surrogate, old: SkewErrors, lam: np.ndarray, tau_is_free: bool, units: np.ndarray
+    q: Surrogate, old: SkewErrors, lam: np.ndarray, tau_is_free: bool, scales: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The same for a fixed `lam` of several responses, whose slant turns with Sigma: a numerical search."""
-    p, norm = len(lam), math.sqrt(1 + lam @ lam)
+    """The new `sigma_root`, `lam_chol` and `tau_tilde` by L-BFGS-B, for a fixed `lam` that turns with Sigma."""
+    p, s = len(lam), math.sqrt(1 + lam @ lam)
     lower = np.tril_indices(p)
 
     def unpack(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -127,34 +132,34 @@ def _tied_direction(
         change[lower] = x[: len(lower[0])]
         np.fill_diagonal(change, np.exp(change.diagonal()))
         sigma_root = old.sigma_root @ change
-        return sigma_root, lam_chol_of(units[:, None] * sigma_root, lam), old.tau_tilde + tau_is_free * x[-1]
+        return sigma_root, lam_chol_of(scales[:, None] * sigma_root, lam), old.tau_tilde + tau_is_free * x[-1]
 
     def loss(x: np.ndarray) -> float:
         sigma_root, lam_chol, tau_tilde = unpack(x)
-        whitened = np.linalg.solve(sigma_root, q.sigma_root)
+        whitened = np.linalg.solve(sigma_root, q.chol)
         along = lam_chol @ whitened
         _, left, total = q.moments(tau_tilde)
-        misfit = (
-            (whitened**2).sum() + along @ (along - 2 * norm * q.link @ q.to_t(tau_tilde)) + lam @ lam * left + total
-        )
+        with_t = 2 * s * q.white_cross @ q.to_t(tau_tilde)
+        misfit = (whitened**2).sum() + along @ (along - with_t) + lam @ lam * left + total  # E[z'z + e^2]
         return float(np.log(sigma_root.diagonal()).sum() + misfit / 2 + q.mixing.log_selection(tau_tilde))
 
     size = len(lower[0]) + tau_is_free
     return unpack(minimize(loss, np.zeros(size), method="L-BFGS-B", bounds=[(-2, 2)] * size).x)
 
 
-def maximised(q: Surrogate, old: SkewErrors, shape: Shape, units: np.ndarray) -> tuple[np.ndarray, SkewErrors]:
-    """The change in the coefficients and the new errors at which the surrogate is higher.
+def maximised(q: Surrogate, old: SkewErrors, shape: Shape, scales: np.ndarray) -> tuple[np.ndarray, SkewErrors]:
+    """The change in the coefficients, and the new errors, that raise Q.
 
-    `units` are the responses' scales in the data, with which a fixed `lam` of several responses is defined.
+    `scales` are the responses' scales in the data, with which a fixed `lam` of several responses is defined.
     """
-    p = len(units)
+    p = len(scales)
     if shape.is_symmetric:
-        return q.fitted[:, :p], old._replace(sigma_root=q.sigma_root)
+        return q.fitted[:, :p], old._replace(sigma_root=q.chol)
     if shape.lam is not None and p > 1:
-        sigma_root, lam_chol, tau_tilde = _tied_direction(q, old, shape.lam, shape.tau is None, units)
+        sigma_root, lam_chol, tau_tilde = _tied_direction(q, old, shape.lam, shape.tau is None, scales)
     else:
         sigma_root, lam_chol, tau_tilde = _free_direction(q, old, shape)
-    norm = math.sqrt(1 + lam_chol @ lam_chol)
-    change = q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tau_tilde))[:, None] * (sigma_root @ lam_chol / norm)
-    return change, SkewErrors(sigma_root, lam_chol, tau_tilde * norm)
+    s = math.sqrt(1 + lam_chol @ lam_chol)
+    delta = sigma_root @ lam_chol / s
+    change = q.fitted[:, :p] - (q.fitted[:, p:] @ q.to_t(tau_tilde))[:, None] * delta  # regress residuals - Delta T
+    return change, SkewErrors(sigma_root, lam_chol, tau_tilde * s)

@@ -1,4 +1,4 @@
-"""What the models with `lam`, `tau` and `nu` share: the checks, the storage and the nesting of those three."""
+"""What the models with `lam`, `tau` and `nu` share: how those are checked, stored, and compared between models."""
 
 import math
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ def checked_shape(lam: Any, tau: Any, nu: Any, ynames: Sequence[str]) -> Shape:
 
 
 def _checked_nu(nu: Any) -> tuple[float | None, type[ScaleVariable]]:
-    """Its fixed value and its family. Inside the package, it may be a `ScaleVariable`, or if free that one's class."""
+    """The fixed `nu` (None if free) and the family of W. Internal callers may pass a `ScaleVariable` or its class."""
     if isinstance(nu, ScaleVariable):
         return nu.nu, type(nu)
     if isinstance(nu, type) and issubclass(nu, ScaleVariable):

@@ -1,4 +1,4 @@
-"""The race between skewed starts: every one is climbed roughly, and the highest few closely."""
+"""The multistart over skewed starts, in two passes: all are maximised roughly, and the highest few closely."""
 
 import math
 from collections.abc import Iterable
@@ -10,79 +10,81 @@ from ...optimize.multistart import CLOSE, Stop, multistart
 from ...optimize.path import Path
 from ..fit.local_search import FINE, ROUGH, Findings
 from ..fit.problem import UnboundedLikelihood
-from .local_search import STALLED, SkewLocalSearch
+from .local_search import NEAR_ZERO, SkewLocalSearch
 
-_FAR = 15.0  # typical lengths of lam, where a path that is heading for the boundary is left
-_HELD_STEPS = 40
-_FINALISTS = 4
-_NARROW = 0.05  # of the normal fit's spread in some direction
+_LARGE_LAM = 15.0  # the `relative_lam` at which the first pass stops a path whose `lam` seems to diverge
+_SPHERE_STEPS = 40  # the most steps that such a path then takes with the length of `lam` held
+_MOST_REFINED = 4  # the most paths of moderate `lam` in the second pass
+_NEARLY_SINGULAR = 0.05  # a diagonal entry of `Coordinates.base`, as a share of the normal fit's, that counts as 0
 
 
 class SkewMultistart:
-    """`normal` is the fit at ``lam = 0``."""
+    """One multistart, which compares its paths with `normal`, the fit at ``lam = 0``."""
 
     def __init__(self, search: SkewLocalSearch, normal: Path) -> None:
         self.search, self.normal, self.lam_is_free = search, normal, search.shape.lam is None
-        self.whiten = np.linalg.inv(normal.objective.coordinates.base)
-        self.highest = -math.inf
-        self.unbounded_errors: list[UnboundedLikelihood] = []
+        self.inverse_base = np.linalg.inv(normal.objective.coordinates.base)
+        self.highest = -math.inf  # the best value of the first pass so far
+        self.unbounded: UnboundedLikelihood | None = None  # the error of the first path that was set aside
 
     def run(self, paths: Iterable[Path], least: float = math.inf) -> Findings:
-        """At least `least` of the paths are climbed."""
-        found, finalists = multistart(paths, self._heat, self.search.same_maximum, least), list[Path]()
-        while found and not finalists:  # they may all collapse
-            # A path that was left far out has more to gain. On fixed points its walk is long, so only one is taken on.
-            far = [path for path in found if self._is_far(path)][: 3 if self.search.is_exact else 1]
-            near = [path for path in found if path.value > found[0].value - 1.5 * CLOSE and not self._is_far(path)]
-            chosen = far + near[:_FINALISTS]
-            finalists = multistart(chosen, self._final, self.search.same_maximum)
+        """Maximise at least `least` of the paths. Raises `UnboundedLikelihood` if none of them has a maximum."""
+        found = multistart(paths, self._first_pass, self.search.same_maximum, least)
+        while found:  # until some path of the second pass has a maximum
+            # A path that was stopped at a large lam has more to gain, so it goes on whatever its value is. That takes
+            # many steps, so with quasi-Monte Carlo integrals only one such path does.
+            large = [path for path in found if self._has_large_lam(path)]
+            close = [path for path in found if path.value > found[0].value - 1.5 * CLOSE and path not in large]
+            chosen = large[: 3 if self.search.is_exact else 1] + close[:_MOST_REFINED]
             found = [path for path in found if path not in chosen]
-        if not finalists:
-            raise self.unbounded_errors[0]
-        unbounded = self.unbounded_errors[0] if self.unbounded_errors else None
-        return Findings(finalists[0], finalists[1:] + found, unbounded=unbounded)
+            if refined := multistart(chosen, self._second_pass, self.search.same_maximum):
+                return Findings(refined[0], refined[1:] + found, unbounded=self.unbounded)
+        assert self.unbounded
+        raise self.unbounded
 
-    def _is_far(self, path: Path) -> bool:
-        return self.lam_is_free and not self.search.options.penalty and self.search.skew(path) > _FAR
+    def _has_large_lam(self, path: Path) -> bool:
+        return self.lam_is_free and not self.search.options.penalty and self.search.relative_lam(path) > _LARGE_LAM
 
-    def _is_stalling(self, path: Path) -> bool:
-        """Whether it is bound for ``lam = 0``, which another path has beaten."""
+    def _tends_to_zero(self, path: Path) -> bool:
+        """Whether a path is bound for the stationary point ``lam = 0``, which another path has already beaten."""
         stationary = self.lam_is_free and not self.search.shape.is_scale_mixture and self.search.problem.has_constant()
-        return stationary and path.value < self.normal.value < self.highest and self.search.skew(path) < STALLED
+        is_beaten = path.value < self.normal.value < self.highest
+        return stationary and is_beaten and self.search.relative_lam(path) < NEAR_ZERO
 
-    def _heat(self, path: Path, joins: Stop) -> bool:
+    def _first_pass(self, path: Path, is_known: Stop) -> bool:
+        """Maximise roughly, and return whether the path is worth keeping."""
         search = self.search
-        if not self._survives(path, ROUGH, lambda path: joins(path) or self._is_stalling(path) or self._is_far(path)):
+        if not self._maximise(path, ROUGH, is_known, self._tends_to_zero, self._has_large_lam):
             return False
-        if self._is_far(path) and not (search.is_exact or search.options.method == "em-only" or joins(path)):
-            maximise_on_sphere(
-                path, search.problem.likelihood.lam_coordinates(), 2 * ROUGH, _HELD_STEPS
-            )  # so that such paths compare
-            if not self._survives(path, math.inf, joins):
+        if self._has_large_lam(path) and not (search.is_exact or search.options.method == "em-only" or is_known(path)):
+            # Fit all but the length of lam, so that such paths can be ranked.
+            maximise_on_sphere(path, search.problem.likelihood.lam_coordinates(), 2 * ROUGH, _SPHERE_STEPS)
+            if not self._maximise(path, math.inf, is_known):
                 return False
         self.highest = max(self.highest, path.value)
-        return not self._is_stalling(path)
+        return not self._tends_to_zero(path)
 
-    def _final(self, path: Path, joins: Stop) -> bool:
+    def _second_pass(self, path: Path, is_known: Stop) -> bool:
         self.search.raise_level(path, 1)
-        return self._survives(path, FINE, joins)
+        return self._maximise(path, FINE, is_known)
 
-    def _survives(self, path: Path, tol: float, stop: Stop) -> bool:
-        """Climb, and return False if the path collapses."""
+    def _maximise(self, path: Path, tol: float, *stops: Stop) -> bool:
+        """Maximise until `tol` or one of `stops` is met. Returns False if the likelihood is unbounded on this path."""
         try:
-            self.search.maximise(path, tol, lambda path: self._is_narrow(path) or stop(path))
+            self.search.maximise(path, tol, lambda path: any(stop(path) for stop in (self._is_nearly_singular, *stops)))
             self.search.problem.check_regular(path.iterate.parameters)
-            if not self._is_narrow(path):
-                return True
-            cause = "the likelihood has no maximum, because Sigma becomes singular once lam is free."
-            self.unbounded_errors.append(
-                UnboundedLikelihood(f"{cause} Too few rows have every response exact. Use lam=0, or fewer responses.")
-            )
+            if self._is_nearly_singular(path):
+                raise UnboundedLikelihood(
+                    "the likelihood has no maximum, because Sigma becomes singular once lam is free. Too few rows have "
+                    "every response exact. Use lam=0, or fewer responses."
+                )
         except UnboundedLikelihood as unbounded:
-            self.unbounded_errors.append(unbounded)
-        return False
+            self.unbounded = self.unbounded or unbounded
+            return False
+        return True
 
-    def _is_narrow(self, path: Path) -> bool:
-        """A path that collapses takes hundreds of steps to become singular, but soon shows where it is going."""
+    def _is_nearly_singular(self, path: Path) -> bool:
+        """Whether the covariance is heading for a singularity, which would take hundreds of steps to reach."""
         watched = self.lam_is_free and not (self.search.is_exact or self.search.problem.is_smooth_at_infinite_lam)
-        return watched and bool((self.whiten @ path.objective.coordinates.base).diagonal().min() < _NARROW)
+        base = path.objective.coordinates.base  # if watched, a Cholesky factor of one row's inverse information
+        return watched and bool((self.inverse_base @ base).diagonal().min() < _NEARLY_SINGULAR)

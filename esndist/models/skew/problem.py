@@ -1,4 +1,8 @@
-"""What the search over skews needs of a model, besides what every search does."""
+"""What the multistart over skewness needs of a model, besides what fit/problem.py asks of every model.
+
+`lam_chol` is `lam` rotated to the axes of a factor R of ``Sigma = R R'``, such as Cholesky's. The normal fit is the fit
+with ``lam = 0``. likelihood.py gives the fields of `parameters`; likelihood/protocols.py defines the other terms.
+"""
 
 from typing import Any
 
@@ -10,31 +14,31 @@ from .likelihood import SkewLikelihood
 
 
 class SkewProblem(Problem):
-    """A `Problem` whose likelihood has `lam`, `tau` and `nu`. Its `start` is for ``lam = 0``."""
+    """A `Problem` with `lam`, `tau` and `nu`, whose `start` is for ``lam = 0``. A model supplies all that is here."""
 
     likelihood: SkewLikelihood
-    is_smooth_at_infinite_lam: bool  # whether the likelihood still has a curvature where `lam` is infinite
-    slopes_are: str  # what `slopes` marks, in words
+    is_smooth_at_infinite_lam: bool  # whether the observed information is still meaningful where `lam` is infinite
+    slopes_are: str  # what `slopes` marks, in words that complete "Standard errors are given for"
     finite_lam_penalty: str  # the `penalty` to advise where `lam` diverges
 
     def with_shape(self, shape: Shape) -> "SkewProblem":
-        """The same data with other values of `lam`, `tau` and `nu` fixed."""
+        """The problem for the same data with `lam`, `tau` and `nu` fixed or free as in `shape`."""
         raise NotImplementedError
 
     def skew_directions(self, normal: Evaluation) -> Array:
-        """Unit slants worth trying from the normal fit, as rows. They must not depend on the data's units."""
+        """Rows of length 1: the directions of `lam_chol` to try from the normal fit. Rescaled data give the same."""
         raise NotImplementedError
 
     def centred_lam_chol(self, parameters: Any) -> Array:
-        """The slant to give `matched`: this law's, or the one that a fixed `lam` has with its covariance."""
+        """The `lam_chol` to give `matched`: that of `parameters`, or what a fixed `lam` implies at their covariance."""
         raise NotImplementedError
 
     def matched(self, parameters: Any, lam_chol: Array, tau: float) -> Any:
-        """The law of this slant and `tau` that has the mean and covariance of `parameters`."""
+        """Parameters with this `lam_chol` and `tau` under which the mean and covariance are as under `parameters`."""
         raise NotImplementedError
 
     def slopes(self) -> Mask:
-        """The `params` that keep their meaning, and their errors, whatever `lam` and `tau` are."""
+        """A mask of the `params` that keep their meaning, and their standard errors, whatever `lam` and `tau` are."""
         raise NotImplementedError
 
     def has_constant(self) -> bool:

@@ -1,4 +1,4 @@
-"""The profile likelihoods of `lam`, `tau` and `nu`, each point of which is a whole search with that one fixed."""
+"""The profile likelihoods of `lam`, `tau` and `nu`. As a rule, each point is a whole search with that one fixed."""
 
 import math
 from collections.abc import Iterator
@@ -15,8 +15,6 @@ from .search import SkewSearch
 
 
 class SkewProfiler(Profiler):
-    """A `Profiler` of a model with a skew."""
-
     search: SkewSearch
 
     def __init__(self, search: SkewSearch, params: np.ndarray, index: int, se: float) -> None:
@@ -33,13 +31,12 @@ class SkewProfiler(Profiler):
         if self.is_tau:
             return self._refitted(shape._replace(tau=value), near.parameters)
         if self.is_shape and self.search.problem.likelihood.n_skews == 1:
-            tau = (
-                shape.tau if value or shape.is_scale_mixture else 0.0
-            )  # with lam = 0 and normal tails it has no effect
+            tau = shape.tau if value or shape.is_scale_mixture else 0.0  # it has no effect at lam = 0 and nu = inf
             return self._refitted(shape._replace(lam=np.array([value]), tau=tau), near.parameters)
         return super().held_at(value, near)
 
     def _refitted(self, shape: Shape, start: Any) -> Evaluation:
+        """The highest maximum that a search finds under this shape, from `start` and from the default starts."""
         search = self.search.with_shape(shape)
         findings = search.run(start)
         path = max([findings.path, *findings.others], key=lambda path: path.value)
@@ -48,10 +45,7 @@ class SkewProfiler(Profiler):
 
     def _starts(self, value: float, near: Any) -> list[Any]:
         if self.is_shape and (before := self.likelihood.reported.theta_of(near)[self.index]) * value > 0:
-            return [
-                near,
-                near._replace(lam_chol=near.lam_chol * (value / before)),
-            ]  # a long lam must keep its direction
+            return [near, near._replace(lam_chol=near.lam_chol * (value / before))]  # a large lam keeps its direction
         return [near]
 
     def _longest_step(self, value: float) -> float:
@@ -61,23 +55,24 @@ class SkewProfiler(Profiler):
         return self._walk_nu(direction) if self.is_nu else super().walk(direction)
 
     def _walk_nu(self, direction: int) -> Iterator[tuple[float, float, float]]:
-        """A `walk` in ``log(1 + 10 / nu)``, in which the profile is nearly quadratic, and ends at normal tails."""
-        place, near, height = math.log1p(10 / self.estimate), self.best, 0.0
+        """Rows of the profile of `nu`, stepping in ``log(1 + 10 / nu)``: it is nearly quadratic in that, down to 0."""
+        position, near, root_deviance = math.log1p(10 / self.estimate), self.best, 0.0
         step = 2 * STRIDE / math.sqrt(self.likelihood.n)
         family = self.search.shape.family
         least = math.log1p(10 / family.MOST_NU)
         for _ in range(MOST_POINTS):
-            if direction > 0 and place < 2 * least:
+            if direction > 0 and position < 2 * least:
                 return
-            place = max(place - direction * step, least)
-            if (value := 10 / math.expm1(place)) < self.range[0] + 2 * family.LEAST_NU:
+            position = max(position - direction * step, least)
+            if (value := 10 / math.expm1(position)) < self.range[0] + 2 * family.LEAST_NU:
                 return
             try:
                 near = self.held_at(value, near) or near
             except UnboundedLikelihood:  # with tails this heavy the likelihood has no bound
                 return
-            yield (row := self._row(value, near))
-            rise, height = math.sqrt(abs(row[2])) - height, math.sqrt(abs(row[2]))
-            if row[2] > 0 and height > REACH:
+            _, loglike, deviance = self._row(value, near)
+            yield value, loglike, deviance
+            previous, root_deviance = root_deviance, math.sqrt(abs(deviance))
+            if deviance > 0 and root_deviance > REACH:
                 return
-            step *= min(2.0, max(0.5, STRIDE / max(abs(rise), 1e-3)))
+            step *= min(2.0, max(0.5, STRIDE / max(abs(root_deviance - previous), 1e-3)))  # aim at a rise of STRIDE

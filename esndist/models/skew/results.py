@@ -25,19 +25,12 @@ from .profiler import SkewProfiler
 _SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood then has many local maxima"
 
 
-def _nu_limits(estimate: float, se: float, z: Array, least: float) -> Array:
-    """Symmetric in ``1 / nu``, in which normal tails are at 0 and the likelihood is nearly quadratic."""
-    inverse = (1 - z * se / estimate) / estimate  # the standard error of 1 / nu is se / nu^2
-    with np.errstate(divide="ignore"):
-        return np.maximum(1 / np.maximum(inverse, 0.0), least)
-
-
 class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
-    """See `Reporting` and `PredictionResults` for what each private method gives."""
+    """The results of a model with a skew. `Reporting` and `PredictionResults` declare most of its private methods."""
 
     _PROFILER = SkewProfiler
     _REMEDY = 'Fix it, or for lam fit with penalty="azzalini".'
-    _HAS_TAU: ClassVar[bool]  # whether the user can set it
+    _HAS_TAU: ClassVar[bool]  # whether the user can set `tau`
     _NORMAL_FIT: ClassVar[str]  # what the summary calls the fit with lam=0
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
@@ -59,14 +52,17 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return np.asarray(np.arange(len(self.params)) == self.model._likelihood.positions.nu)
 
     def _limits(self, z: Array) -> Array:
+        """Wald confidence limits. For `nu` they come from ``1 / nu``, in which the likelihood is nearly quadratic."""
         limits, likelihood = super()._limits(z), self.model._likelihood
-        if (nu := likelihood.positions.nu) is not None:
-            limits[nu] = _nu_limits(self.params[nu], self.bse[nu], z, likelihood.reported.range_of(nu)[0])
+        if (i := likelihood.positions.nu) is not None:
+            inverse = (1 - z * self.bse[i] / self.params[i]) / self.params[i]  # 1 / nu has the error se / nu^2
+            with np.errstate(divide="ignore"):
+                limits[i] = np.maximum(1 / np.maximum(inverse, 0.0), likelihood.reported.range_of(i)[0])
         return limits
 
     @property
     def _extra_means(self) -> float:
-        """A free `nu` costs about as much as two more means."""
+        """The further degrees of freedom lost, counted in means. A free `nu` costs about two."""
         return super()._extra_means + 2 * (self.model._shape.nu is None)  # type: ignore[no-any-return]
 
     @property
@@ -88,7 +84,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return None
 
     def _regular(self, j: int) -> FitResults | None:
-        """This fit or, where a free shape or other responses would upset an expansion, response j's with no skew."""
+        """This fit or, if a free shape or other responses would upset the correction, response j's fit with no skew."""
         model = self.model
         if len(model._data.ynames) == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
             return self
@@ -101,7 +97,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return None if fit._record.status in ("unfinished", "sigma") else fit
 
     def _profiled_fit(self) -> FitResults:
-        """The penalty favours ``lam = 0``, and limits that count it cover too rarely. Wide tables need it even so."""
+        """The unpenalised fit if its integrals are exact and it finishes: penalised intervals cover too rarely."""
         if self._has_penalised_skew and self.model._likelihood.levels == 1:
             with contextlib.suppress(ValueError):
                 if (fit := self.model._fit(replace(self._options, penalty=None)))._record.status != "unfinished":
@@ -110,7 +106,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
 
     @property
     def _root_allowance(self) -> float:
-        """A free skew overfits a small sample. Simulation chose the size of this remedy."""
+        """The factor on the critical signed root, since a free skew overfits a small sample. Simulation chose it."""
         return 1 + 0.2 * min(1.0, math.sqrt(100 / self.nobs)) if self.model._shape.lam is None else 1.0
 
     def _warn_of_limits(self, profiled: Any, converged: bool) -> None:
@@ -127,7 +123,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
             )
 
     def _notes_on_estimate(self) -> list[str]:
-        """What ``penalty="auto"`` chose, and why."""
+        """The summary's note on which estimate ``penalty="auto"`` chose, and why."""
         if (supremum := self._record.supremum) is not None:
             return [
                 "These are penalised estimates (Azzalini and Arellano-Valle 2013), because maximum likelihood gives "
@@ -153,15 +149,14 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
             fixed.append(f"nu = {shape.nu:g}")
         notes = [f"Fixed: {'; '.join(fixed)}."] * bool(fixed) + self._notes_on_meaning()
         if not self._predictive.mixing.has_mean(log):
-            notes.append(
-                f"With {'log=True and a finite' if log else 'this'} nu the mean does not exist. Use quantiles."
-            )
+            which = "log=True and a finite" if log else "this"
+            notes.append(f"With {which} nu the mean does not exist. Use quantiles.")
         return notes
 
     def _notes_on_tests(self) -> list[str]:
         if self.model._shape.lam is not None or not self._predictive.mixing.is_constant:
             return []
         return [
-            "The z test and the usual chi-square law are not to be trusted for a test of lam = 0. "
+            "The z test and the usual chi-square distribution are not to be trusted for a test of lam = 0. "
             f"compare_lr_test({self._NORMAL_FIT}, nrep=999) simulates a p-value."
         ]

@@ -1,7 +1,7 @@
-"""The search of a model with a skew: the normal fit first, and then starts with skews in several directions.
+"""The search of a model with a skew: the normal fit (``lam = 0``) first, and then skewed starts in several directions.
 
-``lam = 0`` is a stationary point, and a start of the wrong sign stalls there. With many responses there are many
-maxima, a few units of log-likelihood apart.
+``lam = 0`` is a stationary point, and a start of the wrong sign ends there. With many responses there are many local
+maxima, whose log-likelihoods differ by a few. A unit is a row or a group; problem.py defines `lam_chol`.
 """
 
 import math
@@ -15,120 +15,157 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...engines.selection import selection_cumulants
+from ...optimize.boundary import boundary_profile
 from ...optimize.multistart import CLOSE, multistart, rank
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.local_maxima import LocalMaximum
 from ..fit.local_search import FINE, ROUGH, Findings
 from ..fit.problem import UnboundedLikelihood
-from ..fit.search import THIS_ONLY, Search
-from .boundary import maxima_towards_infinity
+from ..fit.search import THIS_ONLY, LocalMaximum, Search
+from ..likelihood.objective import Objective
 from .diagnosis import SkewExaminer
-from .local_search import STALLED, SkewLocalSearch
+from .local_search import NEAR_ZERO, SkewLocalSearch
 from .multistart import SkewMultistart
 
-_SLIGHT = (0.25, 0.12, 0.06)  # of a typical lam
-_STEEP = 4.0  # likewise
-_SYMMETRIC = 1e-6  # a sum of standardised third powers that is only rounding
-_FEW_UNITS = 150  # times the squared number of skews: up to that many, the likelihood may have many maxima
-_SURE_STARTS, _MOST_STARTS = 8, 48
-_BEHIND = 4.0  # in log-likelihood
-_TT_STARTS = (-4.0, 1.5)
+_SLIGHT_LAMS = (0.25, 0.12, 0.06)  # the lengths of `lam` in slightly skewed starts, as multiples of `typical_lam`
+_STEEP_LAM = 4.0  # the length of `lam` in a steep start, as a multiple of `typical_lam`
+_SYMMETRIC = 1e-6  # a sum of standardised third powers below this is rounding error
+_FEW_UNITS = 150  # with p components of `lam` and up to this times p^2 units, the likelihood may have many maxima
+_LEAST_STARTS, _MOST_STARTS = 8, 48  # skewed starts: before the stopping rule of `multistart` applies, and in all
+_MARGIN = 4.0  # a difference in log-likelihood that a better skew may yet make up
+_MOST_PROFILES = 4  # the most directions of `lam` in which a boundary profile is run
+_TAU_TILDE_STARTS = (-4.0, 1.5)  # the starts of a free `tau` besides 0, as tau / sqrt(1 + lam'lam)
 
 
-def skew_axes(root: Array, third: Array) -> Array:
-    """Unit slants worth trying for ``root @ z``, given the third moments of z.
+def skew_axes(factor: Array, third: Array) -> Array:
+    """Directions of `lam_chol` worth trying for ``factor @ z``, as rows of length 1, given the third moments of z.
 
-    They are those of each coordinate alone, of each given the others, and the principal axes of the third moments.
-    Symmetric data have no such axes, but for those of their rounding errors, which are left out.
+    They skew each coordinate alone, each given the others, and the principal axes of the third moments. Symmetric data
+    have no principal axes, but for those of their rounding errors, which are left out.
     """
-    if len(root) == 1:
+    if len(factor) == 1:
         return np.array([[1.0], [-1.0]])
-    principal, sizes, _ = np.linalg.svd(third.reshape(len(root), -1), full_matrices=False)
-    axes = np.vstack([root, np.linalg.inv(root).T, principal.T[sizes > _SYMMETRIC]])
+    principal, sizes, _ = np.linalg.svd(third.reshape(len(factor), -1), full_matrices=False)
+    axes = np.vstack([factor, np.linalg.inv(factor).T, principal.T[sizes > _SYMMETRIC]])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
     return np.vstack([axes[distinct], -axes[distinct]])
 
 
 def _unit_vectors(count: int, p: int) -> Array:
-    directions = np.random.RandomState(0).standard_normal((count, p))  # its stream never changes
+    directions = np.random.RandomState(0).standard_normal((count, p))  # the same in every version of NumPy
     return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
 class SkewSearch(SkewLocalSearch, Search):
-    """A `Search` over `lam`, `tau` and `nu`."""
-
     _EXAMINER = SkewExaminer
 
     def with_shape(self, shape: Shape) -> "SkewSearch":
         return SkewSearch(self.problem.with_shape(shape), self.options)
 
     def restarts(self, parameters: Any) -> list[Any]:
-        """They have lighter tails, or other skews with the same mean and covariance."""
-        problem, shape, lighter = self.problem, self.shape, self.movable(parameters)
-        tails = [] if lighter is parameters else [lighter]
+        """Starts with other skews at the same mean and covariance, and one with a very large free `nu` reduced."""
+        shape, moved = self.shape, self.movable(parameters)
+        other_nu = [] if moved is parameters else [moved]
         if shape.lam is not None or not self.is_exact:
-            return tails
-        own = problem.centred_lam_chol(parameters)
-        length = float(np.linalg.norm(own))
-        direction = own / length if length else np.eye(len(own))[0]
+            return other_nu
+        lam_chol = self.problem.centred_lam_chol(parameters)
+        length = float(np.linalg.norm(lam_chol))
+        direction = lam_chol / length if length else np.eye(len(lam_chol))[0]
         sizes = [-shape.typical_lam] + [shape.typical_lam] * (not 0.25 < length / shape.typical_lam < 4)
-        if not self.options.penalty:  # towards the boundary
+        if not self.options.penalty:  # towards an infinite lam
             sizes += [-4 * shape.steep_lam] + [4 * shape.steep_lam] * (length < 4 * shape.steep_lam)
-        taus = [parameters.tau_tilde * math.hypot(1, size) if shape.tau is None else shape.tau for size in sizes]
-        return [
-            problem.matched(parameters, size * direction, tau) for size, tau in zip(sizes, taus, strict=True)
-        ] + tails
+        return [self.with_lam(parameters, size, direction) for size in sizes] + other_nu
 
     def _is_stuck(self, path: Path) -> bool:
-        return self.diverged(path) or (self.shape.lam is None and self.skew(path) < STALLED)
+        return self.diverged(path) or (self.shape.lam is None and self.relative_lam(path) < NEAR_ZERO)
 
     def _is_same(self, one: Path, other: Path) -> bool:
         return self.same_maximum(one, other) if self.shape.lam is None else super()._is_same(one, other)
 
     def _centre_of_starts(self, best: Path) -> Any:
-        parameters = best.iterate.parameters
-        if self.shape.lam is None and self.skew(best) > 2:  # a sharp edge would hold the covariance where it starts
-            parameters = parameters._replace(lam_chol=parameters.lam_chol * (2 / self.skew(best)))
+        parameters, size = best.iterate.parameters, self.relative_lam(best)
+        if self.shape.lam is None and size > 2:  # a large lam would hold the covariance where it starts
+            parameters = parameters._replace(lam_chol=parameters.lam_chol * (2 / size))
         return self.movable(parameters)
 
     def _boundary_maxima(self, findings: Findings) -> list[LocalMaximum]:
-        return maxima_towards_infinity(self, findings)
+        """The highest point found at an infinite `lam`, if it is above the fit or close, and any maxima on the way.
+
+        A boundary profile follows the fit's own `lam`, and then other directions until one finds nothing higher.
+        """
+        fit, likelihood, shape = findings.path, self.problem.likelihood, self.shape
+        if shape.lam is not None or self.options.penalty or (self.diverged(fit) and likelihood.n_skews > 1):
+            return []
+        fitted_lam = self.problem.centred_lam_chol(fit.iterate.parameters)
+        length = float(np.linalg.norm(fitted_lam))
+        starts = [(normal, direction, shape.steep_lam) for normal, direction in findings.boundary_starts]
+        tried = [fitted_lam / length] if self.diverged(fit) else []
+        if not tried and length > NEAR_ZERO * shape.typical_lam:
+            starts.insert(0, (fit.iterate.parameters, fitted_lam / length, max(shape.steep_lam, 2.5 * length)))
+        lam_coordinates = likelihood.lam_coordinates()
+        level = self.first_level or min(fit.objective.level, 1)
+        best, interior = None, list[Path]()  # the highest path at infinity, and paths that may lead to finite maxima
+        for parameters, direction, first_length in starts:
+            if any(direction @ other > 0.5 for other in tried):  # within 60 degrees
+                continue
+            objective = Objective.near(likelihood, self.with_lam(parameters, shape.steep_lam, direction), level)
+            floor = best.value if best else fit.value - CLOSE * (not self.diverged(fit))
+            found, inward = boundary_profile(objective, objective.home, lam_coordinates, first_length, floor)
+            if not tried and first_length < 4 * length:  # the maximum just inside the first length is the fit itself
+                inward = [path for path in inward if self.relative_lam(path) * shape.typical_lam > 2 * first_length]
+            tried.append(direction)
+            interior += inward
+            best = found or best
+            if len(tried) == _MOST_PROFILES or (len(tried) > 1 and not found):
+                break
+        ends = [path for path in interior if self._is_new_maximum(path, fit)]
+        if best:  # a finite maximum that is no higher may only be a point of the plateau that leads to infinity
+            ends = [best, *(path for path in ends if path.value > best.value + 0.05)]
+        fit_value = self.measure(fit.iterate).value if ends else math.nan
+        return [LocalMaximum(self.measure(end.iterate).value - fit_value, end) for end in ends]
+
+    def _is_new_maximum(self, path: Path, fit: Path) -> bool:
+        """Maximise along a path, and return whether it ends at a maximum other than the fit and ``lam = 0``."""
+
+        def is_old(path: Path) -> bool:
+            is_fit = self.same_maximum(path, fit) and path.value < fit.value + 0.1
+            return is_fit or self.relative_lam(path) < NEAR_ZERO
+
+        path.budget = self.options.maxiter
+        try:
+            self.maximise(path, FINE, is_old)
+        except UnboundedLikelihood:
+            return False
+        return path.distance <= FINE and not is_old(path)
 
     def _location_and_advice(self, maximum: LocalMaximum) -> tuple[str, str]:
-        parameters, (where, advice) = maximum.path.iterate.parameters, super()._location_and_advice(maximum)
-        single = len(parameters.lam_chol) == 1
+        parameters = maximum.path.iterate.parameters
+        lam = parameters.lam_chol
         if self.diverged(maximum.path):
             penalty = self.problem.finite_lam_penalty if maximum.gain > 0 else "azzalini"  # "auto" would keep this fit
             remedy = "" if self.options.penalty else f', or use fit(penalty="{penalty}")'
-            sign = "-" * bool(single and parameters.lam_chol[0] < 0)
+            sign = "-" if len(lam) == 1 and lam[0] < 0 else ""
             return f"as lam goes to {sign}infinity", f"{THIS_ONLY} See results.profile{remedy}."
-        if not (self.shape.n_free(1) or self.shape.nu is None) or self.skew(maximum.path) < 1e-3:
+        where, advice = super()._location_and_advice(maximum)
+        if not (self.shape.n_free(1) or self.shape.nu is None) or self.relative_lam(maximum.path) < 1e-3:
             return f"{where}, with other variances", advice
-        where += (
-            f", with lam = {parameters.lam_chol[0]:.3g}"
-            if single
-            else f", with |lam| = {math.hypot(*parameters.lam_chol):.3g}"
-        )
-        where += f" and tau = {parameters.tau_tilde * math.hypot(1, *parameters.lam_chol):.3g}" * (
-            self.shape.tau is None
-        )
+        where += f", with lam = {lam[0]:.3g}" if len(lam) == 1 else f", with |lam| = {math.hypot(*lam):.3g}"
+        where += f" and tau = {parameters.tau_tilde * math.hypot(1, *lam):.3g}" * (self.shape.tau is None)
         where += f" and nu = {self.shape.reported_mixing(parameters.mixing).nu:.3g}" * (self.shape.nu is None)
         return where, advice
 
-    def _from_scratch(self) -> Findings:
+    def _from_default_starts(self) -> Findings:
+        """Search over skews. With a free `nu`, do so at ``nu = inf`` too: heavy tails can pass for a skew."""
         findings = self._over_skews()
-        return self._with_normal_tails(findings) if self.shape.nu is None else findings
-
-    def _with_normal_tails(self, findings: Findings) -> Findings:
-        """A skew and heavy tails can each pass for the other, so the best fit at ``nu = inf`` may be elsewhere."""
+        if self.shape.nu is not None:
+            return findings
         try:
             light = self.with_shape(self.shape._replace(nu=math.inf))._over_skews().path
         except UnboundedLikelihood:
             return findings
-        family = self.shape.family
-        best, margin = findings.path, 1e-3 if self.is_exact else CLOSE / 4
+        family, best = self.shape.family, findings.path
+        margin = 1e-3 if self.is_exact else CLOSE / 4
         if light.value < best.value + margin:
             return findings
         paths = [self.path(self.with_nu(light.iterate.parameters, nu)) for nu in (family.LIGHT_NU, family.MOST_NU)]
@@ -136,102 +173,100 @@ class SkewSearch(SkewLocalSearch, Search):
             self.raise_level(path, best.objective.level)
             self.maximise(path, FINE)
         path = max(paths[0], best, key=lambda path: path.value)
-        path = paths[1] if paths[1].value > path.value + margin else path
+        path = paths[1] if paths[1].value > path.value + margin else path  # normal tails must win by the margin
         return findings if path is best else replace(findings, path=path, others=[best, *findings.others])
 
     def _over_skews(self) -> Findings:
+        """Find the normal fit, and search from it over whichever of `lam` and `tau` are free."""
         if self.shape.is_symmetric:
-            return super()._from_scratch()
-        tobit = self.with_shape(self.shape._replace(lam=np.zeros(self.problem.likelihood.n_skews), tau=0.0))
-        normal = tobit._from(self.problem.start(), ROUGH if self.is_exact else FINE)
+            return super()._from_default_starts()
+        symmetric = self.with_shape(self.shape._replace(lam=np.zeros(self.problem.likelihood.n_skews), tau=0.0))
+        normal = symmetric._maximised(self.problem.start(), ROUGH if self.is_exact else FINE)
         if self.shape.tau is None:
             return self._with_free_tau(normal)
-        normals = tobit._over_other_starts(Findings(normal))
+        normals = symmetric._with_other_starts(Findings(normal))
         findings = self._with_fixed_tau(normals.path, self.shape.tau)
-        for other in normals.others:  # a skew can change their order
-            if other.value > normals.path.value - _BEHIND:
+        for other in normals.others:  # a skew can change the order of the normal fit's maxima
+            if other.value > normals.path.value - _MARGIN:
                 with suppress(UnboundedLikelihood):
                     more = self._with_fixed_tau(other, self.shape.tau)
                     findings = self._merged(findings, [more.path, *more.others])
-        return self._over_other_starts(findings)
+        return self._with_other_starts(findings)
 
     def _with_fixed_tau(self, normal: Path, tau: float) -> Findings:
+        """Search at this `tau`, from skewed starts that have the mean and covariance of the normal fit."""
         problem, parameters, typical = self.problem, normal.iterate.parameters, self.shape.typical_lam
         if self.shape.lam is not None:
-            return Findings(self._from(problem.matched(parameters, problem.centred_lam_chol(parameters), tau)))
+            return Findings(self._maximised(problem.matched(parameters, problem.centred_lam_chol(parameters), tau)))
 
         def path_from(direction: Array, size: float = 1.0) -> Path:
             return self.path(problem.matched(parameters, size * typical * direction, tau))
 
         starts = ((path_from(direction), direction) for direction in problem.skew_directions(normal.iterate))
         paths, directions = zip(*sorted(starts, key=lambda start: rank(start[0])), strict=True)
-        sure = paths[:_SURE_STARTS]
+        first = paths[:_LEAST_STARTS]
         if paths[0].value > normal.value:  # a clear skew; starts that point far from it would only turn towards it
-            sure = tuple(path for path in sure if path.value > normal.value - _BEHIND * (1 if self.is_exact else 5))
-        findings = SkewMultistart(self, normal).run(chain(sure, map(path_from, self._scattered())), len(sure))
-        if (
-            self.options.penalty
-            and findings.path.value < normal.value + _BEHIND
-            and not problem.is_smooth_at_infinite_lam
-        ):
+            first = tuple(path for path in first if path.value > normal.value - _MARGIN * (1 if self.is_exact else 5))
+        further = map(path_from, self._random_directions())
+        findings = SkewMultistart(self, normal).run(chain(first, further), len(first))
+        is_nearly_normal = findings.path.value < normal.value + _MARGIN
+        if self.options.penalty and is_nearly_normal and not problem.is_smooth_at_infinite_lam:
             findings = self._with_steep_starts(findings, normal, path_from, directions)
-        findings.boundary_starts, best = [(parameters, direction) for direction in directions], findings.path
-        if self.skew(best) > STALLED and best.value > normal.value + (0.05 if self.is_exact else CLOSE):
+        findings.boundary_starts = [(parameters, direction) for direction in directions]
+        best = findings.path
+        if self.relative_lam(best) > NEAR_ZERO and best.value > normal.value + (0.05 if self.is_exact else CLOSE):
             return findings
         # Every start may have overshot a slight skew. Under the penalty, lam = 0 is itself a local maximum.
         self.with_shape(normal.objective.likelihood.shape).maximise(normal, FINE)
         parameters = normal.iterate.parameters
-        slight = (
-            path_from(direction, size) for size in _SLIGHT if not self.options.penalty for direction in directions
-        )
+        sizes = () if self.options.penalty else _SLIGHT_LAMS
+        slight = (path_from(direction, size) for size in sizes for direction in directions)
         path = max(chain([path_from(directions[0], 0.0)], slight), key=lambda path: path.value)
         self.raise_level(path, 1)
         self.maximise(path, FINE)
-        path, *others = multistart([best, path], lambda *_: True, self.same_maximum)
+        path, *others = multistart([best, path], lambda *_: True, self.same_maximum)  # sorts, and drops a duplicate
         return replace(findings, path=path, others=others + findings.others)
 
     def _with_steep_starts(
         self, findings: Findings, normal: Path, path_from: Callable[[Array, float], Path], directions: Sequence[Array]
     ) -> Findings:
-        """The penalty makes ``lam = 0`` a local maximum, which draws in the moderate starts of a near-normal sample.
+        """The findings after the best of many starts with a large `lam` have been maximised too.
 
-        A higher one may lie where a few extreme rows pass for an edge. So the likelihood is evaluated at a long `lam`
-        in many directions, and the best of those are climbed.
+        The penalty makes ``lam = 0`` a local maximum, which attracts the moderate starts of a near-normal sample. A
+        higher one may lie where the density is nearly cut off just beyond a few extreme rows.
         """
         p, n = self.problem.likelihood.n_skews, self.problem.likelihood.n
         if n > _FEW_UNITS * p * p:
             return findings
         others = _unit_vectors(min(_MOST_STARTS, 8 * p * (p - 1)), p)
-        paths = sorted((path_from(direction, _STEEP) for direction in [*directions, *others]), key=rank)
+        paths = sorted((path_from(direction, _STEEP_LAM) for direction in [*directions, *others]), key=rank)
         try:
-            steep = SkewMultistart(self, normal).run(paths[: min(2 * p, _SURE_STARTS)])
+            steep = SkewMultistart(self, normal).run(paths[: min(2 * p, _LEAST_STARTS)])
         except UnboundedLikelihood as unbounded:
             return replace(findings, unbounded=unbounded)
         return self._merged(findings, [steep.path, *steep.others])
 
-    def _scattered(self) -> Array:
-        """More unit slants, where the units are so few that the likelihood may have many maxima."""
-        likelihood = self.problem.likelihood
-        p = likelihood.n_skews
+    def _random_directions(self) -> Array:
+        """Further directions of `lam_chol`, if the units are so few that the likelihood may have many maxima."""
+        p, n = self.problem.likelihood.n_skews, self.problem.likelihood.n
         if p < 3:
             return np.empty((0, p))
-        count = min(_MOST_STARTS - _SURE_STARTS, 4 * p, int(_FEW_UNITS * p * p // likelihood.n))
-        count //= 1 if self.options.penalty else 2  # most of those maxima are then at infinity
+        count = min(_MOST_STARTS - _LEAST_STARTS, 4 * p, int(_FEW_UNITS * p * p // n))
+        count //= 1 if self.options.penalty else 2  # without the penalty, most of those maxima are at infinity
         return _unit_vectors(count, p)
 
     def _with_free_tau(self, normal: Path) -> Findings:
-        """From the best fit at ``tau = 0``, and from that skew with a longer and with a shorter tail."""
+        """Search from the best fit at ``tau = 0``, and from its direction of skew at a lower and a higher `tau`."""
         fixed = self.with_shape(self.shape._replace(tau=0.0))._with_fixed_tau(normal, 0.0)
         parameters = fixed.path.iterate.parameters
         lam_chol, paths = self.problem.centred_lam_chol(parameters), [self.path(parameters)]
         if self.shape.lam is None and lam_chol.any():
             lam_chol = lam_chol * (self.shape.typical_lam / np.linalg.norm(lam_chol))
-        for tau_tilde in _TT_STARTS:
-            # The skewed part, lam^2 Var T, keeps its size.
+        for tau_tilde in _TAU_TILDE_STARTS:
+            # Keep lam'lam Var(T) as it is at tau = 0, where T is the selection variable, truncated at -tau_tilde.
             ratio = selection_cumulants(0.0)[1] / selection_cumulants(tau_tilde)[1] if self.shape.lam is None else 1.0
-            longer = math.sqrt(ratio) * lam_chol
-            paths.append(
-                self.path(self.problem.matched(parameters, longer, tau_tilde * math.hypot(1, np.linalg.norm(longer))))
-            )
+            rescaled = math.sqrt(ratio) * lam_chol
+            tau = tau_tilde * math.hypot(1, np.linalg.norm(rescaled))
+            paths.append(self.path(self.problem.matched(parameters, rescaled, tau)))
         starts = [(normal.iterate.parameters, direction) for _, direction in fixed.boundary_starts]
         return replace(SkewMultistart(self, normal).run(paths), boundary_starts=starts)

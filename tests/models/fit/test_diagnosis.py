@@ -1,4 +1,4 @@
-"""Boundaries and several maxima: what a fit says when it is not the plain top of a hill."""
+"""Boundaries and several maxima: what a fit says when it is not the one regular maximum."""
 
 import numpy as np
 import pytest
@@ -45,12 +45,12 @@ def test_a_higher_boundary_behind_mostly_censored_values():
         results = CensoredESN(y, exog, left=limit).fit()
 
     def loss(point):
-        law = stats.halfnorm(-exog @ point[:2], point[2])  # of -y
-        return -np.where(y > limit, law.logpdf(-y), law.logsf(-limit)).sum()
+        distribution = stats.halfnorm(-exog @ point[:2], point[2])  # of -y
+        return -np.where(y > limit, distribution.logpdf(-y), distribution.logsf(-limit)).sum()
 
     with np.errstate(invalid="ignore"):
-        edge = optimize.minimize(loss, [y.max(), 0.5, 3], method="Nelder-Mead")
-    assert (y < limit).mean() > 0.85 and -edge.fun > results.llf
+        boundary = optimize.minimize(loss, [y.max(), 0.5, 3], method="Nelder-Mead")
+    assert (y < limit).mean() > 0.85 and -boundary.fun > results.llf
 
 
 def test_a_higher_boundary_of_two_responses():
@@ -87,7 +87,7 @@ def test_start_params_that_lead_to_a_lower_maximum():
 @pytest.mark.parametrize("p", [1, 3])
 def test_a_penalised_fit_at_zero_has_no_error_for_lam(p):
     rng = np.random.default_rng(1)
-    half, exog = rng.standard_t(6, (60, p)), with_constant(rng.standard_normal(60))  # no edge, so no other maximum
+    half, exog = rng.standard_t(6, (60, p)), with_constant(rng.standard_normal(60))  # heavy tails: one maximum
     y, exog = np.vstack([half, -half]), np.vstack([exog, exog * [1, -1]])
     with pytest.warns(ConvergenceWarning, match="information is singular"):
         results = CensoredESN(y, exog).fit(penalty="azzalini")
@@ -198,7 +198,7 @@ def test_em_alone_reaches_a_general_optimisers_maximum_and_fails_without_its_m_s
         assert model.fit(method="em-only").llf < -best.fun - 0.1
 
 
-def test_a_collapse_names_its_responses():
+def test_an_unbounded_likelihood_names_its_responses():
     y, _ = simulated(0, 50, np.zeros(3))
     with pytest.raises(ValueError, match=r"singular.* among \['y1', 'y3', 'y4'\] fit all 50 row"):
         CensoredESN(np.column_stack([y, y[:, 0] - y[:, 2]]), lam=0).fit()

@@ -79,15 +79,15 @@ def test_units_do_not_matter(seed, lam, log_y, log_x):
 @pytest.mark.parametrize("penalty", [None, "azzalini"])
 def test_only_lam_notices_the_units_of_several_responses(penalty):
     (lower, upper, exog), units = mixed(0, lam=[3, -1]), np.array([1e-4, 1e4])
-    plain, scaled = (
+    original, scaled = (
         quiet_fit(lower, upper, exog, penalty),
         quiet_fit(lower * units, upper * units, exog, penalty),
     )
-    assert plain.converged
-    assert_allclose(scaled.beta / units, plain.beta, atol=1e-5)
-    assert_allclose(scaled.Sigma / np.outer(units, units), plain.Sigma, atol=1e-5)
-    assert_allclose(scaled.predict() / units, plain.predict(), atol=1e-5)
-    assert np.linalg.norm(scaled.lam) == pytest.approx(np.linalg.norm(plain.lam), rel=1e-5)
+    assert original.converged
+    assert_allclose(scaled.beta / units, original.beta, atol=1e-5)
+    assert_allclose(scaled.Sigma / np.outer(units, units), original.Sigma, atol=1e-5)
+    assert_allclose(scaled.predict() / units, original.predict(), atol=1e-5)
+    assert np.linalg.norm(scaled.lam) == pytest.approx(np.linalg.norm(original.lam), rel=1e-5)
 
 
 def test_a_far_origin_does_not_matter():
@@ -110,13 +110,13 @@ def test_no_start_stalls(start, method):
     assert_allclose(model.fit(start, method=method).params, model.fit().params, atol=1e-4)
 
 
-def test_a_fit_that_reaches_the_top_in_its_last_steps_is_not_called_local():
+def test_a_fit_that_reaches_the_maximum_in_its_last_steps_is_not_called_local():
     model = CensoredESN.from_intervals(*mixed())
     search = model.fit()._search()
-    top, short = search.run().path, search.path(model._standard_parameters([1, 1, 1, 8]))
-    assert short.value < top.value - 1
-    diagnosis = search.diagnose(Findings(short, others=[top], from_given_start=True), model.exog_names)
-    assert short.value == pytest.approx(top.value, abs=1e-4) and diagnosis.is_highest and not diagnosis.messages
+    best, short = search.run().path, search.path(model._standard_parameters([1, 1, 1, 8]))
+    assert short.value < best.value - 1
+    diagnosis = search.diagnose(Findings(short, others=[best], from_given_start=True), model.exog_names)
+    assert short.value == pytest.approx(best.value, abs=1e-4) and diagnosis.is_highest and not diagnosis.messages
 
 
 @pytest.mark.parametrize("skewness", [-0.01, -0.002, 0.003, 0.02])
