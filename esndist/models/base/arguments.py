@@ -25,7 +25,7 @@ def formula_table(formula: Any, data: Any, subset: Any, given: dict[str, Any]) -
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
-    """A number counts frames from the caller of the function that calls this one."""
+    """The names that a formula may use. An integer counts frames up from the caller of this function's caller."""
     if isinstance(eval_env, int):
         caller = inspect.currentframe()
         for _ in range(eval_env + 2):
@@ -48,8 +48,7 @@ def checked_params(params: Any, name: str, names: list[str]) -> np.ndarray:
     array = numbers(params, name)
     if array.shape not in ((len(names),), (len(names), 1)) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be {len(names)} finite numbers, for {names}; got {array}.")
-    if isinstance(params, pd.Series) and any(
-        label != own and label in names for label, own in zip(params.index, names, strict=True)
-    ):
-        raise ValueError(f"the labels of {name}, {list(params.index)}, are not aligned with {names}.")
+    labels = list(params.index) if isinstance(params, pd.Series) else names
+    if any(label != expected and label in names for label, expected in zip(labels, names, strict=True)):
+        raise ValueError(f"the labels of {name}, {labels}, are not aligned with {names}.")
     return array.ravel()

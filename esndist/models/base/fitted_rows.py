@@ -1,4 +1,4 @@
-"""What the results of a model say of the fitted rows: imputation, residuals, simulation and pictures."""
+"""Imputation, residuals, simulation and plots of the fitted rows. A cell is one response in one row."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from ..data.dataset import Data
 from ..inference.fitted import FittedRows, quantile_residuals, with_narrow_cells, within_bounds
 from ..inference.plots import diagnostic_plots, distribution_plots
 from ..inference.predictive import Predictive
-from ..inference.quantities import pooled_cdf, population, predicted
+from ..inference.quantities import predicted
 from ..inference.resampling import imputations
 from .results import FitResults
 
@@ -85,9 +85,6 @@ class FittedRowResults(FitResults):
         """
         return [self.model._by_row(draw) for draw in imputations(self, m, random_state)]
 
-    def _conditional_draw(self, params: np.ndarray, rng: Random) -> np.ndarray:
-        return np.asarray(self._fitted_rows(params).conditional_draw(rng))
-
     @cached_property
     def fittedvalues(self) -> np.ndarray:
         """The mean of the latent response in each fitted row; an error where a finite `nu` leaves it none."""
@@ -104,14 +101,14 @@ class FittedRowResults(FitResults):
 
     @cached_property
     def resid(self) -> np.ndarray:
-        """Generalised residuals: `impute` less `fittedvalues`. Under ``log=True``, the same for the log."""
+        """Generalised residuals: `impute` less `fittedvalues`. Under ``log=True``, those of the logarithm."""
         rows = self.model._rows(None)._replace(log=False)
         return np.asarray(self.model._by_row(self._means() - predicted(self._predictive, rows, "mean")))
 
     def resid_quantile(self, random_state: Any = None) -> Any:
         """Randomised quantile residuals (Dunn and Smyth 1996), standard normal if the model is right.
 
-        Each response is judged by its own marginal law. A censored cell gets a draw from its range, seeded
+        Each response is judged by its own marginal distribution. A censored cell gets a draw from its range, seeded
         by `random_state`, and a missing cell gets NaN.
 
         Examples
@@ -122,13 +119,10 @@ class FittedRowResults(FitResults):
         """
         return self.model._by_row(quantile_residuals(self._predictive, self.model._data, as_random(random_state)))
 
-    def _latent_draw(self, rng: Random) -> np.ndarray:
-        return np.asarray(self._fitted_rows(self.params).new_draw(rng))
-
     def simulate(self, random_state: Any = None) -> Any:
-        """New responses for the fitted rows, recorded at the limit where they reach it.
+        """New responses for the fitted rows, recorded at the detection limit where they reach it.
 
-        A limit that a mask leaves unknown is drawn from the estimated law of the recorded ones.
+        A detection limit that a mask leaves unknown is drawn from the estimated distribution of the recorded ones.
         A row gets one draw, whatever its frequency weight. For latent values, use ``get_distribution().rvs()``.
 
         Examples
@@ -139,11 +133,12 @@ class FittedRowResults(FitResults):
         ((5,), True)
         """
         rng = as_random(random_state)
-        return self.model._by_row(np.clip(self._latent_draw(rng), *limits(self.model._data, rng)))
+        latent = self._fitted_rows(self.params).new_draw(rng)
+        return self.model._by_row(np.clip(latent, *limits(self.model._data, rng)))
 
     def _simulated_data(self, rng: Random) -> Data:
         """Data drawn from this fit and censored like the fitted data, for any model's ``_on``."""
-        return censored_like(self.model._data, self._latent_draw(rng), rng)
+        return censored_like(self.model._data, self._fitted_rows(self.params).new_draw(rng), rng)
 
     def plot_diagnostics(self, fig: "Figure | None" = None, random_state: Any = None) -> "Figure":
         """Draw a QQ plot of quantile residuals, residuals against fitted values, and the likelihood trace.
@@ -167,7 +162,7 @@ class FittedRowResults(FitResults):
         """Draw each response's fitted distribution function over the data's own, in the data's units.
 
         The first is that of the population which the rows make up. The second is Turnbull's estimate, which for
-        limits on one side is Kaplan and Meier's; it assumes that the limits are unrelated to the values.
+        detection limits on one side is Kaplan and Meier's; it assumes that these limits are unrelated to the values.
 
         Parameters
         ----------
@@ -179,9 +174,4 @@ class FittedRowResults(FitResults):
         >>> from esndist import CensoredESN
         >>> figure = CensoredESN([1, 1, 2, 3, 7], left=1, lam=0, log=True).fit().plot_distribution()
         """
-        data = self.model._data
-
-        def cdf(rows: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
-            return pooled_cdf(self._predictive, population(self.model._rows(None).take(rows), "linear"), j, values)
-
-        return distribution_plots(data, cdf, fig)
+        return distribution_plots(self, fig)

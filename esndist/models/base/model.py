@@ -1,4 +1,7 @@
-"""What every censored model has: its likelihood as statsmodels asks for it, and `fit`."""
+"""The base of every censored model: its likelihood as statsmodels asks for it, and `fit`.
+
+`params` is the public vector, `theta` the optimiser's, and `parameters` the likelihood's own structure of them.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,7 +23,6 @@ from ..data.new_rows import NewRows, new_rows
 from ..fit.local_search import Options
 from ..fit.problem import Problem
 from ..fit.search import Search
-from ..inference.delta import jacobian
 from ..inference.predictive import Predictive
 from ..inference.quantities import predicted
 from ..inference.record import FitRecord, fit_record
@@ -31,8 +33,8 @@ from ..likelihood.protocols import Likelihood, error_scale
 from .arguments import checked_options, checked_params
 from .results import FitResults, FitResultsWrapper
 
-_FAR = 0.25  # standard errors
-_MATTERS = 0.05  # an error in the log-likelihood, times `error_scale`
+_FAR = 0.25  # the distance from the maximum, in standard errors, above which a fit warns
+_MATTERS = 0.05  # the error in the log-likelihood, in units of `error_scale`, above which there is a warning
 
 
 class CensoredModel(LikelihoodModel):
@@ -67,7 +69,7 @@ class CensoredModel(LikelihoodModel):
         raise NotImplementedError
 
     def _adopt(self, data: Data, problem: Problem, names: list[str]) -> None:
-        """Keep these, and tell statsmodels of them. `names` are those of `params`."""
+        """Keep the data and the problem, and initialise statsmodels' model. `names` label `params`."""
         self._data, self._problem, values, p = data, problem, data.values(), len(data.ynames)
         exog = data.exog if data.index is None else pd.DataFrame(data.exog, data.index, data.xnames, copy=False)
         super().__init__(self._by_row(values), exog)
@@ -82,7 +84,7 @@ class CensoredModel(LikelihoodModel):
         raise NotImplementedError
 
     def _on(self, data: Data) -> Self:
-        """The same specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
+        """A model of this specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
         return self._of(data, self._settings)
 
     def _stored(self) -> dict[str, Any]:
@@ -95,7 +97,7 @@ class CensoredModel(LikelihoodModel):
         return cls._of(data, None, formula)
 
     def _check_contains(self, restricted: Any) -> bool:
-        """Raise ValueError unless the model's own settings nest those of another. Returns whether on a boundary."""
+        """Raise ValueError unless these settings nest those of `restricted`. Return whether it is on a boundary."""
         return False
 
     def _predictive(self, params: np.ndarray) -> Predictive:
@@ -111,8 +113,12 @@ class CensoredModel(LikelihoodModel):
         raise NotImplementedError
 
     def _jacobian(self, function: Callable[[Any], np.ndarray], params: np.ndarray) -> np.ndarray:
-        """The derivatives in `params` of a function of the `Predictive` distribution, along a new last axis."""
-        return jacobian(lambda moved: function(self._predictive(moved)), params, self._difference_scales(params))
+        """Central differences in `params` of a function of the `Predictive` distribution, along a new last axis."""
+        columns = []
+        for j, move in enumerate(np.diag(1e-5 * self._difference_scales(params))):
+            up, down = params + move, params - move
+            columns.append((function(self._predictive(up)) - function(self._predictive(down))) / (up[j] - down[j]))
+        return np.stack(columns, axis=-1)
 
     def _predict(self, params: Any, exog: Any, which: str, transform: bool, **given: Any) -> Any:
         """The body of a model's ``predict``."""
@@ -122,7 +128,7 @@ class CensoredModel(LikelihoodModel):
         return self._by_row(predicted(predictive, rows, which), rows)
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
-        """Those that a prediction is for."""
+        """The rows that a prediction is for; the fitted rows if `exog` is None."""
         return new_rows(self._data, self._formula, exog, which, transform, **given)
 
     def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
@@ -137,39 +143,39 @@ class CensoredModel(LikelihoodModel):
         return inverse @ (checked_params(params, name, self.exog_names) - offset)
 
     def _standard_parameters(self, params: Any, name: str = "params") -> Any:
-        """The law of `params`, in the units that the likelihood works in."""
+        """`params` as the likelihood's parameters, in its standardised units. Raises ValueError if they are invalid."""
         located = self._likelihood.reported.locate(self._theta(params, name))
         if located is None:
             raise ValueError(f"{name} must have {self._VALID}.")
         return located[0]
 
-    def _loglikes(self, params: Any) -> tuple[np.ndarray, float]:
+    def _loglikes(self, params: Any) -> np.ndarray:
         located = self._likelihood.reported.locate(self._theta(params))
         if located is None:
-            return np.full(len(self._likelihood.counts), -np.inf), 0.0
-        return self._likelihood.loglikes(located[0])
+            return np.full(len(self._likelihood.counts), -np.inf)
+        values, error = self._likelihood.loglikes(located[0])
+        self._check_accuracy(error)
+        return values
 
     def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
-        likelihood = self._likelihood
-        objective = Objective.near(
-            likelihood, self._standard_parameters(params), likelihood.finest, False, likelihood.reported
-        )
+        likelihood, parameters = self._likelihood, self._standard_parameters(params)
+        objective = Objective.near(likelihood, parameters, likelihood.finest, False, likelihood.reported)
         iterate = objective.at(self._theta(params))
         if iterate is None:
             raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
         return objective, iterate
 
-    def _check_accuracy(self, error: float, distance: float = 0.0, stacklevel: int = 3) -> None:
-        """Warn, on behalf of a public method, if the integrals missed their tolerance by enough to matter."""
+    def _check_accuracy(self, error: float, distance: float = 0.0) -> None:
+        """Warn, two calls below a public method, if the integrals missed their tolerance by enough to matter."""
         if not error <= _MATTERS * error_scale(self._likelihood.n):
             message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
-            warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
         if self._likelihood.levels > 1 and distance > _FAR:
             message = f"the estimates may be up to {distance:.1g} standard errors from the maximum"
-            warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
 
     def _by_row(self, cells: np.ndarray, rows: NewRows | None = None) -> Any:
-        """A value for each cell, shaped and labelled like the input, or like `rows`."""
+        """A value for each cell (one response in one row), shaped and labelled like the input, or like `rows`."""
         index, names = (rows or self._data).index, self._data.ynames
         if index is None:
             return cells[:, 0] if len(names) == 1 else cells
@@ -184,9 +190,7 @@ class CensoredModel(LikelihoodModel):
         >>> CensoredESN([0, 1, 2], left=0, lam=0).loglikeobs([0, 1]).round(3)
         array([-0.693, -1.419, -2.919])
         """
-        values, error = self._loglikes(params)
-        self._check_accuracy(error)
-        return values
+        return self._loglikes(params)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, without any penalty.
@@ -197,9 +201,7 @@ class CensoredModel(LikelihoodModel):
         >>> round(CensoredESN([0, 1, 2], left=0, lam=0).loglike([0, 1]), 3)
         -5.031
         """
-        values, error = self._loglikes(params)
-        self._check_accuracy(error)
-        return float(values.sum())
+        return float(self._loglikes(params).sum())
 
     def score_obs(self, params: Any) -> np.ndarray:
         """The analytic gradient of each row's log-likelihood, shape ``(n, len(params))``.
@@ -266,7 +268,7 @@ class CensoredModel(LikelihoodModel):
         Parameters
         ----------
         start_params : array_like, optional
-            Where to start. By default several starts compete. They run in any case: to take over if this one
+            Where to start. By default several starts are tried. They run in any case: to take over if this one
             stalls at ``lam = 0``, and to warn if it leads to a lower maximum.
         method : {"em", "em-only", "bfgs"}, default "em"
             Accelerated EM while it gains quickly, then BFGS and Newton steps; accelerated EM all the way; or no
@@ -288,8 +290,8 @@ class CensoredModel(LikelihoodModel):
         disp : bool, default False
             Print how the fit ended.
         use_t : bool, default False
-            Use the t and F laws in tests and intervals, on ``df_resid`` degrees of freedom, or with clusters on one
-            less than their number.
+            Use the t and F distributions in tests and intervals, on ``df_resid`` degrees of freedom, or with clusters
+            on one less than their number.
 
         Returns
         -------
@@ -319,13 +321,7 @@ class CensoredModel(LikelihoodModel):
         return self._fit_and_warn(options, start_params, cov_type, cov_kwds, disp, use_t)
 
     def _fit_and_warn(
-        self,
-        options: Options,
-        start_params: Any,
-        cov_type: str,
-        cov_kwds: Mapping[str, Any] | None,
-        disp: bool,
-        use_t: bool | None,
+        self, options: Options, start_params: Any, cov_type: str, cov_kwds: Any, disp: bool, use_t: bool | None
     ) -> FitResultsWrapper:
         """The body of `fit`, which a model overrides to give its own defaults."""
         sandwich = self._sandwich(cov_type, cov_kwds)
@@ -335,7 +331,7 @@ class CensoredModel(LikelihoodModel):
         for message in results.mle_retvals["messages"]:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         distance = results._record.distance if results.converged and results._record.distance > options.tol else 0.0
-        self._check_accuracy(results._record.llf_error, distance, stacklevel=4)
+        self._check_accuracy(results._record.llf_error, distance)
         if disp:
             outcome = "Converged" if results.converged else "Stopped without converging"
             print(f"{outcome} after {results.mle_retvals['iterations']} steps; log-likelihood {results.llf:.6f}")

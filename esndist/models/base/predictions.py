@@ -1,6 +1,5 @@
 """What the results of any model say of new rows: predictions, their confidence limits, and marginal effects."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..inference.effects import EffectOptions
 from ..inference.margins import MarginalEffects
 from ..inference.prediction import Prediction, Question
 from ..inference.predictive import Predictive
-from ..inference.quantities import link_of, linked, population, predicted
+from ..inference.quantities import link_of, population, predicted
 from ..inference.small_samples import VarianceUnits, warn_of_wald
 from .results import FitResults
 
@@ -23,25 +22,20 @@ class PredictionResults(FitResults):
 
     @property
     def _delta_cov(self) -> np.ndarray:
-        """Of `params`, for the delta method."""
+        """The covariance of `params` that the delta method uses."""
         return self._record.cov
 
     def _prediction(self, rows: NewRows, which: str, average: bool) -> Prediction:
-        model = self.model
         rows = population(rows, which) if average else rows
-        gradient = model._jacobian(lambda predictive: predicted(predictive, rows, which, average), self.params)
+        gradient = self.model._jacobian(lambda predictive: predicted(predictive, rows, which, average), self.params)
         cov, affected = split_invalid(self._delta_cov, gradient)
         affected |= np.isnan(self.bse).all()  # beyond a sharp edge a probability has a gradient of 0, but is not known
         se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
         question = Question(self, rows, which, average, link_of(which, rows.log))
         return Prediction(predicted(self._predictive, rows, which, average), se, question)
 
-    def _linked(self, rows: NewRows, j: int, which: str) -> Callable[[Any], float]:
-        """The prediction for a population, on its link's scale, as a function of the likelihood's law."""
-        return lambda parameters: linked(self.model._predictive_of(parameters).cells(rows, j), rows.counts, which)
-
     def _regular(self, j: int) -> FitResults | None:
-        """A regular fit of response j alone, in which the small-sample correction of limits is worked out, if any."""
+        """A regular fit of response j alone, if any, in which the small-sample correction r* is computed."""
         return self if len(self.model._data.ynames) == 1 else None
 
     def _profiled_fit(self) -> FitResults:
@@ -54,11 +48,11 @@ class PredictionResults(FitResults):
 
     @property
     def _root_allowance(self) -> float:
-        """A factor on the critical root of the deviance, for a model that overfits a small sample."""
+        """A factor on the critical signed root of the deviance, for a model that overfits a small sample."""
         return 1.0
 
     def _warn_of_limits(self, profiled: Any, converged: bool) -> None:
-        """Warn if the limits from the `_profiled_fit` cover too rarely. `converged` says whether all were found."""
+        """Warn if the `_profiled_fit`'s confidence limits cover too rarely. `converged` is whether all were found."""
 
     def get_margeff(
         self,
@@ -96,8 +90,8 @@ class PredictionResults(FitResults):
             A column changes with the others held, but also in `exog_scale` if that has it. This warns if a variable
             enters several columns, as in ``age + I(age ** 2)``. A variable changes in every term that it enters: of
             the formula, `exog_scale_formula` and `re_formula`, and where it is named as `offset`, `var_weights` or
-            `exog_scale`. The limits stay. `at`, `dummy` and `count` then apply to the variables, and a categorical
-            one gives the change from its reference level to each other level, whatever the `method`.
+            `exog_scale`. The detection limits stay. `at`, `dummy` and `count` then apply to the variables, and a
+            categorical one gives the change from its reference level to each other level, whatever the `method`.
 
         Returns
         -------
@@ -114,9 +108,7 @@ class PredictionResults(FitResults):
         >>> curved.get_margeff(by="variable").margeff.round(2)
         array([0.37])
         """
-        model = self.model
         options = EffectOptions(at, method, dummy, which, atexog, count, by)
-        rows = model._rows(None, which, q=q, threshold=threshold)
-        effects = MarginalEffects(model, rows, self.params, self._delta_cov, options, self._df)
+        effects = MarginalEffects(self, self.model._rows(None, which, q=q, threshold=threshold), options)
         warn_of_wald(self, "")
         return effects

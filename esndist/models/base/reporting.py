@@ -15,7 +15,7 @@ from ..inference.summary import Entries
 class Reporting:
     """The methods by which the shared inference asks a model about its own parameters."""
 
-    _TITLE: ClassVar[str]  # of the summary
+    _TITLE: ClassVar[str]  # the title of the summary
     _UNITS: ClassVar[str] = "rows"  # what is independent, in the plural
     _REMEDY: ClassVar[str] = "Fix it."  # the advice for a parameter that diverges in bootstrap replicates
 
@@ -60,7 +60,7 @@ class Reporting:
         return np.asarray(self.params[:, None] + self.bse[:, None] * z)
 
     def _undercovering_intervals(self) -> dict[str, Mask]:
-        """The `params` other than coefficients whose intervals cover too rarely, under the words for when they do."""
+        """The `params` other than coefficients whose intervals cover too rarely, keyed by a phrase that says when."""
         return {}
 
     def _profile_warning(self, index: int) -> str | None:

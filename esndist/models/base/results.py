@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,21 +13,19 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .. import storage
-from ..data.checks.choices import check_alpha
 from ..data.checks.user_warnings import warn_user
 from ..data.tables.arrays import numbers
 from ..fit.local_search import Options
 from ..fit.search import Search
 from ..inference.delta import critical_values, is_indefinite, split_invalid
-from ..inference.level_set import Peak
-from ..inference.nesting import Restrictions, restrictions
+from ..inference.nesting import restrictions
 from ..inference.profile import Profile
 from ..inference.profiler import Profiler
 from ..inference.record import STEP_KINDS, FitRecord
-from ..inference.resampling import bootstrap, simulated_lr_pvalue
+from ..inference.resampling import bootstrap, simulated_pvalue
 from ..inference.small_samples import PROFILE_INSTEAD, is_small, parameter_warnings, profile_warning, warn_of_wald
 from ..inference.summary import summary_frames, summary_tables
 from .reporting import Reporting
@@ -36,6 +34,7 @@ _KEEPS_DATA = (
     "remove_data cannot apply: a saved fit holds its data, from which the model is built again. To store less, keep "
     "params and cov_params()."
 )
+_warn = partial(warnings.warn, category=ConvergenceWarning, stacklevel=2)
 
 
 class _Saved:
@@ -131,19 +130,19 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         limits = self._limits(critical_values(alpha, self._df))
         wanted = slice(None) if cols is None else cols
         warn_of_wald(self, PROFILE_INSTEAD)
-        for doubt in parameter_warnings(self, wanted) if is_small(self) else ():
-            warn_user(doubt)
+        for message in parameter_warnings(self, wanted) if is_small(self) else ():
+            warn_user(message)
         return limits[wanted]
 
     @property
     def _df(self) -> int | None:
-        """Of Student's t in tests and intervals, or None for the normal law."""
+        """The degrees of freedom of Student's t in tests and intervals, or None for the normal distribution."""
         return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
 
     def _refit(self, model: Any, start_params: Any = None) -> Self:
         """Fit `model` with this fit's options and no warning. May raise ValueError.
 
-        ``mle_retvals["status"]`` is "converged", "unfinished", or what ran off or is not identified: "lam",
+        ``mle_retvals["status"]`` is "converged", "unfinished", or what diverged or is not identified: "lam",
         "tau", "sigma", or "flat" for anything else. In those four cases `llf` is still close to its supremum.
         """
         return model._fit(self._options, start_params)
@@ -154,11 +153,8 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         return self.llf if self._record.supremum is None else self._record.supremum
 
     def _search(self) -> Search:
-        """For the function that this fit maximised."""
+        """The search for the function that this fit maximised, with the penalty that it used."""
         return self.model._SEARCH(self.model._problem, replace(self._options, penalty=self.penalty))  # type: ignore[no-any-return]
-
-    def _peak(self) -> Peak:
-        return Peak(self._search(), self.model._standard_parameters(self.params))
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
@@ -176,9 +172,8 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         """
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if r_matrix is None or column is not None or np.ndim(r_matrix) == 0:
-            return super().cov_params(
-                r_matrix, None if column is None else self._positions(column), scale, cov_p, other
-            )
+            positions = None if column is None else self._positions(column)
+            return super().cov_params(r_matrix, positions, scale, cov_p, other)
         cov = np.asarray(super().cov_params(scale=scale, cov_p=cov_p))
         valid, rows = split_invalid(cov, np.asarray(r_matrix))
         columns = split_invalid(cov, np.asarray(r_matrix if other is None else other))[1]
@@ -188,7 +183,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         return np.where(np.logical_or.outer(rows, columns), np.nan, product)
 
     def _positions(self, column: Any) -> np.ndarray:
-        """In `params`, of names or positions."""
+        """The positions in `params` that names, a mask or positions select."""
         names, wanted = self.model.exog_names, np.asarray(column)
         if wanted.dtype.kind not in "OU":
             return np.flatnonzero(wanted) if wanted.dtype == bool else wanted
@@ -203,7 +198,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """The estimates with intervals of level ``1 - alpha``, the counts of censored cells, and cautions.
+        """The estimates with intervals of level ``1 - alpha``, the counts of censored cells, and any notes.
 
         Examples
         --------
@@ -211,7 +206,6 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         >>> "left-censored" in CensoredESN([0, 0, 1, 2, 4], left=0, lam=0).fit().summary().as_text()
         True
         """
-        check_alpha(alpha)
         return summary_tables(self, yname, xname, title or self._TITLE, alpha)
 
     def summary2(
@@ -232,7 +226,6 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         const   3.00      0.94
         sigma   1.87      0.66
         """
-        check_alpha(alpha)
         return summary_frames(self, yname, xname, title or self._TITLE, alpha, float_format)
 
     def compare_lr_test(
@@ -274,32 +267,24 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         [10.895, 0.001, 1]
         """
         restricted = getattr(restricted, "_results", restricted)
-        held = self._check_nested(restricted)
+        if not self._may_contain(restricted):
+            kind = type(self.model).__name__
+            raise TypeError(f"restricted must be the results of a {kind}, not {type(restricted).__name__}.")
+        held = restrictions(self.model, restricted.model)
         statistic = 2 * (self._ratio_llf - restricted._ratio_llf)
-        if "unfinished" in (self._record.status, restricted._record.status) or (
-            statistic < -1e-4 - 2 * (self._record.llf_error + restricted._record.llf_error)
-            and self._options.penalty != "azzalini"
-        ):
-            message = "a fit has not reached its maximum, so the likelihood-ratio test is not valid."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        error = 1e-4 + 2 * (self._record.llf_error + restricted._record.llf_error)
+        is_negative = statistic < -error and self._options.penalty != "azzalini"
+        if is_negative or "unfinished" in (self._record.status, restricted._record.status):
+            _warn("a fit has not reached its maximum, so the likelihood-ratio test is not valid.")
         if nrep is not None:
-            pvalue = simulated_lr_pvalue(self, restricted, statistic, nrep, n_jobs=n_jobs, random_state=random_state)
-            return statistic, pvalue, held.df
+            return statistic, simulated_pvalue(self, restricted, statistic, nrep, n_jobs, random_state), held.df
         if self.cov_type != "nonrobust":
-            message = "the likelihood-ratio test does not use the robust covariance; wald_test does."
-            warnings.warn(message, ValueWarning, stacklevel=2)
+            warn_user("the likelihood-ratio test does not use the robust covariance; wald_test does.")
         return statistic, held.pvalue(statistic), held.df
 
     def _may_contain(self, restricted: Any) -> bool:
         """Whether results are of a kind that can be nested in these."""
         return isinstance(restricted, type(self))
-
-    def _check_nested(self, restricted: Any) -> Restrictions:
-        if not self._may_contain(restricted):
-            raise TypeError(
-                f"restricted must be the results of a {type(self.model).__name__}, not {type(restricted).__name__}."
-            )
-        return restrictions(self.model, restricted.model)
 
     def profile(self, name: str, values: Any = None) -> Profile:
         """The likelihood with one parameter held at each of several values, and the others refitted.
@@ -330,23 +315,15 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
             raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
         index = model.exog_names.index(name)
         profiler = self._PROFILER(self._search(), self.params, index, self.bse[index])
-        if values is None:
-            profile = profiler.default(name)
-        else:
-            values = numbers(values, "values").ravel()
-            if not values.size:
-                raise ValueError("values must not be empty.")
-            profile = profiler.at(name, values)
+        profile = profiler.default(name) if values is None else profiler.at(name, numbers(values, "values").ravel())
         if profiler.unfinished:
             where = ", ".join(f"{value:.4g}" for value in sorted(profiler.unfinished))
-            message = f"the fits at {name} = {where} did not converge, so the profile is too low there."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if doubt := self._profile_warning(index) or profile_warning(self):
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+            _warn(f"the fits at {name} = {where} did not converge, so the profile is too low there.")
+        if message := self._profile_warning(index) or profile_warning(self):
+            _warn(message)
         if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
             better = profile.values[profile.deviance.argmin()]
-            message = f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            _warn(f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum.")
         return profile
 
     def bootstrap(self, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Any:
@@ -367,7 +344,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         >>> results = CensoredESN([1, 2, 3, 6, 4, 3.5, 0.5, 2.5], lam=0).fit()
         >>> replicates = results.bootstrap(20, random_state=0)
         """
-        return bootstrap(self, nrep, n_jobs=n_jobs, random_state=random_state)
+        return bootstrap(self, nrep, n_jobs, random_state)
 
     def remove_data(self) -> None:
         """Not offered: a saved fit holds its data, from which the model is built again."""

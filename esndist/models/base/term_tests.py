@@ -1,17 +1,22 @@
-"""What the results of any model say of the terms of its formula, one by one and all together."""
+"""Tests of a formula's terms, one by one and all together.
+
+statsmodels' own tests know only one response, and read the design by whichever formula engine is set.
+"""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..inference.terms import TextSafeContrast, pairwise_tests, term_tests
+from ..inference.terms import TextSafeContrast, term_blocks
 from .results import FitResults
 
 
@@ -47,9 +52,35 @@ class TermTestResults(FitResults):
         >>> CensoredESN.from_formula("y ~ zone", data, lam=0).fit().wald_test_terms().table.df_constraint.to_dict()
         {'Intercept': 1, 'zone': 2}
         """
-        formula = self.model._formula
-        design = formula and formula.design_for(self.model._data)
-        return term_tests(self, design, skip_single, extra_constraints or (), combine_terms or ())
+        formula, data, names = self.model._formula, self.model._data, self.model.exog_names
+        blocks = term_blocks(formula.design_for(data), data.ynames) if formula else {}
+        tested = {name: positions for name, (_, positions) in blocks.items()}
+        if not formula:  # each parameter is then a term
+            tested = {name: np.array([j]) for j, name in enumerate(names)}
+        combined = []
+        for part in combine_terms or ():
+            if not (matches := [positions for name, positions in tested.items() if part in name]):
+                raise ValueError(f"combine_terms has {part!r}, which is in none of the terms {list(tested)}.")
+            combined.append((part, np.concatenate(matches)))
+        listed = list(tested.items())
+        if len(data.ynames) > 1:
+            for term in dict.fromkeys(term for term, _ in blocks.values()):
+                listed.append((term.name(), np.concatenate([at for other, at in blocks.values() if other == term])))
+        listed = [(name, positions) for name, positions in listed if len(positions) > 1 or not skip_single] + combined
+
+        rows = []
+        for _, positions in listed:
+            valid = np.isfinite(self.normalized_cov_params.diagonal()[positions]).all()
+            standardised = np.eye(len(names))[positions] / self.bse[positions, None]  # or units would decide the rank
+            rows.append(self._wald_row(standardised) if valid else [np.nan, np.nan, len(positions), np.nan])
+        rows += [self._wald_row(constraint) for _, constraint in extra_constraints or ()]
+        labels = [name for name, _ in [*listed, *(extra_constraints or ())]]
+        table = pd.DataFrame(rows, labels, ["statistic", "pvalue", "df_constraint", "df_denom"])
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table.iloc[:, : 3 + self.use_t])
+
+    def _wald_row(self, constraint: Any) -> list[float]:
+        test = self.wald_test(constraint, scalar=True)
+        return [test.statistic, float(test.pvalue), int(test.df_num if self.use_t else test.df_denom), test.df_denom]
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Sequence[str] | None = None
@@ -67,7 +98,27 @@ class TermTestResults(FitResults):
         if self.model._formula is None:
             raise ValueError("t_test_pairwise needs the terms of a model made by from_formula.")
         design = self.model._formula.design_for(self.model._data)
-        return pairwise_tests(self, design, term_name, method, alpha, factor_labels)
+        blocks = {
+            name: (term, positions)
+            for name, (term, positions) in term_blocks(design, self.model._data.ynames).items()
+            if [design.factor_infos[factor].type for factor in term.factors] == ["categorical"]
+        }
+        if term_name not in blocks:
+            raise ValueError(f"term_name must be one of the categorical terms {list(blocks)}, not {term_name!r}.")
+        term, positions = blocks[term_name]
+        levels = design.factor_infos[term.factors[0]].categories
+        labels = levels if factor_labels is None else factor_labels
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels must have {len(levels)} entries, for {list(levels)}.")
+        coding = design.term_codings[term][0].contrast_matrices[term.factors[0]].matrix
+        pairs = list(combinations(range(len(levels)), 2))
+        contrasts = np.zeros((len(pairs), len(self.params)))
+        contrasts[:, positions] = [coding[j] - coding[i] for i, j in pairs]
+        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
+        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=frame, contrasts=contrasts, term=term, contrast_labels=names, term_encoding_matrix=coding
+        )
 
     @cached_property
     def llnull(self) -> float:

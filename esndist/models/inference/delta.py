@@ -1,6 +1,4 @@
-"""The delta method."""
-
-from collections.abc import Callable
+"""Standard errors by the delta method, where some parameters have none, and the critical values of Wald intervals."""
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -8,16 +6,7 @@ from scipy.special import ndtri, stdtrit
 from ..data.checks.choices import check_alpha
 from ..data.checks.user_warnings import warn_user
 
-SMALLEST = 1e-150  # a scale whose square is well within the range of a float
-
-
-def jacobian(function: Callable[[np.ndarray], np.ndarray], params: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Central differences of `function` in `params`, along a new last axis."""
-    columns = []
-    for j, move in enumerate(np.diag(1e-5 * scales)):
-        up, down = params + move, params - move
-        columns.append((function(up) - function(down)) / (up[j] - down[j]))
-    return np.stack(columns, axis=-1)
+SMALLEST = 1e-150  # the smallest scale that is used; its square is well within the range of a float
 
 
 def binary_units(values: np.ndarray) -> np.ndarray:
@@ -47,12 +36,7 @@ def standard_errors(variances: np.ndarray) -> np.ndarray:
 
 
 def critical_values(alpha: float, df: int | None) -> np.ndarray:
-    """The lower and upper one, of Student's t on `df` degrees of freedom, or of the normal distribution."""
+    """The lower and upper critical values of Student's t on `df` degrees of freedom, or of the normal if None."""
     check_alpha(alpha)
     levels = np.array([alpha / 2, 1 - alpha / 2])
     return np.asarray(ndtri(levels) if df is None else stdtrit(df, levels))
-
-
-def wald_interval(centre: np.ndarray, se: np.ndarray, alpha: float, df: int | None) -> np.ndarray:
-    """The estimate, plus its standard error times each critical value."""
-    return np.asarray(centre[..., None] + se[..., None] * critical_values(alpha, df))

@@ -21,7 +21,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)  # a linear function's r
 
 
 class OwnValues(NamedTuple):
-    """Of each row, on the model's scale. A stored `Prediction` has these names as its keys."""
+    """Each row's estimated location and scale, with their errors, on the model's scale. The names are stored keys."""
 
     location: Array
     scale: Array  # 0 at the time of a fitted row, where the row is its own location
@@ -29,23 +29,22 @@ class OwnValues(NamedTuple):
     log_scale_se: Array
     correlation: Array
     df: Array
-    lower: Array  # what the location is known to lie between
+    lower: Array  # `lower` and `upper` are bounds that the location is known to lie between
     upper: Array
-    rounding: Array
+    rounding: Array  # the rounding error of the location
 
     def limits(self, rows: NewRows, which: str, levels: list[float]) -> Array:
-        """In the data's units, for each row and each level of confidence; NaN where an input is."""
+        """Confidence limits in the data's units, for each row and each confidence level; NaN where an input is NaN."""
         known = ~np.isnan(np.column_stack([*self, rows.left, rows.right, rows.level])).any(axis=1)
         own, rows = OwnValues._make(field[known] for field in self), rows.take(known)
         ends = np.full((len(known), len(levels)), np.nan)
         for j, level in enumerate(levels):
-            radius = stdtrit(own.df, level)
-            values = own._on_ellipse(rows, which, np.abs(radius))
+            values = own._on_ellipse(rows, which, np.abs(stdtrit(own.df, level)))
             ends[known, j] = values.max(axis=0) if level > 0.5 else values.min(axis=0)
         return ends
 
     def _on_ellipse(self, rows: NewRows, which: str, radius: Array) -> Array:
-        """The function at each angle, down the first axis."""
+        """The quantity `which` at each angle of the ellipse, down the first axis."""
         along, across = radius * np.cos(_ANGLES)[:, None], radius * np.sin(_ANGLES)[:, None]
         across = self.correlation * along + np.sqrt(1 - self.correlation**2) * across
         location = np.clip(self.location + self.location_se * along, self.lower, self.upper)  # the rest is impossible
@@ -60,7 +59,7 @@ class OwnValues(NamedTuple):
 
 
 def _without_spread(c: CellDistribution, which: str, rounding: Array) -> Array:
-    """The quantity, for a response that equals its location."""
+    """The quantity `which`, for a response that equals its location."""
     if which == "exceedance":
         return (c.location > c.level + rounding).astype(float)
     if which == "prob_censored":

@@ -1,4 +1,4 @@
-"""The error of one response as an `ErrorDistribution`: the standard ESN, over the square root of a scale variable."""
+"""The error X of one response as an `ErrorDistribution`: a standard ESN over sqrt(W), where W is the scale variable."""
 
 import math
 from functools import cached_property, lru_cache
@@ -24,7 +24,7 @@ def check_mean(mixing: ScaleVariable) -> None:
 
 
 def check_arithmetic_mean(mixing: ScaleVariable, upper: Array | None) -> None:
-    """The exponential of an error whose scale varies has a mean only below an `upper` bound."""
+    """Raise ValueError unless exp(X) has a mean. In a scale mixture it has one only below an `upper` bound."""
     if not mixing.is_constant and (upper is None or np.isinf(upper).any()):
         raise ValueError(
             "the mean does not exist: under log=True it is infinite with any finite nu, unless a right limit bounds "
@@ -33,7 +33,7 @@ def check_arithmetic_mean(mixing: ScaleVariable, upper: Array | None) -> None:
 
 
 def checked_log_mgf(truncated: TEST, t: Array, given_box: bool) -> Array:
-    """What `log_mgf` gives for a frozen distribution, with a warning if that misses its tolerance."""
+    """The log moment generating function of a truncated distribution, with a warning if it misses its tolerance."""
     (value, error), tol = log_mgf(truncated._engine, t, given_box)
     warn_unless(error, tol, "the log of an arithmetic mean")
     return value
@@ -82,7 +82,7 @@ class SkewError:
 
     @np.errstate(all="ignore")
     def _partial_mean(self, a: Array, b: Array) -> Array:
-        """``E[X; a < X < b]``, which by parts has a term for each limit, and one for the edge of the selection."""
+        """``E[X; a < X < b]``, by parts: at a and at b, a term for the density and one for the selection variable."""
         lam, norm, tau_tilde = self.lam, self._norm, self.tau / self._norm
         log_total = self.mixing.log_selection(tau_tilde) + LOG_SQRT_2PI
 

@@ -1,4 +1,4 @@
-"""What a fit says of the cells that it was fitted to, and of new ones like them."""
+"""Quantile residuals and imputed values of the fitted cells. A cell is one response in one row."""
 
 import warnings
 from collections.abc import Callable
@@ -16,12 +16,12 @@ from ..data.units import to_data_units
 from .predictive import CellDistribution, Predictive
 from .quantities import by_cell
 
-_ROUNDING = 1e-12  # of the size of the numbers that a change of units adds and subtracts
-_NARROW = 1e-3  # an interval's width on the log scale
+_ROUNDING = 1e-12  # the rounding error of a change of units, relative to the numbers that it adds and subtracts
+_NARROW = 1e-3  # the width on the log scale below which a censoring interval is narrow
 
 
 def quantile_residuals(predictive: Predictive, data: Data, rng: Random) -> Array:
-    """Normal scores of each cell under its marginal law, drawn uniformly within a censored cell's range."""
+    """Normal scores of each cell under its marginal distribution, drawn uniformly within a censored cell's range."""
 
     def scores(c: CellDistribution) -> Array:
         u = rng.uniform(np.finfo(float).tiny, 1.0, len(c.location))
@@ -59,11 +59,8 @@ def with_narrow_cells(log_means: Array, means_of_logs: Callable[[], Array], data
     """
     lower, upper = data.model_bounds()
     narrow = (lower < upper) & (upper - lower < _NARROW)
-    return (
-        np.where(narrow, means_of_logs() + np.where(narrow, upper - lower, 0.0) ** 2 / 24, log_means)
-        if narrow.any()
-        else log_means
-    )
+    width = np.where(narrow, upper - lower, 0.0)
+    return np.where(narrow, means_of_logs() + width**2 / 24, log_means) if narrow.any() else log_means
 
 
 def within_bounds(values: Array, data: Data) -> Array:
@@ -74,9 +71,8 @@ def within_bounds(values: Array, data: Data) -> Array:
     """
     lower, upper = data.model_bounds()
     nearest, bounds = np.clip(values, lower, upper), np.abs(np.vstack([lower, upper]))
-    typical = [
-        np.median(sizes) if len(sizes := column[(column > 0) & (column < np.inf)]) else 1.0 for column in bounds.T
-    ]
+    sizes = (column[(column > 0) & (column < np.inf)] for column in bounds.T)
+    typical = [np.median(finite) if len(finite) else 1.0 for finite in sizes]
     size = np.abs(nearest) + typical + data.log + (0.0 if data.offset is None else np.abs(data.offset))
     with np.errstate(invalid="ignore"):  # a mean may be infinite
         excess = np.abs(values - nearest)

@@ -14,7 +14,7 @@ from ...runtime.jit import Array
 
 
 def variance_limits(estimate: float, se: float, z: Array, n_units: float, n_fitted: float) -> Array:
-    """Of a variance that `n_units` independent units measure, after `n_fitted` means were fitted to those units.
+    """Confidence limits of a variance that `n_units` independent units measure, with `n_fitted` means fitted to them.
 
     In a balanced normal design, the estimate plus the noise in one unit is a mean square, ``total``, and
     ``n_units * total / E[total]`` is chi-square on ``n_units - n_fitted`` degrees of freedom. Any other design is
@@ -29,12 +29,12 @@ def variance_limits(estimate: float, se: float, z: Array, n_units: float, n_fitt
 
 
 def correlation_limits(estimate: float, se: float, z: Array) -> Array:
-    """Symmetric on Fisher's scale, ``atanh(r)``, whose standard error is ``se / (1 - r^2)``."""
+    """Confidence limits of a correlation r, symmetric in Fisher's ``atanh(r)``, whose error is ``se / (1 - r^2)``."""
     return np.asarray(np.tanh(math.atanh(estimate) + z * se / (1 - estimate**2)))
 
 
 def phi_limits(estimate: float, se: float, z: Array, gap: float) -> Array:
-    """Through the correlation ``r = phi^gap`` of errors a typical gap apart, which no unit of time changes."""
+    """Confidence limits of phi, from the correlation ``r = phi^gap`` at a typical gap, which has no unit of time."""
     if not se > 0:
         return np.full(2, math.nan)
     correlation = estimate**gap

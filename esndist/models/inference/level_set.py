@@ -1,8 +1,9 @@
-"""How far a function of the parameters can go before the likelihood has fallen by a given amount, for any model.
+"""The profile likelihood of any function ``psi = g(theta)`` of any model's parameters, by a quadratic penalty.
 
-The function is not held at a value, which would need a parameter to solve for. It is pulled towards one by a spring.
-Wherever it comes to rest, the likelihood is the highest that it can be with the function there, and the spring's
-force is the slope of that profile.
+Holding g at a value would need a parameter to solve for. Instead ``l(theta) - (target - g)^2 / (2 width^2)`` is
+maximised, as in the augmented Lagrangian method. Whatever the target, the maximum is a point of the profile l_p, and
+its Lagrange multiplier ``mu = (target - psi) / width^2`` is ``-dl_p/dpsi``. The target is moved until the signed root
+of the deviance, ``r = sign(psi - estimate) sqrt(2 (l_max - l_p))``, has the value that is wanted.
 """
 
 import math
@@ -18,153 +19,154 @@ from scipy.linalg import null_space
 from ...optimize.ascent import positive_inverse, quasi_newton
 from ...optimize.path import Path
 from ...runtime.jit import Array
-from ..fit.search import Search
 from ..likelihood.objective import Evaluation, Objective
 
-_SLACK = 0.25  # standard errors that the spring yields under a unit force
-_NEAR, _THERE = 0.05, 2e-3  # in the root of the deviance: enough for a correction, and to extrapolate from
-_LEAST_ROOT = 0.3  # below which the correction is a ratio of two roundings
-_MOST_SHIFT = 1.5  # a correction beyond which its expansion has failed
-_ENDLESS = 1e3  # standard errors
-_UNFINISHED = 0.3
-_PULLS, _STEPS = 40, 300
+_WIDTH = 0.25  # of the penalty, in standard errors of psi
+_ROUGH_TOL, _FINE_TOL = 0.05, 2e-3  # errors in r: small enough to compute r*, and to extrapolate to a confidence limit
+_LEAST_R = 0.3  # the |r| below which r* - r is a ratio of two rounding errors
+_MOST_CORRECTION = 1.5  # the |r* - r| beyond which the expansion has failed
+_UNBOUNDED = 1e3  # standard errors from the estimate, beyond which a confidence limit is infinite
+_UNFINISHED = 0.3  # standard errors from its maximum, beyond which a local search has not converged
+_MOST_TARGETS, _MOST_STEPS = 40, 300  # targets for one confidence limit, and quasi-Newton steps for one target
 
 
-class Peak:
-    """A fit's maximum, with what every function's profile needs of it."""
+class FittedMaximum:
+    """The maximum of a fit's likelihood and the information there, which the profiles of all functions share."""
 
-    def __init__(self, search: Search, parameters: Any) -> None:
-        self.search, likelihood = search, search.problem.likelihood
-        self.objective = Objective.near(
-            likelihood, parameters, min(likelihood.levels - 1, 2), bool(search.options.penalty)
-        )
-        top = self.objective.at(self.objective.home)
-        assert top is not None  # a fit ended there
-        self.top, self.scales = top, self.objective.scales(top.theta)
+    def __init__(self, results: Any) -> None:
+        self.search = search = results._search()
+        parameters = results.model._standard_parameters(results.params)
+        level = min(search.problem.likelihood.levels - 1, 2)
+        self.objective = Objective.near(search.problem.likelihood, parameters, level, bool(search.options.penalty))
+        best = self.objective.at(self.objective.home)
+        assert best is not None  # a fit ended there
+        self.best, self.scales = best, self.objective.scales(best.theta)
         self.tol = 1e-3 if search.is_exact else 1e-2
-        information = None if search.is_at_infinity(parameters) else self.objective.information(top)
+        information = None if search.is_at_infinity(parameters) else self.objective.information(best)
         if information is None or not np.isfinite(information).all():
-            information = self.objective.rough_information(top)
+            information = self.objective.rough_information(best)
         self.information = information
 
     @cached_property
     def units(self) -> tuple[Array, Array]:
-        """Each unit's log-likelihood and score, times its count."""
-        likelihood = self.objective.likelihood
-        return likelihood.loglikes(self.top.parameters)[0], self.objective.unit_scores(self.top)
+        """The log-likelihood of each unit (a row or a group) times its count, and the score of each unit."""
+        return self.objective.likelihood.loglikes(self.best.parameters)[0], self.objective.unit_scores(self.best)
 
 
 @dataclass
 class _Point:
-    """The likelihood less the spring's energy, at one point."""
+    """The penalised log-likelihood at one value of theta."""
 
-    spring: "_Spring"
-    inner: Evaluation
-    height: float  # of the function
+    penalised: "_Penalised"
+    unpenalised: Evaluation
+    psi: float
 
     def __post_init__(self) -> None:
-        self.theta, self.noise, stretch = self.inner.theta, self.inner.noise, self.spring.aim - self.height
-        self.force = stretch / self.spring.slack**2
-        self.value = self.inner.value - self.force * stretch / 2
+        self.theta, self.noise = self.unpenalised.theta, self.unpenalised.noise
+        gap = self.penalised.target - self.psi
+        self.multiplier = gap / self.penalised.width**2
+        self.value = self.unpenalised.value - self.multiplier * gap / 2
 
     @cached_property
-    def slope(self) -> Array:
-        return self.spring.owner.slope(self.theta, self.height)
+    def gradient(self) -> Array:
+        return self.penalised.profile.gradient(self.theta, self.psi)
 
     @cached_property
     def score(self) -> Array:
-        return self.inner.score + self.force * self.slope
+        return self.unpenalised.score + self.multiplier * self.gradient
 
 
 @dataclass
-class _Spring:
-    """A `Function` for the fitter."""
+class _Penalised:
+    """The log-likelihood less the quadratic penalty, as a `Function` to maximise."""
 
-    owner: "LevelSet"
-    aim: float
-    slack: float
+    profile: "LevelSet"
+    target: float
+    width: float
 
     def at(self, theta: Array) -> _Point | None:
-        inner = self.owner.peak.objective.at(theta)
-        height = math.nan if inner is None else self.owner.height(inner.parameters)
-        return _Point(self, inner, height) if inner and abs(height - self.aim) < 1e100 * self.slack else None
+        evaluation = self.profile.objective.at(theta)
+        psi = math.nan if evaluation is None else self.profile.psi(evaluation.parameters)
+        return _Point(self, evaluation, psi) if evaluation and abs(psi - self.target) < 1e100 * self.width else None
 
     def scales(self, theta: Array) -> Array:
-        return self.owner.peak.objective.scales(theta)
+        return self.profile.objective.scales(theta)
 
     def rough_information(self, point: _Point) -> Array:
-        rough = self.owner.peak.objective.rough_information(point.inner)
-        return np.asarray(rough + np.outer(point.slope / self.slack, point.slope / self.slack))
+        rough = self.profile.objective.rough_information(point.unpenalised)
+        return np.asarray(rough + np.outer(point.gradient / self.width, point.gradient / self.width))
 
     def renewed(self, point: _Point) -> None:
         return None
 
 
 class LevelSet:
-    """The profile likelihood of ``function(parameters)``. A root is that of the deviance, negative below the estimate."""
+    """The profile likelihood of ``psi = function(parameters)``, solved for the psi at which r has a given value."""
 
-    def __init__(self, peak: Peak, function: Callable[[Any], float]) -> None:
-        self.peak, self.function, self.estimate = peak, function, function(peak.top.parameters)
-        self.is_finished = True  # whether every end so far was reached
-        self._last: dict[float, _Point] = {}  # on each side
-        self._inverse: Array | None = None
-        slope = self.slope(peak.top.theta, self.estimate) if math.isfinite(self.estimate) else 0 * peak.scales
-        unit = float(np.abs(slope).max()) or 1.0  # keeps the squares in range
-        inverse = positive_inverse(peak.information, peak.scales, 1e-2)
-        self.se = unit * math.sqrt(slope / unit @ inverse @ (slope / unit))
-        if self.se:
-            towards = inverse @ (slope / self.se)
-            self._first_inverse = inverse - np.outer(towards, towards) / (1 + _SLACK**2)  # with the spring's curvature
+    def __init__(self, maximum: FittedMaximum, function: Callable[[Any], float]) -> None:
+        self.maximum, self.objective, self.function = maximum, maximum.objective, function
+        self.estimate = function(maximum.best.parameters)
+        self.is_finished = True  # whether every search so far converged
+        self._last: dict[float, _Point] = {}  # the latest point on each side of the estimate
+        self._inverse: Array | None = None  # the inverse Hessian with which the latest local search ended
+        g = self.gradient(maximum.best.theta, self.estimate) if math.isfinite(self.estimate) else 0 * maximum.scales
+        size = float(np.abs(g).max()) or 1.0  # keeps the squares in range
+        inverse = positive_inverse(maximum.information, maximum.scales, 1e-2)
+        self.se = size * math.sqrt(g / size @ inverse @ (g / size))  # the delta method: se^2 = g' J^-1 g
+        if self.se:  # (J + g g' / width^2)^-1, by the Sherman-Morrison formula
+            direction = inverse @ (g / self.se)
+            self._first_inverse = inverse - np.outer(direction, direction) / (1 + _WIDTH**2)
 
-    def height(self, parameters: Any) -> float:
+    def psi(self, parameters: Any) -> float:
         try:
             with np.errstate(all="ignore"):
                 return self.function(parameters)
         except ValueError:  # a trial step may be absurd, and is then refused
             return math.nan
 
-    def _at(self, theta: Array) -> float:
-        located = self.peak.objective.coordinates.locate(theta)
-        return math.nan if located is None else self.height(located[0])
+    def _psi_at(self, theta: Array) -> float:
+        located = self.objective.coordinates.locate(theta)
+        return math.nan if located is None else self.psi(located[0])
 
-    def slope(self, theta: Array, height: float) -> Array:
-        steps = 1e-6 * self.peak.scales
-        return np.array([self._at(theta + move) - height for move in np.diag(steps)]) / steps
+    def gradient(self, theta: Array, psi: float) -> Array:
+        steps = 1e-6 * self.maximum.scales
+        return np.array([self._psi_at(theta + move) - psi for move in np.diag(steps)]) / steps
 
-    def _root(self, point: _Point) -> float:
-        return math.sqrt(2 * max(self.peak.top.value - point.inner.value, 0.0))  # a point above the fit is inside
+    def _abs_r(self, point: _Point) -> float:
+        return math.sqrt(2 * max(self.maximum.best.value - point.unpenalised.value, 0.0))  # 0 if it beats the fit
 
-    def _rest(self, aim: float, theta: Array, inverse: Array | None, tol: float) -> Path | None:
-        spring = _Spring(self, aim, _SLACK * self.se)
-        if (start := spring.at(theta)) is None:
+    def _maximise(self, target: float, theta: Array, inverse: Array | None, tol: float) -> Path | None:
+        penalised = _Penalised(self, target, _WIDTH * self.se)
+        if (start := penalised.at(theta)) is None:
             return None
-        path = Path(spring, start, _STEPS)
+        path = Path(penalised, start, _MOST_STEPS)
         path.inverse = inverse
         quasi_newton(path, tol)
         return path
 
-    def _reach(self, root: float, tol: float) -> _Point | None:
-        """The point of the profile with this root, by Newton's method within a bracket. None if it levels off first."""
-        side, root, slack = math.copysign(1, root), abs(root), _SLACK * self.se
-        point, inner, outer, distance = self._last.get(side), 0.0, math.inf, 0.0
+    def _solve(self, r: float, tol: float) -> _Point | None:
+        """The point of the profile with signed root r, by a bracketed Newton's method. None if it levels off first."""
+        side, wanted, width = math.copysign(1, r), abs(r), _WIDTH * self.se
+        low, high = 0.0, math.inf  # a bracket of `offset`, which is the target's distance from the estimate
+        point, distance = self._last.get(side), 0.0
         inverse = self._first_inverse if point is None else self._inverse
-        for _ in range(_PULLS):
-            pull = root * self.se * (1 + _SLACK**2)  # where a quadratic profile would need the aim
+        for _ in range(_MOST_TARGETS):
+            offset = wanted * self.se * (1 + _WIDTH**2)  # exact for a quadratic profile
             if point is not None:
-                reached, gone, force = self._root(point), side * (point.height - self.estimate), side * point.force
-                if abs(reached - root) < tol or outer - inner < 1e-6 * self.se:
+                reached, moved, mu = self._abs_r(point), side * (point.psi - self.estimate), side * point.multiplier
+                if abs(reached - wanted) < tol or high - low < 1e-6 * self.se:
                     break
-                if reached < root and gone > _ENDLESS * self.se:
+                if reached < wanted and moved > _UNBOUNDED * self.se:
                     return None
-                pull = side * (point.spring.aim - self.estimate)
-                inner, outer = (pull, outer) if reached < root else (inner, pull)
+                offset = side * (point.penalised.target - self.estimate)
+                low, high = (offset, high) if reached < wanted else (low, offset)
                 newton = math.inf
-                if reached > _NEAR and force > 0:  # d root / d height = force / root
-                    newton = gone + (root - reached) * reached / force + slack**2 * force * root / reached
-                pull = min(newton, 3 * max(pull, self.se))
-                pull = pull if inner < pull < outer else (inner + outer) / 2
-            theta = self.peak.top.theta if point is None else point.theta
-            path = self._rest(self.estimate + side * pull, theta, inverse, self.peak.tol)
+                if reached > _ROUGH_TOL and mu > 0:  # dr/dpsi = mu / r, and target = psi + width^2 mu
+                    newton = moved + (wanted - reached) * reached / mu + width**2 * mu * wanted / reached
+                offset = min(newton, 3 * max(offset, self.se))
+                offset = offset if low < offset < high else (low + high) / 2
+            theta = (point or self.maximum.best).theta
+            path = self._maximise(self.estimate + side * offset, theta, inverse, self.maximum.tol)
             assert path is not None  # it starts where the last one ended
             point, inverse, distance = path.iterate, path.inverse, path.distance
             self._last[side], self._inverse = point, inverse
@@ -173,65 +175,66 @@ class LevelSet:
         self.is_finished &= distance < _UNFINISHED
         return point
 
-    def end(self, root: float) -> float:
-        """The function's value where the profile has this root."""
-        if not self.se or abs(root) < _NEAR:
-            return self.estimate + root * self.se
-        tol, side = max(_THERE, 2 * self.peak.tol), math.copysign(1, root)
-        if point := self._reach(root, tol):
-            coordinates = self.peak.objective.coordinates
-            starts = [
-                coordinates.theta_of(parameters) for parameters in self.peak.search.restarts(point.inner.parameters)
-            ]
-            paths = filter(None, (self._rest(point.spring.aim, theta, None, _NEAR) for theta in starts))
+    def confidence_limit(self, r: float) -> float:
+        """The value of psi at which the signed root is r; infinite if the profile levels off first."""
+        if not self.se or abs(r) < _ROUGH_TOL:
+            return self.estimate + r * self.se
+        tol, side = max(_FINE_TOL, 2 * self.maximum.tol), math.copysign(1, r)
+        if point := self._solve(r, tol):  # another start may lead to a higher local maximum for the same target
+            restarts = self.maximum.search.restarts(point.unpenalised.parameters)
+            starts = map(self.objective.coordinates.theta_of, restarts)
+            paths = filter(None, (self._maximise(point.penalised.target, theta, None, _ROUGH_TOL) for theta in starts))
             best = max(paths, key=lambda path: path.value, default=None)
             if best and best.value > point.value + tol:
                 self._last[side], self._inverse = best.iterate, best.inverse
-                point = self._reach(root, tol)
+                point = self._solve(r, tol)
         if point is None:
             return side * math.inf
-        reached = self._root(point)
-        short = abs(root) - reached
-        return point.height + (short * (reached + short / 2) / point.force if abs(short) < tol and point.force else 0.0)
+        reached, mu = self._abs_r(point), point.multiplier
+        short = abs(r) - reached  # extrapolate over it: dpsi = d(r^2) / (2 mu)
+        return point.psi + (short * (reached + short / 2) / mu if abs(short) < tol and mu else 0.0)
 
-    def corrected(self, z: float) -> float:
-        """The root r at which ``r* = r + log(u / r) / r`` (Barndorff-Nielsen 1986) is z; NaN if there is no u."""
-        root = z
+    def critical_r(self, z: float) -> float:
+        """The signed root r at which ``r* = r + log(u / r) / r`` (Barndorff-Nielsen 1986) is z; NaN if u fails."""
+        r = z
         for _ in range(4):
-            if not self.se or not (point := self._reach(math.copysign(max(abs(root), _LEAST_ROOT), root), _NEAR)):
+            if not self.se or not (point := self._solve(math.copysign(max(abs(r), _LEAST_R), r), _ROUGH_TOL)):
                 break
-            shift, before = self._shift(point), root
-            if not abs(shift) < _MOST_SHIFT:
+            if not abs(correction := self._correction(point)) < _MOST_CORRECTION:
                 return math.nan
-            root = z - shift
-            if abs(root - before) < 2 * _NEAR:
+            previous, r = r, z - correction
+            if abs(r - previous) < 2 * _ROUGH_TOL:
                 break
-        return root
+        return r
 
-    def _shift(self, point: _Point) -> float:
+    def _correction(self, point: _Point) -> float:
         """``r* - r``, with Skovgaard's (1996) u, whose covariances are sums over the units (Severini 1999)."""
-        peak, objective, counts = self.peak, self.peak.objective, self.peak.objective.likelihood.counts
-        (loglikes, scores), root = peak.units, math.copysign(self._root(point), point.height - self.estimate)
-        across = point.slope / np.abs(point.slope).max()
-        along = null_space(across[None])
-        q = scores.T @ (objective.likelihood.loglikes(point.inner.parameters)[0] - loglikes)
-        s = scores.T * counts @ objective.unit_scores(point.inner)
-        held = along.T @ objective.information(point.inner) @ along - point.force * self._curvature(point, along)
-        # u = |[q, S along]| |J|^(1/2) / (|I| |held|^(1/2)), signed as the frame [across, along] is
-        matrices = np.column_stack([q, s @ along]), peak.information, scores.T * counts @ scores, held
-        if not root or not all(np.isfinite(matrix).all() for matrix in matrices):
+        objective, likelihood, constrained = self.objective, self.objective.likelihood, point.unpenalised
+        loglikes, scores = self.maximum.units
+        r = math.copysign(self._abs_r(point), point.psi - self.estimate)
+        normal = point.gradient / np.abs(point.gradient).max()
+        tangent = null_space(normal[None])  # the nuisance directions, in which psi is constant
+        q = scores.T @ (likelihood.loglikes(constrained.parameters)[0] - loglikes)
+        s = scores.T * likelihood.counts @ objective.unit_scores(constrained)
+        nuisance = tangent.T @ objective.information(constrained) @ tangent
+        nuisance -= point.multiplier * self._psi_hessian(point, tangent)  # minus the Hessian of the Lagrangian
+        # u = |[q, S tangent]| |J|^(1/2) / (|I| |nuisance|^(1/2)), signed as the frame [normal, tangent] is. J is the
+        # observed information at the estimate, and I the sum of the outer products of the scores there.
+        expected = scores.T * likelihood.counts @ scores
+        matrices = np.column_stack([q, s @ tangent]), self.maximum.information, expected, nuisance
+        if not r or not all(np.isfinite(matrix).all() for matrix in matrices):
             return math.nan
         signs, logs = np.transpose([np.linalg.slogdet(matrix) for matrix in matrices])
-        if signs[0] * np.linalg.det(np.column_stack([across, along])) * root <= 0 or (signs[1:] <= 0).any():
+        if signs[0] * np.linalg.det(np.column_stack([normal, tangent])) * r <= 0 or (signs[1:] <= 0).any():
             return math.nan
-        return float(logs @ [1, 0.5, -1, -0.5] - math.log(abs(root))) / root
+        return float(logs @ [1, 0.5, -1, -0.5] - math.log(abs(r))) / r
 
-    def _curvature(self, point: _Point, along: Array) -> Array:
-        """The function's second derivatives in these directions."""
-        step, size = 1e-3, along.shape[1]
+    def _psi_hessian(self, point: _Point, basis: Array) -> Array:
+        """The Hessian H of psi in these directions, by differences and ``2 a'Hb = (a + b)'H(a + b) - a'Ha - b'Hb``."""
+        step, theta, size = 1e-3, point.theta, basis.shape[1]
         second = np.empty((size, size))
-        for i, j in combinations_with_replacement(range(size), 2):  # first along each sum of two directions
-            move = step * (along[:, i] + along[:, j])
-            second[i, j] = second[j, i] = self._at(point.theta + move) + self._at(point.theta - move) - 2 * point.height
+        for i, j in combinations_with_replacement(range(size), 2):
+            move = step * (basis[:, i] + basis[:, j])
+            second[i, j] = second[j, i] = self._psi_at(theta + move) + self._psi_at(theta - move) - 2 * point.psi
         alone = second.diagonal() / 4
         return np.asarray((second - alone - alone[:, None]) / (2 * step**2))

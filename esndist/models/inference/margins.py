@@ -9,12 +9,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from ..data.checks.user_warnings import warn_user
-from ..data.dataset import Data
-from ..data.formulas.formula import Formula
 from ..data.new_rows import NewRows
-from .column_effects import column_effects
-from .delta import split_invalid, standard_errors, wald_interval
-from .effects import LABELS, EffectOptions, Effects
+from .delta import critical_values, split_invalid, standard_errors
+from .effects import LABELS, EffectOptions, Effects, column_effects
 from .quantities import predicted
 from .stored import Stored
 from .text import TextSafeSummary
@@ -22,7 +19,8 @@ from .variable_effects import variable_effects
 from .variables import Variables, in_several_columns
 
 
-def _effects(data: Data, formula: Formula | None, fitted: NewRows, options: EffectOptions) -> Effects:
+def _effects(model: Any, fitted: NewRows, options: EffectOptions) -> Effects:
+    data, formula = model._data, model._formula
     if options.by == "variable":
         if formula is None:
             raise ValueError('by="variable" needs a model made by from_formula: arrays do not say what a column is of.')
@@ -60,27 +58,20 @@ class MarginalEffects(Stored):
 
     _FORMAT = 2
     _KEPT = ("margeff", "margeff_se", "margeff_cov", "tvalues", "pvalues", "_names", "_label", "_title", "_df")
-    _df: int | None = None  # of Student's t; format 1 had none
+    _df: int | None = None  # the degrees of freedom of Student's t; format 1 had none
 
-    def __init__(
-        self,
-        model: Any,
-        fitted: NewRows,
-        params: np.ndarray,
-        cov: np.ndarray,
-        options: EffectOptions,
-        df: int | None,
-    ) -> None:
+    def __init__(self, results: Any, fitted: NewRows, options: EffectOptions) -> None:
+        model, params, cov = results.model, results.params, results._delta_cov
         data, predictive = model._data, model._predictive(params)
         k, p = predictive.coef.shape
-        names, rows, table, changed = _effects(data, model._formula, fitted, options)
+        names, rows, table, changed = _effects(model, fitted, options)
         if not names:
             raise ValueError("the model has no covariates, so it has no marginal effects.")
         if options.in_log_y and not (predicted(predictive, rows, options.which) > 0).all():
             raise ValueError(f"method={options.method!r} takes logarithms, but not every prediction is positive.")
         gradient = model._jacobian(lambda predictive: table(predictive).T.ravel(), params)
         valid, affected = split_invalid(cov, gradient)
-        # A coefficient that diverged may have taken its rows' predictions to a limit, where the gradient is zero.
+        # A coefficient that diverged may have taken its rows' predictions to an asymptote, where the gradient is zero.
         has_no_error = np.isnan(cov.diagonal()[: p * k]).reshape(p, k)
         affected = affected | (has_no_error @ changed.T).ravel()
         self.margeff_cov = np.where(affected | affected[:, None], np.nan, gradient @ valid @ gradient.T)
@@ -89,7 +80,7 @@ class MarginalEffects(Stored):
         self.margeff_se = standard_errors(self.margeff_cov.diagonal()).reshape(shape, order="F")
         with np.errstate(invalid="ignore"):  # an effect that is identically zero has no test
             self.tvalues = self.margeff / self.margeff_se
-        self._df = df
+        self._df = df = results._df
         self.pvalues = 2 * (ndtr(-np.abs(self.tvalues)) if df is None else stdtr(df, -np.abs(self.tvalues)))
         self._names = [f"{response}:" * (p > 1) + name for response in data.ynames for name in names]
         self._label, self._title = LABELS[options.method], f"Marginal effects on {options.which!r}, at {options.at}"
@@ -97,7 +88,7 @@ class MarginalEffects(Stored):
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Wald intervals of level ``1 - alpha``, with the two ends on the last axis."""
-        return wald_interval(self.margeff, self.margeff_se, alpha, self._df)
+        return np.asarray(self.margeff[..., None] + self.margeff_se[..., None] * critical_values(alpha, self._df))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their standard errors, tests and intervals."""
@@ -113,16 +104,10 @@ class MarginalEffects(Stored):
         return pd.DataFrame({name: values.ravel(order="F") for name, values in columns.items()}, self._names)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The same table, to print."""
+        """The effects with their standard errors, tests and intervals, as a table to print."""
         frame = self.summary_frame(alpha)
-        headers = [
-            self._label,
-            "std err",
-            frame.columns[2],
-            f"P>|{frame.columns[2]}|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        statistic = frame.columns[2]
+        headers = [self._label, "std err", statistic, f"P>|{statistic}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         formats = ("#10.4g", "#10.4g", "9.3f", "9.3f", "#10.4g", "#10.4g")
         cells = [list(map(format, row, formats)) for row in frame.to_numpy()]
         summary = TextSafeSummary()

@@ -7,7 +7,8 @@ from scipy.special import chdtrc
 
 from ..data.dataset import Data
 
-_NO_GAIN = 1e-6  # a likelihood ratio that is 0 but for the error of the two fits
+_NOT_NESTED = "restricted is not nested in this model"
+_NO_GAIN = 1e-6  # a likelihood-ratio statistic that is 0 but for the error of the two fits
 
 
 class Restrictions(NamedTuple):
@@ -15,9 +16,9 @@ class Restrictions(NamedTuple):
     on_boundary: bool  # whether it holds some parameter at an end of its range, such as a variance at 0
 
     def pvalue(self, statistic: float) -> float:
-        """From the chi-square distribution or, on a boundary, from an equal mixture of it and the one below.
+        """The p-value from chi-square on `df` or, on a boundary, from an equal mixture of `df` and ``df - 1``.
 
-        The mixture is the limit where one parameter is on its boundary, or one random effect is removed (Self and Liang
+        The mixture holds asymptotically for one parameter on its boundary, or one random effect removed (Self and Liang
         1987; Stram and Lee 1994). With more, it bounds the p-value from above (Kodde and Palm 1986).
         """
         if not statistic > _NO_GAIN * self.on_boundary:
@@ -40,7 +41,7 @@ def _scale_basis(data: Data) -> np.ndarray:
 
 
 def _difference(big: np.ndarray | None, small: np.ndarray | None, n: int) -> np.ndarray:
-    """As columns; None is zero."""
+    """``big - small`` as columns, in which None counts as zero and so does a rounding error."""
     first, second = (np.zeros((n, 1)) if part is None else part.reshape(n, -1) for part in (big, small))
     return np.asarray(np.where(np.isclose(first, second, 1e-12, 0), 0.0, first - second))
 
@@ -54,17 +55,15 @@ def restrictions(model: Any, restricted: Any) -> Restrictions:
             "do not compare."
         )
     if big.log != small.log:
-        raise ValueError("restricted is not nested in this model, since only one has log=True. Compare their aic.")
+        raise ValueError(f"{_NOT_NESTED}, since only one has log=True. Compare their aic.")
     df_diff = len(model.exog_names) - len(restricted.exog_names)
     if df_diff <= 0 and model._PUBLIC_NAME == restricted._PUBLIC_NAME:
         raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
     on_boundary = model._check_contains(restricted)
     if not spans(big.exog, small.exog):
-        raise ValueError("restricted is not nested in this model: its covariates lie outside it.")
+        raise ValueError(f"{_NOT_NESTED}: its covariates lie outside it.")
     log_weights = [None if data.var_weights is None else np.log(data.var_weights) for data in (big, small)]
     scales = np.hstack([_scale_basis(small), _difference(log_weights[0], log_weights[1], n)])
     if not (spans(big.exog, _difference(big.offset, small.offset, n)) and spans(_scale_basis(big), scales)):
-        raise ValueError(
-            "restricted is not nested in this model: its offset, var_weights or exog_scale lie outside it."
-        )
+        raise ValueError(f"{_NOT_NESTED}: its offset, var_weights or exog_scale lie outside it.")
     return Restrictions(df_diff, on_boundary)

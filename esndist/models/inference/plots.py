@@ -1,4 +1,4 @@
-"""Pictures of a fit: its diagnostics, its distribution over the data's, and a profile likelihood."""
+"""Plots of a fit: residual diagnostics, and the fitted distribution function over the empirical one."""
 
 import textwrap
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import betaincinv, chdtri, ndtri
+from scipy.special import betaincinv, ndtri
 
-from ...distributions.plots import axes_or_new, pyplot
+from ...distributions.plots import pyplot
 from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
+from .quantities import pooled_cdf, population
 from .text import plot_label
 from .turnbull import turnbull
 
@@ -24,8 +25,8 @@ _KINDS: dict[str, tuple[str, Any, str]] = {
     "right": ("right-censored", "^", "C3"),
     "interval": ("interval", "D", "C2"),
 }
-_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
-_MANY = 2000  # points, above which they are drawn as an image
+GUIDE_LINE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
+_MANY = 2000  # the number of points above which a scatter plot is rasterised
 
 
 def marked(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
@@ -38,7 +39,7 @@ def marked(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray
 
 
 def _log_axis(ax: "Axes") -> None:
-    """With plain numbers, and between the powers of ten where the span is short."""
+    """Make the x axis logarithmic, with decimal labels, also between the powers of ten if the span is short."""
     from matplotlib import ticker
 
     ax.set_xscale("log")
@@ -51,13 +52,13 @@ def _log_axis(ax: "Axes") -> None:
 
 
 def _quantile_plot(ax: "Axes", residuals: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
-    """The envelope is exact for normal order statistics: the k-th of n uniforms has a beta law."""
+    """A normal QQ plot. Its envelope is exact, since the k-th smallest of n uniforms has a beta distribution."""
     n = len(residuals)
     expected = ndtri((np.arange(1, n + 1) - 0.3175) / (n + 0.365))  # Filliben's medians
     ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 400)))
     low, high = ndtri(betaincinv(ranks + 1, n - ranks, [[0.025], [0.975]]))
     band = ax.fill_between(expected[ranks], low, high, color="0.88", linewidth=0, label="95% pointwise envelope")
-    ax.plot(expected[[0, -1]], expected[[0, -1]], **_GUIDE)
+    ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE_LINE)
     marked(ax, expected[residuals.argsort().argsort()], residuals, kinds)
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
     ax.legend(handles=[band], loc="upper left", fontsize="small")
@@ -70,7 +71,7 @@ def figure_or_new(fig: "Figure | None", width: float, height: float) -> "Figure"
 
 
 def plain_title(text: str) -> str:
-    """Short lines, since the layout makes no room for a title's width."""
+    """A title wrapped into short lines, since the layout makes no room for a title's width."""
     return plot_label(textwrap.fill(text, 30))
 
 
@@ -89,12 +90,11 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
         ax = fig.add_subplot(grid[j, 0], title=plain_title(f"{prefix}QQ plot"))
         _quantile_plot(ax, residuals[seen, j], kinds)
 
-        varies = np.nanmax(fitted[seen, j]) > np.nanmin(
-            fitted[seen, j]
-        )  # with an intercept alone, the order of the rows says more
+        x = fitted[seen, j]
+        varies = np.nanmax(x) > np.nanmin(x)  # with an intercept alone, the order of the rows says more
         ax = fig.add_subplot(grid[j, 1], title=plain_title(f"{prefix}Residuals"))
-        ax.axhline(0.0, **_GUIDE)
-        marked(ax, fitted[seen, j] if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
+        ax.axhline(0.0, **GUIDE_LINE)
+        marked(ax, x if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
         ax.set(xlabel=centre_name if varies else "row", ylabel="quantile residual")
         if varies and data.log:
             _log_axis(ax)
@@ -110,7 +110,7 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
 
 
 def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
-    """Of one response. `cdf` takes values on the model's scale."""
+    """Draw one response's `cdf`, which takes values on the model's scale, over Turnbull's estimate."""
     lower, upper = (bound[:, 0] for bound in data.model_bounds())
     estimate = turnbull(lower, upper, data.counts())
     if not estimate.converged:
@@ -119,33 +119,31 @@ def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.nd
     bounds = bounds[np.isfinite(bounds)]
     margins = np.ptp(bounds) * np.where([estimate.lower[0] == -np.inf, estimate.upper[-1] == np.inf], 0.15, 0.04)
     start, stop = bounds.min() - margins[0], bounds.max() + margins[1]
-    shown, heights = np.exp if data.log else np.asarray, np.append(0.0, estimate.mass.cumsum())
+    shown = np.exp if data.log else np.asarray
+    cumulative = np.append(0.0, estimate.mass.cumsum())
     low, high = (shown(np.clip(ends, start, stop)) for ends in (estimate.lower, estimate.upper))
 
-    x, y = np.column_stack([low, low, high]), np.column_stack([heights[:-1], heights[:-1], heights[1:]])
+    x, y = np.column_stack([low, low, high]), np.column_stack([cumulative[:-1], cumulative[:-1], cumulative[1:]])
     wide = (low < high) & (estimate.mass > 1e-4)
     y[wide, 1] = np.nan  # no line across a box
     is_one_sided = not data.kinds()["interval"].any() and not (np.isinf(lower).any() and np.isinf(upper).any())
     label = "data" if (lower == upper).all() else f"data ({'Kaplan-Meier' if is_one_sided else 'Turnbull'})"
     ax.plot([shown(start), *x.ravel(), shown(stop)], [0, *y.ravel(), 1], color="C0", label=label)
     if wide.any():
-        sides = estimate.mass[wide], (high - low)[wide], heights[:-1][wide]
+        sides = estimate.mass[wide], (high - low)[wide], cumulative[:-1][wide]
         ax.bar(low[wide], *sides, align="edge", color="C0", alpha=0.2, linewidth=0, label="anywhere in here")
     grid = np.linspace(start, stop, 300)
     ax.plot(shown(grid), cdf(grid), color="C1", label="fitted")
-    ax.set(
-        xlim=shown(grid[[0, -1]]),
-        ylim=(-0.02, 1.02),
-        xlabel=plain_title(data.ynames[0]),
-        ylabel="cumulative probability",
-    )
+    ax.set(xlim=shown(grid[[0, -1]]), ylim=(-0.02, 1.02))
+    ax.set(xlabel=plain_title(data.ynames[0]), ylabel="cumulative probability")
     if data.log:
         _log_axis(ax)
     ax.legend(loc="lower right" if cdf(grid[[200]])[0] > 0.4 else "upper left", fontsize="small")
 
 
-def distribution_plots(data: Data, cdf: Callable[..., np.ndarray], fig: "Figure | None") -> "Figure":
-    """A panel for each response. ``cdf(rows, j, values)`` is that of the population of some rows."""
+def distribution_plots(results: Any, fig: "Figure | None") -> "Figure":
+    """A panel for each response, with its distribution in the population of the rows that recorded it."""
+    data = results.model._data
     p = len(data.ynames)
     columns = 2 if p == 4 else min(p, 3)
     lines = -(-p // columns)
@@ -153,24 +151,6 @@ def distribution_plots(data: Data, cdf: Callable[..., np.ndarray], fig: "Figure 
     grid = fig.add_gridspec(lines, columns)
     for j in range(p):
         rows = data.of(j).counted()
-        _distribution_plot(fig.add_subplot(grid[divmod(j, columns)]), data.of(j).take(rows), partial(cdf, rows, j))
+        cdf = partial(pooled_cdf, results._predictive, population(results.model._rows(None).take(rows), "linear"), j)
+        _distribution_plot(fig.add_subplot(grid[divmod(j, columns)]), data.of(j).take(rows), cdf)
     return fig
-
-
-def profile_plot(profile: Any, ax: "Axes | None" = None) -> "Axes":
-    """The fall in the log-likelihood, with the estimate and the 95% interval. See `Profile.plot`."""
-    ax, values, cut = axes_or_new(ax), profile.values, -chdtri(1, 0.05) / 2
-    (line,) = ax.plot(values, -profile.deviance / 2, marker=".")
-    ax.axhline(cut, linestyle="--", **_GUIDE)
-    ax.plot(profile.estimate, 0.0, "o", color="C1", label=f"estimate {profile.estimate:.4g}")
-    low, high = profile.conf_int()
-    ends = np.fmin(np.fmax(low, values[0]), values[-1]), np.fmax(np.fmin(high, values[-1]), values[0])
-    shown = ", ".join("?" if np.isnan(end) else f"{end:.4g}" for end in (low, high))
-    ax.axvspan(*ends, color=line.get_color(), alpha=0.12, linewidth=0, label=f"95% interval [{shown}]")
-    steps = np.diff(values)
-    if len(steps) > 8 and np.abs(values).max() > 50 and steps.max() > 50 * steps.min() > 0:
-        ax.set_xscale("symlog", linthresh=1.0)  # a walk to where the likelihood levels off
-        ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel=plot_label(profile.name), ylabel="relative log-likelihood")
-    ax.legend()
-    return ax

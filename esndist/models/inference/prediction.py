@@ -1,31 +1,40 @@
-"""Predictions with their standard errors and confidence limits."""
+"""Predictions with their standard errors and confidence limits.
 
+The confidence limits are the delta method's, or the profile likelihood's with the small-sample correction r* to the
+signed root of the deviance, r (see `level_set`). What a model's results must supply is in `base.predictions`.
+"""
+
+import math
 import pickle
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ...runtime.blas import one_thread
 from ...runtime.jit import Array
+from ...runtime.progress import progress, tick, uncounted
 from ..data.checks.choices import check_alpha, one_of
 from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
 from .ellipse import OwnValues
-from .limits import likelihood_limits
-from .quantities import distinct
+from .level_set import FittedMaximum, LevelSet
+from .quantities import distinct, linked_prediction
 from .resampling import portable
 from .small_samples import warn_of_wald
 from .stored import Stored
 
-_MOST_PROFILES = 200  # that are traced unless they were asked for by name; each takes several fits
+_MOST_PROFILES = 200  # the most predictions that are profiled without method="profile"; each takes several fits
 
 
 class _Link(NamedTuple):
     forward: Callable[[Array], Array]
     back: Callable[[Array], Array]
-    slope: Callable[[Array], Array]  # of `back`
+    slope: Callable[[Array], Array]  # the derivative of `back`
 
 
 _LINKS = {
@@ -44,15 +53,9 @@ class Question(NamedTuple):
     average: bool
     link: str
 
-    @property
-    def has_groups(self) -> bool:
-        """Whether it is for fitted groups of a mixed model, whose effects are not parameters and have no profile."""
-        return bool((self.rows.random[:, -1:] >= 0).any())
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether its two-sided interval is by default the delta method's."""
-        return not (self.rows.log or self.average or self.which in ("quantile", "exceedance"))
+    def default_method(self, side: str) -> str:
+        needs_profile = side != "both" or self.rows.log or self.average or self.which in ("quantile", "exceedance")
+        return "profile" if needs_profile else "delta"
 
 
 class Prediction(Stored):
@@ -74,9 +77,9 @@ class Prediction(Stored):
     """
 
     _FORMAT, _KEPT = 5, ("predicted", "se", "_index", "_ynames", "_df")
-    _df: int | None = None  # of Student's t; format 1 had none
+    _df: int | None = None  # the degrees of freedom of Student's t; format 1 had none
     _question: Question | None = None  # formats 1 and 2 had none
-    _own: OwnValues | None = None  # of a prediction for groups, from format 5
+    _own: OwnValues | None = None  # what the confidence limits for groups need, from format 5
 
     def __init__(self, values: Array, se: Array, question: Question) -> None:
         self._ynames, self._df = question.results.model._data.ynames, question.results._df
@@ -126,10 +129,9 @@ class Prediction(Stored):
         one_of(method, "method", (None, "profile", "delta"))
         levels = {"both": [alpha / 2, 1 - alpha / 2], "upper": [1 - alpha], "lower": [alpha]}[side]
         question, values = self._question, self.predicted.reshape(len(self.predicted), len(self._ynames))
-        is_plain = question is None or question.is_plain
         if question is None and method == "profile":
             raise ValueError("this Prediction was stored without its fit, which a profile needs. Predict again.")
-        if question and question.has_groups:
+        if question and (question.rows.random[:, -1:] >= 0).any():  # a fitted group, whose effects are not parameters
             if method == "profile":
                 raise ValueError('a prediction for fitted groups has no profile. Use method="delta".')
             method = "delta"
@@ -142,8 +144,8 @@ class Prediction(Stored):
             centre = link.forward(values)
             se = self.se.reshape(values.shape) / np.where(np.isinf(centre), np.inf, link.slope(centre))
         ends = None
-        if question and (method == "profile" or (method is None and not (is_plain and side == "both"))):
-            ends = _profiled(question, levels, np.where(np.isnan(values), np.inf, se), insists=method is not None)
+        if question and (method or question.default_method(side)) == "profile":
+            ends = _profiled(question, levels, np.where(np.isnan(values), np.inf, se), is_explicit=method is not None)
         if ends is None:
             z = ndtri(levels) if self._df is None else stdtrit(self._df, levels)
             ends = centre[..., None] + se[..., None] * z
@@ -169,18 +171,95 @@ class Prediction(Stored):
         return pd.DataFrame(cells.reshape(len(cells), len(columns)), self._index, columns)
 
 
-def _profiled(question: Question, levels: list[float], se: Array, insists: bool) -> Array | None:
-    """Limits on the link's scale, or None if there are too many."""
+def _profiled(question: Question, levels: list[float], se: Array, is_explicit: bool) -> Array | None:
+    """Profile confidence limits on the link's scale; None if they are only the default and would be too many."""
     results, rows, which, average, _ = question
     if average:
-        return likelihood_limits(results, [rows], which, levels, se)
+        return _profile_limits(results, [rows], which, levels, se)
     rows, inverse = distinct(rows)
     se = se[np.unique(inverse, return_index=True)[1]]
-    if not insists and se.size > _MOST_PROFILES:
+    if not is_explicit and se.size > _MOST_PROFILES:
         warn_user(
             f"these {se.size} distinct predictions have the delta method's limits, which cover too rarely in small "
             'samples. Pass method="profile" for the slower ones, or method="delta" to accept these.'
         )
         return None
-    groups = [rows.take([i])._replace(counts=np.ones(1)) for i in range(len(se))]
-    return np.asarray(likelihood_limits(results, groups, which, levels, se)[inverse])
+    populations = [rows.take([i])._replace(counts=np.ones(1)) for i in range(len(se))]
+    return np.asarray(_profile_limits(results, populations, which, levels, se)[inverse])
+
+
+def _profile_limits(results: Any, populations: list[NewRows], which: str, levels: list[float], se: Array) -> Array:
+    """Confidence limits on the link's scale, for each of `populations`, each response and each confidence level.
+
+    `se` has a standard error on that scale for each population and response; infinite where there is no estimate.
+    """
+    ends = np.full((*se.shape, len(levels)), np.nan)
+    if (status := results._record.status) in ("unfinished", "sigma"):
+        warnings.warn(f"the fit has no maximum (status {status!r}), so there are no limits.", ConvergenceWarning, 4)
+        return ends
+    with one_thread, progress("limits", "predictions", se.size):
+        with uncounted():
+            limits = _PredictionProfiles(results, which)
+        for i, j in np.ndindex(se.shape):
+            if not np.isinf(se[i, j]):
+                with uncounted():
+                    ends[i, j] = limits.ends(populations[i], j, levels, float(se[i, j]))
+            tick()
+    if limits.uncorrected:
+        warn_user(
+            f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
+            "or a parameter is not determined. They have Student's correction for uncensored means instead."
+        )
+    results._warn_of_limits(limits.profiled, not limits.unfinished)
+    if limits.unfinished:
+        message = f"the search for the limits of {limits.unfinished} prediction(s) did not converge; they may be off."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return ends
+
+
+class _PredictionProfiles:
+    """The profiles of one fit's predictions, with counts of those that did not converge or have no correction."""
+
+    def __init__(self, results: Any, which: str) -> None:
+        self.results, self.which, self.profiled = results, which, results._profiled_fit()
+        self.maximum = FittedMaximum(self.profiled)
+        self.reported_maximum = self.maximum if self.profiled is results else FittedMaximum(results)
+        self.regular = {}  # for each response that has one, the fit in which r* is computed, and its maximum
+        for j in range(len(results.model._data.ynames)):
+            # On a boundary or a ridge, the determinants in r* are only rounding errors.
+            if (fit := results._regular(j)) and not np.isnan(fit.bse).any():
+                maximum = self.maximum if fit is results else FittedMaximum(fit)
+                if not maximum.objective.coordinates.at_singularity(maximum.best.theta):
+                    self.regular[j] = fit, maximum
+        self.unfinished = self.uncorrected = 0
+
+    def ends(self, rows: NewRows, j: int, levels: list[float], se: float) -> list[float]:
+        results, (fit, maximum) = self.results, self.regular.get(j, (None, self.maximum))
+        profile = LevelSet(self.maximum, linked_prediction(results.model, rows, j, self.which))
+        regular = profile if fit is results else None
+        if fit and not regular:
+            regular = LevelSet(maximum, linked_prediction(fit.model, rows.of(j), 0, self.which))
+        widening = None  # the ratio of the sandwich standard error to that from the information
+        if results.cov_type != "nonrobust" and profile.se:
+            widening = se / LevelSet(self.reported_maximum, profile.function).se
+        ends = []
+        for level in levels:
+            z = float(ndtri(level))
+            if widening is not None:
+                z = widening * (z if results._df is None else float(stdtrit(results._df, level)))
+            if math.isnan(z):
+                ends.append(z)
+                continue
+            if math.isnan(r := regular.critical_r(z) if regular else math.nan):
+                self.uncorrected += 1
+                r = _student_r(z, results)
+            ends.append(profile.confidence_limit(r * results._root_allowance))
+        self.unfinished += not profile.is_finished
+        return ends
+
+
+def _student_r(z: float, results: Any) -> float:
+    """The r at which an uncensored t test with n units and k means rejects: ``r^2 = n log(1 + t^2 / (n - k))``."""
+    n, k = results._mean_units()
+    t = stdtrit(n - k, ndtr(-abs(z)))
+    return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)

@@ -1,4 +1,4 @@
-"""What a model must supply to predict: each cell's fitted distribution, as a location, a scale and an error."""
+"""What a model must supply to predict: the distribution of each cell (one response in one row)."""
 
 from typing import NamedTuple, Protocol
 
@@ -10,7 +10,7 @@ from ..data.new_rows import NewRows
 
 
 class ErrorDistribution(Protocol):
-    """A response about its location, over its scale, in some rows. Every argument has an entry for each row."""
+    """The distribution of ``X = (response - location) / scale``. Every argument has an entry for each row."""
 
     def take(self, rows: Mask) -> "ErrorDistribution": ...
 
@@ -33,7 +33,7 @@ class ErrorDistribution(Protocol):
 
 
 class CellDistribution(NamedTuple):
-    """One response in some rows, as ``location + scale * error``, with what is asked of it."""
+    """One response in some rows, as ``location + scale * error``, with the `NewRows` arguments of a prediction."""
 
     error: ErrorDistribution
     log: bool  # whether that is the logarithm of the response

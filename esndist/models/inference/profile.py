@@ -1,4 +1,4 @@
-"""Profile likelihoods."""
+"""The profile likelihood of one parameter, and its likelihood-ratio confidence interval."""
 
 import math
 from typing import TYPE_CHECKING
@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
+from ...distributions.plots import axes_or_new
 from ..data.checks.choices import check_alpha
 from .delta import binary_units
-from .plots import profile_plot
+from .plots import GUIDE_LINE
 from .stored import Stored
+from .text import plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-REACH = 3.5  # of the root of the deviance, which covers a 99.9% interval
+REACH = 3.5  # the square root of the deviance out to which a profile is traced; it covers a 99.9% interval
 
 
 class Profile(Stored):
@@ -58,28 +60,43 @@ class Profile(Stored):
         NaN if `values` do not reach it.
         """
         check_alpha(alpha)
-        cut = -ndtri(alpha / 2)
+        z = -ndtri(alpha / 2)
         values, first = np.unique(np.append(self.estimate, self.values), return_index=True)
-        root = np.sqrt(np.abs(np.append(0.0, self.deviance)))[first]
-        accepted = np.flatnonzero((root <= cut) | (np.append(0.0, self.deviance)[first] < 0))
+        deviance = np.append(0.0, self.deviance)[first]
+        abs_root = np.sqrt(np.abs(deviance))
+        accepted = np.flatnonzero((abs_root <= z) | (deviance < 0))
         ends = np.array(self._ends)
         if len(values) > 1:
             unit = binary_units(values)
             values = values / unit
-            signed = PchipInterpolator(values, np.sign(values - self.estimate / unit) * root)
+            signed_root = PchipInterpolator(values, np.sign(values - self.estimate / unit) * abs_root)
             for end, (inner, outer) in enumerate([(accepted[0], accepted[0] - 1), (accepted[-1], accepted[-1] + 1)]):
                 if 0 <= outer < len(values):
                     a, b = values[inner], values[outer]
-                    crosses = root[inner] <= cut
-                    at = brentq(lambda v: abs(signed(v)) - cut, a, b, xtol=1e-9 * abs(b - a)) if crosses else b
-                    ends[end] = at * unit
-                elif root[inner] > REACH:
+                    if abs_root[inner] <= z:
+                        b = brentq(lambda v: abs(signed_root(v)) - z, a, b, xtol=1e-9 * abs(b - a))
+                    ends[end] = b * unit
+                elif abs_root[inner] > REACH:
                     ends[end] = np.nan
         return ends
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the profile on `ax`, or on new axes, and return them. Needs matplotlib."""
-        return profile_plot(self, ax=ax)
+        ax, values = axes_or_new(ax), self.values
+        (line,) = ax.plot(values, -self.deviance / 2, marker=".")
+        ax.axhline(-chdtri(1, 0.05) / 2, linestyle="--", **GUIDE_LINE)
+        ax.plot(self.estimate, 0.0, "o", color="C1", label=f"estimate {self.estimate:.4g}")
+        low, high = self.conf_int()
+        ends = np.fmin(np.fmax(low, values[0]), values[-1]), np.fmax(np.fmin(high, values[-1]), values[0])
+        shown = ", ".join("?" if np.isnan(end) else f"{end:.4g}" for end in (low, high))
+        ax.axvspan(*ends, color=line.get_color(), alpha=0.12, linewidth=0, label=f"95% interval [{shown}]")
+        steps = np.diff(values)
+        if len(steps) > 8 and np.abs(values).max() > 50 and steps.max() > 50 * steps.min() > 0:
+            ax.set_xscale("symlog", linthresh=1.0)  # the steps grew as the likelihood levelled off
+            ax.xaxis.set_major_formatter("{x:g}")
+        ax.set(xlabel=plot_label(self.name), ylabel="relative log-likelihood")
+        ax.legend()
+        return ax
 
     def __repr__(self) -> str:
         low, high = self.conf_int()

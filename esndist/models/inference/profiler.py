@@ -14,15 +14,15 @@ from ..likelihood.objective import Evaluation, Objective
 from ..likelihood.protocols import Coordinates, GlobalCoordinates, PullBack, ReportedCoordinates
 from .profile import REACH, Profile
 
-PROFILE_TOL = 1e-4  # standard errors; the likelihood is then off by the square of this
-_LATTICE_TOL = 1e-2  # its square is far below the error of the integrals
-_UNFINISHED = 0.3
-STRIDE = 0.35
-MOST_POINTS = 40
+PROFILE_TOL = 1e-4  # the tolerance of each fit, in standard errors; the log-likelihood is off by its square
+_LATTICE_TOL = 1e-2  # the tolerance with quasi-Monte Carlo integrals, whose error is far above its square
+_UNFINISHED = 0.3  # standard errors from its maximum, beyond which a fit has not converged
+STRIDE = 0.35  # the spacing of a profile's points, in the square root of the deviance
+MOST_POINTS = 40  # the most fits on each side of the estimate
 
 
 class _Held(GlobalCoordinates):
-    """Direct coordinates, less the one that follows from holding ``params[index]`` at `value`."""
+    """The reported coordinates, less the one that follows from holding ``params[index]`` at `value`."""
 
     def __init__(self, reported: ReportedCoordinates, index: int, value: float) -> None:
         offset, matrix, _ = reported.units
@@ -66,7 +66,7 @@ class Profiler:
         assert best is not None
         self.best, self.estimate, self.range = best, float(params[index]), reported.range_of(index)
         self.top = self.search.measure(best).value
-        self.inverse: np.ndarray | None = None  # of the last fit, where there may be too few rows to estimate it anew
+        self.inverse: np.ndarray | None = None  # the last fit's inverse Hessian; too few rows may give no new one
         self.unfinished: list[float] = []  # the values at which a fit stopped short
         scale = math.hypot(*matrix[index] * reported.scales(theta))
         self.first_step = STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
@@ -82,10 +82,8 @@ class Profiler:
         free, held = self.likelihood.reported.to_hold(self.index, value, self.best.parameters)
         coordinates = _Held(free, self.index, held)
         theta = coordinates.whole(coordinates.theta_of(near.parameters))
-        candidates = [
-            *self._starts(value, near.parameters),
-            *self.likelihood.reported.starts_to_hold(self.index, theta, near.parameters),
-        ]
+        further = self.likelihood.reported.starts_to_hold(self.index, theta, near.parameters)
+        candidates = [*self._starts(value, near.parameters), *further]
         objectives = [self._objective(coordinates, self.search.movable(parameters)) for parameters in candidates]
         starts = [(start, objective) for objective in objectives if (start := objective.at(objective.home))]
         if not starts:
@@ -106,12 +104,13 @@ class Profiler:
         return math.inf
 
     def _row(self, value: float, iterate: Evaluation) -> tuple[float, float, float]:
-        loglike, penalised = self.search.measure(iterate)[:2]
-        return value, loglike, 2 * (self.top - penalised)
+        measured = self.search.measure(iterate)
+        return value, measured.loglike, 2 * (self.top - measured.value)
 
     def walk(self, direction: int) -> Iterator[tuple[float, float, float]]:
-        """Rows outward, evenly spaced in the root of the deviance, until it is large or level."""
-        value, near, height, step = self.estimate, self.best, 0.0, self.first_step
+        """Yield (value, log-likelihood, deviance) outward, in even steps of sqrt(deviance) until large or flat."""
+        value, near = self.estimate, self.best
+        abs_root, step = 0.0, self.first_step
         edge = self.range[direction > 0]
         for _ in range(MOST_POINTS):
             step = min(step, abs(edge - value) / 2, self._longest_step(value))
@@ -120,18 +119,20 @@ class Profiler:
                 step /= 2
                 continue
             value, near = value + direction * step, iterate
-            row = self._row(value, iterate)
-            yield row
-            rise, height = math.sqrt(abs(row[2])) - height, math.sqrt(abs(row[2]))
-            if (row[2] > 0 and height > REACH) or direction * (value - self.origin) > self.furthest:
+            _, loglike, deviance = self._row(value, iterate)
+            yield value, loglike, deviance
+            previous, abs_root = abs_root, math.sqrt(abs(deviance))
+            if (deviance > 0 and abs_root > REACH) or direction * (value - self.origin) > self.furthest:
                 return
-            step *= min(2.0, max(0.5, STRIDE / max(abs(rise), 1e-3)))
+            step *= min(2.0, max(0.5, STRIDE / max(abs(abs_root - previous), 1e-3)))
 
     def default(self, name: str) -> Profile:
         rows = [self._row(self.estimate, self.best), *self.walk(-1), *self.walk(1)]
         return Profile(name, self.estimate, np.array(rows), self.range)
 
     def at(self, name: str, values: np.ndarray) -> Profile:
+        if not values.size:
+            raise ValueError("values must not be empty.")
         if not ((self.range[0] < values) & (values < self.range[1])).all():
             raise ValueError(f"values of {name} must lie strictly between {self.range[0]} and {self.range[1]}.")
         rows = []
@@ -139,13 +140,13 @@ class Profiler:
             near, reached = self.best, self.estimate
             for value in side:
                 target = value
-                for _ in range(60):  # a correlation may have to be led there, with the others following
+                for _ in range(60):  # a correlation may be valid at `value` only after the others have moved
                     iterate = self.held_at(target, near)
                     if iterate is not None and target == value:
                         break
-                    near, reached, target = (
-                        (iterate, target, value) if iterate else (near, reached, (reached + target) / 2)
-                    )
+                    if iterate:
+                        near, reached = iterate, target
+                    target = value if iterate else (reached + target) / 2
                 else:
                     raise ValueError(f"the likelihood is zero with {name} held at {value}.")
                 near, reached = iterate, value

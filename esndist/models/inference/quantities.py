@@ -1,9 +1,10 @@
 """What can be predicted of a response, in one row or in the population that several rows make up.
 
-Probabilities, and values under ``log=True``, are worked with as logarithms until the end.
+Probabilities, and values under ``log=True``, stay logarithms until the end. A cell is one response in one row.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -17,10 +18,6 @@ from .predictive import CellDistribution, Predictive
 def link_of(which: str, log: bool) -> str:
     """The scale on which an estimate is nearly normal."""
     return "probit" if which in ("exceedance", "prob_censored") else "log" if log and which != "linear" else "identity"
-
-
-def _mean(c: CellDistribution) -> Array:
-    return c.location + (c.error.log_mgf(c.scale) if c.log else c.scale * c.error.mean())
 
 
 def _observed(c: CellDistribution) -> Array:
@@ -41,15 +38,13 @@ def _observed_slope(c: CellDistribution) -> Array:
 
 _VALUES: dict[str, Callable[[CellDistribution], Array]] = {
     "linear": lambda c: c.location,
-    "mean": _mean,
+    "mean": lambda c: c.location + (c.error.log_mgf(c.scale) if c.log else c.scale * c.error.mean()),
     "observed": _observed,
     "quantile": lambda c: c.location + c.scale * c.error.ppf(c.level),
     "exceedance": lambda c: c.error.logsf(c.standard(c.level)),
     "prob_censored": lambda c: np.logaddexp(c.error.logcdf(c.standard(c.left)), c.error.logsf(c.standard(c.right))),
 }
-_SLOPES: dict[
-    str, Callable[[CellDistribution], Array]
-] = {  # of the others, the slope is 1, or under a log the value itself
+_SLOPES: dict[str, Callable[[CellDistribution], Array]] = {  # derivatives in the location
     "observed": _observed_slope,
     "exceedance": lambda c: c.error.pdf(c.standard(c.level)) / c.scale,
     "prob_censored": lambda c: (c.error.pdf(c.standard(c.right)) - c.error.pdf(c.standard(c.left))) / c.scale,
@@ -57,7 +52,7 @@ _SLOPES: dict[
 
 
 def _log_average(logs: Array, shares: Array) -> float:
-    """Accurate also where all are near zero, as those of probabilities near one are."""
+    """``log(shares @ exp(logs))``, accurate also for the logarithms of probabilities near one."""
     top = float(logs.max())
     if not np.isfinite(top):
         return top
@@ -66,15 +61,14 @@ def _log_average(logs: Array, shares: Array) -> float:
 
 
 def _pooled_quantile(c: CellDistribution, shares: Array) -> float:
-    """It lies among the rows' own. It is sought in the smaller tail."""
-    q, own = float(c.level[0]), _VALUES["quantile"](c)
-    tail, aim = (c.error.logcdf, np.log(q)) if q <= 0.5 else (c.error.logsf, np.log1p(-q))
-    low, high = own.min() - 1e-3 * c.scale.max(), own.max() + 1e-3 * c.scale.max()
+    """The quantile of the mixture of the rows, which their own quantiles bracket. It is sought in the smaller tail."""
+    q, by_row = float(c.level[0]), _VALUES["quantile"](c)
+    tail, target = (c.error.logcdf, np.log(q)) if q <= 0.5 else (c.error.logsf, np.log1p(-q))
+    low, high = by_row.min() - 1e-3 * c.scale.max(), by_row.max() + 1e-3 * c.scale.max()
     if not np.isfinite(high - low):
         return np.nan
-    return float(
-        brentq(lambda y: _log_average(tail(c.standard(y)), shares) - aim, low, high, xtol=1e-13 * c.scale.min())
-    )
+    tol = 1e-13 * c.scale.min()
+    return float(brentq(lambda y: _log_average(tail(c.standard(y)), shares) - target, low, high, xtol=tol))
 
 
 def _pooled(c: CellDistribution, shares: Array, which: str) -> float:
@@ -87,7 +81,7 @@ def _pooled(c: CellDistribution, shares: Array, which: str) -> float:
 
 
 def distinct(rows: NewRows) -> tuple[NewRows, np.ndarray]:
-    """The rows that differ, each with the sum of its counts, and which of them each of the rows is."""
+    """The distinct rows, each with the sum of its counts, and the position among them of each given row."""
     terms = [rows.exog, rows.exog_scale, rows.var_weights, rows.offset]
     table = np.column_stack([*terms, rows.left, rows.right, rows.level, rows.random, rows.time])
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -107,21 +101,25 @@ def population(rows: NewRows, which: str) -> NewRows:
     return rows._replace(counts=rows.counts / rows.counts.sum())
 
 
-def linked(c: CellDistribution, shares: Array, which: str) -> float:
-    """The population's value, on the scale of its link."""
-    value = _pooled(c, shares, which)
-    return float(ndtri_exp(value)) if link_of(which, c.log) == "probit" else value
+def linked_prediction(model: Any, rows: NewRows, j: int, which: str) -> Callable[[Any], float]:
+    """The prediction of response j in a `population`, on its link's scale, as a function of the parameters."""
+
+    def prediction(parameters: Any) -> float:
+        value = _pooled(model._predictive_of(parameters).cells(rows, j), rows.counts, which)
+        return float(ndtri_exp(value)) if link_of(which, rows.log) == "probit" else value
+
+    return prediction
 
 
 def pooled_cdf(predictive: Predictive, rows: NewRows, j: int, values: Array) -> Array:
-    """Of response j in a `population`, at values on the model's scale."""
+    """The distribution function of response j in a `population`, at values on the model's scale."""
     c = predictive.cells(rows, j)
     pieces = np.array_split(values, 1 + len(values) * len(rows.counts) // 10**6)
     return np.concatenate([np.exp(c.error.logcdf(c.standard(piece[:, None]))) @ rows.counts for piece in pieces])
 
 
 def by_cell(predictive: Predictive, rows: NewRows, function: Callable[[CellDistribution], Array]) -> Array:
-    """`function` of each response; NaN where an input is."""
+    """Apply `function` to each response's distribution in these rows. A cell with a NaN input gets NaN."""
     values = np.full(rows.offset.shape, np.nan)
     for j in range(rows.offset.shape[1]):
         known = (cells := predictive.cells(rows, j)).known()
@@ -130,24 +128,23 @@ def by_cell(predictive: Predictive, rows: NewRows, function: Callable[[CellDistr
 
 
 def predicted(predictive: Predictive, rows: NewRows, which: str, average: bool = False) -> Array:
-    """In the data's units. With `average`, the rows are a `population`, and the result has one row."""
+    """Predictions in the data's units. With `average`, the rows are a `population`, and the result has one row."""
     if average:
-        values = np.array(
-            [[_pooled(predictive.cells(rows, j), rows.counts, which) for j in range(rows.offset.shape[1])]]
-        )
+        responses = (predictive.cells(rows, j) for j in range(rows.offset.shape[1]))
+        values = np.array([[_pooled(c, rows.counts, which) for c in responses]])
     else:
         values = by_cell(predictive, rows, _VALUES[which])
     return values if link_of(which, rows.log) == "identity" else np.exp(values)
 
 
 def in_data_units(c: CellDistribution, which: str) -> Array:
-    """What `predicted` gives, for these cells."""
+    """The prediction `which` for each of these cells, in the data's units."""
     values = _VALUES[which](c)
     return values if link_of(which, c.log) == "identity" else np.exp(values)
 
 
 def location_slope(predictive: Predictive, rows: NewRows, which: str) -> Array:
-    """The derivative of `predicted` in each cell's location."""
+    """The derivative of `predicted` in each cell's location. Outside `_SLOPES` it is 1, or under a log the value."""
     if which in _SLOPES:
         return by_cell(predictive, rows, _SLOPES[which])
     return predicted(predictive, rows, which) if link_of(which, rows.log) == "log" else np.ones(rows.offset.shape)

@@ -1,7 +1,8 @@
-"""A whole fit, from the search to the covariance, in the plain values that results keep."""
+"""A whole fit, from the search to the covariance, and the record of it that results keep."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,17 @@ _REMEDIES = {
 
 @dataclass
 class FitRecord:
-    """All that a fit found, in plain values."""
+    """All that a fit found, in arrays and built-in values."""
 
     params: np.ndarray
     cov: np.ndarray
     bse: np.ndarray  # valid also where its square is too small or too large for a float
     llf: float
-    llf_error: float  # of the integrals
+    llf_error: float  # the error that the integrals leave in `llf`
     history: np.ndarray
     iterations: int
-    steps: dict[str, int] | None  # of each kind; None if they were not counted
-    distance: float  # from the maximum, in standard errors
+    steps: dict[str, int] | None  # the number of each kind; None if they were not counted
+    distance: float  # the distance from the maximum, in standard errors
     status: str  # this and the next four are the `Diagnosis`
     messages: list[str]
     notes: list[str]
@@ -41,23 +42,23 @@ class FitRecord:
     cov_type: str
     cov_kwds: dict[str, Any]
     use_t: bool
-    penalty: str | None  # the one that was used
-    supremum: float | None = None  # of the log-likelihood, where `penalty="auto"` found it at infinity
+    penalty: str | None  # the penalty that was used
+    supremum: float | None = None  # the log-likelihood's, where `penalty="auto"` found it at infinity
 
 
 def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, names: np.ndarray) -> tuple[Array, Array]:
-    """Of `params`, and their standard errors; NaN where they are not valid, for a reason added to the diagnosis."""
-    root, jacobian, invalid = diagnosis.root, diagnosis.jacobian, diagnosis.invalid
+    """The covariance and standard errors of `params`; NaN where not valid, for a reason added to the diagnosis."""
+    factor, jacobian, invalid = diagnosis.root, diagnosis.jacobian, diagnosis.invalid
     nothing = np.full((len(names),) * 2, np.nan), np.full(len(names), np.nan)
-    if root is None or jacobian is None or invalid is None:
+    if factor is None or jacobian is None or invalid is None:
         return nothing
     units = binary_units(jacobian)
     jacobian = jacobian / units[:, None]
-    if sandwich is None:
-        cov = (jacobian @ root) @ (jacobian @ root).T
+    if sandwich is None:  # the inverse information is factor @ factor.T
+        cov = (jacobian @ factor) @ (jacobian @ factor).T
     else:
         try:
-            cov = jacobian @ sandwich.covariance(path.objective, path.iterate, root @ root.T) @ jacobian.T
+            cov = jacobian @ sandwich.covariance(path.objective, path.iterate, factor @ factor.T) @ jacobian.T
         except Undefined as error:
             diagnosis.messages.append(str(error))
             return nothing
@@ -84,12 +85,9 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
 
 
 def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool) -> FitRecord:
-    """With ``penalty="auto"``, a maximum-likelihood fit that diverges gives way to a penalised one."""
+    """Fit the model. With ``penalty="auto"``, a maximum-likelihood fit that diverges gives way to a penalised one."""
     options = search.options
-
-    def fit(penalty: str | None, start: Any) -> tuple[FitRecord, Diagnosis]:
-        return _searched(replace(search, options=replace(options, penalty=penalty)), start, names, sandwich, use_t)
-
+    fit = partial(_fit, search, names, sandwich, use_t)
     if options.penalty != "auto":
         return fit(options.penalty, start)[0]
     unpenalised, diagnosis = fit(None, start)
@@ -103,21 +101,22 @@ def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandw
     return replace(penalised, supremum=max(unpenalised.llf + diagnosis.shortfall, penalised.llf))
 
 
-def _searched(
-    search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool
+def _fit(
+    search: Search, names: Sequence[str], sandwich: Sandwich | None, use_t: bool, penalty: str | None, start: Any
 ) -> tuple[FitRecord, Diagnosis]:
+    search = replace(search, options=replace(search.options, penalty=penalty))
     findings, likelihood = search.run(start), search.problem.likelihood
     diagnosis, path = search.diagnose(findings, names), findings.path
     offset, matrix, _ = likelihood.reported.units
     cov, bse = _covariance(path, diagnosis, sandwich, np.array(names))
-    height = search.measure(path.iterate)
+    measured = search.measure(path.iterate)
     record = FitRecord(
         params=offset + matrix @ likelihood.reported.theta_of(path.iterate.parameters),
         cov=cov,
         bse=bse,
-        llf=height.loglike,
-        llf_error=height.error,
-        history=np.array([*path.history[:-1], height.value]),
+        llf=measured.loglike,
+        llf_error=measured.error,
+        history=np.array([*path.history[:-1], measured.value]),
         iterations=path.steps.total(),
         steps={kind: path.steps[kind] for kind in STEP_KINDS},
         distance=max(path.distance, diagnosis.moved / 2),  # each refinement at least halves the error
@@ -129,6 +128,6 @@ def _searched(
         cov_type="nonrobust" if sandwich is None else sandwich.cov_type,
         cov_kwds={} if sandwich is None else sandwich.report,
         use_t=use_t,
-        penalty=search.options.penalty,
+        penalty=penalty,
     )
     return record, diagnosis

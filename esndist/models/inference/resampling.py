@@ -26,8 +26,9 @@ from .small_samples import bootstrap_warning
 from .stored import Stored
 
 _TIE = 1e-4  # likelihood ratios closer than this differ by the error of the fits
-_MOST_REPLICATES = 1_000_000  # hours of work for the smallest model
+_MOST_REPLICATES = 1_000_000  # this many fits take hours for the smallest model
 _FAILED = ("refused", "unfinished")
+_warn = partial(warnings.warn, category=ConvergenceWarning, stacklevel=3)  # at the line that called the results
 
 Replicate = tuple[Any, str, str]  # a value, or None if it failed; a status; and the reason for a failure
 
@@ -40,10 +41,10 @@ class Bootstrap(Stored):
     params : ndarray or DataFrame, shape (nrep, len(results.params))
         A row for each replicate; NaN where it failed.
     bse : ndarray or Series
-        The standard deviation of each parameter over the replicates that did not fail. NaN if it ran off in any.
+        The standard deviation of each parameter over the replicates that did not fail. NaN if it diverged in any.
     status : ndarray of str
         How each ended. "refused" (its rows determine no fit) and "unfinished" are failures. With "lam", "tau",
-        "sigma" and "flat" a parameter ran off: `params` shows where the search stopped, and intervals count it as
+        "sigma" and "flat" a parameter diverged: `params` shows where the search stopped, and intervals count it as
         infinitely far out.
     n_failed : int
 
@@ -59,17 +60,12 @@ class Bootstrap(Stored):
     _FORMAT, _FIRST_PACKED = 4, 3
 
     def __init__(
-        self,
-        values: np.ndarray,
-        status: np.ndarray,
-        names: list[str] | None,
-        limits: np.ndarray,
-        doubt: str | None = None,
+        self, values: np.ndarray, status: np.ndarray, names: list[str] | None, extended: np.ndarray, warning: str | None
     ) -> None:
-        """`limits` is `values` with an infinity for each that ran off, and NaN for a parameter with no estimate."""
-        failed, self._doubt = np.isin(status, _FAILED), doubt
-        self._values, self._names, self._limits, self._kept = values, names, limits, limits[~failed]
-        self.status, self.n_failed = status, int(failed.sum())
+        """`extended` is `values` with an infinity for each that diverged, and NaN for a parameter with no estimate."""
+        self._values, self.status, self._names, self._extended, self._warning = values, status, names, extended, warning
+        failed = np.isin(status, _FAILED)
+        self._kept, self.n_failed = extended[~failed], int(failed.sum())
         finite = np.where(np.isinf(self._kept), np.nan, self._kept)
         units = binary_units(finite.T)
         bse = (finite / units).std(axis=0, ddof=1) * units if len(finite) > 1 else np.full(values.shape[1], np.nan)
@@ -79,12 +75,12 @@ class Bootstrap(Stored):
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Percentile intervals of level ``1 - alpha``, a row for each parameter. See the class's example.
 
-        An end is infinite if it falls among replicates that ran off. A parameter that ran off in the fit itself has
+        An end is infinite if it falls among replicates that diverged. A parameter that diverged in the fit itself has
         no interval: NaN. In a small sample a warning names the intervals that cover too rarely.
         """
         check_alpha(alpha)
-        if self._doubt:
-            warn_user(self._doubt)
+        if self._warning:
+            warn_user(self._warning)
         ends = np.full((self._values.shape[1], 2), np.nan)
         if len(self._kept) > 1:
             quantiles = partial(np.quantile, q=[alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
@@ -94,12 +90,12 @@ class Bootstrap(Stored):
         return ends if self._names is None else pd.DataFrame(ends, self._names)
 
     def _state(self) -> dict[str, Any]:
-        state = {"values": self._values, "status": self.status, "names": self._names, "limits": self._limits}
-        return state | {"doubt": self._doubt}  # from format 4
+        state = {"values": self._values, "status": self.status, "names": self._names, "limits": self._extended}
+        return state | {"doubt": self._warning}  # from format 4
 
     def _restore(self, state: dict[str, Any]) -> None:
-        limits = state.get("limits", state["values"])  # format 1 did not record what ran off
-        self.__init__(state["values"], state["status"], state["names"], limits, state.get("doubt"))  # type: ignore[misc]
+        extended = state.get("limits", state["values"])  # format 1 did not record what diverged
+        self.__init__(state["values"], state["status"], state["names"], extended, state.get("doubt"))  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.status)} replicates: {_tally(self.status)}; {self.n_failed} failed>"
@@ -110,7 +106,7 @@ def _tally(statuses: Any) -> str:
 
 
 def portable(results: Any, data: Data | None = None) -> Any:
-    """The same fit without its formula, whose functions another process may be unable to import."""
+    """A copy of a fit without its formula, whose functions another process may be unable to import."""
     model = results.model
     return type(results)(model._on(data or model._data), results._record, results._options)
 
@@ -135,7 +131,7 @@ def _check_count(count: Any, name: str, most: int) -> None:
 
 
 def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any, title: str) -> list[Replicate]:
-    """Each replicate has a stream of its own, so that it does not matter where or when it runs."""
+    """Run `task` `nrep` times, each on its own random stream, so that it does not matter where or when it runs."""
     _check_count(nrep, "nrep", _MOST_REPLICATES)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, a number of processes, or -1 for all cores, not {n_jobs!r}.")
@@ -154,10 +150,8 @@ def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any,
 
 def _failures(replicates: list[Replicate]) -> str:
     failed = [(status, reason) for value, status, reason in replicates if value is None]
-    return (
-        f"{len(failed)} of {len(replicates)} replicates failed ({_tally(status for status, _ in failed)}). "
-        f"The first: {failed[0][1]}"
-    )
+    statuses, reasons = zip(*failed, strict=True)
+    return f"{len(failed)} of {len(replicates)} replicates failed ({_tally(statuses)}). The first: {reasons[0]}"
 
 
 def _warn_if_dependent(results: Any) -> None:
@@ -167,7 +161,7 @@ def _warn_if_dependent(results: Any) -> None:
 
 
 def _drawn(results: Any, rng: np.random.Generator) -> Data:
-    """From the rows that count. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
+    """A bootstrap sample. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
     data = results.model._data
     if data.groups is not None:
         return resampled_groups(data, results.cov_kwds.get("groups"), rng)
@@ -186,7 +180,7 @@ def _drawn(results: Any, rng: np.random.Generator) -> Data:
 
 
 def _reweighted(results: Any, rng: np.random.Generator) -> Data:
-    """The Bayesian bootstrap's weights, for rows or clusters. None is zero, so that no category is lost."""
+    """The data with Bayesian bootstrap weights on rows or clusters. No weight is zero, so that no category is lost."""
     data = results.model._data
     if data.groups is not None:  # grouped data have no weights
         return _drawn(results, rng)
@@ -201,11 +195,11 @@ def _reweighted(results: Any, rng: np.random.Generator) -> Data:
 
 def _imputed(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
     fit = results._refit(results.model._on(_reweighted(results, rng)))
-    return results._conditional_draw(fit.params, rng), [fit]
+    return results._fitted_rows(fit.params).conditional_draw(rng), [fit]
 
 
 def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
-    """Each is drawn at the estimates from reweighted data (Newton and Raftery 1994). One that fails is made again."""
+    """`m` imputations, each at the estimates from reweighted data (Newton and Raftery 1994). Failures are redrawn."""
     _check_count(m, "m", min(_MOST_REPLICATES, MOST_DESIGN_ENTRIES // results.model._data.lower.size))
     if "groups" not in results.cov_kwds:
         _warn_if_dependent(results)
@@ -216,11 +210,9 @@ def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
         replicates += _repeat(partial(_imputed, results), m - len(draws), 1, rng, "imputing")
         draws = [value for value, _, _ in replicates if value is not None]
     if len(replicates) > m:
-        message = f"{_failures(replicates)} They were drawn again, so the imputations may vary too little."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        _warn(f"{_failures(replicates)} They were drawn again, so the imputations may vary too little.")
     if "flat" in (status for _, status, _ in replicates):
-        message = "the data do not determine some parameters, so draws that depend on those are arbitrary."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        _warn("the data do not determine some parameters, so draws that depend on those are arbitrary.")
     return draws
 
 
@@ -230,41 +222,33 @@ def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list
     return np.array([fit.params, np.where(fit._record.diverged, away, fit.params)]), [fit]
 
 
-def bootstrap(results: Any, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Bootstrap:
-    """Draw rows or clusters with replacement, with their limits and covariates, and fit from the usual starts."""
+def bootstrap(results: Any, nrep: int, n_jobs: int | None, random_state: Any) -> Bootstrap:
+    """Draw rows or clusters with replacement, with their detection limits, and fit from the usual starts."""
     if "groups" not in results.cov_kwds:  # formats 1 and 2 did not keep them
         _warn_if_dependent(results)
     replicates = _repeat(partial(_resampled, portable(results)), nrep, n_jobs, random_state, "bootstrap")
-    failure, diverged = np.full((2, len(results.params)), np.nan), results._record.diverged
-    values, limits = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
-    limits[:, diverged] = np.nan
-    status, model = np.array([status for _, status, _ in replicates]), results.model
-    names = None if model._data.index is None else list(model.exog_names)
-    found = Bootstrap(values, status, names, limits, bootstrap_warning(results))
-    if diverged.any():
-        lost = ", ".join(np.array(model.exog_names)[diverged])
-        message = f"{lost} ran off in the fit itself, so the bootstrap gives no interval or standard error for that."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    names, diverged = np.array(results.model.exog_names), results._record.diverged
+    failure = np.full((2, len(names)), np.nan)
+    values, extended = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
+    extended[:, diverged] = np.nan
+    status = np.array([status for _, status, _ in replicates])
+    labels = None if results.model._data.index is None else list(results.model.exog_names)
+    found = Bootstrap(values, status, labels, extended, bootstrap_warning(results))
+    if lost := ", ".join(names[diverged]):
+        _warn(f"{lost} diverged in the fit itself, so the bootstrap gives no interval or standard error for that.")
     if found.n_failed:
-        message = f"{_failures(replicates)} They are NaN in params, and bse and conf_int leave them out."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if len(runaway := status[~np.isin(status, ("converged", *_FAILED))]):
-        message = (
-            f"in {len(runaway)} of {nrep} replicates a parameter ran off or was not identified "
-            f"({_tally(runaway)}). It has no bse, and its interval counts them as infinite. {results._REMEDY}"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    for j in np.flatnonzero(results._may_be_infinite & np.isinf(limits).any(axis=0)):
-        message = (
-            f"in {np.isinf(limits[:, j]).sum()} of {nrep} replicates {model.exog_names[j]} ran off. It has no bse, and "
-            "its interval counts them as infinite."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        _warn(f"{_failures(replicates)} They are NaN in params, and bse and conf_int leave them out.")
+    consequence = "It has no bse, and its interval counts them as infinite."
+    if len(irregular := status[~np.isin(status, ("converged", *_FAILED))]):
+        what = f"a parameter diverged or was not identified ({_tally(irregular)})"
+        _warn(f"in {len(irregular)} of {nrep} replicates {what}. {consequence} {results._REMEDY}")
+    for j in np.flatnonzero(results._may_be_infinite & np.isinf(extended).any(axis=0)):
+        _warn(f"in {np.isinf(extended[:, j]).sum()} of {nrep} replicates {names[j]} diverged. {consequence}")
     return found
 
 
 def _repeated(data: Data) -> Data:
-    """With a row for each time that one occurs, since each is drawn anew."""
+    """The data with each row repeated as its frequency weight says, since each occurrence is simulated anew."""
     if data.freq_weights is None:
         return data
     return replace(data.take(np.repeat(np.arange(len(data.exog)), data.repeats("simulating"))), freq_weights=None)
@@ -277,12 +261,10 @@ def _simulated(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[fl
     return 2 * (fits[0]._ratio_llf - fits[1]._ratio_llf), fits
 
 
-def simulated_lr_pvalue(
-    full: Any, restricted: Any, statistic: float, nrep: int, *, n_jobs: int | None = None, random_state: Any = None
-) -> float:
+def simulated_pvalue(full: Any, restricted: Any, statistic: float, nrep: int, n_jobs: Any, random_state: Any) -> float:
     """The share of data sets from `restricted`, counting the real one, whose ratio is at least `statistic`.
 
-    A replicate in which a parameter runs off counts: its likelihood is still close to the supremum.
+    A replicate in which a parameter diverges counts: its likelihood is still close to the supremum.
     """
     _warn_if_dependent(full)
     task = partial(_simulated, *(portable(fit, _repeated(fit.model._data)) for fit in (full, restricted)))
@@ -290,9 +272,6 @@ def simulated_lr_pvalue(
     ratios = np.array([value for value, _, _ in replicates if value is not None])
     extreme, failed = 1 + int((ratios >= statistic - _TIE).sum()), nrep - len(ratios)
     if failed:
-        message = (
-            f"{_failures(replicates)} The p-value leaves them out; with them it would lie between "
-            f"{extreme / (nrep + 1):.3g} and {(extreme + failed) / (nrep + 1):.3g}."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        bounds = f"{extreme / (nrep + 1):.3g} and {(extreme + failed) / (nrep + 1):.3g}"
+        _warn(f"{_failures(replicates)} The p-value leaves them out; with them it would lie between {bounds}.")
     return extreme / (len(ratios) + 1) if len(ratios) else math.nan

@@ -1,4 +1,4 @@
-"""Sandwich covariances, by statsmodels, from the rows' scores and the inverse information."""
+"""Sandwich covariances, by statsmodels, from the inverse information and the scores of the units (rows or groups)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +20,7 @@ _KEYWORDS = {
 }
 _KERNELS = {"bartlett": sandwich_covariance.weights_bartlett, "uniform": sandwich_covariance.weights_uniform}
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
-_WHOLE = 1 - 1e-6  # a leverage that is 1 but for the error of its differences
+_FULL_LEVERAGE = 1 - 1e-6  # a leverage that is 1 but for the error of its differences
 
 
 class Undefined(ValueError):
@@ -81,11 +81,11 @@ class Sandwich:
         }
 
     def covariance(self, objective: Objective, iterate: Evaluation, inverse: np.ndarray) -> np.ndarray:
-        """In the objective's coordinates, in which `inverse` is the inverse information. May raise `Undefined`."""
+        """The sandwich in the objective's coordinates, given the `inverse` information there. May raise `Undefined`."""
         scores = objective.unit_scores(iterate)[self.rows]
         if self.cov_type in _LEVERAGE_POWERS:
-            leverage = _influence(objective, iterate)[self.rows] / self.cells[self.rows]
-            if not (leverage < _WHOLE).all():
+            leverage = _leverages(objective, iterate)[self.rows] / self.cells[self.rows]
+            if not (leverage < _FULL_LEVERAGE).all():
                 raise Undefined(
                     f"{self.cov_type} is not defined, because a row has a leverage of 1, as the only row of a category "
                     'does. Merge that category, or use cov_type="HC1". No standard errors are given.'
@@ -110,8 +110,8 @@ class Sandwich:
         return clustered(self.groups[:, 0]) + clustered(self.groups[:, 1]) - clustered(both)
 
 
-def _influence(objective: Objective, iterate: Evaluation) -> np.ndarray:
-    """The trace of each unit's information on the coefficients, times the inverse of their sum.
+def _leverages(objective: Objective, iterate: Evaluation) -> np.ndarray:
+    """Each unit's generalised leverage ``tr(J_i J^-1)``, where J_i is its part of the coefficients' information J.
 
     With normal errors and no censoring, this is the diagonal of the hat matrix, once for each response.
     """
@@ -147,8 +147,7 @@ def _group_codes(groups: Any, data: Data) -> np.ndarray:
     n, groups = len(data.exog), unlabelled(groups)
     labelled = isinstance(groups, pd.Series | pd.DataFrame)
     if isinstance(groups, list | tuple) and len(groups) in (1, 2) and all(np.ndim(part) == 1 for part in groups):
-        columns = [_group_codes(part, data) for part in groups]
-        return np.hstack(columns)
+        return np.hstack([_group_codes(part, data) for part in groups])
     if not labelled and np.ndim(groups) == 0:
         raise ValueError(f"cov_kwds: groups must hold a label for each row, not {groups!r}.")
     table = pd.DataFrame(groups)

@@ -1,4 +1,4 @@
-"""Pickles of what results return: numbered, and of built-in values."""
+"""Pickling of the objects that results return, as built-in values with a format number."""
 
 from typing import Any, ClassVar
 
@@ -6,7 +6,7 @@ from ..data.tables.packing import pack, unpack
 
 
 class Stored:
-    """A change to what a subclass keeps needs a new `_FORMAT`, and `_restore` must go on reading the old ones."""
+    """A picklable object. A change to its state needs a new `_FORMAT`, and `_restore` must still read old ones."""
 
     _FORMAT: ClassVar[int]
     _FIRST_PACKED: ClassVar[int] = 2  # earlier formats hold NumPy's and pandas' own pickles
@@ -24,8 +24,7 @@ class Stored:
     def __setstate__(self, state: dict[str, Any]) -> None:
         number = state.get("format", 1)  # the first had no number
         if number > self._FORMAT:
-            raise ValueError(
-                f"this {type(self).__name__} was stored by a later esndist (format {number}). Upgrade esndist."
-            )
+            kind = type(self).__name__
+            raise ValueError(f"this {kind} was stored by a later esndist (format {number}). Upgrade esndist.")
         packed = number >= self._FIRST_PACKED
         self._restore({key: unpack(value) if packed else value for key, value in state.items() if key != "format"})

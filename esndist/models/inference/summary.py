@@ -12,12 +12,13 @@ from statsmodels.iolib.summary import Summary, forg
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from ..data.dataset import Data
 from .delta import critical_values
-from .record import STEP_KINDS, FitRecord
+from .record import STEP_KINDS
 from .small_samples import PROFILE_INSTEAD, parameter_warnings, wald_warning
 from .text import TextSafeSummary, TextSafeSummary2
 
-_WIDTH = 78
+_WIDTH = 78  # characters in a line of the notes
 _COUNTS = ["exact", "left-censored", "right-censored", "interval", "missing"]
 _OPTIONS = {
     "log": "The parameters are those of the natural log of the response. The log-likelihood is that of the values "
@@ -40,19 +41,15 @@ def _names(results: Any, xname: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _counts(results: Any) -> np.ndarray:
-    data = results.model._data
-    return np.array([[f"{data.total(column):.10g}" for column in cells.T] for cells in data.kinds().values()]).T
-
-
 def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     data, record = results.model._data, results._record
     yname = yname or ", ".join(data.ynames)
+    steps = ", ".join(f"{count} {STEP_KINDS[kind]}" for kind, count in (record.steps or {}).items() if count)
     left = [
         ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
         ("Method:", ["penalised ML" if results.penalty else "ML"]),
         ("Converged:", [str(results.converged) + ", local" * (results.converged and not record.is_highest)]),
-        ("Steps:", [_steps(record)]),
+        ("Steps:", [steps or str(record.iterations)]),
         ("Covariance Type:", [results.cov_type]),
     ]
     right = [
@@ -66,65 +63,65 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     return results._with_own_heading(left, right)  # type: ignore[no-any-return]
 
 
-def _estimates(results: Any, z: np.ndarray) -> SimpleNamespace:
+def _estimates(results: Any, alpha: float) -> SimpleNamespace:
     """What statsmodels' tables read of the results, whose own `conf_int` would warn of what the notes say."""
+    limits = results._limits(critical_values(alpha, results._df))
     columns = {name: getattr(results, name) for name in ("model", "params", "bse", "tvalues", "pvalues")}
-    return SimpleNamespace(**columns, conf_int=lambda alpha: results._limits(z))
+    return SimpleNamespace(**columns, conf_int=lambda alpha: limits)
 
 
-def _interval_headers(alpha: float) -> list[str]:
-    return ["estimate", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
+def _counts(data: Data) -> pd.DataFrame:
+    """The number of each response's values that are exact, censored in each way, and missing, as text."""
+    totals = [[f"{data.total(column):.10g}" for column in cells.T] for cells in data.kinds().values()]
+    return pd.DataFrame(np.array(totals).T, data.ynames, _COUNTS)
 
 
-def _appended(summary: Summary, cells: Any, headers: list[str], stubs: Sequence[str], widths: list[int]) -> None:
-    """Add a table that is as wide as that of the estimates."""
+def _model_table(results: Any, alpha: float) -> pd.DataFrame | None:
+    table = results._own_table(critical_values(alpha, results._df))
+    return None if table is None else table.set_axis(["estimate", f"[{alpha / 2}", f"{1 - alpha / 2}]"], axis=1)
+
+
+def _append(summary: Summary, table: pd.DataFrame, widths: list[int]) -> None:
+    """Add a table of text that is as wide as the table of the estimates."""
     stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)
     style = {**fmt_params, "data_fmts": ["%s"], "colwidths": [stub, *widths]}
-    summary.tables.append(SimpleTable(cells, headers, list(stubs), txt_fmt=style))
+    summary.tables.append(SimpleTable(table.to_numpy().tolist(), list(table), list(table.index), txt_fmt=style))
 
 
 def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
-    names, (left, right), ynames = _names(results, xname), _heading(results, yname), results.model._data.ynames
-    summary, yname, z = TextSafeSummary(), yname or ", ".join(ynames), critical_values(alpha, results._df)
+    estimates, names = _estimates(results, alpha), _names(results, xname)
+    left, right = _heading(results, yname)
+    yname = yname or ", ".join(results.model._data.ynames)
+    summary = TextSafeSummary()
     summary.add_table_2cols(results, gleft=left, gright=right, yname=yname, xname=names, title=title)
-    summary.add_table_params(_estimates(results, z), yname=yname, xname=names, alpha=alpha, use_t=results.use_t)
+    summary.add_table_params(estimates, yname=yname, xname=names, alpha=alpha, use_t=results.use_t)
     for row, has_no_test in zip(summary.tables[1][1:], results._has_no_z_test, strict=True):
         if has_no_test:
             row[3].data = row[4].data = ""
-    _appended(summary, _counts(results).tolist(), _COUNTS, ynames, [8, 14, 15, 9, 8])
-    if (own := results._own_table(z)) is not None:
-        cells = [[forg(value, prec=4) for value in row] for row in own.to_numpy()]
-        _appended(summary, cells, _interval_headers(alpha), own.index, [10, 11, 11])
-    notes = [
-        textwrap.fill(f"[{number}] {note}", _WIDTH, subsequent_indent="    ")
-        for number, note in enumerate(_notes(results), start=1)
-    ]
-    if notes:
-        summary.add_extra_txt(["Notes:", *notes])
+    _append(summary, _counts(results.model._data), [8, 14, 15, 9, 8])
+    if (table := _model_table(results, alpha)) is not None:
+        _append(summary, table.map(forg, prec=4), [10, 11, 11])
+    if notes := _notes(results):
+        summary.add_extra_txt(["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in notes)])
     return summary
 
 
 def summary_frames(
     results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float, float_format: str
 ) -> summary2.Summary:
-    """The same content, as statsmodels' other kind of summary."""
-    summary, (left, right), z = TextSafeSummary2(), _heading(results, yname), critical_values(alpha, results._df)
+    """The heading, tables and notes of the summary, as statsmodels' ``summary2.Summary``."""
+    estimates = summary2.summary_params(_estimates(results, alpha), alpha=alpha, use_t=results.use_t)
+    left, right = _heading(results, yname)
+    summary = TextSafeSummary2()
     summary.add_title(title)
     summary.add_dict({label: value for label, (value,) in left + right})
-    estimates = summary2.summary_params(_estimates(results, z), alpha=alpha, use_t=results.use_t)
     summary.add_df(estimates.set_axis(_names(results, xname)), float_format=float_format)
-    summary.add_df(pd.DataFrame(_counts(results), results.model._data.ynames, _COUNTS))
-    if (own := results._own_table(z)) is not None:
-        summary.add_df(own.set_axis(_interval_headers(alpha), axis=1), float_format=float_format)
-    for number, note in enumerate(_notes(results), start=1):
-        summary.add_text(f"[{number}] {note}")
+    summary.add_df(_counts(results.model._data))
+    if (table := _model_table(results, alpha)) is not None:
+        summary.add_df(table, float_format=float_format)
+    for note in _notes(results):
+        summary.add_text(note)
     return summary
-
-
-def _steps(record: FitRecord) -> str:
-    if not record.steps or not record.iterations:
-        return str(record.iterations)
-    return ", ".join(f"{count} {STEP_KINDS[kind]}" for kind, count in record.steps.items() if count)
 
 
 def _notes(results: Any) -> list[str]:
@@ -132,9 +129,8 @@ def _notes(results: Any) -> list[str]:
     notes = [*results._record.messages, *results._notes_on_estimate(), *results._record.notes, *data.notes]
     if empty := (~data.responded()).sum():
         notes.append(f"{empty} row(s) with no response are kept to be imputed, but dropped from the fit.")
-    notes += [
-        note for name, note in _OPTIONS.items() if getattr(data, name) is not None and getattr(data, name) is not False
-    ]
+    given = {name: getattr(data, name) for name in _OPTIONS}
+    notes += [_OPTIONS[name] for name, value in given.items() if value is not None and value is not False]
     notes += results._own_notes()
     notes += filter(None, [wald_warning(results, PROFILE_INSTEAD), *parameter_warnings(results)])
     notes += results._notes_on_tests()
@@ -144,4 +140,4 @@ def _notes(results: Any) -> list[str]:
         notes.append(f"The integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood.")
     if results.cov_type != "nonrobust":
         notes.append(results.cov_kwds["description"].rstrip(".") + ".")
-    return notes
+    return [f"[{number}] {note}" for number, note in enumerate(notes, start=1)]

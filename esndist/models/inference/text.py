@@ -42,7 +42,7 @@ class _Markup:
 
 class _Latex(_Markup):
     def unmask(self, output: str) -> str:
-        r"""At the start of a row, ``[`` or ``*`` would be read as an option of the ``\\`` or the rule before it."""
+        r"""Also put in braces a ``[`` or ``*`` that starts a row, or the ``\\`` or rule before it would take it."""
         return re.sub(r"(?m)^( *)([\[*])", r"\1{\2}", super().unmask(output))
 
 
@@ -101,7 +101,7 @@ class TextSafeTable(SimpleTable):
         return _LATEX.unmask(SimpleTable.as_latex_tabular(self._masked(_LATEX), center, **fmt_dict))
 
     def as_csv(self, **fmt_dict: Any) -> str:
-        """Quoted where a cell needs it, and without the spaces that align the text."""
+        """The table as CSV, quoted where an entry needs it, and without the spaces that align the text."""
         separator = fmt_dict.get("colsep", self.output_formats["csv"]["colsep"])
         if len(separator) != 1:
             return super().as_csv(**fmt_dict)  # a layout of the user's own, which no CSV reader takes
@@ -124,7 +124,7 @@ class TextSafeSummary(Summary):
         self._tables: list[Any] = list(tables)
 
     def _with_notes(self, write: Callable[[str], str]) -> Summary:
-        """A plain summary of the same tables, with each line of the notes as `write` gives it."""
+        """statsmodels' own `Summary` of these tables, with each line of the notes as `write` gives it."""
         summary = Summary()
         summary.tables = self.tables
         if self.extra_txt is not None:

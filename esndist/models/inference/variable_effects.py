@@ -8,7 +8,6 @@ row's `exog_scale`, `var_weights` and `exog_re`. So
 The derivatives of the terms in x hold no parameter, so they are taken once, by differences of the formula.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,15 +25,15 @@ from .predictive import Predictive
 from .quantities import location_slope, predicted
 from .variables import Variables
 
-_TERMS = ("exog", "offset", "exog_scale", "var_weights", "random")  # the location's, then the spread's
-_STEP = 1e-3  # of a standard deviation
-_REFINEMENTS = 16  # each with an eighth of the step before
-_AGREEMENT = 1e-6  # of two successive derivatives; the error of the second is 64 times smaller
+_TERMS = ("exog", "offset", "exog_scale", "var_weights", "random")  # the terms of the location, then of the spread
+_STEP = 1e-3  # the first step of a finite difference, in standard deviations
+_REFINEMENTS = 16  # the most steps that are tried, each an eighth of the one before
+_AGREEMENT = 1e-6  # the relative tolerance between two successive derivatives; the second errs 64 times less
 
 
 class _Effect(NamedTuple):
-    by_row: Callable[[Predictive, np.ndarray, Any], np.ndarray]  # given dy/dlocation, and what dy is divided by
-    changed: np.ndarray  # a mask of the columns of `exog`
+    by_row: Callable[[Predictive, np.ndarray, Any], np.ndarray]  # takes dy/dlocation, and what dy is divided by
+    changed: np.ndarray  # a mask of the columns of `exog` that the variable changes
 
 
 class _NoEffect(ValueError):
@@ -54,7 +53,7 @@ def _unstacked(matrix: np.ndarray, rows: NewRows) -> NewRows:
     return rows._replace(**terms)
 
 
-class _Setting:
+class _EvaluationPoint:
     """The values of the variables at which the effects are taken, in one row or many."""
 
     def __init__(self, variables: Variables, options: EffectOptions) -> None:
@@ -73,17 +72,15 @@ class _Setting:
         self.rows = self._checked(self.table)
 
     def _is_numerical(self, name: str) -> bool:
-        return name not in self.variables.table or (
-            self.variables.is_number(name) and name not in self.variables.levels
-        )
+        variables = self.variables
+        return name not in variables.table or (variables.is_number(name) and name not in variables.levels)
 
     def _take_table(self, given: Any) -> None:
         names = list(self.table)
         if not isinstance(given, pd.DataFrame) or any(label_of(given, name) is None for name in names):
             raise ValueError(f'with by="variable", atexog must be a dict, or a table with the columns {names}.')
-        given = plain_columns(
-            given, [name for name in dict.fromkeys(names + self.variables.row_terms) if name in names or name in given]
-        )
+        row_terms = [name for name in self.variables.row_terms if name in given]
+        given = plain_columns(given, list(dict.fromkeys(names + row_terms)))
         one, others = np.zeros(len(self.table), dtype=int), []
         if len(given):  # what still differs between rows that have the same variables
             others = [_stacked(self._checked(given.iloc[one])), self._base.level]
@@ -91,7 +88,7 @@ class _Setting:
         self.table = (given.iloc[one] if len(given) == 1 else given).reset_index(drop=True)
 
     def _centre(self, names: list[str]) -> None:
-        """A categorical variable is at its reference level for "zero", and at its most frequent for "median"."""
+        """Set variables as `at` says: a factor to its reference level for "zero", and to its mode for "median"."""
         at, counts, scale = self.options.at, self._base.counts, self._base.exog_scale
         centres = [CENTRES[at](column, counts) for column in scale.T]  # for the columns that no variable gives
         self._base = self._base._replace(exog_scale=np.broadcast_to(centres, scale.shape))
@@ -144,82 +141,77 @@ class _Setting:
             raise _NoEffect(f"the formula cannot be evaluated when it changes ({error.message})") from None
 
 
-def _term_slopes(point: _Setting, name: str) -> np.ndarray:
+def _term_slopes(point: _EvaluationPoint, name: str) -> np.ndarray:
     """The derivative of the `_stacked` terms in one variable, with the step cut in each row until it settles."""
-    x, seen = point.table[name].to_numpy(float), point.variables.table[name].to_numpy(float)
+    x, observed = point.table[name].to_numpy(float), point.variables.table[name].to_numpy(float)
     here = _stacked(point.moved(name, x))  # in double precision, whatever the column's
-    typical = _stacked(point.variables.fitted).std(axis=0) / seen.std()
-    slopes, previous, is_open = np.zeros(here.shape), np.full(here.shape, np.nan), np.ones(len(x), dtype=bool)
-    for step in _STEP * seen.std() / 8.0 ** np.arange(_REFINEMENTS):
+    typical = _stacked(point.variables.fitted).std(axis=0) / observed.std()
+    slopes, previous, unsettled = np.zeros(here.shape), np.full(here.shape, np.nan), np.ones(len(x), dtype=bool)
+    for step in _STEP * observed.std() / 8.0 ** np.arange(_REFINEMENTS):
         # A spline ends where the data do, so at either end both nodes lie on the inner side.
-        first = np.where(x + step > seen.max(), x - 2 * step, x + step)
-        second = np.where(x - step < seen.min(), x + 2 * step, x - step)
+        first = np.where(x + step > observed.max(), x - 2 * step, x + step)
+        second = np.where(x - step < observed.min(), x + 2 * step, x - step)
         a, b = (first - x)[:, None], (second - x)[:, None]
         with np.errstate(all="ignore"):
             rise_a, rise_b = (_stacked(point.moved(name, nodes)) - here for nodes in (first, second))
-            slope = (rise_a * b / a - rise_b * a / b) / (b - a)  # that of the parabola through the three points
+            slope = (rise_a * b / a - rise_b * a / b) / (b - a)  # the slope of the parabola through the three points
             rounding = 16 * np.finfo(float).eps * np.abs(here) / step
             agrees = np.abs(slope - previous) <= _AGREEMENT * (np.abs(slope) + 1e-2 * typical) + rounding
-        slopes[is_open], previous = slope[is_open], slope
-        is_open &= ~(agrees & np.isfinite(slope)).all(axis=1)
-        if not is_open.any():
+        slopes[unsettled], previous = slope[unsettled], slope
+        unsettled &= ~(agrees & np.isfinite(slope)).all(axis=1)
+        if not unsettled.any():
             return slopes
-    raise _NoEffect(f"the formula has no finite derivative in it at {x[is_open][0]:g}")
+    raise _NoEffect(f"the formula has no finite derivative in it at {x[unsettled][0]:g}")
 
 
-def _derivative(point: _Setting, name: str) -> _Effect:
+def _derivative(point: _EvaluationPoint, name: str) -> _Effect:
     if code := point.variables.step_function(name):
         raise _NoEffect(f"{code} changes in steps, which a derivative would miss. Make that factor a column")
     rows, which, slopes = point.rows, point.options.which, _term_slopes(point, name)
     k, p = rows.exog.shape[1], rows.offset.shape[1]
     factor = point.table[[name]].to_numpy(float) if point.options.in_log_x else 1.0  # d/dlog(x) = x d/dx
-    along = np.where(np.arange(slopes.shape[1]) < k + p, 0.0, slopes)  # ds/dx
+    spread_slopes = np.where(np.arange(slopes.shape[1]) < k + p, 0.0, slopes)  # ds/dx
     sizes = _stacked(point.variables.fitted).std(axis=0)
-    speed = (np.abs(along) / np.where(sizes > 0, sizes, np.inf)).max(axis=1, keepdims=True)
-    step = _STEP / np.where(speed > 0, speed, 1.0)  # moves no term by more than _STEP standard deviations
-    wider, narrower = (_unstacked(_stacked(rows) + sign * step * along, rows) for sign in (1, -1))
+    rate = (np.abs(spread_slopes) / np.where(sizes > 0, sizes, np.inf)).max(axis=1, keepdims=True)
+    step = _STEP / np.where(rate > 0, rate, 1.0)  # moves no term by more than _STEP standard deviations
+    wider, narrower = (_unstacked(_stacked(rows) + sign * step * spread_slopes, rows) for sign in (1, -1))
 
     def effect(predictive: Predictive, by_location: np.ndarray, unit: Any) -> np.ndarray:
         change = by_location * (slopes[:, :k] @ predictive.coef + slopes[:, k : k + p])
-        if along.any():
+        if spread_slopes.any():
             change += (predicted(predictive, wider, which) - predicted(predictive, narrower, which)) / (2 * step)
         return np.asarray(factor * change / unit)
 
     return _Effect(effect, slopes[:, :k].any(axis=0))
 
 
-def _change(point: _Setting, name: str, start: Any, end: Any, distance: float = 1.0) -> _Effect:
+def _change(point: _EvaluationPoint, name: str, start: Any, end: Any, distance: float = 1.0) -> _Effect:
     before, after, outcome = point.moved(name, start), point.moved(name, end), point.options.outcome
     if not (np.isfinite(_stacked(before)).all() and np.isfinite(_stacked(after)).all()):
         raise _NoEffect("the formula's terms are not all finite at the values that are compared")
     changed = (after.exog != before.exog).any(axis=0)
-    return _Effect(
-        lambda predictive, *_: (outcome(predictive, after) - outcome(predictive, before)) / distance, changed
-    )
+    return _Effect(lambda fit, *_: (outcome(fit, after) - outcome(fit, before)) / distance, changed)
 
 
-def _numerical_effect(point: _Setting, name: str) -> _Effect:
+def _numerical_effect(point: _EvaluationPoint, name: str) -> _Effect:
     if not point.variables.is_number(name):
         raise _NoEffect("it holds dates or times. Make the number that the formula takes from it a column")
-    seen, x = point.variables.table[name].to_numpy(float), point.table[name].to_numpy(float)
-    if point.options.is_dummy(seen):
+    observed, x = point.variables.table[name].to_numpy(float), point.table[name].to_numpy(float)
+    if point.options.is_dummy(observed):
         return _change(point, name, 0, 1)
-    if point.options.is_count(seen):
+    if point.options.is_count(observed):
         return _change(point, name, x - 1, x + 1, distance=2.0)
     return _derivative(point, name)
 
 
 def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
-    """Of each numerical variable, and of each level of a categorical one against its reference level."""
-    point = _Setting(variables, options)
+    """The effect of each numerical variable, and of each level of a categorical one against its reference level."""
+    point = _EvaluationPoint(variables, options)
     makers: list[tuple[str, Callable[[], _Effect]]] = []
     for name in variables.varying:
-        if name in variables.levels:
-            (_, *labels), (reference, *values) = variables.levels[name]
-            makers += [
-                (label, partial(_change, point, name, reference, value))
-                for label, value in zip(labels, values, strict=True)
-            ]
+        if levels := variables.levels.get(name):
+            for label, value in zip(levels.labels[1:], levels.values[1:], strict=True):
+                makers.append((label, partial(_change, point, name, levels.values[0], value)))
         else:
             makers.append((name, partial(_numerical_effect, point, name)))
     effects, changed = {}, np.zeros((len(makers), point.rows.exog.shape[1]), dtype=bool)
@@ -233,7 +225,7 @@ def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
     def table(predictive: Predictive) -> np.ndarray:
         by_location = location_slope(predictive, rows, options.which)
         unit = predicted(predictive, rows, options.which) if options.in_log_y else 1.0
-        averages = np.full((len(makers), rows.offset.shape[1]), math.nan)
+        averages = np.full((len(makers), rows.offset.shape[1]), np.nan)
         for position, effect in effects.items():
             averages[position] = shares @ effect(predictive, by_location, unit)
         return averages

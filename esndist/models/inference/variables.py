@@ -17,7 +17,7 @@ from ..data.new_rows import NewRows
 from ..data.tables.conversion import plain
 from .effects import shared_columns, with_exog
 
-_ROW_TERMS = ("exog_scale", "offset", "var_weights")  # those of a prediction that may be named by their columns
+_ROW_TERMS = ("exog_scale", "offset", "var_weights")  # the arguments of a prediction that may name columns
 
 
 def _by_row(formula: Formula) -> dict[str, Any]:
@@ -70,7 +70,7 @@ class Levels(NamedTuple):
     """The levels of a categorical variable, with the reference level first."""
 
     labels: list[str]  # as patsy names a treatment contrast
-    values: list[Any]  # of the variable, one that has each level
+    values: list[Any]  # for each level, a value of the variable that has it
 
 
 class _FactorUse(NamedTuple):
@@ -135,13 +135,15 @@ class Variables:
         return self.table[name].dtype.kind in "iuf"
 
     def _levels(self, name: str) -> Levels | None:
-        """Those of a factor that says all that the model uses of the variable; else those of text or flags."""
+        """The levels of a factor that holds all that the model uses of the variable; else its text or flag values."""
         column, uses = self.table[name], self._uses.get(name, [])
         has_one_factor = len({use.info.factor.code for use in uses}) == 1 and name not in self.row_terms
         for use in uses:
             code, categories = use.info.factor.code, use.info.categories
-            is_its_own = [other for other in names_in([patsy.Term([use.info.factor])]) if other in self.table] == [name]
-            if use.info.type != "categorical" or not is_its_own:
+            has_no_other = [other for other in names_in([patsy.Term([use.info.factor])]) if other in self.table] == [
+                name
+            ]
+            if use.info.type != "categorical" or not has_no_other:
                 continue
             codes, first = np.unique(level_codes(use.values(self.table), categories)[0], return_index=True)
             if has_one_factor or len(codes) == column.nunique():
@@ -157,22 +159,23 @@ class Variables:
     def step_function(self, name: str) -> str | None:
         """A factor that changes only in steps as a numerical variable does, such as ``I(age > 40)``."""
         column = self.table[name]
-        nudged = self.table.assign(**{name: column + 1e-7 * (column.mean() - column.astype(float))})
+        perturbed = self.table.assign(**{name: column + 1e-7 * (column.mean() - column.astype(float))})
         for use in self._uses.get(name, []):
+            code: str = use.info.factor.code
             if use.info.type == "categorical":
-                return str(use.info.factor.code)
-            if not is_column_name(use.info.factor.code):
+                return code
+            if not is_column_name(code):
                 try:
-                    before, after = (np.asarray(use.values(table), dtype=float) for table in (self.table, nudged))
-                except patsy.PatsyError:  # it takes only whole numbers, as a look-up does
-                    return str(use.info.factor.code)
+                    before, after = (np.asarray(use.values(table), dtype=float) for table in (self.table, perturbed))
+                except patsy.PatsyError:  # it takes only whole numbers, as an index does
+                    return code
                 change = np.abs(after - before)
                 if not ((change > 0) & (change < 1e-3 * np.ptp(before, axis=0))).any():
-                    return str(use.info.factor.code)
+                    return code
         return None
 
     def rows(self, table: pd.DataFrame, rows: NewRows) -> NewRows:
-        """`rows` with all that the variables determine taken from `table`. Limits and frequencies stay."""
+        """`rows` with all that the variables determine taken from `table`. Detection limits and counts stay."""
         formula, data = self._formula, self._data
         rows = with_exog(rows, formula.covariates(table, data), self._shared)
         if formula.scale:
@@ -180,10 +183,9 @@ class Variables:
         if formula.effects:
             z = formula.effects.covariates(table, data)
             rows = rows._replace(random=np.hstack([z, rows.random[:, z.shape[1] :]]))
-        terms: dict[str, Any] = {}
         for term, named in self._named.items():
             values = np.array(getattr(rows, term), dtype=float)
             for name in named.keys() & set(table):
                 (values[:, None] if values.ndim == 1 else values)[:, named[name]] = table[[name]].to_numpy(float)
-            terms[term] = values
-        return rows._replace(**terms)
+            rows = rows._replace(**{term: values})  # type: ignore[arg-type]
+        return rows

@@ -10,6 +10,7 @@ import pickle
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..data.dataset import Data
@@ -18,11 +19,14 @@ from ..data.tables.packing import as_series, pack, pack_column, pack_variable, u
 from ..fit.local_search import Options
 from ..inference.record import FitRecord
 from .files import write_file
-from .migrations import ADDED_IN_4, ADDED_IN_5, current_data, current_estimate
 
 FORMAT = 7
-_PROTOCOL = 4
-_HOME = b"esndist.models.storage"  # which every saved file names
+_PROTOCOL = 4  # the pickle protocol
+_HOME = b"esndist.models.storage"  # the module that every saved file names
+
+# The fields of `Data` that formats 4 and 5 added, with their values in an earlier file.
+ADDED_IN_4 = {"log": False, "scale_names": ()} | dict.fromkeys(("offset", "freq_weights", "var_weights", "exog_scale"))
+ADDED_IN_5 = {"re_names": ()} | dict.fromkeys(("groups", "group_labels", "exog_re", "time"))
 
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
@@ -34,6 +38,12 @@ _RECORD |= {key: key for key in ("steps", "notes", "is_highest")} | {"ran_off": 
 _RECORD |= {key: key for key in ("bse", "use_t")}  # from format 3
 _RECORD |= {key: key for key in ("penalty", "supremum")}  # from format 7
 _OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty")}
+
+_COMPUTED_AS_HC0 = "The release that made this fit computed {} as HC0. Fit again for it."
+_ERRORS_TOO_SMALL = (
+    "The release that made this fit gave standard errors although lam diverged. They are too small. Fit again with "
+    'penalty="auto".'
+)
 
 
 def _saved(instance: Any, schema: dict[str, str]) -> dict[str, Any]:
@@ -91,19 +101,47 @@ def results_state(results: Any) -> dict[str, Any]:
     return model_state(results.model) | fit
 
 
+def _migrated_data(state: dict[str, Any]) -> dict[str, Any]:
+    """The saved fields of the `Data`, with those that later formats added."""
+    fields = unpack(state["data"])
+    if state["format"] < 3:  # the reasons were not kept
+        dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
+        fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
+    return ADDED_IN_4 | ADDED_IN_5 | fields  # type: ignore[no-any-return]
+
+
+def _migrated_record(state: dict[str, Any], n_responses: int) -> dict[str, Any]:
+    """The saved fields of the `FitRecord`, with those that later formats added or changed."""
+    estimate: dict[str, Any] = unpack(state["estimate"])
+    variances, status, cov_type = estimate["cov"].diagonal(), estimate["status"], estimate["cov_type"]
+    if state["format"] == 1:  # a regression, with no count of steps by kind and no search for other local maxima
+        n_shape = n_responses * (unpack(state["lam"]) is None) + (state["tau"] is None)
+        from_end = np.arange(len(variances))[::-1]
+        diverged = {"lam": from_end < n_shape, "tau": from_end == 0, "flat": np.isnan(variances)}
+        estimate |= {"steps": None, "notes": [], "ran_off": diverged.get(status, from_end < 0), "is_highest": True}
+    if state["format"] < 3:  # standard errors were the square roots of the variances, even of invalid ones
+        bse = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
+        estimate |= {"bse": bse, "use_t": False}
+        if cov_type in ("HC1", "HC2", "HC3"):
+            estimate["notes"] = [*estimate["notes"], _COMPUTED_AS_HC0.format(cov_type)]
+    if state["format"] < 7:  # the penalty was always the one asked for
+        estimate |= {"penalty": state["options"]["penalty"], "supremum": None}
+        if status == "lam" and np.isfinite(estimate["bse"]).any():
+            estimate["notes"] = [*estimate["notes"], _ERRORS_TOO_SMALL]
+    return estimate
+
+
 def restore(state: dict[str, Any]) -> Any:
     """The model or results that `state` describes."""
-    if state["format"] > FORMAT:
-        raise ValueError(
-            f"this was saved in format {state['format']}, but esndist reads up to {FORMAT}. Upgrade esndist."
-        )
-    data = Data(**_arguments(current_data(state), _DATA))
+    if (number := state["format"]) > FORMAT:
+        raise ValueError(f"this was saved in format {number}, but esndist reads up to {FORMAT}. Upgrade esndist.")
+    data = Data(**_arguments(_migrated_data(state), _DATA))
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
     kind = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))
     model = kind._restored(data, _restored_formula(state["formula"], data), state)
     if "estimate" not in state:
         return model
-    record = FitRecord(**_arguments(current_estimate(state, len(data.ynames)), _RECORD))
+    record = FitRecord(**_arguments(_migrated_record(state, len(data.ynames)), _RECORD))
     return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
 
 

@@ -24,17 +24,13 @@ def write_file(path: str | os.PathLike[str], content: bytes) -> None:
         with open(path, "wb") as stream:  # which refuses a folder
             stream.write(content)
         return
-    if earlier and _is_read_only(path, earlier):
+    # A rename asks only for the folder's permission, and the system lets root write to any file.
+    if earlier and not (earlier.st_mode & stat.S_IWUSR and os.access(path, os.W_OK)):
         raise PermissionError(errno.EACCES, "The file is read-only, so it was not replaced", path)
     try:
         _replace(target, content, earlier)
     except OSError as error:  # name the user's file, and not the draft
         raise OSError(error.errno, f"{error.strerror or error} (nothing was saved)", path) from None
-
-
-def _is_read_only(path: str, status: os.stat_result) -> bool:
-    """A rename asks only for the folder's permission, and the system lets root write to any file."""
-    return not (status.st_mode & stat.S_IWUSR and os.access(path, os.W_OK))
 
 
 def _replace(target: Path, content: bytes, earlier: os.stat_result | None) -> None:
@@ -54,7 +50,7 @@ def _replace(target: Path, content: bytes, earlier: os.stat_result | None) -> No
 
 
 def _copy_access(earlier: os.stat_result, draft: Path) -> None:
-    """The group and the owner, as far as this user may give them away, and the permissions."""
+    """Copy the group and the owner, as far as this user may give them away, and the permissions."""
     if hasattr(os, "chown"):
         for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
             with contextlib.suppress(OSError):

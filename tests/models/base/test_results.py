@@ -34,10 +34,10 @@ def test_the_estimates_go_straight_into_esn(skew, pair):
     assert (pair.beta.shape, pair.Sigma.shape, pair.lam.shape, pair.tau) == ((2, 2), (2, 2), (2,), -0.5)
     assert_array_equal(pair.beta.T.ravel(), pair.params.iloc[:4])
     for results in (skew, pair):
-        law = ESN(results.model.exog @ results.beta, results.Sigma, results.lam, results.tau)
-        assert_allclose(results.predict(), law.mean())
-        assert_allclose(results.get_distribution().cov(), law.cov())
-        assert_allclose(results.fittedvalues, law.mean())
+        distribution = ESN(results.model.exog @ results.beta, results.Sigma, results.lam, results.tau)
+        assert_allclose(results.predict(), distribution.mean())
+        assert_allclose(results.get_distribution().cov(), distribution.cov())
+        assert_allclose(results.fittedvalues, distribution.mean())
         assert_allclose(results.predict(which="linear"), results.model.exog @ results.beta)
 
 
@@ -54,10 +54,10 @@ def test_impute_gives_conditional_means():
 
 
 def test_quantile_residuals(skew, pair, frame):
-    law = stats.skewnorm(skew.lam, skew.predict(which="linear"), np.sqrt(skew.Sigma))
+    distribution = stats.skewnorm(skew.lam, skew.predict(which="linear"), np.sqrt(skew.Sigma))
     resid, exact, below = skew.resid_quantile(0), frame.u.between(0.8, 3.5), frame.u < 0.8
-    assert_allclose(resid[exact], stats.norm.ppf(law.cdf(frame.u)[exact]), atol=1e-8)
-    assert (resid[below] < stats.norm.ppf(law.cdf(0.8)[below])).all()
+    assert_allclose(resid[exact], stats.norm.ppf(distribution.cdf(frame.u)[exact]), atol=1e-8)
+    assert (resid[below] < stats.norm.ppf(distribution.cdf(0.8)[below])).all()
     assert resid.equals(skew.resid_quantile(0))
     assert not resid.equals(skew.resid_quantile(1))
     assert (stats.kstest(pair.resid_quantile(0), "norm").pvalue > 0.05).all()
@@ -119,7 +119,7 @@ def test_the_summary(skew, tobit, frame):
     counts = frame.u.between(0.8, 3.5).sum(), (frame.u < 0.8).sum(), (frame.u > 3.5).sum()
     assert "u {} {} {} 0 0".format(*counts) in text
     assert f"lam {skew.lam:.4f} {skew.bse['lam']:.3f}" in text
-    for phrase in ("Converged: True", "sigma", "location, not a mean", "chi-square law", "compare_lr_test"):
+    for phrase in ("Converged: True", "sigma", "location, not a mean", "usual chi-square", "compare_lr_test"):
         assert phrase in text
     assert "location" not in tobit.summary().as_text()
     assert "slope" in skew.summary(xname=["a", "b", "c", "slope"], alpha=0.1).as_html()
@@ -174,13 +174,15 @@ def test_extreme_units_are_right_or_warn(frame, unit, x_unit):
 
     beyond, units = min(unit, x_unit) < 1e-150 or max(unit, x_unit) > 1e150, np.array([unit, unit / x_unit, unit])
     with pytest.warns(ConvergenceWarning, match="beyond the range of a float") if beyond else nullcontext():
-        plain, results = fit(1, 1), fit(unit, x_unit)
+        unscaled, results = fit(1, 1), fit(unit, x_unit)
     assert np.isnan(results.cov_params()[1, 1]) == beyond
-    assert_allclose(results.bse / units, plain.bse, rtol=1e-6)
-    assert_allclose(results.bootstrap(3, random_state=0).bse / units, plain.bootstrap(3, random_state=0).bse, rtol=1e-4)
-    assert_allclose(results.profile("x1").conf_int() / units[1], plain.profile("x1").conf_int(), rtol=1e-4)
+    assert_allclose(results.bse / units, unscaled.bse, rtol=1e-6)
+    assert_allclose(
+        results.bootstrap(3, random_state=0).bse / units, unscaled.bootstrap(3, random_state=0).bse, rtol=1e-4
+    )
+    assert_allclose(results.profile("x1").conf_int() / units[1], unscaled.profile("x1").conf_int(), rtol=1e-4)
     with pytest.raises(ValueError, match="Rescale") if beyond and unit != 1 else nullcontext():
-        assert_allclose(results.predict() / unit, plain.predict(), atol=1e-6)
+        assert_allclose(results.predict() / unit, unscaled.predict(), atol=1e-6)
 
 
 def test_units_in_which_no_coefficient_fits_are_refused(frame):

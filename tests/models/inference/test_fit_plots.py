@@ -82,7 +82,7 @@ def test_the_fitted_distribution_over_the_datas():
     results = CensoredESN.from_formula("conc ~ flow", data, left=0.6, lam=0, log=True).fit()
     (ax,) = results.plot_distribution().axes
     steps, (x, fitted) = ax.lines[0].get_xydata(), ax.lines[1].get_data()
-    law = stats.lognorm(results.params["sigma"], scale=np.exp(results.predict(which="linear")))
-    assert_allclose(fitted, law.cdf(x[:, None]).mean(axis=1))
+    distribution = stats.lognorm(results.params["sigma"], scale=np.exp(results.predict(which="linear")))
+    assert_allclose(fitted, distribution.cdf(x[:, None]).mean(axis=1))
     assert_allclose(steps[3:-1:3, 1], stats.ecdf(data.conc).cdf.evaluate(steps[3:-1:3, 0] + 1e-9))
     assert ax.get_xscale() == "log" and ax.patches[0].get_height() == pytest.approx((data.conc <= 0.6).mean())

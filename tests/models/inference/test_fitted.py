@@ -1,4 +1,4 @@
-"""Imputation: arithmetic means against quadrature, and draws against their bounds, their law and Rubin's rules."""
+"""Imputation: arithmetic means against quadrature, and draws against their bounds, distribution and Rubin's rules."""
 
 import numpy as np
 import pytest
@@ -55,7 +55,7 @@ def test_a_draw_beyond_its_bound_is_reported_and_not_moved(monkeypatch, grouped,
     monkeypatch.setattr(TEST, "rvs", lambda self, random_state: self.b + 1e-8)
     monkeypatch.setattr(LatticeGroups, "draws", lambda self, cells, rng: (cells.upper, cells.upper + 1e-8))
     with pytest.warns(AccuracyWarning, match="2 imputed value.* outside the bounds"):
-        draw = results._conditional_draw(results.params, rng)[:, 0]
+        draw = results._fitted_rows(np.asarray(results.params)).conditional_draw(rng)[:, 0]
     assert (draw[:2] > 1).all()
     assert_array_equal(draw[2:], y[2:])
 

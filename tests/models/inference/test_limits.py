@@ -13,7 +13,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from esndist import CensoredESN
 from esndist.models.data.new_rows import new_rows
 from esndist.models.fit.local_search import Options
-from esndist.models.inference.level_set import LevelSet
+from esndist.models.inference.level_set import FittedMaximum, LevelSet
+from esndist.models.inference.quantities import linked_prediction
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 20
@@ -40,31 +41,31 @@ def test_the_correction_allows_for_the_coefficients():
     assert stats.t.sf(np.abs(t), 26).mean() == pytest.approx(0.05, abs=0.008)
 
 
-@pytest.mark.parametrize("root", [-1.7, 1.7])
+@pytest.mark.parametrize("signed_root", [-1.7, 1.7])
 @pytest.mark.parametrize("seed", [0, 3])
-def test_an_end_is_the_furthest_point_at_its_height_whatever_the_skew(seed, root):
+def test_a_confidence_limit_is_the_furthest_point_with_its_deviance_whatever_the_skew(seed, signed_root):
     y = np.exp(stats.skewnorm.rvs(1, size=40, random_state=seed))
     model = CensoredESN(y, left=np.quantile(y, 0.3), log=True)
     results = model._fit(Options("em", 1000, 1e-6, None))  # whatever it warns of
     rows = new_rows(model._data, None, [1], "quantile", q=0.95)
-    end = LevelSet(results._peak(), results._linked(rows, 0, "quantile")).end(root)
+    end = LevelSet(FittedMaximum(results), linked_prediction(model, rows, 0, "quantile")).confidence_limit(signed_root)
 
     def loss(x):
         sigma, lam = np.exp(x[0]), np.sinh(np.clip(x[1], -7.6, 7.6))
         return -model.loglike([end - sigma * stats.skewnorm.ppf(0.95, lam), sigma, lam])
 
     best = min(optimize.minimize(loss, [0, start], method="Nelder-Mead", tol=1e-4).fun for start in (-4, -1, 1, 4))
-    assert np.sqrt(2 * (results.llf + best)) == pytest.approx(abs(root), abs=0.02)
+    assert np.sqrt(2 * (results.llf + best)) == pytest.approx(abs(signed_root), abs=0.02)
 
 
 def test_a_free_skew_gets_an_allowance():
     y = np.exp(stats.skewnorm.ppf((np.arange(60) + 0.5) / 60, 3))
-    roots = []
+    signed_roots = []
     for lam in 0, "free":
         results = CensoredESN(y, lam=lam, log=True)._fit(Options("em", 1000, 1e-6, None))
         limit = results.get_prediction([1], "linear").conf_int(side="lower")[0, 0]
-        roots.append(results.profile("const", [limit]).deviance[0] ** 0.5)
-    assert roots[1] / roots[0] == pytest.approx(1.2, abs=0.01)
+        signed_roots.append(results.profile("const", [limit]).deviance[0] ** 0.5)
+    assert signed_roots[1] / signed_roots[0] == pytest.approx(1.2, abs=0.01)
 
 
 def test_the_penalty_does_not_narrow_the_limits():
@@ -108,11 +109,13 @@ def test_repeated_missing_and_many_rows(record):
 def test_clusters_widen_the_limits():
     data = creek(30).loc[lambda d: d.index.repeat(4)]
     model, options = CensoredESN.from_formula("conc ~ 1", data, left="limit", lam=0, log=True), {"groups": data.index}
-    plain, robust = (
+    nonrobust, robust = (
         fit.get_prediction(average=True) for fit in (model.fit(), model.fit(cov_type="cluster", cov_kwds=options))
     )
-    widths = [np.ptp(np.log(prediction.conf_int())) for prediction in (plain, robust)]
-    assert widths[1] / widths[0] == pytest.approx(robust.se[0] / plain.se[0], rel=0.1) and widths[1] > 1.5 * widths[0]
+    widths = [np.ptp(np.log(prediction.conf_int())) for prediction in (nonrobust, robust)]
+    assert (
+        widths[1] / widths[0] == pytest.approx(robust.se[0] / nonrobust.se[0], rel=0.1) and widths[1] > 1.5 * widths[0]
+    )
 
 
 @pytest.mark.parametrize("p", [2, 3])

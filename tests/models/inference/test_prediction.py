@@ -15,11 +15,11 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def test_predictions_are_integrals_of_the_density(pair):
     new, left, everywhere = pd.DataFrame({"x": [-0.4]}, index=["new"]), [0.5, 1.2], np.full(2, np.inf)
-    law = (np.array([1, -0.4]) @ pair.beta, pair.Sigma, pair.lam, pair.tau)
+    args = (np.array([1, -0.4]) @ pair.beta, pair.Sigma, pair.lam, pair.tau)
     for j, name in enumerate("uv"):
         cut = np.where(np.arange(2) == j, left, np.inf)
-        below = row_integral(-everywhere, cut, *law)
-        rest = row_integral(np.where(np.isfinite(cut), cut, -np.inf), everywhere, *law, lambda y, j=j: y[j])
+        below = row_integral(-everywhere, cut, *args)
+        rest = row_integral(np.where(np.isfinite(cut), cut, -np.inf), everywhere, *args, lambda y, j=j: y[j])
         assert pair.predict(new, "prob_censored").loc["new", name] == pytest.approx(below)
         assert pair.predict(new, "observed").loc["new", name] == pytest.approx(left[j] * below + rest)
 

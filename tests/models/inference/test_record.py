@@ -27,12 +27,12 @@ def chosen():
 def test_auto_is_one_of_the_two_fits_and_never_diverges(seed, is_mixed, lam):
     y, exog = simulated(seed, 25, [lam])
     model = model_of(visits(seed, 12, (3, 5), lam=lam)) if is_mixed else CensoredESN(y, exog, left=np.quantile(y, 0.2))
-    auto, plain = quietly(model, penalty="auto"), quietly(model, penalty=None)
-    assert auto.mle_retvals["status"] != "lam" and plain.penalty is None
+    auto, unpenalised = quietly(model, penalty="auto"), quietly(model, penalty=None)
+    assert auto.mle_retvals["status"] != "lam" and unpenalised.penalty is None
     assert_array_equal(auto.params, quietly(model, penalty=auto.penalty).params)
-    if plain.mle_retvals["status"] == "lam":
-        assert auto.penalty == "azzalini" and np.isnan(plain.bse).all()
-    elif not plain.mle_retvals["messages"]:
+    if unpenalised.mle_retvals["status"] == "lam":
+        assert auto.penalty == "azzalini" and np.isnan(unpenalised.bse).all()
+    elif not unpenalised.mle_retvals["messages"]:
         assert auto.penalty is None
 
 
@@ -60,11 +60,11 @@ def test_the_summary_says_which_estimate_and_why(chosen):
 
 
 def test_likelihood_ratios_use_the_supremum(chosen):
-    normal, plain = model_of(STEEP, lam=0).fit(), quietly(chosen.model, penalty=None)
-    assert plain.llf > chosen.llf + 0.1
+    normal, unpenalised = model_of(STEEP, lam=0).fit(), quietly(chosen.model, penalty=None)
+    assert unpenalised.llf > chosen.llf + 0.1
     for results in chosen, pickle.loads(pickle.dumps(chosen)):
-        assert results.compare_lr_test(normal)[0] == pytest.approx(2 * (plain.llf - normal.llf), abs=1e-6)
-        assert results.llr == pytest.approx(plain.llr, abs=1e-6)
+        assert results.compare_lr_test(normal)[0] == pytest.approx(2 * (unpenalised.llf - normal.llf), abs=1e-6)
+        assert results.llr == pytest.approx(unpenalised.llr, abs=1e-6)
 
 
 def test_a_start_that_diverges_gives_the_same_fit(chosen):

@@ -48,7 +48,7 @@ def test_the_answer_depends_on_the_seed_alone(table):
         assert_array_equal(full.bootstrap(3, n_jobs=2, random_state=1).params, serial[:3])
     assert not np.isin(full.bootstrap(2, random_state=2).params["sigma"], serial).any()
     pvalues = {
-        resampling.simulated_lr_pvalue(fit(table)._results, null._results, 0.5, 12, n_jobs=n, random_state=1)
+        resampling.simulated_pvalue(fit(table)._results, null._results, 0.5, 12, n_jobs=n, random_state=1)
         for n in (1, 2)
     }
     assert len(pvalues) == 1
@@ -77,10 +77,10 @@ def test_when_every_replicate_fails(table):
 
 def test_a_diverging_lam_counts_and_is_reported():
     results = CensoredESN(ESN(0.0, 1.0, 3.0).ppf(np.linspace(0.01, 0.99, 30))).fit()
-    with pytest.warns(ConvergenceWarning, match="ran off"):
+    with pytest.warns(ConvergenceWarning, match="diverged"):
         replicates = results.bootstrap(8, random_state=0)
-    runaway = replicates.status == "lam"
-    assert runaway.any() and (np.abs(replicates.params[runaway, -1]) > 10).all()
+    diverged = replicates.status == "lam"
+    assert diverged.any() and (np.abs(replicates.params[diverged, -1]) > 10).all()
     assert np.isnan(replicates.bse).tolist() == [False, False, True]
     assert replicates.conf_int()[-1, 1] == np.inf and np.isfinite(replicates.conf_int()[:-1]).all()
     assert_array_equal(pickle.loads(pickle.dumps(replicates)).conf_int(), replicates.conf_int())
@@ -92,7 +92,7 @@ def test_a_parameter_that_diverged_in_the_fit_gets_no_interval():
     for fit in results, pickle.loads((FIXTURES / "companions_format_1.pickle").read_bytes())["diverged"]:
         with pytest.warns(ConvergenceWarning) as caught:
             replicates = fit.bootstrap(6, random_state=0)
-        assert "lam ran off in the fit itself" in str(caught[0].message)
+        assert "lam diverged in the fit itself" in str(caught[0].message)
         assert np.isnan(replicates.conf_int()).tolist() == [[False, False], [False, False], [True, True]]
         assert np.isnan(replicates.bse).tolist() == [False, False, True]
 
@@ -129,8 +129,8 @@ def test_clusters_are_resampled_whole(ways):
 
 def test_rows_with_no_response_are_not_resampled(table):
     padded = np.append(table.y, [np.nan] * 100)
-    plain, with_gaps = (CensoredESN.from_intervals(y, y, lam=0).fit() for y in (table.y.to_numpy(), padded))
-    assert_allclose(with_gaps.bootstrap(3, random_state=0).params, plain.bootstrap(3, random_state=0).params)
+    complete, with_gaps = (CensoredESN.from_intervals(y, y, lam=0).fit() for y in (table.y.to_numpy(), padded))
+    assert_allclose(with_gaps.bootstrap(3, random_state=0).params, complete.bootstrap(3, random_state=0).params)
 
 
 @pytest.mark.parametrize(

@@ -28,25 +28,26 @@ def fit():
 @pytest.mark.parametrize(("lam", "tau", "nu"), [(0, 0, 3), (3, -1, 1.5), (0, 1, 4)])
 @pytest.mark.parametrize("log", [False, True])
 def test_predictions_against_quadrature(lam, tau, nu, log):
-    back, law = np.exp if log else np.asarray, (0.8, 1.5 * np.exp(0.2) / np.sqrt(2), lam, tau, nu)
+    back = np.exp if log else np.asarray
+    args = (0.8, 1.5 * np.exp(0.2) / np.sqrt(2), lam, tau, nu)
     model = CensoredESN(np.arange(1.0, 9), lam=lam, tau=tau, nu=nu, log=log, exog_scale=np.arange(8) % 2)
 
     def predict(which, **given):
         return model.predict([0.5, 1.5, 0.2], [1], which, offset=[0.3], var_weights=[2], exog_scale=[1], **given)[0]
 
-    below, above = integral(-np.inf, 0.0, *law), integral(9.0, np.inf, *law)
+    below, above = integral(-np.inf, 0.0, *args), integral(9.0, np.inf, *args)
     limits = {"left": back(0.0), "right": back(9.0)}
     assert_allclose(predict("prob_censored", **limits), below + above, rtol=1e-8)
     assert_allclose(predict("exceedance", threshold=back(9.0)), above, rtol=1e-8)
     assert_allclose(predict("quantile", q=below), back(0.0), atol=1e-7)
-    observed = back(0.0) * below + integral(0.0, 9.0, *law, back) + back(9.0) * above
+    observed = back(0.0) * below + integral(0.0, 9.0, *args, back) + back(9.0) * above
     assert_allclose(predict("observed", **limits), observed, rtol=1e-8)
     if log:
         for which in ("mean", "observed"):
             with pytest.raises(ValueError, match=r"mean does not exist.*quantile"):
                 predict(which)
     else:
-        assert_allclose(predict("mean"), integral(-np.inf, np.inf, *law, back), rtol=1e-8)
+        assert_allclose(predict("mean"), integral(-np.inf, np.inf, *args, back), rtol=1e-8)
 
 
 def test_no_mean_up_to_one_degree_of_freedom():
@@ -57,8 +58,8 @@ def test_no_mean_up_to_one_degree_of_freedom():
         assert (results.impute()[:2] == -np.inf).all()
     assert "the mean does not exist" in results.summary().as_text()
     assert results.plot_diagnostics(random_state=0).axes[1].get_xlabel() == "row"
-    law = stats.cauchy(*results.params)
-    expected = law.expect(lambda y: y, lb=0, ub=5) + 5 * law.sf(5)
+    distribution = stats.cauchy(*results.params)
+    expected = distribution.expect(lambda y: y, lb=0, ub=5) + 5 * distribution.sf(5)
     assert_allclose(results.predict([1], "observed", left=0, right=5), expected, rtol=1e-7)
 
 
@@ -71,8 +72,8 @@ def test_imputed_means_against_quadrature(log):
     imputed, rows = results.impute(), np.flatnonzero((lower < upper).sum(axis=1) == 1)[:8]
     for i in rows:
         rest = given_exact(EST(exog[i] @ results.beta, results.Sigma, results.lam, 0.5, nu=3), lower[i], upper[i])[1]
-        law = rest.a[0], rest.b[0], rest.mu[0], np.sqrt(rest.Sigma[0, 0]), rest.lam[0], rest.tau, 4
-        expected = np.inf if log and rest.b[0] == np.inf else integral(*law, back) / integral(*law)
+        args = rest.a[0], rest.b[0], rest.mu[0], np.sqrt(rest.Sigma[0, 0]), rest.lam[0], rest.tau, 4
+        expected = np.inf if log and rest.b[0] == np.inf else integral(*args, back) / integral(*args)
         assert_allclose(imputed[i, lower[i] < upper[i]], expected, rtol=1e-7)
     # Both cells of some rows are unknown: there the draws and the means check each other.
     i, rng = np.flatnonzero((lower < upper).all(axis=1) & (upper < np.inf).all(axis=1))[0], np.random.default_rng(0)
@@ -84,20 +85,26 @@ def test_imputed_means_against_quadrature(log):
 def test_draws_and_residuals_follow_the_skew_t():
     y, exog = simulated(1, 1500, (2.0,), 2.0)
     results = at(CensoredESN(y[:, 0], exog, nu=2, left=np.where(np.arange(1500) < 150, 9, -np.inf)), [1, 1, 1, 2])
-    law, drawn = results.get_distribution(), results._conditional_draw(results.params, np.random.default_rng(0))[:, 0]
-    assert isinstance(law, EST) and law.nu == 2
-    assert stats.kstest(law.cdf(results.simulate(0))[150:], "uniform").pvalue > 0.01
-    assert stats.kstest((law.cdf(drawn) / law.cdf(9.0))[:150][y[:150, 0] < 9], "uniform").pvalue > 0.01
-    assert_allclose(results.resid_quantile(0)[150:], stats.norm.ppf(law.cdf(y[:, 0]))[150:], atol=1e-7)
-    assert_allclose(results.resid[150:], (y[:, 0] - law.mean())[150:], atol=1e-7)
+    distribution = results.get_distribution()
+    drawn = results._fitted_rows(np.asarray(results.params)).conditional_draw(np.random.default_rng(0))[:, 0]
+    assert isinstance(distribution, EST) and distribution.nu == 2
+    assert stats.kstest(distribution.cdf(results.simulate(0))[150:], "uniform").pvalue > 0.01
+    assert (
+        stats.kstest((distribution.cdf(drawn) / distribution.cdf(9.0))[:150][y[:150, 0] < 9], "uniform").pvalue > 0.01
+    )
+    assert_allclose(results.resid_quantile(0)[150:], stats.norm.ppf(distribution.cdf(y[:, 0]))[150:], atol=1e-7)
+    assert_allclose(results.resid[150:], (y[:, 0] - distribution.mean())[150:], atol=1e-7)
 
 
-def test_rows_of_different_scales_have_a_scipy_law():
+def test_rows_of_different_scales_have_a_scipy_distribution():
     results = at(CensoredESN(np.arange(8.0), nu=3, var_weights=np.arange(1, 9)), [1, 2, -1.5])
-    law, last = results.get_distribution(), EST(1.0, 0.5, -1.5, nu=3)
-    assert_allclose(law.ppf(0.9), results.predict(which="quantile", q=0.9))
-    assert_allclose([law.mean()[-1], law.var()[-1], law.pdf(0)[-1]], [last.mean(), last.var(), last.pdf(0)])
-    assert stats.kstest(law.rvs((300, 8), random_state=0)[:, -1], last.cdf).pvalue > 0.01
+    distribution, last = results.get_distribution(), EST(1.0, 0.5, -1.5, nu=3)
+    assert_allclose(distribution.ppf(0.9), results.predict(which="quantile", q=0.9))
+    assert_allclose(
+        [distribution.mean()[-1], distribution.var()[-1], distribution.pdf(0)[-1]],
+        [last.mean(), last.var(), last.pdf(0)],
+    )
+    assert stats.kstest(distribution.rvs((300, 8), random_state=0)[:, -1], last.cdf).pvalue > 0.01
 
 
 def test_margins_and_their_errors(fit):
@@ -131,7 +138,7 @@ def test_limits_robust_errors_and_replicates(fit):
     assert delta < profile < delta + 2 * prediction.se[0]  # a quantile's error is skewed
     scores, cov = fit.model.score_obs(fit.params), fit.cov_params()
     assert_allclose(fit.model.fit(cov_type="HC0").cov_params(), cov @ scores.T @ scores @ cov, rtol=1e-5)
-    with pytest.warns(ConvergenceWarning, match="in 1 of 8 replicates nu ran off"):
+    with pytest.warns(ConvergenceWarning, match="in 1 of 8 replicates nu diverged"):
         replicates = fit.bootstrap(8, random_state=0).params
     assert np.ptp(replicates[:, -1]) > 0 and 1.5 < np.median(replicates[:, -1]) < 6
     (draw,) = fit.impute_draws(1, random_state=0)
@@ -153,9 +160,12 @@ def groups(request):
     """Results, and a weighted sample of each group's random intercept and scale variable given its data."""
     table, rng = visits(2, 12, (2, 5)), np.random.default_rng(0)
     results = at(model_of(table, nu=4, log=request.param, share=0.5), [1, 0.5, -0.4, 1.0, 0.4, 3.0])
-    law, roots = results.re_distribution, np.sqrt(rng.gamma(2, 0.5, 200_000))
-    b = law.mu[0] + stats.skewnorm.rvs(3, 0, np.sqrt(law.Sigma[0, 0]), len(roots), random_state=rng) / roots
-    (lower, upper), mean, sigma = bounds(table["y"], 0.5), design(table) @ results.beta, np.sqrt(0.4) / roots
+    distribution, sqrt_w = results.re_distribution, np.sqrt(rng.gamma(2, 0.5, 200_000))
+    b = (
+        distribution.mu[0]
+        + stats.skewnorm.rvs(3, 0, np.sqrt(distribution.Sigma[0, 0]), len(sqrt_w), random_state=rng) / sqrt_w
+    )
+    (lower, upper), mean, sigma = bounds(table["y"], 0.5), design(table) @ results.beta, np.sqrt(0.4) / sqrt_w
     label = table["id"].to_numpy()[np.flatnonzero(np.isinf(lower) & np.isfinite(upper))[0]]
     weights, rows = np.ones(len(b)), np.flatnonzero(table["id"] == label)
     for i in rows:
@@ -193,7 +203,7 @@ def test_imputation_in_a_group(groups):
     centre, sigma = mean + b[chosen], sigma[chosen]
     values = back(stats.truncnorm.rvs(-np.inf, (limit - centre) / sigma, centre, sigma, random_state=rng))
     assert_allclose(results.impute()[row], values.mean(), rtol=0.02, atol=0.01)
-    draws = [results._conditional_draw(results.params, rng)[row, 0] for _ in range(60)]
+    draws = [results._fitted_rows(np.asarray(results.params)).conditional_draw(rng)[row, 0] for _ in range(60)]
     assert stats.ks_2samp(draws, values).pvalue > 0.01
     assert len(results.plot_diagnostics(random_state=0).axes) == 3 and results.plot_random_effects().axes
 

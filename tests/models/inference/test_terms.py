@@ -72,8 +72,8 @@ def test_they_are_those_of_least_squares(frame):
 
 
 def test_units_do_not_decide_the_rank(frame):
-    plain, scaled = (
+    unscaled, scaled = (
         CensoredESN.from_formula("u + v ~ zone", frame.assign(v=frame.v * unit), lam=0).fit().wald_test_terms().table
         for unit in (1, 1e12)
     )
-    assert_allclose(scaled, plain, rtol=1e-5)
+    assert_allclose(scaled, unscaled, rtol=1e-5)

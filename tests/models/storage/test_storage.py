@@ -65,7 +65,7 @@ def test_the_first_format_still_opens(results):
     assert_allclose(loaded.predict(table()[:3], "observed"), results.predict(table()[:3], "observed"), atol=1e-5)
 
 
-def test_a_file_holds_plain_values_and_nothing_cached(results):
+def test_a_file_holds_built_in_values_and_nothing_cached(results):
     before = pickle.dumps(results, 4)
     results.summary(), results.resid, results.get_distribution().mean()
     assert pickle.dumps(results, 4) == before
