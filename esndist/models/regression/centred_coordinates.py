@@ -1,4 +1,4 @@
-"""The coordinates that the regression climbs in."""
+"""The centred parametrisation of the regression, by mean and covariance, in which the local search moves."""
 
 import math
 from functools import cache
@@ -6,146 +6,139 @@ from functools import cache
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from ...distributions.shape import MOST_TAU_TILDE, Shape
+from ...distributions.shape import MOST_TAU_TILDE
 from ...engines.selection import Widening, mean_and_factor
-from ...mixing.variable import ScaleVariable
 from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
+from ...runtime.jit import Array
 from ..likelihood.protocols import PullBack
 from ..likelihood.sample import Sample
+from .layout import Layout
 from .parameters import RegressionGradient, RegressionParameters
 
-SINGULAR = 1e-7  # least standard deviation of a response given the earlier ones, relative to its own
-
+SINGULAR = 1e-7  # the `least_relative_pivot` below which a covariance counts as singular
 
 _lower_triangle = cache(np.tril_indices)
 
 
-def independence(sigma_root: np.ndarray) -> float:
-    """How far from singular a Cholesky factor is, whatever the units."""
-    return float((sigma_root.diagonal() / np.abs(sigma_root).max(axis=1)).min())
+def least_relative_pivot(chol: Array) -> float:
+    """Roughly, the least standard deviation of a response given the earlier ones, relative to its own."""
+    return float((chol.diagonal() / np.abs(chol).max(axis=1)).min())
 
 
 class RegressionCentred:
-    """Mean coefficients, a Cholesky factor of the response's covariance, a skewness vector, `tau_tilde`, `gamma` and `nu`.
+    """Coordinates: the mean's coefficients, the covariance's Cholesky factor, `lam_chol`, `tau_tilde`, `gamma`, `nu`.
 
-    Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it.
-    The first two are measured against `base`, which is by default the `factor` that the coordinates are made for.
-    With a `base` of its own, the factor's pivots turn back just short of zero, where the maximum may well lie.
+    Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it. The first two
+    coordinates are relative to `base`, which is by default the Cholesky factor `chol` at which the search starts. If a
+    `base` is given, the factor's pivots have a smooth minimum just above zero, where the maximum may well lie.
     A fixed `lam` must be zero or belong to a single response. With a finite `nu`, the mean and covariance are those
     of the ESN with the same other parameters.
     """
 
-    def __init__(self, sample: Sample, shape: Shape, factor: np.ndarray, base: np.ndarray | None = None) -> None:
-        self.sample, self.shape, self.base = sample, shape, factor if base is None else base
-        self._inverse, p = dtrtri(self.base, lower=1)[0], sample.p
-        self._lower = _lower_triangle(p)
+    def __init__(self, sample: Sample, layout: Layout, chol: Array, base: Array | None = None) -> None:
+        self.sample, self.layout, self.shape = sample, layout, layout.shape
+        self.base = chol if base is None else base
+        self._inverse, self._lower = dtrtri(self.base, lower=1)[0], _lower_triangle(sample.p)
         # A pivot is exp(theta) + least^2 exp(-theta) / 4. Its least value costs about 0.001 in log-likelihood.
-        pivots = factor.diagonal() / self.base.diagonal()
+        pivots = chol.diagonal() / self.base.diagonal()
         self._least = np.minimum(0.04 / math.sqrt(sample.total), 0.9 * pivots) * (base is not None)
-        self._home = self._of_factor(factor)
-        self.factor = slice(sample.k * p, sample.k * p + p * (p + 1) // 2)
-        self._skew = slice(self.factor.stop, self.factor.stop + (p if shape.lam is None else 0))
-        self._tt, first = self._skew.stop, self._skew.stop + (shape.tau is None)
-        self._gamma = slice(first, first + sample.m)
-        self._lam_limit = shape.lam_limit
+        self._chol = slice(layout.sigma.start, layout.rho.stop)  # the other coordinates stand as in `params`
+        self._initial = self._theta_of_chol(chol)
+        self._lam_limit = self.shape.lam_limit
 
-    def scales(self, theta: np.ndarray) -> np.ndarray:
+    def scales(self, theta: Array) -> Array:
         return np.ones(len(theta))
 
-    def unit_information(self) -> np.ndarray:
-        """A normal row's in the mean and the factor, which is 2 in the log of a scale; and a small one in the shape."""
-        diagonal = self._lower[0] == self._lower[1]
-        shape, gamma = np.full(self.shape.n_free(self.sample.p), 0.05), np.full(self.sample.m, 2.0 * self.sample.p)
-        return np.concatenate(
-            [np.ones(self.factor.start), 1.0 + diagonal, shape, gamma, [1.0] * (self.shape.nu is None)]
-        )
+    def unit_information(self) -> Array:
+        """A normal row's information, which is 2 in the log of a scale; and a small value for `lam` and `tau`."""
+        information = np.ones(self.layout.size)
+        information[self._chol] += self._lower[0] == self._lower[1]
+        information[self._chol.stop : self.layout.gamma.start] = 0.05
+        information[self.layout.gamma] = 2.0 * self.sample.p
+        return information
 
-    def _relative(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``base^-1 factor``, and the slopes of its diagonal."""
+    def _relative_chol(self, theta: Array) -> tuple[Array, Array]:
+        """The matrix ``base^-1 chol``, and the derivatives of its pivots in their coordinates."""
         p = self.sample.p
         relative = np.zeros((p, p))
-        relative[self._lower] = theta[self.factor]
+        relative[self._lower] = theta[self._chol]
         rising = np.exp(relative.diagonal())
         falling = self._least**2 / (4 * rising)
         relative.flat[:: p + 1] = rising + falling
         return relative, rising - falling
 
-    def at_singularity(self, theta: np.ndarray) -> list[int]:
-        pivots = self.factor.start + np.flatnonzero(self._lower[0] == self._lower[1])
-        return list(pivots[self._relative(theta)[0].diagonal() < 2 * self._least])
+    def at_singularity(self, theta: Array) -> list[int]:
+        pivots = self._chol.start + np.flatnonzero(self._lower[0] == self._lower[1])
+        return list(pivots[self._relative_chol(theta)[0].diagonal() < 2 * self._least])
 
-    def is_stale(self, theta: np.ndarray) -> bool:
-        return bool(np.abs(theta[self.factor] - self._home).max() > 2)
+    def is_stale(self, theta: Array) -> bool:
+        return bool(np.abs(theta[self._chol] - self._initial).max() > 2)
 
-    def locate(self, theta: np.ndarray) -> tuple[RegressionParameters, PullBack] | None:
-        p, shape, base, constant = self.sample.p, self.shape, self.base, self.sample.constant
+    def locate(self, theta: Array) -> tuple[RegressionParameters, PullBack] | None:
+        p, layout, shape, base = self.sample.p, self.layout, self.shape, self.base
         mixing, nu_slope = shape.mixing_at(theta)
-        if np.abs(theta[self.factor]).max() > 30 or (shape.nu is None and mixing.nu < mixing.LEAST_NU):
+        if np.abs(theta[self._chol]).max() > 30 or (shape.nu is None and mixing.nu < mixing.LEAST_NU):
             return None
-        relative, pivot_slopes = self._relative(theta)
-        factor = base @ relative
-        if p > 1 and independence(factor) < SINGULAR:
+        relative, pivot_slopes = self._relative_chol(theta)
+        chol = base @ relative
+        if p > 1 and least_relative_pivot(chol) < SINGULAR:
             return None
 
-        lam_chol, unstretched = stretch_length(theta[self._skew], self._lam_limit)
+        lam_chol, pull_back_lam = stretch_length(theta[layout.lam], self._lam_limit)
         lam_chol = lam_chol if shape.lam is None else shape.lam
         q = float(lam_chol @ lam_chol)
         norm = math.sqrt(1 + q)
-        tau_tilde, tt_slope = stretch(theta[self._tt], MOST_TAU_TILDE) if shape.tau is None else (shape.tau / norm, 0.0)
+        if shape.tau is None:
+            tau_tilde, tau_tilde_slope = stretch(theta[layout.tau], MOST_TAU_TILDE)
+            tau = tau_tilde * norm
+        else:
+            tau, tau_tilde = shape.tau, shape.tau / norm
+        mean_coef = (base @ theta[layout.beta].reshape(p, -1)).T
+        widening = Widening.at(q, tau_tilde)
+        coef, sigma_root = uncentred(self.sample, mean_coef, chol, lam_chol, widening)
 
-        mean_coef, widening = (base @ theta[: self.factor.start].reshape(p, -1)).T, Widening.at(q, tau_tilde)
-        parameters = with_moments(
-            self.sample,
-            mean_coef,
-            factor,
-            lam_chol,
-            tau_tilde * norm if shape.tau is None else shape.tau,
-            widening,
-            theta[self._gamma],
-            mixing,
-        )
-
-        def pull_back(g: RegressionGradient) -> np.ndarray:
-            """The lines above, in reverse: g_x is the derivative in x."""
-            d, (shift, extra, shift_slopes, extra_slopes) = factor @ lam_chol, widening
+        def pull_back(g: RegressionGradient) -> Array:
+            """The chain rule through `uncentred` and the lines above, in reverse: g_x is the derivative in x."""
+            d = chol @ lam_chol
+            shift, extra, shift_slopes, extra_slopes = widening
             out = np.empty(g.tau.shape + theta.shape)
-            out[..., : self.factor.start] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
-            g_offset, g_along = -(constant @ g.coef), g.sigma_root @ lam_chol  # in shift d, and in extra d
-            g_d = shift * g_offset + extra * g_along
+            out[..., layout.beta] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
+            g_shift_d, g_extra_d = -(self.sample.constant @ g.coef), g.sigma_root @ lam_chol  # in shift d, in extra d
+            g_d = shift * g_shift_d + extra * g_extra_d
             g_relative = base.T @ (g.sigma_root + g_d[..., None] * lam_chol)
             g_relative.reshape(-1, p * p)[:, :: p + 1] *= pivot_slopes
-            out[..., self.factor] = g_relative[..., self._lower[0], self._lower[1]]
+            out[..., self._chol] = g_relative[..., self._lower[0], self._lower[1]]
             if g.gamma is not None:
-                out[..., self._gamma] = g.gamma
+                out[..., layout.gamma] = g.gamma
             if shape.nu is None and g.nu is not None:
                 out[..., -1] = g.nu * nu_slope
             if shape.lam is not None and shape.tau is not None:
                 return out
 
-            g_shift, g_extra = g_offset @ d, g_along @ d
+            g_shift, g_extra = g_shift_d @ d, g_extra_d @ d
             g_q = g_shift * shift_slopes[0] + g_extra * extra_slopes[0]
-            g_tt = g_shift * shift_slopes[1] + g_extra * extra_slopes[1]
-            if shape.tau is None:  # tau = tt sqrt(1 + q)
-                out[..., self._tt] = (g_tt + g.tau * norm) * tt_slope
+            g_tau_tilde = g_shift * shift_slopes[1] + g_extra * extra_slopes[1]
+            if shape.tau is None:  # tau = tau_tilde sqrt(1 + q)
+                out[..., layout.tau] = (g_tau_tilde + g.tau * norm) * tau_tilde_slope
                 g_q = g_q + g.tau * (tau_tilde / (2 * norm))
-            else:  # tt = tau / sqrt(1 + q)
-                g_q = g_q - g_tt * (tau_tilde / (2 * (1 + q)))
+            else:  # tau_tilde = tau / sqrt(1 + q)
+                g_q = g_q - g_tau_tilde * (tau_tilde / (2 * (1 + q)))
             if shape.lam is None:
-                g_lam_chol = g.lam_chol + g_d @ factor + extra * (d @ g.sigma_root) + g_q[..., None] * (2 * lam_chol)
-                out[..., self._skew] = unstretched(g_lam_chol)
+                g_lam_chol = g.lam_chol + g_d @ chol + extra * (d @ g.sigma_root) + g_q[..., None] * (2 * lam_chol)
+                out[..., layout.lam] = pull_back_lam(g_lam_chol)
             return out
 
-        return parameters, pull_back
+        return RegressionParameters(coef, sigma_root, lam_chol, tau, theta[layout.gamma], mixing), pull_back
 
-    def _of_factor(self, factor: np.ndarray) -> np.ndarray:
-        relative = self._inverse @ factor
+    def _theta_of_chol(self, chol: Array) -> Array:
+        relative = self._inverse @ chol
         pivots = relative.diagonal()
-        relative.flat[:: len(factor) + 1] = np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2)
+        relative.flat[:: len(chol) + 1] = np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2)
         return np.asarray(relative[self._lower])
 
-    def theta_of(self, parameters: RegressionParameters) -> np.ndarray:
-        mean_coef, factor, lam_chol = centred_moments(self.sample, parameters)
-        parts = [(self._inverse @ mean_coef.T).ravel(), self._of_factor(factor)]
+    def theta_of(self, parameters: RegressionParameters) -> Array:
+        mean_coef, chol, lam_chol = centred(self.sample, parameters)
+        parts = [(self._inverse @ mean_coef.T).ravel(), self._theta_of_chol(chol)]
         if self.shape.lam is None:
             parts.append(unstretch_length(lam_chol, self._lam_limit))
         if self.shape.tau is None:
@@ -153,29 +146,13 @@ class RegressionCentred:
         return np.concatenate([*parts, parameters.gamma, [parameters.mixing.coordinate] * (self.shape.nu is None)])
 
 
-def centred_moments(sample: Sample, parameters: RegressionParameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Coefficients of the mean, the covariance's Cholesky factor, and the slant in that factor's axes."""
-    mean, factor, lam_chol = mean_and_factor(parameters.sigma_root, parameters.lam_chol, parameters.tau)
-    return parameters.coef + sample.constant[:, None] * mean, factor, lam_chol
+def centred(sample: Sample, parameters: RegressionParameters) -> tuple[Array, Array, Array]:
+    """The coefficients of the mean, the covariance's Cholesky factor, and `lam_chol` rotated to match that factor."""
+    mean, chol, lam_chol = mean_and_factor(parameters.sigma_root, parameters.lam_chol, parameters.tau)
+    return parameters.coef + sample.constant[:, None] * mean, chol, lam_chol
 
 
-def with_moments(
-    sample: Sample,
-    mean_coef: np.ndarray,
-    factor: np.ndarray,
-    lam_chol: np.ndarray,
-    tau: float,
-    widening: Widening,
-    gamma: np.ndarray,
-    mixing: ScaleVariable,
-) -> RegressionParameters:
-    """The inverse of `centred_moments`."""
-    d = factor @ lam_chol
-    return RegressionParameters(
-        mean_coef - sample.constant[:, None] * (widening.shift * d),
-        factor + (widening.extra * d)[:, None] * lam_chol,
-        lam_chol,
-        tau,
-        gamma,
-        mixing,
-    )
+def uncentred(sample: Sample, coef: Array, chol: Array, lam_chol: Array, widening: Widening) -> tuple[Array, Array]:
+    """The location's coefficients and `sigma_root`, from the mean's `coef` and the covariance's Cholesky factor."""
+    d = chol @ lam_chol  # the mean error is shift d, and sigma_root = chol + extra d lam_chol'
+    return coef - sample.constant[:, None] * (widening.shift * d), chol + (widening.extra * d)[:, None] * lam_chol

@@ -1,4 +1,4 @@
-"""What a regression says of the rows that it was fitted to, and of new ones like them."""
+"""Imputation and simulation of the cells that a regression was fitted to. A cell is one response in one row."""
 
 from collections.abc import Callable, Iterator
 
@@ -16,27 +16,25 @@ from ..data.new_rows import new_rows
 from ..data.units import to_data_units
 from ..inference.errors import checked_log_mgf
 from ..inference.fitted import within_bounds
-from .parameters import RegressionParameters
-from .predictive import locations, relative_scales, sigmas
+from .predictive import RegressionPredictive
 
-_FEW, _TOL = 3, 1e-3  # unknown cells in a row, and the tolerance of its integrals if it has more
+_TOL = 1e-3  # the tolerance of the integrals of a row that has 4 to 20 unknown cells; above that the default is looser
 
 
 class FittedResponses:
     """The `FittedRows` of a regression, each as ``location + scale * error`` on the model's scale."""
 
-    def __init__(self, parameters: RegressionParameters, data: Data) -> None:
-        rows, sigma = new_rows(data, None, None), sigmas(parameters)
-        sigma_root = parameters.sigma_root / sigma[:, None]
+    def __init__(self, predictive: RegressionPredictive, data: Data) -> None:
+        parameters, rows = predictive.parameters, new_rows(data, None, None)
+        sigma, corr_root = predictive.standardised()
         self.data, self.mixing = data, parameters.mixing
-        self.normal = ESN(
-            0.0, sigma_root @ sigma_root.T, lam_of(sigma_root, parameters.lam_chol), parameters.tau
-        )  # the error, given W = 1
-        self.location, self.scale = locations(parameters, rows), relative_scales(parameters, rows)[:, None] * sigma
+        self.location, self.scale = predictive.locations(rows), predictive.relative_scales(rows)[:, None] * sigma
+        # The distribution of the error given that the scale variable W is 1.
+        self.esn = ESN(0.0, corr_root @ corr_root.T, lam_of(corr_root, parameters.lam_chol), parameters.tau)
 
     def new_draw(self, rng: Random) -> Array:
-        shape = self.normal.Sigma, self.normal.lam, self.normal.tau
-        if self.mixing.is_constant:  # as a batch, with which a seed gives what it has in every release
+        shape = self.esn.Sigma, self.esn.lam, self.esn.tau
+        if self.mixing.is_constant:  # drawn as a batch, so that a seed gives the same values in every release
             errors = ESN(np.zeros(self.location.shape), *shape).rvs(random_state=rng)
         else:
             errors = EST(0.0, *shape, nu=self.mixing.argument).rvs(len(self.location), random_state=rng)
@@ -52,16 +50,16 @@ class FittedResponses:
         return self._filled(lambda error, scale: checked_log_mgf(error, scale, True))
 
     def _given(self, exact: Mask, lower: Array, upper: Array) -> Iterator[tuple[Rows, Array, Array, TEST]]:
-        """The unknown cells' errors given the `exact` ones, as ``mu + widening * X``, for some rows at a time."""
-        normal, values, unknown = self.normal, lower[:, exact], int((~exact).sum())
-        given = normal.conditional(np.flatnonzero(exact), values) if exact.any() else normal
-        mu, tau = np.broadcast_to(given.mu, (len(lower), unknown)), np.broadcast_to(given.tau, len(lower))
-        z = np.linalg.solve(np.linalg.cholesky(normal.Sigma[np.ix_(exact, exact)]), values.T)
-        tol = _TOL if _FEW < unknown <= 20 else None  # beyond that the default is looser
-        for rows, mixing, widening in self.mixing.conditionals(len(z), np.linalg.norm(z, axis=0)):
-            a, b = ((bound[rows][:, ~exact] - mu[rows]) / widening[:, None] for bound in (lower, upper))
-            error = TEST(0.0, given.Sigma, given.lam, tau[rows] / widening, a, b, nu=mixing.argument, tol=tol)
-            yield rows, mu[rows], widening[:, None], error
+        """The unknown cells' errors given the `exact` ones, ``mu + spread * X``: yields rows, mu, spread and X."""
+        values, n_unknown = lower[:, exact], int((~exact).sum())
+        given = self.esn.conditional(np.flatnonzero(exact), values) if exact.any() else self.esn
+        mu, tau = np.broadcast_to(given.mu, (len(lower), n_unknown)), np.broadcast_to(given.tau, len(lower))
+        z = np.linalg.solve(np.linalg.cholesky(self.esn.Sigma[np.ix_(exact, exact)]), values.T)  # |z|: Mahalanobis
+        tol = _TOL if 3 < n_unknown <= 20 else None
+        for rows, mixing, spread in self.mixing.conditionals(len(z), np.linalg.norm(z, axis=0)):
+            a, b = ((bound[rows][:, ~exact] - mu[rows]) / spread[:, None] for bound in (lower, upper))
+            error = TEST(0.0, given.Sigma, given.lam, tau[rows] / spread, a, b, nu=mixing.argument, tol=tol)
+            yield rows, mu[rows], spread[:, None], error
 
     def _filled(self, excess: Callable[[TEST, Array], Array]) -> Array:
         """The responses, with each unknown cell at its conditional location plus ``excess(X, its scale)``."""
@@ -70,9 +68,7 @@ class FittedResponses:
         patterns, codes = np.unique(lower == upper, axis=0, return_inverse=True)
         for code in np.flatnonzero(~patterns.all(axis=1)):
             exact, members = patterns[code], np.flatnonzero(codes.ravel() == code)
-            for rows, mu, widening, error in self._given(exact, lower[members], upper[members]):
-                cells = np.ix_(members[rows], ~exact)
-                values[cells] = (
-                    self.location[cells] + self.scale[cells] * mu + excess(error, self.scale[cells] * widening)
-                )
+            for rows, mu, spread, error in self._given(exact, lower[members], upper[members]):
+                at = np.ix_(members[rows], ~exact)
+                values[at] = self.location[at] + self.scale[at] * mu + excess(error, self.scale[at] * spread)
         return values

@@ -1,6 +1,5 @@
-"""Which parameters are free, and where each stands in `params`."""
+"""Which of the regression's parameters are free, and where each stands in `params`."""
 
-import math
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -14,21 +13,25 @@ from .parameters import RegressionParameters
 
 
 class Layout:
-    """`beta` by response, the scales, the correlations of `Sigma`, `lam` and `tau` if they are free, `gamma`, `nu`."""
+    """The positions in `params`, for k covariates, p responses and m scale covariates.
 
-    def __init__(self, k: int, p: int, shape: Shape, m: int = 0) -> None:
+    The order is `beta` by response, `sigma`, the correlations `rho`, a free `lam`, a free `tau`, `gamma`, a free `nu`.
+    """
+
+    def __init__(self, k: int, p: int, shape: Shape, m: int) -> None:
         self.k, self.p, self.shape = k, p, shape
         self.pairs = np.triu_indices(p, 1)
         self.beta = slice(0, k * p)
         self.sigma = slice(k * p, k * p + p)
         self.rho = slice(self.sigma.stop, self.sigma.stop + p * (p - 1) // 2)
         self.lam = slice(self.rho.stop, self.rho.stop + (p if shape.lam is None else 0))
-        self.tau, first = self.lam.stop, self.lam.stop + (shape.tau is None)
-        self.gamma, self.size = slice(first, first + m), first + m + (shape.nu is None)
+        self.tau = self.lam.stop
+        self.gamma = slice(self.tau + (shape.tau is None), self.tau + (shape.tau is None) + m)
+        self.size = self.gamma.stop + (shape.nu is None)
         free_tau, free_nu = self.tau if shape.tau is None else None, self.size - 1 if shape.nu is None else None
         self.positions = ShapePositions(self.lam, free_tau, free_nu)
 
-    def names(self, ynames: Sequence[str], xnames: Sequence[str], scale_names: Sequence[str] = ()) -> list[str]:
+    def names(self, ynames: Sequence[str], xnames: Sequence[str], scale_names: Sequence[str]) -> list[str]:
         single = self.p == 1
         names = list(xnames) if single else [f"{y}:{x}" for y in ynames for x in xnames]
         suffixes = [""] if single else [f"[{y}]" for y in ynames]
@@ -47,8 +50,8 @@ class Layout:
         matrix[self.pairs] = matrix[self.pairs[::-1]] = params[self.rho]
         return matrix
 
-    def sigma_root(self, params: np.ndarray) -> np.ndarray | None:
-        """The Cholesky factor of `Sigma`, or None if there is none."""
+    def sigma_chol(self, params: np.ndarray) -> np.ndarray | None:
+        """The Cholesky factor of `Sigma`, or None unless `Sigma` is positive definite and `sigma` positive."""
         if not (params[self.sigma] > 0).all():
             return None
         try:
@@ -66,19 +69,12 @@ class Layout:
         return float(params[-1]) if self.shape.nu is None else self.shape.nu
 
     def parameters(self, params: np.ndarray) -> RegressionParameters:
-        """In the data's units, for valid `params`."""
-        sigma_root = self.sigma_root(params)
-        assert sigma_root is not None
-        lam_chol = lam_chol_of(sigma_root, self.lam_of(params))
+        """The parameters in the data's units. `params` must be valid."""
+        coef, chol = self.coefficients(params), self.sigma_chol(params)
+        assert chol is not None
+        lam_chol = lam_chol_of(chol, self.lam_of(params))
         mixing = self.shape.reported_mixing(self.shape.mixing(self.nu_of(params)))
-        return RegressionParameters(
-            self.coefficients(params), sigma_root, lam_chol, self.tau_of(params), params[self.gamma], mixing
-        )
-
-    def range_of(self, index: int) -> tuple[float, float]:
-        if self.sigma.start <= index < self.sigma.stop or index == self.gamma.stop:
-            return 0.0, math.inf
-        return (-1.0, 1.0) if self.rho.start <= index < self.rho.stop else (-math.inf, math.inf)
+        return RegressionParameters(coef, chol, lam_chol, self.tau_of(params), params[self.gamma], mixing)
 
     def scales(self, params: np.ndarray, exog_sizes: np.ndarray, scale_sizes: np.ndarray) -> np.ndarray:
         """For each parameter, a change that is large but not absurd, with covariates of these sizes."""

@@ -1,43 +1,45 @@
-"""The regression's M-step, as conditional maximisations (ECM).
+"""The regression's M-step, as conditional maximisations (ECM) of the expected complete-data log-likelihood Q.
 
 A free `nu` takes one step first, and so does `gamma` if the scale has a model. The ESN's own M-step then follows, on
-the moments as those steps leave them.
+the moments of ``v = (y - coef' x, V, 1)`` as those steps leave them. `e_step.rows` defines V, z, e and w.
 """
 
 import numpy as np
 
 from ...distributions.shape import Shape
+from ...runtime.jit import Array
 from ..skew.m_step import SkewErrors, Surrogate, maximised
 from .expectation import RegressionExpectation
 from .parameters import RegressionParameters
 
 
 def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A step in `gamma` that raises the surrogate, and after it the sums of ``v v'``, ``x v'`` and ``x x'``.
+    """A damped Newton step in `gamma` that raises Q, and after it the sums of ``v v'``, ``x v'`` and ``x x'``.
 
-    `to_v` takes w to v. The step divides a row by ``1 / t = exp(z @ step)``, and the row's part in the surrogate is
+    `to_v` takes w to v. The step multiplies a row by ``t = exp(-x_scale @ step)``, and the row's part in Q is then
     ``p log(t) - square t^2 / 2 + product t``.
     """
     parameters, parts = expectation.parameters, list(expectation.by_row())
-    p, z = len(parameters.lam_chol), np.vstack([part.z for part in parts if part.z is not None])
+    p, x_scale = len(parameters.lam_chol), np.vstack([part.x_scale for part in parts if part.x_scale is not None])
     counts = np.concatenate([part.counted(np.ones(len(part.rows))) for part in parts])
     to_z = np.linalg.solve(parameters.sigma_root, to_v[:p])
-    along = parameters.lam_chol @ to_z
+    along = parameters.lam_chol @ to_z  # square = E[z'z + (lam_chol'z)^2], and product = E[lam_chol'z (V - tau)]
     forms = to_z.T @ to_z + np.outer(along, along), np.outer(along, along + np.eye(p + 2)[p])  # V - tau = along @ w + e
     square, product = (np.concatenate([part.quadratic(form) for part in parts]) for form in forms)
 
     def gain(step: np.ndarray) -> float:
-        log_t = -z @ step
+        log_t = -x_scale @ step
         return float(counts @ (p * log_t - square * np.expm1(2 * log_t) / 2 + product * np.expm1(log_t)))
 
-    curvature = z.T * (counts * np.maximum(2 * square - product, p)) @ z
-    step = np.linalg.solve(curvature, counts * (square - product - p) @ z)
-    step /= max(1.0, np.abs(z @ step).max())
+    curvature = x_scale.T * (counts * np.maximum(2 * square - product, p)) @ x_scale
+    step = np.linalg.solve(curvature, counts * (square - product - p) @ x_scale)
+    step /= max(1.0, np.abs(x_scale @ step).max())  # no row's log scale moves by more than 1
     step = next((step / 2**halvings for halvings in range(20) if gain(step / 2**halvings) > 0), 0 * step)
     second, cross, gram = 0.0, 0.0, 0.0
     for part in parts:
-        assert part.z is not None
-        t, factors = np.exp(-part.z @ step), np.ones((p + 2, len(part.rows)))
+        assert part.x_scale is not None
+        t = np.exp(-part.x_scale @ step)
+        factors = np.ones((p + 2, len(t)))  # of the entries of v
         factors[:p], x = t, part.x * t
         second += np.einsum("in,nij,jn->ij", part.counted(factors), to_v @ part.seconds() @ to_v.T, factors)
         cross += part.counted(x) @ (to_v @ part.mean * factors).T
@@ -45,15 +47,12 @@ def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[n
     return step, np.asarray(second), np.asarray(cross), np.asarray(gram)
 
 
-def m_step(
-    expectation: RegressionExpectation, shape: Shape, penalised: bool, units: np.ndarray
-) -> RegressionParameters:
-    """Parameters at which the expected complete-data log-likelihood, less any penalty, is higher."""
+def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, units: Array) -> RegressionParameters:
+    """Parameters at which Q, less any penalty, is higher. `units` are the responses' scales in the data."""
     parameters, n, mixing = expectation.parameters, expectation.n, expectation.parameters.mixing
     if shape.nu is None:
-        mixing = mixing.m_step(
-            expectation.nu_score() / n, lambda new: -new.log_selection(parameters.tau_tilde), mixing.LEAST_NU
-        )
+        score = expectation.nu_score / n
+        mixing = mixing.m_step(score, lambda new: -new.log_selection(parameters.tau_tilde), mixing.LEAST_NU)
     old = SkewErrors(parameters.sigma_root, parameters.lam_chol, parameters.tau)
     to_v, gamma = old.to_v(), parameters.gamma
     if gamma.size:

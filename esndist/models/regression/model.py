@@ -28,8 +28,8 @@ from .results import CensoredESNResults
 class CensoredESN(SkewModel):
     """Regression with extended skew-normal errors, for censored responses.
 
-    Row ``i`` is ``ESN(exog[i] @ beta, Sigma, lam, tau)``. Each cell may be exact, censored on the left, on
-    the right or to an interval, or missing.
+    Row ``i`` is ``ESN(exog[i] @ beta, Sigma, lam, tau)``. Each cell (one response in one row) may be exact,
+    censored on the left, on the right or to an interval, or missing.
 
     Parameters
     ----------
@@ -38,7 +38,7 @@ class CensoredESN(SkewModel):
     exog : array_like, shape (n, k), optional
         The covariates; no constant is added. The default is an intercept alone.
     left, right : array_like, optional
-        Limits on the scale of `endog`: a scalar, one per response, or one per cell. A value at or past its
+        Censoring limits on the scale of `endog`: a scalar, one per response, or one per cell. A value at or past its
         limit is censored there.
     left_censored, right_censored : array_like of bool, optional
         A mask of the cells in which `endog` holds a limit and not a value: booleans, 0 and 1, Yes and No, or among
@@ -224,13 +224,13 @@ class CensoredESN(SkewModel):
 
     def _difference_scales(self, params: np.ndarray) -> np.ndarray:
         data = self._data
-        z = np.empty((len(data.exog), 0)) if data.exog_scale is None else data.exog_scale
+        x_scale = np.empty((len(data.exog), 0)) if data.exog_scale is None else data.exog_scale
         weights = 1.0 if data.var_weights is None else np.sqrt(data.var_weights)
-        exog = data.exog * (np.exp(-z @ params[self._layout.gamma]) * weights)[:, None]  # over each row's scale
-        return self._layout.scales(params, np.abs(exog).max(axis=0), np.abs(z).max(axis=0))
+        exog = data.exog * (np.exp(-x_scale @ params[self._layout.gamma]) * weights)[:, None]  # over each row's scale
+        return self._layout.scales(params, np.abs(exog).max(axis=0), np.abs(x_scale).max(axis=0))
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
-        """Those of a prediction. The mean of normal errors is their location, so it needs no scale."""
+        """The rows to predict for. The mean of symmetric errors is their location, so it needs no scale."""
         is_location = self._shape.is_symmetric and not self._data.log and isinstance(which, str) and which == "mean"
         return super()._rows(exog, which, transform, needs_scale=not is_location, **given)
 

@@ -1,4 +1,4 @@
-"""The regression's parameters, as everything below the public `params` uses them."""
+"""The parameters of the censored regression in the form that its likelihood takes, and the gradient in them."""
 
 import math
 from typing import NamedTuple
@@ -9,19 +9,17 @@ from ...mixing.variable import CONSTANT, ScaleVariable
 
 
 class RegressionParameters(NamedTuple):
-    """A row is ``coef' x + sigma_root @ z``, seen only if ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e.
+    """A row is ``coef' x + sigma_root @ z``, seen only if ``V = tau + lam_chol @ z + e > 0``.
 
-    `sigma_root` is any square root of Sigma, and `lam_chol` is `lam` turned to match it. With a model for the scale, a row's
-    root is ``sigma_root * exp(gamma @ its covariates of the scale)``. Both z and e are divided by the
-    square root of the row's scale variable W, whose distribution is `mixing`.
+    V is the selection variable. z and e are standard normal, divided by the square root of the row's scale variable W.
     """
 
-    coef: np.ndarray
-    sigma_root: np.ndarray
-    lam_chol: np.ndarray
+    coef: np.ndarray  # (k, p), for k covariates x and p responses
+    sigma_root: np.ndarray  # any square root of Sigma, not always a Cholesky factor
+    lam_chol: np.ndarray  # `lam`, rotated to match `sigma_root`
     tau: float
-    gamma: np.ndarray = np.empty(0)
-    mixing: ScaleVariable = CONSTANT
+    gamma: np.ndarray = np.empty(0)  # a row's `sigma_root` is multiplied by ``exp(its scale covariates @ gamma)``
+    mixing: ScaleVariable = CONSTANT  # the distribution of W
 
     @property
     def tau_tilde(self) -> float:

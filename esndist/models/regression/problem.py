@@ -1,6 +1,7 @@
-"""The censored regression as a `Problem` for the search."""
+"""The censored regression as a `Problem`: its starting values, its M-step, and its checks that a maximum exists."""
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy.optimize import milp
@@ -12,18 +13,18 @@ from ..fit.problem import UnboundedLikelihood, lacks_rank
 from ..likelihood.objective import Evaluation
 from ..skew.problem import SkewProblem
 from ..skew.search import skew_axes
-from .centred_coordinates import SINGULAR, centred_moments, independence, with_moments
+from .centred_coordinates import SINGULAR, centred, least_relative_pivot, uncentred
 from .e_step.blocks import Blocks
 from .expectation import RegressionExpectation
 from .likelihood import RegressionLikelihood
 from .m_step import m_step
 from .parameters import RegressionParameters
 
-_UNEVEN = 14.0  # the log of a ratio of scales that the residuals do not show, and that only a collapse brings about
+_UNEVEN = 14.0  # the log of a ratio of row scales, beyond that of the residuals, at which the likelihood is unbounded
 
 
 class RegressionProblem(SkewProblem):
-    """See `SkewProblem` and `Problem` for what each method gives."""
+    """The regression's `SkewProblem`; that class and `Problem` say what each method gives."""
 
     likelihood: RegressionLikelihood
 
@@ -38,50 +39,49 @@ class RegressionProblem(SkewProblem):
 
     def start(self) -> RegressionParameters:
         k, p = self.sample.k, self.sample.p
-        return RegressionParameters(
-            np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, np.zeros(self.sample.m), self.shape.mixing()
-        )
+        gamma = np.zeros(self.sample.m)
+        return RegressionParameters(np.zeros((k, p)), np.eye(p), np.zeros(p), 0.0, gamma, self.shape.mixing())
 
     def skew_directions(self, normal: Evaluation) -> Array:
         p, sigma_root = self.sample.p, normal.parameters.sigma_root
         whiten, third = np.linalg.inv(sigma_root), np.zeros((p, p, p))
-        for part in _moments(normal).by_row() if p > 1 else ():
+        for part in cast(RegressionExpectation, normal.expectation).by_row() if p > 1 else ():
             z = whiten @ part.mean[:p]
-            third += np.array([part.counted(z * row) @ z.T for row in z])
+            third += np.array([part.counted(z * row) @ z.T for row in z])  # the sum of z_i z_j z_k
         return skew_axes(sigma_root, third)
 
     def centred_lam_chol(self, parameters: RegressionParameters) -> Array:
-        _, factor, lam_chol = centred_moments(self.sample, parameters)
+        _, chol, lam_chol = centred(self.sample, parameters)
         if self.shape.lam is None or lam_chol.any():
             return lam_chol
-        return lam_chol_of(self.sample.scale[:, None] * factor, self.shape.lam)
+        return lam_chol_of(self.sample.scale[:, None] * chol, self.shape.lam)
 
     def matched(self, parameters: RegressionParameters, lam_chol: Array, tau: float) -> RegressionParameters:
-        coef, factor, _ = centred_moments(self.sample, parameters)
+        mean_coef, chol, _ = centred(self.sample, parameters)
         q = float(lam_chol @ lam_chol)
-        widening = Widening.at(q, tau / math.sqrt(1 + q))
-        return with_moments(self.sample, coef, factor, lam_chol, tau, widening, parameters.gamma, parameters.mixing)
+        coef, sigma_root = uncentred(self.sample, mean_coef, chol, lam_chol, Widening.at(q, tau / math.sqrt(1 + q)))
+        return RegressionParameters(coef, sigma_root, lam_chol, tau, parameters.gamma, parameters.mixing)
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> RegressionParameters:
-        return m_step(_moments(iterate), self.shape, penalised, self.sample.scale)
+        return m_step(cast(RegressionExpectation, iterate.expectation), self.shape, penalised, self.sample.scale)
 
     def check_regular(self, parameters: RegressionParameters) -> None:
-        sample, factor = self.sample, centred_moments(self.sample, parameters)[1]
+        sample, chol = self.sample, centred(self.sample, parameters)[1]
         if sample.scaling and np.ptp(log_scales := sample.scaling.z[sample.counts > 0] @ parameters.gamma) > _UNEVEN:
-            raise UnboundedLikelihood(self._uneven_scales(log_scales))
-        is_singular = independence(factor) < 100 * SINGULAR or factor.diagonal().min() < 1e-11
+            raise UnboundedLikelihood(self._uneven_scales_message(log_scales))
+        is_singular = least_relative_pivot(chol) < 100 * SINGULAR or chol.diagonal().min() < 1e-11
         at_least_nu = self.shape.nu_is_least(parameters.mixing)
         if self.shape.is_scale_mixture and (at_least_nu or is_singular) and not self._has_exact_relation():
             raise UnboundedLikelihood(
                 f"the likelihood has no maximum: with nu = {parameters.mixing.nu:.3g}, exog or a linear relation among "
                 f"{sample.names} fits some rows exactly, the rest count as outliers, and Sigma becomes singular. "
-                + self._equal_values()
+                + self._ties_advice()
             )
         if not (is_singular or at_least_nu):
             return
-        weights = np.abs(np.linalg.svd(factor)[0][:, -1])  # of the responses, in the combination that has no variance
+        weights = np.abs(np.linalg.svd(chol)[0][:, -1])  # of the responses, in the combination that has no variance
         involved = weights > 0.01 * weights.max()
-        names = [name for name, counts in zip(sample.names, involved, strict=True) if counts]
+        names = [sample.names[j] for j in np.flatnonzero(involved)]
         raise UnboundedLikelihood(
             f"the likelihood has no maximum, because Sigma becomes singular: exog and a linear relation among {names} "
             f"fit all {sample.exact[:, involved].all(axis=1).sum()} row(s) in which those are exact, to five digits of "
@@ -89,7 +89,7 @@ class RegressionProblem(SkewProblem):
             "response, or for a wild value, such as a code for missing, that swells the spread."
         )
 
-    def _uneven_scales(self, log_scales: Array) -> str:
+    def _uneven_scales_message(self, log_scales: Array) -> str:
         few = log_scales < log_scales.min() + _UNEVEN / 2
         exact = self.sample.exact[self.sample.counts > 0].all(axis=1)
         return (
@@ -100,18 +100,16 @@ class RegressionProblem(SkewProblem):
         )
 
     def _has_exact_relation(self) -> bool:
-        """Whether one fits all the rows in which every response is exact, so that a larger `nu` would not help."""
+        """Whether a linear relation of responses and covariates fits every wholly exact row, whatever `nu` is."""
         rows = self.sample.exact.all(axis=1) & (self.sample.counts > 0)
         x, y = self.sample.x[rows], self.sample.anchor[rows]
         if len(y) < self.sample.k + self.sample.p:
             return False
         return bool(np.linalg.svd(y - x @ np.linalg.lstsq(x, y)[0], compute_uv=False)[-1] < 1e-5)
 
-    def _equal_values(self) -> str:
+    def _ties_advice(self) -> str:
         values, exact = self.sample.on_model_scale(np.zeros(self.sample.exact.shape)), self.sample.exact
-        most = max(
-            np.unique(y[rows], return_counts=True)[1].max(initial=0) for y, rows in zip(values.T, exact.T, strict=True)
-        )
+        most = max(np.unique_counts(values[exact[:, j], j]).counts.max(initial=0) for j in range(self.sample.p))
         if most > 2:
             return f"There are many equal values, up to {most}. Give rounded values as intervals, or fix a larger nu."
         return f"Only {exact.all(axis=1).sum()} row(s) are exact. Fix a larger nu, or use fewer covariates."
@@ -129,12 +127,11 @@ class RegressionProblem(SkewProblem):
         return [message], np.zeros(self.likelihood.reported.layout.size, dtype=bool)
 
     def vanishing_scale(self) -> str | None:
-        """If one line meets every cell of a response, shrinking the law towards that line widens every cell."""
+        """A message if one line meets every interval of a response: each one's probability rises as sigma shrinks."""
         sample, used = self.sample, self.sample.counts > 0
-        for name, lower, upper in zip(
-            sample.names, (sample.anchor + sample.a)[used].T, (sample.anchor + sample.b)[used].T, strict=True
-        ):
-            if _one_line_meets(sample.x[used], lower, upper):
+        lower, upper = (sample.anchor + sample.a)[used], (sample.anchor + sample.b)[used]
+        for j, name in enumerate(sample.names):
+            if _one_line_meets(sample.x[used], lower[:, j], upper[:, j]):
                 return (
                     f"sigma goes to 0, so the likelihood has no maximum: one regression line meets every interval of "
                     f"{name!r}. The intervals are too coarse to show any scatter about it; use finer ones, or fewer "
@@ -147,7 +144,7 @@ class RegressionProblem(SkewProblem):
         shifts = sample.constant[:, None]  # the mean of the errors moves the rows in proportion to their scales
         if sample.scaling:
             shifts = np.column_stack([shifts, sample.x.T * sample.counts @ sample.scaling.z / sample.total])
-        is_slope = np.abs(to_beta @ shifts).max(axis=1) < 1e-8 * np.abs(to_beta).max(axis=1)  # they leave it alone
+        is_slope = np.abs(to_beta @ shifts).max(axis=1) < 1e-8 * np.abs(to_beta).max(axis=1)  # no shift moves it
         layout = self.likelihood.reported.layout
         slopes = np.zeros(layout.size, dtype=bool)
         slopes[layout.beta], slopes[layout.gamma] = np.tile(is_slope, sample.p), True
@@ -159,11 +156,6 @@ class RegressionProblem(SkewProblem):
 
     def has_constant(self) -> bool:
         return self.sample.has_constant
-
-
-def _moments(iterate: Evaluation) -> RegressionExpectation:
-    assert isinstance(iterate.expectation, RegressionExpectation)
-    return iterate.expectation
 
 
 def _one_line_meets(x: Array, lower: Array, upper: Array) -> bool:

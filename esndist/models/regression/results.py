@@ -1,4 +1,4 @@
-"""The results of a `CensoredESN`, and its parameters."""
+"""The results of a `CensoredESN`: its estimates and its predictions."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ from ..inference.small_samples import FEW_UNITS, VarianceUnits, informative_rows
 from ..inference.summary import Entries
 from ..skew.results import SkewResults
 from .fitted import FittedResponses
-from .predictive import RegressionPredictive, locations, relative_scales
+from .predictive import RegressionPredictive
 
 
 class CensoredESNResults(SkewResults):
@@ -31,7 +31,7 @@ class CensoredESNResults(SkewResults):
     Sigma, lam, tau : float or ndarray
         As `ESN` takes them; floats for one response.
     nu : float
-        As `EST` takes it. A free one that ran off is infinite here, and 1e8 in `params`.
+        As `EST` takes it. A free one that diverged is infinite here, and 1e8 in `params`.
     gamma : ndarray
         The coefficients of `exog_scale`; empty without it.
     llf, aic, bic : float
@@ -43,7 +43,7 @@ class CensoredESNResults(SkewResults):
     converged : bool
         Whether the fit reached a maximum inside the parameter space.
     mle_retvals : dict
-        ``status``; the warnings given, in ``messages``, and lesser cautions, in ``notes``; ``iterations``, which is
+        ``status``; the warnings given, in ``messages``, and lesser remarks, in ``notes``; ``iterations``, which is
         the sum of ``em_steps``, ``bfgs_steps`` and ``newton_steps``; ``distance`` from the maximum, in standard
         errors; and ``llf_error``, the error that the integrals leave in `llf`.
     llf_history : ndarray
@@ -69,12 +69,9 @@ class CensoredESNResults(SkewResults):
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
         super().__init__(model, record, options)
         parameters = self._predictive.parameters
+        beta, lam = parameters.coef.copy(), model._layout.lam_of(self.params).copy()
         with np.errstate(over="ignore"):  # the fit warns of such units
-            beta, Sigma, lam = (
-                parameters.coef.copy(),
-                parameters.sigma_root @ parameters.sigma_root.T,
-                model._layout.lam_of(self.params).copy(),
-            )
+            Sigma = parameters.sigma_root @ parameters.sigma_root.T
         single = (beta[:, 0], float(Sigma[0, 0]), float(lam[0]))
         self.beta, self.Sigma, self.lam = single if len(lam) == 1 else (beta, Sigma, lam)
         self.tau, self.gamma = parameters.tau, parameters.gamma.copy()
@@ -83,13 +80,13 @@ class CensoredESNResults(SkewResults):
         return CensoredESNResultsWrapper(self)
 
     def _undercovering_intervals(self) -> dict[str, Mask]:
-        """The skewness trades off against the intercept and `sigma`, and has two maxima where it is slight."""
+        """Wald intervals undercover as `lam` trades off with the intercept and `sigma`, and has two maxima if small."""
         layout, shape = self.model._layout, self.model._shape
         of_spread, of_shape = np.zeros((2, layout.size), dtype=bool)
         if informative_rows(self.model._data) < FEW_UNITS * (1 + (shape.nu is None)):
             of_spread[layout.sigma] = of_spread[layout.rho] = of_spread[layout.gamma] = True
             of_spread[-1] |= shape.nu is None
-            of_spread |= shape.n_free(1) + (shape.nu is None) > 1  # two free shapes leave even the slopes in doubt
+            of_spread |= shape.n_free(1) + (shape.nu is None) > 1  # with two of lam, tau, nu free, the slopes too
         if shape.n_free(1):
             of_shape[: layout.gamma.start] = ~self.model._problem.slopes()[: layout.gamma.start]
         return {
@@ -102,9 +99,8 @@ class CensoredESNResults(SkewResults):
         if self.model._shape.is_symmetric or not parameters.mixing.has_mean(False):
             return [] if parameters.mixing.is_constant else ["sigma is a scale, not a standard deviation."]
         norm = math.sqrt(1 + parameters.lam_chol @ parameters.lam_chol)
-        means = parameters.mixing.mills_ratio(parameters.tau_tilde, -1) * (
-            parameters.sigma_root @ parameters.lam_chol / norm
-        )  # E[T] Delta
+        delta = parameters.sigma_root @ parameters.lam_chol / norm
+        means = parameters.mixing.mills_ratio(parameters.tau_tilde, -1) * delta  # of the errors
         shift = ", ".join(f"{mean:.6g}" for mean in means)
         if data.var_weights is not None or data.exog_scale is not None:
             shift += ", times the row's scale over sigma"
@@ -127,15 +123,15 @@ class CensoredESNResults(SkewResults):
         return self.model._shape.lam is None
 
     def _variance_units(self, data: Data) -> list[VarianceUnits]:
-        """A free `lam` or `tau` costs the rows about as much as one more mean."""
+        """A free `lam` or `tau` costs the rows about one degree of freedom, as a coefficient does."""
         rows, *clusters = super()._variance_units(data)
         return [VarianceUnits(rows.number, rows.fitted + self.model._shape.n_free(1)), *clusters]
 
     def _fitted_rows(self, params: np.ndarray) -> FittedResponses:
-        return FittedResponses(self.model._layout.parameters(params), self.model._data)
+        return FittedResponses(self.model._predictive(params), self.model._data)
 
     def _means(self) -> np.ndarray:
-        """With normal tails the E-step gives them, for all patterns of censoring at once."""
+        """Each response's mean given its row's data. With normal tails, one E-step gives it for every row."""
         if not self._predictive.mixing.is_constant:
             return super()._means()
         parameters = self.model._standard_parameters(self.params)._replace(mixing=CONSTANT)
@@ -167,7 +163,7 @@ class CensoredESNResults(SkewResults):
             response when censored values are recorded at their limits; or the probability of reaching a limit.
             A mean that does not exist is an error: with `nu` up to 1, or with any finite `nu` under ``log=True``.
         left, right : array_like, optional
-            Limits for the last two kinds, in place of the model's. New rows need them if the model's
+            Censoring limits for the last two kinds, in place of the model's. New rows need them if the model's
             differ by row. Where a mask leaves a fitted cell's limit unknown, it is taken to be the median
             of the limits that would not have censored the cell.
         transform : bool, default True
@@ -237,11 +233,11 @@ class CensoredESNResults(SkewResults):
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None
     ) -> Any:
-        """The fitted law of the latent response, or under ``log=True`` of its log, for each row of `exog`.
+        """The fitted distribution of the latent response, or under ``log=True`` of its log, for each row of `exog`.
 
         It is a batched `ESN`. The members of one share `Sigma`, so rows of different scales give a frozen `esn` for
-        one response, and an error for several. With a finite `nu` it is an `EST`, or a frozen scipy law of that kind.
-        The other arguments are those of `predict`.
+        one response, and an error for several. With a finite `nu` it is an `EST`, or a frozen scipy distribution of
+        that kind. The other arguments are those of `predict`.
 
         Examples
         --------
@@ -251,25 +247,20 @@ class CensoredESNResults(SkewResults):
         """
         terms = {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
         parameters, rows = self._predictive.parameters, self.model._rows(exog, "mean", **terms)
-        mu, scales, lam = (
-            locations(parameters, rows),
-            relative_scales(parameters, rows),
-            self.model._layout.lam_of(self.params),
-        )
+        mu, scales = self._predictive.locations(rows), self._predictive.relative_scales(rows)
+        chol, lam, tau = parameters.sigma_root, self.model._layout.lam_of(self.params), parameters.tau
         if np.isnan(mu).any() or np.isnan(scales).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
         if (scales != scales[:1]).any():
             if len(lam) == 1:
-                return distribution_by_row(
-                    parameters.mixing, lam[0], parameters.tau, mu[:, 0], parameters.sigma_root[0, 0] * scales
-                )
+                return distribution_by_row(parameters.mixing, lam[0], tau, mu[:, 0], chol[0, 0] * scales)
             raise ValueError(
                 "these rows differ in scale, but the members of an ESN share Sigma. Ask for one row, or for rows of "
                 "one scale; predict gives quantiles and exceedances for any."
             )
-        sigma_root = parameters.sigma_root * (scales[0] if len(scales) else 1.0)
-        single = mu[:, 0], sigma_root[0, 0] ** 2, lam[0]
-        return self._frozen(*(single if len(lam) == 1 else (mu, sigma_root @ sigma_root.T, lam)), parameters.tau)
+        chol = chol * (scales[0] if len(scales) else 1.0)
+        single = mu[:, 0], chol[0, 0] ** 2, lam[0]
+        return self._frozen(*(single if len(lam) == 1 else (mu, chol @ chol.T, lam)), tau)
 
 
 class CensoredESNResultsWrapper(FitResultsWrapper):

@@ -1,4 +1,4 @@
-"""Blocks of rows that one call can integrate, and the way from the parameters to a block's E-step."""
+"""Blocks of rows that one call can integrate, and the E-step of a block. A cell is one response in one row."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,60 +21,58 @@ class Block(NamedTuple):
     integrator: RowIntegrator
     rows: np.ndarray
     x: np.ndarray
-    anchor: np.ndarray
+    anchor: np.ndarray  # a point of each cell; see `Sample`
     a: np.ndarray  # the bounds about the anchors, of the responses that may be censored
     b: np.ndarray
-    log_jacobian: np.ndarray
-    counts: np.ndarray | None
-    z: np.ndarray | None
-    n_exact: np.ndarray | None  # in each row, if there is a `z`
+    log_jacobian: np.ndarray  # takes each row's density to the data's units
+    counts: np.ndarray | None  # the frequency weights
+    x_scale: np.ndarray | None  # (rows, m), the scale covariates
+    n_exact: np.ndarray | None  # the number of exact cells in each row, if there is an `x_scale`
 
-    def over_scales(self, gamma: np.ndarray) -> "Block":
-        """Each row divided by its scale, ``exp(z @ gamma)``."""
-        if self.z is None:
+    def rescaled(self, gamma: np.ndarray) -> "Block":
+        """The block with each row divided by its scale, ``exp(x_scale @ gamma)``."""
+        if self.x_scale is None:
             return self
-        log_scale = self.z @ gamma
+        log_scale = self.x_scale @ gamma
         t, log_jacobian = np.exp(-log_scale), self.log_jacobian - self.n_exact * log_scale
         a, b = self.a * t[:, None], self.b * t[:, None]
         return self._replace(x=self.x * t, anchor=self.anchor * t, a=a, b=b, log_jacobian=log_jacobian)
 
     def inputs(self, parameters: RegressionParameters, selects: bool, covariances: Covariances = "rows") -> RowInputs:
-        """For a block that is already `over_scales`."""
-        residuals, tau = self.anchor - parameters.coef.T @ self.x, np.array([parameters.tau * selects])
-        return RowInputs(
-            parameters.sigma_root, parameters.lam_chol, tau, residuals, self.a, self.b, selects, covariances
-        )
+        """The integrator's inputs. The block must be `rescaled` already."""
+        resid = self.anchor - parameters.coef.T @ self.x
+        tau = np.array([parameters.tau * selects])
+        return RowInputs(parameters.sigma_root, parameters.lam_chol, tau, resid, self.a, self.b, selects, covariances)
 
-    def constants(self, parameters: RegressionParameters, selects: bool) -> Array:
-        """What each row's log-likelihood has besides that of the standardised row and its selection together."""
+    def log_constants(self, parameters: RegressionParameters, selects: bool) -> Array:
+        """The terms of each row's log-likelihood that the integrator leaves out: log Jacobian - log P(selection)."""
         return self.log_jacobian - parameters.mixing.log_selection(parameters.tau_tilde * selects)
 
     def planned(
         self, near: RegressionParameters, selects: bool, level: int, for_curvature: bool
     ) -> Callable[[RegressionParameters, Covariances], RowMoments]:
         """The block's E-step as a smooth function of the parameters, at its most accurate near these."""
-        inputs = self.over_scales(near.gamma).inputs(near, selects)
+        inputs = self.rescaled(near.gamma).inputs(near, selects)
         integrate = MixtureIntegrator(self.integrator).planned(inputs, near.mixing, level, for_curvature)
         if len(near.lam_chol) == 1 and not near.mixing.is_constant:
             integrate = partial(interpolated, integrate)
 
         def moments(parameters: RegressionParameters, covariances: Covariances) -> RowMoments:
-            block = self.over_scales(parameters.gamma)
-            loglikes, mean, latent, cov, error, nu_scores = integrate(
-                block.inputs(parameters, selects, covariances), parameters.mixing
-            )
+            block = self.rescaled(parameters.gamma)
+            inputs = block.inputs(parameters, selects, covariances)
+            loglikes, mean, latent, cov, error, nu_scores = integrate(inputs, parameters.mixing)
             x = block.x if nu_scores is None else block.x * mean[-1]  # times sqrt(E[W])
             error *= 1.0 if self.counts is None else self.counts.mean()
-            loglikes = loglikes + block.constants(parameters, selects)
-            return RowMoments(self.rows, x, loglikes, mean, latent, cov, error, self.counts, self.z, nu_scores)
+            loglikes = loglikes + block.log_constants(parameters, selects)
+            return RowMoments(self.rows, x, loglikes, mean, latent, cov, error, self.counts, self.x_scale, nu_scores)
 
         return moments
 
 
 class Measured(NamedTuple):
-    """The rows at one law, as accurately as they are ever reported."""
+    """Each row's log-likelihood and conditional mean, as accurately as they are ever reported."""
 
-    loglikes: Array  # times the counts
+    loglikes: Array  # times the frequency weights
     error: float  # of their sum
     offsets: Array  # of each cell's conditional mean from its anchor; of no use if nu is finite
 
@@ -93,5 +91,4 @@ class Blocks(Protocol):
     def keeps_rows(self, parameters: RegressionParameters) -> bool:
         """Whether an E-step keeps each row's moments. If not, it has only their sums, and finds the rest on demand."""
 
-    def measure(self, parameters: RegressionParameters, selects: bool) -> Measured:
-        """Each row's log-likelihood and conditional mean, as accurately as they are ever reported."""
+    def measure(self, parameters: RegressionParameters, selects: bool) -> Measured: ...

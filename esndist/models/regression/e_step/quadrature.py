@@ -1,4 +1,4 @@
-"""The regression's E-step for one or two responses, exact to rounding."""
+"""The regression's E-step for one or two responses, by closed forms and quadrature. `rows` defines w."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,11 +14,10 @@ from ..parameters import RegressionParameters
 from .blocks import Block, Measured
 from .rows import RowInputs, RowIntegrals, RowIntegrator
 
-_FEW, _KEPT = 2000, 50_000  # rows: up to which threads do not pay, and up to which their moments are kept
-
-
-_BLOCK_ROWS = 8192  # above 10,000, OpenBLAS starts threads that cost more than these thin products
-_BLOCK_CELLS = 2_000_000  # bounds a block's table of scores
+_SERIAL_ROWS = 2000  # the number of rows up to which threads do not pay
+_KEPT_ROWS = 50_000  # the number of rows up to which an E-step keeps each row's moments
+_BLOCK_ROWS = 8192  # the most in a block; above 10,000, OpenBLAS starts threads that cost more than these thin products
+_BLOCK_SCORES = 2_000_000  # the most entries in a block's table of scores
 
 
 @dataclass(frozen=True)
@@ -26,16 +25,16 @@ class QuadratureRows(RowIntegrator):
     """An `Integrator` by quadrature."""
 
     order: Ints  # the responses that are exact in every row, and then the others
-    latent: Ints  # where the other responses and the selection stand in w
+    latent: Ints  # where the other responses and e stand in w
     levels = 1
 
     def planned(self, near: RowInputs, level: int, for_curvature: bool) -> Callable[[RowInputs], RowIntegrals]:
         return self.measured
 
     def measured(self, inputs: RowInputs) -> RowIntegrals:
-        sigma_root, lam_chol = triangular_form(inputs.sigma_root[self.order], inputs.lam_chol)
+        chol, lam_chol = triangular_form(inputs.sigma_root[self.order], inputs.lam_chol)
         residuals = inputs.residuals[self.order]
-        loglikes, mean, cov, error = latent_moments(sigma_root, lam_chol, inputs.tau, residuals, inputs.a, inputs.b)
+        loglikes, mean, cov, error = latent_moments(chol, lam_chol, inputs.tau, residuals, inputs.a, inputs.b)
         w = np.empty((len(lam_chol) + 2, len(loglikes)))
         w[:-2], w[-2], w[-1] = inputs.residuals, 0.0, 1.0
         w[self.latent] += mean
@@ -50,22 +49,16 @@ def _blocks(sample: Sample) -> Iterator[Block]:
         groups = [([0], [1], exact[:, 0]), ([1], [0], exact[:, 1] & ~exact[:, 0]), ([], [0, 1], ~exact.any(axis=1))]
     for known, other, mask in groups:
         members = np.flatnonzero(mask)
-        size = min(_BLOCK_ROWS, max(sample.n // 4 + 1, _FEW), _BLOCK_CELLS // (p * (sample.k + p)))
-        size //= 16 if len(other) > 1 and sample.n > _FEW else 1  # such a row takes a hundred times as long
+        integrator = QuadratureRows(np.array(known + other), np.array([*other, p]))
+        size = min(_BLOCK_ROWS, max(sample.n // 4 + 1, _SERIAL_ROWS), _BLOCK_SCORES // (p * (sample.k + p)))
+        size //= 16 if len(other) > 1 and sample.n > _SERIAL_ROWS else 1  # such a row takes a hundred times as long
         for part in slices(len(members), max(size, 16)):
             rows = members[part]
-            yield Block(
-                integrator=QuadratureRows(np.array(known + other), np.array([*other, p])),
-                rows=rows,
-                x=np.ascontiguousarray(sample.x[rows].T),
-                anchor=np.ascontiguousarray(sample.anchor[rows].T),
-                a=sample.a[rows][:, other],
-                b=sample.b[rows][:, other],
-                log_jacobian=sample.log_jacobian[rows],
-                counts=sample.counts[rows] if sample.is_weighted else None,
-                z=sample.scaling.z[rows] if sample.scaling else None,
-                n_exact=exact[rows].sum(axis=1) if sample.scaling else None,
-            )
+            x, anchor = np.ascontiguousarray(sample.x[rows].T), np.ascontiguousarray(sample.anchor[rows].T)
+            a, b = sample.a[rows][:, other], sample.b[rows][:, other]
+            counts = sample.counts[rows] if sample.is_weighted else None
+            x_scale, n_exact = (sample.scaling.z[rows], exact[rows].sum(axis=1)) if sample.scaling else (None, None)
+            yield Block(integrator, rows, x, anchor, a, b, sample.log_jacobian[rows], counts, x_scale, n_exact)
 
 
 class QuadratureBlocks:
@@ -74,20 +67,20 @@ class QuadratureBlocks:
     levels, finest = 1, 0
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.blocks, self.uses_threads = sample, list(_blocks(sample)), sample.n > _FEW
+        self.sample, self.blocks, self.uses_threads = sample, list(_blocks(sample)), sample.n > _SERIAL_ROWS
 
     def at_level(self, level: int) -> list[Block]:
         return self.blocks
 
     def keeps_rows(self, parameters: RegressionParameters) -> bool:
-        return self.sample.n <= _KEPT
+        return self.sample.n <= _KEPT_ROWS
 
     @np.errstate(all="ignore")
     def measure(self, parameters: RegressionParameters, selects: bool) -> Measured:
         loglikes, offsets, error = np.empty(self.sample.n), np.zeros(self.sample.anchor.shape), 0.0
         for block in self.blocks:
             part = block.planned(parameters, selects, 0, False)(parameters, "rows")
-            loglikes[block.rows], error = part.counted(part.loglike), error + part.error
-            scales = 1.0 if block.z is None else np.exp(block.z @ parameters.gamma)
+            loglikes[block.rows], error = part.counted(part.loglikes), error + part.error
+            scales = 1.0 if block.x_scale is None else np.exp(block.x_scale @ parameters.gamma)
             offsets[block.rows] = (part.mean[:-2] * scales - (block.anchor - parameters.coef.T @ block.x)).T
         return Measured(loglikes, float(error), offsets)

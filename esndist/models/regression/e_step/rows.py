@@ -1,8 +1,8 @@
-"""What an E-step over the rows of a regression takes and gives, and its average over the scale variable W.
+"""The inputs and results of an E-step over the rows of a regression, and their average over the scale variable W.
 
-A row is ``coef' x + sigma_root @ z``, and is seen only if ``tau + lam_chol @ z + e > 0``, for standard normal z and e. The
-complete data are ``w = (y - coef' x, e, 1)``. If W varies, they are ``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and
-the covariates count as ``sqrt(W) x``.
+A row is ``y = coef' x + sigma_root @ z``, seen only if the selection variable ``V = tau + lam_chol @ z + e`` is
+positive, for standard normal z and e. The complete data are ``w = (y - coef' x, e, 1)``. If W varies, they are
+``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and the covariates count as ``sqrt(W) x``. A cell is one entry of y.
 """
 
 from dataclasses import dataclass, field, replace
@@ -32,19 +32,19 @@ class RowInputs(NamedTuple):
 
 
 class RowIntegrals(NamedTuple):
-    """The E-step on those rows."""
+    """The log-likelihoods of some rows, and the moments of w given their data."""
 
-    loglikes: Array  # of each row and its selection together
+    loglikes: Array  # of each row jointly with its selection
     mean: Array  # of w, (p + 2, rows); if W varies it is ``E[sqrt(W) w] / sqrt(E[W])``
     latent: Ints  # the entries of w that may be unknown
     cov: Array  # (rows, d, d); with `mean`, it gives ``E[w w']`` in those entries
     error: float  # of the sum of `loglikes`
-    nu_scores: Array | None = None
+    nu_scores: Array | None = None  # each row's score in nu, if W varies
 
 
 @dataclass(frozen=True)
 class RowIntegrator(Integrator):
-    """What the regression's two integrators share. `owners` gives the original row of each copy."""
+    """The base of the regression's two integrators. With a row for each node of W, `owners` gives its original row."""
 
     owners: Ints | None = field(default=None, kw_only=True)
     curvature_nodes = 14
@@ -63,34 +63,34 @@ class RowIntegrator(Integrator):
         return inputs._replace(tau=inputs.tau * sqrt_w, residuals=residuals, a=a, b=b)
 
     def slopes(self, inputs: RowInputs, moments: RowIntegrals) -> Array:
-        """They are ``(p + 1 - E[z'z + e^2]) / 2``."""
+        """The derivative of each row's log-likelihood in log W, which is ``(p + 1 - E[z'z + e^2]) / 2``."""
         p = len(inputs.lam_chol)
         whiten = np.eye(p + 1)
         whiten[:p, :p] = np.linalg.inv(inputs.sigma_root) if p > 1 else 1 / inputs.sigma_root
-        white, hidden = whiten @ moments.mean[:-1], whiten[:, moments.latent]
-        variances = moments.cov.reshape(len(moments.cov), -1) @ (hidden.T @ hidden).ravel()
-        return np.asarray((p + 1 - (np.einsum("in,in->n", white, white) + variances)) / 2)
+        means, loadings = whiten @ moments.mean[:-1], whiten[:, moments.latent]  # of (z, e)
+        variances = moments.cov.reshape(len(moments.cov), -1) @ (loadings.T @ loadings).ravel()  # tr Cov(z, e)
+        return np.asarray((p + 1 - (np.einsum("in,in->n", means, means) + variances)) / 2)
 
     def averaged(self, at: AtNodes) -> RowIntegrals:
-        nodes, shares, given = at.nodes, at.shares, at.moments
+        nodes, posterior, given = at.nodes, at.shares, at.moments
         given.mean[-1] = nodes.sqrt_w
         if (empty := given.loglikes == -np.inf).any():  # a node with no probability has no moments
             given.mean[:, empty], given.cov[empty] = 0.0, 0.0
-        weighted = nodes.sums(shares * nodes.sqrt_w * given.mean)  # E[sqrt(W) w], whose last entry is E[W]
+        weighted = nodes.sums(posterior * nodes.sqrt_w * given.mean)  # E[sqrt(W) w], whose last entry is E[W]
         mean, latent = weighted / np.sqrt(weighted[-1]), given.latent
         if at.inputs.covariances == "hessian":
             latent, cov = np.arange(len(mean) - 1), _score_covariance(at)
-        else:
+        else:  # E[w w'] - mean mean', averaged over the nodes by their posterior probabilities
             unknown, own = given.mean[latent], mean[latent]
-            cov = nodes.sums(shares * (given.cov.T + unknown[:, None] * unknown)) - own[:, None] * own
+            cov = nodes.sums(posterior * (given.cov.T + unknown[:, None] * unknown)) - own[:, None] * own
         return RowIntegrals(at.loglikes, mean, latent, cov.T, at.error, at.nu_scores())
 
 
 def _score_covariance(at: AtNodes) -> Array:
     """``Cov(sqrt(W) w) / E[W]`` without the last entry of w, with the rows on the last axis."""
-    nodes, shares, given = at.nodes, at.shares, at.moments
-    weights, mean = shares * nodes.sqrt_w**2, given.mean[:-1] * nodes.sqrt_w
-    mean = mean - nodes.sums(shares * mean)[:, nodes.owners]
-    total = nodes.sums(shares * mean[:, None] * mean)
+    nodes, posterior, given = at.nodes, at.shares, at.moments
+    weights, mean = posterior * nodes.sqrt_w**2, given.mean[:-1] * nodes.sqrt_w
+    mean = mean - nodes.sums(posterior * mean)[:, nodes.owners]
+    total = nodes.sums(posterior * mean[:, None] * mean)  # the variance of the means, plus the mean of the variances
     total[given.latent[:, None], given.latent] += nodes.sums(weights * given.cov.T)
     return np.asarray(total / nodes.sums(weights))
