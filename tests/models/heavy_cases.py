@@ -9,7 +9,7 @@ from esndist import EST, TEST
 
 
 def log_density(y, mu, Sigma, lam, tau, nu):
-    """Of Arellano-Valle and Genton (2010), from scipy alone. `y` has a row for each point."""
+    """The extended skew-t log density (Arellano-Valle and Genton 2010), by scipy. `y` has a row for each point."""
     Sigma, lam = np.atleast_2d(Sigma), np.atleast_1d(lam)
     z, p = (y - mu) @ np.linalg.inv(linalg.sqrtm(Sigma).real), len(Sigma)
     skew = stats.t.logcdf((tau + z @ lam) * np.sqrt((nu + p) / (nu + (z**2).sum(axis=-1))), nu + p)
@@ -18,7 +18,7 @@ def log_density(y, mu, Sigma, lam, tau, nu):
 
 
 def integral(lower, upper, mu, sigma, lam, tau, nu, weight=lambda y: 1.0):
-    """Of `weight` times a univariate density."""
+    """The integral from `lower` to `upper` of `weight` times a univariate extended skew-t density."""
 
     def integrand(y):
         return np.exp(log_density(y, mu, sigma**2, lam, tau, nu)) * weight(y[:, 0])
@@ -37,7 +37,7 @@ def integral(lower, upper, mu, sigma, lam, tau, nu, weight=lambda y: 1.0):
 
 
 def given_exact(law, lower, upper, tol=None):
-    """From the frozen classes: the log density of a row's exact cells, and the law of the rest within their bounds."""
+    """By the frozen classes: the log density of a row's exact values, and the truncated distribution of the rest."""
     exact, log_pdf = np.flatnonzero(lower == upper), 0.0
     if len(exact):
         log_pdf = float(law.marginal(exact).logpdf(lower[exact]))
@@ -54,7 +54,7 @@ def row_loglike(law, lower, upper, tol=None):
 
 
 def simulated(seed=0, n=200, lam=(3.0,), nu=4.0):
-    """Responses (n, p) and covariates."""
+    """Responses (n, p) with skew-t errors, and their covariates."""
     rng, p = np.random.default_rng(seed), len(lam)
     exog = np.column_stack([np.ones(n), rng.standard_normal(n)])
     errors = EST(0.0, 0.6 * np.eye(p) + 0.4, lam, nu=nu).rvs(n, random_state=rng)

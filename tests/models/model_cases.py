@@ -1,4 +1,7 @@
-"""Data for the regression tests, and a likelihood by quadrature that uses nothing from the package."""
+"""Data for the regression tests, and a likelihood by quadrature that uses nothing from the package.
+
+A cell is one response in one row.
+"""
 
 from pathlib import Path
 
@@ -86,7 +89,7 @@ def problem(seed, p, free, tau, n=24):
 
 
 def panel(seed=0, n=80, p=5, share=0.4, skew=2.5):
-    """Bounds and covariates of a table in which many rows have several cells below their limits."""
+    """Bounds and covariates of a table in which many rows have several cells below their detection limits."""
     y, exog = simulated(seed, n, np.full(p, skew / np.sqrt(p)))
     limit = np.quantile(y, share, axis=0)
     return np.where(y < limit, -np.inf, y), np.maximum(y, limit), exog
@@ -103,14 +106,14 @@ def creek(n=90, seed=0):
 
 
 def tobit_loglikes(params, y, exog, below, above=False):
-    """Each row's log-likelihood under normal errors, by scipy. A censored row holds its limit."""
+    """Each row's log-likelihood under normal errors, by scipy. A censored row holds its censoring limit."""
     params = np.asarray(params)
     law = stats.norm(np.asarray(exog, dtype=float) @ params[:-1], params[-1])
     return np.where(below, law.logcdf(y), np.where(above, law.logsf(y), law.logpdf(y)))
 
 
 def assert_reads(model, y, exog, below, above=False):
-    """The Tobit model has these rows, with this censoring and these covariates."""
+    """Assert that the Tobit model has these rows, with this censoring and these covariates."""
     params = np.append(np.linspace(0.2, -0.1, np.shape(exog)[1]), 1.3)
     assert_allclose(model.loglikeobs(params), tobit_loglikes(params, y, exog, below, above), rtol=1e-7, atol=1e-14)
 

@@ -63,7 +63,7 @@ def assert_reaches(results, fit, method):
 
 
 def quadrature_llf(lower, upper, mu, Sigma, lam, tau):
-    """By Gauss-Legendre rules over each row's cells that are not exact."""
+    """The log-likelihood, by Gauss-Legendre rules over each row's cells that are not exact."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     pdf, reach, total = density(np.zeros(len(lam)), Sigma, lam, tau), 8 * np.sqrt(np.diag(Sigma)), 0.0
     low, high = np.maximum(lower - mu, -reach), np.minimum(upper - mu, reach)
@@ -79,16 +79,16 @@ def quadrature_llf(lower, upper, mu, Sigma, lam, tau):
 
 @cache
 def made_case(p, is_skew, tau):
-    """Data with two limits for each response and, among several, missing cells; and what BFGS finds from the truth."""
+    """A model with two detection limits a response (and missing cells if p > 1), and its fit by BFGS from the truth."""
     y, exog = simulated(0, 200, [2.5, 1][:p], tau)
     limit = np.quantile(y, [0.1, 0.2], axis=0)[np.arange(200) % 2]
     lower, upper = np.where(y < limit, -np.inf, y), np.maximum(y, limit)
     lower[::40, 1:], upper[::40, 1:] = -np.inf, np.inf
 
     def parts(x):
-        root = np.zeros((p, p))
-        root[np.tril_indices(p)] = x[2 * p : -p]
-        return {"beta": x[: 2 * p].reshape(2, p), "Sigma": root @ root.T, "lam": x[-p:] * is_skew}
+        chol = np.zeros((p, p))
+        chol[np.tril_indices(p)] = x[2 * p : -p]
+        return {"beta": x[: 2 * p].reshape(2, p), "Sigma": chol @ chol.T, "lam": x[-p:] * is_skew}
 
     def loss(x):
         beta, Sigma, lam = parts(x).values()
@@ -194,8 +194,8 @@ def test_matches_a_general_optimiser_on_scipys_skew_normal():
     limit = np.quantile(y, 0.2)
 
     def loss(x):
-        law = stats.skewnorm(x[3], exog @ x[:2], x[2])
-        return -np.where(y > limit, law.logpdf(y), np.log(law.cdf(limit) + (y > limit))).sum()
+        distribution = stats.skewnorm(x[3], exog @ x[:2], x[2])
+        return -np.where(y > limit, distribution.logpdf(y), np.log(distribution.cdf(limit) + (y > limit))).sum()
 
     best = optimize.minimize(loss, [1, 1, 1, -2], method="L-BFGS-B", bounds=[(-5, 5)] * 2 + [(0.5, 3), (-20, 0)])
     results = CensoredESN(y, exog, left=limit).fit()

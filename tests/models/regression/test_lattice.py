@@ -16,12 +16,12 @@ def by_engines(lower, upper, exog, beta, Sigma, lam, tau=0.0):
     """Each row's log-likelihood and conditional mean."""
     loglikes, means = np.zeros(len(lower)), lower.copy()
     for i, (a, b, mu) in enumerate(zip(lower, upper, exog @ beta, strict=True)):
-        law, exact, rest = ESN(mu, Sigma, lam, tau), np.flatnonzero(a == b), a < b
+        esn, exact, rest = ESN(mu, Sigma, lam, tau), np.flatnonzero(a == b), a < b
         if len(exact):
-            loglikes[i] = law.marginal(list(exact)).logpdf(a[exact])
+            loglikes[i] = esn.marginal(list(exact)).logpdf(a[exact])
         if rest.any():
-            law = law.conditional(list(exact), a[exact]) if len(exact) else law
-            box = TESN(law.mu, law.Sigma, law.lam, law.tau, a[rest], b[rest], tol=3e-5)
+            esn = esn.conditional(list(exact), a[exact]) if len(exact) else esn
+            box = TESN(esn.mu, esn.Sigma, esn.lam, esn.tau, a[rest], b[rest], tol=3e-5)
             loglikes[i], means[i, rest] = loglikes[i] + box.log_mass(), box.mean()
     return loglikes, means
 
@@ -85,10 +85,10 @@ def test_the_same_bits_at_any_thread_count(monkeypatch):
 
 def test_row_order_and_units_do_not_matter():
     (lower, upper, exog), order, units = panel(), np.random.default_rng(0).permutation(80), np.geomspace(1e-4, 1e4, 5)
-    plain = CensoredESN.from_intervals(lower, upper, exog).fit(penalty="azzalini")
+    usual = CensoredESN.from_intervals(lower, upper, exog).fit(penalty="azzalini")
     other = CensoredESN.from_intervals(lower[order] * units, upper[order] * units, exog[order]).fit(penalty="azzalini")
-    assert_allclose(other.beta / units, plain.beta, atol=1e-6)
-    assert_allclose(other.impute() / units, plain.impute()[order], atol=1e-6)
+    assert_allclose(other.beta / units, usual.beta, atol=1e-6)
+    assert_allclose(other.impute() / units, usual.impute()[order], atol=1e-6)
 
 
 def test_thin_intervals_missing_rows_and_far_outliers():
@@ -123,8 +123,8 @@ def test_responses_that_are_almost_the_same():
 def test_a_huge_bound_is_infinite():
     lower, upper, exog = panel(p=3)
     lower[:9, 0], upper[:9, 0] = -np.inf, np.inf
-    plain, huge = (CensoredESN.from_intervals(f(lower), f(upper), exog, lam=0).fit() for f in (np.array, np.nan_to_num))
-    assert huge.llf == pytest.approx(plain.llf, abs=1e-4)
+    usual, huge = (CensoredESN.from_intervals(f(lower), f(upper), exog, lam=0).fit() for f in (np.array, np.nan_to_num))
+    assert huge.llf == pytest.approx(usual.llf, abs=1e-4)
 
 
 def test_a_fit_that_starts_at_its_maximum_needs_no_step():

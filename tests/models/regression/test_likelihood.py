@@ -39,7 +39,7 @@ def test_loglikeobs_is_the_integral_of_the_density(p):
     ("limit", "lam", "tau"), [(-50, 3, 0), (-0.01, 1e4, 0), (0.7, 1e4, 0), (1.2, -1e4, -1e4), (-1e3, -2, 5)]
 )
 def test_a_censored_row_far_out_or_on_a_sharp_edge(limit, lam, tau):
-    """Against the derivative of the cdf in the location, which is minus the density."""
+    """The score is checked against the derivative of the cdf in the location, which is minus the density."""
     model = CensoredESN([limit, 1, 2, 3], left_censored=[1, 0, 0, 0], lam=lam, tau=tau)
     with mpmath.workdps(30):
 
@@ -90,7 +90,7 @@ def test_the_score_when_units_differ_widely():
 
 
 @given(seeds, st.integers(1, 2), lam_is_free, taus)
-def test_the_climbing_coordinates_have_the_right_gradient(seed, p, free, tau):
+def test_the_centred_coordinates_have_the_right_gradient(seed, p, free, tau):
     model, params = problem(seed, p, free, tau)
     path = LocalSearch(model._problem, Options("em", 1, 1e-6, "azzalini")).path(model._standard_parameters(params))
     assert path.iterate.expectation.loglike == pytest.approx(model.loglike(params))

@@ -1,4 +1,4 @@
-"""EM climbs, and stops at the maximum."""
+"""EM raises the likelihood, and stops at the maximum."""
 
 import pytest
 from hypothesis import given
@@ -16,8 +16,8 @@ taus = st.sampled_from([0.0, -1.5, 1.0, "free"])
 
 
 @given(seeds, st.integers(1, 2), lam_is_free, taus, st.sampled_from([None, "azzalini"]))
-def test_a_plain_em_step_raises_the_likelihood(seed, p, free, tau, penalty):
-    """Without the safeguards of the accelerated algorithm."""
+def test_an_unaccelerated_em_step_raises_the_likelihood(seed, p, free, tau, penalty):
+    """The steps are taken without the safeguards of the accelerated algorithm."""
     model, params = problem(seed, p, free, tau)
     search = LocalSearch(model._problem, Options("em", 1, 1e-6, penalty))
     path = search.path(model._standard_parameters(params))

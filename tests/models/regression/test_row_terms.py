@@ -55,7 +55,7 @@ def test_derivatives(p):
 
 
 @pytest.mark.parametrize(("p", "lam"), [(1, 0), (1, "free"), (2, "free"), (2, [2, 1]), (3, 0)])
-def test_em_alone_climbs_to_the_maximum(p, lam):
+def test_em_alone_reaches_the_maximum(p, lam):
     model = with_terms(p, 150, lam=lam)[0]
     penalty = "azzalini" if lam == "free" else None
     em, bfgs = (model.fit(method=method, penalty=penalty, tol=1e-3) for method in ("em-only", "bfgs"))
@@ -115,8 +115,8 @@ def test_log_is_the_lognormal_fit():
     results = CensoredESN(data.conc, left_censored=data.below, lam=0, log=True).fit()
 
     def loss(x):
-        law = stats.lognorm(x[1], scale=np.exp(x[0]))
-        return -np.where(data.below, law.logcdf(data.conc), law.logpdf(data.conc)).sum()
+        distribution = stats.lognorm(x[1], scale=np.exp(x[0]))
+        return -np.where(data.below, distribution.logcdf(data.conc), distribution.logpdf(data.conc)).sum()
 
     best = optimize.minimize(loss, [0, 1], method="Nelder-Mead", tol=1e-10)
     assert_allclose([*results.params, results.llf], [*best.x, -best.fun], atol=1e-6)
@@ -179,7 +179,7 @@ def test_resampling_draws_the_repeats_apart():
     assert pvalues[0][1] > 0.05
 
 
-def test_simulation_and_residuals_follow_each_rows_law():
+def test_simulation_and_residuals_follow_each_rows_distribution():
     rng, n = np.random.default_rng(0), 3000
     terms = {"offset": rng.normal(0, 2, n), "var_weights": rng.uniform(0.2, 5, n), "exog_scale": rng.normal(size=n)}
     scale = np.exp(0.5 * terms["exog_scale"]) / np.sqrt(terms["var_weights"])
@@ -197,17 +197,17 @@ def test_new_rows_bring_their_own_terms():
         "conc ~ flow", data, offset="o", var_weights="w", exog_scale=["flow"], **options
     ).fit()
     exog, question = with_constant(data.flow), {"which": "quantile", "q": 0.9}
-    plain = CensoredESN(data.conc, exog, offset=data.o, var_weights=data.w, exog_scale=data.flow, **options).fit()
-    scale = plain.params["sigma"] * np.exp(plain.gamma * data.flow.to_numpy()) / np.sqrt(data.w)
-    expected = stats.norm.ppf(0.9, exog @ plain.beta + data.o, scale)
+    arrays = CensoredESN(data.conc, exog, offset=data.o, var_weights=data.w, exog_scale=data.flow, **options).fit()
+    scale = arrays.params["sigma"] * np.exp(arrays.gamma * data.flow.to_numpy()) / np.sqrt(data.w)
+    expected = stats.norm.ppf(0.9, exog @ arrays.beta + data.o, scale)
     assert_allclose(named.predict(data, **question), expected)
-    assert_allclose(plain.predict(exog, offset=data.o, var_weights=data.w, exog_scale=data.flow, **question), expected)
+    assert_allclose(arrays.predict(exog, offset=data.o, var_weights=data.w, exog_scale=data.flow, **question), expected)
     with pytest.raises(ValueError, match="pass exog_scale="):
-        plain.predict(exog, offset=0, **question)
+        arrays.predict(exog, offset=0, **question)
     with pytest.raises(ValueError, match="column 'o'"):
         named.predict(data[["flow"]])
     with pytest.warns(ValueWarning, match="theirs is 0"):
-        assert_allclose(plain.predict(exog), exog @ plain.beta)
+        assert_allclose(arrays.predict(exog), exog @ arrays.beta)
 
 
 def test_terms_follow_a_subset_and_dropped_rows():
@@ -256,7 +256,7 @@ def test_a_mistake_is_named(options, message):
         CensoredESN(**{"endog": Y, "lam": 0} | options).fit()
 
 
-def test_what_log_doubts_and_what_it_takes():
+def test_what_log_warns_of_and_what_it_takes():
     with pytest.warns(ValueWarning, match="equals the logarithm"):
         CensoredESN(Y, left=np.log(2), log=True)
     with pytest.warns(ValueWarning, match="a logarithm already"):

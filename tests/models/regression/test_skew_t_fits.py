@@ -14,11 +14,11 @@ from esndist.models.fit.local_search import Options
 from esndist.models.fit.search import Search
 
 
-def heavy_visits(seed, n, q=1, lam=0.0, nu=4.0, **options):
+def student_visits(seed, n, q=1, lam=0.0, nu=4.0, **options):
     table = visits(seed, n, q=q, lam=lam, **options)
     mean, codes = 1 + 0.5 * table["t"] - 0.4 * table["x"], table["id"].factorize()[0]
-    roots = np.sqrt(np.random.default_rng(seed).gamma(nu / 2, 2 / nu, n))
-    return table.assign(y=mean + (table["y"] - mean) / roots[codes])
+    sqrt_w = np.sqrt(np.random.default_rng(seed).gamma(nu / 2, 2 / nu, n))
+    return table.assign(y=mean + (table["y"] - mean) / sqrt_w[codes])
 
 
 def test_survregs_t_fit():
@@ -33,8 +33,8 @@ def test_censored_t_against_scipy(method):
     y, censored = np.maximum(y[:, 0], 0.5), y[:, 0] < 0.5
 
     def loss(x):
-        law = stats.t(x[3], exog @ x[:2], x[2])
-        return -np.where(censored, law.logcdf(y), law.logpdf(y)).sum()
+        distribution = stats.t(x[3], exog @ x[:2], x[2])
+        return -np.where(censored, distribution.logcdf(y), distribution.logpdf(y)).sum()
 
     results = CensoredESN(y, exog, left=0.5, lam=0, nu="free").fit(method=method)
     assert results.converged and (results.mle_retvals["em_steps"] > 0) == (method != "bfgs")
@@ -50,9 +50,9 @@ def test_skew_t_against_a_general_optimiser(lam):
     lower = np.tril_indices(p)
 
     def loss(x):
-        root = np.zeros((p, p))
-        root[lower] = x[2 * p : -p - 1]
-        return -log_density(y, exog @ x[: 2 * p].reshape(2, p), root @ root.T, x[-p - 1 : -1], 0.0, np.exp(x[-1])).sum()
+        chol = np.zeros((p, p))
+        chol[lower] = x[2 * p : -p - 1]
+        return -log_density(y, exog @ x[: 2 * p].reshape(2, p), chol @ chol.T, x[-p - 1 : -1], 0.0, np.exp(x[-1])).sum()
 
     start = [*np.linalg.lstsq(exog, y)[0].ravel(), *np.eye(p)[lower], *lam, 1.5]
     best, results = optimize.minimize(loss, start), CensoredESN(y, exog, nu="free").fit()
@@ -62,7 +62,7 @@ def test_skew_t_against_a_general_optimiser(lam):
 
 
 def em_path(model, start, penalty=None):
-    """The heights after plain EM steps, and how far the last one moved."""
+    """The log-likelihoods along four unaccelerated EM steps, and how far each coordinate moved in all."""
     search = Search(model._problem, Options("em-only", 100, 1e-6, penalty))
     path = search.path(model._standard_parameters(start))
     iterates = [path.iterate]
@@ -74,27 +74,27 @@ def em_path(model, start, penalty=None):
 def em_models():
     lower, upper, exog = mixed(5, 80)
     y = simulated(5, 120, (2.0, -1.0))
-    heavy, weights = simulated(6, 150), np.arange(150) % 3 + 1
-    yield CensoredESN(*heavy, left=1, lam=0, nu="free", freq_weights=weights)
-    yield CensoredESN(*heavy, left=1, tau=-1, nu="free", exog_scale=heavy[1][:, 1])
+    student, weights = simulated(6, 150), np.arange(150) % 3 + 1
+    yield CensoredESN(*student, left=1, lam=0, nu="free", freq_weights=weights)
+    yield CensoredESN(*student, left=1, tau=-1, nu="free", exog_scale=student[1][:, 1])
     yield CensoredESN.from_intervals(lower, upper, exog, lam=2, tau="free", nu=5)
     yield CensoredESN(*y, lam=[2, -1], nu="free")
-    yield model_of(heavy_visits(0, 40), lam=0, nu="free")
-    yield model_of(heavy_visits(1, 60, lam=3), nu="free")
-    yield model_of(heavy_visits(2, 40, q=2), 2, share=0, lam=[2, 1], nu="free")
+    yield model_of(student_visits(0, 40), lam=0, nu="free")
+    yield model_of(student_visits(1, 60, lam=3), nu="free")
+    yield model_of(student_visits(2, 40, q=2), 2, share=0, lam=[2, 1], nu="free")
 
 
 @pytest.mark.parametrize("index", range(7))
-def test_em_climbs_every_parameter_and_rests_at_the_maximum(index):
+def test_em_moves_every_parameter_and_rests_at_the_maximum(index):
     model = list(em_models())[index]
     results = quietly(model)
     assert results.converged
-    heights, moved = em_path(model, results.params * 1.15)
-    assert (np.diff(heights) > 0).all() and moved.min() > 1e-5
+    loglikes, moved = em_path(model, results.params * 1.15)
+    assert (np.diff(loglikes) > 0).all() and moved.min() > 1e-5
     assert em_path(model, results.params)[1].max() < 1e-4
 
 
-def light_models():
+def light_tailed_models():
     rng = np.random.default_rng(0)
     exog = np.column_stack([np.ones(150), rng.standard_normal(150)])
     y = exog[:, 1:] + rng.uniform(-1, 1, (150, 3)) + rng.uniform(0, 1, (150, 1))
@@ -106,8 +106,8 @@ def light_models():
 
 
 @pytest.mark.parametrize("index", range(5))
-def test_a_free_nu_that_runs_off_keeps_the_other_errors(index):
-    model = list(light_models())[index]
+def test_a_free_nu_that_diverges_keeps_the_other_errors(index):
+    model = list(light_tailed_models())[index]
     with pytest.warns(ConvergenceWarning, match="the tails are normal"):
         free = model("free").fit()
     normal, rtol = model(np.inf).fit(), 1e-2 if index == 3 else 1e-4
@@ -143,15 +143,15 @@ def test_many_equal_values_leave_no_maximum():
 
 
 def test_the_mixed_model_recovers_its_parameters():
-    results = model_of(heavy_visits(7, 400), lam=0, nu="free").fit()
+    results = model_of(student_visits(7, 400), lam=0, nu="free").fit()
     assert (np.abs(results.params - [1, 0.5, -0.4, 1, 0.36, 4]) < 3 * results.bse).all()
 
 
 def test_correlated_errors_at_phi_zero_agree_with_the_grid():
-    table = heavy_visits(8, 30, sizes=(3, 5))
-    plain, chain = (quietly(model_of(table, car1=car1, lam=0, nu="free")) for car1 in (False, True))
-    assert chain.converged and chain.llf > plain.llf - 0.01
-    assert_allclose(chain.model.loglike(np.insert(plain.params, -1, 0.0)), plain.llf, atol=0.01)
+    table = student_visits(8, 30, sizes=(3, 5))
+    white, chain = (quietly(model_of(table, car1=car1, lam=0, nu="free")) for car1 in (False, True))
+    assert chain.converged and chain.llf > white.llf - 0.01
+    assert_allclose(chain.model.loglike(np.insert(white.params, -1, 0.0)), white.llf, atol=0.01)
 
 
 @pytest.mark.parametrize("nu", [0, -1, np.nan, "t", None, True, [3, 4]])

@@ -20,7 +20,7 @@ def params_for(p, *rest):
     return np.array([*np.tile([1.5, 0.3], p), *np.linspace(0.9, 1.3, p), *[0.3] * (p * (p - 1) // 2), *rest])
 
 
-def law_of(params, p, x, lam, tau, nu):
+def distribution_of(params, p, x, lam, tau, nu):
     sigma = params[2 * p : 3 * p]
     return EST(params[: 2 * p].reshape(p, 2) @ x, (0.7 * np.eye(p) + 0.3) * np.outer(sigma, sigma), lam, tau, nu=nu)
 
@@ -50,8 +50,8 @@ def test_students_t_at_any_nu_and_distance(log_nu, log_far, limit):
     nu, far = 10**log_nu, 10**log_far
     lower, upper = np.array([[0, 0], [1, 1], [far, far], [-np.inf, limit], [far, np.inf]]).T
     values = CensoredESN.from_intervals(lower, upper, lam=0, nu=nu).loglikeobs([0.0, 1.0])
-    law = EST(0.0, 1.0, nu=nu)  # scipy's tail underflows
-    expected = [*law.logpdf(lower[:3]), stats.t.logcdf(limit, nu), law.logsf(far)]
+    distribution = EST(0.0, 1.0, nu=nu)  # scipy's tail underflows
+    expected = [*distribution.logpdf(lower[:3]), stats.t.logcdf(limit, nu), distribution.logsf(far)]
     assert_allclose(values, expected, rtol=1e-8, atol=3e-8)
 
 
@@ -64,7 +64,8 @@ def test_several_responses_against_the_frozen_classes(lam, tau, atol):
     params = params_for(p)
     values = CensoredESN.from_intervals(lower, upper, exog, lam=lam, tau=tau, nu=3.5).loglikeobs(params)
     expected = [
-        row_loglike(law_of(params, p, x, lam, tau, 3.5), a, b) for x, a, b in zip(exog, lower, upper, strict=True)
+        row_loglike(distribution_of(params, p, x, lam, tau, 3.5), a, b)
+        for x, a, b in zip(exog, lower, upper, strict=True)
     ]
     assert_allclose(values, expected, rtol=0, atol=atol)
 
@@ -95,19 +96,19 @@ def test_the_score_keeps_its_digits_where_the_tails_are_all_but_normal():
 
 
 @pytest.mark.parametrize(("lam", "tau", "nu"), SHAPES)
-def test_many_rows_are_read_off_curves(monkeypatch, lam, tau, nu):
+def test_many_rows_are_interpolated(monkeypatch, lam, tau, nu):
     y, exog = simulated(0, 900)
     model = CensoredESN(y, exog, left=1.2, right=3, lam=lam, tau=tau, nu=nu)
     params = [1.0, 1.0, 1.1]
     found = model.loglikeobs(params), model.score_obs(params), model.hessian(params)
-    monkeypatch.setattr(interpolation, "by_curves", lambda tabulate, *rows: tabulate(*rows[:3]))
+    monkeypatch.setattr(interpolation, "interpolated_table", lambda tabulate, *rows: tabulate(*rows[:3]))
     assert (found[0] != model.loglikeobs(params)).any()  # or nothing was interpolated
     assert_allclose(found[0], model.loglikeobs(params), rtol=0, atol=1e-8)
     assert_allclose(found[1], model.score_obs(params), rtol=1e-7, atol=1e-6)
     assert_allclose(found[2], model.hessian(params), rtol=1e-5)
 
 
-def group_laws(table, q, lam, phi, nu, params):
+def group_distributions(table, q, lam, phi, nu, params):
     """Each group's rows and their EST."""
     Sigma_b, Delta_b = selection_form(COV[:q, :q], lam)
     mean_t = np.sqrt(nu / np.pi) * special.gamma((nu - 1) / 2) / special.gamma(nu / 2) if np.any(lam) else 0.0
@@ -131,8 +132,8 @@ def test_a_group_is_skew_t(q, lam, phi, nu, atol):
     table, params = visits(3, 14, (1, 4), q), params_of(q, phi=phi)
     model, (lower, upper) = model_of(table, q, bool(phi), lam=lam, nu=nu), bounds(table["y"])
     values = dict(zip(model.group_labels, model.loglikeobs(params), strict=True))
-    for label, rows, law in group_laws(table, q, lam, phi, nu, params):
-        assert_allclose(values[label], row_loglike(law, lower[rows], upper[rows]), rtol=0, atol=atol)
+    for label, rows, distribution in group_distributions(table, q, lam, phi, nu, params):
+        assert_allclose(values[label], row_loglike(distribution, lower[rows], upper[rows]), rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize(("q", "phi", "atol"), [(1, None, 1e-5), (2, None, 1e-5), (1, 0.2, 5e-3)])
