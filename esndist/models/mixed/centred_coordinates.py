@@ -14,12 +14,12 @@ from .parameters import MixedGradient, MixedParameters
 
 
 class MixedCentred:
-    """Coefficients, the factor of `cov_re`, the log of sigma, and numbers for rho, the skew and nu.
+    """Coefficients, the factor of `cov_re`, the log of sigma, and unconstrained numbers for rho, the skew and nu.
 
-    Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the skew
-    turns back at its limit. The first two are measured against what one group tells of them at the law `near`.
+    Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the length
+    of `lam_chol` turns back at its bound. Coefficients and factor are scaled by one group's information at `near`.
     Where the maximum may be at a sigma of 0, ``sigma = hypot(least, resolution u)`` takes the place of ``exp(u)``. The
-    variance ``least^2`` is then uncorrelated, or a climb would take rho to 1 to be rid of it.
+    variance ``least^2`` is then uncorrelated, or a local search would take rho to 1 to be rid of it.
     """
 
     def __init__(self, layout: MixedLayout, near: MixedParameters) -> None:
@@ -27,19 +27,18 @@ class MixedCentred:
         pattern, n = panel.pattern, len(panel.groups)
         self._resolution = panel.resolution(near)
         self._least_sigma = least_sigma(self._resolution) if panel.scale_may_vanish else None
-        self.unit = triangular(
-            np.hstack([near.factor, self._resolution * math.sqrt(n / len(panel.x)) * np.eye(panel.q)])
-        )
-        # With independent errors and nothing censored, a group tells x' (sigma^2 I + loadings loadings')^-1 x.
+        noise = self._resolution * math.sqrt(n / len(panel.x))  # the standard error of one group's effect
+        self.unit = triangular(np.hstack([near.factor, noise * np.eye(panel.q)]))
+        # With independent errors and nothing censored, a group's information is x' (sigma^2 I + Z cov_re Z')^-1 x.
         sigma = max(near.sigma, 0.1 * self._resolution)
         loadings = panel.z @ near.factor / sigma
         inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
         effects = np.linalg.solve(inner, cross)
         left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
-        told = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (sigma * math.sqrt(n))
-        self.base: Array = np.asarray(np.linalg.inv(told.T))
-        # A tied slant jumps as a pivot changes sign, so there the pivots are squares, which turn back at zero.
-        self._squared = layout.cov.start + np.flatnonzero((layout.lower[0] == layout.lower[1]) & layout.is_tied)
+        information_chol = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (sigma * math.sqrt(n))
+        self.base: Array = np.asarray(np.linalg.inv(information_chol.T))
+        # The `lam_chol` of a fixed vector lam jumps as a pivot changes sign, so there the pivots are squares.
+        self._squared = layout.variances if layout.has_fixed_lam_vector else layout.variances[:0]
 
     def scale_coordinate(self, sigma: float) -> float:
         if self._least_sigma is None:
@@ -54,7 +53,7 @@ class MixedCentred:
         return sigma, self._resolution**2 * u / sigma
 
     def _correlated_share(self, sigma: float) -> float:
-        """Of the errors' variance. It multiplies rho."""
+        """The share of the errors' variance that is serially correlated. It multiplies rho."""
         return 1.0 if self._least_sigma is None else 1 - (self._least_sigma / sigma) ** 2
 
     def scales(self, theta: Array) -> Array:
@@ -74,44 +73,42 @@ class MixedCentred:
         return relative
 
     def at_singularity(self, theta: Array) -> list[int]:
-        """A pivot that is zero takes with it the rest of its column, and the skew along it."""
+        """The coordinates on a boundary. A zero pivot takes with it the rest of its column, and the skew along it."""
         layout, located = self.layout, self.locate(theta)
         assert located is not None
-        pivots, no_rho = layout.vanished(located[0])
+        pivots = layout.zero_pivots(located[0])
         found = (layout.cov.start + np.flatnonzero(pivots[layout.lower[1]])).tolist()
         found += (layout.lam.start + np.flatnonzero(pivots)).tolist() if layout.shape.lam is None else []
         if layout.has_no_scale(located[0]):  # and so no correlation of the errors either
             return [*found, *range(layout.scale, layout.lam.start)]
-        return found + ([layout.phi] if no_rho else [])  # type: ignore[no-any-return]
+        return found + ([layout.phi] if layout.has_zero_rho(located[0]) else [])  # type: ignore[no-any-return]
 
     def is_stale(self, theta: Array) -> bool:
         layout, relative = self.layout, self._relative(theta)
         parameters = self.near._replace(factor=self.unit @ relative, sigma=self._sigma(theta[layout.scale])[0])
-        return bool(
-            abs(math.log(layout.panel.resolution(parameters) / self._resolution)) > 1 or np.abs(relative).max() > 4
-        )
+        log_ratio = math.log(layout.panel.resolution(parameters) / self._resolution)
+        return bool(abs(log_ratio) > 1 or np.abs(relative).max() > 4)
 
     def locate(self, theta: Array) -> tuple[MixedParameters, PullBack] | None:
         layout, shape = self.layout, self.layout.shape
         u = 0.0 if layout.phi is None else float(theta[layout.phi])
         mixing, nu_slope = shape.mixing_at(theta)
-        is_too_heavy = shape.nu is None and mixing.nu < layout.least_nu + mixing.LEAST_NU
-        if abs(theta[layout.scale]) > 30 or abs(u) > 17 or is_too_heavy:
+        nu_is_too_small = shape.nu is None and mixing.nu < layout.least_nu + mixing.LEAST_NU
+        if abs(theta[layout.scale]) > 30 or abs(u) > 17 or nu_is_too_small:
             return None
         relative, tanh = self._relative(theta), math.tanh(u)
         sigma, sigma_slope = self._sigma(theta[layout.scale])
         share = self._correlated_share(sigma)
-        signs = np.copysign(1.0, relative.diagonal())  # turning an axis round changes nothing
-        parameters = MixedParameters(
-            self.base @ theta[layout.beta], self.unit @ relative * signs, 0 * signs, sigma, share * tanh**2, mixing
-        )
+        signs = np.copysign(1.0, relative.diagonal())  # reversing an axis changes nothing
+        factor = self.unit @ relative * signs
+        parameters = MixedParameters(self.base @ theta[layout.beta], factor, 0 * signs, sigma, share * tanh**2, mixing)
         if shape.lam is None:
             lam_chol, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
             parameters = parameters._replace(lam_chol=lam_chol * signs)
         elif not shape.is_symmetric:
             reported = layout.reported_factor(parameters)[0]
-            turn = in_cholesky_axes(layout.to_standard @ parameters.factor, parameters.lam_chol)[2]
-            lam_chol, untie = layout.tied(reported @ turn.T, shape.lam)
+            rotation = in_cholesky_axes(layout.to_standard @ factor, parameters.lam_chol)[2]
+            lam_chol, chain_rule = layout.lam_chol_of(reported @ rotation.T, shape.lam)
             parameters = parameters._replace(lam_chol=lam_chol)
 
         def pull_back(g: MixedGradient) -> Array:
@@ -119,12 +116,11 @@ class MixedCentred:
             if shape.lam is None:
                 by_lam = unstretched(g.lam_chol * signs)
             elif not shape.is_symmetric:
-                by_factor = by_factor + layout.to_standard.T @ untie(g.lam_chol)[0]
+                by_factor = by_factor + layout.to_standard.T @ chain_rule(g.lam_chol)[0]
             by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)
-            g = g._replace(coef=g.coef @ self.base, sigma=by_sigma * sigma_slope, rho=g.rho * share)
-            out = layout.joined(
-                g, self.unit.T @ by_factor * signs, g.rho * (2 * tanh * (1 - tanh**2)), by_lam, nu_slope
-            )
+            by_u = g.rho * share * (2 * tanh * (1 - tanh**2))
+            g = g._replace(coef=g.coef @ self.base, sigma=by_sigma * sigma_slope)
+            out = layout.joined(g, self.unit.T @ by_factor * signs, by_u, by_lam, nu_slope)
             out[..., self._squared] *= 2 * theta[self._squared]
             return out
 
@@ -132,12 +128,9 @@ class MixedCentred:
 
     def theta_of(self, parameters: MixedParameters) -> Array:
         layout = self.layout
+        coef = np.linalg.solve(self.base, parameters.coef)
         relative = np.linalg.solve(self.unit, parameters.factor)[layout.lower]
-        parts: list[Any] = [
-            np.linalg.solve(self.base, parameters.coef),
-            relative,
-            [self.scale_coordinate(parameters.sigma)],
-        ]
+        parts: list[Any] = [coef, relative, [self.scale_coordinate(parameters.sigma)]]
         if layout.phi is not None:
             share = self._correlated_share(parameters.sigma)
             parts.append([math.atanh(math.sqrt(parameters.rho / share if parameters.rho < share else parameters.rho))])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -15,23 +14,23 @@ from ..skew.likelihood import ShapePositions
 from .panel import Panel
 from .parameters import MixedGradient, MixedParameters
 
-# A pivot of the reported covariance is at least this share of its effect's standard deviation, or of one that could be
-# seen. That is finer than the search resolves, and keeps b an ESN, whose Sigma must be positive definite.
+# A pivot of the reported covariance is at least this share of its effect's standard deviation, or of the errors' if
+# that is larger. That is finer than the search resolves, and keeps b an ESN, whose Sigma is positive definite.
 LEAST_PIVOT = 3e-7
-_UNSEEN = 2e-3  # standard errors: a variance or correlation that is this close to zero lies on the boundary
-COLLAPSED = 1e-6  # of the responses' spread: a sigma that only a likelihood without a bound leads to
+_NEGLIGIBLE = 2e-3  # a variance or correlation within this many standard errors of zero lies on the boundary
+DEGENERATE_SIGMA = 1e-6  # a sigma, over the responses' spread, that only an unbounded likelihood leads to
 
 
 def least_sigma(resolution: float) -> float:
-    """What stands for a sigma of 0, at which the E-step is not defined.
+    """The value that stands for a sigma of 0, at which the E-step is not defined.
 
     It costs about ``1e-5 sqrt(rows)`` in log-likelihood at most. Below it, the score would be lost in rounding.
     """
-    return min(3e-4, max(3e-3 * resolution, min(2 * COLLAPSED, resolution / 3)))
+    return min(3e-4, max(3e-3 * resolution, min(2 * DEGENERATE_SIGMA, resolution / 3)))
 
 
 class MixedLayout:
-    """`beta`, the lower triangle of `cov_re` by rows, `scale`, then `phi`, `lam` and `nu` if they are free."""
+    """The order is `beta`, the lower triangle of `cov_re` by rows, `scale`, then any free `phi`, `lam` and `nu`."""
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         k, q = panel.x.shape[1], panel.q
@@ -43,12 +42,16 @@ class MixedLayout:
         self.size = self.lam.stop + (shape.nu is None)
         self.positions = ShapePositions(self.lam, None, self.size - 1 if shape.nu is None else None)
         self.least_nu = 0.0 if shape.is_symmetric else 1.0  # skewed effects are located by their mean
-        self.is_tied = (
-            q > 1 and shape.lam is not None and not shape.is_symmetric
-        )  # the slant then turns with the factor
+        self.variances = k + np.flatnonzero(self.lower[0] == self.lower[1])  # the positions of the diagonal of cov_re
+        # A fixed vector lam refers to the symmetric root of Sigma, so its `lam_chol` changes with the factor.
+        self.has_fixed_lam_vector = q > 1 and shape.lam is not None and not shape.is_symmetric
+        # `sizes` are standard deviations at which the effects would be as large as the sample's scale. `to_standard`
+        # maps the effects of the orthonormal covariates to those of the data's, over `sizes`.
+        self.sizes: Array = 1 / np.linalg.norm(np.linalg.inv(panel.to_effects), axis=0)
+        self.to_standard: Array = panel.to_effects / self.sizes[:, None]
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
-        """As `MixedLM` has them."""
+        """The names of `params`, in the style of `MixedLM`."""
         pairs = np.transpose(self.lower).tolist()
         extra = [f"{re_names[i]} Var" if i == j else f"{re_names[j]} x {re_names[i]} Cov" for i, j in pairs]
         extra += ["scale"] + ["phi"] * (self.phi is not None)
@@ -67,85 +70,72 @@ class MixedLayout:
         return float(params[-1]) if self.shape.nu is None else self.shape.nu
 
     def joined(self, g: MixedGradient, factor: Array, phi: Array, lam: Array, nu_slope: float) -> Array:
-        """Derivatives in this order; `factor` is a whole matrix."""
+        """Join derivatives into a vector in the order of `params`; `factor` is a whole matrix."""
         parts = [g.coef, factor[..., self.lower[0], self.lower[1]], g.sigma[..., None]]
         parts += [phi[..., None]] * (self.phi is not None) + [lam] * (self.shape.lam is None)
         if self.shape.nu is None and g.nu is not None:
             parts.append(nu_slope * g.nu[..., None])
         return np.concatenate(parts, -1)
 
-    @cached_property
-    def sizes(self) -> Array:
-        """For each effect, a standard deviation at which it would be as large as the sample's scale."""
-        return np.asarray(1 / np.linalg.norm(np.linalg.inv(self.panel.to_effects), axis=0))
-
-    @cached_property
-    def to_standard(self) -> Array:
-        """From the effects of the orthonormal covariates to those of the data's, over `sizes`."""
-        return self.panel.to_effects / self.sizes[:, None]
-
     def reported_factor(self, parameters: MixedParameters) -> tuple[Array, Array]:
-        """The Cholesky factor of `cov_re` over `sizes`, and the slant in its axes."""
+        """The Cholesky factor of `cov_re` over `sizes`, and `lam_chol` in its axes."""
         factor, lam_chol = triangular_form(self.to_standard @ parameters.factor, parameters.lam_chol)
         least = LEAST_PIVOT * np.maximum(np.linalg.norm(factor, axis=1), parameters.sigma)
         return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), lam_chol
 
-    def vanished(self, parameters: MixedParameters) -> tuple[Mask, bool]:
-        """Which pivots of the factor are zero, and whether rho is."""
-        panel = self.panel
-        pivots = (
-            (parameters.factor.diagonal() / panel.resolution(parameters)) ** 2
-            * len(panel.x)
-            / math.sqrt(len(panel.groups))
-        )
-        links = panel.links(parameters.rho)
-        return pivots < _UNSEEN, links is not None and bool(np.linalg.norm(links) < _UNSEEN)
+    def _is_negligible(self, variances: Array, parameters: MixedParameters) -> Mask:
+        standard_error = self.panel.resolution(parameters) ** 2 * math.sqrt(len(self.panel.groups)) / len(self.panel.x)
+        return variances < _NEGLIGIBLE * standard_error
 
-    def is_zero(self, parameters: MixedParameters) -> Mask:
-        """Which effects have no variance."""
-        variances = ((self.to_standard @ parameters.factor / self.panel.resolution(parameters)) ** 2).sum(axis=1)
-        return np.asarray(variances * len(self.panel.x) / math.sqrt(len(self.panel.groups)) < _UNSEEN)
+    def zero_pivots(self, parameters: MixedParameters) -> Mask:
+        return self._is_negligible(parameters.factor.diagonal() ** 2, parameters)
+
+    def zero_variances(self, parameters: MixedParameters) -> Mask:
+        return self._is_negligible(((self.to_standard @ parameters.factor) ** 2).sum(axis=1), parameters)
+
+    def has_zero_rho(self, parameters: MixedParameters) -> bool:
+        lag_corr = self.panel.lag_corr(parameters.rho)
+        return lag_corr is not None and bool(np.linalg.norm(lag_corr) < _NEGLIGIBLE)
 
     def has_no_scale(self, parameters: MixedParameters) -> bool:
         return self.panel.scale_may_vanish and parameters.sigma < 3 * least_sigma(self.panel.resolution(parameters))
 
     def off_boundary(self, parameters: MixedParameters) -> MixedParameters:
-        """A start near `parameters`. The boundary is stationary, so a climb that starts on it would stay there."""
+        """A start near `parameters`. The boundary is stationary, so a local search would never leave it."""
         resolution = self.panel.resolution(parameters)
         least = 0.2 * resolution * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
         factor = parameters.factor + np.diag(np.maximum(least - parameters.factor.diagonal(), 0.0))
         rho = 0.0 if self.phi is None else max(parameters.rho, 0.01)
         return parameters._replace(factor=factor, sigma=max(parameters.sigma, 0.2 * resolution), rho=rho)
 
-    def tied(self, factor: Array, lam: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-        """The slant that `lam` has in the axes of a factor of `cov_re` over `sizes`, and the chain rule to those two.
+    def lam_chol_of(self, factor: Array, lam: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
+        """Rotate `lam` to the axes of a factor of `cov_re` over `sizes`; also return the chain rule to those two.
 
         With S the symmetric root of Sigma and N that of the covariance of ``S^-1 b``, the factor is ``S N Q`` for a
-        rotation Q, and the slant is ``lam Q``. So ``N factor = (N S N) Q`` is a polar decomposition.
+        rotation Q, and `lam_chol` is ``lam Q``. So ``N factor = (N S N) Q`` is a polar decomposition.
         """
         if len(lam) == 1:
             return lam, lambda by_lam_chol: (np.zeros((*by_lam_chol.shape, 1)), by_lam_chol)
         q, units = float(lam @ lam), self.sizes[:, None] / self.sizes.max()
-        _, extra, _, (extra_slope, _) = Widening.at(q, 0.0)
+        _, extra, _, (extra_slope, _) = Widening.at(q, 0.0)  # N = I - shrink lam lam' inverts I + extra lam lam'
         shrink, shrink_slope = extra / (1 + extra * q), (extra_slope - extra**2) / (1 + extra * q) ** 2
         narrow, whole = np.eye(len(lam)) - shrink * np.outer(lam, lam), units * factor
         rotation = polar_rotation(narrow @ whole)
 
         def pull_back(by_lam_chol: Array) -> tuple[Array, Array]:
             by_lam = by_lam_chol @ rotation.T
-            torque = lam[:, None] * by_lam[..., None, :]
-            by_product = sylvester(narrow @ whole @ rotation.T, torque - torque.mT) @ rotation
+            by_rotation = lam[:, None] * by_lam[..., None, :]
+            by_product = sylvester(narrow @ whole @ rotation.T, by_rotation - by_rotation.mT) @ rotation
             by_narrow = by_product @ whole.T
             along = (by_narrow + by_narrow.mT) @ lam
-            return units * (narrow @ by_product), by_lam - shrink * along - (along @ lam)[
-                ..., None
-            ] * shrink_slope * lam
+            by_lam = by_lam - shrink * along - (along @ lam)[..., None] * shrink_slope * lam
+            return units * (narrow @ by_product), by_lam
 
         return lam @ rotation, pull_back
 
 
-def in_cholesky_axes(root: Array, lam_chol: Array) -> tuple[Array, Array, Array]:
-    """The triangular ``root @ turn``, ``lam_chol @ turn``, and the rotation `turn`."""
-    turn, upper = np.linalg.qr(root.T)
+def in_cholesky_axes(factor: Array, lam_chol: Array) -> tuple[Array, Array, Array]:
+    """The triangular ``factor @ rotation``, ``lam_chol @ rotation``, and the `rotation`."""
+    rotation, upper = np.linalg.qr(factor.T)
     signs = np.copysign(1.0, upper.diagonal())
-    return upper.T * signs, lam_chol @ (turn * signs), turn * signs
+    return upper.T * signs, lam_chol @ (rotation * signs), rotation * signs

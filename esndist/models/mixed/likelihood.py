@@ -10,8 +10,8 @@ from ..likelihood.mixture import MixtureIntegrator
 from ..likelihood.protocols import EStep
 from ..skew.likelihood import SkewLikelihood
 from .centred_coordinates import MixedCentred
-from .e_step.conditional import posterior
 from .e_step.groups import GroupMoments
+from .e_step.posterior import posterior
 from .expectation import MixedExpectation, group_loglikes
 from .layout import MixedLayout
 from .panel import Panel, integrator_for
@@ -39,14 +39,13 @@ class MixedLikelihood(SkewLikelihood):
 
     def e_step(self, parameters: MixedParameters, level: int, for_curvature: bool = False) -> EStep:
         with np.errstate(all="ignore"):
-            integrate = MixtureIntegrator(self.integrator).planned(
-                self.panel.cells(parameters), parameters.mixing, level, for_curvature
-            )
+            near = self.panel.inputs(parameters)
+            integrate = MixtureIntegrator(self.integrator).planned(near, parameters.mixing, level, for_curvature)
 
         def expectation(parameters: MixedParameters) -> MixedExpectation | None:
             try:
                 with np.errstate(all="ignore"):  # a trial step may be absurd, and is then refused
-                    moments = integrate(self.panel.cells(parameters), parameters.mixing)
+                    moments = integrate(self.panel.inputs(parameters), parameters.mixing)
                     found = MixedExpectation(self.panel, parameters, moments, self.skewed, expectation)
                     return found if math.isfinite(found.loglike + found.error + moments.square.sum()) else None
             except np.linalg.LinAlgError:
@@ -56,13 +55,7 @@ class MixedLikelihood(SkewLikelihood):
 
     def moments(self, parameters: MixedParameters, order: int = 2) -> GroupMoments:
         """The effects' and errors' moments up to an order, as accurately as they are ever reported."""
-        return posterior(self.integrator, self.panel.cells(parameters), parameters.mixing, order).moments
-
-    def conditional_means(self, parameters: MixedParameters) -> Array:
-        """Of every row given its group, on the model's scale."""
-        panel, cells, moments = self.panel, self.panel.cells(parameters), self.moments(parameters, 1)
-        effects = np.einsum("ti,ti->t", cells.loadings, moments.seconds[panel.pattern.owners, -1, :-2])
-        return panel.on_model_scale(parameters.sigma * (moments.mean + effects - cells.residuals))
+        return posterior(self.integrator, self.panel.inputs(parameters), parameters.mixing, order).moments
 
     def loglikes(self, parameters: MixedParameters) -> tuple[Array, float]:
         moments = self.moments(parameters, 0)

@@ -16,25 +16,17 @@ from ..data.dataset import Data, check_informative
 from ..data.formulas.formula import Formula
 from ..data.formulas.from_formula import from_formula
 from ..data.from_arrays import from_intervals, from_limits
-from ..data.groups.grouping import (
-    check_groups,
-    clusters_of_groups,
-    named_column,
-    one_row_each,
-    table_of,
-    with_groups,
-    with_random_effects,
-)
+from ..data.groups import grouping
 from ..data.groups.times import TimeScale, checked_time, new_times
 from ..data.new_rows import NewRows
 from ..data.tables.arrays import column_names
 from ..data.tables.conversion import as_frame, as_pandas
 from ..data.tables.packing import pack, unpack
 from ..fit.local_search import Options
+from ..inference.nesting import spans
 from ..inference.record import FitRecord
 from ..inference.robust import Sandwich, requested
 from ..skew.model import SkewModel, checked_shape
-from .nesting import check_pooled, has_effects_of
 from .panel import Panel
 from .parameters import MixedParameters
 from .prediction.predictive import MixedPredictive
@@ -114,7 +106,8 @@ class CensoredMixedESN(SkewModel):
         given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
         time, self._time_scale = checked_time(correlation, time)
         given |= {"offset": offset, "exog_re": exog_re, "time": time}
-        data = with_groups(from_limits(endog, exog, given, missing, log), groups, column_names(as_pandas(exog_re)))
+        data = from_limits(endog, exog, given, missing, log)
+        data = grouping.with_groups(data, groups, column_names(as_pandas(exog_re)))
         self._set_up(data, checked_shape(lam, 0.0, nu, data.re_names))
 
     @classmethod
@@ -152,7 +145,7 @@ class CensoredMixedESN(SkewModel):
         """
         time, time_scale = checked_time(correlation, time)
         data = from_intervals(lower, upper, exog, missing, log, offset=offset, exog_re=exog_re, time=time)
-        data = with_groups(data, groups, column_names(as_pandas(exog_re)))
+        data = grouping.with_groups(data, groups, column_names(as_pandas(exog_re)))
         model = cls._of(data, checked_shape(lam, 0.0, nu, data.re_names))
         model._time_scale = time_scale
         return model
@@ -201,12 +194,12 @@ class CensoredMixedESN(SkewModel):
         """
         frame, name = as_frame(data, "data"), groups if isinstance(groups, str) else None
         given = {"left": left, "right": right, "left_censored": left_censored, "right_censored": right_censored}
-        time, time_scale = checked_time(correlation, named_column(time, "time", frame))
-        given |= {"offset": offset, "time": time}
-        frame, given = formula_table(formula, frame, subset, given | {"groups": named_column(groups, "groups", frame)})
+        time, time_scale = checked_time(correlation, grouping.named_column(time, "time", frame))
+        given |= {"offset": offset, "time": time, "groups": grouping.named_column(groups, "groups", frame)}
+        frame, given = formula_table(formula, frame, subset, given)
         groups = given.pop("groups")
         read, recipe = from_formula(formula, frame, namespace_of(eval_env), given, missing, log, None, re_formula)
-        read = with_groups(read, groups, read.re_names, name)
+        read = grouping.with_groups(read, groups, read.re_names, name)
         model = cls._of(read, checked_shape(lam, 0.0, nu, read.re_names), recipe)
         model._time_scale = time_scale
         return model
@@ -262,7 +255,7 @@ class CensoredMixedESN(SkewModel):
         return self._fit_and_warn(options, start_params, cov_type, cov_kwds, disp, use_t)
 
     def _set_up(self, data: Data, shape: Shape) -> None:
-        check_groups(data)
+        grouping.check_groups(data)
         if shape.nu is not None and shape.nu <= 1 and not shape.is_symmetric:
             raise ValueError(
                 f"nu must exceed 1 unless lam=0, not {shape.nu:g}: skewed random effects are located by their mean."
@@ -280,23 +273,25 @@ class CensoredMixedESN(SkewModel):
         return CensoredMixedESNResults(self, record, options)
 
     def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
-        """The scores are those of whole groups."""
+        """The sandwich covariance that is asked for, of the scores of whole groups."""
         kind, keywords = str(cov_type).lower(), dict(cov_kwds or {})
         if kind in ("hc2", "hc3", "hac"):
             raise ValueError(f'cov_type={cov_type!r} is for independent rows. Use "HC0", "HC1" or "cluster".')
         n_params = len(self.exog_names)
         if kind == "cluster":  # the correction is then C / (C - 1), for C clusters
-            keywords["groups"], n_params = clusters_of_groups(keywords.get("groups", self._data.groups), self._data), 1
-        return requested(cov_type, keywords, one_row_each(self._data), n_params, "groups")
+            keywords["groups"] = grouping.clusters_of_groups(keywords.get("groups", self._data.groups), self._data)
+            n_params = 1
+        return requested(cov_type, keywords, grouping.one_row_each(self._data), n_params, "groups")
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
         exog_re, groups, time = (given.pop(name, None) for name in ("exog_re", "groups", "time"))
         rows, data = super()._rows(exog, which, transform, **given), self._data
         formula = self._formula if transform else None
         is_needed = which != "linear" and (which != "mean" or data.log)
-        rows = with_random_effects(rows, data, formula, exog, exog_re, groups, is_needed)
+        rows = grouping.with_random_effects(rows, data, formula, exog, exog_re, groups, is_needed)
         if time is not None:
-            times = new_times(time, self._time_scale, rows, data, self._formula, table_of(exog, formula), exog is None)
+            table = grouping.table_of(exog, formula)
+            times = new_times(time, self._time_scale, rows, data, self._formula, table, exog is None)
             if groups is None:
                 raise ValueError("time has no effect without groups: it places a row among its own group's errors.")
             return rows._replace(time=times[:, None])
@@ -310,13 +305,13 @@ class CensoredMixedESN(SkewModel):
     def _predictive(self, params: np.ndarray) -> MixedPredictive:
         likelihood = self._problem.likelihood
         parameters = likelihood.reported.nearest_parameters(self._theta(params))
-        return MixedPredictive(likelihood, self._data.time, parameters, params[self._layout.beta])
+        return MixedPredictive(likelihood, parameters, params[self._layout.beta])
 
     def _predictive_of(self, parameters: MixedParameters) -> MixedPredictive:
-        return MixedPredictive(self._problem.likelihood, self._data.time, parameters)
+        return MixedPredictive(self._problem.likelihood, parameters)
 
     def _difference_scales(self, params: np.ndarray) -> np.ndarray:
-        """They are ten times the usual, since the integrals are not exact to rounding."""
+        """Scales for difference quotients: ten times the usual, since the integrals are not exact to rounding."""
         reported, layout = self._problem.likelihood.reported, self._layout
         scales = reported.scales(self._theta(params)) * np.abs(reported.units[1].diagonal())
         scales[layout.beta] = math.sqrt(params[layout.scale]) / np.abs(self._data.exog).max(axis=0)
@@ -335,9 +330,9 @@ class CensoredMixedESN(SkewModel):
     def _check_contains(self, restricted: Any) -> bool:
         big, small = self._data, restricted._data
         if small.groups is None:
-            check_pooled(self, restricted)
+            _check_pooled(self._shape, restricted._shape)
             return True
-        if not has_effects_of(big, small):
+        if not _has_effects_of(big, small):
             raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
         loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
         return super()._check_contains(restricted) or loses_variance
@@ -369,3 +364,25 @@ class CensoredMixedESN(SkewModel):
         """
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset}
         return self._predict(params, exog, which, transform, groups=groups, time=time, exog_re=exog_re, **given)
+
+
+def _has_effects_of(big: Any, small: Any) -> bool:
+    """Whether one mixed model's data have the groups of another's, and span its times and its `exog_re`."""
+    pairs = np.unique(np.column_stack([big.groups, small.groups]), axis=0)
+    same_groups = len(pairs) == len(big.group_labels) == len(small.group_labels)
+    same_times = small.time is None or (big.time is not None and spans(np.c_[big.time, big.counts()], small.time))
+    return same_groups and same_times and spans(big.exog_re, small.exog_re)
+
+
+def _check_pooled(mixed: Shape, pooled: Shape) -> None:
+    """Refuse a pooled regression that is not the mixed model with no variance between groups, whatever its `lam`."""
+    if not pooled.is_symmetric or pooled.is_scale_mixture:
+        raise ValueError(
+            "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong to "
+            "whole groups. Fit the pooled model with lam=0 and nu=np.inf."
+        )
+    if mixed.nu not in (None, np.inf):
+        raise ValueError(
+            "restricted is not nested in this model: with a fixed finite nu, a group's errors share a scale variable "
+            'even without random effects. Fit this model with nu=np.inf or nu="free".'
+        )

@@ -11,15 +11,15 @@ from ..likelihood.basis import orthonormal
 from ..likelihood.lattice_rules import THIN
 from ..likelihood.sample import Sample
 from .e_step import lattice, quadrature
-from .e_step.groups import GroupInputs, GroupIntegrator, Pattern
+from .e_step.groups import CensoringPattern, GroupInputs, GroupIntegrator
 from .identification import surplus_rows
 from .parameters import MixedParameters
 
-MOST_EFFECTS = 20  # their covariance then has 210 parameters
+MOST_EFFECTS = 20  # the most random effects; their covariance then has 210 parameters
 
 
-def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> GroupIntegrator:
-    """The grid's work grows tenfold with each effect, but is only linear in a group's censored cells."""
+def integrator_for(pattern: CensoringPattern, q: int, skewed: bool, correlated: bool) -> GroupIntegrator:
+    """Choose quadrature, whose work grows tenfold with each effect but linearly in censored rows, or the lattice."""
     most = pattern.n_latent.max()
     if not correlated and (q <= 2 or not most or (most > lattice.MOST_CELLS and q <= quadrature.MOST_EFFECTS)):
         return quadrature.QuadratureGroups(pattern, q, skewed)
@@ -29,7 +29,7 @@ def integrator_for(pattern: Pattern, q: int, skewed: bool, correlated: bool) -> 
 class Panel:
     """A `Sample` whose rows are sorted by group and time, with orthonormal covariates `z` of the random effects.
 
-    `rows` and `groups` are the data's, in this order. Effects of `z` stand for ``b = to_effects @ them``.
+    `rows` and `groups` index the data's, in this order. Effects u of `z` stand for ``b = to_effects @ u``.
     """
 
     def __init__(self, data: Data) -> None:
@@ -49,25 +49,27 @@ class Panel:
             raise ValueError("in these units scale or cov_re is beyond the range of a float. Rescale endog or exog_re.")
         self.rows, self.groups = rows, _ = _canonical_order(data, data.groups)
         self.x, self.z, self.q = sample.x[rows], (z * signs)[rows], z.shape[1]
-
+        z_in_x = self.x.T @ self.z / len(self.x)  # the coefficients of x that give z, if there are any
+        self.z_in_x = z_in_x if np.abs(self.z - self.x @ z_in_x).max() < 1e-9 else None
         a, b = sample.a[rows, 0], sample.b[rows, 0]
         exact = b - a < THIN
         width = np.where(exact, b - a, 0.0)
         self.middle = np.where(exact, a, 0.0) + width / 2
         self.anchor = sample.anchor[rows, 0] + self.middle
         self.a, self.b = np.where(exact, 0.0, a), np.where(exact, 0.0, b)
-        self.pattern = Pattern(np.bincount(data.groups)[self.groups], exact, ~exact & (np.isfinite(a) | np.isfinite(b)))
+        bounded = ~exact & (np.isfinite(a) | np.isfinite(b))
+        self.pattern = CensoringPattern(np.bincount(data.groups)[self.groups], exact, bounded)
         self.log_jacobians = self.pattern.sums(sample.log_jacobian[rows] + np.log(np.where(width > 0, width, 1.0)))
 
+        self.time = None if data.time is None else data.time[rows]
         self.steps: Array | None = None  # the time since the row before, in units of the least such `gap`
-        self.follows, self.gap = np.diff(self.pattern.owners, prepend=-1) == 0, 1.0
-        if data.time is not None:
-            gaps = np.diff(data.time[rows], prepend=0.0)
+        self.follows = np.diff(self.pattern.owners, prepend=-1) == 0  # whether the row before is of the same group
+        self.gap = self.median_step = 1.0
+        if self.time is not None:
+            gaps = np.diff(self.time, prepend=0.0)
             self.gap = float(gaps[self.follows].min())
             self.steps = np.where(self.follows, gaps / self.gap, 1.0)
-        self._check_size(data)
-
-    def _check_size(self, data: Data) -> None:
+            self.median_step = float(np.median(self.steps[self.follows]))
         counts, correlated = self.pattern.n_latent, self.steps is not None
         if counts.max() > lattice.MOST_CELLS and (correlated or self.q > quadrature.MOST_EFFECTS):
             model = 'correlation="car1"' if correlated else f"more than {quadrature.MOST_EFFECTS} random effects"
@@ -78,20 +80,19 @@ class Panel:
             )
 
     def surplus_rows(self, z: Array) -> tuple[int, int] | None:
-        """`identification.surplus_rows`, with effects of these covariates."""
+        """The counts of `identification.surplus_rows`, if the random effects have the covariates z."""
         return surplus_rows(self.pattern, self.anchor + self.a, self.anchor + self.b, self.x, z)
 
     @cached_property
     def scale_may_vanish(self) -> bool:
-        """Whether the likelihood has a finite, positive limit as `scale` goes to 0."""
-        most_exact = int((self.pattern.sizes - self.pattern.n_latent).max())
-        return most_exact <= self.q and self.surplus_rows(self.z) == (0, 0)
+        """Whether the likelihood tends to a finite, positive value as `scale` goes to 0."""
+        return int(self.pattern.n_exact.max()) <= self.q and self.surplus_rows(self.z) == (0, 0)
 
     def resolution(self, parameters: MixedParameters) -> float:
         """The standard deviation that the data compare an error's with: `sigma`, unless that may be 0.
 
         It is then ``mean(v^-2)^(-1/4)`` over the eigenvalues v of the groups' covariances, since a row's information
-        in `scale` is ``v^-2 / 2``. Rows with one bound are left out, and those with two are blurred by their width.
+        in `scale` is ``v^-2 / 2``. Rows with one bound are left out, and those with two have their width as noise.
         """
         if not self.scale_may_vanish:
             return parameters.sigma
@@ -100,24 +101,20 @@ class Panel:
         loadings, counts = self.z @ parameters.factor * rows[:, None], self.pattern.sums(1 * rows)
         noise = parameters.sigma**2 + np.median((self.b - self.a)[rows]) ** 2
         values = np.linalg.svd(self.pattern.products(loadings, loadings), compute_uv=False) + noise
-        total = (values[np.arange(self.q) < counts[:, None]] ** -2.0).sum() + np.maximum(
-            counts - self.q, 0
-        ).sum() / noise**2
-        return float((total / rows.sum()) ** -0.25)
+        of_effects = (values[np.arange(self.q) < counts[:, None]] ** -2.0).sum()
+        of_errors = np.maximum(counts - self.q, 0).sum() / noise**2
+        return float(((of_effects + of_errors) / rows.sum()) ** -0.25)
 
-    @property
-    def median_step(self) -> float:
-        """Between a group's successive rows, in units of `gap`; 1 without times."""
-        return 1.0 if self.steps is None else float(np.median(self.steps[self.follows]))
-
-    def links(self, rho: float) -> Array | None:
+    def lag_corr(self, rho: float) -> Array | None:
+        """The correlation of each row's error with the one before; None if the errors are independent."""
         return None if self.steps is None else self.follows * rho**self.steps
 
-    def cells(self, parameters: MixedParameters) -> GroupInputs:
-        (root, shift), unit = parameters.effects(), 1 / parameters.sigma
-        residuals, taus = self.anchor - self.x @ parameters.coef + self.z @ shift, np.zeros(len(self.groups))
-        bounds = residuals * unit, self.a * unit, self.b * unit
-        return GroupInputs(*bounds, self.z @ (root * unit), self.links(parameters.rho), parameters.lam_chol, taus)
+    def inputs(self, parameters: MixedParameters) -> GroupInputs:
+        (sigma_root, shift), unit = parameters.effects(), 1 / parameters.sigma
+        residuals = (self.anchor - self.x @ parameters.coef + self.z @ shift) * unit
+        loadings, lag_corr = self.z @ (sigma_root * unit), self.lag_corr(parameters.rho)
+        taus = np.zeros(len(self.groups))
+        return GroupInputs(residuals, self.a * unit, self.b * unit, loadings, lag_corr, parameters.lam_chol, taus)
 
     def on_model_scale(self, offsets: Array) -> Array:
         """The responses that lie these offsets from the anchors, as a column in the data's order."""
@@ -131,15 +128,10 @@ class Panel:
 
 
 def _canonical_order(data: Data, codes: Ints) -> tuple[Ints, Ints]:
-    """Of the rows and of the groups. A group's place picks its lattice, so it follows from the group's values."""
+    """The order of the rows and of the groups, by their values alone, since a group's place picks its lattice."""
     assert data.exog_re is not None
-    keys = [
-        *data.exog_re.T,
-        *data.exog.T,
-        data.upper[:, 0],
-        data.lower[:, 0],
-        *([] if data.time is None else [data.time]),
-    ]
-    ranks = np.unique(np.column_stack(keys[::-1]), axis=0, return_inverse=True)[1].ravel()
+    times = [] if data.time is None else [data.time]
+    keys = np.column_stack([*times, data.lower, data.upper, data.exog[:, ::-1], data.exog_re[:, ::-1]])
+    ranks = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     groups = np.lexsort([np.bincount(codes, np.sqrt(ranks).astype(np.float32)), np.bincount(codes, ranks)])
     return np.lexsort([ranks, np.argsort(groups)[codes]]), groups

@@ -1,4 +1,4 @@
-"""The mixed model's parameters, as everything below the public `params` uses them."""
+"""The parameters of the mixed model in the form that its formulas use, and their gradient."""
 
 import math
 from typing import NamedTuple
@@ -13,11 +13,9 @@ from ...runtime.jit import Array
 class MixedParameters(NamedTuple):
     """A row is ``x @ coef + z @ b + sigma r``, where b has mean zero and the covariance ``factor @ factor.T``.
 
-    `factor` is lower triangular, and may be singular. `lam_chol` is `lam` turned to match it. A gradient has the same
-    fields, with a leading axis if it is by group.
-
-    The group's scale variable W (`mixing`) divides r, and b less its location, by sqrt(W). The covariance is
-    that before the division, and the mean that after it.
+    `factor` is a Cholesky factor, which may be singular, and `lam_chol` is `lam` rotated to its axes. The errors r are
+    standard normal. The group's scale variable W (`mixing`) divides r, and b less its location, by sqrt(W). The
+    covariance is that before the division, and the mean that after it.
     """
 
     coef: Array
@@ -33,23 +31,25 @@ class MixedParameters(NamedTuple):
 
     @property
     def widening(self) -> Widening:
-        """Its shift is the mean of the effects about their location, after any division."""
+        """The map from mean and covariance to location and scale. Its `shift` allows for the division by sqrt(W)."""
         normal = Widening.at(float(self.lam_chol @ self.lam_chol), 0.0)
         wider = self.mixing.mean_widening[0]
         return normal._replace(shift=wider * normal.shift, shift_slopes=(wider * normal.shift_slopes[0], math.nan))
 
     def standard_effects(self) -> tuple[Array, Array]:
-        """`root` and `shift` with ``factor^-1 b = root @ z - shift``, for z of density ``2 phi Phi(lam_chol @ z)``."""
+        """The pair in ``factor^-1 b = sigma_root @ z - shift``, where z has the density ``2 phi Phi(lam_chol @ z)``."""
         widening, lam_chol = self.widening, self.lam_chol
         return np.eye(len(lam_chol)) + widening.extra * np.outer(lam_chol, lam_chol), widening.shift * lam_chol
 
     def effects(self) -> tuple[Array, Array]:
-        """The same for b itself."""
-        root, shift = self.standard_effects()
-        return self.factor @ root, self.factor @ shift
+        """The pair in ``b = sigma_root @ z - shift``, for the z of `standard_effects`."""
+        sigma_root, shift = self.standard_effects()
+        return self.factor @ sigma_root, self.factor @ shift
 
 
 class MixedGradient(NamedTuple):
+    """The derivatives of the log-likelihood in `MixedParameters`, with a leading axis if they are by group."""
+
     coef: Array
     factor: Array
     lam_chol: Array

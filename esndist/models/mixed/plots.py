@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
 from ..inference.plots import figure_or_new, marked, plain_title
 from ..inference.text import plot_label
@@ -14,22 +15,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLUMNS = 4
+_COLUMNS = 4  # the most panels side by side
 
 
 def trajectory_plots(
-    data: Data,
-    codes: Any,
-    x: np.ndarray,
-    label: str,
-    own: np.ndarray | None,
-    population: np.ndarray,
-    fig: "Figure | None",
+    data: Data, codes: Any, x: Array, label: str, in_groups: Array | None, population: Array, fig: "Figure | None"
 ) -> "Figure":
-    """A panel for each of these groups. `own` and `population` are the curves in each fitted row.
-
-    `own` is None if the random effects have no variance.
-    """
+    """Draw a panel for each group in `codes`. The curves are by fitted row; `in_groups` is None if no effect varies."""
     columns = min(len(codes), _COLUMNS)
     count = math.ceil(len(codes) / columns)
     fig = figure_or_new(fig, max(6.5, 2.2 + 2.4 * columns), 1.2 + 1.9 * count)
@@ -43,11 +35,11 @@ def trajectory_plots(
         rows = rows[np.argsort(x[rows], kind="stable")]
         alone = "_" if np.ptp(x[rows]) == 0 else ""
         ax.plot(x[rows], population[rows], "--" + alone, color="0.5", linewidth=1, label="population")
-        if own is not None:
-            ax.plot(x[rows], own[rows], "-" + alone, color="0.1", linewidth=1.3, label="group's fit")
+        if in_groups is not None:
+            ax.plot(x[rows], in_groups[rows], "-" + alone, color="0.1", linewidth=1.3, label="group's fit")
         wide = rows[kinds["interval"][rows, 0]]
         ax.vlines(x[wide], data.lower[wide, 0], data.upper[wide, 0], color="C2", linewidth=1)
-        marked(ax, x[rows], values[rows], {kind: cells[rows, 0] for kind, cells in kinds.items()})
+        marked(ax, x[rows], values[rows], {kind: mask[rows, 0] for kind, mask in kinds.items()})
         ax.set_title(plain_title(str(data.group_labels[code])), fontsize="medium")
         ax.set_yscale("log" if data.log else "linear")
         handles |= {name: handle for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)}
@@ -56,18 +48,15 @@ def trajectory_plots(
         axes[place - columns].tick_params(labelbottom=True)
     fig.supxlabel(plain_title(label), fontsize="medium")
     fig.supylabel(plain_title(data.ynames[0]), fontsize="medium")
-    title = f"{len(codes)} of {len(data.group_labels)} groups"
-    fig.suptitle(
-        title + "\nThe random effects have no variance: every group's fit is the population's." * (own is None),
-        fontsize="medium",
-    )
+    note = "\nThe random effects have no variance: every group's fit is the population's." * (in_groups is None)
+    fig.suptitle(f"{len(codes)} of {len(data.group_labels)} groups{note}", fontsize="medium")
     where: Any = "outside right center" if fig.get_constrained_layout() else "center right"
     fig.legend(handles.values(), handles.keys(), loc=where, fontsize="small")
     return fig
 
 
-def _histogram(ax: "Axes", values: np.ndarray, spread: float, marginal: Any) -> np.ndarray:
-    """Draws one effect under its density, and returns the grid of that."""
+def _histogram(ax: "Axes", values: Array, spread: float, marginal: Any) -> Array:
+    """Draw one effect's histogram under its density, and return the grid on which that is evaluated."""
     grid = np.linspace(min(values.min(), -3 * spread) - spread / 3, max(values.max(), 3 * spread) + spread / 3, 300)
     bins = np.linspace(grid[0], grid[-1], int(np.clip(2.5 * math.sqrt(len(values)), 10, 60)))
     ax.hist(values, bins.tolist(), density=True, color="C0", alpha=0.45, label="predicted effects")
@@ -79,7 +68,7 @@ def _histogram(ax: "Axes", values: np.ndarray, spread: float, marginal: Any) -> 
 
 
 def effect_plots(
-    data: Data, effects: np.ndarray, distribution: Any, cov_re: Any, is_zero: np.ndarray, fig: "Figure | None"
+    data: Data, effects: Array, distribution: Any, cov_re: Any, is_zero: Mask, fig: "Figure | None"
 ) -> "Figure":
     """A histogram of each effect under its marginal density; then the first two that vary, on their contours."""
     q, cov_re, effects = effects.shape[1], np.asarray(cov_re), effects[~np.isnan(effects).any(axis=1)]
@@ -90,9 +79,8 @@ def effect_plots(
     for j, name in enumerate(data.re_names):
         axes[j].set_xlabel(plain_title(name))
         if is_zero[j]:
-            axes[j].text(
-                0, 0, "The variance is estimated as 0,\nso every predicted effect is 0.", ha="center", va="center"
-            )
+            note = "The variance is estimated as 0,\nso every predicted effect is 0."
+            axes[j].text(0, 0, note, ha="center", va="center")
             axes[j].set(xlim=(-1, 1), ylim=(-1, 1), xticks=[0], yticks=[])
         else:
             grids.append(_histogram(axes[j], effects[:, j], math.sqrt(cov_re[j, j]), distribution.marginal([j])))
@@ -100,9 +88,9 @@ def effect_plots(
         i, j = varying[:2]
         pair, ax = distribution.marginal([i, j]), axes[-1]
         if abs(cov_re[i, j]) < 0.999 * math.sqrt(cov_re[i, i] * cov_re[j, j]):  # or else its mass lies on a line
-            heights = np.sort(pair.pdf(pair.rvs(4000, random_state=0)))
+            levels = np.sort(pair.pdf(pair.rvs(4000, random_state=0)))
             density = pair.pdf(np.stack(np.meshgrid(*grids[:2]), axis=-1))
-            ax.contour(*grids[:2], density, heights[[200, 800, 2000]], colors="C1", linewidths=1)
+            ax.contour(*grids[:2], density, levels[[200, 800, 2000]], colors="C1", linewidths=1)
             ax.set_title("contours hold 50, 80 and 95%", fontsize="medium")
         ax.scatter(effects[:, i], effects[:, j], 12, "C0", alpha=0.7, linewidths=0)
         ax.set(xlabel=plain_title(data.re_names[i]), ylabel=plain_title(data.re_names[j]))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -14,15 +15,15 @@ from ..skew.problem import SkewProblem
 from ..skew.search import skew_axes
 from .expectation import MixedExpectation
 from .identification import confounded
-from .layout import COLLAPSED, least_sigma
+from .layout import DEGENERATE_SIGMA, least_sigma
 from .likelihood import MixedLikelihood
 from .m_step import mixed_m_step
 from .panel import Panel
 from .parameters import MixedParameters
 from .starts import covariance_starts, same_covariance, serial_rho, with_shared_errors
 
-_LEAST_START = 1.5  # of a free nu, with a skew
-_TAKEN = "The standard errors take that as given."
+_LEAST_START = 1.5  # the least start of a free nu, with a skew
+_GIVEN = "The standard errors take that as given."
 _FITS_EXACTLY = (
     "the likelihood has no maximum, because scale goes to 0: exog and each group's own effects fit its values exactly. "
     "Look for duplicated rows, or for a response that is constant within groups."
@@ -30,16 +31,15 @@ _FITS_EXACTLY = (
 
 
 class MixedProblem(SkewProblem):
-    """See `SkewProblem` and `Problem` for what each method gives. `names` are those of the random effects."""
+    """The starts, M-step and boundaries of a mixed model. `names` are those of the random effects."""
 
     likelihood: MixedLikelihood
-    is_smooth_at_infinite_lam, slopes_are = True, "all but lam"  # the errors blur the edge of the effects' density
+    is_smooth_at_infinite_lam, slopes_are = True, "all but lam"  # the errors smooth the edge of the effects' density
     finite_lam_penalty = "auto"
 
     def __init__(self, panel: Panel, shape: Shape, names: Sequence[str]) -> None:
         self.panel, self.shape, self.names, self.likelihood = panel, shape, names, MixedLikelihood(panel, shape)
-        self.layout, z_in_x = self.likelihood.layout, panel.x.T @ panel.z / len(panel.x)
-        self.z_in_x = z_in_x if np.abs(panel.z - panel.x @ z_in_x).max() < 1e-9 else None
+        self.layout = self.likelihood.layout
 
     def with_shape(self, shape: Shape) -> "MixedProblem":
         return MixedProblem(self.panel, shape, self.names)
@@ -47,10 +47,8 @@ class MixedProblem(SkewProblem):
     def start(self) -> MixedParameters:
         """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
         panel, q = self.panel, self.panel.q
-        factor, mixing = np.eye(q) / math.sqrt(2 * q), self.shape.mixing()
-        return MixedParameters(
-            np.zeros(panel.x.shape[1]), factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), mixing
-        )
+        coef, factor = np.zeros(panel.x.shape[1]), np.eye(q) / math.sqrt(2 * q)
+        return MixedParameters(coef, factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), self.shape.mixing())
 
     def other_starts(self, fit: MixedParameters) -> list[MixedParameters]:
         return covariance_starts(self.panel, fit)
@@ -59,31 +57,31 @@ class MixedProblem(SkewProblem):
         return same_covariance(self.panel, one, other)
 
     def skew_directions(self, normal: Evaluation) -> Array:
-        z = _expectation(normal).moments.seconds[:, -1, :-2].T
-        root = self.layout.to_standard @ self.layout.off_boundary(normal.parameters).factor
-        return skew_axes(root, np.array([z * row @ z.T for row in z]))
+        z = cast(MixedExpectation, normal.expectation).moments.seconds[:, -1, :-2].T
+        factor = self.layout.to_standard @ self.layout.off_boundary(normal.parameters).factor
+        return skew_axes(factor, np.array([z * row @ z.T for row in z]))
 
     def centred_lam_chol(self, parameters: MixedParameters) -> Array:
-        return parameters.lam_chol if self.shape.lam is None else self.shape.lam  # a fixed one's coordinates turn it
+        return parameters.lam_chol if self.shape.lam is None else self.shape.lam  # `locate` rotates a fixed lam
 
     def matched(self, parameters: MixedParameters, lam_chol: Array, tau: float) -> MixedParameters:
         mixing = self.shape.mixing(self.shape.nu or max(parameters.mixing.nu, _LEAST_START))
         return self.layout.off_boundary(parameters)._replace(lam_chol=lam_chol, mixing=mixing)
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> MixedParameters:
-        return mixed_m_step(_expectation(iterate), self.layout, penalised, self.z_in_x)
+        return mixed_m_step(cast(MixedExpectation, iterate.expectation), self.layout, penalised)
 
     def check_bounded(self) -> None:
-        """With all the effects, or with any one alone. A few surplus rows may leave a local maximum to find."""
+        """Refuse data that all the effects, or one alone, fit exactly; a few surplus rows may leave a local maximum."""
         panel, z = self.panel, self._data_z
-        informative = np.count_nonzero(panel.pattern.sizes > panel.pattern.n_latent)
+        informative = np.count_nonzero(panel.pattern.n_exact)
         for effects in [panel.z, *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
             if (surplus := panel.surplus_rows(effects)) and surplus[1] >= max(informative / 2, 1):
                 raise UnboundedLikelihood(_FITS_EXACTLY)
 
     @property
     def _data_z(self) -> Array:
-        """The data's own covariates of the effects, free of units."""
+        """The covariates of the effects as the data give them, not orthonormalised but free of units."""
         return np.asarray(self.panel.z @ np.linalg.inv(self.layout.to_standard))
 
     def check_regular(self, parameters: MixedParameters) -> None:
@@ -93,27 +91,24 @@ class MixedProblem(SkewProblem):
                 "the likelihood has no maximum, because nu falls to 1, where skewed random effects have no mean to be "
                 "located by. Use lam=0, or fix nu above 1."
             )
-        if parameters.sigma < COLLAPSED or at_least_nu:
+        if parameters.sigma < DEGENERATE_SIGMA or at_least_nu:
             few = " With a small nu, a few such groups are enough: fix a larger one."
             raise UnboundedLikelihood(_FITS_EXACTLY + few * self.shape.is_scale_mixture)
 
     def nearby_boundary(self, parameters: MixedParameters) -> MixedParameters | None:
-        """That where `scale` is 0. What a group's correlated errors share passes to a random intercept."""
+        """A point where `scale` is 0. What a group's correlated errors share passes to a random intercept."""
         panel = self.panel
         if not panel.scale_may_vanish or self.unidentified():
             return None
-        if (links := panel.links(parameters.rho)) is not None and not self.layout.has_no_scale(parameters):
-            parameters = with_shared_errors(panel, parameters, links[panel.follows].min())
-        sigma = 1.05 * least_sigma(
-            panel.resolution(parameters)
-        )  # not quite stationary, so that a climb can leave again
+        if (lag_corr := panel.lag_corr(parameters.rho)) is not None and not self.layout.has_no_scale(parameters):
+            parameters = with_shared_errors(panel, parameters, lag_corr[panel.follows].min())
+        sigma = 1.05 * least_sigma(panel.resolution(parameters))  # not quite stationary, so that a search can leave
         return parameters._replace(sigma=sigma, rho=min(parameters.rho, 0.03))
 
     def unidentified(self) -> tuple[str, Mask] | None:
-        """A fixed skew ties the effects' variance to their third moments, and so determines it."""
         layout = self.layout
         if not self._confounded.any() or not (self.shape.lam is None or self.shape.is_symmetric):
-            return None
+            return None  # with a fixed skew, the effects' third moments determine their variance
         lost = np.zeros(layout.size, dtype=bool)
         lost[layout.cov.start : layout.lam.start], lost[layout.lam] = self._confounded, True
         if not lost[layout.scale]:
@@ -132,7 +127,7 @@ class MixedProblem(SkewProblem):
 
     @cached_property
     def _confounded(self) -> Mask:
-        """The rank is judged on orthonormal covariates, in which a far origin does not pass for a ridge."""
+        """The unidentified covariance parameters. Orthonormal z decides first, so a far origin cannot mislead."""
         pattern, steps = self.panel.pattern, self.panel.steps
         lost = confounded(pattern, self.panel.z, steps)
         return confounded(pattern, self._data_z, steps) if lost.any() else lost
@@ -142,37 +137,34 @@ class MixedProblem(SkewProblem):
 
     def on_boundary(self, parameters: MixedParameters) -> tuple[list[str], Mask]:
         layout, messages = self.layout, []
-        (pivots, no_rho), zero, pinned = (
-            layout.vanished(parameters),
-            layout.is_zero(parameters),
-            np.zeros(layout.size, dtype=bool),
-        )
-        if pivots.any():
+        pinned = np.zeros(layout.size, dtype=bool)
+        if layout.zero_pivots(parameters).any():
+            zero = layout.zero_variances(parameters)
             pinned[layout.cov], pinned[layout.lam] = zero[layout.lower[0]] | zero[layout.lower[1]], True
             lam = " The data do not determine lam." * (self.shape.lam is None)
-            messages.append(f"{self._singularity(parameters, zero)}{lam} {_TAKEN}")
+            messages.append(f"{self._singularity(parameters, zero)}{lam} {_GIVEN}")
         if layout.has_no_scale(parameters):
             pinned[layout.scale : layout.lam.start] = True
             phi = " The data do not determine phi." * (layout.phi is not None)
             messages.append(
                 "scale is estimated as 0, on the boundary: no group has more exact values than random effects, and the "
-                f"effects alone account for them. Predictions for a fitted group then allow for no error.{phi} {_TAKEN}"
+                f"effects alone account for them. Predictions for a fitted group then allow for no error.{phi} {_GIVEN}"
             )
-        elif no_rho:
+        elif layout.has_zero_rho(parameters):
             pinned[layout.phi] = True
             messages.append(
                 "phi is estimated as 0: the errors show no positive correlation, so correlation=None fits as well. "
-                + _TAKEN
+                + _GIVEN
             )
         return messages, pinned
 
     def _without_effects(self, parameters: MixedParameters) -> str:
-        """The regression fits as well only if nothing else ties a group's rows together."""
-        is_serial = self.layout.phi is not None and not self.layout.vanished(parameters)[1]
+        """The advice where no effect varies: the regression fits as well only if a group's rows are independent."""
+        is_serial = self.layout.phi is not None and not self.layout.has_zero_rho(parameters)
         is_scale_mixture = not self.shape.reported_mixing(parameters.mixing).is_constant
-        ties = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_scale_mixture
-        if ties:
-            return f". A group's rows still {' and '.join(ties)}, so keep the groups."
+        shared = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_scale_mixture
+        if shared:
+            return f". A group's rows still {' and '.join(shared)}, so keep the groups."
         return ", so CensoredESN with lam=0 fits as well."
 
     def _singularity(self, parameters: MixedParameters, zero: Mask) -> str:
@@ -191,16 +183,10 @@ class MixedProblem(SkewProblem):
         return f"cov_re is estimated as singular, on the boundary: {what}. Compare a fit with fewer effects."
 
     def slopes(self) -> Mask:
-        """The effects have mean zero and the covariance `cov_re`, whatever `lam` is."""
+        """All but `lam`: the effects have mean zero and the covariance `cov_re`, whatever it is."""
         slopes = np.ones(self.layout.size, dtype=bool)
         slopes[self.layout.lam] = False
         return slopes
 
     def has_constant(self) -> bool:
-        """``lam = 0`` is always stationary, since the effects are centred."""
-        return True
-
-
-def _expectation(iterate: Evaluation) -> MixedExpectation:
-    assert isinstance(iterate.expectation, MixedExpectation)
-    return iterate.expectation
+        return True  # lam = 0 is always stationary, since the effects are centred

@@ -1,4 +1,4 @@
-"""The mixed model's `params` in standard units: the coordinates to report in, and to hold one of."""
+"""The mixed model's `params` in standard units: the coordinates of standard errors and of profile likelihoods."""
 
 import math
 from functools import cached_property
@@ -15,7 +15,7 @@ from .parameters import MixedGradient, MixedParameters
 
 
 class MixedReported(GlobalCoordinates):
-    """`params`, but for an affine change of units."""
+    """The `ReportedCoordinates`, which are `params` but for an affine change of units."""
 
     def __init__(self, layout: MixedLayout) -> None:
         self.layout, self.n_coef, self.base = layout, layout.beta.stop, np.eye(layout.beta.stop)
@@ -36,30 +36,28 @@ class MixedReported(GlobalCoordinates):
 
     def range_of(self, index: int) -> tuple[float, float]:
         layout = self.layout
-        variances = layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])
         if index == layout.phi:
             return 0.0, 1.0
         if index == layout.lam.stop:
             return layout.least_nu, math.inf
-        return (0.0 if index == layout.scale or index in variances else -math.inf), math.inf
+        return (0.0 if index == layout.scale or index in layout.variances else -math.inf), math.inf
 
     def to_hold(self, index: int, value: float, near: MixedParameters) -> tuple[Any, float]:
-        """The climb's own coordinates, where one of them is the parameter: those can reach the boundary."""
+        """The centred coordinates if the parameter is one of them, since those can reach the boundary."""
         layout = self.layout
-        if index < self.n_coef:
-            return ProfileCoordinates(self, near), value
+        if layout.lam.start <= index or (layout.panel.q > 1 and self.n_coef <= index < layout.scale):
+            return self, value
+        centred = ProfileCoordinates(self, near)
         if index == layout.scale:
-            free = ProfileCoordinates(self, near)
-            return free, free.scale_coordinate(math.sqrt(value / self.units[1][index, index]))
-        if index == layout.phi:
-            return ProfileCoordinates(self, near), math.atanh(value ** (layout.panel.gap / 2))
-        if layout.panel.q == 1 and index == layout.cov.start:
-            free = ProfileCoordinates(self, near)
-            return free, math.sqrt(value) / (free.unit @ layout.panel.to_effects).item()
-        return self, value
+            value = centred.scale_coordinate(math.sqrt(value / self.units[1][index, index]))
+        elif index == layout.phi:
+            value = math.atanh(value ** (layout.panel.gap / 2))
+        elif index == layout.cov.start:
+            value = math.sqrt(value) / (centred.unit @ layout.panel.to_effects).item()
+        return centred, value
 
     def nearest_parameters(self, theta: Array) -> MixedParameters:
-        """Also just beyond a singular `cov_re` or a `scale` of 0, where a difference quotient may step."""
+        """The parameters at `theta`, which a difference quotient may have taken just beyond a boundary."""
         return self._located(theta, self._factor(theta)[0])[0]
 
     def _factor(self, theta: Array) -> tuple[Array, bool]:
@@ -67,10 +65,8 @@ class MixedReported(GlobalCoordinates):
         cov, valid = self.layout.cov_of(theta), True
         factor = np.zeros(cov.shape)
         for j in range(len(cov)):
-            column, least = (
-                cov[j:, j] - factor[j:, :j] @ factor[j, :j],
-                LEAST_PIVOT**2 * max(cov[j, j], theta[self.layout.scale]),
-            )
+            column = cov[j:, j] - factor[j:, :j] @ factor[j, :j]
+            least = LEAST_PIVOT**2 * max(cov[j, j], theta[self.layout.scale])
             valid = valid and column[0] > -least
             column[0] = max(column[0], least / 4)
             factor[j:, j] = column / math.sqrt(column[0])
@@ -86,22 +82,22 @@ class MixedReported(GlobalCoordinates):
     def _located(self, theta: Array, factor: Array) -> tuple[MixedParameters, PullBack]:
         layout, gap = self.layout, self.layout.panel.gap
         sigma, phi = math.sqrt(abs(theta[layout.scale])), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
-        lam_chol, untie = layout.tied(factor, layout.lam_of(theta))
+        lam_chol, chain_rule = layout.lam_chol_of(factor, layout.lam_of(theta))
         mixing = layout.shape.mixing(layout.nu_of(theta))
-        own, own_lam_chol, turn = in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), lam_chol)
+        chol, lam_chol, rotation = in_cholesky_axes(np.asarray(np.linalg.solve(layout.to_standard, factor)), lam_chol)
 
         def pull_back(g: MixedGradient) -> Array:
-            # The likelihood does not change as the factor and the slant turn together, so `turn` may be held.
-            by_factor, by_lam = untie(g.lam_chol @ turn.T)
-            by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ turn.T
+            # The likelihood does not change as the factor and `lam_chol` rotate together, so `rotation` is held.
+            by_factor, by_lam = chain_rule(g.lam_chol @ rotation.T)
+            by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ rotation.T
             inverse, half = np.linalg.inv(factor), 1 - np.eye(len(factor)) / 2
-            by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # through Cholesky's method
+            by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # the derivative of Cholesky's method
             with np.errstate(divide="ignore"):
                 by_phi = g.rho * gap * np.float64(phi) ** (gap - 1)
             g, nu_slope = g._replace(sigma=g.sigma / (2 * sigma)), float(not layout.shape.nu_diverges(mixing))
             return layout.joined(g, (by_cov + by_cov.mT) * half, by_phi, by_lam, nu_slope)
 
-        return MixedParameters(theta[layout.beta], own, own_lam_chol, sigma, phi**gap, mixing), pull_back
+        return MixedParameters(theta[layout.beta], chol, lam_chol, sigma, phi**gap, mixing), pull_back
 
     def theta_of(self, parameters: MixedParameters) -> Array:
         layout = self.layout
@@ -110,32 +106,26 @@ class MixedReported(GlobalCoordinates):
         if layout.phi is not None:
             parts.append([self._phi(parameters)])
         if layout.shape.lam is None:
-            parts.append(
-                lam_of(
-                    layout.sizes[:, None] * parameters._replace(factor=factor, lam_chol=lam_chol).effects()[0], lam_chol
-                )
-            )
+            sigma_root = parameters._replace(factor=factor, lam_chol=lam_chol).effects()[0]
+            parts.append(lam_of(layout.sizes[:, None] * sigma_root, lam_chol))
         return np.concatenate([*parts, [parameters.mixing.nu] * (layout.shape.nu is None)])
 
     def _phi(self, parameters: MixedParameters) -> float:
-        gap = self.layout.panel.gap
-        phi = float(parameters.rho ** (1 / gap))
-        if abs(phi**gap - parameters.rho) > 1e-6 * (1 - parameters.rho) and not self.layout.vanished(parameters)[1]:
+        rho, gap = parameters.rho, self.layout.panel.gap
+        phi = float(rho ** (1 / gap))
+        if abs(phi**gap - rho) > 1e-6 * (1 - rho) and not self.layout.has_zero_rho(parameters):
             raise ValueError(
                 f"in this unit of time a float cannot hold phi: errors {gap:g} apart have a correlation of "
-                f"{parameters.rho:.3g}. Rescale time, so that its gaps are nearer to 1."
+                f"{rho:.3g}. Rescale time, so that its gaps are nearer to 1."
             )
         return phi
 
     @cached_property
     def units(self) -> tuple[Array, Array, Array]:
-        """`offset`, `matrix` and its inverse, with ``params = offset + matrix @ theta``."""
         layout, sample = self.layout, self.layout.panel.sample
         offset, sizes, beta = np.zeros(layout.size), np.ones(layout.size), layout.beta
-        sizes[layout.cov], sizes[layout.scale] = (
-            np.outer(layout.sizes, layout.sizes)[layout.lower],
-            sample.scale[0] ** 2,
-        )
+        sizes[layout.cov] = np.outer(layout.sizes, layout.sizes)[layout.lower]
+        sizes[layout.scale] = sample.scale[0] ** 2
         offset[beta], matrix, inverse = sample.origin[:, 0], np.diag(sizes), np.diag(1 / sizes)
         matrix[beta, beta], inverse[beta, beta] = sample.to_beta * sample.scale, sample.from_beta / sample.scale
         return offset, matrix, inverse
@@ -150,10 +140,10 @@ class ProfileCoordinates(MixedCentred):
 
     @property
     def units(self) -> tuple[Array, Array, None]:
-        """Of the coefficients; the other coordinates stand for themselves."""
-        (offset, matrix, _), beta, own = self.reported.units, self.layout.beta, np.eye(self.layout.size)
-        own[beta, beta] = matrix[beta, beta] @ self.base
-        return offset, own, None
+        """The change of units for the coefficients; the other coordinates stand for themselves."""
+        (offset, matrix, _), beta, centred = self.reported.units, self.layout.beta, np.eye(self.layout.size)
+        centred[beta, beta] = matrix[beta, beta] @ self.base
+        return offset, centred, None
 
     def theta_of(self, parameters: MixedParameters) -> Array:
         return super().theta_of(self.layout.off_boundary(parameters))

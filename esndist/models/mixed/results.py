@@ -16,7 +16,6 @@ from ..base.results import FitResultsWrapper
 from ..data.checks.choices import as_bool
 from ..data.checks.user_warnings import warn_user
 from ..data.groups.grouping import chosen_groups, time_axis
-from ..data.new_rows import NewRows
 from ..data.units import to_data_units, to_model_scale
 from ..fit.local_search import Options
 from ..inference.prediction import Prediction
@@ -25,9 +24,8 @@ from ..inference.record import FitRecord
 from ..inference.summary import Entries
 from ..skew.results import SkewResults
 from .plots import effect_plots, trajectory_plots
-from .prediction.conditional import own_errors
 from .prediction.fitted import FittedGroups
-from .prediction.limits import own_values
+from .prediction.limits import location_sd, own_values
 from .variance_components import VarianceComponentResults
 
 if TYPE_CHECKING:
@@ -103,20 +101,20 @@ class CensoredMixedESNResults(VarianceComponentResults):
         return left, right
 
     def _may_contain(self, restricted: Any) -> bool:
-        """A fit with no groups is the pooled model."""
+        """Whether `restricted` is a mixed model, or the pooled regression, which has no groups."""
         is_pooled = isinstance(restricted, SkewResults) and restricted.model._data.groups is None
         return is_pooled or super()._may_contain(restricted)
 
     @property
     def _delta_cov(self) -> np.ndarray:
-        """A parameter of the effects or errors that is on a boundary is taken as given, as in `bse_fe`."""
+        """The covariance for the delta method, which takes a parameter on a boundary as given, as `bse_fe` does."""
         cov = self._record.cov
         given = np.isnan(cov.diagonal()) & (np.arange(len(cov)) >= len(self.beta))
         return np.where((given | given[:, None]) & (self._record.status in ("converged", "lam")), 0.0, cov)
 
     @cached_property
     def re_distribution(self) -> ESN | EST:
-        """The fitted law of the random effects, with a matrix `Sigma`. Its mean is zero and its covariance `cov_re`.
+        """The fitted distribution of the random effects, with a matrix `Sigma`, mean zero and covariance `cov_re`.
 
         With a finite `nu` it is an `EST`, whose covariance is larger, if it has one.
 
@@ -127,7 +125,8 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> results.re_distribution.std().round(2)
         array([3.11])
         """
-        return self._frozen(-self._predictive.shift, self._predictive.root @ self._predictive.root.T, self.lam)
+        sigma_root = self._predictive.sigma_root
+        return self._frozen(-self._predictive.shift, sigma_root @ sigma_root.T, self.lam)
 
     def _checked(self, moments: np.ndarray, name: str) -> np.ndarray:
         if lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum():
@@ -149,18 +148,14 @@ class CensoredMixedESNResults(VarianceComponentResults):
         ({'Group': 3.625}, array([[0.906]]))
         """
         names, means = pd.Index(self.model._data.re_names), self._checked(self._predictive.effects[0], "mean")
-        return {
-            label: pd.Series(mean, names, copy=True) for label, mean in zip(self.model.group_labels, means, strict=True)
-        }
+        return {label: pd.Series(means[i], names, copy=True) for i, label in enumerate(self.model.group_labels)}
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each group's label, the covariance of its random effects given its data. See `random_effects`."""
         names, covs = pd.Index(self.model._data.re_names), self._checked(self._predictive.effects[1], "covariance")
-        return {
-            label: pd.DataFrame(cov, names, names, copy=True)
-            for label, cov in zip(self.model.group_labels, covs, strict=True)
-        }
+        labels = self.model.group_labels
+        return {label: pd.DataFrame(cov, names, names, copy=True) for label, cov in zip(labels, covs, strict=True)}
 
     def predict(
         self,
@@ -242,13 +237,13 @@ class CensoredMixedESNResults(VarianceComponentResults):
         rows = self.model._rows(exog, which, transform, groups=groups, time=time, **given)
         prediction = self._prediction(rows, which, average)
         if groups is not None:
-            slope, spread = location_slope(self._predictive, rows, which)[:, 0], own_errors(self._predictive, rows)
+            slope, spread = location_slope(self._predictive, rows, which)[:, 0], location_sd(self._predictive, rows)
             prediction.se = np.hypot(prediction.se, slope * np.where(slope == 0, 0.0, spread))
             prediction._own = own_values(self, rows)
         return prediction
 
     def get_distribution(self, exog: Any = None, *, exog_re: Any = None, offset: Any = None) -> Any:
-        """The population's law of each row alone, or under ``log=True`` of its log, as a frozen `esn` or skew-t.
+        """The population distribution of each row, or under ``log=True`` of its log, as a frozen `esn` or skew-t.
 
         Examples
         --------
@@ -258,10 +253,8 @@ class CensoredMixedESNResults(VarianceComponentResults):
         array([11.667])
         """
         predictive, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
-        (along, rest), length = (
-            predictive.along_skew(rows.random[:, :-1]),
-            np.linalg.norm(predictive.parameters.lam_chol),
-        )
+        along, rest = predictive.along_skew(rows.random[:, :-1])
+        length = np.linalg.norm(predictive.parameters.lam_chol)
         location = predicted(predictive, rows, "linear")[:, 0] - rows.random[:, :-1] @ predictive.shift
         if np.isnan(location).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
@@ -269,29 +262,26 @@ class CensoredMixedESNResults(VarianceComponentResults):
         return distribution_by_row(predictive.mixing, lam, 0.0, location, np.hypot(along, rest))
 
     def _fitted_rows(self, params: np.ndarray) -> FittedGroups:
-        return FittedGroups(self.model._likelihood, self.model._standard_parameters(params), self.model._data)
+        return FittedGroups(self.model._predictive_of(self.model._standard_parameters(params)), self.model._data)
 
-    @property
-    def _own_rows(self) -> NewRows:
-        """The fitted rows, each in its group."""
-        data = self.model._data
-        return self.model._rows(None)._replace(random=np.column_stack([data.exog_re, data.groups]))  # type: ignore[no-any-return]
+    def _in_groups(self, which: str) -> np.ndarray:
+        """A prediction for each fitted row, given the data of its group."""
+        random = np.column_stack([self.model._data.exog_re, self.model._data.groups])
+        return predicted(self._predictive, self.model._rows(None)._replace(random=random), which)
 
     @cached_property
     def fittedvalues(self) -> np.ndarray:
         """The mean of the latent response in each fitted row, with its group's effects, as in ``MixedLM``."""
-        return predicted(self._predictive, self._own_rows, "mean")[:, 0]
+        return self._in_groups("mean")[:, 0]
 
     def _medians(self) -> tuple[np.ndarray, str]:
-        """A group's curve is about that, and far quicker."""
-        return to_data_units(
-            predicted(self._predictive, self._own_rows, "linear"), self.model._data.log
-        ), "fitted curve"
+        """Each group's fitted curve, which is near its median and far quicker."""
+        return to_data_units(self._in_groups("linear"), self.model._data.log), "fitted curve"
 
     @cached_property
     def resid(self) -> np.ndarray:
-        """The mean of each row's error given the data: `impute` less `fittedvalues`, or the same for the log."""
-        return np.asarray(self._means() - predicted(self._predictive, self._own_rows, "linear"))[:, 0]
+        """The mean of each row's error given the data: `impute` less `fittedvalues`, or its analogue for the log."""
+        return np.asarray(self._means() - self._in_groups("linear"))[:, 0]
 
     def resid_quantile(self, random_state: Any = None) -> Any:
         """Randomised residuals, which are independent and standard normal if the model is right.
@@ -331,11 +321,10 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> figure = results.plot_trajectories([0, 1] * 3)
         """
         model, data = self.model, self.model._data
-        own, population = (
-            predicted(self._predictive, rows, "linear")[:, 0] for rows in (self._own_rows, model._rows(None))
-        )
+        in_groups = self._in_groups("linear")[:, 0]
+        population = predicted(self._predictive, model._rows(None), "linear")[:, 0]
         codes, varies = chosen_groups(groups, data, self._levels(population)), not self._has_no_variance.all()
-        curves = to_data_units(own, data.log) if varies else None, to_data_units(population, data.log)
+        curves = to_data_units(in_groups, data.log) if varies else None, to_data_units(population, data.log)
         return trajectory_plots(data, codes, *time_axis(x, data, model._formula), *curves, fig)
 
     def _levels(self, population: np.ndarray) -> np.ndarray:

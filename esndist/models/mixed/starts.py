@@ -1,4 +1,4 @@
-"""Where the mixed model's covariance starts.
+"""Starting values of the mixed model's covariance, for a multistart.
 
 With few groups the likelihood can have several maxima, which share the variance out in different ways: to the errors,
 to one combination of the effects or another, or to serial correlation. With any number of groups it can have two if a
@@ -12,13 +12,13 @@ import numpy as np
 
 from ...gaussian.box import triangular
 from ...runtime.jit import Array
+from .identification import within_fit
 from .panel import Panel
 from .parameters import MixedParameters
-from .within import within_fit
 
-_FEW_GROUPS = 10  # for each parameter of the covariance, the errors' included
-_MOST_AXES = 9
-_DISCORD = 0.5  # of the residual sum of squares within groups: what the pooled slopes may add to it
+_FEW_GROUPS = 10  # groups count as few up to this many for each covariance parameter, the errors' included
+_MOST_AXES = 9  # the most starts with a covariance of nearly rank one
+_MOST_EXCESS = 0.5  # the share that the pooled slopes may add to the residual sum of squares within groups
 _SAME = 0.2  # a relative difference in the covariance that does not tell two maxima apart
 
 
@@ -35,7 +35,7 @@ def _axes(q: int) -> Array:
 
 
 def with_shared_errors(panel: Panel, parameters: MixedParameters, share: float) -> MixedParameters:
-    """With this share of the errors' variance added to that of a random intercept."""
+    """Add this share of the errors' variance to the variance of a random intercept."""
     shared = parameters.sigma * math.sqrt(share) * panel.z.mean(axis=0)
     return parameters._replace(factor=triangular(np.column_stack([parameters.factor, shared])))
 
@@ -43,14 +43,14 @@ def with_shared_errors(panel: Panel, parameters: MixedParameters, share: float) 
 def covariance_starts(panel: Panel, fit: MixedParameters) -> list[MixedParameters]:
     """Starts with the shape and about the total variance of `fit`. There are none if one maximum is likely."""
     q, pattern, is_serial = panel.q, panel.pattern, panel.steps is not None
-    within = within_fit(pattern, pattern.exact | pattern.bounded, panel.anchor, panel.x, panel.z)
+    within = within_fit(pattern, pattern.observed, panel.anchor, panel.x, panel.z)
     are_few = len(panel.groups) <= _FEW_GROUPS * (q * (q + 1) // 2 + 1 + 3 * is_serial)
-    if not (are_few or within.explained > _DISCORD * within.squares):
+    if not (are_few or within.explained > _MOST_EXCESS * within.squares):
         return []
     total = math.hypot(fit.sigma, np.linalg.norm(fit.factor))
 
     def start(coef: Array, cov: Array, scale: float, correlation: float = 0.3) -> MixedParameters:
-        """`cov` and `scale` are shares of the total variance."""
+        """A start in which `cov` and `scale` are these shares of the total variance."""
         factor, sigma = total * np.linalg.cholesky(cov), total * math.sqrt(scale)
         return fit._replace(coef=coef, factor=factor, sigma=sigma, rho=serial_rho(panel, correlation))
 
@@ -59,17 +59,17 @@ def covariance_starts(panel: Panel, fit: MixedParameters) -> list[MixedParameter
     starts = [start(pooled, 0.01 * even, 1.0), start(within.coef, 2 * apart * even, 0.1, 0.05)]
     if are_few and q > 1:
         starts += [start(fit.coef, 0.7 * np.outer(axis, axis) + 0.002 * even, 0.4) for axis in _axes(q)]
-    if are_few and (links := panel.links(fit.rho)) is not None:
+    if are_few and (lag_corr := panel.lag_corr(fit.rho)) is not None:
         starts += [start(fit.coef, 0.02 * even, 1.0, 0.85), start(fit.coef, 0.5 * even, 0.5, 0.01)]
-        share = float(links[panel.follows].mean())  # of neighbouring errors, which this start makes independent
+        share = float(lag_corr[panel.follows].mean())  # the errors' correlation, which the next start removes
         starts.append(with_shared_errors(panel, fit, share)._replace(sigma=fit.sigma * math.sqrt(1 - share), rho=1e-4))
     return starts
 
 
 def same_covariance(panel: Panel, one: MixedParameters, other: MixedParameters) -> bool:
-    """Whether two points differ little in it, against what one group tells of it."""
+    """Whether two points differ little in their covariances, against the sampling error of one group's effects."""
     first, second = one.factor @ one.factor.T, other.factor @ other.factor.T
-    noise = other.sigma**2 * len(panel.groups) / len(panel.x)  # the variance of a group's own estimate of an effect
+    noise = other.sigma**2 * len(panel.groups) / len(panel.x)  # the variance of one group's estimate of an effect
     change = np.linalg.solve(second + noise * np.eye(panel.q), first - second)
     gap = panel.median_step
     least = _SAME**2 * second.trace() / 10  # so that two scales near 0 count as equal

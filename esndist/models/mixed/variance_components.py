@@ -1,4 +1,4 @@
-"""What the results of a mixed model say of its variances and correlations."""
+"""Confidence limits of a mixed model's variances and correlations."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from .prediction.predictive import MixedPredictive
 
 
 def _component_units(data: Data) -> list[VarianceUnits]:
-    """Those of each random effect's variance, and then of `scale`, which has what is left within the groups."""
+    """The independent units behind each random effect's variance, and then behind `scale`, within the groups."""
     data = data.take(data.responded())
     assert data.groups is not None and data.exog_re is not None
     effects = group_units(data.exog, data.groups, data.exog_re)
@@ -25,35 +25,29 @@ def _component_units(data: Data) -> list[VarianceUnits]:
 
 
 class VarianceComponentResults(SkewResults):
-    """The limits of a mixed model's variances and `phi`, and its table of standard deviations and correlations."""
+    """The confidence limits of variances and `phi`, and the table of standard deviations and correlations."""
 
     _predictive: MixedPredictive
 
     @property
-    def _variances(self) -> list[int]:
-        """The positions in `params` of each random effect's variance, and then of `scale`."""
-        layout = self.model._layout
-        return [*(layout.cov.start + np.flatnonzero(layout.lower[0] == layout.lower[1])).tolist(), layout.scale]
-
-    @property
     def _has_no_variance(self) -> Mask:
-        """Of each random effect, by the rule that the fit's warning follows."""
-        return np.asarray(self.model._layout.is_zero(self._predictive.parameters))
+        """Which random effects have a variance of 0, by the rule that the fit's warning follows."""
+        return np.asarray(self.model._layout.zero_variances(self._predictive.parameters))
 
     @property
     def _has_no_z_test(self) -> Mask:
-        untested, phi = super()._has_no_z_test, self.model._layout.phi
-        untested[self._variances + [phi] * (phi is not None)] = True
+        untested, layout = super()._has_no_z_test, self.model._layout
+        untested[layout.variances] = untested[layout.scale : layout.lam.start] = True  # the slice is scale and any phi
         return untested
 
     def _undercovering_intervals(self) -> dict[str, Mask]:
         """On the boundary a variance moves only with a correlation of 1 or -1, so its standard error is too small."""
-        layout, doubtful = self.model._layout, np.zeros(len(self.params), dtype=bool)
-        doubtful[self._variances[:-1]] = layout.vanished(self._predictive.parameters)[0].any()
-        return {"where cov_re is singular": doubtful}
+        layout, too_narrow = self.model._layout, np.zeros(len(self.params), dtype=bool)
+        too_narrow[layout.variances] = layout.zero_pivots(self._predictive.parameters).any()
+        return {"where cov_re is singular": too_narrow}
 
     def _variance_units(self, data: Data) -> list[VarianceUnits]:
-        """They are the groups. A random slope costs about as much as one more mean."""
+        """The units are the groups. A random slope costs about as much as one more mean."""
         assert data.groups is not None and data.exog_re is not None
         units = group_units(data.exog, data.groups, data.exog_re)
         return [VarianceUnits(number, fitted + (len(units) > 1)) for number, fitted in units]
@@ -63,18 +57,18 @@ class VarianceComponentResults(SkewResults):
         return min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
 
     def _limits(self, z: Array) -> Array:
-        limits, data, phi = super()._limits(z), self.model._data, self.model._layout.phi
-        for i, units in zip(self._variances, _component_units(data), strict=True):
+        limits, layout = super()._limits(z), self.model._layout
+        for i, units in zip([*layout.variances, layout.scale], _component_units(self.model._data), strict=True):
             limits[i] = variance_limits(self.params[i], self.bse[i], z, *units)
-        if phi is not None:
+        if (phi := layout.phi) is not None:
             panel = self.model._problem.panel
             limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, panel.gap * panel.median_step)
         return limits
 
     def _own_table(self, z: Array) -> pd.DataFrame:
-        """The standard deviations and correlations, with their limits."""
+        """The standard deviations and correlations, with their confidence limits."""
         layout, names, limits = self.model._layout, self.model._data.re_names, self._limits(z)
-        *effects, scale = self._variances
+        effects, scale = layout.variances, layout.scale
         is_zero = self._has_no_variance
         labels = [f"{name} SD" for name in names]
         rows: list[Any] = [np.sqrt([self.params[i], *limits[i]]) for i in effects]
@@ -87,7 +81,7 @@ class VarianceComponentResults(SkewResults):
         return pd.DataFrame(rows, [*labels, "Residual SD"])
 
     def _correlation(self, positions: list[int], z: Array) -> list[float]:
-        """That of the covariance and the two variances at these `positions`, and its limits."""
+        """The correlation from the covariance and the two variances at these `positions`, and its confidence limits."""
         covariance, first, second = self.params[positions]
         spread = math.sqrt(first) * math.sqrt(second)
         r = covariance / spread

@@ -14,7 +14,7 @@ from esndist.gaussian.box import Box, triangular
 from esndist.gaussian.integrate import log_integral
 from esndist.models.fit.local_search import LocalSearch, Options
 from esndist.models.likelihood.objective import Objective
-from esndist.models.mixed.e_step.groups import GroupInputs, Pattern
+from esndist.models.mixed.e_step.groups import CensoringPattern, GroupInputs
 from esndist.models.mixed.e_step.lattice import LatticeGroups
 from esndist.models.mixed.e_step.quadrature import QuadratureGroups
 
@@ -29,16 +29,16 @@ def esn_loglikes(table, q, lam, phi):
         Sigma = Z @ D @ Z.T + 0.4 * (phi or 0.0) ** np.abs(t[:, None] - t)
         delta = np.linalg.solve(linalg.sqrtm(Sigma).real, Z @ Delta)
         mu = X[rows] @ params_of(q)[:3] - np.sqrt(2 / np.pi) * Z @ Delta
-        law, exact = ESN(mu, Sigma, delta / np.sqrt(1 - delta @ delta)), np.flatnonzero(low == high)
-        value = law.marginal(exact).logpdf(low[exact]) if len(exact) else 0.0
+        distribution, exact = ESN(mu, Sigma, delta / np.sqrt(1 - delta @ delta)), np.flatnonzero(low == high)
+        value = distribution.marginal(exact).logpdf(low[exact]) if len(exact) else 0.0
         if len(exact) < len(rows):
-            rest = law.conditional(exact, low[exact]) if len(exact) else law
+            rest = distribution.conditional(exact, low[exact]) if len(exact) else distribution
             value += rest.logcdf(high[low < high], lower_limit=low[low < high])
         yield value
 
 
 @given(seeds, st.integers(1, 3), st.lists(skews, min_size=3, max_size=3), st.none() | st.floats(0, 0.9))
-def test_the_likelihood_is_that_of_the_groups_esn_laws(seed, q, lam, phi):
+def test_the_likelihood_is_that_of_the_groups_esn_distributions(seed, q, lam, phi):
     table = visits(seed, 12, (2, 4), q)
     found = model_of(table, q, phi is not None).loglikeobs(params_of(q, lam[:q], phi))
     on_grid = phi is None and q < 3
@@ -67,9 +67,9 @@ def test_hard_groups_against_a_fine_grid(lam, variance):
 def test_the_two_integrators_agree(q, lam):
     model = model_of(visits(3, 12, (1, 6), q), q, share=0.6)
     panel = model._likelihood.panel
-    cells = panel.cells(model._standard_parameters(params_of(q, lam)))
+    inputs = panel.inputs(model._standard_parameters(params_of(q, lam)))
     grid, chain = (
-        kind(panel.pattern, q, True).planned(cells, 4, False)(cells) for kind in (QuadratureGroups, LatticeGroups)
+        kind(panel.pattern, q, True).planned(inputs, 4, False)(inputs) for kind in (QuadratureGroups, LatticeGroups)
     )
     for name in ("loglikes", "seconds", "mean", "square", "with_z"):
         assert_allclose(getattr(grid, name), getattr(chain, name), atol=2e-3, err_msg=name)
@@ -81,10 +81,10 @@ def test_large_groups_that_are_almost_wholly_censored_need_no_finer_grid(lam):
     table["y"] -= table.groupby("id")["y"].transform(lambda y: y.nlargest(int(y.name[1]) ** 2 + 1).min())
     X, labels = design(table), table["id"].to_numpy()
     model = CensoredMixedESN(table["y"].to_numpy(), X, labels, X[:, :2], left=0)
-    cells = model._likelihood.panel.cells(model._standard_parameters(params_of(2, lam)))
+    inputs = model._likelihood.panel.inputs(model._standard_parameters(params_of(2, lam)))
     usual, fine = (QuadratureGroups(model._likelihood.panel.pattern, 2, True) for _ in range(2))
     fine.step /= 2
-    assert_allclose(usual.measured(cells).loglikes, fine.measured(cells).loglikes, atol=1e-8, rtol=0)
+    assert_allclose(usual.measured(inputs).loglikes, fine.measured(inputs).loglikes, atol=1e-8, rtol=0)
 
 
 def test_a_grid_too_large_is_coarsened_and_says_so():
@@ -93,8 +93,8 @@ def test_a_grid_too_large_is_coarsened_and_says_so():
     lower = np.where(table["id"] == "p0", -np.inf, y)
     model = CensoredMixedESN.from_intervals(lower, y, X, table["id"].to_numpy(), X, lam=0)
     panel = model._likelihood.panel
-    cells = panel.cells(model._standard_parameters(params_of(3, spread=15.0)))
-    grid, chain = (kind(panel.pattern, 3, False).measured(cells) for kind in (QuadratureGroups, LatticeGroups))
+    inputs = panel.inputs(model._standard_parameters(params_of(3, spread=15.0)))
+    grid, chain = (kind(panel.pattern, 3, False).measured(inputs) for kind in (QuadratureGroups, LatticeGroups))
     assert 1e-6 < grid.error < 0.05
     assert abs(grid.loglikes.sum() - chain.loglikes.sum()) < grid.error + chain.error
 
@@ -109,8 +109,8 @@ def test_tiny_errors_against_the_probability_of_a_box(seed, q, n, digits, skew):
     sides = rng.integers(0, 3, n)
     lower[sides == 0], upper[sides == 1] = -np.inf, np.inf
     middle, latent = loadings @ rng.standard_normal(q), np.ones(n, dtype=bool)
-    cells = GroupInputs(middle, lower, upper, loadings, None, lam_chol, np.zeros(1))
-    found = QuadratureGroups(Pattern(np.array([n]), ~latent, latent), q, True).measured(cells)
+    inputs = GroupInputs(middle, lower, upper, loadings, None, lam_chol, np.zeros(1))
+    found = QuadratureGroups(CensoringPattern(np.array([n]), ~latent, latent), q, True).measured(inputs)
     rows = np.column_stack([np.vstack([loadings, lam_chol]), np.eye(n + 1)])
     a, b = np.append(middle + lower, 0.0), np.append(middle + upper, np.inf)
     lengths = np.linalg.norm(rows, axis=1)
@@ -155,7 +155,7 @@ def test_scores_and_hessian_by_group():
 @settings(max_examples=30)
 @given(seeds, st.sampled_from([*CASES, (1, "free", None)]), st.booleans(), st.booleans())
 def test_em_never_descends(seed, case, penalised, nested):
-    """Plain steps, with none of the fitter's safeguards. `nested` is whether exog spans exog_re."""
+    """EM steps, with none of the fitter's safeguards. `nested` is whether exog spans exog_re."""
     (q, lam, phi), table = case, visits(seed, 20, (2, 5), case[0], 3.0)
     X, options = design(table), {} if phi is None else {"correlation": "car1", "time": table["t"].to_numpy()}
     exog = X if nested else X + np.cos(X[:, [2, 1, 0]] * 3)
@@ -163,8 +163,8 @@ def test_em_never_descends(seed, case, penalised, nested):
         *bounds(table["y"]), exog, table["id"].to_numpy(), X[:, :q], lam=lam, **options
     )
     search = LocalSearch(model._problem, Options("em-only", 10, 1e-6, None))
-    law = model._standard_parameters(params_of(q, 1.0 if lam == "free" else None, phi))
-    objective = Objective.near(model._likelihood, law, 2, penalised)
+    parameters = model._standard_parameters(params_of(q, 1.0 if lam == "free" else None, phi))
+    objective = Objective.near(model._likelihood, parameters, 2, penalised)
     iterates = [objective.at(objective.home)]
     for _ in range(6):
         iterates.append(objective.at(search.update(objective, iterates[-1])))

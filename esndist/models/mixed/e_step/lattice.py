@@ -1,39 +1,36 @@
-"""The E-step for correlated errors, or for many effects: a lattice over each group's censored cells.
+"""The E-step for correlated errors, or for many effects: a quasi-Monte Carlo lattice over each group's censored rows.
 
-Given a group's exact rows, its effects z and the offsets o of its other rows are one normal vector, whose precision
-takes work linear in the rows. With the selection, that vector is a partly seen row of `gaussian.rows`.
+In the notation of `groups`, and given a group's exact rows, its effects z and the offsets o of its other rows are one
+normal vector, whose precision takes work linear in the rows. With the selection variable V, that vector is a partly
+observed row of `gaussian.rows`.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ....gaussian.box import Box, triangular
 from ....gaussian.draws import Random, draw
-from ....gaussian.rows import SIZES, RowProposal, propose_rows, row_moments
-from ....gaussian.sequential import LatticeRule
+from ....gaussian.rows import SIZES, propose_rows, row_moments
 from ....gaussian.special import LOG_SQRT_2PI
 from ....runtime.jit import Array, Ints
 from ....runtime.threads import each, slices
 from ...likelihood.lattice_rules import ERROR, SAFETY, SHIFTS, fitting_rule
 from ...likelihood.protocols import error_scale
-from .groups import GroupInputs, GroupIntegrator, GroupMoments, Pattern
+from .groups import CensoringPattern, GroupInputs, GroupIntegrator, GroupMoments
 
-MOST_CELLS = 60  # bounded ones in a group
-_NUMBERS_A_PIECE = 2**16
+MOST_CELLS = 60  # the most censored or missing rows in a group
+_NUMBERS_A_PIECE = 2**16  # array entries in one batch of groups
 
 
-class _Given(NamedTuple):
-    """Some groups, given their exact rows: ``(z, o, V - tau, e) = centre + factor @ normals``, within limits."""
+class _GivenExact(NamedTuple):
+    """Some groups, given their exact rows: ``(z, o, V - tau, e) = centre + factor @ normals``, within bounds."""
 
     loglikes: Array
     centre: Array
-    factor: Array
-    lower: Array  # less the centre
-    upper: Array
+    box: tuple[Array, Array, Array]  # `factor`, and the lower and upper bounds less the centre
     residuals: Array  # r = residuals + design @ (z, o)
     design: Array
 
@@ -41,7 +38,7 @@ class _Given(NamedTuple):
 class _GroupBatch:
     """Groups of like size, padded to one shape."""
 
-    def __init__(self, pattern: Pattern, groups: Ints, skewed: bool) -> None:
+    def __init__(self, pattern: CensoringPattern, groups: Ints, skewed: bool) -> None:
         sizes, self.groups, self.skewed = pattern.sizes[groups], groups, skewed
         self.real = np.arange(sizes.max()) < sizes[:, None]
         self.rows = np.where(self.real, pattern.starts[groups, None] + np.arange(sizes.max()), 0)
@@ -51,37 +48,38 @@ class _GroupBatch:
         self.slot = (latent.cumsum(axis=1) - 1)[latent]
         self.n_bounded = pattern.n_bounded[groups] + skewed
 
-    def given(self, cells: GroupInputs) -> _Given:
-        n, q = len(self.groups), len(cells.lam_chol)
+    def given(self, inputs: GroupInputs) -> _GivenExact:
+        n, q = len(self.groups), len(inputs.lam_chol)
         d, owner, slot = q + self.width, self.owner, q + self.slot
         both = np.zeros((*self.rows.shape, d + 1))
-        both[:, :, :q], both[:, :, d] = -cells.loadings[self.rows], cells.residuals[self.rows]
+        both[:, :, :q], both[:, :, d] = -inputs.loadings[self.rows], inputs.residuals[self.rows]
         both[owner, self.place, slot] = 1.0
         both[~self.real] = 0.0
-        links = (0.0 if cells.links is None else cells.links[self.rows]) * self.real
-        pivots = np.sqrt((1 - links) * (1 + links))
-        white = (both - links[:, :, None] * np.roll(both, 1, axis=1)) / pivots[:, :, None]
-        prior = np.ones((n, d))  # of z, and of the slots that only pad
+        lag_corr = (0.0 if inputs.lag_corr is None else inputs.lag_corr[self.rows]) * self.real
+        pivots = np.sqrt((1 - lag_corr) * (1 + lag_corr))
+        white = (both - lag_corr[:, :, None] * np.roll(both, 1, axis=1)) / pivots[:, :, None]
+        prior = np.ones((n, d))  # the prior precision: 1 for z and for padding, 0 for an offset
         prior[owner, slot] = 0.0
         gram = white.mT @ white
         precision = gram[:, :d, :d] + prior[:, :, None] * np.eye(d)
-        root = np.tril(np.linalg.inv(np.linalg.cholesky(precision[:, ::-1, ::-1])).mT[:, ::-1, ::-1])  # of its inverse
-        mean = -root @ (root.mT @ gram[:, :d, d:])
+        # Factorising the precision in reverse order gives the Cholesky factor of its inverse.
+        chol = np.tril(np.linalg.inv(np.linalg.cholesky(precision[:, ::-1, ::-1])).mT[:, ::-1, ::-1])
+        mean = -chol @ (chol.mT @ gram[:, :d, d:])
         misfit = ((white[:, :, d:] + white[:, :, :d] @ mean) ** 2).sum(axis=(1, 2)) + (mean[:, :q, 0] ** 2).sum(axis=1)
-        log_ratio = np.log(root.diagonal(0, 1, 2)).sum(axis=1) - np.log(pivots).sum(axis=1)
+        log_ratio = np.log(chol.diagonal(0, 1, 2)).sum(axis=1) - np.log(pivots).sum(axis=1)
 
         centre, factor = np.zeros((n, d + 2)), np.zeros((n, d + 2, d + 2))
-        centre[:, :d], centre[:, d] = mean[:, :, 0], mean[:, :q, 0] @ cells.lam_chol
-        factor[:, :d, :d], factor[:, d, :d], factor[:, d:, d] = root, cells.lam_chol @ root[:, :q], 1.0
+        centre[:, :d], centre[:, d] = mean[:, :, 0], mean[:, :q, 0] @ inputs.lam_chol
+        factor[:, :d, :d], factor[:, d, :d], factor[:, d:, d] = chol, inputs.lam_chol @ chol[:, :q], 1.0
         lower, upper, rows = np.full((n, d + 2), -np.inf), np.full((n, d + 2), np.inf), self.rows[owner, self.place]
-        lower[owner, slot], upper[owner, slot] = cells.lower[rows], cells.upper[rows]
+        lower[owner, slot], upper[owner, slot] = inputs.lower[rows], inputs.upper[rows]
         if self.skewed:
-            lower[:, d] = -cells.taus[self.groups]
+            lower[:, d] = -inputs.taus[self.groups]
         loglikes = log_ratio - misfit / 2 - self.n_exact * LOG_SQRT_2PI
-        return _Given(loglikes, centre, factor, lower - centre, upper - centre, both[:, :, d], both[:, :, :d])
+        return _GivenExact(loglikes, centre, (factor, lower - centre, upper - centre), both[:, :, d], both[:, :, :d])
 
-    def moments(self, given: _Given, log_masses: Array, means: Array, covs: Array) -> GroupMoments:
-        """From those of the normal vector, about its centre."""
+    def moments(self, given: _GivenExact, log_masses: Array, means: Array, covs: Array) -> GroupMoments:
+        """The groups' moments, from the mean (about its centre) and the covariance of the truncated normal vector."""
         d, means, design = given.design.shape[2], given.centre + means, given.design
         q = d - self.width
         w = np.array([*range(q), d + 1])
@@ -97,9 +95,9 @@ class _GroupBatch:
 
 
 class LatticeGroups(GroupIntegrator):
-    """An `Integrator`. Each group has its own shift of the lattice, so that their errors largely cancel.
+    """An `Integrator` in which each group has a different shift of the lattice, so that the errors largely cancel.
 
-    In a fit, the copies of a group share their points.
+    In a fit, the copies of a group share their nodes.
     """
 
     def _prepare(self) -> None:
@@ -119,7 +117,7 @@ class LatticeGroups(GroupIntegrator):
         self.most = max(most, 1)
 
     def _offsets(self, count: int) -> Array:
-        """Their stream never changes."""
+        """Shifts of the lattice, which are the same on every call and in every version of numpy."""
         return np.random.RandomState(count).random_sample((count, self.most))
 
     def _joined(self, parts: Sequence[GroupMoments]) -> GroupMoments:
@@ -131,35 +129,34 @@ class LatticeGroups(GroupIntegrator):
     def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
         offsets = self._offsets(int(self.repeats[-1]) + 1)[self.repeats]
 
-        def prepared(piece: _GroupBatch) -> tuple[_GroupBatch, RowProposal, LatticeRule]:
-            plan = propose_rows(*piece.given(near)[2:5])
+        def prepared(piece: _GroupBatch) -> Callable[[GroupInputs], GroupMoments]:
+            plan = propose_rows(*piece.given(near).box)
             size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), level)
-            return piece, plan, fitting_rule(plan, size_index, offsets[piece.groups], for_curvature)
+            rule = fitting_rule(plan, size_index, offsets[piece.groups], for_curvature)
 
-        def moments(cells: GroupInputs, prepared: tuple[_GroupBatch, RowProposal, LatticeRule]) -> GroupMoments:
-            piece, plan, rule = prepared
-            given = piece.given(cells)
-            return piece.moments(given, *row_moments(*given[2:5], plan, rule, len(piece.groups)))
+            def moments(inputs: GroupInputs) -> GroupMoments:
+                given = piece.given(inputs)
+                return piece.moments(given, *row_moments(*given.box, plan, rule, len(piece.groups)))
 
-        plans = each(prepared, self.pieces)
-        return lambda cells: self._joined(each(partial(moments, cells), plans))
+            return moments
 
-    def measured(self, cells: GroupInputs) -> GroupMoments:
-        """Several shifts of each group's lattice, which grows while its piece has more than its share of the error."""
+        by_piece = each(prepared, self.pieces)
+        return lambda inputs: self._joined(each(lambda moments: moments(inputs), by_piece))
+
+    def measured(self, inputs: GroupInputs) -> GroupMoments:
+        """Average over several shifts, and enlarge the lattices of a batch while it exceeds its share of the error."""
         n = len(self.group_order)
         offsets, shifts = self._offsets(n), self._offsets(SHIFTS) if self.levels > 1 else np.zeros((1, self.most))
-        allowed = (ERROR * error_scale(n) / SAFETY) ** 2 / max(self.pattern.n_bounded.sum(), 1)  # a bounded cell
+        allowed = (ERROR * error_scale(n) / SAFETY) ** 2 / max(self.pattern.n_bounded.sum(), 1)  # variance a row
         allowed *= n / (self.repeats[-1] + 1)
 
         def run(piece: _GroupBatch) -> GroupMoments:
-            given, size = piece.given(cells), len(piece.groups)
-            plan, size_index = (
-                propose_rows(*given[2:5]),
-                np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), 1 + (n < 500)),
-            )
+            given, size = piece.given(inputs), len(piece.groups)
+            plan = propose_rows(*given.box)
+            size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), 1 + (n < 500))
             while True:
                 rules = (plan.rule(size_index, offsets[piece.groups] + shift, 0.0) for shift in shifts)
-                found = (row_moments(*given[2:5], plan, rule, size) for rule in rules)
+                found = (row_moments(*given.box, plan, rule, size) for rule in rules)
                 logs, means, covs = (np.array(part) for part in zip(*found, strict=True))
                 variances = logs.var(axis=0) / max(len(shifts) - 1, 1)
                 worth = (variances > allowed * piece.n_bounded) & (size_index < len(SIZES) - 2)
@@ -171,15 +168,15 @@ class LatticeGroups(GroupIntegrator):
 
         return self._joined(each(run, self.pieces))
 
-    def draws(self, cells: GroupInputs, random: Random) -> tuple[Array, Array]:
+    def draws(self, inputs: GroupInputs, random: Random) -> tuple[Array, Array]:
         """One exact draw given the data, of each row's error r and offset o."""
-        errors, offsets = np.empty(len(cells.residuals)), np.zeros(len(cells.residuals))
+        errors, offsets = np.empty(len(inputs.residuals)), np.zeros(len(inputs.residuals))
         for piece in self.pieces:
-            given, q = piece.given(cells), len(cells.lam_chol)
-            factor, lower, upper = (part[:, :-1] for part in given[2:5])  # without e
+            given, q = piece.given(inputs), len(inputs.lam_chol)
+            factor, lower, upper = (part[:, :-1] for part in given.box)  # without e
             scale = np.linalg.norm(factor, axis=2)
-            limits = np.stack([lower, upper, upper - lower, np.zeros_like(lower)], axis=1) / scale[:, None]
-            values = draw(Box(triangular(factor / scale[:, :, None]), limits), 1, random)[0][:, 0] * scale
+            bounds = np.stack([lower, upper, upper - lower, np.zeros_like(lower)], axis=1) / scale[:, None]
+            values = draw(Box(triangular(factor / scale[:, :, None]), bounds), 1, random)[0][:, 0] * scale
             values = (given.centre[:, :-1] + values)[:, :-1]
             errors[piece.rows[piece.real]] = (given.residuals + (given.design @ values[:, :, None])[..., 0])[piece.real]
             offsets[piece.rows[piece.owner, piece.place]] = values[piece.owner, q + piece.slot]

@@ -15,20 +15,20 @@ from scipy.special import ndtri
 from ....mixing.variable import ScaleVariable
 from ....runtime.jit import Array, Ints, Mask
 from ...inference.errors import check_arithmetic_mean, check_mean
-from ..e_step.conditional import log_tilted, posterior
-from ..e_step.groups import GroupInputs, Pattern
+from ..e_step.groups import CensoringPattern, GroupInputs
+from ..e_step.posterior import log_tilted, posterior
 from ..panel import integrator_for
 
-_ROWS_A_PIECE = 200_000
-_NODES = 30  # of a scale variable, as a rule
+_ROWS_A_PIECE = 200_000  # the most rows in one E-step, counting their copies at the nodes of W
+_NODES = 30  # the typical number of nodes of the scale variable W
 _NEAREST = 1 - 5e-9  # the largest correlation of a new row's error with a neighbour's, so that the chain has a density
 
 
-class Fitted(NamedTuple):
-    """The groups that new rows join."""
+class ObservedGroups(NamedTuple):
+    """The fitted groups to which new rows are added. `pattern` is None if no new row belongs to one."""
 
-    pattern: Pattern | None
-    cells: GroupInputs
+    pattern: CensoringPattern | None
+    inputs: GroupInputs
     skewed: bool
     mixing: ScaleVariable
     time: Array | None = None  # errors at t and s have the correlation ``rho ** (abs(t - s) / gap)``
@@ -36,37 +36,32 @@ class Fitted(NamedTuple):
     gap: float = 1.0
 
 
-class Joining(NamedTuple):
+class AddedRows(NamedTuple):
     """New rows. The error of each is ``X = loadings @ z + r - centre``, with the z of group `owners`."""
 
     owners: Ints  # -1 for no fitted group
     loadings: Array
     centre: Array
-    variance: Array  # roughly that of X
-    place: Ints  # among the rows of its group, once it has joined them
+    variance: Array  # roughly the variance of X
+    place: Ints  # its position among the rows of its group, once added
     time: Array  # infinite where r is independent of the group's errors
     repeats: Mask  # whether it is the fitted row in that place
     lower: Array  # the bounds of X, which are both 0 where it repeats an exact row
     upper: Array
     rounding: Array  # a value this close to a bound is that bound
 
-    @classmethod
-    def alone(cls, loadings: Array, centre: Array, variance: Array) -> "Joining":
-        zeros, far = np.zeros(len(centre), dtype=np.int64), np.full(len(centre), np.inf)
-        return cls(zeros - 1, loadings, centre, variance, zeros, far, zeros > 0, -far, far, np.zeros(len(centre)))
 
-
-class JoiningError:
+class AddedRowErrors:
     """The `ErrorDistribution` of new rows, each given the data of its group."""
 
-    def __init__(self, fitted: Fitted, rows: Joining) -> None:
+    def __init__(self, fitted: ObservedGroups, rows: AddedRows) -> None:
         self.fitted, self.rows, self.owners = fitted, rows, rows.owners
 
-    def take(self, rows: Any) -> "JoiningError":
-        return JoiningError(self.fitted, Joining._make(field[rows] for field in self.rows))
+    def take(self, rows: Any) -> "AddedRowErrors":
+        return AddedRowErrors(self.fitted, AddedRows._make(field[rows] for field in self.rows))
 
     def _layout(self) -> tuple[Ints, Ints, Ints]:
-        """Of the joined groups: their sizes, the position of each new row, and the fitted row behind each other row."""
+        """The sizes of the groups with a row added, the position of each new row, and the source of each other row."""
         old, new, n = self.fitted.pattern, self.rows, len(self.owners)
         if old is None:
             return np.ones(n, dtype=np.int64), np.arange(n), np.zeros(n, dtype=np.int64)
@@ -76,50 +71,52 @@ class JoiningError:
         source = old.starts[self.owners][owners] + places - ((places >= new.place[owners]) & ~new.repeats[owners])
         return sizes, starts + new.place, source
 
-    def _chain(self, pattern: Pattern, own: Ints, source: Ints) -> tuple[Array | None, Array]:
+    def _chain(self, pattern: CensoringPattern, added: Ints, source: Ints) -> tuple[Array | None, Array]:
         """The correlation of each error of the joined groups with the one before, and with the new row's."""
-        fitted, is_own = self.fitted, np.isin(np.arange(len(source)), own)
+        fitted, is_new = self.fitted, np.isin(np.arange(len(source)), added)
         if fitted.time is None:
-            return None, is_own.astype(float)
+            return None, is_new.astype(float)
         time = fitted.time[source]
-        time[own] = self.rows.time
+        time[added] = self.rows.time
         follows = np.diff(pattern.owners, prepend=-1) == 0
-        links = np.where(follows, fitted.rho ** (np.diff(time, prepend=0.0) / fitted.gap), 0.0)
-        is_added = is_own & ~self.rows.repeats[pattern.owners]
-        links = np.where(is_added | np.roll(is_added, 1), np.minimum(links, _NEAREST), links)
-        return links, np.where(is_own, 1.0, fitted.rho ** (np.abs(time - self.rows.time[pattern.owners]) / fitted.gap))
+        lag_corr = np.where(follows, fitted.rho ** (np.diff(time, prepend=0.0) / fitted.gap), 0.0)
+        is_added = is_new & ~self.rows.repeats[pattern.owners]
+        lag_corr = np.where(is_added | np.roll(is_added, 1), np.minimum(lag_corr, _NEAREST), lag_corr)
+        distance = np.abs(time - self.rows.time[pattern.owners]) / fitted.gap
+        return lag_corr, np.where(is_new, 1.0, fitted.rho**distance)
 
     def _joined(self, a: Array, b: Array, tilt: Array, order: int) -> tuple[Array, Array]:
         """The log of ``E[exp(tilt X); a < X < b]`` times the group's likelihood, and the mean of X there.
 
         The row is exact if its bounds are equal. The mean is that with no tilt, and may need an `order` of 1.
         """
-        cells, mixing, new = self.fitted.cells, self.fitted.mixing, self.rows
-        sizes, own, source = self._layout()
-        residuals, lower, upper, loadings = (field[source] for field in cells[:4])
+        inputs, mixing, new = self.fitted.inputs, self.fitted.mixing, self.rows
+        sizes, added, source = self._layout()
+        residuals, loadings = inputs.residuals[source], inputs.loadings[source]
+        lower, upper = inputs.lower[source], inputs.upper[source]
         anchor = np.clip(0.0, a, b)  # the point of the interval that is nearest to the mean
-        residuals[own], lower[own], upper[own] = anchor + new.centre, a - anchor, b - anchor
-        loadings[own] = new.loadings
+        residuals[added], lower[added], upper[added] = anchor + new.centre, a - anchor, b - anchor
+        loadings[added] = new.loadings
         exact = lower == upper
-        pattern = Pattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
-        links, correlations = self._chain(pattern, own, source)
-        integrator = integrator_for(pattern, len(cells.lam_chol), self.fitted.skewed, links is not None)
-        cells = GroupInputs(residuals, lower, upper, loadings, links, cells.lam_chol, np.zeros(len(a)))
+        pattern = CensoringPattern(sizes, exact, ~exact & (np.isfinite(lower) | np.isfinite(upper)))
+        lag_corr, correlations = self._chain(pattern, added, source)
+        integrator = integrator_for(pattern, len(inputs.lam_chol), self.fitted.skewed, lag_corr is not None)
+        inputs = GroupInputs(residuals, lower, upper, loadings, lag_corr, inputs.lam_chol, np.zeros(len(a)))
         if tilt.any():
-            return log_tilted(integrator, cells, mixing, own, tilt, correlations) - tilt * new.centre, 0 * tilt
-        found = posterior(integrator, cells, mixing, order).moments
-        mean = found.mean[own] + np.einsum("ti,ti->t", new.loadings, found.seconds[:, -1, :-2]) - new.centre
+            return log_tilted(integrator, inputs, mixing, added, tilt, correlations) - tilt * new.centre, 0 * tilt
+        found = posterior(integrator, inputs, mixing, order).moments
+        mean = found.mean[added] + np.einsum("ti,ti->t", new.loadings, found.seconds[:, -1, :-2]) - new.centre
         return found.loglikes, mean
 
+    @np.errstate(invalid="ignore")
     def _snapped(self, x: Array) -> Array:
-        """A limit that was the fitted row's bound is that bound again, whatever the change of units did to it."""
+        """Move a value to the fitted row's bound if only the rounding of a change of units parts them."""
         for bound in (self.rows.lower, self.rows.upper):
-            with np.errstate(invalid="ignore"):
-                x = np.where(np.abs(x - bound) <= self.rows.rounding, bound, x)
+            x = np.where(np.abs(x - bound) <= self.rows.rounding, bound, x)
         return x
 
     def _integrals(self, a: Any, b: Any, tilt: Any = 0.0, order: int = 0) -> tuple[Array, Array]:
-        """`_joined` for each distinct question, in pieces. The last axis of the arguments is by row."""
+        """Evaluate `_joined` once for each distinct case, in pieces. The last axis of the arguments is by row."""
         new = self.rows
         rows, a, b, tilt = np.broadcast_arrays(np.arange(len(self.owners)), self._snapped(a), self._snapped(b), tilt)
         is_known, is_density = (new.lower == new.upper)[rows], (a == b) & np.isfinite(a)
@@ -139,19 +136,23 @@ class JoiningError:
         return logs, means
 
     @cached_property
-    def _whole(self) -> Array:
+    def _log_total(self) -> Array:
         """The log-likelihood of each row's group."""
         if self.fitted.pattern is None:
             return np.full(len(self.owners), -math.log(2) * self.fitted.skewed)
         return self._integrals(-np.inf, np.inf)[0]
 
+    def _log_ratio(self, a: Any, b: Any, tilt: Any = 0.0) -> Array:
+        """The log of ``E[exp(tilt X); a < X < b]`` given the group's data, or of the density where ``a == b``."""
+        return np.asarray(self._integrals(a, b, tilt)[0] - self._log_total)
+
     def pdf(self, x: Array) -> Array:
-        return np.exp(self._integrals(x, x)[0] - self._whole)
+        return np.exp(self._log_ratio(x, x))
 
     def _log_tail(self, x: Array, is_lower: Mask | bool) -> Array:
-        """The smaller tail is integrated, so that a probability near 1 keeps its digits."""
+        """The log of a tail probability. The smaller tail is integrated, so that one near 1 keeps its digits."""
         below = x < 0
-        small = self._integrals(np.where(below, -np.inf, x), np.where(below, x, np.inf))[0] - self._whole
+        small = self._log_ratio(np.where(below, -np.inf, x), np.where(below, x, np.inf))
         with np.errstate(divide="ignore"):  # a known value lies wholly in one tail
             return np.where(below == is_lower, small, np.log1p(-np.exp(small)))
 
@@ -162,37 +163,26 @@ class JoiningError:
         return self._log_tail(x, False)
 
     def ppf(self, q: Array) -> Array:
-        """Newton's method on the log of the smaller tail, which is concave: it converges from any start."""
+        """Bracketed Newton's method on the log of the smaller tail, against asinh(x), which straightens power tails."""
         if (is_known := self.rows.lower == self.rows.upper).any():
             x = np.zeros(len(q))
             x[~is_known] = self.take(~is_known).ppf(q[~is_known])
             return x
-        if not self.fitted.mixing.is_constant or self.rows.repeats.any():
-            return self._bracketed_ppf(q)
-        x, is_lower, aim = ndtri(q) * np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
-        for _ in range(30):
-            tail = self._log_tail(x, is_lower)
-            step = np.where(is_lower, 1, -1) * (aim - tail) * np.exp(tail + self._whole - self._integrals(x, x)[0])
-            x = x + step
-            if not (np.abs(step) > 1e-5).any():  # the next would be its square
-                break
-        return np.asarray(x)
-
-    def _bracketed_ppf(self, q: Array) -> Array:
-        """The same in asinh(x), in which a power tail is straight, and within a bracket."""
-        unit, is_lower, aim = np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
+        # The log of a normal tail is best solved in x itself, so its unit is wide enough for asinh to be linear.
+        width = 100.0 if self.fitted.mixing.is_constant and not self.rows.repeats.any() else 1.0
+        unit, is_lower, target = width * np.sqrt(self.rows.variance), q <= 0.5, np.log(np.minimum(q, 1 - q))
         symmetric = self.fitted.mixing.ppf(q)  # the start for a row of no fitted group, if it has a closed form
-        v = np.arcsinh(np.where((self.owners < 0) & ~np.isnan(symmetric), symmetric, ndtri(q)))
+        v = np.arcsinh(np.where((self.owners < 0) & ~np.isnan(symmetric), symmetric, ndtri(q)) / width)
         low, high = np.arcsinh(self.rows.lower / unit), np.arcsinh(self.rows.upper / unit)
         v = np.where(v <= low / 2, low / 2, np.where(v >= high / 2, high / 2, v))  # the mean, 0, is within the bounds
         for count in range(60):
             tail = self._log_tail(x := unit * np.sinh(v), is_lower)
-            step = np.where(is_lower, 1, -1) * (aim - tail) * np.exp(tail + self._whole - self._integrals(x, x)[0])
+            step = np.where(is_lower, 1, -1) * (target - tail) * np.exp(tail - self._log_ratio(x, x))
             step = np.clip(step / (unit * np.cosh(v)), -2 - count, 2 + count)
             low, high = np.where(step > 0, v, low), np.where(step < 0, v, high)
             with np.errstate(invalid="ignore"):
                 v = np.where((low <= v + step) & (v + step <= high), v + step, (low + high) / 2)
-            if not (np.abs(step) > 1e-5).any():
+            if not (np.abs(step) > 1e-5 / width).any():  # the next step would be its square
                 break
         return np.asarray(unit * np.sinh(v))
 
@@ -205,8 +195,8 @@ class JoiningError:
         if ((self.owners < 0) & np.isinf(b - a)).any():
             check_mean(self.fitted.mixing)
         logs, means = self._integrals(a, b, order=1)
-        return np.exp(logs - self._whole), means
+        return np.exp(logs - self._log_total), means
 
     def log_mgf(self, t: Array, a: Array | None = None, b: Array | None = None) -> Array:
         check_arithmetic_mean(self.fitted.mixing, b)
-        return np.asarray(self._integrals(-np.inf if a is None else a, np.inf if b is None else b, t)[0] - self._whole)
+        return self._log_ratio(-np.inf if a is None else a, np.inf if b is None else b, t)

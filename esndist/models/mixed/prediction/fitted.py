@@ -1,4 +1,4 @@
-"""What a mixed model says of the rows that it was fitted to, and of new groups like them."""
+"""Imputation, residuals and simulation for the rows of a fitted mixed model, in the notation of `e_step.groups`."""
 
 import numpy as np
 
@@ -7,64 +7,62 @@ from ....runtime.jit import Array, Ints
 from ...data.dataset import Data
 from ...data.units import to_data_units
 from ...inference.fitted import within_bounds
-from ..e_step.conditional import drawn_sqrt_w, log_tilted
 from ..e_step.groups import innovations
 from ..e_step.lattice import LatticeGroups
-from ..likelihood import MixedLikelihood
-from ..parameters import MixedParameters
+from ..e_step.posterior import drawn_sqrt_w, log_tilted
+from .predictive import MixedPredictive
 
 
 class FittedGroups:
     """The `FittedRows` of a mixed model."""
 
-    def __init__(self, likelihood: MixedLikelihood, parameters: MixedParameters, data: Data) -> None:
-        self.likelihood, self.panel, self.sigma, self.data = likelihood, likelihood.panel, parameters.sigma, data
-        self.mixing = likelihood.shape.reported_mixing(parameters.mixing)
-        self.parameters = parameters._replace(mixing=self.mixing)
-        self.cells = self.panel.cells(self.parameters)
+    def __init__(self, predictive: MixedPredictive, data: Data) -> None:
+        self.likelihood, self.parameters, self.inputs = predictive.likelihood, predictive.parameters, predictive.inputs
+        self.panel, self.sigma, self.mixing = self.likelihood.panel, self.parameters.sigma, predictive.mixing
+        self.data = data
 
     def new_draw(self, rng: Random) -> Array:
-        """With new effects and errors."""
-        panel, cells, pattern = self.panel, self.cells, self.panel.pattern
+        panel, inputs, pattern = self.panel, self.inputs, self.panel.pattern
         z, e = rng.standard_normal((len(panel.groups), panel.q)), rng.standard_normal(len(panel.groups))
-        z[z @ cells.lam_chol + e < 0] *= -1  # the selection is symmetric
+        z[z @ inputs.lam_chol + e < 0] *= -1  # the selection is symmetric
         errors = rng.standard_normal(len(panel.x))
-        for place in range(1, 0 if cells.links is None else pattern.sizes.max()):
+        for place in range(1, 0 if inputs.lag_corr is None else pattern.sizes.max()):
             rows = pattern.starts[pattern.sizes > place] + place
-            link = cells.links[rows]  # type: ignore[index]
-            errors[rows] = link * errors[rows - 1] + np.sqrt(1 - link**2) * errors[rows]
-        errors += np.einsum("ti,ti->t", cells.loadings, z[pattern.owners])
+            c = inputs.lag_corr[rows]  # type: ignore[index]
+            errors[rows] = c * errors[rows - 1] + np.sqrt(1 - c**2) * errors[rows]
+        errors += np.einsum("ti,ti->t", inputs.loadings, z[pattern.owners])
         errors /= np.sqrt(self.mixing.draws(rng, len(z)))[pattern.owners]
-        offsets = self.sigma * (errors - cells.residuals)
-        return to_data_units(
-            panel.sample.on_model_scale(panel.by_data_row(panel.middle + offsets)[:, None]), self.data.log
-        )
+        offsets = self.sigma * (errors - inputs.residuals)
+        values = panel.sample.on_model_scale(panel.by_data_row(panel.middle + offsets)[:, None])
+        return to_data_units(values, self.data.log)
 
     def _drawn(self, rng: Random) -> tuple[Array, Array]:
         """A draw given the data of each row's error, times its group's sqrt(W), and of its offset from its anchor."""
-        sqrt_w = drawn_sqrt_w(self.likelihood.integrator, self.cells, self.mixing, rng)
+        sqrt_w = drawn_sqrt_w(self.likelihood.integrator, self.inputs, self.mixing, rng)
         groups = LatticeGroups(self.panel.pattern, self.panel.q, self.likelihood.skewed)
-        errors, offsets = groups.draws(groups.scaled(self.cells, sqrt_w), rng)
+        errors, offsets = groups.draws(groups.scaled(self.inputs, sqrt_w), rng)
         return errors, offsets / sqrt_w[self.panel.pattern.owners]
 
     def means(self) -> Array:
-        return self.likelihood.conditional_means(self.parameters)
+        moments = self.likelihood.moments(self.parameters, 1)
+        effects = np.einsum("ti,ti->t", self.inputs.loadings, moments.seconds[self.panel.pattern.owners, -1, :-2])
+        return self.panel.on_model_scale(self.sigma * (moments.mean + effects - self.inputs.residuals))
 
     def conditional_draw(self, rng: Random) -> Array:
         return within_bounds(self.panel.on_model_scale(self.sigma * self._drawn(rng)[1]), self.data)
 
     def drawn_innovations(self, rng: Random) -> Array:
-        """Of the errors of one draw given the data. Under the model they are independent and standard normal."""
-        values = self.panel.by_data_row(innovations(self._drawn(rng)[0], self.cells.links))[:, None]
+        """The innovations of one draw of the errors given the data; under the model they are independent N(0, 1)."""
+        values = self.panel.by_data_row(innovations(self._drawn(rng)[0], self.inputs.lag_corr))[:, None]
         return np.where(self.data.kinds()["missing"], np.nan, values)
 
     def log_arithmetic_means(self) -> Array:
         """``E[exp(t o)]`` of a row is a ratio of likelihoods. Each pass tilts one row of every group."""
-        pattern, cells, t = self.panel.pattern, self.cells, self.sigma * self.panel.sample.scale[0]
+        pattern, inputs, t = self.panel.pattern, self.inputs, self.sigma * self.panel.sample.scale[0]
         owners, latent = pattern.owners, ~pattern.exact
-        endless = latent & (cells.upper == np.inf) & (not self.mixing.is_constant)
-        logs, latent = np.where(endless, np.inf, 0.0), latent & ~endless
-        places = np.cumsum(latent) - 1 - (np.cumsum(latent) - latent)[pattern.starts][owners]  # among the group's
+        infinite = latent & (inputs.upper == np.inf) & (not self.mixing.is_constant)
+        logs, latent = np.where(infinite, np.inf, 0.0), latent & ~infinite
+        places = np.cumsum(latent) - 1 - (np.cumsum(latent) - latent)[pattern.starts][owners]  # within the group
         with np.errstate(all="ignore"):
             whole = self.likelihood.moments(self.parameters, 0).loglikes
             for place in range(places.max() + 1):
@@ -72,13 +70,12 @@ class FittedGroups:
                 tilts = np.zeros(len(chosen))
                 chosen[owners[rows]], tilts[owners[rows]] = rows, t
                 correlations = self._correlations(chosen[owners])
-                tilted = log_tilted(self.likelihood.integrator, cells, self.mixing, chosen, tilts, correlations)
-                logs[rows] = (tilted - whole)[owners[rows]] - t * cells.residuals[rows]
+                tilted = log_tilted(self.likelihood.integrator, inputs, self.mixing, chosen, tilts, correlations)
+                logs[rows] = (tilted - whole)[owners[rows]] - t * inputs.residuals[rows]
         return self.panel.on_model_scale(self.sigma * logs / t)
 
     def _correlations(self, others: Ints) -> Array:
-        """Of each row's error with that of another row of its group."""
-        if self.data.time is None or self.cells.links is None:
+        """The correlation of each row's error with that of the row `others`, of the same group."""
+        if (time := self.panel.time) is None or self.inputs.lag_corr is None:
             return np.asarray(1.0 * (others == np.arange(len(others))))
-        time = self.data.time[self.panel.rows]
-        return np.asarray(self.cells.links.max() ** (np.abs(time - time[others]) / self.panel.gap))
+        return np.asarray(self.inputs.lag_corr.max() ** (np.abs(time - time[others]) / self.panel.gap))

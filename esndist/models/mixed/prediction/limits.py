@@ -1,7 +1,8 @@
-"""Confidence limits for a group's own mean, quantile or probability.
+"""Confidence limits for a group-specific mean, quantile or probability.
 
-Each is a function of the row's own location and scale (see `conditional`). Their errors have two parts: what the data
-leave unknown at given parameters, and the delta method's for the parameters. `OwnValues` makes limits of them.
+Given its group's effects, scale variable W and errors at the fitted times, a new row is normal. Each quantity is a
+function of that row's group-specific location and scale, whose errors have two parts: the posterior variance at given
+parameters, and the delta method's for the parameters. `OwnValues` makes confidence limits of them.
 
 References
 ----------
@@ -9,7 +10,8 @@ Kackar and Harville (1984), Journal of the American Statistical Association 79, 
 Morris and Tang (2011), Statistical Science 26, 271-287.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,57 +19,116 @@ from ....runtime.jit import Array
 from ...data.new_rows import NewRows
 from ...inference.delta import split_invalid, standard_errors
 from ...inference.ellipse import OwnValues
-from ..e_step.groups import innovations
+from ..e_step.groups import GroupMoments, innovations
+from ..e_step.posterior import posterior
 from ..panel import Panel
-from .conditional import unknown
+from .neighbours import Neighbours, location_mean, location_variance
 from .predictive import MixedPredictive
 
 
+def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, z: Array) -> Array:
+    lower, upper = predictive.support(near)
+    variance = predictive.sigma**2 * location_variance(moments, near, z @ predictive.sigma_root / predictive.sigma)
+    return np.where(lower == upper, 0.0, variance)
+
+
+def location_sd(predictive: MixedPredictive, rows: NewRows) -> Array:
+    """The standard deviation of each row's location given the data. A small `nu` can make it infinite."""
+    z, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
+    # b = sigma_root @ z / sqrt(W) - shift has mean 0, with E[z z'] = I.
+    second = ((z @ predictive.sigma_root) ** 2).sum(axis=1)
+    variance = second * np.where(second > 0, mixing.moment(-2), 0.0) - (z @ predictive.shift) ** 2
+    if (seen := near.owners >= 0).any():
+        is_infinite = np.isnan(predictive.moments.seconds[near.owners, 0, 0])
+        given_data = np.where(is_infinite, np.inf, _seen_variance(predictive, predictive.moments, near, z))
+        variance = np.where(seen, given_data, variance)
+    return np.asarray(np.sqrt(variance))
+
+
+class RowPosterior(NamedTuple):
+    """Each row's location is about ``centre + sqrt(variance) t``, with t from Student's distribution on `df`.
+
+    With a finite `nu` the moments are weighted by W, which recovers the centre and squared scale of a Student's t.
+    """
+
+    centre: Array
+    variance: Array
+    df: Array
+    prior_variance: Array  # what `variance` is for a group with no data
+    spread: Array  # the row's scale is ``spread * exp(log_sigma)``
+    log_sigma: Array  # the mean of log(sigma / sqrt(W))
+    log_variance: Array  # its variance
+    lower: Array  # bounds on the location, where the row repeats a fitted one
+    upper: Array
+
+
+def row_posterior(predictive: MixedPredictive, rows: NewRows) -> RowPosterior:
+    z, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
+    origin = predictive.fixed_part(rows) - z @ predictive.shift
+    # The shift has the factor E[1 / sqrt(W)]. Weighted by W, that becomes E[sqrt(W)] / E[W], and E[1 / W] is 1 / E[W].
+    mean_w = mixing.moment(2)
+    mean = (z @ predictive.shift) * (mixing.moment(1) / (mean_w * mixing.moment(-1)))
+    prior = ((z @ predictive.sigma_root) ** 2).sum(axis=1) / mean_w - mean**2
+    with np.errstate(divide="ignore"):
+        prior_df = np.divide(2, mixing.moment(4) / mean_w**2 - 1)  # as in `Posterior`
+    parts = np.array(np.broadcast_arrays(mean, prior, prior_df, *mixing.log_moments()))
+    if (seen := near.owners >= 0).any():
+        given = posterior(predictive.likelihood.integrator, predictive.inputs, mixing, order=2, power=1)
+        mean = predictive.sigma * location_mean(given.moments, near, z @ predictive.sigma_root / predictive.sigma)
+        variance = _seen_variance(predictive, given.moments, near, z)
+        of_w = (part[near.owners] for part in (given.df, given.log_mean, given.log_variance))
+        parts = np.where(seen, [mean, variance, *of_w], parts)
+    mean, variance, df, log_mean, log_variance = parts
+    bounds = (origin + predictive.sigma * bound for bound in predictive.support(near))
+    log_sigma = math.log(predictive.sigma) - log_mean / 2
+    return RowPosterior(origin + mean, variance, df, prior, near.spread, log_sigma, log_variance / 4, *bounds)
+
+
 def _degrees_of_freedom(panel: Panel) -> tuple[int, int]:
-    """Between and within groups, as in an analysis of variance."""
+    """The degrees of freedom between and within groups, as in an analysis of variance."""
     pattern = panel.pattern
     within = panel.x - (pattern.sums(panel.x) / pattern.sizes[:, None])[pattern.owners]
     n_within = int(np.linalg.matrix_rank(within, tol=1e-8 * np.sqrt(len(within))))  # x is orthonormal
-    responses = pattern.sums((pattern.exact | pattern.bounded).astype(float))
+    responses = pattern.sums(pattern.observed.astype(float))
     n_groups, n_between = np.count_nonzero(responses), panel.x.shape[1] - n_within
     return max(int(n_groups - n_between), 1), max(int(responses.sum() - n_groups - n_within), 1)
 
 
 def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
-    """With the effects' covariance adjusted as by Morris and Tang, since its estimate is too small and often 0.
+    """Adjust the effects' covariance as Morris and Tang do, since its estimate is too small and often 0.
 
     In units of the error in one group's effects, let d be an eigenvalue of the covariance. Its estimate has a variance
     of about ``V = 2 (1 + d)^2 / df``, and d times a normal likelihood is highest at ``(d + sqrt(d^2 + 4 V)) / 2``.
     """
-    panel, own = predictive.likelihood.panel, predictive.parameters
-    whitened = innovations(panel.z, panel.links(own.rho)) / own.sigma
+    panel, parameters = predictive.likelihood.panel, predictive.parameters
+    whitened = innovations(panel.z, panel.lag_corr(parameters.rho)) / parameters.sigma
     to_units = np.linalg.cholesky(whitened.T @ whitened / len(panel.groups)).T
-    vectors, roots, _ = np.linalg.svd(to_units @ own.factor)
-    d = roots**2
-    root = np.linalg.solve(to_units, vectors * np.sqrt((d + np.sqrt(d**2 + 8 * (1 + d) ** 2 / df)) / 2))
-    factor = np.linalg.cholesky(root @ root.T)
-    return MixedPredictive(predictive.likelihood, predictive.time, own._replace(factor=factor), predictive.coef[:, 0])
+    vectors, singular_values, _ = np.linalg.svd(to_units @ parameters.factor)
+    d = singular_values**2
+    factor = np.linalg.solve(to_units, vectors * np.sqrt((d + np.sqrt(d**2 + 8 * (1 + d) ** 2 / df)) / 2))
+    adjusted = parameters._replace(factor=np.linalg.cholesky(factor @ factor.T))
+    return MixedPredictive(predictive.likelihood, adjusted, predictive.coef[:, 0])
 
 
 def own_values(results: Any, rows: NewRows) -> OwnValues:
-    """What the limits of a prediction for groups need."""
+    """The rows' group-specific locations and scales, with their errors and degrees of freedom."""
     model, predictive = results.model, results._predictive
     between, within = _degrees_of_freedom(predictive.likelihood.panel)
 
     def estimates(predictive: Any) -> Array:
-        found = unknown(_adjusted(predictive, between), rows)
+        found = row_posterior(_adjusted(predictive, between), rows)
         return np.column_stack([found.centre, found.log_sigma + np.log(np.where(found.spread > 0, found.spread, 1.0))])
 
     gradient = model._jacobian(estimates, results.params)
     cov, affected = split_invalid(results._delta_cov, gradient)
     delta = np.where(affected.any(axis=1)[:, None, None], np.nan, gradient @ cov @ gradient.mT)
-    found = unknown(_adjusted(predictive, between), rows)
+    found = row_posterior(_adjusted(predictive, between), rows)
     is_known = found.lower == found.upper
     location_se = standard_errors(np.where(is_known, 0.0, found.variance + delta[:, 0, 0]))
     log_scale_se = standard_errors(found.log_variance + delta[:, 1, 1])
     with np.errstate(divide="ignore", invalid="ignore"):
         correlation = np.where(location_se > 0, delta[:, 0, 1] / (location_se * log_scale_se), 0.0)
-        # The less a group's own data tell, the more the variance rests on the few degrees of freedom between groups.
+        # The less a group's data tell, the more the variance rests on the few degrees of freedom between groups.
         share = np.where(found.variance < found.prior_variance, found.variance / found.prior_variance, 1.0)
     estimated = np.maximum(share / between + (1 - share) / within, 1 / (results._df or np.inf))
     df, scale = 1 / (estimated + 1 / found.df), found.spread * np.exp(found.log_sigma)

@@ -1,8 +1,8 @@
-"""A new row's place among the fitted rows of its group, and what their errors say of its own.
+"""A new row's place among the fitted rows of its group, and what their errors say of its error.
 
 The errors are a Markov chain, so given all the fitted ones a new error depends only on its two neighbours in time:
-``r = from_before r[before] + from_after r[after] + spread e``, with e standard normal. The row's own location, in units
-of sigma, is ``loadings @ z + r - spread e``.
+``r = from_before r[before] + from_after r[after] + spread e``, with e standard normal. The row's group-specific
+location, in units of sigma, is ``loadings @ z + r - spread e``.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from ...data.new_rows import NewRows
 from ..e_step.groups import GroupMoments
 from ..panel import Panel
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # a relative difference that counts as rounding
 
 
 class Neighbours(NamedTuple):
-    """Groups and rows are numbered as in the panel. A neighbour that does not exist has a weight of 0."""
+    """The neighbours of new rows, numbered as in the panel. One that does not exist has a weight of 0."""
 
     owners: Ints  # -1 for no fitted group
     place: Ints  # how many of the group's rows come before it
@@ -39,15 +39,15 @@ def _not_later(owners: Ints, time: Array, fitted_owners: Ints, fitted_time: Arra
     return np.asarray(np.cumsum(is_fitted[order])[np.argsort(order)][~is_fitted])
 
 
-def neighbours(panel: Panel, fitted_time: Array | None, rho: float, rows: NewRows) -> Neighbours:
-    """`fitted_time` is in the data's order, and `rho` is the correlation at the panel's least gap."""
+def neighbours(panel: Panel, rho: float, rows: NewRows) -> Neighbours:
+    """Find the new rows' neighbours. `rho` is the correlation at the panel's least gap."""
     pattern, codes = panel.pattern, rows.random[:, -1].astype(np.int64)
     seen, zeros = codes >= 0, np.zeros(len(codes))
     owners = np.where(seen, np.argsort(panel.groups)[codes], -1)
     starts, sizes = pattern.starts[owners], seen * pattern.sizes[owners]
-    if fitted_time is None or not rows.time.size:
+    if panel.time is None or not rows.time.size:
         return Neighbours(owners, sizes, zeros + np.inf, starts, starts, zeros, zeros, zeros + 1, zeros > 0)
-    known, same = fitted_time[panel.rows], SAME_TIME * panel.gap
+    known, same = panel.time, SAME_TIME * panel.gap
     time = np.where(seen & ~np.isnan(rows.time[:, 0]), rows.time[:, 0], np.inf)
     place = seen * (_not_later(owners, time + same, pattern.owners, known) - starts)
     has_before, has_after = place > 0, place < sizes
@@ -67,23 +67,23 @@ def neighbours(panel: Panel, fitted_time: Array | None, rho: float, rows: NewRow
 
 
 def _weighted(weights: Array, values: Array) -> Array:
-    """A weight of 0 also removes a moment that does not exist."""
+    """The products, in which a weight of 0 also removes a moment that does not exist."""
     return np.where(weights == 0, 0.0, weights * values)
 
 
-def own_mean(moments: GroupMoments, near: Neighbours, loadings: Array) -> Array:
-    """Of each row's own location, given the data of its group."""
+def location_mean(moments: GroupMoments, near: Neighbours, loadings: Array) -> Array:
+    """The mean of each row's group-specific location, given the data of its group."""
     mean = np.einsum("ti,ti->t", loadings, moments.seconds[near.owners, -1, :-2])
     mean += _weighted(near.from_before, moments.mean[near.before])
     return np.asarray(mean + _weighted(near.from_after, moments.mean[near.after]))
 
 
-def own_variance(moments: GroupMoments, near: Neighbours, loadings: Array) -> Array:
-    """The same for its variance: NaN where it is negative by more than rounding."""
+def location_variance(moments: GroupMoments, near: Neighbours, loadings: Array) -> Array:
+    """The variance of each row's group-specific location given the data; NaN if negative by more than rounding."""
     a, c = near.from_before, near.from_after
     squares = np.einsum("ti,tij,tj->t", loadings, moments.seconds[near.owners, :-2, :-2], loadings)
     squares += a * a * moments.square[near.before] + c * c * moments.square[near.after]
     with_z = a[:, None] * moments.with_z[near.before] + c[:, None] * moments.with_z[near.after]
     products = a * c * moments.lagged[near.after] + np.einsum("ti,ti->t", loadings, with_z)
-    variance = squares + 2 * products - own_mean(moments, near, loadings) ** 2
+    variance = squares + 2 * products - location_mean(moments, near, loadings) ** 2
     return np.where(variance >= -_ROUNDING * squares, np.maximum(variance, 0.0), np.nan)

@@ -10,29 +10,26 @@ from ...inference.predictive import CellDistribution
 from ..e_step.groups import GroupInputs, GroupMoments
 from ..likelihood import MixedLikelihood
 from ..parameters import MixedParameters
-from .errors import Fitted, Joining, JoiningError
-from .neighbours import Neighbours, neighbours, own_mean, own_variance
+from .errors import AddedRowErrors, AddedRows, ObservedGroups
+from .neighbours import Neighbours, location_mean, location_variance, neighbours
 
-_SAME = 1e-9  # of a standard deviation: values that differ by less differ by rounding
+_SAME = 1e-9  # values that differ by fewer standard deviations than this differ only by rounding
 
 
 class MixedPredictive:
-    """A `Predictive` distribution, in the data's units. `time` is that of the fitted rows, if they have one."""
+    """A `Predictive` distribution, in the data's units. The effects are ``b = sigma_root @ z - shift``."""
 
     scale_coef: Array = np.empty(0)
 
-    def __init__(
-        self, likelihood: MixedLikelihood, time: Array | None, parameters: MixedParameters, beta: Array | None = None
-    ) -> None:
+    def __init__(self, likelihood: MixedLikelihood, parameters: MixedParameters, beta: Array | None = None) -> None:
         self.mixing = likelihood.shape.reported_mixing(parameters.mixing)
-        parameters = parameters._replace(mixing=self.mixing)
-        self.likelihood, self.parameters, panel = likelihood, parameters, likelihood.panel
-        self.time = time
+        self.parameters = parameters._replace(mixing=self.mixing)
+        self.likelihood, panel = likelihood, likelihood.panel
         offset, matrix, _ = likelihood.reported.units
         k = len(parameters.coef)
         self.coef = (offset[:k] + matrix[:k, :k] @ parameters.coef if beta is None else beta)[:, None]
         self.sigma = parameters.sigma * float(panel.sample.scale[0])
-        self.root, self.shift = (panel.to_effects @ part for part in parameters.effects())  # b = root @ z - shift
+        self.sigma_root, self.shift = (panel.to_effects @ part for part in self.parameters.effects())
 
     @cached_property
     def moments(self) -> GroupMoments:
@@ -44,32 +41,32 @@ class MixedPredictive:
         seconds = self.likelihood.panel.by_data_group(self.moments.seconds)
         mean = seconds[:, -1, :-2]
         cov = seconds[:, :-2, :-2] - mean[:, :, None] * mean[:, None, :]
-        return mean @ self.root.T - self.shift, self.root @ cov @ self.root.T
+        return mean @ self.sigma_root.T - self.shift, self.sigma_root @ cov @ self.sigma_root.T
 
     def along_skew(self, z: Array) -> tuple[Array, Array]:
         """For each row, the loading of ``z @ b`` on the skewed axis, and the spread of the rest with the error."""
-        lam_chol, loadings = self.parameters.lam_chol, z @ self.root
+        lam_chol, loadings = self.parameters.lam_chol, z @ self.sigma_root
         axis = lam_chol / np.linalg.norm(lam_chol) if lam_chol.any() else lam_chol
         along = loadings @ axis
         return along, np.hypot(self.sigma, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
 
     @cached_property
-    def group_cells(self) -> GroupInputs:
-        return self.likelihood.panel.cells(self.parameters)
+    def inputs(self) -> GroupInputs:
+        return self.likelihood.panel.inputs(self.parameters)
 
     def fixed_part(self, rows: NewRows) -> Array:
         """``x @ beta + offset``; NaN where any input of the row is missing."""
-        unknown = 0 * (rows.random.sum(axis=1) + rows.time.sum(axis=1))
-        return np.asarray(rows.exog @ self.coef[:, 0] + rows.offset[:, 0] + unknown)
+        missing = 0 * (rows.random.sum(axis=1) + rows.time.sum(axis=1))
+        return np.asarray(rows.exog @ self.coef[:, 0] + rows.offset[:, 0] + missing)
 
     def placed(self, rows: NewRows) -> Neighbours:
         """Where the rows lie among those of their groups."""
-        return neighbours(self.likelihood.panel, self.time, self.parameters.rho, rows)
+        return neighbours(self.likelihood.panel, self.parameters.rho, rows)
 
     def support(self, near: Neighbours) -> tuple[Array, Array]:
         """The bounds of each row's ``loadings @ z + r``, which are finite only where it repeats a fitted row."""
-        cells, at = self.group_cells, near.before
-        lower, upper = cells.residuals[at] + cells.lower[at], cells.residuals[at] + cells.upper[at]
+        inputs, at = self.inputs, near.before
+        lower, upper = inputs.residuals[at] + inputs.lower[at], inputs.residuals[at] + inputs.upper[at]
         return np.where(near.repeats, lower, -np.inf), np.where(near.repeats, upper, np.inf)
 
     def rounding(self, location: Array) -> Array:
@@ -80,32 +77,32 @@ class MixedPredictive:
         error, location, scale = self._in_groups(rows) if (rows.random[:, -1] >= 0).any() else self._alone(rows)
         return CellDistribution(error, rows.log, location, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
 
-    def _alone(self, rows: NewRows) -> tuple[JoiningError, Array, Array]:
-        """Of rows in no fitted group, where one effect does for all."""
-        z, one, lam_chol = rows.random[:, :-1], np.zeros(1), np.array([np.linalg.norm(self.parameters.lam_chol)])
+    def _alone(self, rows: NewRows) -> tuple[AddedRowErrors, Array, Array]:
+        """The error, location and scale of rows in no fitted group, whose effects reduce to one along the skew."""
+        z, zero, lam_chol = rows.random[:, :-1], np.zeros(1), np.array([np.linalg.norm(self.parameters.lam_chol)])
         along, scale = self.along_skew(z)
-        cells = GroupInputs(one, one, one, one[:, None], None, lam_chol, one)
+        inputs = GroupInputs(zero, zero, zero, zero[:, None], None, lam_chol, zero)
         loadings, centre = along / scale, z @ self.shift / scale
         variance = 1 + loadings**2 - centre**2 * self.mixing.is_constant
-        fitted = Fitted(None, cells, self.likelihood.skewed, self.mixing)
-        return JoiningError(fitted, Joining.alone(loadings[:, None], centre, variance)), self.fixed_part(rows), scale
+        fitted = ObservedGroups(None, inputs, self.likelihood.skewed, self.mixing)
+        first, far = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)  # no group and no time
+        unbounded = -far, far, np.zeros(len(z))
+        added = AddedRows(first - 1, loadings[:, None], centre, variance, first, far, first > 0, *unbounded)
+        return AddedRowErrors(fitted, added), self.fixed_part(rows), scale
 
-    def _in_groups(self, rows: NewRows) -> tuple[JoiningError, Array, Array]:
+    def _in_groups(self, rows: NewRows) -> tuple[AddedRowErrors, Array, Array]:
         panel, z, near = self.likelihood.panel, rows.random[:, :-1], self.placed(rows)
-        seen, loadings, shift = near.owners >= 0, z @ self.root / self.sigma, z @ self.shift / self.sigma
-        centre = np.where(seen, own_mean(self.moments, near, loadings), shift)
+        seen, loadings, shift = near.owners >= 0, z @ self.sigma_root / self.sigma, z @ self.shift / self.sigma
+        centre = np.where(seen, location_mean(self.moments, near, loadings), shift)
         location = self.fixed_part(rows) + self.sigma * (centre - shift)
         variance = 1 + ~seen * (loadings**2).sum(axis=1)  # a finite nu may leave none, and it only starts a search
         if self.mixing.is_constant:
-            variance = np.where(seen, near.spread**2 + own_variance(self.moments, near, loadings), variance - shift**2)
+            given_data = near.spread**2 + location_variance(self.moments, near, loadings)
+            variance = np.where(seen, given_data, variance - shift**2)
         lower, upper = self.support(near)
         lower, upper = np.where(lower == upper, 0.0, [lower - centre, upper - centre])
-        joining = Joining(
-            near.owners, loadings, centre, variance, near.place, near.time, near.repeats, lower, upper,
-            self.rounding(location) / self.sigma,
-        )  # fmt: skip
-        time = None if self.time is None else self.time[panel.rows]
-        fitted = Fitted(
-            panel.pattern, self.group_cells, self.likelihood.skewed, self.mixing, time, self.parameters.rho, panel.gap
-        )
-        return JoiningError(fitted, joining), location, np.full(len(z), self.sigma)
+        bounds = lower, upper, self.rounding(location) / self.sigma
+        added = AddedRows(near.owners, loadings, centre, variance, near.place, near.time, near.repeats, *bounds)
+        skewed, rho = self.likelihood.skewed, self.parameters.rho
+        fitted = ObservedGroups(panel.pattern, self.inputs, skewed, self.mixing, panel.time, rho, panel.gap)
+        return AddedRowErrors(fitted, added), location, np.full(len(z), self.sigma)

@@ -1,4 +1,4 @@
-"""The limits of a prediction for groups are for each group's own value."""
+"""The confidence limits of a prediction for groups are for each group-specific value."""
 
 import numpy as np
 import pytest
@@ -12,29 +12,29 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def simulated(rng, n_groups, spread, **options):
-    """A fit to groups of 5 with 30% censored; the own locations of those and of as many unseen; and the limit."""
-    groups, own = np.repeat(np.arange(n_groups), 5), spread * rng.standard_normal(2 * n_groups)
-    y = np.exp(own[groups] + rng.standard_normal(len(groups)))
+    """A fit to groups of 5 with 30% censored; the locations of those and of as many unseen; the detection limit."""
+    groups, specific = np.repeat(np.arange(n_groups), 5), spread * rng.standard_normal(2 * n_groups)
+    y = np.exp(specific[groups] + rng.standard_normal(len(groups)))
     left = np.quantile(y, 0.3)
-    return quietly(CensoredMixedESN(y, None, groups, left=left, log=True, **{"lam": 0} | options)), own, left
+    return quietly(CensoredMixedESN(y, None, groups, left=left, log=True, **{"lam": 0} | options)), specific, left
 
 
 def coverage(results, which, truth, **options):
-    """Of the seen groups, and of the unseen."""
+    """The share of the seen groups that the confidence limits cover, and the share of the unseen."""
     low, high = results.get_prediction(np.ones(len(truth)), which, groups=range(len(truth)), **options).conf_int().T
     return ((low <= truth) & (truth <= high)).reshape(2, -1).mean(axis=1)
 
 
-def test_every_kind_of_limit_covers_the_own_value():
-    results, own, left = simulated(np.random.default_rng(0), 400, 1.0)
-    below, mean = stats.norm.cdf(np.log(left) - own), np.exp(own + 0.5)
+def test_every_kind_of_limit_covers_the_group_specific_value():
+    results, specific, left = simulated(np.random.default_rng(0), 400, 1.0)
+    below, mean = stats.norm.cdf(np.log(left) - specific), np.exp(specific + 0.5)
     cases = {
-        "linear": (own, {}),
+        "linear": (specific, {}),
         "mean": (mean, {}),
-        "quantile": (np.exp(own + stats.norm.ppf(0.9)), {"q": 0.9}),
-        "exceedance": (stats.norm.sf(1, own), {"threshold": np.e}),
-        "observed": (left * below + mean * stats.norm.sf(np.log(left), own + 1), {}),
-        "prob_censored": (below + stats.norm.sf(1, own), {"right": np.e}),
+        "quantile": (np.exp(specific + stats.norm.ppf(0.9)), {"q": 0.9}),
+        "exceedance": (stats.norm.sf(1, specific), {"threshold": np.e}),
+        "observed": (left * below + mean * stats.norm.sf(np.log(left), specific + 1), {}),
+        "prob_censored": (below + stats.norm.sf(1, specific), {"right": np.e}),
     }
     for which, (truth, options) in cases.items():
         assert_allclose(coverage(results, which, truth, **options), 0.95, atol=0.04, err_msg=which)
@@ -43,20 +43,23 @@ def test_every_kind_of_limit_covers_the_own_value():
 def test_limits_cover_where_the_variance_is_estimated_as_zero():
     rng = np.random.default_rng(1)
     fits = [simulated(rng, 12, 0.4) for _ in range(40)]
-    found = [coverage(results, "linear", own) for results, own, _ in fits if results.cov_re.item() < 1e-4]
+    found = [coverage(results, "linear", specific) for results, specific, _ in fits if results.cov_re.item() < 1e-4]
     assert len(found) >= 4 and (np.mean(found, axis=0) > 0.8).all()  # the standard error alone covers about half
 
 
 @pytest.mark.parametrize("nu", [np.inf, 4.0, 1.5])
 def test_an_unseen_group_has_the_spread_of_the_effects(nu):
     results, x = simulated(np.random.default_rng(2), 150, 1.0, nu=nu)[0], [1, 1]
-    own, population = results.get_prediction(x, "linear", groups=[0, -1]), results.get_prediction(x, "linear")
+    specific, population = results.get_prediction(x, "linear", groups=[0, -1]), results.get_prediction(x, "linear")
     variance = results.cov_re.item() / (1 - 2 / nu) if nu > 2 else np.inf
-    assert own.se[1] ** 2 == pytest.approx(population.se[1] ** 2 + variance, rel=1e-4) and own.se[0] < own.se[1]
+    assert (
+        specific.se[1] ** 2 == pytest.approx(population.se[1] ** 2 + variance, rel=1e-4)
+        and specific.se[0] < specific.se[1]
+    )
     expected = population.predicted[1] + np.sqrt(results.cov_re.item()) * stats.t.ppf([0.025, 0.975], nu)
-    assert_allclose(own.conf_int()[1], expected, rtol=0.06)
-    assert_allclose(own.conf_int(0.025, "upper")[:, 1], own.conf_int()[:, 1])
-    assert_allclose(own.conf_int(0.025, "lower"), np.c_[own.conf_int()[:, 0], [np.inf] * 2])
+    assert_allclose(specific.conf_int()[1], expected, rtol=0.06)
+    assert_allclose(specific.conf_int(0.025, "upper")[:, 1], specific.conf_int()[:, 1])
+    assert_allclose(specific.conf_int(0.025, "lower"), np.c_[specific.conf_int()[:, 0], [np.inf] * 2])
 
 
 def test_groups_have_no_profile():

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from esndist import EST, CensoredMixedESN
-from esndist.models.mixed.prediction.conditional import own_errors, unknown
+from esndist.models.mixed.prediction.limits import location_sd, row_posterior
 
 pytestmark = pytest.mark.filterwarnings("error")
 TABLE = visits(3, 8, (1, 6), 2, phi=0.2)
@@ -26,7 +26,7 @@ def uncensored():
 
 
 def dense(rows, t, x, z):
-    """Of a new row given the group's: its mean and variance, and the variance that is left if b is known too."""
+    """The mean and variance of a new row given the group's, and the variance that is left if b is known too."""
     params, Z, times = params_of(2, phi=PHI), design(rows)[:, :2], rows["t"].to_numpy()
     beta, D = params[:3], np.array([params[[3, 4]], params[[4, 5]]])
     R, c = SCALE * PHI ** np.abs(times[:, None] - times), SCALE * PHI ** np.abs(times - t)
@@ -44,7 +44,7 @@ def test_a_normal_prediction_is_the_conditional_normal(label, t, x, q):
     assert model.predict(params, [x], **asked) == pytest.approx(mean, abs=1e-7)
     quantile = model.predict(params, [x], "quantile", q=q, **asked)
     assert quantile == pytest.approx(mean + np.sqrt(abs(variance)) * stats.norm.ppf(q), abs=2e-4)
-    error = own_errors(model._predictive(params), model._rows([x], **asked))
+    error = location_sd(model._predictive(params), model._rows([x], **asked))
     assert error**2 == pytest.approx(variance - rest, abs=1e-7)
 
 
@@ -73,7 +73,7 @@ LOWER, UPPER = np.array([1.4, -np.inf, 0.5, 1.0, 1.5]), np.array([1.4, 0.8, 1.5,
 
 
 def sampled(lam, nu, n=400_000):
-    """Weighted draws given one group's rows: the new rows, their own locations, and the scale variable."""
+    """Weighted draws given one group's rows: the new rows, their group-specific locations, and the scale variable."""
     rng, exact, times = np.random.default_rng(0), LOWER == UPPER, np.append(TIMES, NEW)
     w = np.ones(n) if nu == np.inf else rng.gamma(nu / 2, 2 / nu, n)
     omega = 1 / stats.skewnorm.std(lam)
@@ -85,8 +85,8 @@ def sampled(lam, nu, n=400_000):
     y = mean + errors @ slopes + noise
     weights = stats.multivariate_normal(cov=R[np.ix_(known, known)]).pdf(errors * np.sqrt(w)[:, None]) * w
     kept = ((y[:, :5] > LOWER) & (y[:, :5] < UPPER))[:, ~exact].all(axis=1)
-    own = mean + (y[:, :5] - mean) @ np.linalg.solve(R[:5, :5], R[:5, 5:])
-    return weights[kept] / weights[kept].sum(), y[kept, 5:], own[kept], w[kept]
+    location = mean + (y[:, :5] - mean) @ np.linalg.solve(R[:5, :5], R[:5, 5:])
+    return weights[kept] / weights[kept].sum(), y[kept, 5:], location[kept], w[kept]
 
 
 @pytest.mark.parametrize(("lam", "nu", "log"), [(0.0, np.inf, False), (-3.0, np.inf, True), (3.0, 5.0, False)])
@@ -96,7 +96,7 @@ def test_censored_rows_and_skewed_effects_against_a_sampler(lam, nu, log):
     options = {"correlation": "car1", "time": np.append([0, 1, 0, 3], TIMES), "lam": lam, "nu": nu, "log": log}
     model = CensoredMixedESN.from_intervals(*bounds, None, list("aazzggggg"), **options)
     params, x, asked = np.array([0.9, 1.0, SCALE, PHI]), np.ones(len(NEW)), {"groups": "g", "time": NEW}
-    weights, y, own, w = sampled(lam, nu)
+    weights, y, location, w = sampled(lam, nu)
 
     def check(found, values):
         error = np.sqrt(weights**2 @ (values - weights @ values) ** 2)
@@ -113,11 +113,11 @@ def test_censored_rows_and_skewed_effects_against_a_sampler(lam, nu, log):
     check(predict("prob_censored", **limits), (y <= 0.8) | (y >= 1.5))
     for q in (0.02, 0.9):
         check(np.where(NEW == 1.5, 1, q), back(y) <= predict("quantile", q=q) + 1e-6)
-    law, rows = model._predictive(params), model._rows(x, **asked)
-    check(own_errors(law, rows) ** 2, (own - weights @ own) ** 2)
-    found, by_w = unknown(law, rows), (w / (weights @ w))[:, None]
-    check(found.centre, by_w * own)
-    check(found.variance, by_w * (own - found.centre) ** 2)
+    predictive, rows = model._predictive(params), model._rows(x, **asked)
+    check(location_sd(predictive, rows) ** 2, (location - weights @ location) ** 2)
+    found, by_w = row_posterior(predictive, rows), (w / (weights @ w))[:, None]
+    check(found.centre, by_w * location)
+    check(found.variance, by_w * (location - found.centre) ** 2)
     check(found.log_sigma, np.log(SCALE / w)[:, None] / 2)
 
 

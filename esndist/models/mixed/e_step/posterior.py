@@ -1,4 +1,4 @@
-"""What a group's data say of its effects, its errors and its scale variable W, for predictions and imputation."""
+"""The posterior of a group's effects z, errors r and scale variable W, in the notation of `groups`."""
 
 from typing import NamedTuple
 
@@ -11,34 +11,34 @@ from ...likelihood.mixture import MixtureIntegrator
 from .groups import GroupInputs, GroupIntegrator, GroupMoments
 
 _BARELY = 0.1  # a moment whose order is this close to not existing is beyond the reach of the rule over W
-_STEEPEST = 3e3  # the largest tilt over sqrt(W); what is left out beyond it is below 1 / that^(nu + 1)
+_STEEPEST = 3e3  # the largest t / sqrt(W) of an exponential tilt; what is left out is below _STEEPEST^-(nu + 1)
 
 
 class Posterior(NamedTuple):
-    """Each group given its data: the moments of its effects and errors, which are z and r over sqrt(W), and of W."""
+    """Each group given its data: the moments of its effects and errors (z and r over sqrt(W)), and of W."""
 
     moments: GroupMoments
-    log_mean: Array  # of log W
-    log_variance: Array
+    log_mean: Array  # E[log W]
+    log_variance: Array  # var(log W)
     df: Array  # 2 E[W]^2 / var(W); for Student's t with every row exact, it is nu plus the number of rows
 
 
 @np.errstate(all="ignore")
 def posterior(
-    integrator: GroupIntegrator, cells: GroupInputs, mixing: ScaleVariable, order: int, power: int = 0
+    integrator: GroupIntegrator, inputs: GroupInputs, mixing: ScaleVariable, order: int, power: int = 0
 ) -> Posterior:
     """The moments up to an order, under the distribution given the data times ``W^power``. Those that diverge are NaN.
 
     Each exact row, and each with two bounds, raises by one the order that exists.
     """
     if mixing.is_constant:
-        zeros = np.zeros(len(cells.taus))
-        return Posterior(integrator.measured(cells), zeros, zeros, zeros + np.inf)
+        zeros = np.zeros(len(inputs.taus))
+        return Posterior(integrator.measured(inputs), zeros, zeros, zeros + np.inf)
     pattern, mixture = integrator.pattern, MixtureIntegrator(integrator)
-    two_sided = pattern.sums((pattern.bounded & np.isfinite(cells.upper - cells.lower)).astype(float))
-    tail_index = mixing.nu + integrator.dimensions(cells).exact + two_sided + 2 * power
+    two_sided = pattern.sums((pattern.bounded & np.isfinite(inputs.upper - inputs.lower)).astype(float))
+    tail_index = mixing.nu + pattern.n_exact + two_sided + 2 * power
     exists = np.minimum(np.ceil(tail_index - _BARELY) - 1, order)
-    at = mixture.integrated(cells, mixing, mixture.digits, np.maximum(exists - two_sided - 2 * power, 0))
+    at = mixture.integrated(inputs, mixing, mixture.digits, np.maximum(exists - two_sided - 2 * power, 0))
     nodes, shares, w = at.nodes, at.shares, at.nodes.sqrt_w**2
     weights = shares * w**power / nodes.sums(shares * w**power)[nodes.owners]
     moments = at.copies.weighted_sum(at, weights / w, nodes.sqrt_w)  # (z, e, sqrt(W)) / sqrt(W) ends in 1
@@ -51,7 +51,7 @@ def posterior(
 
 @np.errstate(all="ignore")
 def log_tilted(
-    integrator: GroupIntegrator, cells: GroupInputs, mixing: ScaleVariable, chosen: Ints, t: Array, correlations: Array
+    integrator: GroupIntegrator, inputs: GroupInputs, mixing: ScaleVariable, chosen: Ints, t: Array, correlations: Array
 ) -> Array:
     """``log E[exp(t (loadings @ z + r) / sqrt(W)); the group's data]``, for a `chosen` row of each group.
 
@@ -59,27 +59,27 @@ def log_tilted(
     loadings, and r by t times the correlations. If W varies, each row that has a t must have an upper bound. The tilt
     can move the mass to a W small enough to reach that bound, so the rule goes down that far.
     """
-    lift = np.minimum(t * np.where(t > 0, np.maximum((cells.residuals + cells.upper)[chosen], 0.0), 0.0), 700.0)
-    nodes = MixtureIntegrator(integrator).nodes(cells, mixing, lift + 3)
+    reach = np.minimum(t * np.where(t > 0, np.maximum((inputs.residuals + inputs.upper)[chosen], 0.0), 0.0), 700.0)
+    nodes = MixtureIntegrator(integrator).nodes(inputs, mixing, reach + 3)
     kept = t[nodes.owners] / nodes.sqrt_w < _STEEPEST
     owners, sqrt_w = nodes.owners[kept], nodes.sqrt_w[kept]
     copies = integrator.repeated(owners)
-    given, tilts, groups = copies.scaled(cells, sqrt_w), t[owners] / sqrt_w, copies.pattern.owners
-    shift = tilts[:, None] * cells.loadings[chosen[owners]]
+    given, tilts, groups = copies.scaled(inputs, sqrt_w), t[owners] / sqrt_w, copies.pattern.owners
+    shift = tilts[:, None] * inputs.loadings[chosen[owners]]
     moved = np.einsum("ti,ti->t", given.loadings, shift[groups]) + tilts[groups] * correlations[copies.source]
     tilted = given._replace(residuals=given.residuals - moved, taus=given.taus + shift @ given.lam_chol)
-    gain = (tilts * tilts + (shift**2).sum(axis=1)) / 2 + copies.dimensions(given).exact * (nodes.u[kept] / 2)
+    gain = (tilts * tilts + (shift**2).sum(axis=1)) / 2 + copies.pattern.n_exact * (nodes.u[kept] / 2)
     logs = np.full(len(nodes.u), -np.inf)
     logs[kept] = copies.measured(tilted).loglikes + gain
     return nodes.weighed(logs)[0]
 
 
 @np.errstate(all="ignore")
-def drawn_sqrt_w(integrator: GroupIntegrator, cells: GroupInputs, mixing: ScaleVariable, random: Random) -> Array:
-    """A draw of each group's sqrt(W) given its data: a node, by its probability, of a rule with a random shift."""
-    n, mixture = len(cells.taus), MixtureIntegrator(integrator)
+def drawn_sqrt_w(integrator: GroupIntegrator, inputs: GroupInputs, mixing: ScaleVariable, random: Random) -> Array:
+    """Draw each group's sqrt(W) given its data: a node of a randomly shifted rule, by its posterior probability."""
+    n, mixture = len(inputs.taus), MixtureIntegrator(integrator)
     if mixing.is_constant:
         return np.ones(n)
-    at = mixture.at_nodes(cells, mixture.nodes(cells, mixing, 3.0, phases=random.uniform(size=n)))
+    at = mixture.at_nodes(inputs, mixture.nodes(inputs, mixing, 3.0, phases=random.uniform(size=n)))
     below = np.cumsum(at.shares)
     return at.nodes.sqrt_w[np.searchsorted(below, (np.arange(n) + random.uniform(size=n)) * (below[-1] / n))]
