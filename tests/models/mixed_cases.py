@@ -32,7 +32,7 @@ def visits(seed=0, n=40, sizes=(1, 7), q=1, lam=0.0, phi=0.0, spread=1.0, sigma=
 
 
 def bounds(y, share=0.3):
-    """Left, right and interval cells, and a missing one."""
+    """Bounds that make some values left-, right- or interval-censored, and one missing."""
     y, (left, right) = np.asarray(y), np.quantile(y, [0.6 * share, 1 - 0.2 * share])
     coarse = np.arange(len(y)) % 12 == 5
     lower, upper = np.where(coarse, np.floor(y), y), np.where(coarse, np.floor(y) + 1, y)
@@ -56,7 +56,7 @@ def model_of(table, q=1, car1=False, share=0.3, **options):
 
 
 def params_of(q, lam=None, phi=None, spread=1.0):
-    """A point that is no maximum."""
+    """A valid `params` that is not a maximum."""
     rest = ([] if phi is None else [phi]) + ([] if lam is None else list(np.broadcast_to(lam, q)))
     return np.array([0.9, 0.4, -0.3, *(spread**2 * COV[np.tril_indices(q)]), 0.4, *rest])
 

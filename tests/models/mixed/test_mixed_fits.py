@@ -108,7 +108,7 @@ def test_row_order_and_group_labels_do_not_matter(case, random):
 @settings(max_examples=8)
 @given(models, *[st.floats(-6, 6).map(lambda power: 10**power)] * 2, st.floats(0.1, 1000), st.floats(-1e3, 1e3))
 def test_units_do_not_matter(case, y_unit, x_unit, t_unit, origin):
-    """A fixed lam is tied to the symmetric root of Sigma, so it keeps its meaning only if all effects scale alike."""
+    """A fixed lam refers to the symmetric root of Sigma, so it keeps its meaning only if all effects scale alike."""
     (lower, upper, X, labels, t), (q, car1, lam) = arrays(*case[:2]), case[1:]
     first, units = fitted(lower, upper, X, labels, t, q, car1, lam), [1, 1 if lam == 2 else x_unit, 1 / x_unit]
     moved = ((bound + origin) * y_unit for bound in (lower, upper))
@@ -166,9 +166,9 @@ def test_no_correlation_is_the_independent_model():
     table["y"] += 0.5 * (-1) ** np.arange(len(table))
     with pytest.warns(ConvergenceWarning, match="phi is estimated as 0"):
         results = model_of(table, car1=True, lam=0).fit()
-    plain = model_of(table, lam=0).fit()
-    assert results.llf == pytest.approx(plain.llf, abs=0.01) and np.isnan(results.bse[-1])
-    assert_allclose(results.bse[:-1], plain.bse, rtol=0.01)
+    independent = model_of(table, lam=0).fit()
+    assert results.llf == pytest.approx(independent.llf, abs=0.01) and np.isnan(results.bse[-1])
+    assert_allclose(results.bse[:-1], independent.bse, rtol=0.01)
 
 
 def test_a_diverging_lam_leaves_no_standard_error():

@@ -144,8 +144,8 @@ def test_two_visits_at_the_same_times_do_not_identify_the_variances(lam):
     with pytest.warns(ConvergenceWarning, match="design does not identify .*Var, scale.*Use fewer effects") as caught:
         results = long(y, X, X, lam=lam).fit()
     assert len(caught) == 1 and "censored" not in str(caught[0].message) and np.isnan(results.bse[2:]).all()
-    own = np.linalg.solve(X, y[:, :, None])[:, :, 0]
-    assert_allclose(results.bse_fe, own.std(axis=0) / np.sqrt(40), rtol=0.05 if lam else 1e-4)
+    by_group = np.linalg.solve(X, y[:, :, None])[:, :, 0]
+    assert_allclose(results.bse_fe, by_group.std(axis=0) / np.sqrt(40), rtol=0.05 if lam else 1e-4)
     assert np.isfinite(long(y, X, X[:, :, :1], lam=0).fit().bse).all()
 
 

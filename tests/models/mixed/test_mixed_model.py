@@ -40,11 +40,14 @@ def test_log_and_offset():
     table = TABLE.assign(
         conc=np.exp(TABLE["y"] + TABLE["x"] ** 2), shift=TABLE["x"] ** 2, limit=np.exp(TABLE["x"] ** 2)
     )
-    logged, plain = formula(table, "conc ~ t + x", left="limit", log=True, offset="shift").fit(), formula(left=0).fit()
-    assert_allclose(logged.params, plain.params, atol=1e-6)
-    assert logged.llf == pytest.approx(plain.llf - np.log(table["conc"])[TABLE["y"] > 0].sum())
-    assert_allclose(logged.resid, plain.resid, atol=1e-6)
-    assert_allclose(logged.predict(table, "linear", groups="id"), plain.fittedvalues + table["shift"], atol=1e-6)
+    logged, unlogged = (
+        formula(table, "conc ~ t + x", left="limit", log=True, offset="shift").fit(),
+        formula(left=0).fit(),
+    )
+    assert_allclose(logged.params, unlogged.params, atol=1e-6)
+    assert logged.llf == pytest.approx(unlogged.llf - np.log(table["conc"])[TABLE["y"] > 0].sum())
+    assert_allclose(logged.resid, unlogged.resid, atol=1e-6)
+    assert_allclose(logged.predict(table, "linear", groups="id"), unlogged.fittedvalues + table["shift"], atol=1e-6)
 
 
 def test_dropped_rows_and_a_subset_take_their_groups_along():

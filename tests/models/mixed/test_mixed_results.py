@@ -24,7 +24,7 @@ def logged():
 
 
 def rich_table():
-    """Without random numbers, so that it never changes."""
+    """A table made without random numbers, so that it never changes."""
     i = np.arange(120.0)
     who, t = i // 5, i % 5 + (i % 2) / 4
     y = np.sin(who**2) + np.abs(np.cos(3 * who)) * t / 2 + np.sin(1.1 * i + who**2) / 2 + np.sin(i**2) / 8
@@ -78,24 +78,26 @@ def test_predictions_against_quadrature(logged, labels):
     found = {which: logged.predict(x, which, groups=labels, **given) for which, given in asked.items()}
     for i, label in enumerate(labels or [None] * 3):
         b, weights = posterior(logged, np.flatnonzero(TABLE["id"] == label))
-        law, tilted = (stats.lognorm(sigma, scale=np.exp(x[i] @ logged.beta + b + s)) for s in (0, sigma**2))
+        distribution, tilted = (stats.lognorm(sigma, scale=np.exp(x[i] @ logged.beta + b + s)) for s in (0, sigma**2))
         assert found["linear"][i] == pytest.approx(x[i] @ logged.beta + weights @ b)
-        assert found["mean"][i] == pytest.approx(weights @ law.mean())
-        assert weights @ law.sf(found["quantile"][i]) == pytest.approx(0.01)
-        assert found["exceedance"][i] == pytest.approx(weights @ law.sf(4))
-        assert found["prob_censored"][i] == pytest.approx(weights @ (law.cdf(1) + law.sf(9)))
-        inside = law.mean() * (tilted.cdf(9) - tilted.cdf(1))
-        assert found["observed"][i] == pytest.approx(weights @ (law.cdf(1) + inside + 9 * law.sf(9)))
+        assert found["mean"][i] == pytest.approx(weights @ distribution.mean())
+        assert weights @ distribution.sf(found["quantile"][i]) == pytest.approx(0.01)
+        assert found["exceedance"][i] == pytest.approx(weights @ distribution.sf(4))
+        assert found["prob_censored"][i] == pytest.approx(weights @ (distribution.cdf(1) + distribution.sf(9)))
+        inside = distribution.mean() * (tilted.cdf(9) - tilted.cdf(1))
+        assert found["observed"][i] == pytest.approx(weights @ (distribution.cdf(1) + inside + 9 * distribution.sf(9)))
 
 
 def test_the_population_is_that_of_the_effects_plus_errors(rich):
     new = pd.DataFrame({"t": [0.0, 6.0, np.nan], "arm": 1, "dose": 0.0, "who": ["new", "s3", "s3"]})
-    law, z = rich.get_distribution(new[:2]), np.c_[[1, 1], new["t"][:2] - rich_table()["t"].mean()]
+    distribution, z = rich.get_distribution(new[:2]), np.c_[[1, 1], new["t"][:2] - rich_table()["t"].mean()]
     assert_allclose(rich.re_distribution.mean(), 0, atol=1e-12)
-    assert_allclose(law.mean(), rich.predict(new[:2], "linear"))
-    assert_allclose(law.var(), (z @ rich.cov_re.to_numpy() * z).sum(axis=1) + rich.scale)
-    assert_allclose(law.stats("s") * law.std() ** 3, [rich.re_distribution.affine([row]).moment([3]) for row in z])
-    assert_allclose(np.log(rich.predict(new, "quantile", q=1e-6)), [*law.ppf(1e-6), np.nan], rtol=1e-7)
+    assert_allclose(distribution.mean(), rich.predict(new[:2], "linear"))
+    assert_allclose(distribution.var(), (z @ rich.cov_re.to_numpy() * z).sum(axis=1) + rich.scale)
+    assert_allclose(
+        distribution.stats("s") * distribution.std() ** 3, [rich.re_distribution.affine([row]).moment([3]) for row in z]
+    )
+    assert_allclose(np.log(rich.predict(new, "quantile", q=1e-6)), [*distribution.ppf(1e-6), np.nan], rtol=1e-7)
     given, population = rich.predict(new, groups="who", time="t"), rich.predict(new)
     assert given[0] == pytest.approx(population[0], rel=1e-5) and np.isnan(given[2])
     with pytest.warns(UserWarning, match="Is the column 'who' meant"):
@@ -112,16 +114,18 @@ def test_draws_given_the_data_average_to_the_imputations(rich):
         assert (draw[censored] < 1).all() and draw[~censored].equals(rich_table()["y"][~censored])
 
 
-def test_simulated_groups_have_the_fitted_law_and_normal_residuals():
+def test_simulated_groups_have_the_fitted_distribution_and_normal_residuals():
     table = visits(0, 300, (4, 4), 2, 3.0, 0.2)
     results = model_of(table, 2, True, 0.0, lam=[4.0, 0.0]).fit()
     draws = np.array([results.simulate(seed) for seed in range(2000)])
     rows = np.flatnonzero(table["id"] == "p0")
-    z, t, law = design(table)[rows, :2], table["t"].to_numpy()[rows], results.get_distribution()
+    z, t, distribution = design(table)[rows, :2], table["t"].to_numpy()[rows], results.get_distribution()
     cov = z @ results.cov_re @ z.T + results.scale * results.phi ** np.abs(t[:, None] - t)
     assert_allclose(np.cov(draws[:, rows].T), cov, atol=0.12)
-    assert stats.kstest(law.cdf(draws[:300])[:, rows[0]], "uniform").pvalue > 0.01
-    assert stats.skew(((draws - law.mean()) / law.std()).ravel()) == pytest.approx(law.stats("s").mean(), abs=0.02)
+    assert stats.kstest(distribution.cdf(draws[:300])[:, rows[0]], "uniform").pvalue > 0.01
+    assert stats.skew(((draws - distribution.mean()) / distribution.std()).ravel()) == pytest.approx(
+        distribution.stats("s").mean(), abs=0.02
+    )
     residuals = (
         model_of(table, 2, True, 0.2, lam=[4.0, 0.0]).fit().resid_quantile(0)[np.lexsort([table["t"], table["id"]])]
     )
@@ -153,12 +157,12 @@ def test_intervals_of_predictions_and_effects():
     table = visits(5, 30, (4, 4))
     results = CensoredMixedESN.from_formula("y ~ t + x", table, groups="id", left=0, lam=0).fit()
     origin = pd.DataFrame({"t": [0.0], "x": 0.0})
-    prediction, own = results.get_prediction(origin), results.get_prediction(origin, groups="p1")
+    prediction, in_group = results.get_prediction(origin), results.get_prediction(origin, groups="p1")
     assert_allclose(prediction.conf_int()[0], results.conf_int().iloc[0])
-    plain, corrected = results.profile("Intercept").conf_int(), prediction.conf_int(method="profile")[0]
-    assert 1 < np.ptp(corrected) / np.ptp(plain) < 1.05
-    assert 1 < own.se[0] ** 2 / results.random_effects_cov["p1"].iloc[0, 0] < 1.3
-    assert_array_equal(pickle.loads(pickle.dumps(own)).conf_int(side="upper"), own.conf_int(side="upper"))
+    uncorrected, corrected = results.profile("Intercept").conf_int(), prediction.conf_int(method="profile")[0]
+    assert 1 < np.ptp(corrected) / np.ptp(uncorrected) < 1.05
+    assert 1 < in_group.se[0] ** 2 / results.random_effects_cov["p1"].iloc[0, 0] < 1.3
+    assert_array_equal(pickle.loads(pickle.dumps(in_group)).conf_int(side="upper"), in_group.conf_int(side="upper"))
     spread = np.sqrt(results.cov_re.iloc[0, 0] + results.scale)
     seen = stats.norm.cdf(results.predict() / spread).mean()
     assert_allclose(results.get_margeff().margeff, results.beta[1:] * seen)
@@ -212,7 +216,7 @@ def test_saved_results_open_whole(rich, tmp_path):
 
 
 def timed_prediction(results):
-    """That in prediction_format_5.pickle, of `rich_fit`."""
+    """The prediction from `rich_fit` that prediction_format_5.pickle holds."""
     new = rich_table()[:3].assign(who=["s0", "s0", "new"])
     return results.get_prediction(new, "quantile", q=0.9, groups="who", time=[0.5, 5, 0])
 
@@ -243,8 +247,8 @@ def test_the_plots_show_the_fit(rich):
         {c.get_label(): c for c in ax.collections},
     )
     with pytest.warns(UserWarning, match="Pass time="):
-        own = rich.predict(None, "linear", groups="who")
-    assert_allclose(curves["group's fit"], np.c_[table["t"], np.exp(own)][rows])
+        in_group = rich.predict(None, "linear", groups="who")
+    assert_allclose(curves["group's fit"], np.c_[table["t"], np.exp(in_group)][rows])
     assert_allclose(points["left-censored"].get_offsets(), table.assign(y=1)[rows & (table["y"] <= 1)][["t", "y"]])
     assert ax.get_yscale() == "log" and len(rich.plot_trajectories("t").axes) == 12
     first, _, joint = rich.plot_random_effects().axes

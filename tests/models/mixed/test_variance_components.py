@@ -1,4 +1,4 @@
-"""The limits of variances, correlations, phi and nu, and the table of standard deviations."""
+"""The confidence limits of variances, correlations, phi and nu, and the table of standard deviations."""
 
 import numpy as np
 import pytest
@@ -71,8 +71,8 @@ def test_the_correlation_of_well_measured_effects_has_fishers_limits():
 
 
 def test_the_limits_of_nu_are_near_the_profiles_and_may_reach_normal_tails():
-    heavy = CensoredESN(stats.t.ppf(np.linspace(0.001, 0.999, 400), 4), lam=0, nu="free").fit()
-    assert_allclose(heavy.conf_int()[-1], heavy.profile("nu").conf_int(), rtol=0.1)
+    student = CensoredESN(stats.t.ppf(np.linspace(0.001, 0.999, 400), 4), lam=0, nu="free").fit()
+    assert_allclose(student.conf_int()[-1], student.profile("nu").conf_int(), rtol=0.1)
     light = CensoredESN(stats.t.ppf(np.linspace(0.01, 0.99, 70), 3), lam=0, nu="free").fit()
     assert light.params[-1] < 2 * light.bse[-1] and light.conf_int()[-1, 0] > 1
     assert light.conf_int()[-1, 1] == np.inf and np.isnan(light.pvalues[-1])
