@@ -4,7 +4,7 @@
 
 Prints Markdown tables by dimension, kind and structure. Fails if the estimate covers the true error in
 under 99% of the problems, if a result misses its tolerance tenfold without a warning, or if a reference does
-not settle.
+not converge.
 """
 
 import argparse
@@ -43,38 +43,38 @@ def directions(random, count, dimension):
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def random_law(random, kind, p):
+def random_distribution(random, kind, p):
     sign, threshold, at = random.choice([-1, 1], p), random.uniform(-1.5, 2), random.integers(p)
-    lam_chol, links = np.zeros(p), sign[1:] * random.uniform(0.2, 0.9, p - 1)
-    lam_chol[max(at - 1, 0) : at + 1] = random.uniform(-2, 2, min(at + 1, 2))
+    alpha, links = np.zeros(p), sign[1:] * random.uniform(0.2, 0.9, p - 1)
+    alpha[max(at - 1, 0) : at + 1] = random.uniform(-2, 2, min(at + 1, 2))
     if kind == "strong skew":
         if p > 1 and random.random() < 0.5:
             size = log_uniform(random, 8, 50)
             return Independent(size * directions(random, 1, p)[0], -threshold * size)
-        # Above one dimension lam is rounded, which on the short side moves the answer by eps * lam^2.
-        lam_chol = np.eye(p)[at] * sign[at] * log_uniform(random, 10, 1e4 if p == 1 else 100)
-        return Chain(links, lam_chol, -threshold * abs(lam_chol[at]), at)
+        # Above one dimension lam is rounded, which in the short tail moves the answer by eps * lam^2.
+        alpha = np.eye(p)[at] * sign[at] * log_uniform(random, 10, 1e4 if p == 1 else 100)
+        return Chain(links, alpha, -threshold * abs(alpha[at]), at)
     if kind == "high correlation":
         if random.random() < 0.5:
-            return Chain(sign[1:] * (1 - log_uniform(random, 0.005, 0.05, p - 1)), lam_chol, -threshold, at)
+            return Chain(sign[1:] * (1 - log_uniform(random, 0.005, 0.05, p - 1)), alpha, -threshold, at)
         shared = np.append(1 - log_uniform(random, 1e-4, 0.03) * random.uniform(1, 3, p), random.uniform(0.1, 0.9))
         return Factors((np.append(sign, 1) * np.sqrt(shared))[:, None], threshold)
     structure = random.integers(3 if p <= 3 else 2)
     if structure == 0:
         return Factors(directions(random, p + 1, 2) * random.uniform(0.3, 0.9, (p + 1, 1)), threshold)
     if structure == 1:
-        return Chain(links, lam_chol, -threshold * np.sqrt(1 + lam_chol @ lam_chol), at)
-    rows, lam_chol = directions(random, p, p + 2), random.uniform(-1.5, 1.5, p)
-    return Dense(0.9 * rows @ rows.T + 0.1 * np.eye(p), lam_chol, -threshold * np.sqrt(1 + lam_chol @ lam_chol))
+        return Chain(links, alpha, -threshold * np.sqrt(1 + alpha @ alpha), at)
+    rows, alpha = directions(random, p, p + 2), random.uniform(-1.5, 1.5, p)
+    return Dense(0.9 * rows @ rows.T + 0.1 * np.eye(p), alpha, -threshold * np.sqrt(1 + alpha @ alpha))
 
 
-def random_limits(random, kind, law):
-    """Standardised. Where the correlation is high, the box holds a typical point, lest it be a far tail."""
-    p = len(law.lam_chol)
+def random_limits(random, kind, distribution):
+    """Standardised truncation limits. Under high correlation the box holds a typical point, so as not to be a tail."""
+    p = len(distribution.alpha)
     a = random.uniform(-2, 0.7, p)
     b, side = a + random.uniform(0.5, 3.5, p), random.integers(4, size=p)  # both, lower, upper, neither
     if kind == "high correlation":
-        typical = np.linalg.cholesky(law.correlation) @ random.standard_normal(p)
+        typical = np.linalg.cholesky(distribution.correlation) @ random.standard_normal(p)
         a, b = typical - random.uniform(0, 1.5, p), typical + random.uniform(0.05, 1.5, p)
     side[random.integers(p)] = random.integers(3)
     side = {"two-sided": 0 * side, "one-sided": 1 + side % 2}.get(kind, side)
@@ -90,24 +90,25 @@ def random_limits(random, kind, law):
 
 
 def distance(one, other, excused=0.0):
-    """In the unit of ``tol``."""
+    """The largest difference between two answers' means and covariances, in standard deviations as ``tol`` is."""
     sd = np.sqrt(np.diag(other.cov))
     off = (np.abs(one.offset - other.offset) - excused) / sd
     return np.max(np.append(off, np.abs(one.cov - other.cov) / np.outer(sd, sd)))
 
 
 def problem(seed):
-    """Kind, band, law, standardised limits and scales. Scales are powers of two, which round nothing."""
+    """Kind, band, distribution, standardised truncation limits, and scales: powers of two, which round nothing."""
     random, kind, band = (np.random.default_rng(seed), KINDS[seed % len(KINDS)], ROTA[seed // len(KINDS) % len(ROTA)])
-    law = random_law(random, kind, random.integers(band[0], band[1] + 1))
-    return kind, band, law, *random_limits(random, kind, law), 2.0 ** random.integers(-1, 2, len(law.lam_chol))
+    distribution = random_distribution(random, kind, random.integers(band[0], band[1] + 1))
+    a, b = random_limits(random, kind, distribution)
+    return kind, band, distribution, a, b, 2.0 ** random.integers(-1, 2, len(a))
 
 
-def settled_answer(law, a, b):
-    """On ever finer grids, with how far the last refinement moved it."""
-    coarse = law.answer(a, b, 1.0)
+def settled_answer(distribution, a, b):
+    """The reference answer, refined until it converges, and how far the last refinement moved it."""
+    coarse = distribution.answer(a, b, 1.0)
     for density in 1.4, 2.0, 2.8, 4.0:
-        fine = law.answer(a, b, density)
+        fine = distribution.answer(a, b, density)
         moved = max(
             distance(coarse, fine, np.spacing(np.abs(fine.offset))),
             abs(coarse.log_mass - fine.log_mass) / max(1, abs(fine.log_mass)),
@@ -118,10 +119,11 @@ def settled_answer(law, a, b):
     return fine, moved
 
 
-def frozen(law, a, b, scale):
-    Sigma = law.correlation * np.outer(scale, scale)
+def frozen(distribution, a, b, scale):
+    Sigma = distribution.correlation * np.outer(scale, scale)
     values, axes = np.linalg.eigh(Sigma)
-    return TESN(0.0, Sigma, axes * np.sqrt(values) @ axes.T @ (law.lam_chol / scale), law.tau, a * scale, b * scale)
+    lam = axes * np.sqrt(values) @ axes.T @ (distribution.alpha / scale)
+    return TESN(0.0, Sigma, lam, distribution.tau, a * scale, b * scale)
 
 
 class Outcome(NamedTuple):
@@ -146,8 +148,8 @@ class Outcome(NamedTuple):
 
 
 def outcome(seed, solve):
-    kind, (low, high, tol, _), law, a, b, scale = problem(seed)
-    (truth, unsettled), X = solve(law, a, b), frozen(law, a, b, scale)
+    kind, (low, high, tol, _), distribution, a, b, scale = problem(seed)
+    (truth, unsettled), X = solve(distribution, a, b), frozen(distribution, a, b, scale)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
         warnings.simplefilter("always", AccuracyWarning)
@@ -156,13 +158,13 @@ def outcome(seed, solve):
     rounding = 4 * np.spacing(np.abs(mean)) + 2 * np.spacing(np.abs(truth.offset)) * np.isfinite(b - a)
     errors = distance(got, truth, rounding), abs(got.log_mass - truth.log_mass) - 1e-13 * abs(truth.log_mass)
     errors = np.nan_to_num(errors, nan=np.inf).tolist()
-    names = kind, f"{low}-{high}" if low < high else str(low), type(law).__name__.lower()
+    names = kind, f"{low}-{high}" if low < high else str(low), type(distribution).__name__.lower()
     return Outcome(seed, *names, tol, *errors, float(X.error_estimate()), float(unsettled), bool(caught))
 
 
 def row(name, outcomes):
     misses, warned = np.array([o.miss for o in outcomes]), np.array([o.warned for o in outcomes])
-    cells = [
+    entries = [
         len(outcomes),
         f"{np.mean([o.covered for o in outcomes]):.1%}",
         f"{np.median([o.error for o in outcomes]):.0e}",
@@ -171,7 +173,7 @@ def row(name, outcomes):
         warned.sum(),
         np.sum((misses > 1) & ~warned),
     ]
-    return f"| {name} | {' | '.join(map(str, cells))} |"
+    return f"| {name} | {' | '.join(map(str, entries))} |"
 
 
 def table(title, field, outcomes):

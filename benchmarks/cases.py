@@ -12,13 +12,13 @@ HARD = json.loads((_DATA / "hard.json").read_text())
 
 
 def arguments(case, shift=0.0):
-    """The constructor's arguments. A shift of the location and limits makes a new problem with a known answer."""
+    """The constructor's arguments. Shifting `mu`, `a` and `b` makes a new problem with a known answer."""
     names = [name for name in ("mu", "Sigma", "lam", "tau", "a", "b") if name in case]
     return [np.array(case[name], float) + shift * (name in ("mu", "a", "b")) for name in names]
 
 
 def normal_problem(mu, Sigma, lam, tau, a=-np.inf, b=np.inf):
-    """Mean, covariance and limits of the normal vector of one more dimension that the normal-only peers take."""
+    """Mean, covariance and box of the equivalent normal vector of p + 1 dimensions, for the normal-only peers."""
     values, vectors = np.linalg.eigh(Sigma)
     stretch = np.sqrt(1 + lam @ lam)
     delta = vectors * np.sqrt(values) @ vectors.T @ lam / stretch
@@ -60,7 +60,7 @@ def random_problem(p, kind, seed):
     rng = np.random.default_rng([p, seed])
     loadings = rng.normal(size=(p + 1, 2))
     loadings *= (np.append(rng.uniform(0.35, 0.85, p), rng.uniform(0.75, 0.9)) / np.hypot(*loadings.T))[:, None]
-    joint = loadings @ loadings.T + np.diag(1 - (loadings**2).sum(axis=1))  # of the coordinates and T
+    joint = loadings @ loadings.T + np.diag(1 - (loadings**2).sum(axis=1))  # the selection variable is last
     if "dense" in kind:
         joint = np.corrcoef(rng.normal(size=(p + 1, 3 * p + 3)))
     sd, mu, a = rng.uniform(0.6, 2, p), rng.normal(0, 0.7, p), rng.uniform(-2, 0, p)

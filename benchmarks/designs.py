@@ -21,13 +21,13 @@ NEW, NEW_MEAN = pd.DataFrame({"Intercept": [1.0], "x": [1.0], "arm": [1.0]}), IN
 class Sample(NamedTuple):
     table: pd.DataFrame
     error: Any  # the distribution of a value about the population's mean; None if it differs by row
-    params: dict[str, float]  # the true ones
-    new_effect: float = 0.0  # at `NEW`, of a group that is not in the table
-    limit: float = -np.inf  # of detection
+    params: dict[str, float]  # the true values
+    new_effect: float = 0.0  # the random effect at `NEW` of a group that is not in the table
+    limit: float = -np.inf  # the detection limit
 
 
 def standardised(truth: str, variance: float = 1.0, noise: float = 0.0) -> Any:
-    """The distribution of an effect of mean 0 and this variance, plus normal noise. For the t, they are scales."""
+    """The distribution of an effect of mean 0 and this variance, plus normal noise (squared scales, for the t)."""
     if truth != "skewed":
         spread = np.sqrt(variance + noise)
         return stats.norm(0, spread) if truth == "normal" else stats.t(NU, 0, spread)

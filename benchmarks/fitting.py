@@ -59,7 +59,7 @@ def speed(rounds: int = 21) -> None:
 
 
 def _simulated(p: int, n: int) -> CensoredESN:
-    """Three covariates and a constant, responses that correlate by 0.5, and 30% of the cells censored."""
+    """Three covariates and a constant, responses that correlate by 0.5, and 30% of the values censored."""
     rng = np.random.default_rng(0)
     exog = np.column_stack([np.ones(n), rng.standard_normal((n, 3))])
     errors = ESN(0.0, (np.eye(p) + 1) / 2, 3 / np.sqrt(p)).rvs(n, random_state=rng)

@@ -21,7 +21,7 @@ SCRAMBLINGS, PIECE = 8, 2**15
 
 
 def problem(p, kind, steep):
-    """Eigenvalues fall evenly in the log over five decades. The box is wide enough for rejection to work."""
+    """Eigenvalues fall evenly in the log over five powers of ten. The box is wide enough for rejection to work."""
     rng = np.random.default_rng([p, steep])
     axes = np.linalg.qr(rng.normal(size=(p, p)))[0]
     Sigma = axes * np.geomspace(1, 1e-5, p) @ axes.T
@@ -37,9 +37,9 @@ def flat(log_mass, mean, cov, sd):
 def by_rejection(arguments, points, seed, sd):
     _, Omega, lower, upper = normal_problem(*arguments)
     values, axes = np.linalg.eigh(Omega)
-    root, sobol, sums = (axes * np.sqrt(values))[:, ::-1], qmc.Sobol(len(Omega), seed=seed), 0.0
+    factor, sobol, sums = (axes * np.sqrt(values))[:, ::-1], qmc.Sobol(len(Omega), seed=seed), 0.0
     for _ in range(points // PIECE):
-        x = ndtri(sobol.random(PIECE) + 2.0**-31) @ root.T
+        x = ndtri(sobol.random(PIECE) + 2.0**-31) @ factor.T
         x = x[((x > lower) & (x < upper)).all(axis=1)]
         x[:, -1] = 1.0
         sums = sums + x.T @ x

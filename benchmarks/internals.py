@@ -39,19 +39,21 @@ def engines():
         X = family(*arguments(case))
         return X.mean(method=method), X.cov(method=method)
 
-    def cell(case, call, *given):
+    def entry(case, call, *given):
         seconds, result = median_time(call, lambda turn: given, seconds=0.2)
         return f"{ms(seconds)} / {error(case, *result):.0e}"
 
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         rows = []
         for case in (CASES[f"p{p}-double"] for p in (1, 2, 3, 4, 5, 7, 10)):
-            cells = [cell(case, run, TESN, case, method) for method in ("recurrence", "normal", "integration", "auto")]
-            rows.append([case["p"], *integral_counts(case), *cells])
+            entries = [
+                entry(case, run, TESN, case, method) for method in ("recurrence", "normal", "integration", "auto")
+            ]
+            rows.append([case["p"], *integral_counts(case), *entries])
         names = ["integrals: recurrence", "normal", "ms / error: recurrence", "normal", "integration", "auto"]
         table(["p", *names], rows)
         cases = [CASES[f"p{p}-folded"] for p in (2, 3, 5, 10)]
-        rows = [[c["p"], cell(c, run, FESN, c, "auto"), cell(c, by_orthants, *arguments(c))] for c in cases]
+        rows = [[c["p"], entry(c, run, FESN, c, "auto"), entry(c, by_orthants, *arguments(c))] for c in cases]
         table(["p", "folded, ms / error: from marginals", "from 2^p orthants"], rows)
 
 

@@ -2,8 +2,8 @@
 
     python benchmarks/intervals.py [--nrep N] [--n-jobs N] [--save FOLDER] [study ...]
 
-A cell of the table is the percentage that cover, among the intervals that were given with no warning. Where the library
-warned of most that they cover too rarely, it counts them all, and has a star. A column of several parameters shows the
+A table entry is the percentage that cover, among the intervals that were given with no warning. Where most drew the
+warning that they cover too rarely, the entry counts them all, and has a star. A column of several parameters shows the
 lowest. The script fails if intervals with no warning cover significantly under 90%. `designs.py` has the data.
 """
 
@@ -26,7 +26,7 @@ from scipy import stats
 from esndist import CensoredESN, CensoredMixedESN
 
 CENSORED, THRESHOLD = 0.3, 2.5
-DOUBT = "too rarely"  # these words are in every warning about coverage
+UNDERCOVERAGE = "too rarely"  # these words are in every warning about coverage
 COLUMNS = {
     "Slopes": ("x", "arm"),
     "Intercept": ("Intercept",),
@@ -49,9 +49,9 @@ class Interval(NamedTuple):
     label: str = ""  # what the library calls it, if that differs from `name`
 
 
-def doubts(message: str, name: str) -> bool:
+def warns_of(message: str, name: str) -> bool:
     """Whether a warning says that the interval for `name` covers too rarely. It may list those that it means."""
-    subject, said, _ = message.partition(DOUBT)
+    subject, said, _ = message.partition(UNDERCOVERAGE)
     return bool(said) and (not subject.startswith("Intervals for") or name in re.split(", | cover| for ", subject))
 
 
@@ -71,7 +71,7 @@ def predicted(results: Any, which: str, method: str | None = None, new: Any = NE
 
 
 def predictions(results: Any, sample: Sample) -> Iterator[Interval]:
-    """Those of the population whose default limits come from a standard error."""
+    """The intervals for population predictions whose default method is the delta method."""
     yield Interval("mean", predicted(results, "mean"), NEW_MEAN)
     if (error := sample.error) is not None:
         below = sample.limit - NEW_MEAN
@@ -89,7 +89,7 @@ def mean_excess(error: Any, point: float) -> float:
 
 
 def of_groups(results: Any, sample: Sample) -> Iterator[Interval]:
-    """For the last visit of a fitted group and of a new one, against what their true effects give."""
+    """The intervals for the last visit of a fitted group and of a new one, with the truth from their true effects."""
     last = sample.table[sample.table["id"] == 1].iloc[-1]
     time = {} if results.phi is None else {"time": last["visit"] + 1000}  # when its errors so far say nothing
     seen = partial(predicted, results, groups=[1], **time)
@@ -201,7 +201,7 @@ def fitted(study: Study, sample: Sample) -> Any:
 
 
 def replicate(name: str, truth: str, size: int, seed: int) -> list[dict[str, Any]]:
-    """For each interval of one data set: whether it was given, whether it covers, and whether it was doubted."""
+    """For each interval of one data set: whether it was given, whether it covers, and whether it drew a warning."""
     study, found = STUDIES[name], []
     sample = study.simulate(np.random.default_rng([size, seed]), size, truth)
     sample = sample._replace(limit=detection_limit(name, truth))
@@ -217,11 +217,11 @@ def replicate(name: str, truth: str, size: int, seed: int) -> list[dict[str, Any
                 low, high = interval.ends()
             except ValueError:
                 low = high = np.nan
-            is_doubted = any(doubts(str(warning.message), interval.label or interval.name) for warning in caught)
+            is_warned = any(warns_of(str(warning.message), interval.label or interval.name) for warning in caught)
             found.append(
                 {"study": name, "truth": truth, "size": size, "seed": seed, "interval": interval.name}
                 | {"given": not np.isnan([low, high]).any(), "covers": low <= interval.truth <= high}
-                | {"doubted": is_doubted, "status": results.mle_retvals["status"], "penalty": results.penalty}
+                | {"warned": is_warned, "status": results.mle_retvals["status"], "penalty": results.penalty}
             )
     return found
 
@@ -235,10 +235,10 @@ def run(name: str, nrep: int | None = None, n_jobs: int | None = None) -> pd.Dat
 
 
 def _coverage(found: pd.DataFrame) -> tuple[float, str]:
-    """Of the intervals that drew no warning or, if those are the fewer, of all; and the cell's text."""
-    is_doubted = bool(found["doubted"].mean() > 0.5)
-    share = found["covers"].mean() if is_doubted else found["covers"][~found["doubted"]].mean()
-    return share, f"{100 * share:.0f}" + "\\*" * is_doubted
+    """The coverage of the intervals that drew no warning, or of all if most drew one; and its text for the table."""
+    is_warned = bool(found["warned"].mean() > 0.5)
+    share = found["covers"].mean() if is_warned else found["covers"][~found["warned"]].mean()
+    return share, f"{100 * share:.0f}" + "\\*" * is_warned
 
 
 def table_lines(found: pd.DataFrame) -> Iterator[str]:
@@ -252,8 +252,8 @@ def table_lines(found: pd.DataFrame) -> Iterator[str]:
 
 
 def silent_failures(found: pd.DataFrame) -> pd.DataFrame:
-    """Where the intervals that nothing doubted cover under 90%, by a one-sided test of size 0.01."""
-    trusted = found[found["given"] & ~found["doubted"]]
+    """The cases where the intervals that drew no warning cover under 90%, by a one-sided test of size 0.01."""
+    trusted = found[found["given"] & ~found["warned"]]
     counts = trusted.groupby(["study", "truth", "size", "interval"])["covers"].agg(["sum", "count"])
     return counts[stats.binom.cdf(counts["sum"], counts["count"], 0.9) < 0.01]
 

@@ -1,7 +1,8 @@
-"""Truncated ESN laws whose structure reduces their moments to sums, with none of the library's formulas.
+"""Truncated ESN distributions whose structure reduces their moments to sums, with none of the library's formulas.
 
-Each law is that of a standardised z with density ``N(0, correlation) * Phi(tau + lam_chol @ z)``. Its `answer`
-takes limits and a grid density, so that the caller can refine the grid until the answer settles.
+Each is the distribution of a standardised z with density ``N(0, correlation) * Phi(tau + alpha @ z)``. Its `answer`
+takes truncation limits and a grid density, so that the caller can refine the grid until the answer converges.
+`alpha` is Azzalini's shape vector.
 """
 
 import functools
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.optimize import lsq_linear, minimize_scalar
 from scipy.special import erfcx, log_ndtr, logsumexp, roots_legendre
 
-LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
 DEPTH = 42  # a grid ends where the log density has fallen by this much
 legendre = functools.cache(roots_legendre)
 
@@ -44,7 +45,7 @@ def normal_nodes(mean, sd, lower, upper, cut_count, count):
     cuts = np.linspace(np.maximum(mode - reach, lower), np.minimum(mode + reach, upper), cut_count + 1)
     x, weights = panels(cuts, count)
     step = (x - mode) / sd
-    return x, weights / sd * np.exp(-step * (slope + step / 2)), -(slope[:, 0] ** 2) / 2 - LOG_ROOT_2PI
+    return x, weights / sd * np.exp(-step * (slope + step / 2)), -(slope[:, 0] ** 2) / 2 - LOG_SQRT_2PI
 
 
 def mix(weights, means, variances):
@@ -53,24 +54,24 @@ def mix(weights, means, variances):
     return mean.real, ((means - mean).T * weights @ (means - mean) + np.diag(weights @ variances)).real
 
 
-class Law:
+class Distribution:
     correlation: np.ndarray
-    lam_chol: np.ndarray
+    alpha: np.ndarray
     tau: float
 
     def log_selected(self):
-        return log_ndtr(self.tau / np.sqrt(1 + self.lam_chol @ self.correlation @ self.lam_chol))
+        return log_ndtr(self.tau / np.sqrt(1 + self.alpha @ self.correlation @ self.alpha))
 
     def joint_mode(self, a, b):
-        """Of z and the selecting variable ``lam_chol @ z + e``, which is above ``-tau``."""
+        """z at the joint mode of z and the selection variable ``alpha @ z + e``, which is above ``-tau``."""
         whitener = np.linalg.inv(np.linalg.cholesky(self.correlation))
-        matrix = np.block([[whitener, np.zeros((len(a), 1))], [-self.lam_chol, 1.0]])
+        matrix = np.block([[whitener, np.zeros((len(a), 1))], [-self.alpha, 1.0]])
         bounds = np.append(a, -self.tau), np.append(b, np.inf)
         return np.clip(lsq_linear(matrix, np.zeros(len(matrix)), bounds, method="bvls", tol=1e-14).x[:-1], a, b)
 
     def log_skew(self, origin, step):
         """log Phi at ``step`` from its argument at ``origin``, as a constant and a part that stays small."""
-        start = self.tau + self.lam_chol @ origin
+        start = self.tau + self.alpha @ origin
         if start > -10:
             return 0.0, log_ndtr(start + step)
         u = start + step
@@ -78,8 +79,11 @@ class Law:
         return -(start**2) / 2, np.where(u < 0, below, log_ndtr(u) + start**2 / 2)
 
 
-class Factors(Law):
-    """Coordinates that are independent given one or two factors. The last row of ``loadings`` selects."""
+class Factors(Distribution):
+    """Coordinates that are independent given one or two factors.
+
+    The last row of ``loadings`` is that of the selection variable.
+    """
 
     def __init__(self, loadings, threshold):
         self.loadings, self.threshold, self.noise = (loadings, threshold, np.sqrt(1 - (loadings**2).sum(axis=1)))
@@ -88,10 +92,10 @@ class Factors(Law):
         weighted = own / self.noise[:-1, None] ** 2
         solved = np.linalg.solve(np.eye(len(last)) + own.T @ weighted, last)
         residual = np.sqrt(self.noise[-1] ** 2 + last @ solved)
-        self.lam_chol, self.tau = weighted @ solved / residual, -threshold / residual
+        self.alpha, self.tau = weighted @ solved / residual, -threshold / residual
 
     def _given(self, axes, a, b, count):
-        """On a grid: the factors, their log density, and each coordinate's mean and variance."""
+        """A grid of the factors, their log density on it, and each coordinate's mean and variance given them."""
         f = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
         logs = log_ndtr((f @ self.loadings[-1] - self.threshold) / self.noise[-1]) - (f**2).sum(axis=1) / 2
         means, variances = np.empty((2, len(f), len(a)))
@@ -114,26 +118,26 @@ class Factors(Law):
             window = np.column_stack([kept.min(axis=0) - 1.5 * step, kept.max(axis=0) + 1.5 * step])
         count = int(density * (600 if k == 1 else 56))
         _, logs, means, variances = self._given([np.linspace(*ends, count) for ends in window], a, b, 44 + 4 * density)
-        log_cell = np.log(np.diff(window) / (count - 1)).sum() - k * LOG_ROOT_2PI
+        log_cell = np.log(np.diff(window) / (count - 1)).sum() - k * LOG_SQRT_2PI
         weights = np.exp(logs - logs.max())
         return Answer(logsumexp(logs) + log_cell - self.log_selected(), *mix(weights / weights.sum(), means, variances))
 
 
-class Chain(Law):
+class Chain(Distribution):
     """A Markov chain with correlation ``links[i]`` from each coordinate to the next.
 
-    The slant is on coordinate ``at`` and the one before it, so it is one more factor of a transition.
+    Only coordinate ``at`` and the one before it are skewed, so the skew is one more factor of a transition.
     """
 
-    def __init__(self, links, lam_chol, tau, at):
-        self.links, self.lam_chol, self.tau, self.at = links, lam_chol, tau, at
-        steps = np.triu(np.tile(np.append(1.0, links), (len(lam_chol), 1)), 1) + np.tri(len(lam_chol))
+    def __init__(self, links, alpha, tau, at):
+        self.links, self.alpha, self.tau, self.at = links, alpha, tau, at
+        steps = np.triu(np.tile(np.append(1.0, links), (len(alpha), 1)), 1) + np.tri(len(alpha))
         self.correlation = np.triu(np.cumprod(steps, axis=1)) + np.triu(np.cumprod(steps, axis=1), 1).T
 
     def _grid(self, i, window, anchor, count):
         cuts = list(window)
-        if i == self.at and np.count_nonzero(self.lam_chol) == 1:  # panels that narrow towards the edge of the skew
-            edge = (np.array([-40, -9, -3, 3, 9]) - self.tau) / self.lam_chol[i] - anchor
+        if i == self.at and np.count_nonzero(self.alpha) == 1:  # panels that narrow towards the edge of the skew
+            edge = (np.array([-40, -9, -3, 3, 9]) - self.tau) / self.alpha[i] - anchor
             cuts = sorted([*cuts, *edge[(edge > window[0]) & (edge < window[1])]])
         return panels(cuts, count)
 
@@ -149,12 +153,12 @@ class Chain(Law):
             )
             joint, log_mass = logs - step * (gap + step / 2) / variance, log_mass - gap**2 / (2 * variance)
             if i == self.at:
-                constant, skew = self.log_skew(origin, self.lam_chol[i] * y[:, None] + self.lam_chol[i - 1] * before)
+                constant, skew = self.log_skew(origin, self.alpha[i] * y[:, None] + self.alpha[i - 1] * before)
                 joint, log_mass = joint + skew, log_mass + constant
             top = joint.max(axis=1)
             joint = np.exp(joint - top[:, None])
             backwards.append(joint / joint.sum(axis=1, keepdims=True))
-            logs = top + np.log(joint.sum(axis=1) * w) - np.log(variance) / 2 - LOG_ROOT_2PI
+            logs = top + np.log(joint.sum(axis=1) * w) - np.log(variance) / 2 - LOG_SQRT_2PI
             before, log_mass, logs = y, log_mass + logsumexp(logs), logs - logsumexp(logs)
         margins = [np.exp(logs) / np.exp(logs).sum()]
         for matrix in backwards[:0:-1]:
@@ -184,22 +188,22 @@ class Chain(Law):
         return Answer(log_mass - self.log_selected(), mean + (origin - anchors(a, b)), cov)
 
 
-class Independent(Law):
-    """No correlation, and any slant.
+class Independent(Distribution):
+    """Uncorrelated coordinates, skewed in any direction.
 
     Phi(u) is the integral of exp(t u + t^2 / 2) / (2 pi i t) up a line Re t = c > 0, and at each t the
     coordinates are independent.
     """
 
-    def __init__(self, lam_chol, tau):
-        self.correlation, self.lam_chol, self.tau = np.eye(len(lam_chol)), lam_chol, tau
+    def __init__(self, alpha, tau):
+        self.correlation, self.alpha, self.tau = np.eye(len(alpha)), alpha, tau
 
     def answer(self, a, b, density):
-        origin, size = anchors(a, b), np.sqrt(1 + self.lam_chol @ self.lam_chol)
+        origin, size = anchors(a, b), np.sqrt(1 + self.alpha @ self.alpha)
 
         def tilted(c, i, cut_count):
             x, w, peak = normal_nodes(
-                c * self.lam_chol[[i]] - origin[i], 1.0, a[i] - origin[i], b[i] - origin[i], cut_count, 48
+                c * self.alpha[[i]] - origin[i], 1.0, a[i] - origin[i], b[i] - origin[i], cut_count, 48
             )
             return x[0], w[0] / w.sum(), peak[0] + np.log(w.sum())
 
@@ -209,12 +213,12 @@ class Independent(Law):
         c = np.exp(minimize_scalar(lambda s: log_peak(np.exp(s)) - s, bounds=(-np.log(size), 8), method="bounded").x)
         step = 2 * np.pi / (density * max(32 / c, 9 * size))
         y = np.arange(0, 9, step)
-        weights = np.exp(1j * y * (self.tau + c + self.lam_chol @ origin) - y**2 / 2) / (c + 1j * y) * np.where(y, 2, 1)
+        weights = np.exp(1j * y * (self.tau + c + self.alpha @ origin) - y**2 / 2) / (c + 1j * y) * np.where(y, 2, 1)
         means, variances = np.empty((2, len(y), len(a)), complex)
-        for i, lam_chol in enumerate(self.lam_chol):
+        for i, alpha in enumerate(self.alpha):
             x = tilted(c, i, 1)[0]
-            x, w, _ = tilted(c, i, int(density * (1 + abs(lam_chol) * np.ptp(x) / 16)) + 1)
-            sums = np.exp(1j * lam_chol * np.outer(y, x)) @ (w * (x - w @ x) ** np.arange(3)[:, None]).T
+            x, w, _ = tilted(c, i, int(density * (1 + abs(alpha) * np.ptp(x) / 16)) + 1)
+            sums = np.exp(1j * alpha * np.outer(y, x)) @ (w * (x - w @ x) ** np.arange(3)[:, None]).T
             weights, shift = weights * sums[:, 0], sums[:, 1] / sums[:, 0]
             means[:, i], variances[:, i] = w @ x + shift, sums[:, 2] / sums[:, 0] - shift**2
         total = weights.sum().real
@@ -222,17 +226,17 @@ class Independent(Law):
         return Answer(log_peak(c) + np.log(total * step / (2 * np.pi)) - self.log_selected(), *mix(*both))
 
 
-class Dense(Law):
-    """Any correlation and slant, on a full grid: for up to three dimensions."""
+class Dense(Distribution):
+    """Any correlation and skew, on a full grid: for up to three dimensions."""
 
-    def __init__(self, correlation, lam_chol, tau):
-        self.correlation, self.lam_chol, self.tau = correlation, lam_chol, tau
+    def __init__(self, correlation, alpha, tau):
+        self.correlation, self.alpha, self.tau = correlation, alpha, tau
 
     def _density(self, windows, origin, count):
         grids = [panels(window, count) for window in windows]
         y = np.stack(np.meshgrid(*(nodes for nodes, _ in grids), indexing="ij"), axis=-1).reshape(-1, len(origin))
         cell = functools.reduce(np.multiply.outer, (weights for _, weights in grids)).ravel()
-        precision, (constant, skew) = np.linalg.inv(self.correlation), self.log_skew(origin, y @ self.lam_chol)
+        precision, (constant, skew) = np.linalg.inv(self.correlation), self.log_skew(origin, y @ self.alpha)
         return (
             y,
             cell,
@@ -250,6 +254,6 @@ class Dense(Law):
             windows = np.clip(wanted, windows[:, :1], windows[:, 1:])
         y, cell, logs, constant = self._density(windows, origin, min(48 * density, 140))
         weights = cell * np.exp(logs - logs.max())
-        constant -= len(a) * LOG_ROOT_2PI + np.linalg.slogdet(self.correlation)[1] / 2 + self.log_selected()
+        constant -= len(a) * LOG_SQRT_2PI + np.linalg.slogdet(self.correlation)[1] / 2 + self.log_selected()
         mean, cov = mix(weights / weights.sum(), y, 0 * y)
         return Answer(constant + logs.max() + np.log(weights.sum()), mean + (origin - anchors(a, b)), cov)

@@ -2,8 +2,9 @@
 
     python benchmarks/limits.py [--nrep N] [study ...]
 
-Each study draws concentrations from a known law, censors the lowest at one limit, fits them with ``log=True``, and
-prints a Markdown table of percentages. A limit that is NaN, or a sample that cannot be fitted, counts as a miss.
+Each study draws concentrations from a known distribution, censors the lowest at one detection limit, fits them with
+``log=True``, and prints a Markdown table of percentages. A confidence limit that is NaN, or a sample that cannot be
+fitted, counts as a miss.
 """
 
 import argparse
@@ -18,30 +19,30 @@ from tqdm import tqdm
 
 from esndist import CensoredESN
 
-CELLS = [(30, 0.2), (30, 0.5), (100, 0.2), (100, 0.5)]  # rows, and the share censored
+SETTINGS = [(30, 0.2), (30, 0.5), (100, 0.2), (100, 0.5)]  # rows, and the share censored
 METHODS = ("profile", "delta")
 
 
 def covers(rng, n, censored, skew=0.0, lam=0, k=1):
-    """For the mean and the 95th percentile, by each method. The logs have a standard deviation of 1."""
-    law = stats.skewnorm(skew, scale=1 / stats.skewnorm(skew).std())
-    scale = law.kwds["scale"]
+    """Whether each method's upper confidence limit covers the mean, and the 95th percentile. The logs have SD 1."""
+    distribution = stats.skewnorm(skew, scale=1 / stats.skewnorm(skew).std())
+    scale = distribution.kwds["scale"]
     mean = 2 * np.exp(scale**2 / 2) * stats.norm.cdf(scale * skew / np.hypot(1, skew))
     exog = np.column_stack([np.ones(n), rng.standard_normal((n, k - 1))])  # the covariates have no effect
-    y, found = np.exp(law.rvs(n, random_state=rng)), []
+    y, found = np.exp(distribution.rvs(n, random_state=rng)), []
     try:
-        results = CensoredESN(y, exog, left=np.exp(law.ppf(censored)), lam=lam, log=True).fit()
+        results = CensoredESN(y, exog, left=np.exp(distribution.ppf(censored)), lam=lam, log=True).fit()
     except ValueError:
         return [False] * 4
-    for truth, question in (mean, {}), (np.exp(law.ppf(0.95)), {"which": "quantile", "q": 0.95}):
+    for truth, question in (mean, {}), (np.exp(distribution.ppf(0.95)), {"which": "quantile", "q": 0.95}):
         prediction = results.get_prediction(np.eye(k)[:1], **question)
         found += [prediction.conf_int(side="upper", method=method)[0, 1] >= truth for method in METHODS]
     return found
 
 
-def upper_limits(nrep, cells=CELLS, first_seed=0, **options):
+def upper_limits(nrep, settings=SETTINGS, first_seed=0, **options):
     rows = []
-    for seed, (n, censored) in enumerate(cells, first_seed):
+    for seed, (n, censored) in enumerate(settings, first_seed):
         streams = tqdm(np.random.default_rng(seed).spawn(nrep), delay=2, leave=False, disable=None)
         rows.append([n, 100 * censored, *100 * np.mean([covers(rng, n, censored, **options) for rng in streams], 0)])
     names = [f"{quantity}, {method}" for quantity in ("Mean", "95th percentile") for method in METHODS]
@@ -58,10 +59,10 @@ def pooled(fits):
     return estimates.mean(axis=0), stats.t.ppf(0.975, df) * np.sqrt(total)
 
 
-def imputation(nrep, cells=CELLS, m=10):
+def imputation(nrep, settings=SETTINGS, m=10):
     """Least squares of the log on a covariate: from m draws, and from the conditional means as if they were data."""
     rows, truth = [], np.array([0.0, 0.5])
-    for seed, (n, censored) in enumerate(cells):
+    for seed, (n, censored) in enumerate(settings):
         found = []
         for rng in np.random.default_rng(seed).spawn(nrep):
             exog = sm.add_constant(rng.standard_normal(n))
@@ -76,15 +77,15 @@ def imputation(nrep, cells=CELLS, m=10):
     return pd.DataFrame(rows, columns=["Rows", "Censored, %", *names])
 
 
-# Each study, and its data sets a line.
+# Each study, and the number of data sets for each line of its table.
 STUDIES = {
     "lognormal": (upper_limits, 1000),
-    "covariates": (partial(upper_limits, cells=CELLS[1:2], k=4), 500),
-    "sparse": (partial(upper_limits, cells=[(15, 0.5), (30, 0.8)]), 400),
+    "covariates": (partial(upper_limits, settings=SETTINGS[1:2], k=4), 500),
+    "sparse": (partial(upper_limits, settings=[(15, 0.5), (30, 0.8)]), 400),
     "skew": (partial(upper_limits, first_seed=10, skew=3.0, lam="free"), 150),
-    "free": (partial(upper_limits, cells=CELLS[1::2], first_seed=20, lam="free"), 100),
-    "misfit": (partial(upper_limits, cells=CELLS[::2], skew=3.0), 300),
-    "imputation": (partial(imputation, cells=CELLS[1::2]), 300),
+    "free": (partial(upper_limits, settings=SETTINGS[1::2], first_seed=20, lam="free"), 100),
+    "misfit": (partial(upper_limits, settings=SETTINGS[::2], skew=3.0), 300),
+    "imputation": (partial(imputation, settings=SETTINGS[1::2]), 300),
 }
 
 

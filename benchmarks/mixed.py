@@ -36,12 +36,12 @@ def _ours(formula: str, table: pd.DataFrame, model: str, lam: object, **censorin
 
 
 def _peer(formula: str, table: pd.DataFrame, model: str):
-    """It has no CAR(1) errors, so there it fits a random intercept alone."""
+    """The fit by MixedLM. It has no CAR(1) errors, so for that model it fits a random intercept alone."""
     return MixedLM.from_formula(formula, table, groups="id", re_formula=MODELS[model].get("re_formula")).fit(reml=False)
 
 
 def speed(rounds: int = 7) -> pd.DataFrame:
-    """On the viral loads of uti.csv, in milliseconds and as multiples of MixedLM with the censoring ignored."""
+    """Times on the viral loads of uti.csv: MixedLM's in ms, with the censoring ignored, and ours as multiples of it."""
     uti = pd.read_csv(DATA / "uti.csv").dropna()
     uti = uti.assign(id=uti["Patid"], t=uti["Fup"] / 12)
     formula, rows = "np.log10(RNA) ~ C(Fup)", {}
@@ -57,8 +57,8 @@ def speed(rounds: int = 7) -> pd.DataFrame:
 def simulated(model: str, groups: int, size: int, share: float, seed: int = 0) -> tuple[pd.DataFrame, float]:
     """Log concentrations with skewed effects, and the detection limit below which this share of them lie."""
     rng, q = np.random.default_rng(seed), 1 + (model == "slope")
-    law = ESN(0.0, np.array([[2.0, 0.3], [0.3, 0.5]])[:q, :q], [3.0, 0.0][:q])
-    b, t = law.rvs(groups, random_state=rng) - law.mean(), np.arange(size) / (size - 1)
+    distribution = ESN(0.0, np.array([[2.0, 0.3], [0.3, 0.5]])[:q, :q], [3.0, 0.0][:q])
+    b, t = distribution.rvs(groups, random_state=rng) - distribution.mean(), np.arange(size) / (size - 1)
     correlation = (0.05 if model == "CAR(1)" else 0.0) ** np.abs(t[:, None] - t)
     errors = 0.6 * rng.standard_normal((groups, size)) @ np.linalg.cholesky(correlation).T
     table = pd.DataFrame({"id": np.repeat(np.arange(groups), size), "t": np.tile(t, groups)})
@@ -105,7 +105,7 @@ def study(counts: tuple[tuple[str, int], ...] = (("intercept", 500), ("slope", 2
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)  # of boundaries, from both libraries
+    warnings.simplefilter("ignore", UserWarning)  # warnings of estimates on a boundary, from both libraries
     for part in speed, growth, study:
         if part is speed and not DATA.is_dir():
             print(f"Skipped the comparison with MixedLM: {DATA} is absent.")

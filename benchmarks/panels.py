@@ -36,7 +36,7 @@ def _timed(call, *arguments):
 
 
 def times(names=None, rounds=3):
-    """Whole fits with standard errors, and the peer, taking turns; the median of each."""
+    """Print the median times of whole fits with standard errors, and of the peer. The calls take turns."""
     if not SHARED.is_dir():
         print(f"Skipped the public tables: {SHARED} is absent.")
         return
@@ -51,8 +51,8 @@ def times(names=None, rounds=3):
             own, (tobit, *_) = zip(*(_timed(_fit, data, kind) for kind in FITS), strict=True)
             seconds.append([_timed(checker["loglike"], *data, tobit.beta, tobit.Sigma, tobit.lam)[0], *own])
         peer, *own = np.median(seconds, axis=0)
-        cells = " | ".join(f"{value:.2f} / {value / peer:.1f}" for value in own)
-        print(f"| {name} | {' x '.join(map(str, data[0].shape))} | {peer:.2f} | {cells} |", flush=True)
+        entries = " | ".join(f"{value:.2f} / {value / peer:.1f}" for value in own)
+        print(f"| {name} | {' x '.join(map(str, data[0].shape))} | {peer:.2f} | {entries} |", flush=True)
 
 
 def _simulated(seed):
@@ -69,23 +69,25 @@ def _by_engines(lower, upper, results):
     """The log-likelihood by the distributions' own adaptive integrals, a row at a time."""
     whole, total = ESN(results.beta[0], results.Sigma, results.lam), 0.0
     for a, b in zip(lower, upper, strict=True):
-        exact, law = list(np.flatnonzero(a == b)), whole
+        exact, distribution = list(np.flatnonzero(a == b)), whole
         if exact:
             total += whole.marginal(exact).logpdf(a[exact])
         if len(exact) < len(a):
-            law = whole.conditional(exact, a[exact]) if exact else whole
-            total += TESN(law.mu, law.Sigma, law.lam, law.tau, a[a < b], b[a < b], tol=3e-5).log_mass()
+            distribution = whole.conditional(exact, a[exact]) if exact else whole
+            total += TESN(
+                distribution.mu, distribution.Sigma, distribution.lam, distribution.tau, a[a < b], b[a < b], tol=3e-5
+            ).log_mass()
     return total
 
 
 def _score(params, results):
-    """Of what the fit maximised. The penalty is 0.8759 log(1 + 0.8562 lam'lam)."""
+    """The gradient of the function that the fit maximised. The penalty is 0.8759 log(1 + 0.8562 lam'lam)."""
     lam = params[-len(results.lam) :] * bool(results.mle_settings["penalty"])
     return results.model.score(params) - np.pad(1.5 * lam / (1 + 0.85625 * lam @ lam), (len(params) - len(lam), 0))
 
 
 def accuracy(count=40):
-    """`llf` against the engines, and standard errors against differences of the score on the finest lattices."""
+    """Compare `llf` with the distributions' integrals, and `bse` with differences of the most accurate score."""
     print("| Fit | Tables | Largest `llf_error` | Largest error | Within `llf_error` + 1e-4 | Worst `bse` of a fit |")
     print("| --- " * 6 + "|")
     for kind in "Tobit", "penalised":
@@ -94,16 +96,19 @@ def accuracy(count=40):
             results = _fit(data := _simulated(seed), kind)
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 error = abs(results.llf - _by_engines(*data, results))
-            slip = 0.0
+            bse_error = 0.0
             if np.isfinite(results.bse).all():
                 bse = np.sqrt(
                     np.linalg.inv(-approx_fprime(results.params, _score, 1e-5, (results,), centered=True)).diagonal()
                 )
-                slip = np.abs(results.bse / bse - 1).max()
-            rows.append([results.mle_retvals["llf_error"], error, slip])
-        stated, error, slip = np.array(rows).T
-        cells = f"{stated.max():.3f} | {error.max():.3f} | {(error <= stated + 1e-4).sum()}"
-        print(f"| {kind} | {count} | {cells} | median {np.median(slip):.2%}, at most {slip.max():.1%} |", flush=True)
+                bse_error = np.abs(results.bse / bse - 1).max()
+            rows.append([results.mle_retvals["llf_error"], error, bse_error])
+        stated, error, bse_error = np.array(rows).T
+        entries = f"{stated.max():.3f} | {error.max():.3f} | {(error <= stated + 1e-4).sum()}"
+        print(
+            f"| {kind} | {count} | {entries} | median {np.median(bse_error):.2%}, at most {bse_error.max():.1%} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
-"""Mean and covariance with and without gaussian/stein_twice.py, in CPU time and error: python benchmarks/routes.py
+"""CPU time and error of the mean and covariance, with and without the route that applies Stein's identity twice.
+
+    python benchmarks/routes.py
 
 A line is a set of problems. The reference cases have known answers. The dense ones are compared with a run without
-that route at a tenth of the tolerance. "Offered" counts the problems that are mild enough for the route.
+that route at a tenth of the tolerance. "Offered" counts the problems whose correlations are mild enough
+for the route, which is in esndist/gaussian/stein_twice.py.
 """
 
 import time
@@ -36,7 +39,7 @@ def solve(given, tol, with_route, seconds=0.0):
 
 
 def compare(problems, tol, repeats=3):
-    """The cells of one line. The two variants alternate, and each problem counts with its median time."""
+    """The entries of one line. The two variants alternate, and each problem counts with its median time."""
     seconds, errors, offered = np.empty((len(problems), repeats, 2)), np.empty((len(problems), 2)), 0
     for i, (given, answer) in enumerate(problems):
         for j, with_route in enumerate([True, False]):  # untimed: it loads kernels and builds lattices

@@ -1,7 +1,7 @@
 """esndist beside each installed peer, in time and error: python benchmarks/speed.py [SECTION ...]
 
-Sections: headline, moments, corner, heavy, univariate, folded, fitting, panels, growth, engines, startup, kernels.
-The default is all.
+Sections: headline, moments, corner, skew_t, univariate, folded, fitting, panels, growth, engines, startup, kernels.
+The default is all. A peer is a competing package; "corner" is the cases with a steep skew or a nearly singular Sigma.
 """
 
 import functools
@@ -72,7 +72,7 @@ def time_in_r(package, cases):
 
 
 def headline(problems=6):
-    """The two take turns, as machines drift. A problem's ratio is the median of three."""
+    """esndist against mvn-moments. They take turns, as a machine's speed drifts; each ratio is a median of three."""
     if not importlib.util.find_spec("mvn_moments"):
         return print("Skipped: mvn-moments is not installed.")
     from mvn_moments import moments
@@ -108,7 +108,7 @@ def corner():
     table(["case", "ms", "error", "times an ordinary case"], rows)
 
 
-def heavy():
+def skew_t():
     rows = []
     for p in 2, 3, 5, 7, 10, 20:
         rows.append([p])
@@ -134,8 +134,8 @@ def moments():
     runs, rows = {peer: found for peer, found in runs.items() if any(found.values())}, []
     for case in cases:
         found = {peer: results.get(case["name"]) for peer, results in runs.items()}
-        cells = [f"{ms(run[0])} / {run[1]:.0e}" if run else "" for run in found.values()]
-        rows.append([case["name"], *cells])
+        entries = [f"{ms(run[0])} / {run[1]:.0e}" if run else "" for run in found.values()]
+        rows.append([case["name"], *entries])
     table(["ms / error", *runs], rows)
     if importlib.util.find_spec("matplotlib"):
         plot(runs, HERE.parent / "docs" / "performance.png")
@@ -221,8 +221,8 @@ def univariate():
 def folded():
     case, peer = CASES["p10-folded"], time_mvn_moments(CASES["p10-double"])
     seconds, result = median_time(mean_and_cov, lambda turn: [FESN, *arguments(case)])
-    cells = [ms(peer[0]), f"{peer[0] / seconds:.1f}x"] if peer else ["", ""]
-    row = ["FESN covariance, p = 10", f"{ms(seconds)} / {error(case, *result):.0e}", *cells]
+    entries = [ms(peer[0]), f"{peer[0] / seconds:.1f}x"] if peer else ["", ""]
+    row = ["FESN covariance, p = 10", f"{ms(seconds)} / {error(case, *result):.0e}", *entries]
     table(["work", "esndist, ms / error", "mvn-moments on p10-double, ms", "ratio"], [row])
 
 
@@ -277,7 +277,7 @@ SECTIONS = {
     "headline": headline,
     "moments": moments,
     "corner": corner,
-    "heavy": heavy,
+    "skew_t": skew_t,
     "univariate": univariate,
     "folded": folded,
     "fitting": fitting.speed,

@@ -1,4 +1,4 @@
-"""A first look at esndist: the paper's hard example, tail risk in US quarterly data, and a censored fit."""
+"""An introduction to esndist: the paper's hard example, tail risk in US quarterly data, and a censored fit."""
 
 import time
 

@@ -36,7 +36,7 @@ def skew_normal(y, exog, limit):
 
 
 def replicate(rng):
-    """A record for each limit and estimator. One that fails gives NaN, so that it is counted."""
+    """A record for each detection limit and estimator. A fit that fails gives NaN, so that it is counted."""
     exog = sm.add_constant(rng.standard_normal(ROWS))
     y, records = SLOPE * exog[:, 1] + ERRORS.rvs(ROWS, random_state=rng), []
     for limit, estimator in product(LIMITS, (half_the_limit, tobit, skew_normal)):

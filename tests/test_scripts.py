@@ -19,7 +19,7 @@ def test_the_coverage_study():
     assert (slopes["Coverage, %"] >= 80).all()
 
 
-def test_the_study_of_limits():
+def test_the_study_of_confidence_limits():
     script = runpy.run_path(str(ROOT / "benchmarks" / "limits.py"))
     limits, draws = script["upper_limits"](150, [(30, 0.5)]), script["imputation"](25, [(100, 0.5)], m=5)
     profile, delta = (limits.filter(like=method).to_numpy() for method in ("profile", "delta"))
@@ -29,7 +29,7 @@ def test_the_study_of_limits():
 
 
 def test_the_benchmark(capsys, tmp_path):
-    """On made-up tables with the columns of the public ones."""
+    """benchmarks/fitting.py runs on made-up tables with the columns of the public ones."""
     random, speed = np.random.default_rng(0), runpy.run_path(str(ROOT / "benchmarks" / "fitting.py"))["speed"]
     table = pd.DataFrame(random.normal(size=(80, 6)), columns=["whrs", "kidslt6", "kidsge6", "age", "educ", "exp"])
     table.assign(whrs=table["whrs"].clip(0)).to_csv(tmp_path / "mroz.csv")
@@ -41,7 +41,7 @@ def test_the_benchmark(capsys, tmp_path):
 
 
 def test_the_benchmark_of_many_responses(capsys, tmp_path):
-    """Its tables and its peer come from a script outside the project; a simulated table stands in."""
+    """The benchmark's tables and peer come from a script outside the project; a simulated table stands in."""
     script = runpy.run_path(str(ROOT / "benchmarks" / "panels.py"))
     script["accuracy"](count=1)
     assert "| Tobit | 1 |" in capsys.readouterr().out
@@ -68,8 +68,8 @@ def test_the_benchmark_of_mixed_models(tmp_path):
     assert (script["speed"](rounds=1) > 0).all(axis=None)
 
 
-def test_the_benchmark_of_heavy_tails():
-    script = runpy.run_path(str(ROOT / "benchmarks" / "heavy_fits.py"))
+def test_the_benchmark_of_skew_t_fits():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "skew_t_fits.py"))
     table = script["speed"]({"small": script["simulated"](300, 1)}, rounds=1)
     assert table.shape == (1, 6) and (table > 0).all(axis=None)
 
@@ -81,7 +81,7 @@ def intervals(monkeypatch):
 
 
 def test_the_default_mixed_fit_covers_a_treatment_in_twelve_groups(intervals):
-    """With the standard errors of a diverged fit, about half do. Of 40 that each cover 91%, 31 do in 998 of 1,000."""
+    """A diverged fit's intervals would cover about half the time. At 91%, P(at least 31 of 40 cover) is 0.998."""
     study = intervals["STUDIES"]["mixed"]
     intervals["STUDIES"]["mixed"] = study._replace(truths=("normal",), sizes=(12,), intervals=study.intervals[:1])
     found = intervals["run"]("mixed", 40)
@@ -92,5 +92,5 @@ def test_the_default_mixed_fit_covers_a_treatment_in_twelve_groups(intervals):
 def test_the_study_of_intervals_fails_on_a_silent_miss(intervals):
     found = intervals["run"]("tobit", 20)
     assert len(list(intervals["table_lines"](found))) == 2 and intervals["silent_failures"](found).empty
-    assert found.groupby("interval")["doubted"].all()[["sigma", "mean"]].tolist() == [True, False]
+    assert found.groupby("interval")["warned"].all()[["sigma", "mean"]].tolist() == [True, False]
     assert not intervals["silent_failures"](found.assign(covers=found["seed"] % 2 == 0)).empty

@@ -46,9 +46,9 @@ def regression(ax):
 
 def main():
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained", width_ratios=[1, 1, 1.3])
-    law = ESN([0.2, 0.6], [[1.0, -0.7], [-0.7, 1.5]], lam=[4.0, 1.0], tau=1.0)
-    law.truncate([-0.5, -2.0], [2.0, 1.5]).plot(axes[0]).set_title("TESN: truncated")
-    law.fold().plot(axes[1]).set_title("FESN: folded")
+    distribution = ESN([0.2, 0.6], [[1.0, -0.7], [-0.7, 1.5]], lam=[4.0, 1.0], tau=1.0)
+    distribution.truncate([-0.5, -2.0], [2.0, 1.5]).plot(axes[0]).set_title("TESN: truncated")
+    distribution.fold().plot(axes[1]).set_title("FESN: folded")
     axes[0].get_legend().remove()
     regression(axes[2])
     figure.savefig(image := io.BytesIO(), dpi=130)

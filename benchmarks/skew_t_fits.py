@@ -1,6 +1,6 @@
-"""Fits with `nu`, as multiples of the same fit without it.
+"""The times of t and skew-t fits, as multiples of the same fit with ``nu=np.inf``.
 
-    python benchmarks/heavy_fits.py
+    python benchmarks/skew_t_fits.py
 
 Each time is the least CPU time of the process over some rounds, for building the model, fitting it and reading the
 standard errors.
@@ -30,13 +30,14 @@ def simulated(n: int, p: int) -> Callable:
 
 def public() -> dict[str, Callable]:
     tce, mroz, cuzn, uti = (pd.read_csv(DATA / f"{name}.csv") for name in ("tce", "mroz", "cuzn", "uti"))
-    uti, plain = uti.dropna().eval("below = RNAcens == 1\nabove = RNAcens == 2"), CensoredESN.from_formula
+    regression = CensoredESN.from_formula
+    uti = uti.dropna().eval("below = RNAcens == 1\nabove = RNAcens == 2")
     flags = {"left_censored": "below", "right_censored": "above"}
     viral = partial(CensoredMixedESN.from_formula, "np.log10(RNA) ~ C(Fup)", uti, groups="Patid", **flags)
     return {
-        "tce": partial(plain, "np.log(TCEConc) ~ PopDensity + Depth + PctIndLU", tce, left_censored="TCECen"),
-        "mroz": partial(plain, "whrs ~ kidslt6 + kidsge6 + age + educ + exp", mroz, left=0),
-        "cuzn": partial(plain, "np.log(Cu) + np.log(Zn) ~ 1", cuzn, left_censored=["CuCen", "ZnCen"]),
+        "tce": partial(regression, "np.log(TCEConc) ~ PopDensity + Depth + PctIndLU", tce, left_censored="TCECen"),
+        "mroz": partial(regression, "whrs ~ kidslt6 + kidsge6 + age + educ + exp", mroz, left=0),
+        "cuzn": partial(regression, "np.log(Cu) + np.log(Zn) ~ 1", cuzn, left_censored=["CuCen", "ZnCen"]),
         "uti, intercept": viral,
         "uti, slope": partial(viral, re_formula="~ Fup"),
         "uti, CAR(1)": partial(viral, correlation="car1", time="Fup"),
@@ -61,7 +62,7 @@ def speed(models: dict[str, Callable], rounds: int = 2) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)  # of boundaries
+    warnings.simplefilter("ignore", UserWarning)  # warnings of estimates on a boundary
     models = {"20,000 rows": simulated(20_000, 1), "300 rows of 5": simulated(300, 5)}
     if not DATA.is_dir():
         print(f"Skipped the public data: {DATA} is absent.")
