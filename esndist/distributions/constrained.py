@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..engines.choice import default_tolerance
-from ..engines.constraint import LinearTruncation
 from ..engines.linear_constraints import linear_constraints
+from ..engines.linear_truncation import LinearTruncation
 from ..runtime.blas import reproducible
 from ..runtime.jit import Array
 from . import inputs

@@ -40,7 +40,7 @@ class ESN(Untruncated):
 
     def __init__(self, mu: ArrayLike, Sigma: ArrayLike, lam: ArrayLike = 0.0, tau: ArrayLike = 0.0) -> None:
         params, _ = self._freeze(mu, Sigma, lam, tau)
-        self.__dict__["_engine"] = Truncation.whole(params, default_tolerance(self.dim))
+        self.__dict__["_engine"] = Truncation.untruncated(params, default_tolerance(self.dim))
 
     def truncate(self, a: ArrayLike = -np.inf, b: ArrayLike = np.inf) -> TESN:
         """This distribution given ``a <= X <= b``.

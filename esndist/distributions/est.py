@@ -45,7 +45,7 @@ class EST(WithNu, Untruncated):
     ) -> None:
         params, _ = self._freeze(mu, Sigma, lam, tau)
         self._freeze_nu(nu)
-        self.__dict__["_engine"] = with_tails(Truncation.whole(params, default_tolerance(self.dim)), self._mixing)
+        self.__dict__["_engine"] = with_tails(Truncation.untruncated(params, default_tolerance(self.dim)), self._mixing)
 
     def _tails(self) -> dict[str, Any]:
         return {"nu": self.nu}

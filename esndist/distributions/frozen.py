@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..engines.choice import METHODS, AnyEngine, default_tolerance, measured_errors
-from ..engines.constraint import LinearTruncation
 from ..engines.estimates import Estimate, Moments
 from ..engines.fast_path import MOST_SKEW, FastPath
+from ..engines.linear_truncation import LinearTruncation
 from ..engines.parameters import Parameters
 from ..engines.quantities import quantities_of
 from ..engines.truncation import NUMBERS_A_PIECE, Truncation

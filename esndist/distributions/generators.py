@@ -265,7 +265,7 @@ class esn_gen(_Generator):
 
     @staticmethod
     def _engine(lam: Array, tau: Array) -> Engine:
-        return Truncation.whole(_params(np.zeros(len(tau)), lam, tau), default_tolerance(1))
+        return Truncation.untruncated(_params(np.zeros(len(tau)), lam, tau), default_tolerance(1))
 
 
 class tesn_gen(_Generator):

@@ -121,7 +121,7 @@ class Untruncated(Distribution):
         params = checked._engine.params  # lam_chol = chol' alpha, and our tau is Azzalini's times sqrt(1 + lam'lam)
         params = params._replace(lam_chol=np.reshape(checked.lam, (1, -1)) @ params.chol[0])
         lam = params.public()[1].reshape(checked._event)
-        skewed = cls(checked.mu, checked.Sigma, lam, checked.tau * params.stretch()[0], **tails)
+        skewed = cls(checked.mu, checked.Sigma, lam, checked.tau * params.selection_sd()[0], **tails)
         skewed.__dict__["_labels"] = checked._labels
         return skewed
 
@@ -137,4 +137,4 @@ class Untruncated(Distribution):
         """
         params = self._engine.params
         alpha = np.linalg.solve(params.chol[0].T, params.lam_chol[0]).reshape(self._event)[()]
-        return self.mu.copy(), self.Sigma.copy(), alpha, self.tau / params.stretch()[0]
+        return self.mu.copy(), self.Sigma.copy(), alpha, self.tau / params.selection_sd()[0]

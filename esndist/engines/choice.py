@@ -15,9 +15,9 @@ from ..runtime.jit import Array, Ints
 from ..runtime.threads import each, for_each, interruptibly, slices
 from . import folding as folded
 from . import moments as truncated
-from .constraint import LinearTruncation
 from .estimates import Estimate, Moments, Point
 from .folding import Folding
+from .linear_truncation import LinearTruncation
 from .truncation import NUMBERS_A_PIECE, Truncation
 
 Engine = Truncation | Folding  # with a box for its support

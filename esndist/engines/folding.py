@@ -37,7 +37,7 @@ class Folding:
     """The absolute values of a batch of untruncated ESN distributions, with the methods of a `Truncation`."""
 
     def __init__(self, params: Parameters, tol: float) -> None:
-        self.params, self.tol, self.unfolded = params, tol, Truncation.whole(params, tol)
+        self.params, self.tol, self.unfolded = params, tol, Truncation.untruncated(params, tol)
         self.n, self.p = params.loc.shape
         self.a, self.b = np.zeros((self.n, self.p)), self.unfolded.b
 

@@ -90,7 +90,7 @@ def _with_selection(loc: Array, chol: Array, lam_chol: Array, tau: Array, a: Arr
     """The log probability of a box and the selection, and the mean, covariance and error of (X, V) given both."""
     scale = np.sqrt(np.einsum("ij,ij->i", chol, chol))
     params = Parameters(loc, scale[None], (chol / scale[:, None])[None], lam_chol[None], tau)
-    truncation, units = Truncation(params, a, b, _TOLERANCE), np.append(scale, params.stretch())
+    truncation, units = Truncation(params, a, b, _TOLERANCE), np.append(scale, params.selection_sd())
     log_mass, (centre, cov, error) = one_pass(truncation, with_selection=True)
     if len(rows := np.flatnonzero(np.isnan(log_mass))):
         log_mass[rows], mass_error = log_integral(truncation.centred.box.take(rows), _TOLERANCE)

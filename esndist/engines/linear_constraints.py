@@ -25,7 +25,7 @@ class LinearConstraints(NamedTuple):
     matrix: Array  # (k, p)
     lower: Array  # (n, k)
     upper: Array
-    blur: Array  # (k,), the standard deviation of each row's jitter, over that of the row
+    jitter: Array  # (k,), the standard deviation of each row's jitter, over that of the row
     bias: float  # how far the jitter may move a moment, in standard deviations
     pivot: float  # the least Cholesky pivot of the correlations of the independent rows
 

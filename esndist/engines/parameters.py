@@ -56,7 +56,7 @@ class Parameters(NamedTuple):
         factor[:, :p, :p], factor[:, p, :p], factor[:, p, p] = self.chol, self.lam_chol, 1.0
         return factor
 
-    def stretch(self) -> Array:
+    def selection_sd(self) -> Array:
         """``sqrt(1 + lam'lam)``, the standard deviation of ``lam_chol @ z + e`` before selection."""
         return np.sqrt(1.0 + np.einsum("ij,ij->i", self.lam_chol, self.lam_chol))
 
@@ -65,7 +65,7 @@ class Parameters(NamedTuple):
 
     def gamma_root(self) -> Array:
         """A square root of Gamma, the covariance of the standardised coordinates given T."""
-        stretch = self.stretch()[:, None, None]
+        stretch = self.selection_sd()[:, None, None]
         return self.chol - self.chol @ self.lam_chol[:, :, None] * self.lam_chol[:, None, :] / (stretch * (stretch + 1))
 
     @classmethod

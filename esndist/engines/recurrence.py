@@ -42,7 +42,7 @@ class SkewFace(Face):
 
     def condition(self, position: int, values: Array, log_weight: Array) -> Self:
         rest, marginal = [i for i in range(len(self.free)) if i != position], self.params.marginal([position])
-        log_weight = log_weight + Truncation.whole(marginal, 0.0).log_density(slice(None), values[:, None]).value
+        log_weight = log_weight + Truncation.untruncated(marginal, 0.0).log_density(slice(None), values[:, None]).value
         params, free = self.params.conditional([position], values[:, None]), tuple(self.free[i] for i in rest)
         return type(self)(self.integrator, params, self.limits[:, :, rest], log_weight, free, self.family)
 

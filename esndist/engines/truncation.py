@@ -53,7 +53,7 @@ class Truncation:
         self.n, self.p = params.loc.shape
 
     @classmethod
-    def whole(cls, params: Parameters, tol: float) -> "Truncation":
+    def untruncated(cls, params: Parameters, tol: float) -> "Truncation":
         """The distributions with no truncation limits."""
         return cls(params, np.full(params.loc.shape, -np.inf), np.full(params.loc.shape, np.inf), tol)
 

@@ -135,7 +135,7 @@ def test_draws(constraints):
 def test_draws_are_exact_however_soft_the_constraints_are():
     X, n = NORMAL.constrain(*TRIANGLE), 20_000
     mean, soft = X.mean(), NORMAL.constrain(*TRIANGLE)
-    soft._engine.constraints.blur[-1] = 0.03
+    soft._engine.constraints.jitter[-1] = 0.03
     x = soft.rvs(n, random_state=0)
     assert np.isfinite(X.logpdf(x)).all() and (np.abs(x.mean(axis=0) - mean) < 4 * X.std() / n**0.5).all()
 

@@ -79,9 +79,9 @@ def selection_form(cov, lam):
 def on_a_line(lower, upper, mean, variance, scale, lam, count=200_001):
     """One group with a random intercept: a fine grid of b, and the joint density of b and the data on it."""
     omega = np.sqrt(selection_form(np.array([[variance]]), lam)[0].item())
-    law, sigma = stats.skewnorm(lam, -omega * stats.skewnorm.mean(lam), omega), np.sqrt(scale)
+    distribution, sigma = stats.skewnorm(lam, -omega * stats.skewnorm.mean(lam), omega), np.sqrt(scale)
     b, step = np.linspace(-10 * omega, 10 * omega, count, retstep=True)
-    logs = law.logpdf(b) + np.log(step)
+    logs = distribution.logpdf(b) + np.log(step)
     for (low, high), times in zip(
         *np.unique(np.c_[lower - mean, upper - mean], axis=0, return_counts=True), strict=True
     ):

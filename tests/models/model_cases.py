@@ -108,8 +108,8 @@ def creek(n=90, seed=0):
 def tobit_loglikes(params, y, exog, below, above=False):
     """Each row's log-likelihood under normal errors, by scipy. A censored row holds its censoring limit."""
     params = np.asarray(params)
-    law = stats.norm(np.asarray(exog, dtype=float) @ params[:-1], params[-1])
-    return np.where(below, law.logcdf(y), np.where(above, law.logsf(y), law.logpdf(y)))
+    distribution = stats.norm(np.asarray(exog, dtype=float) @ params[:-1], params[-1])
+    return np.where(below, distribution.logcdf(y), np.where(above, distribution.logsf(y), distribution.logpdf(y)))
 
 
 def assert_reads(model, y, exog, below, above=False):

@@ -99,7 +99,7 @@ class ScaleMixture:
 
     @lazy
     def tau_tilde(self) -> Array:
-        return self.params.tau / self.params.stretch()
+        return self.params.tau / self.params.selection_sd()
 
     @lazy
     def log_gap(self) -> Array:
@@ -206,7 +206,7 @@ class ScaleMixture:
         if len(inside := np.flatnonzero((x >= self.a[owners, index]) & (x <= self.b[owners, index]) & np.isfinite(x))):
             some, x = owners[inside], x[inside, None]
             params, a, b = self.params.take(some), self.a[some][:, others], self.b[some][:, others]
-            marginal = ScaleMixture(Truncation.whole(params.marginal([index]), self.tol), self.mixing)
+            marginal = ScaleMixture(Truncation.untruncated(params.marginal([index]), self.tol), self.mixing)
             alone = marginal.log_density(slice(None), x)
             value[inside], error[inside] = alone.value - self.log_total.value[some], self.log_total.error[some]
             for part, given, variable in conditionals(params, self.mixing, [index], x):

@@ -71,7 +71,7 @@ def log_mgf(engine: Truncation | ScaleMixture, t: Array, given_box: bool) -> tup
         for j in range(engine.p):
             tilted, log_normal = _tilted(engine, j, t[:, j])
             value, result.error[:, j] = tilted.log_mass()
-            after, before = (log_ndtr(part.params.tau / engine.params.stretch()) for part in (tilted, engine))
+            after, before = (log_ndtr(part.params.tau / engine.params.selection_sd()) for part in (tilted, engine))
             result.value[:, j] = value + log_normal + after - before  # the tilt changes the probability of selection
         mass, error = engine.log_mass() if given_box else np.zeros((2, 1))
         return Estimate(result.value - mass[:, None], np.maximum(result.error, error[:, None])), engine.tol

@@ -148,7 +148,7 @@ class FittedRowResults(FitResults):
         fig : matplotlib.figure.Figure, optional
             Where to draw; a new figure by default.
         random_state : int or numpy.random.Generator, optional
-            Seeds the residuals of censored cells and the envelope.
+            Seeds the residuals of censored cells.
 
         Examples
         --------

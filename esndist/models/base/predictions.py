@@ -34,7 +34,7 @@ class PredictionResults(FitResults):
         question = Question(self, rows, which, average, link_of(which, rows.log))
         return Prediction(predicted(self._predictive, rows, which, average), se, question)
 
-    def _regular(self, j: int) -> FitResults | None:
+    def _regular_fit(self, j: int) -> FitResults | None:
         """A regular fit of response j alone, if any, in which the small-sample correction r* is computed."""
         return self if len(self.model._data.ynames) == 1 else None
 
@@ -47,7 +47,7 @@ class PredictionResults(FitResults):
         return VarianceUnits(self.nobs, len(self.model._data.xnames))
 
     @property
-    def _root_allowance(self) -> float:
+    def _signed_root_factor(self) -> float:
         """A factor on the critical signed root of the deviance, for a model that overfits a small sample."""
         return 1.0
 

@@ -29,7 +29,7 @@ class Reporting:
         """The two columns of the summary's heading, with the model's own entries."""
         return left, right
 
-    def _own_table(self, z: Array) -> pd.DataFrame | None:
+    def _model_table(self, z: Array) -> pd.DataFrame | None:
         """A further table for the summary: estimates, and their two confidence limits for the critical values `z`."""
         return None
 
@@ -37,7 +37,7 @@ class Reporting:
         """The summary's notes on the kind of estimate, which follow the fit's warnings."""
         return []
 
-    def _own_notes(self) -> list[str]:
+    def _model_notes(self) -> list[str]:
         """The summary's notes on what the parameters mean."""
         return []
 

@@ -29,7 +29,7 @@ class Diagnosis:
     messages: list[str]  # the warnings to give
     diverged: Mask  # the `params` that have no finite estimate
     notes: list[str] = field(default_factory=list)  # what the summary says, but is worth no warning
-    root: Array | None = None  # ``root @ root.T`` is the inverse information in the identified directions, if any
+    cov_factor: Array | None = None  # ``root @ root.T`` is the inverse information in the identified directions, if any
     jacobian: Array | None = None  # the derivatives of `params` in the path's coordinates
     invalid: Mask | None = None  # the `params` that have no standard error
     is_highest: bool = True  # whether the search found no higher point
@@ -51,7 +51,7 @@ class Examiner:
     def _move_to(self, parameters: Any, coordinates: Coordinates | None = None) -> None:
         old = self.path.objective
         objective = Objective.near(self.likelihood, parameters, old.level, old.penalised, coordinates)
-        self.path.switch(Renewal(objective, required(objective.at(objective.home)), False))
+        self.path.switch(Renewal(objective, required(objective.at(objective.theta0)), False))
 
     def _reach_boundary(self) -> None:
         """Move to a boundary that the local search only approaches, if the likelihood is as high there."""
@@ -155,7 +155,7 @@ class Examiner:
             # Where the density is cut off, the few most extreme units dominate the information, and it overstates what
             # the data tell of every other parameter: intervals from it cover as little as half of the time.
             invalid = ~self.no_params
-        return replace(diagnosis, root=cov_factor, jacobian=jacobian, invalid=invalid, pinned=pinned, moved=moved)
+        return replace(diagnosis, cov_factor=cov_factor, jacobian=jacobian, invalid=invalid, pinned=pinned, moved=moved)
 
     def _undetermined(self, which: Mask) -> str:
         if which[: self.likelihood.reported.n_coef].any() and self.search.problem.censors_a_category():

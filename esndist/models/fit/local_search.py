@@ -80,7 +80,7 @@ class LocalSearch:
         """Whether a path is at a point where the score is known to vanish, though it may be no maximum."""
         return False
 
-    def movable(self, parameters: Any) -> Any:
+    def off_stationary_point(self, parameters: Any) -> Any:
         """A start like these parameters, but off any stationary point that a local search could not leave."""
         return parameters
 
@@ -92,7 +92,7 @@ class LocalSearch:
     def path(self, parameters: Any) -> Path:
         penalised = self.options.penalty is not None
         objective = Objective.near(self.problem.likelihood, parameters, self.first_level, penalised)
-        return Path(objective, required(objective.at(objective.home)), self.options.maxiter)
+        return Path(objective, required(objective.at(objective.theta0)), self.options.maxiter)
 
     def update(self, objective: Objective, iterate: Evaluation) -> Array:
         """The `theta` after one EM step, without acceleration."""

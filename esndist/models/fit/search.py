@@ -31,7 +31,7 @@ class Search(LocalSearch):
             self.problem.check_bounded()
         if start is None:
             return self._from_default_starts()
-        path = self._maximised(self.movable(start) if self.options.maxiter else start)
+        path = self._maximised(self.off_stationary_point(start) if self.options.maxiter else start)
         if path.budget == 0 or self.problem.has_one_maximum():
             return Findings(path)
         try:

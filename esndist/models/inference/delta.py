@@ -6,7 +6,7 @@ from scipy.special import ndtri, stdtrit
 from ..data.checks.choices import check_alpha
 from ..data.checks.user_warnings import warn_user
 
-SMALLEST = 1e-150  # the smallest scale that is used; its square is well within the range of a float
+SMALLEST_SCALE = 1e-150  # the smallest scale that is used; its square is well within the range of a float
 
 
 def binary_units(values: np.ndarray) -> np.ndarray:

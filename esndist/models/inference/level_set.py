@@ -38,7 +38,7 @@ class FittedMaximum:
         parameters = results.model._standard_parameters(results.params)
         level = min(search.problem.likelihood.levels - 1, 2)
         self.objective = Objective.near(search.problem.likelihood, parameters, level, bool(search.options.penalty))
-        best = self.objective.at(self.objective.home)
+        best = self.objective.at(self.objective.theta0)
         assert best is not None  # a fit ended there
         self.best, self.scales = best, self.objective.scales(best.theta)
         self.tol = 1e-3 if search.is_exact else 1e-2

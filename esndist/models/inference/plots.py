@@ -29,7 +29,7 @@ GUIDE_LINE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
 _MANY = 2000  # the number of points above which a scatter plot is rasterised
 
 
-def marked(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
+def scatter_by_censoring(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
     size = np.clip(150 / np.sqrt(len(x)), 2, 20)
     for kind, (label, marker, colour) in _KINDS.items():
         if (cells := kinds[kind]).any():
@@ -59,7 +59,7 @@ def _quantile_plot(ax: "Axes", residuals: np.ndarray, kinds: dict[str, np.ndarra
     low, high = ndtri(betaincinv(ranks + 1, n - ranks, [[0.025], [0.975]]))
     band = ax.fill_between(expected[ranks], low, high, color="0.88", linewidth=0, label="95% pointwise envelope")
     ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE_LINE)
-    marked(ax, expected[residuals.argsort().argsort()], residuals, kinds)
+    scatter_by_censoring(ax, expected[residuals.argsort().argsort()], residuals, kinds)
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
     ax.legend(handles=[band], loc="upper left", fontsize="small")
 
@@ -70,7 +70,7 @@ def figure_or_new(fig: "Figure | None", width: float, height: float) -> "Figure"
     return fig or pyplot().figure(figsize=(width, height), layout="constrained")
 
 
-def plain_title(text: str) -> str:
+def wrapped_title(text: str) -> str:
     """A title wrapped into short lines, since the layout makes no room for a title's width."""
     return plot_label(textwrap.fill(text, 30))
 
@@ -87,14 +87,14 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
     for j, name in enumerate(data.ynames):
         seen = ~all_kinds["missing"][:, j]
         kinds, prefix = {kind: cells[seen, j] for kind, cells in all_kinds.items()}, f"{name}: " * (p > 1)
-        ax = fig.add_subplot(grid[j, 0], title=plain_title(f"{prefix}QQ plot"))
+        ax = fig.add_subplot(grid[j, 0], title=wrapped_title(f"{prefix}QQ plot"))
         _quantile_plot(ax, residuals[seen, j], kinds)
 
         x = fitted[seen, j]
         varies = np.nanmax(x) > np.nanmin(x)  # with an intercept alone, the order of the rows says more
-        ax = fig.add_subplot(grid[j, 1], title=plain_title(f"{prefix}Residuals"))
+        ax = fig.add_subplot(grid[j, 1], title=wrapped_title(f"{prefix}Residuals"))
         ax.axhline(0.0, **GUIDE_LINE)
-        marked(ax, x if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
+        scatter_by_censoring(ax, x if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
         ax.set(xlabel=centre_name if varies else "row", ylabel="quantile residual")
         if varies and data.log:
             _log_axis(ax)
@@ -135,7 +135,7 @@ def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.nd
     grid = np.linspace(start, stop, 300)
     ax.plot(shown(grid), cdf(grid), color="C1", label="fitted")
     ax.set(xlim=shown(grid[[0, -1]]), ylim=(-0.02, 1.02))
-    ax.set(xlabel=plain_title(data.ynames[0]), ylabel="cumulative probability")
+    ax.set(xlabel=wrapped_title(data.ynames[0]), ylabel="cumulative probability")
     if data.log:
         _log_axis(ax)
     ax.legend(loc="lower right" if cdf(grid[[200]])[0] > 0.4 else "upper left", fontsize="small")

@@ -227,7 +227,7 @@ class _PredictionProfiles:
         self.regular = {}  # for each response that has one, the fit in which r* is computed, and its maximum
         for j in range(len(results.model._data.ynames)):
             # On a boundary or a ridge, the determinants in r* are only rounding errors.
-            if (fit := results._regular(j)) and not np.isnan(fit.bse).any():
+            if (fit := results._regular_fit(j)) and not np.isnan(fit.bse).any():
                 maximum = self.maximum if fit is results else FittedMaximum(fit)
                 if not maximum.objective.coordinates.at_singularity(maximum.best.theta):
                     self.regular[j] = fit, maximum
@@ -253,7 +253,7 @@ class _PredictionProfiles:
             if math.isnan(r := regular.critical_r(z) if regular else math.nan):
                 self.uncorrected += 1
                 r = _student_r(z, results)
-            ends.append(profile.confidence_limit(r * results._root_allowance))
+            ends.append(profile.confidence_limit(r * results._signed_root_factor))
         self.unfinished += not profile.is_finished
         return ends
 

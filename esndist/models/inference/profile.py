@@ -18,7 +18,7 @@ from .text import plot_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-REACH = 3.5  # the square root of the deviance out to which a profile is traced; it covers a 99.9% interval
+MOST_SIGNED_ROOT = 3.5  # the square root of the deviance out to which a profile is traced; it covers a 99.9% interval
 
 
 class Profile(Stored):
@@ -76,7 +76,7 @@ class Profile(Stored):
                     if abs_root[inner] <= z:
                         b = brentq(lambda v: abs(signed_root(v)) - z, a, b, xtol=1e-9 * abs(b - a))
                     ends[end] = b * unit
-                elif abs_root[inner] > REACH:
+                elif abs_root[inner] > MOST_SIGNED_ROOT:
                     ends[end] = np.nan
         return ends
 

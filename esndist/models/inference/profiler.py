@@ -12,12 +12,12 @@ from ...optimize.path import Path
 from ..fit.search import Search
 from ..likelihood.objective import Evaluation, Objective
 from ..likelihood.protocols import Coordinates, GlobalCoordinates, PullBack, ReportedCoordinates
-from .profile import REACH, Profile
+from .profile import MOST_SIGNED_ROOT, Profile
 
 PROFILE_TOL = 1e-4  # the tolerance of each fit, in standard errors; the log-likelihood is off by its square
 _LATTICE_TOL = 1e-2  # the tolerance with quasi-Monte Carlo integrals, whose error is far above its square
 _UNFINISHED = 0.3  # standard errors from its maximum, beyond which a fit has not converged
-STRIDE = 0.35  # the spacing of a profile's points, in the square root of the deviance
+SIGNED_ROOT_STEP = 0.35  # the spacing of a profile's points, in the square root of the deviance
 MOST_POINTS = 40  # the most fits on each side of the estimate
 
 
@@ -69,7 +69,7 @@ class Profiler:
         self.inverse: np.ndarray | None = None  # the last fit's inverse Hessian; too few rows may give no new one
         self.unfinished: list[float] = []  # the values at which a fit stopped short
         scale = math.hypot(*matrix[index] * reported.scales(theta))
-        self.first_step = STRIDE * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
+        self.first_step = SIGNED_ROOT_STEP * (se if se > 0 else scale / math.sqrt(self.likelihood.n))
         self.furthest = 1e3 * scale  # the distance from `origin` at which the parameter counts as infinite
         self.origin = self.estimate
 
@@ -84,8 +84,10 @@ class Profiler:
         theta = coordinates.whole(coordinates.theta_of(near.parameters))
         further = self.likelihood.reported.starts_to_hold(self.index, theta, near.parameters)
         candidates = [*self._starts(value, near.parameters), *further]
-        objectives = [self._objective(coordinates, self.search.movable(parameters)) for parameters in candidates]
-        starts = [(start, objective) for objective in objectives if (start := objective.at(objective.home))]
+        objectives = [
+            self._objective(coordinates, self.search.off_stationary_point(parameters)) for parameters in candidates
+        ]
+        starts = [(start, objective) for objective in objectives if (start := objective.at(objective.theta0))]
         if not starts:
             return None
         start, objective = max(starts, key=lambda pair: pair[0].value)
@@ -122,9 +124,9 @@ class Profiler:
             _, loglike, deviance = self._row(value, iterate)
             yield value, loglike, deviance
             previous, abs_root = abs_root, math.sqrt(abs(deviance))
-            if (deviance > 0 and abs_root > REACH) or direction * (value - self.origin) > self.furthest:
+            if (deviance > 0 and abs_root > MOST_SIGNED_ROOT) or direction * (value - self.origin) > self.furthest:
                 return
-            step *= min(2.0, max(0.5, STRIDE / max(abs(abs_root - previous), 1e-3)))
+            step *= min(2.0, max(0.5, SIGNED_ROOT_STEP / max(abs(abs_root - previous), 1e-3)))
 
     def default(self, name: str) -> Profile:
         rows = [self._row(self.estimate, self.best), *self.walk(-1), *self.walk(1)]

@@ -147,4 +147,6 @@ def location_slope(predictive: Predictive, rows: NewRows, which: str) -> Array:
     """The derivative of `predicted` in each cell's location. Outside `_SLOPES` it is 1, or under a log the value."""
     if which in _SLOPES:
         return by_cell(predictive, rows, _SLOPES[which])
+    if which == "mean" and not rows.log and not predictive.mixing.has_mean(False):
+        predicted(predictive, rows, which)  # which raises, unless a group's own data give it a mean
     return predicted(predictive, rows, which) if link_of(which, rows.log) == "log" else np.ones(rows.offset.shape)

@@ -11,7 +11,7 @@ from ...optimize.path import Path
 from ...runtime.jit import Array
 from ..fit.diagnosis import Diagnosis
 from ..fit.search import Search
-from .delta import SMALLEST, binary_units, is_indefinite
+from .delta import SMALLEST_SCALE, binary_units, is_indefinite
 from .robust import Sandwich, Undefined
 
 STEP_KINDS = {"em": "EM", "bfgs": "BFGS", "newton": "Newton"}
@@ -48,7 +48,7 @@ class FitRecord:
 
 def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, names: np.ndarray) -> tuple[Array, Array]:
     """The covariance and standard errors of `params`; NaN where not valid, for a reason added to the diagnosis."""
-    factor, jacobian, invalid = diagnosis.root, diagnosis.jacobian, diagnosis.invalid
+    factor, jacobian, invalid = diagnosis.cov_factor, diagnosis.jacobian, diagnosis.invalid
     nothing = np.full((len(names),) * 2, np.nan), np.full(len(names), np.nan)
     if factor is None or jacobian is None or invalid is None:
         return nothing
@@ -74,7 +74,7 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
             )
     cov[invalid] = cov[:, invalid] = np.nan
     bse = np.sqrt(cov.diagonal()) * units
-    if (beyond := (cov.diagonal() > 0) & ((bse < SMALLEST) | (bse > 1 / SMALLEST))).any():
+    if (beyond := (cov.diagonal() > 0) & ((bse < SMALLEST_SCALE) | (bse > 1 / SMALLEST_SCALE))).any():
         cov[beyond] = cov[:, beyond] = np.nan
         diagnosis.messages.append(
             f"In these units the variances of {', '.join(names[beyond])} are beyond the range of a float. params, bse "

@@ -77,7 +77,7 @@ def _counts(data: Data) -> pd.DataFrame:
 
 
 def _model_table(results: Any, alpha: float) -> pd.DataFrame | None:
-    table = results._own_table(critical_values(alpha, results._df))
+    table = results._model_table(critical_values(alpha, results._df))
     return None if table is None else table.set_axis(["estimate", f"[{alpha / 2}", f"{1 - alpha / 2}]"], axis=1)
 
 
@@ -131,7 +131,7 @@ def _notes(results: Any) -> list[str]:
         notes.append(f"{empty} row(s) with no response are kept to be imputed, but dropped from the fit.")
     given = {name: getattr(data, name) for name in _OPTIONS}
     notes += [_OPTIONS[name] for name, value in given.items() if value is not None and value is not False]
-    notes += results._own_notes()
+    notes += results._model_notes()
     notes += filter(None, [wald_warning(results, PROFILE_INSTEAD), *parameter_warnings(results)])
     notes += results._notes_on_tests()
     if results.penalty:

@@ -14,7 +14,7 @@ from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 
 CURVATURE_NOISE = 0.03  # the quasi-Monte Carlo noise in an eigenvalue of the information, measured in `scales`
 _UNITS_PER_PARAMETER = 10  # with fewer, the outer product of the scores is a poor estimate of the information
-_REPLAN_DISTANCE = 0.6  # from `home`, in `scales`, beyond which the quasi-Monte Carlo nodes are chosen again
+_REPLAN_DISTANCE = 0.6  # from `theta0`, in `scales`, beyond which the quasi-Monte Carlo nodes are chosen again
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Objective:
     e_step: EStep
     level: int
     penalised: bool
-    home: Array  # the `theta` at which `e_step` was set up, and is most accurate
+    theta0: Array  # the `theta` at which `e_step` was set up, and is most accurate
 
     @classmethod
     def near(
@@ -74,20 +74,20 @@ class Objective:
         return self.coordinates.scales(theta)
 
     def renewed(self, iterate: Evaluation) -> Renewal[Evaluation] | None:
-        """A new objective if `iterate` is too far from `home` for these coordinates or these nodes; otherwise None."""
+        """A new objective if `iterate` is too far from `theta0` for these coordinates or these nodes; otherwise None."""
         if self.coordinates.is_stale(iterate.theta):
             objective = Objective.near(self.likelihood, iterate.parameters, self.level, self.penalised)
-            moved = objective.at(objective.home)
+            moved = objective.at(objective.theta0)
             return Renewal(objective, moved, False) if moved else None
         if self.likelihood.levels == 1:
             return None
-        distance = np.abs((iterate.theta - self.home) / self.scales(self.home)).max()
+        distance = np.abs((iterate.theta - self.theta0) / self.scales(self.theta0)).max()
         return self.at_level(iterate, self.level) if distance > _REPLAN_DISTANCE else None
 
     def at_level(self, iterate: Evaluation, level: int) -> Renewal[Evaluation] | None:
         """This objective in the same coordinates, with integrals of this level whose nodes are chosen at `iterate`."""
         e_step = self.likelihood.e_step(iterate.parameters, level)
-        objective = replace(self, e_step=e_step, level=level, home=iterate.theta)
+        objective = replace(self, e_step=e_step, level=level, theta0=iterate.theta)
         moved = objective.at(iterate.theta)
         return Renewal(objective, moved, True) if moved else None
 

@@ -92,11 +92,11 @@ class Scaling:
         rough = _rough_log_scale(data, filled, basis, counts)
         self.origin = self.to_gamma @ rough
         self.inverse_rough_scale = np.exp(-self.z @ rough)[:, None]
-        self.lever = self.mean @ self.to_gamma  # the gradient of `log_typical` in g
+        self.log_typical_slope = self.mean @ self.to_gamma  # the gradient of `log_typical` in g
 
     def log_typical(self, g: np.ndarray) -> float:
         """``mean @ gamma``: the log of the ratio of the scale at the covariates' mean to the baseline scale."""
-        return float(self.mean @ self.origin + self.lever @ g)
+        return float(self.mean @ self.origin + self.log_typical_slope @ g)
 
 
 def _rough_log_scale(data: Data, filled: np.ndarray, basis: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
-from ..inference.plots import figure_or_new, marked, plain_title
+from ..inference.plots import figure_or_new, scatter_by_censoring, wrapped_title
 from ..inference.text import plot_label
 
 if TYPE_CHECKING:
@@ -39,15 +39,15 @@ def trajectory_plots(
             ax.plot(x[rows], in_groups[rows], "-" + alone, color="0.1", linewidth=1.3, label="group's fit")
         wide = rows[kinds["interval"][rows, 0]]
         ax.vlines(x[wide], data.lower[wide, 0], data.upper[wide, 0], color="C2", linewidth=1)
-        marked(ax, x[rows], values[rows], {kind: mask[rows, 0] for kind, mask in kinds.items()})
-        ax.set_title(plain_title(str(data.group_labels[code])), fontsize="medium")
+        scatter_by_censoring(ax, x[rows], values[rows], {kind: mask[rows, 0] for kind, mask in kinds.items()})
+        ax.set_title(wrapped_title(str(data.group_labels[code])), fontsize="medium")
         ax.set_yscale("log" if data.log else "linear")
         handles |= {name: handle for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)}
     for place in range(len(codes), len(axes)):
         axes[place].remove()
         axes[place - columns].tick_params(labelbottom=True)
-    fig.supxlabel(plain_title(label), fontsize="medium")
-    fig.supylabel(plain_title(data.ynames[0]), fontsize="medium")
+    fig.supxlabel(wrapped_title(label), fontsize="medium")
+    fig.supylabel(wrapped_title(data.ynames[0]), fontsize="medium")
     note = "\nThe random effects have no variance: every group's fit is the population's." * (in_groups is None)
     fig.suptitle(f"{len(codes)} of {len(data.group_labels)} groups{note}", fontsize="medium")
     where: Any = "outside right center" if fig.get_constrained_layout() else "center right"
@@ -77,7 +77,7 @@ def effect_plots(
     fig = figure_or_new(fig, 4.2 * count, 3.6)
     axes, grids = fig.subplots(1, count, squeeze=False)[0], []
     for j, name in enumerate(data.re_names):
-        axes[j].set_xlabel(plain_title(name))
+        axes[j].set_xlabel(wrapped_title(name))
         if is_zero[j]:
             note = "The variance is estimated as 0,\nso every predicted effect is 0."
             axes[j].text(0, 0, note, ha="center", va="center")
@@ -93,5 +93,5 @@ def effect_plots(
             ax.contour(*grids[:2], density, levels[[200, 800, 2000]], colors="C1", linewidths=1)
             ax.set_title("contours hold 50, 80 and 95%", fontsize="medium")
         ax.scatter(effects[:, i], effects[:, j], 12, "C0", alpha=0.7, linewidths=0)
-        ax.set(xlabel=plain_title(data.re_names[i]), ylabel=plain_title(data.re_names[j]))
+        ax.set(xlabel=wrapped_title(data.re_names[i]), ylabel=wrapped_title(data.re_names[j]))
     return fig

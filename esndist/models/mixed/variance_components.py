@@ -65,7 +65,7 @@ class VarianceComponentResults(SkewResults):
             limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, panel.gap * panel.median_step)
         return limits
 
-    def _own_table(self, z: Array) -> pd.DataFrame:
+    def _model_table(self, z: Array) -> pd.DataFrame:
         """The standard deviations and correlations, with their confidence limits."""
         layout, names, limits = self.model._layout, self.model._data.re_names, self._limits(z)
         effects, scale = layout.variances, layout.scale

@@ -55,7 +55,8 @@ class RegressionLikelihood(SkewLikelihood):
     def e_step(self, parameters: RegressionParameters, level: int, for_curvature: bool = False) -> EStep:
         over: Callable[..., Iterable[Any]] = each if self.blocks.uses_threads else map
         blocks, selects = self.blocks.at_level(level), self.shape.selects
-        plans = list(over(lambda block: block.planned(parameters, selects, level, for_curvature), blocks))
+        with np.errstate(all="ignore"):
+            plans = list(over(lambda block: block.planned(parameters, selects, level, for_curvature), blocks))
 
         @np.errstate(all="ignore")  # a trial step may be absurd, and is then refused
         def expectation(trial: RegressionParameters) -> RegressionExpectation | None:

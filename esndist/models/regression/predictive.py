@@ -5,7 +5,7 @@ import numpy as np
 from ...engines.parameters import Parameters
 from ...runtime.jit import Array
 from ..data.new_rows import NewRows
-from ..inference.delta import SMALLEST
+from ..inference.delta import SMALLEST_SCALE
 from ..inference.errors import SkewError
 from ..inference.predictive import CellDistribution
 from .parameters import RegressionParameters
@@ -22,7 +22,7 @@ class RegressionPredictive:
         """Each response's scale `sigma`, and `sigma_root` divided by it: a square root of Sigma's correlations."""
         with np.errstate(over="ignore"):
             sigma = np.sqrt((self.parameters.sigma_root**2).sum(axis=1))
-        if ((sigma > SMALLEST) & (sigma < 1 / SMALLEST)).all():
+        if ((sigma > SMALLEST_SCALE) & (sigma < 1 / SMALLEST_SCALE)).all():
             return sigma, self.parameters.sigma_root / sigma[:, None]
         raise ValueError("in these units Sigma is beyond the range of a float. Rescale the responses, and fit again.")
 

@@ -22,7 +22,9 @@ class RegressionReported(GlobalCoordinates):
     def __init__(self, sample: Sample, shape: Shape) -> None:
         self.sample, self.shape, self.base = sample, shape, np.eye(sample.p)
         self.layout, self.n_coef = Layout(sample.k, sample.p, shape, sample.m), sample.k * sample.p
-        self._typical_slope = sample.scaling.lever if sample.scaling else np.empty(0)  # of `_log_typical`, in gamma
+        self._typical_slope = (
+            sample.scaling.log_typical_slope if sample.scaling else np.empty(0)
+        )  # of `_log_typical`, in gamma
 
     def _log_typical(self, gamma: np.ndarray) -> float:
         """The log of a typical row's scale, which `sigma_root` has, over the baseline scale, which `sigma` has."""

@@ -49,7 +49,7 @@ class SkewLocalSearch(LocalSearch):
     def with_nu(self, parameters: Any, nu: float) -> Any:
         return parameters._replace(mixing=self.shape.mixing(nu))
 
-    def movable(self, parameters: Any) -> Any:
+    def off_stationary_point(self, parameters: Any) -> Any:
         """These parameters with a very large free `nu` reduced, since ``nu = inf`` is a stationary point."""
         light = self.shape.family.LIGHT_NU
         is_nearly_normal = self.shape.nu is None and parameters.mixing.nu > 20 * light

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ..fit.problem import UnboundedLikelihood
-from ..inference.profile import REACH
-from ..inference.profiler import MOST_POINTS, PROFILE_TOL, STRIDE, Profiler
+from ..inference.profile import MOST_SIGNED_ROOT
+from ..inference.profiler import MOST_POINTS, PROFILE_TOL, SIGNED_ROOT_STEP, Profiler
 from ..likelihood.objective import Evaluation
 from .search import SkewSearch
 
@@ -57,7 +57,7 @@ class SkewProfiler(Profiler):
     def _walk_nu(self, direction: int) -> Iterator[tuple[float, float, float]]:
         """Rows of the profile of `nu`, stepping in ``log(1 + 10 / nu)``: it is nearly quadratic in that, down to 0."""
         position, near, root_deviance = math.log1p(10 / self.estimate), self.best, 0.0
-        step = 2 * STRIDE / math.sqrt(self.likelihood.n)
+        step = 2 * SIGNED_ROOT_STEP / math.sqrt(self.likelihood.n)
         family = self.search.shape.family
         least = math.log1p(10 / family.MOST_NU)
         for _ in range(MOST_POINTS):
@@ -73,6 +73,8 @@ class SkewProfiler(Profiler):
             _, loglike, deviance = self._row(value, near)
             yield value, loglike, deviance
             previous, root_deviance = root_deviance, math.sqrt(abs(deviance))
-            if deviance > 0 and root_deviance > REACH:
+            if deviance > 0 and root_deviance > MOST_SIGNED_ROOT:
                 return
-            step *= min(2.0, max(0.5, STRIDE / max(abs(root_deviance - previous), 1e-3)))  # aim at a rise of STRIDE
+            step *= min(
+                2.0, max(0.5, SIGNED_ROOT_STEP / max(abs(root_deviance - previous), 1e-3))
+            )  # aim at a rise of STRIDE

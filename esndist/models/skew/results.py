@@ -83,7 +83,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
             return "this profile counts the penalty, so where lam is in truth large, such intervals cover too rarely."
         return None
 
-    def _regular(self, j: int) -> FitResults | None:
+    def _regular_fit(self, j: int) -> FitResults | None:
         """This fit or, if a free shape or other responses would upset the correction, response j's fit with no skew."""
         model = self.model
         if len(model._data.ynames) == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
@@ -105,7 +105,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return self
 
     @property
-    def _root_allowance(self) -> float:
+    def _signed_root_factor(self) -> float:
         """The factor on the critical signed root, since a free skew overfits a small sample. Simulation chose it."""
         return 1 + 0.2 * min(1.0, math.sqrt(100 / self.nobs)) if self.model._shape.lam is None else 1.0
 
@@ -139,7 +139,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         """The model's own notes on what its location and scale are."""
         raise NotImplementedError
 
-    def _own_notes(self) -> list[str]:
+    def _model_notes(self) -> list[str]:
         shape, log = self.model._shape, self.model._data.log
         lam = [] if shape.lam is None else shape.lam[: 1 if shape.is_symmetric else None]
         fixed = [f"lam = {', '.join(f'{value:g}' for value in lam)}"] if len(lam) else []

@@ -65,7 +65,7 @@ class SkewSearch(SkewLocalSearch, Search):
 
     def restarts(self, parameters: Any) -> list[Any]:
         """Starts with other skews at the same mean and covariance, and one with a very large free `nu` reduced."""
-        shape, moved = self.shape, self.movable(parameters)
+        shape, moved = self.shape, self.off_stationary_point(parameters)
         other_nu = [] if moved is parameters else [moved]
         if shape.lam is not None or not self.is_exact:
             return other_nu
@@ -87,7 +87,7 @@ class SkewSearch(SkewLocalSearch, Search):
         parameters, size = best.iterate.parameters, self.relative_lam(best)
         if self.shape.lam is None and size > 2:  # a large lam would hold the covariance where it starts
             parameters = parameters._replace(lam_chol=parameters.lam_chol * (2 / size))
-        return self.movable(parameters)
+        return self.off_stationary_point(parameters)
 
     def _boundary_maxima(self, findings: Findings) -> list[LocalMaximum]:
         """The highest point found at an infinite `lam`, if it is above the fit or close, and any maxima on the way.
@@ -111,7 +111,7 @@ class SkewSearch(SkewLocalSearch, Search):
                 continue
             objective = Objective.near(likelihood, self.with_lam(parameters, shape.steep_lam, direction), level)
             floor = best.value if best else fit.value - CLOSE * (not self.diverged(fit))
-            found, inward = boundary_profile(objective, objective.home, lam_coordinates, first_length, floor)
+            found, inward = boundary_profile(objective, objective.theta0, lam_coordinates, first_length, floor)
             if not tried and first_length < 4 * length:  # the maximum just inside the first length is the fit itself
                 inward = [path for path in inward if self.relative_lam(path) * shape.typical_lam > 2 * first_length]
             tried.append(direction)

@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from heavy_cases import given_exact, integral, simulated, slopes
 from mixed_cases import bounds, design, model_of, quietly, visits
 from model_cases import FIXTURES, mixed
 from numpy.testing import assert_allclose
 from scipy import stats
+from skew_t_cases import given_exact, integral, simulated, slopes
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from esndist import EST, CensoredESN

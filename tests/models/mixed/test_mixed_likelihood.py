@@ -137,7 +137,7 @@ def test_the_score_is_the_gradient_in_both_coordinates(q, lam, phi):
     likelihood, params = model._likelihood, params_of(q, [3.0, -1.0] if lam == "free" else None, phi)
     for coordinates in likelihood.reported, None:
         objective = Objective.near(likelihood, model._standard_parameters(params), 0, False, coordinates)
-        theta = objective.home + 0.003
+        theta = objective.theta0 + 0.003
         theta[3] *= -1 if coordinates is None else 1  # a pivot may be negative
         iterate = objective.at(theta)
         slopes = approx_fprime(theta, lambda theta, f=objective: f.at(theta).value, 1e-6, centered=True)
@@ -165,7 +165,7 @@ def test_em_never_descends(seed, case, penalised, nested):
     search = LocalSearch(model._problem, Options("em-only", 10, 1e-6, None))
     parameters = model._standard_parameters(params_of(q, 1.0 if lam == "free" else None, phi))
     objective = Objective.near(model._likelihood, parameters, 2, penalised)
-    iterates = [objective.at(objective.home)]
+    iterates = [objective.at(objective.theta0)]
     for _ in range(6):
         iterates.append(objective.at(search.update(objective, iterates[-1])))
     gains = np.diff([iterate.value for iterate in iterates])

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from heavy_cases import log_density, simulated, slopes
 from mixed_cases import model_of, quietly, visits
 from model_cases import mixed, public
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from skew_t_cases import log_density, simulated, slopes
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from esndist import CensoredESN, CensoredMixedESN

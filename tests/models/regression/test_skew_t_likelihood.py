@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from heavy_cases import integral, log_density, row_loglike, simulated, slopes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mixed_cases import COV, bounds, design, model_of, params_of, selection_form, visits
 from model_cases import mixed
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from skew_t_cases import integral, log_density, row_loglike, simulated, slopes
 
 from esndist import EST, CensoredESN
 from esndist.models.regression.e_step import interpolation

@@ -126,10 +126,10 @@ def logged_twice(ynames: Sequence[str]) -> Iterator[str]:
 def reversed_mask(y: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
     """Warn if the unflagged values are few and low, like detection limits, and the flagged ones are varied."""
     y = y if side == "left" else -y
-    marked, unmarked = y[flagged & np.isfinite(y)], y[~flagged & np.isfinite(y)]
-    if len(marked) < 5 or len(unmarked) < 5 or np.median(unmarked) >= np.median(marked):
+    scatter_by_censoring, unmarked = y[flagged & np.isfinite(y)], y[~flagged & np.isfinite(y)]
+    if len(scatter_by_censoring) < 5 or len(unmarked) < 5 or np.median(unmarked) >= np.median(scatter_by_censoring):
         return
-    if (levels := len(np.unique(unmarked))) <= len(unmarked) / 3 and len(np.unique(marked)) > 2 * levels:
+    if (levels := len(np.unique(unmarked))) <= len(unmarked) / 3 and len(np.unique(scatter_by_censoring)) > 2 * levels:
         yield (
             f"{side}_censored may be reversed: the {len(unmarked)} values of {name!r} that it calls exact take only "
             f"{levels} value(s), as limits do. It must be true where a value is censored."

@@ -52,7 +52,8 @@ class Block(NamedTuple):
         self, near: RegressionParameters, selects: bool, level: int, for_curvature: bool
     ) -> Callable[[RegressionParameters, Covariances], RowMoments]:
         """The block's E-step as a smooth function of the parameters, at its most accurate near these."""
-        inputs = self.rescaled(near.gamma).inputs(near, selects)
+        has_fixed_nodes = for_curvature or self.integrator.levels > 1  # adaptive rules need no plan
+        inputs = self.rescaled(near.gamma).inputs(near, selects) if has_fixed_nodes else None
         integrate = MixtureIntegrator(self.integrator).planned(inputs, near.mixing, level, for_curvature)
         if len(near.lam_chol) == 1 and not near.mixing.is_constant:
             integrate = partial(interpolated, integrate)

@@ -32,8 +32,8 @@ class QuadratureRows(RowIntegrator):
         return self.measured
 
     def measured(self, inputs: RowInputs) -> RowIntegrals:
-        chol, lam_chol = triangular_form(inputs.sigma_root[self.order], inputs.lam_chol)
-        residuals = inputs.residuals[self.order]
+        chol, lam_chol = triangular_form(inputs.sigma_root.take(self.order, axis=0), inputs.lam_chol)
+        residuals = inputs.residuals.take(self.order, axis=0)
         loglikes, mean, cov, error = latent_moments(chol, lam_chol, inputs.tau, residuals, inputs.a, inputs.b)
         w = np.empty((len(lam_chol) + 2, len(loglikes)))
         w[:-2], w[-2], w[-1] = inputs.residuals, 0.0, 1.0

@@ -35,7 +35,7 @@ class LinearTruncation:
     @lazy
     def _loadings(self) -> tuple[Array, Array]:
         """The loadings of the standardised X, A X and T on z, e and the jitters; then the scales of A X."""
-        params, p, jitter = self.params, self.p, self.constraints.blur
+        params, p, jitter = self.params, self.p, self.constraints.jitter
         rows = np.zeros((p + len(jitter) + 1, p + 1 + np.count_nonzero(jitter)))
         rows[:p, :p], rows[p:-1, :p] = params.chol[0], (self.constraints.matrix * params.scale) @ params.chol[0]
         rows[p:-1, p + 1 :] = np.diag(jitter * np.linalg.norm(rows[p:-1], axis=1))[:, jitter > 0]
@@ -47,7 +47,7 @@ class LinearTruncation:
     def of_ax(self) -> Truncation:
         (rows, scale), params, constraints = self._loadings, self.params, self.constraints
         factor = triangular(rows[None, self.p :])
-        factor[:, -1] *= params.stretch()
+        factor[:, -1] *= params.selection_sd()
         params = Parameters.of_factor(params.loc @ constraints.matrix.T, scale[None], factor, params.tau)
         return Truncation(params, constraints.lower, constraints.upper, self.tol)
 
@@ -84,7 +84,7 @@ class LinearTruncation:
         boxes[:, :d], boxes[:, d], boxes[:, d + 1] = rows @ rows.T, -np.inf, np.inf
         limits = np.stack([self.constraints.lower, self.constraints.upper], axis=1)
         boxes[:, d:, p:-1] = (limits - params.loc[:, None]) / params.scale
-        boxes[:, d, -1] = -self.params.tau / self.params.stretch() if self.params.lam_chol.any() else -np.inf
+        boxes[:, d, -1] = -self.params.tau / self.params.selection_sd() if self.params.lam_chol.any() else -np.inf
         faces = int(np.prod(1 + np.isfinite(boxes[:, d:]).sum(axis=1), axis=1).max(initial=1))
         return FastPath.of_boxes(boxes, p, faces, self.tol)
 
@@ -119,14 +119,14 @@ class LinearTruncation:
         return np.asarray(((ax >= lower) & (ax <= upper)).all(axis=-1))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
-        value, mass = Truncation.whole(self.params, self.tol).log_density(rows, x).value, self._log_mass
+        value, mass = Truncation.untruncated(self.params, self.tol).log_density(rows, x).value, self._log_mass
         value = np.where(self._inside(rows, x), value - shared_or(mass.value, rows), -np.inf)
         return Estimate(value, np.where(np.isnan(value), np.inf, shared_or(mass.error, rows)))
 
     def draw(self, count: int, random: Random) -> tuple[Array, float]:
         """Exact draws: the soft constraints are moved outwards, and the few draws that miss the region are redrawn."""
         box, (slope, noise) = self.of_ax.box(), self._regression
-        margin = _MARGIN * np.append(self.constraints.blur, 0.0)
+        margin = _MARGIN * np.append(self.constraints.jitter, 0.0)
         box.limits[:, [LOWER, UPPER, WIDTH]] += np.outer([-1, 1, 2], margin)
         centred = centre(box)
         origin = Point(self.params.loc, self._origin(centred.mode))

@@ -36,20 +36,22 @@ def integral(lower, upper, mu, sigma, lam, tau, nu, weight=lambda y: 1.0):
     return float(total)
 
 
-def given_exact(law, lower, upper, tol=None):
+def given_exact(distribution, lower, upper, tol=None):
     """By the frozen classes: the log density of a row's exact values, and the truncated distribution of the rest."""
     exact, log_pdf = np.flatnonzero(lower == upper), 0.0
     if len(exact):
-        log_pdf = float(law.marginal(exact).logpdf(lower[exact]))
+        log_pdf = float(distribution.marginal(exact).logpdf(lower[exact]))
         if len(exact) == len(lower):
             return log_pdf, None
-        law = law.conditional(exact, lower[exact])
+        distribution = distribution.conditional(exact, lower[exact])
     a, b = np.delete(lower, exact), np.delete(upper, exact)
-    return log_pdf, TEST(law.mu, law.Sigma, law.lam, law.tau, a, b, nu=law.nu, tol=tol)
+    return log_pdf, TEST(
+        distribution.mu, distribution.Sigma, distribution.lam, distribution.tau, a, b, nu=distribution.nu, tol=tol
+    )
 
 
-def row_loglike(law, lower, upper, tol=None):
-    log_pdf, rest = given_exact(law, lower, upper, tol)
+def row_loglike(distribution, lower, upper, tol=None):
+    log_pdf, rest = given_exact(distribution, lower, upper, tol)
     return log_pdf + (0.0 if rest is None else float(rest.log_mass()))
 
 
