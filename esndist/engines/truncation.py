@@ -185,4 +185,4 @@ class Truncation:
 
 def owners_of(n: int, rows: Rows, count: int) -> Ints:
     """The distribution, of a batch of n, to which each of ``count`` points belongs."""
-    return np.broadcast_to(shared_or(np.arange(n), rows), count)
+    return np.zeros(count, np.int64) if n == 1 else np.broadcast_to(np.arange(n)[rows], count)

@@ -21,7 +21,7 @@ _TABLE_ERROR = 2e-14  # the relative error that a table may add
 
 def _reflected(box: Box, signs: Array) -> Box:
     """The box of ``signs * y``, one row for each sign."""
-    factor, limits = (np.array(np.broadcast_to(part, (len(signs), *part.shape[1:]))) for part in box)
+    factor, limits = (part.repeat(len(signs) // len(part), axis=0) for part in box)  # each has one row, or all
     factor[:, 1, 0] *= signs
     limits[:, TILT, 0] *= signs
     ends = limits[:, [LOWER, UPPER], 0]

@@ -17,7 +17,7 @@ MIXED = ("random intercept", "random slope", "serial errors")
 LIMITS = ("left", "right", "both sides", "two laboratories")
 CENSORING = (*LIMITS, "intervals", "none")
 
-# A small sample rightly draws cautions. A RuntimeWarning or an AccuracyWarning remains an error.
+# A small sample rightly draws warnings. A RuntimeWarning or an AccuracyWarning remains an error.
 allow_cautions = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning",
     "ignore::statsmodels.tools.sm_exceptions.ValueWarning",

@@ -22,11 +22,12 @@ _LEAST_TOL = 1e-6  # the tightest tolerance of a scale mixture's result, which i
 _NODES_A_PIECE = 100_000
 
 
-def _tilted(normal: Truncation, j: int, t: Array) -> tuple[Truncation, Array]:
-    """The distributions tilted by ``exp(t x_j)``, and the log of the normal moment generating function."""
+def _tilted(normal: Truncation, j: Ints, t: Array) -> tuple[Truncation, Array]:
+    """Each distribution tilted by its own ``exp(t x_j)``, and the log of the normal moment generating function."""
     params = normal.params
-    chol, k = params.chol[0], t * params.scale[:, j]  # k is the tilt of the standardised coordinate
-    loc = params.scale * np.outer(k, chol @ chol[j])
+    chol = params.chol[0]
+    k = t * params.scale[np.arange(len(j)) % len(params.scale), j]  # the tilt of the standardised coordinate
+    loc = params.scale * (k[:, None] * (chol[j] @ chol.T))
     tilted = params._replace(loc=loc, tau=params.tau + k * (chol[j] @ params.lam_chol[0]))
     return Truncation(tilted, normal.a, normal.b, normal.tol, normal.sigma_lam), k * k / 2
 
@@ -44,7 +45,8 @@ def _mixture_log_mgf(engine: ScaleMixture, j: int, t: Array) -> Estimate:
     def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
         """Below the least log W, the integral given W is continued as the power of W that it tends to."""
         kept = np.maximum(u, least[rows, None])
-        tilted, log_normal = _tilted(engine.given(kept, engine.tol, rows).normal, j, t[rows].repeat(u.shape[1]))
+        normal = engine.given(kept, engine.tol, rows).normal
+        tilted, log_normal = _tilted(normal, np.full(u.size, j), t[rows].repeat(u.shape[1]))
         logs, errors = (part.reshape(u.shape) for part in tilted.joint_log_mass())
         logs = logs + log_normal.reshape(u.shape) + (region.decay[rows, None] - nu) * (u - kept) / 2
         errors = errors + (u < kept) * np.exp(np.minimum(kept / 2 + region.log_extent[rows, None], 0.0))
@@ -66,15 +68,15 @@ def log_mgf(engine: Truncation | ScaleMixture, t: Array, given_box: bool) -> tup
 
     With `given_box` it is the conditional expectation. A scale mixture's is infinite where X has no upper limit.
     """
+    if isinstance(engine, Truncation):  # one batch has the tilt of each coordinate, and then if needed a tilt of 0
+        (n, p), tilts = t.shape, np.append(t.T, np.zeros(len(t) * given_box))
+        coordinate, row = np.divmod(np.arange(len(tilts)), n)
+        tilted, log_normal = _tilted(engine.take(row), coordinate % p, tilts)
+        value, error = tilted.log_mass()
+        value = (value + log_normal + log_ndtr(tilted.params.tau / engine.params.selection_sd())).reshape(-1, n)
+        log_total = value[p] if given_box else log_ndtr(engine.params.tau / engine.params.selection_sd())
+        return Estimate((value[:p] - log_total).T, error), engine.tol
     result = Estimate(np.full(t.shape, np.inf), np.zeros(t.shape))
-    if isinstance(engine, Truncation):
-        for j in range(engine.p):
-            tilted, log_normal = _tilted(engine, j, t[:, j])
-            value, result.error[:, j] = tilted.log_mass()
-            after, before = (log_ndtr(part.params.tau / engine.params.selection_sd()) for part in (tilted, engine))
-            result.value[:, j] = value + log_normal + after - before  # the tilt changes the probability of selection
-        mass, error = engine.log_mass() if given_box else np.zeros((2, 1))
-        return Estimate(result.value - mass[:, None], np.maximum(result.error, error[:, None])), engine.tol
     tol = engine.tol if given_box else 1e-11
     engine = ScaleMixture(Truncation(engine.params, engine.a, engine.b, tol), engine.mixing)
     for j in range(engine.p):

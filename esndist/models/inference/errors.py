@@ -9,8 +9,11 @@ from scipy.special import log_ndtr
 
 from ...distributions.est import EST
 from ...distributions.frozen import warn_unless
-from ...distributions.truncated_est import TEST
+from ...engines.choice import default_tolerance
+from ...engines.parameters import Parameters
+from ...engines.scale_mixture.engine import ScaleMixture, with_tails
 from ...engines.scale_mixture.tilting import log_mgf
+from ...engines.truncation import Truncation
 from ...gaussian.special import LOG_SQRT_2PI
 from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Mask
@@ -32,9 +35,9 @@ def check_arithmetic_mean(mixing: ScaleVariable, upper: Array | None) -> None:
         )
 
 
-def checked_log_mgf(truncated: TEST, t: Array, given_box: bool) -> Array:
+def checked_log_mgf(engine: Truncation | ScaleMixture, t: Array, given_box: bool) -> Array:
     """The log moment generating function of a truncated distribution, with a warning if it misses its tolerance."""
-    (value, error), tol = log_mgf(truncated._engine, t, given_box)
+    (value, error), tol = log_mgf(engine, t, given_box)
     warn_unless(error, tol, "the log of an arithmetic mean")
     return value
 
@@ -112,4 +115,7 @@ class SkewError:
         if a is None or b is None:  # the ESN's density times exp(t x) is a multiple of ESN(t, 1, lam, tau + lam t)
             tilted = (self.tau + self.lam * t) / self._norm
             return np.asarray(t * t / 2 + log_ndtr(tilted) - log_ndtr(self.tau / self._norm))
-        return checked_log_mgf(self._frozen.truncate(a, b), t[:, None], False)[:, 0] if len(t) else t
+        one, lam = np.ones((1, 1)), np.array([self.lam])
+        params = Parameters(np.zeros((len(t), 1)), one, one[None], lam[None], np.full(len(t), self.tau))
+        normal = Truncation(params, a[:, None], b[:, None], default_tolerance(1), (one, lam) if len(t) == 1 else None)
+        return checked_log_mgf(with_tails(normal, self.mixing), t[:, None], False)[:, 0] if len(t) else t

@@ -74,7 +74,7 @@ class Objective:
         return self.coordinates.scales(theta)
 
     def renewed(self, iterate: Evaluation) -> Renewal[Evaluation] | None:
-        """A new objective if `iterate` is too far from `theta0` for these coordinates or these nodes; otherwise None."""
+        """A new objective if `iterate` is too far from `theta0` for these coordinates or nodes; otherwise None."""
         if self.coordinates.is_stale(iterate.theta):
             objective = Objective.near(self.likelihood, iterate.parameters, self.level, self.penalised)
             moved = objective.at(objective.theta0)

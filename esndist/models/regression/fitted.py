@@ -47,7 +47,7 @@ class FittedResponses:
         return self._filled(lambda error, scale: scale * error.mean())
 
     def log_arithmetic_means(self) -> Array:
-        return self._filled(lambda error, scale: checked_log_mgf(error, scale, True))
+        return self._filled(lambda error, scale: checked_log_mgf(error._engine, scale, True))
 
     def _given(self, exact: Mask, lower: Array, upper: Array) -> Iterator[tuple[Rows, Array, Array, TEST]]:
         """The unknown cells' errors given the `exact` ones, ``mu + spread * X``: yields rows, mu, spread and X."""

@@ -39,7 +39,7 @@ def test_a_mean_that_misses_its_tolerance_warns(monkeypatch):
     with pytest.warns(AccuracyWarning, match="arithmetic mean"):
         SkewError(1.0, 0.0, StudentScale(2.0)).log_mgf(t[0], a[0], b[0])
     with pytest.warns(AccuracyWarning, match="arithmetic mean"):
-        checked_log_mgf(TEST(0.0, t, 1.0, 0.0, a, b, nu=3.0), t, given_box=True)
+        checked_log_mgf(TEST(0.0, t, 1.0, 0.0, a, b, nu=3.0)._engine, t, given_box=True)
 
 
 def test_a_far_quantile_of_students_t():

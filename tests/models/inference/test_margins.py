@@ -64,3 +64,11 @@ def test_atexog_and_count(tobit, frame):
     found, slopes = results.get_margeff(count=True).margeff, results.get_margeff().margeff
     assert_allclose(found, [(up - down).mean() / 2, slopes[1]], rtol=1e-10)
     assert found[0] != pytest.approx(slopes[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("by", ["column", "variable"])
+def test_a_mean_that_does_not_exist_has_no_marginal_effect(by):
+    x = np.arange(12.0)
+    results = CensoredESN.from_formula("y ~ x", {"x": x, "y": x + np.sin(7 * x * x)}, lam=0, nu=0.9).fit()
+    with pytest.raises(ValueError, match="mean does not exist"):
+        results.get_margeff(which="mean", by=by)

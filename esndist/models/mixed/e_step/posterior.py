@@ -59,18 +59,22 @@ def log_tilted(
     loadings, and r by t times the correlations. If W varies, each row that has a t must have an upper bound. The tilt
     can move the mass to a W small enough to reach that bound, so the rule goes down that far.
     """
+
+    def log_integrals(groups: GroupIntegrator, given: GroupInputs, tilts: Array) -> Array:
+        owners, shift = groups.pattern.owners, tilts[:, None] * inputs.loadings[chosen[groups.repeats]]
+        moved = np.einsum("ti,ti->t", given.loadings, shift[owners]) + tilts[owners] * correlations[groups.source]
+        tilted = given._replace(residuals=given.residuals - moved, taus=given.taus + shift @ given.lam_chol)
+        return np.asarray(groups.measured(tilted).loglikes + (tilts * tilts + (shift**2).sum(axis=1)) / 2)
+
+    if mixing.is_constant:
+        return log_integrals(integrator, inputs, t)
     reach = np.minimum(t * np.where(t > 0, np.maximum((inputs.residuals + inputs.upper)[chosen], 0.0), 0.0), 700.0)
     nodes = MixtureIntegrator(integrator).nodes(inputs, mixing, reach + 3)
     kept = t[nodes.owners] / nodes.sqrt_w < _STEEPEST
     owners, sqrt_w = nodes.owners[kept], nodes.sqrt_w[kept]
     copies = integrator.repeated(owners)
-    given, tilts, groups = copies.scaled(inputs, sqrt_w), t[owners] / sqrt_w, copies.pattern.owners
-    shift = tilts[:, None] * inputs.loadings[chosen[owners]]
-    moved = np.einsum("ti,ti->t", given.loadings, shift[groups]) + tilts[groups] * correlations[copies.source]
-    tilted = given._replace(residuals=given.residuals - moved, taus=given.taus + shift @ given.lam_chol)
-    gain = (tilts * tilts + (shift**2).sum(axis=1)) / 2 + copies.pattern.n_exact * (nodes.u[kept] / 2)
-    logs = np.full(len(nodes.u), -np.inf)
-    logs[kept] = copies.measured(tilted).loglikes + gain
+    logs, log_jacobians = np.full(len(nodes.u), -np.inf), copies.pattern.n_exact * (nodes.u[kept] / 2)
+    logs[kept] = log_integrals(copies, copies.scaled(inputs, sqrt_w), t[owners] / sqrt_w) + log_jacobians
     return nodes.weighed(logs)[0]
 
 
