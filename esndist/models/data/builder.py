@@ -16,12 +16,15 @@ from .checks.user_warnings import warn_user
 from .dataset import Data
 from .row_terms import GROUP_TERMS, ROW_TERMS, invalid_rows, read_row_term
 from .tables.arrays import NoRowsLeft, check_has_values, check_responses, column_names, shared_index, table
+from .tables.conversion import all_as_pandas
 
 _TERMS = ROW_TERMS + GROUP_TERMS
 _MOST_ROWS = 20  # the most rows that a message lists
 
 
-def listed_rows(labels: list[Any]) -> str:
+def listed_rows(positions: Any, index: Any) -> str:
+    """The phrase "rows 3, 7" for the rows at `positions`, by their labels in `index` unless that is None."""
+    labels = (np.asarray(positions) if index is None else index[positions]).tolist()
     more = f" and {len(labels) - _MOST_ROWS} more" * (len(labels) > _MOST_ROWS)
     return f"row{'s' * (len(labels) > 1)} {', '.join(map(repr, labels[:_MOST_ROWS]))}{more}"
 
@@ -37,18 +40,13 @@ class FormulaContext(NamedTuple):
 
 
 class Builder:
-    """Checks n rows of p responses and builds their `Data`. `others` holds the other arguments that may have rows."""
+    """Checks n rows and builds their `Data`. `given` holds the p responses, under `name`, and the other arguments."""
 
     def __init__(
-        self,
-        name: str,
-        response: Any,
-        exog: Any,
-        others: dict[str, Any],
-        missing: str,
-        log: Any,
-        context: FormulaContext | None = None,
+        self, name: str, given: dict[str, Any], missing: str, log: Any, context: FormulaContext | None
     ) -> None:
+        self.given = others = all_as_pandas(given)
+        response, exog = others.pop(name), others.pop("exog")
         if missing not in ("raise", "drop", "none"):
             raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
         self.drop, self.log = missing == "drop", as_bool(log, "log")
@@ -88,8 +86,7 @@ class Builder:
         blank = ", ".join(str(label) for label, column in columns if np.asarray(pd.isna(column))[incomplete].any())
         self.leave_out(incomplete, "exog has missing values", "a missing covariate" + f" ({blank})" * bool(blank))
         self.refuse(np.isinf(self.exog), "exog is infinite", by_response=False)
-        given_terms = [key for key in _TERMS if others.get(key) is not None]
-        self.terms: dict[str, Any] = {key: self._term(others[key], key) for key in given_terms}
+        self.terms = {key: self._term(others[key], key) for key in _TERMS if others.get(key) is not None}
         width = self.terms["exog_scale"].shape[1] if "exog_scale" in self.terms else 0
         self.scale_names = tuple(column_names(others.get("exog_scale")) or (f"z{j + 1}" for j in range(width)))
 
@@ -105,15 +102,12 @@ class Builder:
         self.refuse(invalid[:, None], problem, by_response=False)
         return array
 
-    def _listed(self, positions: list[int]) -> str:
-        return listed_rows(positions if self.index is None else self.index[positions].tolist())
-
     def _check_positive(self, upper: np.ndarray) -> None:
         """Refuse the cells whose upper bound has no logarithm, and name their rows."""
         places = []
         for name, column in zip(self.ynames, upper.T, strict=True):
             if rows := np.flatnonzero((column <= 0) & self.kept).tolist():
-                places.append(f"{name!r} is zero or negative in {self._listed(rows)}")
+                places.append(f"{name!r} is zero or negative in {listed_rows(rows, self.index)}")
         if places:
             raise ValueError(
                 f"log=True needs positive values and limits, but {'; '.join(places)}. If those are non-detects, give "
@@ -123,10 +117,8 @@ class Builder:
     def leave_out(self, rows: np.ndarray, problem: str, reason: str) -> None:
         """Drop the masked `rows` and record the `reason`; unless ``missing="drop"``, raise the `problem` instead."""
         if rows.any() and not self.drop:
-            raise MissingDataError(
-                f"{problem} in {rows.sum()} row(s), first in {self._listed([int(rows.argmax())])}. "
-                "Pass missing='drop' to leave such rows out."
-            )
+            where = f"in {rows.sum()} row(s), first in {listed_rows([rows.argmax()], self.index)}"
+            raise MissingDataError(f"{problem} {where}. Pass missing='drop' to leave such rows out.")
         if count := (rows & self.kept).sum():
             self.reasons.append(f"{count} with {reason}")
         self.kept &= ~rows
@@ -136,7 +128,7 @@ class Builder:
         if not (cells.any() and (cells := cells & self.kept[:, None]).any()):
             return []
         row, column = np.argwhere(cells)[0]
-        where = self._listed([int(row)]) + (f" of {self.ynames[column]!r}" if by_response else "")
+        where = listed_rows([row], self.index) + (f" of {self.ynames[column]!r}" if by_response else "")
         return [f"{problem} in {cells.sum()} cell(s), first in {where}. {remedy}".strip()]
 
     def refuse(self, cells: np.ndarray, problem: str, remedy: str = "", by_response: bool = True) -> None:
@@ -172,12 +164,10 @@ class Builder:
         columns += [Column(f"value of {name!r}", np.asarray(column, float), False) for name, column in numeric.items()]
         is_fitted = self.kept & (np.isfinite(values) | censored).any(axis=1)
         if found := {row: why for row, why in summary_rows(columns, self.table).items() if is_fitted[row]}:
-            first = next(iter(found))
-            message = (
-                f"{self._listed(list(found))} may sum up other rows, but will be fitted as data. In "
-                f"{self._listed([first])}, {found[first]}. Remove any row of totals or means from the table."
-            )
-            self.warn([message])
+            rows = list(found)
+            problem = f"{listed_rows(rows, self.index)} may sum up other rows, but will be fitted as data"
+            evidence = f"In {listed_rows(rows[:1], self.index)}, {found[rows[0]]}"
+            self.warn([f"{problem}. {evidence}. Remove any row of totals or means from the table."])
 
     def build(self, lower: np.ndarray, upper: np.ndarray, left: np.ndarray, right: np.ndarray) -> Data:
         if self.log:
@@ -199,5 +189,4 @@ def _default_names(exog: np.ndarray) -> list[str]:
     is_constant = np.fmax.reduce(exog, initial=-np.inf) == np.fmin.reduce(exog, initial=np.inf)
     if is_constant.any():
         names.insert(int(is_constant.argmax()), "const")
-        names.pop()
-    return names
+    return names[: exog.shape[1]]

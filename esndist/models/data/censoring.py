@@ -60,9 +60,7 @@ def censored_like(data: Data, latent: np.ndarray, rng: Random) -> Data:
     left, right = limits(data, rng)
     lower, upper = latent.copy(), latent.copy()
     for j in np.flatnonzero(kinds["interval"].any(axis=0)):
-        lower[:, j], upper[:, j] = _as_intervals(
-            data.lower[:, j], data.upper[:, j], kinds["interval"][:, j], latent[:, j]
-        )
+        lower[:, j], upper[:, j] = _as_intervals(data.lower[:, j], data.upper[:, j], latent[:, j])
     below, above = latent <= left, latent >= right
     lower = np.where(below, -np.inf, np.where(above, right, np.maximum(lower, left)))
     upper = np.where(above, np.inf, np.where(below, left, np.minimum(upper, right)))
@@ -70,14 +68,13 @@ def censored_like(data: Data, latent: np.ndarray, rng: Random) -> Data:
     return replace(data, lower=open_at_zero(lower, upper, data.log), upper=upper, left=left, right=right)
 
 
-def _as_intervals(
-    lower: np.ndarray, upper: np.ndarray, interval: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Intervals for the new values `y` of one response.
+def _as_intervals(lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Intervals for the new values `y` of one response, whose recorded bounds are `lower` and `upper`.
 
     If the recorded intervals are classes that no other cell cuts into, they serve every row. Otherwise a
     row that had an interval gets one of the same width.
     """
+    interval = np.isfinite(lower) & np.isfinite(upper) & (lower != upper)
     starts, stops = np.unique(np.column_stack([lower, upper])[interval], axis=0).T
     exact = lower[lower == upper]
 

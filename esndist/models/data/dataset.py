@@ -101,25 +101,16 @@ class Data:
 
     def of(self, j: int) -> "Data":
         """The data set with response j alone."""
-        cells = {name: getattr(self, name) for name in ("lower", "upper", "left", "right", "offset")}
-        own: dict[str, Any] = {name: table[:, [j]] for name, table in cells.items() if table is not None}
+        names = "lower", "upper", "left", "right", "offset"
+        own = {name: cells[:, [j]] for name in names if (cells := getattr(self, name)) is not None}
         return replace(self, ynames=[self.ynames[j]], **own)
 
     def take(self, rows: np.ndarray) -> "Data":
         """The data set of the rows that `rows` selects, by position or by mask. Its `kept` is all true."""
-        lower = self.lower[rows]
-        terms = {name: getattr(self, name) for name in (*ROW_TERMS, *GROUP_TERMS, "groups")}
-        return replace(
-            self,
-            lower=lower,
-            upper=self.upper[rows],
-            left=self.left[rows] if len(self.left) > 1 else self.left,
-            right=self.right[rows] if len(self.right) > 1 else self.right,
-            exog=self.exog[rows],
-            index=None if self.index is None else self.index[rows],
-            kept=np.ones(len(lower), dtype=bool),
-            **{name: term[rows] for name, term in terms.items() if term is not None},
-        )
+        names = ["lower", "upper", "exog", "index", "groups", *ROW_TERMS, *GROUP_TERMS]
+        names += [side for side in ("left", "right") if len(getattr(self, side)) > 1]
+        taken = {name: values[rows] for name in names if (values := getattr(self, name)) is not None}
+        return replace(self, kept=np.ones(len(taken["lower"]), dtype=bool), **taken)
 
 
 def check_informative(data: Data, n_shape: int) -> None:
@@ -129,11 +120,9 @@ def check_informative(data: Data, n_shape: int) -> None:
     kinds, p, n = data.kinds(), len(data.ynames), data.total(np.ones(len(data.lower)))
     needed = data.exog.shape[1] + p + n_shape + len(data.scale_names)
     if n < needed:
-        raise ValueError(
-            f"too few rows: this model needs at least {needed}, and there are {n}"
-            + " by their freq_weights" * (data.freq_weights is not None)
-            + (f" after {dropped} with missing values were dropped." if dropped else ".")
-        )
+        weighted = "" if data.freq_weights is None else " by their freq_weights"
+        after = f" after {dropped} with missing values were dropped" if dropped else ""
+        raise ValueError(f"too few rows: this model needs at least {needed}, and there are {n}{weighted}{after}.")
     present = (~kinds["missing"]).astype(float)
     together = present.T @ present  # the number of rows that have both of two responses
     for j, name in enumerate(data.ynames):

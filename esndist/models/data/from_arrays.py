@@ -10,7 +10,6 @@ from .checks import input_checks
 from .dataset import Data
 from .laboratory.flags import Flags, holds_flags, read_flags
 from .tables.arrays import per_cell, table
-from .tables.conversion import all_as_pandas
 from .units import open_at_zero
 
 
@@ -18,10 +17,8 @@ def from_limits(
     endog: Any, exog: Any, given: dict[str, Any], missing: str, log: Any = False, context: FormulaContext | None = None
 ) -> Data:
     """Build a `Data` from values. `given` holds `left`, `right`, `left_censored`, `right_censored` and row terms."""
-    endog, exog, *others = all_as_pandas(endog, exog, *given.values())
-    given = dict(zip(given, others, strict=True))
-    builder = Builder("endog", endog, exog, given, missing, log, context)
-    y, masks = builder.response, _read_masks(builder, given)
+    builder = Builder("endog", {"endog": endog, "exog": exog, **given}, missing, log, context)
+    y, masks = builder.response, _read_masks(builder)
     between = np.zeros(y.shape, dtype=bool)  # the interval-censored cells
     if context and context.bounds:
         between = _merge_bounds(builder, masks, *context.bounds)
@@ -35,8 +32,8 @@ def from_limits(
         if source is not None and (count := (~column & ~np.isnan(source) & builder.kept).sum()):
             builder.warn([f"{name} is NaN in {count} row(s) that have a value. They count as missing, not censored."])
     builder.leave_out(~present.any(axis=1), "endog has no response", "no response")
-    left, below = _censor_one_side(builder, "left", given, masks["left"], flagged)
-    right, above = _censor_one_side(builder, "right", given, masks["right"], flagged)
+    left, below = _censor_one_side(builder, "left", masks["left"], flagged)
+    right, above = _censor_one_side(builder, "right", masks["right"], flagged)
     crossed = "left is not below right"
     if given["left_censored"] is not None or given["right_censored"] is not None:
         crossed = "a value is censored both on the left and on the right"
@@ -73,35 +70,27 @@ def _check_order(builder: Builder, lower: np.ndarray, upper: np.ndarray) -> None
     builder.refuse((lower == upper) & np.isinf(lower), "lower and upper are the same infinity")
 
 
-def _read_masks(builder: Builder, given: dict[str, Any]) -> dict[str, Flags]:
-    y, masks = builder.response, {}
-    none = np.zeros(y.shape, dtype=bool)
-    no_flags = Flags(none, none, none, none, np.zeros(y.shape[1], dtype=bool), none)
-    for side in ("left", "right"):
-        mask = given[f"{side}_censored"]
-        masks[side] = no_flags if mask is None else read_flags(mask, side, *y.shape)
+def _read_masks(builder: Builder) -> dict[str, Flags]:
+    y = builder.response
+    masks = {side: read_flags(builder.given[f"{side}_censored"], side, *y.shape) for side in ("left", "right")}
     for side, other in (("left", "right"), ("right", "left")):
         flags, name = masks[side], f"{side}_censored"
         unreadable = flags.unreadable & builder.kept[:, None]
         if unreadable.any():  # a missing value may have a blank flag
             unreadable &= ~(np.isnan(y) & (pd.isna(flags.cells) | (np.char.strip(flags.cells.astype(str)) == "")))
         if unreadable.any():
-            builder.refuse(
-                unreadable,
-                f"{name} is neither true nor false, but such as {flags.cells[unreadable].tolist()[0]!r},",
-                "It reads True and False, 1 and 0, Yes and No, or among blanks <, > and the qualifiers U, UJ, J, E and "
-                "R. Make a mask of any other codes with column.isin([...]).",
-            )
+            problem = f"{name} is neither true nor false, but such as {flags.cells[unreadable].tolist()[0]!r},"
+            known = "True and False, 1 and 0, Yes and No, or among blanks <, > and the qualifiers U, UJ, J, E and R"
+            remedy = f"It reads {known}. Make a mask of any other codes with column.isin([...])."
+            builder.refuse(unreadable, problem, remedy)
         problem = f"{name} marks a value as censored on the {other}"
         builder.refuse(flags.opposite & ~masks[other].flagged, problem, f"Pass that column as {other}_censored too.")
     return masks
 
 
-def _censor_one_side(
-    builder: Builder, side: str, given: dict[str, Any], flags: Flags, any_flag: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _censor_one_side(builder: Builder, side: str, flags: Flags, any_flag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The detection limits on the left or right `side`, and a mask of the cells that are censored on that side."""
-    y, limit, name = builder.response, given[side], f"{side}_censored"
+    y, limit, name = builder.response, builder.given[side], f"{side}_censored"
     n, p = y.shape
     sign = 1.0 if side == "left" else -1.0
     if limit is None:
@@ -118,7 +107,7 @@ def _censor_one_side(
     tied, kept = np.zeros((n, p), dtype=bool), builder.kept
     for j, (response, source) in enumerate(zip(builder.ynames, builder.sources, strict=True)):
         values, own_limits = y[kept, j], np.broadcast_to(limits[:, j], n)[kept]
-        if flags.has_mask[j] and given[name] is not None:
+        if flags.has_mask[j] and builder.given[name] is not None:
             builder.warn(input_checks.reversed_mask(values, flags.flagged[kept, j], side, response))
         if limit is not None:
             tied[kept, j] = input_checks.ties(values, own_limits)
@@ -135,11 +124,8 @@ def _censor_one_side(
     if not flags.has_mask.any():
         return limits, censored
     blank = flags.flagged & np.isnan(y)
-    builder.refuse(
-        blank & ~np.isfinite(limits),
-        f"{name} is true but endog is NaN",
-        f"A censored value is not missing: put its limit in endog, or pass it as {side}.",
-    )
+    remedy = f"A censored value is not missing: put its limit in endog, or pass it as {side}."
+    builder.refuse(blank & ~np.isfinite(limits), f"{name} is true but endog is NaN", remedy)
     problem = f"endog is beyond its limit in {side}, although {name} is false,"
     unflagged = beyond & flags.has_mask & ~any_flag
     builder.warn(builder.describe(unflagged, problem, "Such values are censored at the limit."))
@@ -148,10 +134,8 @@ def _censor_one_side(
 
 def from_intervals(lower: Any, upper: Any, exog: Any, missing: str, log: Any = False, **terms: Any) -> Data:
     """Build a `Data` from the bounds of each cell. `terms` holds any row terms."""
-    lower, upper, exog, *others = all_as_pandas(lower, upper, exog, *terms.values())
-    terms = dict(zip(terms, others, strict=True))
-    builder = Builder("lower", lower, exog, {"upper": upper, **terms}, missing, log)
-    low, high = builder.response, table(upper, "upper")
+    builder = Builder("lower", {"lower": lower, "upper": upper, "exog": exog, **terms}, missing, log, None)
+    low, high = builder.response, table(builder.given["upper"], "upper")
     if low.shape != high.shape:
         raise ValueError(f"lower and upper must have one shape, not {low.shape} and {high.shape}.")
     if builder.ynames == ["lower"]:

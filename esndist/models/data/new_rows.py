@@ -86,7 +86,10 @@ def new_rows(
     elif formula is not None and transform and not is_matrix(exog):
         frame = as_frame(exog, "exog")
         x, index = formula.covariates(frame, data), frame.index
-        given = _with_columns(given, which, needs_scale, formula, frame, data)
+        given = _named_in_fit(formula, frame, which, needs_scale) | given
+        given = {name: resolve(value, name, frame) for name, value in given.items()}
+        if formula.scale and needs_scale and "exog_scale" not in given:
+            given["exog_scale"] = formula.scale.covariates(frame, data)
     else:
         x, index = covariates(as_pandas(exog), data.xnames, "exog")
     if np.isinf(x).any():
@@ -98,22 +101,12 @@ def new_rows(
     return NewRows(x, *terms, left, right, rows.level(which), no_columns, no_columns, data.log, index)
 
 
-def _with_columns(
-    given: dict[str, Any], which: str, needs_scale: bool, formula: Formula, frame: pd.DataFrame, data: Data
-) -> dict[str, Any]:
-    """The arguments `given`, and those that the fit took from columns, with each name replaced by its column."""
-    taken = {
-        name: value
-        for name, value in formula.named.items()
-        if name in KINDS[which]
-        or name == "offset"
-        or (name == "exog_scale" and needs_scale)
-        or (name.endswith("weights") and isinstance(value, str) and value in frame)
-    }
-    given = {name: resolve(value, name, frame) for name, value in (taken | given).items()}
-    if formula.scale and "exog_scale" not in given and needs_scale:
-        given["exog_scale"] = formula.scale.covariates(frame, data)
-    return given
+def _named_in_fit(formula: Formula, frame: pd.DataFrame, which: str, needs_scale: bool) -> dict[str, Any]:
+    """The arguments that the fit took from columns and this prediction needs. Weights count if `frame` has them."""
+    needed = [*KINDS[which], "offset", *(["exog_scale"] if needs_scale else [])]
+    in_frame = [name for name, value in formula.named.items() if isinstance(value, str) and value in frame]
+    needed += [name for name in in_frame if name.endswith("weights")]
+    return {name: value for name, value in formula.named.items() if name in needed}
 
 
 class _RowArguments:

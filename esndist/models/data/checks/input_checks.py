@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 _CODE = re.compile(r"-9+(\.9+)?|9{3,}(\.9+)?|-([1-8])\3{2,}|-9{2,}[78]")  # -9, -999, -99.9, 9999, -888, -998
-_LOGS = {"np.log": np.log, "np.log10": np.log10}
 
 
 def ties(values: np.ndarray, limits: np.ndarray | float) -> np.ndarray:
@@ -98,7 +97,7 @@ def limit_on_another_scale(
         elif censors_most or (side == "right" and not reached.any() and 0 < raw.mean() < 0.5):
             evidence = f"before the transform it would censor {raw.sum()}"
     elif (limits > 0).all() and (y * 1024 % 1).any() and len(np.unique(y[reached])) != 1:  # 1: a placeholder
-        for label, log in _LOGS.items():
+        for label, log in ("np.log", np.log), ("np.log10", np.log10):
             logged = log(limits)
             at_edge = sign * y == (sign * y).min()  # a whole number may be met by chance
             if (ties(y, logged) & (limits != 1) & (at_edge | (logged % 1 != 0))).any():
@@ -126,10 +125,10 @@ def logged_twice(ynames: Sequence[str]) -> Iterator[str]:
 def reversed_mask(y: np.ndarray, flagged: np.ndarray, side: str, name: str) -> Iterator[str]:
     """Warn if the unflagged values are few and low, like detection limits, and the flagged ones are varied."""
     y = y if side == "left" else -y
-    scatter_by_censoring, unmarked = y[flagged & np.isfinite(y)], y[~flagged & np.isfinite(y)]
-    if len(scatter_by_censoring) < 5 or len(unmarked) < 5 or np.median(unmarked) >= np.median(scatter_by_censoring):
+    marked, unmarked = y[flagged & np.isfinite(y)], y[~flagged & np.isfinite(y)]
+    if len(marked) < 5 or len(unmarked) < 5 or np.median(unmarked) >= np.median(marked):
         return
-    if (levels := len(np.unique(unmarked))) <= len(unmarked) / 3 and len(np.unique(scatter_by_censoring)) > 2 * levels:
+    if (levels := len(np.unique(unmarked))) <= len(unmarked) / 3 and len(np.unique(marked)) > 2 * levels:
         yield (
             f"{side}_censored may be reversed: the {len(unmarked)} values of {name!r} that it calls exact take only "
             f"{levels} value(s), as limits do. It must be true where a value is censored."

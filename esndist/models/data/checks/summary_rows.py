@@ -16,6 +16,7 @@ _OTHER = r"median|geomean|min(?:imum)?|max(?:imum)?|std?(?: ?dev)?|sd|standard d
 _FILLER = r"grand|sub|overall|all|of|the|annual|yearly|monthly|weekly|arithmetic|column|row|general|général|n|\d+"
 _MENTION = re.compile(rf"\b(?:{_TOTAL}|{_MEAN}|{_OTHER})\b")
 _WHOLE_LABEL = re.compile(rf"(?:(?:{_FILLER}) )*(?:(?P<total>{_TOTAL})|{_MEAN})(?: (?:{_FILLER}))*")
+_ARROW_TEXT = re.compile(r"(dictionary<values=)?(large_)?string\b")
 _SEARCHED = 1000  # rows whose labels are read in a long table: at each end, and with the largest responses
 _END = 5  # the distance, in rows, within which a row is near an end of the table
 _CHANCE = 1e-3  # the probability of a coincidence below which a row's values alone mark it as a summary
@@ -125,18 +126,14 @@ def _has_lone_blank(table: pd.DataFrame, row: int) -> bool:
     return bool((blank[row] & (blank.sum(axis=0) == 1)).any())
 
 
-def _is_arrow_without_text(dtype: object) -> bool:
-    """Whether a dtype is Arrow's and holds no text. Such a column may fail to convert to Python objects."""
-    return isinstance(dtype, pd.ArrowDtype) and not re.match(r"(dictionary<values=)?(large_)?string\b", str(dtype))
-
-
 def _label_columns(table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[str, pd.Series | pd.Index]]:
     """Yield a phrase for each index level or column that may hold text, and its entries in the given `rows`."""
     for level in range(table.index.nlevels):
         if (labels := table.index.get_level_values(level)).dtype.kind in "OU":
             yield "its label", labels[rows]
     for j, (name, dtype) in enumerate(table.dtypes.items()):
-        if dtype.kind in "OU" and not _is_arrow_without_text(dtype):
+        # An Arrow column that holds no text may fail to convert to Python objects.
+        if dtype.kind in "OU" and (not isinstance(dtype, pd.ArrowDtype) or _ARROW_TEXT.match(str(dtype))):
             yield f"its {name!r}", table.iloc[rows, j]
 
 

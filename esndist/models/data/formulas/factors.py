@@ -93,9 +93,7 @@ class Factor(patsy.EvalFactor):
             value = value.astype(object)  # patsy knows only NumPy's dtypes
         if call is None and not guess_categorical(value):
             return value
-        if is_column_name(self.code) and any(
-            isinstance(entry, list | dict | set | np.ndarray) for entry in value[:100]
-        ):
+        if is_column_name(self.code) and any(isinstance(v, list | dict | set | np.ndarray) for v in value[:100]):
             raise ValueError(f"{self.code} holds several values in a cell. Make a column of numbers or text from it.")
         value = value.drop_duplicates() if isinstance(value, pd.Series) else value  # patsy visits each in Python
         return C(value, _PlaceholderContrast(), call and call.levels)

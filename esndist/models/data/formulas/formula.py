@@ -37,9 +37,9 @@ class Formula:
     variables: dict[str, Any]  # the other names in it
     named: dict[str, Any]  # the detection limits and row terms that were given by the names of their columns
     scale: "Formula | None" = None  # the formula for `exog_scale`
-    is_scale: bool = False  # whether this is a `scale`, whose intercept only sets the coding and gives no column
+    is_scale: bool = False  # whether this is the formula for `exog_scale`, whose intercept gives no column
     effects: "Formula | None" = None  # the formula for `exog_re`
-    is_effects: bool = False  # whether this is an `effects`
+    is_effects: bool = False  # whether this is the formula for `exog_re`
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
     @property
@@ -84,17 +84,13 @@ class Formula:
         except patsy.PatsyError as error:
             if all(info.factor.levels == info.categories for info in categorical):
                 raise
-            raise ValueError(
-                f"a level that the formula names has no row that is used: {error.message}. Name another."
-            ) from None
-        names = design.column_names[self._first_column(design) :]
-        return BuiltDesign(self._columns(design, self.frame), names, design, emptied)
+            problem = "a level that the formula names has no row that is used"
+            raise ValueError(f"{problem}: {error.message}. Name another.") from None
+        first = self._first_column(design)
+        return BuiltDesign(matrix_of(design, self.frame)[:, first:], design.column_names[first:], design, emptied)
 
     def _first_column(self, design: patsy.DesignInfo) -> int:
-        return int(self.is_scale and patsy.INTERCEPT in design.terms)
-
-    def _columns(self, design: patsy.DesignInfo, frame: pd.DataFrame) -> np.ndarray:
-        return matrix_of(design, frame)[:, self._first_column(design) :]
+        return int(self.is_scale and patsy.INTERCEPT in design.terms)  # the scale's intercept only sets the coding
 
     def design_for(self, fitted: Data) -> patsy.DesignInfo:
         """The patsy design. After loading, it is rebuilt with the user's own functions taken from the main module."""
@@ -128,7 +124,7 @@ class Formula:
             if column.dtype.kind in "iuf" and frame[name].dtype == object:  # blank in every row, or text
                 frame[name] = numbers(frame[name], f"exog column {name!r}")
             frame[name] = with_fitted_dtype(frame[name], column).array
-        exog = self._columns(design, frame)
+        exog = matrix_of(design, frame)[:, self._first_column(design) :]
         if self._across_rows and not frame.equals(self.frame):
             warn_user(
                 f"{', '.join(self._across_rows)} depends on the other rows of its table, so it means something else "
@@ -139,9 +135,7 @@ class Formula:
     @cached_property
     def _across_rows(self) -> list[str]:
         assert self.design is not None
-        return [
-            factor.code for factor, info in self.design.factor_infos.items() if depends_on_other_rows(info, self.frame)
-        ]
+        return [f.code for f, info in self.design.factor_infos.items() if depends_on_other_rows(info, self.frame)]
 
     def empty_cells(self, fitted: Data) -> list[str]:
         return list(empty_cells(self.design_for(fitted), self.frame, fitted.kept))
@@ -162,9 +156,7 @@ def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "dro
             raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
     if len(whole := patsy.build_design_matrices([design], PatsyTable(frame), missing)[0]) == len(frame):
         return np.asarray(whole)
-    (matrix,) = patsy.build_design_matrices(
-        [design], PatsyTable(frame), missing, "dataframe"
-    )  # says which rows are left
+    (matrix,) = patsy.build_design_matrices([design], PatsyTable(frame), missing, "dataframe")  # labels the kept rows
     if len(matrix) > len(frame):
         raise ValueError(f"the formula gives {len(matrix)} rows, but the table has {len(frame)}.")
     return matrix.reindex(range(len(frame))).to_numpy()

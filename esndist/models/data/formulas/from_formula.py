@@ -19,25 +19,17 @@ from .named_columns import names_columns, resolve
 from .responses import responses
 
 
-def _scale_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any], exog_scale: Any) -> Formula | None:
+def _one_sided(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any], is_scale: bool) -> Formula | None:
+    """The formula of the scale or of the random effects; None if there is none, or if the scale is constant."""
     if text is None:
         return None
+    argument, example = ("exog_scale_formula", "~ zone") if is_scale else ("re_formula", "~ month")
     if not isinstance(text, str):
-        raise TypeError(f"exog_scale_formula must be a string such as '~ zone', not {type(text).__name__}.")
-    if exog_scale is not None:
-        raise ValueError("pass exog_scale or exog_scale_formula, not both.")
-    terms = checked_terms(text, data, "exog_scale_formula").rhs_termlist
-    has_covariates = any(term.factors for term in terms)
-    return Formula(text, *scope_of(terms, data, namespace), {}, is_scale=True) if has_covariates else None
-
-
-def _effects_formula(text: Any, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula | None:
-    if text is None:
+        raise TypeError(f"{argument} must be a string such as {example!r}, not {type(text).__name__}.")
+    terms = checked_terms(text, data, argument).rhs_termlist
+    if is_scale and not any(term.factors for term in terms):
         return None
-    if not isinstance(text, str):
-        raise TypeError(f"re_formula must be a string such as '~ month', not {type(text).__name__}.")
-    terms = checked_terms(text, data, "re_formula").rhs_termlist
-    return Formula(text, *scope_of(terms, data, namespace), {}, is_effects=True)
+    return Formula(text, *scope_of(terms, data, namespace), {}, is_scale=is_scale, is_effects=not is_scale)
 
 
 def _first_build(formula: Formula, index: pd.Index, warnings: list[str], p: int = 1) -> pd.DataFrame:
@@ -86,16 +78,16 @@ def from_formula(
     endog = pd.DataFrame(np.column_stack([one.values for one in found]), data.index, [one.name for one in found])
     bounds = None
     if any(one.bounds for one in found):
-        lower, upper = np.stack([one.bounds or np.full((2, len(data)), np.nan) for one in found], axis=-1)
-        bounds = lower, upper
-
+        bounds = tuple(np.stack([one.bounds or np.full((2, len(data)), np.nan) for one in found], axis=-1))
     warnings = [message for one in found for message in one.warnings]
-    scale = _scale_formula(scale_text, data, namespace, given.get("exog_scale"))
+    if isinstance(scale_text, str) and given.get("exog_scale") is not None:
+        raise ValueError("pass exog_scale or exog_scale_formula, not both.")
+    scale = _one_sided(scale_text, data, namespace, is_scale=True)
     formula = Formula(text, *scope_of(description.rhs_termlist, data, namespace), named, scale)
     exog = _first_build(formula, data.index, warnings, len(found))
     if scale:
         given["exog_scale"] = _first_build(scale, data.index, warnings)
-    if effects := _effects_formula(effects_text, data, namespace):
+    if effects := _one_sided(effects_text, data, namespace, is_scale=False):
         given["exog_re"] = _first_build(effects, data.index, warnings)
     parts = list(filter(None, (formula, scale, effects)))
     columns = {name: column for part in parts for name, column in part.frame.items()}

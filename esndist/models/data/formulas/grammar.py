@@ -13,10 +13,6 @@ from patsy.parse_formula import parse_formula
 from ..checks.sizes import MOST_TERMS, check_response_count
 
 _STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
-_NO_RANDOM_EFFECTS = (
-    'For a random effect, use CensoredMixedESN with groups="group" and re_formula. Or write C(group) for a fixed '
-    'effect of each group, or use fit(cov_type="cluster") for errors that allow for groups.'
-)
 
 
 def _parsed(code: str) -> ast.expr:
@@ -119,9 +115,7 @@ def _counted_terms(text: str, argument: str) -> patsy.ModelDesc:
 def checked_terms(text: str, data: pd.DataFrame, argument: str = "the formula") -> patsy.ModelDesc:
     """The terms of a formula, refused if patsy would misread it. Only the `argument` "the formula" has a response."""
     has_response = argument == "the formula"
-    _refuse_bars(text, data)
-    _refuse_dotted_names(text, data)
-    _refuse_unquoted_names(text, data)
+    _refuse_misread_text(text, data)
     description = _counted_terms(text, argument)
     if description.lhs_termlist and not has_response:
         raise ValueError(f"{argument} has nothing to the left of '~', as in '~ zone'; it is {text!r}.")
@@ -159,25 +153,21 @@ def _outside_calls(text: str) -> str:
     return kept
 
 
-def _refuse_bars(text: str, data: pd.DataFrame) -> None:
-    """Refuse ``|``, which is probably meant for a random effect, except as a logical or of two boolean columns."""
+def _refuse_misread_text(text: str, data: pd.DataFrame) -> None:
+    """Refuse R's bars, dotted names and backticks, and a name that a line break turns into another column's."""
+    # A bar is probably meant for a random effect, unless it is the logical or of two boolean columns.
     for operands in re.findall(r"(\w*)\s*\|(?=\s*(\w*))", _outside_calls(text)):
         if not all(name in data and pd.api.types.is_bool_dtype(data[name]) for name in operands):
             raise ValueError(
-                f"| in {text!r} would be Python's bitwise or; write I(a | b) if that is meant. {_NO_RANDOM_EFFECTS}"
+                f"| in {text!r} would be Python's bitwise or; write I(a | b) if that is meant. For a random effect, "
+                'use CensoredMixedESN with groups="group" and re_formula. Or write C(group) for a fixed effect of each '
+                'group, or use fit(cov_type="cluster") for errors that allow for groups.'
             )
-
-
-def _refuse_dotted_names(text: str, data: pd.DataFrame) -> None:
-    """Refuse a column name in R's style, such as ``conc.mg``, which Python reads as an attribute."""
+    # Python reads a name in R's style, such as conc.mg, as an attribute.
     for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", _STRING.sub("", text)):
         head, attribute = name.split(".")[:2]
         if name in data and not (head in data and hasattr(data[head], attribute)):
             raise ValueError(f'the formula cannot name the column {name!r} as it is. Write Q("{name}").')
-
-
-def _refuse_unquoted_names(text: str, data: pd.DataFrame) -> None:
-    """Refuse R's backticks, and a line break in a name if the space that patsy makes of it names another column."""
     if match := re.search("`([^`]*)`", _STRING.sub(lambda string: string[0].replace("`", ""), text)):
         raise ValueError(f"a formula does not quote a name with backticks. Write Q({match[1]!r}).")
     for name in (string[1:-1] for string in _STRING.findall(text)):

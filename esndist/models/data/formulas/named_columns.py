@@ -39,9 +39,8 @@ def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
     """An argument with columns in the place of their names; None in a list means no censoring, or no offset."""
     if not names_columns(value, name, len(data)):
         return value
-    absent = (
-        NO_MASK if name.endswith("censored") else {"left": -np.inf, "right": np.inf, "offset": 0.0}.get(name, np.nan)
-    )
+    neutral = {"left": -np.inf, "right": np.inf, "offset": 0.0}
+    absent = NO_MASK if name.endswith("censored") else neutral.get(name, np.nan)
     entries, columns = [value] if isinstance(value, str) else value, []
     for entry in entries:
         if isinstance(entry, str) and label_of(data, entry) is None:

@@ -69,13 +69,13 @@ def _interval_response(name: str, ends: list[str], frame: pd.DataFrame, variable
     return Response(name, np.full(len(frame), np.nan), bounds=(bounds[0], bounds[1]))
 
 
-def _text_response(name: str, column: pd.Series, left: np.ndarray | None, right: np.ndarray | None) -> Response:
-    """A response read from text, in which ``ND`` stands for the `left` detection limit and ``TNTC`` for the `right`."""
+def _text_response(name: str, column: pd.Series, limits: dict[str, np.ndarray]) -> Response:
+    """A response read from text, in which ``ND`` stands for the "left" of the `limits` and ``TNTC`` for the "right"."""
     try:
         limit = None
-        if left is not None or right is not None:
+        if limits:
             is_high = read_entries(column, limit=np.arange(len(column)))[1] == np.inf
-            limit = np.where(is_high, np.nan if right is None else right, np.nan if left is None else left)
+            limit = np.where(is_high, limits.get("right", np.nan), limits.get("left", np.nan))
         lower, upper, warnings = read_entries(column, limit=limit)
     except ValueError as error:
         message = str(error).replace("Pass it as limit=", "Pass it as left= or right=")
@@ -101,10 +101,8 @@ def responses(
         else:
             found += _numeric_responses(term, frame, variables)
     names = [response.name for response in found]
+    sides = [side for side in ("left", "right") if limits[side] is not None]
     for j, column in texts.items():
-        left, right = (
-            None if limits[side] is None else per_cell(limits[side], side, len(data), len(found), names)[:, j]
-            for side in ("left", "right")
-        )
-        found[j] = _text_response(names[j], column, left, right)
+        own = {side: per_cell(limits[side], side, len(data), len(found), names)[:, j] for side in sides}
+        found[j] = _text_response(names[j], column, own)
     return found

@@ -46,7 +46,7 @@ def _fitted_labels(groups: Any, data: Data, name: str = "groups") -> pd.Series:
 
 
 def _listed(data: Data, mask: np.ndarray) -> str:
-    return listed_rows((np.flatnonzero(data.kept) if data.index is None else data.index)[mask].tolist())
+    return listed_rows(np.flatnonzero(mask), np.flatnonzero(data.kept) if data.index is None else data.index)
 
 
 def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None) -> Data:
@@ -124,11 +124,9 @@ def resampled_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Gen
     count = codes.max() + 1
     drawn = np.repeat(present, np.bincount(rng.integers(count, size=count), minlength=count)[codes])
     by_group = np.split(np.argsort(data.groups, kind="stable"), np.cumsum(sizes)[:-1])
-    return replace(
-        data.take(np.concatenate([by_group[group] for group in drawn])),
-        groups=np.repeat(np.arange(len(drawn)), sizes[drawn]),
-        group_labels=pd.RangeIndex(len(drawn)),
-    )
+    sample = data.take(np.concatenate([by_group[group] for group in drawn]))
+    groups = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    return replace(sample, groups=groups, group_labels=pd.RangeIndex(len(drawn)))
 
 
 def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
@@ -185,10 +183,8 @@ def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows:
     if isinstance(groups, pd.Series) and rows.index is not None:
         shared_index({"exog": pd.DataFrame(index=rows.index), "groups": labels})
     if (absent := labels.isna().to_numpy()).any():
-        where = listed_rows((np.arange(n) if rows.index is None else rows.index)[absent].tolist())
-        raise ValueError(
-            f"groups is missing in {where}. Give those rows a label: a new one gets the population's answer."
-        )
+        remedy = "Give those rows a label: a new one gets the population's answer."
+        raise ValueError(f"groups is missing in {listed_rows(np.flatnonzero(absent), rows.index)}. {remedy}")
     return codes_of(labels, data.group_labels)
 
 
@@ -196,20 +192,19 @@ def _code_of_text(text: str, data: Data) -> int:
     """The position of the fitted group labelled `text`, or -1 with a warning, as a column name may have been meant."""
     code = int(codes_of(pd.Series([text]), data.group_labels)[0])
     if code < 0:
-        name = data.group_labels.name
+        hint = f"Is the column {data.group_labels.name!r} meant? " if data.group_labels.name else ""
         warn_user(
             f"groups={text!r} is neither a column of exog nor a fitted group, so it is taken as the label of a new "
-            "group, which gets the population's answer. "
-            + (f"Is the column {name!r} meant? " if name else "")
-            + "To say that a new group is meant, pass a list with a label for each row."
+            f"group, which gets the population's answer. {hint}To say that a new group is meant, pass a list with a "
+            "label for each row."
         )
     return code
 
 
-def chosen_groups(labels: Any, data: Data, levels: np.ndarray, count: int = 12) -> np.ndarray:
-    """The positions of the groups with these `labels`, or else of up to `count` that span the range of `levels`."""
+def chosen_groups(labels: Any, data: Data, levels: np.ndarray) -> np.ndarray:
+    """The positions of the groups with these `labels`, or else of up to 12 that span the groups' mean `levels`."""
     if labels is None:
-        places = np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))
+        places = np.unique(np.linspace(0, len(levels) - 1, 12).round().astype(int))
         return np.argsort(levels, kind="stable")[places]
     labels = list(labels) if pd.api.types.is_list_like(labels := unlabelled(labels)) else [labels]
     given = _labels(labels, len(labels))

@@ -66,6 +66,9 @@ def _cells(values: Any) -> np.ndarray:
 
 
 def read_flags(mask: Any, side: str, n: int, p: int) -> Flags:
+    if mask is None:
+        none = np.zeros((n, p), dtype=bool)
+        return Flags(none, none, none, none, np.zeros(p, dtype=bool), none)
     name, cells = f"{side}_censored", _cells(mask)
     if cells.shape != (n, p) and not (cells.ndim < 2 and cells.size == n * p and 1 in (n, p)):
         raise ValueError(

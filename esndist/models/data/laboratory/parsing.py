@@ -125,9 +125,8 @@ def _error_message(errors: dict[int, str], values: Any, cells: np.ndarray, p: in
             for (shown, column), rows in entries.items()
         ]
         lines.append(f"{some(places, _MOST_ENTRIES, '; ')}: {cause}.")
-    return (
-        f"cannot read {lines[0]}" if len(errors) == 1 else "\n  ".join([f"cannot read {len(errors)} entries:", *lines])
-    )
+    heading = [f"{len(errors)} entries:"] if len(errors) > 1 else []
+    return "cannot read " + "\n  ".join(heading + lines)
 
 
 def read_entries(

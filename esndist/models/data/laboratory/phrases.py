@@ -89,7 +89,7 @@ def _word_symbols(word: str) -> str | None:
     if match := _INITIALS.fullmatch(word):
         side = {"a": "A", "b": "<", None: ""}[match["side"]]
         kind = match["of"] or match["of_r"] or match["kind"] or match["r"]
-        return None if word == "url" else f"{side}{match['end'] or ''}L{kind}"  # that is an upper reference limit
+        return None if word == "url" else f"{side}{match['end'] or ''}L{kind}"  # URL: upper reference limit
     if word in ("ll", "ul"):
         return f"{word[0]}L"
     if len(pieces := re.split("[-_]", word)) == 1:

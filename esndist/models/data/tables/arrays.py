@@ -26,18 +26,13 @@ def numbers(values: Any, name: str) -> np.ndarray:
         return as_floats(name, values)
     except ValueError:
         texts = [value for value in np.array(values, dtype=object).flat if isinstance(value, str | bytes)]
-        if texts:
-            raise text_error(name, texts) from None
-        raise
-
-
-def text_error(name: str, texts: Sequence[Any]) -> ValueError:
-    """The error for text in a numeric column, which quotes an entry that is no number if there is one."""
-    example = texts[int(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna().argmax())]
-    return ValueError(
-        f"{name} must be numeric, but holds text such as {example!r}. Convert it first: "
-        "esndist.parse_censored reads entries like '<0.5', and a formula encodes categories of a covariate."
-    )
+        if not texts:
+            raise
+        is_no_number = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna()
+        raise ValueError(
+            f"{name} must be numeric, but holds text such as {texts[int(is_no_number.argmax())]!r}. Convert it first: "
+            "esndist.parse_censored reads entries like '<0.5', and a formula encodes categories of a covariate."
+        ) from None
 
 
 def table(values: Any, name: str) -> np.ndarray:

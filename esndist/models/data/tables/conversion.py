@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks.user_warnings import warn_user
-from .calendars import in_zone
+from .packing import in_zone
 
 
 class _Unconverted(NamedTuple):
@@ -70,14 +70,14 @@ def unlabelled(value: Any) -> Any:
     return value if converted is value else converted.to_numpy()
 
 
-def all_as_pandas(*values: Any) -> list[Any]:
+def all_as_pandas(values: Mapping[Any, Any]) -> dict[Any, Any]:
     """Convert polars and pyarrow values to pandas, with the other values' row labels so as to match by position."""
-    indices = [value.index for value in values if isinstance(value, pd.Series | pd.DataFrame)]
-    converted = [as_pandas(value) for value in values]
-    return [
-        new.set_axis(indices[0]) if new is not old and indices and len(new) == len(indices[0]) else new
-        for old, new in zip(values, converted, strict=True)
-    ]
+    converted = dict(values)
+    indices = [value.index for value in converted.values() if isinstance(value, pd.Series | pd.DataFrame)]
+    for name, old in converted.items():
+        if (new := as_pandas(old)) is not old:
+            converted[name] = new.set_axis(indices[0]) if indices and len(new) == len(indices[0]) else new
+    return converted
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:
@@ -87,14 +87,12 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
-        columns = dict(zip(data, all_as_pandas(*data.values()), strict=True))
+        columns = all_as_pandas(data)
         return pd.DataFrame([columns] if not any(map(pd.api.types.is_list_like, columns.values())) else columns)
     if getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
-    raise TypeError(
-        f"with a formula, {name} must be a pandas, polars or pyarrow table or a dict of columns, "
-        f"not {type(data).__name__}."
-    )
+    accepted = "a pandas, polars or pyarrow table or a dict of columns"
+    raise TypeError(f"with a formula, {name} must be {accepted}, not {type(data).__name__}.")
 
 
 def _normalised_name(name: str) -> str:

@@ -1,15 +1,18 @@
 """Arrays, labels and columns packed as built-in values, so that a saved fit depends on no NumPy or pandas release."""
 
+import ast
 import contextlib
 import datetime
 import importlib
+import re
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import relativedelta, tz
 
-from .calendars import in_zone, pack_frequency, pack_zone, with_frequency
+from ..checks.user_warnings import warn_user
 
 _BUILT_IN = (str, int, float, bool, bytes, complex, type(None))
 
@@ -45,8 +48,8 @@ def _pack_index(index: pd.Index) -> tuple[str, Any]:
     name = index.name.item() if isinstance(index.name, np.generic) else index.name
     if isinstance(index, pd.RangeIndex):
         return "range", (index.start, index.stop, index.step, name)
-    is_timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
-    return "index", (pack_column(index), name, pack_frequency(index.freq) if is_timed else None)
+    has_frequency = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None
+    return "index", (pack_column(index), name, _pack_frequency(index.freq) if has_frequency else None)
 
 
 def pack_variable(value: Any) -> tuple[str, Any] | None:
@@ -79,8 +82,8 @@ def unpack(packed: tuple[str, Any]) -> Any:
         case "range", (start, stop, step, name):
             return pd.RangeIndex(start, stop, step, name=name)
         case "index", (column, name, freq):
-            values = unpack_column(column)
-            return with_frequency(pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False), freq)
+            values = _unpack_column(column)
+            return _with_frequency(pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False), freq)
         case "series", (column, index, name):
             return as_series(column, unpack(index)).rename(unpack(name))
         case "first", values:
@@ -102,7 +105,7 @@ def pack_column(column: pd.Series | pd.Index) -> tuple[str, Any]:
     if isinstance(dtype, pd.CategoricalDtype):
         return "categorical", (pack(values.codes), pack(dtype.categories), bool(dtype.ordered))
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", (pack(np.asarray(values.tz_convert(None))), pack_zone(dtype.tz))
+        return "zoned", (pack(np.asarray(values.tz_convert(None))), _pack_zone(dtype.tz))
     if isinstance(dtype, pd.PeriodDtype):
         return "periods", (pack(values.asi8), str(dtype))
     if isinstance(dtype, pd.IntervalDtype):
@@ -130,11 +133,11 @@ def _with_dtype(entries: np.ndarray, dtype: str | bytes) -> Any:
 
 
 def as_series(packed: tuple[str, Any], index: pd.Index) -> pd.Series:
-    values = unpack_column(packed)
+    values = _unpack_column(packed)
     return pd.Series(values, index, dtype=values.dtype)
 
 
-def unpack_column(packed: tuple[str, Any]) -> Any:
+def _unpack_column(packed: tuple[str, Any]) -> Any:
     match packed:
         case "categorical", (codes, categories, ordered):
             return pd.Categorical.from_codes(unpack(codes), unpack(categories), ordered)
@@ -150,3 +153,88 @@ def unpack_column(packed: tuple[str, Any]) -> Any:
             return _with_dtype(unpack(entries), dtype)
     values = unpack(packed[1])
     return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
+
+
+def _pack_frequency(offset: Any) -> tuple[str, int, bool, dict[str, Any]]:
+    """A frequency's class name and arguments. Its text would omit holidays and opening hours, and varies by version."""
+    keywords = {key: _pack_argument(value) for key, value in offset.kwds.items()}
+    return type(offset).__name__, int(offset.n), bool(offset.normalize), keywords
+
+
+def _pack_argument(value: Any) -> tuple[str, Any]:
+    if isinstance(value, datetime.timedelta):
+        return "duration", pd.Timedelta(value).isoformat()
+    if isinstance(value, relativedelta.weekday):
+        return "weekday", (value.weekday, value.n)
+    if isinstance(value, np.busdaycalendar):
+        return "calendar", (value.weekmask.tolist(), value.holidays.astype(str).tolist())
+    if isinstance(value, np.datetime64):
+        return "day", str(value)
+    if isinstance(value, datetime.time):
+        return "value", f"{value:%H:%M}"
+    if isinstance(value, tuple | list | np.ndarray):
+        return "tuple", [_pack_argument(entry) for entry in value]
+    return "value", value.item() if isinstance(value, np.generic) else value
+
+
+def _unpack_argument(kind: str, value: Any) -> Any:
+    match kind:
+        case "duration":
+            return pd.Timedelta(value).to_pytimedelta()
+        case "weekday":
+            return relativedelta.weekday(*value)
+        case "calendar":
+            return np.busdaycalendar(*value)
+        case "day":
+            return np.datetime64(value)
+        case "tuple":
+            return tuple(_unpack_argument(*entry) for entry in value)
+    return value
+
+
+def _unpack_frequency(packed: Any) -> Any:
+    if not isinstance(packed, str):
+        name, n, normalize, keywords = packed
+        return getattr(pd.offsets, name)(n, normalize, **{k: _unpack_argument(*v) for k, v in keywords.items()})
+    if match := re.fullmatch(r"<(?:(-?\d+) \* )?DateOffsets?(?:: (.*))?>", packed):  # file formats 1 and 2 hold text
+        keywords = dict(pair.split("=") for pair in match[2].split(", ")) if match[2] else {}
+        return pd.DateOffset(int(match[1] or 1), **{key: int(value) for key, value in keywords.items()})
+    return packed
+
+
+def _with_frequency(index: pd.Index, packed: Any) -> pd.Index:
+    """The `index` with the `packed` frequency, if that can be restored and the labels follow it; else unchanged."""
+    if packed and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        with contextlib.suppress(ValueError, TypeError, AttributeError):
+            return type(index)(index, freq=_unpack_frequency(packed))
+    return index
+
+
+def _pack_zone(zone: datetime.tzinfo) -> str | tuple[float, str]:
+    if isinstance(zone, datetime.timezone) and zone is not datetime.UTC:
+        return zone.utcoffset(None).total_seconds(), zone.tzname(None)
+    return str(zone)
+
+
+def _unpack_zone(packed: Any) -> Any:
+    if not isinstance(packed, str):
+        zone = datetime.timezone(datetime.timedelta(seconds=packed[0]))
+        return zone if str(zone) == packed[1] else datetime.timezone(zone.utcoffset(None), packed[1])
+    if not (match := re.fullmatch(r"(tz(?:file|offset|utc|local)|pytz\.FixedOffset)\((.*)\)", packed)):
+        return packed
+    arguments = ast.literal_eval(f"[{match[2]}]")
+    if match[1] == "tzfile":  # a path, which differs between machines
+        return tz.gettz(arguments[0].rpartition("zoneinfo/")[2]) or packed
+    if match[1] == "pytz.FixedOffset":
+        return datetime.timezone(datetime.timedelta(minutes=arguments[0]))
+    return getattr(tz, match[1])(*arguments)
+
+
+def in_zone(instants: np.ndarray, packed: Any) -> pd.DatetimeIndex:
+    """The UTC `instants` in a time zone that is named or packed; in UTC, with a warning, if the zone is unknown."""
+    index = pd.DatetimeIndex(instants).tz_localize("UTC")
+    try:
+        return index.tz_convert(_unpack_zone(packed))
+    except (KeyError, ValueError, TypeError, SyntaxError, OSError):
+        warn_user(f"the time zone {packed!r} is not known here, so the same instants are given in UTC.")
+        return index
