@@ -4,19 +4,23 @@ Kernels never allocate: callers pass outputs and workspace. That lets them run w
 which would otherwise dominate both their compile time and the cost of a small call.
 """
 
+import contextlib
 import functools
+import gc
 import inspect
 import types
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
 import numba
 import numpy as np
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
-from .compiler import compiled, deferred
+from .progress import notify
 
 Array = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -40,6 +44,11 @@ Index2 = Annotated[Ints, _array(numba.int64, 2)]
 
 CALLEE_FOLDERS = "runtime", "gaussian"  # a kernel calls only into these and its own file
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
+_NOTICE = "esndist is compiling for this machine. This takes some seconds, once for each kind of work."
+# Not full fastmath, which assumes that no limit is infinite.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+if hasattr(getattr(getattr(numba.core, "options", None), "DefaultOptions", None), "_nrt"):
+    _OPTIONS["_nrt"] = False  # Numba's private option to count no references. It saves time and changes no result.
 
 
 def _signature(function: Callable[..., Any], single: tuple[str, ...]) -> tuple[Any, ...]:
@@ -57,19 +66,68 @@ def _source_digest() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 
+@contextlib.contextmanager
+def _enabled() -> Iterator[None]:
+    """Let Numba compile even under ``NUMBA_DISABLE_JIT``, since kernels use intrinsics and cannot be interpreted."""
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        self.said = self.said or notify(_NOTICE)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+
+
+def _from_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    try:
+        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
+    except numba.core.errors.NumbaError:
+        raise
+    except Exception:  # a damaged file raises whatever its unpickling runs into
+        numba.njit(cache=True)(function).recompile()  # with no signature yet, this only empties the index
+        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
+
+
+def _compiled(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """Load a function's machine code from the cache if it is whole there; or compile it, and cache it if possible."""
+    with _enabled(), event.install_listener("numba:compile", _announcer):
+        collecting = gc.isenabled()
+        gc.disable()  # the compiler makes so many objects that collections take a seventh of its time
+        try:
+            return _from_cache(function, signature)
+        except (RuntimeError, OSError):  # no folder to keep the cache in
+            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def helper(function: Compilable, **options: Any) -> Compilable:
+    """Compile a function that only kernels call, as a part of its caller. `options` go to Numba."""
+    with _enabled():
+        return numba.njit(no_cpython_wrapper=True, **(_OPTIONS | options))(function)
+
+
 def inlined(function: Compilable) -> Compilable:
     """Compile a function that only kernels call, inlined so that the loop around it can be vectorised."""
-    return deferred(function, forceinline=True)
-
-
-def helper(function: Compilable) -> Compilable:
-    """Compile a function that only kernels call."""
-    return deferred(function)
+    return helper(function, forceinline=True)
 
 
 def summing(function: Compilable) -> Compilable:
     """Compile a function that only kernels call, and whose sums may be reordered, as vectorising them requires."""
-    return deferred(function, fastmath={"contract", "reassoc"})
+    return helper(function, fastmath={"contract", "reassoc"})
 
 
 def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -85,7 +143,7 @@ def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callab
     def machine_code() -> Any:
         copy = types.FunctionType(function.__code__, function.__globals__)
         copy.__qualname__ = f"{function.__name__}_{len(single)}_{_source_digest():08x}"
-        return compiled(copy, signature)
+        return _compiled(copy, signature)
 
     @functools.wraps(function)
     def call(*given: Any) -> Any:

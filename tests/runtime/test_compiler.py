@@ -43,5 +43,5 @@ def test_disabling_numba_disables_only_the_users_own_functions(tmp_path):
 
 
 def test_without_numbas_private_option(tmp_path):
-    check = "from esndist.runtime import compiler; assert '_nrt' not in compiler._OPTIONS"
+    check = "from esndist.runtime import jit; assert '_nrt' not in jit._OPTIONS"
     run(f"import numba; del numba.core.options.DefaultOptions._nrt{QUANTILE}{check}", tmp_path)
