@@ -59,7 +59,7 @@ class Face:
     """A density on a box, times a weight, with some coordinates held at a limit.
 
     ``mean`` (n, k), ``cov`` (1 or n, k, k) and ``limits`` (n, 4, k) describe the k coordinates in ``free``.
-    A row whose limit is infinite has weight zero.
+    A row whose limit is infinite has weight zero. `family` caches the faces of the same box.
     """
 
     free: tuple[int, ...]
@@ -128,9 +128,8 @@ class NormalFace(Face):
         z = (values - self.mean[:, position]) / factor[:, 0, 0]
         log_weight = log_weight - 0.5 * z * z - np.log(factor[:, 0, 0]) - LOG_SQRT_2PI
         mean, free = self.mean[:, rest] + factor[:, 1:, 0] * z[:, None], tuple(self.free[i] for i in rest)
-        return type(self)(
-            self.integrator, mean, factor[:, 1:, 1:], self.limits[:, :, rest], log_weight, free, self.family
-        )
+        limits = self.limits[:, :, rest]
+        return type(self)(self.integrator, mean, factor[:, 1:, 1:], limits, log_weight, free, self.family)
 
 
 def _refuse_too_many(face: Face, order: int) -> None:

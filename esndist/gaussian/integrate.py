@@ -1,9 +1,9 @@
 """Mass and moments of normal boxes by quadrature: the choice of nested or lattice rule, and the error it leaves."""
 
+import functools
 import math
 from collections.abc import Callable
-from functools import reduce as fold
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from .bivariate import bivariate_moments
 from .box import Box, Rows, centre, table_size
 from .lattice import lattice_averages, lattice_mass, lattice_moments
 from .nested import nested_moments, nested_powers
-from .reduction import by_groups, reduce
+from .reduction import Regression, by_groups, reduce
 
 ROUNDING = 5e-14  # the relative error that rounding may leave in the sums of any rule
 # For each number of nested levels, the tolerance below which they beat the lattice. A level multiplies the work by 20.
 _NESTING_PAYS = {5: 6e-5, 6: 3e-6, 7: 3e-7}
 _MARGIN = 0.7  # the share of the tolerance that the nested rule aims at
+Rule = Callable[[slice], tuple[Any, ...]]  # from rows of a batch to their results
 
 
 class BoxMoments(NamedTuple):
@@ -37,14 +38,7 @@ def nests(levels: int, tol: float) -> bool:
     return tol <= _NESTING_PAYS.get(levels, np.inf if levels < 5 else 0.0)
 
 
-def _choose(
-    n: int,
-    levels: int,
-    tol: float,
-    effort: float,
-    by_nesting: Callable[[slice], tuple[Array, ...]],
-    by_lattice: Callable[[slice], tuple[Array | float, ...]],
-) -> tuple[Array, ...]:
+def _choose(n: int, levels: int, tol: float, effort: float, by_nesting: Rule, by_lattice: Rule) -> tuple[Array, ...]:
     """The results of the rule that is cheaper for this tolerance, or of the other where it fails; then their errors.
 
     `by_nesting` takes any rows, and its first result is NaN where it fails. `by_lattice` takes one row, and returns its
@@ -81,14 +75,9 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
     near = np.flatnonzero(values > -1e17)  # further out, the rest is lost in rounding
     if len(near):
         box = box.take(near)
-        rest, errors[near] = _choose(
-            len(near),
-            d - 1,
-            tol,
-            effort,
-            lambda rows: nested_moments(box.take(rows), _accuracy(tol), 0)[:1],
-            lambda rows: lattice_mass(box.take(rows), tol, effort),
-        )
+        by_nesting = lambda rows: nested_moments(box.take(rows), _accuracy(tol), 0)[:1]  # noqa: E731
+        by_lattice = lambda rows: lattice_mass(box.take(rows), tol, effort)  # noqa: E731
+        rest, errors[near] = _choose(len(near), d - 1, tol, effort, by_nesting, by_lattice)
         values[near] += rest
     return values, errors
 
@@ -103,23 +92,18 @@ def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...
     n, _, d = box.limits.shape
     whole = len(index) == d
 
+    def complete(regression: Regression | None, mean: Array, cov: Array) -> tuple[Array, Array]:
+        mean, cov = regression.apply(mean, cov) if regression else (mean, cov)
+        return mean[:, :size], cov[:, :size, :size]
+
     def by_nesting(rows: slice) -> tuple[Array, Array, Array]:
-        if whole:
-            log_mass, mean, cov = nested_moments(box.take(rows), _accuracy(tol), 2)
-        else:
-            kept, regression = reduce(box.take(rows), index, innovations=True)
-            log_mass, mean, cov = nested_moments(kept, _accuracy(tol), 2, innovations=True)
-            mean, cov = regression.apply(mean, cov)
-        return log_mass, mean[:, :size], cov[:, :size, :size]
+        kept, regression = (box.take(rows), None) if whole else reduce(box.take(rows), index, innovations=True)
+        log_mass, mean, cov = nested_moments(kept, _accuracy(tol), 2, innovations=not whole)
+        return log_mass, *complete(regression, mean, cov)
 
     def by_lattice(rows: slice) -> tuple[float, Array, Array, float]:
         kept, regression = (box.take(rows), None) if whole else reduce(box.take(rows), index, innovations=False)
-
-        def complete(mean: Array, cov: Array) -> tuple[Array, Array]:
-            mean, cov = regression.apply(mean, cov) if regression else (mean, cov)
-            return mean[:, :size], cov[:, :size, :size]
-
-        moments, error = lattice_moments(kept, complete, tol)
+        moments, error = lattice_moments(kept, functools.partial(complete, regression), tol)
         return np.nan, *moments, error
 
     return _choose(n, len(index) - 1, tol, 1.0, by_nesting, by_lattice)
@@ -145,17 +129,17 @@ def summarise_part(box: Box, index: Ints, size: int, tol: float) -> BoxMoments:
 
 def _power_sums(x: Array, weights: Array, powers: Ints) -> Array:
     """Weighted sums of a table of product powers, as one matrix product between its two halves."""
-    lists, ranged = [], powers[0] < powers[1]
+    counts = powers[1] - powers[0] + 1  # the number of powers of each coordinate
     for k in np.flatnonzero(powers[0]):
         weights = weights * x[k] ** powers[0, k]
-    for k in np.flatnonzero(ranged):
-        lists.append(np.vander(x[k], powers[1, k] - powers[0, k] + 1, increasing=True).T)
+    lists = [np.vander(x[k], counts[k], increasing=True).T for k in np.flatnonzero(counts > 1)]
 
     def outer(left: Array, right: Array) -> Array:
         return (left[:, None] * right).reshape(-1, len(weights))
 
     half = len(lists) // 2
-    return fold(outer, lists[:half], weights[None]) @ fold(outer, lists[half:], np.ones((1, len(weights)))).T
+    first = functools.reduce(outer, lists[:half], weights[None])
+    return first @ functools.reduce(outer, lists[half:], np.ones((1, len(weights)))).T
 
 
 def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tuple[Array, Array]:
@@ -167,9 +151,7 @@ def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tupl
     def for_group(members: Rows, index: Ints) -> tuple[Array, ...]:
         group, own = box.take(members).keep(index), scalings[members][:, :, index[:-1]]
         kept = np.ascontiguousarray(powers[:, index[:-1]])
-
-        def by_nesting(rows: slice) -> tuple[Array]:
-            return (nested_powers(group.take(rows), own[rows], kept, _accuracy(tol)),)
+        by_nesting = lambda rows: (nested_powers(group.take(rows), own[rows], kept, _accuracy(tol)),)  # noqa: E731
 
         def by_lattice(rows: slice) -> tuple[Array, float]:
             shift, unit = own[rows][0, :, :, None]

@@ -16,11 +16,10 @@ _INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("lanes")
+    """Numba's type for a vector of `LANES` doubles."""
 
 
-_LANES_TYPE = _LanesType()
+_LANES_TYPE = _LanesType("lanes")
 _OPERANDS = (_LANES_TYPE, _LANES_TYPE), (_LANES_TYPE, float64), (float64, _LANES_TYPE)
 
 

@@ -4,8 +4,9 @@
 to the moments that the caller wants, on which the error is measured.
 """
 
-import threading
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ def _samplers(box: Box, ep: EPApproximation | None) -> Iterator[Sampler]:
         return
     confined = np.argsort(ep.variance, kind="stable")
     yield ep_sampler(box, ep, confined)
-    # The coordinate that the others fix most sharply goes first, and the next two last. One of these then becomes the
-    # other's dependent, and with it the first has the least influence.
+    # Sort by (variance in the box) / (variance given the others), and then move the last coordinate, which the others
+    # fix most sharply, to the front. The next two sharpest are then drawn last, where one can be the other's dependent.
     sharp = np.roll(np.argsort((np.linalg.inv(box.factor[0]) ** 2).sum(axis=0) * ep.variance, kind="stable"), 1)
     seen = set()
     for order, min_ratio in (sharp, 2.0), (confined, 2.0), (confined, 50.0):
@@ -51,49 +52,40 @@ def _pilot_nodes(d: int) -> NodeRange:
 
 
 class _NodeSums:
-    """Calls a kernel that sums over a sampler's nodes. Single precision is three times as fast, where it is enough."""
+    """Calls a kernel that sums over a sampler's nodes. Single precision is three times as fast, where it is enough.
 
-    def __init__(self, sampler: Sampler, kernels: dict[Any, Any], tol: float, *more: Array) -> None:
+    The kernel takes the arrays `more` before the nodes, and the arguments of a call after them. A first call, with the
+    arguments `pilot`, finds `bound`, the log of the unit of the weights.
+    """
+
+    def __init__(self, sampler: Sampler, kernels: Sequence[Any], tol: float, more: Sequence[Array], *pilot: Any):
         d, table = len(sampler.factor), sampler.table
         mild = np.abs(more[0]).max() < 30 and np.abs(table[WIDTH:]).max() < 300
         single = tol >= 10 * _SINGLE_ERROR and mild and (table[UPPER] - table[LOWER]).min() > 0.05
-        self.kind: Any = np.float32 if single else np.float64
+        self.kernel, kind = (kernels[1], np.float32) if single else (kernels[0], np.float64)
         self.floor = _SINGLE_ERROR * single
-        self.kernel, self.shape = kernels[self.kind], (3 * d + 1 + SPARE_ROWS, BLOCK)
-        arrays = *sampler.kernel_arguments(), *more
-        self.problem = [x if x is sampler.ends else x.astype(self.kind, order="C") for x in arrays]
+        self.problem = [x if x is sampler.ends else x.astype(kind, order="C") for x in (*sampler.arrays(), *more)]
         dependents = d - np.count_nonzero(sampler.ends)
         self.cost = (1.0 if single else 3.0) * (6 * d + 0.1 * d * d + dependents * d)  # nanoseconds a node
-        self.bound = np.nan  # the log of the unit of the weights
-        self.workspaces: dict[int, Array] = {}
+        self.workspaces: dict[int, Array] = defaultdict(lambda: aligned(3 * d + 1 + SPARE_ROWS, BLOCK, kind))
+        self.bound = self.kernel(*self.problem, np.nan, *_pilot_nodes(d), *pilot, self.workspaces[get_ident()])
 
     def __call__(self, nodes: NodeRange, *rest: Any) -> Any:
-        return self.kernel(*self.problem, self.bound, *nodes, *rest, self.workspace())
-
-    def workspace(self) -> Array:
-        """The calling thread's own workspace."""
-        if (thread := threading.get_ident()) not in self.workspaces:
-            self.workspaces[thread] = aligned(*self.shape, self.kind)
-        return self.workspaces[thread]
-
-    def find_bound(self, *rest: Any) -> None:
-        self.bound = self(_pilot_nodes(len(self.problem[0])), *rest)
+        return self.kernel(*self.problem, self.bound, *nodes, *rest, self.workspaces[get_ident()])  # one a thread
 
 
 def lattice_mass(box: Box, tol: float, effort: float) -> tuple[float, float]:
     """The log integral of the box, and its absolute error."""
 
     def rule(sampler: Sampler) -> QMCEstimator:
-        add_up = _NodeSums(sampler, stein.SUM_NODES, tol, *stein.axes(sampler))
-        add_up.find_bound(False, np.zeros((1, 1)))
+        add_up = _NodeSums(sampler, stein.SUM_NODES, tol, stein.axes(sampler), False, np.zeros((1, 1)))
 
         def estimate(averages: Array, _: int) -> tuple[float, float]:
             mass = averages[:, 0, 0]
             return np.log(mass[0]) + add_up.bound + sampler.log_unit(), float(error_bound(mass) / mass[0])
 
-        return QMCEstimator(
-            (1, 1), lambda nodes, sums: add_up(nodes, False, sums), estimate, 0.6 * add_up.cost, add_up.floor
-        )
+        cost = 0.6 * add_up.cost
+        return QMCEstimator((1, 1), lambda nodes, sums: add_up(nodes, False, sums), estimate, cost, add_up.floor)
 
     return refine(box.limits.shape[2], map(rule, _samplers(box, normal_approximation(box))), tol, effort)
 
@@ -110,8 +102,7 @@ def _with_error(sampler: Sampler, complete: Complete, mean: Array, cov: Array) -
 def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> QMCEstimator:
     """The estimator with Stein's control variates or without, whichever varies less. Once worse, they are dropped."""
     (dz_du, dy_du), d, controlled = stein.axes(sampler), len(sampler.factor), True
-    add_up = _NodeSums(sampler, stein.SUM_NODES, tol, dz_du, dy_du)
-    add_up.find_bound(False, np.zeros((1, 1)))
+    add_up = _NodeSums(sampler, stein.SUM_NODES, tol, (dz_du, dy_du), False, np.zeros((1, 1)))
 
     def estimate(averages: Array, n_nodes: int) -> tuple[tuple[Array, Array], float]:
         nonlocal controlled
@@ -130,8 +121,8 @@ def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> QMCEstimato
 
 
 def _stein_twice_rule(sampler: Sampler, linear: Linearisation, complete: Complete, tol: float) -> QMCEstimator:
-    add_up = _NodeSums(sampler, stein_twice.SUM_NODES, tol, linear.dz_dx, linear.table)
-    add_up.find_bound(np.zeros(shape := stein_twice.sums_shape(len(sampler.factor))))
+    shape = stein_twice.SINGLES + 2 * len(sampler.factor), len(sampler.factor)
+    add_up = _NodeSums(sampler, stein_twice.SUM_NODES, tol, (linear.dz_dx, linear.table), np.zeros(shape))
     estimate = lambda averages, _: _with_error(sampler, complete, *stein_twice.estimate(averages, linear))  # noqa: E731
     return QMCEstimator(shape, add_up, estimate, add_up.cost, add_up.floor)
 
@@ -166,13 +157,12 @@ def lattice_averages(box: Box, total: Callable[[Array, Array], Array], count: in
 
     def rule(sampler: Sampler) -> QMCEstimator:
         back, n_rows = np.argsort(sampler.order), 2 * d + 1 + SPARE_ROWS
-        problem = sampler.kernel_arguments()
-        bound = _list_nodes(*problem, np.nan, *_pilot_nodes(d), np.empty((n_rows, BLOCK)))
+        bound = _list_nodes(*sampler.arrays(), np.nan, *_pilot_nodes(d), np.empty((n_rows, BLOCK)))
 
         def add(nodes: NodeRange, sums: Array) -> None:
             work = np.empty((n_rows, min(nodes.stop - nodes.start, 2048)))
             for start in range(nodes.start, nodes.stop, work.shape[1]):
-                _list_nodes(*problem, bound, nodes.steps, nodes.offsets, start, nodes.stop, work)
+                _list_nodes(*sampler.arrays(), bound, nodes.steps, nodes.offsets, start, nodes.stop, work)
                 sums[0] += work[0].sum()
                 sums[1:] += total(work[1 + back], work[0]).ravel()
 

@@ -154,9 +154,9 @@ def _normalise(sums: In3, log_units: In2, d: int, log_mass: Out1, mean: Out2, co
 
 @kernel
 def _power_rows(
-    factors: In3, limits: In3, scalings: In3, powers: Index2, sums: Out2,
+    factors: In3, limits: In3, scalings: In3, powers: Index2, sums: Out2, terms: Out1,
     accuracy: float, order: int, part: int, parts: int, row: int,
-    faces: Out3, orders: Index2, spans: Out2, panels: Out3, path: Out2, cursor: Index2, line: Out1, terms: Out1,
+    faces: Out3, orders: Index2, spans: Out2, panels: Out3, path: Out2, cursor: Index2, line: Out1,
 ) -> int:  # fmt: skip
     """Add to `sums` the table of `nested_powers` and then the mass, from `row` on. Returns the row to resume at."""
     d = limits.shape[2]
@@ -206,8 +206,8 @@ def _parts(d: int) -> int:
     return 1 if d < 5 else 4 if d == 5 else 8
 
 
-def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
-    """Call ``advance(rows, part, row, *workspace)`` until every part of every row is done or given up."""
+def _run(box: Box, advance: Callable[..., int], arguments: Callable[[slice, int], tuple], failed: Array) -> None:
+    """Call the kernel `advance`, with its own ``arguments(rows, part)``, until each row is done or marked `failed`."""
     n, _, d = box.limits.shape
     count = 2 * 3 ** (d - 2)  # faces at the outermost level
 
@@ -215,10 +215,10 @@ def _run(box: Box, advance: Callable[..., int], failed: Array) -> None:
         (rows, part), row, calls, cursor = piece, 0, 0, np.empty((d, 3), np.int64)
         cursor[-1, _LEVEL] = -1
         faces, orders = np.empty((1 << d, d, d)), np.empty((1 << d, d), np.int64)
-        work = np.empty((count + 2, d + 3)), np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3))
-        line = np.empty(2 * d + 5)
+        spans, panels, path = np.empty((count + 2, d + 3)), np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3))
+        work = faces, orders, spans, panels, path, cursor, np.empty(2 * d + 5)  # the last holds a line
         while row < rows.stop - rows.start and not abandoned():
-            reached = advance(rows, part, row, faces, orders, *work, cursor, line)
+            reached = advance(*box.take(rows), *arguments(rows, part), part, _parts(d), row, *work)
             row, calls = reached, (calls + 1) * (reached == row)
             if calls * _parts(d) > _MOST_CALLS:
                 failed[part, rows.start + row], cursor[-1, _LEVEL], row = np.nan, -1, row + 1
@@ -235,11 +235,7 @@ def nested_moments(box: Box, accuracy: float, order: int, innovations: bool = Fa
     n, _, d = box.limits.shape
     size, outer, parts = d * (1 + innovations), (d - 1) * (1 + innovations), _parts(d)
     sums, log_units = np.zeros((parts, n, outer + 3, outer + 3)), np.zeros((parts, n))
-
-    def advance(rows: slice, part: int, *state: Array) -> int:
-        return _sum_rows(*box.take(rows), sums[part, rows], log_units[part, rows], accuracy, order, part, parts, *state)
-
-    _run(box, advance, log_units)
+    _run(box, _sum_rows, lambda rows, part: (sums[part, rows], log_units[part, rows], accuracy, order), log_units)
     log_mass, mean, cov = np.empty(n), np.empty((n, size)), np.empty((n, size, size))
     _normalise(sums.sum(axis=0) if parts > 1 else sums[0], log_units, d, log_mass, mean, cov)
     return log_mass, mean, cov
@@ -251,13 +247,11 @@ def nested_powers(box: Box, scalings: Array, powers: Ints, accuracy: float) -> A
     The exponents of each coordinate run from ``powers[0]`` to ``powers[1]``.
     """
     size, order = table_size(powers), int(powers[1].sum())
-    parts = _parts(box.limits.shape[2])
-    sums = np.zeros((parts, len(scalings), size + 1))
+    sums = np.zeros((_parts(box.limits.shape[2]), len(scalings), size + 1))
 
-    def advance(rows: slice, part: int, *state: Array) -> int:
-        problem = *box.take(rows), scalings[rows], powers
-        return _power_rows(*problem, sums[part, rows], accuracy, order, part, parts, *state, np.empty(size))
+    def arguments(rows: slice, part: int) -> tuple:
+        return scalings[rows], powers, sums[part, rows], np.empty(size), accuracy, order
 
-    _run(box, advance, sums[:, :, -1])
+    _run(box, _power_rows, arguments, sums[:, :, -1])
     total = sums.sum(axis=0)
     return total[:, :-1] / total[:, -1:]

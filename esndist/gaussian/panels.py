@@ -34,7 +34,7 @@ def row_depth(box: Array, accuracy: float, order: int) -> float:
 
 @helper
 def prepare_faces(factor: Array, faces: Array, orders: Ints) -> None:
-    """Reorder `factor` for each face. A face's lowest bit is the current coordinate; its other bits are held, next."""
+    """Reorder `factor` for each face, a bit mask: the held coordinates move up behind the current one (lowest bit)."""
     d = len(factor)
     for face in range(1, 1 << d):
         copy_factor(factor, faces[face], orders[face])

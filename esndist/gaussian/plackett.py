@@ -31,10 +31,10 @@ MOST_BOUNDED = LANES  # coordinates with a limit; a row of the workspace holds a
 MOST_FACES = 2**18  # faces of one box, which take 38 MB
 MEAN, MASS, ERROR = range(-3, 0)  # the last rows of a result
 _FINE, _COARSE = 8, 15  # the lane of each rule's last node, which is the end of the panel
-_NEGLIGIBLE, _LEAST_MASS = 13.0, 1e-20  # beyond this many standard deviations lies no share of such a mass
+_NEGLIGIBLE, _LEAST_MASS = 13.0, 1e-20  # a limit 13 deviations out is ignored, as the mass must exceed 1e-20
 _PERTURBATION = 32 * EPS  # the largest relative perturbation of the coarse rule's inputs
 _MARGIN = 0.45  # the share of the tolerance that the coarse rule aims at
-_LONGEST = 6e8  # nanoseconds for one box
+_LONGEST = 6e8  # nanoseconds; the most that one box may take
 _SQRT_HALF = math.sqrt(0.5)
 
 # Rows of the workspace. Then come the levels of the depth-first search of faces, each face's G, and its P in each rule.

@@ -1,6 +1,6 @@
 """Coordinates without limits leave the integral: they are a regression on the others (paper, section 4)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,7 @@ from ..runtime.jit import Array, Ints, Mask
 from .box import LOWER, UPPER, Box, Rows
 
 
-def by_groups(
-    box: Box, compute: Callable[[Rows, Ints], tuple[Array, ...]], also: Mask | None = None
-) -> tuple[Array, ...]:
+def by_groups(box: Box, compute: Callable[[Rows, Ints], Sequence[Array]], also: Mask | None = None) -> Sequence[Array]:
     """Gather ``compute(rows, index)`` over the groups of rows that have limits on the same coordinates.
 
     ``index`` holds those coordinates, any marked in ``also``, the last, and at least one besides the last.
@@ -63,5 +61,4 @@ def reduce(box: Box, index: Ints, innovations: bool) -> tuple[Box, Regression]:
     else:
         slope = np.linalg.solve(factor.swapaxes(1, 2), slope.swapaxes(1, 2)).swapaxes(1, 2)
     slope[:, index], noise[:, index] = np.eye(len(index), slope.shape[2]), 0.0
-    kept = Box(factor, box.limits[:, :, index])
-    return kept, Regression(slope, noise)
+    return Box(factor, box.limits[:, :, index]), Regression(slope, noise)

@@ -149,7 +149,7 @@ def _add_moments(
 def row_moments(
     factors: Array, lower: Array, upper: Array, proposal: RowProposal, rule: LatticeRule, n_covs: int
 ) -> tuple[Array, Array, Array]:
-    """Each row's log-likelihood and conditional mean, and `n_covs` covariances: each row's, their sum, or none.
+    """Each row's log-likelihood and conditional mean, and `n_covs` covariances: n, 1 (their sum) or 0.
 
     With covariances, the moments are those that make the exact gradient of these log-likelihoods.
     """

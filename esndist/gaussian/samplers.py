@@ -36,7 +36,7 @@ class Sampler(NamedTuple):
     ends: Ints
     order: Ints  # the box's coordinate at each position
 
-    def kernel_arguments(self) -> tuple[Array, Array, Array, Ints]:
+    def arrays(self) -> tuple[Array, Array, Array, Ints]:
         return self.factor, self.table, self.coefs, self.ends
 
     def has_dependents(self) -> bool:
@@ -115,7 +115,7 @@ def _ep_proposals(factor: In2, sites: In2, ends: Index1, table: Out2, coefs: Out
 def ep_sampler(box: Box, ep: EPApproximation, order: Ints, min_ratio: float = np.inf) -> Sampler:
     """The EP sampler for a batch of one box, its parents in this order. `_gather_dependents` defines `min_ratio`."""
     d, order, limits = len(order), order.copy(), box.limits[0]
-    factor, ends, coefs = triangular(box.factor[0, order]), np.arange(1, len(order) + 1), np.zeros((len(order),) * 2)
+    factor, ends, coefs = triangular(box.factor[0, order]), np.arange(1, d + 1), np.zeros((d, d))
     if min_ratio < np.inf:
         sds = 1 / np.maximum(3.5 / limits[WIDTH], np.maximum(np.abs(limits[TILT]), 1.0))
         _gather_dependents(factor, order, ends, sds, min_ratio)
@@ -134,7 +134,7 @@ def weighted_block(
 ) -> float:  # fmt: skip
     """Fill ``work`` with weights over ``exp(bound)`` (row 0), draws of y (the next d rows) and innovations (d more).
 
-    Returns the largest log weight.
+    Returns the largest log weight if `bound` is NaN.
     """
     d, count, gap = len(factor), work.shape[1], by_precision(table[0, 0], 2.0**-52, 2.0**-24)
     weights, y, z, centres, first = work[0], work[1:], work[1 + d :], work[-SPARE_ROWS], d - d

@@ -100,8 +100,6 @@ def interval_moments(slope: float, lower: float, upper: float) -> tuple[float, f
     thin_variance = square * (1 / 12) * (1.0 - drop * (1 / 20) - square * (1 / 30))
     depth = select(thin, (square - drop) * (1 / 24), step * (select(beyond, near, 0.0) + 0.5 * step))
     depth = select(thin, depth - square * (1 / 12), depth)
-    return (
-        select(thin, thin_mean, select(beyond, start, -slope) + sign * step),
-        select(thin, thin_variance, second * inverse - step * step),
-        log(select(thin, width, mass)) + depth,
-    )
+    mean = select(thin, thin_mean, select(beyond, start, -slope) + sign * step)
+    variance = select(thin, thin_variance, second * inverse - step * step)
+    return mean, variance, log(select(thin, width, mass)) + depth

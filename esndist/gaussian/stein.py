@@ -89,10 +89,8 @@ def _sum_nodes(
     return most
 
 
-SUM_NODES = {
-    np.float64: kernel(_sum_nodes),
-    np.float32: kernel(_sum_nodes, single=("factor", "table", "coefs", "dz_du", "dy_du", "work")),
-}
+# The kernel in double and then in single precision.
+SUM_NODES = kernel(_sum_nodes), kernel(_sum_nodes, single=("factor", "table", "coefs", "dz_du", "dy_du", "work"))
 
 
 def estimates(averages: Array, controlled: bool) -> list[tuple[Array, Array]]:

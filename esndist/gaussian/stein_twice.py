@@ -23,7 +23,7 @@ from .samplers import SPARE_ROWS, Sampler, weighted_block
 from .special import SQRT_2PI, excess_moments
 from .steps import add_products, add_rows
 
-_SINGLES = 12  # the number of sums that involve one coordinate alone
+SINGLES = 12  # the number of sums that involve one coordinate alone
 _FAR = 30.0  # standard deviations; stands for an infinite limit
 
 
@@ -95,7 +95,7 @@ def _sum_nodes(
 ) -> float:  # fmt: skip
     """Add to `sums` the weighted sums over a range of nodes. Returns the largest log weight if `bound` is NaN.
 
-    The rows of `sums` are the `_SINGLES` of `_add_singles`, then (v - a) k', then the lower triangle of r r'.
+    The rows of `sums` are the `SINGLES` of `_add_singles`, then (v - a) k', then the lower triangle of r r'.
     """
     d, size, most, one = len(factor), work.shape[1], 0.0, like(table[0, 0], 1.0)
     weights, y, z, variances, s = work[0], work[1:], work[1 + d :], work[1 + 2 * d :], work[-SPARE_ROWS]
@@ -117,19 +117,13 @@ def _sum_nodes(
             v, r = variances[k], z[k]
             for i in range(size):
                 v[i], s[i] = v[i] * weights[i], r[i] * weights[i]
-            add_products(sums[_SINGLES + k], v, y, d)
-            add_products(sums[_SINGLES + d + k], s, z, k + 1)
+            add_products(sums[SINGLES + k], v, y, d)
+            add_products(sums[SINGLES + d + k], s, z, k + 1)
     return most
 
 
-SUM_NODES = {
-    np.float64: kernel(_sum_nodes),
-    np.float32: kernel(_sum_nodes, single=("factor", "table", "coefs", "dz_dx", "terms", "work")),
-}
-
-
-def sums_shape(d: int) -> tuple[int, int]:
-    return _SINGLES + 2 * d, d
+# The kernel in double and then in single precision.
+SUM_NODES = kernel(_sum_nodes), kernel(_sum_nodes, single=("factor", "table", "coefs", "dz_dx", "terms", "work"))
 
 
 def estimate(averages: Array, linear: Linearisation) -> tuple[Array, Array]:
@@ -139,13 +133,13 @@ def estimate(averages: Array, linear: Linearisation) -> tuple[Array, Array]:
     # Least squares of v and r on 1, s and s^2, from the pooled sums; the slopes have shape (d, 2, 2).
     normal = sums[0, [[0, 1, 2], [1, 2, 3], [2, 3, 4]]].transpose(2, 0, 1) + np.diag([0.0, 1e-9, 1e-9])
     fitted = np.linalg.solve(normal, sums[0, [[5, 8], [6, 9], [7, 10]]].transpose(2, 0, 1))[:, 1:]
-    v, r, products = sums[:, 5], sums[:, 8], sums[:, _SINGLES + d :]
+    v, r, products = sums[:, 5], sums[:, 8], sums[:, SINGLES + d :]
     matrix = np.eye(d) + a[:, None] * off_diag  # B
     inverse = np.linalg.inv(matrix)
     to_s = off_diag @ inverse
     rest = products + products.swapaxes(1, 2) - r[:, :, None] * r[:, None, :]
     rest[:, diagonal, diagonal] -= products[:, diagonal, diagonal]
-    rest -= off_diag * (sums[:, _SINGLES : _SINGLES + d] - v[:, :, None] * sums[:, 11, None, :])  # less O * Cov(v, k)
+    rest -= off_diag * (sums[:, SINGLES : SINGLES + d] - v[:, :, None] * sums[:, 11, None, :])  # less O * Cov(v, k)
     # The variance of s is diag(to_s @ B Cov(x) B' @ to_s'). Only its part from diag(E[v]) B' is worth updating.
     s_variance = ((to_s @ (rest - off_diag * v[0, :, None] * (v[0] + a))) * to_s).sum(axis=2)
     by_v = to_s * off_diag
