@@ -24,13 +24,13 @@ def results():
 def test_diagnostics(results):
     quantiles, scatter, trace = results.plot_diagnostics(random_state=3).axes
     residuals, y = results.resid_quantile(3), results.model.endog
-    scatter_by_censoring = {points.get_label(): points.get_offsets() for points in scatter.collections}
+    drawn = {points.get_label(): points.get_offsets() for points in scatter.collections}
     for label, cells in (
         ("left-censored", y <= 0.8),
         ("right-censored", y >= 3),
         ("exact", (y > 0.8) & (y < 3)),
     ):
-        assert_allclose(scatter_by_censoring[label], np.column_stack([results.fittedvalues, residuals])[cells])
+        assert_allclose(drawn[label], np.column_stack([results.fittedvalues, residuals])[cells])
     band, *points = quantiles.collections
     points = np.concatenate([some.get_offsets() for some in points])
     expected, ordered = stats.probplot(residuals, fit=False)
