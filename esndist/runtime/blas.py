@@ -1,4 +1,4 @@
-"""BLAS on one thread, because the last bits of its results depend on how many it uses."""
+"""Limits BLAS, NumPy's linear algebra, to one thread, since the last bits of its results vary with the thread count."""
 
 import os
 import threading
@@ -7,37 +7,37 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import cache
 from typing import Any
 
-_SMALLEST, LARGE = 16, 1000  # dimensions: below, BLAS starts no threads; above, one operation can take seconds
+_SMALL, LARGE = 16, 1000  # matrix sizes: below, BLAS starts no threads; above, one operation can take seconds
 
 
 @cache
 def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController
+    from threadpoolctl import ThreadpoolController  # finds the loaded BLAS libraries and sets their threads
 
     return ThreadpoolController().select(user_api="blas")
 
 
-def _limited() -> ExitStack | None:
-    """A thread limit on each library that has none, or None. Only leaving its context lets another thread set one."""
-    free = [library.filepath for library in _controller().lib_controllers if library.num_threads != 1]
-    if not free:
+def _set_limit() -> ExitStack | None:
+    """Set every BLAS library to one thread. Closing the result undoes that; it is None if all were on one already."""
+    threaded = [library.filepath for library in _controller().lib_controllers if library.num_threads != 1]
+    if not threaded:
         return None
-    limit = ExitStack()
-    limit.enter_context(_controller().select(filepath=free).limit(limits=1))
+    limit = ExitStack()  # a library may ignore other threads' limits until the context of this one has been left
+    limit.enter_context(_controller().select(filepath=threaded).limit(limits=1))
     return limit
 
 
 class _OneThread(AbstractContextManager[None]):
     """A context that limits BLAS to one thread, and that several threads may enter and leave in any order.
 
-    A limit may belong to a thread or to the process, and then only the thread that set it may be able to lift it. So
-    each thread lifts its own. If others are still at work, a keeper thread sets one for them until the last leaves.
+    Some libraries keep a limit for each thread. Others keep one for the process, which perhaps only its setter can
+    lift. So each thread lifts its own; if others are still inside, the `keeper` thread sets one until the last leaves.
     """
 
     def __init__(self) -> None:
         self.lock, self.keeper = threading.Lock(), ThreadPoolExecutor(1, "esndist-blas")
-        self.limits: dict[int, list[Any]] = {}  # for each thread inside, a limit for each level of nesting
-        self.kept: list[ExitStack] = []
+        self.limits: dict[int, list[Any]] = {}  # by id of each thread inside: its limit, then None for each re-entry
+        self.keeper_limits: list[ExitStack] = []  # the limits that the keeper has set and must lift
 
     def passed_on(self) -> AbstractContextManager[None]:
         """A context that extends this thread's BLAS limit, if it has one, to the threads that work for it."""
@@ -45,22 +45,22 @@ class _OneThread(AbstractContextManager[None]):
 
     def __enter__(self) -> None:
         with self.lock:
-            own = self.limits.get(threading.get_ident(), [])
-            self.limits[threading.get_ident()] = [*own, None if own else _limited()]
+            stack = self.limits.get(threading.get_ident(), [])
+            self.limits[threading.get_ident()] = [*stack, None if stack else _set_limit()]
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
-            own = self.limits[threading.get_ident()]
-            limit = own.pop()
-            if not own:
+            stack = self.limits[threading.get_ident()]
+            limit = stack.pop()
+            if not stack:
                 del self.limits[threading.get_ident()]
             if limit:
                 limit.close()
             with suppress(RuntimeError):  # the interpreter is shutting down, and the keeper with it
-                if limit and self.limits and (kept := self.keeper.submit(_limited).result()):
-                    self.kept.append(kept)
-                while self.kept and not self.limits:
-                    self.keeper.submit(self.kept.pop().close).result()
+                if limit and self.limits and (renewed := self.keeper.submit(_set_limit).result()):
+                    self.keeper_limits.append(renewed)
+                while self.keeper_limits and not self.limits:
+                    self.keeper.submit(self.keeper_limits.pop().close).result()
 
 
 one_thread, _unchanged = _OneThread(), nullcontext()
@@ -69,5 +69,5 @@ if hasattr(os, "register_at_fork"):  # the lock may be held by a thread that the
 
 
 def reproducible(p: int) -> AbstractContextManager[None]:
-    """A context in which work on p x p matrices gives the same bits. The very largest keep their threads."""
-    return one_thread if _SMALLEST <= p <= LARGE else _unchanged
+    """A context in which work on p x p matrices gives the same bits on any number of cores, unless p > `LARGE`."""
+    return one_thread if _SMALL <= p <= LARGE else _unchanged

@@ -32,7 +32,7 @@ def _array(kind: Any, axes: int, *, readonly: bool = False) -> Any:
     return numba.types.Array(kind, axes, "C", readonly=readonly)
 
 
-# The arrays that a kernel takes, by their number of axes. All but its inputs must be C-contiguous.
+# A kernel's arrays, by number of axes. In: read-only, copied if not C-contiguous. Out and Index: must be C-contiguous.
 In1 = Annotated[Array, _array(numba.float64, 1, readonly=True)]
 In2 = Annotated[Array, _array(numba.float64, 2, readonly=True)]
 In3 = Annotated[Array, _array(numba.float64, 3, readonly=True)]
@@ -45,13 +45,14 @@ Index2 = Annotated[Ints, _array(numba.int64, 2)]
 CALLEE_FOLDERS = "runtime", "gaussian"  # a kernel calls only into these and its own file
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
 _NOTICE = "esndist is compiling for this machine. This takes some seconds, once for each kind of work."
-# Not full fastmath, which assumes that no limit is infinite.
+# "contract" allows fused multiply-adds. Full fastmath would assume that nothing is infinite, as integration limits are.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
 if hasattr(getattr(getattr(numba.core, "options", None), "DefaultOptions", None), "_nrt"):
     _OPTIONS["_nrt"] = False  # Numba's private option to count no references. It saves time and changes no result.
 
 
 def _signature(function: Callable[..., Any], single: tuple[str, ...]) -> tuple[Any, ...]:
+    """Numba's types for a function's arguments, from its annotations. The arrays named in `single` are float32."""
     kinds = {
         name: _SCALARS.get(parameter.annotation) or get_args(parameter.annotation)[1]
         for name, parameter in inspect.signature(function).parameters.items()
@@ -67,7 +68,7 @@ def _source_digest() -> int:
 
 
 @contextlib.contextmanager
-def _enabled() -> Iterator[None]:
+def _jit_enabled() -> Iterator[None]:
     """Let Numba compile even under ``NUMBA_DISABLE_JIT``, since kernels use intrinsics and cannot be interpreted."""
     with global_compiler_lock:
         disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
@@ -78,7 +79,7 @@ def _enabled() -> Iterator[None]:
 
 
 class _Announcer(event.Listener):
-    said = False
+    said = False  # whether the user has been told, as they are once, that Numba has started to compile
 
     def on_start(self, _: Any) -> None:
         self.said = self.said or notify(_NOTICE)
@@ -90,7 +91,7 @@ class _Announcer(event.Listener):
 _announcer = _Announcer()
 
 
-def _from_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     try:
         return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
     except numba.core.errors.NumbaError:
@@ -102,21 +103,21 @@ def _from_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any
 
 def _compiled(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     """Load a function's machine code from the cache if it is whole there; or compile it, and cache it if possible."""
-    with _enabled(), event.install_listener("numba:compile", _announcer):
-        collecting = gc.isenabled()
+    with _jit_enabled(), event.install_listener("numba:compile", _announcer):
+        gc_was_on = gc.isenabled()
         gc.disable()  # the compiler makes so many objects that collections take a seventh of its time
         try:
-            return _from_cache(function, signature)
+            return _load_or_compile(function, signature)
         except (RuntimeError, OSError):  # no folder to keep the cache in
             return numba.njit(signature, nogil=True, **_OPTIONS)(function)
         finally:
-            if collecting:
+            if gc_was_on:
                 gc.enable()
 
 
 def helper(function: Compilable, **options: Any) -> Compilable:
     """Compile a function that only kernels call, as a part of its caller. `options` go to Numba."""
-    with _enabled():
+    with _jit_enabled():
         return numba.njit(no_cpython_wrapper=True, **(_OPTIONS | options))(function)
 
 
@@ -141,7 +142,7 @@ def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callab
 
     @functools.cache
     def machine_code() -> Any:
-        copy = types.FunctionType(function.__code__, function.__globals__)
+        copy = types.FunctionType(function.__code__, function.__globals__)  # Numba names cache files by `__qualname__`
         copy.__qualname__ = f"{function.__name__}_{len(single)}_{_source_digest():08x}"
         return _compiled(copy, signature)
 
@@ -156,7 +157,7 @@ def kernel(function: Callable[..., Any], single: tuple[str, ...] = ()) -> Callab
 
 
 def aligned(rows: int, columns: int, kind: Any = np.float64) -> NDArray[Any]:
-    """A workspace that starts on a cache line. A vector that straddles two lines takes twice as long to load."""
-    flat = np.empty(rows * columns + 16, kind)
-    start = -flat.ctypes.data % 64 // flat.itemsize
+    """An empty array that starts on a 64-byte cache line. A SIMD vector across two takes twice as long to load."""
+    flat = np.empty(rows * columns + 16, kind)  # 16 spare entries are at least 64 bytes
+    start = -flat.ctypes.data % 64 // flat.itemsize  # the entries before the next multiple of 64 bytes
     return flat[start : start + rows * columns].reshape(rows, columns)

@@ -9,10 +9,10 @@ from typing import Any
 
 DELAY = 2.0  # seconds before anything shows
 _INTERVAL = 0.25  # seconds between updates of the bar
-_count: ContextVar[list[int] | None] = ContextVar("count", default=None)
+_count: ContextVar[list[int] | None] = ContextVar("count", default=None)  # [ticks] of the current bar
 
 
-def _is_watched(stream: Any) -> bool:
+def _is_interactive(stream: Any) -> bool:
     try:
         return type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo")) or bool(stream.isatty())
     except (AttributeError, ValueError):  # there is no stream, or it is closed
@@ -21,9 +21,9 @@ def _is_watched(stream: Any) -> bool:
 
 def notify(text: str) -> bool:
     """Write a line to stderr if that is a terminal or a notebook. Returns whether it was written."""
-    if watched := _is_watched(stream := sys.stderr):
+    if interactive := _is_interactive(stream := sys.stderr):
         print(text, file=stream, flush=True)
-    return watched
+    return interactive
 
 
 def tick() -> None:
@@ -34,7 +34,7 @@ def tick() -> None:
 
 @contextlib.contextmanager
 def uncounted() -> Iterator[None]:
-    """A context in which `tick` does nothing, for the work inside one counted piece."""
+    """A context in which `tick` does nothing: the steps of one bootstrap refit must not count as refits."""
     token = _count.set(None)
     try:
         yield
@@ -44,8 +44,8 @@ def uncounted() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
-    """Show a bar of ticks and time. A thread draws it, so that the clock also runs while a kernel is compiled."""
-    if not _is_watched(stream := sys.stderr):
+    """Show a bar that counts calls of `tick`. A thread draws it, so that its clock runs during compilation too."""
+    if not _is_interactive(stream := sys.stderr):
         yield
         return
     from tqdm import tqdm
@@ -53,7 +53,7 @@ def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
     count, done = [0], threading.Event()
 
     def draw() -> None:
-        timing = {"delay": DELAY, "miniters": 0, "mininterval": 0}
+        timing = {"delay": DELAY, "miniters": 0, "mininterval": 0}  # redraw at every update, even with no new tick
         with tqdm(desc=title, total=total, unit=f" {unit}", file=stream, leave=False, **timing) as bar:
             while not done.wait(_INTERVAL):
                 bar.update(count[0] - bar.n)

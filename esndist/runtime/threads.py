@@ -14,7 +14,7 @@ from .blas import one_thread
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
-_local = threading.local()
+_local = threading.local()  # in a thread that is running a task, `stop` is the event that cancels its call
 
 
 def thread_count() -> int:
@@ -24,7 +24,7 @@ def thread_count() -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise ValueError(f"ESNDIST_NUM_THREADS must be a positive integer, got {setting!r}")
         return int(setting)
-    if multiprocessing.parent_process() is not None:
+    if multiprocessing.parent_process() is not None:  # its siblings already use the other cores
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may list nested levels
@@ -59,22 +59,22 @@ def abandoned() -> bool:
 
 
 def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
-    """Run ``task`` on every piece. The calling thread works too, so Ctrl-C is seen between kernel calls."""
+    """Run `task` on every piece, in parallel. The caller works too, so Ctrl-C is seen between compiled calls."""
     if len(pieces) == 1:
         return task(pieces[0])
-    threads = 1 if getattr(_local, "stop", None) else thread_count()
+    threads = 1 if getattr(_local, "stop", None) else thread_count()  # a task starts no parallel work of its own
     if threads == 1:
         for piece in pieces:
             if not abandoned():
                 task(piece)
         return
-    waiting, stop, blas_limit = iter(range(len(pieces))), threading.Event(), one_thread.passed_on()
+    indices, stop, blas_limit = iter(range(len(pieces))), threading.Event(), one_thread.passed_on()
 
     def work() -> None:
         _local.stop = stop
         try:
             with blas_limit:
-                for index in waiting:
+                for index in indices:  # one iterator for all threads, so each piece is taken once
                     if not stop.is_set():
                         task(pieces[index])
         except BaseException:
@@ -90,7 +90,7 @@ def for_each(task: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
     try:
         work()
         for future in futures:
-            if not future.cancel():
+            if not future.cancel():  # a worker that never started has nothing left to do
                 future.result()
     finally:
         stop.set()
