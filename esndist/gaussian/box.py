@@ -1,4 +1,4 @@
-"""A batch of normal integrals over boxes, and the translation of each to the mode of its integrand."""
+"""Normal integrals over boxes (products of intervals), and the translation of each to the mode of its integrand."""
 
 from typing import Any, NamedTuple
 
@@ -16,9 +16,10 @@ Rows = slice | Ints
 class Box(NamedTuple):
     """A batch of integrals of ``exp(-tilt @ y)`` against the density of ``y = factor @ z``, z standard normal.
 
-    ``factor`` is lower triangular, with shape (1, d, d) or (n, d, d) and rows of length at most about one.
-    ``limits`` has shape (n, 4, d): lower limits, upper limits, widths and tilts. A width is kept beside its
-    limits because their difference loses a thin interval. The last coordinate has no upper limit.
+    For n boxes in d dimensions, `factor` is a Cholesky factor, (1 or n, d, d), with rows of norm at most about one.
+    Its diagonal holds the *pivots*, and z the *innovations*. `limits` is (n, 4, d): lower and upper integration limits,
+    widths and tilts. A width is kept because the difference of the limits loses a thin interval. The last coordinate
+    (the selection variable, for a skew-normal distribution) has no upper limit.
 
     A box is *centred* when the integrand peaks at y = 0. The tilt then carries the whole distance from the
     mean, so that nothing large is subtracted however far out the box lies.
@@ -31,7 +32,7 @@ class Box(NamedTuple):
         return Box(shared_or(self.factor, rows), self.limits[rows])
 
     def keep(self, index: Ints) -> "Box":
-        """The box of some coordinates, in rising order. The others must have no limit and no tilt."""
+        """The marginal box of the coordinates in `index`, which is sorted. The others must have no limit or tilt."""
         if len(index) == self.limits.shape[2]:
             return self
         return Box(triangular(self.factor[:, index]), self.limits[:, :, index])
@@ -43,7 +44,7 @@ class Centred(NamedTuple):
     box: Box
     mode: Array  # (n, d), where the new origin lies in the old box
     log_peak: Array  # (n,), the log of the old integral over the new one
-    noise: Array  # (n, 2, d), rounding errors of the mode and of the new tilt
+    noise: Array  # (n, 2, d), the rounding errors of the mode ([:, 0]) and of the new tilt ([:, 1])
 
 
 def shared_or(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
@@ -59,7 +60,7 @@ def triangular(rows: Array) -> Array:
 
 @helper
 def move(factor: Array, order: Ints, source: int, target: int) -> None:
-    """Move a variable to another position, keeping ``factor`` triangular by Givens rotations."""
+    """Move a variable from position `source` to `target` of `order`, keeping `factor` triangular (Givens)."""
     for step in range(abs(target - source)):
         k = source + step if source < target else source - step - 1
         order[k], order[k + 1] = order[k + 1], order[k]
@@ -76,7 +77,7 @@ def move(factor: Array, order: Ints, source: int, target: int) -> None:
 @helper
 def copy_factor(source: Array, factor: Array, order: Ints) -> None:
     for i in range(len(order)):
-        order[i] = i
+        order[i] = i  # the identity permutation, which `move` then updates along with the copy
         for j in range(len(order)):
             factor[i, j] = source[i, j]
 
@@ -87,8 +88,8 @@ def _centre_rows(
 ) -> None:
     """Minimise ``tilt @ y + |z|^2 / 2`` over each box by a primal active-set method, and move the origin there.
 
-    The first `held` variables of `order` are the active set, held at a limit. Each iteration finds the minimum on that
-    face, and either steps towards it until another limit is met or, having reached it, releases the variable whose
+    The first `held` variables of `order` are the active set, held at a limit. Each iteration finds the minimum over the
+    others, and either steps towards it until another limit is met or, having reached it, releases the variable whose
     Lagrange multiplier has the wrong sign by most. The gradient at the minimum is the new tilt.
     """
     d = len(order)
@@ -97,10 +98,10 @@ def _centre_rows(
         box, y, gradient = limits[row], modes[row], centred[row, TILT]
         copy_factor(factors[row % len(factors)], factor, order)
         for i in range(d):
-            side[i], stuck[i] = 0.0, 0.0
-        held, released, old_side, found = 0, -1, 0.0, False
-        for iteration in range(100 + 50 * d):
-            chosen, fraction = -1, 1.0
+            side[i], stuck[i] = 0.0, 0.0  # side is -1 at the lower limit, 1 at the upper, and 0 if free
+        held, released, old_side, converged = 0, -1, 0.0, False
+        for iteration in range(100 + 50 * d):  # a guard against cycling
+            chosen, fraction = -1, 1.0  # the first variable to meet a limit, and the share of the step before it
             for i in range(d):
                 v, total = order[i], 0.0
                 for j in range(i):
@@ -114,7 +115,7 @@ def _centre_rows(
                     z[i] -= factor[j, i] * box[TILT, order[j]]  # a free innovation is -(factor' tilt)[i]
                 y[v] = total + factor[i, i] * z[i]
                 inside = min(max(y[v], box[LOWER, v]), box[UPPER, v])
-                point[v] = inside if iteration == 0 else point[v]
+                point[v] = inside if iteration == 0 else point[v]  # the feasible iterate; y is the step's target
                 if inside != y[v] and (inside - point[v]) / (y[v] - point[v]) <= fraction:
                     chosen, fraction = i, (inside - point[v]) / (y[v] - point[v])
             for i in range(held, d):
@@ -139,23 +140,23 @@ def _centre_rows(
                 if side[v] * gradient[v] > max(steepest, 1e-6 / min(box[WIDTH, v], 1.0)) and not stuck[v]:
                     chosen, steepest = i, side[v] * gradient[v]
             if chosen < 0:
-                found = True
+                converged = True
                 break
             released, held = order[chosen], held - 1
             old_side, side[released] = side[released], 0.0
             move(factor, order, chosen, held)
-        size, tilted = 0.0, 0.0
+        z_square, tilted = 0.0, 0.0
         for i in range(d):
-            size += z[i] ** 2
+            z_square += z[i] ** 2
             tilted += box[TILT, i] * y[i]
-        size = size if found else np.nan
-        log_peak[row] = -0.5 * size - tilted
+        z_square = z_square if converged else np.nan
+        log_peak[row] = -0.5 * z_square - tilted
         # Propagate the rounding errors. A small pivot fixes the direction of its innovation only roughly.
         angle_noise = 0.0
         for i in range(held):
             angle_noise += (EPS * z[i] / factor[i, i]) ** 2
         for i in range(d):
-            v, total = order[i], EPS**2 * size
+            v, total = order[i], EPS**2 * z_square
             for j in range(held, i + 1):
                 total += angle_noise * factor[i, j] ** 2
             for j in range(min(i, held)):
@@ -163,7 +164,7 @@ def _centre_rows(
             z_noise[i] = np.sqrt(total) / factor[i, i]
             noise[row, 0, v], noise[row, 1, v] = (np.sqrt(total) if i >= held else 0.0), 0.0
             width, lower, upper = box[WIDTH, v], box[LOWER, v] - y[v], box[UPPER, v] - y[v]
-            if side[v] > 0:
+            if side[v] > 0:  # the new origin is on the upper limit
                 lower = -width
             elif side[v] < 0 or width < 1.0:
                 lower = max(lower, -width)
@@ -185,7 +186,7 @@ def centre(box: Box) -> Centred:
         work = np.empty((d + 5, d)), np.empty(d, np.int64)
         _centre_rows(*box.take(rows), limits[rows], mode[rows], log_peak[rows], noise[rows], *work)
 
-    for_each(run, slices(n, 100_000 // d**3))
+    for_each(run, slices(n, 100_000 // d**3))  # a box costs about d^3, so tasks are of equal work
     return Centred(Box(box.factor, limits), mode, log_peak, noise)
 
 

@@ -1,4 +1,4 @@
-"""Closed forms: a tilted normal on a half-line, and a box's integrand with its last coordinate integrated out."""
+"""Closed forms: a normal density times exp(-tilt v) on a half-line, and the integrand of a `box.Box`."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ def _half_line_rows(problems: In2, out: Out2) -> None:
 def half_line_moments(
     lower: Array | float, tilt: Array | float, centre: Array | float, scale: Array | float = 1.0
 ) -> Array:
-    """The log integral of exp(-tilt v) against N(centre, scale^2) over v > lower; then v's mean and variance."""
+    """Three rows: the log integral of exp(-tilt v) N(v; centre, scale^2) over v > lower, v's mean, its variance."""
     problems = np.empty((4, np.broadcast(lower, tilt, centre, scale).size))
     problems[0], problems[1], problems[2], problems[3] = lower, tilt, centre, scale
     out = np.empty((3, problems.shape[1]))
@@ -57,10 +57,10 @@ def log_density(box: Box, y: Array) -> Array:
     """The log of the integrand at rows ``y`` of all but the last coordinate, with the last integrated out."""
     factor, tilt = box.factor, box.limits[:, TILT]
     z = innovations(factor, y)
-    centre = np.einsum("ij,ij->i", factor[:, -1, :-1], z)
+    centre = np.einsum("ij,ij->i", factor[:, -1, :-1], z)  # the last coordinate's mean given the others
     last = half_line_moments(box.limits[:, LOWER, -1], tilt[:, -1], centre, factor[:, -1, -1])[0]
-    volume = np.log(np.diagonal(factor, 0, 1, 2)[:, :-1]).sum(axis=1) + y.shape[1] * LOG_SQRT_2PI
-    return np.asarray(last - np.einsum("ij,ij->i", tilt[:, :-1], y) - 0.5 * np.einsum("ij,ij->i", z, z) - volume)
+    log_norm = np.log(np.diagonal(factor, 0, 1, 2)[:, :-1]).sum(axis=1) + y.shape[1] * LOG_SQRT_2PI
+    return np.asarray(last - np.einsum("ij,ij->i", tilt[:, :-1], y) - 0.5 * np.einsum("ij,ij->i", z, z) - log_norm)
 
 
 @kernel
@@ -70,9 +70,9 @@ def _log_density_at(y: float, tilt: float, loading: float, pivot: float, lower: 
 
 
 def scalar_log_density(box: Box) -> Callable[[float], float]:
-    """`log_density` as a function of one number, for one bivariate box whose first coordinate has unit variance."""
+    """`log_density` as a fast function of one number, for one bivariate box with a first variance of one."""
     (loading, pivot), (tilt, last_tilt) = box.factor[0, 1].tolist(), box.limits[0, TILT].tolist()
-    lower = box.limits.item(0, LOWER, 1)
+    lower = box.limits.item(0, LOWER, 1)  # of the last coordinate, loading * y + pivot * z for a standard normal z
     return lambda y: _log_density_at(y, tilt, loading, pivot, lower, last_tilt)
 
 

@@ -1,4 +1,7 @@
-"""Branch-free exp, log and polynomials, in double or single precision. Unlike calls into libm, they vectorise."""
+"""Branch-free exp, log and polynomials, in double or single precision. Unlike the C library's, they vectorise.
+
+A Numba ``@intrinsic`` is given the types of its arguments, and returns a signature and a function that emits LLVM code.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,16 +43,16 @@ def select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
     return kind(condition, kind, kind), lambda _, builder, __, arguments: builder.select(*arguments)
 
 
-def polynomial(by_kind: tuple[tuple[float, ...], ...]) -> Callable[[float], float]:
+def polynomial(double_and_single: tuple[tuple[float, ...], ...]) -> Callable[[float], float]:
     """An unrolled polynomial, given its coefficients for both precisions. Two Horner chains halve the latency."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def step(total: Any, power: Any, term: Any) -> Any:
             return builder.fadd(builder.fmul(total, power, flags=["contract"]), term, flags=["contract"])
 
-        x, terms = arguments[0], by_kind[signature.return_type == float32]
+        x, terms = arguments[0], double_and_single[signature.return_type == float32]
         square, chains = builder.fmul(x, x), []
-        for part in terms[0::2], terms[1::2]:
+        for part in terms[0::2], terms[1::2]:  # p(x) = even(x^2) + x odd(x^2)
             total = x.type(part[-1])
             for term in part[-2::-1]:
                 total = step(total, square, x.type(term))
@@ -94,10 +97,10 @@ _exp_terms, _log_terms = polynomial(coefficients.EXP), polynomial(coefficients.L
 def exp(x: float) -> float:
     """exp(x), short of overflow. Well before it underflows it is zero, which keeps out slow subnormal numbers."""
     least, rounder = by_precision(x, -700.0, -60.0), by_precision(x, 1.5 * 2.0**52, 1.5 * 2.0**23)
-    kept = select(x < least, least, x)
-    shifted = kept * like(x, 1 / math.log(2.0)) + rounder  # leaves the nearest integer in the lowest bits
-    power = shifted - rounder
-    rest = kept - power * like(x, _LOG2_HEAD) - power * like(x, _LOG2_REST)  # x = power log(2) + rest
+    clipped = select(x < least, least, x)  # keeps the power of two within the range of exponents
+    shifted = clipped * like(x, 1 / math.log(2.0)) + rounder  # leaves the nearest integer in the lowest bits
+    power = shifted - rounder  # round(x / log(2)): at the size of `rounder`, floats are one apart
+    rest = clipped - power * like(x, _LOG2_HEAD) - power * like(x, _LOG2_REST)  # x = power log(2) + rest
     return select(x < least, 0.0, (like(x, 1.0) + rest * _exp_terms(rest)) * _power_of_two(shifted))
 
 

@@ -1,6 +1,6 @@
-"""A normal approximation to a centred box, by expectation propagation, EP (Minka 2001).
+"""A normal approximation to the y of a centred `box.Box`, by expectation propagation, EP (Minka 2001).
 
-Each coordinate's limits and tilt are replaced by a normal factor, which EP calls a *site*:
+Each coordinate's limits and its tilt, the term exp(-tilt y), are replaced by a normal factor, which EP calls a *site*:
 ``exp(slope (y - mean) - precision (y - mean)^2 / 2)``. It guides proposals, so its errors cost time, not accuracy.
 """
 
@@ -28,7 +28,7 @@ class EPApproximation(NamedTuple):
 def _propagate(box: In2, cov: Out2, mean: Out1, slope: Out1, precision: Out1, column: Out1) -> None:
     """Match each site in turn to its coordinate's truncated moments. `slope` is taken at y = 0 until the end."""
     d = len(mean)
-    for _ in range(8):
+    for _ in range(8):  # sweeps; a rough fit is enough
         change = 0.0
         for i in range(d):
             variance = cov[i, i]
@@ -36,19 +36,19 @@ def _propagate(box: In2, cov: Out2, mean: Out1, slope: Out1, precision: Out1, co
             cavity_slope = mean[i] / variance - slope[i]
             scale = 1.0 / np.sqrt(cavity_precision)
             lower, upper = box[LOWER, i] / scale, box[UPPER, i] / scale
-            t, share, _ = scalar_moments((box[TILT, i] - cavity_slope) * scale, lower, upper)
-            matched = cavity_precision / max(min(share, 1.0), _LEAST_RATIO)  # 1 / variance of the truncated cavity
-            gap = t * scale - mean[i]
-            change = max(change, abs(gap) * np.sqrt(matched) + abs(matched * variance - 1.0))
-            precision[i], slope[i] = matched - cavity_precision, t * scale * matched - cavity_slope
+            t, ratio, _ = scalar_moments((box[TILT, i] - cavity_slope) * scale, lower, upper)
+            new_precision = cavity_precision / max(min(ratio, 1.0), _LEAST_RATIO)  # of the truncated cavity
+            gap = t * scale - mean[i]  # t and ratio are the truncated mean and variance, in units of `scale`
+            change = max(change, abs(gap) * np.sqrt(new_precision) + abs(new_precision * variance - 1.0))
+            precision[i], slope[i] = new_precision - cavity_precision, t * scale * new_precision - cavity_slope
             for j in range(d):
                 column[j] = cov[i, j] / variance
             for j in range(d):  # all coordinates follow this one along their regression on it
                 mean[j] += column[j] * gap
-                row, step = cov[j], column[j] * (1.0 / matched - variance)
+                row, step = cov[j], column[j] * (1.0 / new_precision - variance)
                 for k in range(d):
                     row[k] += step * column[k]
-        if change < 0.03:
+        if change < 0.03:  # no mean moved by 3% of its standard deviation, and no variance by 3%
             break
     for i in range(d):
         slope[i] -= precision[i] * mean[i]

@@ -1,7 +1,8 @@
-"""Moments of a truncated normal from the probabilities of its faces: the paper's Theorem 3, and its recurrence.
+"""Moments of a truncated normal from the probabilities of its faces: Theorem 3 of the paper, and its recurrence.
 
-A *face* of a box holds some coordinates at one of their limits. The formulas subtract, so every value carries a running
-bound on its error.
+A *face* of a box holds some coordinates at one of their limits; its *mass* is their density there times the probability
+that the rest are in the box. Arrays have a row for each of n boxes, and kappa is a vector of exponents. The formulas
+subtract, so every value carries a running bound on its error.
 """
 
 import itertools
@@ -36,17 +37,17 @@ class FaceIntegrator:
         self.log_total: Array | None = None
 
     def share(self, log_weight: Array, box: Box | None = None) -> Inexact:
-        """A weight times the integral of `box`, over the first such product. Small ratios get a looser tolerance."""
+        """A weight times the integral of `box`, over the first call's product: the whole box's mass."""
         value = error = np.zeros(len(log_weight))
         if box is not None:
             self.integrals += 1
             if self.log_total is None:  # a small pivot magnifies the rounding of every conditional limit
                 self.pivot = np.diagonal(box.factor, 0, 1, 2).min(axis=1)
-            bounded = np.isfinite(box.limits[:, [LOWER, UPPER], :-1]).any(axis=(0, 1)).sum()
-            goal = 1e-14 if bounded <= 3 else self.tol * (1e-3 if bounded <= 5 else 0.01)
-            value, error = log_integral(box, goal if bounded <= 5 else 0.1, _EFFORT)
+            n_bounded = np.isfinite(box.limits[:, [LOWER, UPPER], :-1]).any(axis=(0, 1)).sum()
+            goal = 1e-14 if n_bounded <= 3 else self.tol * (1e-3 if n_bounded <= 5 else 0.01)  # tighter where cheap
+            value, error = log_integral(box, goal if n_bounded <= 5 else 0.1, _EFFORT)  # above 5, a rough first pass
             size = 1.0 if self.log_total is None else np.exp(log_weight + value - self.log_total)
-            if bounded > 5 and np.max(size * error) > goal:
+            if n_bounded > 5 and np.max(size * error) > goal:  # the smaller a face's share, the looser its tolerance
                 value, error = log_integral(box, goal / np.max(size), _EFFORT if self.integrals > 1 else 0.2)
         if self.log_total is None:
             self.log_total = log_weight + value
@@ -79,11 +80,11 @@ class Face:
         raise NotImplementedError
 
     def companion(self) -> "tuple[Array, Face] | None":
-        """The recurrence's further term, if any: its coefficients (n, k), and the face whose moments they multiply."""
+        """The recurrence's skewness term, if any: its coefficients (n, k), and the face whose moments they multiply."""
         return None
 
     def sides(self) -> list[tuple[int, int]]:
-        """The positions and sides at which some row has a limit."""
+        """The pairs (position in `free`, `LOWER` or `UPPER`) at which some row has a finite limit."""
         if self._sides is None:
             finite = np.isfinite(self.limits[:, [LOWER, UPPER]]).any(axis=0)
             self._sides = [(int(position), int(side)) for side, position in np.argwhere(finite)]
@@ -162,12 +163,12 @@ def moments_by_theorem_3(face: NormalFace) -> BoxMoments:
     """
     _refuse_too_many(face, 2)
     n, k = face.mean.shape
-    q, edge, h = np.zeros((2, n, k)), np.zeros((2, n, k)), np.zeros((2, n, k, k))  # values, then errors
+    q, limit_terms, h = np.zeros((2, n, k)), np.zeros((2, n, k)), np.zeros((2, n, k, k))  # values, then errors
     for i, side in face.sides():
         limit, child = face.child(i, side)
-        sign = 1 - 2 * side
+        sign = 1 - 2 * side  # 1 at a lower limit, -1 at an upper
         q[:, :, i] += sign * child.mass.value, child.mass.error
-        edge[:, :, i] += sign * limit * child.mass.value, np.abs(limit) * child.mass.error
+        limit_terms[:, :, i] += sign * limit * child.mass.value, np.abs(limit) * child.mass.error
         for position, other_side in child.sides():
             if (j := child.free[position]) > i:
                 corner = child.child(position, other_side)[1].mass
@@ -175,26 +176,24 @@ def moments_by_theorem_3(face: NormalFace) -> BoxMoments:
     h += h.swapaxes(2, 3)
     r, size = face.cov, np.abs(face.cov)
     # H[i, i] = sum of (sign limit mass) over the faces that hold i, less sum_j R[i, j] H[i, j].
-    h[:, :, range(k), range(k)] = edge[0] - (r * h[0]).sum(axis=2), edge[1] + (size * h[1]).sum(axis=2)
+    h[:, :, range(k), range(k)] = limit_terms[0] - (r * h[0]).sum(axis=2), limit_terms[1] + (size * h[1]).sum(axis=2)
     mean = Inexact((r @ q[0][:, :, None])[:, :, 0], (size @ q[1][:, :, None])[:, :, 0])
     return _summary(mean, Inexact(r + r @ h[0] @ r, EPS * size + size @ h[1] @ size), face.mass)
 
 
-Request = tuple[Face, tuple[int, ...]]
+Request = tuple[Face, tuple[int, ...]]  # a face, and the kappa from which a step is wanted
 Steps = Generator[Request, Inexact, Inexact]
 
 
 class Recurrence:
-    """Product moments of ``shift + y``, by the recurrence of Theorem 1, of which the normal one is a case.
-
-    Each step is a generator that yields the earlier steps it needs, so there is no recursion to overflow.
-    """
+    """Product moments of ``shift + y``, by the recurrence of the paper's Theorem 1, which includes the normal case."""
 
     def __init__(self, face: Face, shift: Array | None = None) -> None:
         self.face, self.shift = face, np.zeros(face.mean.shape) if shift is None else shift
         self._done: dict[Request, Inexact] = {}
 
     def _moment(self, face: Face, kappa: tuple[int, ...]) -> Steps:
+        """F(kappa), the integral of prod (shift + y)^kappa over a face, read from the step that reaches it."""
         i = next((i for i, power in enumerate(kappa) if power), None)
         if i is None:
             return face.mass
@@ -203,7 +202,7 @@ class Recurrence:
 
     def _step(self, face: Face, kappa: tuple[int, ...]) -> Steps:
         """The moments F at kappa + e_i, for every i: (mean + shift) F(kappa) + cov @ d, plus the companion's term."""
-        d, d_error = np.zeros((2, *face.mean.shape))
+        d, d_error = np.zeros((2, *face.mean.shape))  # e_i is the i-th unit vector
         for j in (j for j, power in enumerate(kappa) if power):  # d[j] = kappa[j] F(kappa - e_j) + boundary terms
             term = yield from self._moment(face, (*kappa[:j], kappa[j] - 1, *kappa[j + 1 :]))
             d[:, j], d_error[:, j] = kappa[j] * term.value, kappa[j] * (term.error + EPS * np.abs(term.value))
@@ -223,6 +222,7 @@ class Recurrence:
         return Inexact(value, error)
 
     def _run(self, steps: Steps) -> Inexact:
+        """Drive a generator that yields the earlier steps it needs, on a stack, since recursion could overflow."""
         stack: list[tuple[Request | None, Steps]] = [(None, steps)]
         answer = None
         while True:

@@ -1,4 +1,8 @@
-"""Mass and moments of normal boxes by quadrature: the choice of nested or lattice rule, and the error it leaves."""
+"""Mass and moments of normal boxes (`box.Box`): the choice of nested or lattice rule, and the error it leaves.
+
+A batch has n boxes, one to a row, in d dimensions. Nested Gauss-Legendre quadrature has a *level* for each coordinate
+but the last, which has a closed form. `index` lists the coordinates with limits; the rest follow by regression.
+"""
 
 import functools
 import math
@@ -30,7 +34,7 @@ class BoxMoments(NamedTuple):
 
 
 def _accuracy(tol: float) -> float:
-    return -math.log(_MARGIN * min(max(tol, 1e-15), 1e-3))
+    return -math.log(_MARGIN * min(max(tol, 1e-15), 1e-3))  # the nested rule's error is exp(-accuracy)
 
 
 def nests(levels: int, tol: float) -> bool:
@@ -48,16 +52,16 @@ def _choose(n: int, levels: int, tol: float, effort: float, by_nesting: Rule, by
 
     def for_one(row: int, may_nest: bool) -> tuple[Array | float, ...]:
         results = by_lattice(slice(row, row + 1))
-        if may_nest and not results[-1] <= tol:
+        if may_nest and not results[-1] <= tol:  # the lattice missed the tolerance
             others = by_nesting(slice(row, row + 1))
             if np.isfinite(others[0]).all():
                 return *(other[0] for other in others), nested_error
         return results
 
-    if not nests(levels, tol) or (levels > 5 and not may_nest):
+    if not nests(levels, tol) or (levels > 5 and not may_nest):  # deep nesting needs the full effort
         return tuple(map(np.array, zip(*(for_one(row, may_nest) for row in range(n)), strict=True)))
     out = *by_nesting(slice(None)), np.zeros(n) + nested_error
-    if np.count_nonzero(good := np.isfinite(out[0])) < good.size:
+    if np.count_nonzero(good := np.isfinite(out[0])) < good.size:  # the lattice redoes the failed rows
         for row in np.flatnonzero(~good.reshape(n, -1).all(axis=1)).tolist():
             for part, result in zip(out, for_one(row, False), strict=True):
                 part[row] = result
@@ -68,9 +72,9 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
     n, _, d = box.limits.shape
     if d == 2:
         return bivariate_moments(box, 0)[0], np.full(n, ROUNDING)
-    if d - (not box.factor[:, -1, :-1].any()) <= 4:
+    if d - (not box.factor[:, -1, :-1].any()) <= 4:  # the last coordinate does not count if it is independent
         tol = min(tol, 1e-12)
-    box, _, values, _ = centre(box)
+    box, _, values, _ = centre(box)  # `values` start as the log peaks
     errors = np.where(np.isnan(values), np.inf, ROUNDING)
     near = np.flatnonzero(values > -1e17)  # further out, the rest is lost in rounding
     if len(near):
@@ -84,13 +88,12 @@ def _log_integral(box: Box, tol: float, effort: float) -> tuple[Array, Array]:
 
 def log_integral(box: Box, tol: float, effort: float = 1.0) -> tuple[Array, Array]:
     """The log of each integral and its absolute error, which is 1e-12 at most in up to four dimensions."""
-    values, errors = by_groups(box, lambda rows, index: _log_integral(box.take(rows).keep(index), tol, effort))
-    return values, errors
+    return by_groups(box, lambda rows, index: _log_integral(box.take(rows).keep(index), tol, effort))
 
 
 def _summarise(box: Box, index: Ints, size: int, tol: float) -> tuple[Array, ...]:
     n, _, d = box.limits.shape
-    whole = len(index) == d
+    whole = len(index) == d  # no coordinate is dropped
 
     def complete(regression: Regression | None, mean: Array, cov: Array) -> tuple[Array, Array]:
         mean, cov = regression.apply(mean, cov) if regression else (mean, cov)
@@ -132,20 +135,21 @@ def _power_sums(x: Array, weights: Array, powers: Ints) -> Array:
     counts = powers[1] - powers[0] + 1  # the number of powers of each coordinate
     for k in np.flatnonzero(powers[0]):
         weights = weights * x[k] ** powers[0, k]
-    lists = [np.vander(x[k], counts[k], increasing=True).T for k in np.flatnonzero(counts > 1)]
+    tables = [np.vander(x[k], counts[k], increasing=True).T for k in np.flatnonzero(counts > 1)]
 
     def outer(left: Array, right: Array) -> Array:
         return (left[:, None] * right).reshape(-1, len(weights))
 
-    half = len(lists) // 2
-    first = functools.reduce(outer, lists[:half], weights[None])
-    return first @ functools.reduce(outer, lists[half:], np.ones((1, len(weights)))).T
+    half = len(tables) // 2
+    first = functools.reduce(outer, tables[:half], weights[None])
+    return first @ functools.reduce(outer, tables[half:], np.ones((1, len(weights)))).T
 
 
 def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tuple[Array, Array]:
     """Flat tables of product moments of centred boxes of any dimension, and their relative errors.
 
-    `nested_powers` defines `scalings` and `powers`. The scalings should give each coordinate a root mean square near 1.
+    The moments are of ``(scalings[:, 0] + y[:-1]) / scalings[:, 1]``, whose root mean squares should be near 1, with
+    exponents from ``powers[0]`` to ``powers[1]``.
     """
 
     def for_group(members: Rows, index: Ints) -> tuple[Array, ...]:
@@ -160,5 +164,4 @@ def product_moments(box: Box, scalings: Array, powers: Ints, tol: float) -> tupl
 
         return _choose(len(own), len(index) - 1, tol, 1.0, by_nesting, by_lattice)
 
-    table, errors = by_groups(box, for_group, also=np.append(powers[1] > 0, True))
-    return table, errors
+    return by_groups(box, for_group, also=np.append(powers[1] > 0, True))  # a coordinate with a power must stay too

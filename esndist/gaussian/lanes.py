@@ -1,6 +1,6 @@
-"""Sixteen doubles that kernels treat as one number, so that arithmetic on them is vectorised for certain.
+"""Sixteen doubles that compiled code (`plackett.py`) treats as one number, so that their arithmetic is vectorised.
 
-They are loaded from and stored to the rows of a C-contiguous array with `LANES` columns. No row is checked.
+They are loaded from and stored to the rows of a C-contiguous array with `LANES` columns. Row indices are not checked.
 """
 
 import operator
@@ -24,19 +24,19 @@ _OPERANDS = (_LANES_TYPE, _LANES_TYPE), (_LANES_TYPE, float64), (float64, _LANES
 
 
 @register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):  # tells Numba to hold the type as an LLVM vector
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:  # a number repeated in every lane
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define(operation: Any, instruction: str) -> None:  # teaches Numba one arithmetic operator on lanes
     def emit(_: Any, builder: Any, __: Any, operands: Any) -> Any:
         return getattr(builder, instruction)(*(_broadcast(builder, x) for x in operands), flags=["contract"])
 
@@ -49,7 +49,7 @@ for _operation, _instruction in _INSTRUCTIONS.items():
     _define(_operation, _instruction)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:  # a pointer to array[row]
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
 

@@ -1,7 +1,8 @@
 """Mass and moments of one centred box by randomly shifted lattice rules: the samplers and estimators to try.
 
-`ep` is the box's normal approximation by expectation propagation. `complete` maps the moments of the box's coordinates
-to the moments that the caller wants, on which the error is measured.
+`ep` is the normal approximation, by expectation propagation, to the box (`box.Box`) of d coordinates. `complete` maps
+their moments to those that the caller wants, on which the error is measured. `samplers.py` defines *dependents*.
+`averages` holds means over the nodes: entry 0 pools the random shifts, and each later entry is one shift's.
 """
 
 from collections import defaultdict
@@ -27,17 +28,17 @@ def _samplers(box: Box, ep: EPApproximation | None) -> Iterator[Sampler]:
     """The samplers that suit this box, the likeliest to be best first."""
     limits = box.limits[0]
     extreme = ep is None or np.abs(limits[TILT]).max() > 30 or limits[WIDTH].min() < 0.01
-    if extreme:
+    if extreme:  # EP failed, or the box is far out or thin
         yield minimax_sampler(box)
     if ep is None:
         return
-    confined = np.argsort(ep.variance, kind="stable")
-    yield ep_sampler(box, ep, confined)
+    by_variance = np.argsort(ep.variance, kind="stable")
+    yield ep_sampler(box, ep, by_variance)
     # Sort by (variance in the box) / (variance given the others), and then move the last coordinate, which the others
     # fix most sharply, to the front. The next two sharpest are then drawn last, where one can be the other's dependent.
     sharp = np.roll(np.argsort((np.linalg.inv(box.factor[0]) ** 2).sum(axis=0) * ep.variance, kind="stable"), 1)
     seen = set()
-    for order, min_ratio in (sharp, 2.0), (confined, 2.0), (confined, 50.0):
+    for order, min_ratio in (sharp, 2.0), (by_variance, 2.0), (by_variance, 50.0):  # see `ep_sampler`
         sampler = ep_sampler(box, ep, order, min_ratio)
         if sampler.has_dependents() and (key := (*sampler.order, *sampler.ends)) not in seen:
             seen.add(key)
@@ -48,19 +49,19 @@ def _samplers(box: Box, ep: EPApproximation | None) -> Iterator[Sampler]:
 
 def _pilot_nodes(d: int) -> NodeRange:
     """One block of nodes, whose largest weight becomes the unit of all weights."""
-    return NodeRange(generator(251, d), np.full(d, 0.25), 0, 251)
+    return NodeRange(generator(251, d), np.full(d, 0.25), 0, 251)  # 251 nodes: the smallest lattice
 
 
 class _NodeSums:
     """Calls a kernel that sums over a sampler's nodes. Single precision is three times as fast, where it is enough.
 
-    The kernel takes the arrays `more` before the nodes, and the arguments of a call after them. A first call, with the
-    arguments `pilot`, finds `bound`, the log of the unit of the weights.
+    `kernels` holds its double and its single version. It takes the arrays `more` before the nodes, and a call's own
+    arguments after them. A first call, with the arguments `pilot`, finds `bound`: weights are divided by exp(bound).
     """
 
     def __init__(self, sampler: Sampler, kernels: Sequence[Any], tol: float, more: Sequence[Array], *pilot: Any):
         d, table = len(sampler.factor), sampler.table
-        mild = np.abs(more[0]).max() < 30 and np.abs(table[WIDTH:]).max() < 300
+        mild = np.abs(more[0]).max() < 30 and np.abs(table[WIDTH:]).max() < 300  # or digits would cancel
         single = tol >= 10 * _SINGLE_ERROR and mild and (table[UPPER] - table[LOWER]).min() > 0.05
         self.kernel, kind = (kernels[1], np.float32) if single else (kernels[0], np.float64)
         self.floor = _SINGLE_ERROR * single
@@ -84,7 +85,7 @@ def lattice_mass(box: Box, tol: float, effort: float) -> tuple[float, float]:
             mass = averages[:, 0, 0]
             return np.log(mass[0]) + add_up.bound + sampler.log_unit(), float(error_bound(mass) / mass[0])
 
-        cost = 0.6 * add_up.cost
+        cost = 0.6 * add_up.cost  # the mass alone is cheaper than the moments
         return QMCEstimator((1, 1), lambda nodes, sums: add_up(nodes, False, sums), estimate, cost, add_up.floor)
 
     return refine(box.limits.shape[2], map(rule, _samplers(box, normal_approximation(box))), tol, effort)
@@ -96,11 +97,11 @@ def _with_error(sampler: Sampler, complete: Complete, mean: Array, cov: Array) -
     mean, cov = complete(mean[:, back], cov[:, back[:, None], back])
     sd = np.sqrt(np.diagonal(cov[0]))
     error = np.maximum((error_bound(mean) / sd).max(), (error_bound(cov) / (sd[:, None] * sd)).max())
-    return (mean[0], cov[0]), error if error >= 0 else np.inf
+    return (mean[0], cov[0]), error if error >= 0 else np.inf  # NaN becomes infinity
 
 
 def _stein_rule(sampler: Sampler, complete: Complete, tol: float) -> QMCEstimator:
-    """The estimator with Stein's control variates or without, whichever varies less. Once worse, they are dropped."""
+    """An estimator of moments with Stein's control variates or without, whichever errs less. If worse, they stop."""
     (dz_du, dy_du), d, controlled = stein.axes(sampler), len(sampler.factor), True
     add_up = _NodeSums(sampler, stein.SUM_NODES, tol, (dz_du, dy_du), False, np.zeros((1, 1)))
 
@@ -132,7 +133,7 @@ def lattice_moments(box: Box, complete: Complete, tol: float) -> tuple[tuple[Arr
 
     def rules() -> Iterator[QMCEstimator]:
         for position, sampler in enumerate(_samplers(box, ep := normal_approximation(box))):
-            if not position and ep and (linear := stein_twice.linearise(sampler, ep)):
+            if not position and ep and (linear := stein_twice.linearise(sampler, ep)):  # only for the first sampler
                 yield _stein_twice_rule(sampler, linear, complete, tol)
             yield _stein_rule(sampler, complete, tol)
 
@@ -163,7 +164,7 @@ def lattice_averages(box: Box, total: Callable[[Array, Array], Array], count: in
             work = np.empty((n_rows, min(nodes.stop - nodes.start, 2048)))
             for start in range(nodes.start, nodes.stop, work.shape[1]):
                 _list_nodes(*sampler.arrays(), bound, nodes.steps, nodes.offsets, start, nodes.stop, work)
-                sums[0] += work[0].sum()
+                sums[0] += work[0].sum()  # row 0 holds the weights, and the next d rows the draws
                 sums[1:] += total(work[1 + back], work[0]).ravel()
 
         return QMCEstimator((1 + count,), add, estimate, 30 * d + 0.2 * d * d)

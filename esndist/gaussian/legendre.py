@@ -1,4 +1,4 @@
-"""Gauss-Legendre panels: their nodes, how many an integrand needs, and the sums along one panel."""
+"""Gauss-Legendre rules on *panels* (subintervals): their nodes, how many an integrand needs, and sums along one."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ MOST_NODES = 64  # in one panel, the subinterval that a single rule covers
 def _rules() -> tuple[Array, Array]:
     """Nodes and weights on [-1, 1], the n-point rule in row n, by Newton's method on all Legendre polynomials P_n."""
     n, k = np.nonzero(np.tri(MOST_NODES + 1, MOST_NODES, -1))
-    x = -np.cos(np.pi * (k + 0.75) / (n + 0.5))
+    x = -np.cos(np.pi * (k + 0.75) / (n + 0.5))  # the usual first guess at the k-th zero of P_n
     for _ in range(5):
         previous, current = np.ones_like(x), x.copy()
         for j in range(2, MOST_NODES + 1):
@@ -45,7 +45,8 @@ def node_count(length: float, curvature: float, slope: float, depth: float, orde
     """The number of nodes for a panel on which the log integrand peaks `depth` above the level where it is dropped.
 
     The integrand is a positive mixture of normal curves with at most this curvature in their logs. That bounds it on
-    Bernstein's ellipses, and so the error of the rule. The formula is a close fit to that bound.
+    Bernstein's ellipses, and so the error of the rule. The formula is a close fit to that bound, for moments up to
+    `order`. `slope` is the size of the log integrand's derivative at its peak, which may be an end of the panel.
     """
     accuracy = max(depth - 6.0, 2.0)
     variation = 0.25 * length * length * curvature + 0.5 * slope * length
@@ -57,11 +58,11 @@ def panel_sums(
     count: int, middle: float, half: float, tilt: float, z_middle: float, z_half: float,
     v_middle: float, v_half: float, v_lower: float, v_tilt: float, scale: float, outer_q: float,
 ) -> tuple[float, ...]:  # fmt: skip
-    """Moments of (x, v, z) over one panel of the last coordinate but one and the whole half-line of the last, v.
+    """Moments of a tilted normal over one panel of its last coordinate but one, y, and the half-line of its last, v.
 
-    On the panel, x runs from -1 to 1. The coordinate, its innovation and the conditional centre of v are each
-    ``middle + half * x``; z is the innovation of v. The outer coordinates contribute the factor exp(-outer_q).
-    Returns the sums of 1, x, v, z, xx, xv, xz, vv, vz and zz.
+    With x from -1 to 1, y is ``middle + half x``, its standardised residual is ``z_middle + z_half x``, and
+    ``v = v_middle + v_half x + scale z > v_lower``. The normal density is multiplied by exp(-tilt y - v_tilt v), and by
+    exp(-outer_q) for the earlier coordinates. Returns the sums of 1, x, v, z, xx, xv, xz, vv, vz and zz.
     """
     s = sx = sv = sz = sxx = sxv = sxz = svv = svz = szz = s_var = 0.0
     for i in range(count):

@@ -1,7 +1,9 @@
 """Nested Gauss-Legendre quadrature of centred normal boxes, with the last coordinate in closed form.
 
+A box (`box.Box`) is one row of a batch, with d coordinates ``y = factor @ z``; the standard normal z are *innovations*.
 Level k integrates over y[k], given the outer coordinates y[:k], whose part of the integrand is exp(-outer_q). The loops
-are an explicit iterator, so that a kernel can return to Python and resume. `panels.py` places the nodes.
+are an explicit iterator, so that a kernel can return to Python and resume. `panels.py` splits each level into *panels*,
+intervals with one rule each, using `faces`, `orders` and `spans`. `order` is the highest order of the moments wanted.
 """
 
 from collections.abc import Callable
@@ -16,9 +18,9 @@ from .legendre import NODES, WEIGHTS, panel_sums
 from .panels import find_spans, lay_panels, prepare_faces, row_depth
 from .special import LOG_SQRT_2PI, half_line
 
-# `path` holds, at each level: the conditional centres of all coordinates, then outer_q, the weight and the unit of y.
+# `path` holds, at each level: the conditional means of all coordinates, then outer_q, the weight and y's length scale.
 _OUTER_Q, _WEIGHT, _UNIT = -3, -2, -1
-_DEPTH = 0  # in the last row of `path`: the depth at which the integrand is dropped
+_DEPTH = 0  # in the last row of `path`: how far below its peak the log integrand is dropped
 # A *line* is one innermost panel: the outer coordinates, their innovations, then these seven numbers.
 _START, _END, _COUNT, _CENTRE, _LAST_CENTRE, _LINE_Q, _LINE_WEIGHT = range(-7, 0)
 _PANELS, _PANEL, _NODE = range(3)  # `cursor`, at each level: the number of panels, the current one, and its next node
@@ -32,10 +34,7 @@ def _next_line(
     factor: Array, box: Array, accuracy: float, order: int, part: int, parts: int,
     faces: Array, orders: Ints, spans: Array, panels: Array, path: Array, cursor: Ints, line: Array,
 ) -> bool:  # fmt: skip
-    """Advance to the next innermost panel and describe it in ``line``, or return False at the end.
-
-    Of the outermost nodes, only every ``parts``-th is visited.
-    """
+    """Advance to the next innermost panel and describe it in `line`, or return False at the end."""
     d = len(factor)
     k, descended = cursor[d - 1, _LEVEL], False
     if k < 0:
@@ -45,7 +44,7 @@ def _next_line(
             path[i, _UNIT] = min(factor[i, i], box[WIDTH, i], 1.0 / abs(box[TILT, i]))  # keeps weights near one
         path[0, _OUTER_Q], path[0, _WEIGHT], path[-1, _DEPTH] = 0.0, 1.0, row_depth(box, accuracy, order)
     while k >= 0:
-        if descended:
+        if descended:  # a new outer node: lay this level's panels
             found = find_spans(k, box, path[k], path[-1, _DEPTH] - path[k, _OUTER_Q], faces, orders, spans)
             cursor[k, _PANELS] = lay_panels(spans, found, order, panels[k])
             cursor[k, _PANEL], cursor[k, _NODE], descended = 0, part if k == 0 else 0, False
@@ -56,7 +55,7 @@ def _next_line(
         start, end = panels[k, cursor[k, _PANEL], 0], panels[k, cursor[k, _PANEL], 1]
         nodes = int(np.ceil(panels[k, cursor[k, _PANEL], 2]))
         weight = path[k, _WEIGHT] * 0.5 * ((end - start) / path[k, _UNIT])  # times dy/dx, for x in [-1, 1]
-        if k == d - 2:
+        if k == d - 2:  # the innermost level, whose nodes the caller sums
             line[_START], line[_END], line[_COUNT] = start, end, (nodes + 3) & -4  # up to a multiple of 4, a vector
             line[_CENTRE], line[_LAST_CENTRE] = path[k, k], path[k, k + 1]
             line[_LINE_Q], line[_LINE_WEIGHT] = path[k, _OUTER_Q], weight
@@ -67,7 +66,7 @@ def _next_line(
         if node >= nodes:
             cursor[k, _PANEL], cursor[k, _NODE] = cursor[k, _PANEL] + 1, node - nodes
             continue
-        cursor[k, _NODE] += parts if k == 0 else 1
+        cursor[k, _NODE] += parts if k == 0 else 1  # task `part` takes every `parts`-th outermost node
         y = 0.5 * (start + end) + 0.5 * (end - start) * NODES[nodes, node]
         z = (y - path[k, k]) / factor[k, k]  # the innovation: (y - E[y | outer]) / sd(y | outer)
         line[k], line[d - 1 + k] = y, z
@@ -93,7 +92,7 @@ def _sum_rows(
     """
     d = limits.shape[2]
     k, size = d - 2, sums.shape[1] - 3
-    last_y, last_z, one = size, size + 1, size + 2
+    last_y, last_z, one = size, size + 1, size + 2  # the last three rows of `sums`
     for lines in range(_LINES_A_CALL):
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, _LEVEL] < 0 and (lines == 0 or len(factors) > 1):
@@ -160,7 +159,7 @@ def _power_rows(
 ) -> int:  # fmt: skip
     """Add to `sums` the table of `nested_powers` and then the mass, from `row` on. Returns the row to resume at."""
     d = limits.shape[2]
-    k, inner = d - 2, powers[1, d - 2] - powers[0, d - 2] + 1
+    k, inner = d - 2, powers[1, d - 2] - powers[0, d - 2] + 1  # the innermost coordinate, and its number of powers
     for lines in range(_LINES_A_CALL // (4 + len(terms) // 64)):
         factor, box, total = factors[row if len(factors) > 1 else 0], limits[row], sums[row]
         if cursor[d - 1, _LEVEL] < 0 and (lines == 0 or len(factors) > 1):
@@ -209,17 +208,17 @@ def _parts(d: int) -> int:
 def _run(box: Box, advance: Callable[..., int], arguments: Callable[[slice, int], tuple], failed: Array) -> None:
     """Call the kernel `advance`, with its own ``arguments(rows, part)``, until each row is done or marked `failed`."""
     n, _, d = box.limits.shape
-    count = 2 * 3 ** (d - 2)  # faces at the outermost level
+    n_faces = 2 * 3 ** (d - 2)  # each later coordinate is free or at a limit, and the last has only one limit
 
     def run(piece: tuple[slice, int]) -> None:
         (rows, part), row, calls, cursor = piece, 0, 0, np.empty((d, 3), np.int64)
         cursor[-1, _LEVEL] = -1
         faces, orders = np.empty((1 << d, d, d)), np.empty((1 << d, d), np.int64)
-        spans, panels, path = np.empty((count + 2, d + 3)), np.empty((d, 2 * count + 256, 3)), np.empty((d, d + 3))
+        spans, panels, path = np.empty((n_faces + 2, d + 3)), np.empty((d, 2 * n_faces + 256, 3)), np.empty((d, d + 3))
         work = faces, orders, spans, panels, path, cursor, np.empty(2 * d + 5)  # the last holds a line
         while row < rows.stop - rows.start and not abandoned():
             reached = advance(*box.take(rows), *arguments(rows, part), part, _parts(d), row, *work)
-            row, calls = reached, (calls + 1) * (reached == row)
+            row, calls = reached, (calls + 1) * (reached == row)  # the calls spent on the current row
             if calls * _parts(d) > _MOST_CALLS:
                 failed[part, rows.start + row], cursor[-1, _LEVEL], row = np.nan, -1, row + 1
 

@@ -1,9 +1,10 @@
 """The panels of nested quadrature: the subintervals of each coordinate that get one Gauss-Legendre rule each.
 
-Write the integrand of a centred box as exp(-Q). Given the earlier coordinates, the least Q over the later ones
-is attained on a face of their box (some held at a limit, the others free), and on each face it is a parabola in the
-current coordinate. The parabolas show where the integrand matters, their *spans*, and its curvature there. So panels
-and node counts are known before any evaluation, and an edge as sharp as 1e-8 gets a panel of its own.
+The integrand of a centred box (`box.Box`) is exp(-Q), with ``Q = tilt @ y + |z|^2 / 2`` and ``y = factor @ z``. Given
+the earlier coordinates, the least Q over the later ones is attained on a *face* of their box (some held at a limit, the
+others free), where it is a parabola in the current coordinate y[k]. A parabola's *span* is where it is below `depth`,
+so that the integrand matters. Spans and curvatures give the panels and node counts before any evaluation, and an edge
+as sharp as 1e-8 gets a panel of its own. `centres` are the means given the earlier coordinates.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ def row_depth(box: Array, accuracy: float, order: int) -> float:
     """
     d, shape, steepest = box.shape[1], 0.0, 0.0
     for i in range(d):
-        steep = abs(box[TILT, i]) / (abs(box[TILT, i]) + 2.0)
+        steep = abs(box[TILT, i]) / (abs(box[TILT, i]) + 2.0)  # 0 for a normal curve, 1 for an exponential
         shape, steepest = shape + 0.5 * steep, max(steepest, steep)
     excess = max(0.5 * (d - 1) + min(shape, 0.5 * (d - 1)) + 0.5 * order * (1.0 + steepest) - 1.0, 0.2)
     margin = min(24.0 / (d - 1) ** 2, 4.0) + 1.3 * steepest if order else 3.0  # for the panels' own errors, as measured
@@ -34,7 +35,7 @@ def row_depth(box: Array, accuracy: float, order: int) -> float:
 
 @helper
 def prepare_faces(factor: Array, faces: Array, orders: Ints) -> None:
-    """Reorder `factor` for each face, a bit mask: the held coordinates move up behind the current one (lowest bit)."""
+    """Reorder `factor` for each face: a bit mask whose lowest bit is y[k]. Its other bits, the held, follow y[k]."""
     d = len(factor)
     for face in range(1, 1 << d):
         copy_factor(factor, faces[face], orders[face])
@@ -50,7 +51,7 @@ def find_spans(k: int, box: Array, centres: Array, depth: float, faces: Array, o
     """Write each face's span of y[k], where Q < `depth`: start, end, curvature, slope, depth left. Returns how many."""
     d, found = box.shape[1], 0
     z0, z1 = spans[-1], spans[-2]  # the innovations are z0 + z1 * y[k]
-    for later in range(1 << (d - 1 - k)):
+    for later in range(1 << (d - 1 - k)):  # each subset of the later coordinates is held in turn
         face = (2 * later + 1) << k
         factor, order = faces[face], orders[face]
         z1[k] = 1.0 / factor[k, k]
@@ -68,12 +69,12 @@ def find_spans(k: int, box: Array, centres: Array, depth: float, faces: Array, o
                     y0, y1 = y0 + factor[i, j] * z0[j], y1 + factor[i, j] * z1[j]
                 if i <= k + held:  # y[v] is held at a limit, which fixes its innovation
                     limit = box[sides >> (i - k - 1) & 1, v]
-                    if abs(limit) > 1e100:
+                    if abs(limit) > 1e100:  # an infinite limit has no face
                         lower = np.inf
                         break
                     z0[i], z1[i], y0, y1 = (limit - y0) / factor[i, i], -y1 / factor[i, i], limit, 0.0
                 else:
-                    z0[i], z1[i] = 0.0, 0.0
+                    z0[i], z1[i] = 0.0, 0.0  # y[v] is free, and must stay within its limits
                     for j in range(i, d):
                         z0[i] -= factor[j, i] * box[TILT, order[j]]
                     y0 += factor[i, i] * z0[i]
@@ -100,7 +101,7 @@ def find_spans(k: int, box: Array, centres: Array, depth: float, faces: Array, o
 
 @helper
 def lay_panels(spans: Array, found: int, order: int, panels: Array) -> int:
-    """Cover the spans with panels (start, end, nodes), joined where that saves nodes. Returns their number, or -1."""
+    """Cover the spans with panels (start, end, nodes), joined if that saves nodes. Returns how many, -1 on failure."""
     start, stop, curvature, slope, depth = np.inf, -np.inf, 0.0, 0.0, 0.0
     for f in range(found):
         start, stop = min(start, spans[f, 0]), max(stop, spans[f, 1])
@@ -108,11 +109,11 @@ def lay_panels(spans: Array, found: int, order: int, panels: Array) -> int:
     if not start < stop:
         return 0
     nodes = node_count(stop - start, curvature, slope, depth, order)
-    if nodes <= 0.7 * MOST_NODES:
+    if nodes <= 0.7 * MOST_NODES:  # one small panel covers all the spans
         panels[0, 0], panels[0, 1], panels[0, 2] = start, stop, nodes
         return 1
     laid = 0
-    while start < stop:
+    while start < stop:  # cut at every end of a span, so that each piece has its own curvature
         end, own_curvature, own_slope = stop, 0.0, 0.0
         for f in range(found):
             if spans[f, 0] > start:

@@ -1,4 +1,4 @@
-"""Mass, mean and covariance of a normal box, by Plackett's identity along a path from no correlation to R.
+"""Mass, mean and covariance of a normal box, by Plackett's identity along a path from independence to correlations R.
 
 A *face* F holds some coordinates at one of their limits x. Its integral is ``G_F = D_F P_F``: the density of those
 coordinates, negated for each lower limit, times the probability that the others are in the box given them. Along
@@ -8,10 +8,10 @@ conditional mean and covariance of the free coordinates, a prime for d/dt, and `
     D_F P_F' = -sum_i (m_i' + (x_i - m_i) h_i) G_{F+i} + sum_{k<i} (S_ik' - S_ik (h_i + h_k)) G_{F+i+k}
 
 So each face is one integral over t of smaller faces, and all share the nodes of a Radau collocation rule. The work
-is the number of faces: 3 to the power of the two-sided coordinates, times 2 to that of the one-sided. Theorem 3
-then gives the moments.
+is the number of faces: 3 to the power of the two-sided coordinates, times 2 to that of the one-sided. The paper's
+Theorem 3 then gives the moments. Of the d coordinates, b have a limit. A *panel* is a piece of the path with one rule.
 
-A rule of 9 nodes gives the result, and one of 7 runs in the other SIMD lanes, on inputs perturbed by more than
+A fine rule of 9 nodes gives the result. A coarse one of 7 fills the other SIMD lanes, on inputs perturbed by more than
 their rounding. Their difference estimates both kinds of error. The terms cancel in far tails and thin boxes, and
 the estimate is then large.
 """
@@ -81,7 +81,7 @@ def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bo
 
     A level of the search stores S, then m as one more row, each entry followed by its derivative; then D.
     """
-    block = 2 * b * (b + 1) + 1
+    block = 2 * b * (b + 1) + 1  # the rows of one level; level l of the search holds l coordinates at a limit
     integrals, level = _LEVELS + (b + 1) * block, 0
     for i in range(b):
         for k in range(i + 1):
@@ -116,12 +116,12 @@ def _advance(box: Array, work: Array, table: Ints, b: int, faces: int, first: bo
                     moved = rate * load(work, cross) + slope * load(work, cross + 1)
                     store(work, at + block + 2 * (i * b + k) + 1, load(work, entry + 1) - moved)
             store(work, _SCRATCH, -0.5 * gap * gap * precision)
-            store(work, _SLOPE, precision)
+            store(work, _SLOPE, precision)  # as scratch: dt has already been used
             for i in range(LANES):
                 work[_SCRATCH, i] = exp(work[_SCRATCH, i]) * math.sqrt(work[_SLOPE, i])
             density = load(work, _SCRATCH) * (work[_SIGNS + side, held] * (1 / SQRT_2PI))  # signed N(x; m_j, S_jj)
             store(work, at + 2 * block - 1, load(work, at + block - 1) * density)
-            more = side + 1 < table[_SIDES, held]
+            more = side + 1 < table[_SIDES, held]  # this coordinate's other limit is still to visit
             table[_POSITION, level], table[_SIDE, level] = j + 1 - more, (side + 1) * more
             level += 1
             table[_FACE, level] = face + (side + 1) * table[_STRIDE, held]
@@ -186,7 +186,7 @@ def _theorem_3(box: Array, work: Array, table: Ints, b: int, out: Array) -> tupl
                     store(work, own, load(work, own) - entry * share)
                     store(work, square + k * (b + 1), load(work, square + k * (b + 1)) - entry * share)
                     terms += abs(lane(share, _FINE))
-    least, zero = select(mass > _LEAST_MASS, 1.0, 0.0), 0.0 * load(_RULES, _NODES)
+    least_var, zero = select(mass > _LEAST_MASS, 1.0, 0.0), 0.0 * load(_RULES, _NODES)
     for i in range(out.shape[1]):
         mean = zero
         for j in range(b):
@@ -206,10 +206,10 @@ def _theorem_3(box: Array, work: Array, table: Ints, b: int, out: Array) -> tupl
             error = select(change > error, change, error)
         variance, out[MEAN, i], terms = out[i, i], lane(mean, _FINE), terms + lane(mean * mean, _FINE)
         change = (lane(mean, _COARSE) - lane(mean, _FINE)) ** 2 / variance
-        error, least = select(change > error, change, error), select(variance > least, least, variance)
+        error, least_var = select(change > error, change, error), select(variance > least_var, least_var, variance)
     out[MASS, 0], change = mass, abs(mass * lane(inverse, _COARSE) - 1.0)
     error = select(change * change < error, math.sqrt(error), change)
-    return error, select(least > 0.0, 2 * EPS * terms / least, np.inf)
+    return error, select(least_var > 0.0, 2 * EPS * terms / least_var, np.inf)
 
 
 @kernel
@@ -222,7 +222,7 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
         for i in range(d):
             sides = 0
             for side in range(2):
-                x, sign = box[d + side, i], 2.0 * side - 1.0
+                x, sign = box[d + side, i], 2.0 * side - 1.0  # rows d and d + 1 hold the lower and upper limits
                 if sign * x < _NEGLIGIBLE:
                     store(work, _LIMITS + 2 * b + sides, x + load(_RULES, _IS_COARSE) * (x * _jitter(2 * i + side)))
                     work[_SIGNS + sides, b], sides = sign, sides + 1
@@ -237,7 +237,7 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
         for i in range(b - 1, -1, -1):  # so that the search meets the faces in the order of their rows
             table[_STRIDE, i], faces = faces, faces * (1 + table[_SIDES, i])
         diagonalise(work[_SQUARE:], b, b)
-        least, most, start = 0.99, 1.01, 1.0
+        least, most, start = 0.99, 1.01, 1.0  # R's extreme eigenvalues, kept off 1; and the mass at t = 0
         for i in range(b):
             value, start = work[_SQUARE + i, i], start * work[_MARGINS, i]
             least, most = select(value < least, value, least), select(value > most, value, most)
@@ -248,12 +248,12 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
         # The other rules, against which the budget is set, slow down with the condition number.
         left = budget * select(most < 1500 * least, most / least, 1500.0) / 10
         left = select(left < _LONGEST, left, _LONGEST) / (faces * (100.0 + 3.0 * b * b))  # in panels
-        effort = math.log(1.0 + math.log(most / least) / 3)
+        hardness = math.log(1.0 + math.log(most / least) / 3)
         possible = (least > 1e-14) & (faces <= MOST_FACES) & (start > _LEAST_MASS)
         possible &= aim * thinnest * thinnest * thinnest > 10 * EPS  # or its variance would be lost in rounding
-        wanted, last_error = select(possible, 1.0 + 0.6 * effort * aim**-0.06, np.inf), np.inf
+        wanted, last_error = select(possible, 1.0 + 0.6 * hardness * aim**-0.06, np.inf), np.inf
         out[ERROR, 0], last_gap, integrals = np.inf, np.inf, _LEVELS + (b + 1) * (2 * b * (b + 1) + 1)
-        while wanted <= left:
+        while wanted <= left:  # panels wanted for the next try, and panels left in the budget
             panels = np.int64(wanted)
             for panel in range(panels):
                 for i in range(LANES):
@@ -266,13 +266,14 @@ def _follow_rows(boxes: In3, aim: float, budget: float, outs: Out3, work: Out2, 
             error, rounding = _theorem_3(box, work, table, b, out)
             out[ERROR, 0] = error + rounding
             # A mass far below its value at t = 0 needs more panels before any digit is right.
-            rough = not error + rounding < 0.1
-            gap = abs(work[integrals, _FINE] - work[integrals, _COARSE])
+            rough = not error + rounding < 0.1  # not even one digit is right
+            gap = abs(work[integrals, _FINE] - work[integrals, _COARSE])  # between the two rules' masses
             settled = (error <= aim) | (rounding > aim) | (error > 0.5 * last_error)
+            # Stop if more panels cannot help: when rough, if the gap is only rounding or has not fallen fivefold.
             if (gap < 1e-14 * start) | (gap > 0.2 * last_gap) if rough else settled:
                 break
             last_error, last_gap, left = select(rough | (panels < 4), np.inf, error), gap, left - panels
-            wanted = 1.1 * (error / aim) ** 0.1
+            wanted = 1.1 * (error / aim) ** 0.1  # the growth in panels, if the error is like 1 / panels^10
             wanted = 1.0 + panels * select(rough | (wanted > 2.5), 2.5, wanted) + 0.0 * gap  # NaN ends it
         errors += out[ERROR, 0]
     return errors

@@ -1,4 +1,4 @@
-"""Quasi-Monte Carlo nodes: rank-1 lattices with fixed random shifts, grown until an estimate meets a tolerance."""
+"""Quasi-Monte Carlo nodes: rank-1 lattices with fixed random shifts in d dimensions, grown to meet a tolerance."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -40,16 +40,13 @@ class NodeRange(NamedTuple):
 
 @lru_cache(maxsize=256)
 def generator(size: int, d: int) -> Array:
-    """A generating vector over ``size``, built component by component with FFTs (Nuyens and Cools 2006).
-
-    Equal weights, because every pair of coordinates has a covariance to get right.
-    """
-    half = (size - 1) // 2
+    """A lattice's generating vector divided by `size`, built component by component (Nuyens and Cools 2006)."""
+    half = (size - 1) // 2  # a component and its negative are equally good
     primitive = next(g for g in range(2, size) if all(pow(g, 2 * half // q, size) > 1 for q in (2, 3, 5, 7)))
-    powers = np.ones(1, np.int64)
+    powers = np.ones(1, np.int64)  # of a primitive root: in this order the criterion is a convolution, for the FFT
     while len(powers) < half:
         powers = np.append(powers, powers * pow(primitive, len(powers), size) % size)[:half]
-    x = powers / size
+    x = powers / size  # the coordinates get equal weights below, as every pair has a covariance to get right
     terms = 2 * np.pi**2 * (x * x - x + 1 / 6) * min(0.08, 0.6 / d)  # Bernoulli's B_2(x), weighted
     spectrum, products, chosen = np.fft.rfft(terms), 1 + terms, [0]
     for _ in range(d - 1):
@@ -103,7 +100,7 @@ def _attempt(rule: QMCEstimator, d: int, size: int, shifts: int = _FEWEST_SHIFTS
     """Apply an estimator on `shifts` shifts of a lattice of `size` nodes. `old` holds the sums of earlier shifts."""
     steps, sums = generator(size, d)[_permutations(d)], np.zeros((1 + shifts, *rule.shape))
     first = 0 if old is None else len(old)
-    pieces = slices(size, int(3e7 / rule.cost))
+    pieces = slices(size, int(3e7 / rule.cost))  # about 30 ms each, so that an interrupt is seen
     if old is not None:
         sums[1 : 1 + first] = old
 
@@ -138,18 +135,19 @@ def refine(d: int, rules: Iterator[QMCEstimator], tol: float, effort: float) -> 
         tried = [last]
         while error_ratio(tried[-1]) > 1 and (other := next(rules, None)):
             tried.append(_attempt(other, d, last.size))
-        last = min(tried, key=lambda attempt: attempt.rule.cost * error_ratio(attempt) ** 1.5)
-    rule, work = last.rule, _MOST_WORK * effort / last.rule.cost  # in nodes
-    sizes = [size for size in sizes if size * _FEWEST_SHIFTS <= work] or sizes[:1]
+        last = min(tried, key=lambda attempt: attempt.rule.cost * error_ratio(attempt) ** 1.5)  # time to meet `tol`
+    rule, budget = last.rule, _MOST_WORK * effort / last.rule.cost  # in nodes
+    sizes = [size for size in sizes if size * _FEWEST_SHIFTS <= budget] or sizes[:1]
+    # An infinite error means no valid estimate, for which only small lattices are worth another try.
     while error_ratio(last) > 1 and not abandoned() and (last.error < np.inf or last.size < 5000):
         shifts, over = len(last.sums), min(error_ratio(last), 1e6) if last.error < np.inf else 8.0
         wanted = 2 * math.ceil(shifts * (0.55 * over**2 + 0.1))  # the error falls as 1 / sqrt(shifts)
         most = _MOST_SHIFTS if last.size * rule.cost > _LEAST_WORK / 4 else _MOST_SHIFTS // 2  # each costs an estimate
-        if wanted <= most and wanted * last.size <= 2 * work:
+        if wanted <= most and wanted * last.size <= 2 * budget:
             last = _attempt(rule, d, last.size, wanted, last.sums)
         elif last.size < sizes[-1]:
             growth = (1.15 * over * math.sqrt(shifts / _FEWEST_SHIFTS)) ** (1.05 if d < 8 else 1.3)
-            goal = last.size * min(growth, 128.0)
+            goal = last.size * min(growth, 128.0)  # the error falls almost as 1 / size; more slowly in many dimensions
             last = _attempt(rule, d, next((s for s in sizes if s > max(goal, last.size)), sizes[-1]))
         else:
             break

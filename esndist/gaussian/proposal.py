@@ -1,8 +1,9 @@
-"""The minimax-tilted proposal for a normal in a centred box, whose importance weights have a known bound.
+"""The minimax-tilted proposal for a normal in a centred box (`box.Box`), whose importance weights have a known bound.
 
 The coordinates are drawn one after another from truncated normals (Genz 1992), the most confined first. Each is tilted
-so that the largest weight is as small as it can be (Botev 2017). In units of its pivot, ``t = y[k] / factor[k, k]``,
-coordinate k is drawn from exp(-slope t - t^2/2), where the slope is its proposal tilt less its conditional centre.
+so that the largest weight is as small as it can be (Botev 2017). With ``y = factor @ z``, ``t = y[k] / factor[k, k]``
+is drawn from exp(-slope t - t^2/2), where the slope is its proposal tilt less its *centre*: its mean given the earlier
+coordinates, before truncation. A batch has n boxes of d coordinates.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Proposal(NamedTuple):
 
 @helper
 def scalar_moments(slope: float, lower: float, upper: float) -> tuple[float, float, float]:
-    """`interval_moments`, compiled once for all the scalar code."""
+    """Mean, variance and -log density at the mean of exp(-slope t - t^2/2) on an interval; compiled once for all."""
     return interval_moments(slope, lower, upper)
 
 
@@ -44,16 +45,16 @@ def _reorder(factor: Array, box: Array, order: Ints, centres: Array, defer: floa
     for i in range(d):
         centres[i] = 0.0
     for k in range(d):
-        best, least, chosen = k, 4.0, 0.0
+        best, least, chosen = k, 4.0, 0.0  # the lowest rank wins: a variance is at most 1, a deferred rank 2 to 3
         for j in range(k, d):
-            v, whole, square = order[j], 0.0, 0.0
+            v, marginal, residual = order[j], 0.0, 0.0  # variances: alone, and given those already taken
             for i in range(j + 1):
-                whole += factor[j, i] ** 2
-                square += factor[j, i] ** 2 if i >= k else 0.0
-            scale = np.sqrt(square)
+                marginal += factor[j, i] ** 2
+                residual += factor[j, i] ** 2 if i >= k else 0.0
+            scale = np.sqrt(residual)
             slope = box[TILT, v] * scale - centres[v] / scale
             t, variance, _ = scalar_moments(slope, box[LOWER, v] / scale, box[UPPER, v] / scale)
-            rank = select(square < defer * defer * whole, 3.0 - square / whole, variance)
+            rank = select(residual < defer * defer * marginal, 3.0 - residual / marginal, variance)
             if rank < least:
                 best, least, chosen = j, rank, t - centres[v] / scale
         move(factor, order, best, k)
@@ -124,7 +125,7 @@ def _propose_rows(
                     trial[i] -= factor[j, i] * trial[j] / factor[j, j]
             decrement = 0.0
             for i in range(d):  # Cholesky's method, with the forward solve
-                step[i] = slopes[i] - box[TILT, i] + t[i] - trial[i]
+                step[i] = slopes[i] - box[TILT, i] + t[i] - trial[i]  # the gradient of the objective
                 for j in range(i + 1):
                     total = precision[i, j] + (i == j) * (1.0 / variances[i] - 1.0)  # minus the Hessian
                     for k in range(j):

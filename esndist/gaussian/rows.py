@@ -1,8 +1,9 @@
 """Censored and missing normal vectors: their log-likelihoods and conditional moments, whatever their patterns.
 
-Row i is ``factor @ z``, and each *cell* (one coordinate of it) lies between two limits: it is exact if they are equal,
-missing if both are infinite, and otherwise bounded. With the cells in that order (exact, bounded, missing), one
-Cholesky factor conditions on the first, gives the box of the second, and regresses the third on both.
+Each of n rows is ``factor @ z``, z standard normal. Each of its m *cells* (coordinates) lies between two limits: it is
+exact if they are equal, missing if both are infinite, and otherwise bounded. With the cells in that order, one Cholesky
+factor conditions on the first, gives the box of the second, and regresses the third on both. `sequential.py` integrates
+the box, drawing each z from a normal whose mean is its *tilt*. The models' E-steps call this file.
 """
 
 from typing import NamedTuple
@@ -16,9 +17,9 @@ from .proposal import PROPOSAL_TILT, propose
 from .sequential import LatticeRule, integrate_boxes
 from .special import LOG_SQRT_2PI
 
-# The numbers of nodes in the lattices, chosen to leave little of the kernel's last 32 lanes unused.
+# The numbers of nodes in the lattices, primes that waste little of the last chunk of 32 nodes.
 SIZES = np.array([31, 127, 487, 2017, 8101, 32401, 131221])
-# For each size, the most dimensions in which the quintic periodisation beats the tent, if the integrand has no step.
+# For each size, the most dimensions in which a quintic map to a periodic integrand beats the tent map |2x - 1|.
 _QUINTIC = np.array([2, 3, 4, 4, 5, 5, 5])
 _SHARP = 3.0  # the ratio of `centre_sd` to `pivot` above which the last cell's limit is almost a step
 _DEFER = 0.15  # a cell that others fix to this share of its standard deviation goes last, where it can be smoothed
@@ -52,7 +53,7 @@ class RowProposal(NamedTuple):
         noise_sds = np.sqrt(np.maximum((smoothing * self.centre_sd) ** 2 - self.pivot**2, 0.0))
         nodes_an_axis = sizes ** (1 / np.maximum(dims, 1))
         resolved = (dims == 1) | ~self.is_sharp | (nodes_an_axis * self.pivot > self.centre_sd)
-        smooth = (dims <= _QUINTIC[size_index]) & resolved
+        smooth = (dims <= _QUINTIC[size_index]) & resolved  # the quintic pays only if the nodes resolve any step
         offsets = offsets[:, :width].copy()
         return LatticeRule(self.n_bounded, self.tilts, noise_sds, sizes, smooth.astype(np.int64), steps, offsets)
 
@@ -74,7 +75,7 @@ def _condition_rows(
             move(factor, order, j, k)
         exact, loglikes[row] = n_exact[row], 0.0
         for k in range(m):
-            cell, centre, at = order[k], 0.0, k - exact
+            cell, centre, at = order[k], 0.0, k - exact  # `at` counts from the first cell that is not exact
             for j in range(min(k, exact)):
                 centre += factor[k, j] * z[j]
             if at < 0:
@@ -91,9 +92,9 @@ class _Conditioned(NamedTuple):
     """Rows given their exact cells. The others, in their order, are ``centres + loadings @ z``."""
 
     loglikes: Array  # the log density of the exact cells
-    centres: Array  # (n, m), by cell
+    centres: Array  # (n, m), by cell: the exact value, or the mean given the exact cells
     loadings: Array
-    limits: Array  # (n, 2, width), less the centres
+    limits: Array  # (n, 2, the most cells that are not exact): lower and upper limits, less the centres
 
 
 def _conditioned(factors: Array, lower: Array, upper: Array, proposal: RowProposal) -> _Conditioned:
@@ -108,7 +109,7 @@ def propose_rows(factors: Array, lower: Array, upper: Array) -> RowProposal:
     """The order and minimax tilts of each row's bounded cells. `factors` has shape (1 or n, m, m)."""
     exact, missing = lower == upper, (lower == -np.inf) & (upper == np.inf)
     n_exact, n_bounded, n = exact.sum(axis=1), (~exact & ~missing).sum(axis=1), len(lower)
-    order = np.argsort(1 * missing - exact, axis=1, kind="stable")
+    order = np.argsort(1 * missing - exact, axis=1, kind="stable")  # exact (-1), bounded (0), missing (1)
     proposal = RowProposal(order, n_exact, n_bounded, np.zeros((n, max(n_bounded.max(), 1))), np.zeros(n), np.ones(n))
     given = _conditioned(factors, lower, upper, proposal)
     for d in np.unique(n_bounded[n_bounded > 1]).tolist():
@@ -129,7 +130,7 @@ def _add_moments(
     loadings: In3, orders: Index2, n_exact: Index1, n_bounded: Index1, z_means: In2, z_squares: In3,
     means: Out2, covs: Out3, product: Out1,
 ) -> None:  # fmt: skip
-    """Add ``L E[z]`` to `means`, and ``L Cov(z) L'`` to each row's entry of `covs`, or to its only one, or to none."""
+    """Add ``L E[z]`` to `means` and ``L Cov(z) L'`` to `covs`, for loadings L. `covs` has n entries, 1 (a sum) or 0."""
     for row in range(len(means)):
         loading, d, z, cells = loadings[row], n_bounded[row], z_means[row], orders[row, n_exact[row] :]
         for k in range(len(cells)):

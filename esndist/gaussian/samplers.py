@@ -1,6 +1,7 @@
-"""Importance sampling of a centred box at lattice nodes, one coordinate after another (Genz 1992).
+"""Importance sampling of a centred box (`box.Box`) at lattice nodes, one coordinate after another (Genz 1992).
 
-The EP sampler draws each innovation z as if the later coordinates' limits were their normal factors (*sites*) from
+The d coordinates are ``y = factor @ z``, and the standard normal z are *innovations*.
+The EP sampler draws each z as if the later coordinates' limits were their normal factors (*sites*) from
 expectation propagation, which keeps the weights nearly equal. A coordinate that is almost fixed by those before it
 would make the weights a step, on which lattices do badly. It can become a *dependent* of the one that fixes it, its
 *parent*: its small innovation is drawn first and freely, and its limits pass to the parent (after Genz and Kwong 2000).
@@ -19,11 +20,11 @@ from .special import upper_quantile
 from .steps import HIGHS, LOWS, NEG_LOG_Q, SLOPES, add_rows, draw_step
 
 BLOCK, SPARE_ROWS = 256, 8  # nodes in a workspace, and the number of its last rows that any step may overwrite
-_SHIFT, _SD = WIDTH, 4  # rows of a sampler's table
+_SHIFT, _SD = WIDTH, 4  # rows of a sampler's table; the shifts take the place of the widths
 
 
 class Sampler(NamedTuple):
-    """A box in its drawing order, and the proposal for each innovation. A parent may have no dependents.
+    """A box in its drawing order, and the proposal for each innovation. A *group* is a parent and any dependents.
 
     `table` holds the limits, the tilt, a shift and a standard deviation. A parent's z, in units of that deviation, is
     drawn from ``exp(-(shift + coefs @ z) t - t^2/2)``. A dependent's is normal about its shift. A parent's dependents
@@ -66,10 +67,10 @@ def _gather_dependents(factor: Out2, order: Index1, ends: Index1, sds: Out1, min
         end, j = k + 1, k + 1
         parent_sd = min(1.0, sds[order[k]] / factor[k, k])  # the deviation of the parent's innovation
         while j < d:
-            left = 0.0
+            residual = 0.0
             for i in range(end, j + 1):
-                left += factor[j, i] ** 2
-            if (factor[j, k] * parent_sd) ** 2 > min_ratio**2 * left:
+                residual += factor[j, i] ** 2
+            if (factor[j, k] * parent_sd) ** 2 > min_ratio**2 * residual:
                 move(factor, order, j, end)
                 j = end if factor[end, end] > 1e-3 else j  # it may fix some that were passed
                 ends[end] = 0
@@ -116,7 +117,7 @@ def ep_sampler(box: Box, ep: EPApproximation, order: Ints, min_ratio: float = np
     """The EP sampler for a batch of one box, its parents in this order. `_gather_dependents` defines `min_ratio`."""
     d, order, limits = len(order), order.copy(), box.limits[0]
     factor, ends, coefs = triangular(box.factor[0, order]), np.arange(1, d + 1), np.zeros((d, d))
-    if min_ratio < np.inf:
+    if min_ratio < np.inf:  # a uniform's standard deviation is width / 3.5, and an exponential's 1 / tilt
         sds = 1 / np.maximum(3.5 / limits[WIDTH], np.maximum(np.abs(limits[TILT]), 1.0))
         _gather_dependents(factor, order, ends, sds, min_ratio)
     # No more precision than the interval has, or the weights would grow without bound on its open side.
@@ -132,10 +133,7 @@ def weighted_block(
     factor: Array, table: Array, coefs: Array, ends: Ints, bound: float,
     steps: Array, offsets: Array, start: int, stop: int, work: Array,
 ) -> float:  # fmt: skip
-    """Fill ``work`` with weights over ``exp(bound)`` (row 0), draws of y (the next d rows) and innovations (d more).
-
-    Returns the largest log weight if `bound` is NaN.
-    """
+    """Fill `work` with weights over exp(bound) (row 0), draws of y (the next d rows) and innovations (d more)."""
     d, count, gap = len(factor), work.shape[1], by_precision(table[0, 0], 2.0**-52, 2.0**-24)
     weights, y, z, centres, first = work[0], work[1:], work[1 + d :], work[-SPARE_ROWS], d - d
     slopes, lows, highs, neg_log_q = work[SLOPES], work[LOWS], work[HIGHS], work[NEG_LOG_Q]
@@ -169,7 +167,7 @@ def weighted_block(
                 high = ((above - row[i]) * ratio + centres[i]) * rate
                 lows[i], highs[i] = select(low > lows[i], low, lows[i]), select(high < highs[i], high, highs[i])
         for i in range(count if end > k + 1 else 0):
-            empty = not lows[i] < highs[i]
+            empty = not lows[i] < highs[i]  # the dependents leave the parent no room: the weight is zero
             weights[i] = select(empty, -1e30, weights[i])
             lows[i], highs[i] = select(empty, lower * rate, lows[i]), select(empty, upper * rate, highs[i])
         add_rows(slopes, coefs[k], z, first, end if coefs[k, 0] or sd < one else first)
@@ -187,8 +185,8 @@ def weighted_block(
                 row[i] += loading * innovation[i]
                 weights[i] -= tilt * row[i]
     most = -np.inf
-    for i in range(count if bound != bound else 0):
+    for i in range(count if bound != bound else 0):  # only if `bound` is NaN
         most = max(most, weights[i])
     for i in range(count):
         weights[i] = select(start + i < stop, exp(weights[i] - like(gap, bound)), zero)
-    return most
+    return most  # the largest log weight, which a first call with a NaN `bound` finds for later calls

@@ -1,7 +1,7 @@
 """A normal box probability at fixed quasi-Monte Carlo nodes (Genz 1992), and the exact derivatives of that estimate.
 
-The box is ``lower < factor @ z < upper``. Each z[k] in turn is drawn between its limits given the earlier ones, from
-a normal shifted by a fixed tilt; the last is integrated exactly. The estimate is a smooth function of the box.
+The box is ``lower < factor @ z < upper``, z standard normal. Each z[k] in turn is drawn between its limits given the
+earlier ones, from a normal with a fixed mean, its *tilt*; the last is exact. The estimate is smooth in the box.
 
 The moments of z are the derivatives of the log probability: ``E[z]`` in a shift of z, and ``E[z z'] - I`` in a change
 of the factor to ``factor @ (I + A)``. Here they are the derivatives of the *estimate*, by reverse-mode
@@ -22,10 +22,10 @@ from .special import LOG_SQRT_2PI, SQRT_2PI, excess_moments, quantile_from_neg2l
 _BLOCK = 128  # nodes at a time
 _LANES = 32  # nodes in a chunk; a block is padded to whole chunks, so that no loop has a remainder
 
-# A variable's row of the workspace. With l and h for its limits less its tilt, and P = Phi(h) - Phi(l):
+# A variable's row of the workspace. With l and h its limits less its tilt, and P = Phi(h) - Phi(l) (normal cdf):
 (
-    _Z,  # its conditional centre, then its draw
-    _UNIFORM,
+    _Z,  # its mean given the earlier variables, or *centre*; then its draw
+    _UNIFORM,  # its coordinate of the lattice node
     _FAR_PDF,  # the density at the limit that is further from the peak
     _FAR_TAIL,  # the tail probability beyond the far limit
     _NEAR_PDF,  # the density at the limit that is nearer to the peak
@@ -63,22 +63,19 @@ def _add_multiple(total: Array, multiple: float, term: Array, chunks: int) -> No
 
 @helper
 def _begin(own: Array, totals: Array, start: int, step: float, offset: float, smooth: bool, chunks: int) -> None:
-    """Clear a variable's row, and give it its coordinate of the lattice, transformed to make the integrand periodic.
-
-    The tent |2x - 1| does only that. The quintic also flattens the ends, and its Jacobian joins the rule's weights.
-    """
+    """Clear a variable's row, and give it its lattice coordinate, mapped to make the integrand periodic."""
     for i in range(_LANES * chunks):
         x = np.int32(start + i) * step + offset
-        x -= np.floor(x)
+        x -= np.floor(x)  # then the tent map |2x - 1| or, if `smooth`, a quintic that also flattens the ends
         uniform = select(smooth, x * x * x * (10.0 + x * (6.0 * x - 15.0)), abs(2.0 * x - 1.0))
         own[_UNIFORM + i] = uniform * (1.0 - 2.0**-45) + 2.0**-46  # off 0 and 1
         own[_Z + i], own[_BY_DRAW + i], own[_FAR_PDF + i], own[_FAR_TAIL + i] = 0.0, 0.0, 0.0, 0.0
-        totals[_JACOBIAN + i] *= select(smooth, 30.0 * (x * (1.0 - x)) ** 2, 1.0)
+        totals[_JACOBIAN + i] *= select(smooth, 30.0 * (x * (1.0 - x)) ** 2, 1.0)  # this Jacobian joins the weights
 
 
 @helper
 def _step(own: Array, lower: float, upper: float, tilt: float, draws: bool, chunks: int) -> None:
-    """Fill one variable's row, from its centres and uniforms. All are in units of its own innovation.
+    """Fill one variable's row, from its centres and uniforms. All are in conditional standard deviations.
 
     An interval is reflected so that `near` is its end nearer the peak and ``far > 0``. Densities and probabilities are
     scaled by ``sqrt(2 pi) exp(max(near, 0)^2 / 2)``, so that none underflows.
@@ -96,7 +93,7 @@ def _step(own: Array, lower: float, upper: float, tilt: float, draws: bool, chun
         left, right = low - own[_Z + i], high - own[_Z + i]
         flipped = left + right < 0.0
         near, far, sign = select(flipped, -right, left), select(flipped, -left, right), select(flipped, -1.0, 1.0)
-        beyond = near > 0.0
+        beyond = near > 0.0  # the peak lies outside the interval
         pdf, scaling = own[_NEAR_PDF + i], select(beyond, 0.5 * near * near, 0.0)
         tail, far_pdf, far_tail = pdf * own[_NEAR_MILLS + i], own[_FAR_PDF + i], own[_FAR_TAIL + i]
         mass = select(beyond, tail, SQRT_2PI - tail) - far_tail
@@ -114,7 +111,7 @@ def _step(own: Array, lower: float, upper: float, tilt: float, draws: bool, chun
         own[_BY_SCALE + i] = sign * (outer * near * pdf + inner * far * far_pdf)
     for i in range(_LANES * chunks):
         own[_LOG_WEIGHT + i] = log(own[_LOG_WEIGHT + i]) - own[_SCALING + i] - LOG_SQRT_2PI
-    if not draws:
+    if not draws:  # the last variable is integrated, not drawn
         return
     far_out = 0
     for i in range(_LANES * chunks):
@@ -139,7 +136,7 @@ def _step(own: Array, lower: float, upper: float, tilt: float, draws: bool, chun
 
 @helper
 def _step_back(own: Array, weights: Array, tilt: float, draws: bool, share: float, chunks: int) -> None:
-    """Turn a variable's row into derivatives of the weights. `share` is its pivot over the pivot with added noise."""
+    """Turn a variable's row into derivatives of the weights. `share` is its deviation over that with added noise."""
     for i in range(_LANES * chunks):
         by_draw = select(draws, own[_BY_DRAW + i] - tilt * weights[i], 0.0)  # through its own weight too
         by_centre = weights[i] * own[_MEAN + i] - by_draw * own[_BY_SHIFT + i]
@@ -170,7 +167,7 @@ def _integrate_rows(
         totals, last = work[d], d - 1
         for k in range(d):
             units[k] = 1.0 / np.sqrt(factor[k, k] ** 2 + (k == last) * noise_sds[row] ** 2)
-        top, mass, whole = -np.inf, 0.0, 0.0
+        top, mass, volume = -np.inf, 0.0, 0.0  # the largest log weight, and the sums of weights and of Jacobians
         for start in range(0, size if d else 0, _BLOCK):
             chunks = (min(_BLOCK, size - start) + _LANES - 1) // _LANES
             for i in range(_LANES * chunks):
@@ -183,21 +180,21 @@ def _integrate_rows(
                 _step(own, limits[row, 0, k] * unit, limits[row, 1, k] * unit, tilts[row, k], k < last, chunks)
                 _add_multiple(totals, 1.0, own[_LOG_WEIGHT:], chunks)
             before, top = top, _weigh(totals, top, chunks)
-            kept, ones = np.exp(before - top), totals[_ONE:]
-            mass, whole = kept * mass + _dot(totals, ones, chunks), whole + _dot(totals[_JACOBIAN:], ones, chunks)
+            rescale, ones = np.exp(before - top), totals[_ONE:]
+            mass, volume = rescale * mass + _dot(totals, ones, chunks), volume + _dot(totals[_JACOBIAN:], ones, chunks)
             for k in range(last, -1, -1):
                 own, unit = work[k], units[k]
                 if not derivatives:
                     value = _dot(totals, own, chunks) if k < last else _dot(totals, own[_MEAN:], chunks)
-                    mean[k] = kept * mean[k] + factor[k, k] * unit * value
+                    mean[k] = rescale * mean[k] + factor[k, k] * unit * value
                     continue
                 _step_back(own, totals, tilts[row, k], k < last, factor[k, k] * unit, chunks)
                 for j in range(k):
                     _add_multiple(work[j, _BY_DRAW:], factor[k, j] * unit, own[_BY_CENTRE:], chunks)
-                    square[k, j] = kept * square[k, j] + _dot(own[_MEAN:], work[j], chunks)
-                square[k, k] = kept * square[k, k] + _dot(own[_SQUARE:], ones, chunks)
-                mean[k] = kept * mean[k] + _dot(own[_MEAN:], ones, chunks)
-        log_masses[row] = top + np.log(mass / whole) if d else 0.0
+                    square[k, j] = rescale * square[k, j] + _dot(own[_MEAN:], work[j], chunks)
+                square[k, k] = rescale * square[k, k] + _dot(own[_SQUARE:], ones, chunks)
+                mean[k] = rescale * mean[k] + _dot(own[_MEAN:], ones, chunks)
+        log_masses[row] = top + np.log(mass / volume) if d else 0.0
         for k in range(d):
             mean[k] /= mass
             for j in range(k + 1):

@@ -24,7 +24,7 @@ def excess_moments(u: float) -> tuple[float, float, float]:
     The first is Mills' ratio. The last step of its continued fraction is a fitted rational function, so all
     three are ratios of positive terms and none cancels, however large u is.
     """
-    most = by_precision(u, _FARTHEST, 1e4)
+    most = by_precision(u, _FARTHEST, 1e4)  # where the polynomials would overflow, in each precision
     u = select(u > most, most, u)
     top, bottom = _excess_top(u), _excess_bottom(u)  # I_2 / I_1 = top / bottom, for the integrals I_k of t^k
     middle = u * bottom + top  # I_0 = u I_1 + I_2
@@ -62,7 +62,7 @@ def half_line(lower: float, tilt: float, centre: float, scale: float) -> tuple[f
     u = edge + z_tilt  # the limit of z, measured from the peak at z = -z_tilt
     mills, first, second = excess_moments(abs(u))
     one, half = like(u, 1.0), like(u, 0.5)
-    pdf, beyond = exp(-half * u * u), u > like(u, 0.0)
+    pdf, beyond = exp(-half * u * u), u > like(u, 0.0)  # beyond: the peak is cut off
     factor = select(beyond, mills, like(u, SQRT_2PI) - pdf * mills)
     inverse = one / factor
     step = select(beyond, first, pdf) * inverse  # E[z] less the limit, or less the peak if that is inside
@@ -84,7 +84,7 @@ def interval_moments(slope: float, lower: float, upper: float) -> tuple[float, f
     start = select(middle < 0.0, upper, lower)
     near, far = sign * (slope + start), sign * (slope + select(middle < 0.0, lower, upper))
     beyond = near > 0.0  # the peak is cut off; densities are relative to the highest in the interval
-    near0, near1, near2 = excess_moments(abs(near))
+    near0, near1, near2 = excess_moments(abs(near))  # the integrals of 1, t and t^2 past each end
     far0, far1, far2 = excess_moments(far)
     near_pdf = exp(-0.5 * near * near)
     far_pdf = exp(select(beyond, -width * abs(middle), -0.5 * far * far))
@@ -93,13 +93,13 @@ def interval_moments(slope: float, lower: float, upper: float) -> tuple[float, f
     cut = far_pdf * (far2 + width * (2.0 * far1 + width * far0))
     second = select(beyond, near2 - cut, mass + near * near_pdf - far * far_pdf)
     inverse = 1.0 / mass
-    step = first * inverse
+    step = first * inverse  # the mean, measured from the near end if `beyond` and otherwise from the peak
     drop, square = (middle * width) ** 2, width * width
     thin = drop + square < 1e-3  # a Taylor series, where the differences above cancel
     thin_mean = lower + 0.5 * width - middle * square * (1 / 12) * (1.0 - drop * (1 / 60) - square * (1 / 30))
     thin_variance = square * (1 / 12) * (1.0 - drop * (1 / 20) - square * (1 / 30))
-    depth = select(thin, (square - drop) * (1 / 24), step * (select(beyond, near, 0.0) + 0.5 * step))
-    depth = select(thin, depth - square * (1 / 12), depth)
+    log_drop = select(thin, (square - drop) * (1 / 24), step * (select(beyond, near, 0.0) + 0.5 * step))
+    log_drop = select(thin, log_drop - square * (1 / 12), log_drop)
     mean = select(thin, thin_mean, select(beyond, start, -slope) + sign * step)
     variance = select(thin, thin_variance, second * inverse - step * step)
-    return mean, variance, log(select(thin, width, mass)) + depth
+    return mean, variance, log(select(thin, width, mass)) + log_drop

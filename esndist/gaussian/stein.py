@@ -1,12 +1,12 @@
 """Means and covariances from weighted lattice nodes, with control variates from Stein's identity.
 
-Let e[i] be u[i] less its mean given all the other coordinates, and v[i] its variance given them. Both have
+For a truncated normal u, let e[i] be u[i] less its mean given the others, and v[i] its variance given them. Both have
 closed forms, and exactly E[e] = 0 and Cov(e, u) = diag(E[v]). The same errors of the nodes that disturb the
 estimates of the mean and covariance disturb these, so they can be divided out. Nothing is left of them if e is
 linear in u, which it nearly is unless the correlations are extreme.
 
-The coordinates u are those of the box, but with each dependent coordinate (see `samplers`) replaced by its
-innovation. Given the others, its parent can then still move.
+The vector u is the box's ``y = factor @ z``, except that a *dependent*, a coordinate nearly fixed by an earlier one
+(its *parent*; see `samplers`), is replaced by its standard normal z. Given the others, its parent can then still move.
 """
 
 import numpy as np
@@ -63,7 +63,7 @@ def _sum_nodes(
                     here, low, high = u[i] * rate, (below - row[i]) * ratio, (above - row[i]) * ratio
                     low, high = here + select(low < 0, low, 0.0), here + select(high > 0, high, 0.0)
                     lows[i], highs[i] = select(low > lows[i], low, lows[i]), select(high < highs[i], high, highs[i])
-            if alone and not upper - lower < 1e100:
+            if alone and not upper - lower < 1e100:  # no dependent limits u[k], and its interval is a half-line
                 sign = select(upper > 1e100, one, -one)
                 edge = select(upper > 1e100, lower, -upper)
                 for i in range(size):
@@ -79,7 +79,7 @@ def _sum_nodes(
             add_products(sums[1 + 2 * d + k], variances, work, min(d, 1))
         for k in range(d if len(sums) > 1 else 0):
             u, innovation = work[1 + k], z[k]
-            for i in range(0 if ends[k] else size):
+            for i in range(0 if ends[k] else size):  # ends[k] is zero for a dependent, whose u is its z
                 u[i] = innovation[i]
             for i in range(size):
                 lows[i] = weights[i] * u[i]
@@ -94,7 +94,7 @@ SUM_NODES = kernel(_sum_nodes), kernel(_sum_nodes, single=("factor", "table", "c
 
 
 def estimates(averages: Array, controlled: bool) -> list[tuple[Array, Array]]:
-    """Means and covariances of u from the sums of `_sum_nodes`: without the control variates, then with them."""
+    """Means and covariances of u, pooled and for each random shift: without the control variates, then with them."""
     d, sums = averages.shape[2] - 1, averages / averages[:, :1, :1]
     mean, residual, variance = sums[:, 1 : 1 + d, 0], sums[:, 1 + d : 1 + 2 * d, 0], sums[:, 1 + 2 * d :, 0]
     lower = sums[:, 1 : 1 + d, 1:]
@@ -108,7 +108,7 @@ def estimates(averages: Array, controlled: bool) -> list[tuple[Array, Array]]:
         slope = np.linalg.solve((cross / (unit * unit.T)).swapaxes(1, 2), cov / unit) / unit
         half = 0.5 * variance[:, :, None] * slope  # entries (i, j) and (j, i) are two estimates of one number
         improved = half + half.swapaxes(1, 2)
-        np.linalg.cholesky(improved[0])
+        np.linalg.cholesky(improved[0])  # raises unless positive definite
     except np.linalg.LinAlgError:
         return [(mean, cov)]
     return [(mean, cov), (mean - np.einsum("si,sij->sj", residual, slope), improved)]
@@ -122,5 +122,5 @@ def unseen_error(averages: Array, n_nodes: int) -> float:
     """
     d, sums = averages.shape[2] - 1, averages[0] / averages[0, 0, 0]
     variances = sums[1 : 1 + d, 1:].diagonal() - sums[1 : 1 + d, 0] ** 2
-    thickness = np.sqrt((sums[1 + 2 * d :, 0] / variances).min())
+    thickness = np.sqrt((sums[1 + 2 * d :, 0] / variances).min())  # the least sd given the others, over that alone
     return 0.0 if thickness > 0.15 else float(1 / (n_nodes * thickness))

@@ -1,9 +1,9 @@
 """Means and covariances of mildly correlated boxes, by Stein's identity applied twice.
 
-Scale each coordinate x so that the precision matrix is ``I + O``, with O zero on the diagonal. Given the others, x[i]
+Scale the y of a `box.Box` to x, with precision matrix ``I + O`` and O zero on the diagonal. Given the others, x[i]
 has the density exp(-s x - x^2/2) on its interval, where ``s = tilt + O @ x``. Call its variance v, and split its mean
 into a linear part and the rest, ``-a s - r``. With ``B = I + diag(a) O``, x less that mean is ``e = B x + r + a tilt``.
-Stein's identity, ``E[e[j] f] = E[k[j] df/dx[j]]`` with k the Stein kernel, then gives exactly
+Stein's identity, ``E[e[j] f] = E[k[j] df/dx[j]]`` with k the Stein kernel, then gives exactly (* is elementwise)
 
     B E[x] = -E[r] - a tilt        B Cov(x) B' = diag(E[v]) B' - O * E[(v - a) k'] + Cov(r)
 
@@ -33,7 +33,7 @@ class Linearisation(NamedTuple):
     s0 is the value of s at the mean from expectation propagation (EP). The kernel measures s from it.
     """
 
-    dz_dx: Array  # (d, d), such that x + O @ x = dz_dx @ z
+    dz_dx: Array  # (d, d), such that x + O @ x = dz_dx @ z, for the standard normal z of y = factor @ z
     table: Array
     unit: Array  # y / x: each coordinate's standard deviation given the others, before truncation
     off_diag: Array  # O
@@ -49,7 +49,7 @@ def linearise(sampler: Sampler, ep: EPApproximation) -> Linearisation | None:
     np.fill_diagonal(off_diag, 0.0)
     lower, upper, s0 = table[LOWER] / unit, table[UPPER] / unit, tilt + off_diag @ (ep.mean[order] / unit)
     if unit.min() < 0.15 or (upper - lower).min() < 0.4 or np.maximum(lower + s0, -upper - s0).max() > 3.0:
-        return None
+        return None  # a coordinate is nearly fixed by the others, or its interval is thin or far from its peak
     a = 1 / (1 + ep.precision[order] * unit**2)  # EP's variance of x[i] given the others
     return Linearisation(dz_dx, np.array([lower, upper, a, s0, s0 - tilt]), unit, off_diag)
 
@@ -133,7 +133,7 @@ def estimate(averages: Array, linear: Linearisation) -> tuple[Array, Array]:
     # Least squares of v and r on 1, s and s^2, from the pooled sums; the slopes have shape (d, 2, 2).
     normal = sums[0, [[0, 1, 2], [1, 2, 3], [2, 3, 4]]].transpose(2, 0, 1) + np.diag([0.0, 1e-9, 1e-9])
     fitted = np.linalg.solve(normal, sums[0, [[5, 8], [6, 9], [7, 10]]].transpose(2, 0, 1))[:, 1:]
-    v, r, products = sums[:, 5], sums[:, 8], sums[:, SINGLES + d :]
+    v, r, products = sums[:, 5], sums[:, 8], sums[:, SINGLES + d :]  # rows j, 5 + j, 8 + j: s^j, v s^j, r s^j
     matrix = np.eye(d) + a[:, None] * off_diag  # B
     inverse = np.linalg.inv(matrix)
     to_s = off_diag @ inverse

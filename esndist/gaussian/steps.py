@@ -9,7 +9,7 @@ from ..runtime.jit import Array, helper, inlined, summing
 from .elementary import by_precision, like, log, select
 from .special import LOG_SQRT_2PI, excess_moments, upper_quantile, upper_tail
 
-SLOPES, LOWS, HIGHS, NEG_LOG_Q, _BELOW, _ABOVE = range(-6, 0)  # the last rows of a workspace
+SLOPES, LOWS, HIGHS, NEG_LOG_Q, _BELOW, _ABOVE = range(-6, 0)  # the last rows of a workspace; two for tails
 _THIN = 1e-5  # standard deviations; across less, a difference of normal probabilities has lost too many digits
 
 
@@ -33,7 +33,7 @@ def _extreme_draw(slope: float, lower: float, upper: float, uniform: float) -> t
         return start + sign * t, rate * t + np.log(mass / rate)
     mills = excess_moments(near)[0]
     beyond = np.exp(-width * (near + 0.5 * width)) * excess_moments(near + width)[0] / mills
-    target = -np.log(beyond + (1.0 - below) * (1.0 - beyond))
+    target = -np.log(beyond + (1.0 - below) * (1.0 - beyond))  # `beyond` is the share of the tail past the far end
     t = 2.0 * target / (1.0 / mills + np.sqrt(1.0 / (mills * mills) + 2.0 * target))
     for _ in range(3):  # Newton's method on the log of the survival function
         ratio = excess_moments(near + t)[0]
@@ -47,7 +47,7 @@ def add_rows(total: Array, coefficients: Array, rows: Array, start: int, stop: i
     count = len(total)
     for i in range(count):
         total[i] = 0.0
-    for j in range(start, stop - 3, 4):
+    for j in range(start, stop - 3, 4):  # four rows at a time, for speed; then the rest
         c0, c1, c2, c3 = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
         r0, r1, r2, r3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
         for i in range(count):
@@ -94,12 +94,12 @@ def draw_step(points: Array, work: Array, has_lows: bool, has_highs: bool) -> No
             tails[i] = upper_tail(abs(slopes[i] + limits[i]))
     for i in range(count):
         under, over = below[i], above[i]
-        left, right = slopes[i] + lows[i] > zero, slopes[i] + highs[i] < zero
+        left, right = slopes[i] + lows[i] > zero, slopes[i] + highs[i] < zero  # the side of an outside peak
         mass = select(left, under - over, select(right, over - under, one - under - over))
         under = select(left, one - under, under) + points[i] * mass
         over = select(right, one - over, over) + (one - points[i]) * mass
         below[i], above[i] = select(under < over, -one, one), select(under < over, under, over)
-        neg_log_q[i] = mass
+        neg_log_q[i] = mass  # and `below` holds the draw's sign, `above` its smaller tail
     for i in range(count):
         s = below[i] * upper_quantile(above[i])  # Phi^-1(Phi(low) + uniform mass), from the smaller tail
         neg_log_q[i], below[i] = log(neg_log_q[i]) + half * s * s, s - slopes[i]
