@@ -10,8 +10,7 @@ import numpy as np
 from cases import CASES, arguments, error, median_time, ms, table
 
 from esndist import FESN, TESN, AccuracyWarning
-from esndist.engines.normal_relation import normal_summary
-from esndist.engines.recurrence import skew_face
+from esndist.engines.recurrence import normal_summary, skew_face
 from esndist.gaussian import legendre, steps
 from esndist.gaussian.formulas import FaceIntegrator, Recurrence
 from esndist.gaussian.samplers import BLOCK

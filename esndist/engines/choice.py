@@ -1,6 +1,7 @@
 """Moments of truncated, folded and linearly constrained ESN distributions, in pieces that bound the memory.
 
-``powers`` has two rows, the least and the greatest exponent of each coordinate in a table of product moments.
+An *engine* is a batch of n such distributions of p coordinates. A *flat table* has a row for each, with its product
+moments ``E[prod(X**kappa)]`` for every vector of exponents kappa from ``powers[0]`` to ``powers[1]``.
 """
 
 from collections.abc import Callable
@@ -41,7 +42,7 @@ def mean_and_cov(engine: AnyEngine, method: str, full_cov: bool = True) -> Momen
         if isinstance(part, LinearTruncation):
             return part.mean_and_cov(method)
         task = partial(truncated.mean_and_cov, part, method)
-        return interruptibly(task) if p > LARGE else task()
+        return interruptibly(task) if p > LARGE else task()  # so that Ctrl-C can stop a long call
 
     return in_pieces(engine, compute, (p + 1) ** 2, full_cov or n * p * p < 2**24 or p == 1)
 
@@ -74,20 +75,21 @@ def measured_errors(engine: AnyEngine, moments: Moments) -> Array:
 
 
 def scaled_moments(engine: Engine, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
+    """Flat tables of the product moments of ``(X - origin) / (scale * unit)``, and their relative errors."""
     if isinstance(engine, Folding):
         return folded.scaled_moments(engine, origin, unit, powers, method)
     return truncated.scaled_moments(engine, origin, unit, powers, method)
 
 
 def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, method: str) -> tuple[Estimate, Array]:
-    """Flat tables of the product moments of the coordinates, each over its root mean square; then those units."""
+    """Flat tables of the product moments of the coordinates, each over its root mean square `unit`; and `unit`."""
     origin = moments.mean if central else Point(np.zeros((1, 1)), np.zeros((1, 1)))
     distance = 0.0 if central else moments.mean.standardised(engine.params.scale)
     unit, size = np.hypot(distance, np.sqrt(moments.variance())), table_size(powers)
     table, error = np.empty((engine.n, size)), np.empty(engine.n)
     for rows in slices(engine.n, NUMBERS_A_PIECE // (size + (engine.p + 1) ** 2)):
         table[rows], error[rows] = scaled_moments(engine.take(rows), origin.take(rows), unit[rows], powers, method)
-    # An error in the mean moves a moment in proportion to its order, and one about a far origin hardly at all.
+    # An error in the mean moves a moment by some 0.4 of it an order (at most 5), and less about a far origin.
     sd_share = np.where(powers[1] > 0, np.sqrt(moments.variance()) / unit, 0.0).max(axis=1)
     growth = sd_share * min(0.4 * powers[1].sum(), 5.0)
     moved = moments.error * growth
@@ -97,6 +99,6 @@ def scaled_table(engine: Engine, moments: Moments, powers: Ints, central: bool, 
         for some in slices(len(inaccurate), NUMBERS_A_PIECE // size):
             index = inaccurate[some]
             change = partial(truncated.change_in_central_table, table[index], unit[index], powers, method)
-            observed = truncated.observed_rounding(engine.take(index), change)
+            observed = truncated.observed_rounding(engine.take(index), change)  # by perturbing the parameters
             moved[index] = np.minimum(moved[index], observed + engine.tol * growth[index])
     return Estimate(table, error + moved), unit

@@ -1,4 +1,4 @@
-"""The results that engines return, each with an estimate of its error."""
+"""Values and moments of a batch of distributions, one a row, each with an estimate of its error."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Estimate(NamedTuple):
     value: Array
     error: Array
 
-    def put(self, rows: Ints, other: "Estimate") -> None:
+    def put(self, rows: Ints, other: "Estimate") -> None:  # overwrites these rows
         self.value[rows], self.error[rows] = other
 
 
@@ -27,19 +27,19 @@ class Point(NamedTuple):
     def take(self, rows: Rows) -> "Point":
         return Point(shared_or(self.base, rows), shared_or(self.offset, rows))
 
-    def to_data(self, y: Array | float, scale: Array) -> Array:
+    def to_data(self, y: Array | float, scale: Array) -> Array:  # the point y scales from this one
         return self.base + scale * (self.offset + y)
 
     def standardised(self, scale: Array) -> Array:
         return self.base / scale + self.offset
 
-    def from_data(self, x: Array | float, scale: Array) -> Array:
+    def from_data(self, x: Array | float, scale: Array) -> Array:  # the inverse of `to_data`
         y = (x - self.base) / scale - self.offset
         return np.where(np.abs(y) > FARTHEST, np.inf * y, y)
 
 
 class Moments(NamedTuple):
-    """A mean and covariance in units of ``params.scale``, and their error in truncated standard deviations."""
+    """A mean and covariance in units of ``sqrt(diag Sigma)``, and their error in the result's standard deviations."""
 
     mean: Point
     cov: Array  # (n, p, p), or only the variances (n, p)

@@ -21,37 +21,33 @@ _STEPS = np.array([0.0, 1.0, 2.0, 3.5, 5.5, 8.0, 12.0, 18.0, 28.0, 45.0])  # pan
 
 
 class Panels:
-    """Each distribution's centred, standardised coordinate y, cut into panels on which its density is smooth."""
+    """Each distribution's ``y = (x - mode) / scale``, cut into intervals (panels) on which its density is smooth."""
 
     def __init__(self, engine: Engine, variance: Array) -> None:
         self.folded = isinstance(engine, Folding)
         self.truncation = truncation = unfolded(engine)
-        factor, limits = truncation.centred.box
+        factor, limits = truncation.centred.box  # of y and, second, the selection variable
         steps, sd = np.concatenate([-_STEPS[:0:-1], _STEPS]), np.sqrt(variance)
         delta, lower, upper = factor[:, 1, :1], limits[:, LOWER, :1], limits[:, UPPER, :1]
         edge = limits[:, LOWER, 1:] + factor[:, 1, 1:] * (limits[:, TILT, 1:] * factor[:, 1, 1:] + steps[3:-3])
-        # The last cuts are about y = edge / delta, where the skewing function rises from 0 to 1.
+        # The last cuts are about y = edge / delta, where the density's factor Phi(tau + lam z) rises from 0 to 1.
         cuts = np.concatenate([steps * sd, 2 * steps * sd, np.nan_to_num(edge / delta)], axis=1)
-        self.zero = truncation.mode.from_data(0.0, engine.params.scale)
+        self.zero = truncation.mode.from_data(0.0, engine.params.scale)  # the y at which x = 0
         if self.folded:  # only the side of zero on which the mode lies, with the other mirrored onto it
             cuts = np.concatenate([cuts, 2 * self.zero - cuts, self.zero], axis=1)
             lower, upper = (np.where(self.zero > 0, lower, self.zero), np.where(self.zero > 0, self.zero, upper))
         self.cuts = np.sort(np.clip(cuts, np.maximum(lower, -90 * sd), np.minimum(upper, 90 * sd)), axis=1)
 
-    def log_density(self, y: Array) -> Array:
-        """The log density of y, at points of shape (n, count)."""
-        rows = np.repeat(np.arange(len(y)), y.shape[1])
-        images = [y, 2 * self.zero - y] if self.folded else [y]
-        logs = [self.truncation.log_density_at(rows, image.reshape(-1, 1)).reshape(y.shape) for image in images]
-        return np.asarray(np.logaddexp.reduce(logs))
-
     def entropy(self, count: int = 24) -> Estimate:
-        """The entropy by Gauss-Legendre rules. Its error is judged by their integral of the density, which is 1."""
+        """The entropy by `count` Gauss-Legendre nodes a panel. Its error is their error in the total mass."""
         half = 0.5 * np.diff(self.cuts)[:, :, None]
         y = self.cuts[:, :-1, None] + half * (1 + NODES[count, :count])
-        logs = self.log_density(y.reshape(len(y), -1)).reshape(y.shape)
+        rows, points = np.repeat(np.arange(len(y)), y[0].size), y.reshape(len(y), -1)
+        images = [points, 2 * self.zero - points] if self.folded else [points]  # folding adds the mirror image
+        logs = np.logaddexp.reduce([self.truncation.log_density_at(rows, x.reshape(-1, 1)) for x in images])
+        logs = logs.reshape(y.shape)
         masses = half * WEIGHTS[count, :count] * np.exp(logs)
-        value = -np.where(logs > -700, masses * logs, 0.0).sum(axis=(1, 2))
+        value = -np.where(logs > -700, masses * logs, 0.0).sum(axis=(1, 2))  # below -700, exp underflows
         error = np.abs(masses.sum(axis=(1, 2)) - 1) + self.truncation.log_total.error
         return Estimate(value + np.log(self.truncation.params.scale[:, 0]), 2 * error)
 
@@ -69,7 +65,7 @@ def over_panels(integrand: Function, cuts: Array, breaks: Array, most_panels: in
 
 
 def unfolded_parts(engine: Any, function: Function, lower: float, upper: float) -> tuple[Truncation, Function]:
-    """A batch of one, truncated to each interval that folds onto [lower, upper]; and the function before folding."""
+    """One distribution of X, truncated to [lower, upper] and, for |X|, its mirror image; and the function of X."""
     folded = isinstance(engine, Folding)
     a, b = np.array([[lower, upper], [-upper, -lower]] if folded else [[lower, upper]]).T[:, :, None]
     parts = Truncation(engine.params.take(np.zeros(len(a), np.int64)), a, b, engine.tol)
@@ -87,7 +83,7 @@ def _integral(part: Truncation, function: Function) -> Array:
         density = math.exp(log_density(y) - log_total)
         return density * function(np.float64(base + scale * (offset + y))) if density else 0.0
 
-    sums = over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)
+    sums = over_panels(integrand, cuts, cuts[2:-1:2], most_panels=1000)  # `quad` starts from every second cut
     for end, limit in zip(cuts[[0, -1]], part.centred.box.limits[0, [LOWER, UPPER], 0], strict=True):
         if end != limit:  # a function that grows nearly as fast as the density falls has mass beyond the panels
             sums[1] += abs(integrand(end) * end)

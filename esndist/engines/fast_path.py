@@ -1,8 +1,9 @@
-"""The fast path: from the paper's parameters to a truncated ESN's mass, mean and covariance, in two kernel calls.
+"""The fast path: from mu, Sigma, lam and tau to a truncated ESN's mass, mean and covariance, in two kernel calls.
 
 It integrates Plackett's identity along a path of correlations, and serves ordinary problems of few dimensions, where
 setting up a `Truncation` costs many times the integral. It accepts only arguments that are clearly valid, and gives
-only results that meet the tolerance.
+only results that meet the tolerance. A *box* is the correlation matrix of the p coordinates and the selection variable
+T, then a row of lower and one of upper limits. Its *faces* are the ways to hold some coordinates at a finite limit.
 """
 
 import math
@@ -10,33 +11,33 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ..gaussian.elementary import select
 from ..gaussian.jacobi import diagonalise
 from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
 from ..gaussian.special import EPS
+from ..mixing.variable import CONSTANT, ScaleVariable
 from ..runtime.jit import Array, Out1, Out2, Out3, kernel
 from .estimates import Estimate, Moments, Point
 
 Result = TypeVar("Result", Estimate, Moments)
 
-MOST_DIMENSIONS = MOST_BOUNDED - 1
+MOST_DIMENSIONS = MOST_BOUNDED - 1  # T is bounded too
 MOST_SKEW = 1e12  # the greatest size of lam and of tau
 _SCALES, _NOISE = -2, -1  # the workspace's rows of standard deviations and, in column 0, of the rounding error
 
 
 @kernel
 def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
-    """Fill in the normal boxes of Theorem 2. Returns the most faces that any has, or 0 unless all is clearly valid."""
-    p = work.shape[1]
-    valid, noise, square, most = True, 0.0, 1.0, 0
+    """Fill in the boxes from `FastPath.numbers`. Returns the most faces of any, or 0 unless all is clearly valid."""
+    p = work.shape[1]  # `work` has p rows each for Sigma, its eigenvectors, and the correlations' Cholesky factor
+    valid, noise, square, most = True, 0.0, 1.0, 0  # noise is the rounding error, and square 1 + lam'lam
     for i in range(p):
         work[_SCALES, i] = math.sqrt(numbers[i * p + i])
         valid &= (work[_SCALES, i] > 1e-50) & (work[_SCALES, i] < 1e50)
         for j in range(i + 1):
             one, other, unit = numbers[i * p + j], numbers[j * p + i], work[_SCALES, i] * work[_SCALES, j]
-            valid &= abs(one - other) < 1e-11 * unit
+            valid &= abs(one - other) < 1e-11 * unit  # symmetric but for rounding
             one = numbers[i * p + j] = numbers[j * p + i] = select(one == other, one, 0.5 * one + 0.5 * other)
             boxes[0, i, j] = boxes[0, j, i] = select(i == j, 1.0, one / unit)
             work[i, j] = work[j, i] = one
@@ -57,7 +58,7 @@ def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
         boxes[0, i, p] = boxes[0, p, i] = total / (work[_SCALES, i] * math.sqrt(square))
     boxes[0, p, p], work[_NOISE, 0] = 1.0, noise
     for row in range(len(boxes)):
-        at, faces = p * p + p + row * (3 * p + 1), 2
+        at, faces = p * p + p + row * (3 * p + 1), 2  # where the row starts in `numbers`; T has two faces
         for i in range(p):
             mu, a, b = numbers[at + i], numbers[at + p + i], numbers[at + 2 * p + i]
             valid &= (abs(mu) < np.inf) & (a < b)
@@ -72,6 +73,7 @@ def _standardise(numbers: Out1, boxes: Out3, work: Out2) -> int:
 class FastPath:
     """Truncated ESNs, from ``numbers``: Sigma, lam, and each row's mu, a, b and tau. Sigma is made symmetric."""
 
+    mixing: ScaleVariable = CONSTANT  # normal tails
     _solution: tuple[Array, float] | None = None
 
     def __init__(self, numbers: Array, n: int, p: int, tol: float) -> None:
@@ -82,7 +84,7 @@ class FastPath:
 
     @classmethod
     def of_boxes(cls, boxes: Array, p: int, faces: int, tol: float) -> "FastPath":
-        """The fast path for normal boxes as `follow_paths` takes them. With no `faces`, nothing is solved."""
+        """The fast path for normal boxes as `follow_paths` takes them. With 0 `faces`, it gives no result."""
         self = cls.__new__(cls)
         self.boxes, self.p, self.faces, self.tol, self.rounding = boxes, p, faces, tol, 0.0
         return self
@@ -92,11 +94,11 @@ class FastPath:
         if not self.faces:
             return np.full((len(boxes), p + 3, p), np.nan), np.nan
         if len(boxes) > 1:
-            boxes[1:, : p + 1] = boxes[0, : p + 1]
+            boxes[1:, : p + 1] = boxes[0, : p + 1]  # the correlations, which all rows share
         return follow_paths(boxes, p, self.faces, self.tol)
 
     def solution(self) -> tuple[Array, float]:
-        """The results of `follow_paths`, in units of `scale` from mu."""
+        """Each row's covariance, `MEAN`, `MASS` and `ERROR`, in units of `scale` from mu; and the sum of the errors."""
         if self._solution is None:
             self._solution = self._solve()
         return self._solution
@@ -119,11 +121,9 @@ class FastPath:
         errors = self.solution()[0][:, ERROR, 0] + self.rounding
         return np.where(errors <= 0.5 * self.tol, errors, np.inf)
 
-    def _log_selected(self) -> Array:
-        return np.asarray(log_ndtr(-self.boxes[:, -2, -1]))
-
     def log_mass(self) -> Estimate:
-        return Estimate(np.log(self.solution()[0][:, MASS, 0]) - self._log_selected(), self.errors())
+        log_selected = self.mixing.log_cdf(-self.boxes[:, -2, -1])  # log P(T > its lower limit)
+        return Estimate(np.log(self.solution()[0][:, MASS, 0]) - log_selected, self.errors())
 
     def moments(self, loc: Array) -> Moments:
         found = self.solution()[0].copy()

@@ -1,4 +1,4 @@
-"""The folded ESN, |X|, whose densities, probabilities and moments are sums over the signs of X (section 6)."""
+"""The folded ESN, |X|: densities, probabilities and moments as sums over the signs of X (Galarza et al., section 6)."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,6 +15,7 @@ from .parameters import Parameters
 from .truncation import Truncation, owners_of
 
 Unfolded = TypeVar("Unfolded")
+Term = Callable[[Ints, Ints, Array], Estimate]  # a log term, from indices of distributions and points, and signs
 _MOST_DENSITY_SIGNS, _MOST_INTEGRAL_SIGNS = 24, 12  # each sign doubles the number of densities, or of integrals
 _NUMBERS_A_PIECE = 2**18  # the size of the work arrays
 _NEGLIGIBLE = -100.0  # the log mass of an orthant that cannot change a mean or a covariance
@@ -44,17 +45,15 @@ class Folding:
     def take(self, rows: Rows) -> "Folding":
         return Folding(self.params.take(rows), self.tol)
 
-    def _sum_over_signs(
-        self, rows: Rows, count: int, index: Ints, term: Callable[[Ints, Ints, Array], Estimate]
-    ) -> Estimate:
-        """The log of the sum, for each of ``count`` points, of ``exp(term(rows, points, signs))``."""
-        members = owners_of(self.n, rows, count)
+    def _sum_over_signs(self, rows: Rows, count: int, index: Ints, term: Term) -> Estimate:
+        """For each of ``count`` points, the log sum of ``exp(term)`` over all signs of the coordinates ``index``."""
+        owners = owners_of(self.n, rows, count)
         total, error = np.full(count, -np.inf), np.zeros(count)
         for codes in slices(2 ** len(index), _NUMBERS_A_PIECE // self.p):
             signs = _sign_rows(np.arange(codes.start, codes.stop), index, self.p)
             for some in slices(count, _NUMBERS_A_PIECE // signs.size):
                 points = np.repeat(np.arange(some.start, some.stop), len(signs))
-                value, relative = term(members[points], points, np.tile(signs, (some.stop - some.start, 1)))
+                value, relative = term(owners[points], points, np.tile(signs, (some.stop - some.start, 1)))
                 logs = np.column_stack([total[some], value.reshape(-1, len(signs))])
                 errors = np.column_stack([error[some], relative.reshape(-1, len(signs))])
                 top = logs.max(axis=1, keepdims=True)
@@ -66,7 +65,7 @@ class Folding:
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         _refuse_beyond(self.p, _MOST_DENSITY_SIGNS, "x")
-        term = lambda members, points, signs: self.unfolded.log_density(members, signs * x[points])  # noqa: E731
+        term = lambda owners, points, signs: self.unfolded.log_density(owners, signs * x[points])  # noqa: E731
         value, error = self._sum_over_signs(rows, len(x), np.arange(self.p), term)
         return Estimate(np.where((x >= 0).all(axis=1), value, -np.inf), error)
 
@@ -76,11 +75,11 @@ class Folding:
         index = np.flatnonzero((lower > 0).any(axis=0))
         _refuse_beyond(len(index), _MOST_INTEGRAL_SIGNS, "x")
 
-        def term(members: Ints, points: Ints, signs: Array) -> Estimate:
+        def term(owners: Ints, points: Ints, signs: Array) -> Estimate:
             low, high = lower[points], upper[points]
-            joined, mirrored = low == 0, signs < 0
+            joined, mirrored = low == 0, signs < 0  # a joined interval is (-high, high), and counts once
             low, high = np.where(joined | mirrored, -high, low), np.where(mirrored, -low, high)
-            return self.unfolded.log_probability(members, np.where(joined & mirrored, np.inf, low), high)
+            return self.unfolded.log_probability(owners, np.where(joined & mirrored, np.inf, low), high)
 
         return self._sum_over_signs(rows, len(lower), index, term)
 
@@ -90,7 +89,7 @@ class Folding:
 
 
 def unfolded(engine: Unfolded | Folding) -> Unfolded:
-    """The engine of X, given that of X or of |X|."""
+    """The batch of distributions of X, given that of X or of |X|."""
     return getattr(engine, "unfolded", engine)  # type: ignore[return-value, arg-type]
 
 
@@ -101,14 +100,11 @@ def _orthant(params: Parameters, signs: Array, split: Mask | bool, tol: float) -
 
 
 def _opposite_side(params: Parameters, signs: Array, split: Mask | bool, method: str) -> tuple[Array, Moments]:
-    """The mass on the side opposite to ``signs``, and the moments there of ``signs * X``; zero if it is negligible.
-
-    The error is weighted by the mass.
-    """
+    """The mass where ``signs * X < 0`` in `split`, and the moments of ``signs * X`` there, with error times mass."""
     (n, p), piece = signs.shape, _orthant(params, -signs, split, _ORTHANT_TOLERANCE)
     log_peak = piece.centred.log_peak - piece.selection.moments()[0]  # the log mass is at most this
     (base, offset), (mass, error), cov = np.zeros((2, n, p)), np.zeros((2, n)), np.zeros((n, p, p))
-    if len(rows := np.flatnonzero(~(log_peak < _NEGLIGIBLE))):
+    if len(rows := np.flatnonzero(~(log_peak < _NEGLIGIBLE))):  # the other rows keep their zeros
         piece = piece if len(rows) == n else piece.take(rows)
         if method in ("auto", "integration"):
             log_total, moments = truncated.integrated(piece)
@@ -138,19 +134,19 @@ def mean_and_cov(folding: Folding, method: str) -> Moments:
 
     mass, inner = _opposite_side(singles, signs.reshape(-1, 1), True, method)
     negative = -(mass * inner.mean.standardised(singles.scale)[:, 0]).reshape(-1, p)  # E[N]
-    error = 4 * error + 32 * inner.error.reshape(-1, p).max(axis=1)
+    error = 4 * error + 32 * inner.error.reshape(-1, p).max(axis=1)  # these factors, and 16 below, allow for sums
 
-    cross, live = np.zeros_like(cov), negative > 0  # Cov(Y_i, N_j), plus 2 Cov(N_i, N_j) above the diagonal
-    for both, wanted in (False, ~np.eye(p, dtype=bool)), (True, ~np.tri(p, dtype=bool) & live[:, :, None]):
-        pairs = np.argwhere(wanted & live[:, None, :])
+    cross, crosses = np.zeros_like(cov), negative > 0  # Cov(Y_i, N_j), plus 2 Cov(N_i, N_j) above the diagonal
+    for both, wanted in (False, ~np.eye(p, dtype=bool)), (True, ~np.tri(p, dtype=bool) & crosses[:, :, None]):
+        pairs = np.argwhere(wanted & crosses[:, None, :])
         for some in slices(len(pairs), _NUMBERS_A_PIECE // (p + 16)):
             (rows, i, j), index = pairs[some].T, pairs[some, 1:]
             pair = params.pairs(rows, index)
             mass, inner = _opposite_side(pair, signs[rows[:, None], index], np.array([both, True]), method)
-            if both:
+            if both:  # on Y_i < 0 and Y_j < 0, for Cov(N_i, N_j)
                 product = inner.cov[:, 0, 1] + inner.mean.standardised(pair.scale).prod(axis=1)
                 cross[rows, i, j] += 2 * (mass * product - negative[rows, i] * negative[rows, j])
-            else:
+            else:  # on Y_j < 0, for Cov(Y_i, N_j)
                 moved = (inner.mean.base[:, 0] - base[rows, i]) / pair.scale[:, 0] + inner.mean.offset[:, 0]
                 term = (moved - offset[rows, i]) * negative[rows, j] - mass * inner.cov[:, 0, 1]
                 cross[rows, i, j] += np.where(mass == 0, 0.0, term)
@@ -161,8 +157,9 @@ def mean_and_cov(folding: Folding, method: str) -> Moments:
 
 
 def scaled_moments(folding: Folding, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
-    """Product moments of ``(|X| - origin) / (scale * unit)``, summed over the signs of odd or centred powers."""
+    """Product moments of ``(|X| - origin) / (scale * unit)``, for exponents between the two rows of `powers`."""
     n, centred = folding.n, origin.base.any() or origin.offset.any()
+    # Only an even power about zero is the same for both signs. Any other coordinate is split at zero.
     split = (powers[1] > 0) & (centred | (powers[0] < powers[1]) | (powers[0] % 2 == 1))
     count, kept = np.count_nonzero(split), np.flatnonzero(powers[1])
     _refuse_beyond(int(count), _MOST_INTEGRAL_SIGNS, "kappa")
@@ -177,9 +174,9 @@ def scaled_moments(folding: Folding, origin: Point, unit: Array, powers: Ints, m
         reflected = params._replace(loc=signs * params.loc, chol=chol, lam_chol=signs * params.lam_chol)
         piece = _orthant(reflected, np.ones((n, len(kept))), split, folding.tol)
         log_mass, mass_error = piece.log_mass()
-        if len(rows := np.flatnonzero(~(log_mass < -745))):
+        if len(rows := np.flatnonzero(~(log_mass < -745))):  # below that, the mass underflows
             mass, about = np.exp(log_mass[rows]), Point(base[rows], offset[rows])
-            value, own_error = truncated.scaled_moments(piece.take(rows), about, unit[rows], powers, method)
+            value, piece_error = truncated.scaled_moments(piece.take(rows), about, unit[rows], powers, method)
             total[rows] += mass[:, None] * value
-            error[rows] += mass * (own_error + mass_error[rows]) * np.maximum(np.abs(value).max(axis=1), 1.0)
+            error[rows] += mass * (piece_error + mass_error[rows]) * np.maximum(np.abs(value).max(axis=1), 1.0)
     return Estimate(total, error / np.maximum(np.abs(total).max(axis=1), 1.0))

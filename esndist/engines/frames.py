@@ -1,7 +1,7 @@
-"""Compiled changes of coordinates between the data's units and the normal box of Theorem 2.
+"""Compiled changes of coordinates between the data's units and the normal box of Theorem 2 of Galarza et al.
 
-That box holds the standardised coordinates and, last, the selection variable T. In NumPy these few lines would cost
-more than the whole integral of a bivariate problem.
+That box holds the standardised coordinates and, last, the selection variable T (see `selection`); a and b are the
+truncation limits. In NumPy these few lines would cost more than the whole integral of a bivariate problem.
 """
 
 from typing import NamedTuple
@@ -31,10 +31,11 @@ class Selection(NamedTuple):
 
 
 @kernel
-def _selection_rows(chols: In3, lam_chols: In2, tau: In1, factor: Out3, delta: Out2, mode: Out1, lower: Out1) -> None:
+def selection_rows(chols: In3, lam_chols: In2, tau: In1, factor: Out3, delta: Out2, mode: Out1, lower: Out1) -> None:
+    """Fill in the fields of a `Selection`, of which `factor` and `delta` must start as zeros."""
     p = lam_chols.shape[1]
     for row in range(len(lam_chols)):
-        chol, square = chols[row % len(chols)], 1.0
+        chol, square = chols[row % len(chols)], 1.0  # square is 1 + lam'lam
         for i in range(p):
             square += lam_chols[row, i] ** 2
         factor[row, p, p] = 1.0 / np.sqrt(square)
@@ -44,22 +45,15 @@ def _selection_rows(chols: In3, lam_chols: In2, tau: In1, factor: Out3, delta: O
                 factor[row, i, j] = chol[i, j]
                 delta[row, i] += chol[i, j] * factor[row, p, j]
     for row in range(len(tau)):
-        limit = -tau[row] * factor[min(row, len(lam_chols) - 1), p, p]
+        limit = -tau[row] * factor[min(row, len(lam_chols) - 1), p, p]  # -tau_tilde
         mode[row], lower[row] = max(limit, 0.0), min(limit, 0.0)
-
-
-def selection_of(chol: Array, lam_chol: Array, tau: Array) -> Selection:
-    (m, p), n = lam_chol.shape, len(tau)
-    selection = Selection(np.zeros((m, p + 1, p + 1)), np.zeros((m, p)), np.empty(n), np.empty(n))
-    _selection_rows(chol, lam_chol, tau, *selection)
-    return selection
 
 
 @kernel
 def _limit_rows(
     loc: In2, scale: In2, delta: In2, t_mode: In1, t_lower: In1, a: In2, b: In2, width: In2, limits: Out3
 ) -> int:
-    p, too_far = loc.shape[1], 0
+    p, too_far = loc.shape[1], 0  # `too_far`, which is returned, counts the intervals beyond FARTHEST
     for row in range(len(loc)):
         box = limits[row]
         for i in range(p):
@@ -82,9 +76,8 @@ def selection_box(selection: Selection, loc: Array, scale: Array, a: Array, b: A
 
 
 @kernel
-def _anchor_rows(
-    loc: In2, scale: In2, a: In2, b: In2, delta: In2, t_mode: In1, mode: In2, limits: In3, out: Out3
-) -> None:
+def mode_rows(loc: In2, scale: In2, a: In2, b: In2, delta: In2, t_mode: In1, mode: In2, limits: In3, out: Out3) -> None:
+    """Fill in each mode in the data's units, from the nearest of `loc`, `a` and `b`; then what it lost to rounding."""
     for row in range(len(loc)):
         for i in range(loc.shape[1]):
             base, offset = loc[row, i], t_mode[row] * delta[min(row, len(delta) - 1), i] + mode[row, i]
@@ -97,21 +90,14 @@ def _anchor_rows(
             out[1, row, i] = offset - (out[0, row, i] - base) / unit
 
 
-def anchors(selection: Selection, centred: Centred, loc: Array, scale: Array, a: Array, b: Array) -> Array:
-    """Each mode in the data's units, computed from the nearest of ``loc``, ``a`` and ``b``; then its rounding error."""
-    out = np.empty((2, *loc.shape))
-    _anchor_rows(loc, scale, a, b, selection.delta, selection.mode, centred.mode, centred.box.limits, out)
-    return out
-
-
 @kernel
 def _rounding_rows(factors: In3, limits: In3, noise: In3, t_mode: In1, cov: In3, out: Out1) -> None:
     p = cov.shape[1]
     for row in range(len(cov)):
         factor = factors[min(row, len(factors) - 1)]
-        worst, least, most, pivot = 0.0, np.inf, 0.0, factor[p, p]
+        worst, least, most, pivot = 0.0, np.inf, 0.0, factor[p, p]  # the worst error; the least and greatest sd
         for i in range(p):
-            sd, moved = np.sqrt(cov[row, i, i]), noise[row, 0, i]
+            sd, moved = np.sqrt(cov[row, i, i]), noise[row, 0, i]  # noise: the rounding of the mode, then the tilt
             moved += select(limits[row, TILT, i] == 0.0, EPS * t_mode[row], 0.0)
             worst = max(worst, max(select(moved > 0.0, moved / sd, 0.0), noise[row, 1, i] * sd))
             least, most, pivot = min(least, sd), max(most, sd), min(pivot, factor[i, i])

@@ -1,8 +1,9 @@
-"""What an E-step needs of rows of one or two ESN coordinates: their likelihoods, and the moments of what is unknown.
+"""What an E-step needs of rows of ESN coordinates, the last or all censored: likelihoods, and moments of the unknown.
 
 A row is ``chol @ z`` given ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e. Its first coordinates are
 exact, and the others are censored to a box. The exact ones fix their z, which moves the others' location and V's mean
-(Proposition 2). What is left is a truncated normal vector.
+(Proposition 2). What is left is a truncated normal vector. A censored coordinate and its limits a and b are measured
+from its *anchor*, a point given for each row. T is V standardised, and Gamma the coordinates' covariance given V.
 
 Where `lam_chol` is long, ``e = V - tau - lam_chol @ z`` is a difference that cancels. Integrating by parts instead,
 ``E[e g] = E[dg/de] + f E[g | V = 0]``, where f is the density of V at zero; and given V = 0 the coordinates are normal.
@@ -49,23 +50,23 @@ def _last_unknown(
     sigma, lam = chol[last, last], lam_chol[last]
     norm, exact_constant = np.sqrt(1.0 + lam**2), -np.log(sigma) - 2 * LOG_SQRT_2PI
     for row in range(len(log_density)):
-        total, own_tau, loc = constant, tau[min(row, len(tau) - 1)], -anchors[last, row]
+        total, row_tau, loc = constant, tau[min(row, len(tau) - 1)], -anchors[last, row]
         for i in range(last):
             z[i] = anchors[i, row]
             for j in range(i):
                 z[i] -= chol[i, j] * z[j]
             z[i] /= chol[i, i]
             total -= 0.5 * z[i] ** 2
-            own_tau, loc = own_tau + lam_chol[i] * z[i], loc + chol[last, i] * z[i]  # Proposition 2
+            row_tau, loc = row_tau + lam_chol[i] * z[i], loc + chol[last, i] * z[i]  # Proposition 2
         if a[row, 0] == b[row, 0]:
             y = (a[row, 0] - loc) / sigma
-            own_tau += lam * y
-            exponent, factor, v, _, cov[row, 1, 1] = half_line(0.0, 0.0, own_tau, 1.0)
+            row_tau += lam * y
+            exponent, factor, v, _, cov[row, 1, 1] = half_line(0.0, 0.0, row_tau, 1.0)  # v = E[V | V > 0]
             log_density[row] = total + exact_constant - 0.5 * y * y + exponent + log(factor)
-            mean[0, row], mean[1, row] = a[row, 0], (v - own_tau) * (own_tau < _CERTAIN)
+            mean[0, row], mean[1, row] = a[row, 0], (v - row_tau) * (row_tau < _CERTAIN)
             continue
         # y = z[-1] and t = T have correlation delta. They are measured from (mode delta, mode), where `mode` is T's.
-        mode, t_lower, delta = max(-own_tau / norm, 0.0), min(-own_tau / norm, 0.0), lam / norm
+        mode, t_lower, delta = max(-row_tau / norm, 0.0), min(-row_tau / norm, 0.0), lam / norm
         lower, upper = (a[row, 0] - loc) / sigma - mode * delta, (b[row, 0] - loc) / sigma - mode * delta
         lower, upper = select(lower < -FARTHEST, -np.inf, lower), select(upper > FARTHEST, np.inf, upper)
         width = select(upper - lower == np.inf, np.inf, (b[row, 0] - a[row, 0]) / sigma)
@@ -104,8 +105,8 @@ def _none_exact(chol: Array, lam_chol: Array, tau: Array, loc: Array, a: Array, 
     log_mass, mean, cov, error = _with_selection(loc, chol, lam_chol, tau, a, b)
     to_e = np.concatenate([-lam_chol @ dtrtri(chol, lower=1)[0], [1.0]])  # e = to_e @ (X - loc, V - tau)
     steep = np.flatnonzero(cov[:, -1, -1] > _STEEP) if lam_chol @ lam_chol > _STEEP else ()
-    mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau
-    with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)
+    mean[:, -1] += np.dot(mean[:, :-1] - loc, to_e[:-1]) - tau  # E[e] in place of E[V]
+    with_e = np.dot(cov.reshape(-1, len(to_e)), to_e).reshape(mean.shape)  # the covariances with e
     with_e[:, -1] = np.dot(with_e, to_e)
     if len(steep):  # by parts
         loc, norm, delta = loc[steep], math.sqrt(1 + lam_chol @ lam_chol), chol @ lam_chol
@@ -123,7 +124,7 @@ def _none_exact(chol: Array, lam_chol: Array, tau: Array, loc: Array, a: Array, 
 
 
 def latent_moments(chol: Array, lam_chol: Array, tau: Array, anchors: Array, a: Array, b: Array) -> LatentMoments:
-    """The E-step of n rows. `anchors`, (p, n), holds the exact coordinates, then the origins of `a` and `b`."""
+    """The E-step of n rows. `anchors`, (p, n), holds the exact coordinates, then the anchors of the others."""
     (n, d), p = a.shape, len(lam_chol)
     if d == p > 1:
         with np.errstate(all="ignore"):

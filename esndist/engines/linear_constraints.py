@@ -1,4 +1,4 @@
-"""Linear constraints as a box on ``A X``: which rows of A matter, and which depend on others.
+"""Linear constraints ``lower <= A X <= upper`` on an ESN vector X: which rows of A matter, and which depend on others.
 
 A dependent row would make ``A X`` singular. It gets a little independent normal noise, its *jitter*, which makes its
 constraint soft. That moves a moment by about the square of the jitter, over the size of the region.
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from ..gaussian.box import Rows
 from ..runtime.jit import Array, Mask
 from .parameters import Parameters
 
@@ -29,11 +28,8 @@ class LinearConstraints(NamedTuple):
     bias: float  # how far the jitter may move a moment, in standard deviations
     pivot: float  # the least Cholesky pivot of the correlations of the independent rows
 
-    def take(self, rows: Rows) -> "LinearConstraints":
-        return self._replace(lower=self.lower[rows], upper=self.upper[rows])
 
-
-def _unit(rows: Array) -> tuple[Array, Array]:
+def _normalised(rows: Array) -> tuple[Array, Array]:  # the rows at length one, and their lengths, with no overflow
     largest = np.abs(rows).max(axis=1)
     lengths = largest * np.linalg.norm(rows / largest[:, None], axis=1)
     return rows / lengths[:, None], lengths
@@ -48,10 +44,10 @@ def _merged(matrix: Array, scale: Array, lower: Array, upper: Array) -> tuple[Ar
     if not kept.any():
         return np.eye(1, len(scale)), np.full((len(lower), 1), -np.inf), np.full((len(lower), 1), np.inf)
     matrix, lower, upper, first = matrix[kept], lower[:, kept], upper[:, kept], np.ones(kept.sum(), bool)
-    unit, lengths = _unit(matrix * scale)
-    for i, j in np.argwhere(np.triu(np.abs(cosines := unit @ unit.T) > 1 - 1e-10, 1)):
+    normals, lengths = _normalised(matrix * scale)
+    for i, j in np.argwhere(np.triu(np.abs(cosines := normals @ normals.T) > 1 - 1e-10, 1)):
         sign = np.sign(cosines[i, j])
-        if first[i] and first[j] and np.linalg.norm(unit[i] - sign * unit[j]) < _PARALLEL:
+        if first[i] and first[j] and np.linalg.norm(normals[i] - sign * normals[j]) < _PARALLEL:
             low, high = np.sort(np.array([lower[:, j], upper[:, j]]) * (sign * lengths[i] / lengths[j]), axis=0)
             lower[:, i], upper[:, i], first[j] = np.maximum(lower[:, i], low), np.minimum(upper[:, i], high), False
     if not (lower < upper).all():
@@ -59,14 +55,14 @@ def _merged(matrix: Array, scale: Array, lower: Array, upper: Array) -> tuple[Ar
     return matrix[first], lower[:, first], upper[:, first]
 
 
-def _size(unit: Array, lower: Array, upper: Array, dependent: Mask) -> float:
-    """How far a point of the region can be from the dependent constraints, up to a standard normal's spread there."""
+def _size(normals: Array, lower: Array, upper: Array, dependent: Mask) -> float:
+    """The region's size: the greatest margin of a point in it from the dependent constraints, in sds, at most 1."""
     from scipy.optimize import linprog  # slow to import
 
-    sides, limits = np.vstack([-unit, unit]), np.concatenate([-lower, upper])
-    margins, finite, p = np.tile(dependent, 2), np.isfinite(limits), unit.shape[1]
+    sides, limits = np.vstack([-normals, normals]), np.concatenate([-lower, upper])
+    margins, finite, p = np.tile(dependent, 2), np.isfinite(limits), normals.shape[1]
     problem = np.eye(1, p + 1, p)[0] * -1, np.column_stack([sides, margins])[finite], limits[finite]
-    options = {"primal_feasibility_tolerance": 1e-10}
+    options = {"primal_feasibility_tolerance": 1e-10}  # the unknowns are the point and, last, its margin
     found = linprog(*problem, bounds=[(None, None)] * p + [(None, 1.0)], options=options)
     if not found.success or found.x[-1] < _THINNEST:
         raise ValueError(f"{_EMPTY}, or it is thinner than {_THINNEST:g} standard deviations")
@@ -76,22 +72,22 @@ def _size(unit: Array, lower: Array, upper: Array, dependent: Mask) -> float:
 def linear_constraints(params: Parameters, matrix: Array, lower: Array, upper: Array, tol: float) -> LinearConstraints:
     """The constraints on distributions that share Sigma, with a row of limits each. An empty region is an error."""
     matrix, lower, upper = _merged(matrix, params.scale[0], lower, upper)
-    unit, lengths = _unit((matrix * params.scale) @ params.chol[0])
+    normals, lengths = _normalised((matrix * params.scale) @ params.chol[0])
     widths = np.minimum(((upper - lower) / lengths).min(axis=0, initial=1.0), 1.0)
-    triangle, order = qr(unit.T / widths, mode="r", pivoting=True)  # thin rows first, so that they get no jitter
-    pivots = np.zeros(len(order))
-    pivots[: min(unit.shape)] = np.abs(triangle.diagonal()) * widths[order[: min(unit.shape)]]
-    by_kind = np.argsort(pivots < _DEPENDENT, kind="stable")
-    order, pivots = order[by_kind], pivots[by_kind]
-    matrix, unit, lengths, lower, upper = matrix[order], unit[order], lengths[order], lower[:, order], upper[:, order]
-    dependent = pivots < _DEPENDENT
+    triangle, order = qr(normals.T / widths, mode="r", pivoting=True)  # thin rows first, so they get no jitter
+    pivots = np.zeros(len(order))  # each row's standard deviation given the earlier rows, over its own
+    pivots[: min(normals.shape)] = np.abs(triangle.diagonal()) * widths[order[: min(normals.shape)]]
+    independent_first = np.argsort(pivots < _DEPENDENT, kind="stable")
+    order, pivots = order[independent_first], pivots[independent_first]
+    matrix, normals, lengths = matrix[order], normals[order], lengths[order]
+    lower, upper, dependent = lower[:, order], upper[:, order], pivots < _DEPENDENT
     if not dependent.any():
         return LinearConstraints(matrix, lower, upper, np.zeros(len(order)), 0.0, pivots.min())
     centres = params.loc @ matrix.T
     limits = np.unique(np.stack([lower - centres, upper - centres], axis=1) / lengths, axis=0)
-    size = min((_size(unit, low, high, dependent) for low, high in limits), default=1.0)
-    share = np.clip(1e-3 * np.sqrt(tol), 1e-6, 1e-4)
+    size = min((_size(normals, low, high, dependent) for low, high in limits), default=1.0)
+    softness = np.clip(1e-3 * np.sqrt(tol), 1e-6, 1e-4)  # the jitter over the size; its square is far below tol
     # Two boundaries at a small angle stay within the jitter of each other for a long way.
-    angle = np.sqrt(max(1 - np.abs(unit @ unit.T - np.eye(len(unit)))[dependent].max() ** 2, share**2))
-    jitter = dependent * share * size
-    return LinearConstraints(matrix, lower, upper, jitter, 4 * share**2 / angle, pivots[~dependent].min())
+    angle = np.sqrt(max(1 - np.abs(normals @ normals.T - np.eye(len(normals)))[dependent].max() ** 2, softness**2))
+    jitter, bias = dependent * softness * size, 4 * softness**2 / angle
+    return LinearConstraints(matrix, lower, upper, jitter, bias, pivots[~dependent].min())

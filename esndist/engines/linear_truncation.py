@@ -1,6 +1,7 @@
 """A batch of ESN distributions under linear constraints on ``A X``.
 
-``A X`` is an ESN truncated to a box, and X is a normal regression on it and on the selection variable T.
+``A X`` is an ESN truncated to a box, and X is a normal regression on it and on the selection variable T. A row of A
+that depends on others gets a little normal noise, its *jitter*, which makes its constraint *soft*.
 """
 
 import numpy as np
@@ -30,13 +31,14 @@ class LinearTruncation:
         self.n, self.p = params.loc.shape
 
     def take(self, rows: Rows) -> "LinearTruncation":
-        return LinearTruncation(self.params.take(rows), self.constraints.take(rows), self.tol)
+        constraints = self.constraints._replace(lower=self.constraints.lower[rows], upper=self.constraints.upper[rows])
+        return LinearTruncation(self.params.take(rows), constraints, self.tol)
 
     @lazy
     def _loadings(self) -> tuple[Array, Array]:
-        """The loadings of the standardised X, A X and T on z, e and the jitters; then the scales of A X."""
+        """The loadings of the standardised X, A X and T on independent standard normals; and the scales of A X."""
         params, p, jitter = self.params, self.p, self.constraints.jitter
-        rows = np.zeros((p + len(jitter) + 1, p + 1 + np.count_nonzero(jitter)))
+        rows = np.zeros((p + len(jitter) + 1, p + 1 + np.count_nonzero(jitter)))  # columns: X's, T's own noise, jitters
         rows[:p, :p], rows[p:-1, :p] = params.chol[0], (self.constraints.matrix * params.scale) @ params.chol[0]
         rows[p:-1, p + 1 :] = np.diag(jitter * np.linalg.norm(rows[p:-1], axis=1))[:, jitter > 0]
         rows[-1, :p], rows[-1, p] = params.lam_chol[0], 1.0
@@ -44,7 +46,7 @@ class LinearTruncation:
         return rows / lengths[:, None], lengths[p:-1]
 
     @lazy
-    def of_ax(self) -> Truncation:
+    def of_ax(self) -> Truncation:  # the distributions of A X, jitters included
         (rows, scale), params, constraints = self._loadings, self.params, self.constraints
         factor = triangular(rows[None, self.p :])
         factor[:, -1] *= params.selection_sd()
@@ -69,18 +71,12 @@ class LinearTruncation:
         return self.of_ax.selection.mode[:, None] * (rows[: self.p] @ rows[-1]) + mode @ self._regression.slope[0].T
 
     @lazy
-    def _rounding(self) -> Array:
-        """How far rounding may move a constraint, in standard deviations."""
-        distance = (np.abs(self.params.loc) @ np.abs(self.constraints.matrix).T / self._loadings[1]).max(axis=1)
-        return np.asarray(EPS * (4 + distance) / self.constraints.pivot)
-
-    @lazy
     def fast_path(self) -> FastPath:
         (rows, _), params, p = self._loadings, self.of_ax.params, self.p
         d = len(rows)
-        if d - p > MOST_BOUNDED or self.n * d * d > 2**24:
+        if d - p > MOST_BOUNDED or self.n * d * d > 2**24:  # too many constraints, or too much memory: 0 faces decline
             return FastPath.of_boxes(np.zeros((self.n, 2, 1)), p, 0, self.tol)
-        boxes = np.empty((self.n, d + 2, d))
+        boxes = np.empty((self.n, d + 2, d))  # the correlations of X, A X and T, then lower and upper limits
         boxes[:, :d], boxes[:, d], boxes[:, d + 1] = rows @ rows.T, -np.inf, np.inf
         limits = np.stack([self.constraints.lower, self.constraints.upper], axis=1)
         boxes[:, d:, p:-1] = (limits - params.loc[:, None]) / params.scale
@@ -88,7 +84,7 @@ class LinearTruncation:
         faces = int(np.prod(1 + np.isfinite(boxes[:, d:]).sum(axis=1), axis=1).max(initial=1))
         return FastPath.of_boxes(boxes, p, faces, self.tol)
 
-    def _integrated(self) -> Moments:
+    def _integrated(self) -> Moments:  # the moments of X by quadrature over A X and T
         centred, p = self.of_ax.centred, self.p
         box = self._with_x(centred.box)
         mean, cov, error = summarise_part(box, np.arange(p, box.limits.shape[2]), p, self.tol)
@@ -103,7 +99,9 @@ class LinearTruncation:
         else:
             point, cov, error = fast_or_general(self, lambda fast: fast.moments(loc), LinearTruncation._integrated)
         least = np.sqrt(np.diagonal(cov, 0, 1, 2).min(axis=1))
-        return Moments(point, cov, error + self.constraints.bias + self._rounding / least)
+        distance = (np.abs(loc) @ np.abs(self.constraints.matrix).T / self._loadings[1]).max(axis=1)
+        rounding = EPS * (4 + distance) / self.constraints.pivot  # how far it may move a constraint, in sds
+        return Moments(point, cov, error + self.constraints.bias + rounding / least)
 
     @lazy
     def _log_mass(self) -> Estimate:
@@ -134,7 +132,7 @@ class LinearTruncation:
         for _ in range(_MOST_ROUNDS):
             y, over = draw(centred.box, size := int(wanted.sum(axis=0).max()), random)
             y = y.swapaxes(0, 1) @ slope[0].T + random.standard_normal((size, self.n, noise.shape[2])) @ noise[0].T
-            where = np.nonzero(wanted)
+            where = np.nonzero(wanted)  # the slots still empty, which each distribution's new draws fill in order
             out[where] = origin.to_data(y, self.params.scale)[(wanted.cumsum(axis=0) - 1)[where], where[1]]
             wanted, excess = ~self._inside(slice(None), out), max(excess, over)
             if not wanted.any():

@@ -1,6 +1,7 @@
 """Means, covariances and product moments of truncated ESN distributions, and the choice of method.
 
-T is the selection variable, and kappa the exponents of a product moment. `selection` defines Delta and Gamma.
+`selection` defines Delta, Gamma and the selection variable T. A *flat table* has a row for each distribution, with its
+product moments ``E[prod(X**kappa)]`` for every vector kappa from ``powers[0]`` to ``powers[1]``.
 """
 
 import math
@@ -18,9 +19,8 @@ from ..runtime.jit import Array, Ints
 from .estimates import Estimate, Moments, Point
 from .fast_path import fast_or_general
 from .frames import rounding_errors
-from .normal_relation import normal_face, normal_summary
 from .parameters import Parameters
-from .recurrence import skew_face
+from .recurrence import normal_face, normal_summary, skew_face, untilted_box
 from .truncation import Truncation
 
 
@@ -40,7 +40,7 @@ def _closed_form(truncation: Truncation) -> Moments:
 
 
 def one_pass(truncation: Truncation, with_selection: bool = False) -> tuple[Array, Moments]:
-    """The log integral that `summarise` gives, and the moments, with no allowance for rounding.
+    """The log integral of the centred box (or NaN) and the moments, by quadrature, with no allowance for rounding.
 
     ``with_selection`` adds a last coordinate: the selection variable T, measured from its lower limit.
     """
@@ -56,8 +56,8 @@ def one_pass(truncation: Truncation, with_selection: bool = False) -> tuple[Arra
 def observed_rounding(truncation: Truncation, change: Callable[[Truncation], Array]) -> Array:
     """Twice the largest ``change`` in a result when the parameters move by their own rounding errors."""
     params, p, random, worst = truncation.params, truncation.p, np.random.RandomState(0), np.zeros(truncation.n)
-    for _ in range(4):  # fixed directions
-        nudge = EPS * random.uniform(-2, 2, (p + 3, p))
+    for _ in range(4):  # four random directions, the same at every call
+        nudge = EPS * random.uniform(-2, 2, (p + 3, p))  # p rows for chol, then lam_chol, scale and tau
         lam_chol = params.lam_chol + nudge[p] * np.linalg.norm(params.lam_chol, axis=1, keepdims=True)
         scale, tau = params.scale * (1 + nudge[p + 1]), params.tau * (1 + nudge[-1, 0])
         nudged = Parameters(params.loc, scale, params.chol + np.tril(nudge[:p]), lam_chol, tau)
@@ -68,7 +68,7 @@ def observed_rounding(truncation: Truncation, change: Callable[[Truncation], Arr
 def _change_in_moments(moments: Moments, scale: Array, nudged: Truncation) -> Array:
     """How far the mean and covariance of ``nudged`` lie from ``moments``, in standard deviations."""
     sd, other = np.sqrt(moments.variance()), one_pass(nudged)[1]
-    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, scale))) / scale
+    unavoidable = 2 * np.abs(np.spacing(moments.mean.to_data(0.0, scale))) / scale  # the mean's own rounding
     moved = np.abs(moments.mean.from_data(other.mean.base, scale) + other.mean.offset) - unavoidable
     changed = np.abs(other.cov - moments.cov) / sd[:, :, None] / sd[:, None, :]
     return np.asarray(np.maximum((moved / sd).max(axis=1), changed.max(axis=(1, 2))))
@@ -82,7 +82,7 @@ def change_in_central_table(table: Array, unit: Array, powers: Ints, method: str
 
 
 def integrated(truncation: Truncation) -> tuple[Array, Moments]:
-    """One pass of quadrature: the log integral that `summarise` gives, and the moments.
+    """The log integral of the centred box (or NaN) and the moments, by quadrature, with an allowance for rounding.
 
     Where a bound on the rounding errors would spoil the tolerance, they are measured instead.
     """
@@ -115,18 +115,18 @@ def mean_and_cov(truncation: Truncation, method: str) -> Moments:
 
 
 def measured_errors(truncation: Truncation, moments: Moments) -> Array:
-    """The errors of ``"auto"``, where each a priori bound of a nested rule is checked against a finer rule."""
+    """The errors of ``"auto"``. Those that are only a nested rule's bound are measured against a finer rule."""
     errors, counts = moments.error.copy(), (np.isfinite(truncation.a) | np.isfinite(truncation.b)).sum(axis=1)
     tol = _working_tolerance(truncation.tol, truncation.truncated)
-    planned = (errors <= truncation.tol) & (counts > 1) & np.array([nests(count, tol) for count in counts.tolist()])
-    if truncation.fast_path:
-        planned &= truncation.fast_path.errors() == np.inf
-    if len(rows := np.flatnonzero(planned)) and moments.cov.ndim == 3:
+    bounds = (errors <= truncation.tol) & (counts > 1) & np.array([nests(count, tol) for count in counts.tolist()])
+    if truncation.fast_path:  # the errors of its results are not such bounds
+        bounds &= truncation.fast_path.errors() == np.inf
+    if len(rows := np.flatnonzero(bounds)) and moments.cov.ndim == 3:
         part = truncation if len(rows) == truncation.n else truncation.take(rows)
-        own, finer = moments.take(rows), part.take(slice(None))
+        coarse, finer = moments.take(rows), part.take(slice(None))  # a copy, with nothing cached
         finer.tol = tol / 100
-        rounding = ROUNDING + rounding_errors(part.selection, part.centred, own.cov)
-        errors[rows] = np.fmin(own.error, 2 * _change_in_moments(own, part.params.scale, finer) + rounding)
+        rounding = ROUNDING + rounding_errors(part.selection, part.centred, coarse.cov)
+        errors[rows] = np.fmin(coarse.error, 2 * _change_in_moments(coarse, part.params.scale, finer) + rounding)
     return errors
 
 
@@ -146,7 +146,8 @@ def _by_formulas(truncation: Truncation, origin: Point, unit: Array, powers: Int
     """Scaled product moments and their relative errors, by the recurrence on the ESN or on the normal box."""
     shift, with_t = origin.from_data(truncation.params.loc, truncation.params.scale), ((0, 0), (0, 1))
     if method == "normal":
-        value, error = Recurrence(normal_face(truncation), np.pad(shift, with_t)).table(np.pad(powers, with_t))
+        face = normal_face(untilted_box(truncation), FaceIntegrator(truncation.tol))
+        value, error = Recurrence(face, np.pad(shift, with_t)).table(np.pad(powers, with_t))
     else:
         value, error = Recurrence(skew_face(truncation), shift).table(powers)
     value, error = times_powers(value, 1 / unit, powers), times_powers(error, 1 / unit, powers)
@@ -164,7 +165,7 @@ def _by_integration(truncation: Truncation, origin: Point, unit: Array, powers: 
 def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: Ints, method: str) -> Estimate:
     """Flat tables of the product moments of ``(X - origin) / (scale * unit)``, and their relative errors.
 
-    ``unit`` should be near the root mean square. The exponents run from ``powers[0]`` to ``powers[1]``.
+    ``unit`` should be near the root mean square. Coordinates with no power and no limit are integrated out first.
     """
     index = np.flatnonzero((powers[1] > 0) | truncation.bounded)
     if not powers.any():
@@ -175,11 +176,11 @@ def scaled_moments(truncation: Truncation, origin: Point, unit: Array, powers: I
         unit, powers = unit[:, index], powers[:, index]
     if method in ("recurrence", "normal"):
         return _by_formulas(truncation, origin, unit, powers, method)
-    steps = math.prod(int(power) + 1 for power in powers[1])
+    steps = math.prod(int(power) + 1 for power in powers[1])  # the moments that the recurrence needs
     if method == "integration" or truncation.truncated or (steps > MOST_FACES and len(index) < MOST_DIMENSIONS):
         return _by_integration(truncation, origin, unit, powers)
     value, error = _by_formulas(truncation, origin, unit, powers, "recurrence")  # needs no integral here
-    if len(rows := np.flatnonzero(error > 1e-11)):
+    if len(rows := np.flatnonzero(error > 1e-11)):  # the recurrence cancelled, so quadrature may do better
         part = truncation.take(rows)
         other = _by_integration(part, origin.take(rows), shared_or(unit, rows), powers)
         better = other.error < error[rows]

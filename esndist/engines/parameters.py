@@ -12,7 +12,7 @@ from ..gaussian.density import innovations
 from ..runtime.blas import LARGE, reproducible
 from ..runtime.jit import Array, Ints
 from ..runtime.threads import interruptibly
-from .frames import Selection, selection_of
+from .frames import Selection, selection_rows
 from .roots import correlation_chol
 from .selection import lam_chol_of, lam_of
 
@@ -20,8 +20,8 @@ from .selection import lam_chol_of, lam_of
 class Parameters(NamedTuple):
     """``loc + scale * (chol @ z)`` given ``tau + lam_chol @ z + e > 0``, for standard normal z and e.
 
-    ``chol`` is the Cholesky factor of a correlation matrix, and ``lam_chol`` is lam rotated to match it. Each
-    field has a first axis: the batch for ``loc`` and ``tau``, and the batch or of length one for the others.
+    ``chol`` is the Cholesky factor of a correlation matrix, and ``lam_chol`` is the skewness lam rotated to match it.
+    The first axis of each field is the batch. That of ``scale``, ``chol`` or ``lam_chol`` has length one if shared.
     """
 
     loc: Array
@@ -31,7 +31,7 @@ class Parameters(NamedTuple):
     tau: Array
 
     @classmethod
-    def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":
+    def of(cls, mu: Array, Sigma: Array, lam: Array, tau: Array) -> "Parameters":  # a batch with one Sigma and lam
         def build() -> Parameters:
             scale, chol = correlation_chol(Sigma)
             lam_chol = lam_chol_of(scale[:, None] * chol, lam) if np.count_nonzero(lam) else lam
@@ -61,7 +61,10 @@ class Parameters(NamedTuple):
         return np.sqrt(1.0 + np.einsum("ij,ij->i", self.lam_chol, self.lam_chol))
 
     def selection(self) -> Selection:
-        return selection_of(self.chol, self.lam_chol, self.tau)
+        (m, p), n = self.lam_chol.shape, len(self.tau)
+        selection = Selection(np.zeros((m, p + 1, p + 1)), np.zeros((m, p)), np.empty(n), np.empty(n))
+        selection_rows(self.chol, self.lam_chol, self.tau, *selection)
+        return selection
 
     def gamma_root(self) -> Array:
         """A square root of Gamma, the covariance of the standardised coordinates given T."""
@@ -90,9 +93,7 @@ class Parameters(NamedTuple):
 
     def pairs(self, rows: Ints, index: Ints) -> "Parameters":
         """For a shared ``chol``, the marginal of each of these rows on the two coordinates in its row of ``index``."""
-        p = self.loc.shape[1]
-        joint = np.zeros((len(rows), 3, p + 1))
-        joint[:, :2, :p], joint[:, 2, :p], joint[:, 2, p] = self.chol[0, index], self.lam_chol[0], 1.0
+        joint = self._joint()[0, np.column_stack([index, np.full(len(rows), -1)])]  # each pair, and the selection
         scale = np.broadcast_to(self.scale, self.loc.shape)[rows[:, None], index]
         return self.of_factor(self.loc[rows[:, None], index], scale, triangular(joint), self.tau[rows])
 
@@ -101,7 +102,7 @@ class Parameters(NamedTuple):
         k, rest = len(index), np.setdiff1d(np.arange(self.loc.shape[1]), index)
         factor = triangular(self._joint()[:, [*index, *rest, -1]])
         z = innovations(factor, (values - self.loc[:, index]) / self.scale[:, index])
-        moved = np.einsum("ijk,ik->ij", factor[:, k:, :k], z)
+        moved = np.einsum("ijk,ik->ij", factor[:, k:, :k], z)  # the shifts of the other coordinates, and last of tau
         loc, scale = self.loc[:, rest] + self.scale[:, rest] * moved[:, :-1], self.scale[:, rest]
         return self.of_factor(loc, scale, factor[:, k:, k:], self.tau + moved[:, -1])
 

@@ -19,9 +19,9 @@ from .univariate import CachedMoments, Univariate
 
 
 class Quantities:
-    """The quantities of an engine with normal tails. All but the first two are univariate."""
+    """The quantities of an engine (a batch of distributions) with normal tails. Only moments may be multivariate."""
 
-    univariate = Univariate
+    univariate = Univariate  # gives probabilities and quantiles
     expectation = staticmethod(expectations.expectation)
 
     def __init__(self, engine: Any) -> None:
@@ -46,12 +46,12 @@ class Quantities:
     def skewness_and_kurtosis(self, moments: CachedMoments) -> Estimate:
         """The skewness and the excess kurtosis, in two columns."""
         (table, error), _ = choice.scaled_table(self.engine, moments("auto"), np.array([[3], [4]]), True, "auto")
-        return Estimate(table - [0.0, 3.0], error)
+        return Estimate(table - [0.0, 3.0], error)  # the table is in standard deviations already
 
     def entropies(self, moments: CachedMoments) -> Estimate:
         """The entropies, with errors relative to 1 or, if it is larger, to the standardised coordinate's entropy."""
         variance, (value, error) = moments("auto").variance(), np.empty((2, self.engine.n))
-        for rows in slices(self.engine.n, 64):
+        for rows in slices(self.engine.n, 64):  # 64 rows at a time bound the memory
             value[rows], error[rows] = expectations.Panels(self.engine.take(rows), variance[rows]).entropy()
         return Estimate(value, error)
 

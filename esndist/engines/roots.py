@@ -1,4 +1,4 @@
-"""Square roots of Sigma that stay accurate when it is nearly singular or its units differ widely."""
+"""Square roots of a scale matrix Sigma that stay accurate when it is nearly singular or its units differ widely."""
 
 import math
 
@@ -44,13 +44,13 @@ def _polar_by_newton(matrix: Array) -> Array:
         inverse = np.linalg.inv(matrix.T)
         balance = np.sqrt(np.linalg.norm(inverse) / np.linalg.norm(matrix))
         matrix, previous = 0.5 * (balance * matrix + inverse / balance), matrix
-        if np.linalg.norm(matrix - previous) < 1e-8 or abandoned():
+        if np.linalg.norm(matrix - previous) < 1e-8 or abandoned():  # the error is about that squared; or Ctrl-C
             return matrix
     raise np.linalg.LinAlgError("the square root of Sigma did not converge")
 
 
 def polar_rotation(root: Array) -> Array:
-    """The orthogonal Q with ``root = Sigma^(1/2) @ Q``, where ``Sigma = root @ root.T``."""
+    """The orthogonal Q with ``root = Sigma^(1/2) @ Q``, for the symmetric square root of ``Sigma = root @ root.T``."""
     if len(root) == 1:
         return np.sign(root)
     if len(root) > 100:
@@ -67,7 +67,7 @@ def polar_rotation(root: Array) -> Array:
 
 
 def sylvester(root: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`Y` with ``root @ Y + Y @ root = right``, for a symmetric root whose rows may differ widely in size."""
+    """`Y` with ``root @ Y + Y @ root = right``, for derivatives of a symmetric root whose rows may differ in size."""
     size, eye = root.diagonal(), np.eye(len(root))
     root = np.where(size[:, None] <= size, root, root.T)  # an entry is accurate in the smaller of its two rows
     operator = cho_factor(np.kron(root, eye) + np.kron(eye, root))

@@ -25,7 +25,7 @@ def univariate_moments(lam: Array, tau: Array) -> tuple[Array, Array]:
 
 
 def selection_cumulants(tau_tilde: float) -> tuple[float, float, float]:
-    """The mean, variance and third cumulant of T. The first two have slopes ``variance - 1`` and ``third``."""
+    """The mean, variance and third cumulant of T. The slopes of the first two are ``variance - 1`` and the third."""
     if tau_tilde == 0:
         excess, variance = math.sqrt(2 / math.pi), 1 - 2 / math.pi
     else:
@@ -39,7 +39,7 @@ def triangular_form(sigma_root: Array, lam_chol: Array) -> tuple[Array, Array]:
     p = len(lam_chol)
     if p == 1 and sigma_root[0, 0] > 0:
         return sigma_root, lam_chol
-    r = dgeqrf(np.concatenate([sigma_root, lam_chol[None]]).T)[0]
+    r = dgeqrf(np.concatenate([sigma_root, lam_chol[None]]).T)[0]  # R, with Householder vectors below its diagonal
     for i in range(1, p):
         r[i, :i] = 0.0
     both = np.ascontiguousarray(r.T * np.copysign(1.0, r.diagonal()))
@@ -59,7 +59,8 @@ def mean_and_factor(sigma_root: Array, lam_chol: Array, tau: float) -> tuple[Arr
 class Widening(NamedTuple):
     """The way back from an ESN's covariance to its mean and Sigma, which inverts `mean_and_factor`.
 
-    With ``d = factor @ lam_chol``, the mean is ``shift * d`` and `sigma_root` is ``factor + extra outer(d, lam_chol)``.
+    With `factor` the covariance's Cholesky factor and ``d = factor @ lam_chol``, the mean is ``shift * d`` and
+    `sigma_root` is ``factor + extra outer(d, lam_chol)``.
     """
 
     shift: float
@@ -77,17 +78,17 @@ class Widening(NamedTuple):
         shift = mean / math.sqrt(spread)
         share = wider / (2 * (wider + 1))  # d log(wider + 1) / d log(1 + q), and minus that in log(spread)
         shift_by_spread, extra_by_spread = -shift / (2 * spread), extra * (share - 1) / spread
-        extra_by_variance = extra_by_spread * q - 1 / (spread * (wider + 1))
+        extra_by_variance = extra_by_spread * q - 1 / (spread * (wider + 1))  # x_by_y is dx / dy
         shift_slopes = shift_by_spread * variance, shift_by_spread * q * third + (variance - 1) / math.sqrt(spread)
         extra_slopes = extra_by_spread * variance - extra * share / (1 + q), extra_by_variance * third
         return cls(shift, extra, shift_slopes, extra_slopes)
 
 
 def lam_of(sigma_root: Array, lam_chol: Array) -> Array:
-    """The paper's `lam`, which is `lam_chol` in the axes of the symmetric square root of Sigma."""
+    """The user's `lam`, which is `lam_chol` in the axes of the symmetric square root of Sigma."""
     return polar_rotation(sigma_root) @ lam_chol if len(lam_chol) > 1 else lam_chol * np.sign(sigma_root[0])
 
 
 def lam_chol_of(sigma_root: Array, lam: Array) -> Array:
-    """The paper's `lam` rotated into the axes of `sigma_root`."""
+    """The user's `lam`, rotated from the axes of the symmetric square root of Sigma into those of `sigma_root`."""
     return lam @ polar_rotation(sigma_root)

@@ -1,11 +1,11 @@
 """A batch of ESN distributions truncated to boxes: densities, probabilities and draws.
 
-Each is a normal integral over a box of the p coordinates and the selection variable T (Theorem 2), which is
-*centred*: measured from the mode of its integrand, so that nothing large cancels in a far tail.
+Each is a normal integral over a box of the p coordinates and the selection variable T (Theorem 2 of Galarza et
+al.). The box is *centred*: measured from the mode of its integrand, so that nothing large cancels in a far tail.
 """
 
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,28 +17,22 @@ from ..runtime.jit import Array, Ints, Mask
 from ..runtime.threads import each, slices
 from .estimates import Estimate, Point, as_log_probability, keep_inside
 from .fast_path import FastPath, fast_or_general
-from .frames import Selection, anchors, selection_box
+from .frames import Selection, mode_rows, selection_box
 from .parameters import Parameters
 
 Value = TypeVar("Value")
-SigmaLam = tuple[Array, Array] | None
+SigmaLam = tuple[Array, Array] | None  # Sigma and lam as the user gave them
 NUMBERS_A_PIECE = 2**16  # the size of the work arrays for one piece of a batch
 _SLAB_WIDTH = 1e-40  # a width over which no density changes, in standard deviations
 
 
-class lazy(Generic[Value]):
-    """`functools.cached_property` without the lock that all instances share in Python 3.11."""
+class lazy(cached_property[Value]):
+    """A cached property without the lock that all instances share in Python 3.11."""
 
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:  # type: ignore[override]
         if instance is None:
             return self  # type: ignore[return-value]
-        return instance.__dict__.setdefault(self.name, self.compute(instance))
+        return instance.__dict__.setdefault(self.attrname, self.func(instance))
 
 
 class Truncation:
@@ -65,7 +59,7 @@ class Truncation:
         return Truncation(self.params.marginal(index), self.a[:, index], self.b[:, index], self.tol)
 
     @lazy
-    def fast_path(self) -> FastPath | None:
+    def fast_path(self) -> FastPath | None:  # a quicker integral for ordinary problems, if it can be set up
         if not (self.sigma_lam and self.truncated):
             return None
         loc, ratio = self.params.loc, np.sqrt(np.diagonal(np.atleast_2d(self.sigma_lam[0]))) / self.params.scale
@@ -87,7 +81,7 @@ class Truncation:
     def selection(self) -> Selection:
         return self.params.selection()
 
-    def box(self) -> Box:
+    def box(self) -> Box:  # the normal box of the standardised coordinates and T, not yet centred
         return selection_box(self.selection, self.params.loc, self.params.scale, self.a, self.b, self.b - self.a)
 
     @lazy
@@ -100,7 +94,9 @@ class Truncation:
     @lazy
     def mode(self) -> Point:
         """The origin of the centred box, in the data's units."""
-        return Point(*anchors(self.selection, self.centred, self.params.loc, self.params.scale, self.a, self.b))
+        params, t, centred, out = self.params, self.selection, self.centred, np.empty((2, self.n, self.p))
+        mode_rows(params.loc, params.scale, self.a, self.b, t.delta, t.mode, centred.mode, centred.box.limits, out)
+        return Point(*out)
 
     @lazy
     def log_total(self) -> Estimate:
@@ -109,7 +105,7 @@ class Truncation:
             return Estimate(self.selection.moments()[0], np.zeros(self.n))
         return Estimate(*log_integral(self.centred.box, 0.5 * self.tol))
 
-    def log_mass(self) -> Estimate:
+    def log_mass(self) -> Estimate:  # the log probability of each box before truncation
         if self.sigma_lam and len(pieces := slices(self.n, NUMBERS_A_PIECE // (self.p + 1) ** 2)) > 1:
             return Estimate(*np.hstack(each(lambda rows: self.take(rows).log_mass(), pieces)))
         return as_log_probability(*fast_or_general(self, FastPath.log_mass, Truncation._integrated_log_mass))
@@ -121,7 +117,7 @@ class Truncation:
         return Estimate(value, error + np.spacing(np.abs(value)))
 
     def _integrated_log_mass(self) -> Estimate:
-        """The log probability of the box given the selection, by quadrature (Theorem 2 at kappa = 0)."""
+        """The log probability of the box given the selection, by quadrature (Theorem 2 for the moment of order 0)."""
         value = self.centred.log_peak + self.log_total.value - self.selection.moments()[0]
         return Estimate(value, np.where(np.isnan(value), np.inf, self.log_total.error))
 
@@ -141,11 +137,11 @@ class Truncation:
         """The log probabilities of rectangles. Standardised ``widths`` serve where ``upper - lower`` rounds to 0."""
         a, b, scale = (shared_or(part, rows) for part in (self.a, self.b, self.params.scale))
         lower, upper, mode = np.maximum(lower, a), np.minimum(upper, b), self.mode.take(rows)
-        factor, own = (shared_or(part, rows) for part in self.centred.box)
+        factor, whole = (shared_or(part, rows) for part in self.centred.box)
         limits = np.empty((len(lower), 4, self.p + 1))
-        limits[:, :, -1], limits[:, TILT] = own[:, :, -1], own[:, TILT]
-        low = limits[:, LOWER, :-1] = np.where(lower == a, own[:, LOWER, :-1], mode.from_data(lower, scale))
-        high = limits[:, UPPER, :-1] = np.where(upper == b, own[:, UPPER, :-1], mode.from_data(upper, scale))
+        limits[:, :, -1], limits[:, TILT] = whole[:, :, -1], whole[:, TILT]  # T's limits, and all tilts, stay
+        low = limits[:, LOWER, :-1] = np.where(lower == a, whole[:, LOWER, :-1], mode.from_data(lower, scale))
+        high = limits[:, UPPER, :-1] = np.where(upper == b, whole[:, UPPER, :-1], mode.from_data(upper, scale))
         widths = (upper - lower) / scale if widths is None else widths
         limits[:, WIDTH, :-1] = np.where(high - low == np.inf, np.inf, widths)
         nonempty = ((widths > 0) & (lower <= upper) & (low < np.inf) & (high > -np.inf)).all(axis=1)
@@ -175,7 +171,7 @@ class Truncation:
             y, excess = draw(self.centred.box, count, random)
             x = self.mode.to_data(y[:, :, :-1].swapaxes(0, 1), self.params.scale)
             return x, max(excess, keep_inside(x, self.a, self.b, self.params.scale).max())
-        box = Box(np.ones((1, 1, 1)), self.centred.box.limits[:, :, -1:])
+        box = Box(np.ones((1, 1, 1)), self.centred.box.limits[:, :, -1:])  # T alone
         t, excess = draw(box, count, random)  # Proposition 3: Delta T plus an independent normal
         noise, factor = random.standard_normal((count, self.n, self.p)), self.params.gamma_root()
         y = np.einsum("nij,cnj->cni", factor, noise) if len(factor) > 1 else noise.reshape(-1, self.p) @ factor[0].T

@@ -1,12 +1,13 @@
 """The trapezoid rule over W for a batch of boxes, whose distance from the centre is known beforehand.
 
-That distance gives the largest ``u = log W`` that matters. Nodes are added towards small W until the rest is
-negligible, or is a geometric series. So the rule also serves the farthest tails, and moments that barely exist.
+W divides a normal covariance, so the *spread* is ``1 / sqrt(W)``; nu is the tail index. The distance gives the largest
+``u = log W`` that matters. Nodes are added towards small W until the rest is negligible, or is a geometric series. So
+the rule also serves the farthest tails, and moments that barely exist. *Digits* are minus the log of an error.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..runtime.jit import Array, Ints, Mask
 from .trapezoid import gamma_curve_ends, geometric_sum, log_widening, trapezoid_step
 from .variable import ScaleVariable
 
+Evaluate = Callable[[Ints, Array], tuple[Array, ...]]  # from some boxes, and a row of u for each, to results there
 _SHARE = 0.05  # the share of the tolerance for each of the step, the upper end and the lower end
 _MOST_NODES = 12_000  # enough to go from the centre to the largest float, at any scale
 
@@ -43,13 +45,13 @@ class Region(NamedTuple):
         """
         return np.asarray(self.mixing.nu + narrow.sum(axis=1)[:, None] - (powers @ ~narrow[:, :, None])[:, :, 0])
 
-    def step(self, error: float) -> float:
+    def step(self, error: float) -> float:  # the step in u at which the rule has this relative error
         return trapezoid_step((self.mixing.nu + self.dimension) / 2, error)
 
     def ends(self, digits: float, decay: float, step: float = 0.0) -> tuple[Array, float]:
         """The rule's greatest point, and the likely length of the range below it, for an integrand of this decay."""
         above, below = gamma_curve_ends((self.mixing.nu + self.dimension) / 2, decay, digits)
-        unbounded = self.likeliest(self.dimension) + above
+        unbounded = self.likeliest(self.dimension) + above  # the greatest point if W has no upper bound
         if self.mixing.largest == math.inf:
             return unbounded, above + below
         # A bounded W may not fall at all before its end. Then only the box's distance brings the rule's top lower.
@@ -66,21 +68,18 @@ class BoxNodes(NamedTuple):
 
     u: Array  # (n, count)
     log_weights: Array  # (n, count), of the scale variable and the normal box together
-    results: list[Array]  # each (n, count, ...)
+    results: list[Array]  # what `evaluate` gave after the log masses, each (n, count, ...)
     step: float
-    error: Array  # (n,), relative to the integral of each size
+    error: Array  # (n,), relative to the integral of each moment's size
 
     def beyond(self, decay: Array) -> Array:
         """The factor by which the last node stands for all smaller W too, if the integrand falls as sqrt(W)^decay."""
         return geometric_sum(self.step, decay)
 
-    def log_total(self, decay: Array) -> Array:
+    def log_total(self, decay: Array) -> Array:  # the log of the sum of the weights, all smaller W included
         top = self.log_weights.max(axis=1)
         weights = np.exp(self.log_weights - top[:, None])
         return np.asarray(top + np.log(weights.sum(axis=1) + weights[:, -1] * (self.beyond(decay) - 1)))
-
-    def log_shares(self, decay: Array) -> Array:
-        return self.log_weights - self.log_total(decay)[:, None]
 
     def log_integral(self, decay: Array, errors: Array) -> tuple[Array, Array]:
         """The log of the total weight, and its error, given the relative error of each node."""
@@ -111,18 +110,11 @@ def _joined(rounds: list[tuple[Ints, list[Array]]]) -> list[Array]:
     return out
 
 
-def integrate_scales(
-    region: Region,
-    evaluate: Callable[[Ints, Array], tuple[Array, ...]],
-    powers: Array,
-    tol: float,
-    lowest: Array | float = math.inf,
-) -> BoxNodes:
-    """The rule, on which ``evaluate(rows, u)`` gives the normal boxes' log masses, some log sizes, and other results.
+def integrate_scales(region: Region, evaluate: Evaluate, powers: Array, tol: float, lowest: Any = np.inf) -> BoxNodes:
+    """A rule that meets `tol` for m product moments, with exponents ``powers`` (n or 1, m, p), where they are finite.
 
-    u has a row of nodes for each of those boxes, and the sizes a last axis of length m. Each size is that of a product
-    of the coordinates, whose ``powers`` have shape (n, m, p) or (1, m, p). Those whose integral is infinite are
-    ignored. The nodes go down at least to the log W ``lowest``.
+    ``evaluate(rows, u)`` gives the normal boxes' log masses, the logs of those moments' sizes (on a last axis), and any
+    other results. The nodes go down at least to the log W ``lowest``.
     """
     error, finite = _SHARE * tol, (decays := region.decays(powers, region.log_spans < np.inf)) > 0
     step = region.step(error)
@@ -151,6 +143,6 @@ def integrate_scales(
         if not unfinished.any() or count >= _MOST_NODES:
             u, log_weights, *results = _joined(rounds)
             return BoxNodes(u, log_weights, results, step, errors)
-        needed = np.log(left / error) / np.maximum(fall, 0.25 * step * decays[rows])
+        needed = np.log(left / error) / np.maximum(fall, 0.25 * step * decays[rows])  # how many more nodes
         wanted = math.ceil(min(needed[unfinished].max(), 40 / step, count)) + 1
         rows = rows[unfinished.any(axis=1)]

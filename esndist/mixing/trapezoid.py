@@ -1,10 +1,9 @@
-"""The step and the ends of the trapezoid rule in ``u = log W``.
-
+"""The step and the ends of the trapezoid rule in ``u = log W``, where the scale variable W divides a covariance.
 Given d normal coordinates at a squared distance q, the W of Student's t is
 ``Gamma((nu + d) / 2, rate (nu + q) / 2)``. So every integrand in u is a mixture of "Gamma curves",
 ``exp(shape u - rate e^u)``, on which the rule converges geometrically and has a known error. Another family with the
-same `nu` has the same lower tail, and takes the same step. Lengths and W are held as logarithms, since with a small
-`nu` there is mass beyond the range of a float.
+same tail index `nu` has the same lower tail, and takes the same step. Lengths and W are held as logarithms, since with
+a small `nu` there is mass beyond the range of a float.
 """
 
 import math
@@ -19,7 +18,7 @@ from ..runtime.jit import Array
 def trapezoid_step(shape: float, error: float) -> float:
     """The step in u at which the rule has this error on a Gamma curve: ``2 |Gamma(shape + 2 pi i / step) / Gamma|``."""
     digits = math.log(2 / error)
-    omega = math.sqrt(2 * shape * digits) + digits
+    omega = math.sqrt(2 * shape * digits) + digits  # a first guess of 2 pi / step
     for _ in range(8):  # Newton's method on Stirling's formula
         ratio = omega / shape
         fall = omega * math.atan(ratio) - (shape - 0.5) / 2 * math.log1p(ratio * ratio)
@@ -28,7 +27,7 @@ def trapezoid_step(shape: float, error: float) -> float:
 
 
 def geometric_sum(step: float, decay: Array) -> Array:
-    """A node and all below it, over that node, for an integrand that falls as this power of sqrt(W)."""
+    """The sum of a node's term and all below it, over that term, for an integrand that falls as ``sqrt(W)^decay``."""
     return np.asarray(-1 / np.expm1(-0.5 * step * np.where(decay > 0, decay, np.nan)))
 
 
@@ -38,7 +37,7 @@ def log_stretch(length: Array, nu: float, log_unit: Array | float = 0.0) -> Arra
 
 
 def log_widening(length: Array, nu: float, count: int, log_unit: Array | float = 0.0) -> Array:
-    """``log sqrt((nu + length^2) / (nu + count))``: what the scale gains, given so many coordinates this far out."""
+    """``log sqrt((nu + length^2) / (nu + count))``: the factor on a t's scale given `count` coordinates this far."""
     return 0.5 * (log_stretch(length, nu, log_unit) - math.log1p(count / nu))
 
 

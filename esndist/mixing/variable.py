@@ -3,6 +3,7 @@
 Given W, an error is normal or skew-normal with its covariance divided by W. A family has one parameter, its tail index
 `nu`: the errors have the moments of every order below `nu`, and ``P(W < w)`` falls as ``w^(nu / 2)``. The upper tail of
 W must be bounded, or no heavier than that of Student's t with the same `nu`, and W tends to 1 as `nu` grows.
+A skewed error is a symmetric one given the *selection*: that a correlated variable T is above ``-tau_tilde``.
 """
 
 import math
@@ -21,7 +22,7 @@ from ..gaussian.special import LOG_SQRT_2PI
 from ..runtime.jit import Array
 from .trapezoid import gamma_curve_ends, geometric_sum, log_stretch, log_widening, trapezoid_step
 
-_BEND = 0.35  # the rule's step, in widths of the bend at the upper end of a bounded W; its error is exp(-pi^2 / that)
+_BEND = 0.35  # the step over the `width` in `nodes`, for a bounded W; the rule's error is exp(-pi^2 / _BEND)
 _DIGITS = 33.0  # minus the log of the relative error of an expectation
 NU_STEP = 1e-4  # the step in log(nu) of a central difference
 
@@ -74,7 +75,7 @@ class ScaleVariable:
 
     @classmethod
     def from_coordinate(cls, x: float) -> tuple[Self, float]:
-        """The member with ``1 / nu = 1 / MOST_NU + sinh(x)^2``, and ``d nu / dx``. Normal tails are interior, at 0."""
+        """The member at the optimiser's x, ``1 / nu = 1 / MOST_NU + sinh(x)^2`` (normal at 0); and ``d nu / dx``."""
         nu = 1 / (1 / cls.MOST_NU + math.sinh(x) ** 2)
         return cls(nu), -nu * nu * math.sinh(2 * x)
 
@@ -103,7 +104,7 @@ class ScaleVariable:
         return 0 * unbounded + self.largest + width * (digits + np.log1p(self.nu * width))
 
     def _rule(self, power: int, log_distance: float) -> tuple[Array, Array]:
-        """Nodes and log weights for ``E[sqrt(W)^power f]``, where f is flat in W beyond a distance from the centre."""
+        """Nodes and log weights for ``E[sqrt(W)^power f]``, where f is flat once ``sqrt(W) distance`` is small."""
         decay = self.nu + power
         step = trapezoid_step((decay + 1) / 2, math.exp(-_DIGITS))
         above, below = gamma_curve_ends((decay + 1) / 2, max(decay - 1, 0.0), _DIGITS)
@@ -187,9 +188,9 @@ class ScaleVariable:
             yield slice(row, row + 1), variable, np.exp([variable.shift / 2])
 
     def complete_scores(self, u: Array, slopes: Array) -> Array:
-        """Terms at the nodes u whose mean given a unit's data is its score in `nu`, by Fisher's identity.
+        """Terms at the nodes u whose mean given a row's or group's data is its score in `nu`, by Fisher's identity.
 
-        `slopes` holds the derivative in u of the unit's log-likelihood given W, which a family may use for accuracy.
+        `slopes` holds the derivative in u of its log-likelihood given W, which a family may use for accuracy.
         """
         return self.score(u)
 
@@ -225,7 +226,7 @@ class _Conditional(ScaleVariable):
     distance: float
 
     @cached_property
-    def shift(self) -> float:
+    def shift(self) -> float:  # it brings the mode of log W near 0
         with np.errstate(divide="ignore"):
             return 2 * float(log_widening(np.array(self.distance), self.prior.nu, self.count))
 

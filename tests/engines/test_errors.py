@@ -71,7 +71,7 @@ def test_the_error_of_a_probability_reaches_whatever_uses_it(name, nu, monkeypat
         return value, error + 1e-3
 
     monkeypatch.setattr(truncation, "log_integral", inaccurate)
-    monkeypatch.setattr(univariate, "WORTHWHILE", 3)
+    monkeypatch.setattr(univariate, "_WORTHWHILE", 3)
     X = EST(0.0, 1.0, 2.0, nu=nu)
     if "ppf" in name:
         X = X.truncate(-1.0)

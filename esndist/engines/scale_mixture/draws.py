@@ -1,7 +1,8 @@
-"""Exact draws of ``u = log W`` for a scale mixture, given that it lies in its box, by rejection sampling.
+"""Exact draws of ``u = log W`` given that a scale mixture lies in its box, by rejection; W divides its covariance.
 
-A candidate u comes from a step function, and one tilted proposal of the normal box at that u decides on it. The steps
-lie above the largest weight that such a proposal can have, so the accepted u have exactly the distribution wanted.
+A candidate u comes from a step function, the envelope. One importance draw from the normal box at that u then accepts
+it with probability weight / envelope. The envelope lies above every possible weight, so the accepted u are exact.
+The *excess* is how far a log weight has exceeded the envelope, which should be 0.
 """
 
 import math
@@ -29,9 +30,9 @@ def _log_factor(normal: Truncation, u: Array, mixing: ScaleVariable) -> Array:
 
 
 def _edges(region: Region) -> Array:
-    """Falling values of u: close together where the mass is, then wider apart, down to where the box is a cone."""
+    """The steps' falling ends: even where the mass is, then ever wider, until sqrt(W) times every limit is 1e-17."""
     top, length = region.ends(_DIGITS, region.decay.min())
-    body = min(length, _STEPS * region.step(1e-10) / 2)
+    body = min(length, _STEPS * region.step(1e-10) / 2)  # the length in u of the even steps
     rest = np.maximum(top - body - 2 * (math.log(1e-17) - region.log_extent), 1e-9)
     near = top[:, None] - np.linspace(0.0, body, _STEPS // 2, endpoint=False)
     far = np.expm1(np.log1p(rest / body * 50)[:, None] * np.linspace(0.0, 1.0, _STEPS // 2)) * body / 50
@@ -39,7 +40,7 @@ def _edges(region: Region) -> Array:
 
 
 def draw_scales(engine: Any, count: int, random: Random) -> tuple[Array, Array, float]:
-    """``count`` draws of u for each row of a `ScaleMixture`; the u below which only its scale changes; the excess."""
+    """``count`` draws of u for each row of a `ScaleMixture`; the u below which only X's scale changes; the excess."""
     region, mixing = engine.region, engine.mixing
     edges = _edges(region)
     n, least, rates = len(edges), edges[:, -1], region.decay / 2
@@ -53,10 +54,10 @@ def draw_scales(engine: Any, count: int, random: Random) -> tuple[Array, Array, 
     areas = (areas / areas[:, -1:] + np.arange(n)[:, None]).ravel()  # one rising table for all rows
     for margin in _MARGINS:
         out, pending, excess, tried = np.empty(n * count), np.arange(n * count), 0.0, 0
-        while len(pending) and excess <= 1e-6:
+        while len(pending) and excess <= 1e-6:  # an excess below 1e-6 is rounding
             if (tried := tried + len(pending)) > _MOST_TRIES * (n * count - len(pending) + 10):
                 raise RuntimeError("exact draws from this box are out of reach: hardly any proposal is accepted")
-            slots = pending.repeat(math.ceil(64 / len(pending)))
+            slots = pending.repeat(math.ceil(64 / len(pending)))  # at least 64 candidates a round
             accepted = np.empty(len(slots), bool)
             for some in slices(len(slots), NUMBERS_A_PIECE // (normal.p + 1) ** 2):
                 rows, (pick, within) = slots[some] // count, random.random((2, some.stop - some.start))
@@ -64,8 +65,8 @@ def draw_scales(engine: Any, count: int, random: Random) -> tuple[Array, Array, 
                 u = edges[rows, step] - widths[rows, step] * np.where(step == _STEPS - 1, -np.log1p(-within), within)
                 at = engine.given(kept := np.maximum(u, least[rows]), engine.tol, rows).normal
                 ceilings = log_steps[rows, step] + margin - _log_factor(at, kept, mixing)
-                accepted[some], own_excess = accept_once(at.centred.box, ceilings, random)
-                out[slots[some][accepted[some]]], excess = u[accepted[some]], max(excess, own_excess)
+                accepted[some], new_excess = accept_once(at.centred.box, ceilings, random)
+                out[slots[some][accepted[some]]], excess = u[accepted[some]], max(excess, new_excess)
             pending = np.setdiff1d(pending, slots[accepted])
         if excess <= 1e-6:
             return out.reshape(n, count), least[:, None], excess

@@ -1,7 +1,7 @@
 """A batch of scale mixtures of the ESN, such as the extended skew-t, truncated to boxes.
 
 Given the scale variable W, each is the ESN with ``scale / sqrt(W)`` and ``tau * sqrt(W)`` (Arellano-Valle and Genton
-2010). Its *spread* is that scale, and u is log W.
+2010). Its *spread* is that scale, and u is log W. The *selection* is the event that skews the ESN (see `selection`).
 """
 
 import math
@@ -44,23 +44,19 @@ def _halvings(log_sizes: Array) -> Ints:
     return np.maximum(np.ceil(log_sizes.max(axis=1, keepdims=True) / _LOG_2) - _MOST_BITS, 0.0).astype(np.int64)
 
 
-def _length(z: Array) -> Array:
-    return np.asarray(np.hypot.reduce(z, axis=1, initial=0.0))
-
-
 def conditionals(
     params: Parameters, mixing: ScaleVariable, index: Ints | list[int], values: Array
 ) -> Iterator[tuple[Rows, Parameters, ScaleVariable]]:
     """The distributions of the other coordinates given these values, for some rows that share a scale variable."""
     z = innovations(params.marginal(index).chol, (values - params.loc[:, index]) / params.scale[:, index])
     given = params.conditional(index, values)
-    for rows, variable, widening in mixing.conditionals(len(index), _length(z)):
-        own = given.take(rows)
-        yield rows, own._replace(scale=own.scale * widening[:, None], tau=own.tau / widening), variable
+    for rows, variable, widening in mixing.conditionals(len(index), np.hypot.reduce(z, axis=1, initial=0.0)):
+        part = given.take(rows)
+        yield rows, part._replace(scale=part.scale * widening[:, None], tau=part.tau / widening), variable
 
 
 class ScaleMixture:
-    """Scale mixtures with the methods of a `Truncation`. They are ``normal`` where their scale variable is 1."""
+    """Scale mixtures over the W ``mixing``, with the methods of a `Truncation`. At W = 1 they are the ESNs `normal`."""
 
     def __init__(self, normal: Truncation, mixing: ScaleVariable) -> None:
         self.normal, self.mixing = normal, mixing
@@ -86,7 +82,7 @@ class ScaleMixture:
         return GivenW(Truncation(params, a, b, tol, self.normal.sigma_lam if self.p > 1 else None), halvings)
 
     @lazy
-    def fast_path(self) -> MixtureFastPath | None:
+    def fast_path(self) -> MixtureFastPath | None:  # a quicker integral for one ordinary problem
         if self.n != 1 or not self.normal.sigma_lam or not self.normal.truncated:
             return None
         numbers = np.concatenate([*self.normal.sigma_lam, self.params.loc, self.a, self.b, self.params.tau], axis=None)
@@ -98,7 +94,7 @@ class ScaleMixture:
         return np.isinf(self.a) | np.isinf(self.b)
 
     @lazy
-    def tau_tilde(self) -> Array:
+    def tau_tilde(self) -> Array:  # the selection variable's lower limit is minus this
         return self.params.tau / self.params.selection_sd()
 
     @lazy
@@ -109,7 +105,7 @@ class ScaleMixture:
 
     @lazy
     def nearest(self) -> GivenW:
-        """The ESN at ``sqrt(W) = exp(-log_gap)``, whose box is near. The mode is the same at any W."""
+        """The ESN at ``sqrt(W) = exp(-log_gap)``, whose box is within a spread. Its mode is that at any W."""
         return self.given(-2 * self.log_gap, self.tol)
 
     def log_beyond(self, lengths: Array) -> Array:
@@ -119,7 +115,7 @@ class ScaleMixture:
         return np.asarray(np.log(scale + np.abs(lengths)) - np.log(scale * pivot / self.p))  # (1 + |z|) p / pivot
 
     @lazy
-    def region(self) -> Region:
+    def region(self) -> Region:  # what the trapezoid rule in u needs to know of the boxes
         normal, params = self.nearest.normal, self.params
         log_distance = 0.5 * np.log(np.abs(normal.selection.mode**2 - 2 * normal.centred.log_peak)) + self.log_gap
         limits = np.abs(np.stack([self.a, self.b]) - params.loc)
@@ -148,9 +144,9 @@ class ScaleMixture:
             value, error = self.given(u, tol, rows).normal.joint_log_mass()
             return value.reshape(u.shape), np.zeros((*u.shape, 1)), error.reshape(u.shape)
 
-        powers = np.zeros((1, 1, self.p))
+        powers = np.zeros((1, 1, self.p))  # the only integrand is the mass, a moment of order 0
         nodes = integrate_scales(self.region, evaluate, powers, min(tol, 1e-12) if self.p == 1 else tol)
-        value, error = nodes.log_integral(self.region.decay, nodes.results[1])
+        value, error = nodes.log_integral(self.region.decay, nodes.results[1])  # results[1] is each node's error
         return Estimate(value - self.mixing.log_cdf(self.tau_tilde), error)
 
     @lazy
@@ -158,17 +154,17 @@ class ScaleMixture:
         """The log mass, by which every density and probability is divided."""
         return fast_or_general(self, FastPath.log_mass, lambda part: part._log_mass(0.6 * self.tol))
 
-    def log_mass(self) -> Estimate:
+    def log_mass(self) -> Estimate:  # the log probability of each box before truncation
         return as_log_probability(*self.log_total)
 
     def log_density_at(self, rows: Rows, y: Array, log_unit: Array | float = 0.0) -> Array:
         """The log density before truncation of the standardised coordinates, at ``y * exp(log_unit)`` from ``loc``."""
         params = self.params.take(rows)
         z = innovations(params.chol, y)
-        index = params.tau * np.exp(-log_unit) + np.einsum("ij,ij->i", params.lam_chol, z)
-        joint = self.mixing.log_expectation(self.p, _length(z), index, log_unit) - self.p * LOG_SQRT_2PI
+        index = params.tau * np.exp(-log_unit) + np.einsum("ij,ij->i", params.lam_chol, z)  # the argument of Phi
+        joint = self.mixing.log_expectation(self.p, np.hypot.reduce(z, axis=1, initial=0.0), index, log_unit)
         volume = np.log(np.diagonal(params.chol, 0, 1, 2)).sum(axis=1)
-        return np.asarray(joint - volume - self.mixing.log_cdf(self.tau_tilde[rows]))
+        return np.asarray(joint - self.p * LOG_SQRT_2PI - volume - self.mixing.log_cdf(self.tau_tilde[rows]))
 
     def log_density(self, rows: Rows, x: Array) -> Estimate:
         a, b, loc, scale = (shared_or(part, rows) for part in (self.a, self.b, self.params.loc, self.params.scale))
@@ -219,19 +215,19 @@ class ScaleMixture:
         """Exact draws: W from its distribution given the box, and then X from the truncated ESN given W."""
         out, excess = np.empty((count, self.n, self.p)), 0.0
         index = np.flatnonzero(self.normal.bounded) if self.normal.truncated else [0]
-        confined = ScaleMixture(self.normal.marginal(index), self.mixing)
+        confined = ScaleMixture(self.normal.marginal(index), self.mixing)  # only bounded coordinates inform W
         for rows in slices(self.n, 64):
             part = self.take(rows)
             u, least, w_excess = draw_scales(confined.take(rows), count, random)
             for some in slices(count, NUMBERS_A_PIECE // (part.n * (self.p + 1))):
                 # Below the least W the open coordinates only grow, in proportion, and the others do not change.
                 normal, halvings = part.given(np.maximum(u[:, some], least), self.tol)
-                x, own_excess = normal.draw(1, random)
+                x, x_excess = normal.draw(1, random)
                 x, loc = np.ldexp(x, halvings).reshape(part.n, -1, self.p), part.params.loc[:, None]
                 growth = np.exp(0.5 * (least - u[:, some]))[:, :, None]
                 x = np.where((growth > 1) & part.open[:, None], loc + (x - loc) * growth, x)
                 out[some, rows] = x.swapaxes(0, 1)
-                excess = max(excess, w_excess, own_excess)
+                excess = max(excess, w_excess, x_excess)
         return out, excess
 
 
@@ -255,7 +251,7 @@ def folded_like(engine: AnyMixture, normal: Truncation) -> Truncation | Folding:
 
 
 def with_tails(normal: Truncation | Folding, mixing: ScaleVariable) -> Any:
-    """The engine of the scale mixtures of `normal` over this scale variable; `normal` itself if that is constant."""
+    """The batch of scale mixtures of `normal` over this scale variable; `normal` itself if that is constant."""
     if mixing.is_constant:
         return normal
     if isinstance(normal, Folding):

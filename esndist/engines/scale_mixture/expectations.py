@@ -1,7 +1,7 @@
 """Expectations and the entropy of univariate scale mixtures.
 
-They are integrals over ``v = asinh(t)``, with ``t = (x - centre) / width``. A power tail is exponential in v, so what
-lies beyond the last panel is summed in closed form.
+They are integrals over ``v = asinh(t)``, with ``t = (x - centre) / width``. A tail of index nu is exponential in v, so
+what lies beyond the last panel (interval of quadrature) has a closed form. A *size* is a sum of absolute values.
 """
 
 import math
@@ -55,21 +55,17 @@ class _Standardised:
         y = self._shift + self.width / self._unit * (self.offset + t)
         return self.engine.log_density_at(slice(None), y.reshape(-1, 1), self._log_unit) + self._log_factor
 
-    def log_weight(self, v: Array) -> Array:
-        """The log density of v."""
-        return np.asarray(self.log_density(np.sinh(v)) + np.log(np.cosh(v)))
-
     def skew_edge(self) -> Array:
-        """Some t about the point where a steep skewing function rises. The further out it is, the wider the rise."""
+        """Some t about the point where the density's skewing factor rises, if it is steep. Far out, it is wider."""
         params, nu = self.engine.params, self.engine.mixing.nu
         if abs(lam := params.lam_chol.item()) <= 3:
             return np.empty(0)
-        z = -params.tau.item() / lam
+        z = -params.tau.item() / lam  # where tau + lam z = 0
         rise = math.sqrt((nu + z * z) / (nu + 1)) / lam
         return self.t_of(params.loc.item() + params.scale.item() * (z + rise * np.array([-30.0, -3.0, 0.0, 3.0, 30.0])))
 
 
-def _between(integrand: Function, low: float, high: float, edge: Array) -> Array:
+def _between(integrand: Function, low: float, high: float, edge: Array) -> Array:  # the integral, its error and size
     cuts = np.unique(np.clip([low, high, *_CUTS, *np.arcsinh(edge)], low, high))
     return over_panels(integrand, cuts, cuts[1:-1], most_panels=400) if len(cuts) > 1 else np.full(3, np.nan)
 
@@ -77,7 +73,8 @@ def _between(integrand: Function, low: float, high: float, edge: Array) -> Array
 def _end(axis: _Standardised, function: Function, wanted: float, limit: float) -> float:
     """The v nearest to ``wanted``, up to ``limit``, where the density does not underflow and nothing overflows."""
     tried = (wanted if abs(wanted) < abs(limit) else limit) * _FRACTIONS
-    kept = (axis.log_weight(tried) > _LEAST_LOG_WEIGHT) & (axis.width * np.cosh(tried) + abs(axis.base) < 1e308)
+    log_weights = axis.log_density(np.sinh(tried)) + np.log(np.cosh(tried))  # the log density of v
+    kept = (log_weights > _LEAST_LOG_WEIGHT) & (axis.width * np.cosh(tried) + abs(axis.base) < 1e308)
     if tried[0] == limit and kept[0]:
         return limit
     for index, end in enumerate(ends := tried[kept].tolist()):
@@ -95,10 +92,10 @@ def _beyond(integrand: Function, end: float, limit: float, nu: float) -> Array:
     values = np.array([integrand(end * share) for share in (0.9, 0.95, 1.0)])
     if not np.isfinite(values).all() or abs(np.sign(values).sum()) < 3:  # no power of x: only the density surely falls
         return np.array([0.0, np.abs(values).max() * min(length, 1 / min(nu, 1.0)), 0.0])
-    earlier, rate = np.log(values[:-1] / values[1:]) / step
+    earlier, rate = np.log(values[:-1] / values[1:]) / step  # the rates of decay in v over the last two steps
     if length == np.inf and rate <= _FLAT:
         # With a logarithmic factor the rate is c - k / v, and the integral is infinite only if c is not positive.
-        certain = rate + 19 * max(rate - earlier, 0.0) <= _FLAT and max(nu, -rate) > 10 * _FLAT
+        certain = rate + 19 * max(rate - earlier, 0.0) <= _FLAT and max(nu, -rate) > 10 * _FLAT  # the sum estimates c
         return np.array([values[-1] * np.inf, 0.0 if certain else np.nan, np.inf])
     span = 1 / rate if length == np.inf else length * exprel(-rate * length)  # the integral of exp(-rate v)
     horizon = min(length, 1 / rate) if rate > 0 else length  # over which the change of the rate adds up
@@ -108,7 +105,7 @@ def _beyond(integrand: Function, end: float, limit: float, nu: float) -> Array:
 
 
 def _integral(engine: ScaleMixture, function: Function) -> Array:
-    """The expectation under a batch of one, its error, and the sum of its absolute values on the panels."""
+    """The expectation under one distribution, its error, and its size."""
     axis = _Standardised(engine)
 
     def integrand(v: float) -> float:
@@ -119,7 +116,7 @@ def _integral(engine: ScaleMixture, function: Function) -> Array:
     sums = _between(integrand, ends[0], ends[1], axis.skew_edge())
     for end, limit in zip(ends, axis.limits, strict=True):
         rest = _beyond(integrand, end, limit, engine.mixing.nu)
-        for wanted in _ENDS[1:]:  # further, while the rest matters or a small nu leaves probability there
+        for wanted in _ENDS[1:]:  # further, while the rest matters or the probability there exceeds exp(-37)
             if end == limit or (rest[1] + rest[2] <= 1e-12 * sums[2] and engine.mixing.nu * abs(end) > 37):
                 break
             if abs(further := _end(axis, function, math.copysign(wanted, limit), limit)) > abs(end):
@@ -161,7 +158,7 @@ def entropy(engine: AnyMixture) -> tuple[float, float]:
         weight, log_density = weight_and_log_density(v)
         return -weight * log_density if weight else 0.0
 
-    ends = np.clip(limits, -farthest, farthest)
+    ends = np.clip(limits, -farthest, farthest)  # in v
     value, error, size = _between(integrand, ends[0], ends[1], edge)
     for end, length in zip(ends, np.abs(limits - ends), strict=True):
         if length > 0:  # at s beyond the end, the weight has fallen by exp(-nu s), and the log density by (nu + 1) s

@@ -1,9 +1,9 @@
-"""Moments of scale mixtures, from the moments of the ESN at each node of the rule in ``u = log W``.
+"""Moments of scale mixtures, from those of the ESN with covariance over W at each node of a rule in ``u = log W``.
 
 In a box, the density lies between two multiples of ``(1 + |x|)^-(nu + p)``, whatever Sigma, lam and tau are. So a
 product of powers is integrable over a part of the box exactly if its order in the coordinates that are unbounded there
-is below nu plus the number of the others. A moment is +inf if that fails only where the product is positive, -inf if
-only where it is negative, and undefined if in both.
+is below the *decay*: the tail index nu plus the number of the others. A moment is +inf if that fails only where the
+product is positive, -inf if only where it is negative, and undefined if in both.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class _AtNodes(NamedTuple):
 
 
 def _infinite_table(engine: AnyMixture, origin: Point, kappa: Ints) -> Array:
-    """What the moments about ``origin`` are if they are not finite. Each column of ``kappa`` is one's exponents."""
+    """The inf or NaN that each moment about ``origin`` is if not finite. A column of ``kappa`` is its exponents."""
     mixture, scale = unfolded(engine), engine.params.scale
     lower, upper = ((limit - origin.base) / scale - origin.offset for limit in (engine.a, engine.b))
     down, up = np.isinf(engine.a), np.isinf(engine.b)
@@ -79,13 +79,6 @@ def _at_nodes(engine: AnyMixture, origin: Point, rows: Ints, u: Array, method: s
     return _AtNodes(given, log_mass, moments, origin, offsets)
 
 
-def _mode(engine: AnyMixture) -> Point:
-    (normal, halvings), log_gap = unfolded(engine).nearest, unfolded(engine).log_gap
-    base, offset = np.ldexp(normal.mode.base, halvings), normal.mode.offset / np.exp(-log_gap[:, None])
-    signs = np.where(base < 0, -1.0, 1.0) if isinstance(engine, Folding) else 1.0
-    return Point(signs * base, signs * offset)
-
-
 def _extended(mixture: ScaleMixture, lengths: Array) -> Region:
     """The `Region` for an integrand that is no pure power of W until the spread exceeds these lengths too."""
     region = mixture.region
@@ -93,10 +86,15 @@ def _extended(mixture: ScaleMixture, lengths: Array) -> Region:
 
 
 def _integrated(engine: AnyMixture, method: str) -> Moments:
-    mixture, origin, p = unfolded(engine), _mode(engine), engine.p
+    """The mean and covariance by the trapezoid rule in u, from the moments about the mode at each node."""
+    mixture, p = unfolded(engine), engine.p
+    normal, halvings = mixture.nearest
+    base, offset = np.ldexp(normal.mode.base, halvings), normal.mode.offset / np.exp(-mixture.log_gap[:, None])
+    signs = np.where(base < 0, -1.0, 1.0) if isinstance(engine, Folding) else 1.0
+    origin = Point(signs * base, signs * offset)
     tol = engine.tol if mixture.normal.truncated else min(engine.tol, choice.default_tolerance(1))
     region = _extended(mixture, engine.params.loc) if isinstance(engine, Folding) else mixture.region  # to the fold
-    order, decay = mixture.open.astype(int), region.decay[:, None]
+    order, decay = mixture.open.astype(int), region.decay[:, None]  # order is 1 for an unbounded coordinate
     highest = np.where(2 * order < decay, 2, np.where(order < decay, 1, 0))  # the highest power that has a moment
 
     def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
@@ -108,14 +106,15 @@ def _integrated(engine: AnyMixture, method: str) -> Moments:
 
     powers = highest[:, None] * np.eye(p + 1, p)  # the last size is the mass
     nodes = integrate_scales(region, evaluate, powers, tol / 3)  # sizes exceed standard deviations
-    _, offsets, covs, errors, mass_errors = nodes.results
-    log_shares, log_sqrt_w = nodes.log_shares(decay[:, 0])[:, :, None], 0.5 * nodes.u[:, :, None]
+    _, offsets, covs, errors, mass_errors = nodes.results  # what `evaluate` gave after the log mass
+    log_shares = (nodes.log_weights - nodes.log_total(decay[:, 0])[:, None])[:, :, None]
+    log_sqrt_w = 0.5 * nodes.u[:, :, None]
 
     def weights(power: Array | int) -> Array:
-        """The nodes' shares, with the factor that takes this power of their units to the distribution's own."""
+        """The nodes' shares, with the factor that takes this power of their units to those of W = 1."""
         return np.exp(log_shares - power * log_sqrt_w)
 
-    def average(values: Array, weights: Array, orders: Array) -> Array:
+    def average(values: Array, weights: Array, orders: Array) -> Array:  # the sum over nodes and all smaller W
         more = nodes.beyond(decay.reshape(-1, *[1] * (orders.ndim - 1)) - orders) - 1
         weighted = np.where(weights == 0, 0.0, weights * values)
         return np.asarray(weighted.sum(axis=1) + more * weighted[:, -1])
@@ -126,22 +125,23 @@ def _integrated(engine: AnyMixture, method: str) -> Moments:
     # Errors are judged on the highest moment of each coordinate: its variance, or else its mean deviation.
     sd, power, orders = np.sqrt(np.diagonal(covs, 0, 2, 3)), highest[:, None], highest * order
     away = np.abs(offsets - np.nan_to_num(mean)[:, None] * np.exp(log_sqrt_w))
-    spread, own = np.hypot(sd, away), weights(power)
-    unit = average(spread**power, own, orders)
-    moved = average(errors[:, :, None] * sd * (spread + away) ** (power - 1), own, orders) / unit
-    parts, shares = own * spread**power / unit[:, None], weights(0)  # of that moment, and of the mass
+    spread, scaled = np.hypot(sd, away), weights(power)
+    unit = average(spread**power, scaled, orders)
+    # The error comes from the nodes' moments, then from their masses, and then from the rule.
+    moved = average(errors[:, :, None] * sd * (spread + away) ** (power - 1), scaled, orders) / unit
+    parts, shares = scaled * spread**power / unit[:, None], weights(0)  # of that moment, and of the mass
     moved += average(mass_errors[:, :, None], np.abs(parts - shares) + 0.3 * parts, orders)
-    rule = nodes.error[:, None] * average(np.hypot(sd, offsets) ** power, own, orders) / unit
+    rule = nodes.error[:, None] * average(np.hypot(sd, offsets) ** power, scaled, orders) / unit
     error = np.where(highest > 0, moved + rule, 0.0).max(axis=1)
     return _with_infinite_moments(engine, Moments(Point(origin.base, origin.offset + mean), cov, error))
 
 
 def _closed_form(engine: ScaleMixture) -> Moments:
-    """The moments with no truncation: X is ``Delta T`` plus noise of covariance ``Gamma E[1 / W | selection]``."""
+    """The moments with no truncation: ``Delta T`` plus noise of covariance ``Gamma E[1 / W]``; see `selection`."""
     one, tau_tilde, mixing = np.ones((1, 1)), engine.tau_tilde[:, None], engine.mixing
     standard = Parameters(0 * tau_tilde, one, one[None], 0 * one, 0 * engine.tau_tilde)
     of_t = ScaleMixture(Truncation(standard, -tau_tilde, np.inf + tau_tilde, min(engine.tol, 1e-11)), mixing)
-    selection = _integrated(of_t, "auto")
+    selection = _integrated(of_t, "auto")  # the moments of T, the truncated symmetric error
     mean, variance = selection.mean.to_data(0.0, one), selection.cov
     root, delta = engine.params.gamma_root(), engine.params.selection().delta
     inverse_mean = mixing.selected_inverse_mean(tau_tilde[:, :, None], variance + mean[:, :, None] ** 2)
@@ -160,7 +160,7 @@ def mean_and_cov(engine: AnyMixture, method: str) -> Moments:
     return fast_or_general(engine, lambda fast: fast.moments(engine.params.loc), general)
 
 
-def _table(engine: AnyMixture, origin: Point, powers: Ints, method: str) -> Estimate:
+def _table(engine: AnyMixture, origin: Point, powers: Ints, method: str) -> Estimate:  # product moments about `origin`
     mixture, kappa = unfolded(engine), exponents(powers).T
     orders, decay = mixture.open @ kappa, mixture.region.decay[:, None]
 
@@ -180,7 +180,7 @@ def _table(engine: AnyMixture, origin: Point, powers: Ints, method: str) -> Esti
     region = region._replace(dimension=int((mixture.normal.bounded | (powers[1] > 0)).sum()) + 1)
     nodes = integrate_scales(region, evaluate, np.vstack([kappa.T, np.zeros(engine.p)])[None], engine.tol)
     log_sizes, values, errors = nodes.results
-    logs = nodes.log_shares(decay[:, 0])[:, :, None] + log_sizes[:, :, :-1]
+    logs = (nodes.log_weights - nodes.log_total(decay[:, 0])[:, None])[:, :, None] + log_sizes[:, :, :-1]
     sizes = np.exp(logs - (top := logs.max(axis=1))[:, None])
     sizes[:, -1] *= nodes.beyond(decay - orders)
     node_errors = np.where(sizes > 0, sizes * errors[:, :, None], 0.0).sum(axis=1) / sizes.sum(axis=1)
@@ -191,7 +191,7 @@ def _table(engine: AnyMixture, origin: Point, powers: Ints, method: str) -> Esti
 
 
 def product_table(engine: AnyMixture, moments: Moments, powers: Ints, central: bool, method: str) -> Estimate:
-    """Flat tables of product moments, and relative errors. A moment about a mean that does not exist is NaN."""
+    """Moments with exponents between the rows of `powers`, and relative errors; NaN about a mean that is not finite."""
     no_mean, size = central & ~np.isfinite(moments.mean.offset), table_size(powers)
     origin = Point(*(np.where(no_mean | (not central), 0.0, part) for part in moments.mean))
     table, error = np.empty((engine.n, size)), np.empty(engine.n)

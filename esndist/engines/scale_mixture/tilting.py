@@ -2,6 +2,7 @@
 
 The ESN density times ``exp(t x_j)`` is a multiple of another ESN density, with ``t Sigma[j]`` added to mu and
 ``t (Sigma^(1/2) lam)[j]`` added to tau. So the function is the mass of a box. The distributions here have mu = 0.
+For a scale mixture, whose covariance is divided by W, that mass is integrated over ``u = log W``.
 """
 
 import math
@@ -19,7 +20,7 @@ from .engine import ScaleMixture
 
 STEEPEST = 3e5  # the largest tilt over sqrt(W); beyond it digits cancel
 _LEAST_TOL = 1e-6  # the tightest tolerance of a scale mixture's result, which is a logarithm
-_NODES_A_PIECE = 100_000
+_NODES_A_PIECE = 100_000  # nodes in u times coordinates that are held at once, at some 100 nodes a row
 
 
 def _tilted(normal: Truncation, j: Ints, t: Array) -> tuple[Truncation, Array]:
@@ -40,7 +41,7 @@ def _mixture_log_mgf(engine: ScaleMixture, j: int, t: Array) -> Estimate:
     lengths[:, j] = np.abs(engine.b[:, j]) + 1 / t
     spans[:, j] = np.minimum(spans[:, j], engine.log_beyond(lengths)[:, j])
     region = region._replace(log_spans=spans, log_extent=np.maximum(region.log_extent, spans[:, j]))
-    least = 2 * np.log(t * engine.params.scale[0, j] / STEEPEST)
+    least = 2 * np.log(t * engine.params.scale[0, j] / STEEPEST)  # the u at which the tilt reaches STEEPEST
 
     def evaluate(rows: Ints, u: Array) -> tuple[Array, ...]:
         """Below the least log W, the integral given W is continued as the power of W that it tends to."""
@@ -58,7 +59,7 @@ def _mixture_log_mgf(engine: ScaleMixture, j: int, t: Array) -> Estimate:
     to_limit = log_stretch(np.maximum(engine.b[:, j], 0.0) / engine.params.scale[0, j], nu)
     lowest = region.likeliest(1) - np.minimum(fall + np.sqrt(2 * fall), to_limit)
     nodes = integrate_scales(region, evaluate, np.zeros((1, 1, engine.p)), engine.tol, lowest)
-    value, error = nodes.log_integral(region.decay, nodes.results[1])
+    value, error = nodes.log_integral(region.decay, nodes.results[1])  # results[1] is each node's error
     return Estimate(value - engine.mixing.log_cdf(engine.tau_tilde), error)
 
 
