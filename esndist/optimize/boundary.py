@@ -2,6 +2,7 @@
 
 A local search stops at the first maximum, and the boundary may be higher across a dip. So the parameter's length is
 held at growing values while the rest are fitted, until it reaches its bound or the likelihood is too low to recover.
+Its coordinates are the part u of the optimiser's vector `theta`, so a fixed length is a sphere ``|u| = radius``.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from .transforms import stretch, unstretch
 
 _GROWTH = 5.0  # the factor by which the length grows from one stage to the next
 _TOL, _STEPS = 0.05, 300  # a stage ends within this many standard errors of its maximum, or after this many steps
-_LEVEL = 0.02  # the slope of the log-likelihood in log(length) up to which the profile counts as level
+_FLAT_SLOPE = 0.02  # the slope of the log-likelihood in log(length) up to which the profile counts as flat
 _RECOVERY = 3.0  # how far a log-likelihood that falls with the length may yet rise
 
 
@@ -31,29 +32,27 @@ class DivergingParameter(NamedTuple):
 
 
 @dataclass
-class _Projected:
-    inner: Any
+class _Projected:  # an `Iterate` of `_OnSphere`
+    inner: Any  # the iterate of the unconstrained function, at `theta` projected onto the sphere
     theta: Array
     value: float
     noise: float
-    score: Array
+    score: Array  # tangent to the sphere
     outward: float  # the derivative in |u|
 
 
 class _OnSphere:
-    """A `Function` with |u| fixed. Its information is the whole function's, with a unit curvature along u."""
+    """The `Function` `whole` with |u| fixed. Its information along u is set to 1, to keep that matrix invertible."""
 
-    def __init__(self, whole: Function[Any], where: slice, radius: float) -> None:
+    def __init__(self, whole: Function, where: slice, radius: float) -> None:
         self.whole, self.where, self.radius = whole, where, radius
 
     def at(self, theta: Array) -> _Projected | None:
         moved, size = theta.copy(), np.linalg.norm(theta[self.where])
         moved[self.where] *= self.radius / size
-        return self.projected(self.whole.at(moved), theta, size)
+        return self.projected(inner, theta, size) if (inner := self.whole.at(moved)) else None
 
-    def projected(self, inner: Any, theta: Array, size: Any) -> _Projected | None:
-        if inner is None:
-            return None
+    def projected(self, inner: Any, theta: Array, size: Any) -> _Projected:  # `size` is |u| in `theta`
         score, direction = inner.score.copy(), theta[self.where] / size
         outward = float(score[self.where] @ direction)
         score[self.where] = (score[self.where] - outward * direction) * (self.radius / size)
@@ -68,7 +67,7 @@ class _OnSphere:
         across = np.eye(len(along)) - np.outer(along, along)
         return np.asarray(across @ self.whole.rough_information(iterate.inner) @ across + np.outer(along, along))
 
-    def renewed(self, iterate: _Projected) -> Renewal[Any] | None:
+    def renewed(self, iterate: _Projected) -> Renewal | None:
         if (renewal := self.whole.renewed(iterate.inner)) is None:
             return None
         projected = self.projected(renewal.iterate, renewal.iterate.theta, self.radius)
@@ -93,20 +92,20 @@ class BoundaryProfile(NamedTuple):
 
 
 def boundary_profile(
-    objective: Function[Any], theta: Array, parameter: DivergingParameter, first: float, floor: float
+    objective: Function, theta: Array, parameter: DivergingParameter, first: float, floor: float
 ) -> BoundaryProfile:
     """Profile from `theta`, at the length `first` and ever larger ones, while the value might yet exceed `floor`."""
 
     def out_of_reach(path: Path) -> bool:
         # Generously, what is left to gain: d standard errors from a maximum, d^2 / 2; in a search that converges
-        # linearly, a multiple of its last gains; and on c - k / length, the slope in log(length).
+        # linearly, a multiple of its last gains; and if the profile is c - k / length, its slope in log(length).
         history = path.history
         left = 2 * path.distance**2 + 3 * (history[-1] - history[-3:][0]) + 2 * max(path.iterate.outward, 0.0)
         return len(history) > 2 and path.value + left + _RECOVERY < floor
 
-    length, inward, rose = first, list[Path](), True
+    length, inward, was_rising = first, list[Path](), True
     while True:
-        length = parameter.limit if length > parameter.limit / 2 else length
+        length = parameter.limit if length > parameter.limit / 2 else length  # a short last stage is skipped
         held = _OnSphere(objective, parameter.where, unstretch(length, parameter.limit))
         theta = theta.copy()
         theta[parameter.where] *= held.radius / np.linalg.norm(theta[parameter.where])
@@ -119,5 +118,6 @@ def boundary_profile(
             return BoundaryProfile(Path(objective, end, _STEPS) if end.value > floor else None, inward)
         if out_of_reach(path):
             return BoundaryProfile(None, inward)
-        inward += [Path(objective, end, _STEPS)] if rose and path.iterate.outward < -_LEVEL else []
-        theta, length, rose = end.theta, _GROWTH * length, path.iterate.outward >= -_LEVEL
+        if was_rising and path.iterate.outward < -_FLAT_SLOPE:
+            inward.append(Path(objective, end, _STEPS))
+        theta, length, was_rising = end.theta, _GROWTH * length, path.iterate.outward >= -_FLAT_SLOPE

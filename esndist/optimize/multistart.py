@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 
 from .path import Path
 
-Stop = Callable[[Path], bool]
+Stop = Callable[[Path], bool]  # whether to end a local search early
 CLOSE = 1.92  # a small gap in log-likelihood: half the 95% point of chi-square on one degree of freedom
-_UNSEEN = 0.02  # the share of starts that may lead to a maximum not yet found
+_UNSEEN = 0.02  # the share of starts that may lead to a maximum not yet found; w = 1 meets it at n = 11
 
 
 def rank(path: Path) -> float:
@@ -16,14 +16,12 @@ def rank(path: Path) -> float:
 
 
 def multistart(
-    paths: Iterable[Path],
-    maximise: Callable[[Path, Stop], bool],
-    same: Callable[[Path, Path], bool],
-    least: float = math.inf,
+    paths: Iterable[Path], maximise: Callable[[Path, Stop], bool], same: Callable[..., bool], least: float = math.inf
 ) -> list[Path]:
     """The paths that end at distinct maxima, highest first.
 
-    ``maximise(path, stop)`` returns whether the path counts. A path is stopped once it is the `same` as a higher one.
+    ``maximise(path, stop)`` extends a path, and returns False to discard it. ``same(one, other)`` tells whether two
+    paths lead to one maximum; the lower is then stopped.
     After `least` starts, the search ends when more would probably find nothing new: with w maxima from n starts, the
     unseen ones are expected to draw a share w (w + 1) / (n (n - 1)) of starts (Boender and Rinnooy Kan 1987).
     """

@@ -1,8 +1,8 @@
-"""The log-likelihood as the maximisers see it, a function of the vector `theta`, and the record of a local search."""
+"""The log-likelihood as the maximisers see it, a function of the free parameters `theta`; and a search's record."""
 
 import math
 from collections import Counter
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 from ..runtime.jit import Array
 
@@ -19,40 +19,37 @@ class Iterate(Protocol):
         """The gradient of the log-likelihood in `theta`."""
 
 
-Point = TypeVar("Point", bound=Iterate)
-
-
-class Function(Protocol[Point]):
+class Function(Protocol):
     """A log-likelihood to maximise, in coordinates without constraints."""
 
-    def at(self, theta: Array) -> Point | None:
+    def at(self, theta: Array) -> Iterate | None:
         """The iterate at `theta`, or None where the likelihood is zero or undefined."""
 
     def scales(self, theta: Array) -> Array:
         """For each coordinate, a change that is large but not absurd."""
 
-    def rough_information(self, iterate: Point) -> Array:
+    def rough_information(self, iterate: Any) -> Array:
         """An estimate of minus the Hessian that is cheap and never indefinite."""
 
-    def renewed(self, iterate: Point) -> "Renewal[Point] | None":
-        """A function that suits `iterate` better, if this one was made for a point far from it."""
+    def renewed(self, iterate: Any) -> "Renewal | None":
+        """A replacement whose coordinates or integrals are set up at `iterate`; None while this one still serves."""
 
 
-class Renewal(NamedTuple, Generic[Point]):
+class Renewal(NamedTuple):
     """A function that replaces another in mid-search, and the present point as an iterate of it."""
 
     objective: Any
-    iterate: Point
-    same_coordinates: bool
+    iterate: Any
+    same_coordinates: bool  # whether `theta` keeps its meaning, so that the estimate of the information does too
 
 
-class Path(Generic[Point]):
-    """The iterates from one start. `history` has one value for the start and one for each step."""
+class Path:
+    """One local search of `objective`, which may take `budget` more steps. `iterate` is its latest point."""
 
-    def __init__(self, objective: Any, iterate: Point, budget: int) -> None:
+    def __init__(self, objective: Any, iterate: Any, budget: int) -> None:
         self.objective, self.iterate, self.budget = objective, iterate, budget
-        self.history = [iterate.value]
-        self.steps: Counter[str] = Counter()  # the number of steps of each kind
+        self.history = [iterate.value]  # the log-likelihood at the start and after each step
+        self.steps: Counter[str] = Counter()  # the number of steps of each kind: "em", "bfgs" or "newton"
         self.inverse: Array | None = None  # the running estimate of the inverse information
         self.distance = math.inf  # the distance from the maximum, in standard errors
 
@@ -60,12 +57,12 @@ class Path(Generic[Point]):
     def value(self) -> float:
         return self.iterate.value
 
-    def advance(self, iterate: Point, kind: str) -> None:
+    def advance(self, iterate: Any, kind: str) -> None:
         self.iterate, self.budget = iterate, self.budget - 1
         self.history.append(iterate.value)
         self.steps[kind] += 1
 
-    def switch(self, renewal: Renewal[Point]) -> None:
+    def switch(self, renewal: Renewal) -> None:
         """Go on from the same point on another function, whose value there supersedes the old one."""
         self.objective, self.iterate, self.history[-1] = renewal.objective, renewal.iterate, renewal.iterate.value
         if not renewal.same_coordinates:

@@ -1,4 +1,4 @@
-"""EM accelerated by SQUAREM (Varadhan and Roland 2008)."""
+"""EM accelerated by SQUAREM (Varadhan and Roland 2008), on the parameter vector `theta` of a `Path` (path.py)."""
 
 import math
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from .ascent import rough_inverse
 from .path import Iterate, Path
 
 Update = Callable[[Any, Any], Array]  # one EM step: the next theta, from a function and its iterate
-_LEAST_GAIN, _SLOW_RATE = 10.0, 0.5  # EM is slow at this gain of log-likelihood a cycle, or this ratio of two gains
+_LEAST_GAIN, _SLOW_RATE = 10.0, 0.5  # EM is slow if a cycle gains less log-likelihood, or more of the last gain
 _PATIENCE = 20  # the most cycles in a row that neither raise the likelihood nor come nearer the maximum
 
 
 def _cycle(path: Path, update: Update, longest: float) -> float | None:
-    """Take an EM step and an extrapolated one. Returns the step length, at most `longest`; None if EM is stuck."""
+    """Take an EM step and an extrapolated one. Returns the step length alpha <= `longest`; None if EM must end."""
     path.renew()
     objective, start = path.objective, path.iterate
 
@@ -47,7 +47,7 @@ def _cycle(path: Path, update: Update, longest: float) -> float | None:
     if not (em_step := higher(second, first)):
         return None
     path.advance(em_step, "em")
-    return 1.0
+    return 1.0  # no extrapolation helped; alpha = 1 is the second EM step
 
 
 def em_while_fast(path: Path, update: Update) -> None:
@@ -73,5 +73,5 @@ def accelerated_em(path: Path, update: Update, tol: float, stop: Callable[[Path]
             return
         if (alpha := _cycle(path, update, longest)) is None:
             return
-        longest = max(4.0, 4 * alpha, longest / 2)
-        idle *= path.value - before <= path.iterate.noise
+        longest = max(4.0, 4 * alpha, longest / 2)  # the bound on alpha rises fast after long steps, and falls slowly
+        idle = 0 if path.value - before > path.iterate.noise else idle

@@ -1,4 +1,4 @@
-"""Smooth reparametrisations under which a maximum on a bound, or at infinity, is an interior one."""
+"""Smooth reparametrisations under which a maximum on a bound, or at infinity, is an interior one in u."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from ..runtime.jit import Array
 
 
 def stretch(u: float, limit: float) -> tuple[float, float]:
-    """``sinh(reach sin(u / reach))`` with ``reach = asinh(limit)``, and its slope. It turns back at `limit`."""
+    """``sinh(reach sin(u / reach))`` with ``reach = asinh(limit)``, and its slope. Its greatest size is `limit`."""
     reach = math.asinh(limit)
     inner = reach * math.sin(u / reach)
     return math.sinh(inner), math.cosh(inner) * math.cos(u / reach)
@@ -37,15 +37,15 @@ def unstretch_length(vector: Array, limit: float) -> Array:
     return vector * (unstretch(length, limit) / length) if length else vector
 
 
-def within(u: Array, low: Any, high: Any, unbounded: Array) -> Array:
-    """Map `u` onto ``[low, high]``, with zero slope at each finite end. If neither is finite, return `unbounded`."""
+def within(u: Array, low: Any, high: Any, otherwise: Array) -> Array:
+    """Map `u` onto ``[low, high]``, with zero slope at each finite end. If neither is finite, give `otherwise`."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)
-    one_sided = np.where(has_low, low + u * u, np.where(has_high, high - u * u, unbounded))
+    one_sided = np.where(has_low, low + u * u, np.where(has_high, high - u * u, otherwise))
     return np.where(has_low & has_high, low + (high - low) * np.sin(u) ** 2, one_sided)
 
 
-def unwithin(x: Array, low: Any, high: Any, unbounded: Array) -> Array:
+def unwithin(x: Array, low: Any, high: Any, otherwise: Array) -> Array:
     """The inverse of `within`. A value outside is taken to the nearer end."""
     has_low, has_high, x = np.isfinite(low), np.isfinite(high), np.clip(x, low, high)
-    one_sided = np.where(has_low, np.sqrt(x - low), np.where(has_high, np.sqrt(high - x), unbounded))
+    one_sided = np.where(has_low, np.sqrt(x - low), np.where(has_high, np.sqrt(high - x), otherwise))
     return np.where(has_low & has_high, np.arcsin(np.sqrt((x - low) / (high - low))), one_sided)

@@ -1,7 +1,8 @@
 """The maximisation of a likelihood from one start, by EM, BFGS or both.
 
 A `Path` holds the iterates from one start. Its distance from the maximum, and so every tolerance, is in standard
-errors: ``sqrt(score' information^-1 score)``. likelihood/protocols.py defines the levels of the integrals.
+errors: ``sqrt(score' information^-1 score)``. A level is the accuracy of the likelihood's integrals: quasi-Monte
+Carlo ones have more nodes at each, exact ones have only level 0, and -1 is a quick draft (likelihood/protocols.py).
 """
 
 import math
@@ -20,7 +21,7 @@ from .problem import Problem, UnboundedLikelihood
 
 @dataclass(frozen=True)
 class Options:
-    method: str
+    method: str  # "em" (EM while it is fast, then BFGS), "em-only", or "bfgs"
     maxiter: int
     tol: float
     penalty: str | None  # None or "azzalini" in a search; "auto" is resolved before it
@@ -52,7 +53,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class LocalSearch:
+class LocalSearch:  # skew/local_search.py overrides the methods that return a constant
     problem: Problem
     options: Options
 
@@ -100,13 +101,13 @@ class LocalSearch:
 
     def maximise(self, path: Path, tol: float, stop: Stop | None = None) -> None:
         """Extend a path to within `tol` of a maximum, or until `stop` holds. May raise `UnboundedLikelihood`."""
-        if path.objective.level < 0 and tol < ROUGH:
+        if path.objective.level < 0 and tol < ROUGH:  # a draft is too inexact for this tolerance
             self.maximise(path, ROUGH, stop)
             self.raise_level(path, 0)
         checked = path.objective.coordinates
 
         def stops(path: Path) -> bool:
-            nonlocal checked
+            nonlocal checked  # coordinates are renewed after a long move, which may be towards a singularity
             if path.objective.coordinates is not checked or len(path.history) % _CHECK_EVERY == 0:
                 checked = path.objective.coordinates
                 self.problem.check_regular(path.iterate.parameters)
@@ -114,7 +115,7 @@ class LocalSearch:
 
         if self.options.method == "em-only":
             return accelerated_em(path, self.update, tol, stops)
-        if self.options.method == "em" and not path.steps and not stops(path):
+        if self.options.method == "em" and not path.steps and not stops(path):  # EM only at the start
             em_while_fast(path, self.update)
         quasi_newton(path, tol, stops)
 
@@ -127,7 +128,7 @@ class LocalSearch:
     def refine(self, path: Path, tol: float) -> float:
         """Maximise at rising levels until the maximum settles. Returns its last move, in standard errors."""
         self.raise_level(path, 1)
-        moved = 0.0
+        moved = 0.0  # 0 until a move has been measured
         while path.objective.level < self.problem.likelihood.levels - 1 and (not moved or moved > _SETTLED):
             self.maximise(path, _SETTLED / 10)
             self.raise_level(path, path.objective.level + 1)
@@ -144,7 +145,7 @@ class LocalSearch:
             return Attained(expectation.loglike, iterate.value, expectation.error)
         loglikes, error = likelihood.loglikes(iterate.parameters)
         loglike = float(loglikes.sum())
-        return Attained(loglike, loglike - (expectation.loglike - iterate.value), error)
+        return Attained(loglike, loglike - (expectation.loglike - iterate.value), error)  # the bracket is the penalty
 
     def polish(self, path: Path, tol: float) -> Array:
         """Take the last steps with the observed information, and return that information."""
@@ -152,7 +153,7 @@ class LocalSearch:
         return polish(path, tol, self.maximise if self.options.method == "em-only" else newton, stale)
 
 
-def required(found: Found | None) -> Found:
+def required(found: Found | None) -> Found:  # for a first evaluation of the likelihood, which is None if it fails
     if found is None:
         raise ValueError(
             "the likelihood is zero or Sigma is singular at the starting values. Check start_params, and "

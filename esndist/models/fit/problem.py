@@ -1,6 +1,6 @@
 """What the search needs of a model besides its likelihood: starts, an M-step, and what it knows of its own maxima.
 
-likelihood/protocols.py defines `parameters`, `params`, unit, level, draft, base and pull back.
+`params` is the public vector of estimates, and `parameters` the same values in the form that the model computes with.
 """
 
 from typing import Any
@@ -25,7 +25,7 @@ class Problem:
     """A likelihood to maximise. A model supplies `likelihood`, `start`, `m_step`, and `on_boundary` for any boundary.
 
     The search calls `check_bounded`, maximises from `start` and then from `other_starts`, and calls `check_regular` as
-    it goes. The methods below that one serve to finish the fit, and to explain one that has no regular maximum.
+    it goes. The later methods finish the fit, and explain one whose maximum is not interior, finite and unique.
     """
 
     likelihood: Likelihood
@@ -65,7 +65,7 @@ class Problem:
         return None
 
     def on_boundary(self, parameters: Any) -> tuple[list[str], Mask]:
-        """The warnings for a maximum that is `at_singularity`, and a mask of the `params` that lose standard errors."""
+        """The warnings for a maximum at a singular covariance, and a mask of the `params` that lose standard errors."""
         raise NotImplementedError
 
     def unidentified(self) -> tuple[str, Mask] | None:

@@ -1,4 +1,8 @@
-"""The multistart search for the highest maximum of any model's likelihood, and the report of other local maxima."""
+"""The multistart search for the highest maximum of any model's likelihood, and the report of other local maxima.
+
+A `Path` is one local search; it has diverged if a parameter counts as infinite. local_search.py defines the tolerances
+and the levels of the integrals. skew/search.py overrides the methods that return a constant.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,7 +36,7 @@ class Search(LocalSearch):
         if start is None:
             return self._from_default_starts()
         path = self._maximised(self.off_stationary_point(start) if self.options.maxiter else start)
-        if path.budget == 0 or self.problem.has_one_maximum():
+        if path.budget == 0 or self.problem.has_one_maximum():  # `budget` is what is left of maxiter
             return Findings(path)
         try:
             default = self._from_default_starts()
@@ -46,9 +50,9 @@ class Search(LocalSearch):
         return replace(default, path=path, others=others, from_given_start=True)
 
     def diagnose(self, findings: Findings, names: Sequence[str], again: bool = False) -> Diagnosis:
-        """Finish the best path and diagnose it. A higher regular maximum replaces it, unless this is run `again`."""
+        """Finish the best path and diagnose it. A higher maximum with standard errors replaces it, unless `again`."""
         path = findings.path
-        maxima = [  # compared here, before the fit's integrals are refined beyond theirs
+        maxima = [  # the converged or diverged paths, compared before the fit's integrals are refined beyond theirs
             LocalMaximum(other.value - path.value, other)
             for other in findings.others
             if (other.distance <= FINE and not self.is_stationary_only(other)) or self.diverged(other)
@@ -61,14 +65,14 @@ class Search(LocalSearch):
                 raise
             findings.path, findings.unbounded = findings.others.pop(0), unbounded
             return self.diagnose(findings, names)
-        if diagnosis.messages and (cause := self.problem.vanishing_scale()):
+        if diagnosis.messages and (cause := self.problem.vanishing_scale()):  # the cause of all the warnings
             return Diagnosis("sigma", [f"{cause} {NO_ERRORS}"], np.ones(len(names), dtype=bool))
         if path.budget == 0 and self.options.method != "em-only":  # EM alone is too slow to reach a boundary
             return diagnosis
         maxima = ([] if self.diverged(path) else maxima) + self._boundary_maxima(findings)
         if (maximum := self._highest_other(path, maxima)) and maximum.gain > examiner.least_gain(diagnosis):
             if maximum.gain > 0 and self.has_curvature(maximum.path) and not (findings.from_given_start or again):
-                findings.path, findings.others = maximum.path, [path]  # a higher maximum, with standard errors
+                findings.path, findings.others = maximum.path, [path]
                 return self.diagnose(findings, names, again=True)
             diagnosis.is_highest, diagnosis.shortfall = maximum.gain <= 0, max(maximum.gain, 0.0)
             diagnosis.diverges |= maximum.gain > 0 and self.diverged(maximum.path)
@@ -93,12 +97,12 @@ class Search(LocalSearch):
                     gain = self.measure(path.iterate).value - self.measure(fit.iterate).value
             except UnboundedLikelihood:
                 continue
-            if self.diverged(path) or not self.same_maximum(path, fit) or abs(gain) > 0.1:
+            if self.diverged(path) or not self.same_maximum(path, fit) or abs(gain) > 0.1:  # near, but a real gap
                 distinct.append(LocalMaximum(gain, path))
         return max(distinct, key=lambda maximum: maximum.gain, default=None)
 
     def _is_stuck(self, path: Path) -> bool:
-        """Whether a user's start led to no regular maximum, so that a higher default start may replace it."""
+        """Whether a user's start led to no finite maximum, so that a higher default start may replace it."""
         return self.diverged(path)
 
     def _is_same(self, one: Path, other: Path) -> bool:
@@ -146,7 +150,7 @@ class Search(LocalSearch):
         for start in self.problem.other_starts(parameters) if self.options.maxiter and best.budget else ():
             try:
                 self.maximise(path := self.path(start), ROUGH, is_known)
-                if path.value > best.value - 1.5 * CLOSE and not is_known(path):
+                if path.value > best.value - 1.5 * CLOSE and not is_known(path):  # it may win, or be reported
                     self.raise_level(path, best.objective.level)
                     self.maximise(path, FINE, is_known)
                 self.problem.check_regular(path.iterate.parameters)
@@ -155,7 +159,7 @@ class Search(LocalSearch):
                 continue
             if not is_known(path):
                 ends.append(path)
-        return self._merged(findings, ends[1 + len(findings.others) :])
+        return self._merged(findings, ends[1 + len(findings.others) :])  # the ends that the loop added
 
     def _merged(self, findings: Findings, paths: list[Path]) -> Findings:
         """The findings with these paths added. The best so far wins a tie, which rounding would otherwise decide."""

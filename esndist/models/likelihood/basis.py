@@ -9,7 +9,7 @@ _COLLINEAR = 1e-12  # a singular value below this share of the largest counts as
 
 
 class Aliased(ValueError):
-    """Some columns of `exog` are linear functions of the others."""
+    """Some columns of `exog` are linear functions of the others. Dropping those named in `columns` mends it."""
 
     def __init__(self, message: str, columns: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -19,27 +19,22 @@ class Aliased(ValueError):
 def orthonormal(
     exog: np.ndarray, names: Sequence[str], counts: np.ndarray | None, argument: str = "exog"
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The QR factors of ``exog = x @ r``, scaled so that the rows' outer products ``x_i x_i'`` average to I."""
+    """The QR factors of ``exog = x @ r``, scaled so that ``x_i x_i'``, weighted by `counts`, averages to I."""
     weighted = exog if counts is None else exog * np.sqrt(counts)[:, None]
     if len(exog) < len(names):  # a few rows with large counts
         weighted = np.pad(weighted, ((0, len(names) - len(exog)), (0, 0)))
     x, r = qr(weighted, mode="economic", check_finite=False)
     size = np.abs(r).max(axis=0)
-    if not size.all():
-        empty = [name for name, length in zip(names, size, strict=True) if not length]
-        raise Aliased(
-            f"{argument} is collinear: columns {empty} are zero in every row that is used. Drop them, or the unused "
-            "categories that they stand for.",
-            _aliased(r / np.where(size > 0, size, 1.0), names),
-        )
-    _, singular, directions = np.linalg.svd(r / size)
+    scaled = r / np.where(size > 0, size, 1.0)  # so that collinearity does not depend on units of measurement
+    if empty := [name for name, length in zip(names, size, strict=True) if not length]:
+        fault = "are zero in every row that is used. Drop them, or the unused categories that they stand for."
+        raise Aliased(f"{argument} is collinear: columns {empty} {fault}", _aliased(scaled, names))
+    _, singular, directions = np.linalg.svd(scaled)
     if (null := singular < _COLLINEAR * singular[0]).any():
-        weights, aliased = np.abs(directions[null]).max(axis=0), _aliased(r / size, names)
-        involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-7]
-        raise Aliased(
-            f"{argument} is collinear: columns {involved} are linearly dependent. Drop the aliased ones, {aliased}.",
-            aliased,
-        )
+        weights, aliased = np.abs(directions[null]).max(axis=0), _aliased(scaled, names)
+        involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-7]  # in a null vector
+        fault = f"are linearly dependent. Drop the aliased ones, {aliased}."
+        raise Aliased(f"{argument} is collinear: columns {involved} {fault}", aliased)
     if counts is not None:
         r = r / np.sqrt(counts.sum())
         return solve_triangular(r, exog.T, trans=1).T, r

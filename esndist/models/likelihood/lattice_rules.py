@@ -15,8 +15,9 @@ ERROR = 0.01  # the error aimed at in a reported log-likelihood, before it is mu
 def fitting_rule(planned: RowProposal, size_index: Ints, offsets: Array, for_curvature: bool) -> LatticeRule:
     """Each row's lattice rule during a fit, with its integrand smoothed enough for a score or for a Hessian.
 
-    With N nodes, a smoothing b leaves noise of the order of (b N)^-1/2 in a score, and (b^3 N)^-1/2 in a Hessian.
+    Row i has N = ``SIZES[size_index[i]]`` nodes, shifted by ``offsets[i]``. A smoothing b (see `RowProposal.rule`) has
+    a bias of order b^2, and leaves noise of order (b N)^-1/2 in a score and (b^3 N)^-1/2 in a Hessian.
     """
-    size_index = np.minimum(size_index + for_curvature * planned.is_sharp, len(SIZES) - 1)
+    size_index = np.minimum(size_index + for_curvature * planned.is_sharp, len(SIZES) - 1)  # more nodes near a step
     smoothing = 0.5 * SIZES[size_index] ** -0.2 if for_curvature else SIZES[size_index] ** -0.5
     return planned.rule(size_index, offsets, smoothing)

@@ -1,5 +1,6 @@
 """The integrals of an E-step under normal tails, and their scale mixture over the scale variable W.
 
+Heavy-tailed errors are ESN errors over sqrt(W); for the skew-t, W is chi-square(nu) / nu. `mixing` is W's distribution.
 Given its W, a unit (a row or a group) has normal tails once its residuals, bounds and selection threshold are
 multiplied by sqrt(W). So a model supplies an `Integrator` for normal tails alone, and `MixtureIntegrator` runs it on
 a copy of each unit for each quadrature node of ``u = log W``. protocols.py defines the levels of accuracy.
@@ -11,17 +12,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...mixing.gauss import fixed_rule
-from ...mixing.over_units import (
-    DRAFT_DIGITS,
-    EXACT_DIGITS,
-    QMC_DIGITS,
-    Dimensions,
-    Slope,
-    UnitNodes,
-    integrate_units,
-    unit_nodes,
-)
+from ...mixing import gauss, over_units
+from ...mixing.over_units import DRAFT_DIGITS, EXACT_DIGITS, QMC_DIGITS, Dimensions, Slope, UnitNodes, unit_nodes
 from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array, Ints
 
@@ -40,7 +32,7 @@ class Integrator(Protocol):
     curvature_nodes: int  # how many nodes of W a Hessian needs beside exact integrals
 
     def planned(self, near: Any, level: int, for_curvature: bool) -> Callable[[Any], Any]:
-        """A smooth function from inputs to moments, at its most accurate for inputs like `near`."""
+        """A smooth function from inputs to moments, best for inputs like `near`: in a score, or `for_curvature`."""
 
     def measured(self, inputs: Any) -> Any:
         """The moments of these inputs, at the accuracy that results report."""
@@ -96,7 +88,7 @@ class MixtureIntegrator:
         return slope
 
     def nodes(self, inputs: Any, mixing: ScaleVariable, reach: Any, phases: Any = 0.0) -> UnitNodes:
-        """The nodes of a trapezoid rule in u, with no check that they cover the posterior; see `unit_nodes`."""
+        """A trapezoid rule in u, shifted by `phases` of a step. Its ends are unchecked, but `reach` digits wider."""
         return unit_nodes(mixing, self.normal.dimensions(inputs), self._slope(inputs), self.digits, reach, phases)
 
     def at_nodes(self, inputs: Any, nodes: UnitNodes, copies: Any = None, integrate: Any = None) -> AtNodes:
@@ -104,21 +96,21 @@ class MixtureIntegrator:
         copies = copies or self.normal.repeated(nodes.owners)
         given = copies.scaled(inputs, nodes.sqrt_w)
         moments = (integrate or copies.measured)(given)
-        log_jacobians = self.normal.dimensions(inputs).exact[nodes.owners] * (nodes.u / 2)  # sqrt(W) an exact value
+        log_jacobians = self.normal.dimensions(inputs).exact[nodes.owners] * (nodes.u / 2)  # sqrt(W) per exact value
         # The copies' errors are averaged. Those of quasi-Monte Carlo integrals are independent, and partly cancel.
-        count = len(nodes.u) / len(nodes.starts)
+        count = len(nodes.u) / len(nodes.starts)  # the mean number of copies of a unit
         error = moments.error / (count if self.is_exact else math.sqrt(count))
         return AtNodes(nodes, copies, given, moments, *nodes.weighed(moments.loglikes + log_jacobians), error)
 
     def integrated(self, inputs: Any, mixing: ScaleVariable, digits: float, order: Any = 0) -> AtNodes:
-        """The E-step on a trapezoid rule in u that is wide enough for moments of this order."""
+        """The E-step on a trapezoid rule in u, good to these `digits`, and wide enough for moments of this order."""
 
         def evaluate(nodes: UnitNodes) -> tuple[Array, AtNodes]:
             at = self.at_nodes(inputs, nodes)
             return at.shares, at
 
         dimensions = self.normal.dimensions(inputs)
-        at, error = integrate_units(mixing, dimensions, self._slope(inputs), evaluate, digits, order)
+        at, error = over_units.integrate_units(mixing, dimensions, self._slope(inputs), evaluate, digits, order)
         return at._replace(error=at.error + error)
 
     def planned(self, near: Any, mixing: ScaleVariable, level: int, for_curvature: bool) -> Callable[..., Any]:
@@ -126,11 +118,11 @@ class MixtureIntegrator:
         if mixing.is_constant:
             normal = self.normal.planned(near, level, for_curvature)
             return lambda inputs, _: normal(inputs)
-        if self.is_exact and not for_curvature:
+        if self.is_exact and not for_curvature:  # otherwise W gets a Gauss rule, whose few nodes are placed once
             digits = DRAFT_DIGITS if level < 0 else EXACT_DIGITS
             return lambda inputs, mixing: self.integrated(inputs, mixing, digits).averaged()
         count = self.normal.curvature_nodes if self.is_exact else _GAUSS_NODES[min(level, len(_GAUSS_NODES) - 1)]
-        rule = fixed_rule(mixing, self.normal.dimensions(near), self._slope(near), count)
+        rule = gauss.fixed_rule(mixing, self.normal.dimensions(near), self._slope(near), count)
         copies = self.normal.repeated(rule(mixing).owners)
         integrate = copies.planned(copies.scaled(near, rule(mixing).sqrt_w), level, for_curvature)
         return lambda inputs, mixing: self.at_nodes(inputs, rule(mixing), copies, integrate).averaged()

@@ -1,4 +1,7 @@
-"""The log-likelihood, less any penalty, as a function of `theta`, with its score and observed information."""
+"""The log-likelihood, less any penalty, as a function of the optimiser's vector `theta`; its score and information.
+
+A unit is a row or a group of rows. A level is an accuracy of the integrals. protocols.py defines the other terms.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,7 +28,7 @@ class Evaluation:
     parameters: Any
     expectation: Expectation
     value: float  # the log-likelihood less any penalty
-    noise: float
+    noise: float  # two values that differ by less cannot be told apart
     penalise: Callable[[Any], Any] | None  # subtracts the penalty's gradient from a gradient
     pull_back: PullBack
 
@@ -37,7 +40,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Objective:
-    """The `Function` that a fit maximises, in one set of coordinates and at one level (see protocols.py)."""
+    """The `Function` that a fit maximises, in one set of coordinates and at one level."""
 
     likelihood: Likelihood
     coordinates: Coordinates
@@ -73,7 +76,7 @@ class Objective:
     def scales(self, theta: Array) -> Array:
         return self.coordinates.scales(theta)
 
-    def renewed(self, iterate: Evaluation) -> Renewal[Evaluation] | None:
+    def renewed(self, iterate: Evaluation) -> Renewal | None:
         """A new objective if `iterate` is too far from `theta0` for these coordinates or nodes; otherwise None."""
         if self.coordinates.is_stale(iterate.theta):
             objective = Objective.near(self.likelihood, iterate.parameters, self.level, self.penalised)
@@ -84,7 +87,7 @@ class Objective:
         distance = np.abs((iterate.theta - self.theta0) / self.scales(self.theta0)).max()
         return self.at_level(iterate, self.level) if distance > _REPLAN_DISTANCE else None
 
-    def at_level(self, iterate: Evaluation, level: int) -> Renewal[Evaluation] | None:
+    def at_level(self, iterate: Evaluation, level: int) -> Renewal | None:
         """This objective in the same coordinates, with integrals of this level whose nodes are chosen at `iterate`."""
         e_step = self.likelihood.e_step(iterate.parameters, level)
         objective = replace(self, e_step=e_step, level=level, theta0=iterate.theta)
@@ -104,9 +107,9 @@ class Objective:
         typical = self.coordinates.unit_information()
         if typical is not None and min(n, len(counts)) < _UNITS_PER_PARAMETER * size and size > 6:
             return np.diag(n * typical)
-        once = (counts == 1).all()
+        unweighted = (counts == 1).all()
         batches = ((units, iterate.pull_back(gradients)) for units, gradients in iterate.expectation.unit_gradients())
-        parts = (scores if once else scores * np.sqrt(counts[units, None]) for units, scores in batches)
+        parts = (scores if unweighted else scores * np.sqrt(counts[units, None]) for units, scores in batches)
         return np.asarray(sum(part.T @ part for part in parts))
 
     def information(self, iterate: Evaluation) -> Array:
@@ -115,13 +118,13 @@ class Objective:
         A standard error needs fewer quasi-Monte Carlo nodes than an estimate, so a low level serves, though a steep
         density and few units make it noisy. Higher levels are tried while the noise shows as a negative eigenvalue.
         """
-        if self.likelihood.has_draft:  # such a likelihood also has a quicker rule over W for its Hessian
+        if self.likelihood.has_draft:  # such a likelihood also has a quicker rule over its scale variable
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, 0, for_curvature=True))
             return smooth._by_differences(smooth.at(iterate.theta) or iterate)
         if self.likelihood.levels == 1:
             return self._by_differences(iterate)
-        noisy = self.likelihood.n <= 1000 and self.likelihood.sharpness(iterate.parameters) > 0
-        first = 2 if noisy or self.level > 2 else 1
+        few_and_skewed = self.likelihood.n <= 1000 and self.likelihood.sharpness(iterate.parameters) > 0
+        first = 2 if few_and_skewed or self.level > 2 else 1
         scales = self.scales(iterate.theta)
         for level in range(first, first + 3):
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, level, for_curvature=True))
@@ -141,8 +144,8 @@ class Objective:
         hessian = np.full((size, size), np.nan)
         is_qmc = self.likelihood.levels > 1
         if is_qmc and 2 * n_coef < size:
-            n_coef = 0
-        elif centre := self.at(iterate.theta) if is_qmc else iterate:
+            n_coef = 0  # the coefficients are under half of the parameters, so differences give their block too
+        elif centre := self.at(iterate.theta) if is_qmc else iterate:  # on the nodes that the differences use
             hessian[:n_coef, :n_coef] = centre.expectation.coef_hessian(self.coordinates.base)
         # The step balances the truncation error, which grows with `sharpness`, against the error of the integrals.
         step = max(2e-5, 0.2 * (iterate.expectation.error / self.likelihood.n) ** (1 / 3))

@@ -12,7 +12,8 @@ Base       The square matrix that scales the regression coefficients. Arrange th
            ``len(base)`` rows (a regression has one a response): a step d in the coordinates moves them by ``base @ d``.
 Level      The accuracy of an E-step's integrals. Exact ones (quadrature, good to rounding) have only level 0.
            Quasi-Monte Carlo integrals have more nodes at each level, so a search begins at 0 and ends higher.
-Draft      Level -1: a quicker rule for an otherwise exact integral over the scale variable W, for the first steps.
+Draft      Level -1, for the first steps: a quicker rule for an otherwise exact integral over the scale variable, the
+           random divisor of the variance that gives heavy tails.
 """
 
 import math
@@ -40,25 +41,19 @@ class Coordinates(Protocol):
 
     def unit_information(self) -> Array | None:
         """Roughly the diagonal of one uncensored unit's information; None unless that matrix is nearly diagonal."""
-
-    def at_singularity(self, theta: Array) -> list[int]:
-        """The positions of the coordinates that have brought a covariance as close to singular as they allow."""
-
-    def is_stale(self, theta: Array) -> bool:
-        """Whether `theta` is so far from the point that these coordinates were scaled for that new ones are better."""
-
-
-class GlobalCoordinates:
-    """The default methods of `Coordinates` and `ReportedCoordinates` that are not scaled for any one point."""
-
-    def unit_information(self) -> None:
         return None
 
     def at_singularity(self, theta: Array) -> list[int]:
+        """The positions of the coordinates that have brought a covariance as close to singular as they allow."""
         return []
 
     def is_stale(self, theta: Array) -> bool:
+        """Whether `theta` is so far from the point that these coordinates were scaled for that new ones are better."""
         return False
+
+
+class GlobalCoordinates(Coordinates):
+    """Coordinates that are not tuned to one point, with defaults for two `ReportedCoordinates` methods."""
 
     def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
         return []
@@ -90,7 +85,7 @@ class Expectation(Protocol):
     """The result of one E-step: the log-likelihood, and the conditional moments that give its derivatives."""
 
     loglike: float
-    error: float  # that adaptive integrals leave in `loglike`; the error of fixed nodes is smooth, and is not counted
+    error: float  # the error of adaptive integrals in `loglike`; that of fixed nodes is smooth, and is not counted
     noise: float  # two values of `loglike` that differ by less cannot be told apart
 
     def gradient(self) -> Any:
@@ -133,10 +128,10 @@ class Likelihood(Protocol):
         return 0.0, lambda gradient: gradient
 
     def sharpness(self, parameters: Any) -> float:
-        """How many times steeper than its bulk the density is where it is nearly cut off; 0 if it is nowhere so."""
+        """How many times steeper the density's edge is than its bulk: |lam| in a skewed model, and otherwise 0."""
         return 0.0
 
 
 def error_scale(n: float) -> float:
-    """The factor on the integration error allowed in a log-likelihood of n units. Its sampling noise grows alike."""
+    """The factor on the integration error allowed in a log-likelihood of n units. It grows as sampling noise does."""
     return max(1.0, math.sqrt(n / 500))

@@ -17,10 +17,11 @@ class Sample:
     """Orthonormal covariates `x`, and the responses' residuals from a rough fit, divided by a rough `scale`.
 
     There are `n` rows, `p` responses, `k` covariates and `m` covariates of the scale. Coefficients `coef` of `x` stand
-    for ``beta = origin + to_beta @ coef * scale``. Each cell has an `anchor`, its nearest point to the rough fit, and
-    bounds `a` and `b` measured from there, so that a thin interval keeps its width.
+    for ``beta = origin + to_beta @ coef * scale``. Each cell is known to lie in an interval, a single point if it
+    is `exact`. Its `anchor` is the interval's nearest point to the rough fit, as a standardised residual. The ends `a`
+    and `b` are measured from the anchor, so that a thin interval keeps its width.
 
-    Responses are on the model's scale, less their offset. They and the covariates are multiplied by `stretch`, which
+    Responses are logged if the model asks, and lose their offset. Each row is multiplied by its `stretch`, which
     takes out the variance weights and a rough fit of the scale. Sums over rows are weighted by `counts`.
     """
 
@@ -50,7 +51,7 @@ class Sample:
         x, self.from_beta = orthonormal(exog, data.xnames, data.freq_weights)
         self.to_beta = dtrtri(self.from_beta)[0]
         self.constant = (counts * x).sum(axis=0) / self.total  # the coefficients that come closest to a column of ones
-        self.has_constant = bool(1 - self.constant @ self.constant < 1e-10)
+        self.has_constant = bool(1 - self.constant @ self.constant < 1e-10)  # whether x spans a constant
 
         _check_range(filled, exog, data)
         self.origin = self.to_beta @ (x.T @ (counts * filled)) / self.total
@@ -64,7 +65,7 @@ class Sample:
         self.x, self.anchor, self._anchor_values = x, (anchor - fitted) / self.scale, anchor
 
     def on_model_scale(self, offsets: np.ndarray) -> np.ndarray:
-        """The responses, on the model's scale, that lie these standardised offsets from the anchors."""
+        """The responses, on the model's scale, that lie these standardised distances from the anchors."""
         values = (self._anchor_values + offsets * self.scale) / (1.0 if self.stretch is None else self.stretch)
         return np.asarray(values if self.offset is None else values + self.offset)
 
@@ -100,12 +101,13 @@ class Scaling:
 
 
 def _rough_log_scale(data: Data, filled: np.ndarray, basis: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The slopes of log|least-squares residual| on the basis, in the cells that are bounded on both sides."""
+    """The slopes of log|least-squares residual| on the basis, with an intercept for each response."""
     sqrt_weights = np.sqrt(1.0 if data.var_weights is None else data.var_weights[:, None])
     weights = sqrt_weights * np.sqrt(counts)[:, None]
     size = np.abs(data.exog).max(axis=0)
     exog = data.exog / np.where(size > 0, size, 1.0)
     resid = np.abs(filled - exog @ np.linalg.lstsq(weights * exog, weights * filled)[0]) * sqrt_weights
+    # A residual tells nothing of the scale if its cell is open on one side, or if it is zero to rounding.
     informative = np.isfinite(data.lower) & np.isfinite(data.upper) & (resid > 1e-10 * resid.max(axis=0))
     rows, columns = np.nonzero(informative)
     weights = np.sqrt(counts[rows])
@@ -115,7 +117,7 @@ def _rough_log_scale(data: Data, filled: np.ndarray, basis: np.ndarray, counts: 
 
 def _check_range(values: np.ndarray, exog: np.ndarray, data: Data) -> None:
     """Refuse units of measurement in which a coefficient would overflow or underflow."""
-    responses, covariates = (np.frexp(np.abs(columns).max(axis=0))[1] for columns in (values, exog))
+    responses, covariates = (np.frexp(np.abs(columns).max(axis=0))[1] for columns in (values, exog))  # binary exponents
     for j, i in np.argwhere(np.abs(responses[:, None] - covariates) > _MOST_EXPONENT):
         raise ValueError(
             f"in these units the coefficient of {data.xnames[i]!r} for {data.ynames[j]!r} is beyond the range of a "
