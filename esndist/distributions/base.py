@@ -1,4 +1,7 @@
-"""Frozen distributions whose support is a box: rectangle probabilities, product moments and univariate summaries."""
+"""Frozen distributions whose support is a box: rectangle probabilities, product moments and univariate summaries.
+
+frozen.py defines the batch, the event shape and the engine. `rows` picks a distribution of the batch for each point.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,6 +20,8 @@ from ..mixing.variable import CONSTANT, ScaleVariable
 from ..runtime.jit import Array
 from . import inputs
 from .frozen import Frozen, computes, warn_unless
+
+Func = Callable[[float], float]
 
 
 class Distribution(Frozen):
@@ -103,7 +108,7 @@ class Distribution(Frozen):
             self._moments(method)  # raises the error that lists the methods
         key = top.tobytes(), whole, bool(central), method
         if key not in self._cache:
-            powers = np.stack([top * (not whole), top])
+            powers = np.stack([top * (not whole), top])  # the least and the greatest exponents
             self._cache[key] = quantities_of(self._engine).product_table(self._moments, powers, central, method)
         table, error = self._cache[key]
         warn_unless(error, 10 * self._engine.tol, "a product moment, relative to its size,")
@@ -149,7 +154,7 @@ class Distribution(Frozen):
         if self.dim != 1:
             raise ValueError(f"{name} is univariate only, and this distribution has {self.dim} dimensions")
 
-    def _quantiles(self, name: str, q: ArrayLike, above: bool) -> Any:
+    def _quantiles(self, name: str, q: ArrayLike, above: bool) -> Any:  # `above`: q is an upper tail
         self._require_univariate(name)
 
         def evaluate(rows: Rows, q: Array) -> Estimate:
@@ -242,11 +247,7 @@ class Distribution(Frozen):
         return self._shaped(value, 0)
 
     def expect(
-        self,
-        func: Callable[[float], float] | None = None,
-        lb: float | None = None,
-        ub: float | None = None,
-        conditional: bool = False,
+        self, func: Func | None = None, lb: float | None = None, ub: float | None = None, conditional: bool = False
     ) -> Any:
         """The expectation of ``func(X)``, by adaptive quadrature. Univariate only.
 
@@ -284,7 +285,7 @@ class Distribution(Frozen):
 
 
 class WithNu(Distribution):
-    """A scale mixture of ESNs with tail index `nu`. If that is infinite, the scale variable W is constant."""
+    """A scale mixture of ESNs: Sigma is divided by the scale variable W, ``chi-square(nu) / nu``, or 1 at nu = inf."""
 
     _METHODS = ("auto", "integration")
     nu: float
@@ -292,7 +293,7 @@ class WithNu(Distribution):
     def _freeze_nu(self, nu: Any) -> None:
         """Check and store `nu`. Inside the package it may also be the `ScaleVariable` of any family."""
         if not isinstance(nu, ScaleVariable):
-            value = nu if type(nu) in (float, int) and nu < 1e308 else inputs.as_floats("nu", nu)
+            value = nu if type(nu) in (float, int) and nu < 1e308 else inputs.as_floats("nu", nu)  # a shortcut
             if getattr(value, "ndim", 0) or not value > 0:
                 raise ValueError(f"nu must be one positive number, or inf, got {nu!r}")
             nu = CONSTANT if value == math.inf else StudentScale(float(value))

@@ -35,8 +35,8 @@ class ConstrainedESN(WithMass):
         rows, p = np.atleast_2d(matrix), self.dim
         if rows.ndim > 2 or rows.shape[1] != p or not 0 < len(rows) <= _MOST_ROWS:
             raise ValueError(f"A has shape {matrix.shape}, but must have {p} columns and 1 to {_MOST_ROWS} rows")
-        m, labelling, event = len(rows), inputs.Labelling(), matrix.shape[:-1]
-        labelling.add("A", A, "coordinates", None)
+        m, labelling, event = len(rows), inputs.Labelling(), matrix.shape[:-1]  # `event` is () for a vector A
+        labelling.add("A", A, "coordinates", None)  # here the limits' coordinates are the rows of A
         limits = {
             name: inputs.as_points(name, value, event, labelling, source="the number of rows of A")
             for name, value in (("lower", lower), ("upper", upper))
@@ -45,8 +45,8 @@ class ConstrainedESN(WithMass):
         low, high = (np.broadcast_to(x, (*batch, m)).reshape(-1, m) for x in limits.values())
         inputs.require_ordered({"lower": low, "upper": high}, "row" * bool(event))
         params = params.take(np.broadcast_to(np.arange(len(params.loc)).reshape(self._batch), batch).ravel())
-        working = tol or max(default_tolerance(max(m, p)), 1e-6 * (m > p))
+        tolerance = tol or max(default_tolerance(max(m, p)), 1e-6 * (m > p))  # as `ESN.constrain` documents
         with reproducible(max(m, p)):
-            engine = LinearTruncation(params, linear_constraints(params, rows, low, high, working), working)
+            engine = LinearTruncation(params, linear_constraints(params, rows, low, high, tolerance), tolerance)
         self._store(A=matrix, **{name: x if event else x[..., 0] for name, x in limits.items()})
         self.__dict__.update(tol=tol, _batch=batch, _engine=engine)

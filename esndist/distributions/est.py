@@ -22,6 +22,7 @@ class EST(WithNu, Untruncated):
     With ``z = Sigma^(-1/2) @ (x - mu)``, its density is proportional to
     ``t(x; mu, Sigma, nu) * T((tau + lam @ z) * sqrt((nu + p) / (nu + z @ z)); nu + p)``. ``tau=0`` gives the skew-t,
     ``lam=0, tau=0`` Student's t, and ``nu=inf`` the `ESN`. Moments of order ``nu`` and above are infinite or NaN.
+    Here t is Student's density in p dimensions, and T Student's univariate distribution function.
 
     Parameters
     ----------
@@ -47,11 +48,8 @@ class EST(WithNu, Untruncated):
         self._freeze_nu(nu)
         self.__dict__["_engine"] = with_tails(Truncation.untruncated(params, default_tolerance(self.dim)), self._mixing)
 
-    def _tails(self) -> dict[str, Any]:
-        return {"nu": self.nu}
-
     def _conditional(self, params: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
-        (_, params, mixing), *others = conditionals(params, self._mixing, given, points)
+        (_, params, mixing), *others = conditionals(params, self._mixing, given, points)  # grouped by scale variable
         if others or not len(params.scale) or (params.scale != params.scale[0]).any():
             raise ValueError("values: the Sigma of a conditional EST depends on them and on mu, so give one at a time")
         return params, {"nu": mixing}

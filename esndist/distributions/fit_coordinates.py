@@ -1,6 +1,8 @@
 """A sample for a scipy generator to fit, and coordinates for the parameters that are not fixed.
 
-The mean and the spread stand in for location and scale, and no coordinate can move the support off the data.
+The parameters are the skewness `lam`, the extension `tau`, `loc`, `scale`, `tesn`'s truncation limits `a` and `b`, and
+`fesn`'s shift `c`. The last three are in standard units, ``(x - loc) / scale``. `p` holds parameters by name, and `u`
+their coordinates: the mean and the spread stand in for location and scale, and none can move the support off the data.
 """
 
 import math
@@ -43,7 +45,7 @@ class Observations(NamedTuple):
         return Observations.of(self.lower[kept], self.upper[kept])
 
 
-def _intervals(data: Any) -> tuple[Array, Array]:
+def _intervals(data: Any) -> tuple[Array, Array]:  # each observation's two ends, equal if it is exact
     if not isinstance(data, CensoredData):
         return (as_floats("data", data).ravel(),) * 2
     try:  # scipy gives no public access to these
@@ -54,19 +56,12 @@ def _intervals(data: Any) -> tuple[Array, Array]:
     return lower, np.concatenate([exact, left, np.full(len(right), np.inf), high])
 
 
-def _require_within(lower: Array, upper: Array, a: float, b: float) -> None:
-    """Raise if a value is outside [a, b]. An exact one may lie on an end; a censored one needs some room inside."""
-    for name, limit, outside in ("lower", a, (upper <= a) & (lower < a)), ("upper", b, (lower >= b) & (upper > b)):
-        if outside.any():
-            raise ValueError(f"{name} = {limit:g} leaves {outside.sum()} of the {len(lower)} values in data outside")
-
-
 def _stretched(u: Array, limit: float) -> Array:
     return np.array([stretch(value, limit)[0] for value in u.tolist()])
 
 
 class SampleCoordinates:
-    """A sample, standardised, and the free parameters of a generator for it.
+    """A sample, standardised as ``(x - centre) / unit``, and the free parameters of a generator for it.
 
     ``known`` holds truncation limits "a" and "b" in the data's own units. With ``by_moments`` the support need hold
     only the mean. ``given`` are the fixed parameters in the data's units, and ``fixed`` the same for standardised data.
@@ -81,8 +76,11 @@ class SampleCoordinates:
             raise ValueError("data must not be empty")
         values = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, lower / 2 + upper / 2))
         mean, width, self.given = values.mean(), np.ptp(values), self._checked(fixed)
-        _require_within(lower, upper, known.get("a", -np.inf), known.get("b", np.inf))
-        self.middle, self.spread = mean, width * ((values - mean) / width).std() if width else 1.0
+        a, b = known.get("a", -np.inf), known.get("b", np.inf)  # a censored value needs some room between these
+        for name, end, outside in ("lower", a, (upper <= a) & (lower < a)), ("upper", b, (lower >= b) & (upper > b)):
+            if outside.any():
+                raise ValueError(f"{name} = {end:g} leaves {outside.sum()} of the {len(lower)} values in data outside")
+        self.middle, self.spread = mean, width * ((values - mean) / width).std() if width else 1.0  # mean and sd
         self.centre, self.unit = float(self.middle), float(self.spread)
         self.n_exact = np.count_nonzero(lower == upper)
         if "loc" in fixed and "scale" in fixed:  # round as scipy does, for a value may lie on a fixed limit
@@ -96,9 +94,8 @@ class SampleCoordinates:
             self.fixed["scale"] /= self.unit
         # The support must reach `least` and `most`, with room for the rounding of (x - loc) / scale.
         self.margin = (1e-11 * (width or self.unit) + 8 * EPS * abs(mean)) / self.unit
-        self.least, self.most = (
-            (self.mean,) * 2 if by_moments else (self.observations.upper.min(), self.observations.lower.max())
-        )
+        self.least = self.mean if by_moments else self.observations.upper.min()
+        self.most = self.mean if by_moments else self.observations.lower.max()
         self.n, lam = len(lower), self.given.get("lam")
         self.shape = Shape(None if lam is None else np.array([lam]), self.given.get("tau"))
         at_data = ("a", "b") if self.n_exact == self.n and not by_moments else ()  # tighter limits raise the density
@@ -122,7 +119,7 @@ class SampleCoordinates:
         moments = mean_and_cov(engine, "auto")
         return moments.mean.to_data(0.0, engine.params.scale)[:, 0], np.sqrt(moments.cov[:, 0, 0])
 
-    def _checked(self, fixed: dict[str, Any]) -> dict[str, float]:
+    def _checked(self, fixed: dict[str, Any]) -> dict[str, float]:  # tried with valid stand-ins for the free ones
         given = {}
         for name, value in fixed.items():
             if (number := as_floats(f"f{name}", value)).size != 1:
@@ -141,14 +138,14 @@ class SampleCoordinates:
         if "loc" not in self.fixed:
             return max((most - least) / (b - a), 0.0) if b - a < np.inf else 0.0, np.inf
         low, high = 0.0, np.inf
-        for reach, needed in (-a, self.fixed["loc"] - least), (b, most - self.fixed["loc"]):
+        for reach, needed in (-a, self.fixed["loc"] - least), (b, most - self.fixed["loc"]):  # scale * reach >= needed
             if 0 < reach < np.inf:
                 low = max(low, needed / reach)
             elif reach < 0:
                 high = min(high, needed / reach)
         return low, high
 
-    def _loc_range(self, scale: Any) -> tuple[Array, Array]:
+    def _loc_range(self, scale: Any) -> tuple[Array, Array]:  # the locs at which the fixed limits hold the data
         below, above = (limit * scale for limit in self.binding_limits)
         low = self.most + self.margin - above * (1 - 8 * EPS * np.sign(above))
         return low, self.least - self.margin - below * (1 + 8 * EPS * np.sign(below))
@@ -173,7 +170,7 @@ class SampleCoordinates:
             p["loc"] = within(u["loc"], *self._loc_range(p["scale"]), np.sinh(u["loc"]) - mean * p["scale"])
         if "c" in u:
             p["c"] = (self.mean + u["c"] - p["loc"]) / p["scale"] - mean
-        room = self.margin + 8 * EPS * np.abs(p["loc"])
+        room = self.margin + 8 * EPS * np.abs(p["loc"])  # free limits lie this much, and u^2, beyond the data
         p |= {name: ((limit - self.centre) / self.unit - p["loc"]) / p["scale"] for name, limit in self.known.items()}
         p.setdefault("a", (self.least - room - u.get("a", 0.0) ** 2 - p["loc"]) / p["scale"])
         p.setdefault("b", (self.most + room + u.get("b", 0.0) ** 2 - p["loc"]) / p["scale"])

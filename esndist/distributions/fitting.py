@@ -2,6 +2,7 @@
 
 scipy's simplex stalls at ``lam = 0``, on the ridge along ``tau``, and where a truncation limit meets the data. So, as
 in the regression, a multistart search is followed by boundary profiles towards infinite `lam` and `tau`.
+The optimiser's vector `theta` holds the coordinates of fit_coordinates.py, which also defines the parameters.
 """
 
 import math
@@ -28,9 +29,9 @@ _NUMBERS_A_PIECE = 2**15  # the most log-likelihood terms in one call of the eng
 _STEP = 1e-5  # the step of a central difference
 _ROUGH, _FINE, _ENOUGH = 1e-2, 1e-5, 3e-2  # standard errors: to rank the starts; to end; and to end without a warning
 _ROUGH_STEPS, _STEPS, _FINALISTS = 60, 1000, 3  # the steps of a rough search and of a full one; the full searches
-_WIDE = 5.0  # the untruncated standard deviation, over the data's, from which a larger scale is tried
+_WIDE = 5.0  # a larger scale is tried if the untruncated standard deviation is this many times the data's
 _FLAT, _PLATEAU = 1e-3, 1e-6  # negligible losses of log-likelihood: at that larger scale, and at the boundary
-_DEEP = 10.0  # the -tau_tilde from which the distribution is within a hundredth of that at tau = -inf
+_DEEP = 10.0  # the -tau / sqrt(1 + lam^2) from which the distribution is within a hundredth of that at tau = -inf
 _GRID: dict[str, Any] = {  # starting values, in the coordinates of `SampleCoordinates`
     "lam": np.arcsinh([1.5, 5.0, 20.0, -1.5, -5.0, -20.0]),
     "tau": [0.0, -1.5, 1.0],
@@ -49,11 +50,11 @@ class _Iterate:
     value: float
     noise: float
     score: Array
-    term_scores: Array
+    term_scores: Array  # a column for each observation; all scores are central differences
 
 
 class _Likelihood:
-    """The log-likelihood, scored by central differences. A thinned sample counts as `thinned_to` observations."""
+    """The log-likelihood as a `Function`. With `thinned_to`, a few quantiles stand for that many observations."""
 
     def __init__(self, sample: SampleCoordinates, thinned_to: int | None = None) -> None:
         self.sample = sample
@@ -69,11 +70,11 @@ class _Likelihood:
         for piece in slices(len(valid), _NUMBERS_A_PIECE // len(exact)):
             members = valid[piece]
             engine, loc, scale = self.sample.engine(p, members), p["loc"][members, None], p["scale"][members, None]
-            for kind, evaluate, ends in (exact, engine.log_density, 1), (~exact, engine.log_probability, 2):
-                if kind.any():
-                    rows = np.arange(len(members)).repeat(kind.sum()) if len(members) > 1 else slice(None)
-                    points = (((end[kind] - loc) / scale).reshape(-1, 1) for end in (lower, upper)[:ends])
-                    out[np.ix_(members, kind)] = evaluate(rows, *points).value.reshape(len(members), -1)
+            for chosen, evaluate, n_ends in (exact, engine.log_density, 1), (~exact, engine.log_probability, 2):
+                if chosen.any():
+                    rows = np.arange(len(members)).repeat(chosen.sum()) if len(members) > 1 else slice(None)
+                    points = (((end[chosen] - loc) / scale).reshape(-1, 1) for end in (lower, upper)[:n_ends])
+                    out[np.ix_(members, chosen)] = evaluate(rows, *points).value.reshape(len(members), -1)
             out[members] -= np.log(scale) * exact
         return out
 
@@ -107,11 +108,12 @@ class _Likelihood:
 def grid_starts(sample: SampleCoordinates, loss: Callable[[Array], Array], changes: dict[str, Any]) -> list[Array]:
     """The best point of each part of a grid, best first. ``changes`` replace some of its axes.
 
-    A mild skew is a part of its own: censoring can hide a sharp edge, and leave a plateau there.
+    The parts differ in the sign of lam, in tau and in c. A mild skew at tau = 0 is a part of its own: censoring can
+    hide the sharp edge of a strong skew, and leave a plateau there.
     """
     axes = _GRID | changes
     if sample.fixed.get("lam") == 0:
-        axes["tau"] = [0.0]
+        axes["tau"] = [0.0]  # tau has no effect without skew
     elif "lam" in sample.fixed:  # its sign then tells the two sides of a fold apart
         fold = sample.fixed.get("loc", sample.least) - sample.mean
         axes["c"] = [*axes["c"], *(2 * fold - c for c in axes["c"])]
@@ -121,7 +123,8 @@ def grid_starts(sample: SampleCoordinates, loss: Callable[[Array], Array], chang
     for row in np.argsort(losses, kind="stable")[: np.isfinite(losses).sum()]:
         u = dict(zip(sample.free, grid[row], strict=True))
         lam, tau, c = (u.get(name, 0.0) for name in ("lam", "tau", "c"))
-        starts.setdefault((lam > 0, abs(lam) < 2 and tau == 0, tau, c < 0 if lam else c), grid[row])
+        is_mild = abs(lam) < 2 and tau == 0  # `lam` is its coordinate here, roughly asinh(lam)
+        starts.setdefault((lam > 0, is_mild, tau, c < 0 if lam else c), grid[row])
     if not starts:
         raise ValueError(f"data has values outside every support that the fixed values {sample.given} allow")
     return list(starts.values())
@@ -129,7 +132,7 @@ def grid_starts(sample: SampleCoordinates, loss: Callable[[Array], Array], chang
 
 def guessed_start(sample: SampleCoordinates, start: Array, guess: dict[str, float]) -> list[Array]:
     """A list of `start` with the parameters in `guess` put in; empty if there are none, or they are invalid."""
-    return [own] if guess and np.isfinite(own := sample.theta_of(sample.public(start) | guess)).all() else []
+    return [theta] if guess and np.isfinite(theta := sample.theta_of(sample.public(start) | guess)).all() else []
 
 
 def _starts(likelihood: _Likelihood) -> list[Array]:
@@ -149,7 +152,7 @@ def _edges_at_the_data(sample: SampleCoordinates, start: Array) -> list[Array]:
         edge = sample.centre + sample.unit * (sample.least if side > 0 else sample.most)
         lam, tau = side * 10 * width * sample.shape.steep_lam, sample.given.get("tau", 0.0)
         scale = sample.given.get("scale", width * math.hypot(edge - sample.middle, sample.spread))
-        loc = edge + scale * (tau - 1.5) / lam
+        loc = edge + scale * (tau - 1.5) / lam  # tau + lam z = 1.5 at the edge, so the density falls just beyond
         starts.append(sample.theta_of(found | {"lam": lam, "tau": tau, "loc": loc, "scale": scale}))
     return [theta for theta in starts if np.isfinite(theta).all()]
 
@@ -158,7 +161,7 @@ def _same(one: Path, other: Path) -> bool:
     return bool(np.abs(one.iterate.theta - other.iterate.theta).max() < 0.1)
 
 
-def _local_search(tol: float, path: Path, joins: Stop | None = None) -> bool:
+def _local_search(tol: float, path: Path, joins: Stop | None = None) -> bool:  # True: `multistart` keeps it
     quasi_newton(path, tol, joins)
     return True
 
@@ -166,7 +169,7 @@ def _local_search(tol: float, path: Path, joins: Stop | None = None) -> bool:
 def _best_with_boundary(whole: _Likelihood, best: Path, others: list[Path]) -> Path:
     """The local maximum `best`, or one at least as high that a boundary profile in `lam` or `tau` leads to."""
     sample = whole.sample
-    lengths = {"lam": (sample.shape.steep_lam, sample.shape.lam_limit), "tau": (8.0, MOST_TAU_TILDE)}
+    lengths = {"lam": (sample.shape.steep_lam, sample.shape.lam_limit), "tau": (8.0, MOST_TAU_TILDE)}  # first, bound
     for name, (first, bound) in lengths.items():
         if name not in sample.free or (name == "tau" and sample.fixed.get("lam") == 0):
             continue
@@ -179,11 +182,12 @@ def _best_with_boundary(whole: _Likelihood, best: Path, others: list[Path]) -> P
             length = parameter.length(theta) if side in by_side else 0.0
             if length > DIVERGED * bound:
                 continue
-            theta[at] = side
+            theta[at] = side  # only its sign matters: the profile sets the length
             boundary, inward = boundary_profile(whole, theta, parameter, max(first, 2.5 * length), best.value - 0.1)
             for path in [*inward, boundary] if boundary else inward:
                 quasi_newton(path, _FINE, lambda path, best=best: path.value <= best.value and _same(path, best))  # type: ignore[misc]
-                best = path if path.value > best.value + (-_PLATEAU if path is boundary else _PLATEAU) else best
+                margin = -_PLATEAU if path is boundary else _PLATEAU  # the boundary wins a tie
+                best = path if path.value > best.value + margin else best
     return best
 
 
@@ -195,15 +199,14 @@ def first_guess(sample: SampleCoordinates) -> dict[str, float]:
 
 def _best(sample: SampleCoordinates, guess: dict[str, float]) -> Path | Array:
     """The local search that ends highest, or a start if none can begin."""
-    few, whole = _Likelihood(sample, thinned_to=min(sample.n, 1000)), _Likelihood(sample)
-    starts = _starts(few)
+    thinned, whole = _Likelihood(sample, thinned_to=min(sample.n, 1000)), _Likelihood(sample)
+    starts = _starts(thinned)  # rough searches on a thinned sample choose the starts of the full ones
     if not sample.free:
         return starts[0]
     starts += _edges_at_the_data(sample, starts[0]) + guessed_start(sample, starts[0], guess)
-    maxima = multistart(few.paths(starts, _ROUGH_STEPS), partial(_local_search, _ROUGH), _same)
-    ranked = sorted(
-        whole.paths([path.iterate.theta for path in maxima] or starts, _STEPS), key=lambda path: -path.value
-    )
+    maxima = multistart(thinned.paths(starts, _ROUGH_STEPS), partial(_local_search, _ROUGH), _same)
+    ends = [path.iterate.theta for path in maxima] or starts
+    ranked = sorted(whole.paths(ends, _STEPS), key=lambda path: -path.value)
     if not ranked:
         return starts[0]
     near = [path for path in ranked[:_FINALISTS] if path.value > ranked[0].value - CLOSE * max(1.0, sample.n / 300)]
@@ -214,9 +217,8 @@ def _best(sample: SampleCoordinates, guess: dict[str, float]) -> Path | Array:
 def _scale_diverges(sample: SampleCoordinates, found: dict[str, float], value: float) -> bool:
     """Whether truncation keeps so thin a slice of the distribution that four times the scale fits as well."""
     spread = found["scale"] * univariate_moments(np.array([found["lam"]]), np.array([found["tau"]]))[1].item()
-    if "scale" not in sample.free or spread < _WIDE * sample.spread:
-        return False
-    if not 4 * found["scale"] / sample.unit < sample.scale_range()[1]:
+    can_grow = "scale" in sample.free and 4 * found["scale"] / sample.unit < sample.scale_range()[1]
+    if not can_grow or spread < _WIDE * sample.spread:
         return False
     wider = SampleCoordinates(sample.generator, sample.data, sample.given | {"scale": 4 * found["scale"]}, sample.known)
     loc = sample.middle + 16 * (found["loc"] - sample.middle)  # which keeps the slope of the log density there

@@ -61,7 +61,7 @@ class Frozen:
     """A batch of frozen distributions that share ``Sigma`` and ``lam``."""
 
     _MOST_DIMENSIONS: ClassVar[int]
-    _FIELDS: ClassVar[tuple[str, ...]] = ("mu", "Sigma", "lam", "tau")
+    _FIELDS: ClassVar[tuple[str, ...]] = ("mu", "Sigma", "lam", "tau")  # the constructor's arguments
     _METHODS: ClassVar[tuple[str, ...]] = METHODS
 
     mu: Array
@@ -71,10 +71,10 @@ class Frozen:
     dim: int
     _event: inputs.Event
     _batch: tuple[int, ...]
-    _labels: inputs.Labels
+    _labels: inputs.Labels  # the pandas labels of the coordinates
     _engine: AnyEngine
     _cache: dict[Any, Any]
-    _mixing: ScaleVariable = CONSTANT
+    _mixing: ScaleVariable = CONSTANT  # the random divisor of the variance that gives heavy tails
     _fast_path: FastPath | None = None  # gives the moments of one distribution without building `_engine`
 
     def _freeze(
@@ -86,29 +86,29 @@ class Frozen:
         event, p = matrix.shape[:1], len(matrix) if matrix.ndim else 1
         points = {"mu": inputs.require_finite("mu", inputs.as_points("mu", mu, event, labelling))}
         skewness = inputs.as_vector("lam", lam, event, labelling)
-        shift = inputs.as_floats("tau", tau)
-        labelling.add("tau", tau, "batch" if shift.ndim == 1 else None)
+        tau_array = inputs.as_floats("tau", tau)
+        labelling.add("tau", tau, "batch" if tau_array.ndim == 1 else None)
         for name, limit in limits.items():
             points[name] = inputs.as_points(name, limit, event, labelling)
         if not math.hypot(*skewness.tolist()) <= MOST_SKEW:
             raise ValueError(f"lam must be at most {MOST_SKEW:g} in length")
-        if not (np.abs(shift).max(initial=0.0) if shift.ndim else abs(float(shift))) <= MOST_SKEW:
-            inputs.require_finite("tau", shift)
+        if not (np.abs(tau_array).max(initial=0.0) if tau_array.ndim else abs(float(tau_array))) <= MOST_SKEW:
+            inputs.require_finite("tau", tau_array)
             raise ValueError(f"tau must be at most {MOST_SKEW:g} in size")
         batch: tuple[int, ...] = ()
-        if shift.ndim or max([x.ndim for x in points.values()]) > 1:
-            batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in points.items()}, tau=shift.shape)
+        if tau_array.ndim or max([x.ndim for x in points.values()]) > 1:
+            batch = inputs.broadcast(**{name: x.shape[:-1] for name, x in points.items()}, tau=tau_array.shape)
             rows = [np.broadcast_to(x, (*batch, p)).reshape(-1, p) for x in points.values()]
-            shifts = np.broadcast_to(shift, batch).reshape(-1)
+            tau_rows = np.broadcast_to(tau_array, batch).reshape(-1)
         else:
-            rows, shifts = [x[None] for x in points.values()], shift[None]
+            rows, tau_rows = [x[None] for x in points.values()], tau_array[None]
         try:
-            params = Parameters.of(rows[0], matrix.reshape(p, p), skewness, shifts)
+            params = Parameters.of(rows[0], matrix.reshape(p, p), skewness, tau_rows)
         except np.linalg.LinAlgError:
             raise ValueError("Sigma must be positive definite, but is singular or has a negative eigenvalue") from None
         points["lam"] = skewness
         public = points if event else {name: x[..., 0] for name, x in points.items()}
-        self._store(**public, Sigma=matrix, tau=shift)
+        self._store(**public, Sigma=matrix, tau=tau_array)
         self.__dict__.update(dim=p, _event=event, _batch=batch, _labels=labelling.coordinates, _cache={})
         return params, rows[1:]
 
@@ -148,7 +148,7 @@ class Frozen:
         shown = (name for name in self._FIELDS if getattr(self, name) is not None)
         return f"{type(self).__name__}({', '.join(f'{name}={show(getattr(self, name))}' for name in shown)})"
 
-    def _shaped(self, rows: Array, event_axes: int) -> Any:
+    def _shaped(self, rows: Array, event_axes: int) -> Any:  # 0 axes for a number, 1 a mean, 2 a covariance
         return rows.reshape(self._batch + self._event * event_axes)[()]
 
     @computes
@@ -158,7 +158,7 @@ class Frozen:
         arrays = {name: inputs.as_points(name, value, event, labelling, copy=False) for name, value in points.items()}
         shape = inputs.broadcast(**{name: x.shape[:-1] for name, x in arrays.items()}, parameters=self._batch)
         out, worst = np.empty(math.prod(shape)), 0.0
-        members = np.arange(self._engine.n).reshape(*self._batch, 1)
+        members = np.arange(self._engine.n).reshape(*self._batch, 1)  # each distribution's row in the engine
         for piece in slices(len(out), NUMBERS_A_PIECE // p):
             rows, *values = (_rows_of(array, shape, piece) for array in (members, *arrays.values()))
             known = ~np.isnan(values).any(axis=(0, 2))
@@ -209,21 +209,21 @@ class Frozen:
         shape, random = inputs.as_size(size), inputs.as_random(random_state)
         if not math.prod(shape + self._batch):
             return np.empty(shape + self._batch + self._event)
-        x, excess = self._engine.draw(math.prod(shape), random)
+        x, excess = self._engine.draw(math.prod(shape), random)  # how far a rejection weight exceeded its bound
         warn_unless(excess, 1e-6, "the density of the draws")
         return x.reshape(shape + self._batch + self._event)[()]
 
-    def _moments(self, method: str, whole: bool = False) -> Moments:
+    def _moments(self, method: str, full_cov: bool = False) -> Moments:  # without `full_cov`, variances suffice
         if not isinstance(method, str) or method not in self._METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, self._METHODS))}, got {method!r}")
         moments = self._cache.get(method)
-        if moments is None or (whole and moments.cov.ndim == 2):
+        if moments is None or (full_cov and moments.cov.ndim == 2):  # only the variances are cached
             with np.errstate(all="ignore"), reproducible(self.dim):
-                moments = self._cache[method] = quantities_of(self._engine).mean_and_cov(method, whole)
+                moments = self._cache[method] = quantities_of(self._engine).mean_and_cov(method, full_cov)
         return moments
 
-    def _checked_moments(self, method: str, whole: bool = False) -> Moments:
-        moments = self._moments(method, whole)
+    def _checked_moments(self, method: str, full_cov: bool = False) -> Moments:
+        moments = self._moments(method, full_cov)
         tol = self._engine.tol if "tol" in self._FIELDS else default_tolerance(1)
         warn_unless(moments.error, tol, "the mean or covariance, in standard deviations,")
         return moments
@@ -234,8 +234,9 @@ class Frozen:
         Parameters
         ----------
         method : {"auto", "recurrence", "normal", "integration"}
-            Theorem 1 on the ESN itself; the normal relation with Theorem 3; or the normal relation with one
-            pass of quadrature. ``"auto"`` takes the fastest. A named method warns where it loses accuracy.
+            Theorem 1 (of Galarza, Matos, Dey and Lachos) on the ESN itself; the ESN as a truncated normal in one more
+            dimension, with Theorem 3; or that normal with one pass of quadrature.
+            ``"auto"`` takes the fastest. A named method warns where it loses accuracy.
 
         Examples
         --------

@@ -1,6 +1,5 @@
 """The univariate ESN, and its truncated and folded forms, as scipy.stats generators."""
 
-import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -22,24 +21,42 @@ from .esn import ESN
 from .fesn import FESN
 from .fit_coordinates import SampleCoordinates
 from .fitting import first_guess, maximum_likelihood
-from .frozen import quietly
+from .frozen import FORMAT, quietly
 from .inputs import as_floats
 from .moment_fit import match_moments, mismatch
 from .tesn import TESN
 
-FORMAT = 1  # the version of the pickled state
 
-
-def _params(mu: Array, lam: Array, tau: Array) -> Parameters:
+def _params(mu: Array, lam: Array, tau: Array) -> Parameters:  # of univariate ESNs with Sigma = 1
     return Parameters(mu[:, None], np.ones((1, 1)), np.ones((1, 1, 1)), lam[:, None], tau)
 
 
 class _Checked(Exception):
-    """Leaves scipy's `fit` once it has checked its arguments."""
+    """Leaves scipy's `fit` once it has checked its arguments, and carries the sample out."""
 
 
-class WithExpect(rv_continuous):
-    """A generator whose expectations come from a frozen distribution, through the subclass's `_expect`."""
+def _hook(method: str) -> Callable[..., Any]:
+    return lambda self, x, *args, **named: self._call(method, [x], args, named)
+
+
+class FrozenBacked(rv_continuous):
+    """A generator whose hooks for scipy are answered by frozen distributions: `_pdf` by `pdf`, and so on.
+
+    A subclass supplies `_call` and `_expect`. `args` and `named` are the shapes, such as `lam` and `tau`, which come
+    by position from `rv_continuous`, and by name, unchecked, from `make_distribution`.
+    """
+
+    _pdf, _logpdf, _cdf, _logcdf = map(_hook, ("pdf", "logpdf", "cdf", "logcdf"))
+    _sf, _logsf, _ppf, _isf = map(_hook, ("sf", "logsf", "ppf", "isf"))
+
+    def _entropy(self, *args: Any, **named: Any) -> Any:
+        return self._call("entropy", [], args, named)
+
+    def _munp(self, n: int, *args: Any, **named: Any) -> Any:
+        return self._call("moment", [], args, named, n)
+
+    def _stats(self, *args: Any, moments: str = "mv", **named: Any) -> tuple[Any, ...]:
+        return tuple(self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk")
 
     def expect(
         self,
@@ -69,22 +86,12 @@ class WithExpect(rv_continuous):
         return self._expect(func, args, np.ravel(loc)[0], np.ravel(scale)[0], lb, ub, conditional)
 
 
-def _hook(method: str) -> Callable[..., Any]:
-    return lambda self, x, *args, **named: self._call(method, [x], args, named)
+class _Generator(FrozenBacked):
+    """The base of `esn`, `tesn` and `fesn`, which evaluate many sets of shapes as one batch of distributions."""
 
-
-class _Generator(WithExpect):
-    """A scipy generator whose private methods are each answered by a batch of frozen distributions.
-
-    The shapes come by position from `rv_continuous`, and by name, unchecked, from `make_distribution`.
-    """
-
-    _NAMES: ClassVar[tuple[str, ...]]
+    _NAMES: ClassVar[tuple[str, ...]]  # the shape parameters, in scipy's order
     _FROZEN: ClassVar[type[Distribution]]
-    _engine: Callable[..., Engine]
-
-    _pdf, _logpdf, _cdf, _logcdf = map(_hook, ("pdf", "logpdf", "cdf", "logcdf"))
-    _sf, _logsf, _ppf, _isf = map(_hook, ("sf", "logsf", "ppf", "isf"))
+    _engine: Callable[..., Engine]  # makes the numerical engine of `_FROZEN` from an array for each shape
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "arguments": self._updated_ctor_param() | {"seed": self.random_state}}
@@ -111,21 +118,21 @@ class _Generator(WithExpect):
 
     @classmethod
     @lru_cache(maxsize=32)
-    def _single(cls, *shapes: float) -> Distribution:
+    def _cached_distribution(cls, *shapes: float) -> Distribution:
         return cls._FROZEN._of_engine(cls._engine(*np.array(shapes)[:, None]))
 
     def _shapes(self, args: tuple[Any, ...], named: dict[str, Any]) -> list[Array]:
         values = self._parse_args(*args, **named)[0]
         return [as_floats(name, value, copy=False) for name, value in zip(self._NAMES, values, strict=True)]
 
-    def _shared(self, shapes: list[Array]) -> Distribution | None:
+    def _common_distribution(self, shapes: list[Array]) -> Distribution | None:
         """The one valid distribution that all entries share, if any; scipy repeats the shapes for each point."""
         if not all(value.size and value.min() == value.max() for value in shapes):
             return None
         first = [float(value.flat[0]) for value in shapes]
-        return self._single(*first) if self._argcheck(*first) else None
+        return self._cached_distribution(*first) if self._argcheck(*first) else None
 
-    def _each(self, shapes: list[Array], shape: tuple[int, ...]) -> tuple[Distribution, Any]:
+    def _batch_of_valid(self, shapes: list[Array], shape: tuple[int, ...]) -> tuple[Distribution, Any]:
         """A batch with a distribution for each valid entry, and a mask of those entries."""
         valid = np.broadcast_to(self._argcheck(*shapes), shape)
         rows = (np.broadcast_to(value, shape)[valid] for value in shapes)
@@ -136,35 +143,26 @@ class _Generator(WithExpect):
         shapes = self._shapes(args, named)
         shape = np.broadcast_shapes(*map(np.shape, [*points, *shapes]))
         out = np.full(shape, np.nan)
-        if (distribution := self._shared(shapes)) is not None:
+        if (distribution := self._common_distribution(shapes)) is not None:
             values = getattr(distribution, method)(*map(np.ravel, points), *extra)
             out[...] = values.reshape(np.shape(points[0]) if points else ())
         elif out.size and np.any(self._argcheck(*shapes)):
-            distributions, valid = self._each(shapes, shape)
+            distributions, valid = self._batch_of_valid(shapes, shape)
             out[valid] = getattr(distributions, method)(*(np.broadcast_to(x, shape)[valid] for x in points), *extra)
         return out[()]
 
-    def _entropy(self, *args: Any, **named: Any) -> Any:
-        return self._call("entropy", [], args, named)
-
-    def _munp(self, n: int, *args: Any, **named: Any) -> Any:
-        return self._call("moment", [], args, named, n)
-
-    def _stats(self, *args: Any, moments: str = "mv", **named: Any) -> tuple[Any, ...]:
-        return tuple(self._call("stats", [], args, named, letter) if letter in moments else None for letter in "mvsk")
-
     def _rvs(self, *args: Any, size: tuple[int, ...], random_state: Any, **named: Any) -> Any:
         shapes = self._shapes(args, named)
-        if (distribution := self._shared(shapes)) is not None:
+        if (distribution := self._common_distribution(shapes)) is not None:
             return distribution.rvs(math.prod(size), random_state).reshape(size)
-        split, out = len(size) - max(value.ndim for value in shapes), np.full(size, np.nan)
+        n_draw_axes, out = len(size) - max(value.ndim for value in shapes), np.full(size, np.nan)
         if out.size and np.any(self._argcheck(*shapes)):
-            distributions, valid = self._each(shapes, size[split:])
-            out[..., valid] = distributions.rvs(size[:split], random_state)
+            distributions, valid = self._batch_of_valid(shapes, size[n_draw_axes:])
+            out[..., valid] = distributions.rvs(size[:n_draw_axes], random_state)
         return out
 
     def _expect(self, func: Any, args: Any, loc: Any, scale: Any, lb: Any, ub: Any, conditional: bool) -> Any:
-        distribution = self._shared(self._shapes(args, {}))
+        distribution = self._common_distribution(self._shapes(args, {}))
         if distribution is None or not (np.isfinite(loc) and scale > 0):
             return np.float64(self.badvalue)
         lb, ub = (None if limit is None else (limit - loc) / scale for limit in (lb, ub))
@@ -174,7 +172,7 @@ class _Generator(WithExpect):
         return tuple(first_guess(SampleCoordinates(self, data, {}, {})).values())
 
     def _known_limits(self, kwds: dict[str, Any], fixed: dict[str, Any]) -> dict[str, float]:
-        """Take ``lower`` and ``upper`` out of the keywords. Generators without limits leave them to be refused."""
+        """`fit`'s ``lower`` and ``upper``, popped from `kwds`, as "a" and "b". Only `tesn` has such limits."""
         return {}
 
     @quietly
@@ -205,37 +203,35 @@ class _Generator(WithExpect):
         >>> np.round(esn.fit(x, ftau=0), 1)
         array([ 3.,  0., 10.,  2.])
         """
-        keys = {"floc": "loc", "fscale": "scale"}
+        keys = {"floc": "loc", "fscale": "scale"}  # from each keyword that fixes a parameter to its name
         keys |= {key: name for i, name in enumerate(self._NAMES) for key in (f"f{i}", f"f{name}", f"fix_{name}")}
         kwds = {key: value for key, value in kwds.items() if not (key in keys and value is None)}
         fixed = {keys[key]: value for key, value in kwds.items() if key in keys}
         known, by_moments = self._known_limits(kwds, fixed), str(kwds.get("method")).lower() == "mm"
         guess = dict(zip(self._NAMES, args, strict=False)) | {key: kwds[key] for key in ("loc", "scale") if key in kwds}
-        samples: list[SampleCoordinates] = []
 
         def capture(func: Any, x0: Any, args: tuple[Any], disp: int) -> NoReturn:
-            samples.append(SampleCoordinates(self, args[0], fixed, known, by_moments))
-            raise _Checked
+            raise _Checked(SampleCoordinates(self, args[0], fixed, known, by_moments))
 
-        with contextlib.suppress(_Checked):  # scipy checks the arguments; with a full start, it makes none of its own
+        try:  # scipy checks the arguments, then calls `capture` as its optimiser; given a full start, it makes none
             starts = (*args, *[0.0] * len(self._NAMES))[: max(len(args), len(self._NAMES))]
             super().fit(data, *starts, **({"loc": 0.0, "scale": 1.0} | kwds | {"optimizer": capture}))
-        sample = samples[0]
+        except _Checked as checked:
+            (sample,) = checked.args
         if sample.is_constant and "scale" in sample.free and "loc" in sample.free:
             raise ValueError("data has only one distinct value, which determines no scale; fix it with fscale")
         by_moments = by_moments and bool(sample.free)
         with one_thread:
-            guess = {} if "optimizer" in kwds else guess
+            guess = {} if "optimizer" in kwds else guess  # the user's values then start the user's optimiser
             best, messages = (match_moments(sample, guess), []) if by_moments else maximum_likelihood(sample, guess)
-        found = tuple(best.values())
+        found = tuple(best.values())  # the shapes, then loc and scale
         if "optimizer" in kwds:
             found = super().fit(data, *args, *found[len(args) : -2], **({"loc": found[-2], "scale": found[-1]} | kwds))
             best, messages = dict(zip(best, found, strict=True)), []
-        if messages := mismatch(sample, best) if by_moments else messages:
+        for message in mismatch(sample, best) if by_moments else messages:
             from statsmodels.tools.sm_exceptions import ConvergenceWarning  # slow to import
 
-            for message in messages:
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return tuple(map(float, found))
 
 
@@ -312,7 +308,8 @@ class tesn_gen(_Generator):
             raise ValueError("optimizer cannot be combined with lower or upper")
         if not known.get("a", -np.inf) < known.get("b", np.inf):
             raise ValueError(f"lower must be below upper, got {known.get('a', -np.inf)} and {known.get('b', np.inf)}")
-        return known and {name: end for name, end in (("a", -np.inf), ("b", np.inf)) if name not in fixed} | known
+        open_ends = {name: end for name, end in (("a", -np.inf), ("b", np.inf)) if name not in fixed}
+        return open_ends | known if known else {}  # one known limit makes the other infinite, unless it is fixed
 
     @staticmethod
     def _engine(lam: Array, tau: Array, a: Array, b: Array) -> Engine:

@@ -50,7 +50,7 @@ class Labelling:
     """The pandas labels met so far, along the coordinates and along the batch. Others must agree with them."""
 
     def __init__(self, coordinates: Labels = None) -> None:
-        self.seen: dict[str, tuple[str, tuple[Any, ...]]] = {}
+        self.seen: dict[str, tuple[str, tuple[Any, ...]]] = {}  # for each role, the first argument seen and its labels
         if coordinates is not None:
             self.seen["coordinates"] = "the distribution", coordinates
 
@@ -65,7 +65,7 @@ class Labelling:
             return
         for axis, role in zip(value.axes[::-1], roles[::-1], strict=False):
             labels = tuple(axis.tolist())
-            if role is None or labels == tuple(range(len(labels))):
+            if role is None or labels == tuple(range(len(labels))):  # pandas' default labels say nothing
                 continue
             other, known = self.seen.setdefault(role, (name, labels))
             if labels != known:
@@ -80,8 +80,8 @@ def _brief(labels: tuple[Any, ...]) -> str:
 
 
 def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
-    """Sigma, of shape () or (p, p), symmetric and with a positive diagonal."""
-    if (shape := getattr(value, "shape", ())) and max(shape) > most:
+    """Sigma, of shape () or (p, p) with p <= `most`, symmetric and with a positive diagonal."""
+    if (shape := getattr(value, "shape", ())) and max(shape) > most:  # before a huge matrix is copied
         raise ValueError(f"Sigma has shape {shape}, but this distribution takes at most {most} dimensions")
     Sigma = require_finite("Sigma", as_floats("Sigma", value))
     if Sigma.ndim == 1:
@@ -93,10 +93,10 @@ def as_dispersion(value: Any, most: int, labelling: Labelling) -> Array:
     if min(variances.ravel().tolist()) <= 0:
         raise ValueError(f"Sigma must be positive definite, but has a variance of {variances.min():g}")
     if np.count_nonzero(Sigma != Sigma.T):
-        single = np.array_equal(Sigma, Sigma.astype(np.float32)) if np.abs(Sigma).max() < 1e38 else False
+        is_float32 = np.array_equal(Sigma, Sigma.astype(np.float32)) if np.abs(Sigma).max() < 1e38 else False
         sd = np.sqrt(variances)
         gaps = np.abs(Sigma - Sigma.T) / np.outer(sd, sd)
-        if gaps.max() > (1e-6 if single else 1e-10):  # more than rounding, in the precision it came in
+        if gaps.max() > (1e-6 if is_float32 else 1e-10):  # more than rounding
             i, j = np.unravel_index(gaps.argmax(), gaps.shape)
             entries = f"Sigma[{i}, {j}] = {Sigma[i, j]} and Sigma[{j}, {i}] = {Sigma[j, i]}"
             raise ValueError(f"Sigma must be symmetric, but {entries}")
@@ -117,7 +117,7 @@ def as_points(
         return array[..., None]
     if array.ndim == 0:
         return np.full(event, array)
-    if array.shape == (*event, 1) != (1, 1):
+    if array.shape == (*event, 1) != (1, 1):  # a column vector; with p = 1 it is a batch of one point
         labelling.add(name, value, "coordinates", None)
         return array[:, 0]
     if array.shape[-1:] != event:
@@ -136,7 +136,7 @@ def as_vector(name: str, value: Any, event: Event, labelling: Labelling) -> Arra
 
 
 def require_ordered(limits: dict[str, Array], column: str) -> None:
-    """Raise unless the first of two named arrays is below the second. The error calls a column `column`, if any."""
+    """Raise unless the first of two named arrays is below the second. `column` is the error's word for a column."""
     (low, lower), (high, upper) = limits.items()
     if np.count_nonzero(ordered := lower < upper) < ordered.size:
         row, i = np.argwhere(~ordered)[0]
@@ -165,7 +165,7 @@ def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
-    kappa = as_floats("kappa", value)
+    kappa = as_floats("kappa", value)  # the exponents of a product moment, or the greatest in a `table` of them
     if kappa.shape not in [(p,), (p, 1)] + [()] * (p == 1):
         raise ValueError(f"kappa must have one exponent for each of the {p} coordinates, but has shape {kappa.shape}")
     labelling.add("kappa", value, "coordinates", *[None] * (kappa.ndim - 1))
@@ -181,7 +181,7 @@ def as_kappa(value: Any, p: int, labelling: Labelling, *, table: bool) -> Ints:
 
 
 def as_index(value: Any, p: int) -> Ints:
-    """Distinct coordinates, from integers or a mask."""
+    """Distinct positions among p coordinates, from integers, a slice or a mask."""
     index = np.arange(p)[value] if isinstance(value, slice) else np.atleast_1d(value)
     if index.dtype.kind == "b" and index.shape == (p,):
         index = np.flatnonzero(index)

@@ -1,6 +1,7 @@
 """The method of moments for the scipy generators: as many moments as there are free parameters.
 
-As in scipy, the support need not hold all the data.
+As in scipy, the support need not hold all the data. `p` holds parameters by name, an entry for each candidate, and
+`theta` or a row of `coordinates` is one candidate as the optimiser sees it (fit_coordinates.py).
 """
 
 import numpy as np
@@ -26,7 +27,7 @@ class _Moments:
         x, _, share = sample.observations
         sd = np.sqrt(share @ (x - (mean := share @ x)) ** 2)
         self.wanted = np.array([mean, sd, *(share @ ((x - mean) / sd) ** k for k in range(3, 7))])[: self.count]
-        self.units = np.append([sd or 1.0] * 2, np.maximum(np.abs(self.wanted[2:]), 1.0))[: self.count]
+        self.units = np.append([sd or 1.0] * 2, np.maximum(np.abs(self.wanted[2:]), 1.0))[: self.count]  # divisors
 
     def of_parameters(self, p: dict[str, Array]) -> Array:
         out, valid = np.full((len(p["loc"]), self.count), np.nan), self.sample.valid(p)
@@ -49,7 +50,7 @@ class _Moments:
         jacobians = {}
 
         def residuals(theta: Array) -> Array:  # a batch costs no more than one, so the Jacobian comes along
-            table = self.residuals(theta + _STEP * np.eye(len(theta) + 1, len(theta), -1))
+            table = self.residuals(theta + _STEP * np.eye(len(theta) + 1, len(theta), -1))  # theta, then a step in each
             jacobians[theta.tobytes()] = (table[1:] - table[0]).T / _STEP
             return table[0]
 
@@ -64,15 +65,14 @@ def mismatch(sample: SampleCoordinates, found: dict[str, float]) -> list[str]:
     moments = _Moments(sample)
     (got,) = moments.of_parameters({name: np.array([value]) for name, value in sample.standardised(found).items()})
     residuals = np.abs(got - moments.wanted) / moments.units
-    if residuals.max() <= 10 * _MATCH + 1e3 * np.spacing(abs(sample.centre)) / sample.unit:
+    if residuals.max() <= 10 * _MATCH + 1e3 * np.spacing(abs(sample.centre)) / sample.unit:  # allow for rounding in loc
         return []
     k = int(np.argmax(residuals))
-    own, wanted = (
-        value[k] * (sample.unit if k < 2 else 1) + sample.centre * (k == 0) for value in (got, moments.wanted)
-    )
+    unit, origin = sample.unit if k < 2 else 1, sample.centre if k == 0 else 0  # only the mean and sd have units
+    nearest, wanted = origin + unit * got[k], origin + unit * moments.wanted[k]
     return [
         f"No {sample.generator.name} was found with the sample's first {moments.count} moments. The nearest has a "
-        f"{_NAMES[k]} of {own:.6g}, and the sample of {wanted:.6g}. Fix a parameter, or use maximum likelihood."
+        f"{_NAMES[k]} of {nearest:.6g}, and the sample of {wanted:.6g}. Fix a parameter, or use maximum likelihood."
     ]
 
 
@@ -81,12 +81,10 @@ def match_moments(sample: SampleCoordinates, guess: dict[str, float]) -> dict[st
     """The parameters that have the sample's moments, or come nearest. A `guess` of some is the first start."""
     moments = _Moments(sample)
     starts = grid_starts(sample, lambda grid: (moments.residuals(grid) ** 2).sum(axis=1), _GRID)
-    ends = []
+    ends = []  # for each start, its sum of squares and its coordinates
     for start in guessed_start(sample, starts[0], guess) + starts:
         ends.append(moments.nearest(start, 30))
         if ends[-1][0] < _MATCH**2:
-            break
-    ends.sort(key=lambda end: end[0])
-    if ends[0][0] >= _MATCH**2:
-        ends = sorted((moments.nearest(theta, 100) for _, theta in ends[:2]), key=lambda end: end[0])
-    return sample.public(ends[0][1])
+            return sample.public(ends[-1][1])
+    best_two = sorted(ends, key=lambda end: end[0])[:2]  # none matches yet, so these get more steps
+    return sample.public(min((moments.nearest(theta, 100) for _, theta in best_two), key=lambda end: end[0])[1])

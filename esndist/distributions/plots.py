@@ -1,4 +1,4 @@
-"""Pictures of a density in one or two dimensions."""
+"""Pictures of a density in one or two dimensions, for `Distribution.plot`. `a` and `b` are the ends of its support."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ _TAIL = 1e-4  # the probability left out on each side of a univariate density
 _REACH = 8  # how far a heavy tail is shown beyond a quartile, in interquartile ranges
 _REGIONS = (0.99, 0.9, 0.75, 0.5, 0.25)  # the probabilities inside the contours
 _DRAWS, _NODES = 20_000, 241  # the draws that place the contours, and the grid points along an axis
-_LIMITS: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1.0}
+_LIMIT_STYLE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1.0}
 
 
 def pyplot() -> Any:
@@ -28,7 +28,7 @@ def pyplot() -> Any:
 def axes_or_new(ax: Any) -> "Axes":
     if ax is None:
         return pyplot().subplots(layout="constrained")[1]
-    if not hasattr(ax, "contourf") or not hasattr(ax, "figure") or callable(ax.figure):
+    if not hasattr(ax, "contourf") or not hasattr(ax, "figure") or callable(ax.figure):  # pyplot has both too
         raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
     return ax
 
@@ -57,7 +57,7 @@ def _window(low: Array, high: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return np.where(low - a < high - low, a, low), np.where(b - high < high - low, b, high)
 
 
-def _within_reach(points: Array) -> Mask:
+def _within_reach(points: Array) -> Mask:  # the points within `_REACH` of the quartiles in every coordinate
     first, third = np.quantile(points, [0.25, 0.75], axis=0)
     return np.asarray((np.abs(points - np.clip(points, first, third)) <= _REACH * (third - first)).all(axis=1))
 
@@ -72,7 +72,7 @@ def _curve(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
     fill = ax.fill_between(x, y, color=line.get_color(), alpha=0.2, linewidth=0)
     fill.sticky_edges.y.append(0.0)  # type: ignore[union-attr]
     for limit in {low, high} & {a[0], b[0]}:
-        ax.axvline(limit, label="limits", **_LIMITS)
+        ax.axvline(limit, label="limits", **_LIMIT_STYLE)
     if low <= (mean := distribution.mean().item()) <= high:
         ax.plot([mean, mean], [0.0, distribution.pdf(mean).item()], color=line.get_color(), linestyle=":", label="mean")
     ax.set_xlabel(distribution._labels[0] if distribution._labels else "x", parse_math=False)
@@ -80,7 +80,7 @@ def _curve(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
 
 
 def _contours(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
-    """Shade the highest-density regions. Draws find the mass and the levels, in a far tail as at the centre."""
+    """Shade the highest-density regions. Random draws place the axes and the contours, even in a far tail."""
     draws, mean = distribution.rvs(_DRAWS, random_state=0).reshape(-1, 2), np.ravel(distribution.mean())
     levels, draws = np.quantile(distribution.logpdf(draws), 1 - np.array(_REGIONS)), draws[_within_reach(draws)]
     low, high = _window(draws.min(axis=0), draws.max(axis=0), a, b)
@@ -94,7 +94,7 @@ def _contours(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
     y = np.linspace(bottom, ceiling, _NODES)
     logs = distribution.logpdf(np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(-1, 2)).reshape(y.shape)
 
-    top, floor = max(logs.max(), levels[-1]) + 1.0, levels[0] - 50.0
+    top, floor = max(logs.max(), levels[-1]) + 1.0, levels[0] - 50.0  # contourf needs finite values
     shades = [(0.12, 0.42, 0.70, alpha) for alpha in np.linspace(0.12, 0.85, len(levels))]
     levels, first = np.unique(levels, return_index=True)  # in a tiny box the density is level to rounding
     grid = np.broadcast_to(x, y.shape), y, np.maximum(logs, floor)
@@ -103,9 +103,9 @@ def _contours(distribution: Any, a: Array, b: Array, ax: "Axes") -> None:
 
     for shown, limit in (low == a, a), (high == b, b):
         if shown[0]:
-            ax.plot([limit[0]] * 2, [low[1], high[1]], label="limits", **_LIMITS)
+            ax.plot([limit[0]] * 2, [low[1], high[1]], label="limits", **_LIMIT_STYLE)
         if shown[1]:
-            ax.plot([low[0], high[0]], [limit[1]] * 2, label="limits", **_LIMITS)
+            ax.plot([low[0], high[0]], [limit[1]] * 2, label="limits", **_LIMIT_STYLE)
     if ((low <= mean) & (mean <= high)).all():
         ax.plot(*mean, "o", color="C1", markeredgecolor="white", markersize=7, label="mean")
     ax.autoscale_view()

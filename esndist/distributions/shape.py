@@ -1,6 +1,8 @@
 """The shape parameters in a fit: which are free, when they count as diverged, and the warnings for that.
 
-`lam` is the skewness, `tau` the extension and `nu` the tail index; ``tau_tilde = tau / sqrt(1 + lam'lam)``.
+`lam` is the skewness, `tau` the extension and `nu` the tail index; ``tau_tilde = tau / sqrt(1 + lam'lam)``. The
+errors and a correlated selection variable are normal, with variances divided by a scale variable (`mixing`; for
+Student's t, chi-square(nu) / nu). Errors are kept where the selection variable exceeds ``-tau_tilde``.
 """
 
 import math
@@ -44,7 +46,7 @@ class Shape(NamedTuple):
 
     @property
     def selects(self) -> bool:
-        """Whether the selection variable affects the distribution, as with heavy tails `tau` does at ``lam = 0``."""
+        """Whether selection changes the distribution. With heavy tails it does even at ``lam = 0``, unless tau is 0."""
         return not self.is_symmetric or (self.is_scale_mixture and self.tau != 0)
 
     def n_free(self, n_skews: int) -> int:
@@ -53,7 +55,7 @@ class Shape(NamedTuple):
 
     @property
     def typical_lam(self) -> float:
-        """A length of `lam` that gives a clear but moderate skew at this `tau`."""
+        """A length of `lam` that gives a clear but moderate skew: 2 at tau = 0, and more as `tau` hides the skew."""
         tau = self.tau or 0.0
         return math.sqrt(4 + (tau**2 if tau > 0 else -1.2 * tau))
 
@@ -85,7 +87,7 @@ class Shape(NamedTuple):
         return CONSTANT if self.nu_diverges(mixing) else mixing
 
 
-def diverging_lam(how: str, length: float) -> str:
+def diverging_lam(how: str, length: float) -> str:  # `how` is a verb, such as "still rises"
     return f"lam diverges: the likelihood {how} at |lam| = {length:.0f}, where the density has a sharp edge."
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import inputs
 from .truncated import Truncated
 
 
@@ -44,6 +43,4 @@ class TESN(Truncated):
         *,
         tol: float | None = None,
     ) -> None:
-        tol = inputs.as_tolerance(tol)
-        if not self._freeze_fast(mu, Sigma, lam, tau, a, b, tol):
-            self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
+        self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

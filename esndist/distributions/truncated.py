@@ -1,4 +1,8 @@
-"""The base of `TESN` and `TEST`: a distribution conditioned on the box ``a <= X <= b``."""
+"""The base of `TESN` and `TEST`: a distribution conditioned on the box ``a <= X <= b``.
+
+frozen.py defines the parameters and the event shape. The fast path gives the mean and covariance of one distribution in
+a few dimensions without the general engine, which costs more to set up than the integrals do.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -63,24 +67,28 @@ class Truncated(Distribution, WithMass):
     tol: float | None
     _packed: FastPath  # holds the packed arguments, from which the attributes and `_engine` are made on demand
 
-    def _freeze_fast(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> bool:
-        """Store the arguments for the fast path, if they clearly give one valid distribution. Returns whether so."""
-        if not (found := _pack(Sigma, (lam, mu, a, b), tau)):
-            return False
-        numbers, event = found
-        p = event[0] if event else 1
-        working, mixing = tol or default_tolerance(p), self._mixing
-        fast = FastPath(numbers, 1, p, working) if mixing.is_constant else MixtureFastPath(numbers, p, working, mixing)
-        if fast.faces:  # zero if an argument may be invalid
-            own = self.__dict__
-            own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
-            own["_cache"], own["_packed"] = {}, fast
-            own["_fast_path"] = fast if event and fast.faces > 2 else None
-        return fast.faces > 0
+    def _freeze_in_box(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: Any) -> None:
+        """Store the arguments: packed for the fast path if they clearly give one valid distribution, else checked."""
+        tol = inputs.as_tolerance(tol)
+        if found := _pack(Sigma, (lam, mu, a, b), tau):
+            numbers, event = found
+            p = event[0] if event else 1
+            goal, mixing = tol or default_tolerance(p), self._mixing
+            fast = FastPath(numbers, 1, p, goal) if mixing.is_constant else MixtureFastPath(numbers, p, goal, mixing)
+            if fast.faces:  # 2 prod(1 + a coordinate's finite limits), or zero if an argument may be invalid
+                own = self.__dict__
+                own["tol"], own["dim"], own["_event"], own["_batch"], own["_labels"] = tol, p, event, (), None
+                own["_cache"], own["_packed"] = {}, fast
+                own["_fast_path"] = fast if event and fast.faces > 2 else None  # with two faces, nothing is truncated
+                return
+        params, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
+        inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
+        self.__dict__["tol"] = tol
+        self.__dict__["_engine"] = self._truncation(params, lower, upper)
 
     if not TYPE_CHECKING:  # hidden, so that type checkers still report a misspelt name
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> Any:  # unpacks the arguments when one is first read
             if name not in self._FIELDS or "_packed" not in self.__dict__:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             numbers, p = self._packed.numbers, self.dim
@@ -100,12 +108,6 @@ class Truncated(Distribution, WithMass):
         engine = self._truncation(params, a, b)
         engine.fast_path = self._packed if self._packed.faces > 2 else None  # with two faces, nothing is truncated
         return engine
-
-    def _freeze_in_box(self, mu: Any, Sigma: Any, lam: Any, tau: Any, a: Any, b: Any, tol: float | None) -> None:
-        params, (lower, upper) = self._freeze(mu, Sigma, lam, tau, a=a, b=b)
-        inputs.require_ordered({"a": lower, "b": upper}, "coordinate" * bool(self._event))
-        self.__dict__["tol"] = tol
-        self.__dict__["_engine"] = self._truncation(params, lower, upper)
 
     def _truncation(self, params: Parameters, a: Array, b: Array) -> Any:
         fast = self.dim <= MOST_DIMENSIONS and (self.dim > 1 or len(a) == 1)  # univariate batches are faster without

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import inputs
 from .base import WithNu
 from .truncated import Truncated
 
@@ -43,7 +42,5 @@ class TEST(WithNu, Truncated):
         nu: float,
         tol: float | None = None,
     ) -> None:
-        tol = inputs.as_tolerance(tol)
         self._freeze_nu(nu)
-        if not self._freeze_fast(mu, Sigma, lam, tau, a, b, tol):
-            self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)
+        self._freeze_in_box(mu, Sigma, lam, tau, a, b, tol)

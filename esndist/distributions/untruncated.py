@@ -1,4 +1,7 @@
-"""The base of `ESN` and `EST`: marginal, conditional and affine distributions, and Azzalini's parameters."""
+"""The base of `ESN` and `EST`: marginal, conditional and affine distributions, and Azzalini's parameters.
+
+frozen.py defines the batch and the event shape. Propositions are those of Galarza, Matos, Dey and Lachos.
+"""
 
 from typing import Any, Self, TypeVar
 
@@ -19,7 +22,7 @@ class Untruncated(Distribution):
 
     def _tails(self) -> dict[str, Any]:
         """The constructor's arguments for the tails: `nu`, if the class has it."""
-        return {}
+        return {"nu": self.__dict__["nu"]} if "nu" in self._FIELDS else {}
 
     def _conditional(self, params: Parameters, given: Ints, points: Array) -> tuple[Parameters, dict[str, Any]]:
         """The parameters of the other coordinates given ``X[given] = points``, and their `_tails`."""
@@ -29,13 +32,13 @@ class Untruncated(Distribution):
         """The truncated or the folded distribution with the same parameters."""
         labelling = inputs.Labelling(self._labels)
         for name, value in limits.items():
-            inputs.as_points(name, value, self._event, labelling)
+            inputs.as_points(name, value, self._event, labelling)  # only to check its labels against ours
         derived = family(self.mu, self.Sigma, self.lam, self.tau, **limits, **self._tails())  # type: ignore[call-arg]
         derived.__dict__["_labels"] = labelling.coordinates
         return derived
 
     def _like(self, params: Parameters, batch: tuple[int, ...], kept: Ints | None, scalar: bool, **tails: Any) -> Self:
-        """A distribution of this class with these parameters, labelled as the coordinates `kept`, if any."""
+        """A new one of this class, with the pandas labels of the coordinates `kept`. If `scalar`, so is its Sigma."""
         Sigma, lam = params.public()
         event = () if scalar else params.loc.shape[1:]
         mu, tau = params.loc.reshape(batch + event), params.tau.reshape(batch)
@@ -103,7 +106,7 @@ class Untruncated(Distribution):
         matrix = np.atleast_2d(matrix) if matrix.ndim else matrix * np.eye(self.dim)
         if matrix.ndim != 2 or matrix.shape[1] != self.dim or not len(matrix):
             raise ValueError(f"A has shape {np.shape(A)}, but must have {self.dim} columns and at least one row")
-        rows = matrix * self._engine.params.scale
+        rows = matrix * self._engine.params.scale  # rank is judged free of the units of X
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         if not lengths.all() or np.linalg.matrix_rank(rows / lengths) < len(matrix):
             raise ValueError("A must have full row rank, or the result has no density")
@@ -115,7 +118,7 @@ class Untruncated(Distribution):
     @classmethod
     def _from_azzalini(cls: Any, xi: Any, Omega: Any, alpha: Any, tau: Any, **tails: Any) -> Any:
         try:
-            checked = cls(xi, Omega, alpha, tau, **tails)
+            checked = cls(xi, Omega, alpha, tau, **tails)  # only to check the arguments; its lam holds alpha
         except ValueError as error:
             raise ValueError(f"{error} (mu, Sigma and lam are xi, Omega and alpha here)") from None
         params = checked._engine.params  # lam_chol = chol' alpha, and our tau is Azzalini's times sqrt(1 + lam'lam)
