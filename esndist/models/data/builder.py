@@ -18,7 +18,7 @@ from .row_terms import GROUP_TERMS, ROW_TERMS, invalid_rows, read_row_term
 from .tables.arrays import NoRowsLeft, check_has_values, check_responses, column_names, shared_index, table
 from .tables.conversion import all_as_pandas
 
-_TERMS = ROW_TERMS + GROUP_TERMS
+_TERMS = ROW_TERMS + GROUP_TERMS  # the arguments with a value for each row: offset, weights, exog_scale, exog_re, time
 _MOST_ROWS = 20  # the most rows that a message lists
 
 
@@ -58,7 +58,7 @@ class Builder:
             raise ValueError(f"{name} has {n} rows, but exog has {len(self.exog)}.")
         check_column_count(self.exog.shape[1], "exog", p)
         ynames = column_names(response)
-        by_cell = {key: v for key, v in others.items() if v is not None and key not in _TERMS}
+        by_cell = {key: v for key, v in others.items() if v is not None and key not in _TERMS}  # limits, masks, upper
         for other, values in by_cell.items():
             check_responses(values, other, ynames)
         by_row = {key: v for key, v in others.items() if isinstance(v, pd.Series | pd.DataFrame) and len(v) == n}
@@ -68,13 +68,13 @@ class Builder:
         for argument, names in ((name, self.ynames), ("exog", self.xnames)):
             if len(set(names)) < len(names):
                 raise ValueError(f"the columns of {argument} must have distinct names, not {names}.")
-        self.sources = context.sources if context else [None] * p
+        self.sources = context.sources if context else [None] * p  # see `FormulaContext`
         self.columns = context.columns if context else dict(zip(self.xnames, self.exog.T, strict=True))
         self.table = context.table if context else pd.DataFrame(index=range(n) if self.index is None else self.index)
         self.is_formula = context is not None
-        self.kept = np.ones(n, dtype=bool)
+        self.kept = np.ones(n, dtype=bool)  # the rows that have not been dropped
         self.reasons: list[str] = []  # why rows were dropped
-        self.notes: list[str] = []
+        self.notes: list[str] = []  # sentences for the summary
         self.warn(context.warnings if context else ())
         for other, values in by_cell.items():
             if isinstance(values, pd.DataFrame) and values.shape[1] == p > 1:
@@ -158,7 +158,7 @@ class Builder:
             label = f"value of {name!r}" if source is None else f"value behind {name!r}"
             columns.append(Column(label, column if source is None else source, True, is_censored))
             if source is None and not (self.is_formula or self.log) and (abs(column[np.isfinite(column)]) < 40).all():
-                antilogs = np.exp(column), 10**column  # an array does not say whether it holds logarithms
+                antilogs = np.exp(column), 10**column  # values below 40 in size may be logarithms, even of a total
                 columns += [Column(f"antilogarithm of {name!r}", antilog, False, is_censored) for antilog in antilogs]
         numeric = {name: column for name, column in self.columns.items() if column.dtype.kind in "if"}
         columns += [Column(f"value of {name!r}", np.asarray(column, float), False) for name, column in numeric.items()]

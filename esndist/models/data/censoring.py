@@ -42,7 +42,7 @@ def _imputed_limits(
     levels, codes = np.unique(upper[censored], return_inverse=True)  # the known values l_1 < l_2 < ... of L
     at_level = np.bincount(codes, counts[censored], len(levels))  # d_k, the rows that are censored at l_k
     bound = np.where(np.isfinite(lower), lower, np.inf)  # an upper bound on the L of each row
-    highest = np.searchsorted(levels, bound[unknown], side="right")  # a position in (-inf, l_1, l_2, ...)
+    highest = np.searchsorted(levels, bound[unknown], side="right")  # the bound's place in (-inf, l_1, l_2, ...)
     order = np.argsort(bound)
     uncensored_below = np.append(0.0, counts[order].cumsum())[np.searchsorted(bound[order], levels)]
     hazard = at_level / (at_level.cumsum() + uncensored_below)  # h_k = d_k / (the rows known to have L <= l_k)
@@ -79,13 +79,13 @@ def _as_intervals(lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> tuple[
     exact = lower[lower == upper]
 
     def class_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nearest = np.maximum(np.searchsorted(starts, values) - 1, 0)
+        nearest = np.maximum(np.searchsorted(starts, values) - 1, 0)  # the last class that starts below each value
         return nearest, (starts[nearest] < values) & (values < stops[nearest])
 
     tolerance = 1e-9 * (stops - starts)[:-1]  # classes such as 0.1 * i +- 0.05 overlap by rounding
-    shared = len(starts) < interval.sum() and (stops[:-1] <= starts[1:] + tolerance).all()
-    if shared and not class_of(exact)[1].any():
-        if not exact.size:
+    are_classes = len(starts) < interval.sum() and (stops[:-1] <= starts[1:] + tolerance).all()  # repeated, disjoint
+    if are_classes and not class_of(exact)[1].any():
+        if not exact.size:  # every value was put in a class, so gaps and tails are classes too
             edges = np.concatenate([[-np.inf], np.union1d(starts, stops), [np.inf]])
             above = np.searchsorted(edges, y)
             return edges[above - 1], edges[above]
@@ -93,6 +93,6 @@ def _as_intervals(lower: np.ndarray, upper: np.ndarray, y: np.ndarray) -> tuple[
         return np.where(inside, starts[nearest], y), np.where(inside, stops[nearest], y)
     low, high = y.copy(), y.copy()
     width = upper[interval] - lower[interval]
-    low[interval] = y[interval] - (y[interval] - lower[interval]) % width
+    low[interval] = y[interval] - (y[interval] - lower[interval]) % width  # on the grid of the row's own interval
     high[interval] = low[interval] + width
     return low, high

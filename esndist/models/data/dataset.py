@@ -102,8 +102,8 @@ class Data:
     def of(self, j: int) -> "Data":
         """The data set with response j alone."""
         names = "lower", "upper", "left", "right", "offset"
-        own = {name: cells[:, [j]] for name in names if (cells := getattr(self, name)) is not None}
-        return replace(self, ynames=[self.ynames[j]], **own)
+        columns = {name: cells[:, [j]] for name in names if (cells := getattr(self, name)) is not None}
+        return replace(self, ynames=[self.ynames[j]], **columns)
 
     def take(self, rows: np.ndarray) -> "Data":
         """The data set of the rows that `rows` selects, by position or by mask. Its `kept` is all true."""
@@ -114,11 +114,11 @@ class Data:
 
 
 def check_informative(data: Data, n_shape: int) -> None:
-    """Refuse data that cannot determine a model with `n_shape` parameters a response beyond location and scale."""
+    """Refuse data that cannot determine a model in which each response has `n_shape` shape parameters."""
     dropped = len(data.kept) - len(data.lower)
     data = data if data.freq_weights is None else data.take(data.freq_weights > 0)
     kinds, p, n = data.kinds(), len(data.ynames), data.total(np.ones(len(data.lower)))
-    needed = data.exog.shape[1] + p + n_shape + len(data.scale_names)
+    needed = data.exog.shape[1] + p + n_shape + len(data.scale_names)  # the parameters of one response
     if n < needed:
         weighted = "" if data.freq_weights is None else " by their freq_weights"
         after = f" after {dropped} with missing values were dropped" if dropped else ""
@@ -130,15 +130,11 @@ def check_informative(data: Data, n_shape: int) -> None:
         if seen < needed:
             raise ValueError(f"too few rows: response {name!r} needs {needed}, but is missing in all but {seen}.")
         if j and not together[j, :j].all():
-            raise ValueError(
-                f"responses {data.ynames[together[j, :j].argmin()]!r} and {name!r} never occur in the same "
-                "row, so nothing determines their correlation. Fit them separately."
-            )
+            problem = f"responses {data.ynames[together[j, :j].argmin()]!r} and {name!r} never occur in the same row"
+            raise ValueError(f"{problem}, so nothing determines their correlation. Fit them separately.")
         if not (kinds["exact"][:, j] | kinds["interval"][:, j]).any():
             # Left and right detection limits that overlap, as in current-status data, do determine a scale.
             highest_left = data.upper[kinds["left"][:, j], j].max(initial=-np.inf)
             if not (data.lower[kinds["right"][:, j], j] < highest_left).any():
-                raise ValueError(
-                    f"response {name!r} is censored in every row, so nothing determines its location and "
-                    "scale. Check its limits, or leave it out."
-                )
+                problem = f"response {name!r} is censored in every row, so nothing determines its location and scale"
+                raise ValueError(f"{problem}. Check its limits, or leave it out.")

@@ -16,7 +16,7 @@ from .units import open_at_zero
 def from_limits(
     endog: Any, exog: Any, given: dict[str, Any], missing: str, log: Any = False, context: FormulaContext | None = None
 ) -> Data:
-    """Build a `Data` from values. `given` holds `left`, `right`, `left_censored`, `right_censored` and row terms."""
+    """Build a `Data` from values. `given` holds `left`, `right`, their `_censored` masks, the offset and weights."""
     builder = Builder("endog", {"endog": endog, "exog": exog, **given}, missing, log, context)
     y, masks = builder.response, _read_masks(builder)
     between = np.zeros(y.shape, dtype=bool)  # the interval-censored cells
@@ -94,7 +94,7 @@ def _censor_one_side(builder: Builder, side: str, flags: Flags, any_flag: np.nda
     n, p = y.shape
     sign = 1.0 if side == "left" else -1.0
     if limit is None:
-        limits = np.where(flags.has_mask, np.nan, -sign * np.inf)[None]
+        limits = np.where(flags.has_mask, np.nan, -sign * np.inf)[None]  # with a mask, NaN: not on record
     else:
         if holds_flags(limit):
             raise ValueError(f"{side} holds limits, but is boolean or a flag. Pass a mask as {name}.")
@@ -120,7 +120,7 @@ def _censor_one_side(builder: Builder, side: str, flags: Flags, any_flag: np.nda
             if builder.log:
                 builder.warn(input_checks.logged_limit(values, own_limits, side, response))
     beyond = (sign * y < sign * limits) & ~tied
-    censored = beyond | (tied & (flags.flagged | ~flags.has_mask))
+    censored = beyond | (tied & (flags.flagged | ~flags.has_mask))  # a tie is censored, unless a mask says not
     if not flags.has_mask.any():
         return limits, censored
     blank = flags.flagged & np.isnan(y)
@@ -129,11 +129,12 @@ def _censor_one_side(builder: Builder, side: str, flags: Flags, any_flag: np.nda
     problem = f"endog is beyond its limit in {side}, although {name} is false,"
     unflagged = beyond & flags.has_mask & ~any_flag
     builder.warn(builder.describe(unflagged, problem, "Such values are censored at the limit."))
+    # A flagged value on the uncensored side of its limit is its own detection limit.
     return np.where(flags.flagged & ~censored & ~blank, y, limits), censored | flags.flagged
 
 
 def from_intervals(lower: Any, upper: Any, exog: Any, missing: str, log: Any = False, **terms: Any) -> Data:
-    """Build a `Data` from the bounds of each cell. `terms` holds any row terms."""
+    """Build a `Data` from the bounds of each cell. `terms` holds any offset, weights and other arguments by row."""
     builder = Builder("lower", {"lower": lower, "upper": upper, "exog": exog, **terms}, missing, log, None)
     low, high = builder.response, table(builder.given["upper"], "upper")
     if low.shape != high.shape:

@@ -54,7 +54,7 @@ class NewRows(NamedTuple):
 
     def take(self, rows: Any) -> "NewRows":
         """The rows that `rows` selects, without their labels."""
-        *arrays, log, _ = self
+        *arrays, log, _ = self  # every field but the last two, `log` and `index`, has a row for each row
         return NewRows._make([*(array[rows] for array in arrays), log, None])
 
     def of(self, j: int) -> "NewRows":
@@ -73,7 +73,8 @@ def new_rows(
 ) -> NewRows:
     """The checked rows for a prediction of the kind `which`. If `exog` is None, they are the rows that were fitted.
 
-    `given` may hold `left`, `right`, `q`, `threshold`, `offset`, `var_weights` and `exog_scale`.
+    `given` may hold `left`, `right`, `q`, `threshold`, `offset`, `var_weights` and `exog_scale`. With `transform`, a
+    table goes through the formula. Unless `needs_scale`, the covariates of the scale may be absent.
     """
     one_of(which, "which", tuple(KINDS))
     given = {name: unlabelled(value) for name, value in given.items() if value is not None}
@@ -117,6 +118,7 @@ class _RowArguments:
         p = len(data.ynames)
         self.shape = n, p
         for name, value in given.items():
+            # A Series of n = p > 1 values may be labelled by response.
             by_row = isinstance(value, pd.DataFrame) or (isinstance(value, pd.Series) and (p == 1 or n != p))
             if index is not None and by_row and len(value) == n:
                 shared_index({"exog": pd.DataFrame(index=index), name: value})
@@ -148,7 +150,7 @@ class _RowArguments:
         return sides[0], sides[1]
 
     def level(self, which: str) -> np.ndarray:
-        if len(KINDS[which]) != 1:
+        if len(KINDS[which]) != 1:  # only a quantile and an exceedance have a level, which is their one argument
             return self.filled(0.0)
         if (name := KINDS[which][0]) not in self.given:
             raise ValueError(f"which={which!r} needs {name}=.")
@@ -204,12 +206,13 @@ def covariates(exog: Any, names: list[str], argument: str) -> tuple[np.ndarray, 
     if isinstance(exog, pd.Series) and len(names) > 1:
         exog = exog.to_frame().T
     x = table([exog] if np.isscalar(exog) else exog, argument)
-    if len(names) > 1 and np.ndim(exog) == 1:
+    if len(names) > 1 and np.ndim(exog) == 1:  # a vector is one row
         x = x.T
     if x.shape[1] != len(names):
         raise ValueError(f"{argument} must have {len(names)} column(s), for {names}; its shape is {x.shape}.")
     has_labels = isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex)
     labels = column_names(exog) if has_labels else None
+    # Labels must match, unless the fit's names were defaults (const, x1, z1) and the labels are no reordering of them.
     was_named = set(names) - {"const", *(f"{letter}{j + 1}" for j in range(len(names)) for letter in "xz")}
     if labels is not None and labels != names and (was_named or set(labels) == set(names)):
         raise ValueError(f"the columns of {argument}, {labels}, are not aligned with those fitted, {names}.")

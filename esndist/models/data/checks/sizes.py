@@ -37,8 +37,8 @@ def check_column_count(columns: int, argument: str, responses: int = 1) -> None:
 
 def _term_width(term: patsy.Term, sizes: Mapping[str, FactorSize]) -> int:
     """The number of columns that a term spans, together with the lower-order terms that it contains."""
-    own = [sizes[factor.code] for factor in term.factors]
-    return math.prod(size.columns + (size.levels is not None) for size in own)
+    factor_sizes = [sizes[factor.code] for factor in term.factors]
+    return math.prod(size.columns + (size.levels is not None) for size in factor_sizes)
 
 
 def _design_width(terms: list[patsy.Term], sizes: Mapping[str, FactorSize]) -> int:
@@ -61,7 +61,7 @@ def check_design(
     """Refuse a formula whose design would be too large, from the `sizes` of its factors."""
     widest = max(terms, key=lambda term: _term_width(term, sizes))
     columns = _term_width(widest, sizes)
-    if columns <= MOST_COEFFICIENTS:
+    if columns <= MOST_COEFFICIENTS:  # otherwise the full count, which is slow, is not needed
         columns = _design_width(terms, sizes)
     if columns * responses > MOST_COEFFICIENTS:
         each = f" for each of {responses} responses" * (responses > 1)

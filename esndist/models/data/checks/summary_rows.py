@@ -1,4 +1,4 @@
-"""Rows that sum up the others, as a spreadsheet's totals do, found by their labels or by their values."""
+"""Rows that sum up others, such as a spreadsheet's totals, found by their labels or values. `Builder` warns of them."""
 
 import re
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+# Lower-case words for a sum ("subtotal", "summe"), a mean ("avg"), another statistic ("std dev"), and their fillers.
 _TOTAL = (
     r"(?:sub|grand)?tota(?:ls?|le|al|ux)|sums?|summe|somme|somma|suma|soma|(?:ins)?gesamt(?:summe|ergebnis)?|"
     r"итого|всего|[合总總小][计計]"
@@ -14,9 +15,11 @@ _TOTAL = (
 _MEAN = r"means?|averages?|avg|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|среднее|平均值?"
 _OTHER = r"median|geomean|min(?:imum)?|max(?:imum)?|std?(?: ?dev)?|sd|standard deviation|count|all|overall|summary"
 _FILLER = r"grand|sub|overall|all|of|the|annual|yearly|monthly|weekly|arithmetic|column|row|general|général|n|\d+"
-_MENTION = re.compile(rf"\b(?:{_TOTAL}|{_MEAN}|{_OTHER})\b")
+_MENTION = re.compile(rf"\b(?:{_TOTAL}|{_MEAN}|{_OTHER})\b")  # such a word anywhere: "north total", "max load"
+# A total or a mean with nothing but fillers: "grand total", "annual mean 2020", but not "total zinc".
 _WHOLE_LABEL = re.compile(rf"(?:(?:{_FILLER}) )*(?:(?P<total>{_TOTAL})|{_MEAN})(?: (?:{_FILLER}))*")
-_ARROW_TEXT = re.compile(r"(dictionary<values=)?(large_)?string\b")
+_WORD = re.compile(r"[^\W_]+")  # "grand" and "total" in "grand_total:"
+_ARROW_TEXT = re.compile(r"(dictionary<values=)?(large_)?string\b")  # an Arrow dtype of text: "large_string[pyarrow]"
 _SEARCHED = 1000  # rows whose labels are read in a long table: at each end, and with the largest responses
 _END = 5  # the distance, in rows, within which a row is near an end of the table
 _CHANCE = 1e-3  # the probability of a coincidence below which a row's values alone mark it as a summary
@@ -32,6 +35,7 @@ class Column(NamedTuple):
     is_censored: np.ndarray | None = None  # the cells that a spreadsheet may have skipped, as it does "<0.5"
 
     def versions(self) -> Iterator[np.ndarray]:
+        """Yield the values as a spreadsheet may have summed them: all, and then without the censored ones."""
         yield self.values
         if self.is_censored is not None and self.is_censored.any():
             yield np.where(self.is_censored, np.nan, self.values)
@@ -49,7 +53,7 @@ def _resolution(values: np.ndarray, place: float) -> float:
     """The largest number of which all the values are multiples: such as 0.01 or 5, or 1/7 for days given in weeks."""
     whole = np.unique(np.round(np.abs(np.append(values, 0)) / place).astype(np.int64))
     gaps = np.diff(whole)
-    parts = place * gaps[gaps > 1].min(initial=whole[-1]) / np.arange(1, 13)
+    parts = place * gaps[gaps > 1].min(initial=whole[-1]) / np.arange(1, 13)  # the least gap, in up to 12 parts
     multiples = values / parts[:, None]
     fits = (np.abs(multiples - np.round(multiples)) < 1e-3).all(axis=1) & (np.abs(multiples) > 0.5).all(axis=1)
     return float(max(place * np.gcd.reduce(whole), parts[fits].max(initial=0)))
@@ -60,12 +64,12 @@ def _chance(value: float, others: np.ndarray, statistic: str) -> float:
 
     It is the width of the window that the value hits, over the width of the range in which it could have fallen.
     """
-    sample = others[others != 0][:1000]
+    sample = others[others != 0][:1000]  # enough to show how they were rounded
     if len(sample) < 3 or not value or not np.ptp(others):
         return np.inf
     place, own_place = _last_place(sample), _last_place(np.array([value]))
     step = _resolution(sample, place)
-    # The value was rounded, and it may be of values that were rounded afterwards.
+    # Near is within 5%, and within rounding: that of the value, and that of the others, which adds up in a sum.
     tolerance = own_place / 2 + place * (np.sqrt(len(others)) if statistic == "sum" else 0.5)
     if not (error := abs(value - getattr(np, statistic)(others))) <= min(tolerance, abs(value) / 20):
         return np.inf
@@ -81,41 +85,41 @@ def _candidates(values: np.ndarray, is_response: bool) -> Iterator[tuple[int, np
     """Yield each possible summary: its position, the values it may sum up, the statistic, and a phrase for them."""
     n, running = len(values), np.cumsum(values)
     nearest = int(np.abs(values - running[-1] / 2).argmin())  # a total is half the sum of all
-    if abs(values[nearest] - running[-1] / 2) <= abs(values[nearest]) / 40:
+    if abs(values[nearest] - running[-1] / 2) <= abs(values[nearest]) / 40:  # so within 5% of the sum of the others
         yield nearest, np.delete(values, nearest), "sum", "the other rows"
     errors = np.abs(2 * values - running) / np.abs(values)  # |value - sum of those above| / |value|, 0 for a subtotal
-    for i in (i for i in np.flatnonzero(errors < 0.01)[-10:].tolist() if _END <= i < n - 1):
-        if abs(values[i]) > np.abs(values[:i]).max():
+    for i in (i for i in np.flatnonzero(errors < 0.01)[-10:].tolist() if _END <= i < n - 1):  # the last 10
+        if abs(values[i]) > np.abs(values[:i]).max():  # a subtotal exceeds each of its terms
             yield i, values[:i], "sum", "the rows above it"
-    if is_response and abs(values[-1] - running[-1] / n) <= abs(values[-1]) / 20:
+    if is_response and abs(values[-1] - running[-1] / n) <= abs(values[-1]) / 20:  # a mean is sought only at the end
         yield n - 1, values[:-1], "mean", "the other rows"
 
 
 def _by_value(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
     """Yield rows whose values are summaries. Columns' probabilities multiply; a row's place and blanks count too."""
-    found: dict[int, dict[str, tuple[float, str]]] = {}
+    found: dict[int, dict[str, tuple[float, str]]] = {}  # by row and column, the least probability and its evidence
     for column in columns:
         for version in column.versions():
             if len(rows := np.flatnonzero(np.isfinite(version))) < 4:
                 continue
             for i, others, statistic, which in _candidates(version[rows], column.is_response):
                 chance = _chance(version[rows[i]], others, statistic)
-                if statistic == "sum" and i in (0, len(rows) - 1) and not _is_sorted(others):
+                if statistic == "sum" and i in (0, len(rows) - 1) and not _is_nearly_sorted(others):
                     chance *= 2 / len(rows)  # the probability that the largest value stands at an end
                 elif len(others) < len(rows) - _END:
                     chance *= 10  # any of many rows might have matched those above it
-                if chance < found.get(rows[i], {}).get(column.name, (0.5,))[0]:
+                if chance < found.get(rows[i], {}).get(column.name, (0.5,))[0]:  # 1/2 or more is no evidence
                     evidence = f"its {column.name} is the {statistic} of {which}"
                     found.setdefault(int(rows[i]), {})[column.name] = chance, evidence
     for row, by_column in found.items():
-        chances = sorted({chance for chance, _ in by_column.values()})[:2]
-        if np.prod(chances) * (0.02 if _has_lone_blank(table, row) else 1) < _CHANCE:
+        chances = sorted({chance for chance, _ in by_column.values()})[:2]  # the two least; a copied column counts once
+        if np.prod(chances) * (0.02 if _has_lone_blank(table, row) else 1) < _CHANCE:  # such a blank is 1 chance in 50
             yield row, min(by_column.values())[1]
 
 
-def _is_sorted(values: np.ndarray) -> bool:
+def _is_nearly_sorted(values: np.ndarray) -> bool:
     steps = np.diff(values)
-    return bool(min((steps < 0).mean(), (steps > 0).mean()) < 0.1)
+    return bool(min((steps < 0).mean(), (steps > 0).mean()) < 0.1)  # nine steps in ten go one way
 
 
 def _has_lone_blank(table: pd.DataFrame, row: int) -> bool:
@@ -153,19 +157,20 @@ def _rows_hold_statistic(rows: list[int], columns: list[Column]) -> bool:
 
 
 def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
-    """Yield the rows labelled as summaries. Only a lone, bare label suffices: "Total" may also name a fraction."""
+    """Yield the rows labelled as summaries. As a rule values must confirm the label: "Total" may name a fraction."""
     n, rows = len(table), np.arange(len(table))
     if n > 3 * _SEARCHED:
+        # A total is likely to be among the largest values of the first response, which is columns[0].
         largest = np.argpartition(-np.nan_to_num(columns[0].values, nan=-np.inf), _SEARCHED)[:_SEARCHED]
         rows = np.union1d(np.r_[rows[:_SEARCHED], rows[-_SEARCHED:]], largest)
     for place, labels in _label_columns(table, rows):
         pairs = zip(rows.tolist(), labels.tolist(), strict=True)
         texts = {row: label for row, label in pairs if isinstance(label, str)}
-        if not _MENTION.search("\n".join(set(texts.values())).lower().replace("_", " ")):
+        if not _MENTION.search("\n".join(set(texts.values())).lower().replace("_", " ")):  # a quick first search
             continue
-        words = {label: " ".join(re.findall(r"[^\W_]+", label[:60].lower())) for label in set(texts.values())}
+        words = {label: " ".join(_WORD.findall(label[:60].lower())) for label in set(texts.values())}
         mentions = {label: found[0] for label, text in words.items() if (found := _MENTION.search(text))}
-        by_word: dict[str, list[int]] = {}
+        by_word: dict[str, list[int]] = {}  # the rows that mention each word, such as "total"
         for row, label in texts.items():
             if label in mentions:
                 by_word.setdefault(mentions[label], []).append(row)
@@ -173,10 +178,9 @@ def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int,
             is_at_end = found_rows[0] >= n - 2 * _END or found_rows == [0]
             is_footer = is_at_end and _ends_in_summaries(found_rows[0], texts, mentions, n)
             whole = _WHOLE_LABEL.fullmatch(words[texts[found_rows[0]]])
-            label_suffices = len(found_rows) == 1 and (
-                (whole and (whole["total"] or is_footer))
-                or (is_footer and words[texts[found_rows[0]]] == word and _other_labels_are_codes(texts, mentions))
-            )
+            is_bare = is_footer and words[texts[found_rows[0]]] == word and _other_labels_are_codes(texts, mentions)
+            # A label that occurs once suffices if it is a total anywhere, or a mean or a bare "max" in the footer.
+            label_suffices = len(found_rows) == 1 and (is_bare or (whole and (whole["total"] or is_footer)))
             if label_suffices or (len(found_rows) < n / 3 and _rows_hold_statistic(found_rows, columns)):
                 yield from ((row, f"{place} is {texts[row]!r}") for row in found_rows)
 

@@ -1,4 +1,4 @@
-"""Checks for factors of a formula that patsy accepts, but that are probably not what was meant."""
+"""Checks for factors (variables, such as ``x`` or ``log(x)``) that patsy accepts, but that were probably not meant."""
 
 import datetime
 import re
@@ -15,6 +15,7 @@ from .grammar import is_column_name, names_in
 from .numeric_text import numeric_text
 
 _MANY = 10  # a number of levels that few covariates exceed if they are meant as categories
+# A day is "2020-01-31", "31/1/20", "31 Jan 2020" or "Jan 31, 2020". A date may also be "2020-01", and add " 12:30".
 _DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ](\d\d){1,2}|[a-z]{3,9}\.? \d\d?,? \d{4}"
 _DATE = re.compile(rf"\s*({_DAY}|\d{{4}}-\d\d)([ t]\d\d?:\d\d.*)?\s*", re.IGNORECASE)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
@@ -23,30 +24,29 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 def unintended_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterator[str]:
     """Refuse, or yield warnings about, numbers and dates that patsy would give a dummy variable each."""
     code, levels = info.factor.code, info.categories
-    value, call = info.factor.values(info.state, data)
+    value, c_call = info.factor.values(info.state, data)
     texts = [level for level in levels if isinstance(level, str)]
     trimmed = Counter(text.strip() for text in texts)
     if padded := [text for text in texts if trimmed[text.strip()] > 1]:
         yield f"{code} has levels that differ only by spaces, {padded[:4]}. If they are one, use .str.strip()."
-    if call is not None or not levels:
+    if c_call is not None or not levels:  # C(x) asks for categories
         return
-    declared = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    is_categorical = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)  # so perhaps on purpose
     is_dated_text = sum(_DATE.fullmatch(text) is not None for text in texts) > len(levels) / 2
     is_dated = is_dated_text or any(isinstance(level, _TIMES) for level in levels)
-    if is_dated and not declared:
-        if not is_dated_text or len(levels) > _MANY:
+    if is_dated and not is_categorical:
+        if not is_dated_text or len(levels) > _MANY:  # a few dates as text may be labels, and get only a warning
             raise time_error(code)
         yield str(time_error(code))
-    elif not is_dated and (texts or not declared) and (found := numeric_text(levels)):
+    elif not is_dated and (texts or not is_categorical) and (found := numeric_text(levels)):
         remedy = f"{found.remedy}. For categories, write C({code})."
-        if texts and (found.parsable if declared else found.measured) > max(_MANY, len(levels) / 2):
+        # Refuse many measurements, if they are most of the levels. Warn of fewer, unless they seem to be labels.
+        if texts and (found.parsable if is_categorical else found.measured) > max(_MANY, len(levels) / 2):
             raise ValueError(f"covariate {code!r} must be numeric, but holds text such as {found.example!r}. {remedy}")
-        if found.numbers > _MANY or not (declared or found.is_coded):
-            yield (
-                f"{code} holds numbers such as {found.example!r}, but not in a numeric dtype, so each is a category. "
-                f"{remedy}"
-            )
-    elif not declared and len(levels) > max(_MANY, len(data) / 2):
+        if found.numbers > _MANY or not (is_categorical or found.is_coded):
+            problem = f"{code} holds numbers such as {found.example!r}, but not in a numeric dtype"
+            yield f"{problem}, so each is a category. {remedy}"
+    elif not is_categorical and len(levels) > max(_MANY, len(data) / 2):
         yield (
             f"{code} is not numeric, and has {len(levels)} levels in {len(data)} rows, such as {levels[0]!r}, so most "
             f"rows get a coefficient of their own. If it holds numbers, convert it; for categories, write C({code})."
@@ -55,7 +55,8 @@ def unintended_categories(info: patsy.FactorInfo, data: pd.DataFrame) -> Iterato
 
 def unusable_columns(terms: list[patsy.Term], data: pd.DataFrame) -> Iterator[str]:
     """Yield a sentence on each column that may have made a calculation in `terms` fail: it is empty, or text."""
-    calculations = [patsy.Term([f]) for term in terms for f in term.factors if not re.fullmatch(r"\w+|C\(.*", f.code)]
+    factors = [factor for term in terms for factor in term.factors]
+    calculations = [patsy.Term([f]) for f in factors if not re.fullmatch(r"\w+|C\(.*", f.code)]  # not "x" or "C(x)"
     for name in (name for name in names_in(calculations) if name in data):
         if data[name].isna().all():
             yield f"{name!r} is missing in every row."
@@ -94,7 +95,7 @@ def depends_on_other_rows(info: patsy.FactorInfo, data: pd.DataFrame) -> bool:
     if is_column_name(info.factor.code):
         return False
     n, whole = len(data), np.asarray(info.factor.values(info.state, data)[0])
-    for rows in (np.arange(n // 2), np.arange(n // 2, n), np.arange(1)):
+    for rows in (np.arange(n // 2), np.arange(n // 2, n), np.arange(1)):  # each half, and the first row alone
         try:
             part = np.asarray(info.factor.values(info.state, data.iloc[rows])[0])
         except (patsy.PatsyError, ValueError):

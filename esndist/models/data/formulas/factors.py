@@ -1,4 +1,4 @@
-"""The factors of a formula: evaluated on the table's own index, with the levels that the fitted rows have."""
+"""A formula's factors (variables, such as ``x`` or ``C(zone)``). `state` is what patsy has memorised of their data."""
 
 from collections import ChainMap
 from typing import Any
@@ -53,6 +53,7 @@ class Factor(patsy.EvalFactor):
         return ChainMap(aliases, data) if aliases else data
 
     def memorize_chunk(self, state: Any, which_pass: int, data: PatsyTable) -> None:
+        """Let transforms such as ``center(x)`` learn from the table. patsy calls this before `eval`."""
         super().memorize_chunk(state, which_pass, self._lookup(data))
 
     def size(self, info: patsy.FactorInfo) -> FactorSize:
@@ -66,7 +67,7 @@ class Factor(patsy.EvalFactor):
             value = super().eval(state, self._lookup(data))
         if self.code.isidentifier() and self.code in data:  # a column, which `plain` has converted already
             return value.reset_index(drop=True), None
-        call = value if type(value) is type(C([])) else None
+        call = value if type(value) is type(C([])) else None  # patsy's class for the result of C() is private
         value = value if call is None else call.data
         if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
             value = pd.Series(value)
@@ -77,6 +78,7 @@ class Factor(patsy.EvalFactor):
         return plain(value) if isinstance(value, pd.Series) else value, call
 
     def eval(self, memorize_state: Any, data: PatsyTable) -> Any:
+        """The values for patsy: numbers, or categories, with a placeholder contrast until `fix_levels` has run."""
         value, call = self.values(memorize_state, data.table)
         if self.levels is not None:
             codes, unknown = level_codes(value, self.levels)
@@ -108,12 +110,12 @@ class Factor(patsy.EvalFactor):
         if unknown:
             raise ValueError(f"{self.code} has the value {unknown[0]!r}, which is not among its levels.")
         occurs, is_used = (np.isin(np.arange(len(levels)), part) for part in (codes, codes[used]))
-        contrast = getattr(call and call.contrast, "matrix", call and call.contrast)
-        has_own_rows = np.ndim(contrast) == 2 and len(contrast) == len(levels)
-        never_varies = levels == (False, True) and not occurs.all()  # an error, since no level was lost
-        if has_own_rows or never_varies or not is_used.any():
+        contrast = getattr(call and call.contrast, "matrix", call and call.contrast)  # the user's, as in C(x, matrix)
+        has_row_per_level = np.ndim(contrast) == 2 and len(contrast) == len(levels)
+        never_varies = levels == (False, True) and not occurs.all()  # keep both, so that the fit refuses the constant
+        if has_row_per_level or never_varies or not is_used.any():  # a contrast matrix needs all its levels
             is_used[:] = True
-        elif np.ndim(contrast) == 2 and len(contrast) == occurs.sum():
+        elif np.ndim(contrast) == 2 and len(contrast) == occurs.sum():  # it was written for the levels that occur
             is_used = occurs
         self.levels, self.fitted = tuple(level for level, keep in zip(levels, is_used, strict=True) if keep), data
         self.columns = np.shape(contrast)[1] if np.ndim(contrast) == 2 else len(self.levels) - 1

@@ -30,11 +30,11 @@ class BuiltDesign(NamedTuple):
 
 @dataclass
 class Formula:
-    """A formula, with all that is needed to build covariates, detection limits and row terms for new rows."""
+    """A formula, with all that builds new rows' covariates, detection limits and row terms (offset, weights)."""
 
     text: str
     frame: pd.DataFrame  # the columns that the right side names, which fix its categories and transforms
-    variables: dict[str, Any]  # the other names in it
+    variables: dict[str, Any]  # the other names in it, with their values from the caller's namespace
     named: dict[str, Any]  # the detection limits and row terms that were given by the names of their columns
     scale: "Formula | None" = None  # the formula for `exog_scale`
     is_scale: bool = False  # whether this is the formula for `exog_scale`, whose intercept gives no column
@@ -52,6 +52,7 @@ class Formula:
         """The design matrix of `frame` for p responses, with the levels that occur in the rows that `used` marks.
 
         On the first build, pass a list to collect the `warnings`. Only then is a design that cannot be fitted refused.
+        A name that is in neither `frame` nor `variables` is looked up in `fallback`.
         """
         parsed = terms_of(self.text).rhs_termlist
         factors = {f.code: Factor(f.code, takes_times=warnings is None) for term in parsed for f in term.factors}
@@ -114,26 +115,26 @@ class Formula:
         return built.design
 
     def covariates(self, data: pd.DataFrame, fitted: Data) -> np.ndarray:
+        """The design matrix of the new rows `data`, coded as in the `fitted` data set."""
         design = self.design_for(fitted)
         if absent := [name for name in self.frame if label_of(data, name) is None]:
             raise ValueError(f"exog lacks the columns {absent}, which {self._argument} uses.")
         sized = {name: v for name, v in self.variables.items() if isinstance(v, Sized) and getattr(v, "ndim", 1) != 0}
-        by_row = [name for name, value in sized.items() if len(value) == len(self.frame)]
+        by_row = [name for name, value in sized.items() if len(value) == len(self.frame)]  # `data` may replace these
         frame = plain_columns(data, [*self.frame, *(name for name in by_row if name in data)])
         for name, column in self.frame.items():
             if column.dtype.kind in "iuf" and frame[name].dtype == object:  # blank in every row, or text
                 frame[name] = numbers(frame[name], f"exog column {name!r}")
             frame[name] = with_fitted_dtype(frame[name], column).array
         exog = matrix_of(design, frame)[:, self._first_column(design) :]
-        if self._across_rows and not frame.equals(self.frame):
-            warn_user(
-                f"{', '.join(self._across_rows)} depends on the other rows of its table, so it means something else "
-                "in the new rows than in the fit. Use center(), standardize() or fixed numbers, or make it a column."
-            )
+        if (codes := self._row_dependent_factors) and not frame.equals(self.frame):
+            problem = f"{', '.join(codes)} depends on the other rows of its table"
+            remedy = "Use center(), standardize() or fixed numbers, or make it a column."
+            warn_user(f"{problem}, so it means something else in the new rows than in the fit. {remedy}")
         return exog
 
     @cached_property
-    def _across_rows(self) -> list[str]:
+    def _row_dependent_factors(self) -> list[str]:
         assert self.design is not None
         return [f.code for f, info in self.design.factor_infos.items() if depends_on_other_rows(info, self.frame)]
 
@@ -151,7 +152,7 @@ def matrix_of(design: patsy.DesignInfo, frame: pd.DataFrame, missing: Any = "dro
     if not design.factor_infos:
         return np.ones((len(frame), 1))
     for factor, info in design.factor_infos.items():
-        is_outside = is_column_name(factor.code) and factor.code not in frame
+        is_outside = is_column_name(factor.code) and factor.code not in frame  # a variable of the namespace
         if is_outside and len(values := factor.values(info.state, frame)[0]) != len(frame):
             raise ValueError(f"{factor.code} has {len(values)} rows, but the table has {len(frame)}. Make it a column.")
     if len(whole := patsy.build_design_matrices([design], PatsyTable(frame), missing)[0]) == len(frame):

@@ -64,10 +64,10 @@ def from_formula(
     given: dict[str, Any],
     missing: str,
     log: Any = False,
-    scale_text: Any = None,
-    effects_text: Any = None,
+    scale_text: Any = None,  # the user's exog_scale_formula
+    effects_text: Any = None,  # the user's re_formula
 ) -> tuple[Data, Formula]:
-    """Build a `Data` and its `Formula`. `given` holds detection limits, masks and row terms, or their column names."""
+    """Build a `Data` and its `Formula`. `given` holds detection limits, masks, offset and weights, or column names."""
     description = checked_terms(text, data)
     if not len(data):
         raise ValueError("too few rows: data, or its subset, has none.")
@@ -76,7 +76,7 @@ def from_formula(
     found = responses(description.lhs_termlist, data, namespace, given)
     check_response_count(len(found), "the formula")
     endog = pd.DataFrame(np.column_stack([one.values for one in found]), data.index, [one.name for one in found])
-    bounds = None
+    bounds = None  # (lower, upper), each (n, p), with NaN for a response that is given as plain numbers
     if any(one.bounds for one in found):
         bounds = tuple(np.stack([one.bounds or np.full((2, len(data)), np.nan) for one in found], axis=-1))
     warnings = [message for one in found for message in one.warnings]

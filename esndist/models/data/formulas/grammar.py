@@ -12,7 +12,7 @@ from patsy.parse_formula import parse_formula
 
 from ..checks.sizes import MOST_TERMS, check_response_count
 
-_STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
+_STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)  # a string literal: "a b" or 'it\'s'
 
 
 def _parsed(code: str) -> ast.expr:
@@ -46,7 +46,7 @@ def respelled_names(code: str) -> dict[str, str]:
 
 
 def names_in(terms: list[patsy.Term], functions: bool = True) -> list[str]:
-    """Every name that the terms mention, as it is written, also inside ``Q("...")``."""
+    """Every name in the terms, as written, also inside ``Q("...")``. Unless `functions`, omit those that are called."""
     names = set()
     for factor in (factor for term in terms for factor in term.factors):
         nodes = list(ast.walk(_parsed(factor.code)))
@@ -57,7 +57,7 @@ def names_in(terms: list[patsy.Term], functions: bool = True) -> list[str]:
 
 
 def is_column_name(code: str) -> bool:
-    """Whether a factor is a column as it stands."""
+    """Whether the code of a factor is a bare name, ``x`` or ``Q("x")``, and no calculation."""
     return code.isidentifier() or (code.startswith("Q(") and _quoted_name(_parsed(code)) is not None)
 
 
@@ -91,6 +91,7 @@ def _count_terms(tree: Any) -> int:
             return added + left + right + left * right
         case ":", [left, right]:
             return added + left * right
+        # (a + b + c) ** 2 has each subset of up to 2 terms. Past 20, the count exceeds MOST_TERMS anyway.
         case "**", [left, _] if tree.args[1].type == "NUMBER" and (power := tree.args[1].token.extra).isdigit():
             return added + sum(math.comb(left, k) for k in range(1, min(int(power), left, 20) + 1))
         case _, counts:
@@ -103,10 +104,8 @@ def _counted_terms(text: str, argument: str) -> patsy.ModelDesc:
     try:
         check_response_count(sum(map(_count_terms, left)), argument)
         if (count := _count_terms(right)) > MOST_TERMS:
-            raise ValueError(
-                f"{argument} expands to {count:,} terms, and the limit is {MOST_TERMS:,}. Leave out the higher "
-                "interactions, as (a + b + c) ** 2 does."
-            )
+            remedy = "Leave out the higher interactions, as (a + b + c) ** 2 does."
+            raise ValueError(f"{argument} expands to {count:,} terms, and the limit is {MOST_TERMS:,}. {remedy}")
         return terms_of(text)
     except RecursionError:
         raise ValueError(f"{argument} is too long for patsy to read. Pass the covariates as an array.") from None
@@ -137,15 +136,15 @@ def checked_terms(text: str, data: pd.DataFrame, argument: str = "the formula") 
 
 def ineffective_powers(text: str) -> Iterator[str]:
     """Warn of ``x ** 2`` outside ``I()``. To patsy a power crosses terms, so it leaves a single term as it is."""
-    if re.search(r"(\w|\(\s*\w+\s*\))\s*\*\*", _outside_calls(text)):
+    if re.search(r"(\w|\(\s*\w+\s*\))\s*\*\*", _outside_calls(text)):  # "x ** 2" or "(x) ** 2", but not "(a + b) ** 2"
         yield f"** in {text!r} crosses a term with itself, which adds nothing. Write a power as I(x ** 2)."
 
 
 def _outside_calls(text: str) -> str:
     """The formula without its strings and the arguments of its functions, which are Python's to read."""
-    kept, in_call = "", [False]
+    kept, in_call = "", [False]  # for each open bracket, whether Python reads its contents
     for character in _STRING.sub("", text):
-        if character in "([{":
+        if character in "([{":  # a "(" starts a call if it follows a name or "]", as in "log(" or "f[0]("
             in_call.append(in_call[-1] or character != "(" or re.search(r"[\w\]]\s*$", kept) is not None)
         kept += "" if in_call[-1] else character
         if character in ")]}" and len(in_call) > 1:
@@ -156,19 +155,19 @@ def _outside_calls(text: str) -> str:
 def _refuse_misread_text(text: str, data: pd.DataFrame) -> None:
     """Refuse R's bars, dotted names and backticks, and a name that a line break turns into another column's."""
     # A bar is probably meant for a random effect, unless it is the logical or of two boolean columns.
-    for operands in re.findall(r"(\w*)\s*\|(?=\s*(\w*))", _outside_calls(text)):
+    for operands in re.findall(r"(\w*)\s*\|(?=\s*(\w*))", _outside_calls(text)):  # "1" and "site" in "(1 | site)"
         if not all(name in data and pd.api.types.is_bool_dtype(data[name]) for name in operands):
             raise ValueError(
                 f"| in {text!r} would be Python's bitwise or; write I(a | b) if that is meant. For a random effect, "
                 'use CensoredMixedESN with groups="group" and re_formula. Or write C(group) for a fixed effect of each '
                 'group, or use fit(cov_type="cluster") for errors that allow for groups.'
             )
-    # Python reads a name in R's style, such as conc.mg, as an attribute.
+    # Python reads a name in R's style, such as conc.mg, as an attribute. The pattern skips calls, such as np.log(x).
     for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", _STRING.sub("", text)):
         head, attribute = name.split(".")[:2]
         if name in data and not (head in data and hasattr(data[head], attribute)):
             raise ValueError(f'the formula cannot name the column {name!r} as it is. Write Q("{name}").')
-    if match := re.search("`([^`]*)`", _STRING.sub(lambda string: string[0].replace("`", ""), text)):
+    if match := re.search("`([^`]*)`", _STRING.sub(lambda string: string[0].replace("`", ""), text)):  # `a b`
         raise ValueError(f"a formula does not quote a name with backticks. Write Q({match[1]!r}).")
     for name in (string[1:-1] for string in _STRING.findall(text)):
         if name != _one_line(name) and name in data and _one_line(name) in data:

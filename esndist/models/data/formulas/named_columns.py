@@ -1,4 +1,4 @@
-"""Detection limits, masks and row terms that go with a formula: named by their columns, and cut to its subset."""
+"""Detection limits, masks, offsets and weights that go with a formula: named by columns, and cut to its subset."""
 
 from typing import Any
 
@@ -40,7 +40,7 @@ def resolve(value: Any, name: str, data: pd.DataFrame) -> Any:
     if not names_columns(value, name, len(data)):
         return value
     neutral = {"left": -np.inf, "right": np.inf, "offset": 0.0}
-    absent = NO_MASK if name.endswith("censored") else neutral.get(name, np.nan)
+    absent = NO_MASK if name.endswith("censored") else neutral.get(name, np.nan)  # what None in a list stands for
     entries, columns = [value] if isinstance(value, str) else value, []
     for entry in entries:
         if isinstance(entry, str) and label_of(data, entry) is None:

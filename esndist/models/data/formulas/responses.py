@@ -37,10 +37,8 @@ def _numeric_responses(term: patsy.Term, frame: pd.DataFrame, variables: dict[st
     for name in used:
         if frame[name].dtype == object:
             if _is_text(frame[name]):
-                raise ValueError(
-                    f"response {name!r} must be numeric inside a calculation, but holds text. Name the column alone, "
-                    "to have it read by parse_censored; for its logarithm, pass log=True."
-                )
+                remedy = "Name the column alone, to have it read by parse_censored; for its logarithm, pass log=True."
+                raise ValueError(f"response {name!r} must be numeric inside a calculation, but holds text. {remedy}")
             frame = frame.assign(**{name: numbers(frame[name], f"response {name!r}")})
     factors, environment = [Factor(factor.code, False) for factor in term.factors], patsy.EvalEnvironment([variables])
     is_column = len(used) == 1 and frame[used[0]].dtype.kind in "iuf"
@@ -73,7 +71,7 @@ def _text_response(name: str, column: pd.Series, limits: dict[str, np.ndarray]) 
     """A response read from text, in which ``ND`` stands for the "left" of the `limits` and ``TNTC`` for the "right"."""
     try:
         limit = None
-        if limits:
+        if limits:  # a first reading, with dummy limits that all differ, finds the right-censored entries
             is_high = read_entries(column, limit=np.arange(len(column)))[1] == np.inf
             limit = np.where(is_high, limits.get("right", np.nan), limits.get("left", np.nan))
         lower, upper, warnings = read_entries(column, limit=limit)
@@ -90,7 +88,7 @@ def responses(
 ) -> list[Response]:
     """The responses that a formula's left `terms` give. `limits` holds the values of `left` and `right`."""
     frame, variables = scope_of(terms, data, namespace)
-    found, texts = list[Response](), {}
+    found, texts = list[Response](), {}  # texts, by position, are read last: their limits need all the names
     for term in terms:
         name, used = term.name(), [name for name in names_in([term]) if name in frame]
         if len(term.factors) == 1 and not callable(variables.get("interval")) and (ends := interval_ends(name)):
@@ -103,6 +101,6 @@ def responses(
     names = [response.name for response in found]
     sides = [side for side in ("left", "right") if limits[side] is not None]
     for j, column in texts.items():
-        own = {side: per_cell(limits[side], side, len(data), len(found), names)[:, j] for side in sides}
-        found[j] = _text_response(names[j], column, own)
+        own_limits = {side: per_cell(limits[side], side, len(data), len(found), names)[:, j] for side in sides}
+        found[j] = _text_response(names[j], column, own_limits)
     return found

@@ -58,7 +58,7 @@ def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None)
         raise ValueError(f"groups is missing in {_listed(data, absent)}. Give those rows a group, or remove them.")
     codes, found = pd.factorize(labels, sort=True)
     z = np.ones((len(codes), 1)) if data.exog_re is None else data.exog_re
-    intercept = name or "Group"
+    intercept = name or "Group"  # a random intercept is named after the groups, as in statsmodels
     names = re_names or (["Intercept"] if data.exog_re is None else [f"x_re{j + 1}" for j in range(z.shape[1])])
     names = tuple(intercept if one == "Intercept" and intercept not in names else one for one in names)
     if not names or len(set(names)) < len(names):
@@ -96,7 +96,7 @@ def check_groups(data: Data) -> None:
 
 
 def one_row_each(data: Data) -> Data:
-    """A data set of one row from each group, with a response if the group has any, for when groups are the units."""
+    """A data set of one row from each group, with a response if it has any. Robust covariances count these rows."""
     assert data.groups is not None
     order = np.lexsort([~data.responded(), data.groups])
     return replace(data.take(order[np.unique(data.groups[order], return_index=True)[1]]), index=None)
@@ -120,7 +120,7 @@ def resampled_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Gen
     """A bootstrap sample of the groups that have a response, or of their `clusters`. A group drawn twice makes two."""
     assert data.groups is not None
     sizes, present = np.bincount(data.groups), np.flatnonzero(np.bincount(data.groups, data.responded()))
-    codes = np.arange(len(present)) if clusters is None else clusters[:, 0]
+    codes = np.arange(len(present)) if clusters is None else clusters[:, 0]  # each group's cluster
     count = codes.max() + 1
     drawn = np.repeat(present, np.bincount(rng.integers(count, size=count), minlength=count)[codes])
     by_group = np.split(np.argsort(data.groups, kind="stable"), np.cumsum(sizes)[:-1])
@@ -139,11 +139,12 @@ def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
 def with_random_effects(
     rows: NewRows, data: Data, formula: Formula | None, exog: Any, exog_re: Any, groups: Any, is_needed: bool
 ) -> NewRows:
-    """The new rows with their field `random` set. Without groups, and unless `is_needed`, `exog_re` may be absent."""
+    """The new rows with `random` set to z and each row's group. z is 0 if no groups are given and not `is_needed`."""
     assert data.exog_re is not None
     n, q = len(rows.exog), len(data.re_names)
     frame = table_of(exog, formula)
-    equal = (data.exog[:, :, None] == data.exog_re[:, None, :]).all(axis=0) if exog is not None else np.empty((0, q))
+    # Entry (i, j) says whether column i of exog was column j of z in the fit.
+    same = (data.exog[:, :, None] == data.exog_re[:, None, :]).all(axis=0) if exog is not None else np.empty((0, q))
     is_one = (data.exog_re == 1).all(axis=0)
     if exog_re is not None:
         z = covariates(as_pandas(exog_re), list(data.re_names), "exog_re")[0]
@@ -153,16 +154,17 @@ def with_random_effects(
         z = data.exog_re
     elif not is_needed and groups is None:
         z = np.zeros(q)
-    elif (equal.any(axis=0) | is_one).all():
-        z = np.where(is_one, 1.0, rows.exog[:, equal.argmax(axis=0)])
+    elif (same.any(axis=0) | is_one).all():  # each column of z is an intercept, or can be copied from exog
+        z = np.where(is_one, 1.0, rows.exog[:, same.argmax(axis=0)])
     elif formula and formula.effects and frame is not None:
         z = formula.effects.covariates(frame, data)
     else:
         raise ValueError(f"this prediction depends on the random effects {list(data.re_names)}, so pass exog_re=.")
-    return rows._replace(random=np.column_stack([np.broadcast_to(z, (n, q)), _codes(groups, data, exog, frame, rows)]))
+    positions = _group_positions(groups, data, exog, frame, rows)
+    return rows._replace(random=np.column_stack([np.broadcast_to(z, (n, q)), positions]))
 
 
-def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows: NewRows) -> np.ndarray:
+def _group_positions(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows: NewRows) -> np.ndarray:
     """The position of each new row's group among the fitted groups, or -1 for a new group or none."""
     n = len(rows.exog)
     if groups is None:
@@ -178,7 +180,7 @@ def _codes(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows:
             raise ValueError(f"groups names the column {groups!r}, which is not in exog. Add it, or pass the labels.")
     if not pd.api.types.is_list_like(groups := unlabelled(groups)):
         groups = [groups[()] if isinstance(groups, np.ndarray) else groups] * n
-    as_given = exog is None and len(groups) == len(data.kept)
+    as_given = exog is None and len(groups) == len(data.kept)  # a label for each row of the fit, dropped ones too
     labels = _fitted_labels(groups, data) if as_given else _labels(groups, n)
     if isinstance(groups, pd.Series) and rows.index is not None:
         shared_index({"exog": pd.DataFrame(index=rows.index), "groups": labels})
@@ -201,11 +203,11 @@ def _code_of_text(text: str, data: Data) -> int:
     return code
 
 
-def chosen_groups(labels: Any, data: Data, levels: np.ndarray) -> np.ndarray:
-    """The positions of the groups with these `labels`, or else of up to 12 that span the groups' mean `levels`."""
+def chosen_groups(labels: Any, data: Data, means: np.ndarray) -> np.ndarray:
+    """The positions of the groups to plot: those with these `labels`, or up to 12 evenly spread by rank of `means`."""
     if labels is None:
-        places = np.unique(np.linspace(0, len(levels) - 1, 12).round().astype(int))
-        return np.argsort(levels, kind="stable")[places]
+        places = np.unique(np.linspace(0, len(means) - 1, 12).round().astype(int))
+        return np.argsort(means, kind="stable")[places]
     labels = list(labels) if pd.api.types.is_list_like(labels := unlabelled(labels)) else [labels]
     given = _labels(labels, len(labels))
     if given.isna().any():
@@ -225,7 +227,7 @@ def time_axis(x: Any, data: Data, formula: Formula | None) -> tuple[np.ndarray, 
         columns |= {name: column.to_numpy()[data.kept] for name, column in part.frame.items()} if part else {}
     design = zip([*data.re_names, *data.xnames], [*data.exog_re.T, *data.exog.T], strict=True)
     columns |= {name: v for name, v in design if name not in columns}
-    if x is None:
+    if x is None:  # take the first number or date that varies within a group, but no dummy if a column varies more
         grouped = pd.DataFrame(columns).groupby(data.groups)
         varies = grouped.nunique().max()
         x = next((name for name, v in columns.items() if varies[name] > 1 and v.dtype.kind in "iufmM"), None)

@@ -14,8 +14,8 @@ import pandas as pd
 
 from ..checks.user_warnings import warn_user
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")  # ISO 8601: any other order of day and month is ambiguous
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")  # "308", "-1.5", "1e3"
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")  # "2020-01", "2020-01-31 12:00"; other orders are ambiguous
 
 
 def _normalised(label: Any) -> Any:
@@ -62,8 +62,8 @@ def _loose_key(label: Any) -> Any:
     return label.tz_localize(None) if isinstance(label, pd.Timestamp) else label
 
 
-def _kind(label: Any) -> tuple[type, bool]:
-    return type(label), getattr(label, "tzinfo", None) is None
+def _type_key(label: Any) -> tuple[type, bool]:
+    return type(label), getattr(label, "tzinfo", None) is None  # times with and without a zone count as two types
 
 
 def _positions(fitted: list[Any], key: Callable[[Any], Hashable]) -> dict[Hashable, list[int]]:
@@ -76,28 +76,24 @@ def _positions(fitted: list[Any], key: Callable[[Any], Hashable]) -> dict[Hashab
 def _inexact_codes(labels: list[Any], fitted: list[Any]) -> list[int]:
     """The fitted group's position, or -1, for each of some distinct labels that equal no fitted label exactly."""
     by_normal, by_parsed, by_loose_key = (_positions(fitted, key) for key in (_normalised, _parsed, _loose_key))
-    kinds, codes, near_misses = {_kind(key) for key in (*by_normal, *by_parsed)}, [], []
+    kinds, codes, near_misses = {_type_key(key) for key in (*by_normal, *by_parsed)}, [], []
     for label in labels:
         normal, parsed = _normalised(label), _parsed(label)
         # Two texts that spell one number, such as "1.1" and "1.10", may well name two groups.
         spelled = [i for i in by_parsed.get(parsed, []) if not (isinstance(normal, str) and isinstance(fitted[i], str))]
-        found = by_normal.get(normal, spelled)
+        found = by_normal.get(normal, spelled)  # an equal value comes first, and then another spelling of it
         if len(found) > 1:
-            raise ValueError(
-                f"groups has the label {label!r}, which may mean any of the fitted groups "
-                f"{[fitted[i] for i in found]}. Write it as it was in the fit."
-            )
+            problem = f"groups has the label {label!r}, which may mean any of the fitted groups"
+            raise ValueError(f"{problem} {[fitted[i] for i in found]}. Write it as it was in the fit.")
         codes.append(found[0] if found else -1)
         is_word = isinstance(parsed, str) and not any(map(str.isdigit, parsed))  # such as "new"
         if not found and (alike := by_loose_key.get(_loose_key(label))):
             near_misses.append(f"{label!r} resembles the fitted {fitted[alike[0]]!r}")
-        elif not (found or is_word or {_kind(normal), _kind(parsed)} & kinds):
+        elif not (found or is_word or {_type_key(normal), _type_key(parsed)} & kinds):  # no fitted label has its type
             near_misses.append(f"{label!r} is of another type than the fitted labels, such as {fitted[0]!r}")
     if near_misses:
-        warn_user(
-            f"{len(near_misses)} label(s) in groups are taken as new groups, but {near_misses[0]}. If a fitted group "
-            "is meant, write its label as it was in the fit."
-        )
+        remedy = "If a fitted group is meant, write its label as it was in the fit."
+        warn_user(f"{len(near_misses)} label(s) in groups are taken as new groups, but {near_misses[0]}. {remedy}")
     return codes
 
 

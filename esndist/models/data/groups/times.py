@@ -1,4 +1,4 @@
-"""The times of correlated errors, as numbers: of the fitted rows, and of new rows on the same scale."""
+"""The times of errors with correlation="car1" (continuous-time AR(1)), as numbers on one scale in old and new rows."""
 
 from typing import Any, NamedTuple
 
@@ -81,12 +81,12 @@ def _recovered_origin(name: Any, data: Data, formula: Formula | None) -> Any:
 
 def new_times(
     time: Any,
-    scale: TimeScale | None,
+    scale: TimeScale | None,  # None for a fit that was saved without it
     rows: NewRows,
     data: Data,
     formula: Formula | None,
     table: pd.DataFrame | None,
-    are_fitted: bool,
+    are_fitted: bool,  # whether `rows` are the fitted rows, as when no exog was passed
 ) -> np.ndarray:
     """The times of `rows` on the fit's scale, with NaN for a missing one. `table` has the columns that may be named."""
     if data.time is None:

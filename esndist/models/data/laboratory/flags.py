@@ -11,6 +11,7 @@ from .qualifiers import ABOVE, ABSENT, BELOW, PRESENT, REJECTED
 
 NO_MASK = object()  # fills the column of a response for which a list of column names had None
 
+# What a flag says: see `Flags`. _BLANK is no statement: an empty cell, or a qualifier such as J that does not censor.
 _FALSE, _TRUE, _BLANK, _OPPOSITE, _REJECTED, _UNREADABLE = range(6)
 _WORDS = dict.fromkeys(("no", "n", "false", "f", "0", "0.0", "uncensored"), _FALSE)
 _WORDS |= dict.fromkeys(("yes", "y", "true", "t", "1", "1.0", "censored"), _TRUE)
@@ -56,7 +57,7 @@ def _meanings(column: np.ndarray, side: str) -> np.ndarray:
     blank = _UNREADABLE if _FALSE in found else _FALSE
     if side == "right" and not {_TRUE, _OPPOSITE} & set(found):  # in such a column, R may stand for "right"
         found = [_UNREADABLE if meaning == _REJECTED else meaning for meaning in found]
-    return np.array([blank if meaning == _BLANK else meaning for meaning in [*found, _BLANK]])[codes]
+    return np.array([blank if meaning == _BLANK else meaning for meaning in [*found, _BLANK]])[codes]  # code -1 is NaN
 
 
 def _cells(values: Any) -> np.ndarray:
@@ -70,7 +71,8 @@ def read_flags(mask: Any, side: str, n: int, p: int) -> Flags:
         none = np.zeros((n, p), dtype=bool)
         return Flags(none, none, none, none, np.zeros(p, dtype=bool), none)
     name, cells = f"{side}_censored", _cells(mask)
-    if cells.shape != (n, p) and not (cells.ndim < 2 and cells.size == n * p and 1 in (n, p)):
+    is_one_row_or_column = cells.ndim < 2 and cells.size == n * p and 1 in (n, p)
+    if cells.shape != (n, p) and not is_one_row_or_column:
         raise ValueError(
             f"{name} must have a flag for each cell of endog ({n if p == 1 else f'{n} by {p}'}), but its shape is "
             f"{cells.shape}. Pass a limit as {side}. In a list of columns, write None for a response with no mask."

@@ -52,7 +52,7 @@ def _flags(flags: Any, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return cells
 
 
-def _codes(missing: Any) -> set[float | str]:
+def _missing_codes(missing: Any) -> set[float | str]:
     """The codes for a missing value: numbers, which match however they are written, and normalised text."""
     codes: set[float | str] = set()
     for code in () if missing is None else [missing] if np.isscalar(missing) else missing:
@@ -63,7 +63,7 @@ def _codes(missing: Any) -> set[float | str]:
 
 
 def _unit_errors(entries: list[Entry], p: int) -> Iterator[tuple[int, str]]:
-    """Yield the position of each entry whose unit is not the usual one of its column, with a message."""
+    """Yield the position of each entry whose unit is not the commonest of its column, with a message."""
     for j in range(p):
         units = Counter(entry.unit for entry in entries[j::p] if entry.unit is not None)
         if len(units) > 1:
@@ -75,11 +75,11 @@ def _unit_errors(entries: list[Entry], p: int) -> Iterator[tuple[int, str]]:
 
 def _limit_errors(ends: np.ndarray, limits: np.ndarray, limit: Any, p: int) -> Iterator[tuple[int, str]]:
     """Yield a position and message for each phrase whose detection limit is not given, or serves both sides."""
-    above, below = np.isnan(ends).T
+    above, below = np.isnan(ends).T  # each row is an entry's (low, high): "TNTC" has a NaN low, and "ND" a NaN high
     remedy = "Pass it as limit=" if limit is None else "limit= must be finite there"
     for i in np.flatnonzero((above | below) & ~np.isfinite(limits)).tolist():
         yield i, f"it does not say what the {'upper' if above[i] else 'detection'} limit is. {remedy}"
-    column = np.arange(len(ends)) % p * (np.ndim(limit) > 0)
+    column = np.arange(len(ends)) % p * (np.ndim(limit) > 0)  # a scalar limit serves all columns, which count as one
     lower_limits = set(zip(column[below].tolist(), limits[below].tolist(), strict=True))
     for i in np.flatnonzero(above).tolist():
         if (column[i], limits[i]) in lower_limits:
@@ -139,13 +139,14 @@ def read_entries(
     cells = _cells(values, "values")
     n, p = (*cells.shape, 1, 1)[:2]
     limits, marks = _limits(limit, values, n, p).ravel(), _flags(unlabelled(flags), values, cells.shape)
-    codes, entries, errors = _codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
+    codes, entries, errors = _missing_codes(missing), [NO_VALUE] * cells.size, dict[int, str]()
     read = cache(lambda text: NO_VALUE if (key := normalise(text)) in codes else read_text(key, decimal))
     for i, (cell, flag) in enumerate(zip(cells.flat, marks.flat, strict=True)):
         try:
             if REJECTED not in (meanings := set() if flag is None else read_flag(flag)):
                 entry = read(cell) if isinstance(cell, str | bytes) else read_non_text(cell)
-                entries[i] = qualified(NO_VALUE if entry.low == entry.high in codes else entry, meanings)
+                is_code = entry.low == entry.high and entry.low in codes
+                entries[i] = qualified(NO_VALUE if is_code else entry, meanings)
         except (ValueError, OverflowError) as error:
             errors[i] = str(error)
     ends = np.array([(entry.low, entry.high) for entry in entries]).reshape(-1, 2)

@@ -7,7 +7,8 @@ Each word or abbreviation becomes one or more symbols, and a small grammar over 
     T  too many     V  quantified     r  reporting         l  lower             A  the word "above"
     #  the number   =  at, or equals  c  calibration       u  upper             (  any opening bracket
 
-So ``<LLOQ`` is ``<lLq``, and ``Present Below Quantification Limit`` is ``P<qL``.
+So ``<LLOQ`` is ``<lLq``, and ``Present Below Quantification Limit`` is ``P<qL``. The meanings are BELOW or ABOVE a
+limit and, for a value below one, perhaps ABSENT (not detected) or PRESENT (detected, but too low to quantify).
 """
 
 import re
@@ -48,31 +49,33 @@ _WORDS = {
     "method instrument instrumental practical estimated sample laboratory lab analytical assay",
 }
 _SYMBOLS = {word: symbols for symbols, words in _WORDS.items() for word in words.split()}
-_SPELLINGS = {
-    r"^\*|\bat or\b|\bor equal to\b": " ",
-    r"\blower than\b|<=|=<": "<",
-    r">=|=>": ">",
-    r"\btoo (?:numerous|many) to count\b": "tntc",
-    r"\bn[./]? d\b": "nd",
-    r"\b(?:un|non|not)(?=detect|quanti)": "not ",
-    r"\b(below|above|than)(?=\w)": r"\1 ",
+_SPELLINGS = {  # patterns, and what replaces them before the text is split into words
+    r"^\*|\bat or\b|\bor equal to\b": " ",  # "*nd", "at or below", "less than or equal to"
+    r"\blower than\b|<=|=<": "<",  # "lower than lod", "<=lod"
+    r">=|=>": ">",  # ">=uloq"
+    r"\btoo (?:numerous|many) to count\b": "tntc",  # "too many to count"
+    r"\bn[./]? d\b": "nd",  # "n. d", "n d"
+    r"\b(?:un|non|not)(?=detect|quanti)": "not ",  # "undetected", "nonquantifiable"
+    r"\b(below|above|than)(?=\w)": r"\1 ",  # "belowlod"
     r"\s*(?:/|\bper\b)\s*(?=\w)": "/",  # so that the "dl" of "mg / dl" is no detection limit
 }
-# Below or above; lower, upper or whose limit; and then "limit of detection" or "detection limit", by their initials.
+# Initials: below or above; lower or upper; then "limit of detection" (lod, loq, lq, lor) or "detection limit" (dl, ql,
+# rl), perhaps after whose it is (method, instrument, practical, ...). So "lod", "blq", "uloq", "mdl", "pql", "bmrl".
 _INITIALS = re.compile(
     r"(?P<side>[ab])?(?P<end>[lu])??(?:lo?(?P<of>[dq])|lo(?P<of_r>r)|(?:[mipesr]|cr)?(?P<kind>[dq])l|m?(?P<r>r)l)"
 )
 
-_LOWER_LIMIT = r"(?:l?(?:[dqrcDQ][LG]|L[dqr]|G[dq]?|[dq])|lL)"
-_UPPER_LIMIT = r"(?:u[dqrcQ]?[LG][dqrc]?|[qrcQ]?Gq?|cL)"
-_IS_BELOW = rf"(?:<+{_LOWER_LIMIT})"
+_LOWER_LIMIT = r"(?:l?(?:[dqrcDQ][LG]|L[dqr]|G[dq]?|[dq])|lL)"  # "detection limit", "LLOQ", "range", "lower limit"
+_UPPER_LIMIT = r"(?:u[dqrcQ]?[LG][dqrc]?|[qrcQ]?Gq?|cL)"  # "ULOQ", "linear range", "calibration limit"
+_IS_BELOW = rf"(?:<+{_LOWER_LIMIT})"  # "<LOD", "below reporting limit"
+# As in "detected, not quantifiable" or "present <LOQ"; "<LOQ, detected"; ">LOD <LOQ".
 _IS_UNQUANTIFIED = rf"[DP](?:N[QV]{_IS_BELOW}?|{_IS_BELOW})|{_IS_BELOW}[DP]|[DP]?[>A](?:Ld|dL)<(?:Lq|qL)"
 _GRAMMAR = {
-    re.compile(rf"<?N[Dd](?:[=>A<]*{_LOWER_LIMIT})?|{_IS_BELOW}N[Dd]"): {BELOW, ABSENT},
-    re.compile(rf"{_IS_BELOW}{{1,2}}|NQ{_IS_BELOW}?|NV{_IS_BELOW}"): {BELOW},
+    re.compile(rf"<?N[Dd](?:[=>A<]*{_LOWER_LIMIT})?|{_IS_BELOW}N[Dd]"): {BELOW, ABSENT},  # "ND", "ND at LOD"
+    re.compile(rf"{_IS_BELOW}{{1,2}}|NQ{_IS_BELOW}?|NV{_IS_BELOW}"): {BELOW},  # "<LOD", "not quantifiable"
     re.compile(_IS_UNQUANTIFIED): {BELOW, PRESENT},
     # Laboratories write "above the quantification limit" for the upper one, but ">LOQ" also for the lower.
-    re.compile(rf">?T|[DP]?(?:[>A]+{_UPPER_LIMIT}|>?A(?:qL|Lq))"): {ABOVE},
+    re.compile(rf">?T|[DP]?(?:[>A]+{_UPPER_LIMIT}|>?A(?:qL|Lq))"): {ABOVE},  # "TNTC", ">ULOQ", "above LOQ"
 }
 
 
@@ -92,7 +95,7 @@ def _word_symbols(word: str) -> str | None:
         return None if word == "url" else f"{side}{match['end'] or ''}L{kind}"  # URL: upper reference limit
     if word in ("ll", "ul"):
         return f"{word[0]}L"
-    if len(pieces := re.split("[-_]", word)) == 1:
+    if len(pieces := re.split("[-_]", word)) == 1:  # "non-detect"
         return None
     symbols = [_word_symbols(piece) for piece in pieces]
     return None if None in symbols else "".join(filter(None, symbols))
@@ -105,7 +108,7 @@ def _meanings(symbols: str) -> set[str] | None:
 
 def _meanings_with_limit(symbols: str) -> set[str] | None:
     """The meanings of a phrase whose number is a detection limit; None if that may be an estimate of the value."""
-    before, after = symbols.split("#")
+    before, after = symbols.split("#")  # "ND (<0.5)" is "ND(<#", of which `words` is "ND" and `signs` is "(<"
     words = before.rstrip("(<>A=")
     signs, rest = before[len(words) :], (words + after).replace("(", "")
     is_below, is_above = "<" in signs, ">" in signs or "A" in signs
@@ -123,7 +126,7 @@ def _meanings_with_limit(symbols: str) -> set[str] | None:
         return meanings if is_not_above or is_below == (BELOW in meanings) else None
     if not before:  # "0.5 ND" is like "0.5 U", but "0.3 <LOQ" may be a reading that lies below its limit
         return meanings if rest == "ND" else None
-    return None if PRESENT in meanings and not re.search("[LG]", words) else meanings  # "DNQ (0.3)" is an estimate
+    return None if PRESENT in meanings and not {"L", "G"} & set(words) else meanings  # "DNQ (0.3)" is an estimate
 
 
 @lru_cache(maxsize=1024)
@@ -131,7 +134,7 @@ def read_phrase(text: str) -> Phrase | None:
     """The meanings and unit of lower-case text with `NUMBER_MARK` for any number; None unless all is understood."""
     for pattern, spelling in _SPELLINGS.items():
         text = re.sub(pattern, spelling, text)
-    symbols, others = "", []
+    symbols, others = "", []  # the text is split at spaces and signs: "nd(<lod)" gives "nd", "(", "<", "lod", ")"
     for word in re.findall(rf"[<>=:@()\[\],;{NUMBER_MARK}]|[^\s<>=:@()\[\],;{NUMBER_MARK}]+", text):
         found = None if word == "ul" and symbols.endswith("#") else _word_symbols(word)  # microlitres
         if found is None:

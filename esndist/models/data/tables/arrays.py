@@ -57,7 +57,7 @@ def column_names(values: Any) -> list[str] | None:
         return ["_".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in values.columns]
     if isinstance(values, pd.Series) and values.name is not None:
         return [str(values.name)]
-    info = getattr(values, "design_info", None)
+    info = getattr(values, "design_info", None)  # of a design matrix from patsy
     return None if info is None else list(info.column_names)
 
 
@@ -66,10 +66,8 @@ def shared_index(arguments: dict[str, Any]) -> pd.Index | None:
     labelled = [(name, v.index) for name, v in arguments.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for name, index in labelled[1:]:
         if not index.equals(labelled[0][1]):
-            raise ValueError(
-                f"the indices of {labelled[0][0]} and {name} are not aligned. Align them, or pass plain "
-                "arrays to match rows by position."
-            )
+            remedy = "Align them, or pass plain arrays to match rows by position."
+            raise ValueError(f"the indices of {labelled[0][0]} and {name} are not aligned. {remedy}")
     return labelled[0][1] if labelled else None
 
 
@@ -92,7 +90,7 @@ def check_responses(values: Any, name: str, ynames: Sequence[str] | None) -> Non
 def per_cell(values: Any, name: str, n: int, p: int, ynames: Sequence[str] | None = None) -> np.ndarray:
     """A float array of shape (1, p) from a scalar or a value for each of p responses, or (n, p) from n rows."""
     array = numbers(values, name)
-    if isinstance(values, pd.Series) and len(values) == n == p > 1:
+    if isinstance(values, pd.Series) and len(values) == n == p > 1:  # ambiguous, unless labelled by response
         labels = [str(label) for label in values.index]
         if labels != list(ynames or ()) or values.index.equals(pd.RangeIndex(n)):
             raise ValueError(
@@ -103,7 +101,5 @@ def per_cell(values: Any, name: str, n: int, p: int, ynames: Sequence[str] | Non
         return np.broadcast_to(array, (1, p)).copy()
     if array.shape == (n, p) or (p == 1 and array.shape == (n,)):
         return array.reshape(n, p)
-    raise ValueError(
-        f"{name} must be a scalar, one value per response ({p}), or one per cell "
-        f"({n if p == 1 else f'{n} by {p}'}); its shape is {array.shape}."
-    )
+    accepted = f"a scalar, one value per response ({p}), or one per cell ({n if p == 1 else f'{n} by {p}'})"
+    raise ValueError(f"{name} must be {accepted}; its shape is {array.shape}.")

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Mapping
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +17,6 @@ class _Unconverted(NamedTuple):
     dtype: str
 
 
-def _unconverted(dtype: Any, n: int) -> np.ndarray:
-    return np.fromiter(repeat(_Unconverted(str(dtype)), n), object, n)
-
-
 def _from_arrow(value: Any) -> Any:
     try:
         return value.to_pandas()
@@ -29,7 +24,7 @@ def _from_arrow(value: Any) -> Any:
         if hasattr(value, "column_names"):
             columns = dict(enumerate(map(_from_arrow, value.columns)))
             return pd.DataFrame(columns).set_axis(value.column_names, axis=1)
-        return pd.Series(_unconverted(value.type, len(value)))
+        return pd.Series([_Unconverted(str(value.type))] * len(value), dtype=object)
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -39,7 +34,7 @@ def _from_polars(column: Any) -> pd.Series:
         return pd.Series(column.to_list(), name=name)
     is_simple_list = kind == "List" and (column.dtype.inner.is_numeric() or str(column.dtype.inner) == "String")
     if column.dtype.is_nested() and not is_simple_list:
-        return pd.Series(_unconverted(column.dtype, len(column)), name=name)
+        return pd.Series([_Unconverted(str(column.dtype))] * len(column), dtype=object, name=name)
     values = column.to_numpy()
     if kind == "Enum":
         values = pd.Categorical(values, list(column.dtype.categories), ordered=True)
@@ -84,12 +79,12 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     data = as_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, pd.Series):
+    if isinstance(data, pd.Series):  # one row
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
         columns = all_as_pandas(data)
         return pd.DataFrame([columns] if not any(map(pd.api.types.is_list_like, columns.values())) else columns)
-    if getattr(getattr(data, "dtype", None), "names", None):
+    if getattr(getattr(data, "dtype", None), "names", None):  # a structured array
         return pd.DataFrame(data)
     accepted = "a pandas, polars or pyarrow table or a dict of columns"
     raise TypeError(f"with a formula, {name} must be {accepted}, not {type(data).__name__}.")
@@ -132,7 +127,7 @@ def plain(column: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return plain(column.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype) or dtype.kind in "mMc":
-        return column
+        return column  # the kinds "mMc" are durations, dates and complex numbers
     if dtype.kind in "biu" and not column.hasnans:
         return column.astype(bool if dtype.kind == "b" else "uint64" if column.max() > 2**63 - 1 else "int64")
     if dtype.kind in "iuf":
@@ -170,5 +165,5 @@ def with_fitted_dtype(column: pd.Series, fitted: pd.Series) -> pd.Series:
             raise ValueError(f"exog column {column.name!r} has {unknown[0]!r}, which is not among {list(position)}.")
         position |= {value: code for code, value in enumerate(unknown, len(position))}
         dtype = pd.CategoricalDtype(list(position))
-    recoded = np.array([*(position[value] for value in values), -1])[codes]
+    recoded = np.array([*(position[value] for value in values), -1])[codes]  # code -1, for NaN, stays -1
     return pd.Series(pd.Categorical.from_codes(recoded, dtype=dtype), column.index, name=column.name)

@@ -36,7 +36,7 @@ def pack(value: Any) -> tuple[str, Any]:
     if value is pd.NA or value is pd.NaT:
         return "import", ("pandas", "NA" if value is pd.NA else "NaT")
     if isinstance(value, np.datetime64 | np.timedelta64):
-        return "first", pack(np.array([value]))
+        return "first", pack(np.array([value]))  # a scalar, as the first entry of an array
     if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval):
         return "first", pack(pd.Index([value]))
     return "value", value.item() if isinstance(value, np.generic) else value
@@ -97,6 +97,14 @@ def unpack(packed: tuple[str, Any]) -> Any:
         case "import", (module_name, name):
             module = importlib.import_module(module_name)
             return module if name is None else getattr(module, name)
+        case "duration", text:  # this and the next three are from `_pack_argument`
+            return pd.Timedelta(text).to_pytimedelta()
+        case "weekday", arguments:
+            return relativedelta.weekday(*arguments)
+        case "calendar", arguments:
+            return np.busdaycalendar(*arguments)
+        case "day", text:
+            return np.datetime64(text)
     return packed[1]
 
 
@@ -177,26 +185,11 @@ def _pack_argument(value: Any) -> tuple[str, Any]:
     return "value", value.item() if isinstance(value, np.generic) else value
 
 
-def _unpack_argument(kind: str, value: Any) -> Any:
-    match kind:
-        case "duration":
-            return pd.Timedelta(value).to_pytimedelta()
-        case "weekday":
-            return relativedelta.weekday(*value)
-        case "calendar":
-            return np.busdaycalendar(*value)
-        case "day":
-            return np.datetime64(value)
-        case "tuple":
-            return tuple(_unpack_argument(*entry) for entry in value)
-    return value
-
-
-def _unpack_frequency(packed: Any) -> Any:
+def _unpack_frequency(packed: Any) -> Any:  # file formats 1 and 2 hold its text, and not its arguments
     if not isinstance(packed, str):
         name, n, normalize, keywords = packed
-        return getattr(pd.offsets, name)(n, normalize, **{k: _unpack_argument(*v) for k, v in keywords.items()})
-    if match := re.fullmatch(r"<(?:(-?\d+) \* )?DateOffsets?(?:: (.*))?>", packed):  # file formats 1 and 2 hold text
+        return getattr(pd.offsets, name)(n, normalize, **{k: unpack(v) for k, v in keywords.items()})
+    if match := re.fullmatch(r"<(?:(-?\d+) \* )?DateOffsets?(?:: (.*))?>", packed):  # "<2 * DateOffsets: months=3>"
         keywords = dict(pair.split("=") for pair in match[2].split(", ")) if match[2] else {}
         return pd.DateOffset(int(match[1] or 1), **{key: int(value) for key, value in keywords.items()})
     return packed
@@ -221,7 +214,7 @@ def _unpack_zone(packed: Any) -> Any:
         zone = datetime.timezone(datetime.timedelta(seconds=packed[0]))
         return zone if str(zone) == packed[1] else datetime.timezone(zone.utcoffset(None), packed[1])
     if not (match := re.fullmatch(r"(tz(?:file|offset|utc|local)|pytz\.FixedOffset)\((.*)\)", packed)):
-        return packed
+        return packed  # a name such as "Europe/Paris", and no call such as "tzoffset(None, 3600)" or "tzutc()"
     arguments = ast.literal_eval(f"[{match[2]}]")
     if match[1] == "tzfile":  # a path, which differs between machines
         return tz.gettz(arguments[0].rpartition("zoneinfo/")[2]) or packed
