@@ -17,7 +17,7 @@ from ..fit.local_search import Options
 
 
 def formula_table(formula: Any, data: Any, subset: Any, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The rows that `subset` picks, of the table and of the arguments that go with it."""
+    """For `from_formula`: the rows that `subset` picks, of `data` and of the other arguments, which are `given`."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
     frame = as_frame(data, "data")
@@ -25,7 +25,7 @@ def formula_table(formula: Any, data: Any, subset: Any, given: dict[str, Any]) -
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
-    """The names that a formula may use. An integer counts frames up from the caller of this function's caller."""
+    """The names that a formula may use. As in patsy, an integer counts frames up from `from_formula`'s caller."""
     if isinstance(eval_env, int):
         caller = inspect.currentframe()
         for _ in range(eval_env + 2):
@@ -48,7 +48,7 @@ def checked_params(params: Any, name: str, names: list[str]) -> np.ndarray:
     array = numbers(params, name)
     if array.shape not in ((len(names),), (len(names), 1)) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be {len(names)} finite numbers, for {names}; got {array}.")
-    labels = list(params.index) if isinstance(params, pd.Series) else names
+    labels = list(params.index) if isinstance(params, pd.Series) else names  # only a misplaced name is refused
     if any(label != expected and label in names for label, expected in zip(labels, names, strict=True)):
         raise ValueError(f"the labels of {name}, {labels}, are not aligned with {names}.")
     return array.ravel()

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 class FittedRowResults(FitResults):
     """Results that impute and simulate the fitted rows, and give their residuals."""
 
-    _predictive: Predictive
+    _predictive: Predictive  # the fitted distribution of new rows; its `mixing` gives the heavy tails
 
-    def _fitted_rows(self, params: np.ndarray) -> FittedRows:
+    def _fitted_rows(self, params: np.ndarray) -> FittedRows:  # the distribution of the cells given the data
         raise NotImplementedError
 
     def impute(self) -> Any:
@@ -49,10 +49,8 @@ class FittedRowResults(FitResults):
             means = self._means()
         means, mixing = within_bounds(means, data), self._predictive.mixing
         if not mixing.is_constant and (lost := ~np.isfinite(means)).any():
-            warn_user(
-                f"with nu = {mixing.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist, so "
-                "they are not finite. impute_draws gives values for them."
-            )
+            cause = f"with nu = {mixing.nu:.4g}, the mean of {lost.sum()} censored or missing cell(s) does not exist"
+            warn_user(f"{cause}, so they are not finite. impute_draws gives values for them.")
         return self.model._by_row(means)
 
     def _means(self) -> np.ndarray:
@@ -101,7 +99,7 @@ class FittedRowResults(FitResults):
 
     @cached_property
     def resid(self) -> np.ndarray:
-        """Generalised residuals: `impute` less `fittedvalues`. Under ``log=True``, those of the logarithm."""
+        """Generalised residuals: `impute` less `fittedvalues`. Under ``log=True``, both are of the logs."""
         rows = self.model._rows(None)._replace(log=False)
         return np.asarray(self.model._by_row(self._means() - predicted(self._predictive, rows, "mean")))
 

@@ -1,6 +1,7 @@
 """The base of every censored model: its likelihood as statsmodels asks for it, and `fit`.
 
-`params` is the public vector, `theta` the optimiser's, and `parameters` the likelihood's own structure of them.
+`params` is the public vector, `theta` the optimiser's, and `parameters` the likelihood's own structure of them. The
+likelihood's ``reported.units`` are `offset`, `matrix` and its inverse, where ``params = offset + matrix @ theta``.
 """
 
 import warnings
@@ -34,13 +35,13 @@ from .arguments import checked_options, checked_params
 from .results import FitResults, FitResultsWrapper
 
 _FAR = 0.25  # the distance from the maximum, in standard errors, above which a fit warns
-_MATTERS = 0.05  # the error in the log-likelihood, in units of `error_scale`, above which there is a warning
+_MATTERS = 0.05  # the error in the log-likelihood above which there is a warning; `error_scale` raises it with n
 
 
 class CensoredModel(LikelihoodModel):
     """A subclass reads its input into a `Data`, and makes the `Problem` and the results that go with it."""
 
-    _PUBLIC_NAME: ClassVar[str]  # by which a saved file finds the class
+    _PUBLIC_NAME: ClassVar[str]  # the name by which a saved file finds the class
     _VALID: ClassVar[str] = "values within their ranges"  # what valid `params` have, for an error message
     _SEARCH: ClassVar[type[Search]] = Search
     _formula: Formula | None = None
@@ -51,13 +52,12 @@ class CensoredModel(LikelihoodModel):
         model = cls.__new__(cls)
         try:
             model._set_up(data, settings)
-        except Aliased as error:
+        except Aliased as error:  # collinear columns; say so if a combination of categories has no rows
             if not (formula and (causes := formula.empty_cells(data))):
                 raise
-            raise ValueError(
-                f"{'; '.join(causes)}. So the columns {error.columns} are aliased, and have no estimate. Merge levels, "
-                "drop the interaction, or make one column of the combinations that occur."
-            ) from None
+            fault = f"{'; '.join(causes)}. So the columns {error.columns} are aliased, and have no estimate."
+            remedy = "Merge levels, drop the interaction, or make one column of the combinations that occur."
+            raise ValueError(f"{fault} {remedy}") from None
         if formula is not None:
             model._formula, model.formula = formula, formula.text
             if len(data.ynames) == 1 and formula.design is not None:  # statsmodels' name depends on its version
@@ -73,7 +73,7 @@ class CensoredModel(LikelihoodModel):
         self._data, self._problem, values, p = data, problem, data.values(), len(data.ynames)
         exog = data.exog if data.index is None else pd.DataFrame(data.exog, data.index, data.xnames, copy=False)
         super().__init__(self._by_row(values), exog)
-        self.data.ynames, self.data.xnames = data.ynames[0] if p == 1 else list(data.ynames), names
+        self.data.ynames, self.data.xnames = data.ynames[0] if p == 1 else list(data.ynames), names  # `exog_names`
         self.data.missing_row_idx = np.flatnonzero(~data.kept).tolist()
         self.nobs = data.total(data.responded())
         self.k_extra = len(names) - len(data.xnames) * p
@@ -97,7 +97,7 @@ class CensoredModel(LikelihoodModel):
         return cls._of(data, None, formula)
 
     def _check_contains(self, restricted: Any) -> bool:
-        """Raise ValueError unless these settings nest those of `restricted`. Return whether it is on a boundary."""
+        """Whether `restricted` holds a parameter at an end of its range. Raises ValueError if it is not nested here."""
         return False
 
     def _predictive(self, params: np.ndarray) -> Predictive:
@@ -144,24 +144,21 @@ class CensoredModel(LikelihoodModel):
 
     def _standard_parameters(self, params: Any, name: str = "params") -> Any:
         """`params` as the likelihood's parameters, in its standardised units. Raises ValueError if they are invalid."""
-        located = self._likelihood.reported.locate(self._theta(params, name))
-        if located is None:
+        if (located := self._likelihood.reported.locate(self._theta(params, name))) is None:
             raise ValueError(f"{name} must have {self._VALID}.")
         return located[0]
 
     def _loglikes(self, params: Any) -> np.ndarray:
-        located = self._likelihood.reported.locate(self._theta(params))
-        if located is None:
+        if (located := self._likelihood.reported.locate(self._theta(params))) is None:
             return np.full(len(self._likelihood.counts), -np.inf)
-        values, error = self._likelihood.loglikes(located[0])
+        values, error = self._likelihood.loglikes(located[0])  # `located` begins with the `parameters`
         self._check_accuracy(error)
         return values
 
     def _evaluated(self, params: Any) -> tuple[Objective, Evaluation]:
         likelihood, parameters = self._likelihood, self._standard_parameters(params)
         objective = Objective.near(likelihood, parameters, likelihood.finest, False, likelihood.reported)
-        iterate = objective.at(self._theta(params))
-        if iterate is None:
+        if (iterate := objective.at(self._theta(params))) is None:
             raise ValueError("the likelihood underflows at these params, so it has no derivatives.")
         return objective, iterate
 
@@ -170,7 +167,7 @@ class CensoredModel(LikelihoodModel):
         if not error <= _MATTERS * error_scale(self._likelihood.n):
             message = f"the integrals over censored cells leave an error of up to {error:.1g} in the log-likelihood"
             warnings.warn(message, AccuracyWarning, stacklevel=4)
-        if self._likelihood.levels > 1 and distance > _FAR:
+        if self._likelihood.levels > 1 and distance > _FAR:  # several levels: the integrals are quasi-Monte Carlo
             message = f"the estimates may be up to {distance:.1g} standard errors from the maximum"
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
@@ -323,7 +320,7 @@ class CensoredModel(LikelihoodModel):
     def _fit_and_warn(
         self, options: Options, start_params: Any, cov_type: str, cov_kwds: Any, disp: bool, use_t: bool | None
     ) -> FitResultsWrapper:
-        """The body of `fit`, which a model overrides to give its own defaults."""
+        """The body of `fit`, so that a model can override `fit` itself to give its own defaults."""
         sandwich = self._sandwich(cov_type, cov_kwds)
         use_t = use_t is not None and as_bool(use_t, "use_t")
         with progress("fitting", "E-steps"):

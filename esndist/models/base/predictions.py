@@ -16,7 +16,7 @@ from .results import FitResults
 
 
 class PredictionResults(FitResults):
-    """What the predictions of every model share."""
+    """Results that predict. `inference.prediction` calls the private methods to profile a prediction's limits."""
 
     _predictive: Predictive
 
@@ -28,14 +28,14 @@ class PredictionResults(FitResults):
     def _prediction(self, rows: NewRows, which: str, average: bool) -> Prediction:
         rows = population(rows, which) if average else rows
         gradient = self.model._jacobian(lambda predictive: predicted(predictive, rows, which, average), self.params)
-        cov, affected = split_invalid(self._delta_cov, gradient)
-        affected |= np.isnan(self.bse).all()  # beyond a sharp edge a probability has a gradient of 0, but is not known
-        se = standard_errors(np.where(affected, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
+        cov, has_no_se = split_invalid(self._delta_cov, gradient)
+        has_no_se |= np.isnan(self.bse).all()  # where the density is cut off, a gradient of 0 does not mean certainty
+        se = standard_errors(np.where(has_no_se, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
         question = Question(self, rows, which, average, link_of(which, rows.log))
         return Prediction(predicted(self._predictive, rows, which, average), se, question)
 
     def _regular_fit(self, j: int) -> FitResults | None:
-        """A regular fit of response j alone, if any, in which the small-sample correction r* is computed."""
+        """A fit of response j alone, if any, regular enough for Barndorff-Nielsen's small-sample correction r*."""
         return self if len(self.model._data.ynames) == 1 else None
 
     def _profiled_fit(self) -> FitResults:
@@ -43,7 +43,7 @@ class PredictionResults(FitResults):
         return self
 
     def _mean_units(self) -> VarianceUnits:
-        """The units that give a mean its degrees of freedom, if nothing is censored."""
+        """The independent rows or groups, and the means fitted to them, for Student's correction where r* fails."""
         return VarianceUnits(self.nobs, len(self.model._data.xnames))
 
     @property

@@ -1,4 +1,7 @@
-"""What a model's results may add to the shared summary, intervals and warnings. Every method has a default."""
+"""What a model's results may add to the shared summary, intervals and warnings. Every method has a default.
+
+`z` is the lower and the upper critical value. Units are independent rows or groups; see `inference.small_samples`.
+"""
 
 from functools import cached_property
 from typing import Any, ClassVar
@@ -30,7 +33,7 @@ class Reporting:
         return left, right
 
     def _model_table(self, z: Array) -> pd.DataFrame | None:
-        """A further table for the summary: estimates, and their two confidence limits for the critical values `z`."""
+        """A further table for the summary: estimates, and their two confidence limits."""
         return None
 
     def _notes_on_estimate(self) -> list[str]:
@@ -56,7 +59,7 @@ class Reporting:
         return self._may_be_infinite
 
     def _limits(self, z: Array) -> Array:
-        """The confidence limits of `params`, for these two critical values."""
+        """The two confidence limits of each of `params`; by default Wald's."""
         return np.asarray(self.params[:, None] + self.bse[:, None] * z)
 
     def _undercovering_intervals(self) -> dict[str, Mask]:
@@ -78,17 +81,17 @@ class Reporting:
         return False
 
     def _variance_units(self, data: Data) -> list[VarianceUnits]:
-        """The independent units of each variance that the coefficients' errors rest on: the rows, and any clusters."""
+        """For each variance behind the coefficients' errors, the units that measure it: the rows, and any clusters."""
         clusterings = self.cov_kwds["groups"].T if "groups" in self.cov_kwds else ()
         clusters = [group_units(data.exog, codes, np.ones((len(data.exog), 1)))[0] for codes in clusterings]
         return [VarianceUnits(informative_rows(data), len(data.xnames) + len(data.scale_names)), *clusters]
 
     @property
     def _extra_means(self) -> float:
-        """What else costs degrees of freedom, counted in means. A sandwich that ignores leverage costs about one."""
+        """Degrees of freedom lost besides one for each mean. A sandwich that ignores leverage loses about one."""
         return float(self.cov_type in ("HC0", "HAC", "cluster"))
 
     @cached_property
-    def _coefficient_units(self) -> list[VarianceUnits]:
+    def _coefficient_units(self) -> list[VarianceUnits]:  # what decides the small-sample warnings
         data = self.model._data.take(self.model._data.counted())
         return [VarianceUnits(number, fitted + self._extra_means) for number, fitted in self._variance_units(data)]

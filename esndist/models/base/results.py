@@ -21,7 +21,7 @@ from ..data.tables.arrays import numbers
 from ..fit.local_search import Options
 from ..fit.search import Search
 from ..inference.delta import critical_values, is_indefinite, split_invalid
-from ..inference.nesting import restrictions
+from ..inference.nesting import ratio_pvalue, restrictions
 from ..inference.profile import Profile
 from ..inference.profiler import Profiler
 from ..inference.record import STEP_KINDS, FitRecord
@@ -37,7 +37,7 @@ _KEEPS_DATA = (
 _warn = partial(warnings.warn, category=ConvergenceWarning, stacklevel=2)
 
 
-class _Saved:
+class _Saved:  # saving and loading, which the results and their labelled wrapper share
     def save(self, path: Any = None, remove_data: bool = False, *, fname: Any = None) -> None:
         """Write the results, with the data, to a file that every later release can read.
 
@@ -91,10 +91,8 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
             self.df_resid_inference = self.cov_kwds["n_groups"] - 1
         self.mle_settings = asdict(options)
         self.mle_settings["optimizer"] = self.mle_settings.pop("method")
-        self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {
-            name: getattr(record, name)
-            for name in ("status", "messages", "notes", "iterations", "distance", "llf_error")
-        }
+        copied = ("status", "messages", "notes", "iterations", "distance", "llf_error")
+        self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {key: getattr(record, key) for key in copied}
         self.mle_retvals |= {f"{kind}_steps": record.steps and record.steps[kind] for kind in STEP_KINDS}
 
     def _wrapped(self) -> "FitResultsWrapper":
@@ -175,7 +173,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
             positions = None if column is None else self._positions(column)
             return super().cov_params(r_matrix, positions, scale, cov_p, other)
         cov = np.asarray(super().cov_params(scale=scale, cov_p=cov_p))
-        valid, rows = split_invalid(cov, np.asarray(r_matrix))
+        valid, rows = split_invalid(cov, np.asarray(r_matrix))  # `rows` and `columns` mark the NaN functions
         columns = split_invalid(cov, np.asarray(r_matrix if other is None else other))[1]
         product = super().cov_params(r_matrix, cov_p=valid, other=other)
         if other is None and is_indefinite(np.atleast_2d(product)):
@@ -185,7 +183,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
     def _positions(self, column: Any) -> np.ndarray:
         """The positions in `params` that names, a mask or positions select."""
         names, wanted = self.model.exog_names, np.asarray(column)
-        if wanted.dtype.kind not in "OU":
+        if wanted.dtype.kind not in "OU":  # not text
             return np.flatnonzero(wanted) if wanted.dtype == bool else wanted
         if unknown := [name for name in wanted.ravel().tolist() if name not in names]:
             raise ValueError(f"column must hold positions or names among {names}, not {unknown[0]!r}.")
@@ -270,17 +268,17 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         if not self._may_contain(restricted):
             kind = type(self.model).__name__
             raise TypeError(f"restricted must be the results of a {kind}, not {type(restricted).__name__}.")
-        held = restrictions(self.model, restricted.model)
+        df_diff, on_boundary = restrictions(self.model, restricted.model)
         statistic = 2 * (self._ratio_llf - restricted._ratio_llf)
-        error = 1e-4 + 2 * (self._record.llf_error + restricted._record.llf_error)
-        is_negative = statistic < -error and self._options.penalty != "azzalini"
+        error = 1e-4 + 2 * (self._record.llf_error + restricted._record.llf_error)  # of the searches and integrals
+        is_negative = statistic < -error and self._options.penalty != "azzalini"  # a penalty can make it so
         if is_negative or "unfinished" in (self._record.status, restricted._record.status):
             _warn("a fit has not reached its maximum, so the likelihood-ratio test is not valid.")
         if nrep is not None:
-            return statistic, simulated_pvalue(self, restricted, statistic, nrep, n_jobs, random_state), held.df
+            return statistic, simulated_pvalue(self, restricted, statistic, nrep, n_jobs, random_state), df_diff
         if self.cov_type != "nonrobust":
             warn_user("the likelihood-ratio test does not use the robust covariance; wald_test does.")
-        return statistic, held.pvalue(statistic), held.df
+        return statistic, ratio_pvalue(statistic, df_diff, on_boundary), df_diff
 
     def _may_contain(self, restricted: Any) -> bool:
         """Whether results are of a kind that can be nested in these."""
@@ -313,15 +311,15 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         model = self.model
         if name not in model.exog_names:
             raise ValueError(f"name must be one of the free parameters {model.exog_names}, not {name!r}.")
-        index = model.exog_names.index(name)
+        index = model.exog_names.index(name)  # `exog_names` names all the parameters
         profiler = self._PROFILER(self._search(), self.params, index, self.bse[index])
-        profile = profiler.default(name) if values is None else profiler.at(name, numbers(values, "values").ravel())
+        profile = profiler.trace(name) if values is None else profiler.at(name, numbers(values, "values").ravel())
         if profiler.unfinished:
             where = ", ".join(f"{value:.4g}" for value in sorted(profiler.unfinished))
             _warn(f"the fits at {name} = {where} did not converge, so the profile is too low there.")
         if message := self._profile_warning(index) or profile_warning(self):
             _warn(message)
-        if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:
+        if self.converged and profile.deviance.min() < -1e-2 - 4 * self._record.llf_error:  # beyond its error
             better = profile.values[profile.deviance.argmin()]
             _warn(f"the likelihood is higher at {name} = {better:.4g}: the fit is a local maximum.")
         return profile

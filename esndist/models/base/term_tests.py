@@ -16,7 +16,7 @@ from scipy.special import chdtrc
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..inference.terms import TextSafeContrast, term_blocks
+from ..inference.terms import TextSafeContrast, is_categorical, term_blocks
 from .results import FitResults
 
 
@@ -52,7 +52,7 @@ class TermTestResults(FitResults):
         >>> CensoredESN.from_formula("y ~ zone", data, lam=0).fit().wald_test_terms().table.df_constraint.to_dict()
         {'Intercept': 1, 'zone': 2}
         """
-        formula, data, names = self.model._formula, self.model._data, self.model.exog_names
+        formula, data, names = self.model._formula, self.model._data, self.model.exog_names  # the names of all `params`
         blocks = term_blocks(formula.design_for(data), data.ynames) if formula else {}
         tested = {name: positions for name, (_, positions) in blocks.items()}
         if not formula:  # each parameter is then a term
@@ -63,7 +63,7 @@ class TermTestResults(FitResults):
                 raise ValueError(f"combine_terms has {part!r}, which is in none of the terms {list(tested)}.")
             combined.append((part, np.concatenate(matches)))
         listed = list(tested.items())
-        if len(data.ynames) > 1:
+        if len(data.ynames) > 1:  # also test each term in all the responses together
             for term in dict.fromkeys(term for term, _ in blocks.values()):
                 listed.append((term.name(), np.concatenate([at for other, at in blocks.values() if other == term])))
         listed = [(name, positions) for name, positions in listed if len(positions) > 1 or not skip_single] + combined
@@ -76,10 +76,11 @@ class TermTestResults(FitResults):
         rows += [self._wald_row(constraint) for _, constraint in extra_constraints or ()]
         labels = [name for name, _ in [*listed, *(extra_constraints or ())]]
         table = pd.DataFrame(rows, labels, ["statistic", "pvalue", "df_constraint", "df_denom"])
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table.iloc[:, : 3 + self.use_t])
+        table = table if self.use_t else table.drop(columns="df_denom")
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def _wald_row(self, constraint: Any) -> list[float]:
-        test = self.wald_test(constraint, scalar=True)
+        test = self.wald_test(constraint, scalar=True)  # statsmodels keeps a chi-square test's df in `df_denom`
         return [test.statistic, float(test.pvalue), int(test.df_num if self.use_t else test.df_denom), test.df_denom]
 
     def t_test_pairwise(
@@ -98,19 +99,15 @@ class TermTestResults(FitResults):
         if self.model._formula is None:
             raise ValueError("t_test_pairwise needs the terms of a model made by from_formula.")
         design = self.model._formula.design_for(self.model._data)
-        blocks = {
-            name: (term, positions)
-            for name, (term, positions) in term_blocks(design, self.model._data.ynames).items()
-            if [design.factor_infos[factor].type for factor in term.factors] == ["categorical"]
-        }
-        if term_name not in blocks:
-            raise ValueError(f"term_name must be one of the categorical terms {list(blocks)}, not {term_name!r}.")
+        blocks = term_blocks(design, self.model._data.ynames)
+        if term_name not in (allowed := [name for name, (term, _) in blocks.items() if is_categorical(term, design)]):
+            raise ValueError(f"term_name must be one of the categorical terms {allowed}, not {term_name!r}.")
         term, positions = blocks[term_name]
         levels = design.factor_infos[term.factors[0]].categories
         labels = levels if factor_labels is None else factor_labels
         if len(labels) != len(levels):
             raise ValueError(f"factor_labels must have {len(levels)} entries, for {list(levels)}.")
-        coding = design.term_codings[term][0].contrast_matrices[term.factors[0]].matrix
+        coding = design.term_codings[term][0].contrast_matrices[term.factors[0]].matrix  # a row for each level
         pairs = list(combinations(range(len(levels)), 2))
         contrasts = np.zeros((len(pairs), len(self.params)))
         contrasts[:, positions] = [coding[j] - coding[i] for i, j in pairs]

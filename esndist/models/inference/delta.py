@@ -15,13 +15,13 @@ def binary_units(values: np.ndarray) -> np.ndarray:
 
 
 def split_invalid(cov: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`cov` with zeros for the parameters that have no standard error, and which gradients involve those."""
+    """`cov` with zeros for the parameters whose variance is NaN, and a mask of the gradients that involve those."""
     invalid = np.isnan(cov.diagonal())
     return np.where(invalid | invalid[:, None], 0.0, cov), (gradient[..., invalid] != 0).any(axis=-1)
 
 
 def is_indefinite(cov: np.ndarray) -> bool:
-    """Whether some combination has a negative variance, by more than rounding, as a two-way sandwich can give."""
+    """Whether some combination has a negative variance, by more than rounding, as two-way clustering can give."""
     size = np.sqrt(np.abs(cov.diagonal()))
     size[size == 0] = 1.0
     return bool(cov.size and np.linalg.eigvalsh(cov / size / size[:, None])[0] < -1e-8)
@@ -29,9 +29,8 @@ def is_indefinite(cov: np.ndarray) -> bool:
 
 def standard_errors(variances: np.ndarray) -> np.ndarray:
     if (negative := variances < 0).any():
-        warn_user(
-            f"the covariance gives {negative.sum()} value(s) a negative variance, so they have no standard error."
-        )
+        count = negative.sum()
+        warn_user(f"the covariance gives {count} value(s) a negative variance, so they have no standard error.")
     return np.sqrt(np.where(negative, np.nan, variances))
 
 

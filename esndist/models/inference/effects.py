@@ -1,7 +1,4 @@
-"""Marginal effects: their options, and the effect of each column of the design with the others held.
-
-The effects of a formula's variables are in `variable_effects`.
-"""
+"""The options of `get_margeff`, and its default effects: those of each column of the design with the others held."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,19 +15,19 @@ from ..data.tables.conversion import as_pandas
 from .predictive import Predictive
 from .quantities import location_slope, predicted
 
-_STEP = 1e-4  # of a central difference in the log of the scale
+_STEP = 1e-4  # the step of a central difference in the log of the scale
 LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
-def _median(column: np.ndarray, counts: np.ndarray) -> float:
+def _weighted_median(column: np.ndarray, counts: np.ndarray) -> float:
     order = np.argsort(column)
     below = counts[order].cumsum()
     return float(np.mean([column[order][np.searchsorted(below, below[-1] / 2, side)] for side in ("left", "right")]))
 
 
-CENTRES: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
+CENTRES: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {  # the value of a covariate for each `at`
     "mean": lambda column, counts: float(np.average(column, weights=counts)),
-    "median": _median,
+    "median": _weighted_median,
     "zero": lambda column, counts: 0.0,
 }
 
@@ -98,7 +95,7 @@ def with_exog(rows: NewRows, exog: np.ndarray, shared: np.ndarray) -> NewRows:
 
 
 def resized(rows: NewRows, size: int, others: list[np.ndarray], at: str) -> NewRows:
-    """Rows to hold the `size` rows of `atexog`, which gives neither detection limits nor the row terms `others`."""
+    """Rows to hold the `size` rows of `atexog`. They supply what it lacks: detection limits and the `others`."""
     if at == "zero":
         raise ValueError("at='zero' would replace all of atexog. Pass one of them.")
     if not size:
@@ -112,7 +109,7 @@ def resized(rows: NewRows, size: int, others: list[np.ndarray], at: str) -> NewR
 
 
 def _rows_at(data: Data, rows: NewRows, options: EffectOptions, varying: np.ndarray, shared: np.ndarray) -> NewRows:
-    """The rows to average the effects over, each with its detection limits and row terms."""
+    """The rows to average the effects over, with the `varying` columns of `exog` set as `at` and `atexog` say."""
     at, atexog = options.at, options.atexog
     if atexog is not None and not isinstance(atexog, Mapping):
         given = covariates(as_pandas(atexog), data.xnames, "atexog")[0]
@@ -137,10 +134,10 @@ def _rows_at(data: Data, rows: NewRows, options: EffectOptions, varying: np.ndar
 
 
 def column_effects(data: Data, fitted: NewRows, options: EffectOptions) -> Effects:
-    """The marginal effect of each column of `exog` but the constant: ``dy/dlocation beta + dy/dlog(scale) gamma``."""
+    """The effect on the prediction y of each column but the constant: ``dy/dlocation beta + dy/dlog(scale) gamma``."""
     varying, which = np.flatnonzero(np.ptp(data.exog, axis=0) > 0), options.which
     binary = [j for j in varying.tolist() if options.is_dummy(data.exog[:, j])]
-    counts = [j for j in varying.tolist() if options.is_count(data.exog[:, j])]
+    count_columns = [j for j in varying.tolist() if options.is_count(data.exog[:, j])]
     shared = shared_columns(data.exog, data.exog_scale)
     rows = _rows_at(data, fitted, options, varying, shared)
     shares = rows.counts / rows.counts.sum()
@@ -151,16 +148,17 @@ def column_effects(data: Data, fitted: NewRows, options: EffectOptions) -> Effec
         return options.outcome(predictive, with_exog(rows, exog, shared))
 
     def effects(predictive: Predictive) -> np.ndarray:
-        weights = shares[:, None] * (rows.exog if options.in_log_x else np.ones_like(rows.exog))
-        unit = predicted(predictive, rows, which) if options.in_log_y else 1.0
-        table = predictive.coef * (weights.T @ (location_slope(predictive, rows, which) / unit))
-        if shared.any():
+        weights = shares[:, None] * (rows.exog if options.in_log_x else np.ones_like(rows.exog))  # d/dlog(x) = x d/dx
+        divisor = predicted(predictive, rows, which) if options.in_log_y else 1.0  # dlog(y) = dy / y
+        table = predictive.coef * (weights.T @ (location_slope(predictive, rows, which) / divisor))
+        if shared.any():  # the scale is proportional to var_weights^(-1/2), so these steps multiply it by exp(h)
             scaled = (rows._replace(var_weights=rows.var_weights * np.exp(-2 * h)) for h in (_STEP, -_STEP))
             wider, narrower = (predicted(predictive, moved, which) for moved in scaled)
-            table += (shared @ predictive.scale_coef)[:, None] * (weights.T @ ((wider - narrower) / (2 * _STEP * unit)))
+            scale_slope = (wider - narrower) / (2 * _STEP * divisor)  # dy/dlog(scale)
+            table += (shared @ predictive.scale_coef)[:, None] * (weights.T @ scale_slope)
         for j in binary:
             table[j] = shares @ (outcome(predictive, j, 1.0) - outcome(predictive, j, 0.0))
-        for j in counts:
+        for j in count_columns:
             x = rows.exog[:, j]
             table[j] = shares @ (outcome(predictive, j, x + 1) - outcome(predictive, j, x - 1)) / 2
         return np.asarray(table[varying])

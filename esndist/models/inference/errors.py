@@ -1,4 +1,8 @@
-"""The error X of one response as an `ErrorDistribution`: a standard ESN over sqrt(W), where W is the scale variable."""
+"""The error X of one response as an `ErrorDistribution`: an ESN(0, 1, lam, tau) variable over sqrt(W).
+
+`mixing` is the distribution of the scale variable W, which gives heavy tails; W is 1 if `nu` is infinite. `norm` is
+``sqrt(1 + lam^2)``. The ESN is a normal variable given that a correlated one, the selection variable, is positive.
+"""
 
 import math
 from functools import cached_property, lru_cache
@@ -29,10 +33,8 @@ def check_mean(mixing: ScaleVariable) -> None:
 def check_arithmetic_mean(mixing: ScaleVariable, upper: Array | None) -> None:
     """Raise ValueError unless exp(X) has a mean. In a scale mixture it has one only below an `upper` bound."""
     if not mixing.is_constant and (upper is None or np.isinf(upper).any()):
-        raise ValueError(
-            "the mean does not exist: under log=True it is infinite with any finite nu, unless a right limit bounds "
-            f"the values. {_INSTEAD}"
-        )
+        cause = "under log=True it is infinite with any finite nu, unless a right limit bounds the values"
+        raise ValueError(f"the mean does not exist: {cause}. {_INSTEAD}")
 
 
 def checked_log_mgf(engine: Truncation | ScaleMixture, t: Array, given_box: bool) -> Array:
@@ -49,7 +51,7 @@ def _quantile(lam: float, tau: float, mixing: Any, q: float) -> float:
 
 
 class SkewError:
-    """An `ErrorDistribution` that every row shares."""
+    """The error of a regression, the same in every row. The protocol `ErrorDistribution` describes the methods."""
 
     def __init__(self, lam: float, tau: float, mixing: ScaleVariable) -> None:
         self.lam, self.tau, self.mixing, self._norm = lam, tau, mixing, math.hypot(1, lam)
@@ -74,9 +76,9 @@ class SkewError:
 
     def ppf(self, q: Array) -> Array:
         x = self.mixing.ppf(q) if self._is_symmetric else np.full(len(q), np.nan)
-        if len(rest := q[missed := np.isnan(x)]):
-            is_one = (rest == rest[0]).all()
-            x[missed] = _quantile(self.lam, self.tau, self.mixing, float(rest[0])) if is_one else self._frozen.ppf(rest)
+        if len(rest := q[missed := np.isnan(x)]):  # those with no closed form need a search
+            all_same = (rest == rest[0]).all()
+            x[missed] = _quantile(self.lam, self.tau, self.mixing, rest[0]) if all_same else self._frozen.ppf(rest)
         return x
 
     def mean(self) -> float:
@@ -93,11 +95,9 @@ class SkewError:
             """``E[phi(c sqrt(W)) Phi(index sqrt(W)) / sqrt(W)]``, over the probability of selection."""
             return np.where(np.isinf(c), 0.0, np.exp(self.mixing.log_expectation(-1, np.abs(c), index) - log_total))
 
-        low, high = (
-            term(x, self.tau + lam * x) - lam / norm * term(np.array([tau_tilde]), norm * x + lam * tau_tilde)
-            for x in (a, b)
-        )
-        return np.asarray(low - high)
+        density = [term(x, self.tau + lam * x) for x in (a, b)]
+        selection = [lam / norm * term(np.array([tau_tilde]), norm * x + lam * tau_tilde) for x in (a, b)]
+        return np.asarray((density[0] - selection[0]) - (density[1] - selection[1]))
 
     def between(self, a: Array, b: Array) -> tuple[Array, Array]:
         if (np.isinf(a) | np.isinf(b)).any():
@@ -105,7 +105,7 @@ class SkewError:
         if not 1.001 <= self.mixing.nu < math.inf:  # the formula cancels in a normal tail, and is singular at nu = 1
             inside = self._frozen.truncate(a, b)
             return inside.mass(), inside.mean()
-        mass, up = np.empty(len(a)), a > 0  # from the smaller tail
+        mass, up = np.empty(len(a)), a > 0  # each mass is a difference in the smaller tail, which keeps its digits
         mass[up] = np.exp(self.logsf(a[up])) - np.exp(self.logsf(b[up]))
         mass[~up] = np.exp(self.logcdf(b[~up])) - np.exp(self.logcdf(a[~up]))
         return mass, self._partial_mean(a, b) / np.where(mass > 0, mass, 1.0)
@@ -115,7 +115,7 @@ class SkewError:
         if a is None or b is None:  # the ESN's density times exp(t x) is a multiple of ESN(t, 1, lam, tau + lam t)
             tilted = (self.tau + self.lam * t) / self._norm
             return np.asarray(t * t / 2 + log_ndtr(tilted) - log_ndtr(self.tau / self._norm))
-        one, lam = np.ones((1, 1)), np.array([self.lam])
+        one, lam = np.ones((1, 1)), np.array([self.lam])  # Sigma = 1, so it is its own Cholesky factor
         params = Parameters(np.zeros((len(t), 1)), one, one[None], lam[None], np.full(len(t), self.tau))
         normal = Truncation(params, a[:, None], b[:, None], default_tolerance(1), (one, lam) if len(t) == 1 else None)
         return checked_log_mgf(with_tails(normal, self.mixing), t[:, None], False)[:, 0] if len(t) else t

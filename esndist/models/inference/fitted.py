@@ -25,11 +25,10 @@ def quantile_residuals(predictive: Predictive, data: Data, rng: Random) -> Array
 
     def scores(c: CellDistribution) -> Array:
         u = rng.uniform(np.finfo(float).tiny, 1.0, len(c.location))
-        below, above = (
-            np.logaddexp(np.log1p(-u) + tail(c.standard(c.left)), np.log(u) + tail(c.standard(c.right)))
-            for tail in (c.error.logcdf, c.error.logsf)
-        )
-        return np.asarray(np.sign(above - below) * ndtri_exp(np.minimum(below, above)))
+        a, b = c.standard(c.left), c.standard(c.right)  # the cell's bounds; the score is Phi^-1((1 - u) F(a) + u F(b))
+        below = np.logaddexp(np.log1p(-u) + c.error.logcdf(a), np.log(u) + c.error.logcdf(b))
+        above = np.logaddexp(np.log1p(-u) + c.error.logsf(a), np.log(u) + c.error.logsf(b))
+        return np.asarray(np.sign(above - below) * ndtri_exp(np.minimum(below, above)))  # from the smaller tail
 
     lower, upper = data.model_bounds()
     values = by_cell(predictive, new_rows(data, None, None)._replace(left=lower, right=upper), scores)
@@ -53,9 +52,9 @@ class FittedRows(Protocol):
 
 
 def with_narrow_cells(log_means: Array, means_of_logs: Callable[[], Array], data: Data) -> Array:
-    """``log E[Y]``, in which a narrow interval's is not a ratio of two integrals, whose error can exceed its width w.
+    """`log_means`, the ``log E[Y]`` of each cell, replaced in intervals of so small a width w that integrals miss it.
 
-    It is ``E[log Y] + w^2 / 24`` if log Y is uniform there, and within ``w^2 / 12`` of that in any case (Hoeffding).
+    There it is ``E[log Y] + w^2 / 24`` if log Y is uniform, and within ``w^2 / 12`` of that in any case (Hoeffding).
     """
     lower, upper = data.model_bounds()
     narrow = (lower < upper) & (upper - lower < _NARROW)
@@ -64,7 +63,7 @@ def with_narrow_cells(log_means: Array, means_of_logs: Callable[[], Array], data
 
 
 def within_bounds(values: Array, data: Data) -> Array:
-    """Values on the model's scale in the data's units, where an exact cell is its value to the last bit.
+    """Imputed `values`, taken from the model's scale to the data's units. An exact cell is its value to the last bit.
 
     One that rounding has put beyond a bound of its cell gets that bound. One that is farther out is left as it is,
     with a warning.
@@ -72,16 +71,14 @@ def within_bounds(values: Array, data: Data) -> Array:
     lower, upper = data.model_bounds()
     nearest, bounds = np.clip(values, lower, upper), np.abs(np.vstack([lower, upper]))
     sizes = (column[(column > 0) & (column < np.inf)] for column in bounds.T)
-    typical = [np.median(finite) if len(finite) else 1.0 for finite in sizes]
-    size = np.abs(nearest) + typical + data.log + (0.0 if data.offset is None else np.abs(data.offset))
+    typical = [np.median(finite) if len(finite) else 1.0 for finite in sizes]  # the usual size of each response
+    # The size of the numbers that were rounded. A relative error in a value is an absolute one in its log, hence the 1.
+    size = np.abs(nearest) + typical + int(data.log) + (0.0 if data.offset is None else np.abs(data.offset))
     with np.errstate(invalid="ignore"):  # a mean may be infinite
         excess = np.abs(values - nearest)
     if (outside := excess > _ROUNDING * size).any():
-        warnings.warn(
-            f"{outside.sum()} imputed value(s) lie outside the bounds of their cells, by up to "
-            f"{excess[outside].max():.2g}{' on the log scale' * data.log}, so they are off by at least that much.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        most = f"{excess[outside].max():.2g}{' on the log scale' * data.log}"
+        fault = f"{outside.sum()} imputed value(s) lie outside the bounds of their cells, by up to {most}"
+        warnings.warn(f"{fault}, so they are off by at least that much.", AccuracyWarning, stacklevel=3)
     values = to_data_units(values, data.log)
     return np.where(outside, values, np.clip(values, data.lower, data.upper))

@@ -1,4 +1,4 @@
-"""Confidence limits for parameters whose range is bounded: variances, correlations and degrees of freedom.
+"""Confidence limits for parameters whose range is bounded: a mixed model's variances and correlations.
 
 Each function takes an estimate, its standard error, and the critical values ``z`` of a Wald interval, lower first.
 Each interval holds the values within the parameter's range that a test does not reject. So it starts at the edge of
@@ -14,7 +14,7 @@ from ...runtime.jit import Array
 
 
 def variance_limits(estimate: float, se: float, z: Array, n_units: float, n_fitted: float) -> Array:
-    """Confidence limits of a variance that `n_units` independent units measure, with `n_fitted` means fitted to them.
+    """Confidence limits of a variance from `n_units` independent groups or rows, to which `n_fitted` means are fitted.
 
     In a balanced normal design, the estimate plus the noise in one unit is a mean square, ``total``, and
     ``n_units * total / E[total]`` is chi-square on ``n_units - n_fitted`` degrees of freedom. Any other design is
@@ -34,9 +34,9 @@ def correlation_limits(estimate: float, se: float, z: Array) -> Array:
 
 
 def phi_limits(estimate: float, se: float, z: Array, gap: float) -> Array:
-    """Confidence limits of phi, from the correlation ``r = phi^gap`` at a typical gap, which has no unit of time."""
+    """Confidence limits of phi, the errors' correlation at lag 1, from ``r = phi^gap`` at a typical `gap` of time."""
     if not se > 0:
         return np.full(2, math.nan)
-    correlation = estimate**gap
+    correlation = estimate**gap  # unlike phi, it does not depend on the unit of time
     limits = correlation_limits(correlation, gap * correlation * (se / estimate), z)  # dr = gap r dphi / phi
     return np.asarray(np.maximum(limits, 0.0) ** (1 / gap))

@@ -1,9 +1,10 @@
 """The profile likelihood of any function ``psi = g(theta)`` of any model's parameters, by a quadratic penalty.
 
-Holding g at a value would need a parameter to solve for. Instead ``l(theta) - (target - g)^2 / (2 width^2)`` is
-maximised, as in the augmented Lagrangian method. Whatever the target, the maximum is a point of the profile l_p, and
-its Lagrange multiplier ``mu = (target - psi) / width^2`` is ``-dl_p/dpsi``. The target is moved until the signed root
-of the deviance, ``r = sign(psi - estimate) sqrt(2 (l_max - l_p))``, has the value that is wanted.
+It gives a prediction's confidence limits. `theta` is the optimiser's vector, and l the log-likelihood. Holding g at a
+value would need a parameter to solve for. Instead ``l(theta) - (target - g)^2 / (2 width^2)`` is maximised, as in the
+augmented Lagrangian method. Whatever the target, the maximum is a point of the profile l_p, and its Lagrange multiplier
+``mu = (target - psi) / width^2`` is ``-dl_p/dpsi``. The target is moved until the signed root of the deviance,
+``r = sign(psi - estimate) sqrt(2 (l_max - l_p))``, has the value that is wanted. r* is r corrected for a small sample.
 """
 
 import math
@@ -21,7 +22,7 @@ from ...optimize.path import Path
 from ...runtime.jit import Array
 from ..likelihood.objective import Evaluation, Objective
 
-_WIDTH = 0.25  # of the penalty, in standard errors of psi
+_WIDTH = 0.25  # the width of the penalty, in standard errors of psi
 _ROUGH_TOL, _FINE_TOL = 0.05, 2e-3  # errors in r: small enough to compute r*, and to extrapolate to a confidence limit
 _LEAST_R = 0.3  # the |r| below which r* - r is a ratio of two rounding errors
 _MOST_CORRECTION = 1.5  # the |r* - r| beyond which the expansion has failed
@@ -36,19 +37,19 @@ class FittedMaximum:
     def __init__(self, results: Any) -> None:
         self.search = search = results._search()
         parameters = results.model._standard_parameters(results.params)
-        level = min(search.problem.likelihood.levels - 1, 2)
+        level = min(search.problem.likelihood.levels - 1, 2)  # the accuracy of any quasi-Monte Carlo integrals
         self.objective = Objective.near(search.problem.likelihood, parameters, level, bool(search.options.penalty))
         best = self.objective.at(self.objective.theta0)
         assert best is not None  # a fit ended there
         self.best, self.scales = best, self.objective.scales(best.theta)
-        self.tol = 1e-3 if search.is_exact else 1e-2
+        self.tol = 1e-3 if search.is_exact else 1e-2  # in standard errors; looser for quasi-Monte Carlo
         information = None if search.is_at_infinity(parameters) else self.objective.information(best)
         if information is None or not np.isfinite(information).all():
             information = self.objective.rough_information(best)
         self.information = information
 
     @cached_property
-    def units(self) -> tuple[Array, Array]:
+    def unit_terms(self) -> tuple[Array, Array]:
         """The log-likelihood of each unit (a row or a group) times its count, and the score of each unit."""
         return self.objective.likelihood.loglikes(self.best.parameters)[0], self.objective.unit_scores(self.best)
 
@@ -78,7 +79,7 @@ class _Point:
 
 @dataclass
 class _Penalised:
-    """The log-likelihood less the quadratic penalty, as a `Function` to maximise."""
+    """The log-likelihood less the quadratic penalty, with the methods that `quasi_newton` needs."""
 
     profile: "LevelSet"
     target: float
@@ -96,7 +97,7 @@ class _Penalised:
         rough = self.profile.objective.rough_information(point.unpenalised)
         return np.asarray(rough + np.outer(point.gradient / self.width, point.gradient / self.width))
 
-    def renewed(self, point: _Point) -> None:
+    def renewed(self, point: _Point) -> None:  # the optimiser never has to change this objective
         return None
 
 
@@ -163,7 +164,7 @@ class LevelSet:
                 newton = math.inf
                 if reached > _ROUGH_TOL and mu > 0:  # dr/dpsi = mu / r, and target = psi + width^2 mu
                     newton = moved + (wanted - reached) * reached / mu + width**2 * mu * wanted / reached
-                offset = min(newton, 3 * max(offset, self.se))
+                offset = min(newton, 3 * max(offset, self.se))  # at most triple it, since the profile may be flat
                 offset = offset if low < offset < high else (low + high) / 2
             theta = (point or self.maximum.best).theta
             path = self._maximise(self.estimate + side * offset, theta, inverse, self.maximum.tol)
@@ -197,7 +198,7 @@ class LevelSet:
     def critical_r(self, z: float) -> float:
         """The signed root r at which ``r* = r + log(u / r) / r`` (Barndorff-Nielsen 1986) is z; NaN if u fails."""
         r = z
-        for _ in range(4):
+        for _ in range(4):  # iterate r = z - (r* - r), whose correction changes slowly with r
             if not self.se or not (point := self._solve(math.copysign(max(abs(r), _LEAST_R), r), _ROUGH_TOL)):
                 break
             if not abs(correction := self._correction(point)) < _MOST_CORRECTION:
@@ -210,12 +211,12 @@ class LevelSet:
     def _correction(self, point: _Point) -> float:
         """``r* - r``, with Skovgaard's (1996) u, whose covariances are sums over the units (Severini 1999)."""
         objective, likelihood, constrained = self.objective, self.objective.likelihood, point.unpenalised
-        loglikes, scores = self.maximum.units
+        loglikes, scores = self.maximum.unit_terms
         r = math.copysign(self._abs_r(point), point.psi - self.estimate)
         normal = point.gradient / np.abs(point.gradient).max()
         tangent = null_space(normal[None])  # the nuisance directions, in which psi is constant
-        q = scores.T @ (likelihood.loglikes(constrained.parameters)[0] - loglikes)
-        s = scores.T * likelihood.counts @ objective.unit_scores(constrained)
+        q = scores.T @ (likelihood.loglikes(constrained.parameters)[0] - loglikes)  # cov(score, l - l_max)
+        s = scores.T * likelihood.counts @ objective.unit_scores(constrained)  # S = cov(score, score at point)
         nuisance = tangent.T @ objective.information(constrained) @ tangent
         nuisance -= point.multiplier * self._psi_hessian(point, tangent)  # minus the Hessian of the Lagrangian
         # u = |[q, S tangent]| |J|^(1/2) / (|I| |nuisance|^(1/2)), signed as the frame [normal, tangent] is. J is the
@@ -236,5 +237,5 @@ class LevelSet:
         for i, j in combinations_with_replacement(range(size), 2):
             move = step * (basis[:, i] + basis[:, j])
             second[i, j] = second[j, i] = self._psi_at(theta + move) + self._psi_at(theta - move) - 2 * point.psi
-        alone = second.diagonal() / 4
+        alone = second.diagonal() / 4  # a'Ha, since the diagonal was taken along 2 a
         return np.asarray((second - alone - alone[:, None]) / (2 * step**2))

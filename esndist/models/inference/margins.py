@@ -1,4 +1,4 @@
-"""Marginal effects of the covariates."""
+"""Marginal effects of k covariates on p responses, with standard errors and tests, for `get_margeff`."""
 
 from typing import Any
 
@@ -27,10 +27,10 @@ def _effects(model: Any, fitted: NewRows, options: EffectOptions) -> Effects:
         return variable_effects(Variables(formula, data, fitted), options)
     effects = column_effects(data, fitted, options)
     if formula and (names := in_several_columns(formula, data)):
+        enter, them = ("enter", "those variables") if len(names) > 1 else ("enters", "that variable")
         warn_user(
-            f"each effect is that of one column with the others held, but {', '.join(names)} "
-            f"{'enter' if names[1:] else 'enters'} the model through several columns, so none of these is "
-            f'the effect of {"those variables" if names[1:] else "that variable"}. Pass by="variable".'
+            f"each effect is that of one column with the others held, but {', '.join(names)} {enter} the model through "
+            f'several columns, so none of these is the effect of {them}. Pass by="variable".'
         )
     return effects
 
@@ -69,12 +69,12 @@ class MarginalEffects(Stored):
             raise ValueError("the model has no covariates, so it has no marginal effects.")
         if options.in_log_y and not (predicted(predictive, rows, options.which) > 0).all():
             raise ValueError(f"method={options.method!r} takes logarithms, but not every prediction is positive.")
-        gradient = model._jacobian(lambda predictive: table(predictive).T.ravel(), params)
-        valid, affected = split_invalid(cov, gradient)
+        gradient = model._jacobian(lambda predictive: table(predictive).T.ravel(), params)  # response by response
+        valid_cov, has_no_se = split_invalid(cov, gradient)
         # A coefficient that diverged may have taken its rows' predictions to an asymptote, where the gradient is zero.
-        has_no_error = np.isnan(cov.diagonal()[: p * k]).reshape(p, k)
-        affected = affected | (has_no_error @ changed.T).ravel()
-        self.margeff_cov = np.where(affected | affected[:, None], np.nan, gradient @ valid @ gradient.T)
+        coef_has_no_se = np.isnan(cov.diagonal()[: p * k]).reshape(p, k)
+        has_no_se = has_no_se | (coef_has_no_se @ changed.T).ravel()  # `changed` marks each effect's columns of exog
+        self.margeff_cov = np.where(has_no_se | has_no_se[:, None], np.nan, gradient @ valid_cov @ gradient.T)
         shape = (len(names),) if p == 1 else (len(names), p)
         self.margeff = table(predictive).reshape(shape)
         self.margeff_se = standard_errors(self.margeff_cov.diagonal()).reshape(shape, order="F")
@@ -93,15 +93,9 @@ class MarginalEffects(Stored):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their standard errors, tests and intervals."""
         interval, statistic = self.conf_int(alpha), "z" if self._df is None else "t"
-        columns = {
-            self._label: self.margeff,
-            "Std. Err.": self.margeff_se,
-            statistic: self.tvalues,
-            f"Pr(>|{statistic}|)": self.pvalues,
-            "Conf. Int. Low": interval[..., 0],
-            "Conf. Int. Hi.": interval[..., 1],
-        }
-        return pd.DataFrame({name: values.ravel(order="F") for name, values in columns.items()}, self._names)
+        headers = [self._label, "Std. Err.", statistic, f"Pr(>|{statistic}|)", "Conf. Int. Low", "Conf. Int. Hi."]
+        columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, interval[..., 0], interval[..., 1]]
+        return pd.DataFrame(np.column_stack([values.ravel(order="F") for values in columns]), self._names, headers)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effects with their standard errors, tests and intervals, as a table to print."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_KINDS: dict[str, tuple[str, Any, str]] = {
+_KINDS: dict[str, tuple[str, Any, str]] = {  # the label, marker and colour of each kind of value
     "exact": ("exact", "o", "C0"),
     "left": ("left-censored", "v", "C1"),
     "right": ("right-censored", "^", "C3"),
@@ -30,7 +30,7 @@ _MANY = 2000  # the number of points above which a scatter plot is rasterised
 
 
 def scatter_by_censoring(ax: "Axes", x: np.ndarray, y: np.ndarray, kinds: dict[str, np.ndarray]) -> None:
-    size = np.clip(150 / np.sqrt(len(x)), 2, 20)
+    size = np.clip(150 / np.sqrt(len(x)), 2, 20)  # the markers' area in points^2, smaller where there are many
     for kind, (label, marker, colour) in _KINDS.items():
         if (cells := kinds[kind]).any():
             area = size if kind == "exact" else 1.5 * size
@@ -55,7 +55,7 @@ def _quantile_plot(ax: "Axes", residuals: np.ndarray, kinds: dict[str, np.ndarra
     """A normal QQ plot. Its envelope is exact, since the k-th smallest of n uniforms has a beta distribution."""
     n = len(residuals)
     expected = ndtri((np.arange(1, n + 1) - 0.3175) / (n + 0.365))  # Filliben's medians
-    ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 400)))
+    ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 400)))  # enough to draw
     low, high = ndtri(betaincinv(ranks + 1, n - ranks, [[0.025], [0.975]]))
     band = ax.fill_between(expected[ranks], low, high, color="0.88", linewidth=0, label="95% pointwise envelope")
     ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE_LINE)
@@ -76,7 +76,7 @@ def wrapped_title(text: str) -> str:
 
 
 def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: Any = None) -> "Figure":
-    """A row of residual plots for each response, beside the trace. See `plot_diagnostics`."""
+    """For `plot_diagnostics`: a row of residual plots for each of p responses, beside the log-likelihood by step."""
     data = results.model._data
     (n, p), all_kinds = data.lower.shape, data.kinds()
     fig = figure_or_new(fig, 11, 0.6 + 3 * p)
@@ -85,16 +85,16 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
     fitted = np.asarray(centres).reshape(n, p)
     grid = fig.add_gridspec(p, 3, width_ratios=[1, 1.2, 0.8])
     for j, name in enumerate(data.ynames):
-        seen = ~all_kinds["missing"][:, j]
-        kinds, prefix = {kind: cells[seen, j] for kind, cells in all_kinds.items()}, f"{name}: " * (p > 1)
+        is_recorded = ~all_kinds["missing"][:, j]
+        kinds, prefix = {kind: cells[is_recorded, j] for kind, cells in all_kinds.items()}, f"{name}: " * (p > 1)
         ax = fig.add_subplot(grid[j, 0], title=wrapped_title(f"{prefix}QQ plot"))
-        _quantile_plot(ax, residuals[seen, j], kinds)
+        _quantile_plot(ax, residuals[is_recorded, j], kinds)
 
-        x = fitted[seen, j]
+        x = fitted[is_recorded, j]
         varies = np.nanmax(x) > np.nanmin(x)  # with an intercept alone, the order of the rows says more
         ax = fig.add_subplot(grid[j, 1], title=wrapped_title(f"{prefix}Residuals"))
         ax.axhline(0.0, **GUIDE_LINE)
-        scatter_by_censoring(ax, x if varies else np.flatnonzero(seen), residuals[seen, j], kinds)
+        scatter_by_censoring(ax, x if varies else np.flatnonzero(is_recorded), residuals[is_recorded, j], kinds)
         ax.set(xlabel=centre_name if varies else "row", ylabel="quantile residual")
         if varies and data.log:
             _log_axis(ax)
@@ -117,28 +117,29 @@ def _distribution_plot(ax: "Axes", data: Data, cdf: Callable[[np.ndarray], np.nd
         warn_user(f"the estimate of the distribution of {data.ynames[0]!r} did not converge, so its steps may be off.")
     bounds = np.concatenate([lower, upper])
     bounds = bounds[np.isfinite(bounds)]
-    margins = np.ptp(bounds) * np.where([estimate.lower[0] == -np.inf, estimate.upper[-1] == np.inf], 0.15, 0.04)
+    is_unbounded = [estimate.lower[0] == -np.inf, estimate.upper[-1] == np.inf]
+    margins = np.ptp(bounds) * np.where(is_unbounded, 0.15, 0.04)  # more room on a side where the data are censored
     start, stop = bounds.min() - margins[0], bounds.max() + margins[1]
-    shown = np.exp if data.log else np.asarray
-    cumulative = np.append(0.0, estimate.mass.cumsum())
-    low, high = (shown(np.clip(ends, start, stop)) for ends in (estimate.lower, estimate.upper))
+    to_axis = np.exp if data.log else np.asarray
+    cumulative = np.append(0.0, estimate.mass.cumsum())  # the step function rises from each `low` to its `high`
+    low, high = (to_axis(np.clip(ends, start, stop)) for ends in (estimate.lower, estimate.upper))
 
     x, y = np.column_stack([low, low, high]), np.column_stack([cumulative[:-1], cumulative[:-1], cumulative[1:]])
-    wide = (low < high) & (estimate.mass > 1e-4)
-    y[wide, 1] = np.nan  # no line across a box
+    is_box = (low < high) & (estimate.mass > 1e-4)  # the data do not say where in such an interval its mass lies
+    y[is_box, 1] = np.nan  # no line across a box
     is_one_sided = not data.kinds()["interval"].any() and not (np.isinf(lower).any() and np.isinf(upper).any())
     label = "data" if (lower == upper).all() else f"data ({'Kaplan-Meier' if is_one_sided else 'Turnbull'})"
-    ax.plot([shown(start), *x.ravel(), shown(stop)], [0, *y.ravel(), 1], color="C0", label=label)
-    if wide.any():
-        sides = estimate.mass[wide], (high - low)[wide], cumulative[:-1][wide]
-        ax.bar(low[wide], *sides, align="edge", color="C0", alpha=0.2, linewidth=0, label="anywhere in here")
+    ax.plot([to_axis(start), *x.ravel(), to_axis(stop)], [0, *y.ravel(), 1], color="C0", label=label)
+    if is_box.any():
+        sides = estimate.mass[is_box], (high - low)[is_box], cumulative[:-1][is_box]
+        ax.bar(low[is_box], *sides, align="edge", color="C0", alpha=0.2, linewidth=0, label="anywhere in here")
     grid = np.linspace(start, stop, 300)
-    ax.plot(shown(grid), cdf(grid), color="C1", label="fitted")
-    ax.set(xlim=shown(grid[[0, -1]]), ylim=(-0.02, 1.02))
+    ax.plot(to_axis(grid), cdf(grid), color="C1", label="fitted")
+    ax.set(xlim=to_axis(grid[[0, -1]]), ylim=(-0.02, 1.02))
     ax.set(xlabel=wrapped_title(data.ynames[0]), ylabel="cumulative probability")
     if data.log:
         _log_axis(ax)
-    ax.legend(loc="lower right" if cdf(grid[[200]])[0] > 0.4 else "upper left", fontsize="small")
+    ax.legend(loc="lower right" if cdf(grid[[200]])[0] > 0.4 else "upper left", fontsize="small")  # an empty corner
 
 
 def distribution_plots(results: Any, fig: "Figure | None") -> "Figure":
@@ -146,7 +147,7 @@ def distribution_plots(results: Any, fig: "Figure | None") -> "Figure":
     data = results.model._data
     p = len(data.ynames)
     columns = 2 if p == 4 else min(p, 3)
-    lines = -(-p // columns)
+    lines = -(-p // columns)  # rounded up
     fig = figure_or_new(fig, 6 if p == 1 else 4 * columns, 4 if p == 1 else 3.2 * lines)
     grid = fig.add_gridspec(lines, columns)
     for j in range(p):

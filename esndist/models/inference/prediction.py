@@ -1,7 +1,8 @@
 """Predictions with their standard errors and confidence limits.
 
 The confidence limits are the delta method's, or the profile likelihood's with the small-sample correction r* to the
-signed root of the deviance, r (see `level_set`). What a model's results must supply is in `base.predictions`.
+signed root of the deviance, r (see `level_set`). Both are found on a link scale, where the estimate is nearly normal.
+`levels` holds the probability below each limit, such as 0.025 and 0.975. `base.predictions` has the results' methods.
 """
 
 import math
@@ -53,9 +54,9 @@ class Question(NamedTuple):
     average: bool
     link: str
 
-    def default_method(self, side: str) -> str:
-        needs_profile = side != "both" or self.rows.log or self.average or self.which in ("quantile", "exceedance")
-        return "profile" if needs_profile else "delta"
+    def needs_profile(self, side: str) -> bool:
+        """Whether the confidence limits are the profile's by default, since the delta method's would be poor."""
+        return side != "both" or self.rows.log or self.average or self.which in ("quantile", "exceedance")
 
 
 class Prediction(Stored):
@@ -79,7 +80,7 @@ class Prediction(Stored):
     _FORMAT, _KEPT = 5, ("predicted", "se", "_index", "_ynames", "_df")
     _df: int | None = None  # the degrees of freedom of Student's t; format 1 had none
     _question: Question | None = None  # formats 1 and 2 had none
-    _own: OwnValues | None = None  # what the confidence limits for groups need, from format 5
+    _own: OwnValues | None = None  # each row's location and scale given its group, set by a mixed model; from format 5
 
     def __init__(self, values: Array, se: Array, question: Question) -> None:
         self._ynames, self._df = question.results.model._data.ynames, question.results._df
@@ -95,7 +96,7 @@ class Prediction(Stored):
 
     def _restore(self, state: dict[str, Any]) -> None:
         if saved := state.pop("question", None):
-            added = dict.fromkeys(("random", "time"), np.empty((len(saved[1]["exog"]), 0)))  # in formats 4 and 5
+            added = dict.fromkeys(("random", "time"), np.empty((len(saved[1]["exog"]), 0)))  # absent from format 3
             rows = NewRows(**added | saved[1])
             self._question = Question(pickle.loads(saved[0])._results, rows, *saved[2:])
         if own := state.pop("own", None):
@@ -131,7 +132,7 @@ class Prediction(Stored):
         question, values = self._question, self.predicted.reshape(len(self.predicted), len(self._ynames))
         if question is None and method == "profile":
             raise ValueError("this Prediction was stored without its fit, which a profile needs. Predict again.")
-        if question and (question.rows.random[:, -1:] >= 0).any():  # a fitted group, whose effects are not parameters
+        if question and (question.rows.random[:, -1:] >= 0).any():  # that column is the fitted group's number, or -1
             if method == "profile":
                 raise ValueError('a prediction for fitted groups has no profile. Use method="delta".')
             method = "delta"
@@ -144,7 +145,7 @@ class Prediction(Stored):
             centre = link.forward(values)
             se = self.se.reshape(values.shape) / np.where(np.isinf(centre), np.inf, link.slope(centre))
         ends = None
-        if question and (method or question.default_method(side)) == "profile":
+        if question and (method == "profile" if method else question.needs_profile(side)):
             ends = _profiled(question, levels, np.where(np.isnan(values), np.inf, se), is_explicit=method is not None)
         if ends is None:
             z = ndtri(levels) if self._df is None else stdtrit(self._df, levels)
@@ -156,9 +157,9 @@ class Prediction(Stored):
             return self._with_sides(link.back(ends), side, link)
 
     def _with_sides(self, ends: Array, side: str, link: _Link) -> Array:
-        if side != "both":
-            far = np.where(np.isnan(ends), np.nan, link.back(np.array(-np.inf if side == "upper" else np.inf)))
-            ends = np.concatenate([far, ends] if side == "upper" else [ends, far], axis=-1)
+        if side != "both":  # the other end is that of the prediction's range, such as 0 or infinity
+            range_end = np.where(np.isnan(ends), np.nan, link.back(np.array(-np.inf if side == "upper" else np.inf)))
+            ends = np.concatenate([range_end, ends] if side == "upper" else [ends, range_end], axis=-1)
         return ends.reshape(*self.predicted.shape, 2)
 
     def summary_frame(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> pd.DataFrame:
@@ -174,7 +175,7 @@ class Prediction(Stored):
 def _profiled(question: Question, levels: list[float], se: Array, is_explicit: bool) -> Array | None:
     """Profile confidence limits on the link's scale; None if they are only the default and would be too many."""
     results, rows, which, average, _ = question
-    if average:
+    if average:  # the rows make up one population; otherwise each distinct row is a population of its own
         return _profile_limits(results, [rows], which, levels, se)
     rows, inverse = distinct(rows)
     se = se[np.unique(inverse, return_index=True)[1]]
@@ -221,9 +222,9 @@ class _PredictionProfiles:
     """The profiles of one fit's predictions, with counts of those that did not converge or have no correction."""
 
     def __init__(self, results: Any, which: str) -> None:
-        self.results, self.which, self.profiled = results, which, results._profiled_fit()
+        self.results, self.which, self.profiled = results, which, results._profiled_fit()  # it may drop the penalty
         self.maximum = FittedMaximum(self.profiled)
-        self.reported_maximum = self.maximum if self.profiled is results else FittedMaximum(results)
+        self.own_maximum = self.maximum if self.profiled is results else FittedMaximum(results)
         self.regular = {}  # for each response that has one, the fit in which r* is computed, and its maximum
         for j in range(len(results.model._data.ynames)):
             # On a boundary or a ridge, the determinants in r* are only rounding errors.
@@ -234,32 +235,29 @@ class _PredictionProfiles:
         self.unfinished = self.uncorrected = 0
 
     def ends(self, rows: NewRows, j: int, levels: list[float], se: float) -> list[float]:
+        """The confidence limits of response j in the population `rows`, on the link's scale."""
         results, (fit, maximum) = self.results, self.regular.get(j, (None, self.maximum))
         profile = LevelSet(self.maximum, linked_prediction(results.model, rows, j, self.which))
-        regular = profile if fit is results else None
+        regular = profile if fit is results else None  # the profile in which r* is computed
         if fit and not regular:
             regular = LevelSet(maximum, linked_prediction(fit.model, rows.of(j), 0, self.which))
         widening = None  # the ratio of the sandwich standard error to that from the information
         if results.cov_type != "nonrobust" and profile.se:
-            widening = se / LevelSet(self.reported_maximum, profile.function).se
+            widening = se / LevelSet(self.own_maximum, profile.function).se
         ends = []
         for level in levels:
             z = float(ndtri(level))
             if widening is not None:
                 z = widening * (z if results._df is None else float(stdtrit(results._df, level)))
-            if math.isnan(z):
-                ends.append(z)
-                continue
-            if math.isnan(r := regular.critical_r(z) if regular else math.nan):
-                self.uncorrected += 1
-                r = _student_r(z, results)
-            ends.append(profile.confidence_limit(r * results._signed_root_factor))
+            ends.append(z if math.isnan(z) else profile.confidence_limit(self._critical_r(z, regular)))
         self.unfinished += not profile.is_finished
         return ends
 
-
-def _student_r(z: float, results: Any) -> float:
-    """The r at which an uncensored t test with n units and k means rejects: ``r^2 = n log(1 + t^2 / (n - k))``."""
-    n, k = results._mean_units()
-    t = stdtrit(n - k, ndtr(-abs(z)))
-    return math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)
+    def _critical_r(self, z: float, regular: LevelSet | None) -> float:
+        """The r at which r* is z. Failing that, the r at which the t test of an uncensored normal mean rejects."""
+        if math.isnan(r := regular.critical_r(z) if regular else math.nan):
+            self.uncorrected += 1
+            n, k = self.results._mean_units()  # n independent rows or groups, with k means fitted to them
+            t = stdtrit(n - k, ndtr(-abs(z)))
+            r = math.copysign(math.sqrt(n * math.log1p(t * t / (n - k))), z)  # r^2 = n log(1 + t^2 / (n - k))
+        return float(r * self.results._signed_root_factor)

@@ -33,22 +33,22 @@ class ErrorDistribution(Protocol):
 
 
 class CellDistribution(NamedTuple):
-    """One response in some rows, as ``location + scale * error``, with the `NewRows` arguments of a prediction."""
+    """One response in some rows, as ``location + scale * error``, with the arguments of a prediction on that scale."""
 
     error: ErrorDistribution
     log: bool  # whether that is the logarithm of the response
     location: Array
     scale: Array
-    left: Array
+    left: Array  # `left` and `right` are the detection limits
     right: Array
-    level: Array
+    level: Array  # the probability of a quantile, or the threshold of an exceedance
 
     def standard(self, values: Array | float) -> Array:
         return np.asarray((values - self.location) / self.scale)
 
     def known(self) -> np.ndarray:
         """A mask of the rows in which no input is NaN."""
-        return np.asarray(~np.isnan(self[2:]).any(axis=0))
+        return np.asarray(~np.isnan(self[2:]).any(axis=0))  # the arrays: all fields but `error` and `log`
 
     def take(self, rows: np.ndarray) -> "CellDistribution":
         return CellDistribution._make([self.error.take(rows), self.log, *(array[rows] for array in self[2:])])
@@ -57,9 +57,9 @@ class CellDistribution(NamedTuple):
 class Predictive(Protocol):
     """A model's distribution of new rows at given parameters, in the data's units."""
 
-    coef: Array  # (k, p): a cell's location is ``exog @ coef + offset``, plus whatever does not depend on `exog`
+    coef: Array  # a column for each response; the location is ``exog @ coef + offset``, plus terms free of `exog`
     scale_coef: Array  # the log of its scale has the term ``exog_scale @ scale_coef``
-    mixing: ScaleVariable
+    mixing: ScaleVariable  # the distribution of the scale variable that gives heavy tails
 
     def cells(self, rows: NewRows, j: int) -> CellDistribution:
         """The distribution of response j in these rows."""

@@ -1,6 +1,5 @@
 """The profile likelihood of one parameter, and its likelihood-ratio confidence interval."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -47,9 +46,8 @@ class Profile(Stored):
 
     _FORMAT, _KEPT = 2, ("name", "estimate", "_ends", "values", "llf", "deviance")
 
-    def __init__(
-        self, name: str, estimate: float, table: np.ndarray, ends: tuple[float, float] = (math.nan, math.nan)
-    ) -> None:
+    def __init__(self, name: str, estimate: float, table: np.ndarray, ends: tuple = (np.nan, np.nan)) -> None:
+        """`table` has rows of value, llf and deviance. `ends` are the confidence limits if the profile levels off."""
         self.name, self.estimate, self._ends = name, estimate, ends
         self.values, self.llf, self.deviance = table[np.argsort(table[:, 0])].T
 
@@ -67,16 +65,16 @@ class Profile(Stored):
         accepted = np.flatnonzero((abs_root <= z) | (deviance < 0))
         ends = np.array(self._ends)
         if len(values) > 1:
-            unit = binary_units(values)
+            unit = binary_units(values)  # a power of two, which keeps the interpolation in range
             values = values / unit
             signed_root = PchipInterpolator(values, np.sign(values - self.estimate / unit) * abs_root)
             for end, (inner, outer) in enumerate([(accepted[0], accepted[0] - 1), (accepted[-1], accepted[-1] + 1)]):
-                if 0 <= outer < len(values):
+                if 0 <= outer < len(values):  # the limit lies between the last accepted value and the next
                     a, b = values[inner], values[outer]
                     if abs_root[inner] <= z:
                         b = brentq(lambda v: abs(signed_root(v)) - z, a, b, xtol=1e-9 * abs(b - a))
                     ends[end] = b * unit
-                elif abs_root[inner] > MOST_SIGNED_ROOT:
+                elif abs_root[inner] > MOST_SIGNED_ROOT:  # the profile was not traced far enough for this alpha
                     ends[end] = np.nan
         return ends
 
@@ -87,7 +85,7 @@ class Profile(Stored):
         ax.axhline(-chdtri(1, 0.05) / 2, linestyle="--", **GUIDE_LINE)
         ax.plot(self.estimate, 0.0, "o", color="C1", label=f"estimate {self.estimate:.4g}")
         low, high = self.conf_int()
-        ends = np.fmin(np.fmax(low, values[0]), values[-1]), np.fmax(np.fmin(high, values[-1]), values[0])
+        ends = np.fmin(np.fmax(low, values[0]), values[-1]), np.fmax(np.fmin(high, values[-1]), values[0])  # clipped
         shown = ", ".join("?" if np.isnan(end) else f"{end:.4g}" for end in (low, high))
         ax.axvspan(*ends, color=line.get_color(), alpha=0.12, linewidth=0, label=f"95% interval [{shown}]")
         steps = np.diff(values)

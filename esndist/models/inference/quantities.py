@@ -1,6 +1,7 @@
 """What can be predicted of a response, in one row or in the population that several rows make up.
 
-Probabilities, and values under ``log=True``, stay logarithms until the end. A cell is one response in one row.
+Probabilities, and values under ``log=True``, stay logarithms until the end. A cell is one response in one row. `left`
+and `right` are its detection limits, and `level` is the probability of a quantile or the threshold of an exceedance.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ def link_of(which: str, log: bool) -> str:
 
 
 def _observed(c: CellDistribution) -> Array:
-    """E[Y; left < Y < right] + left P(Y <= left) + right P(Y >= right)."""
+    """The mean of the recorded value: E[Y; left < Y < right] + left P(Y <= left) + right P(Y >= right)."""
     a, b = c.standard(c.left), c.standard(c.right)
     left, right = (np.where(np.isfinite(limit), limit, 0.0) for limit in (c.left, c.right))
     below, above = c.error.logcdf(a), c.error.logsf(b)
@@ -32,11 +33,11 @@ def _observed(c: CellDistribution) -> Array:
 
 
 def _observed_slope(c: CellDistribution) -> Array:
-    a, b = c.standard(c.left), c.standard(c.right)
+    a, b = c.standard(c.left), c.standard(c.right)  # the slope is P(a < error < b), or under a log E[Y; a < error < b]
     return np.exp(c.location + c.error.log_mgf(c.scale, a, b)) if c.log else c.error.between(a, b)[0]
 
 
-_VALUES: dict[str, Callable[[CellDistribution], Array]] = {
+_VALUES: dict[str, Callable[[CellDistribution], Array]] = {  # the prediction for each `which`
     "linear": lambda c: c.location,
     "mean": lambda c: c.location + (c.error.log_mgf(c.scale) if c.log else c.scale * c.error.mean()),
     "observed": _observed,
@@ -56,7 +57,7 @@ def _log_average(logs: Array, shares: Array) -> float:
     top = float(logs.max())
     if not np.isfinite(top):
         return top
-    excess = shares @ np.expm1(logs - top)
+    excess = shares @ np.expm1(logs - top)  # the average is exp(top) (1 + excess)
     return top + float(np.log1p(excess) if excess > -0.5 else np.log(shares @ np.exp(logs - top)))
 
 
@@ -93,7 +94,7 @@ def population(rows: NewRows, which: str) -> NewRows:
     rows = rows.take(rows.counts != 0)
     if not len(rows.exog):
         raise ValueError("average=True needs at least one row.")
-    if (absent := np.isnan(np.column_stack(rows[:-2])).any(axis=1)).any():
+    if (absent := np.isnan(np.column_stack(rows[:-2])).any(axis=1)).any():  # all fields but `log` and `index`
         raise ValueError(f"average=True needs complete rows, but {absent.sum()} have a missing value. Drop them.")
     if which == "quantile" and (rows.level != rows.level[0]).any():
         raise ValueError("with average=True, q must be the same in every row.")
@@ -114,7 +115,7 @@ def linked_prediction(model: Any, rows: NewRows, j: int, which: str) -> Callable
 def pooled_cdf(predictive: Predictive, rows: NewRows, j: int, values: Array) -> Array:
     """The distribution function of response j in a `population`, at values on the model's scale."""
     c = predictive.cells(rows, j)
-    pieces = np.array_split(values, 1 + len(values) * len(rows.counts) // 10**6)
+    pieces = np.array_split(values, 1 + len(values) * len(rows.counts) // 10**6)  # a million entries at a time
     return np.concatenate([np.exp(c.error.logcdf(c.standard(piece[:, None]))) @ rows.counts for piece in pieces])
 
 
@@ -148,5 +149,5 @@ def location_slope(predictive: Predictive, rows: NewRows, which: str) -> Array:
     if which in _SLOPES:
         return by_cell(predictive, rows, _SLOPES[which])
     if which == "mean" and not rows.log and not predictive.mixing.has_mean(False):
-        predicted(predictive, rows, which)  # which raises, unless a group's own data give it a mean
+        predicted(predictive, rows, which)  # raises that there is no mean, unless a group's own data give it one
     return predicted(predictive, rows, which) if link_of(which, rows.log) == "log" else np.ones(rows.offset.shape)

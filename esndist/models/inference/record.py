@@ -14,8 +14,8 @@ from ..fit.search import Search
 from .delta import SMALLEST_SCALE, binary_units, is_indefinite
 from .robust import Sandwich, Undefined
 
-STEP_KINDS = {"em": "EM", "bfgs": "BFGS", "newton": "Newton"}
-_REMEDIES = {
+STEP_KINDS = {"em": "EM", "bfgs": "BFGS", "newton": "Newton"}  # each kind of optimiser step, and its printed name
+_REMEDIES = {  # what a message says after a sandwich has given a negative variance
     "cluster": "Two-way clustering can, where clusters are few. Cluster one way, or use bootstrap.",
     "HAC": "Bartlett's kernel cannot.",
 }
@@ -30,11 +30,11 @@ class FitRecord:
     bse: np.ndarray  # valid also where its square is too small or too large for a float
     llf: float
     llf_error: float  # the error that the integrals leave in `llf`
-    history: np.ndarray
+    history: np.ndarray  # the log-likelihood, less any penalty, after each step
     iterations: int
     steps: dict[str, int] | None  # the number of each kind; None if they were not counted
     distance: float  # the distance from the maximum, in standard errors
-    status: str  # this and the next four are the `Diagnosis`
+    status: str  # this and the next four are copied from the `Diagnosis`, which defines them
     messages: list[str]
     notes: list[str]
     diverged: np.ndarray
@@ -43,7 +43,7 @@ class FitRecord:
     cov_kwds: dict[str, Any]
     use_t: bool
     penalty: str | None  # the penalty that was used
-    supremum: float | None = None  # the log-likelihood's, where `penalty="auto"` found it at infinity
+    supremum: float | None = None  # of the log-likelihood, where `penalty="auto"` found that to lie at infinity
 
 
 def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, names: np.ndarray) -> tuple[Array, Array]:
@@ -52,9 +52,9 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
     nothing = np.full((len(names),) * 2, np.nan), np.full(len(names), np.nan)
     if factor is None or jacobian is None or invalid is None:
         return nothing
-    units = binary_units(jacobian)
+    units = binary_units(jacobian)  # `jacobian` is dparams/dtheta; dividing by these keeps its squares in range
     jacobian = jacobian / units[:, None]
-    if sandwich is None:  # the inverse information is factor @ factor.T
+    if sandwich is None:  # the inverse information in the optimiser's coordinates, theta, is factor @ factor.T
         cov = (jacobian @ factor) @ (jacobian @ factor).T
     else:
         try:
@@ -64,14 +64,11 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
             return nothing
         if (negative := ~invalid & (cov.diagonal() < 0)).any():
             invalid = invalid | negative
-            diagnosis.messages.append(
-                f"The {sandwich.cov_type} covariance gives {', '.join(names[negative])} a negative variance, and so no "
-                f"standard error. {_REMEDIES[sandwich.cov_type]}"
-            )
+            cause = f"The {sandwich.cov_type} covariance gives {', '.join(names[negative])} a negative variance"
+            diagnosis.messages.append(f"{cause}, and so no standard error. {_REMEDIES[sandwich.cov_type]}")
         elif is_indefinite(cov[np.ix_(~invalid, ~invalid)]):
-            diagnosis.notes.append(
-                f"The {sandwich.cov_type} covariance is not positive semidefinite, so some joint tests are not valid."
-            )
+            consequence = "so some joint tests are not valid"
+            diagnosis.notes.append(f"The {sandwich.cov_type} covariance is not positive semidefinite, {consequence}.")
     cov[invalid] = cov[:, invalid] = np.nan
     bse = np.sqrt(cov.diagonal()) * units
     if (beyond := (cov.diagonal() > 0) & ((bse < SMALLEST_SCALE) | (bse > 1 / SMALLEST_SCALE))).any():
@@ -86,19 +83,17 @@ def _covariance(path: Path, diagnosis: Diagnosis, sandwich: Sandwich | None, nam
 
 def fit_record(search: Search, start: Any, names: Sequence[str], sandwich: Sandwich | None, use_t: bool) -> FitRecord:
     """Fit the model. With ``penalty="auto"``, a maximum-likelihood fit that diverges gives way to a penalised one."""
-    options = search.options
+    is_auto = search.options.penalty == "auto"
     fit = partial(_fit, search, names, sandwich, use_t)
-    if options.penalty != "auto":
-        return fit(options.penalty, start)[0]
-    unpenalised, diagnosis = fit(None, start)
-    if not (diagnosis.diverges and options.maxiter):
-        return unpenalised
+    record, diagnosis = fit(None if is_auto else search.options.penalty, start)
+    if not (is_auto and diagnosis.diverges and search.options.maxiter):
+        return record
     try:
         penalised = fit("azzalini", None)[0]  # a given start has led to infinity, so it is of no use here
     except ValueError as error:
-        unpenalised.messages.append(f"The penalised fit was tried in its place, and failed: {error}")
-        return unpenalised
-    return replace(penalised, supremum=max(unpenalised.llf + diagnosis.shortfall, penalised.llf))
+        record.messages.append(f"The penalised fit was tried in its place, and failed: {error}")
+        return record
+    return replace(penalised, supremum=max(record.llf + diagnosis.shortfall, penalised.llf))
 
 
 def _fit(
@@ -107,9 +102,9 @@ def _fit(
     search = replace(search, options=replace(search.options, penalty=penalty))
     findings, likelihood = search.run(start), search.problem.likelihood
     diagnosis, path = search.diagnose(findings, names), findings.path
-    offset, matrix, _ = likelihood.reported.units
+    offset, matrix, _ = likelihood.reported.units  # params = offset + matrix @ theta
     cov, bse = _covariance(path, diagnosis, sandwich, np.array(names))
-    measured = search.measure(path.iterate)
+    measured = search.measure(path.iterate)  # the log-likelihood at the accuracy that results report
     record = FitRecord(
         params=offset + matrix @ likelihood.reported.theta_of(path.iterate.parameters),
         cov=cov,

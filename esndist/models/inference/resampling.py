@@ -15,6 +15,7 @@ from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ...distributions.inputs import as_random
+from ...runtime.jit import Array
 from ...runtime.progress import progress, tick, uncounted
 from ..data.checks.choices import check_alpha
 from ..data.checks.sizes import MOST_DESIGN_ENTRIES
@@ -30,7 +31,7 @@ _MOST_REPLICATES = 1_000_000  # this many fits take hours for the smallest model
 _FAILED = ("refused", "unfinished")
 _warn = partial(warnings.warn, category=ConvergenceWarning, stacklevel=3)  # at the line that called the results
 
-Replicate = tuple[Any, str, str]  # a value, or None if it failed; a status; and the reason for a failure
+Replicate = tuple[Any, str, str]  # a value (None if the fit failed), the fit's status, and the reason for a failure
 
 
 class Bootstrap(Stored):
@@ -57,17 +58,15 @@ class Bootstrap(Stored):
     ((20, 2), (2, 2), 0)
     """
 
-    _FORMAT, _FIRST_PACKED = 4, 3
+    _FORMAT, _FIRST_PACKED = 4, 3  # versions of the pickled state; see `Stored`
 
-    def __init__(
-        self, values: np.ndarray, status: np.ndarray, names: list[str] | None, extended: np.ndarray, warning: str | None
-    ) -> None:
+    def __init__(self, values: Array, status: np.ndarray, names: Any, extended: Array, warning: str | None) -> None:
         """`extended` is `values` with an infinity for each that diverged, and NaN for a parameter with no estimate."""
         self._values, self.status, self._names, self._extended, self._warning = values, status, names, extended, warning
         failed = np.isin(status, _FAILED)
         self._kept, self.n_failed = extended[~failed], int(failed.sum())
         finite = np.where(np.isinf(self._kept), np.nan, self._kept)
-        units = binary_units(finite.T)
+        units = binary_units(finite.T)  # powers of two, which keep the squares in range
         bse = (finite / units).std(axis=0, ddof=1) * units if len(finite) > 1 else np.full(values.shape[1], np.nan)
         self.params = values if names is None else pd.DataFrame(values, columns=names)
         self.bse = bse if names is None else pd.Series(bse, names)
@@ -91,7 +90,7 @@ class Bootstrap(Stored):
 
     def _state(self) -> dict[str, Any]:
         state = {"values": self._values, "status": self.status, "names": self._names, "limits": self._extended}
-        return state | {"doubt": self._warning}  # from format 4
+        return state | {"doubt": self._warning}  # from format 4; stored keys are never renamed
 
     def _restore(self, state: dict[str, Any]) -> None:
         extended = state.get("limits", state["values"])  # format 1 did not record what diverged
@@ -113,14 +112,13 @@ def portable(results: Any, data: Data | None = None) -> Any:
 
 def _attempt(task: Callable[[np.random.Generator], tuple[Any, list[Any]]], seed: Any) -> Replicate:
     try:
-        with uncounted():
-            value, fits = task(np.random.default_rng(seed))
+        with uncounted():  # by the progress bar, which counts whole replicates
+            value, fits = task(np.random.default_rng(seed))  # what the replicate gives, and the fits that it took
     except ValueError as error:
         return None, "refused", str(error)
-    for report in (fit.mle_retvals for fit in fits):
-        if report["status"] == "unfinished":
-            return None, "unfinished", report["messages"][0]
-    return value, fits[0].mle_retvals["status"], ""
+    if unfinished := [fit for fit in fits if fit._record.status == "unfinished"]:
+        return None, "unfinished", unfinished[0]._record.messages[0]
+    return value, fits[0]._record.status, ""
 
 
 def _check_count(count: Any, name: str, most: int) -> None:
@@ -160,10 +158,10 @@ def _warn_if_dependent(results: Any) -> None:
         warnings.warn(message, ValueWarning, stacklevel=4)
 
 
-def _drawn(results: Any, rng: np.random.Generator) -> Data:
+def _bootstrap_sample(results: Any, rng: np.random.Generator) -> Data:
     """A bootstrap sample. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
     data = results.model._data
-    if data.groups is not None:
+    if data.groups is not None:  # a mixed model's groups; those in `cov_kwds` are the clusters of a sandwich
         return resampled_groups(data, results.cov_kwds.get("groups"), rng)
     rows = np.flatnonzero(data.counted())
     if "groups" in results.cov_kwds:
@@ -183,7 +181,7 @@ def _reweighted(results: Any, rng: np.random.Generator) -> Data:
     """The data with Bayesian bootstrap weights on rows or clusters. No weight is zero, so that no category is lost."""
     data = results.model._data
     if data.groups is not None:  # grouped data have no weights
-        return _drawn(results, rng)
+        return _bootstrap_sample(results, rng)
     data = data.take(data.counted())
     if "groups" in results.cov_kwds:
         draws = [rng.standard_exponential(codes.max() + 1)[codes] for codes in results.cov_kwds["groups"].T]
@@ -193,7 +191,7 @@ def _reweighted(results: Any, rng: np.random.Generator) -> Data:
     return replace(data, freq_weights=weights * (data.counts().sum() / weights.sum()))
 
 
-def _imputed(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
+def _one_imputation(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
     fit = results._refit(results.model._on(_reweighted(results, rng)))
     return results._fitted_rows(fit.params).conditional_draw(rng), [fit]
 
@@ -205,28 +203,28 @@ def imputations(results: Any, m: int, random_state: Any) -> list[np.ndarray]:
         _warn_if_dependent(results)
     rng, replicates, draws = as_random(random_state), list[Replicate](), list[np.ndarray]()
     while len(draws) < m:
-        if len(replicates) >= 3 * m + 5:
+        if len(replicates) >= 3 * m + 5:  # about two fits in three have failed, so give up
             raise ValueError(f"cannot draw the parameters: {_failures(replicates)}")
-        replicates += _repeat(partial(_imputed, results), m - len(draws), 1, rng, "imputing")
+        replicates += _repeat(partial(_one_imputation, results), m - len(draws), 1, rng, "imputing")
         draws = [value for value, _, _ in replicates if value is not None]
     if len(replicates) > m:
         _warn(f"{_failures(replicates)} They were drawn again, so the imputations may vary too little.")
-    if "flat" in (status for _, status, _ in replicates):
+    if "flat" in (status for _, status, _ in replicates):  # the likelihood is flat in some direction
         _warn("the data do not determine some parameters, so draws that depend on those are arbitrary.")
     return draws
 
 
-def _resampled(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
-    fit = results._refit(results.model._on(_drawn(results, rng)))
-    away = np.copysign(np.inf, fit.params - results.params)
-    return np.array([fit.params, np.where(fit._record.diverged, away, fit.params)]), [fit]
+def _one_bootstrap_fit(results: Any, rng: np.random.Generator) -> tuple[np.ndarray, list[Any]]:
+    fit = results._refit(results.model._on(_bootstrap_sample(results, rng)))
+    infinities = np.copysign(np.inf, fit.params - results.params)  # for the second row: `Bootstrap`'s `extended`
+    return np.array([fit.params, np.where(fit._record.diverged, infinities, fit.params)]), [fit]
 
 
 def bootstrap(results: Any, nrep: int, n_jobs: int | None, random_state: Any) -> Bootstrap:
     """Draw rows or clusters with replacement, with their detection limits, and fit from the usual starts."""
-    if "groups" not in results.cov_kwds:  # formats 1 and 2 did not keep them
+    if "groups" not in results.cov_kwds:  # also a clustered fit from a file of format 1 or 2, which kept no clusters
         _warn_if_dependent(results)
-    replicates = _repeat(partial(_resampled, portable(results)), nrep, n_jobs, random_state, "bootstrap")
+    replicates = _repeat(partial(_one_bootstrap_fit, portable(results)), nrep, n_jobs, random_state, "bootstrap")
     names, diverged = np.array(results.model.exog_names), results._record.diverged
     failure = np.full((2, len(names)), np.nan)
     values, extended = np.stack([failure if pair is None else pair for pair, _, _ in replicates], axis=1)
@@ -254,10 +252,10 @@ def _repeated(data: Data) -> Data:
     return replace(data.take(np.repeat(np.arange(len(data.exog)), data.repeats("simulating"))), freq_weights=None)
 
 
-def _simulated(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[float, list[Any]]:
+def _one_simulated_ratio(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[float, list[Any]]:
     data = restricted._simulated_data(rng)
-    wide = replace(full.model._data, lower=data.lower, upper=data.upper, left=data.left, right=data.right)
-    fits = [full._refit(full.model._on(wide)), restricted._refit(restricted.model._on(data))]
+    full_data = replace(full.model._data, lower=data.lower, upper=data.upper, left=data.left, right=data.right)
+    fits = [full._refit(full.model._on(full_data)), restricted._refit(restricted.model._on(data))]
     return 2 * (fits[0]._ratio_llf - fits[1]._ratio_llf), fits
 
 
@@ -267,7 +265,7 @@ def simulated_pvalue(full: Any, restricted: Any, statistic: float, nrep: int, n_
     A replicate in which a parameter diverges counts: its likelihood is still close to the supremum.
     """
     _warn_if_dependent(full)
-    task = partial(_simulated, *(portable(fit, _repeated(fit.model._data)) for fit in (full, restricted)))
+    task = partial(_one_simulated_ratio, *(portable(fit, _repeated(fit.model._data)) for fit in (full, restricted)))
     replicates = _repeat(task, nrep, n_jobs, random_state, "likelihood-ratio test")
     ratios = np.array([value for value, _, _ in replicates if value is not None])
     extreme, failed = 1 + int((ratios >= statistic - _TIE).sum()), nrep - len(ratios)

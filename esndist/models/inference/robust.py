@@ -12,15 +12,14 @@ from ..data.dataset import Data
 from ..data.tables.conversion import unlabelled
 from ..likelihood.objective import Evaluation, Objective
 
-# Each type's required and optional keywords.
-_KEYWORDS = {
+_KEYWORDS = {  # the required and the optional `cov_kwds` of each `cov_type`
     **{name: ((), ()) for name in ("nonrobust", "HC0", "HC1", "HC2", "HC3")},
     "cluster": (("groups",), ("use_correction", "df_correction")),
     "HAC": (("maxlags",), ("use_correction", "kernel", "weights_func")),
 }
 _KERNELS = {"bartlett": sandwich_covariance.weights_bartlett, "uniform": sandwich_covariance.weights_uniform}
-_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
-_FULL_LEVERAGE = 1 - 1e-6  # a leverage that is 1 but for the error of its differences
+_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}  # each unit's score is divided by 1 - leverage to this power
+_FULL_LEVERAGE = 1 - 1e-6  # a leverage that is 1 but for the error of the finite differences
 
 
 class Undefined(ValueError):
@@ -28,12 +27,12 @@ class Undefined(ValueError):
 
 
 class Sandwich:
-    """A checked request for a robust covariance. A row with a response counts as often as it occurs."""
+    """A checked request for a robust covariance. `units` is "rows" or "groups"; `report` becomes `cov_kwds`."""
 
     def __init__(self, cov_type: str, keywords: Mapping[str, Any], data: Data, n_params: int, units: str) -> None:
         self.cov_type, self.rows = cov_type, data.counted()
         self.counts, self.n_params = data.counts()[self.rows], n_params
-        self.cells = (~data.kinds()["missing"]).sum(axis=1)
+        self.n_responses = (~data.kinds()["missing"]).sum(axis=1)  # recorded in each row
         self.corrected = as_bool(keywords.get("use_correction", cov_type in ("cluster", "HC1")), "use_correction")
         if self.corrected and self.counts.sum() <= n_params:
             remedy = 'Use cov_type="HC0"' if cov_type == "HC1" else "Set use_correction to False in cov_kwds"
@@ -84,12 +83,11 @@ class Sandwich:
         """The sandwich in the objective's coordinates, given the `inverse` information there. May raise `Undefined`."""
         scores = objective.unit_scores(iterate)[self.rows]
         if self.cov_type in _LEVERAGE_POWERS:
-            leverage = _leverages(objective, iterate)[self.rows] / self.cells[self.rows]
+            leverage = _leverages(objective, iterate)[self.rows] / self.n_responses[self.rows]
             if not (leverage < _FULL_LEVERAGE).all():
-                raise Undefined(
-                    f"{self.cov_type} is not defined, because a row has a leverage of 1, as the only row of a category "
-                    'does. Merge that category, or use cov_type="HC1". No standard errors are given.'
-                )
+                cause = "a row has a leverage of 1, as the only row of a category does"
+                remedy = 'Merge that category, or use cov_type="HC1". No standard errors are given.'
+                raise Undefined(f"{self.cov_type} is not defined, because {cause}. {remedy}")
             scores /= (1 - leverage[:, None]) ** _LEVERAGE_POWERS[self.cov_type]
         n, counts = self.counts.sum(), self.counts[:, None]
         if self.cov_type == "HAC":
@@ -101,13 +99,13 @@ class Sandwich:
 
         def clustered(codes: np.ndarray) -> np.ndarray:
             cov = sandwich_covariance.cov_cluster((scores * counts, inverse), codes, use_correction=False)
-            size = codes.max() + 1
+            size = codes.max() + 1  # the number of clusters
             return cov * (size / (size - 1) * (n - 1) / (n - self.n_params) if self.corrected else 1.0)
 
         if self.groups.shape[1] == 1:
             return clustered(self.groups[:, 0])
-        both = np.unique(self.groups, axis=0, return_inverse=True)[1].ravel()
-        return clustered(self.groups[:, 0]) + clustered(self.groups[:, 1]) - clustered(both)
+        intersections = np.unique(self.groups, axis=0, return_inverse=True)[1].ravel()  # Cameron et al. (2011)
+        return clustered(self.groups[:, 0]) + clustered(self.groups[:, 1]) - clustered(intersections)
 
 
 def _leverages(objective: Objective, iterate: Evaluation) -> np.ndarray:
@@ -118,7 +116,7 @@ def _leverages(objective: Objective, iterate: Evaluation) -> np.ndarray:
     n_coef, total = objective.likelihood.reported.n_coef, np.zeros(len(objective.likelihood.counts))
     values, vectors = np.linalg.eigh(-iterate.expectation.coef_hessian(objective.coordinates.base))
     identified = values > 1e-8 * values.max(initial=0.0)
-    for direction in (vectors[:, identified] / np.sqrt(values[identified])).T:
+    for direction in (vectors[:, identified] / np.sqrt(values[identified])).T:  # each v has v'Jv = 1; sum v'J_i v
         move = np.pad(direction, (0, len(iterate.theta) - n_coef))  # about one standard error
         up, down = objective.at(iterate.theta + 1e-4 * move), objective.at(iterate.theta - 1e-4 * move)
         assert up is not None and down is not None  # the coefficients have no bounds
@@ -126,24 +124,20 @@ def _leverages(objective: Objective, iterate: Evaluation) -> np.ndarray:
     return total
 
 
-def requested(
-    cov_type: str, cov_kwds: Mapping[str, Any] | None, data: Data, n_params: int, units: str = "rows"
-) -> Sandwich | None:
+def requested(cov_type: str, cov_kwds: Any, data: Data, n_params: int, units: str = "rows") -> Sandwich | None:
     """The sandwich that `fit` was asked for, or None for the observed information."""
     name = {name.lower(): name for name in _KEYWORDS}.get(str(cov_type).lower())
     if name is None:
         raise ValueError(f"cov_type must be one of {list(_KEYWORDS)}, not {cov_type!r}.")
     keywords, (required, optional) = dict(cov_kwds or {}), _KEYWORDS[name]
     if not set(required) <= set(keywords) <= {*required, *optional}:
-        raise ValueError(
-            f"cov_kwds for cov_type={name!r} must have {list(required)} and may have {list(optional)}; "
-            f"it has {list(keywords)}."
-        )
+        rule = f"must have {list(required)} and may have {list(optional)}"
+        raise ValueError(f"cov_kwds for cov_type={name!r} {rule}; it has {list(keywords)}.")
     return None if name == "nonrobust" else Sandwich(name, keywords, data, n_params, units)
 
 
 def _group_codes(groups: Any, data: Data) -> np.ndarray:
-    """One or two columns of cluster numbers for the rows that count, from labels for those given or kept."""
+    """One or two columns of cluster numbers, for the rows that enter the likelihood."""
     n, groups = len(data.exog), unlabelled(groups)
     labelled = isinstance(groups, pd.Series | pd.DataFrame)
     if isinstance(groups, list | tuple) and len(groups) in (1, 2) and all(np.ndim(part) == 1 for part in groups):
@@ -151,7 +145,7 @@ def _group_codes(groups: Any, data: Data) -> np.ndarray:
     if not labelled and np.ndim(groups) == 0:
         raise ValueError(f"cov_kwds: groups must hold a label for each row, not {groups!r}.")
     table = pd.DataFrame(groups)
-    if len(table) == len(data.kept) > n:
+    if len(table) == len(data.kept) > n:  # the labels include those of rows that were dropped
         table = table[data.kept]
     if len(table) != n or table.shape[1] > 2:
         raise ValueError(f"cov_kwds: groups must have {n} rows and one or two columns, not shape {table.shape}.")

@@ -27,8 +27,8 @@ _MOST_NAMES = 8  # the most parameters that one warning lists
 class VarianceUnits(NamedTuple):
     """The independent units that measure one variance."""
 
-    number: float
-    fitted: float  # how many means are fitted to them
+    number: float  # how many rows, groups or clusters there are
+    fitted: float  # how many means are fitted to them: the degrees of freedom that they lose
 
     def coverage(self, critical: float) -> float:
         """The coverage of a fitted mean plus or minus `critical` standard errors."""
@@ -37,7 +37,7 @@ class VarianceUnits(NamedTuple):
 
 
 def group_units(exog: Array, codes: Ints, covariates: Array) -> list[VarianceUnits]:
-    """The groups as units of the variance of an effect of each of these covariates, z.
+    """For each column z of `covariates`, the groups (numbered by `codes`) that measure its random effect's variance.
 
     The coefficients take up each group's leverage, ``|Q' z|^2 / |z|^2`` for an orthonormal basis Q of `exog`. With
     ``z = 1`` in a balanced design, the leverages sum to the number of columns that are constant within groups.
@@ -94,10 +94,8 @@ def wald_warning(results: Any, advice: str, is_curved: bool = False) -> str | No
         return None
     how_rarely = "" if is_curved else f": expect about {expected}% for 95%"
     advice = advice if results.cov_type == "nonrobust" else _sandwich_advice(results)
-    return (
-        f"With so few {_name_of_units(results)}, intervals from the standard errors of the coefficients cover too "
-        f"rarely{how_rarely}. {advice}"
-    ).strip()
+    fault = "intervals from the standard errors of the coefficients cover too rarely"
+    return f"With so few {_name_of_units(results)}, {fault}{how_rarely}. {advice}".strip()
 
 
 def warn_of_wald(results: Any, advice: str, is_curved: bool = False) -> None:
@@ -133,8 +131,8 @@ def bootstrap_warning(results: Any) -> str | None:
     """A warning for percentile intervals, which cover less often than Wald's and double the bias of a scale."""
     if not is_small(results):
         return None
-    undercovers = np.arange(len(results.params)) >= results.model._likelihood.reported.n_coef
-    undercovers |= _expected_coverage(results, None, 1) < _LEAST_COVERAGE
+    undercovers = np.arange(len(results.params)) >= results.model._likelihood.reported.n_coef  # all but coefficients
+    undercovers |= _expected_coverage(results, None, 1) < _LEAST_COVERAGE  # these too; resampling costs about a mean
     for also in results._undercovering_intervals().values():
         undercovers |= also
     return _named_warning(results, undercovers, f"when a bootstrap has so few {_name_of_units(results)} to draw from")

@@ -8,8 +8,8 @@ from ..data.tables.packing import pack, unpack
 class Stored:
     """A picklable object. A change to its state needs a new `_FORMAT`, and `_restore` must still read old ones."""
 
-    _FORMAT: ClassVar[int]
-    _FIRST_PACKED: ClassVar[int] = 2  # earlier formats hold NumPy's and pandas' own pickles
+    _FORMAT: ClassVar[int]  # the version of the state that is written
+    _FIRST_PACKED: ClassVar[int] = 2  # the first format that `pack` wrote; earlier ones hold NumPy or pandas objects
     _KEPT: ClassVar[tuple[str, ...]]  # the attributes that are stored, whose names are the keys
 
     def _state(self) -> dict[str, Any]:

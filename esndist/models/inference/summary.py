@@ -20,7 +20,7 @@ from .text import TextSafeSummary, TextSafeSummary2
 
 _WIDTH = 78  # characters in a line of the notes
 _COUNTS = ["exact", "left-censored", "right-censored", "interval", "missing"]
-_OPTIONS = {
+_OPTIONS = {  # the note for each option of the model, if it was used
     "log": "The parameters are those of the natural log of the response. The log-likelihood is that of the values "
     "themselves.",
     "offset": "The location is exog @ beta plus an offset.",
@@ -28,13 +28,13 @@ _OPTIONS = {
     "var_weights": "A row's Sigma is divided by its variance weight.",
     "exog_scale": "A row's scale is sigma * exp(exog_scale @ gamma).",
 }
-Entries = list[tuple[str, list[str]]]
+Entries = list[tuple[str, list[str]]]  # a column of the heading, as statsmodels takes it: pairs of label and [value]
 
 
 def _names(results: Any, xname: Sequence[str] | None) -> list[str]:
     model = results.model
     names = list(model.exog_names if xname is None else xname)
-    if len(names) == len(model._data.xnames) and len(model._data.ynames) == 1:
+    if len(names) == len(model._data.xnames) and len(model._data.ynames) == 1:  # only the coefficients are named
         names += model.exog_names[len(names) :]
     if len(names) != len(results.params):
         raise ValueError(f"xname must have {len(results.params)} names, for {model.exog_names}.")
@@ -64,7 +64,7 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
 
 
 def _estimates(results: Any, alpha: float) -> SimpleNamespace:
-    """What statsmodels' tables read of the results, whose own `conf_int` would warn of what the notes say."""
+    """A stand-in for the results in statsmodels' tables. Their own `conf_int` would repeat the notes as warnings."""
     limits = results._limits(critical_values(alpha, results._df))
     columns = {name: getattr(results, name) for name in ("model", "params", "bse", "tvalues", "pvalues")}
     return SimpleNamespace(**columns, conf_int=lambda alpha: limits)
@@ -77,13 +77,13 @@ def _counts(data: Data) -> pd.DataFrame:
 
 
 def _model_table(results: Any, alpha: float) -> pd.DataFrame | None:
-    table = results._model_table(critical_values(alpha, results._df))
+    table = results._model_table(critical_values(alpha, results._df))  # such as a mixed model's standard deviations
     return None if table is None else table.set_axis(["estimate", f"[{alpha / 2}", f"{1 - alpha / 2}]"], axis=1)
 
 
 def _append(summary: Summary, table: pd.DataFrame, widths: list[int]) -> None:
     """Add a table of text that is as wide as the table of the estimates."""
-    stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)
+    stub = len(summary.tables[1].as_text().splitlines()[0]) - sum(widths) - len(widths)  # the labels' width
     style = {**fmt_params, "data_fmts": ["%s"], "colwidths": [stub, *widths]}
     summary.tables.append(SimpleTable(table.to_numpy().tolist(), list(table), list(table.index), txt_fmt=style))
 
@@ -91,14 +91,13 @@ def _append(summary: Summary, table: pd.DataFrame, widths: list[int]) -> None:
 def summary_tables(results: Any, yname: str | None, xname: Sequence[str] | None, title: str, alpha: float) -> Summary:
     estimates, names = _estimates(results, alpha), _names(results, xname)
     left, right = _heading(results, yname)
-    yname = yname or ", ".join(results.model._data.ynames)
     summary = TextSafeSummary()
-    summary.add_table_2cols(results, gleft=left, gright=right, yname=yname, xname=names, title=title)
-    summary.add_table_params(estimates, yname=yname, xname=names, alpha=alpha, use_t=results.use_t)
+    summary.add_table_2cols(results, gleft=left, gright=right, title=title)
+    summary.add_table_params(estimates, xname=names, alpha=alpha, use_t=results.use_t)
     for row, has_no_test in zip(summary.tables[1][1:], results._has_no_z_test, strict=True):
         if has_no_test:
-            row[3].data = row[4].data = ""
-    _append(summary, _counts(results.model._data), [8, 14, 15, 9, 8])
+            row[3].data = row[4].data = ""  # the statistic and its p-value
+    _append(summary, _counts(results.model._data), [8, 14, 15, 9, 8])  # widths in characters
     if (table := _model_table(results, alpha)) is not None:
         _append(summary, table.map(forg, prec=4), [10, 11, 11])
     if notes := _notes(results):

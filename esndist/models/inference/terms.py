@@ -11,7 +11,7 @@ from .text import TextSafeTable
 
 
 class TextSafeContrast(ContrastResults):
-    """What `t_test` returns, with a table that keeps its names and title as text."""
+    """What `t_test` returns. Its table escapes the names and the title in HTML, CSV and LaTeX."""
 
     def __init__(self, test: ContrastResults) -> None:
         self.__dict__ = vars(test)
@@ -20,9 +20,13 @@ class TextSafeContrast(ContrastResults):
         return TextSafeTable.of(super().summary(xname, alpha, title))
 
 
+def is_categorical(term: patsy.Term, design: patsy.DesignInfo) -> bool:
+    return [design.factor_infos[factor].type for factor in term.factors] == ["categorical"]  # not an interaction
+
+
 def term_blocks(design: patsy.DesignInfo, ynames: Sequence[str]) -> dict[str, tuple[patsy.Term, np.ndarray]]:
-    """Each response's terms, named as `params` are, with their positions there."""
-    k = len(design.column_names)
+    """Each term and its positions in `params`, keyed by "zone" or, with several responses, by "zinc:zone"."""
+    k = len(design.column_names)  # `params` begins with k coefficients for each response in turn
     return {
         f"{response}:" * (len(ynames) > 1) + term.name(): (term, j * k + np.arange(k)[columns])
         for j, response in enumerate(ynames)

@@ -1,4 +1,4 @@
-r"""Users' text stays text: in the HTML, CSV and LaTeX of a table, and in the labels of a plot.
+r"""Escaping of users' names, so that they are never read as markup in HTML, CSV or LaTeX, or in a plot's labels.
 
 statsmodels escapes nothing in HTML, and in LaTeX only some characters of some cells, so text that was escaped
 beforehand would be escaped twice. Instead, each special character is swapped for a stand-in while statsmodels lays the
@@ -18,7 +18,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-_FIRST_STAND_IN = 0xFDD0  # of 32 code points that Unicode keeps for a program's internal use
+_FIRST_STAND_IN = 0xFDD0  # the first of 32 code points that Unicode keeps for a program's internal use
 
 
 class _Markup:
@@ -42,7 +42,7 @@ class _Markup:
 
 class _Latex(_Markup):
     def unmask(self, output: str) -> str:
-        r"""Also put in braces a ``[`` or ``*`` that starts a row, or the ``\\`` or rule before it would take it."""
+        r"""Also brace a ``[`` or ``*`` that starts a row, which LaTeX would read as an option of the ``\\`` before."""
         return re.sub(r"(?m)^( *)([\[*])", r"\1{\2}", super().unmask(output))
 
 
@@ -65,7 +65,7 @@ def plot_label(value: Any) -> str:
     """A title, axis label or legend entry that matplotlib draws as `value` reads. Wrap long text first."""
     from matplotlib import rcParams
 
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f]", " ", str(value))  # fonts have no control characters
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f]", " ", str(value))  # control characters but newline; fonts lack them
     if rcParams["text.usetex"]:
         return "\n".join(map(_LATEX.escape, text.split("\n")))
     if rcParams["text.parse_math"]:
@@ -116,7 +116,7 @@ class TextSafeSummary(Summary):
 
     @property
     def tables(self) -> list[TextSafeTable]:
-        self._tables[:] = map(TextSafeTable.of, self._tables)  # whoever appended them
+        self._tables[:] = map(TextSafeTable.of, self._tables)  # statsmodels appends plain tables to this list
         return self._tables
 
     @tables.setter

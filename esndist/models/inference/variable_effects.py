@@ -1,7 +1,7 @@
-"""Marginal effects of a formula's variables, each through every term that it enters.
+"""``get_margeff(by="variable")``: the marginal effect of each variable, through every term that it enters.
 
-A prediction depends on a variable x through its row's location ``exog @ beta + offset``, and through its spread s: the
-row's `exog_scale`, `var_weights` and `exog_re`. So
+A prediction y depends on a variable x through its row's location ``exog @ beta + offset``, and through its spread s:
+the row's `exog_scale`, `var_weights` and `exog_re`. So
 
     dy/dx = dy/dlocation (dexog/dx @ beta + doffset/dx) + dy/ds ds/dx.
 
@@ -25,14 +25,14 @@ from .predictive import Predictive
 from .quantities import location_slope, predicted
 from .variables import Variables
 
-_TERMS = ("exog", "offset", "exog_scale", "var_weights", "random")  # the terms of the location, then of the spread
+_TERMS = ("exog", "offset", "exog_scale", "var_weights", "random")  # fields of `NewRows`: location, then spread
 _STEP = 1e-3  # the first step of a finite difference, in standard deviations
 _REFINEMENTS = 16  # the most steps that are tried, each an eighth of the one before
 _AGREEMENT = 1e-6  # the relative tolerance between two successive derivatives; the second errs 64 times less
 
 
 class _Effect(NamedTuple):
-    by_row: Callable[[Predictive, np.ndarray, Any], np.ndarray]  # takes dy/dlocation, and what dy is divided by
+    by_row: Callable[[Predictive, np.ndarray, Any], np.ndarray]  # takes dy/dlocation, and a divisor: y or 1
     changed: np.ndarray  # a mask of the columns of `exog` that the variable changes
 
 
@@ -58,54 +58,54 @@ class _EvaluationPoint:
 
     def __init__(self, variables: Variables, options: EffectOptions) -> None:
         self.variables, self.options = variables, options
-        self.table, self._base = variables.table.copy(), variables.fitted
-        self._averages_dummies = False  # as at="mean" does; the dummies of a level are then its share of the rows
+        self.table, self._template = variables.table.copy(), variables.fitted  # fitted rows, for all other inputs
+        self._averages_dummies = False  # whether each dummy is its level's share of the rows, as under at="mean"
         fixed = options.atexog if isinstance(options.atexog, Mapping) else {}
         if options.atexog is not None and not isinstance(options.atexog, Mapping):
-            self._take_table(as_pandas(options.atexog))
+            self._use_atexog_table(as_pandas(options.atexog))
         free = [name for name in variables.varying if name not in fixed]
         self._averages_dummies = options.at == "mean" and not all(map(self._is_numerical, free))
         if options.at != "overall":
             self._centre(free)
         for name, value in fixed.items():
-            self._fix(name, value)
-        self.rows = self._checked(self.table)
+            self._hold_at(name, value)
+        self.rows = self._checked_rows(self.table)
 
     def _is_numerical(self, name: str) -> bool:
         variables = self.variables
         return name not in variables.table or (variables.is_number(name) and name not in variables.levels)
 
-    def _take_table(self, given: Any) -> None:
+    def _use_atexog_table(self, given: Any) -> None:
         names = list(self.table)
         if not isinstance(given, pd.DataFrame) or any(label_of(given, name) is None for name in names):
             raise ValueError(f'with by="variable", atexog must be a dict, or a table with the columns {names}.')
-        row_terms = [name for name in self.variables.row_terms if name in given]
+        row_terms = [name for name in self.variables.in_row_terms if name in given]
         given = plain_columns(given, list(dict.fromkeys(names + row_terms)))
-        one, others = np.zeros(len(self.table), dtype=int), []
-        if len(given):  # what still differs between rows that have the same variables
-            others = [_stacked(self._checked(given.iloc[one])), self._base.level]
-        self._base = resized(self._base, len(given), others, self.options.at)
-        self.table = (given.iloc[one] if len(given) == 1 else given).reset_index(drop=True)
+        first_repeated, others = np.zeros(len(self.table), dtype=int), []
+        if len(given):  # what still differs between rows that have the same variables; `level` is q or the threshold
+            others = [_stacked(self._checked_rows(given.iloc[first_repeated])), self._template.level]
+        self._template = resized(self._template, len(given), others, self.options.at)
+        self.table = (given.iloc[first_repeated] if len(given) == 1 else given).reset_index(drop=True)
 
     def _centre(self, names: list[str]) -> None:
         """Set variables as `at` says: a factor to its reference level for "zero", and to its mode for "median"."""
-        at, counts, scale = self.options.at, self._base.counts, self._base.exog_scale
+        at, counts, scale = self.options.at, self._template.counts, self._template.exog_scale
         centres = [CENTRES[at](column, counts) for column in scale.T]  # for the columns that no variable gives
-        self._base = self._base._replace(exog_scale=np.broadcast_to(centres, scale.shape))
+        self._template = self._template._replace(exog_scale=np.broadcast_to(centres, scale.shape))
         for name in names:
             if self._is_numerical(name):
                 self.table[name] = CENTRES[at](self.table[name].to_numpy(float), counts)
             elif at == "zero" and name in self.variables.levels:
-                self.table[name] = self._filled(self.variables.levels[name].values[0])
+                self.table[name] = self._constant_column(self.variables.levels[name].values[0])
             elif at != "mean":
                 codes, values = pd.factorize(self.table[name], use_na_sentinel=False)
-                self.table[name] = self._filled(values[np.bincount(codes, counts).argmax()])
+                self.table[name] = self._constant_column(values[np.bincount(codes, counts).argmax()])
 
-    def _filled(self, value: Any) -> pd.Series:
+    def _constant_column(self, value: Any) -> pd.Series:
         return pd.Series([value] * len(self.table))
 
-    def _fix(self, name: Any, value: Any) -> None:
-        if name not in (names := list(dict.fromkeys([*self.table, *self.variables.row_terms]))):
+    def _hold_at(self, name: Any, value: Any) -> None:
+        if name not in (names := list(dict.fromkeys([*self.table, *self.variables.in_row_terms]))):
             raise ValueError(f'with by="variable", the keys of atexog must be among {names}, not {name!r}.')
         value = numbers(value, f"atexog[{name!r}]") if self._is_numerical(name) else np.asarray(value, dtype=object)
         if value.shape != () and self._averages_dummies:
@@ -114,18 +114,18 @@ class _EvaluationPoint:
             raise ValueError(f"atexog[{name!r}] must be one value, or one for each row.")
         self.table[name] = pd.Series(np.broadcast_to(value, len(self.table)).tolist())
 
-    def _built(self, table: pd.DataFrame) -> NewRows:
-        rows = self.variables.rows(table, self._base)
+    def _rows_of(self, table: pd.DataFrame) -> NewRows:
+        rows = self.variables.rows(table, self._template)
         if not self._averages_dummies:
             return rows
         means = (np.average(part, axis=0, weights=rows.counts) for part in (rows.exog, rows.exog_scale))
         exog, exog_scale = (np.tile(mean, (len(table), 1)) for mean in means)
         return rows._replace(exog=exog, exog_scale=exog_scale)
 
-    def _checked(self, table: pd.DataFrame) -> NewRows:
+    def _checked_rows(self, table: pd.DataFrame) -> NewRows:
         where = f"at={self.options.at!r}" + " and atexog" * (self.options.atexog is not None)
         try:
-            rows = self._built(table)
+            rows = self._rows_of(table)
         except patsy.PatsyError as error:
             raise ValueError(f"the formula cannot be evaluated at the values of {where}: {error.message}") from None
         if not np.isfinite(_stacked(rows)).all():
@@ -134,9 +134,9 @@ class _EvaluationPoint:
 
     def moved(self, name: str, values: Any) -> NewRows:
         """The rows with other values of one variable. Their terms may be NaN."""
-        column = pd.Series(values) if isinstance(values, np.ndarray) else self._filled(values)
+        column = pd.Series(values) if isinstance(values, np.ndarray) else self._constant_column(values)
         try:
-            return self._built(self.table.assign(**{name: column}))
+            return self._rows_of(self.table.assign(**{name: column}))
         except patsy.PatsyError as error:
             raise _NoEffect(f"the formula cannot be evaluated when it changes ({error.message})") from None
 
@@ -145,7 +145,7 @@ def _term_slopes(point: _EvaluationPoint, name: str) -> np.ndarray:
     """The derivative of the `_stacked` terms in one variable, with the step cut in each row until it settles."""
     x, observed = point.table[name].to_numpy(float), point.variables.table[name].to_numpy(float)
     here = _stacked(point.moved(name, x))  # in double precision, whatever the column's
-    typical = _stacked(point.variables.fitted).std(axis=0) / observed.std()
+    typical = _stacked(point.variables.fitted).std(axis=0) / observed.std()  # the usual size of each slope
     slopes, previous, unsettled = np.zeros(here.shape), np.full(here.shape, np.nan), np.ones(len(x), dtype=bool)
     for step in _STEP * observed.std() / 8.0 ** np.arange(_REFINEMENTS):
         # A spline ends where the data do, so at either end both nodes lie on the inner side.
@@ -168,24 +168,25 @@ def _derivative(point: _EvaluationPoint, name: str) -> _Effect:
     if code := point.variables.step_function(name):
         raise _NoEffect(f"{code} changes in steps, which a derivative would miss. Make that factor a column")
     rows, which, slopes = point.rows, point.options.which, _term_slopes(point, name)
-    k, p = rows.exog.shape[1], rows.offset.shape[1]
+    k, p = rows.exog.shape[1], rows.offset.shape[1]  # `slopes` has k columns for exog, p for the offset, then s
     factor = point.table[[name]].to_numpy(float) if point.options.in_log_x else 1.0  # d/dlog(x) = x d/dx
     spread_slopes = np.where(np.arange(slopes.shape[1]) < k + p, 0.0, slopes)  # ds/dx
-    sizes = _stacked(point.variables.fitted).std(axis=0)
+    sizes = _stacked(point.variables.fitted).std(axis=0)  # so `rate` is in standard deviations per unit of x
     rate = (np.abs(spread_slopes) / np.where(sizes > 0, sizes, np.inf)).max(axis=1, keepdims=True)
     step = _STEP / np.where(rate > 0, rate, 1.0)  # moves no term by more than _STEP standard deviations
     wider, narrower = (_unstacked(_stacked(rows) + sign * step * spread_slopes, rows) for sign in (1, -1))
 
-    def effect(predictive: Predictive, by_location: np.ndarray, unit: Any) -> np.ndarray:
-        change = by_location * (slopes[:, :k] @ predictive.coef + slopes[:, k : k + p])
+    def effect(predictive: Predictive, dy_dlocation: np.ndarray, divisor: Any) -> np.ndarray:
+        change = dy_dlocation * (slopes[:, :k] @ predictive.coef + slopes[:, k : k + p])
         if spread_slopes.any():
             change += (predicted(predictive, wider, which) - predicted(predictive, narrower, which)) / (2 * step)
-        return np.asarray(factor * change / unit)
+        return np.asarray(factor * change / divisor)
 
     return _Effect(effect, slopes[:, :k].any(axis=0))
 
 
 def _change(point: _EvaluationPoint, name: str, start: Any, end: Any, distance: float = 1.0) -> _Effect:
+    """The change in the prediction as a variable goes from `start` to `end`, divided by `distance`."""
     before, after, outcome = point.moved(name, start), point.moved(name, end), point.options.outcome
     if not (np.isfinite(_stacked(before)).all() and np.isfinite(_stacked(after)).all()):
         raise _NoEffect("the formula's terms are not all finite at the values that are compared")
@@ -223,11 +224,11 @@ def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
     rows, shares = point.rows, point.rows.counts / point.rows.counts.sum()
 
     def table(predictive: Predictive) -> np.ndarray:
-        by_location = location_slope(predictive, rows, options.which)
-        unit = predicted(predictive, rows, options.which) if options.in_log_y else 1.0
+        dy_dlocation = location_slope(predictive, rows, options.which)
+        divisor = predicted(predictive, rows, options.which) if options.in_log_y else 1.0
         averages = np.full((len(makers), rows.offset.shape[1]), np.nan)
         for position, effect in effects.items():
-            averages[position] = shares @ effect(predictive, by_location, unit)
+            averages[position] = shares @ effect(predictive, dy_dlocation, divisor)
         return averages
 
     return Effects([label for label, _ in makers], rows, table, changed)

@@ -30,8 +30,7 @@ ADDED_IN_5 = {"re_names": ()} | dict.fromkeys(("groups", "group_labels", "exog_r
 
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
-_DATA |= {"notes": "notes"}  # from format 3
-_DATA |= {key: key for key in ADDED_IN_4 | ADDED_IN_5}
+_DATA |= {key: key for key in ("notes", *ADDED_IN_4, *ADDED_IN_5)}  # "notes" from format 3
 _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "is_highest")} | {"ran_off": "diverged"}  # from format 2
@@ -62,7 +61,7 @@ def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
         "index": pack(formula.frame.index),  # from format 3
         "columns": {name: pack_column(column) for name, column in formula.frame.items()},
         "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
-        "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # from format 4, row terms too
+        "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # format 4 added offsets etc.
         "scale": _formula_state(formula.scale),  # from format 4
         "effects": _formula_state(formula.effects),  # from format 5
     }
@@ -76,7 +75,7 @@ def _restored_formula(saved: dict[str, Any] | None, data: Data, key: str = "") -
     frame = frame.set_axis(unpack(saved["index"])) if "index" in saved else frame
     variables = {}
     for name, packed in saved["variables"].items():
-        with contextlib.suppress(ImportError):
+        with contextlib.suppress(ImportError):  # a function of the formula may be gone; only new rows need it
             variables[name] = unpack(packed)
     named = {name: unpack(value) for name, value in saved["limit_columns"].items()}
     scale, effects = (_restored_formula(saved.get(part), data, part) for part in ("scale", "effects"))
@@ -87,13 +86,8 @@ def _restored_formula(saved: dict[str, Any] | None, data: Data, key: str = "") -
 
 
 def model_state(model: Any) -> dict[str, Any]:
-    return {
-        "format": FORMAT,
-        "model": model._PUBLIC_NAME,
-        "data": pack(_saved(model._data, _DATA)),
-        "formula": _formula_state(model._formula),
-        **model._stored(),
-    }
+    state = {"format": FORMAT, "model": model._PUBLIC_NAME, "data": pack(_saved(model._data, _DATA))}
+    return {**state, "formula": _formula_state(model._formula), **model._stored()}
 
 
 def results_state(results: Any) -> dict[str, Any]:
@@ -106,7 +100,8 @@ def _migrated_data(state: dict[str, Any]) -> dict[str, Any]:
     fields = unpack(state["data"])
     if state["format"] < 3:  # the reasons were not kept
         dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
-        fields["notes"] = (f"Dropped {dropped} of {given} rows: a covariate or the response was missing.",)[:dropped]
+        note = f"Dropped {dropped} of {given} rows: a covariate or the response was missing."
+        fields["notes"] = (note,) if dropped else ()
     return ADDED_IN_4 | ADDED_IN_5 | fields  # type: ignore[no-any-return]
 
 
@@ -115,8 +110,8 @@ def _migrated_record(state: dict[str, Any], n_responses: int) -> dict[str, Any]:
     estimate: dict[str, Any] = unpack(state["estimate"])
     variances, status, cov_type = estimate["cov"].diagonal(), estimate["status"], estimate["cov_type"]
     if state["format"] == 1:  # a regression, with no count of steps by kind and no search for other local maxima
-        n_shape = n_responses * (unpack(state["lam"]) is None) + (state["tau"] is None)
-        from_end = np.arange(len(variances))[::-1]
+        n_shape = n_responses * (unpack(state["lam"]) is None) + (state["tau"] is None)  # None means estimated
+        from_end = np.arange(len(variances))[::-1]  # any estimated shape parameters come last
         diverged = {"lam": from_end < n_shape, "tau": from_end == 0, "flat": np.isnan(variances)}
         estimate |= {"steps": None, "notes": [], "ran_off": diverged.get(status, from_end < 0), "is_highest": True}
     if state["format"] < 3:  # standard errors were the square roots of the variances, even of invalid ones
@@ -137,8 +132,8 @@ def restore(state: dict[str, Any]) -> Any:
         raise ValueError(f"this was saved in format {number}, but esndist reads up to {FORMAT}. Upgrade esndist.")
     data = Data(**_arguments(_migrated_data(state), _DATA))
     # A model is found by its public name, as pickle finds a class. Format 1 had only one model.
-    kind = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))
-    model = kind._restored(data, _restored_formula(state["formula"], data), state)
+    model_class = getattr(importlib.import_module("esndist"), state.get("model", "CensoredESN"))
+    model = model_class._restored(data, _restored_formula(state["formula"], data), state)
     if "estimate" not in state:
         return model
     record = FitRecord(**_arguments(_migrated_record(state, len(data.ynames)), _RECORD))
@@ -161,7 +156,7 @@ def save(results: Any, path: Any) -> None:
 
 def load(path: Any) -> Any:
     content = path.read() if hasattr(path, "read") else Path(path).read_bytes()
-    if _HOME not in content[:100]:
+    if _HOME not in content[:100]:  # the pickle begins with that name
         raise ValueError(f"{path} does not hold results saved by esndist.")
     try:
         return pickle.loads(content)

@@ -20,7 +20,7 @@ def write_file(path: str | os.PathLike[str], content: bytes) -> None:
     except FileNotFoundError:
         earlier = None
     target = Path(os.path.realpath(path))
-    if not os.path.basename(path) or (earlier and not target.is_file()):
+    if not os.path.basename(path) or (earlier and not target.is_file()):  # a folder, a pipe or a device
         with open(path, "wb") as stream:  # which refuses a folder
             stream.write(content)
         return
@@ -42,17 +42,12 @@ def _replace(target: Path, content: bytes, earlier: os.stat_result | None) -> No
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())  # a full disk may say so only here
+        if earlier and hasattr(os, "chown"):  # copy the group and then the owner, as far as this user may
+            for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):  # -1 leaves that one as it is
+                with contextlib.suppress(OSError):
+                    os.chown(draft, owner, group)
         if earlier:
-            _copy_access(earlier, draft)
+            draft.chmod(stat.S_IMODE(earlier.st_mode))
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _copy_access(earlier: os.stat_result, draft: Path) -> None:
-    """Copy the group and the owner, as far as this user may give them away, and the permissions."""
-    if hasattr(os, "chown"):
-        for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
-            with contextlib.suppress(OSError):
-                os.chown(draft, owner, group)
-    draft.chmod(stat.S_IMODE(earlier.st_mode))
