@@ -12,8 +12,7 @@ from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch
 from ...runtime.jit import Array
 from ..likelihood.protocols import PullBack
 from ..likelihood.sample import Sample
-from .layout import Layout
-from .parameters import RegressionGradient, RegressionParameters
+from .parameters import Layout, RegressionGradient, RegressionParameters
 
 SINGULAR = 1e-7  # the `least_relative_pivot` below which a covariance counts as singular
 
@@ -26,13 +25,13 @@ def least_relative_pivot(chol: Array) -> float:
 
 
 class RegressionCentred:
-    """Coordinates: the mean's coefficients, the covariance's Cholesky factor, `lam_chol`, `tau_tilde`, `gamma`, `nu`.
+    """The optimiser's vector `theta`: the mean's coefficients, the covariance's Cholesky factor, and the rest.
 
-    Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it. The first two
-    coordinates are relative to `base`, which is by default the Cholesky factor `chol` at which the search starts. If a
-    `base` is given, the factor's pivots have a smooth minimum just above zero, where the maximum may well lie.
-    A fixed `lam` must be zero or belong to a single response. With a finite `nu`, the mean and covariance are those
-    of the ESN with the same other parameters.
+    Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it. Both are
+    relative to the matrix `base`, by default the Cholesky factor `chol` at which the search starts. If a `base` is
+    given, the factor's pivots (its diagonal) have a smooth minimum just above zero, where the maximum may well lie.
+    The rest are `lam_chol` and ``tau_tilde = tau / sqrt(1 + lam'lam)``, each bounded by `stretch`; `gamma`; and `nu`.
+    A fixed `lam` must be zero or belong to a single response. The mean and covariance are those at ``nu = inf``.
     """
 
     def __init__(self, sample: Sample, layout: Layout, chol: Array, base: Array | None = None) -> None:
@@ -46,11 +45,11 @@ class RegressionCentred:
         self._initial = self._theta_of_chol(chol)
         self._lam_limit = self.shape.lam_limit
 
-    def scales(self, theta: Array) -> Array:
+    def scales(self, theta: Array) -> Array:  # the size of a large step in each coordinate
         return np.ones(len(theta))
 
     def unit_information(self) -> Array:
-        """A normal row's information, which is 2 in the log of a scale; and a small value for `lam` and `tau`."""
+        """Roughly one row's information in each coordinate: 1, but 2 in a log scale, and little in `lam` and `tau`."""
         information = np.ones(self.layout.size)
         information[self._chol] += self._lower[0] == self._lower[1]
         information[self._chol.stop : self.layout.gamma.start] = 0.05
@@ -67,17 +66,18 @@ class RegressionCentred:
         relative.flat[:: p + 1] = rising + falling
         return relative, rising - falling
 
-    def at_singularity(self, theta: Array) -> list[int]:
+    def at_singularity(self, theta: Array) -> list[int]:  # the positions of the pivots that are near their minimum
         pivots = self._chol.start + np.flatnonzero(self._lower[0] == self._lower[1])
         return list(pivots[self._relative_chol(theta)[0].diagonal() < 2 * self._least])
 
-    def is_stale(self, theta: Array) -> bool:
+    def is_stale(self, theta: Array) -> bool:  # whether the factor has moved so far that a new `base` is due
         return bool(np.abs(theta[self._chol] - self._initial).max() > 2)
 
     def locate(self, theta: Array) -> tuple[RegressionParameters, PullBack] | None:
+        """The parameters at `theta`, and a function that takes a gradient in them to `theta`; None if it is invalid."""
         p, layout, shape, base = self.sample.p, self.layout, self.shape, self.base
         mixing, nu_slope = shape.mixing_at(theta)
-        if np.abs(theta[self._chol]).max() > 30 or (shape.nu is None and mixing.nu < mixing.LEAST_NU):
+        if np.abs(theta[self._chol]).max() > 30 or (shape.nu is None and mixing.nu < mixing.LEAST_NU):  # absurd steps
             return None
         relative, pivot_slopes = self._relative_chol(theta)
         chol = base @ relative
@@ -94,14 +94,14 @@ class RegressionCentred:
         else:
             tau, tau_tilde = shape.tau, shape.tau / norm
         mean_coef = (base @ theta[layout.beta].reshape(p, -1)).T
-        widening = Widening.at(q, tau_tilde)
+        widening = Widening.at(q, tau_tilde)  # the scalars that take mean and covariance to location and Sigma
         coef, sigma_root = uncentred(self.sample, mean_coef, chol, lam_chol, widening)
 
         def pull_back(g: RegressionGradient) -> Array:
             """The chain rule through `uncentred` and the lines above, in reverse: g_x is the derivative in x."""
             d = chol @ lam_chol
-            shift, extra, shift_slopes, extra_slopes = widening
-            out = np.empty(g.tau.shape + theta.shape)
+            shift, extra, shift_slopes, extra_slopes = widening  # the slopes are derivatives in (q, tau_tilde)
+            out = np.empty(g.tau.shape + theta.shape)  # with a leading axis if g is by row
             out[..., layout.beta] = (g.coef @ base).mT.reshape((*g.tau.shape, -1))
             g_shift_d, g_extra_d = -(self.sample.constant @ g.coef), g.sigma_root @ lam_chol  # in shift d, in extra d
             g_d = shift * g_shift_d + extra * g_extra_d
@@ -111,7 +111,7 @@ class RegressionCentred:
             if g.gamma is not None:
                 out[..., layout.gamma] = g.gamma
             if shape.nu is None and g.nu is not None:
-                out[..., -1] = g.nu * nu_slope
+                out[..., -1] = g.nu * nu_slope  # a free nu is the last coordinate
             if shape.lam is not None and shape.tau is not None:
                 return out
 
@@ -130,13 +130,13 @@ class RegressionCentred:
 
         return RegressionParameters(coef, sigma_root, lam_chol, tau, theta[layout.gamma], mixing), pull_back
 
-    def _theta_of_chol(self, chol: Array) -> Array:
+    def _theta_of_chol(self, chol: Array) -> Array:  # the inverse of `_relative_chol`
         relative = self._inverse @ chol
         pivots = relative.diagonal()
         relative.flat[:: len(chol) + 1] = np.log((pivots + np.sqrt(np.maximum(pivots**2 - self._least**2, 0.0))) / 2)
         return np.asarray(relative[self._lower])
 
-    def theta_of(self, parameters: RegressionParameters) -> Array:
+    def theta_of(self, parameters: RegressionParameters) -> Array:  # the inverse of `locate`
         mean_coef, chol, lam_chol = centred(self.sample, parameters)
         parts = [(self._inverse @ mean_coef.T).ravel(), self._theta_of_chol(chol)]
         if self.shape.lam is None:
@@ -154,5 +154,5 @@ def centred(sample: Sample, parameters: RegressionParameters) -> tuple[Array, Ar
 
 def uncentred(sample: Sample, coef: Array, chol: Array, lam_chol: Array, widening: Widening) -> tuple[Array, Array]:
     """The location's coefficients and `sigma_root`, from the mean's `coef` and the covariance's Cholesky factor."""
-    d = chol @ lam_chol  # the mean error is shift d, and sigma_root = chol + extra d lam_chol'
+    d = chol @ lam_chol  # the errors' mean is shift d, and sigma_root = chol + extra d lam_chol'
     return coef - sample.constant[:, None] * (widening.shift * d), chol + (widening.extra * d)[:, None] * lam_chol

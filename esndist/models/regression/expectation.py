@@ -1,19 +1,20 @@
 """The regression's score and Hessian, from the moments that an E-step gives. Every E[] is given the row's data.
 
-The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's identity two moments of w give
-the score. `e_step.rows` defines z and e, and the w for which the same holds if the scale variable W varies.
+A row of p responses is ``y = coef' x + sigma_root @ z`` given ``tau + lam_chol @ z + e > 0`` (its selection), for
+standard normal z and e. The complete-data score is quadratic in ``w = (y - coef' x, e, 1)``, so by Fisher's identity
+two moments of w give the score. With heavy tails a scale variable W varies, and `e_step.rows` redefines w to suit.
 """
 
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...runtime.jit import Array, Ints
 from .parameters import RegressionGradient, RegressionParameters
+
+ByRow = Callable[..., Iterable["RowMoments"]]  # gives each block's moments: those it kept, or else computed again
 
 
 class Sums(NamedTuple):
@@ -29,8 +30,8 @@ class Sums(NamedTuple):
 class RowMoments(NamedTuple):
     """The E-step on some rows: their log-likelihoods, and the first two moments of w."""
 
-    rows: Ints
-    x: Array  # (k, rows)
+    rows: Ints  # their positions in the data
+    x: Array  # the k covariates, (k, rows)
     loglikes: Array
     mean: Array  # of w, (p + 2, rows)
     latent: Ints  # the entries of w that may be unknown
@@ -38,7 +39,7 @@ class RowMoments(NamedTuple):
     error: float  # of the sum of `loglikes`
     counts: Array | None = None  # the frequency weights, if there are any
     x_scale: Array | None = None  # (rows, m), the scale covariates; `x` and w are then divided by each row's scale
-    nu_scores: Array | None = None  # if W varies; `x` is then times sqrt(E[W]), and `mean` is as in `RowIntegrals`
+    nu_scores: Array | None = None  # if W varies; `x` is then times sqrt(E[W]), and `mean` as in `RowIntegrals`
 
     def counted(self, by_row: Array) -> Array:
         """Multiply by the frequency weights; the rows are on the last axis."""
@@ -47,7 +48,7 @@ class RowMoments(NamedTuple):
     def cov_sum(self) -> Array:
         return np.einsum("ijk->jk", self.cov) if self.counts is None else np.tensordot(self.counts, self.cov, 1)
 
-    def seconds(self) -> Array:
+    def second_moments(self) -> Array:
         """Each row's ``E[w w']``."""
         mean = self.mean.T
         second = mean[:, :, None] * mean[:, None, :]
@@ -67,44 +68,31 @@ class RowMoments(NamedTuple):
         return Sums(float(self.counted(self.loglikes).sum()), second, self.x @ counted.T, self.error, nu_score)
 
 
-ByRow = Callable[..., Iterable[RowMoments]]  # gives each block's moments: those it kept, or else computed again
-
-
 class RegressionExpectation:
     """The regression's `Expectation`: one E-step, and the derivatives that follow from it."""
 
     def __init__(self, parameters: RegressionParameters, n: float, sums: Sums, by_row: ByRow) -> None:
         self.parameters, self.n, self.by_row = parameters, n, by_row
         self.loglike, self.second, self.cross, self.error, self.nu_score = sums
+        # The noise in `loglike` is integration error and rounding. A row's log P(selection) is about -tau_tilde^2 / 2.
         self.noise = self.error + 2e-15 * (abs(self.loglike) + self.n * (1 + min(parameters.tau_tilde, 0.0) ** 2))
-
-    @classmethod
-    def of(cls, parameters: RegressionParameters, n: float, terms: Iterable[Sums], by_row: ByRow) -> Self | None:
-        """The E-step of n rows whose blocks have these sums, or None if their total is not finite."""
-        sums = reduce(lambda total, term: Sums(*map(operator.add, total, term)), terms)
-        is_finite = math.isfinite(sums.loglike + sums.error + sums.second.sum())
-        return cls(parameters, n, sums, by_row) if is_finite else None
 
     def gradient(self) -> RegressionGradient:
         gradient = _gradient(self.parameters, self.second, self.cross, self.nu_score, self.n)
-        if not self.parameters.gamma.size:
+        if not self.parameters.gamma.size:  # the scale has no covariates
             return gradient
         terms = [part.counted(self._scale_scores(part)) @ np.asarray(part.x_scale) for part in self.by_row()]
         return gradient._replace(gamma=np.sum(terms, axis=0))
-
-    def gram(self) -> Array:
-        """The sum of ``E[W] x x'``."""
-        return np.asarray(sum(part.counted(part.x) @ part.x.T for part in self.by_row()))
 
     def _scale_scores(self, part: RowMoments) -> Array:
         """The derivative of each row's log-likelihood in the log of its scale, ``E[(z - lam_chol e)' z] - p``."""
         to_z, to_location = _maps_of_w(self.parameters)
         return part.quadratic(to_z.T @ self.parameters.sigma_root.T @ to_location) - len(self.parameters.lam_chol)
 
-    def unit_gradients(self) -> Iterator[tuple[Ints, RegressionGradient]]:
+    def unit_gradients(self) -> Iterator[tuple[Ints, RegressionGradient]]:  # each row's score, a block at a time
         for part in self.by_row():
             cross = part.x.T[:, :, None] * part.mean.T[:, None, :]
-            gradient = _gradient(self.parameters, part.seconds(), cross, part.nu_scores, 1)
+            gradient = _gradient(self.parameters, part.second_moments(), cross, part.nu_scores, 1)
             if part.x_scale is not None:
                 gradient = gradient._replace(gamma=self._scale_scores(part)[:, None] * part.x_scale)
             yield part.rows, gradient
@@ -114,17 +102,17 @@ class RegressionExpectation:
         total = np.zeros(self.second.shape)
         for part in self.by_row():
             total[part.latent[:, None], part.latent] += part.cov_sum()
-        return np.asarray(total[:-2, :-2] / self.n)
+        return np.asarray(total[:-2, :-2] / self.n)  # without the last two entries of w, which are e and 1
 
     def coef_hessian(self, base: Array) -> Array:
-        """The Hessian in `coef`: the variance of the complete-data score less the complete information (Louis 1982)."""
+        """The Hessian in c, for ``coef' = base @ c``: the missing information less the complete (Louis 1982)."""
         k, p = self.parameters.coef.shape
         to_location = _maps_of_w(self.parameters)[1]
         complete = base.T @ (to_location[:, :p] + np.outer(to_location[:, p], to_location[:, p])) @ base
         hessian = np.zeros((p, k, p, k))
         for part in self.by_row("hessian"):
             to_score = base.T @ to_location[:, part.latent]
-            missing = np.einsum("ia,nab,jb->ijn", to_score, part.cov, to_score, optimize=p > 2)
+            missing = np.einsum("ia,nab,jb->ijn", to_score, part.cov, to_score, optimize=p > 2)  # Var(score | data)
             curvature = part.counted(missing - complete[:, :, None])
             for i in range(p):
                 hessian[i] += ((curvature[i, :, None] * part.x) @ part.x.T).swapaxes(0, 1)  # sum of curvature x x'
@@ -142,7 +130,7 @@ def _maps_of_w(parameters: RegressionParameters) -> tuple[np.ndarray, np.ndarray
 
 
 def _gradient(parameters: RegressionParameters, second: Array, cross: Array, nu: Any, n: float) -> RegressionGradient:
-    """The score, from ``E[w w']``, ``x E[w]'`` and `nu_score`: summed over n rows, or by row. S is `sigma_root`."""
+    """The score, from ``E[w w']``, ``x E[w]'`` and the score in nu: of n rows, or by row. S is `sigma_root`."""
     lam_chol, tau, mixing = parameters.lam_chol, parameters.tau, parameters.mixing
     to_z, to_location = _maps_of_w(parameters)
     count = np.full(second.shape[:-2], n)

@@ -1,7 +1,8 @@
 """The regression's M-step, as conditional maximisations (ECM) of the expected complete-data log-likelihood Q.
 
-A free `nu` takes one step first, and so does `gamma` if the scale has a model. The ESN's own M-step then follows, on
-the moments of ``v = (y - coef' x, V, 1)`` as those steps leave them. `e_step.rows` defines V, z, e and w.
+A row is ``y = coef' x + sigma_root @ z`` given ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e. The
+E-step gives moments of ``w = (y - coef' x, e, 1)``, and v is w with V in the place of e. A free `nu` takes one step,
+and so do the scale coefficients `gamma`. The ESN's own M-step follows, on the moments of v as those steps leave them.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[n
     """
     parameters, parts = expectation.parameters, list(expectation.by_row())
     p, x_scale = len(parameters.lam_chol), np.vstack([part.x_scale for part in parts if part.x_scale is not None])
-    counts = np.concatenate([part.counted(np.ones(len(part.rows))) for part in parts])
+    counts = np.concatenate([part.counted(np.ones(len(part.rows))) for part in parts])  # the frequency weights
     to_z = np.linalg.solve(parameters.sigma_root, to_v[:p])
     along = parameters.lam_chol @ to_z  # square = E[z'z + (lam_chol'z)^2], and product = E[lam_chol'z (V - tau)]
     forms = to_z.T @ to_z + np.outer(along, along), np.outer(along, along + np.eye(p + 2)[p])  # V - tau = along @ w + e
@@ -37,18 +38,17 @@ def _scale_step(expectation: RegressionExpectation, to_v: np.ndarray) -> tuple[n
     step = next((step / 2**halvings for halvings in range(20) if gain(step / 2**halvings) > 0), 0 * step)
     second, cross, gram = 0.0, 0.0, 0.0
     for part in parts:
-        assert part.x_scale is not None
-        t = np.exp(-part.x_scale @ step)
-        factors = np.ones((p + 2, len(t)))  # of the entries of v
+        t = np.exp(-np.asarray(part.x_scale) @ step)
+        factors = np.ones((p + 2, len(t)))  # t multiplies the residuals in v, but neither V nor the 1
         factors[:p], x = t, part.x * t
-        second += np.einsum("in,nij,jn->ij", part.counted(factors), to_v @ part.seconds() @ to_v.T, factors)
+        second += np.einsum("in,nij,jn->ij", part.counted(factors), to_v @ part.second_moments() @ to_v.T, factors)
         cross += part.counted(x) @ (to_v @ part.mean * factors).T
         gram += part.counted(x) @ x.T
     return step, np.asarray(second), np.asarray(cross), np.asarray(gram)
 
 
-def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, units: Array) -> RegressionParameters:
-    """Parameters at which Q, less any penalty, is higher. `units` are the responses' scales in the data."""
+def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, y_scales: Array) -> RegressionParameters:
+    """Parameters at which Q, less any penalty, is higher. The responses were divided by `y_scales`."""
     parameters, n, mixing = expectation.parameters, expectation.n, expectation.parameters.mixing
     if shape.nu is None:
         score = expectation.nu_score / n
@@ -56,10 +56,11 @@ def m_step(expectation: RegressionExpectation, shape: Shape, penalised: bool, un
     old = SkewErrors(parameters.sigma_root, parameters.lam_chol, parameters.tau)
     to_v, gamma = old.to_v(), parameters.gamma
     if gamma.size:
-        step, second, cross, gram = _scale_step(expectation, to_v)
-        gamma, fitted = gamma + step, np.linalg.solve(gram, cross)
-    else:  # the covariates are orthonormal, unless the scale variable weights them
+        step, second, cross, xx = _scale_step(expectation, to_v)
+        gamma, fitted = gamma + step, np.linalg.solve(xx, cross)
+    else:  # `fitted` regresses v on x. The sum of x x' is n I, unless heavy tails weight the rows
         second, cross = to_v @ expectation.second @ to_v.T, expectation.cross @ to_v.T
-        fitted = cross / n if mixing.is_constant else np.linalg.solve(expectation.gram(), cross)
-    change, new = maximised(Surrogate(old, second / n, cross / n, fitted, mixing, penalised / n), old, shape, units)
+        gram = None if mixing.is_constant else sum(part.counted(part.x) @ part.x.T for part in expectation.by_row())
+        fitted = cross / n if gram is None else np.linalg.solve(gram, cross)
+    change, new = maximised(Surrogate(old, second / n, cross / n, fitted, mixing, penalised / n), old, shape, y_scales)
     return RegressionParameters(parameters.coef + change, *new, gamma, mixing)

@@ -79,7 +79,7 @@ class CensoredESN(SkewModel):
     """
 
     _PUBLIC_NAME = "CensoredESN"
-    _VALID = "a positive sigma and nu, and correlations that make Sigma positive definite"
+    _VALID = "a positive sigma and nu, and correlations that make Sigma positive definite"  # ends an error message
     _problem: RegressionProblem
 
     def __init__(
@@ -207,7 +207,7 @@ class CensoredESN(SkewModel):
         return cls._of(checked, checked_shape(lam, tau, nu, checked.ynames), recipe)
 
     def _set_up(self, data: Data, shape: Shape) -> None:
-        check_informative(data, shape.n_free(1) + (shape.nu is None))
+        check_informative(data, shape.n_free(1) + (shape.nu is None))  # how many of lam, tau and nu are free
         with one_thread:
             problem = RegressionProblem(blocks_for(data, shape), shape)
         self._layout = layout = problem.likelihood.reported.layout
@@ -216,13 +216,15 @@ class CensoredESN(SkewModel):
     def _results(self, record: FitRecord, options: Options) -> CensoredESNResults:
         return CensoredESNResults(self, record, options)
 
-    def _predictive(self, params: np.ndarray) -> RegressionPredictive:
+    def _predictive(self, params: np.ndarray) -> RegressionPredictive:  # from the public vector
         return RegressionPredictive(self._layout.parameters(params))
 
     def _predictive_of(self, parameters: RegressionParameters) -> RegressionPredictive:
+        """The distribution of new rows, from parameters for the standardised data, as the likelihood takes them."""
         return RegressionPredictive(self._problem.likelihood.reported.in_data_units(parameters))
 
     def _difference_scales(self, params: np.ndarray) -> np.ndarray:
+        """For each of `params`, a change that moves a prediction by about a standard deviation, to size differences."""
         data = self._data
         x_scale = np.empty((len(data.exog), 0)) if data.exog_scale is None else data.exog_scale
         weights = 1.0 if data.var_weights is None else np.sqrt(data.var_weights)

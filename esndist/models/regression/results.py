@@ -18,8 +18,7 @@ from ..inference.record import FitRecord
 from ..inference.small_samples import FEW_UNITS, VarianceUnits, informative_rows
 from ..inference.summary import Entries
 from ..skew.results import SkewResults
-from .fitted import FittedResponses
-from .predictive import RegressionPredictive
+from .predictive import FittedResponses, RegressionPredictive
 
 
 class CensoredESNResults(SkewResults):
@@ -63,7 +62,7 @@ class CensoredESNResults(SkewResults):
     lam: Any
 
     _TITLE = "Censored ESN Regression Results"
-    _HAS_TAU, _NORMAL_FIT = True, "tobit"
+    _HAS_TAU, _NORMAL_FIT = True, "tobit"  # the user can set tau; the summary's name for the fit with lam=0
     _predictive: RegressionPredictive
 
     def __init__(self, model: Any, record: FitRecord, options: Options) -> None:
@@ -80,27 +79,24 @@ class CensoredESNResults(SkewResults):
         return CensoredESNResultsWrapper(self)
 
     def _undercovering_intervals(self) -> dict[str, Mask]:
-        """Wald intervals undercover as `lam` trades off with the intercept and `sigma`, and has two maxima if small."""
+        """Masks of the `params` whose Wald intervals cover too rarely, keyed by the words that say when."""
         layout, shape = self.model._layout, self.model._shape
-        of_spread, of_shape = np.zeros((2, layout.size), dtype=bool)
-        if informative_rows(self.model._data) < FEW_UNITS * (1 + (shape.nu is None)):
-            of_spread[layout.sigma] = of_spread[layout.rho] = of_spread[layout.gamma] = True
-            of_spread[-1] |= shape.nu is None
-            of_spread |= shape.n_free(1) + (shape.nu is None) > 1  # with two of lam, tau, nu free, the slopes too
-        if shape.n_free(1):
-            of_shape[: layout.gamma.start] = ~self.model._problem.slopes()[: layout.gamma.start]
-        return {
-            "in a sample this small": of_spread & ~of_shape,
-            "unless the sample is large and clearly skewed": of_shape,
-        }
+        small, skewed = np.zeros((2, layout.size), dtype=bool)
+        if informative_rows(self.model._data) < FEW_UNITS * (1 + (shape.nu is None)):  # a free nu needs twice the rows
+            small[layout.sigma] = small[layout.rho] = small[layout.gamma] = True
+            small[-1] |= shape.nu is None  # a free nu is the last parameter
+            small |= shape.n_free(1) + (shape.nu is None) > 1  # with two of lam, tau and nu free, every parameter
+        if shape.n_free(1):  # a free lam or tau trades off with the intercept and sigma, but not with the slopes
+            skewed[: layout.gamma.start] = ~self.model._problem.slopes()[: layout.gamma.start]
+        return {"in a sample this small": small & ~skewed, "unless the sample is large and clearly skewed": skewed}
 
-    def _notes_on_meaning(self) -> list[str]:
+    def _notes_on_meaning(self) -> list[str]:  # the summary's notes on what the intercept and sigma stand for
         parameters, data = self._predictive.parameters, self.model._data
         if self.model._shape.is_symmetric or not parameters.mixing.has_mean(False):
             return [] if parameters.mixing.is_constant else ["sigma is a scale, not a standard deviation."]
         norm = math.sqrt(1 + parameters.lam_chol @ parameters.lam_chol)
         delta = parameters.sigma_root @ parameters.lam_chol / norm
-        means = parameters.mixing.mills_ratio(parameters.tau_tilde, -1) * delta  # of the errors
+        means = parameters.mixing.mills_ratio(parameters.tau_tilde, -1) * delta  # the errors' means
         shift = ", ".join(f"{mean:.6g}" for mean in means)
         if data.var_weights is not None or data.exog_scale is not None:
             shift += ", times the row's scale over sigma"
@@ -110,24 +106,25 @@ class CensoredESNResults(SkewResults):
         ]
 
     def _with_own_heading(self, left: Entries, right: Entries) -> tuple[Entries, Entries]:
+        """The two columns of the summary's heading, with the family of the errors as the second entry."""
         shape = self.model._shape
-        tails = shape.mixing().NAME
-        if shape.selects:
+        tails = shape.mixing().NAME  # of the family of tails: t for Student's
+        if shape.selects:  # the errors are skewed, or tau changes their tails
             family = f"skew-{tails}" if shape.tau == 0 else f"ES{tails[0].upper()}"
         else:
             family = tails if shape.is_scale_mixture else "normal (Tobit)"
         return [left[0], ("Errors:", ["log-" * self.model._data.log + family]), *left[1:]], right
 
     @property
-    def _has_skewed_errors(self) -> bool:
+    def _has_skewed_errors(self) -> bool:  # whether their skew is estimated, which small samples do poorly
         return self.model._shape.lam is None
 
     def _variance_units(self, data: Data) -> list[VarianceUnits]:
-        """A free `lam` or `tau` costs the rows about one degree of freedom, as a coefficient does."""
+        """Degrees of freedom for small-sample warnings. A free `lam` costs the rows one, as does a free `tau`."""
         rows, *clusters = super()._variance_units(data)
         return [VarianceUnits(rows.number, rows.fitted + self.model._shape.n_free(1)), *clusters]
 
-    def _fitted_rows(self, params: np.ndarray) -> FittedResponses:
+    def _fitted_rows(self, params: np.ndarray) -> FittedResponses:  # for `impute` and `simulate`
         return FittedResponses(self.model._predictive(params), self.model._data)
 
     def _means(self) -> np.ndarray:
@@ -171,8 +168,8 @@ class CensoredESNResults(SkewResults):
         q, threshold : array_like, optional
             A scalar, one per response, or one per cell.
         offset, var_weights, exog_scale : array_like, optional
-            Those of the new rows. What the fit took from named columns, or from `exog_scale_formula`, is taken from
-            `exog`. Otherwise the weights are 1, the offset is 0 with a warning, and `exog_scale` is needed.
+            Their values in the new rows. What the fit took from named columns, or from `exog_scale_formula`, is
+            taken from `exog`. Otherwise weights are 1, the offset is 0 with a warning, and `exog_scale` is needed.
 
         Returns
         -------
@@ -186,10 +183,9 @@ class CensoredESNResults(SkewResults):
         >>> [results.predict([1], which).round(2) for which in ("mean", "observed", "prob_censored")]
         [array([0.77]), array([1.35]), array([0.37])]
         """
-        return self.model.predict(
-            self.params, exog, which, left=left, right=right, transform=transform, q=q, threshold=threshold,
-            offset=offset, var_weights=var_weights, exog_scale=exog_scale,
-        )  # fmt: skip
+        given = {"left": left, "right": right, "q": q, "threshold": threshold}
+        given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
+        return self.model.predict(self.params, exog, which, transform=transform, **given)
 
     def get_prediction(
         self,
@@ -223,19 +219,17 @@ class CensoredESNResults(SkewResults):
         >>> CensoredESN([1, 2, 3, 6], lam=0).fit().get_prediction([1]).conf_int().round(2)
         array([[1.17, 4.83]])
         """
-        model, average = self.model, as_bool(average, "average")
-        rows = model._rows(
-            exog, which, transform, left=left, right=right, q=q, threshold=threshold,
-            offset=offset, var_weights=var_weights, exog_scale=exog_scale,
-        )  # fmt: skip
-        return self._prediction(rows, which, average)
+        average = as_bool(average, "average")
+        given = {"left": left, "right": right, "q": q, "threshold": threshold}
+        given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
+        return self._prediction(self.model._rows(exog, which, transform, **given), which, average)
 
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None
     ) -> Any:
         """The fitted distribution of the latent response, or under ``log=True`` of its log, for each row of `exog`.
 
-        It is a batched `ESN`. The members of one share `Sigma`, so rows of different scales give a frozen `esn` for
+        It is a batched `ESN`. A batch shares one `Sigma`, so rows of different scales give a frozen `esn` for
         one response, and an error for several. With a finite `nu` it is an `EST`, or a frozen scipy distribution of
         that kind. The other arguments are those of `predict`.
 

@@ -1,4 +1,4 @@
-"""Chebyshev interpolation of the E-step of one response, where the scale variable W makes each row costly.
+"""Chebyshev interpolation of the E-step of one response, where integrating over heavy tails makes each row costly.
 
 An exact, left-censored or right-censored row's results are smooth functions of one number r: its value or censoring
 limit, less its location. They are interpolated in ``asinh(r / width)`` if the series' last terms are small enough.
@@ -20,7 +20,7 @@ _TOL = 2e-9  # the error allowed in a row's results; relative to their size if t
 _NODE_COUNTS = (32, 48, 72, 108, 162, 243)  # the numbers of Chebyshev nodes to choose from
 _ROWS_PER_NODE = 1.3  # the number of rows for each node above which interpolation pays
 
-# From residuals and the bounds about them, each (rows,): the results (m, rows), and the sum of their errors.
+# Takes residuals and the bounds a and b about them, each (rows,). Gives a column of results a row, and the total error.
 Tabulate = Callable[[Array, Array, Array], tuple[Array, float]]
 
 
@@ -43,49 +43,48 @@ def _series_values(series: Array, t: Array) -> Array:
 
 
 def interpolated_table(tabulate: Tabulate, residuals: Array, a: Array, b: Array, width: float) -> tuple[Array, float]:
-    """The results of `tabulate`, interpolated where that pays. They are analytic for ``|r|`` up to about `width`."""
+    """The results of `tabulate`, interpolated where that pays. Near r = 0 they vary on the scale of `width`."""
     r = residuals + np.where(a == -np.inf, b, a)
     is_left, is_right = (a == -np.inf) & (b < np.inf), (b == np.inf) & (a > -np.inf)
-    rest, curves, node_rows = np.ones(len(a), dtype=bool), [], []
+    singly, curves, node_rows = np.ones(len(a), dtype=bool), [], []  # a curve serves one kind of censoring
     for mask, low, high in (a == b, 0.0, 0.0), (is_left, -np.inf, 0.0), (is_right, 0.0, np.inf):
         if len(rows := np.flatnonzero(mask)) < _ROWS_PER_NODE * _NODE_COUNTS[0]:
             continue
         v = np.arcsinh(r[rows] / width)
-        middle, half = (v.max() + v.min()) / 2, (v.max() - v.min()) / 2 + 0.01
-        count = next((count for count in _NODE_COUNTS if count > 16 + 14 * half), len(rows))
+        middle, half = (v.max() + v.min()) / 2, (v.max() - v.min()) / 2 + 0.01  # the margin keeps half above 0
+        count = next((count for count in _NODE_COUNTS if count > 16 + 14 * half), len(rows))  # more for a wide range
         if len(rows) > _ROWS_PER_NODE * count:
-            rest[rows] = False
+            singly[rows] = False
             curves.append((rows, (v - middle) / half, count))
             node_rows.append(np.broadcast_arrays(width * np.sinh(middle + half * _chebyshev_rule(count)[0]), low, high))
     if not curves:
         return tabulate(residuals, a, b)
-    values, error = tabulate(*np.hstack([*node_rows, [residuals[rest], a[rest], b[rest]]]))
+    values, error = tabulate(*np.hstack([*node_rows, [residuals[singly], a[singly], b[singly]]]))
     out, start, failed = np.empty((len(values), len(a))), 0, np.zeros(len(a), dtype=bool)
     for rows, t, count in curves:
-        own, start = values[:, start : start + count], start + count
-        series = own @ _chebyshev_rule(count)[1]
-        if (np.abs(series[:, -3:]).sum(axis=1) < _TOL * np.maximum(np.abs(own).min(axis=1), 1.0)).all():
+        nodal, start = values[:, start : start + count], start + count  # the results at this curve's nodes
+        series = nodal @ _chebyshev_rule(count)[1]
+        if (np.abs(series[:, -3:]).sum(axis=1) < _TOL * np.maximum(np.abs(nodal).min(axis=1), 1.0)).all():
             out[:, rows] = _series_values(series, t)
         else:
-            failed[rows] = True
-    out[:, rest], error = values[:, start:], error / values.shape[1] * len(a)
+            failed[rows] = True  # the series' last three terms are too large
+    out[:, singly], error = values[:, start:], error / values.shape[1] * len(a)
     if failed.any():
         out[:, failed] = tabulate(residuals[failed], a[failed], b[failed])[0]
-    return out, error + _TOL * (~rest & ~failed).sum()
+    return out, error + _TOL * (~singly & ~failed).sum()
 
 
-def interpolated(
-    integrate: Callable[[RowInputs, ScaleVariable], RowIntegrals], inputs: RowInputs, mixing: ScaleVariable
-) -> RowIntegrals:
+def interpolated(integrate: Callable[..., RowIntegrals], inputs: RowInputs, mixing: ScaleVariable) -> RowIntegrals:
     """The integrals that `integrate` gives for rows of one response, by interpolation where the rows are many."""
-    # The score in nu is taken in log(nu) where that is small, and in 1 / sqrt(nu) where it is large, to be of order 1.
-    unit = mixing.nu * math.sqrt(1 + min(mixing.nu, mixing.MOST_NU))
+    # `ratio` brings the score in nu to order 1: it is then in log(nu) if nu is small, and 1 / sqrt(nu) if large.
+    ratio = mixing.nu * math.sqrt(1 + min(mixing.nu, mixing.MOST_NU))
 
     def as_table(residuals: Array, a: Array, b: Array) -> tuple[Array, float]:
         found = integrate(inputs._replace(residuals=residuals[None], a=a[:, None], b=b[:, None]), mixing)
         assert found.nu_scores is not None
-        return np.vstack([found.loglikes, found.nu_scores * unit, found.mean, found.cov.T.reshape(4, -1)]), found.error
+        return np.vstack([found.loglikes, found.nu_scores * ratio, found.mean, found.cov.T.reshape(4, -1)]), found.error
 
     width = abs(inputs.sigma_root.item()) * min(math.sqrt(mixing.nu), 3.0) / math.hypot(1, inputs.lam_chol[0])
     table, error = interpolated_table(as_table, inputs.residuals[0], inputs.a[:, 0], inputs.b[:, 0], width)
-    return RowIntegrals(table[0], table[2:5], np.arange(2), table[5:].T.reshape(-1, 2, 2), error, table[1] / unit)
+    loglikes, nu_scores, mean, cov = table[0], table[1] / ratio, table[2:5], table[5:]  # as `as_table` stacks them
+    return RowIntegrals(loglikes, mean, np.arange(2), cov.T.reshape(-1, 2, 2), error, nu_scores)

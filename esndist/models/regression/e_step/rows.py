@@ -1,8 +1,9 @@
 """The inputs and results of an E-step over the rows of a regression, and their average over the scale variable W.
 
 A row is ``y = coef' x + sigma_root @ z``, seen only if the selection variable ``V = tau + lam_chol @ z + e`` is
-positive, for standard normal z and e. The complete data are ``w = (y - coef' x, e, 1)``. If W varies, they are
-``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and the covariates count as ``sqrt(W) x``. A cell is one entry of y.
+positive, for standard normal z and e. A cell is one of the p entries of y. The complete data are
+``w = (y - coef' x, e, 1)``. Heavy tails divide z and e by sqrt(W), for a random W. The complete data are then
+``w = sqrt(W) (y - coef' x, e / sqrt(W), 1)``, and the covariates count as ``sqrt(W) x``.
 """
 
 from dataclasses import dataclass, field, replace
@@ -37,26 +38,26 @@ class RowIntegrals(NamedTuple):
     loglikes: Array  # of each row jointly with its selection
     mean: Array  # of w, (p + 2, rows); if W varies it is ``E[sqrt(W) w] / sqrt(E[W])``
     latent: Ints  # the entries of w that may be unknown
-    cov: Array  # (rows, d, d); with `mean`, it gives ``E[w w']`` in those entries
+    cov: Array  # a matrix for each row, over the `latent` entries; with `mean`, it gives ``E[w w']`` there
     error: float  # of the sum of `loglikes`
     nu_scores: Array | None = None  # each row's score in nu, if W varies
 
 
 @dataclass(frozen=True)
 class RowIntegrator(Integrator):
-    """The base of the regression's two integrators. With a row for each node of W, `owners` gives its original row."""
+    """What `MixtureIntegrator` needs to integrate over W. It copies row ``owners[i]`` for each node i of W."""
 
     owners: Ints | None = field(default=None, kw_only=True)
-    curvature_nodes = 14
+    curvature_nodes = 14  # the nodes of W for a Hessian
 
-    def dimensions(self, inputs: RowInputs) -> Dimensions:
+    def dimensions(self, inputs: RowInputs) -> Dimensions:  # each row's exact, and exact or bounded, coordinates
         p, missing = len(inputs.lam_chol), (np.isinf(inputs.a) & np.isinf(inputs.b)).sum(axis=1)
         return Dimensions(p - (inputs.a < inputs.b).sum(axis=1), p - missing + inputs.selects)
 
     def repeated(self, owners: Ints) -> Self:
         return replace(self, owners=owners)
 
-    def scaled(self, inputs: RowInputs, sqrt_w: Array) -> RowInputs:
+    def scaled(self, inputs: RowInputs, sqrt_w: Array) -> RowInputs:  # the copies, which have normal tails
         owners = np.arange(len(sqrt_w)) if self.owners is None else self.owners
         a, b = (bound.take(owners, axis=0) * sqrt_w[:, None] for bound in (inputs.a, inputs.b))
         residuals = inputs.residuals.take(owners, axis=1) * sqrt_w
@@ -72,22 +73,23 @@ class RowIntegrator(Integrator):
         return np.asarray((p + 1 - (np.einsum("in,in->n", means, means) + variances)) / 2)
 
     def averaged(self, at: AtNodes) -> RowIntegrals:
+        """The original rows' integrals: those `given` each node of W, averaged with its posterior probability."""
         nodes, posterior, given = at.nodes, at.shares, at.moments
-        given.mean[-1] = nodes.sqrt_w
+        given.mean[-1] = nodes.sqrt_w  # the last entry of w
         if (empty := given.loglikes == -np.inf).any():  # a node with no probability has no moments
             given.mean[:, empty], given.cov[empty] = 0.0, 0.0
         weighted = nodes.sums(posterior * nodes.sqrt_w * given.mean)  # E[sqrt(W) w], whose last entry is E[W]
         mean, latent = weighted / np.sqrt(weighted[-1]), given.latent
         if at.inputs.covariances == "hessian":
             latent, cov = np.arange(len(mean) - 1), _score_covariance(at)
-        else:  # E[w w'] - mean mean', averaged over the nodes by their posterior probabilities
-            unknown, own = given.mean[latent], mean[latent]
-            cov = nodes.sums(posterior * (given.cov.T + unknown[:, None] * unknown)) - own[:, None] * own
+        else:  # E[w w'] - mean mean'
+            by_node, overall = given.mean[latent], mean[latent]
+            cov = nodes.sums(posterior * (given.cov.T + by_node[:, None] * by_node)) - overall[:, None] * overall
         return RowIntegrals(at.loglikes, mean, latent, cov.T, at.error, at.nu_scores())
 
 
 def _score_covariance(at: AtNodes) -> Array:
-    """``Cov(sqrt(W) w) / E[W]`` without the last entry of w, with the rows on the last axis."""
+    """``Cov(sqrt(W) w) / E[W]``, for a Hessian. It lacks the last entry of w, and has the rows on the last axis."""
     nodes, posterior, given = at.nodes, at.shares, at.moments
     weights, mean = posterior * nodes.sqrt_w**2, given.mean[:-1] * nodes.sqrt_w
     mean = mean - nodes.sums(posterior * mean)[:, nodes.owners]
