@@ -17,6 +17,8 @@ _FIX_TAU = 'Fix tau (tau=0 is the skew-normal), or see results.profile("tau").'
 
 
 class SkewExaminer(Examiner):
+    """Judges the end of `path`, the best start's iterates, for `Examiner.finish`. `is_shape` masks `lam` and `tau`."""
+
     search: SkewLocalSearch
 
     def __init__(self, search: SkewLocalSearch, path: Path, names: Sequence[str]) -> None:
@@ -39,18 +41,18 @@ class SkewExaminer(Examiner):
             diagnosis.diverged = diagnosis.diverged | infinite_nu
         return diagnosis
 
-    def least_gain(self, diagnosis: Diagnosis) -> float:
+    def least_gain(self, diagnosis: Diagnosis) -> float:  # in log-likelihood, above which another maximum is reported
         is_undetermined = diagnosis.pinned is not None and diagnosis.pinned[self.is_shape].any()
         return PLATEAU if diagnosis.status == "lam" or is_undetermined else super().least_gain(diagnosis)
 
-    def _fixed_at_infinity(self) -> Mask:
+    def _fixed_at_infinity(self) -> Mask:  # masks a free nu that diverged; the other errors take it as known
         return self.is_nu & self.shape.nu_diverges(self.path.iterate.parameters.mixing)
 
     def _fix_at_infinity(self) -> bool:
         """Move a free `nu` that is all but infinite to its greatest value, which is a stationary point."""
         parameters = self.path.iterate.parameters
         is_finite = parameters.mixing.nu * _NORMAL_DISTANCE < math.sqrt(self.likelihood.n)
-        if self.shape.nu is not None or self.path.budget == 0 or is_finite:
+        if self.shape.nu is not None or self.path.budget == 0 or is_finite:  # the budget is the steps that are left
             return False
         self._move_to(self.search.with_nu(parameters, self.shape.family.MOST_NU), self.path.objective.coordinates)
         return True
@@ -62,9 +64,9 @@ class SkewExaminer(Examiner):
         is_unfinished = diagnosis.status == "unfinished"
         return self._infinite_lam() if is_unfinished and self.search.diverged(self.path) else diagnosis
 
-    def _infinite_lam(self) -> Diagnosis:
+    def _infinite_lam(self) -> Diagnosis:  # for a path that ends where lam counts as infinite
         if self.path.budget == 0 and self.path.distance > 0.1 and self.search.options.method != "em-only":
-            return self._unfinished("lam")
+            return self._unfinished("lam")  # the steps ran out while the path was still far from a maximum
         messages = [self._divergence_message("still rises")]
         if self.shape.tau is None:
             messages.append(f"{unidentified_tau('it grows with lam')} {_FIX_TAU}")
@@ -75,24 +77,25 @@ class SkewExaminer(Examiner):
         remedy = "Fix lam" if self.search.options.penalty else remedy
         return f"{diverging_lam(how, self.lam_length)} {remedy}. {NO_ERRORS}"
 
-    def _data_information(self, information: Array) -> Array:
+    def _data_information(self, information: Array) -> Array:  # without the curvature that is not from the data
         if self.search.options.penalty and self.shape.lam is None and self.lam_length < _ZERO_LAM:
             information[self.is_shape] = information[:, self.is_shape] = 0.0
         if not self.search.diverged(self.path):
             return information
-        theta = self.path.iterate.theta
+        theta = self.path.iterate.theta  # the optimiser's vector
         outward = self.is_shape * theta / np.linalg.norm(theta[self.is_shape])  # the length of lam is taken as infinite
         across = np.eye(len(outward)) - np.outer(outward, outward)
         return np.asarray(across @ information @ across)  # P I P, where P projects out the direction of lam
 
-    def _converges_slowly(self) -> bool:
+    def _converges_slowly(self) -> bool:  # if so, less precision is demanded
         return self.shape.tau_diverges(self.path.iterate.parameters.tau_tilde)
 
     def _weak_identification(self, involved: Mask | None, relative_errors: Array) -> tuple[Diagnosis, Mask]:
+        """A diagnosis, and the `params` that lose their errors. `involved` masks any on a ridge of `lam` or `tau`."""
         if (tau_diverges := self.shape.tau_diverges(self.path.iterate.parameters.tau_tilde)) or involved is not None:
             return self._flat_shape(tau_diverges), ~self.search.problem.slopes() | (involved is not None and involved)
         diagnosis, invalid = super()._weak_identification(involved, relative_errors)
-        if (relative_errors[self.is_tau] > 1).any():
+        if (relative_errors[self.is_tau] > 1).any():  # the standard error exceeds any plausible change in tau
             reason = "the likelihood is so flat that its standard error says little"
             diagnosis.messages.append(f"{unidentified_tau(reason)} {_FIX_TAU}")
         return diagnosis, invalid
@@ -114,9 +117,9 @@ class SkewExaminer(Examiner):
             f"Fit with lam=0, or see results.profile. {slopes_only}"
         )
         if self.search.options.penalty and self.search.problem.slopes()[~self.is_shape].all():
-            return Diagnosis("converged", [], self.no_params, [message])  # a usual outcome, which costs no other error
+            return Diagnosis("converged", [], self.no_params, [message])  # a note only: every other error is valid
         return Diagnosis("converged", [message], self.no_params)
 
-    def _further_remedies(self) -> str:
+    def _further_remedies(self) -> str:  # clauses for the warning of a fit that did not converge
         is_steep = self.shape.lam is None and not self.search.options.penalty and self.lam_length > self.shape.steep_lam
         return ", or fix tau" * (self.shape.tau is None) + ', or use penalty="azzalini", since lam is large' * is_steep

@@ -1,7 +1,7 @@
-"""The likelihood of a model with `lam`, `tau` and `nu`, and the penalty that keeps `lam` finite.
+"""The likelihood of a model with a skewness `lam`, an extension `tau` and a tail index `nu`, and its penalty on `lam`.
 
 Its `parameters` are a named tuple that has `lam_chol`, which is `lam` in the axes of the model's factor of `Sigma`;
-``tau_tilde = tau / sqrt(1 + lam'lam)``; and `mixing`, the scale variable W.
+``tau_tilde = tau / sqrt(1 + lam'lam)``; and `mixing`, the distribution of the scale variable behind heavy tails.
 """
 
 import math
@@ -26,7 +26,7 @@ def azzalini_penalty(lam2: float) -> tuple[float, float]:
 
 
 class ShapePositions(NamedTuple):
-    """Where the free `lam`, `tau` and `nu` stand, in `params` and in every system of coordinates."""
+    """Where the free `lam`, `tau` and `nu` stand, in `params` and in the optimiser's vector. None means fixed."""
 
     lam: slice
     tau: int | None
@@ -47,12 +47,13 @@ class SkewLikelihood(Likelihood):
     positions: ShapePositions
 
     def lam_coordinates(self) -> DivergingParameter:
-        """The position and the largest length of a free `lam`, for a boundary profile."""
+        """The position and the largest length of a free `lam`, for a profile likelihood towards an infinite length."""
         return DivergingParameter(self.positions.lam, self.shape.lam_limit)
 
     def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:
+        """The penalty that keeps `lam` finite, and a function that subtracts its gradient from a gradient."""
         value, slope = azzalini_penalty(parameters.lam_chol @ parameters.lam_chol)
         return value, lambda gradient: gradient._replace(lam_chol=gradient.lam_chol - 2 * slope * parameters.lam_chol)
 
-    def sharpness(self, parameters: Any) -> float:
+    def sharpness(self, parameters: Any) -> float:  # how many times steeper the density's short side is than its bulk
         return float(np.linalg.norm(parameters.lam_chol))

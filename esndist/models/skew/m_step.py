@@ -1,7 +1,8 @@
 """The M-step of an ESN regression, from the second moments of its complete data. Any model with a skew uses it.
 
-With ``s = sqrt(1 + lam'lam)`` and V as in `SkewErrors`, the latent variable is ``U = V / s > 0``, whose support is free
-of the parameters. With ``T = U - tau_tilde``, a row is ``coef' x + Delta T`` plus normal noise, and EM maximises
+A row's error is ``sigma_root @ z`` given ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e. With
+``s = sqrt(1 + lam'lam)``, the latent variable is ``U = V / s > 0``, whose support is free of the parameters. With
+``tau_tilde = tau / s`` and ``T = U - tau_tilde``, a row is ``coef' x + Delta T`` plus normal noise, and EM maximises
 
     Q = log s - log det(sigma_root) - E[z'z + e^2] / 2 - log P(V > 0),  where e = s T - lam_chol' z.
 
@@ -21,17 +22,15 @@ from ...mixing.variable import ScaleVariable
 from ...runtime.jit import Array
 from .likelihood import azzalini_penalty
 
+_Update = tuple[Array, Array, float]  # sigma_root, lam_chol and tau_tilde
+
 
 class SkewErrors(NamedTuple):
-    """The errors are ``sigma_root @ z`` given ``V = tau + lam_chol @ z + e > 0``, for standard normal z and e."""
+    """The errors' parameters: any square root of Sigma, `lam` rotated to match it, and `tau`."""
 
     sigma_root: np.ndarray
     lam_chol: np.ndarray
     tau: float
-
-    @property
-    def tau_tilde(self) -> float:
-        return self.tau / math.sqrt(1 + self.lam_chol @ self.lam_chol)
 
     def to_v(self) -> np.ndarray:
         """The matrix that takes ``w = (residuals, e, 1)`` to ``v = (residuals, V, 1)``."""
@@ -44,20 +43,18 @@ class SkewErrors(NamedTuple):
 class Surrogate:
     """The expected complete-data log-likelihood of a row, Q, already maximised over the coefficients."""
 
-    def __init__(
-        self, old: SkewErrors, total: Array, cross: Array, fitted: Array, mixing: ScaleVariable, weight: float
-    ) -> None:
-        """`total` and `cross` are the means of ``v v'`` and ``x v'``, and `fitted` is the regression of v on x.
+    def __init__(self, old: SkewErrors, vv: Array, xv: Array, fit: Array, mixing: ScaleVariable, weight: float) -> None:
+        """`vv` and `xv` are the means of ``v v'`` and ``x v'``, and `fit` is the regression of v on x.
 
-        `SkewErrors.to_v` defines v. `weight` multiplies the penalty: it is one over the number of rows, or 0.
+        v is (residuals, V, 1). `weight` multiplies the penalty: it is one over the number of rows, or 0.
         """
-        p = len(old.lam_chol)
-        self.fitted, self.mixing, self.weight = fitted, mixing, weight
-        self.to_u = 1 / math.sqrt(1 + old.lam_chol @ old.lam_chol)
-        resid = total - cross.T @ fitted  # second moments of what the covariates leave
+        p, s = len(old.lam_chol), math.sqrt(1 + old.lam_chol @ old.lam_chol)
+        self.fitted, self.mixing, self.weight = fit, mixing, weight
+        self.to_u, self.old_tau_tilde = 1 / s, old.tau / s
+        resid = vv - xv.T @ fit  # second moments of what the covariates leave
         self.chol = np.linalg.cholesky(resid[:p, :p])
         self.white_cross = np.linalg.solve(self.chol, resid[:p, p:])  # the whitened residuals' moments with (V, 1)
-        self.forms = np.array([self.white_cross.T @ self.white_cross, resid[p:, p:], total[p:, p:]])
+        self.forms = np.array([self.white_cross.T @ self.white_cross, resid[p:, p:], vv[p:, p:]])  # see `moments`
 
     def to_t(self, tau_tilde: float) -> np.ndarray:
         """The vector that gives ``T = to_t @ (V, 1)``."""
@@ -73,39 +70,39 @@ class Surrogate:
 
         `length` is that of `lam`. A negative one points the skew against the residuals.
         """
-        explained, left, total = self.moments(tau_tilde)
+        explained, net, total = self.moments(tau_tilde)
         s2 = 1 + length**2
         cross = length * math.sqrt(abs(explained) / s2)
         # dQ = 0 where s2 (inverse_scale^2 - cross inverse_scale) = 1; this is the positive solution.
         inverse_scale = (cross + math.sqrt(cross**2 + 4 / s2)) / 2
         # E[z^2 + e^2] along the skew; the other directions give a constant.
-        misfit = s2 * inverse_scale * (inverse_scale - 2 * cross) + length**2 * left + total
+        misfit = s2 * inverse_scale * (inverse_scale - 2 * cross) + length**2 * net + total
         value = math.log(inverse_scale) + (math.log(s2) - misfit) / 2 - self.mixing.log_selection(tau_tilde)
         return value - self.weight * azzalini_penalty(length**2)[0], inverse_scale
 
 
 def _improved(function: Callable[[float], float], start: float) -> float:
-    """The maximum of `function` near `start`, and never a worse point."""
+    """The point within 1 of `start`, in asinh, at which `function` is highest; never one worse than `start`."""
     centre = math.asinh(start)
     bounds = centre - 1, centre + 1
     found = minimize_scalar(lambda u: -function(math.sinh(u)), bounds=bounds, method="bounded", options={"xatol": 1e-7})
     return math.sinh(found.x) if -found.fun > function(start) else start
 
 
-def _free_direction(q: Surrogate, old: SkewErrors, shape: Shape) -> tuple[np.ndarray, np.ndarray, float]:
+def _free_direction(q: Surrogate, old: SkewErrors, shape: Shape) -> _Update:
     """The new `sigma_root`, `lam_chol` and `tau_tilde`, when the direction of the skew is not tied to Sigma."""
-    length, tau_tilde = math.sqrt(old.lam_chol @ old.lam_chol), old.tau_tilde
+    length, tau_tilde = math.sqrt(old.lam_chol @ old.lam_chol), q.old_tau_tilde
 
     def tau_tilde_at(length: float) -> float:
         return tau_tilde if shape.tau is None else shape.tau / math.sqrt(1 + length**2)
 
-    def signed(length: float, tau_tilde: float) -> float:
+    def signed(length: float, tau_tilde: float) -> float:  # a fixed lam keeps its sign, whatever the data favour
         return length if shape.lam is None else shape.lam[0] * math.copysign(1, q.white_cross[0] @ q.to_t(tau_tilde))
 
     if shape.lam is None:
-        explained, left, _ = q.moments(tau_tilde)
-        if not shape.tau and not q.weight and left > explained:
-            length = math.sqrt(abs(explained) / (left * (left - explained)))  # the maximum, in closed form
+        explained, net, _ = q.moments(tau_tilde)
+        if not shape.tau and not q.weight and net > explained:  # tau is 0 or free, and there is no penalty
+            length = math.sqrt(abs(explained) / (net * (net - explained)))  # the maximum, in closed form
         else:
             length = abs(_improved(lambda value: q.profile(abs(value), tau_tilde_at(value))[0], length))
     tau_tilde = tau_tilde_at(length)
@@ -120,27 +117,25 @@ def _free_direction(q: Surrogate, old: SkewErrors, shape: Shape) -> tuple[np.nda
     return sigma_root, length * direction, tau_tilde
 
 
-def _tied_direction(
-    q: Surrogate, old: SkewErrors, lam: np.ndarray, tau_is_free: bool, scales: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _tied_direction(q: Surrogate, old: SkewErrors, lam: Array, tau_is_free: bool, scales: Array) -> _Update:
     """The new `sigma_root`, `lam_chol` and `tau_tilde` by L-BFGS-B, for a fixed `lam` that turns with Sigma."""
     p, s = len(lam), math.sqrt(1 + lam @ lam)
     lower = np.tril_indices(p)
 
-    def unpack(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def unpack(x: np.ndarray) -> _Update:  # x has the relative change in sigma_root, and then any in tau_tilde
         change = np.zeros((p, p))
         change[lower] = x[: len(lower[0])]
         np.fill_diagonal(change, np.exp(change.diagonal()))
         sigma_root = old.sigma_root @ change
-        return sigma_root, lam_chol_of(scales[:, None] * sigma_root, lam), old.tau_tilde + tau_is_free * x[-1]
+        return sigma_root, lam_chol_of(scales[:, None] * sigma_root, lam), q.old_tau_tilde + tau_is_free * x[-1]
 
     def loss(x: np.ndarray) -> float:
         sigma_root, lam_chol, tau_tilde = unpack(x)
         whitened = np.linalg.solve(sigma_root, q.chol)
         along = lam_chol @ whitened
-        _, left, total = q.moments(tau_tilde)
+        _, net, total = q.moments(tau_tilde)
         with_t = 2 * s * q.white_cross @ q.to_t(tau_tilde)
-        misfit = (whitened**2).sum() + along @ (along - with_t) + lam @ lam * left + total  # E[z'z + e^2]
+        misfit = (whitened**2).sum() + along @ (along - with_t) + lam @ lam * net + total  # E[z'z + e^2]
         return float(np.log(sigma_root.diagonal()).sum() + misfit / 2 + q.mixing.log_selection(tau_tilde))
 
     size = len(lower[0]) + tau_is_free
@@ -153,7 +148,7 @@ def maximised(q: Surrogate, old: SkewErrors, shape: Shape, scales: np.ndarray) -
     `scales` are the responses' scales in the data, with which a fixed `lam` of several responses is defined.
     """
     p = len(scales)
-    if shape.is_symmetric:
+    if shape.is_symmetric:  # lam = 0: least squares
         return q.fitted[:, :p], old._replace(sigma_root=q.chol)
     if shape.lam is not None and p > 1:
         sigma_root, lam_chol, tau_tilde = _tied_direction(q, old, shape.lam, shape.tau is None, scales)

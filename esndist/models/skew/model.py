@@ -19,9 +19,9 @@ from .search import SkewSearch
 
 
 def checked_shape(lam: Any, tau: Any, nu: Any, ynames: Sequence[str]) -> Shape:
-    p = len(ynames)
+    """The user's skewness `lam`, extension `tau` and degrees of freedom `nu` as a `Shape`, in which None means free."""
     check_responses(lam, "lam", ynames)
-    lam, tau = _fixed(lam, "lam", p), _fixed(tau, "tau", 1)
+    lam, tau = _fixed(lam, "lam", len(ynames)), _fixed(tau, "tau", 1)
     shape = Shape(lam, None if tau is None else float(tau[0]), *_checked_nu(nu))
     if shape.is_symmetric and shape.tau is None:
         effect = "only trades off against nu and sigma" if shape.is_scale_mixture else "has no effect"
@@ -30,7 +30,7 @@ def checked_shape(lam: Any, tau: Any, nu: Any, ynames: Sequence[str]) -> Shape:
 
 
 def _checked_nu(nu: Any) -> tuple[float | None, type[ScaleVariable]]:
-    """The fixed `nu` (None if free) and the family of W. Internal callers may pass a `ScaleVariable` or its class."""
+    """The fixed `nu` (None if free) and the family of tails. The package may give a `ScaleVariable` or its class."""
     if isinstance(nu, ScaleVariable):
         return nu.nu, type(nu)
     if isinstance(nu, type) and issubclass(nu, ScaleVariable):
@@ -43,7 +43,7 @@ def _checked_nu(nu: Any) -> tuple[float | None, type[ScaleVariable]]:
     return float(value.item()), StudentScale
 
 
-def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:
+def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:  # None if it is free
     if isinstance(value, str) and value == "free":
         return None
     array = np.array(np.nan) if isinstance(value, str | bool) else numbers(value, name)
@@ -54,7 +54,7 @@ def _fixed(value: Any, name: str, size: int) -> np.ndarray | None:
 
 
 class SkewModel(CensoredModel):
-    """A model whose settings are a `Shape`."""
+    """A model specified by a `Shape`: the value of each of `lam`, `tau` and `nu`, or None where it is free."""
 
     _SEARCH = SkewSearch
     _problem: SkewProblem
@@ -63,23 +63,24 @@ class SkewModel(CensoredModel):
     def _shape(self) -> Shape:
         return self._problem.likelihood.shape
 
-    _settings = _shape
+    _settings = _shape  # what the base class passes on to a model of other data
 
-    def _stored(self) -> dict[str, Any]:
+    def _stored(self) -> dict[str, Any]:  # what a saved file holds besides the data and the formula
         lam, tau, nu, family = self._shape
         if family is not StudentScale:
             raise TypeError(f"no format of saved files holds the {family.NAME} family.")
-        return {"lam": pack(lam), "tau": tau, "nu": nu}  # nu from format 6
+        return {"lam": pack(lam), "tau": tau, "nu": nu}  # files before format 6 have no nu
 
     @classmethod
     def _restored(cls, data: Data, formula: Formula | None, state: dict[str, Any]) -> Self:
         return cls._of(data, Shape(unpack(state["lam"]), state["tau"], state.get("nu", math.inf)), formula)
 
     def _check_contains(self, restricted: Any) -> bool:
-        free, held = self._shape, restricted._shape
-        has_lam = free.lam is None or np.array_equal(free.lam, held.lam) or (free.is_symmetric and held.is_symmetric)
-        has_tau = free.tau in (None, held.tau) or not (held.is_scale_mixture or held.selects)
-        has_nu = free.nu in (None, held.nu) and (free.family is held.family or not held.is_scale_mixture)
+        """Raise ValueError unless `restricted` is nested in this model. Return whether it lies on the boundary."""
+        full, inner = self._shape, restricted._shape
+        has_lam = full.lam is None or np.array_equal(full.lam, inner.lam) or (full.is_symmetric and inner.is_symmetric)
+        has_tau = full.tau in (None, inner.tau) or not (inner.is_scale_mixture or inner.selects)  # or it has no effect
+        has_nu = full.nu in (None, inner.nu) and (full.family is inner.family or not inner.is_scale_mixture)
         if not (has_lam and has_tau and has_nu):
             raise ValueError("restricted is not nested in this model: its lam, tau or nu lie outside it.")
-        return free.nu is None and not held.is_scale_mixture
+        return full.nu is None and not inner.is_scale_mixture  # the boundary is nu = inf

@@ -1,7 +1,7 @@
 """What the multistart over skewness needs of a model, besides what fit/problem.py asks of every model.
 
 `lam_chol` is `lam` rotated to the axes of a factor R of ``Sigma = R R'``, such as Cholesky's. The normal fit is the fit
-with ``lam = 0``. likelihood.py gives the fields of `parameters`; likelihood/protocols.py defines the other terms.
+with ``lam = 0``. `parameters` is the model's own named tuple of them, and `params` is the public vector.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ class SkewProblem(Problem):
         raise NotImplementedError
 
     def skew_directions(self, normal: Evaluation) -> Array:
-        """Rows of length 1: the directions of `lam_chol` to try from the normal fit. Rescaled data give the same."""
+        """The directions of `lam_chol` to try from the normal fit, as unit rows. Rescaling must not alter them."""
         raise NotImplementedError
 
     def centred_lam_chol(self, parameters: Any) -> Array:

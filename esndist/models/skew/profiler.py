@@ -15,6 +15,8 @@ from .search import SkewSearch
 
 
 class SkewProfiler(Profiler):
+    """Profiles ``params[index]``. `is_shape` says whether that is `tau` or a component of `lam`."""
+
     search: SkewSearch
 
     def __init__(self, search: SkewSearch, params: np.ndarray, index: int, se: float) -> None:
@@ -22,9 +24,10 @@ class SkewProfiler(Profiler):
         masks = search.problem.likelihood.positions.masks(len(params))
         self.is_shape, self.is_tau, self.is_nu = (mask[index] for mask in masks)
         if self.is_shape:
-            self.origin, self.furthest = 0.0, search.shape.lam_limit
+            self.origin, self.furthest = 0.0, search.shape.lam_limit  # a profile ends this far from 0
 
     def held_at(self, value: float, near: Evaluation) -> Evaluation | None:
+        """The fit with the parameter held at `value`, started from the neighbouring fit `near`."""
         shape = self.search.shape
         if self.is_nu:
             return self._refitted(shape._replace(nu=value), self.search.with_nu(near.parameters, value))
@@ -43,25 +46,25 @@ class SkewProfiler(Profiler):
         search.refine(path, PROFILE_TOL)
         return path.iterate  # type: ignore[no-any-return]
 
-    def _starts(self, value: float, near: Any) -> list[Any]:
+    def _starts(self, value: float, near: Any) -> list[Any]:  # used where a point is only a local search
         if self.is_shape and (before := self.likelihood.reported.theta_of(near)[self.index]) * value > 0:
             return [near, near._replace(lam_chol=near.lam_chol * (value / before))]  # a large lam keeps its direction
         return [near]
 
-    def _longest_step(self, value: float) -> float:
+    def _longest_step(self, value: float) -> float:  # between two points of the profile
         return 0.4 * math.hypot(1, value) if self.is_shape else math.inf
 
     def walk(self, direction: int) -> Iterator[tuple[float, float, float]]:
         return self._walk_nu(direction) if self.is_nu else super().walk(direction)
 
     def _walk_nu(self, direction: int) -> Iterator[tuple[float, float, float]]:
-        """Rows of the profile of `nu`, stepping in ``log(1 + 10 / nu)``: it is nearly quadratic in that, down to 0."""
+        """Yield (nu, log-likelihood, deviance), stepping in ``log(1 + 10 / nu)``, where the curve is near quadratic."""
         position, near, root_deviance = math.log1p(10 / self.estimate), self.best, 0.0
         step = 2 * SIGNED_ROOT_STEP / math.sqrt(self.likelihood.n)
         family = self.search.shape.family
         least = math.log1p(10 / family.MOST_NU)
         for _ in range(MOST_POINTS):
-            if direction > 0 and position < 2 * least:
+            if direction > 0 and position < 2 * least:  # nu is as good as infinite
                 return
             position = max(position - direction * step, least)
             if (value := 10 / math.expm1(position)) < self.range[0] + 2 * family.LEAST_NU:
@@ -75,6 +78,5 @@ class SkewProfiler(Profiler):
             previous, root_deviance = root_deviance, math.sqrt(abs(deviance))
             if deviance > 0 and root_deviance > MOST_SIGNED_ROOT:
                 return
-            step *= min(
-                2.0, max(0.5, SIGNED_ROOT_STEP / max(abs(root_deviance - previous), 1e-3))
-            )  # aim at a rise of STRIDE
+            rise = max(abs(root_deviance - previous), 1e-3)
+            step *= min(2.0, max(0.5, SIGNED_ROOT_STEP / rise))  # aim at that rise, but at most double or halve

@@ -26,10 +26,10 @@ _SEVERAL_MAXIMA = "lam diverges and has several components, and the likelihood t
 
 
 class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
-    """The results of a model with a skew. `Reporting` and `PredictionResults` declare most of its private methods."""
+    """Results with a skew. `_record.status` is "lam" if `lam` diverged, and "tau" if `tau` is not identified."""
 
     _PROFILER = SkewProfiler
-    _REMEDY = 'Fix it, or for lam fit with penalty="azzalini".'
+    _REMEDY = 'Fix it, or for lam fit with penalty="azzalini".'  # for a parameter that diverges in a bootstrap
     _HAS_TAU: ClassVar[bool]  # whether the user can set `tau`
     _NORMAL_FIT: ClassVar[str]  # what the summary calls the fit with lam=0
 
@@ -48,11 +48,11 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return self.penalty is not None and self.model._shape.lam is None
 
     @property
-    def _may_be_infinite(self) -> Mask:
+    def _may_be_infinite(self) -> Mask:  # the `params` for which infinity is a valid estimate: a free nu
         return np.asarray(np.arange(len(self.params)) == self.model._likelihood.positions.nu)
 
     def _limits(self, z: Array) -> Array:
-        """Wald confidence limits. For `nu` they come from ``1 / nu``, in which the likelihood is nearly quadratic."""
+        """Wald limits at two critical values z. Those of `nu` come from ``1 / nu``, where they are more accurate."""
         limits, likelihood = super()._limits(z), self.model._likelihood
         if (i := likelihood.positions.nu) is not None:
             inverse = (1 - z * self.bse[i] / self.params[i]) / self.params[i]  # 1 / nu has the error se / nu^2
@@ -62,20 +62,20 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
 
     @property
     def _extra_means(self) -> float:
-        """The further degrees of freedom lost, counted in means. A free `nu` costs about two."""
+        """The degrees of freedom that small-sample warnings deduct besides the coefficients': two for a free `nu`."""
         return super()._extra_means + 2 * (self.model._shape.nu is None)  # type: ignore[no-any-return]
 
     @property
-    def _profiles_cover(self) -> bool:
+    def _profiles_cover(self) -> bool:  # whether a warning may advise profiles in the place of Wald intervals
         return not (self._record.status == "lam" or self._has_penalised_skew or self.model._shape.tau is None)
 
-    def _profile_warning(self, index: int) -> str | None:
+    def _profile_warning(self, index: int) -> str | None:  # if the profile of params[index] covers too rarely
         model, status = self.model, self._record.status
         if status == "lam":
             cause = _SEVERAL_MAXIMA if model._likelihood.n_skews > 2 else "lam diverges"
             advice = ' Those of fit(penalty="auto") cover more often.' * (self.penalty is None)
             return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
-        if model._problem.slopes()[index]:
+        if model._problem.slopes()[index]:  # a slope hardly depends on lam and tau
             return None
         if status == "tau" and index != model._likelihood.positions.tau:
             return "tau is not identified, so this profile may be too narrow: such intervals cover too rarely. Fix tau."
@@ -84,11 +84,11 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return None
 
     def _regular_fit(self, j: int) -> FitResults | None:
-        """This fit or, if a free shape or other responses would upset the correction, response j's fit with no skew."""
+        """A fit for the small-sample correction r*: this one, unless it has a free shape or several responses."""
         model = self.model
         if len(model._data.ynames) == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
             return self
-        data = model._data.of(j)
+        data = model._data.of(j)  # response j alone is fitted instead, with no skew and with nu at its estimate
         normal = model._shape._replace(lam=np.zeros(len(data.re_names) or 1), tau=0.0, nu=self.nu)
         try:
             fit = self._refit(model._of(data, normal))
@@ -97,8 +97,8 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         return None if fit._record.status in ("unfinished", "sigma") else fit
 
     def _profiled_fit(self) -> FitResults:
-        """The unpenalised fit if its integrals are exact and it finishes: penalised intervals cover too rarely."""
-        if self._has_penalised_skew and self.model._likelihood.levels == 1:
+        """The fit to profile for a prediction's limits: if possible the unpenalised one, which covers more often."""
+        if self._has_penalised_skew and self.model._likelihood.levels == 1:  # with exact integrals a refit is cheap
             with contextlib.suppress(ValueError):
                 if (fit := self.model._fit(replace(self._options, penalty=None)))._record.status != "unfinished":
                     return fit  # type: ignore[no-any-return]
@@ -106,10 +106,11 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
 
     @property
     def _signed_root_factor(self) -> float:
-        """The factor on the critical signed root, since a free skew overfits a small sample. Simulation chose it."""
+        """A factor, chosen by simulation, on the critical sqrt(deviance): a free skew overfits a small sample."""
         return 1 + 0.2 * min(1.0, math.sqrt(100 / self.nobs)) if self.model._shape.lam is None else 1.0
 
     def _warn_of_limits(self, profiled: Any, converged: bool) -> None:
+        """Warn if a prediction's limits from the fit `profiled` cover too rarely. `converged`: all were found."""
         if profiled._has_penalised_skew:
             warn_user("these limits count the penalty, which favours lam = 0, so they may be too narrow.")
         if not converged or profiled._record.status != "lam":
@@ -139,9 +140,9 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         """The model's own notes on what its location and scale are."""
         raise NotImplementedError
 
-    def _model_notes(self) -> list[str]:
+    def _model_notes(self) -> list[str]:  # the summary's notes on what is fixed, and on what the parameters mean
         shape, log = self.model._shape, self.model._data.log
-        lam = [] if shape.lam is None else shape.lam[: 1 if shape.is_symmetric else None]
+        lam = [] if shape.lam is None else shape.lam[: 1 if shape.is_symmetric else None]  # all zeros print as one
         fixed = [f"lam = {', '.join(f'{value:g}' for value in lam)}"] if len(lam) else []
         if shape.tau is not None and shape.selects and self._HAS_TAU:
             fixed.append(f"tau = {shape.tau:g}")
@@ -153,7 +154,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
             notes.append(f"With {which} nu the mean does not exist. Use quantiles.")
         return notes
 
-    def _notes_on_tests(self) -> list[str]:
+    def _notes_on_tests(self) -> list[str]:  # for the summary: at lam = 0 the information is singular
         if self.model._shape.lam is not None or not self._predictive.mixing.is_constant:
             return []
         return [

@@ -1,11 +1,13 @@
 """The search of a model with a skew: the normal fit (``lam = 0``) first, and then skewed starts in several directions.
 
 ``lam = 0`` is a stationary point, and a start of the wrong sign ends there. With many responses there are many local
-maxima, whose log-likelihoods differ by a few. A unit is a row or a group; problem.py defines `lam_chol`.
+maxima, whose log-likelihoods differ by a few. A `Path` holds the iterates from one start; its `value` is their
+log-likelihood, less any penalty. A boundary profile maximises at ever larger lengths of `lam`. `lam_chol` is `lam`
+rotated, `typical_lam` is the length of a moderate skew, and a unit is a row or a group.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -24,8 +26,7 @@ from ..fit.problem import UnboundedLikelihood
 from ..fit.search import THIS_ONLY, LocalMaximum, Search
 from ..likelihood.objective import Objective
 from .diagnosis import SkewExaminer
-from .local_search import NEAR_ZERO, SkewLocalSearch
-from .multistart import SkewMultistart
+from .local_search import NEAR_ZERO, SkewLocalSearch, SkewMultistart
 
 _SLIGHT_LAMS = (0.25, 0.12, 0.06)  # the lengths of `lam` in slightly skewed starts, as multiples of `typical_lam`
 _STEEP_LAM = 4.0  # the length of `lam` in a steep start, as a multiple of `typical_lam`
@@ -35,6 +36,7 @@ _LEAST_STARTS, _MOST_STARTS = 8, 48  # skewed starts: before the stopping rule o
 _MARGIN = 4.0  # a difference in log-likelihood that a better skew may yet make up
 _MOST_PROFILES = 4  # the most directions of `lam` in which a boundary profile is run
 _TAU_TILDE_STARTS = (-4.0, 1.5)  # the starts of a free `tau` besides 0, as tau / sqrt(1 + lam'lam)
+_Starter = Callable[[Array, float], Path]  # makes a path from a direction of `lam` and a multiple of `typical_lam`
 
 
 def skew_axes(factor: Array, third: Array) -> Array:
@@ -48,7 +50,7 @@ def skew_axes(factor: Array, third: Array) -> Array:
     principal, sizes, _ = np.linalg.svd(third.reshape(len(factor), -1), full_matrices=False)
     axes = np.vstack([factor, np.linalg.inv(factor).T, principal.T[sizes > _SYMMETRIC]])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)
+    distinct = ~(np.triu(np.abs(axes @ axes.T), 1) > 0.9).any(axis=1)  # drop an axis within 26 degrees of another
     return np.vstack([axes[distinct], -axes[distinct]])
 
 
@@ -57,33 +59,34 @@ def _unit_vectors(count: int, p: int) -> Array:
     return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
-class SkewSearch(SkewLocalSearch, Search):
+class SkewSearch(SkewLocalSearch, Search):  # a whole fit; `Search.run` and `Search.diagnose` call what is here
     _EXAMINER = SkewExaminer
 
     def with_shape(self, shape: Shape) -> "SkewSearch":
         return SkewSearch(self.problem.with_shape(shape), self.options)
 
     def restarts(self, parameters: Any) -> list[Any]:
-        """Starts with other skews at the same mean and covariance, and one with a very large free `nu` reduced."""
+        """Starts for a constrained fit: other skews at this mean and covariance, and a huge free `nu` reduced."""
         shape, moved = self.shape, self.off_stationary_point(parameters)
         other_nu = [] if moved is parameters else [moved]
-        if shape.lam is not None or not self.is_exact:
+        if shape.lam is not None or not self.is_exact:  # quasi-Monte Carlo integrals make more starts too costly
             return other_nu
         lam_chol = self.problem.centred_lam_chol(parameters)
         length = float(np.linalg.norm(lam_chol))
         direction = lam_chol / length if length else np.eye(len(lam_chol))[0]
-        sizes = [-shape.typical_lam] + [shape.typical_lam] * (not 0.25 < length / shape.typical_lam < 4)
+        is_typical = 0.25 < length / shape.typical_lam < 4  # if so, a start at the typical length would add nothing
+        sizes = [-shape.typical_lam] + [shape.typical_lam] * (not is_typical)
         if not self.options.penalty:  # towards an infinite lam
             sizes += [-4 * shape.steep_lam] + [4 * shape.steep_lam] * (length < 4 * shape.steep_lam)
         return [self.with_lam(parameters, size, direction) for size in sizes] + other_nu
 
-    def _is_stuck(self, path: Path) -> bool:
+    def _is_stuck(self, path: Path) -> bool:  # whether a default start may replace the user's, which ended here
         return self.diverged(path) or (self.shape.lam is None and self.relative_lam(path) < NEAR_ZERO)
 
-    def _is_same(self, one: Path, other: Path) -> bool:
+    def _is_same(self, one: Path, other: Path) -> bool:  # whether a default start found the user's maximum
         return self.same_maximum(one, other) if self.shape.lam is None else super()._is_same(one, other)
 
-    def _centre_of_starts(self, best: Path) -> Any:
+    def _centre_of_starts(self, best: Path) -> Any:  # the parameters from which the model makes its other starts
         parameters, size = best.iterate.parameters, self.relative_lam(best)
         if self.shape.lam is None and size > 2:  # a large lam would hold the covariance where it starts
             parameters = parameters._replace(lam_chol=parameters.lam_chol * (2 / size))
@@ -100,17 +103,17 @@ class SkewSearch(SkewLocalSearch, Search):
         fitted_lam = self.problem.centred_lam_chol(fit.iterate.parameters)
         length = float(np.linalg.norm(fitted_lam))
         starts = [(normal, direction, shape.steep_lam) for normal, direction in findings.boundary_starts]
-        tried = [fitted_lam / length] if self.diverged(fit) else []
+        tried = [fitted_lam / length] if self.diverged(fit) else []  # a fit that diverged is its own profile
         if not tried and length > NEAR_ZERO * shape.typical_lam:
             starts.insert(0, (fit.iterate.parameters, fitted_lam / length, max(shape.steep_lam, 2.5 * length)))
         lam_coordinates = likelihood.lam_coordinates()
-        level = self.first_level or min(fit.objective.level, 1)
+        level = self.first_level or min(fit.objective.level, 1)  # of accuracy: a rough one serves
         best, interior = None, list[Path]()  # the highest path at infinity, and paths that may lead to finite maxima
         for parameters, direction, first_length in starts:
             if any(direction @ other > 0.5 for other in tried):  # within 60 degrees
                 continue
             objective = Objective.near(likelihood, self.with_lam(parameters, shape.steep_lam, direction), level)
-            floor = best.value if best else fit.value - CLOSE * (not self.diverged(fit))
+            floor = best.value if best else fit.value - CLOSE * (not self.diverged(fit))  # the value to beat
             found, inward = boundary_profile(objective, objective.theta0, lam_coordinates, first_length, floor)
             if not tried and first_length < 4 * length:  # the maximum just inside the first length is the fit itself
                 inward = [path for path in inward if self.relative_lam(path) * shape.typical_lam > 2 * first_length]
@@ -140,6 +143,7 @@ class SkewSearch(SkewLocalSearch, Search):
         return path.distance <= FINE and not is_old(path)
 
     def _location_and_advice(self, maximum: LocalMaximum) -> tuple[str, str]:
+        """Two phrases for the message about another maximum: where it lies, and what the user can do."""
         parameters = maximum.path.iterate.parameters
         lam = parameters.lam_chol
         if self.diverged(maximum.path):
@@ -161,19 +165,20 @@ class SkewSearch(SkewLocalSearch, Search):
         if self.shape.nu is not None:
             return findings
         try:
-            light = self.with_shape(self.shape._replace(nu=math.inf))._over_skews().path
+            normal_tails = self.with_shape(self.shape._replace(nu=math.inf))._over_skews().path
         except UnboundedLikelihood:
             return findings
         family, best = self.shape.family, findings.path
-        margin = 1e-3 if self.is_exact else CLOSE / 4
-        if light.value < best.value + margin:
+        margin = 1e-3 if self.is_exact else CLOSE / 4  # a gain that integration error cannot explain
+        if normal_tails.value < best.value + margin:
             return findings
-        paths = [self.path(self.with_nu(light.iterate.parameters, nu)) for nu in (family.LIGHT_NU, family.MOST_NU)]
-        for path in paths:
+        start = normal_tails.iterate.parameters
+        finite, infinite = (self.path(self.with_nu(start, nu)) for nu in (family.LIGHT_NU, family.MOST_NU))
+        for path in finite, infinite:
             self.raise_level(path, best.objective.level)
             self.maximise(path, FINE)
-        path = max(paths[0], best, key=lambda path: path.value)
-        path = paths[1] if paths[1].value > path.value + margin else path  # normal tails must win by the margin
+        path = max(finite, best, key=lambda path: path.value)
+        path = infinite if infinite.value > path.value + margin else path  # normal tails must win by the margin
         return findings if path is best else replace(findings, path=path, others=[best, *findings.others])
 
     def _over_skews(self) -> Findings:
@@ -211,7 +216,7 @@ class SkewSearch(SkewLocalSearch, Search):
         findings = SkewMultistart(self, normal).run(chain(first, further), len(first))
         is_nearly_normal = findings.path.value < normal.value + _MARGIN
         if self.options.penalty and is_nearly_normal and not problem.is_smooth_at_infinite_lam:
-            findings = self._with_steep_starts(findings, normal, path_from, directions)
+            findings = self._with_steep_starts(findings, normal, path_from, np.array(directions))
         findings.boundary_starts = [(parameters, direction) for direction in directions]
         best = findings.path
         if self.relative_lam(best) > NEAR_ZERO and best.value > normal.value + (0.05 if self.is_exact else CLOSE):
@@ -227,9 +232,7 @@ class SkewSearch(SkewLocalSearch, Search):
         path, *others = multistart([best, path], lambda *_: True, self.same_maximum)  # sorts, and drops a duplicate
         return replace(findings, path=path, others=others + findings.others)
 
-    def _with_steep_starts(
-        self, findings: Findings, normal: Path, path_from: Callable[[Array, float], Path], directions: Sequence[Array]
-    ) -> Findings:
+    def _with_steep_starts(self, findings: Findings, normal: Path, path_from: _Starter, axes: Array) -> Findings:
         """The findings after the best of many starts with a large `lam` have been maximised too.
 
         The penalty makes ``lam = 0`` a local maximum, which attracts the moderate starts of a near-normal sample. A
@@ -238,8 +241,8 @@ class SkewSearch(SkewLocalSearch, Search):
         p, n = self.problem.likelihood.n_skews, self.problem.likelihood.n
         if n > _FEW_UNITS * p * p:
             return findings
-        others = _unit_vectors(min(_MOST_STARTS, 8 * p * (p - 1)), p)
-        paths = sorted((path_from(direction, _STEEP_LAM) for direction in [*directions, *others]), key=rank)
+        others = _unit_vectors(min(_MOST_STARTS, 8 * p * (p - 1)), p)  # none if p is 1
+        paths = sorted((path_from(direction, _STEEP_LAM) for direction in [*axes, *others]), key=rank)
         try:
             steep = SkewMultistart(self, normal).run(paths[: min(2 * p, _LEAST_STARTS)])
         except UnboundedLikelihood as unbounded:
@@ -249,11 +252,9 @@ class SkewSearch(SkewLocalSearch, Search):
     def _random_directions(self) -> Array:
         """Further directions of `lam_chol`, if the units are so few that the likelihood may have many maxima."""
         p, n = self.problem.likelihood.n_skews, self.problem.likelihood.n
-        if p < 3:
-            return np.empty((0, p))
         count = min(_MOST_STARTS - _LEAST_STARTS, 4 * p, int(_FEW_UNITS * p * p // n))
         count //= 1 if self.options.penalty else 2  # without the penalty, most of those maxima are at infinity
-        return _unit_vectors(count, p)
+        return _unit_vectors(count if p > 2 else 0, p)  # in two dimensions the model's own directions suffice
 
     def _with_free_tau(self, normal: Path) -> Findings:
         """Search from the best fit at ``tau = 0``, and from its direction of skew at a lower and a higher `tau`."""
