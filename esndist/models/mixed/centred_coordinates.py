@@ -1,4 +1,8 @@
-"""The coordinates in which the mixed model's likelihood is maximised."""
+"""The coordinates `theta` in which the mixed model's likelihood is maximised, as a `Coordinates`.
+
+`factor` is the Cholesky factor of the effects' covariance `cov_re`, and a pivot is an entry on its diagonal. The errors
+have the standard deviation sigma and the serial correlation rho. `layout` gives positions in `theta`; u is one entry.
+"""
 
 import math
 from typing import Any
@@ -28,15 +32,15 @@ class MixedCentred:
         self._resolution = panel.resolution(near)
         self._least_sigma = least_sigma(self._resolution) if panel.scale_may_vanish else None
         noise = self._resolution * math.sqrt(n / len(panel.x))  # the standard error of one group's effect
-        self.unit = triangular(np.hstack([near.factor, noise * np.eye(panel.q)]))
+        self.reference = triangular(np.hstack([near.factor, noise * np.eye(panel.q)]))  # factor = reference @ relative
         # With independent errors and nothing censored, a group's information is x' (sigma^2 I + Z cov_re Z')^-1 x.
         sigma = max(near.sigma, 0.1 * self._resolution)
-        loadings = panel.z @ near.factor / sigma
+        loadings = panel.x_re @ near.factor / sigma
         inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
         effects = np.linalg.solve(inner, cross)
         left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
         information_chol = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (sigma * math.sqrt(n))
-        self.base: Array = np.asarray(np.linalg.inv(information_chol.T))
+        self.base: Array = np.asarray(np.linalg.inv(information_chol.T))  # coef = base @ theta[layout.beta]
         # The `lam_chol` of a fixed vector lam jumps as a pivot changes sign, so there the pivots are squares.
         self._squared = layout.variances if layout.has_fixed_lam_vector else layout.variances[:0]
 
@@ -46,7 +50,7 @@ class MixedCentred:
         return math.sqrt(max(sigma**2 - self._least_sigma**2, 0.0)) / self._resolution
 
     def _sigma(self, u: float) -> tuple[float, float]:
-        """The inverse of `scale_coordinate`, and its slope."""
+        """The sigma whose `scale_coordinate` is u, and its derivative in u."""
         if self._least_sigma is None:
             return math.exp(u), math.exp(u)
         sigma = math.hypot(self._least_sigma, self._resolution * u)
@@ -60,16 +64,16 @@ class MixedCentred:
         return np.ones(len(theta))
 
     def unit_information(self) -> Array:
-        layout, information = self.layout, np.ones(self.layout.size)
-        information[layout.scale : layout.lam.start] = len(layout.panel.x) / len(layout.panel.groups)
-        information[layout.lam] = 0.05
+        layout, information = self.layout, np.ones(self.layout.size)  # roughly, one group's in each coordinate
+        information[layout.scale_and_phi] = len(layout.panel.x) / len(layout.panel.groups)
+        information[layout.lam] = 0.05  # a group tells little of the skew
         return information
 
     def _relative(self, theta: Array) -> Array:
-        relative = np.zeros(self.unit.shape)
+        relative = np.zeros(self.reference.shape)
         entries = theta.copy()
         entries[self._squared] **= 2
-        relative[self.layout.lower] = entries[self.layout.cov]
+        relative[self.layout.tril] = entries[self.layout.cov]
         return relative
 
     def at_singularity(self, theta: Array) -> list[int]:
@@ -77,50 +81,50 @@ class MixedCentred:
         layout, located = self.layout, self.locate(theta)
         assert located is not None
         pivots = layout.zero_pivots(located[0])
-        found = (layout.cov.start + np.flatnonzero(pivots[layout.lower[1]])).tolist()
+        found = (layout.cov.start + np.flatnonzero(pivots[layout.tril[1]])).tolist()
         found += (layout.lam.start + np.flatnonzero(pivots)).tolist() if layout.shape.lam is None else []
         if layout.has_no_scale(located[0]):  # and so no correlation of the errors either
-            return [*found, *range(layout.scale, layout.lam.start)]
+            return [*found, *range(layout.size)[layout.scale_and_phi]]
         return found + ([layout.phi] if layout.has_zero_rho(located[0]) else [])  # type: ignore[no-any-return]
 
     def is_stale(self, theta: Array) -> bool:
         layout, relative = self.layout, self._relative(theta)
-        parameters = self.near._replace(factor=self.unit @ relative, sigma=self._sigma(theta[layout.scale])[0])
+        parameters = self.near._replace(factor=self.reference @ relative, sigma=self._sigma(theta[layout.scale])[0])
         log_ratio = math.log(layout.panel.resolution(parameters) / self._resolution)
-        return bool(abs(log_ratio) > 1 or np.abs(relative).max() > 4)
+        return bool(abs(log_ratio) > 1 or np.abs(relative).max() > 4)  # the scales that `near` gave no longer fit
 
     def locate(self, theta: Array) -> tuple[MixedParameters, PullBack] | None:
         layout, shape = self.layout, self.layout.shape
         u = 0.0 if layout.phi is None else float(theta[layout.phi])
         mixing, nu_slope = shape.mixing_at(theta)
         nu_is_too_small = shape.nu is None and mixing.nu < layout.least_nu + mixing.LEAST_NU
-        if abs(theta[layout.scale]) > 30 or abs(u) > 17 or nu_is_too_small:
+        if abs(theta[layout.scale]) > 30 or abs(u) > 17 or nu_is_too_small:  # an absurd sigma, or rho all but 1
             return None
         relative, tanh = self._relative(theta), math.tanh(u)
         sigma, sigma_slope = self._sigma(theta[layout.scale])
         share = self._correlated_share(sigma)
         signs = np.copysign(1.0, relative.diagonal())  # reversing an axis changes nothing
-        factor = self.unit @ relative * signs
+        factor = self.reference @ relative * signs
         parameters = MixedParameters(self.base @ theta[layout.beta], factor, 0 * signs, sigma, share * tanh**2, mixing)
         if shape.lam is None:
             lam_chol, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
             parameters = parameters._replace(lam_chol=lam_chol * signs)
-        elif not shape.is_symmetric:
+        elif not shape.is_symmetric:  # a fixed lam, which is rotated to the axes of `factor`
             reported = layout.reported_factor(parameters)[0]
             rotation = in_cholesky_axes(layout.to_standard @ factor, parameters.lam_chol)[2]
             lam_chol, chain_rule = layout.lam_chol_of(reported @ rotation.T, shape.lam)
             parameters = parameters._replace(lam_chol=lam_chol)
 
         def pull_back(g: MixedGradient) -> Array:
-            by_factor, by_lam = g.factor, g.lam_chol
+            by_factor, by_lam = g.factor, g.lam_chol  # a name by_a is the derivative in a
             if shape.lam is None:
                 by_lam = unstretched(g.lam_chol * signs)
             elif not shape.is_symmetric:
                 by_factor = by_factor + layout.to_standard.T @ chain_rule(g.lam_chol)[0]
-            by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)
+            by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)  # rho = share(sigma) tanh(u)^2
             by_u = g.rho * share * (2 * tanh * (1 - tanh**2))
             g = g._replace(coef=g.coef @ self.base, sigma=by_sigma * sigma_slope)
-            out = layout.joined(g, self.unit.T @ by_factor * signs, by_u, by_lam, nu_slope)
+            out = layout.joined(g, self.reference.T @ by_factor * signs, by_u, by_lam, nu_slope)
             out[..., self._squared] *= 2 * theta[self._squared]
             return out
 
@@ -129,7 +133,7 @@ class MixedCentred:
     def theta_of(self, parameters: MixedParameters) -> Array:
         layout = self.layout
         coef = np.linalg.solve(self.base, parameters.coef)
-        relative = np.linalg.solve(self.unit, parameters.factor)[layout.lower]
+        relative = np.linalg.solve(self.reference, parameters.factor)[layout.tril]
         parts: list[Any] = [coef, relative, [self.scale_coordinate(parameters.sigma)]]
         if layout.phi is not None:
             share = self._correlated_share(parameters.sigma)

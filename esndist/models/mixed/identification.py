@@ -3,6 +3,8 @@
 As `scale` goes to 0 the likelihood goes to 0 too, unless the covariates and each group's effects can meet every
 value and interval. If they can, it behaves like ``sigma^-m``, where m counts the exact rows beyond those that the
 effects of their groups absorb. So it is unbounded if m > 0. If m = 0 it converges, perhaps to its maximum.
+
+`scale` is the errors' variance; x and z are the covariates of the fixed and of the q random effects.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from scipy.optimize import milp
 from ...runtime.jit import Array, Ints, Mask
 from .e_step.groups import CensoringPattern
 
-_ALIASED = 1e-9  # the share of its length that is left of a column which the others span
+_ALIASED = 1e-9  # a column counts as spanned by the others if they leave less than this share of its length
 _EXACTLY = 1e-7  # the root mean square of residuals that count as zero, in units of the responses' spread
 _FIRST_GROUPS = 30  # how many groups are tried first; they nearly always show that the intervals cannot all be met
 
@@ -52,7 +54,7 @@ def surplus_rows(pattern: CensoringPattern, lower: Array, upper: Array, x: Array
     if exact.squares > _EXACTLY**2 * pattern.exact.sum():
         return None
     if pattern.bounded.any():
-        seen = pattern.observed
+        seen = pattern.observed  # a crowded group has more of these rows than its effects could meet at will
         crowded = np.flatnonzero(pattern.sums(seen.astype(float)) > within_fit(pattern, seen, x[:, 0], x, z).ranks)
         for groups in (crowded[:_FIRST_GROUPS], crowded) if len(crowded) else ():
             rows = seen & np.isin(pattern.owners, groups)
@@ -74,7 +76,7 @@ def confounded(pattern: CensoringPattern, z: Array, steps: Array | None) -> Mask
     """Which of the lower triangle of `cov_re`, `scale` and any `phi` can change while no group's covariance does.
 
     Rows s and t of a group have the covariance ``z[s] @ cov_re @ z[t] + scale rho^distance``. Its derivatives in the
-    parameters, over all such pairs, must have full rank.
+    parameters, over all such pairs, must have full rank. `steps` are the gaps in time, or None for independent errors.
     """
     seen, (i, j) = np.flatnonzero(pattern.observed), np.tril_indices(z.shape[1])
     times = np.zeros(len(z)) if steps is None else np.cumsum(steps) / np.median(steps)
@@ -85,9 +87,9 @@ def confounded(pattern: CensoringPattern, z: Array, steps: Array | None) -> Mask
         together = pattern.owners[first] == pattern.owners[second]
         first, second = first[together], second[together]
         by_cov = z[first][:, i] * z[second][:, j] + z[first][:, j] * z[second][:, i]
-        distance = times[second] - times[first]
+        distance = times[second] - times[first]  # the derivatives are taken at rho = 0.7, an arbitrary inner value
         by_errors = [np.full(len(first), lag == 0)] if steps is None else [0.7**distance, distance * 0.7**distance]
         slopes = np.linalg.qr(np.vstack([slopes, np.column_stack([by_cov, *by_errors])]), mode="r")
-        if not (ridges := null_space(slopes, 1e-11)).size:
+        if not (ridges := null_space(slopes, 1e-11)).size:  # the directions that change no covariance so far
             break
     return np.asarray(np.linalg.norm(ridges, axis=1) > 1e-6)

@@ -1,4 +1,8 @@
-"""The mixed model's `params`: which are free, where each stands, and which lie on a boundary."""
+"""The mixed model's public vector `params`: which are free, where each stands, and which lie on a boundary.
+
+The q random effects b have the covariance `cov_re`; a pivot is a diagonal entry of its Cholesky `factor`. The errors
+have the variance ``scale = sigma^2``, and the serial correlation `phi` a unit of time apart, or `rho` at the least gap.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +26,7 @@ DEGENERATE_SIGMA = 1e-6  # a sigma, over the responses' spread, that only an unb
 
 
 def least_sigma(resolution: float) -> float:
-    """The value that stands for a sigma of 0, at which the E-step is not defined.
+    """The value that stands for a sigma of 0, at which the E-step is not defined; see `Panel.resolution`.
 
     It costs about ``1e-5 sqrt(rows)`` in log-likelihood at most. Below it, the score would be lost in rounding.
     """
@@ -30,19 +34,20 @@ def least_sigma(resolution: float) -> float:
 
 
 class MixedLayout:
-    """The order is `beta`, the lower triangle of `cov_re` by rows, `scale`, then any free `phi`, `lam` and `nu`."""
+    """Positions in `params`: `beta`, `cov_re`'s lower triangle by rows, `scale`, any free `phi`, `lam` and `nu`."""
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         k, q = panel.x.shape[1], panel.q
-        self.panel, self.shape, self.lower = panel, shape, np.tril_indices(q)
+        self.panel, self.shape, self.tril = panel, shape, np.tril_indices(q)
         self.beta, self.cov = slice(0, k), slice(k, k + q * (q + 1) // 2)
         self.scale, self.phi = self.cov.stop, None if panel.steps is None else self.cov.stop + 1
         first = self.scale + 1 + (self.phi is not None)
-        self.lam = slice(first, first + q * (shape.lam is None))
+        self.scale_and_phi = slice(self.scale, first)
+        self.lam = slice(first, first + q * (shape.lam is None))  # in `shape`, None means that a parameter is free
         self.size = self.lam.stop + (shape.nu is None)
         self.positions = ShapePositions(self.lam, None, self.size - 1 if shape.nu is None else None)
         self.least_nu = 0.0 if shape.is_symmetric else 1.0  # skewed effects are located by their mean
-        self.variances = k + np.flatnonzero(self.lower[0] == self.lower[1])  # the positions of the diagonal of cov_re
+        self.variances = k + np.flatnonzero(self.tril[0] == self.tril[1])  # the positions of the diagonal of cov_re
         # A fixed vector lam refers to the symmetric root of Sigma, so its `lam_chol` changes with the factor.
         self.has_fixed_lam_vector = q > 1 and shape.lam is not None and not shape.is_symmetric
         # `sizes` are standard deviations at which the effects would be as large as the sample's scale. `to_standard`
@@ -52,7 +57,7 @@ class MixedLayout:
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
         """The names of `params`, in the style of `MixedLM`."""
-        pairs = np.transpose(self.lower).tolist()
+        pairs = np.transpose(self.tril).tolist()
         extra = [f"{re_names[i]} Var" if i == j else f"{re_names[j]} x {re_names[i]} Cov" for i, j in pairs]
         extra += ["scale"] + ["phi"] * (self.phi is not None)
         extra += [f"lam[{name}]" if len(re_names) > 1 else "lam" for name in re_names if self.shape.lam is None]
@@ -60,7 +65,7 @@ class MixedLayout:
 
     def cov_of(self, params: Array) -> Array:
         cov = np.empty((self.panel.q,) * 2)
-        cov[self.lower] = cov[self.lower[::-1]] = params[self.cov]
+        cov[self.tril] = cov[self.tril[::-1]] = params[self.cov]
         return cov
 
     def lam_of(self, params: Array) -> Array:
@@ -71,7 +76,7 @@ class MixedLayout:
 
     def joined(self, g: MixedGradient, factor: Array, phi: Array, lam: Array, nu_slope: float) -> Array:
         """Join derivatives into a vector in the order of `params`; `factor` is a whole matrix."""
-        parts = [g.coef, factor[..., self.lower[0], self.lower[1]], g.sigma[..., None]]
+        parts = [g.coef, factor[..., self.tril[0], self.tril[1]], g.sigma[..., None]]
         parts += [phi[..., None]] * (self.phi is not None) + [lam] * (self.shape.lam is None)
         if self.shape.nu is None and g.nu is not None:
             parts.append(nu_slope * g.nu[..., None])
@@ -84,6 +89,7 @@ class MixedLayout:
         return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), lam_chol
 
     def _is_negligible(self, variances: Array, parameters: MixedParameters) -> Mask:
+        """Whether each variance of an effect is far below the standard error that it would have at 0."""
         standard_error = self.panel.resolution(parameters) ** 2 * math.sqrt(len(self.panel.groups)) / len(self.panel.x)
         return variances < _NEGLIGIBLE * standard_error
 
@@ -101,7 +107,7 @@ class MixedLayout:
         return self.panel.scale_may_vanish and parameters.sigma < 3 * least_sigma(self.panel.resolution(parameters))
 
     def off_boundary(self, parameters: MixedParameters) -> MixedParameters:
-        """A start near `parameters`. The boundary is stationary, so a local search would never leave it."""
+        """A start near `parameters` but off the boundary, which is stationary, so a search would never leave it."""
         resolution = self.panel.resolution(parameters)
         least = 0.2 * resolution * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
         factor = parameters.factor + np.diag(np.maximum(least - parameters.factor.diagonal(), 0.0))
@@ -111,19 +117,19 @@ class MixedLayout:
     def lam_chol_of(self, factor: Array, lam: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
         """Rotate `lam` to the axes of a factor of `cov_re` over `sizes`; also return the chain rule to those two.
 
-        With S the symmetric root of Sigma and N that of the covariance of ``S^-1 b``, the factor is ``S N Q`` for a
+        With S the symmetric root of b's Sigma and N that of the covariance of ``S^-1 b``, the factor is ``S N Q`` for a
         rotation Q, and `lam_chol` is ``lam Q``. So ``N factor = (N S N) Q`` is a polar decomposition.
         """
         if len(lam) == 1:
             return lam, lambda by_lam_chol: (np.zeros((*by_lam_chol.shape, 1)), by_lam_chol)
-        q, units = float(lam @ lam), self.sizes[:, None] / self.sizes.max()
-        _, extra, _, (extra_slope, _) = Widening.at(q, 0.0)  # N = I - shrink lam lam' inverts I + extra lam lam'
-        shrink, shrink_slope = extra / (1 + extra * q), (extra_slope - extra**2) / (1 + extra * q) ** 2
+        length2, units = float(lam @ lam), self.sizes[:, None] / self.sizes.max()
+        _, extra, _, (extra_slope, _) = Widening.at(length2, 0.0)  # N = I - shrink lam lam' = (I + extra lam lam')^-1
+        shrink, shrink_slope = extra / (1 + extra * length2), (extra_slope - extra**2) / (1 + extra * length2) ** 2
         narrow, whole = np.eye(len(lam)) - shrink * np.outer(lam, lam), units * factor
         rotation = polar_rotation(narrow @ whole)
 
         def pull_back(by_lam_chol: Array) -> tuple[Array, Array]:
-            by_lam = by_lam_chol @ rotation.T
+            by_lam = by_lam_chol @ rotation.T  # a name by_a is the derivative in a
             by_rotation = lam[:, None] * by_lam[..., None, :]
             by_product = sylvester(narrow @ whole @ rotation.T, by_rotation - by_rotation.mT) @ rotation
             by_narrow = by_product @ whole.T

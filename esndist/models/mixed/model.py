@@ -82,7 +82,7 @@ class CensoredMixedESN(SkewModel):
     _PUBLIC_NAME = "CensoredMixedESN"
     _VALID = "a positive scale, a positive semidefinite cov_re, any phi from 0 to below 1, and a valid nu"
     _problem: MixedProblem
-    _time_scale: TimeScale | None = None  # a model that was saved before format 7 has none
+    _time_scale: TimeScale | None = None  # how dates became numbers; files before format 7 have none
 
     def __init__(
         self,
@@ -260,9 +260,9 @@ class CensoredMixedESN(SkewModel):
             raise ValueError(
                 f"nu must exceed 1 unless lam=0, not {shape.nu:g}: skewed random effects are located by their mean."
             )
-        q = len(data.re_names)
+        q = len(data.re_names)  # the next line counts the parameters in cov_re, lam, phi and nu
         check_informative(data, q * (q + 1) // 2 + shape.n_free(q) + (data.time is not None) + (shape.nu is None))
-        with one_thread:
+        with one_thread:  # of BLAS
             problem = MixedProblem(Panel(data), shape, data.re_names)
         self._layout = problem.layout
         self._adopt(data, problem, problem.layout.names(data.xnames, data.re_names))
@@ -278,24 +278,25 @@ class CensoredMixedESN(SkewModel):
         if kind in ("hc2", "hc3", "hac"):
             raise ValueError(f'cov_type={cov_type!r} is for independent rows. Use "HC0", "HC1" or "cluster".')
         n_params = len(self.exog_names)
-        if kind == "cluster":  # the correction is then C / (C - 1), for C clusters
+        if kind == "cluster":  # with n_params = 1 below, the small-sample correction is C / (C - 1), for C clusters
             keywords["groups"] = grouping.clusters_of_groups(keywords.get("groups", self._data.groups), self._data)
             n_params = 1
         return requested(cov_type, keywords, grouping.one_row_each(self._data), n_params, "groups")
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
+        """The rows to predict, with their `exog_re`, groups and times."""
         exog_re, groups, time = (given.pop(name, None) for name in ("exog_re", "groups", "time"))
         rows, data = super()._rows(exog, which, transform, **given), self._data
         formula = self._formula if transform else None
-        is_needed = which != "linear" and (which != "mean" or data.log)
-        rows = grouping.with_random_effects(rows, data, formula, exog, exog_re, groups, is_needed)
+        needs_exog_re = which != "linear" and (which != "mean" or data.log)  # the effects drop out of a plain mean
+        rows = grouping.with_random_effects(rows, data, formula, exog, exog_re, groups, needs_exog_re)
         if time is not None:
             table = grouping.table_of(exog, formula)
             times = new_times(time, self._time_scale, rows, data, self._formula, table, exog is None)
             if groups is None:
                 raise ValueError("time has no effect without groups: it places a row among its own group's errors.")
             return rows._replace(time=times[:, None])
-        if data.time is not None and (rows.random[:, -1] >= 0).any():
+        if data.time is not None and (rows.random[:, -1] >= 0).any():  # the group's index, or -1 if it was not fitted
             warn_user(
                 'under correlation="car1" a group\'s errors predict its others, but without time these predictions '
                 "use only its random effects, as if they were far from all its measurements. Pass time=."
@@ -311,9 +312,9 @@ class CensoredMixedESN(SkewModel):
         return MixedPredictive(self._problem.likelihood, parameters)
 
     def _difference_scales(self, params: np.ndarray) -> np.ndarray:
-        """Scales for difference quotients: ten times the usual, since the integrals are not exact to rounding."""
+        """Scales of `params` for the delta method's differences: tenfold, as the integrals are not exact."""
         reported, layout = self._problem.likelihood.reported, self._layout
-        scales = reported.scales(self._theta(params)) * np.abs(reported.units[1].diagonal())
+        scales = reported.scales(self._theta(params)) * np.abs(reported.units[1].diagonal())  # in the data's units
         scales[layout.beta] = math.sqrt(params[layout.scale]) / np.abs(self._data.exog).max(axis=0)
         return np.asarray(10 * scales)
 
@@ -328,11 +329,25 @@ class CensoredMixedESN(SkewModel):
         return model
 
     def _check_contains(self, restricted: Any) -> bool:
-        big, small = self._data, restricted._data
-        if small.groups is None:
-            _check_pooled(self._shape, restricted._shape)
+        """Raise ValueError unless `restricted` is nested in this model. Return whether it lies on the boundary."""
+        big: Any = self._data
+        small = restricted._data
+        if small.groups is None:  # a pooled regression, which must be this model with no variance between groups
+            if not restricted._shape.is_symmetric or restricted._shape.is_scale_mixture:
+                raise ValueError(
+                    "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong "
+                    "to whole groups. Fit the pooled model with lam=0 and nu=np.inf."
+                )
+            if self._shape.nu not in (None, np.inf):
+                raise ValueError(
+                    "restricted is not nested in this model: with a fixed finite nu, a group's errors share a scale "
+                    'variable even without random effects. Fit this model with nu=np.inf or nu="free".'
+                )
             return True
-        if not _has_effects_of(big, small):
+        pairs = np.unique(np.column_stack([big.groups, small.groups]), axis=0)  # one a group if only the labels differ
+        same_groups = len(pairs) == len(big.group_labels) == len(small.group_labels)
+        same_times = small.time is None or (big.time is not None and spans(np.c_[big.time, big.counts()], small.time))
+        if not (same_groups and same_times and spans(big.exog_re, small.exog_re)):
             raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
         loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
         return super()._check_contains(restricted) or loses_variance
@@ -364,25 +379,3 @@ class CensoredMixedESN(SkewModel):
         """
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset}
         return self._predict(params, exog, which, transform, groups=groups, time=time, exog_re=exog_re, **given)
-
-
-def _has_effects_of(big: Any, small: Any) -> bool:
-    """Whether one mixed model's data have the groups of another's, and span its times and its `exog_re`."""
-    pairs = np.unique(np.column_stack([big.groups, small.groups]), axis=0)
-    same_groups = len(pairs) == len(big.group_labels) == len(small.group_labels)
-    same_times = small.time is None or (big.time is not None and spans(np.c_[big.time, big.counts()], small.time))
-    return same_groups and same_times and spans(big.exog_re, small.exog_re)
-
-
-def _check_pooled(mixed: Shape, pooled: Shape) -> None:
-    """Refuse a pooled regression that is not the mixed model with no variance between groups, whatever its `lam`."""
-    if not pooled.is_symmetric or pooled.is_scale_mixture:
-        raise ValueError(
-            "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong to "
-            "whole groups. Fit the pooled model with lam=0 and nu=np.inf."
-        )
-    if mixed.nu not in (None, np.inf):
-        raise ValueError(
-            "restricted is not nested in this model: with a fixed finite nu, a group's errors share a scale variable "
-            'even without random effects. Fit this model with nu=np.inf or nu="free".'
-        )

@@ -11,11 +11,11 @@ from ...runtime.jit import Array
 
 
 class MixedParameters(NamedTuple):
-    """A row is ``x @ coef + z @ b + sigma r``, where b has mean zero and the covariance ``factor @ factor.T``.
+    """A row is ``x @ coef + x_re @ b + sigma r``, with effects b of mean zero and covariance ``factor @ factor.T``.
 
-    `factor` is a Cholesky factor, which may be singular, and `lam_chol` is `lam` rotated to its axes. The errors r are
-    standard normal. The group's scale variable W (`mixing`) divides r, and b less its location, by sqrt(W). The
-    covariance is that before the division, and the mean that after it.
+    `factor` is a Cholesky factor, which may be singular, and `lam_chol` is the skewness `lam` rotated to its axes. The
+    errors r are standard normal. The group's scale variable W (`mixing`) divides r, and b less its location, by
+    sqrt(W). The covariance is that before the division, and the mean that after it.
     """
 
     coef: Array
@@ -27,22 +27,22 @@ class MixedParameters(NamedTuple):
 
     @property
     def tau_tilde(self) -> float:
-        return 0.0
+        return 0.0  # the effects are skew-normal, which is the extended skew-normal with tau = 0
 
     @property
     def widening(self) -> Widening:
         """The map from mean and covariance to location and scale. Its `shift` allows for the division by sqrt(W)."""
         normal = Widening.at(float(self.lam_chol @ self.lam_chol), 0.0)
-        wider = self.mixing.mean_widening[0]
+        wider = self.mixing.mean_widening[0]  # E[1 / sqrt(W)]
         return normal._replace(shift=wider * normal.shift, shift_slopes=(wider * normal.shift_slopes[0], math.nan))
 
     def standard_effects(self) -> tuple[Array, Array]:
-        """The pair in ``factor^-1 b = sigma_root @ z - shift``, where z has the density ``2 phi Phi(lam_chol @ z)``."""
+        """(A, c) in ``factor^-1 b = A @ z - c``, where z has the skew-normal density ``2 phi(z) Phi(lam_chol @ z)``."""
         widening, lam_chol = self.widening, self.lam_chol
         return np.eye(len(lam_chol)) + widening.extra * np.outer(lam_chol, lam_chol), widening.shift * lam_chol
 
     def effects(self) -> tuple[Array, Array]:
-        """The pair in ``b = sigma_root @ z - shift``, for the z of `standard_effects`."""
+        """`sigma_root` and `shift` in ``b = sigma_root @ z - shift``, for the z of `standard_effects`."""
         sigma_root, shift = self.standard_effects()
         return self.factor @ sigma_root, self.factor @ shift
 

@@ -21,7 +21,7 @@ _COLUMNS = 4  # the most panels side by side
 def trajectory_plots(
     data: Data, codes: Any, x: Array, label: str, in_groups: Array | None, population: Array, fig: "Figure | None"
 ) -> "Figure":
-    """Draw a panel for each group in `codes`. The curves are by fitted row; `in_groups` is None if no effect varies."""
+    """Draw the groups with these indices, against x. The curves are by row; `in_groups` is None if no effect varies."""
     columns = min(len(codes), _COLUMNS)
     count = math.ceil(len(codes) / columns)
     fig = figure_or_new(fig, max(6.5, 2.2 + 2.4 * columns), 1.2 + 1.9 * count)
@@ -33,17 +33,17 @@ def trajectory_plots(
     for ax, code in zip(axes, codes, strict=False):
         rows = np.flatnonzero(data.groups == code)
         rows = rows[np.argsort(x[rows], kind="stable")]
-        alone = "_" if np.ptp(x[rows]) == 0 else ""
-        ax.plot(x[rows], population[rows], "--" + alone, color="0.5", linewidth=1, label="population")
+        marker = "_" if np.ptp(x[rows]) == 0 else ""  # a curve at one value of x would not show
+        ax.plot(x[rows], population[rows], "--" + marker, color="0.5", linewidth=1, label="population")
         if in_groups is not None:
-            ax.plot(x[rows], in_groups[rows], "-" + alone, color="0.1", linewidth=1.3, label="group's fit")
-        wide = rows[kinds["interval"][rows, 0]]
-        ax.vlines(x[wide], data.lower[wide, 0], data.upper[wide, 0], color="C2", linewidth=1)
+            ax.plot(x[rows], in_groups[rows], "-" + marker, color="0.1", linewidth=1.3, label="group's fit")
+        intervals = rows[kinds["interval"][rows, 0]]
+        ax.vlines(x[intervals], data.lower[intervals, 0], data.upper[intervals, 0], color="C2", linewidth=1)
         scatter_by_censoring(ax, x[rows], values[rows], {kind: mask[rows, 0] for kind, mask in kinds.items()})
         ax.set_title(wrapped_title(str(data.group_labels[code])), fontsize="medium")
         ax.set_yscale("log" if data.log else "linear")
         handles |= {name: handle for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)}
-    for place in range(len(codes), len(axes)):
+    for place in range(len(codes), len(axes)):  # remove the unused panels, and label the x axis of those above them
         axes[place].remove()
         axes[place - columns].tick_params(labelbottom=True)
     fig.supxlabel(wrapped_title(label), fontsize="medium")
@@ -56,7 +56,7 @@ def trajectory_plots(
 
 
 def _histogram(ax: "Axes", values: Array, spread: float, marginal: Any) -> Array:
-    """Draw one effect's histogram under its density, and return the grid on which that is evaluated."""
+    """Draw one effect's histogram under its density, and return the density's grid. `spread` is its SD."""
     grid = np.linspace(min(values.min(), -3 * spread) - spread / 3, max(values.max(), 3 * spread) + spread / 3, 300)
     bins = np.linspace(grid[0], grid[-1], int(np.clip(2.5 * math.sqrt(len(values)), 10, 60)))
     ax.hist(values, bins.tolist(), density=True, color="C0", alpha=0.45, label="predicted effects")
@@ -70,7 +70,7 @@ def _histogram(ax: "Axes", values: Array, spread: float, marginal: Any) -> Array
 def effect_plots(
     data: Data, effects: Array, distribution: Any, cov_re: Any, is_zero: Mask, fig: "Figure | None"
 ) -> "Figure":
-    """A histogram of each effect under its marginal density; then the first two that vary, on their contours."""
+    """Draw each effect's histogram and density, then two effects on their contours. `is_zero` marks variances of 0."""
     q, cov_re, effects = effects.shape[1], np.asarray(cov_re), effects[~np.isnan(effects).any(axis=1)]
     varying = np.flatnonzero(~is_zero).tolist()
     count = q + (len(varying) > 1)
@@ -88,7 +88,7 @@ def effect_plots(
         i, j = varying[:2]
         pair, ax = distribution.marginal([i, j]), axes[-1]
         if abs(cov_re[i, j]) < 0.999 * math.sqrt(cov_re[i, i] * cov_re[j, j]):  # or else its mass lies on a line
-            levels = np.sort(pair.pdf(pair.rvs(4000, random_state=0)))
+            levels = np.sort(pair.pdf(pair.rvs(4000, random_state=0)))  # 95, 80 and 50% of these exceed the three below
             density = pair.pdf(np.stack(np.meshgrid(*grids[:2]), axis=-1))
             ax.contour(*grids[:2], density, levels[[200, 800, 2000]], colors="C1", linewidths=1)
             ax.set_title("contours hold 50, 80 and 95%", fontsize="medium")

@@ -1,28 +1,37 @@
-"""The censored mixed model as a `Problem` for the search."""
+"""The starting values, unbounded likelihoods and boundaries of the censored mixed model, for the search in `fit`.
+
+`scale`, or ``sigma^2``, is the errors' variance, and `phi` or `rho` their serial correlation. `factor` is the Cholesky
+factor of the q random effects' covariance, `cov_re`. `layout` gives positions in the public vector `params`.
+"""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import cast
 
 import numpy as np
 
 from ...distributions.shape import Shape
+from ...gaussian.box import triangular
 from ...runtime.jit import Array, Mask
 from ..fit.problem import UnboundedLikelihood, lacks_rank
 from ..likelihood.objective import Evaluation
 from ..skew.problem import SkewProblem
 from ..skew.search import skew_axes
-from .expectation import MixedExpectation
-from .identification import confounded
+from .e_step.groups import ONE, Z
+from .identification import confounded, within_fit
 from .layout import DEGENERATE_SIGMA, least_sigma
-from .likelihood import MixedLikelihood
+from .likelihood import MixedExpectation, MixedLikelihood
 from .m_step import mixed_m_step
 from .panel import Panel
 from .parameters import MixedParameters
-from .starts import covariance_starts, same_covariance, serial_rho, with_shared_errors
 
-_LEAST_START = 1.5  # the least start of a free nu, with a skew
+_FEW_GROUPS = 10  # groups count as few up to this many for each covariance parameter, the errors' included
+_MOST_AXES = 9  # the most starts with a covariance of nearly rank one
+_MOST_EXCESS = 0.5  # the share that the pooled slopes may add to the residual sum of squares within groups
+_SAME = 0.2  # a relative difference in the covariance that does not tell two maxima apart
+_LEAST_START = 1.5  # the least start of a free nu, which must exceed 1 if the effects are skewed
 _GIVEN = "The standard errors take that as given."
 _FITS_EXACTLY = (
     "the likelihood has no maximum, because scale goes to 0: exog and each group's own effects fit its values exactly. "
@@ -31,7 +40,7 @@ _FITS_EXACTLY = (
 
 
 class MixedProblem(SkewProblem):
-    """The starts, M-step and boundaries of a mixed model. `names` are those of the random effects."""
+    """What a `SkewProblem` must supply, for a mixed model. `names` are the names of the random effects."""
 
     likelihood: MixedLikelihood
     is_smooth_at_infinite_lam, slopes_are = True, "all but lam"  # the errors smooth the edge of the effects' density
@@ -45,21 +54,66 @@ class MixedProblem(SkewProblem):
         return MixedProblem(self.panel, shape, self.names)
 
     def start(self) -> MixedParameters:
-        """Effects and errors share the variance, and errors a typical gap apart have a correlation of 0.3."""
-        panel, q = self.panel, self.panel.q
-        coef, factor = np.zeros(panel.x.shape[1]), np.eye(q) / math.sqrt(2 * q)
-        return MixedParameters(coef, factor, np.zeros(q), math.sqrt(0.5), serial_rho(panel, 0.3), self.shape.mixing())
+        """A start where effects and errors halve the variance, and errors the median gap apart correlate by 0.3."""
+        q = self.panel.q
+        coef, factor = np.zeros(self.panel.x.shape[1]), np.eye(q) / math.sqrt(2 * q)
+        return MixedParameters(coef, factor, np.zeros(q), math.sqrt(0.5), self._rho(0.3), self.shape.mixing())
 
     def other_starts(self, fit: MixedParameters) -> list[MixedParameters]:
-        return covariance_starts(self.panel, fit)
+        """Starts with the shape and about the total variance of `fit`. There are none if one maximum is likely.
+
+        With few groups, several maxima can share the variance out in different ways: to the errors, to one combination
+        of the effects or another, or to serial correlation. With any number of groups there can be two maxima if a
+        covariate's slope within groups differs from its slope between them.
+        """
+        panel, q, is_serial = self.panel, self.panel.q, self.panel.steps is not None
+        within = within_fit(panel.pattern, panel.pattern.observed, panel.anchor, panel.x, panel.x_re)
+        are_few = len(panel.groups) <= _FEW_GROUPS * (q * (q + 1) // 2 + 1 + 3 * is_serial)
+        if not (are_few or within.explained > _MOST_EXCESS * within.squares):
+            return []
+        total = math.hypot(fit.sigma, np.linalg.norm(fit.factor))
+
+        def start(coef: Array, cov: Array, scale: float, correlation: float = 0.3) -> MixedParameters:
+            """A start in which `cov` and `scale` are these shares of the total variance."""
+            factor, sigma = total * np.linalg.cholesky(cov), total * math.sqrt(scale)
+            return fit._replace(coef=coef, factor=factor, sigma=sigma, rho=self._rho(correlation))
+
+        even, pooled = np.eye(q) / q, np.zeros(len(fit.coef))  # the panel's responses are residuals of a pooled fit
+        apart = max(np.mean((panel.anchor - panel.x @ within.coef) ** 2) / total**2, 1.0)  # left by the within slopes
+        starts = [start(pooled, 0.01 * even, 1.0), start(within.coef, 2 * apart * even, 0.1, 0.05)]
+        if are_few and q > 1:  # nearly all the effects' variance in one of them, or in the sum or difference of two
+            pairs = [(a + sign * b) / math.sqrt(2) for a, b in combinations(np.eye(q), 2) for sign in (1, -1)]
+            axes = [*np.eye(q), *pairs][:_MOST_AXES]
+            starts += [start(fit.coef, 0.7 * np.outer(axis, axis) + 0.002 * even, 0.4) for axis in axes]
+        if are_few and (lag_corr := panel.lag_corr(fit.rho)) is not None:  # serial correlation or effects, not both
+            starts += [start(fit.coef, 0.02 * even, 1.0, 0.85), start(fit.coef, 0.5 * even, 0.5, 0.01)]
+            share = float(lag_corr[panel.follows].mean())  # the errors' correlation, which the next start removes
+            starts.append(self._into_intercept(fit, share)._replace(sigma=fit.sigma * math.sqrt(1 - share), rho=1e-4))
+        return starts
+
+    def _rho(self, correlation: float) -> float:
+        """The `rho` at which errors the median gap apart have this correlation."""
+        return 0.0 if self.panel.steps is None else correlation ** (1 / self.panel.median_step)
+
+    def _into_intercept(self, parameters: MixedParameters, share: float) -> MixedParameters:
+        """Add this share of the errors' variance to the variance of a random intercept."""
+        shared = parameters.sigma * math.sqrt(share) * self.panel.x_re.mean(axis=0)
+        return parameters._replace(factor=triangular(np.column_stack([parameters.factor, shared])))
 
     def are_near(self, one: MixedParameters, other: MixedParameters) -> bool:
-        return same_covariance(self.panel, one, other)
+        """Whether two points differ little in their covariances, against the sampling error of one group's effects."""
+        panel, first, second = self.panel, one.factor @ one.factor.T, other.factor @ other.factor.T
+        noise = other.sigma**2 * len(panel.groups) / len(panel.x)  # the variance of one group's estimate of an effect
+        change = np.linalg.solve(second + noise * np.eye(panel.q), first - second)
+        least = _SAME**2 * second.trace() / 10  # so that two scales near 0 count as equal
+        in_scale = math.log((one.sigma**2 + least) / (other.sigma**2 + least))
+        in_correlation = one.rho**panel.median_step - other.rho**panel.median_step
+        return bool(max(math.sqrt(abs(np.sum(change * change.T))), abs(in_scale), abs(in_correlation)) < _SAME)
 
     def skew_directions(self, normal: Evaluation) -> Array:
-        z = cast(MixedExpectation, normal.expectation).moments.seconds[:, -1, :-2].T
+        z = cast(MixedExpectation, normal.expectation).moments.seconds[:, ONE, Z].T  # predicted standardised effects
         factor = self.layout.to_standard @ self.layout.off_boundary(normal.parameters).factor
-        return skew_axes(factor, np.array([z * row @ z.T for row in z]))
+        return skew_axes(factor, np.array([z * row @ z.T for row in z]))  # from their third moments
 
     def centred_lam_chol(self, parameters: MixedParameters) -> Array:
         return parameters.lam_chol if self.shape.lam is None else self.shape.lam  # `locate` rotates a fixed lam
@@ -73,16 +127,16 @@ class MixedProblem(SkewProblem):
 
     def check_bounded(self) -> None:
         """Refuse data that all the effects, or one alone, fit exactly; a few surplus rows may leave a local maximum."""
-        panel, z = self.panel, self._data_z
-        informative = np.count_nonzero(panel.pattern.n_exact)
-        for effects in [panel.z, *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
-            if (surplus := panel.surplus_rows(effects)) and surplus[1] >= max(informative / 2, 1):
+        panel, z = self.panel, self._exog_re
+        informative = np.count_nonzero(panel.pattern.n_exact)  # the groups with an exact row
+        for effects in [panel.x_re, *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
+            if (surplus := panel.surplus_rows(effects)) and surplus[1] >= max(informative / 2, 1):  # not just a few
                 raise UnboundedLikelihood(_FITS_EXACTLY)
 
     @property
-    def _data_z(self) -> Array:
+    def _exog_re(self) -> Array:
         """The covariates of the effects as the data give them, not orthonormalised but free of units."""
-        return np.asarray(self.panel.z @ np.linalg.inv(self.layout.to_standard))
+        return np.asarray(self.panel.x_re @ np.linalg.inv(self.layout.to_standard))
 
     def check_regular(self, parameters: MixedParameters) -> None:
         at_least_nu = self.shape.nu_is_least(parameters.mixing, self.layout.least_nu)
@@ -96,12 +150,12 @@ class MixedProblem(SkewProblem):
             raise UnboundedLikelihood(_FITS_EXACTLY + few * self.shape.is_scale_mixture)
 
     def nearby_boundary(self, parameters: MixedParameters) -> MixedParameters | None:
-        """A point where `scale` is 0. What a group's correlated errors share passes to a random intercept."""
+        """A point where `scale` is 0, if it can be. The variance that correlated errors share moves to an intercept."""
         panel = self.panel
         if not panel.scale_may_vanish or self.unidentified():
             return None
         if (lag_corr := panel.lag_corr(parameters.rho)) is not None and not self.layout.has_no_scale(parameters):
-            parameters = with_shared_errors(panel, parameters, lag_corr[panel.follows].min())
+            parameters = self._into_intercept(parameters, lag_corr[panel.follows].min())
         sigma = 1.05 * least_sigma(panel.resolution(parameters))  # not quite stationary, so that a search can leave
         return parameters._replace(sigma=sigma, rho=min(parameters.rho, 0.03))
 
@@ -109,11 +163,11 @@ class MixedProblem(SkewProblem):
         layout = self.layout
         if not self._confounded.any() or not (self.shape.lam is None or self.shape.is_symmetric):
             return None  # with a fixed skew, the effects' third moments determine their variance
-        lost = np.zeros(layout.size, dtype=bool)
+        lost = np.zeros(layout.size, dtype=bool)  # the `params` that the design leaves undetermined
         lost[layout.cov.start : layout.lam.start], lost[layout.lam] = self._confounded, True
         if not lost[layout.scale]:
             cause = "a covariate of the random effects varies too little within groups. Use fewer effects."
-        elif layout.phi is not None and not confounded(self.panel.pattern, self._data_z, None).any():
+        elif layout.phi is not None and not confounded(self.panel.pattern, self._exog_re, None).any():
             cause = "the groups have too few distinct gaps in time. Use correlation=None."
         else:
             cause = (
@@ -127,24 +181,24 @@ class MixedProblem(SkewProblem):
 
     @cached_property
     def _confounded(self) -> Mask:
-        """The unidentified covariance parameters. Orthonormal z decides first, so a far origin cannot mislead."""
+        """A mask of the unidentified covariance parameters. Orthonormal covariates decide if any are: it is stabler."""
         pattern, steps = self.panel.pattern, self.panel.steps
-        lost = confounded(pattern, self.panel.z, steps)
-        return confounded(pattern, self._data_z, steps) if lost.any() else lost
+        lost = confounded(pattern, self.panel.x_re, steps)
+        return confounded(pattern, self._exog_re, steps) if lost.any() else lost
 
     def censors_a_category(self) -> bool:
-        return lacks_rank(self.panel.x, np.isfinite(self.panel.b - self.panel.a))
+        return lacks_rank(self.panel.x, np.isfinite(self.panel.upper - self.panel.lower))
 
     def on_boundary(self, parameters: MixedParameters) -> tuple[list[str], Mask]:
         layout, messages = self.layout, []
-        pinned = np.zeros(layout.size, dtype=bool)
-        if layout.zero_pivots(parameters).any():
+        pinned = np.zeros(layout.size, dtype=bool)  # the `params` that get no standard error
+        if layout.zero_pivots(parameters).any():  # cov_re is singular
             zero = layout.zero_variances(parameters)
-            pinned[layout.cov], pinned[layout.lam] = zero[layout.lower[0]] | zero[layout.lower[1]], True
+            pinned[layout.cov], pinned[layout.lam] = zero[layout.tril[0]] | zero[layout.tril[1]], True
             lam = " The data do not determine lam." * (self.shape.lam is None)
             messages.append(f"{self._singularity(parameters, zero)}{lam} {_GIVEN}")
         if layout.has_no_scale(parameters):
-            pinned[layout.scale : layout.lam.start] = True
+            pinned[layout.scale_and_phi] = True
             phi = " The data do not determine phi." * (layout.phi is not None)
             messages.append(
                 "scale is estimated as 0, on the boundary: no group has more exact values than random effects, and the "
@@ -158,19 +212,16 @@ class MixedProblem(SkewProblem):
             )
         return messages, pinned
 
-    def _without_effects(self, parameters: MixedParameters) -> str:
-        """The advice where no effect varies: the regression fits as well only if a group's rows are independent."""
-        is_serial = self.layout.phi is not None and not self.layout.has_zero_rho(parameters)
-        is_scale_mixture = not self.shape.reported_mixing(parameters.mixing).is_constant
-        shared = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_scale_mixture
-        if shared:
-            return f". A group's rows still {' and '.join(shared)}, so keep the groups."
-        return ", so CensoredESN with lam=0 fits as well."
-
     def _singularity(self, parameters: MixedParameters, zero: Mask) -> str:
+        """The warning for a singular `cov_re`, in which the effects that `zero` marks have no variance."""
         if zero.any():
             names = " and ".join(repr(name) for name, lost in zip(self.names, zero, strict=True) if lost)
-            remedy = self._without_effects(parameters) if zero.all() else ", so leave it out."
+            is_serial = self.layout.phi is not None and not self.layout.has_zero_rho(parameters)
+            is_scale_mixture = not self.shape.reported_mixing(parameters.mixing).is_constant
+            ties = ["have correlated errors"] * is_serial + ["share a scale variable"] * is_scale_mixture
+            remedy = ", so CensoredESN with lam=0 fits as well." if zero.all() else ", so leave it out."
+            if zero.all() and ties:
+                remedy = f". A group's rows still {' and '.join(ties)}, so keep the groups."
             return (
                 f"The variance of the random effect {names} is estimated as 0, on the boundary: the groups differ "
                 f"in it no more than their errors explain{remedy}"
@@ -183,7 +234,7 @@ class MixedProblem(SkewProblem):
         return f"cov_re is estimated as singular, on the boundary: {what}. Compare a fit with fewer effects."
 
     def slopes(self) -> Mask:
-        """All but `lam`: the effects have mean zero and the covariance `cov_re`, whatever it is."""
+        """A mask of the `params` whose meaning `lam` does not change: all the others, as the effects are centred."""
         slopes = np.ones(self.layout.size, dtype=bool)
         slopes[self.layout.lam] = False
         return slopes

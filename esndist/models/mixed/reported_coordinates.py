@@ -1,4 +1,8 @@
-"""The mixed model's `params` in standard units: the coordinates of standard errors and of profile likelihoods."""
+"""The coordinates `theta` of the mixed model's standard errors and profiles: `params`, for the standardised data.
+
+`layout` gives their positions. `cov_re` is the effects' covariance, and ``scale = sigma^2`` the errors' variance. The
+errors' correlation is `phi` a unit of time apart, and ``rho = phi^gap`` at the least gap between a group's times.
+"""
 
 import math
 from functools import cached_property
@@ -15,22 +19,23 @@ from .parameters import MixedGradient, MixedParameters
 
 
 class MixedReported(GlobalCoordinates):
-    """The `ReportedCoordinates`, which are `params` but for an affine change of units."""
+    """The `ReportedCoordinates` of likelihood/protocols.py, with ``params = offset + matrix @ theta`` (`units`)."""
 
     def __init__(self, layout: MixedLayout) -> None:
         self.layout, self.n_coef, self.base = layout, layout.beta.stop, np.eye(layout.beta.stop)
 
     def scales(self, theta: Array) -> Array:
+        """A large but plausible change in each coordinate. It shrinks as `cov_re` or `phi` nears a boundary."""
         layout, scales, cov = self.layout, np.hypot(1, theta), self.layout.cov_of(theta)
         spread = np.sqrt(np.abs(cov.diagonal()))
-        least = max(np.linalg.eigvalsh(cov / np.outer(spread, spread))[0], 1e-4) if spread.all() else 1.0
+        least_eigenvalue = max(np.linalg.eigvalsh(cov / np.outer(spread, spread))[0], 1e-4) if spread.all() else 1.0
         scales[layout.beta], scales[layout.scale] = math.sqrt(theta[layout.scale] + cov.trace()), theta[layout.scale]
         if layout.panel.scale_may_vanish:
             scales[layout.scale] = layout.panel.resolution(self.nearest_parameters(theta)) ** 2
         spread = np.maximum(spread, 0.03 * math.sqrt(scales[layout.scale]))
-        scales[layout.cov] = np.outer(spread, spread)[layout.lower] * min(1.0, 30 * least)
+        scales[layout.cov] = np.outer(spread, spread)[layout.tril] * min(1.0, 30 * least_eigenvalue)
         if layout.phi is not None:
-            phi = max(theta[layout.phi], 1e-2 ** (1 / layout.panel.gap), 1e-300)
+            phi = max(theta[layout.phi], 1e-2 ** (1 / layout.panel.least_gap), 1e-300)  # as if rho were at least 0.01
             scales[layout.phi] = phi * min(-math.log(phi), 1.0)
         return scales
 
@@ -38,22 +43,22 @@ class MixedReported(GlobalCoordinates):
         layout = self.layout
         if index == layout.phi:
             return 0.0, 1.0
-        if index == layout.lam.stop:
+        if index == layout.positions.nu:
             return layout.least_nu, math.inf
         return (0.0 if index == layout.scale or index in layout.variances else -math.inf), math.inf
 
     def to_hold(self, index: int, value: float, near: MixedParameters) -> tuple[Any, float]:
-        """The centred coordinates if the parameter is one of them, since those can reach the boundary."""
+        """Coordinates for a profile of ``params[index]``, and `value` in them: centred ones can reach a boundary."""
         layout = self.layout
         if layout.lam.start <= index or (layout.panel.q > 1 and self.n_coef <= index < layout.scale):
-            return self, value
+            return self, value  # lam, nu or an entry of a matrix cov_re, which no one centred coordinate holds
         centred = ProfileCoordinates(self, near)
         if index == layout.scale:
             value = centred.scale_coordinate(math.sqrt(value / self.units[1][index, index]))
         elif index == layout.phi:
-            value = math.atanh(value ** (layout.panel.gap / 2))
+            value = math.atanh(value ** (layout.panel.least_gap / 2))
         elif index == layout.cov.start:
-            value = math.sqrt(value) / (centred.unit @ layout.panel.to_effects).item()
+            value = math.sqrt(value) / (centred.reference @ layout.panel.to_effects).item()
         return centred, value
 
     def nearest_parameters(self, theta: Array) -> MixedParameters:
@@ -68,7 +73,7 @@ class MixedReported(GlobalCoordinates):
             column = cov[j:, j] - factor[j:, :j] @ factor[j, :j]
             least = LEAST_PIVOT**2 * max(cov[j, j], theta[self.layout.scale])
             valid = valid and column[0] > -least
-            column[0] = max(column[0], least / 4)
+            column[0] = max(column[0], least / 4)  # the squared pivot, kept positive
             factor[j:, j] = column / math.sqrt(column[0])
         return factor, valid
 
@@ -80,7 +85,7 @@ class MixedReported(GlobalCoordinates):
         return self._located(theta, factor) if valid and layout.nu_of(theta) > layout.least_nu else None
 
     def _located(self, theta: Array, factor: Array) -> tuple[MixedParameters, PullBack]:
-        layout, gap = self.layout, self.layout.panel.gap
+        layout, gap = self.layout, self.layout.panel.least_gap
         sigma, phi = math.sqrt(abs(theta[layout.scale])), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
         lam_chol, chain_rule = layout.lam_chol_of(factor, layout.lam_of(theta))
         mixing = layout.shape.mixing(layout.nu_of(theta))
@@ -88,7 +93,7 @@ class MixedReported(GlobalCoordinates):
 
         def pull_back(g: MixedGradient) -> Array:
             # The likelihood does not change as the factor and `lam_chol` rotate together, so `rotation` is held.
-            by_factor, by_lam = chain_rule(g.lam_chol @ rotation.T)
+            by_factor, by_lam = chain_rule(g.lam_chol @ rotation.T)  # a name by_a is the derivative in a
             by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ rotation.T
             inverse, half = np.linalg.inv(factor), 1 - np.eye(len(factor)) / 2
             by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # the derivative of Cholesky's method
@@ -102,29 +107,26 @@ class MixedReported(GlobalCoordinates):
     def theta_of(self, parameters: MixedParameters) -> Array:
         layout = self.layout
         factor, lam_chol = layout.reported_factor(parameters)
-        parts: list[Any] = [parameters.coef, (factor @ factor.T)[layout.lower], [parameters.sigma**2]]
+        parts: list[Any] = [parameters.coef, (factor @ factor.T)[layout.tril], [parameters.sigma**2]]
         if layout.phi is not None:
-            parts.append([self._phi(parameters)])
+            rho, gap = parameters.rho, layout.panel.least_gap
+            phi = float(rho ** (1 / gap))
+            if abs(phi**gap - rho) > 1e-6 * (1 - rho) and not layout.has_zero_rho(parameters):
+                raise ValueError(
+                    f"in this unit of time a float cannot hold phi: errors {gap:g} apart have a correlation of "
+                    f"{rho:.3g}. Rescale time, so that its gaps are nearer to 1."
+                )
+            parts.append([phi])
         if layout.shape.lam is None:
             sigma_root = parameters._replace(factor=factor, lam_chol=lam_chol).effects()[0]
             parts.append(lam_of(layout.sizes[:, None] * sigma_root, lam_chol))
         return np.concatenate([*parts, [parameters.mixing.nu] * (layout.shape.nu is None)])
 
-    def _phi(self, parameters: MixedParameters) -> float:
-        rho, gap = parameters.rho, self.layout.panel.gap
-        phi = float(rho ** (1 / gap))
-        if abs(phi**gap - rho) > 1e-6 * (1 - rho) and not self.layout.has_zero_rho(parameters):
-            raise ValueError(
-                f"in this unit of time a float cannot hold phi: errors {gap:g} apart have a correlation of "
-                f"{rho:.3g}. Rescale time, so that its gaps are nearer to 1."
-            )
-        return phi
-
     @cached_property
     def units(self) -> tuple[Array, Array, Array]:
         layout, sample = self.layout, self.layout.panel.sample
         offset, sizes, beta = np.zeros(layout.size), np.ones(layout.size), layout.beta
-        sizes[layout.cov] = np.outer(layout.sizes, layout.sizes)[layout.lower]
+        sizes[layout.cov] = np.outer(layout.sizes, layout.sizes)[layout.tril]
         sizes[layout.scale] = sample.scale[0] ** 2
         offset[beta], matrix, inverse = sample.origin[:, 0], np.diag(sizes), np.diag(1 / sizes)
         matrix[beta, beta], inverse[beta, beta] = sample.to_beta * sample.scale, sample.from_beta / sample.scale
@@ -132,9 +134,9 @@ class MixedReported(GlobalCoordinates):
 
 
 class ProfileCoordinates(MixedCentred):
-    """The centred coordinates, for a fit that holds one of them."""
+    """The optimiser's coordinates (`MixedCentred`), for a profile likelihood that holds one of them fixed."""
 
-    def __init__(self, reported: "MixedReported", near: MixedParameters) -> None:
+    def __init__(self, reported: MixedReported, near: MixedParameters) -> None:
         super().__init__(reported.layout, near)
         self.reported = reported
 

@@ -86,12 +86,13 @@ class CensoredMixedESNResults(VarianceComponentResults):
         ]
 
     def _with_own_heading(self, left: Entries, right: Entries) -> tuple[Entries, Entries]:
+        """The two columns of the summary's heading, with the distributions and the groups' sizes added."""
         data, shape = self.model._data, self.model._shape
-        sizes, tails = np.bincount(data.groups, data.responded()), shape.mixing().NAME
+        sizes, tails = np.bincount(data.groups, data.responded()), shape.mixing().NAME  # such as "normal" or "t"
         sizes = sizes[sizes > 0]
         left.insert(1, ("Random effects:", [tails if shape.is_symmetric else f"skew-{tails}"]))
         left.insert(2, ("Errors:", [tails if data.time is None else f"{tails}, CAR(1)"]))
-        left += [("Scale:", [f"{self.scale:.5g}"]), right.pop(2)]  # the model's degrees of freedom
+        left += [("Scale:", [f"{self.scale:.5g}"]), right.pop(2)]  # which moves the model's degrees of freedom
         right[1:1] = [
             ("No. Groups:", [str(len(sizes))]),
             ("Min. group size:", [f"{sizes.min():.0f}"]),
@@ -101,7 +102,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
         return left, right
 
     def _may_contain(self, restricted: Any) -> bool:
-        """Whether `restricted` is a mixed model, or the pooled regression, which has no groups."""
+        """Whether a test of nested fits may take `restricted`: a mixed model, or a regression with no groups."""
         is_pooled = isinstance(restricted, SkewResults) and restricted.model._data.groups is None
         return is_pooled or super()._may_contain(restricted)
 
@@ -109,7 +110,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
     def _delta_cov(self) -> np.ndarray:
         """The covariance for the delta method, which takes a parameter on a boundary as given, as `bse_fe` does."""
         cov = self._record.cov
-        given = np.isnan(cov.diagonal()) & (np.arange(len(cov)) >= len(self.beta))
+        given = np.isnan(cov.diagonal()) & (np.arange(len(cov)) >= len(self.beta))  # below, "lam" means lam diverged
         return np.where((given | given[:, None]) & (self._record.status in ("converged", "lam")), 0.0, cov)
 
     @cached_property
@@ -128,7 +129,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
         sigma_root = self._predictive.sigma_root
         return self._frozen(-self._predictive.shift, sigma_root @ sigma_root.T, self.lam)
 
-    def _checked(self, moments: np.ndarray, name: str) -> np.ndarray:
+    def _warn_of_nan(self, moments: np.ndarray, name: str) -> np.ndarray:
         if lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum():
             warn_user(
                 f"with nu = {self.nu:.4g}, the {name} of the effects does not exist, or barely, in {lost} group(s) "
@@ -147,14 +148,14 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> results.random_effects["c"].round(3).to_dict(), results.random_effects_cov["c"].round(3).to_numpy()
         ({'Group': 3.625}, array([[0.906]]))
         """
-        names, means = pd.Index(self.model._data.re_names), self._checked(self._predictive.effects[0], "mean")
+        names, means = pd.Index(self.model._data.re_names), self._warn_of_nan(self._predictive.effects[0], "mean")
         return {label: pd.Series(means[i], names, copy=True) for i, label in enumerate(self.model.group_labels)}
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each group's label, the covariance of its random effects given its data. See `random_effects`."""
-        names, covs = pd.Index(self.model._data.re_names), self._checked(self._predictive.effects[1], "covariance")
-        labels = self.model.group_labels
+        covs = self._warn_of_nan(self._predictive.effects[1], "covariance")
+        names, labels = pd.Index(self.model._data.re_names), self.model.group_labels
         return {label: pd.DataFrame(cov, names, names, copy=True) for label, cov in zip(labels, covs, strict=True)}
 
     def predict(
@@ -236,7 +237,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
         rows = self.model._rows(exog, which, transform, groups=groups, time=time, **given)
         prediction = self._prediction(rows, which, average)
-        if groups is not None:
+        if groups is not None:  # add the uncertainty of the group's own location, by the delta method
             slope, spread = location_slope(self._predictive, rows, which)[:, 0], location_sd(self._predictive, rows)
             prediction.se = np.hypot(prediction.se, slope * np.where(slope == 0, 0.0, spread))
             prediction._own = own_values(self, rows)
@@ -253,12 +254,13 @@ class CensoredMixedESNResults(VarianceComponentResults):
         array([11.667])
         """
         predictive, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
-        along, rest = predictive.along_skew(rows.random[:, :-1])
+        exog_re = rows.random[:, :-1]  # the last column is the group
+        along, rest = predictive.along_skew(exog_re)  # a row is `along` times a skew-normal plus `rest` times a normal
         length = np.linalg.norm(predictive.parameters.lam_chol)
-        location = predicted(predictive, rows, "linear")[:, 0] - rows.random[:, :-1] @ predictive.shift
+        location = predicted(predictive, rows, "linear")[:, 0] - exog_re @ predictive.shift
         if np.isnan(location).any():
             raise ValueError("exog has missing values, for which there is no distribution.")
-        lam = along * length / np.hypot(along, rest * math.hypot(1, length))
+        lam = along * length / np.hypot(along, rest * math.hypot(1, length))  # the skewness of that sum
         return distribution_by_row(predictive.mixing, lam, 0.0, location, np.hypot(along, rest))
 
     def _fitted_rows(self, params: np.ndarray) -> FittedGroups:
@@ -275,7 +277,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
         return self._in_groups("mean")[:, 0]
 
     def _medians(self) -> tuple[np.ndarray, str]:
-        """Each group's fitted curve, which is near its median and far quicker."""
+        """For plots: each row's fitted curve in its group, which is near its median and far quicker; and a label."""
         return to_data_units(self._in_groups("linear"), self.model._data.log), "fitted curve"
 
     @cached_property
@@ -323,19 +325,19 @@ class CensoredMixedESNResults(VarianceComponentResults):
         model, data = self.model, self.model._data
         in_groups = self._in_groups("linear")[:, 0]
         population = predicted(self._predictive, model._rows(None), "linear")[:, 0]
-        codes, varies = chosen_groups(groups, data, self._levels(population)), not self._has_no_variance.all()
+        codes, varies = chosen_groups(groups, data, self._elevations(population)), not self._has_no_variance.all()
         curves = to_data_units(in_groups, data.log) if varies else None, to_data_units(population, data.log)
         return trajectory_plots(data, codes, *time_axis(x, data, model._formula), *curves, fig)
 
-    def _levels(self, population: np.ndarray) -> np.ndarray:
+    def _elevations(self, population: np.ndarray) -> np.ndarray:
         """How far each group lies above the population: by its effects or, if those do not differ, by its values."""
         data, sigma = self.model._data, self._predictive.sigma
         effects = np.where(self._has_no_variance, 0.0, self._predictive.effects[0])
-        levels = pd.Series((data.exog_re * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
-        if not levels.std() > 1e-3:
+        above = pd.Series((data.exog_re * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
+        if not above.std() > 1e-3:  # in standard deviations of the error
             values = to_model_scale(data.values()[:, 0], data.log)
-            levels = pd.Series((values - population) / sigma).groupby(data.groups).mean()
-        return np.asarray(levels.round(6))  # so that rounding breaks no tie
+            above = pd.Series((values - population) / sigma).groupby(data.groups).mean()
+        return np.asarray(above.round(6))  # so that rounding breaks no tie
 
     def plot_random_effects(self, fig: "Figure | None" = None) -> "Figure":
         """Draw the predicted random effects against their fitted density.

@@ -1,4 +1,9 @@
-"""Confidence limits of a mixed model's variances and correlations."""
+"""Confidence limits of a mixed model's variances and correlations, for `conf_int`, `summary` and their warnings.
+
+``VarianceUnits(number, fitted)`` counts the independent groups or rows that measure a variance, and the means fitted to
+them; the difference is its degrees of freedom. `layout` gives positions in `params`. `z` is two critical values, such
+as (-1.96, 1.96). `scale` is the errors' variance, and `phi` their correlation one unit of time apart.
+"""
 
 import math
 from typing import Any
@@ -15,12 +20,12 @@ from .prediction.predictive import MixedPredictive
 
 
 def _component_units(data: Data) -> list[VarianceUnits]:
-    """The independent units behind each random effect's variance, and then behind `scale`, within the groups."""
-    data = data.take(data.responded())
+    """The groups that measure each random effect's variance; and last the exact rows left over to measure `scale`."""
+    data = data.take(data.responded())  # without the rows whose response is missing
     assert data.groups is not None and data.exog_re is not None
     effects = group_units(data.exog, data.groups, data.exog_re)
     within_groups = np.maximum(np.bincount(data.groups) - len(effects), 0).sum() * data.kinds()["exact"].mean()
-    fitted = max(len(data.xnames) - sum(units.fitted for units in effects), 0.0)
+    fitted = max(len(data.xnames) - sum(units.fitted for units in effects), 0.0)  # the coefficients within groups
     return [*effects, VarianceUnits(max(within_groups, fitted + 1), fitted)]
 
 
@@ -31,53 +36,53 @@ class VarianceComponentResults(SkewResults):
 
     @property
     def _has_no_variance(self) -> Mask:
-        """Which random effects have a variance of 0, by the rule that the fit's warning follows."""
+        """A mask of the random effects whose variance is negligible beside its standard error, and so counts as 0."""
         return np.asarray(self.model._layout.zero_variances(self._predictive.parameters))
 
     @property
     def _has_no_z_test(self) -> Mask:
-        untested, layout = super()._has_no_z_test, self.model._layout
-        untested[layout.variances] = untested[layout.scale : layout.lam.start] = True  # the slice is scale and any phi
+        untested, layout = super()._has_no_z_test, self.model._layout  # a mask of the `params` with no p-value
+        untested[layout.variances] = untested[layout.scale_and_phi] = True  # 0 is on their boundary
         return untested
 
     def _undercovering_intervals(self) -> dict[str, Mask]:
-        """On the boundary a variance moves only with a correlation of 1 or -1, so its standard error is too small."""
+        """The variances, if `cov_re` is singular: their standard errors take it to stay so, and are too small."""
         layout, too_narrow = self.model._layout, np.zeros(len(self.params), dtype=bool)
         too_narrow[layout.variances] = layout.zero_pivots(self._predictive.parameters).any()
         return {"where cov_re is singular": too_narrow}
 
     def _variance_units(self, data: Data) -> list[VarianceUnits]:
-        """The units are the groups. A random slope costs about as much as one more mean."""
+        """The groups' counts, for the warning of a small sample. Two or more effects cost one more mean in all."""
         assert data.groups is not None and data.exog_re is not None
         units = group_units(data.exog, data.groups, data.exog_re)
         return [VarianceUnits(number, fitted + (len(units) > 1)) for number, fitted in units]
 
     def _mean_units(self) -> VarianceUnits:
+        """The counts that give a predicted mean its degrees of freedom: those of the effect that leaves the fewest."""
         data = self.model._data
         return min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
 
     def _limits(self, z: Array) -> Array:
-        limits, layout = super()._limits(z), self.model._layout
+        limits, layout = super()._limits(z), self.model._layout  # Wald's confidence limits, some of which are replaced
         for i, units in zip([*layout.variances, layout.scale], _component_units(self.model._data), strict=True):
             limits[i] = variance_limits(self.params[i], self.bse[i], z, *units)
         if (phi := layout.phi) is not None:
-            panel = self.model._problem.panel
-            limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, panel.gap * panel.median_step)
+            median_gap = layout.panel.least_gap * layout.panel.median_step  # in time, between a group's successive rows
+            limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, median_gap)
         return limits
 
     def _model_table(self, z: Array) -> pd.DataFrame:
-        """The standard deviations and correlations, with their confidence limits."""
+        """The summary's table of standard deviations and correlations, with their confidence limits."""
         layout, names, limits = self.model._layout, self.model._data.re_names, self._limits(z)
-        effects, scale = layout.variances, layout.scale
-        is_zero = self._has_no_variance
+        variances, is_zero = layout.variances, self._has_no_variance
         labels = [f"{name} SD" for name in names]
-        rows: list[Any] = [np.sqrt([self.params[i], *limits[i]]) for i in effects]
-        for position, (i, j) in enumerate(zip(*layout.lower, strict=True), layout.cov.start):
+        rows: list[Any] = [np.sqrt([self.params[i], *limits[i]]) for i in variances]
+        for position, (i, j) in enumerate(zip(*layout.tril, strict=True), layout.cov.start):  # cov_re[i, j], i >= j
             if i != j:
                 labels.append(f"{names[j]} x {names[i]} Corr")
-                is_defined = not (is_zero[i] or is_zero[j])
-                rows.append(self._correlation([position, effects[i], effects[j]], z) if is_defined else [math.nan] * 3)
-        rows.append(np.sqrt([self.params[scale], *limits[scale]]))
+                positions = [position, variances[i], variances[j]]
+                rows.append([math.nan] * 3 if is_zero[i] or is_zero[j] else self._correlation(positions, z))
+        rows.append(np.sqrt([self.params[layout.scale], *limits[layout.scale]]))
         return pd.DataFrame(rows, [*labels, "Residual SD"])
 
     def _correlation(self, positions: list[int], z: Array) -> list[float]:
@@ -87,6 +92,6 @@ class VarianceComponentResults(SkewResults):
         r = covariance / spread
         if 1 - abs(r) < 1e-6:  # on the boundary
             return [r, math.nan, math.nan]
-        gradient = np.array([1 / spread, -r / (2 * first), -r / (2 * second)])
+        gradient = np.array([1 / spread, -r / (2 * first), -r / (2 * second)])  # of r, for the delta method
         se = math.sqrt(gradient @ self._record.cov[np.ix_(positions, positions)] @ gradient)
         return [r, *correlation_limits(r, se, z)]

@@ -3,7 +3,7 @@
 The integrand is ``exp(linear @ x - x' precision x / 2)`` times, for each cell (a censored or missing row), the
 probability that a standard normal r lies within ``residual - loading @ x + [lower, upper]``.
 
-The trapezoid rule serves in any dimension. In these axes the integrand is a positive mixture of unit normal densities,
+The trapezoid rule serves in any dimension. The caller scales x so the integrand is a mixture of unit normal densities,
 so a grid of spacing h has a relative error below ``2 exp(-2 pi^2 / h^2)`` an axis, wherever it lies. The integrand is
 log-concave, so the grid is extended outward from the mode until the log has fallen by `depth`. With a skew, the
 selection is one more cell, the last. It depends on the first axis alone, and may be almost a step. That axis is graded:
@@ -11,6 +11,9 @@ its spacing is fine at the step, and grows geometrically to h.
 
 The panels serve for one or two effects, where the errors are small beside them. Every bound of a cell is then almost a
 step, and the integrand is thousands of units wide. Panels are short only near a knot, where the log's curvature jumps.
+
+Both rules sum into `second`, the moments of (x, 1), and `by_cell`, in units of exp(top) for the largest log so far,
+`top`. They take a block of `lanes` nodes at a time along the last (inner) axis, in the workspace `work`.
 """
 
 import numpy as np
@@ -21,12 +24,14 @@ from ....gaussian.proposal import scalar_moments
 from ....gaussian.special import LOG_SQRT_2PI, half_line, interval_moments
 from ....runtime.jit import Array, In2, In3, Index1, Out1, Out2, Out3, helper, inlined, kernel, summing
 
-RESIDUAL, LOWER, UPPER, LOADING = range(4)  # a cell's columns
+RESIDUAL, LOWER, UPPER, LOADING = range(4)  # the columns of `cells`; the loadings run from LOADING to the end
 MEAN, SQUARE, WITH_X = range(3)  # the columns of its moments: E[r], E[r^2], E[r x]
 
 _LANES = 16  # nodes at a time, along the last axis
-_WEIGHT, _LOG, _POSITION, _WEIGHTED, WIDTH = range(0, 5 * _LANES, _LANES)  # the first row of the workspace
-_MEAN, _SQUARE, _CELL_LOG, _CENTRE = range(0, 4 * _LANES, _LANES)  # a cell's row
+_WEIGHT, _LOG, _POSITION, _WEIGHTED, WIDTH = range(0, 5 * _LANES, _LANES)  # where each part of work[0] starts
+_MEAN, _SQUARE, _CELL_LOG, _CENTRE = range(0, 4 * _LANES, _LANES)  # where each part of a cell's row of `work` starts
+# By axis: the mode, the node, its index; the scan's first index and direction; its best, last and first log; the index
+# of the best; and the sum with alternating signs, which estimates the error.
 _START, _X, _INDEX, _ORIGIN, _DIRECTION, _BEST, _LAST, _FIRST, _PEAK, _PARITY, N_STATES = range(11)  # rows of `state`
 
 # Many one-sided cells multiply to an edge like Gumbel's distribution function, as hard to integrate as this many exact
@@ -50,7 +55,7 @@ _PLACE, _CURVATURE = range(2)  # a knot's columns: its position on an axis, and 
 
 @inlined
 def _graded(index: float, edge: float, fine: float, rise: float, knee: float) -> tuple[float, float]:
-    """A node's position, ``edge + fine t + rise softplus(t - knee)``, and the spacing there."""
+    """Node t's position, ``edge + fine t + rise softplus(t - knee)``, and the spacing, from fine to fine + rise."""
     s = (index - knee) * (1 / _GRADING)
     small = exp(-abs(s))
     position = edge + fine * index + rise * _GRADING * (max(s, 0.0) + log(1.0 + small))
@@ -84,7 +89,7 @@ def _approach_mode(cells: Array, precision: Array, linear: Array, x: Array, slop
         for k in range(len(x)):
             x[k] += slope[k]
             longest = max(longest, abs(slope[k]))
-        if longest < 0.4:
+        if longest < 0.4:  # near enough to start the grid
             break
     return float(np.sqrt(min(curvature + _EDGE_ROWS * strongest, 1.0)))
 
@@ -92,7 +97,7 @@ def _approach_mode(cells: Array, precision: Array, linear: Array, x: Array, slop
 @helper
 def _cell_nodes(row: Array, lower: float, upper: float, lanes: int) -> None:
     """Write the log of a cell's probability, and two moments of r, at each of the centres in its workspace row."""
-    if (lower == -np.inf) == (upper == np.inf):
+    if (lower == -np.inf) == (upper == np.inf):  # two bounds, or none
         for i in range(lanes):
             offset, variance, depth = interval_moments(row[_CENTRE + i], lower, upper)
             mean = row[_CENTRE + i] + offset
@@ -162,16 +167,16 @@ def _add_block(
 
 @helper
 def _next_line(state: Array, value: float, floor: float) -> int:
-    """Move to the next line of the grid, after one that peaked at `value`. Returns the axis that moved, or -1."""
+    """Move to the next line of the grid, after one that peaked at `value`. Returns the axis moved, or -1 at the end."""
     for k in range(state.shape[1] - 2, -1, -1):
         if value > state[_BEST, k]:
             state[_BEST, k], state[_PEAK, k] = value, state[_INDEX, k]
         if state[_INDEX, k] == state[_ORIGIN, k]:
             state[_FIRST, k] = value
-        if value > floor or value > state[_LAST, k]:
+        if value > floor or value > state[_LAST, k]:  # not yet negligible, or still rising
             state[_INDEX, k], state[_LAST, k] = state[_INDEX, k] + state[_DIRECTION, k], value
             return k
-        if state[_DIRECTION, k] > 0:
+        if state[_DIRECTION, k] > 0:  # turn, and scan the other side of the origin
             state[_INDEX, k], state[_DIRECTION, k], state[_LAST, k] = state[_ORIGIN, k] - 1, -1.0, state[_FIRST, k]
             return k
         value = state[_BEST, k]
@@ -189,7 +194,7 @@ def _sum_grid(
     """
     line, q, last = work[0], len(linear), len(linear) - 1
     edge, fine, rise, knee, start = 0.0, step / np.sqrt(1.0 + steepness**2), 0.0, 0.0, state[_START, 0]
-    if steepness > 1.0:
+    if steepness > 1.0:  # grade the first axis, from the `edge` at which the selection steps
         edge, fine = cells[-1, RESIDUAL] / cells[-1, LOADING], 0.7 * fine
         rise, knee, start = step - fine, 6.0 + _GRADING * np.log(step / fine), max(start - edge, 0.0)
     for k in range(q):
@@ -443,7 +448,7 @@ def integrate_groups(
 
     `errors` is 0 unless the grid had to be coarser than `step`. The outputs must hold finite numbers on entry.
     """
-    q, lanes = linears.shape[1], work.shape[1] * _LANES // WIDTH  # a constant would be unrolled, and not vectorised
+    q, lanes = linears.shape[1], work.shape[1] * _LANES // WIDTH  # _LANES, hidden so that loops vectorise, not unroll
     for group in range(len(linears)):
         rows, moments = cells[starts[group] : starts[group + 1]], by_cell[starts[group] : starts[group + 1]]
         precision, linear, second = precisions[group], linears[group], seconds[group]
@@ -451,7 +456,7 @@ def integrate_groups(
         steepness, top, spacing = rows[-1, LOADING] / sqrt_curv if skewed else 0.0, np.nan, step
         has_panels = _prefers_panels(precision, sqrt_curv, len(rows)) and (q == 1 or len(rows) <= MOST_PANEL_CELLS)
         if has_panels:
-            most = 1.0 + (steepness * sqrt_curv) ** 2
+            most = 1.0 + (steepness * sqrt_curv) ** 2  # the greatest curvature of the log integrand
             top = _sum_panels(rows, precision, linear, most, state, work, spare, second, moments, lanes)
         for doubling in range(0 if has_panels else _MOST_DOUBLINGS):
             spacing = step * 2.0**doubling

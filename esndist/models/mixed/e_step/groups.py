@@ -3,6 +3,7 @@
 Row t of a group says that ``residuals[t] + o = loadings[t] @ z + r[t]`` for an offset ``lower[t] <= o <= upper[t]``.
 The standardised effects z, the noise e and the errors r are standard normal, and the errors form a Markov chain. With
 a skew, the group is seen only if its selection variable ``tau + lam_chol @ z + e`` is positive.
+With heavy tails, a group's scale variable W divides z, e and r by sqrt(W); a copy of the group serves each node of W.
 """
 
 from typing import Any, NamedTuple, Self
@@ -13,18 +14,20 @@ from ....mixing.over_units import Dimensions
 from ....runtime.jit import Array, Ints, Mask
 from ...likelihood.mixture import AtNodes, Integrator
 
+Z, E, ONE = slice(-2), -2, -1  # positions in w = (z, e, 1): ``seconds[:, ONE, Z]`` is each group's E[z]
+
 
 class CensoringPattern:
     """Each group's run of rows, and which are exact or bounded (censored). Latent rows are bounded or missing."""
 
     def __init__(self, sizes: Ints, exact: Mask, bounded: Mask) -> None:
-        self.sizes, self.exact, self.bounded = sizes, exact, bounded
+        self.sizes, self.exact, self.bounded = sizes, exact, bounded  # below, `owners` is the group of each row
         self.starts, self.owners = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
         self.n_latent, self.n_bounded = (np.add.reduceat(1 * rows, self.starts) for rows in (~exact, bounded))
         self.n_exact, self.observed = sizes - self.n_latent, exact | bounded
 
     def sums(self, by_row: Array) -> Array:
-        return np.add.reduceat(by_row, self.starts)
+        return np.add.reduceat(by_row, self.starts)  # one for each group
 
     def products(self, left: Array, right: Array) -> Array:
         """Each group's sum of its rows' outer products."""
@@ -32,13 +35,13 @@ class CensoringPattern:
 
 
 class GroupInputs(NamedTuple):
-    residuals: Array
+    residuals: Array  # (rows,), the response if it is exact, or else a point of its interval, less its location
     lower: Array  # both are 0 in an exact row
     upper: Array
-    loadings: Array  # (rows, q)
+    loadings: Array  # (rows, q), for q random effects
     lag_corr: Array | None  # the correlation of each error with the one before; None if they are independent
-    lam_chol: Array
-    taus: Array  # (groups,)
+    lam_chol: Array  # (q,), the skewness in the axes of z
+    taus: Array  # (groups,), 0 unless an exponential tilt has moved z
 
 
 class GroupMoments(NamedTuple):
@@ -55,13 +58,13 @@ class GroupMoments(NamedTuple):
 
 
 class GroupIntegrator(Integrator):
-    """What the mixed model's two integrators share. The units are groups with q random effects each.
+    """What quadrature and the lattice share: the methods by which `MixtureIntegrator` integrates over W.
 
-    If they are copies, `repeats` gives the original of each group and `source` that of each row.
+    If the groups are copies, `repeats` gives the original of each group and `source` that of each row.
     """
 
-    finest: int  # as in `Likelihood`
-    curvature_nodes = 8
+    finest: int  # the level of accuracy for a score that the user asks for
+    curvature_nodes = 8  # Gauss nodes of W for a Hessian
 
     def __init__(
         self, pattern: CensoringPattern, q: int, skewed: bool, repeats: Ints | None = None, source: Any = None
@@ -76,7 +79,7 @@ class GroupIntegrator(Integrator):
 
     def dimensions(self, inputs: GroupInputs) -> Dimensions:
         exact = self.pattern.n_exact
-        return Dimensions(exact, exact + self.pattern.n_bounded + self.skewed)
+        return Dimensions(exact, exact + self.pattern.n_bounded + self.skewed)  # exact, and exact or bounded
 
     def repeated(self, owners: Ints) -> Self:
         old, sizes = self.pattern, self.pattern.sizes[owners]
@@ -92,12 +95,12 @@ class GroupIntegrator(Integrator):
         return GroupInputs(residuals, lower, upper, inputs.loadings[source], lag_corr, inputs.lam_chol, taus)
 
     def slopes(self, inputs: GroupInputs, moments: GroupMoments) -> Array:
-        """The derivative in log W: half the sum of ``1 - E[x^2]`` over a group's standard normal variables x."""
+        """Each group's score in log W: half the sum of ``1 - E[x^2]`` over its standard normal variables x."""
         effects = (1 - moments.seconds.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
         return np.asarray((effects + self.pattern.sums(1 - squared_innovations(moments, inputs.lag_corr))) / 2)
 
-    def weighted_sum(self, at: AtNodes, weights: Array, unit: Array) -> GroupMoments:
-        """The sum of the copies' moments with these weights, where the last entry of w is `unit` in the place of 1."""
+    def weighted_sum(self, at: AtNodes, weights: Array, last: Array) -> GroupMoments:
+        """Each group's sum of its copies' moments, with these weights, and with w ending in `last` instead of 1."""
         given, owners = at.moments, self.pattern.owners
         if (empty := given.loglikes == -np.inf).any():  # a node with no probability has no moments
             given.seconds[empty] = 0.0
@@ -108,10 +111,10 @@ class GroupIntegrator(Integrator):
             return np.asarray(np.bincount(self.source, weights[owners] * values), float)
 
         factors = np.repeat(np.sqrt(weights)[:, None], given.seconds.shape[1], axis=1)
-        factors[:, -1] *= unit
+        factors[:, ONE] *= last
         seconds = np.add.reduceat(given.seconds * factors[:, :, None] * factors[:, None], at.nodes.starts)
         square, lagged, *with_z = (by_original(weights, part) for part in (given.square, given.lagged, *given.with_z.T))
-        mean = by_original(weights * unit, given.mean)
+        mean = by_original(weights * last, given.mean)
         return GroupMoments(at.loglikes, seconds, mean, square, lagged, np.column_stack(with_z), at.error)
 
     def averaged(self, at: AtNodes) -> GroupMoments:

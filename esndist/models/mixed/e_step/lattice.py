@@ -1,8 +1,8 @@
 """The E-step for correlated errors, or for many effects: a quasi-Monte Carlo lattice over each group's censored rows.
 
-In the notation of `groups`, and given a group's exact rows, its effects z and the offsets o of its other rows are one
-normal vector, whose precision takes work linear in the rows. With the selection variable V, that vector is a partly
-observed row of `gaussian.rows`.
+A row is ``residual + o = loadings @ z + r``, as in `groups`. Given a group's exact rows, its q effects z and the
+offsets o of its other (latent) rows are one normal vector, whose precision takes work linear in the rows. With the
+selection variable ``V = tau + lam_chol @ z + e > 0``, it is a truncated normal vector, which `gaussian.rows` takes.
 """
 
 import math
@@ -28,7 +28,7 @@ _NUMBERS_A_PIECE = 2**16  # array entries in one batch of groups
 class _GivenExact(NamedTuple):
     """Some groups, given their exact rows: ``(z, o, V - tau, e) = centre + factor @ normals``, within bounds."""
 
-    loglikes: Array
+    loglikes: Array  # the log density of the exact rows
     centre: Array
     box: tuple[Array, Array, Array]  # `factor`, and the lower and upper bounds less the centre
     residuals: Array  # r = residuals + design @ (z, o)
@@ -40,24 +40,24 @@ class _GroupBatch:
 
     def __init__(self, pattern: CensoringPattern, groups: Ints, skewed: bool) -> None:
         sizes, self.groups, self.skewed = pattern.sizes[groups], groups, skewed
-        self.real = np.arange(sizes.max()) < sizes[:, None]
+        self.real = np.arange(sizes.max()) < sizes[:, None]  # False in the padding
         self.rows = np.where(self.real, pattern.starts[groups, None] + np.arange(sizes.max()), 0)
         latent = self.real & ~pattern.exact[self.rows]
         self.n_exact, self.width = sizes - latent.sum(axis=1), int(latent.sum(axis=1).max())
-        self.owner, self.place = np.nonzero(latent)
-        self.slot = (latent.cumsum(axis=1) - 1)[latent]
+        self.owner, self.place = np.nonzero(latent)  # each latent row's group, and its position there
+        self.slot = (latent.cumsum(axis=1) - 1)[latent]  # its position in o, which has `width` entries
         self.n_bounded = pattern.n_bounded[groups] + skewed
 
     def given(self, inputs: GroupInputs) -> _GivenExact:
         n, q = len(self.groups), len(inputs.lam_chol)
         d, owner, slot = q + self.width, self.owner, q + self.slot
-        both = np.zeros((*self.rows.shape, d + 1))
+        both = np.zeros((*self.rows.shape, d + 1))  # r = both @ (z, o, 1)
         both[:, :, :q], both[:, :, d] = -inputs.loadings[self.rows], inputs.residuals[self.rows]
         both[owner, self.place, slot] = 1.0
         both[~self.real] = 0.0
         lag_corr = (0.0 if inputs.lag_corr is None else inputs.lag_corr[self.rows]) * self.real
         pivots = np.sqrt((1 - lag_corr) * (1 + lag_corr))
-        white = (both - lag_corr[:, :, None] * np.roll(both, 1, axis=1)) / pivots[:, :, None]
+        white = (both - lag_corr[:, :, None] * np.roll(both, 1, axis=1)) / pivots[:, :, None]  # the innovations
         prior = np.ones((n, d))  # the prior precision: 1 for z and for padding, 0 for an offset
         prior[owner, slot] = 0.0
         gram = white.mT @ white
@@ -82,7 +82,7 @@ class _GroupBatch:
         """The groups' moments, from the mean (about its centre) and the covariance of the truncated normal vector."""
         d, means, design = given.design.shape[2], given.centre + means, given.design
         q = d - self.width
-        w = np.array([*range(q), d + 1])
+        w = np.array([*range(q), d + 1])  # the positions of z and e
         seconds = np.ones((len(means), q + 2, q + 2))
         seconds[:, :-1, :-1] = covs[:, w[:, None], w] + means[:, w, None] * means[:, None, w]
         seconds[:, -1, :-1] = seconds[:, :-1, -1] = means[:, w]
@@ -95,18 +95,19 @@ class _GroupBatch:
 
 
 class LatticeGroups(GroupIntegrator):
-    """An `Integrator` in which each group has a different shift of the lattice, so that the errors largely cancel.
+    """The groups' moments on lattices. Each group has a different random shift, so that the errors largely cancel.
 
-    In a fit, the copies of a group share their nodes.
+    In a fit, the copies of a group, one for each node of the scale variable, share their lattice nodes.
     """
 
     def _prepare(self) -> None:
         pattern, q, skewed = self.pattern, self.q, self.skewed
         self.pieces = list[_GroupBatch]()
         most = int(pattern.n_bounded.max()) + skewed
-        self.levels, self.finest = (5, 3) if most > 1 else (1, 0)
-        widths = np.where(pattern.n_latent, np.frexp(np.maximum(pattern.n_latent, 4) - 1)[1], 0)
-        kinds = 64 * widths + np.frexp(np.maximum(pattern.sizes, 16) - 1)[1]  # within a factor of two in each
+        self.most = max(most, 1)  # the largest dimension of an integral
+        self.levels, self.finest = (5, 3) if most > 1 else (1, 0)  # levels of accuracy; one dimension is exact
+        widths = np.where(pattern.n_latent, np.frexp(np.maximum(pattern.n_latent, 4) - 1)[1], 0)  # ceil(log2)
+        kinds = 64 * widths + np.frexp(np.maximum(pattern.sizes, 16) - 1)[1]  # alike to a factor of 2 in both counts
         for kind in np.unique(kinds):
             groups = np.flatnonzero(kinds == kind)
             width = q + pattern.n_latent[groups].max()
@@ -114,24 +115,24 @@ class LatticeGroups(GroupIntegrator):
             self.pieces += [_GroupBatch(pattern, groups[part], skewed) for part in slices(len(groups), count)]
         self.group_order = np.argsort(np.concatenate([piece.groups for piece in self.pieces]))
         self.row_order = np.argsort(np.concatenate([piece.rows[piece.real] for piece in self.pieces]))
-        self.most = max(most, 1)
 
     def _offsets(self, count: int) -> Array:
         """Shifts of the lattice, which are the same on every call and in every version of numpy."""
         return np.random.RandomState(count).random_sample((count, self.most))
 
     def _joined(self, parts: Sequence[GroupMoments]) -> GroupMoments:
-        *fields, errors, _ = zip(*parts, strict=True)
+        *fields, errors, _ = zip(*parts, strict=True)  # two fields by group and four by row, joined over the batches
         orders = [self.group_order] * 2 + [self.row_order] * 4
         joined = (np.concatenate(field)[order] for field, order in zip(fields, orders, strict=True))
         return GroupMoments._make([*joined, math.hypot(*errors), None])
 
     def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
+        """The moments as a smooth function of the inputs, on nodes that are chosen at `near` and then held fixed."""
         offsets = self._offsets(int(self.repeats[-1]) + 1)[self.repeats]
 
         def prepared(piece: _GroupBatch) -> Callable[[GroupInputs], GroupMoments]:
             plan = propose_rows(*piece.given(near).box)
-            size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), level)
+            size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), level)  # 3 or more nodes a dimension
             rule = fitting_rule(plan, size_index, offsets[piece.groups], for_curvature)
 
             def moments(inputs: GroupInputs) -> GroupMoments:
@@ -144,16 +145,17 @@ class LatticeGroups(GroupIntegrator):
         return lambda inputs: self._joined(each(lambda moments: moments(inputs), by_piece))
 
     def measured(self, inputs: GroupInputs) -> GroupMoments:
-        """Average over several shifts, and enlarge the lattices of a batch while it exceeds its share of the error."""
+        """The moments to report: a mean over shifts, on lattices enlarged until each batch is accurate enough."""
         n = len(self.group_order)
         offsets, shifts = self._offsets(n), self._offsets(SHIFTS) if self.levels > 1 else np.zeros((1, self.most))
         allowed = (ERROR * error_scale(n) / SAFETY) ** 2 / max(self.pattern.n_bounded.sum(), 1)  # variance a row
-        allowed *= n / (self.repeats[-1] + 1)
+        allowed *= n / (self.repeats[-1] + 1)  # the copies of a group are averaged, so each may err more
+        least_size = 1 + (n < 500)  # an index of SIZES; the errors of few groups cancel less
 
         def run(piece: _GroupBatch) -> GroupMoments:
             given, size = piece.given(inputs), len(piece.groups)
             plan = propose_rows(*given.box)
-            size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), 1 + (n < 500))
+            size_index = np.maximum(np.searchsorted(SIZES, 3 * piece.n_bounded), least_size)
             while True:
                 rules = (plan.rule(size_index, offsets[piece.groups] + shift, 0.0) for shift in shifts)
                 found = (row_moments(*given.box, plan, rule, size) for rule in rules)

@@ -1,4 +1,7 @@
-"""The posterior of a group's effects z, errors r and scale variable W, in the notation of `groups`."""
+"""The posterior of a group's standardised effects z, errors r, and the scale variable W that divides their variance.
+
+A row is ``(loadings @ z + r) / sqrt(W)``; `groups` has the details. The nodes of a quadrature rule are in u = log W.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +13,7 @@ from ....runtime.jit import Array, Ints
 from ...likelihood.mixture import MixtureIntegrator
 from .groups import GroupInputs, GroupIntegrator, GroupMoments
 
-_BARELY = 0.1  # a moment whose order is this close to not existing is beyond the reach of the rule over W
+_BARELY = 0.1  # a moment whose order is within this of the tail index converges too slowly for the rule over W
 _STEEPEST = 3e3  # the largest t / sqrt(W) of an exponential tilt; what is left out is below _STEEPEST^-(nu + 1)
 
 
@@ -36,10 +39,10 @@ def posterior(
         return Posterior(integrator.measured(inputs), zeros, zeros, zeros + np.inf)
     pattern, mixture = integrator.pattern, MixtureIntegrator(integrator)
     two_sided = pattern.sums((pattern.bounded & np.isfinite(inputs.upper - inputs.lower)).astype(float))
-    tail_index = mixing.nu + pattern.n_exact + two_sided + 2 * power
-    exists = np.minimum(np.ceil(tail_index - _BARELY) - 1, order)
+    tail_index = mixing.nu + pattern.n_exact + two_sided + 2 * power  # moments of a lower order exist
+    exists = np.minimum(np.ceil(tail_index - _BARELY) - 1, order)  # the highest order computed for each group
     at = mixture.integrated(inputs, mixing, mixture.digits, np.maximum(exists - two_sided - 2 * power, 0))
-    nodes, shares, w = at.nodes, at.shares, at.nodes.sqrt_w**2
+    nodes, shares, w = at.nodes, at.shares, at.nodes.sqrt_w**2  # `shares` are the nodes' posterior probabilities
     weights = shares * w**power / nodes.sums(shares * w**power)[nodes.owners]
     moments = at.copies.weighted_sum(at, weights / w, nodes.sqrt_w)  # (z, e, sqrt(W)) / sqrt(W) ends in 1
     moments.seconds[exists < 2, :-1, :-1] = np.nan
@@ -69,7 +72,7 @@ def log_tilted(
     if mixing.is_constant:
         return log_integrals(integrator, inputs, t)
     reach = np.minimum(t * np.where(t > 0, np.maximum((inputs.residuals + inputs.upper)[chosen], 0.0), 0.0), 700.0)
-    nodes = MixtureIntegrator(integrator).nodes(inputs, mixing, reach + 3)
+    nodes = MixtureIntegrator(integrator).nodes(inputs, mixing, reach + 3)  # exp(reach) is the most that the tilt gains
     kept = t[nodes.owners] / nodes.sqrt_w < _STEEPEST
     owners, sqrt_w = nodes.owners[kept], nodes.sqrt_w[kept]
     copies = integrator.repeated(owners)
@@ -85,5 +88,5 @@ def drawn_sqrt_w(integrator: GroupIntegrator, inputs: GroupInputs, mixing: Scale
     if mixing.is_constant:
         return np.ones(n)
     at = mixture.at_nodes(inputs, mixture.nodes(inputs, mixing, 3.0, phases=random.uniform(size=n)))
-    below = np.cumsum(at.shares)
+    below = np.cumsum(at.shares)  # each group's shares sum to 1, so group i has the range from i to i + 1
     return at.nodes.sqrt_w[np.searchsorted(below, (np.arange(n) + random.uniform(size=n)) * (below[-1] / n))]

@@ -1,6 +1,7 @@
 """The E-step for independent errors: quadrature over the random effects, whose work is linear in the rows.
 
-The notation is that of `groups`. A cell is a row that is not exact, or the group's selection.
+A row is ``loadings @ z + r``, with q standard normal effects z and an error r; `groups` has the details. A skew selects
+the groups with ``tau + lam_chol @ z + e > 0``. A cell is a row that is not exact, or the group's selection.
 """
 
 import math
@@ -31,26 +32,27 @@ _NODES_A_PIECE = 300_000  # nodes times cells in one task of a thread, which tak
 
 
 class QuadratureGroups(GroupIntegrator):
-    """An `Integrator`. Groups whose rows are all exact have a closed form, with any number of effects."""
+    """The groups' moments by quadrature. Those whose rows are all exact have a closed form, for any q."""
 
-    levels, finest = 1, 0
+    levels, finest = 1, 0  # there is one level of accuracy
 
     def _prepare(self) -> None:
         pattern, q, skewed = self.pattern, self.q, self.skewed
         self.step, self.depth, self.accuracy = _GRIDS[min(q, MOST_EFFECTS)]
-        self.groups, self.rows = np.flatnonzero(pattern.n_latent), np.flatnonzero(~pattern.exact)
+        self.groups, self.rows = np.flatnonzero(pattern.n_latent), np.flatnonzero(~pattern.exact)  # those to integrate
         # Each of those groups has a run of cells: its rows that are not exact, and then its selection.
         counts = pattern.n_latent[self.groups] + skewed
         self.starts, self.most = np.append(0, np.cumsum(counts)), int(counts.max(initial=0))
         self.places = np.arange(len(self.rows)) + skewed * np.searchsorted(self.groups, pattern.owners[self.rows])
+        # `places` are the rows' positions among the cells. A piece is one thread's task, at about 16 nodes an axis.
         ends = np.searchsorted(self.starts, np.arange(0, self.starts[-1], max(_NODES_A_PIECE // 16**q, 1)))
         self.pieces = [slice(*pair) for pair in pairwise(np.union1d(ends, len(self.groups)).tolist())]
 
     def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
-        return self.measured
+        return self.measured  # the rule adapts at each call, so there are no nodes to fix for a fit
 
     def _axes(self, inputs: GroupInputs) -> tuple[Array, Array]:
-        """With ``z = centre + axes @ x``, x is standard normal given all the rows, and the skew lies along x[0]."""
+        """The terms of ``z = centre + axes @ x``: x is standard normal if all rows are exact, and skewed along x[0]."""
         pattern, q = self.pattern, len(inputs.lam_chol)
         rotation, corner = np.linalg.qr(inputs.lam_chol[:, None], mode="complete")
         rotation *= math.copysign(1.0, corner[0, 0])
@@ -75,10 +77,10 @@ class QuadratureGroups(GroupIntegrator):
         steepness, margin = axes[:, :, 0] @ inputs.lam_chol, inputs.taus + centre @ inputs.lam_chol
         squares = np.einsum("gi,gi->g", centre, centre) + pattern.sums(pattern.exact * residuals**2)
         loglikes = np.linalg.slogdet(axes)[1] - squares / 2 - pattern.n_exact * LOG_SQRT_2PI  # at x = 0
-        log_masses, seconds = self._all_exact(q, steepness, margin)
+        log_masses, seconds = self._all_exact(q, steepness, margin)  # the selection is margin + steepness x[0] + e > 0
         by_cell, error = np.empty((0, WITH_X + q)), 0.0
         if len(self.groups):
-            given = loadings * pattern.exact[:, None]
+            given = loadings * pattern.exact[:, None]  # the prior and the exact rows give the normal part in x
             precisions = axes.mT @ axes + pattern.products(given, given)
             linears = pattern.sums(given * residuals[:, None]) - np.einsum("gi,gij->gj", centre, axes)
             table = np.zeros((self.starts[-1], LOADING + q))
@@ -98,7 +100,7 @@ class QuadratureGroups(GroupIntegrator):
         mean[self.rows], square[self.rows] = by_cell[:, MEAN], by_cell[:, SQUARE]
         with_x[self.rows] = by_cell[:, WITH_X:]
         with_z = mean[:, None] * centre[owners] + np.einsum("tij,tj->ti", axes[owners], with_x)
-        to_w = np.tile(np.eye(q + 2), (len(centre), 1, 1))
+        to_w = np.tile(np.eye(q + 2), (len(centre), 1, 1))  # from (x, e, 1) to (z, e, 1)
         to_w[:, :q, :q], to_w[:, :q, -1] = axes, centre
         return GroupMoments(loglikes + log_masses, to_w @ seconds @ to_w.mT, mean, square, 0 * mean, with_z, error)
 
@@ -119,7 +121,7 @@ class QuadratureGroups(GroupIntegrator):
         n, q = linears.shape
         log_masses, errors, lower = np.empty(n), np.empty(n), np.zeros((n, q + 1, q + 1))
         by_cell = np.zeros((len(table), WITH_X + q))
-        n_bounds = 2 * self.most  # each has a knot, and with two effects each pair has a corner
+        n_bounds = 2 * self.most  # the kernel's room: each bound, its knot, and with two effects each pair's corner
         n_spare = 2 * n_bounds + (q == 2) * min(n_bounds, 2 * kernels.MOST_PANEL_CELLS) ** 2
 
         def run(piece: slice) -> None:
@@ -130,9 +132,9 @@ class QuadratureGroups(GroupIntegrator):
             )  # fmt: skip
 
         for_each(run, self.pieces)
-        seconds, known = np.tile(np.eye(q + 2), (n, 1, 1)), np.array([*range(q), q + 1])
+        seconds, known = np.tile(np.eye(q + 2), (n, 1, 1)), np.array([*range(q), q + 1])  # the positions of x and 1
         seconds[:, known[:, None], known] = lower + np.tril(lower, -1).mT
         if self.skewed:
-            e = by_cell[self.starts[1:] - 1]
+            e = by_cell[self.starts[1:] - 1]  # the error of a group's last cell, the selection
             seconds[:, q] = seconds[:, :, q] = np.column_stack([e[:, WITH_X:], e[:, SQUARE], e[:, MEAN]])
         return log_masses - q * LOG_SQRT_2PI, seconds, by_cell[self.places], float(errors.sum() + n * self.accuracy)

@@ -3,6 +3,8 @@
 A new row is one more row of its group. So the probability that it falls in an interval is a ratio of two likelihoods,
 and the E-step gives it. A row of no fitted group is a group by itself. Under "car1" a row with a time joins the chain
 of errors there; at the time of a fitted row it is that row, whose bounds it narrows.
+
+In units of the errors' standard deviation, z are a group's effects, r a row's error, and W the group's scale variable.
 """
 
 import math
@@ -15,9 +17,9 @@ from scipy.special import ndtri
 from ....mixing.variable import ScaleVariable
 from ....runtime.jit import Array, Ints, Mask
 from ...inference.errors import check_arithmetic_mean, check_mean
-from ..e_step.groups import CensoringPattern, GroupInputs
+from ..e_step.groups import ONE, CensoringPattern, GroupInputs, Z
 from ..e_step.posterior import log_tilted, posterior
-from ..panel import integrator_for
+from ..panel import Panel, integrator_for
 
 _ROWS_A_PIECE = 200_000  # the most rows in one E-step, counting their copies at the nodes of W
 _NODES = 30  # the typical number of nodes of the scale variable W
@@ -25,21 +27,19 @@ _NEAREST = 1 - 5e-9  # the largest correlation of a new row's error with a neigh
 
 
 class ObservedGroups(NamedTuple):
-    """The fitted groups to which new rows are added. `pattern` is None if no new row belongs to one."""
+    """The fitted groups to which new rows are added. `panel` is None if no new row belongs to one."""
 
-    pattern: CensoringPattern | None
+    panel: Panel | None
     inputs: GroupInputs
     skewed: bool
     mixing: ScaleVariable
-    time: Array | None = None  # errors at t and s have the correlation ``rho ** (abs(t - s) / gap)``
-    rho: float = 0.0
-    gap: float = 1.0
+    rho: float = 0.0  # errors at t and s have the correlation ``rho ** (abs(t - s) / panel.least_gap)``
 
 
 class AddedRows(NamedTuple):
-    """New rows. The error of each is ``X = loadings @ z + r - centre``, with the z of group `owners`."""
+    """New rows. The deviation of each from its location is ``X = loadings @ z + r - centre``, with its group's z."""
 
-    owners: Ints  # -1 for no fitted group
+    owners: Ints  # its group, or -1 for no fitted group
     loadings: Array
     centre: Array
     variance: Array  # roughly the variance of X
@@ -52,7 +52,7 @@ class AddedRows(NamedTuple):
 
 
 class AddedRowErrors:
-    """The `ErrorDistribution` of new rows, each given the data of its group."""
+    """The distribution of each new row's X given its group's data. inference/errors.py defines the public methods."""
 
     def __init__(self, fitted: ObservedGroups, rows: AddedRows) -> None:
         self.fitted, self.rows, self.owners = fitted, rows, rows.owners
@@ -61,10 +61,11 @@ class AddedRowErrors:
         return AddedRowErrors(self.fitted, AddedRows._make(field[rows] for field in self.rows))
 
     def _layout(self) -> tuple[Ints, Ints, Ints]:
-        """The sizes of the groups with a row added, the position of each new row, and the source of each other row."""
-        old, new, n = self.fitted.pattern, self.rows, len(self.owners)
-        if old is None:
+        """Add each new row to a copy of its group: their sizes, the new rows' places, and each other row's original."""
+        new, n = self.rows, len(self.owners)
+        if self.fitted.panel is None:
             return np.ones(n, dtype=np.int64), np.arange(n), np.zeros(n, dtype=np.int64)
+        old = self.fitted.panel.pattern
         sizes = (self.owners >= 0) * old.sizes[self.owners] + ~new.repeats
         starts, owners = np.cumsum(sizes) - sizes, np.repeat(np.arange(n), sizes)
         places = np.arange(len(owners)) - starts[owners]
@@ -73,17 +74,17 @@ class AddedRowErrors:
 
     def _chain(self, pattern: CensoringPattern, added: Ints, source: Ints) -> tuple[Array | None, Array]:
         """The correlation of each error of the joined groups with the one before, and with the new row's."""
-        fitted, is_new = self.fitted, np.isin(np.arange(len(source)), added)
-        if fitted.time is None:
+        panel, rho, is_new = self.fitted.panel, self.fitted.rho, np.isin(np.arange(len(source)), added)
+        if panel is None or panel.time is None:
             return None, is_new.astype(float)
-        time = fitted.time[source]
+        time = panel.time[source]
         time[added] = self.rows.time
         follows = np.diff(pattern.owners, prepend=-1) == 0
-        lag_corr = np.where(follows, fitted.rho ** (np.diff(time, prepend=0.0) / fitted.gap), 0.0)
+        lag_corr = np.where(follows, rho ** (np.diff(time, prepend=0.0) / panel.least_gap), 0.0)
         is_added = is_new & ~self.rows.repeats[pattern.owners]
         lag_corr = np.where(is_added | np.roll(is_added, 1), np.minimum(lag_corr, _NEAREST), lag_corr)
-        distance = np.abs(time - self.rows.time[pattern.owners]) / fitted.gap
-        return lag_corr, np.where(is_new, 1.0, fitted.rho**distance)
+        distance = np.abs(time - self.rows.time[pattern.owners]) / panel.least_gap
+        return lag_corr, np.where(is_new, 1.0, rho**distance)
 
     def _joined(self, a: Array, b: Array, tilt: Array, order: int) -> tuple[Array, Array]:
         """The log of ``E[exp(tilt X); a < X < b]`` times the group's likelihood, and the mean of X there.
@@ -105,28 +106,24 @@ class AddedRowErrors:
         if tilt.any():
             return log_tilted(integrator, inputs, mixing, added, tilt, correlations) - tilt * new.centre, 0 * tilt
         found = posterior(integrator, inputs, mixing, order).moments
-        mean = found.mean[added] + np.einsum("ti,ti->t", new.loadings, found.seconds[:, -1, :-2]) - new.centre
+        mean = found.mean[added] + np.einsum("ti,ti->t", new.loadings, found.seconds[:, ONE, Z]) - new.centre
         return found.loglikes, mean
-
-    @np.errstate(invalid="ignore")
-    def _snapped(self, x: Array) -> Array:
-        """Move a value to the fitted row's bound if only the rounding of a change of units parts them."""
-        for bound in (self.rows.lower, self.rows.upper):
-            x = np.where(np.abs(x - bound) <= self.rows.rounding, bound, x)
-        return x
 
     def _integrals(self, a: Any, b: Any, tilt: Any = 0.0, order: int = 0) -> tuple[Array, Array]:
         """Evaluate `_joined` once for each distinct case, in pieces. The last axis of the arguments is by row."""
         new = self.rows
-        rows, a, b, tilt = np.broadcast_arrays(np.arange(len(self.owners)), self._snapped(a), self._snapped(b), tilt)
+        with np.errstate(invalid="ignore"):
+            for bound in (new.lower, new.upper):  # a value that only rounding parts from a bound is that bound
+                a, b = (np.where(np.abs(x - bound) <= new.rounding, bound, x) for x in (a, b))
+        rows, a, b, tilt = np.broadcast_arrays(np.arange(len(self.owners)), a, b, tilt)
         is_known, is_density = (new.lower == new.upper)[rows], (a == b) & np.isfinite(a)
-        logs, means = np.where(is_known & (a < 0) & (b >= 0), 0.0, -np.inf), np.zeros(a.shape)
+        logs, means = np.where(is_known & (a < 0) & (b >= 0), 0.0, -np.inf), np.zeros(a.shape)  # a known X is 0
         a, b = np.maximum(a, new.lower), np.minimum(b, new.upper)
         valid = ~is_known & ((a < b) | (is_density & (a == b)))
         rows, a, b, tilt = rows[valid], a[valid], b[valid], tilt[valid]
         table = np.column_stack([self.owners[rows], new.time[rows], new.loadings[rows], a, b, tilt])
         _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        size = 1 if self.fitted.pattern is None else self.fitted.pattern.sizes.max()
+        size = 1 if self.fitted.panel is None else self.fitted.panel.pattern.sizes.max()
         size *= 1 if self.fitted.mixing.is_constant else _NODES
         if len(first):
             with np.errstate(all="ignore"):
@@ -138,8 +135,8 @@ class AddedRowErrors:
     @cached_property
     def _log_total(self) -> Array:
         """The log-likelihood of each row's group."""
-        if self.fitted.pattern is None:
-            return np.full(len(self.owners), -math.log(2) * self.fitted.skewed)
+        if self.fitted.panel is None:
+            return np.full(len(self.owners), -math.log(2) * self.fitted.skewed)  # P(selection) = 1/2
         return self._integrals(-np.inf, np.inf)[0]
 
     def _log_ratio(self, a: Any, b: Any, tilt: Any = 0.0) -> Array:
@@ -163,7 +160,7 @@ class AddedRowErrors:
         return self._log_tail(x, False)
 
     def ppf(self, q: Array) -> Array:
-        """Bracketed Newton's method on the log of the smaller tail, against asinh(x), which straightens power tails."""
+        """Quantiles, by Newton's method on the smaller tail's log against asinh(x), which straightens power tails."""
         if (is_known := self.rows.lower == self.rows.upper).any():
             x = np.zeros(len(q))
             x[~is_known] = self.take(~is_known).ppf(q[~is_known])
@@ -178,7 +175,7 @@ class AddedRowErrors:
         for count in range(60):
             tail = self._log_tail(x := unit * np.sinh(v), is_lower)
             step = np.where(is_lower, 1, -1) * (target - tail) * np.exp(tail - self._log_ratio(x, x))
-            step = np.clip(step / (unit * np.cosh(v)), -2 - count, 2 + count)
+            step = np.clip(step / (unit * np.cosh(v)), -2 - count, 2 + count)  # short steps first, within a bracket
             low, high = np.where(step > 0, v, low), np.where(step < 0, v, high)
             with np.errstate(invalid="ignore"):
                 v = np.where((low <= v + step) & (v + step <= high), v + step, (low + high) / 2)
@@ -189,7 +186,7 @@ class AddedRowErrors:
     def mean(self) -> float:
         if (self.owners < 0).any():
             check_mean(self.fitted.mixing)
-        return 0.0
+        return 0.0  # X is centred; the check raises an error if the tails leave it no mean
 
     def between(self, a: Array, b: Array) -> tuple[Array, Array]:
         if ((self.owners < 0) & np.isinf(b - a)).any():

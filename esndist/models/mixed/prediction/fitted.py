@@ -1,20 +1,24 @@
-"""Imputation, residuals and simulation for the rows of a fitted mixed model, in the notation of `e_step.groups`."""
+"""Imputation, residuals and simulation for the rows of a fitted mixed model.
+
+In units of sigma, a row is ``residual + o = (loadings @ z + r) / sqrt(W)``: z are its group's effects, W its scale
+variable, r its error, and o the response's offset from its anchor, which is a point of its censoring interval.
+"""
 
 import numpy as np
 
 from ....gaussian.draws import Random
-from ....runtime.jit import Array, Ints
+from ....runtime.jit import Array
 from ...data.dataset import Data
 from ...data.units import to_data_units
 from ...inference.fitted import within_bounds
-from ..e_step.groups import innovations
+from ..e_step.groups import ONE, Z, innovations
 from ..e_step.lattice import LatticeGroups
 from ..e_step.posterior import drawn_sqrt_w, log_tilted
 from .predictive import MixedPredictive
 
 
 class FittedGroups:
-    """The `FittedRows` of a mixed model."""
+    """Draws and conditional means of the fitted responses; `FittedRows` in inference/fitted.py defines them."""
 
     def __init__(self, predictive: MixedPredictive, data: Data) -> None:
         self.likelihood, self.parameters, self.inputs = predictive.likelihood, predictive.parameters, predictive.inputs
@@ -24,9 +28,9 @@ class FittedGroups:
     def new_draw(self, rng: Random) -> Array:
         panel, inputs, pattern = self.panel, self.inputs, self.panel.pattern
         z, e = rng.standard_normal((len(panel.groups), panel.q)), rng.standard_normal(len(panel.groups))
-        z[z @ inputs.lam_chol + e < 0] *= -1  # the selection is symmetric
+        z[z @ inputs.lam_chol + e < 0] *= -1  # reflecting z where it is not selected makes it skew-normal
         errors = rng.standard_normal(len(panel.x))
-        for place in range(1, 0 if inputs.lag_corr is None else pattern.sizes.max()):
+        for place in range(1, 0 if inputs.lag_corr is None else pattern.sizes.max()):  # the autoregression
             rows = pattern.starts[pattern.sizes > place] + place
             c = inputs.lag_corr[rows]  # type: ignore[index]
             errors[rows] = c * errors[rows - 1] + np.sqrt(1 - c**2) * errors[rows]
@@ -45,7 +49,7 @@ class FittedGroups:
 
     def means(self) -> Array:
         moments = self.likelihood.moments(self.parameters, 1)
-        effects = np.einsum("ti,ti->t", self.inputs.loadings, moments.seconds[self.panel.pattern.owners, -1, :-2])
+        effects = np.einsum("ti,ti->t", self.inputs.loadings, moments.seconds[self.panel.pattern.owners, ONE, Z])
         return self.panel.on_model_scale(self.sigma * (moments.mean + effects - self.inputs.residuals))
 
     def conditional_draw(self, rng: Random) -> Array:
@@ -57,25 +61,21 @@ class FittedGroups:
         return np.where(self.data.kinds()["missing"], np.nan, values)
 
     def log_arithmetic_means(self) -> Array:
-        """``E[exp(t o)]`` of a row is a ratio of likelihoods. Each pass tilts one row of every group."""
+        """Under ``log=True``, the log of each response's mean given the data, from ``E[exp(t o)]``."""
         pattern, inputs, t = self.panel.pattern, self.inputs, self.sigma * self.panel.sample.scale[0]
         owners, latent = pattern.owners, ~pattern.exact
-        infinite = latent & (inputs.upper == np.inf) & (not self.mixing.is_constant)
+        infinite = latent & (inputs.upper == np.inf) & (not self.mixing.is_constant)  # heavy tails have no such mean
         logs, latent = np.where(infinite, np.inf, 0.0), latent & ~infinite
         places = np.cumsum(latent) - 1 - (np.cumsum(latent) - latent)[pattern.starts][owners]  # within the group
         with np.errstate(all="ignore"):
             whole = self.likelihood.moments(self.parameters, 0).loglikes
-            for place in range(places.max() + 1):
+            for place in range(places.max() + 1):  # tilt one row of every group; the mean is a ratio of likelihoods
                 rows, chosen = np.flatnonzero(latent & (places == place)), pattern.starts.copy()
                 tilts = np.zeros(len(chosen))
                 chosen[owners[rows]], tilts[owners[rows]] = rows, t
-                correlations = self._correlations(chosen[owners])
+                correlations = 1.0 * (chosen[owners] == np.arange(len(owners)))  # of each error with the chosen one
+                if (time := self.panel.time) is not None and inputs.lag_corr is not None:
+                    correlations = inputs.lag_corr.max() ** (np.abs(time - time[chosen[owners]]) / self.panel.least_gap)
                 tilted = log_tilted(self.likelihood.integrator, inputs, self.mixing, chosen, tilts, correlations)
                 logs[rows] = (tilted - whole)[owners[rows]] - t * inputs.residuals[rows]
         return self.panel.on_model_scale(self.sigma * logs / t)
-
-    def _correlations(self, others: Ints) -> Array:
-        """The correlation of each row's error with that of the row `others`, of the same group."""
-        if (time := self.panel.time) is None or self.inputs.lag_corr is None:
-            return np.asarray(1.0 * (others == np.arange(len(others))))
-        return np.asarray(self.inputs.lag_corr.max() ** (np.abs(time - time[others]) / self.panel.gap))

@@ -3,7 +3,7 @@
 Given its group's effects, scale variable W and errors at the fitted times, a new row is normal. Each quantity is a
 function of that row's group-specific location and scale, whose errors have two parts: the posterior variance at given
 parameters, and the delta method's for the parameters. `OwnValues` makes confidence limits of them.
-
+The effects are ``b = sigma_root @ z / sqrt(W) - shift``, and `rows.random` holds their covariates and the group.
 References
 ----------
 Kackar and Harville (1984), Journal of the American Statistical Association 79, 853-862.
@@ -26,21 +26,21 @@ from .neighbours import Neighbours, location_mean, location_variance
 from .predictive import MixedPredictive
 
 
-def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, z: Array) -> Array:
+def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, exog_re: Array) -> Array:
+    """The variance of each row's location given its group's data; 0 if it repeats an exact fitted row."""
     lower, upper = predictive.support(near)
-    variance = predictive.sigma**2 * location_variance(moments, near, z @ predictive.sigma_root / predictive.sigma)
-    return np.where(lower == upper, 0.0, variance)
+    loadings = exog_re @ predictive.sigma_root / predictive.sigma
+    return np.where(lower == upper, 0.0, predictive.sigma**2 * location_variance(moments, near, loadings))
 
 
 def location_sd(predictive: MixedPredictive, rows: NewRows) -> Array:
     """The standard deviation of each row's location given the data. A small `nu` can make it infinite."""
-    z, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
-    # b = sigma_root @ z / sqrt(W) - shift has mean 0, with E[z z'] = I.
-    second = ((z @ predictive.sigma_root) ** 2).sum(axis=1)
-    variance = second * np.where(second > 0, mixing.moment(-2), 0.0) - (z @ predictive.shift) ** 2
-    if (seen := near.owners >= 0).any():
+    exog_re, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
+    second = ((exog_re @ predictive.sigma_root) ** 2).sum(axis=1)  # b has mean 0, and E[z z'] = I
+    variance = second * np.where(second > 0, mixing.moment(-2), 0.0) - (exog_re @ predictive.shift) ** 2
+    if (seen := near.owners >= 0).any():  # the rows of fitted groups
         is_infinite = np.isnan(predictive.moments.seconds[near.owners, 0, 0])
-        given_data = np.where(is_infinite, np.inf, _seen_variance(predictive, predictive.moments, near, z))
+        given_data = np.where(is_infinite, np.inf, _seen_variance(predictive, predictive.moments, near, exog_re))
         variance = np.where(seen, given_data, variance)
     return np.asarray(np.sqrt(variance))
 
@@ -63,24 +63,25 @@ class RowPosterior(NamedTuple):
 
 
 def row_posterior(predictive: MixedPredictive, rows: NewRows) -> RowPosterior:
-    z, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
-    origin = predictive.fixed_part(rows) - z @ predictive.shift
+    exog_re, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
+    sigma, shift = predictive.sigma, exog_re @ predictive.shift
+    origin = predictive.fixed_part(rows) - shift
     # The shift has the factor E[1 / sqrt(W)]. Weighted by W, that becomes E[sqrt(W)] / E[W], and E[1 / W] is 1 / E[W].
-    mean_w = mixing.moment(2)
-    mean = (z @ predictive.shift) * (mixing.moment(1) / (mean_w * mixing.moment(-1)))
-    prior = ((z @ predictive.sigma_root) ** 2).sum(axis=1) / mean_w - mean**2
+    mean_w = mixing.moment(2)  # moment(k) is E[sqrt(W)^k]
+    mean = shift * (mixing.moment(1) / (mean_w * mixing.moment(-1)))
+    prior = ((exog_re @ predictive.sigma_root) ** 2).sum(axis=1) / mean_w - mean**2
     with np.errstate(divide="ignore"):
-        prior_df = np.divide(2, mixing.moment(4) / mean_w**2 - 1)  # as in `Posterior`
+        prior_df = np.divide(2, mixing.moment(4) / mean_w**2 - 1)  # 2 E[W]^2 / var(W)
     parts = np.array(np.broadcast_arrays(mean, prior, prior_df, *mixing.log_moments()))
     if (seen := near.owners >= 0).any():
         given = posterior(predictive.likelihood.integrator, predictive.inputs, mixing, order=2, power=1)
-        mean = predictive.sigma * location_mean(given.moments, near, z @ predictive.sigma_root / predictive.sigma)
-        variance = _seen_variance(predictive, given.moments, near, z)
+        mean = sigma * location_mean(given.moments, near, exog_re @ predictive.sigma_root / sigma)
+        variance = _seen_variance(predictive, given.moments, near, exog_re)
         of_w = (part[near.owners] for part in (given.df, given.log_mean, given.log_variance))
         parts = np.where(seen, [mean, variance, *of_w], parts)
     mean, variance, df, log_mean, log_variance = parts
-    bounds = (origin + predictive.sigma * bound for bound in predictive.support(near))
-    log_sigma = math.log(predictive.sigma) - log_mean / 2
+    bounds = (origin + sigma * bound for bound in predictive.support(near))
+    log_sigma = math.log(sigma) - log_mean / 2
     return RowPosterior(origin + mean, variance, df, prior, near.spread, log_sigma, log_variance / 4, *bounds)
 
 
@@ -101,7 +102,7 @@ def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
     of about ``V = 2 (1 + d)^2 / df``, and d times a normal likelihood is highest at ``(d + sqrt(d^2 + 4 V)) / 2``.
     """
     panel, parameters = predictive.likelihood.panel, predictive.parameters
-    whitened = innovations(panel.z, panel.lag_corr(parameters.rho)) / parameters.sigma
+    whitened = innovations(panel.x_re, panel.lag_corr(parameters.rho)) / parameters.sigma
     to_units = np.linalg.cholesky(whitened.T @ whitened / len(panel.groups)).T
     vectors, singular_values, _ = np.linalg.svd(to_units @ parameters.factor)
     d = singular_values**2
@@ -111,16 +112,16 @@ def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
 
 
 def own_values(results: Any, rows: NewRows) -> OwnValues:
-    """The rows' group-specific locations and scales, with their errors and degrees of freedom."""
+    """For `get_prediction`: the rows' group-specific locations and scales, with errors and degrees of freedom."""
     model, predictive = results.model, results._predictive
     between, within = _degrees_of_freedom(predictive.likelihood.panel)
 
-    def estimates(predictive: Any) -> Array:
+    def estimates(predictive: Any) -> Array:  # each row's location and log scale
         found = row_posterior(_adjusted(predictive, between), rows)
         return np.column_stack([found.centre, found.log_sigma + np.log(np.where(found.spread > 0, found.spread, 1.0))])
 
     gradient = model._jacobian(estimates, results.params)
-    cov, affected = split_invalid(results._delta_cov, gradient)
+    cov, affected = split_invalid(results._delta_cov, gradient)  # by a parameter that has no standard error
     delta = np.where(affected.any(axis=1)[:, None, None], np.nan, gradient @ cov @ gradient.mT)
     found = row_posterior(_adjusted(predictive, between), rows)
     is_known = found.lower == found.upper
@@ -130,7 +131,7 @@ def own_values(results: Any, rows: NewRows) -> OwnValues:
         correlation = np.where(location_se > 0, delta[:, 0, 1] / (location_se * log_scale_se), 0.0)
         # The less a group's data tell, the more the variance rests on the few degrees of freedom between groups.
         share = np.where(found.variance < found.prior_variance, found.variance / found.prior_variance, 1.0)
-    estimated = np.maximum(share / between + (1 - share) / within, 1 / (results._df or np.inf))
-    df, scale = 1 / (estimated + 1 / found.df), found.spread * np.exp(found.log_sigma)
+    inverse_df = np.maximum(share / between + (1 - share) / within, 1 / (results._df or np.inf))
+    df, scale = 1 / (inverse_df + 1 / found.df), found.spread * np.exp(found.log_sigma)  # the inverses add
     bounds = found.lower, found.upper, predictive.rounding(found.centre)
     return OwnValues(found.centre, scale, location_se, log_scale_se, correlation, df, *bounds)

@@ -1,4 +1,8 @@
-"""A mixed model's distribution of new rows: in the population, or in a fitted group given its data."""
+"""A mixed model's distribution of new rows: in the population, or in a fitted group given its data.
+
+A row is ``exog @ beta + exog_re @ b + sigma r``. Its effects are ``b = sigma_root @ z - shift``, for a standard
+skew-normal z. `rows.random` holds `exog_re`, and then the index of the row's fitted group, or -1 if it has none.
+"""
 
 from functools import cached_property
 
@@ -7,7 +11,7 @@ import numpy as np
 from ....runtime.jit import Array
 from ...data.new_rows import NewRows
 from ...inference.predictive import CellDistribution
-from ..e_step.groups import GroupInputs, GroupMoments
+from ..e_step.groups import ONE, GroupInputs, GroupMoments, Z
 from ..likelihood import MixedLikelihood
 from ..parameters import MixedParameters
 from .errors import AddedRowErrors, AddedRows, ObservedGroups
@@ -17,9 +21,9 @@ _SAME = 1e-9  # values that differ by fewer standard deviations than this differ
 
 
 class MixedPredictive:
-    """A `Predictive` distribution, in the data's units. The effects are ``b = sigma_root @ z - shift``."""
+    """A `Predictive`, in the data's units. `beta`, if it is given, spares the coefficients a change of units."""
 
-    scale_coef: Array = np.empty(0)
+    scale_coef: Array = np.empty(0)  # the model has no covariates of the scale
 
     def __init__(self, likelihood: MixedLikelihood, parameters: MixedParameters, beta: Array | None = None) -> None:
         self.mixing = likelihood.shape.reported_mixing(parameters.mixing)
@@ -39,13 +43,13 @@ class MixedPredictive:
     def effects(self) -> tuple[Array, Array]:
         """The mean and covariance of each group's b given its data, in the order of the labels."""
         seconds = self.likelihood.panel.by_data_group(self.moments.seconds)
-        mean = seconds[:, -1, :-2]
-        cov = seconds[:, :-2, :-2] - mean[:, :, None] * mean[:, None, :]
+        mean = seconds[:, ONE, Z]
+        cov = seconds[:, Z, Z] - mean[:, :, None] * mean[:, None, :]
         return mean @ self.sigma_root.T - self.shift, self.sigma_root @ cov @ self.sigma_root.T
 
-    def along_skew(self, z: Array) -> tuple[Array, Array]:
-        """For each row, the loading of ``z @ b`` on the skewed axis, and the spread of the rest with the error."""
-        lam_chol, loadings = self.parameters.lam_chol, z @ self.sigma_root
+    def along_skew(self, exog_re: Array) -> tuple[Array, Array]:
+        """Each row's loading of ``exog_re @ b`` on the skewed axis of z, and the SD of the rest and the error."""
+        lam_chol, loadings = self.parameters.lam_chol, exog_re @ self.sigma_root
         axis = lam_chol / np.linalg.norm(lam_chol) if lam_chol.any() else lam_chol
         along = loadings @ axis
         return along, np.hypot(self.sigma, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
@@ -71,29 +75,32 @@ class MixedPredictive:
 
     def rounding(self, location: Array) -> Array:
         """How far a value on the model's scale may be from another that it is meant to equal."""
-        return np.asarray(_SAME * self.sigma + 16 * np.spacing(np.abs(location)))
+        return np.asarray(_SAME * self.sigma + 16 * np.spacing(np.abs(location)))  # 16 units in the last place
 
     def cells(self, rows: NewRows, j: int) -> CellDistribution:
+        """The distribution of each row's response. The model has one, so its index j is 0."""
         error, location, scale = self._in_groups(rows) if (rows.random[:, -1] >= 0).any() else self._alone(rows)
         return CellDistribution(error, rows.log, location, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
 
     def _alone(self, rows: NewRows) -> tuple[AddedRowErrors, Array, Array]:
         """The error, location and scale of rows in no fitted group, whose effects reduce to one along the skew."""
-        z, zero, lam_chol = rows.random[:, :-1], np.zeros(1), np.array([np.linalg.norm(self.parameters.lam_chol)])
-        along, scale = self.along_skew(z)
-        inputs = GroupInputs(zero, zero, zero, zero[:, None], None, lam_chol, zero)
-        loadings, centre = along / scale, z @ self.shift / scale
+        exog_re, zero = rows.random[:, :-1], np.zeros(1)
+        along, scale = self.along_skew(exog_re)
+        lam_chol = np.array([np.linalg.norm(self.parameters.lam_chol)])
+        inputs = GroupInputs(zero, zero, zero, zero[:, None], None, lam_chol, zero)  # a placeholder, but for the skew
+        loadings, centre = along / scale, exog_re @ self.shift / scale
         variance = 1 + loadings**2 - centre**2 * self.mixing.is_constant
         fitted = ObservedGroups(None, inputs, self.likelihood.skewed, self.mixing)
-        first, far = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)  # no group and no time
-        unbounded = -far, far, np.zeros(len(z))
+        first, far = np.zeros(len(scale), dtype=np.int64), np.full(len(scale), np.inf)  # no group and no time
+        unbounded = -far, far, np.zeros(len(scale))
         added = AddedRows(first - 1, loadings[:, None], centre, variance, first, far, first > 0, *unbounded)
         return AddedRowErrors(fitted, added), self.fixed_part(rows), scale
 
     def _in_groups(self, rows: NewRows) -> tuple[AddedRowErrors, Array, Array]:
-        panel, z, near = self.likelihood.panel, rows.random[:, :-1], self.placed(rows)
-        seen, loadings, shift = near.owners >= 0, z @ self.sigma_root / self.sigma, z @ self.shift / self.sigma
-        centre = np.where(seen, location_mean(self.moments, near, loadings), shift)
+        """The error, location and scale of rows given their groups' data, where they have a fitted group."""
+        panel, exog_re, near = self.likelihood.panel, rows.random[:, :-1], self.placed(rows)
+        loadings, shift = exog_re @ self.sigma_root / self.sigma, exog_re @ self.shift / self.sigma
+        centre = np.where(seen := near.owners >= 0, location_mean(self.moments, near, loadings), shift)
         location = self.fixed_part(rows) + self.sigma * (centre - shift)
         variance = 1 + ~seen * (loadings**2).sum(axis=1)  # a finite nu may leave none, and it only starts a search
         if self.mixing.is_constant:
@@ -103,6 +110,5 @@ class MixedPredictive:
         lower, upper = np.where(lower == upper, 0.0, [lower - centre, upper - centre])
         bounds = lower, upper, self.rounding(location) / self.sigma
         added = AddedRows(near.owners, loadings, centre, variance, near.place, near.time, near.repeats, *bounds)
-        skewed, rho = self.likelihood.skewed, self.parameters.rho
-        fitted = ObservedGroups(panel.pattern, self.inputs, skewed, self.mixing, panel.time, rho, panel.gap)
-        return AddedRowErrors(fitted, added), location, np.full(len(z), self.sigma)
+        fitted = ObservedGroups(panel, self.inputs, self.likelihood.skewed, self.mixing, self.parameters.rho)
+        return AddedRowErrors(fitted, added), location, np.full(len(exog_re), self.sigma)
