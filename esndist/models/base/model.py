@@ -96,7 +96,7 @@ class CensoredModel(LikelihoodModel):
         """The inverse of `_stored`, for the `state` of any format."""
         return cls._of(data, None, formula)
 
-    def _check_contains(self, restricted: Any) -> bool:
+    def _nests_on_boundary(self, restricted: Any) -> bool:
         """Whether `restricted` holds a parameter at an end of its range. Raises ValueError if it is not nested here."""
         return False
 

@@ -53,7 +53,7 @@ def restrictions(model: Any, restricted: Any) -> tuple[int, bool]:
     # The classes differ only for a pooled regression within a mixed model, where the checks below say what is wrong.
     if df_diff <= 0 and model._PUBLIC_NAME == restricted._PUBLIC_NAME:
         raise ValueError("restricted must have fewer parameters. Call compare_lr_test on the larger model.")
-    on_boundary = model._check_contains(restricted)  # raises unless the model's own settings nest those of the other
+    on_boundary = model._nests_on_boundary(restricted)  # raises unless the model's own settings nest those of the other
     if not spans(big.exog, small.exog):
         raise ValueError(f"{_NOT_NESTED}: its covariates lie outside it.")
     log_weights = [None if data.var_weights is None else np.log(data.var_weights) for data in (big, small)]

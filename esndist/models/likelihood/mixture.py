@@ -87,9 +87,11 @@ class MixtureIntegrator:
 
         return slope
 
-    def nodes(self, inputs: Any, mixing: ScaleVariable, reach: Any, phases: Any = 0.0) -> UnitNodes:
-        """A trapezoid rule in u, shifted by `phases` of a step. Its ends are unchecked, but `reach` digits wider."""
-        return unit_nodes(mixing, self.normal.dimensions(inputs), self._slope(inputs), self.digits, reach, phases)
+    def nodes(self, inputs: Any, mixing: ScaleVariable, extra_digits: Any, phases: Any = 0.0) -> UnitNodes:
+        """A trapezoid rule in u, shifted by `phases` of a step. Its ends are unchecked, but `extra_digits` digits wider."""
+        return unit_nodes(
+            mixing, self.normal.dimensions(inputs), self._slope(inputs), self.digits, extra_digits, phases
+        )
 
     def at_nodes(self, inputs: Any, nodes: UnitNodes, copies: Any = None, integrate: Any = None) -> AtNodes:
         """The E-step at these nodes, by the function `integrate` or else at the accuracy that results report."""

@@ -328,7 +328,7 @@ class CensoredMixedESN(SkewModel):
             model._time_scale = TimeScale(*time_scale)
         return model
 
-    def _check_contains(self, restricted: Any) -> bool:
+    def _nests_on_boundary(self, restricted: Any) -> bool:
         """Raise ValueError unless `restricted` is nested in this model. Return whether it lies on the boundary."""
         big: Any = self._data
         small = restricted._data
@@ -350,7 +350,7 @@ class CensoredMixedESN(SkewModel):
         if not (same_groups and same_times and spans(big.exog_re, small.exog_re)):
             raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
         loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
-        return super()._check_contains(restricted) or loses_variance
+        return super()._nests_on_boundary(restricted) or loses_variance
 
     def predict(
         self,

@@ -75,7 +75,7 @@ class SkewModel(CensoredModel):
     def _restored(cls, data: Data, formula: Formula | None, state: dict[str, Any]) -> Self:
         return cls._of(data, Shape(unpack(state["lam"]), state["tau"], state.get("nu", math.inf)), formula)
 
-    def _check_contains(self, restricted: Any) -> bool:
+    def _nests_on_boundary(self, restricted: Any) -> bool:
         """Raise ValueError unless `restricted` is nested in this model. Return whether it lies on the boundary."""
         full, inner = self._shape, restricted._shape
         has_lam = full.lam is None or np.array_equal(full.lam, inner.lam) or (full.is_symmetric and inner.is_symmetric)

@@ -97,7 +97,7 @@ def _by_shift(block: Block, parameters: RegressionParameters, selects: bool) -> 
     """Each row's log-likelihood for each shift of its lattice, and its cells' conditional means less their anchors."""
     block = block.rescaled(parameters.gamma)
     mixture, inputs = MixtureIntegrator(block.integrator), block.inputs(parameters, selects)
-    at = mixture.at_nodes(inputs, mixture.nodes(inputs, parameters.mixing, reach=2.0))  # over the scale variable
+    at = mixture.at_nodes(inputs, mixture.nodes(inputs, parameters.mixing, extra_digits=2.0))  # over the scale variable
     offsets = at.nodes.sums(at.shares[0] * at.moments.mean / at.nodes.sqrt_w) - inputs.residuals
     scales = 1.0 if block.x_scale is None else np.exp(block.x_scale @ parameters.gamma)
     return at.loglikes + block.log_constants(parameters, selects), (offsets * scales).T
