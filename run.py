@@ -22,7 +22,7 @@ QUICK = [  # where the package leans most on other libraries
     "tests/models/base/test_results.py",
     "tests/models/storage/test_storage.py",
     "tests/models/inference/test_robust.py",
-    "tests/models/inference/test_terms.py",
+    "tests/models/base/test_term_tests.py",
     "tests/models/inference/test_fit_plots.py",
     "tests/runtime/test_progress.py",
 ]

@@ -29,7 +29,9 @@ class Distribution(Frozen):
 
     def _log_probability(self, rows: Rows, lower: Array, upper: Array) -> Estimate:
         if self.dim == 1:
-            return quantities_of(self._engine).log_probability(self._moments, rows, lower, upper)
+            return (
+                quantities_of(self._engine).univariate(self._engine, self._moments, rows).log_probability(lower, upper)
+            )
         if np.count_nonzero(np.isfinite([lower, upper]).any(axis=(0, 1))) >= MOST_DIMENSIONS:
             raise ValueError(f"x: a probability may have limits on at most {MOST_DIMENSIONS - 1} coordinates")
         return as_log_probability(*self._engine.log_probability(rows, lower, upper))
@@ -158,7 +160,7 @@ class Distribution(Frozen):
         self._require_univariate(name)
 
         def evaluate(rows: Rows, q: Array) -> Estimate:
-            return quantities_of(self._engine).quantiles(self._moments, rows, q[:, 0], above)
+            return quantities_of(self._engine).univariate(self._engine, self._moments, rows).quantiles(q[:, 0], above)
 
         x = self._at_points(evaluate, "a quantile", (), q=q)
         return np.asarray(x)[..., None] if self._event else x

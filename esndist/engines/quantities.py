@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..gaussian.box import Rows
 from ..runtime.blas import one_thread
-from ..runtime.jit import Array, Ints
+from ..runtime.jit import Ints
 from ..runtime.threads import slices
 from . import choice, expectations
 from .estimates import Estimate, Moments
@@ -36,12 +35,6 @@ class Quantities:
         with one_thread:
             (table, error), unit = choice.scaled_table(self.engine, mean_and_cov, powers, central, method)
             return Estimate(times_powers(table, unit * self.engine.params.scale, powers), error)
-
-    def log_probability(self, moments: CachedMoments, rows: Rows, lower: Array, upper: Array) -> Estimate:
-        return self.univariate(self.engine, moments, rows).log_probability(lower, upper)
-
-    def quantiles(self, moments: CachedMoments, rows: Rows, q: Array, above: bool) -> Estimate:
-        return self.univariate(self.engine, moments, rows).quantiles(q, above)
 
     def skewness_and_kurtosis(self, moments: CachedMoments) -> Estimate:
         """The skewness and the excess kurtosis, in two columns."""

@@ -6,18 +6,10 @@ from types import ModuleType
 from typing import Any
 
 # A pickle names a class by its module. These modules of earlier releases have moved, and their names must still load.
-_MOVED = {
-    "margins": ".inference.margins",
-    "prediction": ".inference.prediction",
-    "profile": ".inference.profile",
-    "resampling": ".inference.resampling",
-    "model": ".regression.model",
-    "results": ".regression.results",
-    "mixed_model": ".mixed.model",
-    "mixed_results": ".mixed.results",
-    "data.parsing": ".data.laboratory.parsing",
-    "inference.skew_t": "..distributions.skew_t_generator",
-}
+_MOVED = {name: f".inference.{name}" for name in ("margins", "prediction", "profile", "resampling")}
+_MOVED |= {"model": ".regression.model", "results": ".regression.results"}
+_MOVED |= {"mixed_model": ".mixed.model", "mixed_results": ".mixed.results", "data.parsing": ".data.laboratory.parsing"}
+_MOVED |= {"inference.terms": ".inference.text", "inference.skew_t": "..distributions.skew_t_generator"}
 
 
 class _MovedModule(ModuleType):

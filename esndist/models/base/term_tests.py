@@ -12,12 +12,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy.special import chdtrc
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..inference.terms import TextSafeContrast, is_categorical, term_blocks
+from ..inference.text import TextSafeContrast
+from ..inference.variables import is_categorical
 from .results import FitResults
+
+
+def _term_blocks(design: patsy.DesignInfo, ynames: Sequence[str]) -> dict[str, tuple[patsy.Term, np.ndarray]]:
+    """Each term and its positions in `params`, keyed by "zone" or, with several responses, by "zinc:zone"."""
+    k = len(design.column_names)  # `params` begins with k coefficients for each response in turn
+    return {
+        f"{response}:" * (len(ynames) > 1) + term.name(): (term, j * k + np.arange(k)[columns])
+        for j, response in enumerate(ynames)
+        for term, columns in design.term_slices.items()
+        if columns.stop > columns.start
+    }
 
 
 class TermTestResults(FitResults):
@@ -53,7 +66,7 @@ class TermTestResults(FitResults):
         {'Intercept': 1, 'zone': 2}
         """
         formula, data, names = self.model._formula, self.model._data, self.model.exog_names  # the names of all `params`
-        blocks = term_blocks(formula.design_for(data), data.ynames) if formula else {}
+        blocks = _term_blocks(formula.design_for(data), data.ynames) if formula else {}
         tested = {name: positions for name, (_, positions) in blocks.items()}
         if not formula:  # each parameter is then a term
             tested = {name: np.array([j]) for j, name in enumerate(names)}
@@ -99,7 +112,7 @@ class TermTestResults(FitResults):
         if self.model._formula is None:
             raise ValueError("t_test_pairwise needs the terms of a model made by from_formula.")
         design = self.model._formula.design_for(self.model._data)
-        blocks = term_blocks(design, self.model._data.ynames)
+        blocks = _term_blocks(design, self.model._data.ynames)
         if term_name not in (allowed := [name for name, (term, _) in blocks.items() if is_categorical(term, design)]):
             raise ValueError(f"term_name must be one of the categorical terms {allowed}, not {term_name!r}.")
         term, positions = blocks[term_name]

@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...gaussian.draws import Random
-from .dataset import Data
-from .units import open_at_zero
+from .dataset import Data, open_at_zero
 
 
 def limits(data: Data, rng: Random | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from .row_terms import GROUP_TERMS, ROW_TERMS
-from .units import to_model_scale
 
 
 @dataclass(frozen=True)
@@ -138,3 +137,20 @@ def check_informative(data: Data, n_shape: int) -> None:
             if not (data.lower[kinds["right"][:, j], j] < highest_left).any():
                 problem = f"response {name!r} is censored in every row, so nothing determines its location and scale"
                 raise ValueError(f"{problem}. Check its limits, or leave it out.")
+
+
+def to_model_scale(values: np.ndarray, log: bool) -> np.ndarray:
+    """Values or limits on the model's scale, which under `log` is their natural log, or -inf for zero or less."""
+    if not log:
+        return values
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.maximum(values, 0.0)))
+
+
+def to_data_units(values: np.ndarray, log: bool) -> np.ndarray:
+    return np.exp(values) if log else values
+
+
+def open_at_zero(lower: np.ndarray, upper: np.ndarray, log: bool) -> np.ndarray:
+    """The lower bounds, with -inf where, under `log`, an interval starts at zero or below."""
+    return np.where((lower <= 0) & (lower < upper), -np.inf, lower) if log else lower

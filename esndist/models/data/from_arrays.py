@@ -7,10 +7,9 @@ import pandas as pd
 
 from .builder import Builder, FormulaContext
 from .checks import input_checks
-from .dataset import Data
+from .dataset import Data, open_at_zero
 from .laboratory.flags import Flags, holds_flags, read_flags
 from .tables.arrays import per_cell, table
-from .units import open_at_zero
 
 
 def from_limits(

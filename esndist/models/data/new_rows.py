@@ -8,14 +8,13 @@ import pandas as pd
 from .censoring import limits
 from .checks.choices import one_of
 from .checks.user_warnings import warn_user
-from .dataset import Data
+from .dataset import Data, to_model_scale
 from .formulas.formula import Formula
 from .formulas.named_columns import resolve
 from .laboratory.flags import holds_flags
 from .row_terms import invalid_rows, read_row_term
 from .tables.arrays import check_responses, column_names, per_cell, shared_index, table
 from .tables.conversion import as_frame, as_pandas, unlabelled
-from .units import to_model_scale
 
 # Each kind of prediction, and the arguments that it alone takes.
 KINDS: dict[str, tuple[str, ...]] = {"mean": (), "linear": (), "quantile": ("q",), "exceedance": ("threshold",)}

@@ -3,7 +3,7 @@
 `params` is the public vector of estimates, and `parameters` the same values in the form that the model computes with.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def lacks_rank(x: Array, rows: Mask) -> bool:
     return bool(np.linalg.eigvalsh(x[rows].T @ x[rows])[0] < 1e-12 * len(x))
 
 
-class Problem:
+class Problem(Protocol):
     """A likelihood to maximise. A model supplies `likelihood`, `start`, `m_step`, and `on_boundary` for any boundary.
 
     The search calls `check_bounded`, maximises from `start` and then from `other_starts`, and calls `check_regular` as
@@ -32,11 +32,9 @@ class Problem:
 
     def start(self) -> Any:
         """The parameters at which the search begins."""
-        raise NotImplementedError
 
     def m_step(self, iterate: Evaluation, penalised: bool) -> Any:
         """Parameters that raise the expected complete-data log-likelihood, less any penalty, given this E-step."""
-        raise NotImplementedError
 
     def other_starts(self, fit: Any) -> list[Any]:
         """Starting parameters that may lead to other local maxima than `fit`, the best parameters so far."""

@@ -11,8 +11,8 @@ from scipy.special import stdtrit
 
 from ...mixing.variable import CONSTANT
 from ...runtime.jit import Array
+from ..data.dataset import to_data_units
 from ..data.new_rows import NewRows
-from ..data.units import to_data_units
 from .errors import SkewError
 from .predictive import CellDistribution
 from .quantities import in_data_units

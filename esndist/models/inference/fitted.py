@@ -10,9 +10,8 @@ from scipy.special import ndtri_exp
 from ...exceptions import AccuracyWarning
 from ...gaussian.draws import Random
 from ...runtime.jit import Array
-from ..data.dataset import Data
+from ..data.dataset import Data, to_data_units
 from ..data.new_rows import new_rows
-from ..data.units import to_data_units
 from .predictive import CellDistribution, Predictive
 from .quantities import by_cell
 

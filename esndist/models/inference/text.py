@@ -9,7 +9,7 @@ import copy
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Number
 from typing import Any
 
@@ -17,6 +17,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.stats.contrast import ContrastResults
 
 _FIRST_STAND_IN = 0xFDD0  # the first of 32 code points that Unicode keeps for a program's internal use
 
@@ -161,3 +162,13 @@ class TextSafeSummary2(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         return _LATEX.unmask(self._masked(_LATEX).as_latex(label))
+
+
+class TextSafeContrast(ContrastResults):
+    """What `t_test` returns. Its table escapes the names and the title in HTML, CSV and LaTeX."""
+
+    def __init__(self, test: ContrastResults) -> None:
+        self.__dict__ = vars(test)
+
+    def summary(self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        return TextSafeTable.of(super().summary(xname, alpha, title))

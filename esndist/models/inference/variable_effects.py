@@ -1,7 +1,7 @@
 """``get_margeff(by="variable")``: the marginal effect of each variable, through every term that it enters.
 
 A prediction y depends on a variable x through its row's location ``exog @ beta + offset``, and through its spread s:
-the row's `exog_scale`, `var_weights` and `exog_re`. So
+the row's `exog_scale`, `var_weights` and `exog_re` (which `NewRows` calls `random`). So
 
     dy/dx = dy/dlocation (dexog/dx @ beta + doffset/dx) + dy/ds ds/dx.
 
@@ -36,8 +36,8 @@ class _Effect(NamedTuple):
     changed: np.ndarray  # a mask of the columns of `exog` that the variable changes
 
 
-class _NoEffect(ValueError):
-    """A variable has no effect of the kind that was asked for."""
+class _UndefinedEffect(ValueError):
+    """An effect of the kind that was asked for is not defined for a variable."""
 
 
 def _stacked(rows: NewRows) -> np.ndarray:
@@ -58,7 +58,7 @@ class _EvaluationPoint:
 
     def __init__(self, variables: Variables, options: EffectOptions) -> None:
         self.variables, self.options = variables, options
-        self.table, self._template = variables.table.copy(), variables.fitted  # fitted rows, for all other inputs
+        self.table, self._template = variables.table.copy(), variables.fitted  # it supplies what `table` does not
         self._averages_dummies = False  # whether each dummy is its level's share of the rows, as under at="mean"
         fixed = options.atexog if isinstance(options.atexog, Mapping) else {}
         if options.atexog is not None and not isinstance(options.atexog, Mapping):
@@ -79,10 +79,11 @@ class _EvaluationPoint:
         names = list(self.table)
         if not isinstance(given, pd.DataFrame) or any(label_of(given, name) is None for name in names):
             raise ValueError(f'with by="variable", atexog must be a dict, or a table with the columns {names}.')
-        row_terms = [name for name in self.variables.in_row_terms if name in given]
+        row_terms = [name for name in self.variables.in_row_terms if name in given]  # named as an offset or weights
         given = plain_columns(given, list(dict.fromkeys(names + row_terms)))
+        # The template can take another number of rows only if nothing that the table lacks varies between its rows.
         first_repeated, others = np.zeros(len(self.table), dtype=int), []
-        if len(given):  # what still differs between rows that have the same variables; `level` is q or the threshold
+        if len(given):  # so give every row the same variables; `level` is a quantile's probability, or a threshold
             others = [_stacked(self._checked_rows(given.iloc[first_repeated])), self._template.level]
         self._template = resized(self._template, len(given), others, self.options.at)
         self.table = (given.iloc[first_repeated] if len(given) == 1 else given).reset_index(drop=True)
@@ -90,7 +91,7 @@ class _EvaluationPoint:
     def _centre(self, names: list[str]) -> None:
         """Set variables as `at` says: a factor to its reference level for "zero", and to its mode for "median"."""
         at, counts, scale = self.options.at, self._template.counts, self._template.exog_scale
-        centres = [CENTRES[at](column, counts) for column in scale.T]  # for the columns that no variable gives
+        centres = [CENTRES[at](column, counts) for column in scale.T]  # for an exog_scale that was given as an array
         self._template = self._template._replace(exog_scale=np.broadcast_to(centres, scale.shape))
         for name in names:
             if self._is_numerical(name):
@@ -138,7 +139,7 @@ class _EvaluationPoint:
         try:
             return self._rows_of(self.table.assign(**{name: column}))
         except patsy.PatsyError as error:
-            raise _NoEffect(f"the formula cannot be evaluated when it changes ({error.message})") from None
+            raise _UndefinedEffect(f"the formula cannot be evaluated when it changes ({error.message})") from None
 
 
 def _term_slopes(point: _EvaluationPoint, name: str) -> np.ndarray:
@@ -161,12 +162,12 @@ def _term_slopes(point: _EvaluationPoint, name: str) -> np.ndarray:
         unsettled &= ~(agrees & np.isfinite(slope)).all(axis=1)
         if not unsettled.any():
             return slopes
-    raise _NoEffect(f"the formula has no finite derivative in it at {x[unsettled][0]:g}")
+    raise _UndefinedEffect(f"the formula has no finite derivative in it at {x[unsettled][0]:g}")
 
 
 def _derivative(point: _EvaluationPoint, name: str) -> _Effect:
     if code := point.variables.step_function(name):
-        raise _NoEffect(f"{code} changes in steps, which a derivative would miss. Make that factor a column")
+        raise _UndefinedEffect(f"{code} changes in steps, which a derivative would miss. Make that factor a column")
     rows, which, slopes = point.rows, point.options.which, _term_slopes(point, name)
     k, p = rows.exog.shape[1], rows.offset.shape[1]  # `slopes` has k columns for exog, p for the offset, then s
     factor = point.table[[name]].to_numpy(float) if point.options.in_log_x else 1.0  # d/dlog(x) = x d/dx
@@ -189,14 +190,14 @@ def _change(point: _EvaluationPoint, name: str, start: Any, end: Any, distance: 
     """The change in the prediction as a variable goes from `start` to `end`, divided by `distance`."""
     before, after, outcome = point.moved(name, start), point.moved(name, end), point.options.outcome
     if not (np.isfinite(_stacked(before)).all() and np.isfinite(_stacked(after)).all()):
-        raise _NoEffect("the formula's terms are not all finite at the values that are compared")
+        raise _UndefinedEffect("the formula's terms are not all finite at the values that are compared")
     changed = (after.exog != before.exog).any(axis=0)
     return _Effect(lambda fit, *_: (outcome(fit, after) - outcome(fit, before)) / distance, changed)
 
 
 def _numerical_effect(point: _EvaluationPoint, name: str) -> _Effect:
     if not point.variables.is_number(name):
-        raise _NoEffect("it holds dates or times. Make the number that the formula takes from it a column")
+        raise _UndefinedEffect("it holds dates or times. Make the number that the formula takes from it a column")
     observed, x = point.variables.table[name].to_numpy(float), point.table[name].to_numpy(float)
     if point.options.is_dummy(observed):
         return _change(point, name, 0, 1)
@@ -219,7 +220,7 @@ def variable_effects(variables: Variables, options: EffectOptions) -> Effects:
     for position, (label, make) in enumerate(makers):
         try:
             effects[position], changed[position] = make()
-        except _NoEffect as reason:
+        except _UndefinedEffect as reason:
             warn_user(f"the effect of {label} is NaN, because {reason}.")
     rows, shares = point.rows, point.rows.counts / point.rows.counts.sum()
 

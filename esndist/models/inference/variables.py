@@ -20,7 +20,6 @@ from ..data.formulas.grammar import is_column_name, names_in, terms_of
 from ..data.new_rows import NewRows
 from ..data.tables.conversion import plain
 from .effects import shared_columns, with_exog
-from .terms import is_categorical
 
 _ROW_TERMS = ("exog_scale", "offset", "var_weights")  # the arguments of a prediction that may name columns
 
@@ -179,3 +178,7 @@ class Variables:
                 (values[:, None] if values.ndim == 1 else values)[:, named[name]] = table[[name]].to_numpy(float)
             rows = rows._replace(**{term: values})  # type: ignore[arg-type]
         return rows
+
+
+def is_categorical(term: patsy.Term, design: patsy.DesignInfo) -> bool:
+    return [design.factor_infos[factor].type for factor in term.factors] == ["categorical"]  # not an interaction

@@ -88,7 +88,7 @@ class MixtureIntegrator:
         return slope
 
     def nodes(self, inputs: Any, mixing: ScaleVariable, extra_digits: Any, phases: Any = 0.0) -> UnitNodes:
-        """A trapezoid rule in u, shifted by `phases` of a step. Its ends are unchecked, but `extra_digits` digits wider."""
+        """A trapezoid rule in u, shifted by `phases` of a step and widened by `extra_digits`, with unchecked ends."""
         return unit_nodes(
             mixing, self.normal.dimensions(inputs), self._slope(inputs), self.digits, extra_digits, phases
         )

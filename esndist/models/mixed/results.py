@@ -15,8 +15,8 @@ from ...distributions.skew_t_generator import distribution_by_row
 from ..base.results import FitResultsWrapper
 from ..data.checks.choices import as_bool
 from ..data.checks.user_warnings import warn_user
+from ..data.dataset import to_data_units, to_model_scale
 from ..data.groups.grouping import chosen_groups, time_axis
-from ..data.units import to_data_units, to_model_scale
 from ..fit.local_search import Options
 from ..inference.prediction import Prediction
 from ..inference.quantities import location_slope, predicted

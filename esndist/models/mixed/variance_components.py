@@ -2,7 +2,8 @@
 
 ``VarianceUnits(number, fitted)`` counts the independent groups or rows that measure a variance, and the means fitted to
 them; the difference is its degrees of freedom. `layout` gives positions in `params`. `z` is two critical values, such
-as (-1.96, 1.96). `scale` is the errors' variance, and `phi` their correlation one unit of time apart.
+as (-1.96, 1.96). `scale` is the errors' variance, and `phi` their correlation one unit of time apart. Each
+interval holds the values that a test does not reject, so it ends at the edge of a range only if the data allow that.
 """
 
 import math
@@ -10,13 +11,42 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri, ndtr
 
 from ...runtime.jit import Array, Mask
 from ..data.dataset import Data
-from ..inference.intervals import correlation_limits, phi_limits, variance_limits
 from ..inference.small_samples import VarianceUnits, group_units
 from ..skew.results import SkewResults
 from .prediction.predictive import MixedPredictive
+
+
+def _variance_limits(estimate: float, se: float, z: Array, n_units: float, n_fitted: float) -> Array:
+    """Confidence limits of a variance from `n_units` independent groups or rows, to which `n_fitted` means are fitted.
+
+    In a balanced normal design, the estimate plus the noise in one unit is a mean square, ``total``, and
+    ``n_units * total / E[total]`` is chi-square on ``n_units - n_fitted`` degrees of freedom. Any other design is
+    matched to such a one through the standard error, ``se = total * sqrt(2 / n_units)`` (Satterthwaite 1946).
+    """
+    if not se > 0:
+        return np.full(2, math.nan)
+    df = max(n_units, 2 * (estimate / se) ** 2)  # the noise cannot be negative
+    total = se * math.sqrt(df / 2)
+    noise = total - estimate
+    return np.maximum(df * total / chdtri(df - n_fitted, ndtr(z)) - noise, 0.0)
+
+
+def _correlation_limits(estimate: float, se: float, z: Array) -> Array:
+    """Confidence limits of a correlation r, symmetric in Fisher's ``atanh(r)``, whose error is ``se / (1 - r^2)``."""
+    return np.asarray(np.tanh(math.atanh(estimate) + z * se / (1 - estimate**2)))
+
+
+def _phi_limits(estimate: float, se: float, z: Array, gap: float) -> Array:
+    """Confidence limits of phi, the errors' correlation at lag 1, from ``r = phi^gap`` at a typical `gap` of time."""
+    if not se > 0:
+        return np.full(2, math.nan)
+    correlation = estimate**gap  # unlike phi, it does not depend on the unit of time
+    limits = _correlation_limits(correlation, gap * correlation * (se / estimate), z)  # dr = gap r dphi / phi
+    return np.asarray(np.maximum(limits, 0.0) ** (1 / gap))
 
 
 def _component_units(data: Data) -> list[VarianceUnits]:
@@ -65,10 +95,10 @@ class VarianceComponentResults(SkewResults):
     def _limits(self, z: Array) -> Array:
         limits, layout = super()._limits(z), self.model._layout  # Wald's confidence limits, some of which are replaced
         for i, units in zip([*layout.variances, layout.scale], _component_units(self.model._data), strict=True):
-            limits[i] = variance_limits(self.params[i], self.bse[i], z, *units)
+            limits[i] = _variance_limits(self.params[i], self.bse[i], z, *units)
         if (phi := layout.phi) is not None:
             median_gap = layout.panel.least_gap * layout.panel.median_step  # in time, between a group's successive rows
-            limits[phi] = phi_limits(self.params[phi], self.bse[phi], z, median_gap)
+            limits[phi] = _phi_limits(self.params[phi], self.bse[phi], z, median_gap)
         return limits
 
     def _model_table(self, z: Array) -> pd.DataFrame:
@@ -94,4 +124,4 @@ class VarianceComponentResults(SkewResults):
             return [r, math.nan, math.nan]
         gradient = np.array([1 / spread, -r / (2 * first), -r / (2 * second)])  # of r, for the delta method
         se = math.sqrt(gradient @ self._record.cov[np.ix_(positions, positions)] @ gradient)
-        return [r, *correlation_limits(r, se, z)]
+        return [r, *_correlation_limits(r, se, z)]

@@ -11,9 +11,8 @@ from ...engines.parameters import Parameters
 from ...engines.selection import lam_of
 from ...gaussian.draws import Random
 from ...runtime.jit import Array
-from ..data.dataset import Data
+from ..data.dataset import Data, to_data_units
 from ..data.new_rows import NewRows, new_rows
-from ..data.units import to_data_units
 from ..inference.delta import SMALLEST_SCALE
 from ..inference.errors import SkewError, checked_log_mgf
 from ..inference.fitted import within_bounds

@@ -4,7 +4,7 @@
 with ``lam = 0``. `parameters` is the model's own named tuple of them, and `params` is the public vector.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 from ...distributions.shape import Shape
 from ...runtime.jit import Array, Mask
@@ -13,7 +13,7 @@ from ..likelihood.objective import Evaluation
 from .likelihood import SkewLikelihood
 
 
-class SkewProblem(Problem):
+class SkewProblem(Problem, Protocol):
     """A `Problem` with `lam`, `tau` and `nu`, whose `start` is for ``lam = 0``. A model supplies all that is here."""
 
     likelihood: SkewLikelihood
@@ -23,24 +23,18 @@ class SkewProblem(Problem):
 
     def with_shape(self, shape: Shape) -> "SkewProblem":
         """The problem for the same data with `lam`, `tau` and `nu` fixed or free as in `shape`."""
-        raise NotImplementedError
 
     def skew_directions(self, normal: Evaluation) -> Array:
         """The directions of `lam_chol` to try from the normal fit, as unit rows. Rescaling must not alter them."""
-        raise NotImplementedError
 
     def centred_lam_chol(self, parameters: Any) -> Array:
         """The `lam_chol` to give `matched`: that of `parameters`, or what a fixed `lam` implies at their covariance."""
-        raise NotImplementedError
 
     def matched(self, parameters: Any, lam_chol: Array, tau: float) -> Any:
         """Parameters with this `lam_chol` and `tau` under which the mean and covariance are as under `parameters`."""
-        raise NotImplementedError
 
     def slopes(self) -> Mask:
         """A mask of the `params` that keep their meaning, and their standard errors, whatever `lam` and `tau` are."""
-        raise NotImplementedError
 
     def has_constant(self) -> bool:
         """Whether the coefficients can shift every row alike, so that ``lam = 0`` is a stationary point."""
-        raise NotImplementedError

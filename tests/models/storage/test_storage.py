@@ -292,6 +292,7 @@ def test_the_seventh_format_still_opens():
         "mixed_model.CensoredMixedESN",
         "mixed_results.CensoredMixedESNResults",
         "data.parsing.parse_censored",
+        "inference.terms.TextSafeContrast",
         "inference.skew_t.SkewT",
     ],
 )
@@ -299,6 +300,6 @@ def test_a_new_process_finds_what_a_release_pickled_under_its_former_module(path
     module, name = f"esndist.models.{path}".rsplit(".", 1)
     stored = f"c{module}\n{name}\n.".encode()
     code = f"import pickle; print(pickle.loads({stored!r}).__name__)"
-    if "inference" in path:  # a new process is slow, and the deepest name shows that the first import serves
+    if "skew_t" in path:  # a new process is slow, and the deepest name shows that the first import serves
         assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == name
     assert pickle.loads(stored).__name__ == name

@@ -53,7 +53,7 @@ def _resolution(values: np.ndarray, place: float) -> float:
     """The largest number of which all the values are multiples: such as 0.01 or 5, or 1/7 for days given in weeks."""
     whole = np.unique(np.round(np.abs(np.append(values, 0)) / place).astype(np.int64))
     gaps = np.diff(whole)
-    parts = place * gaps[gaps > 1].min(initial=whole[-1]) / np.arange(1, 13)  # the least gap, in up to 12 parts
+    parts = place * gaps[gaps > 1].min(initial=whole[-1]) / np.arange(1, 13)  # least gap beyond rounding / 1 to 12
     multiples = values / parts[:, None]
     fits = (np.abs(multiples - np.round(multiples)) < 1e-3).all(axis=1) & (np.abs(multiples) > 0.5).all(axis=1)
     return float(max(place * np.gcd.reduce(whole), parts[fits].max(initial=0)))
@@ -157,7 +157,7 @@ def _rows_hold_statistic(rows: list[int], columns: list[Column]) -> bool:
 
 
 def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int, str]]:
-    """Yield the rows labelled as summaries. As a rule values must confirm the label: "Total" may name a fraction."""
+    """Yield the rows labelled as summaries. Values must usually confirm the label: "Total" may be total zinc."""
     n, rows = len(table), np.arange(len(table))
     if n > 3 * _SEARCHED:
         # A total is likely to be among the largest values of the first response, which is columns[0].
@@ -179,7 +179,7 @@ def _by_label(columns: list[Column], table: pd.DataFrame) -> Iterator[tuple[int,
             is_footer = is_at_end and _ends_in_summaries(found_rows[0], texts, mentions, n)
             whole = _WHOLE_LABEL.fullmatch(words[texts[found_rows[0]]])
             is_bare = is_footer and words[texts[found_rows[0]]] == word and _other_labels_are_codes(texts, mentions)
-            # A label that occurs once suffices if it is a total anywhere, or a mean or a bare "max" in the footer.
+            # A label that occurs once suffices if it is a total in any row, or a mean or a bare "max" in the footer.
             label_suffices = len(found_rows) == 1 and (is_bare or (whole and (whole["total"] or is_footer)))
             if label_suffices or (len(found_rows) < n / 3 and _rows_hold_statistic(found_rows, columns)):
                 yield from ((row, f"{place} is {texts[row]!r}") for row in found_rows)

@@ -20,7 +20,7 @@ class UnknownLevel(patsy.PatsyError, ValueError):
 
 
 class PatsyTable(dict[str, pd.Series]):
-    """A table as a dict of columns. From a DataFrame patsy would take the labels, and demand them of each factor."""
+    """A table as a dict of columns. From a DataFrame patsy would take the row index, and demand it of each factor."""
 
     def __init__(self, table: pd.DataFrame) -> None:
         super().__init__(table.items())
@@ -41,7 +41,7 @@ class Factor(patsy.EvalFactor):
 
     def __init__(self, code: str, takes_times: bool) -> None:
         super().__init__(code)
-        self.takes_times = takes_times  # whether dates may be a covariate as they stand, as in some saved fits
+        self.takes_times = takes_times  # whether dates may be a covariate as they stand, as an older release allowed
         self.levels: tuple[Any, ...] | None = None  # the levels of a categorical factor, set by `fix_levels`
         self.fitted: pd.DataFrame | None = None  # the fit's table, whose dropped rows may have other levels
         self.columns: int | None = None  # a categorical factor's columns beside an intercept, set by `fix_levels`
@@ -73,7 +73,7 @@ class Factor(patsy.EvalFactor):
             value = pd.Series(value)
         if isinstance(value, pd.Series | pd.DataFrame):
             if len(value) == len(data) and not value.index.equals(pd.RangeIndex(len(data))):
-                shared_index({"data": data, self.code: value})
+                shared_index({"data": data, self.code: value})  # raises if their row indexes differ
             value = value.reset_index(drop=True)
         return plain(value) if isinstance(value, pd.Series) else value, call
 

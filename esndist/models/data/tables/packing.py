@@ -123,7 +123,7 @@ def pack_column(column: pd.Series | pd.Index) -> tuple[str, Any]:
     if isinstance(dtype, pd.SparseDtype):
         return "sparse", (pack(np.asarray(column)), pack(dtype.fill_value))
     entries = pack(np.where(values.isna(), np.array(None), np.asarray(values.astype(object))))
-    if isinstance(dtype, pd.ArrowDtype):  # its text cannot be read back, but Arrow's own schema can
+    if isinstance(dtype, pd.ArrowDtype):  # str(dtype) cannot be parsed again, but Arrow's own schema can
         schema = importlib.import_module("pyarrow").schema([("", dtype.pyarrow_dtype)])
         return "arrow", (entries, schema.serialize().to_pybytes())
     return "typed", (entries, f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype))

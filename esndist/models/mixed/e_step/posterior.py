@@ -1,6 +1,8 @@
 """The posterior of a group's standardised effects z, errors r, and the scale variable W that divides their variance.
 
-A row is ``(loadings @ z + r) / sqrt(W)``; `groups` has the details. The nodes of a quadrature rule are in u = log W.
+A row is ``(loadings @ z + r) / sqrt(W)``, and equals its residual plus an offset between `lower` and `upper`. The skew
+keeps a group only if ``tau + lam_chol @ z + e > 0``, for a standard normal e. An integrator's `measured` gives moments
+at W = 1. W is integrated out by a rule in u = log W, on `copies`: one rescaled copy of each group for each node.
 """
 
 from typing import NamedTuple
@@ -14,6 +16,7 @@ from ...likelihood.mixture import MixtureIntegrator
 from .groups import GroupInputs, GroupIntegrator, GroupMoments
 
 _BARELY = 0.1  # a moment whose order is within this of the tail index converges too slowly for the rule over W
+_MARGIN = 3.0  # a rule with unchecked ends goes on until the integrand has fallen by a further exp(-3)
 _STEEPEST = 3e3  # the largest t / sqrt(W) of an exponential tilt; what is left out is below _STEEPEST^-(nu + 1)
 
 
@@ -41,11 +44,12 @@ def posterior(
     two_sided = pattern.sums((pattern.bounded & np.isfinite(inputs.upper - inputs.lower)).astype(float))
     tail_index = mixing.nu + pattern.n_exact + two_sided + 2 * power  # moments of a lower order exist
     exists = np.minimum(np.ceil(tail_index - _BARELY) - 1, order)  # the highest order computed for each group
-    at = mixture.integrated(inputs, mixing, mixture.digits, np.maximum(exists - two_sided - 2 * power, 0))
+    growth = np.maximum(exists - two_sided - 2 * power, 0)  # in powers of 1 / sqrt(W), net of what damps it at W = 0
+    at = mixture.integrated(inputs, mixing, mixture.digits, growth)
     nodes, shares, w = at.nodes, at.shares, at.nodes.sqrt_w**2  # `shares` are the nodes' posterior probabilities
     weights = shares * w**power / nodes.sums(shares * w**power)[nodes.owners]
-    moments = at.copies.weighted_sum(at, weights / w, nodes.sqrt_w)  # (z, e, sqrt(W)) / sqrt(W) ends in 1
-    moments.seconds[exists < 2, :-1, :-1] = np.nan
+    moments = at.copies.weighted_sum(at, weights / w, nodes.sqrt_w)  # products of (z, e, sqrt(W), r), over W
+    moments.seconds[exists < 2, :-1, :-1] = np.nan  # each group's E[w w'] for w = (z, e, 1); `mean` is each row's r
     moments.seconds[exists < 1] = moments.mean[(exists < 1)[pattern.owners]] = np.nan
     log_mean, mean = nodes.sums(shares * nodes.u), nodes.sums(shares * w)
     log_variance = nodes.sums(shares * (nodes.u - log_mean[nodes.owners]) ** 2)
@@ -64,6 +68,7 @@ def log_tilted(
     """
 
     def log_integrals(groups: GroupIntegrator, given: GroupInputs, tilts: Array) -> Array:
+        # A copy's original group is its entry of `repeats`, and a row's original row is its entry of `source`.
         owners, shift = groups.pattern.owners, tilts[:, None] * inputs.loadings[chosen[groups.repeats]]
         moved = np.einsum("ti,ti->t", given.loadings, shift[owners]) + tilts[owners] * correlations[groups.source]
         tilted = given._replace(residuals=given.residuals - moved, taus=given.taus + shift @ given.lam_chol)
@@ -72,13 +77,13 @@ def log_tilted(
     if mixing.is_constant:
         return log_integrals(integrator, inputs, t)
     reach = np.minimum(t * np.where(t > 0, np.maximum((inputs.residuals + inputs.upper)[chosen], 0.0), 0.0), 700.0)
-    nodes = MixtureIntegrator(integrator).nodes(inputs, mixing, reach + 3)  # exp(reach) is the most that the tilt gains
+    nodes = MixtureIntegrator(integrator).nodes(inputs, mixing, reach + _MARGIN)  # the tilt gains at most exp(reach)
     kept = t[nodes.owners] / nodes.sqrt_w < _STEEPEST
     owners, sqrt_w = nodes.owners[kept], nodes.sqrt_w[kept]
     copies = integrator.repeated(owners)
     logs, log_jacobians = np.full(len(nodes.u), -np.inf), copies.pattern.n_exact * (nodes.u[kept] / 2)
     logs[kept] = log_integrals(copies, copies.scaled(inputs, sqrt_w), t[owners] / sqrt_w) + log_jacobians
-    return nodes.weighed(logs)[0]
+    return nodes.weighed(logs)[0]  # the log of each group's weighted sum over its nodes
 
 
 @np.errstate(all="ignore")
@@ -87,6 +92,6 @@ def drawn_sqrt_w(integrator: GroupIntegrator, inputs: GroupInputs, mixing: Scale
     n, mixture = len(inputs.taus), MixtureIntegrator(integrator)
     if mixing.is_constant:
         return np.ones(n)
-    at = mixture.at_nodes(inputs, mixture.nodes(inputs, mixing, 3.0, phases=random.uniform(size=n)))
+    at = mixture.at_nodes(inputs, mixture.nodes(inputs, mixing, _MARGIN, phases=random.uniform(size=n)))
     below = np.cumsum(at.shares)  # each group's shares sum to 1, so group i has the range from i to i + 1
     return at.nodes.sqrt_w[np.searchsorted(below, (np.arange(n) + random.uniform(size=n)) * (below[-1] / n))]

@@ -8,8 +8,7 @@ import numpy as np
 
 from ....gaussian.draws import Random
 from ....runtime.jit import Array
-from ...data.dataset import Data
-from ...data.units import to_data_units
+from ...data.dataset import Data, to_data_units
 from ...inference.fitted import within_bounds
 from ..e_step.groups import ONE, Z, innovations
 from ..e_step.lattice import LatticeGroups
