@@ -1,7 +1,7 @@
 """Compiled changes of coordinates between the data's units and the normal box of Theorem 2 of Galarza et al.
 
 That box holds the standardised coordinates and, last, the selection variable T (see `selection`); a and b are the
-truncation limits. In NumPy these few lines would cost more than the whole integral of a bivariate problem.
+truncation limits. Measuring a variable v from its mode leaves a factor ``exp(-tilt v)`` in its density (see `Box`).
 """
 
 from typing import NamedTuple
@@ -77,7 +77,7 @@ def selection_box(selection: Selection, loc: Array, scale: Array, a: Array, b: A
 
 @kernel
 def mode_rows(loc: In2, scale: In2, a: In2, b: In2, delta: In2, t_mode: In1, mode: In2, limits: In3, out: Out3) -> None:
-    """Fill in each mode in the data's units, from the nearest of `loc`, `a` and `b`; then what it lost to rounding."""
+    """Fill in the truncated mode, from which `limits` are measured, in the data's units; then its rounding residual."""
     for row in range(len(loc)):
         for i in range(loc.shape[1]):
             base, offset = loc[row, i], t_mode[row] * delta[min(row, len(delta) - 1), i] + mode[row, i]
@@ -98,7 +98,7 @@ def _rounding_rows(factors: In3, limits: In3, noise: In3, t_mode: In1, cov: In3,
         worst, least, most, pivot = 0.0, np.inf, 0.0, factor[p, p]  # the worst error; the least and greatest sd
         for i in range(p):
             sd, moved = np.sqrt(cov[row, i, i]), noise[row, 0, i]  # noise: the rounding of the mode, then the tilt
-            moved += select(limits[row, TILT, i] == 0.0, EPS * t_mode[row], 0.0)
+            moved += select(limits[row, TILT, i] == 0.0, EPS * t_mode[row], 0.0)  # an interior mode moves with T's
             worst = max(worst, max(select(moved > 0.0, moved / sd, 0.0), noise[row, 1, i] * sd))
             least, most, pivot = min(least, sd), max(most, sd), min(pivot, factor[i, i])
             worst = select((sd > 1e-150) & (moved + noise[row, 1, i] >= 0.0), worst, np.inf)  # underflow, or NaN

@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 from ..gaussian.bivariate import BELOW, FOLDED_ABOVE, FOLDED_BELOW, bivariate_quantiles
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
-from ..gaussian.density import normal_quantiles
+from ..gaussian.density import normal_isf
 from ..runtime.jit import Array, Ints, Mask
 from .choice import Engine
 from .estimates import Estimate, Moments, keep_inside
@@ -73,7 +73,7 @@ def _tail_quantiles(engine: Engine, moments: Moments, rows: Rows, tail: Array, a
         box = _reflected(box, np.full(len(box.limits), outward))  # so that the tail wanted is the lower one
     lower, mean = box.limits[:, LOWER, 0], moments.mean.take(rows)
     middle = outward * (mode.from_data(mean.base, scale) + mean.offset)[:, 0]  # the mean, as a y
-    step = np.sqrt(shared_or(moments.variance(), rows)[:, 0]) * normal_quantiles(tail)
+    step = np.sqrt(shared_or(moments.variance(), rows)[:, 0]) * normal_isf(tail)
     y = middle + (step if folded and above else -step)  # the normal approximation
     # A start more than halfway from the mean to the limit keeps at least the share `tail` of that distance from it.
     gap = np.maximum(y - lower, np.where(lower > -np.inf, tail * (middle - lower), 0.0) * (y - lower < middle - y))
@@ -158,7 +158,7 @@ class Univariate:
         return Estimate(x, np.where(np.isnan(x), np.inf, 0.0))
 
     def _mass_error(self) -> Array | float:
-        """The error of the total mass, which every tail shares, being the same rule over a part of the support."""
+        """The error of the total mass, which every tail shares: it is the same quadrature over a shorter range."""
         return shared_or(unfolded(self.engine).log_total.error, self.rows)
 
     def _tabulated_log_odds(self, x: Array) -> Array:

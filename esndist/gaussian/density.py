@@ -38,7 +38,7 @@ def _quantile_rows(tails: In1, out: Out1) -> None:
         out[i] = upper_quantile(max(tails[i], 1e-300))
 
 
-def normal_quantiles(tails: Array) -> Array:
+def normal_isf(tails: Array) -> Array:
     """The values that a standard normal exceeds with these probabilities, from 1e-300 to one half."""
     out = np.empty(len(tails))
     _quantile_rows(tails, out)

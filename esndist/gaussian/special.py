@@ -94,12 +94,12 @@ def interval_moments(slope: float, lower: float, upper: float) -> tuple[float, f
     second = select(beyond, near2 - cut, mass + near * near_pdf - far * far_pdf)
     inverse = 1.0 / mass
     step = first * inverse  # the mean, measured from the near end if `beyond` and otherwise from the peak
-    drop, square = (middle * width) ** 2, width * width
-    thin = drop + square < 1e-3  # a Taylor series, where the differences above cancel
-    thin_mean = lower + 0.5 * width - middle * square * (1 / 12) * (1.0 - drop * (1 / 60) - square * (1 / 30))
-    thin_variance = square * (1 / 12) * (1.0 - drop * (1 / 20) - square * (1 / 30))
-    log_drop = select(thin, (square - drop) * (1 / 24), step * (select(beyond, near, 0.0) + 0.5 * step))
-    log_drop = select(thin, log_drop - square * (1 / 12), log_drop)
+    fall2, square = (middle * width) ** 2, width * width  # squares of the log density's fall across it, and of width
+    thin = fall2 + square < 1e-3  # a Taylor series, where the differences above cancel
+    thin_mean = lower + 0.5 * width - middle * square * (1 / 12) * (1.0 - fall2 * (1 / 60) - square * (1 / 30))
+    thin_variance = square * (1 / 12) * (1.0 - fall2 * (1 / 20) - square * (1 / 30))
+    # How far the log density at the mean is below that of the uniform if `thin`, and otherwise below its highest value.
+    below = select(thin, (square + fall2) * (-1 / 24), step * (select(beyond, near, 0.0) + 0.5 * step))
     mean = select(thin, thin_mean, select(beyond, start, -slope) + sign * step)
     variance = select(thin, thin_variance, second * inverse - step * step)
-    return mean, variance, log(select(thin, width, mass)) + log_drop
+    return mean, variance, log(select(thin, width, mass)) + below

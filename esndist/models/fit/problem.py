@@ -50,9 +50,11 @@ class Problem(Protocol):
 
     def check_bounded(self) -> None:
         """Raise `UnboundedLikelihood` if the data alone show that the likelihood has no maximum."""
+        return None
 
     def check_regular(self, parameters: Any) -> None:
         """Raise `UnboundedLikelihood` if these parameters lie on a path along which the likelihood has no bound."""
+        return None
 
     def vanishing_scale(self) -> str | None:
         """A warning if, from any start, the likelihood keeps rising as a scale goes to zero; otherwise None."""

@@ -42,7 +42,7 @@ class MixedParameters(NamedTuple):
         return np.eye(len(lam_chol)) + widening.extra * np.outer(lam_chol, lam_chol), widening.shift * lam_chol
 
     def effects(self) -> tuple[Array, Array]:
-        """`sigma_root` and `shift` in ``b = sigma_root @ z - shift``, for the z of `standard_effects`."""
+        """`sigma_root` and `shift` in ``b = sigma_root @ z / sqrt(W) - shift``, for the z of `standard_effects`."""
         sigma_root, shift = self.standard_effects()
         return self.factor @ sigma_root, self.factor @ shift
 
