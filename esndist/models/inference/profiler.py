@@ -14,7 +14,7 @@ from ...optimize.ascent import quasi_newton
 from ...optimize.path import Path
 from ..fit.search import Search
 from ..likelihood.objective import Evaluation, Objective
-from ..likelihood.protocols import Coordinates, GlobalCoordinates, PullBack, ReportedCoordinates
+from ..likelihood.protocols import Coordinates, PullBack, ReportedCoordinates
 from .profile import MOST_SIGNED_ROOT, Profile
 
 PROFILE_TOL = 1e-4  # the tolerance of each fit, in standard errors; the log-likelihood is off by its square
@@ -24,7 +24,7 @@ SIGNED_ROOT_STEP = 0.35  # the spacing of a profile's points, in the square root
 MOST_POINTS = 40  # the most fits on each side of the estimate
 
 
-class _Held(GlobalCoordinates):
+class _Held(Coordinates):
     """The coordinates of `params`, less the one (`pivot`) that follows from holding ``params[index]`` at `value`."""
 
     def __init__(self, reported: ReportedCoordinates, index: int, value: float) -> None:

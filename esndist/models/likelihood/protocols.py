@@ -52,16 +52,6 @@ class Coordinates(Protocol):
         return False
 
 
-class GlobalCoordinates(Coordinates):
-    """Coordinates that are not tuned to one point, with defaults for two `ReportedCoordinates` methods."""
-
-    def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
-        return []
-
-    def to_hold(self, index: int, value: float, near: Any) -> tuple[Any, float]:
-        return self, value
-
-
 class ReportedCoordinates(Coordinates, Protocol):
     """Coordinates that equal the public `params` up to an affine map. Standard errors and profiles use them."""
 
@@ -76,9 +66,11 @@ class ReportedCoordinates(Coordinates, Protocol):
 
     def to_hold(self, index: int, value: float, near: Any) -> tuple["ReportedCoordinates", float]:
         """Coordinates, good around `near`, for a fit that holds ``params[index]`` at `value`; and `value` in them."""
+        return self, value
 
     def starts_to_hold(self, index: int, theta: Array, near: Any) -> list[Any]:
         """Starting parameters, besides `near`, for a fit that holds ``params[index]`` at its value in `theta`."""
+        return []
 
 
 class Expectation(Protocol):

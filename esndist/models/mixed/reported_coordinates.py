@@ -12,14 +12,14 @@ import numpy as np
 
 from ...engines.selection import lam_of
 from ...runtime.jit import Array
-from ..likelihood.protocols import GlobalCoordinates, PullBack
+from ..likelihood.protocols import PullBack, ReportedCoordinates
 from .centred_coordinates import MixedCentred
 from .layout import LEAST_PIVOT, MixedLayout, in_cholesky_axes
 from .parameters import MixedGradient, MixedParameters
 
 
-class MixedReported(GlobalCoordinates):
-    """The `ReportedCoordinates` of likelihood/protocols.py, with ``params = offset + matrix @ theta`` (`units`)."""
+class MixedReported(ReportedCoordinates):
+    """A vector `theta` in the order of `params`, with ``params = offset + matrix @ theta`` (`units`)."""
 
     def __init__(self, layout: MixedLayout) -> None:
         self.layout, self.n_coef, self.base = layout, layout.beta.stop, np.eye(layout.beta.stop)

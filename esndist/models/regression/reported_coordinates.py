@@ -8,14 +8,14 @@ import numpy as np
 from ...distributions.shape import Shape
 from ...engines.roots import polar_rotation, sylvester
 from ...engines.selection import lam_of, triangular_form
-from ..likelihood.protocols import GlobalCoordinates, PullBack
+from ..likelihood.protocols import PullBack, ReportedCoordinates
 from ..likelihood.sample import Sample
 from .parameters import Layout, RegressionGradient, RegressionParameters
 
 _MOST_LOG_TYPICAL = 300.0  # the size of `_log_typical` beyond which Sigma is out of the range of a float
 
 
-class RegressionReported(GlobalCoordinates):
+class RegressionReported(ReportedCoordinates):
     """A vector `theta` in the order of `params`, but for `sample`, whose responses and covariates are standardised."""
 
     def __init__(self, sample: Sample, shape: Shape) -> None:

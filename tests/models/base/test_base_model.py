@@ -15,7 +15,7 @@ from esndist.models.base.model import CensoredModel
 from esndist.models.base.results import FitResults
 from esndist.models.data.from_arrays import from_intervals
 from esndist.models.fit.problem import Problem
-from esndist.models.likelihood.protocols import GlobalCoordinates, Likelihood
+from esndist.models.likelihood.protocols import Likelihood, ReportedCoordinates
 
 
 class LocationScale(NamedTuple):
@@ -23,7 +23,7 @@ class LocationScale(NamedTuple):
     scale: float
 
 
-class StudentCoordinates(GlobalCoordinates):
+class StudentCoordinates(ReportedCoordinates):
     """They are `params` themselves."""
 
     n_coef, base, units = 0, np.eye(1), (np.zeros(2), np.eye(2), np.eye(2))
