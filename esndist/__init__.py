@@ -18,8 +18,21 @@ if TYPE_CHECKING:
     from .models.regression.model import CensoredESN
 
 __version__ = "0.1.0"
-__all__ = ["ESN", "EST", "FESN", "FEST", "TESN", "TEST", "esn", "fesn", "tesn"]
-__all__ += ["AccuracyWarning", "CensoredESN", "CensoredMixedESN", "parse_censored"]
+__all__ = [
+    "ESN",
+    "EST",
+    "FESN",
+    "FEST",
+    "TESN",
+    "TEST",
+    "AccuracyWarning",
+    "CensoredESN",
+    "CensoredMixedESN",
+    "esn",
+    "fesn",
+    "parse_censored",
+    "tesn",
+]
 
 # Resolved on first use: Numba, scipy.stats, pandas and statsmodels each take up to two seconds to import.
 _HOMES = {

@@ -8,8 +8,8 @@ import pytest
 
 QUANTILE = """
 import numpy as np
-from esndist.gaussian.density import half_line_moments, normal_quantiles
-print(normal_quantiles(np.array([0.025])).round(6)[0])
+from esndist.gaussian.density import half_line_moments, normal_isf
+print(normal_isf(np.array([0.025])).round(6)[0])
 """
 TERMINAL = """
 import sys, types
