@@ -20,6 +20,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
+import numpy as np
+
 from ...runtime.jit import Array, Ints
 
 PullBack = Callable[[Any], Array]  # from a gradient in `parameters` to one in `theta`, along the last axis
@@ -38,6 +40,7 @@ class Coordinates(Protocol):
 
     def scales(self, theta: Array) -> Array:
         """For each coordinate, the size of a large but plausible change. Steps and curvatures are measured in these."""
+        return np.ones(len(theta))
 
     def unit_information(self) -> Array | None:
         """Roughly the diagonal of one uncensored unit's information; None unless that matrix is nearly diagonal."""

@@ -12,12 +12,12 @@ import numpy as np
 from ...gaussian.box import triangular
 from ...optimize.transforms import stretch_length, unstretch_length
 from ...runtime.jit import Array
-from ..likelihood.protocols import PullBack
+from ..likelihood.protocols import Coordinates, PullBack
 from .layout import MixedLayout, in_cholesky_axes, least_sigma
 from .parameters import MixedGradient, MixedParameters
 
 
-class MixedCentred:
+class MixedCentred(Coordinates):
     """Coefficients, the factor of `cov_re`, the log of sigma, and unconstrained numbers for rho, the skew and nu.
 
     Each boundary is an ordinary point: the factor's pivots may pass through zero, ``rho = tanh(u)^2``, and the length
@@ -59,9 +59,6 @@ class MixedCentred:
     def _correlated_share(self, sigma: float) -> float:
         """The share of the errors' variance that is serially correlated. It multiplies rho."""
         return 1.0 if self._least_sigma is None else 1 - (self._least_sigma / sigma) ** 2
-
-    def scales(self, theta: Array) -> Array:
-        return np.ones(len(theta))
 
     def unit_information(self) -> Array:
         layout, information = self.layout, np.ones(self.layout.size)  # roughly, one group's in each coordinate

@@ -14,7 +14,7 @@ from ...engines.roots import polar_rotation, sylvester
 from ...engines.selection import Widening, triangular_form
 from ...runtime.jit import Array, Mask
 from ..likelihood.basis import distinct_names
-from ..skew.likelihood import ShapePositions
+from ..skew.likelihood import ShapeLayout
 from .panel import Panel
 from .parameters import MixedGradient, MixedParameters
 
@@ -33,19 +33,17 @@ def least_sigma(resolution: float) -> float:
     return min(3e-4, max(3e-3 * resolution, min(2 * DEGENERATE_SIGMA, resolution / 3)))
 
 
-class MixedLayout:
+class MixedLayout(ShapeLayout):
     """Positions in `params`: `beta`, `cov_re`'s lower triangle by rows, `scale`, any free `phi`, `lam` and `nu`."""
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         k, q = panel.x.shape[1], panel.q
-        self.panel, self.shape, self.tril = panel, shape, np.tril_indices(q)
+        self.panel, self.tril = panel, np.tril_indices(q)
         self.beta, self.cov = slice(0, k), slice(k, k + q * (q + 1) // 2)
         self.scale, self.phi = self.cov.stop, None if panel.steps is None else self.cov.stop + 1
         first = self.scale + 1 + (self.phi is not None)
         self.scale_and_phi = slice(self.scale, first)
-        self.lam = slice(first, first + q * (shape.lam is None))  # in `shape`, None means that a parameter is free
-        self.size = self.lam.stop + (shape.nu is None)
-        self.positions = ShapePositions(self.lam, None, self.size - 1 if shape.nu is None else None)
+        super().__init__(shape, first, q)
         self.least_nu = 0.0 if shape.is_symmetric else 1.0  # skewed effects are located by their mean
         self.variances = k + np.flatnonzero(self.tril[0] == self.tril[1])  # the positions of the diagonal of cov_re
         # A fixed vector lam refers to the symmetric root of Sigma, so its `lam_chol` changes with the factor.
@@ -67,12 +65,6 @@ class MixedLayout:
         cov = np.empty((self.panel.q,) * 2)
         cov[self.tril] = cov[self.tril[::-1]] = params[self.cov]
         return cov
-
-    def lam_of(self, params: Array) -> Array:
-        return params[self.lam] if self.shape.lam is None else self.shape.lam
-
-    def nu_of(self, params: Array) -> float:
-        return float(params[-1]) if self.shape.nu is None else self.shape.nu
 
     def joined(self, g: MixedGradient, factor: Array, phi: Array, lam: Array, nu_slope: float) -> Array:
         """Join derivatives into a vector in the order of `params`; `factor` is a whole matrix."""

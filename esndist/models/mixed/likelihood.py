@@ -113,8 +113,8 @@ class MixedLikelihood(SkewLikelihood):
         self.n, self.n_skews = float(len(panel.groups)), panel.q
         self.levels, self.finest = self.integrator.levels, self.integrator.finest
         self.has_draft = shape.is_scale_mixture and self.levels == 1  # a quicker rule over the scale variable
-        self.layout = MixedLayout(panel, shape)
-        self.reported, self.positions = MixedReported(self.layout), self.layout.positions
+        self.layout: MixedLayout = MixedLayout(panel, shape)
+        self.reported = MixedReported(self.layout)
 
     def coordinates_near(self, parameters: MixedParameters, e_step: EStep) -> MixedCentred:
         return MixedCentred(self.layout, parameters)

@@ -43,7 +43,7 @@ class MixedReported(ReportedCoordinates):
         layout = self.layout
         if index == layout.phi:
             return 0.0, 1.0
-        if index == layout.positions.nu:
+        if index == layout.nu:
             return layout.least_nu, math.inf
         return (0.0 if index == layout.scale or index in layout.variances else -math.inf), math.inf
 

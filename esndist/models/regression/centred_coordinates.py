@@ -10,7 +10,7 @@ from ...distributions.shape import MOST_TAU_TILDE
 from ...engines.selection import Widening, mean_and_factor
 from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
 from ...runtime.jit import Array
-from ..likelihood.protocols import PullBack
+from ..likelihood.protocols import Coordinates, PullBack
 from ..likelihood.sample import Sample
 from .parameters import Layout, RegressionGradient, RegressionParameters
 
@@ -24,7 +24,7 @@ def least_relative_pivot(chol: Array) -> float:
     return float((chol.diagonal() / np.abs(chol).max(axis=1)).min())
 
 
-class RegressionCentred:
+class RegressionCentred(Coordinates):
     """The optimiser's vector `theta`: the mean's coefficients, the covariance's Cholesky factor, and the rest.
 
     Location, scale and skewness trade off along a curved ridge; mean and covariance hardly move along it. Both are
@@ -44,9 +44,6 @@ class RegressionCentred:
         self._chol = slice(layout.sigma.start, layout.rho.stop)  # the other coordinates stand as in `params`
         self._initial = self._theta_of_chol(chol)
         self._lam_limit = self.shape.lam_limit
-
-    def scales(self, theta: Array) -> Array:  # the size of a large step in each coordinate
-        return np.ones(len(theta))
 
     def unit_information(self) -> Array:
         """Roughly one row's information in each coordinate: 1, but 2 in a log scale, and little in `lam` and `tau`."""
@@ -89,7 +86,7 @@ class RegressionCentred:
         q = float(lam_chol @ lam_chol)
         norm = math.sqrt(1 + q)
         if shape.tau is None:
-            tau_tilde, tau_tilde_slope = stretch(theta[layout.tau], MOST_TAU_TILDE)
+            tau_tilde, tau_tilde_slope = stretch(theta[layout.lam.stop], MOST_TAU_TILDE)  # a free tau follows lam
             tau = tau_tilde * norm
         else:
             tau, tau_tilde = shape.tau, shape.tau / norm

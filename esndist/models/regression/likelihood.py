@@ -45,7 +45,7 @@ class RegressionLikelihood(SkewLikelihood):
         # With heavy tails, a search's first steps use a rougher quadrature. One response is quick without that.
         self.has_draft = shape.is_scale_mixture and self.levels == 1 and self.sample.p > 1
         self.reported = RegressionReported(self.sample, shape)
-        self.positions = self.reported.layout.positions
+        self.layout = self.reported.layout
 
     def coordinates_near(self, parameters: RegressionParameters, e_step: EStep) -> Coordinates:  # for a local search
         if self.shape.lam is not None and self.sample.p > 1 and not self.shape.is_symmetric:

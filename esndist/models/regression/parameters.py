@@ -11,7 +11,7 @@ from ...distributions.shape import Shape
 from ...engines.selection import lam_chol_of
 from ...mixing.variable import CONSTANT, ScaleVariable
 from ..likelihood.basis import distinct_names
-from ..skew.likelihood import ShapePositions
+from ..skew.likelihood import ShapeLayout
 
 
 class RegressionParameters(NamedTuple):
@@ -43,24 +43,21 @@ class RegressionGradient(NamedTuple):
     nu: np.ndarray | None = None  # None if the scale variable is constant
 
 
-class Layout:
+class Layout(ShapeLayout):
     """The positions in `params`, for k covariates, p responses and m scale covariates. `shape` says what is free.
 
     The order is `beta` by response, `sigma`, the correlations `rho`, a free `lam`, a free `tau`, `gamma`, a free `nu`.
     """
 
     def __init__(self, k: int, p: int, shape: Shape, m: int) -> None:
-        self.k, self.p, self.shape = k, p, shape
+        self.k, self.p = k, p
         self.pairs = np.triu_indices(p, 1)
         self.beta = slice(0, k * p)
         self.sigma = slice(k * p, k * p + p)
         self.rho = slice(self.sigma.stop, self.sigma.stop + p * (p - 1) // 2)
-        self.lam = slice(self.rho.stop, self.rho.stop + (p if shape.lam is None else 0))
-        self.tau = self.lam.stop  # an index, of use only if tau is free
-        self.gamma = slice(self.tau + (shape.tau is None), self.tau + (shape.tau is None) + m)
-        self.size = self.gamma.stop + (shape.nu is None)
-        free_tau, free_nu = self.tau if shape.tau is None else None, self.size - 1 if shape.nu is None else None
-        self.positions = ShapePositions(self.lam, free_tau, free_nu)
+        super().__init__(shape, self.rho.stop, p, m)
+        after_tau = self.lam.stop + (shape.tau is None)
+        self.gamma = slice(after_tau, after_tau + m)
 
     def names(self, ynames: Sequence[str], xnames: Sequence[str], scale_names: Sequence[str]) -> list[str]:
         names = list(xnames) if self.p == 1 else [f"{y}:{x}" for y in ynames for x in xnames]
@@ -88,15 +85,6 @@ class Layout:
             return params[self.sigma, None] * np.linalg.cholesky(self.correlation(params))
         except np.linalg.LinAlgError:
             return None
-
-    def lam_of(self, params: np.ndarray) -> np.ndarray:
-        return params[self.lam] if self.shape.lam is None else self.shape.lam
-
-    def tau_of(self, params: np.ndarray) -> float:
-        return float(params[self.tau]) if self.shape.tau is None else self.shape.tau
-
-    def nu_of(self, params: np.ndarray) -> float:
-        return float(params[-1]) if self.shape.nu is None else self.shape.nu
 
     def parameters(self, params: np.ndarray) -> RegressionParameters:
         """The parameters in the data's units. `params` must be valid."""

@@ -47,7 +47,7 @@ class RegressionReported(ReportedCoordinates):
 
     def range_of(self, index: int) -> tuple[float, float]:  # the values that params[index] can take
         layout = self.layout
-        if layout.sigma.start <= index < layout.sigma.stop or index == layout.positions.nu:
+        if layout.sigma.start <= index < layout.sigma.stop or index == layout.nu:
             return 0.0, math.inf
         return (-1.0, 1.0) if layout.rho.start <= index < layout.rho.stop else (-math.inf, math.inf)
 

@@ -6,7 +6,7 @@ Its `parameters` are a named tuple that has `lam_chol`, which is `lam` in the ax
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +25,24 @@ def azzalini_penalty(lam2: float) -> tuple[float, float]:
     return math.log1p(3 * _E2 * lam2) / (4 * _E2), 0.75 / (1 + 3 * _E2 * lam2)
 
 
-class ShapePositions(NamedTuple):
-    """Where the free `lam`, `tau` and `nu` stand, in `params` and in the optimiser's vector. None means fixed."""
+class ShapeLayout:
+    """Where a free `lam`, `tau` and `nu` stand, in `params` and in the optimiser's vector. A model adds its own."""
 
-    lam: slice
-    tau: int | None
-    nu: int | None
+    def __init__(self, shape: Shape, start: int, n_skews: int, n_between: int = 0) -> None:
+        """From `start` come `lam`, `tau`, `n_between` others, and last `nu`. A fixed one has no position."""
+        self.shape, self.lam = shape, slice(start, start + n_skews * (shape.lam is None))  # in `shape`, None is free
+        self.size = self.lam.stop + (shape.tau is None) + n_between + (shape.nu is None)
+        self.tau = self.lam.stop if shape.tau is None else None
+        self.nu = self.size - 1 if shape.nu is None else None
+
+    def lam_of(self, params: np.ndarray) -> np.ndarray:
+        return params[self.lam] if self.shape.lam is None else self.shape.lam
+
+    def tau_of(self, params: np.ndarray) -> float:
+        return float(params[self.tau]) if self.shape.tau is None else self.shape.tau
+
+    def nu_of(self, params: np.ndarray) -> float:
+        return float(params[self.nu]) if self.shape.nu is None else self.shape.nu
 
     def masks(self, size: int) -> tuple[Mask, Mask, Mask]:
         """Three masks of a parameter vector of this size: of `lam` and `tau` together, of `tau` alone, and of `nu`."""
@@ -44,11 +56,11 @@ class SkewLikelihood(Likelihood):
 
     shape: Shape
     n_skews: int  # the number of components of `lam`
-    positions: ShapePositions
+    layout: ShapeLayout
 
     def lam_coordinates(self) -> DivergingParameter:
         """The position and the largest length of a free `lam`, for a profile likelihood towards an infinite length."""
-        return DivergingParameter(self.positions.lam, self.shape.lam_limit)
+        return DivergingParameter(self.layout.lam, self.shape.lam_limit)
 
     def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:
         """The penalty that keeps `lam` finite, and a function that subtracts its gradient from a gradient."""

@@ -21,7 +21,7 @@ class SkewProfiler(Profiler):
 
     def __init__(self, search: SkewSearch, params: np.ndarray, index: int, se: float) -> None:
         super().__init__(search, params, index, se)
-        masks = search.problem.likelihood.positions.masks(len(params))
+        masks = search.problem.likelihood.layout.masks(len(params))
         self.is_shape, self.is_tau, self.is_nu = (mask[index] for mask in masks)
         if self.is_shape:
             self.origin, self.furthest = 0.0, search.shape.lam_limit  # a profile ends this far from 0

@@ -49,12 +49,12 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
 
     @property
     def _may_be_infinite(self) -> Mask:  # the `params` for which infinity is a valid estimate: a free nu
-        return np.asarray(np.arange(len(self.params)) == self.model._likelihood.positions.nu)
+        return np.asarray(np.arange(len(self.params)) == self.model._likelihood.layout.nu)
 
     def _limits(self, z: Array) -> Array:
         """Wald limits at two critical values z. Those of `nu` come from ``1 / nu``, where they are more accurate."""
         limits, likelihood = super()._limits(z), self.model._likelihood
-        if (i := likelihood.positions.nu) is not None:
+        if (i := likelihood.layout.nu) is not None:
             inverse = (1 - z * self.bse[i] / self.params[i]) / self.params[i]  # 1 / nu has the error se / nu^2
             with np.errstate(divide="ignore"):
                 limits[i] = np.maximum(1 / np.maximum(inverse, 0.0), likelihood.reported.range_of(i)[0])
@@ -77,7 +77,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
             return f"{cause}, so this profile may be too narrow: such intervals cover too rarely.{advice}"
         if model._problem.slopes()[index]:  # a slope hardly depends on lam and tau
             return None
-        if status == "tau" and index != model._likelihood.positions.tau:
+        if status == "tau" and index != model._likelihood.layout.tau:
             return "tau is not identified, so this profile may be too narrow: such intervals cover too rarely. Fix tau."
         if self._has_penalised_skew and (is_small(self) or self._record.supremum is not None):
             return "this profile counts the penalty, so where lam is in truth large, such intervals cover too rarely."
