@@ -26,13 +26,13 @@ _INSTEAD = 'Ask for which="quantile", such as the median with q=0.5, or which="e
 
 
 def check_mean(mixing: ScaleVariable) -> None:
-    if mixing.nu <= 1:
+    if not mixing.has_mean(of_exponential=False):
         raise ValueError(f"the mean does not exist, since nu = {mixing.nu:.4g} is not above 1. {_INSTEAD}")
 
 
 def check_arithmetic_mean(mixing: ScaleVariable, upper: Array | None) -> None:
     """Raise ValueError unless exp(X) has a mean. In a scale mixture it has one only below an `upper` bound."""
-    if not mixing.is_constant and (upper is None or np.isinf(upper).any()):
+    if not mixing.has_mean(of_exponential=True) and (upper is None or np.isinf(upper).any()):
         cause = "under log=True it is infinite with any finite nu, unless a right limit bounds the values"
         raise ValueError(f"the mean does not exist: {cause}. {_INSTEAD}")
 

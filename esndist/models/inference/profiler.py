@@ -24,6 +24,11 @@ SIGNED_ROOT_STEP = 0.35  # the spacing of a profile's points, in the square root
 MOST_POINTS = 40  # the most fits on each side of the estimate
 
 
+def next_step(step: float, rise: float) -> float:
+    """After `step` changed sqrt(deviance) by `rise`, the step that aims at `SIGNED_ROOT_STEP`: half to twice it."""
+    return step * min(2.0, max(0.5, SIGNED_ROOT_STEP / max(abs(rise), 1e-3)))
+
+
 class _Held(Coordinates):
     """The coordinates of `params`, less the one (`pivot`) that follows from holding ``params[index]`` at `value`."""
 
@@ -127,7 +132,7 @@ class Profiler:
             previous, abs_root = abs_root, math.sqrt(abs(deviance))
             if (deviance > 0 and abs_root > MOST_SIGNED_ROOT) or direction * (value - self.origin) > self.furthest:
                 return
-            step *= min(2.0, max(0.5, SIGNED_ROOT_STEP / max(abs(abs_root - previous), 1e-3)))  # for an even spacing
+            step = next_step(step, abs_root - previous)
 
     def trace(self, name: str) -> Profile:
         rows = [self._row(self.estimate, self.best), *self.walk(-1), *self.walk(1)]

@@ -125,6 +125,7 @@ class MixtureIntegrator:
             return lambda inputs, mixing: self.integrated(inputs, mixing, digits).averaged()
         count = self.normal.curvature_nodes if self.is_exact else _GAUSS_NODES[min(level, len(_GAUSS_NODES) - 1)]
         rule = gauss.fixed_rule(mixing, self.normal.dimensions(near), self._slope(near), count)
-        copies = self.normal.repeated(rule(mixing).owners)
-        integrate = copies.planned(copies.scaled(near, rule(mixing).sqrt_w), level, for_curvature)
+        nodes = rule(mixing)
+        copies = self.normal.repeated(nodes.owners)
+        integrate = copies.planned(copies.scaled(near, nodes.sqrt_w), level, for_curvature)
         return lambda inputs, mixing: self.at_nodes(inputs, rule(mixing), copies, integrate).averaged()

@@ -91,8 +91,9 @@ class FittedResponses:
 
         Given the row's data, those cells are ``centre + scale * X``, where X is a truncated extended skew-t.
         """
-        lower, upper = ((bound - self.location) / self.scale for bound in self.data.model_bounds())  # of the errors
-        values = np.array(self.data.model_bounds()[0])
+        bounds = self.data.model_bounds()
+        lower, upper = ((bound - self.location) / self.scale for bound in bounds)  # of the errors
+        values = np.array(bounds[0])
         patterns, codes = np.unique(lower == upper, axis=0, return_inverse=True)  # of which cells are exact
         for code in np.flatnonzero(~patterns.all(axis=1)):
             exact, members = patterns[code], np.flatnonzero(codes.ravel() == code)

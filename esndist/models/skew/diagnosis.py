@@ -24,7 +24,7 @@ class SkewExaminer(Examiner):
     def __init__(self, search: SkewLocalSearch, path: Path, names: Sequence[str]) -> None:
         super().__init__(search, path, names)
         self.shape = search.shape
-        self.is_shape, self.is_tau, self.is_nu = search.problem.likelihood.layout.masks(len(names))
+        self.is_shape, self.is_tau, self.is_nu = search.problem.likelihood.layout.masks()
         self.is_weakly_identified = self.is_shape
 
     @property

@@ -44,9 +44,9 @@ class ShapeLayout:
     def nu_of(self, params: np.ndarray) -> float:
         return float(params[self.nu]) if self.shape.nu is None else self.shape.nu
 
-    def masks(self, size: int) -> tuple[Mask, Mask, Mask]:
-        """Three masks of a parameter vector of this size: of `lam` and `tau` together, of `tau` alone, and of `nu`."""
-        positions = np.arange(size)
+    def masks(self) -> tuple[Mask, Mask, Mask]:
+        """Three masks of the parameters: of `lam` and `tau` together, of `tau` alone, and of `nu`."""
+        positions = np.arange(self.size)
         is_lam = (positions >= self.lam.start) & (positions < self.lam.stop)
         return is_lam | (positions == self.tau), positions == self.tau, positions == self.nu
 

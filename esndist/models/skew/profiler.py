@@ -9,7 +9,7 @@ import numpy as np
 from ...distributions.shape import Shape
 from ..fit.problem import UnboundedLikelihood
 from ..inference.profile import MOST_SIGNED_ROOT
-from ..inference.profiler import MOST_POINTS, PROFILE_TOL, SIGNED_ROOT_STEP, Profiler
+from ..inference.profiler import MOST_POINTS, PROFILE_TOL, SIGNED_ROOT_STEP, Profiler, next_step
 from ..likelihood.objective import Evaluation
 from .search import SkewSearch
 
@@ -21,8 +21,7 @@ class SkewProfiler(Profiler):
 
     def __init__(self, search: SkewSearch, params: np.ndarray, index: int, se: float) -> None:
         super().__init__(search, params, index, se)
-        masks = search.problem.likelihood.layout.masks(len(params))
-        self.is_shape, self.is_tau, self.is_nu = (mask[index] for mask in masks)
+        self.is_shape, self.is_tau, self.is_nu = (mask[index] for mask in search.problem.likelihood.layout.masks())
         if self.is_shape:
             self.origin, self.furthest = 0.0, search.shape.lam_limit  # a profile ends this far from 0
 
@@ -78,5 +77,4 @@ class SkewProfiler(Profiler):
             previous, root_deviance = root_deviance, math.sqrt(abs(deviance))
             if deviance > 0 and root_deviance > MOST_SIGNED_ROOT:
                 return
-            rise = max(abs(root_deviance - previous), 1e-3)
-            step *= min(2.0, max(0.5, SIGNED_ROOT_STEP / rise))  # aim at that rise, but at most double or halve
+            step = next_step(step, root_deviance - previous)
