@@ -69,7 +69,7 @@ def _simulated(p: int, n: int) -> CensoredESN:
 
 def _measure(p: int, n: int) -> tuple[float, float, bool]:
     """Seconds, the process's peak megabytes, and whether the fit converged."""
-    _simulated(p, 500).fit()  # loads the compiled code
+    _simulated(p, 500).fit()  # imports what a fit needs
     start = time.perf_counter()
     results = _simulated(p, n).fit()
     seconds = time.perf_counter() - start

@@ -14,7 +14,8 @@ from esndist.engines.recurrence import normal_summary, skew_face
 from esndist.gaussian import legendre, steps
 from esndist.gaussian.formulas import FaceIntegrator, Recurrence
 from esndist.gaussian.samplers import BLOCK
-from esndist.runtime.jit import aligned
+from esndist.runtime.arrays import aligned
+from esndist.runtime.compiler.translation import dispatcher
 
 
 def integral_counts(case):
@@ -74,8 +75,9 @@ def _panels(repeats):
 
 
 def _vector_operations(function):
-    """The packed arithmetic instructions in the assembly of a function's latest version."""
-    assembly = function.inspect_asm(function.signatures[-1])
+    """The packed arithmetic instructions in the assembly of a helper's latest version."""
+    compiled = dispatcher(function)
+    assembly = compiled.inspect_asm(compiled.signatures[-1])
     return len(re.findall(r"^\tv?(?:fn?m(?:add|sub)\d*|add|sub|mul|div|sqrt)p[sd]\b", assembly, re.MULTILINE))
 
 

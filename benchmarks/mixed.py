@@ -72,7 +72,7 @@ def growth(shapes: tuple[tuple[int, int, float], ...] = SHAPES) -> pd.DataFrame:
     rows = {}
     for model in MODELS:
         table, limit = simulated(model, 30, 4, 0.3)
-        _ours("y ~ t + arm", table, model, "free", left=limit)  # loads the compiled code
+        _ours("y ~ t + arm", table, model, "free", left=limit)  # imports what a fit needs
         for groups, size, share in shapes:
             if model != "CAR(1)" or size * share < 60:
                 table, limit = simulated(model, groups, size, share)

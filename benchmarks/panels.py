@@ -42,7 +42,7 @@ def times(names=None, rounds=3):
         return
     checker = runpy.run_path(str(SHARED / "check_panels.py"))
     names = names or [case["name"] for case in json.loads((SHARED / "reference" / "panels.json").read_text())]
-    _fit(checker["panel"]("heron_lead"), "Tobit")  # loads the compiled code
+    _fit(checker["panel"]("heron_lead"), "Tobit")  # imports what a fit needs
     print(f"| Table | Rows x responses | Peer, s | {' | '.join(f'{kind}, s / peers' for kind in FITS)} |")
     print("| --- " * 6 + "|")
     for name in names:

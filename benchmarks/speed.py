@@ -244,33 +244,29 @@ def growth():
 
 
 def startup():
-    def seconds(code, **environment):
-        return median_time(
-            lambda: subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
-        )[0]
+    """Whole processes, in turn with the peer so that a drift in the machine's speed affects both."""
 
-    def cold(code):
-        with tempfile.TemporaryDirectory() as folder:
-            timer = f"import time; start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
-            return float(
-                subprocess.check_output([sys.executable, "-c", timer], env=os.environ | {"NUMBA_CACHE_DIR": folder})
-            )
+    def seconds(code):
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", code], check=True)
+        return time.perf_counter() - start
 
-    rows, peer = [], seconds("import scipy.stats")
-    for p, a in (1, 0), (3, 0), (3, 20), (20, 0):
-        code = f"import esndist, numpy; esndist.TESN(0, numpy.eye({p}) + 0.5, 1, a={a}).cov()"
-        warm = seconds(code)
-        rows.append([p, a, f"{cold(code):.1f}", f"{warm:.2f}", f"{warm / peer:.2f}x"])
-    table(
-        [
-            "p",
-            "lower limit",
-            "first `cov()` ever, s",
-            "in a new process, s",
-            f"against `import scipy.stats` ({peer:.2f} s)",
-        ],
-        rows,
-    )
+    def moments(p, a):
+        return f"X = esndist.TESN(0, numpy.eye({p}) + 0.5, 1, a={a}); X.cov(); X.rvs(100)"
+
+    data = "y = numpy.random.default_rng(0).gamma(3, size=200); g = numpy.arange(200) // 5"
+    calls = {
+        "`cov()` and draws, p = 2": moments(2, 0),
+        "the same, p = 3, 20 deviations out": moments(3, 20),
+        "the same, p = 20": moments(20, 0),
+        "a skew regression": f"{data}; esndist.CensoredESN(y, left=1).fit()",
+        "a mixed model": f"{data}; esndist.CensoredMixedESN(y + y[g], numpy.ones(200), g, left=3, lam=0).fit()",
+    }
+    rows = []
+    for name, code in calls.items():
+        times = np.array([[seconds(f"import esndist, numpy; {code}"), seconds("import scipy.stats")] for _ in range(7)])
+        rows.append([name, f"{np.median(times[:, 0]):.2f}", f"{np.median(times[:, 0] / times[:, 1]):.2f}"])
+    table(["whole process", "seconds", "times `import scipy.stats`"], rows)
 
 
 SECTIONS = {

@@ -34,7 +34,7 @@ __all__ = [
     "tesn",
 ]
 
-# Resolved on first use: Numba, scipy.stats, pandas and statsmodels each take up to two seconds to import.
+# Resolved on first use: scipy.stats, pandas and statsmodels each take up to a second to import.
 _HOMES = {
     "ESN": "distributions.esn",
     "TESN": "distributions.tesn",

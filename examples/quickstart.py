@@ -10,7 +10,7 @@ from esndist import TESN, CensoredESN
 
 
 def timed(compute):
-    """The result, and the milliseconds that it takes once the kernels are compiled and loaded."""
+    """The result, and the milliseconds that it takes once its modules have been imported."""
     compute()
     start = time.perf_counter()
     return compute(), 1e3 * (time.perf_counter() - start)
@@ -20,8 +20,6 @@ def mean_and_cov(*arguments, **limits):
     X = TESN(*arguments, **limits)
     return X, X.mean(), X.cov()
 
-
-print("The first run compiles the kernels, which takes about half a minute.\n", flush=True)
 
 print("1. Section 4 of the paper: a bivariate normal, nine standard deviations out")
 (X, mean, cov), ms = timed(lambda: mean_and_cov([0, 0], [[1, -0.5], [-0.5, 1]], a=[-20, -10], b=[-9, 10]))

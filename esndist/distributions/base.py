@@ -17,7 +17,7 @@ from ..gaussian.box import Rows
 from ..gaussian.points import MOST_DIMENSIONS
 from ..mixing.student import StudentScale
 from ..mixing.variable import CONSTANT, ScaleVariable
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from . import inputs
 from .frozen import Frozen, computes, warn_unless
 

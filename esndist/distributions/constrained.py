@@ -7,8 +7,8 @@ import numpy as np
 from ..engines.choice import default_tolerance
 from ..engines.linear_constraints import linear_constraints
 from ..engines.linear_truncation import LinearTruncation
+from ..runtime.arrays import Array
 from ..runtime.blas import reproducible
-from ..runtime.jit import Array
 from . import inputs
 from .frozen import WithMass, quietly
 

@@ -9,7 +9,7 @@ from ..engines.choice import default_tolerance
 from ..engines.parameters import Parameters
 from ..engines.scale_mixture.engine import conditionals, with_tails
 from ..engines.truncation import Truncation
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .base import WithNu
 from .fest import FEST
 from .truncated_est import TEST

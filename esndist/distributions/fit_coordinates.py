@@ -15,7 +15,7 @@ from ..engines.choice import Engine, mean_and_cov
 from ..engines.selection import univariate_moments
 from ..gaussian.special import EPS
 from ..optimize.transforms import stretch, unstretch, unwithin, within
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .inputs import as_floats
 from .shape import MOST_TAU_TILDE, Shape
 

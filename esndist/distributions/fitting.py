@@ -19,7 +19,7 @@ from ..optimize.ascent import quasi_newton
 from ..optimize.boundary import DivergingParameter, boundary_profile
 from ..optimize.multistart import CLOSE, Stop, multistart
 from ..optimize.path import Path
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from ..runtime.threads import slices
 from .fit_coordinates import SampleCoordinates
 from .frozen import quietly

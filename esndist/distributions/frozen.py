@@ -23,8 +23,8 @@ from ..engines.quantities import quantities_of
 from ..engines.truncation import NUMBERS_A_PIECE, Truncation
 from ..exceptions import AccuracyWarning
 from ..mixing.variable import CONSTANT, ScaleVariable
+from ..runtime.arrays import Array
 from ..runtime.blas import reproducible
-from ..runtime.jit import Array
 from ..runtime.threads import slices
 from . import inputs
 

@@ -14,8 +14,8 @@ from ..engines.fast_path import MOST_SKEW
 from ..engines.folding import Folding
 from ..engines.parameters import Parameters
 from ..engines.truncation import Truncation
+from ..runtime.arrays import Array
 from ..runtime.blas import one_thread
-from ..runtime.jit import Array
 from .base import Distribution
 from .esn import ESN
 from .fesn import FESN

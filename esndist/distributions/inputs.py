@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..gaussian.draws import Random
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 
 MOST_ORDER = 150  # the highest total order of a moment; with an exponential tail, moments overflow soon after
 MOST_TABLE = 100_000  # the largest number of moments in a table

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..engines.choice import mean_and_cov, scaled_table
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .fit_coordinates import SampleCoordinates
 from .fitting import grid_starts, guessed_start
 from .frozen import quietly

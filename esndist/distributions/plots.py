@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..runtime.jit import Array, Mask
+from ..runtime.arrays import Array, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..mixing.variable import ScaleVariable
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .est import EST
 from .generators import FrozenBacked, esn
 

@@ -17,7 +17,7 @@ from ..engines.scale_mixture.engine import with_tails
 from ..engines.scale_mixture.fast_path import MixtureFastPath
 from ..engines.truncation import Truncation, lazy
 from ..gaussian.box import Rows
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from . import inputs
 from .base import Distribution
 from .frozen import WithMass, computes

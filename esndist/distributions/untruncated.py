@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engines.parameters import Parameters
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from . import inputs
 from .base import Distribution
 from .frozen import Frozen, computes

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..gaussian.box import table_size
+from ..runtime.arrays import Array, Ints
 from ..runtime.blas import LARGE
-from ..runtime.jit import Array, Ints
 from ..runtime.threads import each, for_each, interruptibly, slices
 from . import folding as folded
 from . import moments as truncated

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..gaussian.box import Rows, shared_or
 from ..gaussian.integrate import ROUNDING
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .frames import FARTHEST
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..gaussian.box import LOWER, TILT, UPPER
 from ..gaussian.density import scalar_log_density
 from ..gaussian.legendre import NODES, WEIGHTS
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .choice import Engine, mean_and_cov
 from .estimates import Estimate
 from .folding import Folding, unfolded

@@ -12,12 +12,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..gaussian.elementary import select
 from ..gaussian.jacobi import diagonalise
 from ..gaussian.plackett import ERROR, MASS, MEAN, MOST_BOUNDED, follow_paths
 from ..gaussian.special import EPS
 from ..mixing.variable import CONSTANT, ScaleVariable
-from ..runtime.jit import Array, Out1, Out2, Out3, kernel
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import select
+from ..runtime.kernels import Out1, Out2, Out3, kernel
 from .estimates import Estimate, Moments, Point
 
 Result = TypeVar("Result", Estimate, Moments)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gaussian.box import Rows, table_size
 from ..gaussian.draws import Random
-from ..runtime.jit import Array, Ints, Mask
+from ..runtime.arrays import Array, Ints, Mask
 from ..runtime.threads import slices
 from . import moments as truncated
 from .estimates import Estimate, Moments, Point

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred
 from ..gaussian.density import half_line_moments
-from ..gaussian.elementary import select
 from ..gaussian.special import EPS
-from ..runtime.jit import Array, In1, In2, In3, Out1, Out2, Out3, kernel
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import select
+from ..runtime.kernels import In1, In2, In3, Out1, Out2, Out3, kernel
 
 FARTHEST = 1e140  # standard deviations; a truncation limit beyond it is infinite, so that no square overflows
 

@@ -16,10 +16,12 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from ..gaussian.bivariate import DEPTHS, integrate_bivariate
-from ..gaussian.elementary import log, select
+from ..gaussian.elementary import log
 from ..gaussian.integrate import log_integral
 from ..gaussian.special import LOG_SQRT_2PI, SQRT_2PI, half_line
-from ..runtime.jit import Array, In1, In2, Out1, Out2, Out3, kernel
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import select
+from ..runtime.kernels import In1, In2, Out1, Out2, Out3, kernel
 from .frames import FARTHEST
 from .moments import one_pass
 from .parameters import Parameters

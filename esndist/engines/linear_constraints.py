@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from ..runtime.jit import Array, Mask
+from ..runtime.arrays import Array, Mask
 from .parameters import Parameters
 
 _PARALLEL = 1e-14  # the angle, in radians, below which two rows are merged

@@ -12,7 +12,7 @@ from ..gaussian.integrate import summarise_part
 from ..gaussian.plackett import MOST_BOUNDED
 from ..gaussian.reduction import Regression, reduce
 from ..gaussian.special import EPS
-from ..runtime.jit import Array, Mask
+from ..runtime.arrays import Array, Mask
 from .estimates import Estimate, Moments, Point, as_log_probability
 from .fast_path import FastPath, fast_or_general
 from .linear_constraints import LinearConstraints

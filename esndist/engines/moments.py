@@ -15,7 +15,7 @@ from ..gaussian.formulas import MOST_FACES, FaceIntegrator, Recurrence
 from ..gaussian.integrate import ROUNDING, BoxMoments, nests, product_moments, summarise
 from ..gaussian.points import MOST_DIMENSIONS
 from ..gaussian.special import EPS
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .estimates import Estimate, Moments, Point
 from .fast_path import fast_or_general
 from .frames import rounding_errors

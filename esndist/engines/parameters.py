@@ -9,8 +9,8 @@ import numpy as np
 
 from ..gaussian.box import Rows, shared_or, triangular
 from ..gaussian.density import innovations
+from ..runtime.arrays import Array, Ints
 from ..runtime.blas import LARGE, reproducible
-from ..runtime.jit import Array, Ints
 from ..runtime.threads import interruptibly
 from .frames import Selection, selection_rows
 from .roots import correlation_chol

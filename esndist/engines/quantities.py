@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.arrays import Ints
 from ..runtime.blas import one_thread
-from ..runtime.jit import Ints
 from ..runtime.threads import slices
 from . import choice, expectations
 from .estimates import Estimate, Moments

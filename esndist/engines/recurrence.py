@@ -14,7 +14,7 @@ from ..gaussian.formulas import Face, FaceIntegrator, NormalFace, moments_by_the
 from ..gaussian.integrate import BoxMoments
 from ..gaussian.reduction import reduce
 from ..gaussian.special import LOG_SQRT_2PI
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .estimates import Point
 from .frames import selection_box
 from .parameters import Parameters

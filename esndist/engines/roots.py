@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, lapack
 
 from ..gaussian.special import EPS
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from ..runtime.threads import abandoned
 
 

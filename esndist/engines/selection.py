@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from ..gaussian.density import half_line_moments, inverse_mills
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .roots import polar_rotation
 
 

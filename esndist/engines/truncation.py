@@ -13,7 +13,7 @@ from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Centred, Rows, centre
 from ..gaussian.density import log_density
 from ..gaussian.draws import Random, draw
 from ..gaussian.integrate import log_integral
-from ..runtime.jit import Array, Ints, Mask
+from ..runtime.arrays import Array, Ints, Mask
 from ..runtime.threads import each, slices
 from .estimates import Estimate, Point, as_log_probability, keep_inside
 from .fast_path import FastPath, fast_or_general

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from ..gaussian.bivariate import BELOW, FOLDED_ABOVE, FOLDED_BELOW, bivariate_quantiles
 from ..gaussian.box import LOWER, TILT, UPPER, WIDTH, Box, Rows, shared_or
 from ..gaussian.density import normal_isf
-from ..runtime.jit import Array, Ints, Mask
+from ..runtime.arrays import Array, Ints, Mask
 from .choice import Engine
 from .estimates import Estimate, Moments, keep_inside
 from .folding import Folding, unfolded

@@ -8,10 +8,11 @@ every univariate skew-normal result comes from here, at a few hundred nanosecond
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In3, Out2, helper, inlined, kernel
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import select
+from ..runtime.kernels import In1, In3, Out2, helper, inlined, kernel
 from ..runtime.threads import for_each, slices
 from .box import LOWER, TILT, UPPER, WIDTH, Box
-from .elementary import select
 from .legendre import MOST_NODES, node_count, panel_sums, sublevel
 from .special import LOG_SQRT_2PI, half_line
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime.jit import Array, In3, Index1, Ints, Out1, Out2, Out3, helper, kernel
+from ..runtime.arrays import Array, Ints
+from ..runtime.kernels import In3, Index1, Out1, Out2, Out3, helper, kernel
 from ..runtime.threads import for_each, slices
 from .special import EPS
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import erfcx
 
-from ..runtime.jit import Array, In1, In2, Out1, Out2, kernel
+from ..runtime.arrays import Array
+from ..runtime.kernels import In1, In2, Out1, Out2, kernel
 from .box import LOWER, TILT, Box
 from .elementary import log
 from .special import LOG_SQRT_2PI, half_line, upper_quantile

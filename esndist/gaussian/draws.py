@@ -6,7 +6,8 @@ boxes of d coordinates, ``y = factor @ z`` for standard normal z, and t[k] is y[
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In3, Index1, Index2, Mask, Out2, Out3, kernel
+from ..runtime.arrays import Array, Mask
+from ..runtime.kernels import In1, In3, Index1, Index2, Out2, Out3, kernel
 from ..runtime.threads import slices
 from .box import LOWER, TILT, UPPER, Box
 from .elementary import exp

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In2, Out1, Out2, kernel
+from ..runtime.arrays import Array
+from ..runtime.kernels import In2, Out1, Out2, kernel
 from .box import LOWER, TILT, UPPER, Box
 from .proposal import scalar_moments
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .box import LOWER, UPPER, WIDTH, Box, triangular
 from .integrate import BoxMoments, log_integral
 from .special import EPS, LOG_SQRT_2PI

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .bivariate import bivariate_moments
 from .box import Box, Rows, centre, table_size
 from .lattice import lattice_averages, lattice_mass, lattice_moments

@@ -2,7 +2,8 @@
 
 import math
 
-from ..runtime.jit import Array, helper
+from ..runtime.arrays import Array
+from ..runtime.kernels import helper
 
 
 @helper

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In2, Index1, Out2, aligned, kernel
+from ..runtime.arrays import Array, aligned
+from ..runtime.kernels import In1, In2, Index1, Out2, kernel
 from . import stein, stein_twice
 from .box import LOWER, TILT, UPPER, WIDTH, Box
 from .expectation_propagation import EPApproximation, normal_approximation

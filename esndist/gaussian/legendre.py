@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ..runtime.jit import Array, helper, inlined, summing
-from .elementary import exp, select
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import select
+from ..runtime.kernels import helper, inlined, summing
+from .elementary import exp
 from .special import half_line
 
 MOST_NODES = 64  # in one panel, the subinterval that a single rule covers

@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..runtime.jit import Array, In2, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
+from ..runtime.arrays import Array, Ints
+from ..runtime.kernels import In2, In3, Index2, Out1, Out2, Out3, helper, kernel
 from ..runtime.threads import abandoned, for_each, slices
 from .box import LOWER, TILT, WIDTH, Box, table_size
 from .elementary import exp

@@ -9,7 +9,8 @@ as sharp as 1e-8 gets a panel of its own. `centres` are the means given the earl
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints, helper
+from ..runtime.arrays import Array, Ints
+from ..runtime.kernels import helper
 from .box import LOWER, TILT, UPPER, copy_factor, move
 from .legendre import MOST_NODES, node_count, sublevel
 

@@ -21,10 +21,11 @@ import math
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..runtime.jit import Array, In3, Index2, Ints, Out2, Out3, aligned, helper, kernel
-from .elementary import exp, select
+from ..runtime.arrays import Array, Ints, aligned
+from ..runtime.intrinsics import LANES, lane, load, select, store
+from ..runtime.kernels import In3, Index2, Out2, Out3, helper, kernel
+from .elementary import exp
 from .jacobi import diagonalise
-from .lanes import LANES, lane, load, store
 from .special import EPS, SQRT_2PI
 
 MOST_BOUNDED = LANES  # coordinates with a limit; a row of the workspace holds a number for each

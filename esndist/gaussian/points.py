@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from ..runtime.threads import abandoned, for_each, slices
 
 MOST_DIMENSIONS = 512  # the most coordinates that a lattice may have

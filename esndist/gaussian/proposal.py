@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In3, Index2, Ints, Out1, Out2, Out3, helper, kernel
+from ..runtime.arrays import Array, Ints
+from ..runtime.intrinsics import select
+from ..runtime.kernels import In3, Index2, Out1, Out2, Out3, helper, kernel
 from ..runtime.threads import for_each, slices
 from .box import LOWER, TILT, UPPER, Box, copy_factor, move
-from .elementary import select
 from .special import LOG_SQRT_2PI, interval_moments
 
 PROPOSAL_TILT = 2  # the row of a proposal's `limits` that holds its tilts, in the place of the widths

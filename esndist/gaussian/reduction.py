@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints, Mask
+from ..runtime.arrays import Array, Ints, Mask
 from .box import LOWER, UPPER, Box, Rows
 
 

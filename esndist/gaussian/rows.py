@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In2, In3, Index1, Index2, Ints, Mask, Out1, Out2, Out3, kernel
+from ..runtime.arrays import Array, Ints, Mask
+from ..runtime.kernels import In2, In3, Index1, Index2, Out1, Out2, Out3, kernel
 from .box import LOWER, UPPER, Box, copy_factor, move
 from .points import generator
 from .proposal import PROPOSAL_TILT, propose

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In2, Index1, Ints, Out1, Out2, helper, kernel
+from ..runtime.arrays import Array, Ints
+from ..runtime.intrinsics import by_precision, like, select
+from ..runtime.kernels import In2, Index1, Out1, Out2, helper, kernel
 from .box import LOWER, TILT, UPPER, WIDTH, Box, move, triangular
-from .elementary import by_precision, exp, like, select
+from .elementary import exp
 from .expectation_propagation import EPApproximation
 from .proposal import PROPOSAL_TILT, propose
 from .special import upper_quantile

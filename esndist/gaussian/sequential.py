@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In2, In3, Index1, Ints, Out1, Out2, Out3, helper, kernel, summing
-from .elementary import exp, log, select
+from ..runtime.arrays import Array, Ints, aligned
+from ..runtime.intrinsics import select
+from ..runtime.kernels import In1, In2, In3, Index1, Out1, Out2, Out3, helper, kernel, summing
+from .elementary import exp, log
 from .special import LOG_SQRT_2PI, SQRT_2PI, excess_moments, quantile_from_neg2log
 
 _BLOCK = 128  # nodes at a time
@@ -220,6 +222,6 @@ def integrate_boxes(factors: Array, limits: Array, rule: LatticeRule, derivative
     """
     n, d = rule.tilts.shape
     log_masses, means, squares = np.empty(n), np.zeros((n, d)), np.zeros((n, d, d))
-    workspace = np.empty(d), np.empty((d + 1, _WORK))
+    workspace = np.empty(d), aligned(d + 1, _WORK)
     _integrate_rows(factors, limits, *rule, derivatives, log_masses, means, squares, *workspace)
     return log_masses, means, squares

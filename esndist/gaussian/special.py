@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from ..runtime.jit import inlined
+from ..runtime.intrinsics import by_precision, like, polynomial, select
+from ..runtime.kernels import inlined
 from . import coefficients
-from .elementary import by_precision, exp, like, log, polynomial, select
+from .elementary import exp, log
 
 EPS = 2.0**-52  # the spacing of doubles at one
 SQRT_2PI = math.sqrt(2 * math.pi)

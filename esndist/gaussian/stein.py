@@ -11,9 +11,10 @@ The vector u is the box's ``y = factor @ z``, except that a *dependent*, a coord
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In2, Index1, Out2, kernel
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import like, select
+from ..runtime.kernels import In1, In2, Index1, Out2, kernel
 from .box import LOWER, TILT, UPPER
-from .elementary import like, select
 from .samplers import SPARE_ROWS, Sampler, weighted_block
 from .special import half_line, interval_moments
 from .steps import add_products, add_rows

@@ -15,9 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, In1, In2, Index1, Out2, inlined, kernel, summing
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import like, select
+from ..runtime.kernels import In1, In2, Index1, Out2, inlined, kernel, summing
 from .box import LOWER, TILT, UPPER
-from .elementary import exp, like, select
+from .elementary import exp
 from .expectation_propagation import EPApproximation
 from .samplers import SPARE_ROWS, Sampler, weighted_block
 from .special import SQRT_2PI, excess_moments

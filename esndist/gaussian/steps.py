@@ -5,8 +5,10 @@ A draw t has the density q(t), proportional to exp(-slope t - t^2/2) on an inter
 
 import numpy as np
 
-from ..runtime.jit import Array, helper, inlined, summing
-from .elementary import by_precision, like, log, select
+from ..runtime.arrays import Array
+from ..runtime.intrinsics import by_precision, like, select
+from ..runtime.kernels import helper, inlined, summing
+from .elementary import log
 from .special import LOG_SQRT_2PI, excess_moments, upper_quantile, upper_tail
 
 SLOPES, LOWS, HIGHS, NEG_LOG_Q, _BELOW, _ABOVE = range(-6, 0)  # the last rows of a workspace; two for tails

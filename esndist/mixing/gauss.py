@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import gammainccinv, ndtr, roots_hermitenorm
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .over_units import QMC_DIGITS, Dimensions, Slope, UnitNodes, posterior_modes, unit_nodes
 from .student import StudentScale
 from .variable import NU_STEP, ScaleVariable

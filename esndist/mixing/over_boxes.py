@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints, Mask
+from ..runtime.arrays import Array, Ints, Mask
 from .trapezoid import gamma_curve_ends, geometric_sum, log_widening, trapezoid_step
 from .variable import ScaleVariable
 

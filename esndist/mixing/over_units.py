@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..runtime.jit import Array, Ints
+from ..runtime.arrays import Array, Ints
 from .trapezoid import trapezoid_step
 from .variable import ScaleVariable
 

@@ -10,7 +10,7 @@ from scipy.special import digamma, gammaln, polygamma, stdtr, stdtrit
 from ..gaussian.box import Rows
 from ..gaussian.draws import Random
 from ..gaussian.special import LOG_SQRT_2PI
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .trapezoid import log_stretch, log_widening
 from .variable import ScaleVariable
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 
 
 @lru_cache(maxsize=256)

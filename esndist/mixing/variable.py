@@ -19,7 +19,7 @@ from ..gaussian.box import Rows
 from ..gaussian.density import inverse_mills
 from ..gaussian.draws import Random
 from ..gaussian.special import LOG_SQRT_2PI
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .trapezoid import gamma_curve_ends, geometric_sum, log_stretch, log_widening, trapezoid_step
 
 _BEND = 0.35  # the step over the `width` in `nodes`, for a bounded W; the rule's error is exp(-pi^2 / _BEND)

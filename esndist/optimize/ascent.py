@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .path import Function, Iterate, Path
 
 FLAT = 1e-3  # the information below which a direction is not identified: a standard error of 30 `Function.scales`

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .ascent import quasi_newton
 from .path import Function, Path, Renewal
 from .transforms import stretch, unstretch

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import Any, NamedTuple, Protocol
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 
 
 class Iterate(Protocol):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 from .ascent import rough_inverse
 from .path import Iterate, Path
 

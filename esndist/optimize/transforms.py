@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.jit import Array
+from ..runtime.arrays import Array
 
 
 def stretch(u: float, limit: float) -> tuple[float, float]:

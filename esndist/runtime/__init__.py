@@ -1,1 +1,1 @@
-"""Compiling and caching kernels, threads, BLAS limits and progress. No statistics."""
+"""Declaring and loading kernels, threads, BLAS limits and progress. No statistics."""

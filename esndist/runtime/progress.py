@@ -44,7 +44,7 @@ def uncounted() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(title: str, unit: str, total: int | None = None) -> Iterator[None]:
-    """Show a bar that counts calls of `tick`. A thread draws it, so that its clock runs during compilation too."""
+    """Show a bar that counts calls of `tick`. A thread draws it, so that its clock runs during a long call too."""
     if not _is_interactive(stream := sys.stderr):
         yield
         return

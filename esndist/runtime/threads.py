@@ -1,12 +1,15 @@
 """Work spread over a thread pool, in pieces that do not depend on the number of threads."""
 
+import math
 import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import copy_context
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from .blas import one_thread
@@ -14,6 +17,7 @@ from .blas import one_thread
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+_CGROUP = Path("/sys/fs/cgroup")
 _local = threading.local()  # in a thread that is running a task, `stop` is the event that cancels its call
 
 
@@ -30,17 +34,18 @@ def thread_count() -> int:
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may list nested levels
     if outermost.isdecimal() and int(outermost) > 0:
         cores = min(cores, int(outermost))
-    return cores if cores == 1 else min(cores, _quota())
+    return min(cores, _quota() or cores)
 
 
 @cache
-def _quota() -> int:
-    """The number of cores that a container's CPU quota allows."""
-    try:
-        from joblib import cpu_count
-    except RuntimeError:  # the interpreter is shutting down, and starts no thread
-        return 1
-    return int(cpu_count())
+def _quota() -> int | None:
+    """The cores that a container's CPU quota allows. joblib knows it too, but adds a sixth to a first call's time."""
+    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:  # cgroup v2, and v1
+        with suppress(OSError, ValueError):  # there is no such file, or the quota is "max"
+            quota, period = (int(word) for name in names for word in (_CGROUP / name).read_text().split())
+            if quota > 0 and period > 0:
+                return math.ceil(quota / period)
+    return None
 
 
 @cache

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from esndist import TESN
 from esndist.gaussian.jacobi import diagonalise
 from esndist.gaussian.plackett import ERROR, MASS, MEAN, follow_paths
+from esndist.runtime.compiler import translation  # noqa: F401 (lets Numba compile helpers)
 
 INF = np.inf
 

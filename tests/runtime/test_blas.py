@@ -5,10 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import ThreadpoolController
 
+from esndist import TESN, CensoredESN
 from esndist.runtime import blas
 from esndist.runtime.threads import for_each
 
@@ -84,3 +87,16 @@ def test_a_limit_reaches_the_threads_that_work_for_its_own(monkeypatch):
         for_each(task, range(2))
     for_each(task, range(2))
     assert seen == [1, 1, 4, 4]
+
+
+def test_where_no_blas_is_found_as_with_apples_accelerate(monkeypatch):
+    y = np.random.default_rng(0).normal(size=(50, 2))
+
+    def results():
+        return [*TESN(0, np.eye(20) + 0.4, 1, a=0).var(), *CensoredESN(y, left=-0.5, lam=0).fit().bse]
+
+    expected = results()
+    monkeypatch.setattr(blas, "_controller", lambda: ThreadpoolController().select(user_api="none of them"))
+    assert blas._controller().lib_controllers == []
+    assert results() == pytest.approx(expected, rel=1e-9)
+    assert not blas.one_thread.limits and not blas.one_thread.keeper_limits

@@ -1,27 +1,23 @@
-"""Threads, forks, spawned workers, a cold compile cache, a read-only install and Ctrl-C."""
+"""Threads, forks, spawned workers and Ctrl-C."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import textwrap
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
-import esndist
 from esndist import ESN, FESN, TESN
 from esndist.runtime import threads
 from esndist.runtime.threads import thread_count
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or permissions")
-HALF_NORMAL = "import esndist; print(esndist.ESN(0, 1, lam=1e6).mean().round(6), esndist.__file__)"
 
 
 def start(*arguments, cwd=None, **environment):
@@ -68,13 +64,26 @@ def test_the_same_bits_however_many_threads_blas_has():
 
 
 @pytest.mark.parametrize(
-    ("setting", "quota", "expected"), [("", 16, 8), ("", 3, 3), ("2", 3, 2), ("4,2", 16, 4), ("x", 16, 8)]
+    ("setting", "files", "expected"),
+    [
+        ("", {}, 8),
+        ("", {"cpu.max": "max 100000"}, 8),
+        ("", {"cpu.max": "250000 100000"}, 3),
+        ("", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+        ("", {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ("2", {"cpu.max": "300000 100000"}, 2),
+        ("4,2", {"cpu.max": "1600000 100000"}, 4),
+        ("x", {"cpu.max": "1600000 100000"}, 8),
+    ],
 )
-def test_the_default_respects_a_cpu_quota_and_omp_num_threads(monkeypatch, request, setting, quota, expected):
+def test_the_default_respects_a_cpu_quota_and_omp_num_threads(monkeypatch, request, tmp_path, setting, files, expected):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.delenv("ESNDIST_NUM_THREADS", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", setting)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
-    monkeypatch.setattr("joblib.cpu_count", lambda: quota)
+    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
     threads._quota.cache_clear()
     request.addfinalizer(threads._quota.cache_clear)
     assert thread_count() == expected
@@ -110,35 +119,6 @@ def test_workers_agree_with_their_parent_and_do_not_oversubscribe(tmp_path, meth
         "True",
         setting or "1",
     ]
-
-
-def test_processes_that_start_together_share_a_cold_cache(tmp_path):
-    for process in [start("-c", HALF_NORMAL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]:
-        assert output(process)[0] == "0.797885"
-    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
-    assert output(start("-c", HALF_NORMAL, NUMBA_CACHE_DIR=str(tmp_path)))[0] == "0.797885"
-    assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
-
-
-@posix_only
-@pytest.mark.parametrize("home_is_writable", [True, False])
-def test_a_read_only_install(tmp_path, home_is_writable):
-    package, home = tmp_path / "esndist", tmp_path / "home"
-    shutil.copytree(Path(esndist.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [package, *package.rglob("*")]:
-        if folder.is_dir():
-            (folder / "__pycache__").touch()  # a file in its place stops even root from writing there
-    home.mkdir() if home_is_writable else home.touch()
-    process = start("-c", HALF_NORMAL, cwd=tmp_path, HOME=str(home), XDG_CACHE_HOME=None, NUMBA_CACHE_DIR=None)
-    value, path = output(process)
-    assert (value, Path(path).parent) == ("0.797885", package.resolve())
-    assert bool(list(tmp_path.rglob("*.nbc"))) == home_is_writable
-
-
-def test_a_processor_without_vector_extensions_gives_the_same_results():
-    call = "TESN(0.3, 2, 3, -1, a=-1, b=2).cov()"
-    process = start("-c", f"from esndist import TESN; print({call})", NUMBA_CPU_NAME="generic")
-    assert float(output(process)[0]) == pytest.approx(eval(call), rel=1e-13)
 
 
 @posix_only
@@ -191,7 +171,7 @@ def test_overlapping_threads_keep_blas_at_one_thread_and_then_restore_it():
         from concurrent.futures import ThreadPoolExecutor
         from threadpoolctl import threadpool_info
         from esndist.runtime.blas import one_thread
-        counts = lambda: print(max(library["num_threads"] for library in threadpool_info()))
+        counts = lambda: print(max((library["num_threads"] for library in threadpool_info()), default=1))
         other = ThreadPoolExecutor(1)
         counts()
         with one_thread:
@@ -210,7 +190,7 @@ def test_overlapping_calls_leave_blas_as_it_was():
         from concurrent.futures import ThreadPoolExecutor
         from threadpoolctl import threadpool_info
         from esndist import TESN
-        count = lambda: min(library["num_threads"] for library in threadpool_info())
+        count = lambda: min((library["num_threads"] for library in threadpool_info()), default=1)
         def work(rows):
             together.wait()
             TESN(np.zeros((rows, 20)), np.eye(20) + 0.4, 1, a=0).cov()

@@ -14,7 +14,7 @@ from ...gaussian.draws import Random, accept_once
 from ...gaussian.proposal import propose
 from ...mixing.over_boxes import Region
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ...runtime.threads import slices
 from ..truncation import NUMBERS_A_PIECE, Truncation
 

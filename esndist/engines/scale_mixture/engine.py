@@ -16,7 +16,7 @@ from ...gaussian.draws import Random
 from ...gaussian.special import LOG_SQRT_2PI
 from ...mixing.over_boxes import Region, integrate_scales
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array, Ints, Mask
+from ...runtime.arrays import Array, Ints, Mask
 from ...runtime.threads import each, slices
 from ..estimates import Estimate, as_log_probability
 from ..fast_path import FastPath, fast_or_general

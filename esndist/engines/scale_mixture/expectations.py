@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel, gammainc
 
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..expectations import Function, over_panels, unfolded_parts
 from ..folding import Folding, unfolded
 from .engine import AnyMixture, ScaleMixture

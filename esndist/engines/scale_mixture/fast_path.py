@@ -15,7 +15,8 @@ from ...gaussian.special import EPS
 from ...mixing.over_boxes import Region
 from ...mixing.trapezoid import geometric_sum
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array, In1, In2, In3, Out2, kernel
+from ...runtime.arrays import Array
+from ...runtime.kernels import In1, In2, In3, Out2, kernel
 from ..fast_path import FastPath
 
 _SHARE = 0.03  # the share of the tolerance for the step, and for each end of the rule

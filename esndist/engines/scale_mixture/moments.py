@@ -12,7 +12,7 @@ import numpy as np
 
 from ...gaussian.box import shared_or, table_size
 from ...mixing.over_boxes import Region, integrate_scales
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 from ...runtime.threads import slices
 from .. import choice
 from ..estimates import Estimate, Moments, Point

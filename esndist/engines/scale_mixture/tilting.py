@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from ...mixing.over_boxes import integrate_scales
 from ...mixing.trapezoid import log_stretch
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 from ...runtime.threads import slices
 from ..estimates import Estimate
 from ..truncation import Truncation

@@ -5,7 +5,7 @@ They are found in ``v = asinh((x - centre) / width)``, in which a power tail is 
 
 import numpy as np
 
-from ...runtime.jit import Array, Ints, Mask
+from ...runtime.arrays import Array, Ints, Mask
 from ..choice import mean_and_cov
 from ..estimates import Estimate, Point
 from ..folding import unfolded

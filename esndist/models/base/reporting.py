@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..data.dataset import Data
 from ..inference.small_samples import VarianceUnits, group_units, informative_rows
 from ..inference.summary import Entries

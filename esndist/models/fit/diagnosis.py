@@ -14,7 +14,7 @@ import numpy as np
 from ...optimize.ascent import FLAT
 from ...optimize.multistart import CLOSE
 from ...optimize.path import Path, Renewal
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..likelihood.objective import CURVATURE_NOISE, Objective
 from ..likelihood.protocols import Coordinates, ReportedCoordinates
 from .local_search import LocalSearch, required

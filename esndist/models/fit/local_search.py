@@ -14,7 +14,7 @@ from ...optimize.ascent import newton, polish, quasi_newton
 from ...optimize.multistart import Stop
 from ...optimize.path import Path
 from ...optimize.squarem import accelerated_em, em_while_fast
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..likelihood.objective import Evaluation, Objective
 from .problem import Problem, UnboundedLikelihood
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..likelihood.objective import Evaluation
 from ..likelihood.protocols import Likelihood
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...mixing.variable import CONSTANT
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..data.dataset import to_data_units
 from ..data.new_rows import NewRows
 from .errors import SkewError

@@ -20,7 +20,7 @@ from ...engines.scale_mixture.tilting import log_mgf
 from ...engines.truncation import Truncation
 from ...gaussian.special import LOG_SQRT_2PI
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 
 _INSTEAD = 'Ask for which="quantile", such as the median with q=0.5, or which="exceedance".'
 

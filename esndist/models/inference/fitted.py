@@ -9,7 +9,7 @@ from scipy.special import ndtri_exp
 
 from ...exceptions import AccuracyWarning
 from ...gaussian.draws import Random
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..data.dataset import Data, to_data_units
 from ..data.new_rows import new_rows
 from .predictive import CellDistribution, Predictive

@@ -19,7 +19,7 @@ from scipy.linalg import null_space
 
 from ...optimize.ascent import positive_inverse, quasi_newton
 from ...optimize.path import Path
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..likelihood.objective import Evaluation, Objective
 
 _WIDTH = 0.25  # the width of the penalty, in standard errors of psi

@@ -16,8 +16,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ...runtime.arrays import Array
 from ...runtime.blas import one_thread
-from ...runtime.jit import Array
 from ...runtime.progress import progress, tick, uncounted
 from ..data.checks.choices import check_alpha, one_of
 from ..data.checks.user_warnings import warn_user

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..data.new_rows import NewRows
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri_exp
 
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..data.new_rows import NewRows
 from .predictive import CellDistribution, Predictive
 

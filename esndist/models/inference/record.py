@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...optimize.path import Path
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..fit.diagnosis import Diagnosis
 from ..fit.search import Search
 from .delta import SMALLEST_SCALE, binary_units, is_indefinite

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from ...distributions.inputs import as_random
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ...runtime.progress import progress, tick, uncounted
 from ..data.checks.choices import check_alpha
 from ..data.checks.sizes import MOST_DESIGN_ENTRIES
@@ -130,6 +129,8 @@ def _check_count(count: Any, name: str, most: int) -> None:
 
 def _repeat(task: Callable[..., Any], nrep: Any, n_jobs: Any, random_state: Any, title: str) -> list[Replicate]:
     """Run `task` `nrep` times, each on its own random stream, so that it does not matter where or when it runs."""
+    from joblib import Parallel, delayed  # only here, since a fit does not need it
+
     _check_count(nrep, "nrep", _MOST_REPLICATES)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, a number of processes, or -1 for all cores, not {n_jobs!r}.")

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from ...runtime.jit import Array, Ints, Mask
+from ...runtime.arrays import Array, Ints, Mask
 from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
 from .delta import critical_values

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 
 _TOL, _MOST_STEPS = 1e-6, 20_000  # EM stops when the mean log-likelihood can gain less, or after this many steps
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...gaussian.rows import SIZES, RowProposal
 from ...gaussian.sequential import LatticeRule
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 
 THIN = 1e-6  # a standardised width below which an interval is an exact value to 1e-13, and its probability loses digits
 SHIFTS = 8  # random shifts of a lattice; the scatter of their estimates gives the standard error

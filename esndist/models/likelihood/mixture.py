@@ -15,7 +15,7 @@ import numpy as np
 from ...mixing import gauss, over_units
 from ...mixing.over_units import DRAFT_DIGITS, EXACT_DIGITS, QMC_DIGITS, Dimensions, Slope, UnitNodes, unit_nodes
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 
 _GAUSS_NODES = (3, 4, 6, 8, 10)  # the nodes of W for one unit, at each level of quasi-Monte Carlo integrals
 _COARSEST = -9  # a level below every other, which serves to place the nodes of W

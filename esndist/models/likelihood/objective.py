@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...optimize.path import Renewal
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ...runtime.progress import tick
 from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 

@@ -22,7 +22,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 
 PullBack = Callable[[Any], Array]  # from a gradient in `parameters` to one in `theta`, along the last axis
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...gaussian.box import triangular
 from ...optimize.transforms import stretch_length, unstretch_length
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..likelihood.protocols import Coordinates, PullBack
 from .layout import MixedLayout, in_cholesky_axes, least_sigma
 from .parameters import MixedGradient, MixedParameters

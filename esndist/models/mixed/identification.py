@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 from scipy.optimize import milp
 
-from ...runtime.jit import Array, Ints, Mask
+from ...runtime.arrays import Array, Ints, Mask
 from .e_step.groups import CensoringPattern
 
 _ALIASED = 1e-9  # a column counts as spanned by the others if they leave less than this share of its length

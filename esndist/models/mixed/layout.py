@@ -12,7 +12,7 @@ import numpy as np
 from ...distributions.shape import Shape
 from ...engines.roots import polar_rotation, sylvester
 from ...engines.selection import Widening, triangular_form
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..likelihood.basis import distinct_names
 from ..skew.likelihood import ShapeLayout
 from .panel import Panel

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...distributions.shape import Shape
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 from ..likelihood.mixture import MixtureIntegrator
 from ..likelihood.protocols import EStep
 from ..skew.likelihood import SkewLikelihood

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 from ..data.dataset import Data
 from ..likelihood.basis import orthonormal
 from ..likelihood.lattice_rules import THIN

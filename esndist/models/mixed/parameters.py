@@ -7,7 +7,7 @@ import numpy as np
 
 from ...engines.selection import Widening
 from ...mixing.variable import CONSTANT, ScaleVariable
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 
 
 class MixedParameters(NamedTuple):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..data.dataset import Data
 from ..inference.plots import figure_or_new, scatter_by_censoring, wrapped_title
 from ..inference.text import plot_label

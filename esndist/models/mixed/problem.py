@@ -14,7 +14,7 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...gaussian.box import triangular
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..fit.problem import UnboundedLikelihood, lacks_rank
 from ..likelihood.objective import Evaluation
 from ..skew.problem import SkewProblem

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...engines.selection import lam_of
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..likelihood.protocols import PullBack, ReportedCoordinates
 from .centred_coordinates import MixedCentred
 from .layout import LEAST_PIVOT, MixedLayout, in_cholesky_axes

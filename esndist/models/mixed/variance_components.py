@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtr
 
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..data.dataset import Data
 from ..inference.small_samples import VarianceUnits, group_units
 from ..skew.results import SkewResults

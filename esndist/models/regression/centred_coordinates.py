@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dtrtri
 from ...distributions.shape import MOST_TAU_TILDE
 from ...engines.selection import Widening, mean_and_factor
 from ...optimize.transforms import stretch, stretch_length, unstretch, unstretch_length
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..likelihood.protocols import Coordinates, PullBack
 from ..likelihood.sample import Sample
 from .parameters import Layout, RegressionGradient, RegressionParameters

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.jit import Array, Ints
+from ...runtime.arrays import Array, Ints
 from .parameters import RegressionGradient, RegressionParameters
 
 ByRow = Callable[..., Iterable["RowMoments"]]  # gives each block's moments: those it kept, or else computed again

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...gaussian.box import triangular
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ...runtime.threads import each
 from ..data.dataset import Data
 from ..likelihood.protocols import Coordinates, EStep

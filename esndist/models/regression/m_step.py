@@ -8,7 +8,7 @@ and so do the scale coefficients `gamma`. The ESN's own M-step follows, on the m
 import numpy as np
 
 from ...distributions.shape import Shape
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..skew.m_step import SkewErrors, Surrogate, maximised
 from .expectation import RegressionExpectation
 from .parameters import RegressionParameters

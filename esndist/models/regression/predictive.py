@@ -10,7 +10,7 @@ from ...distributions.truncated_est import TEST
 from ...engines.parameters import Parameters
 from ...engines.selection import lam_of
 from ...gaussian.draws import Random
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..data.dataset import Data, to_data_units
 from ..data.new_rows import NewRows, new_rows
 from ..inference.delta import SMALLEST_SCALE

@@ -8,7 +8,7 @@ from scipy.optimize import milp
 
 from ...distributions.shape import Shape
 from ...engines.selection import Widening, lam_chol_of
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..fit.problem import UnboundedLikelihood, lacks_rank
 from ..likelihood.objective import Evaluation
 from ..skew.problem import SkewProblem

@@ -8,7 +8,7 @@ from statsmodels.base import wrapper
 
 from ...distributions.skew_t_generator import distribution_by_row
 from ...mixing.variable import CONSTANT
-from ...runtime.jit import Mask
+from ...runtime.arrays import Mask
 from ..base.results import FitResultsWrapper
 from ..data.checks.choices import as_bool
 from ..data.dataset import Data

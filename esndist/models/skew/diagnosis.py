@@ -7,7 +7,7 @@ import numpy as np
 
 from ...distributions.shape import diverging_lam, unidentified_tau
 from ...optimize.path import Path
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..fit.diagnosis import NO_ERRORS, PLATEAU, Diagnosis, Examiner
 from .local_search import NEAR_ZERO, SkewLocalSearch
 

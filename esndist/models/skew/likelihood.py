@@ -12,7 +12,7 @@ import numpy as np
 
 from ...distributions.shape import Shape
 from ...optimize.boundary import DivergingParameter
-from ...runtime.jit import Mask
+from ...runtime.arrays import Mask
 from ..likelihood.protocols import Likelihood
 
 # Azzalini and Arellano-Valle (2013, arXiv 1203.2376) penalise by c1 log(1 + c2 lam'lam),

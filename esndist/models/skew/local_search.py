@@ -14,7 +14,7 @@ from ...distributions.shape import Shape
 from ...optimize.boundary import maximise_on_sphere
 from ...optimize.multistart import CLOSE, Stop, multistart
 from ...optimize.path import Path
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..fit.local_search import FINE, ROUGH, Findings, LocalSearch
 from ..fit.problem import UnboundedLikelihood
 from .problem import SkewProblem

@@ -19,7 +19,7 @@ from scipy.optimize import minimize, minimize_scalar
 from ...distributions.shape import Shape
 from ...engines.selection import lam_chol_of
 from ...mixing.variable import ScaleVariable
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from .likelihood import azzalini_penalty
 
 _Update = tuple[Array, Array, float]  # sigma_root, lam_chol and tau_tilde

@@ -7,7 +7,7 @@ with ``lam = 0``. `parameters` is the model's own named tuple of them, and `para
 from typing import Any, Protocol
 
 from ...distributions.shape import Shape
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..fit.problem import Problem
 from ..likelihood.objective import Evaluation
 from .likelihood import SkewLikelihood

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ...distributions.esn import ESN
 from ...distributions.est import EST
-from ...runtime.jit import Array, Mask
+from ...runtime.arrays import Array, Mask
 from ..base.fitted_rows import FittedRowResults
 from ..base.predictions import PredictionResults
 from ..base.results import FitResults

@@ -20,7 +20,7 @@ from ...engines.selection import selection_cumulants
 from ...optimize.boundary import boundary_profile
 from ...optimize.multistart import CLOSE, multistart, rank
 from ...optimize.path import Path
-from ...runtime.jit import Array
+from ...runtime.arrays import Array
 from ..fit.local_search import FINE, ROUGH, Findings
 from ..fit.problem import UnboundedLikelihood
 from ..fit.search import THIS_ONLY, LocalMaximum, Search

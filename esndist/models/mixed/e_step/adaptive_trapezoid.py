@@ -18,11 +18,13 @@ Both rules sum into `second`, the moments of (x, 1), and `by_cell`, in units of 
 
 import numpy as np
 
-from ....gaussian.elementary import exp, log, select
+from ....gaussian.elementary import exp, log
 from ....gaussian.legendre import NODES, WEIGHTS
 from ....gaussian.proposal import scalar_moments
 from ....gaussian.special import LOG_SQRT_2PI, half_line, interval_moments
-from ....runtime.jit import Array, In2, In3, Index1, Out1, Out2, Out3, helper, inlined, kernel, summing
+from ....runtime.arrays import Array
+from ....runtime.intrinsics import select
+from ....runtime.kernels import In2, In3, Index1, Out1, Out2, Out3, helper, inlined, kernel, summing
 
 RESIDUAL, LOWER, UPPER, LOADING = range(4)  # the columns of `cells`; the loadings run from LOADING to the end
 MEAN, SQUARE, WITH_X = range(3)  # the columns of its moments: E[r], E[r^2], E[r x]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ....mixing.over_units import Dimensions
-from ....runtime.jit import Array, Ints, Mask
+from ....runtime.arrays import Array, Ints, Mask
 from ...likelihood.mixture import AtNodes, Integrator
 
 Z, E, ONE = slice(-2), -2, -1  # positions in w = (z, e, 1): ``seconds[:, ONE, Z]`` is each group's E[z]

@@ -15,7 +15,7 @@ from ....gaussian.box import Box, triangular
 from ....gaussian.draws import Random, draw
 from ....gaussian.rows import SIZES, propose_rows, row_moments
 from ....gaussian.special import LOG_SQRT_2PI
-from ....runtime.jit import Array, Ints
+from ....runtime.arrays import Array, Ints
 from ....runtime.threads import each, slices
 from ...likelihood.lattice_rules import ERROR, SAFETY, SHIFTS, fitting_rule
 from ...likelihood.protocols import error_scale

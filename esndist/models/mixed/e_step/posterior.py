@@ -11,7 +11,7 @@ import numpy as np
 
 from ....gaussian.draws import Random
 from ....mixing.variable import ScaleVariable
-from ....runtime.jit import Array, Ints
+from ....runtime.arrays import Array, Ints
 from ...likelihood.mixture import MixtureIntegrator
 from .groups import GroupInputs, GroupIntegrator, GroupMoments
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ....gaussian.density import half_line_moments
 from ....gaussian.special import LOG_SQRT_2PI
-from ....runtime.jit import Array
+from ....runtime.arrays import Array
 from ....runtime.threads import for_each
 from . import adaptive_trapezoid as kernels
 from .adaptive_trapezoid import LOADING, MEAN, RESIDUAL, SQUARE, UPPER, WITH_X

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ....mixing.variable import ScaleVariable
-from ....runtime.jit import Array, Ints, Mask
+from ....runtime.arrays import Array, Ints, Mask
 from ...inference.errors import check_arithmetic_mean, check_mean
 from ..e_step.groups import ONE, CensoringPattern, GroupInputs, Z
 from ..e_step.posterior import log_tilted, posterior

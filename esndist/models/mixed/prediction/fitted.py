@@ -7,7 +7,7 @@ variable, r its error, and o the response's offset from its anchor, which is a p
 import numpy as np
 
 from ....gaussian.draws import Random
-from ....runtime.jit import Array
+from ....runtime.arrays import Array
 from ...data.dataset import Data, to_data_units
 from ...inference.fitted import within_bounds
 from ..e_step.groups import ONE, Z, innovations

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....runtime.jit import Array
+from ....runtime.arrays import Array
 from ...data.new_rows import NewRows
 from ...inference.delta import split_invalid, standard_errors
 from ...inference.ellipse import OwnValues

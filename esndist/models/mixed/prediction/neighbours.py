@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....runtime.jit import Array, Ints, Mask
+from ....runtime.arrays import Array, Ints, Mask
 from ...data.groups.times import SAME_TIME
 from ...data.new_rows import NewRows
 from ..e_step.groups import ONE, GroupMoments, Z

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ....runtime.jit import Array
+from ....runtime.arrays import Array
 from ...data.new_rows import NewRows
 from ...inference.predictive import CellDistribution
 from ..e_step.groups import ONE, GroupInputs, GroupMoments, Z

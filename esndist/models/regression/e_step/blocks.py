@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ....runtime.jit import Array
+from ....runtime.arrays import Array
 from ...likelihood.mixture import MixtureIntegrator
 from ...likelihood.sample import Sample
 from ..expectation import RowMoments

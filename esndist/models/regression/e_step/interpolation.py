@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ....mixing.variable import ScaleVariable
-from ....runtime.jit import Array
+from ....runtime.arrays import Array
 from .rows import RowInputs, RowIntegrals
 
 _TOL = 2e-9  # the error allowed in a row's results; relative to their size if that is above 1

@@ -15,7 +15,7 @@ import numpy as np
 from ....engines.selection import triangular_form
 from ....gaussian.box import Rows
 from ....gaussian.rows import SIZES, propose_rows, row_moments
-from ....runtime.jit import Array, Ints
+from ....runtime.arrays import Array, Ints
 from ....runtime.threads import for_each
 from ...data.dataset import Data
 from ...likelihood.lattice_rules import ERROR, SAFETY, SHIFTS, THIN, fitting_rule

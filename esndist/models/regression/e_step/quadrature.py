@@ -7,7 +7,7 @@ import numpy as np
 
 from ....engines.latent import latent_moments
 from ....engines.selection import triangular_form
-from ....runtime.jit import Ints
+from ....runtime.arrays import Ints
 from ....runtime.threads import slices
 from ...likelihood.sample import Sample
 from ..parameters import RegressionParameters

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from ....mixing.over_units import Dimensions
-from ....runtime.jit import Array, Ints
+from ....runtime.arrays import Array, Ints
 from ...likelihood.mixture import AtNodes, Integrator
 
 # Which covariance is wanted of w: only its sum over the rows, each row's, or what each row adds to the Hessian.

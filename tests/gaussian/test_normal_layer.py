@@ -14,6 +14,7 @@ from esndist.gaussian.box import LOWER, TILT, UPPER, centre
 from esndist.gaussian.legendre import MOST_NODES, NODES, WEIGHTS
 from esndist.gaussian.nested import nested_moments
 from esndist.gaussian.points import generator
+from esndist.runtime.compiler import translation  # noqa: F401 (lets Numba compile helpers)
 
 INF = np.inf
 

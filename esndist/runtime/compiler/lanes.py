@@ -1,7 +1,4 @@
-"""Sixteen doubles that compiled code (`plackett.py`) treats as one number, so that their arithmetic is vectorised.
-
-They are loaded from and stored to the rows of a C-contiguous array with `LANES` columns. Row indices are not checked.
-"""
+"""The machine code of SIMD vectors, which `runtime/intrinsics.py` declares: their type, arithmetic and storage."""
 
 import operator
 from typing import Any
@@ -10,7 +7,8 @@ from llvmlite import ir
 from numba import float64, int64, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16  # doubles in a SIMD vector, each of which is a *lane*
+from ..intrinsics import LANES
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
 
@@ -56,7 +54,6 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """Read ``array[row]`` as one vector."""
 
     def emit(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=8)
@@ -66,7 +63,6 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Set ``array[row]`` to a vector, or fill it with one number."""
 
     def emit(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
         builder.store(_broadcast(builder, arguments[2]), _address(context, builder, array, *arguments[:2]), align=8)
@@ -76,5 +72,4 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
-    """The number at position `index` of a vector."""
     return float64(_LANES_TYPE, int64), lambda _, builder, __, arguments: builder.extract_element(*arguments)
