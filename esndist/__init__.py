@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .distributions.tesn import TESN
     from .distributions.truncated_est import TEST
     from .models.data.laboratory.parsing import parse_censored
+    from .models.inference.comparison import compare_fits
     from .models.mixed.model import CensoredMixedESN
     from .models.regression.model import CensoredESN
 
@@ -28,6 +29,7 @@ __all__ = [
     "AccuracyWarning",
     "CensoredESN",
     "CensoredMixedESN",
+    "compare_fits",
     "esn",
     "fesn",
     "parse_censored",
@@ -47,6 +49,7 @@ _HOMES = {
     "fesn": "distributions.generators",
     "CensoredESN": "models.regression.model",
     "CensoredMixedESN": "models.mixed.model",
+    "compare_fits": "models.inference.comparison",
     "parse_censored": "models.data.laboratory.parsing",
 }
 

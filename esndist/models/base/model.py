@@ -20,7 +20,7 @@ from .. import storage
 from ..data.checks.choices import as_bool
 from ..data.dataset import Data
 from ..data.formulas.formula import Formula
-from ..data.new_rows import NewRows, new_rows
+from ..data.new_rows import KINDS, NewRows, new_rows
 from ..fit.local_search import Options
 from ..fit.problem import Problem
 from ..fit.search import Search
@@ -59,7 +59,7 @@ class CensoredModel(LikelihoodModel):
             remedy = "Merge levels, drop the interaction, or make one column of the combinations that occur."
             raise ValueError(f"{fault} {remedy}") from None
         if formula is not None:
-            model._formula, model.formula = formula, formula.text
+            model._formula, model.formula = formula, formula.written or formula.text
             if len(data.ynames) == 1 and formula.design is not None:  # statsmodels' name depends on its version
                 model.data.design_info = model.data.model_spec = formula.design
         return model
@@ -82,6 +82,12 @@ class CensoredModel(LikelihoodModel):
 
     def _results(self, record: FitRecord, options: Options) -> FitResults:
         raise NotImplementedError
+
+    def _search(self, options: Options) -> Search:
+        return self._SEARCH(self._problem, options)
+
+    def _check_units(self, what: str) -> None:
+        """Raise ValueError, which names `what` was asked for, unless the data have independent rows or groups."""
 
     def _on(self, data: Data) -> Self:
         """A model of this specification on other data, such as ``self._data.take(rows)``. May raise ValueError."""
@@ -124,12 +130,21 @@ class CensoredModel(LikelihoodModel):
         """The body of a model's ``predict``."""
         self._standard_parameters(params)  # which checks their ranges
         predictive = self._predictive(checked_params(params, "params", self.exog_names))
-        rows = self._rows(exog, which, transform, **given)
+        rows = self._asked_rows(exog, which, transform, **given)
         return self._by_row(predicted(predictive, rows, which), rows)
 
     def _rows(self, exog: Any, which: str = "linear", transform: bool = True, **given: Any) -> NewRows:
         """The rows that a prediction is for; the fitted rows if `exog` is None."""
         return new_rows(self._data, self._formula, exog, which, transform, **given)
+
+    def _asked_rows(self, exog: Any, which: str, transform: bool, **given: Any) -> NewRows:
+        """`_rows`, where one row with several levels of a quantile or an exceedance stands for a row at each."""
+        rows = self._rows(exog, which, transform, **given)
+        if len(rows.level) == len(rows.exog):
+            return rows
+        name = KINDS[which][0]
+        index = None if rows.index is None else pd.Index(np.asarray(given[name], float), name=name)
+        return rows.take(np.zeros(len(rows.level), dtype=int))._replace(level=rows.level, index=index)
 
     def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
         return requested(cov_type, cov_kwds, self._data, len(self.exog_names))
@@ -187,6 +202,7 @@ class CensoredModel(LikelihoodModel):
         >>> CensoredESN([0, 1, 2], left=0, lam=0).loglikeobs([0, 1]).round(3)
         array([-0.693, -1.419, -2.919])
         """
+        self._check_units("loglikeobs")
         return self._loglikes(params)
 
     def loglike(self, params: Any) -> float:
@@ -209,6 +225,7 @@ class CensoredModel(LikelihoodModel):
         >>> CensoredESN([0, 1, 2], left=0, lam=0).score_obs([0, 1])[:, 0].round(3)
         array([-0.798,  1.   ,  2.   ])
         """
+        self._check_units("score_obs")
         objective, iterate = self._evaluated(params)
         return self._likelihood.counts[:, None] * objective.unit_scores(iterate) @ self._likelihood.reported.units[2]
 
@@ -340,7 +357,7 @@ class CensoredModel(LikelihoodModel):
         """A fit that gives no warning."""
         start = None if start_params is None else self._standard_parameters(start_params, "start_params")
         with one_thread:
-            record = fit_record(self._SEARCH(self._problem, options), start, self.exog_names, sandwich, use_t)
+            record = fit_record(self._search(options), start, self.exog_names, sandwich, use_t)
             return self._results(record, options)
 
     def __reduce__(self) -> tuple[Any, ...]:

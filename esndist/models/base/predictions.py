@@ -11,7 +11,7 @@ from ..inference.margins import MarginalEffects
 from ..inference.prediction import Prediction, Question
 from ..inference.predictive import Predictive
 from ..inference.quantities import link_of, population, predicted
-from ..inference.small_samples import VarianceUnits, warn_of_wald
+from ..inference.small_samples import VarianceUnits, informative_rows, warn_of_wald
 from .results import FitResults
 
 
@@ -33,6 +33,15 @@ class PredictionResults(FitResults):
         se = standard_errors(np.where(has_no_se, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
         question = Question(self, rows, which, average, link_of(which, rows.log))
         return Prediction(predicted(self._predictive, rows, which, average), se, question)
+
+    @property
+    def _has_r_star(self) -> bool:
+        """Whether the model's profile limits are meant to have the correction r*, so that its absence is worth a warning."""
+        return True
+
+    def _share_of_means(self, in_fitted_group: np.ndarray) -> np.ndarray:
+        """The share of the units, behind the variance of each new value, that the fitted means take up."""
+        return np.full(in_fitted_group.shape, len(self.model._data.xnames) / informative_rows(self.model._data))
 
     def _regular_fit(self, j: int) -> FitResults | None:
         """A fit of response j alone, if any, regular enough for Barndorff-Nielsen's small-sample correction r*."""

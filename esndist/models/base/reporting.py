@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...runtime.arrays import Array, Mask
 from ..data.dataset import Data
-from ..inference.small_samples import VarianceUnits, group_units, informative_rows
+from ..inference.small_samples import PROFILE_INSTEAD, VarianceUnits, group_units, informative_rows
 from ..inference.summary import Entries
 
 
@@ -69,6 +69,11 @@ class Reporting:
     def _profile_warning(self, index: int) -> str | None:
         """A warning for the profile of ``params[index]``, if its interval covers too rarely at any sample size."""
         return None
+
+    @property
+    def _wald_advice(self) -> str:
+        """What to use where the coefficients' Wald intervals cover too rarely."""
+        return PROFILE_INSTEAD
 
     @property
     def _profiles_cover(self) -> bool:

@@ -21,12 +21,12 @@ from ..data.tables.arrays import numbers
 from ..fit.local_search import Options
 from ..fit.search import Search
 from ..inference.delta import critical_values, is_indefinite, split_invalid
-from ..inference.nesting import ratio_pvalue, restrictions
+from ..inference.nesting import check_same_criterion, ratio_pvalue, restrictions
 from ..inference.profile import Profile
 from ..inference.profiler import Profiler
 from ..inference.record import STEP_KINDS, FitRecord
 from ..inference.resampling import bootstrap, simulated_pvalue
-from ..inference.small_samples import PROFILE_INSTEAD, is_small, parameter_warnings, profile_warning, warn_of_wald
+from ..inference.small_samples import is_small, parameter_warnings, profile_warning, warn_of_wald
 from ..inference.summary import summary_frames, summary_tables
 from .reporting import Reporting
 
@@ -82,8 +82,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         self._record, self._options = record, options
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
-        self.aic = 2 * (len(self.params) - self.llf)
-        self.bic = math.log(self.nobs) * len(self.params) - 2 * self.llf
+        self.aic, self.bic = self._information_criteria()
         self.converged, self.llf_history = record.status == "converged", record.history
         self.cov_type, self.penalty = record.cov_type, record.penalty
         self.cov_kwds = record.cov_kwds or {"description": "Standard errors are from the observed information."}
@@ -94,6 +93,9 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         copied = ("status", "messages", "notes", "iterations", "distance", "llf_error")
         self.mle_retvals: dict[str, Any] = {"converged": self.converged} | {key: getattr(record, key) for key in copied}
         self.mle_retvals |= {f"{kind}_steps": record.steps and record.steps[kind] for kind in STEP_KINDS}
+
+    def _information_criteria(self) -> tuple[float, float]:
+        return 2 * (len(self.params) - self.llf), math.log(self.nobs) * len(self.params) - 2 * self.llf
 
     def _wrapped(self) -> "FitResultsWrapper":
         return FitResultsWrapper(self)
@@ -127,13 +129,13 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         """
         limits = self._limits(critical_values(alpha, self._df))
         wanted = slice(None) if cols is None else cols
-        warn_of_wald(self, PROFILE_INSTEAD)
+        warn_of_wald(self, self._wald_advice)
         for message in parameter_warnings(self, wanted) if is_small(self) else ():
             warn_user(message)
         return limits[wanted]
 
     @property
-    def _df(self) -> int | None:
+    def _df(self) -> float | None:
         """The degrees of freedom of Student's t in tests and intervals, or None for the normal distribution."""
         return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
 
@@ -152,7 +154,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
 
     def _search(self) -> Search:
         """The search for the function that this fit maximised, with the penalty that it used."""
-        return self.model._SEARCH(self.model._problem, replace(self._options, penalty=self.penalty))  # type: ignore[no-any-return]
+        return self.model._search(replace(self._options, penalty=self.penalty))  # type: ignore[no-any-return]
 
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
@@ -268,6 +270,7 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         if not self._may_contain(restricted):
             kind = type(self.model).__name__
             raise TypeError(f"restricted must be the results of a {kind}, not {type(restricted).__name__}.")
+        check_same_criterion(self, restricted)
         df_diff, on_boundary = restrictions(self.model, restricted.model)
         statistic = 2 * (self._ratio_llf - restricted._ratio_llf)
         error = 1e-4 + 2 * (self._record.llf_error + restricted._record.llf_error)  # of the searches and integrals
@@ -326,6 +329,8 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
 
     def bootstrap(self, nrep: int, *, n_jobs: int | None = None, random_state: Any = None) -> Any:
         """Refit the model to `nrep` resampled data sets: of rows or, after a clustered fit, of whole clusters.
+
+        A mixed model's groups are resampled whole. With crossed factors, the data sets are simulated from the fit.
 
         Parameters
         ----------

@@ -142,6 +142,10 @@ class TermTestResults(FitResults):
         >>> [round(value, 3) for value in (results.llnull, results.llr, results.llr_pvalue, results.prsquared)]
         [-11.496, 10.895, 0.001, 0.474]
         """
+        if self._options.reml:
+            raise ValueError(
+                "REML likelihoods of different fixed effects do not compare. For llnull, fit with reml=False."
+            )
         data = self.model._data
         null = self._refit(self.model._on(replace(data, exog=np.ones((len(data.exog), 1)), xnames=["const"])))
         if null._record.status == "unfinished" or not null._record.is_highest:

@@ -30,6 +30,9 @@ class Data:
     groups : (n,), in a mixed model, the position of each row's group in `group_labels`.
     group_labels : an Index of the groups' labels, named after their column if there was one.
     exog_re, re_names : (n, q) covariates of a mixed model's random effects, and their names.
+    re_factors : for each of those columns, its grouping factor. That of `groups` is 0, and its columns come first.
+    re_terms : for each of those columns, its random term. Only the effects of one term are correlated.
+    other_groups, other_labels : as `groups` and `group_labels`, with a column and an Index for each later factor.
     time : (n,) times, if a group's errors are correlated. Dates and durations are in days since the earliest.
     """
 
@@ -54,6 +57,21 @@ class Data:
     exog_re: np.ndarray | None = None
     re_names: tuple[str, ...] = ()
     time: np.ndarray | None = None
+    re_factors: tuple[int, ...] = ()
+    re_terms: tuple[int, ...] = ()
+    other_groups: np.ndarray | None = None
+    other_labels: tuple[pd.Index, ...] = ()
+
+    @property
+    def n_factors(self) -> int:
+        return (self.groups is not None) + len(self.other_labels)
+
+    def levels(self, factor: int) -> tuple[np.ndarray, pd.Index]:
+        """Each row's position among the labels of a grouping factor, and those labels."""
+        if factor and self.other_groups is not None:
+            return self.other_groups[:, factor - 1], self.other_labels[factor - 1]
+        assert self.groups is not None
+        return self.groups, self.group_labels
 
     def model_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds `lower` and `upper` on the model's scale, which under `log` is that of the logarithm."""
@@ -106,7 +124,7 @@ class Data:
 
     def take(self, rows: np.ndarray) -> "Data":
         """The data set of the rows that `rows` selects, by position or by mask. Its `kept` is all true."""
-        names = ["lower", "upper", "exog", "index", "groups", *ROW_TERMS, *GROUP_TERMS]
+        names = ["lower", "upper", "exog", "index", "groups", "other_groups", *ROW_TERMS, *GROUP_TERMS]
         names += [side for side in ("left", "right") if len(getattr(self, side)) > 1]
         taken = {name: values[rows] for name in names if (values := getattr(self, name)) is not None}
         return replace(self, kept=np.ones(len(taken["lower"]), dtype=bool), **taken)

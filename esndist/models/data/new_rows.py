@@ -34,6 +34,7 @@ class NewRows(NamedTuple):
     random : in a mixed model, the columns of `exog_re` and then one with the position of the row's group among the
         fitted groups, or -1 for a new group or none. In other models it has no columns.
     time : (n, 1) times in the units of `Data.time`, if a group's correlated errors are used; otherwise no columns.
+    other_groups : for each later grouping factor, the position of the row's level among the fitted ones, or -1.
     log : whether the model's scale is the logarithm of the data's own units.
     index : the row labels, or None.
     """
@@ -48,6 +49,7 @@ class NewRows(NamedTuple):
     level: np.ndarray
     random: np.ndarray
     time: np.ndarray
+    other_groups: np.ndarray
     log: bool
     index: pd.Index | None  # type: ignore[assignment]
 
@@ -55,6 +57,10 @@ class NewRows(NamedTuple):
         """The rows that `rows` selects, without their labels."""
         *arrays, log, _ = self  # every field but the last two, `log` and `index`, has a row for each row
         return NewRows._make([*(array[rows] for array in arrays), log, None])
+
+    def has_fitted_level(self) -> np.ndarray:
+        """A mask of the rows that are given the effects of a fitted group, of any factor."""
+        return np.asarray((self.random[:, -1:] >= 0).any(axis=1) | (self.other_groups >= 0).any(axis=1))
 
     def of(self, j: int) -> "NewRows":
         """The rows with the offset, detection limits and level of response j alone."""
@@ -98,7 +104,7 @@ def new_rows(
     left, right = rows.limits() if "left" in KINDS[which] else (rows.filled(-np.inf), rows.filled(np.inf))
     terms = rows.exog_scale(needs_scale), rows.term("var_weights"), rows.term("freq_weights"), rows.term("offset")
     no_columns = np.empty((len(x), 0))
-    return NewRows(x, *terms, left, right, rows.level(which), no_columns, no_columns, data.log, index)
+    return NewRows(x, *terms, left, right, rows.level(which), no_columns, no_columns, no_columns, data.log, index)
 
 
 def _named_in_fit(formula: Formula, frame: pd.DataFrame, which: str, needs_scale: bool) -> dict[str, Any]:
@@ -153,6 +159,10 @@ class _RowArguments:
             return self.filled(0.0)
         if (name := KINDS[which][0]) not in self.given:
             raise ValueError(f"which={which!r} needs {name}=.")
+        (n, p), values = self.shape, self.given[name]
+        if n == 1 and np.ndim(values) == 1 and len(values) not in (0, 1, p):  # several levels for the one row
+            table = np.repeat(np.asarray(values)[:, None], p, axis=1)
+            return _RowArguments(self.data, {name: table}, None, len(table), False).level(which)
         level = self._cells(name)
         if name == "threshold":
             if level.size and np.isnan(level).all():

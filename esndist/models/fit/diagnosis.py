@@ -70,8 +70,10 @@ class Examiner:
         was_fixed = self._fix_at_infinity()
         information = None
         if search.has_curvature(path):
+            search.correct(path, 10 * tol)
             information = search.polish(path, tol)
             if not was_fixed and self._fix_at_infinity():
+                search.correct(path, 10 * tol)
                 information = search.polish(path, tol)
         search.problem.check_regular(path.iterate.parameters)
         return self._judge(information, tol, moved)
@@ -115,7 +117,7 @@ class Examiner:
         scales, jacobian = path.objective.scales(iterate.theta), _jacobian(path, self.likelihood.reported)
         if not np.isfinite(information).all():
             return self._unfinished(self._largest_score(jacobian), moved)
-        information = self._data_information(information)
+        information = self.search.problem.for_standard_errors(self._data_information(information))
         singular = path.objective.coordinates.at_singularity(iterate.theta)
         if held := [*singular, *np.flatnonzero(self._fixed_at_infinity())]:
             information[held] = information[:, held] = 0.0  # as if they were known: uncorrelated, and well determined

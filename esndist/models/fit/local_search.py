@@ -25,12 +25,15 @@ class Options:
     maxiter: int
     tol: float
     penalty: str | None  # None or "azzalini" in a search; "auto" is resolved before it
+    reml: bool = False  # whether a mixed model's restricted likelihood is maximised
 
 
 ROUGH, FINE = 0.1, 3e-3  # tolerances in standard errors: enough to choose among maxima, and to rank them
 TIE = 3e-4  # log-likelihoods that differ by less are tied
 _RIDGE = 3e-3  # two paths whose log-likelihoods differ by less are taken to end on one ridge
 _CHECK_EVERY = 30  # steps between checks for an unbounded likelihood
+_LINEAR, _MOST_CORRECTIONS = 0.5, 3  # standard errors, over which an approximate likelihood's correction is linear
+_USELESS = 2.0  # an error in the log-likelihood at which the correction's slope is only noise
 _SETTLED = 0.2  # standard errors: if a higher level moves the maximum by less, no further level is needed
 Found = TypeVar("Found")
 
@@ -115,7 +118,7 @@ class LocalSearch:  # skew/local_search.py overrides the methods that return a c
 
         if self.options.method == "em-only":
             return accelerated_em(path, self.update, tol, stops)
-        if self.options.method == "em" and not path.steps and not stops(path):  # EM only at the start
+        if self.options.method == "em" and self.problem.has_m_step and not (path.steps or stops(path)):  # at the start
             em_while_fast(path, self.update)
         quasi_newton(path, tol, stops)
 
@@ -141,11 +144,24 @@ class LocalSearch:  # skew/local_search.py overrides the methods that return a c
     def measure(self, iterate: Evaluation) -> Attained:
         """The log-likelihood at an iterate, at the accuracy that results report."""
         likelihood, expectation = self.problem.likelihood, iterate.expectation
-        if self.is_exact and not likelihood.has_draft:
+        if self.is_exact and not (likelihood.has_draft or likelihood.is_approximate):
             return Attained(expectation.loglike, iterate.value, expectation.error)
         loglikes, error = likelihood.loglikes(iterate.parameters)
         loglike = float(loglikes.sum())
-        return Attained(loglike, loglike - (expectation.loglike - iterate.value), error)  # the bracket is the penalty
+        return Attained(loglike, loglike - iterate.penalty, error)
+
+    def correct(self, path: Path, tol: float) -> None:
+        """Move a path from the maximum of an approximate likelihood to that of the true one."""
+        if not (self.problem.likelihood.is_approximate and path.budget) or self.diverged(path):
+            return
+        if not self.measure(path.iterate).error < _USELESS:
+            return
+        for _ in range(_MOST_CORRECTIONS):
+            path.switch(required(path.objective.corrected(path.iterate)))
+            before = path.value
+            self.maximise(path, tol)
+            if path.value - before < _LINEAR**2 / 2:  # a move of d standard errors gains d^2 / 2
+                break
 
     def polish(self, path: Path, tol: float) -> Array:
         """Take the last steps with the observed information, and return that information."""

@@ -29,6 +29,7 @@ class Problem(Protocol):
     """
 
     likelihood: Likelihood
+    has_m_step: bool = True  # without one, the search takes no EM steps
 
     def start(self) -> Any:
         """The parameters at which the search begins."""
@@ -71,6 +72,10 @@ class Problem(Protocol):
     def unidentified(self) -> tuple[str, Mask] | None:
         """The reason, and a mask of `params`, if the design leaves some undetermined whatever the responses are."""
         return None
+
+    def for_standard_errors(self, information: Array) -> Array:
+        """The information whose inverse is reported, given the observed one."""
+        return information
 
     def censors_a_category(self) -> bool:
         """Whether some combination of the covariates is zero in every row that has an exact value or two bounds."""

@@ -34,7 +34,7 @@ def standard_errors(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(negative, np.nan, variances))
 
 
-def critical_values(alpha: float, df: int | None) -> np.ndarray:
+def critical_values(alpha: float, df: float | None) -> np.ndarray:
     """The lower and upper critical values of Student's t on `df` degrees of freedom, or of the normal if None."""
     check_alpha(alpha)
     levels = np.array([alpha / 2, 1 - alpha / 2])

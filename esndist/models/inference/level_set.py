@@ -9,7 +9,7 @@ augmented Lagrangian method. Whatever the target, the maximum is a point of the 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -40,6 +40,9 @@ class FittedMaximum:
         level = min(search.problem.likelihood.levels - 1, 2)  # the accuracy of any quasi-Monte Carlo integrals
         self.objective = Objective.near(search.problem.likelihood, parameters, level, bool(search.options.penalty))
         best = self.objective.at(self.objective.theta0)
+        if best and search.problem.likelihood.is_approximate:  # restore the tilt that made this its maximum
+            self.objective = replace(self.objective, tilt=-best.score)
+            best = self.objective.at(best.theta)
         assert best is not None  # a fit ended there
         self.best, self.scales = best, self.objective.scales(best.theta)
         self.tol = 1e-3 if search.is_exact else 1e-2  # in standard errors; looser for quasi-Monte Carlo

@@ -41,10 +41,30 @@ def _difference(big: np.ndarray | None, small: np.ndarray | None, n: int) -> np.
     return np.asarray(np.where(np.isclose(first, second, 1e-12, 0), 0.0, first - second))
 
 
+def has_same_responses(one: Data, other: Data) -> bool:
+    return all(map(np.array_equal, (one.lower, one.upper, one.counts()), (other.lower, other.upper, other.counts())))
+
+
+def check_same_criterion(one: Any, other: Any) -> None:
+    """Refuse to compare a restricted likelihood with an ordinary one, or with that of other residuals."""
+    if not (one._options.reml or other._options.reml):
+        return
+    if one._options.reml != other._options.reml:
+        raise ValueError("a REML likelihood does not compare with an ordinary one. Fit both with reml=False.")
+    first, second = one.model._data, other.model._data
+    if len(first.exog) != len(second.exog):
+        return  # the check of the data refuses these
+    # A change of the covariates' basis adds the log of its determinant to the restricted likelihood.
+    sizes = [np.log(np.abs(np.linalg.qr(data.exog, mode="r").diagonal())).sum() for data in (first, second)]
+    is_same = spans(first.exog, second.exog) and spans(second.exog, first.exog) and abs(sizes[0] - sizes[1]) < 1e-6
+    if not is_same or first.log != second.log or _difference(first.offset, second.offset, len(first.exog)).any():
+        raise ValueError("REML likelihoods do not compare, since the fixed effects differ. Fit both with reml=False.")
+
+
 def restrictions(model: Any, restricted: Any) -> tuple[int, bool]:
     """How many parameters `restricted` holds, and whether any is at an end of its range. Raises unless it is nested."""
     big, small, n = model._data, restricted._data, len(model._data.exog)
-    if not all(map(np.array_equal, (big.lower, big.upper, big.counts()), (small.lower, small.upper, small.counts()))):
+    if not has_same_responses(big, small):
         cause = "restricted was fitted to other responses, rows or limits, or with other freq_weights"
         raise ValueError(f"{cause}, so the likelihoods do not compare.")
     if big.log != small.log:

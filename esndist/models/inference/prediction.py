@@ -19,11 +19,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ...runtime.arrays import Array
 from ...runtime.blas import one_thread
 from ...runtime.progress import progress, tick, uncounted
-from ..data.checks.choices import check_alpha, one_of
+from ..data.checks.choices import as_bool, check_alpha, one_of
 from ..data.checks.user_warnings import warn_user
 from ..data.new_rows import NewRows
 from .ellipse import OwnValues
 from .level_set import FittedMaximum, LevelSet
+from .new_value import new_value_limits
 from .quantities import distinct, linked_prediction
 from .resampling import portable
 from .small_samples import warn_of_wald
@@ -77,8 +78,8 @@ class Prediction(Stored):
     0        3.0  0.94      1.17      4.83
     """
 
-    _FORMAT, _KEPT = 5, ("predicted", "se", "_index", "_ynames", "_df")
-    _df: int | None = None  # the degrees of freedom of Student's t; format 1 had none
+    _FORMAT, _KEPT = 6, ("predicted", "se", "_index", "_ynames", "_df")
+    _df: float | None = None  # the degrees of freedom of Student's t; format 1 had none
     _question: Question | None = None  # formats 1 and 2 had none
     _own: OwnValues | None = None  # each row's location and scale given its group, set by a mixed model; from format 5
 
@@ -96,14 +97,17 @@ class Prediction(Stored):
 
     def _restore(self, state: dict[str, Any]) -> None:
         if saved := state.pop("question", None):
-            added = dict.fromkeys(("random", "time"), np.empty((len(saved[1]["exog"]), 0)))  # absent from format 3
+            # Format 4 added the first two of these fields, and format 6 the third.
+            added = dict.fromkeys(("random", "time", "other_groups"), np.empty((len(saved[1]["exog"]), 0)))
             rows = NewRows(**added | saved[1])
             self._question = Question(pickle.loads(saved[0])._results, rows, *saved[2:])
         if own := state.pop("own", None):
             self._own = OwnValues(**own)
         super()._restore(state)
 
-    def conf_int(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> np.ndarray:
+    def conf_int(
+        self, alpha: float = 0.05, side: str = "both", *, method: str | None = None, obs: bool = False
+    ) -> np.ndarray:
         """Confidence limits of level ``1 - alpha``, with the two ends on the last axis.
 
         Parameters
@@ -117,6 +121,9 @@ class Prediction(Stored):
             for one-sided limits, quantiles, exceedances, averages, and under ``log=True``; but with a warning,
             "delta" for more than 200 distinct predictions. A prediction for groups has no profile: see the mixed
             model's ``get_prediction``.
+        obs : bool, default False
+            Give the limits for one new value of the response, which allow for the error of the estimates. They are in
+            the data's units; for "linear" on the model's scale, and for "observed" within the detection limits.
 
         Examples
         --------
@@ -129,10 +136,12 @@ class Prediction(Stored):
         one_of(side, "side", ("both", "upper", "lower"))
         one_of(method, "method", (None, "profile", "delta"))
         levels = {"both": [alpha / 2, 1 - alpha / 2], "upper": [1 - alpha], "lower": [alpha]}[side]
+        if as_bool(obs, "obs"):
+            return self._for_new_value(levels, side, method)
         question, values = self._question, self.predicted.reshape(len(self.predicted), len(self._ynames))
         if question is None and method == "profile":
             raise ValueError("this Prediction was stored without its fit, which a profile needs. Predict again.")
-        if question and (question.rows.random[:, -1:] >= 0).any():  # that column is the fitted group's number, or -1
+        if question and question.rows.has_fitted_level().any():
             if method == "profile":
                 raise ValueError('a prediction for fitted groups has no profile. Use method="delta".')
             method = "delta"
@@ -156,17 +165,45 @@ class Prediction(Stored):
         with np.errstate(over="ignore"):
             return self._with_sides(link.back(ends), side, link)
 
+    def _for_new_value(self, levels: list[float], side: str, method: str | None) -> Array:
+        if self._question is None:
+            raise ValueError("this Prediction was stored without its fit, which obs=True needs. Predict again.")
+        results, rows, which, average, link = self._question
+        if link == "probit":
+            raise ValueError(
+                f'obs=True is for a new value, not a probability. Predict with which="mean", not {which!r}.'
+            )
+        if method is not None:
+            raise ValueError("method has no effect with obs=True.")
+        ends = new_value_limits(results, rows, average, levels)
+        if np.isnan(ends[~np.isnan(self.predicted).reshape(ends.shape[:2])]).any():
+            warn_user(
+                "the fit's quantiles have no standard errors, so neither are there limits. See the fit's warnings."
+            )
+        ends = self._with_sides(ends, side, _LINKS["identity"]).reshape(*ends.shape[:2], 2)
+        if which == "observed" and not average:
+            ends = np.clip(ends, rows.left[..., None], rows.right[..., None])
+        with np.errstate(over="ignore"):
+            return _LINKS[link].back(ends).reshape(*self.predicted.shape, 2)
+
     def _with_sides(self, ends: Array, side: str, link: _Link) -> Array:
         if side != "both":  # the other end is that of the prediction's range, such as 0 or infinity
             range_end = np.where(np.isnan(ends), np.nan, link.back(np.array(-np.inf if side == "upper" else np.inf)))
             ends = np.concatenate([range_end, ends] if side == "upper" else [ends, range_end], axis=-1)
         return ends.reshape(*self.predicted.shape, 2)
 
-    def summary_frame(self, alpha: float = 0.05, side: str = "both", *, method: str | None = None) -> pd.DataFrame:
-        """The predictions, standard errors and `conf_int`, with a group of columns for each response."""
+    def summary_frame(
+        self, alpha: float = 0.05, side: str = "both", *, method: str | None = None, obs: bool = False
+    ) -> pd.DataFrame:
+        """The predictions, standard errors and `conf_int`, with a group of columns for each response.
+
+        With `obs`, the limits for a new value follow, as ``obs_ci_lower`` and ``obs_ci_upper``.
+        """
         ends = self.conf_int(alpha, side, method=method)
+        if obs := as_bool(obs, "obs"):
+            ends = np.concatenate([ends, self.conf_int(alpha, side, obs=True)], axis=-1)
         cells = np.concatenate([self.predicted[..., None], self.se[..., None], ends], axis=-1)
-        columns = ["predicted", "se", "ci_lower", "ci_upper"]
+        columns = ["predicted", "se", "ci_lower", "ci_upper"] + ["obs_ci_lower", "obs_ci_upper"] * obs
         if len(self._ynames) > 1:
             columns = pd.MultiIndex.from_product([self._ynames, columns])
         return pd.DataFrame(cells.reshape(len(cells), len(columns)), self._index, columns)
@@ -206,7 +243,7 @@ def _profile_limits(results: Any, populations: list[NewRows], which: str, levels
                 with uncounted():
                     ends[i, j] = limits.ends(populations[i], j, levels, float(se[i, j]))
             tick()
-    if limits.uncorrected:
+    if limits.uncorrected and results._has_r_star:
         warn_user(
             f"the small-sample correction is not defined for {limits.uncorrected} limit(s), as where few rows differ "
             "or a parameter is not determined. They have Student's correction for uncensored means instead."

@@ -84,7 +84,7 @@ def _pooled(c: CellDistribution, shares: Array, which: str) -> float:
 def distinct(rows: NewRows) -> tuple[NewRows, np.ndarray]:
     """The distinct rows, each with the sum of its counts, and the position among them of each given row."""
     terms = [rows.exog, rows.exog_scale, rows.var_weights, rows.offset]
-    table = np.column_stack([*terms, rows.left, rows.right, rows.level, rows.random, rows.time])
+    table = np.column_stack([*terms, rows.left, rows.right, rows.level, rows.random, rows.time, rows.other_groups])
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return rows.take(first)._replace(counts=np.bincount(inverse.ravel(), rows.counts, len(first))), inverse.ravel()
 

@@ -20,7 +20,8 @@ from ..data.checks.choices import check_alpha
 from ..data.checks.sizes import MOST_DESIGN_ENTRIES
 from ..data.checks.user_warnings import warn_user
 from ..data.dataset import Data
-from ..data.groups.grouping import resampled_groups
+from ..data.groups.factors import crossed_factors
+from ..data.groups.grouping import group_counts, repeated_groups, resampled_groups
 from .delta import binary_units
 from .small_samples import bootstrap_warning
 from .stored import Stored
@@ -162,6 +163,8 @@ def _warn_if_dependent(results: Any) -> None:
 def _bootstrap_sample(results: Any, rng: np.random.Generator) -> Data:
     """A bootstrap sample. Two ways of clustering are each drawn alone, and the counts multiply (Owen 2007)."""
     data = results.model._data
+    if data.groups is not None and crossed_factors(data):  # no rows are independent, so the bootstrap is parametric
+        return results._simulated_data(rng)  # type: ignore[no-any-return]
     if data.groups is not None:  # a mixed model's groups; those in `cov_kwds` are the clusters of a sandwich
         return resampled_groups(data, results.cov_kwds.get("groups"), rng)
     rows = np.flatnonzero(data.counted())
@@ -181,7 +184,7 @@ def _bootstrap_sample(results: Any, rng: np.random.Generator) -> Data:
 def _reweighted(results: Any, rng: np.random.Generator) -> Data:
     """The data with Bayesian bootstrap weights on rows or clusters. No weight is zero, so that no category is lost."""
     data = results.model._data
-    if data.groups is not None:  # grouped data have no weights
+    if data.groups is not None:  # a mixed model's groups are resampled
         return _bootstrap_sample(results, rng)
     data = data.take(data.counted())
     if "groups" in results.cov_kwds:
@@ -250,7 +253,10 @@ def _repeated(data: Data) -> Data:
     """The data with each row repeated as its frequency weight says, since each occurrence is simulated anew."""
     if data.freq_weights is None:
         return data
-    return replace(data.take(np.repeat(np.arange(len(data.exog)), data.repeats("simulating"))), freq_weights=None)
+    repeats = data.repeats("simulating")
+    if data.groups is not None:
+        return repeated_groups(data, np.repeat(np.arange(len(data.group_labels)), group_counts(data).astype(np.int64)))
+    return replace(data.take(np.repeat(np.arange(len(data.exog)), repeats)), freq_weights=None)
 
 
 def _one_simulated_ratio(full: Any, restricted: Any, rng: np.random.Generator) -> tuple[float, list[Any]]:

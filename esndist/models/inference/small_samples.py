@@ -76,7 +76,7 @@ def _name_of_units(results: Any) -> str:
     return str(results._UNITS) + " or clusters" * (results.cov_type == "cluster" and results._UNITS == "rows")
 
 
-def _expected_coverage(results: Any, df: int | None, extra_means: int = 0) -> int:
+def _expected_coverage(results: Any, df: float | None, extra_means: int = 0) -> int:
     """The coverage, in per cent, of the 95% interval of the coefficient that the fewest units measure."""
     critical, units = critical_values(0.05, df)[1], results._coefficient_units
     return round(100 * min(VarianceUnits(number, fitted + extra_means).coverage(critical) for number, fitted in units))

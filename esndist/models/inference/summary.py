@@ -15,7 +15,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from ..data.dataset import Data
 from .delta import critical_values
 from .record import STEP_KINDS
-from .small_samples import PROFILE_INSTEAD, parameter_warnings, wald_warning
+from .small_samples import parameter_warnings, wald_warning
 from .text import TextSafeSummary, TextSafeSummary2
 
 _WIDTH = 78  # characters in a line of the notes
@@ -47,7 +47,7 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
     steps = ", ".join(f"{count} {STEP_KINDS[kind]}" for kind, count in (record.steps or {}).items() if count)
     left = [
         ("Dep. Variable:", [yname if len(yname) <= 40 else f"{len(data.ynames)} responses"]),
-        ("Method:", ["penalised ML" if results.penalty else "ML"]),
+        ("Method:", ["penalised " * bool(results.penalty) + ("REML" if results._options.reml else "ML")]),
         ("Converged:", [str(results.converged) + ", local" * (results.converged and not record.is_highest)]),
         ("Steps:", [steps or str(record.iterations)]),
         ("Covariance Type:", [results.cov_type]),
@@ -60,6 +60,7 @@ def _heading(results: Any, yname: str | None) -> tuple[Entries, Entries]:
         ("AIC:", [f"{results.aic:.2f}"]),
         ("BIC:", [f"{results.bic:.2f}"]),
     ]
+    right = [entry for entry in right if entry[1] != ["nan"]]  # REML has no AIC
     return results._with_own_heading(left, right)  # type: ignore[no-any-return]
 
 
@@ -131,7 +132,7 @@ def _notes(results: Any) -> list[str]:
     given = {name: getattr(data, name) for name in _OPTIONS}
     notes += [_OPTIONS[name] for name, value in given.items() if value is not None and value is not False]
     notes += results._model_notes()
-    notes += filter(None, [wald_warning(results, PROFILE_INSTEAD), *parameter_warnings(results)])
+    notes += filter(None, [wald_warning(results, results._wald_advice), *parameter_warnings(results)])
     notes += results._notes_on_tests()
     if results.penalty:
         notes.append("The standard errors allow for the penalty; the log-likelihood does not include it.")

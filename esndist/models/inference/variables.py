@@ -93,7 +93,7 @@ class Variables:
         self._named = {term: _named_columns(formula, term) for term in _ROW_TERMS}
         self._uses: dict[str, list[_FactorUse]] = {}  # for each variable, the factors that it enters
         columns = {}
-        for part in filter(None, (formula, formula.scale, formula.effects)):
+        for part in filter(None, (formula, formula.scale, *formula.effects)):
             for name, values, use in self._uses_in(part):
                 self._uses.setdefault(name, []).append(use)
                 columns[name] = plain(pd.Series(values))[data.kept].reset_index(drop=True)
@@ -169,7 +169,7 @@ class Variables:
         if formula.scale:
             rows = rows._replace(exog_scale=formula.scale.covariates(table, data))
         if formula.effects:
-            exog_re = formula.effects.covariates(table, data)
+            exog_re = formula.exog_re(table, data)
             group = rows.random[:, exog_re.shape[1] :]  # `random` is `exog_re`, and then a column for the row's group
             rows = rows._replace(random=np.hstack([exog_re, group]))
         for term, named in self._named.items():

@@ -17,6 +17,7 @@ from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 
 CURVATURE_NOISE = 0.03  # the quasi-Monte Carlo noise in an eigenvalue of the information, measured in `scales`
 _UNITS_PER_PARAMETER = 10  # with fewer, the outer product of the scores is a poor estimate of the information
+_CORRECTION_STEP = 0.2  # in standard errors, roughly; the correction of an approximate likelihood changes slowly
 _REPLAN_DISTANCE = 0.6  # from `theta0`, in `scales`, beyond which the quasi-Monte Carlo nodes are chosen again
 
 
@@ -31,11 +32,14 @@ class Evaluation:
     noise: float  # two values that differ by less cannot be told apart
     penalise: Callable[[Any], Any] | None  # subtracts the penalty's gradient from a gradient
     pull_back: PullBack
+    penalty: float = 0.0
+    tilt: Array | None = None  # see `Objective`
 
     @cached_property
     def score(self) -> Array:
         gradient = self.expectation.gradient()
-        return self.pull_back(self.penalise(gradient) if self.penalise else gradient)
+        score = self.pull_back(self.penalise(gradient) if self.penalise else gradient)
+        return score if self.tilt is None else score + self.tilt
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Objective:
     level: int
     penalised: bool
     theta0: Array  # the `theta` at which `e_step` was set up, and is most accurate
+    tilt: Array | None = None  # adds ``tilt @ (theta - theta0)``, which corrects an approximate likelihood's slope
 
     @classmethod
     def near(
@@ -70,15 +75,17 @@ class Objective:
             return None
         parameters, pull_back = located
         penalty, penalise = self.likelihood.penalty(parameters) if self.penalised else (0.0, None)
-        value = expectation.loglike - penalty
-        return Evaluation(theta, parameters, expectation, value, expectation.noise, penalise, pull_back)
+        value = expectation.loglike - penalty + (0.0 if self.tilt is None else self.tilt @ (theta - self.theta0))
+        return Evaluation(
+            theta, parameters, expectation, value, expectation.noise, penalise, pull_back, penalty, self.tilt
+        )
 
     def scales(self, theta: Array) -> Array:
         return self.coordinates.scales(theta)
 
     def renewed(self, iterate: Evaluation) -> Renewal | None:
         """A new objective if `iterate` is too far from `theta0` for these coordinates or nodes; otherwise None."""
-        if self.coordinates.is_stale(iterate.theta):
+        if self.tilt is None and self.coordinates.is_stale(iterate.theta):  # a tilt holds in these coordinates only
             objective = Objective.near(self.likelihood, iterate.parameters, self.level, self.penalised)
             moved = objective.at(objective.theta0)
             return Renewal(objective, moved, False) if moved else None
@@ -94,6 +101,17 @@ class Objective:
         moved = objective.at(iterate.theta)
         return Renewal(objective, moved, True) if moved else None
 
+    def corrected(self, iterate: Evaluation) -> Renewal | None:
+        """This objective, tilted so that at `iterate` it has the slope of the likelihood that it approximates."""
+        correction, theta = self.likelihood.correction(), iterate.theta
+        tilt, steps = np.zeros(len(theta)), _CORRECTION_STEP * self.scales(theta) / np.sqrt(self.likelihood.n)
+        for j, move in enumerate(np.diag(steps)):
+            tick()
+            if (up := self.coordinates.locate(theta + move)) and (down := self.coordinates.locate(theta - move)):
+                tilt[j] = (correction(up[0]) - correction(down[0])) / (2 * steps[j])
+        objective = replace(self, theta0=theta, tilt=tilt)
+        return Renewal(objective, moved, True) if (moved := objective.at(theta)) else None
+
     def unit_scores(self, iterate: Evaluation) -> Array:
         """The score of each unit's log-likelihood, not weighted by its count."""
         scores = np.empty((len(self.likelihood.counts), len(iterate.theta)))
@@ -105,7 +123,8 @@ class Objective:
         """The sum of the outer products of the units' scores (BHHH), or a diagonal guess if the units are too few."""
         n, counts, size = self.likelihood.n, self.likelihood.counts, len(iterate.theta)
         typical = self.coordinates.unit_information()
-        if typical is not None and min(n, len(counts)) < _UNITS_PER_PARAMETER * size and size > 6:
+        are_few = min(n, len(counts)) < _UNITS_PER_PARAMETER * size and size > 6
+        if typical is not None and (are_few or not self.likelihood.has_units):
             return np.diag(n * typical)
         unweighted = (counts == 1).all()
         batches = ((units, iterate.pull_back(gradients)) for units, gradients in iterate.expectation.unit_gradients())

@@ -104,6 +104,8 @@ class Likelihood(Protocol):
     levels: int = 1  # a fit uses levels 0 to ``levels - 1``; 1 means that the integrals are exact
     has_draft: bool = False  # whether there is also a level -1
     finest: int = 0  # the level of a score that the user asks for; it may exceed those that a fit uses
+    has_units: bool = True  # False if the units are only a way to divide the sum, and are not independent
+    is_approximate: bool = False  # whether the E-step approximates the likelihood, which `loglikes` then corrects
     reported: ReportedCoordinates
 
     def coordinates_near(self, parameters: Any, e_step: EStep) -> Coordinates:
@@ -117,6 +119,10 @@ class Likelihood(Protocol):
 
     def loglikes(self, parameters: Any) -> tuple[Array, float]:
         """Each unit's log-likelihood times its count, at the accuracy that results report; and the error of the sum."""
+
+    def correction(self) -> Callable[[Any], float]:
+        """The log-likelihood less an approximate E-step's, as a smooth function of the parameters."""
+        return lambda parameters: 0.0
 
     def penalty(self, parameters: Any) -> tuple[float, Callable[[Any], Any]]:
         """The penalty on the log-likelihood, and a function that subtracts the penalty's gradient from a gradient."""

@@ -28,21 +28,15 @@ class MixedCentred(Coordinates):
 
     def __init__(self, layout: MixedLayout, near: MixedParameters) -> None:
         panel, self.layout, self.near = layout.panel, layout, near
-        pattern, n = panel.pattern, len(panel.groups)
         self._resolution = panel.resolution(near)
         self._least_sigma = least_sigma(self._resolution) if panel.scale_may_vanish else None
-        noise = self._resolution * math.sqrt(n / len(panel.x))  # the standard error of one group's effect
-        self.reference = triangular(np.hstack([near.factor, noise * np.eye(panel.q)]))  # factor = reference @ relative
-        # With independent errors and nothing censored, a group's information is x' (sigma^2 I + Z cov_re Z')^-1 x.
-        sigma = max(near.sigma, 0.1 * self._resolution)
-        loadings = panel.x_re @ near.factor / sigma
-        inner, cross = np.eye(panel.q) + pattern.products(loadings, loadings), pattern.products(loadings, panel.x)
-        effects = np.linalg.solve(inner, cross)
-        left = panel.x - np.einsum("ti,tik->tk", loadings, effects[pattern.owners])
-        information_chol = triangular(np.vstack([left, *effects.swapaxes(0, 1)]).T) / (sigma * math.sqrt(n))
+        noise = self._resolution * np.sqrt(panel.n_levels / len(panel.x))  # the standard error of one level's effect
+        self.reference = triangular(np.hstack([near.factor, np.diag(noise)]))  # factor = reference @ relative
+        root = panel.coef_information_root(near.factor, max(near.sigma, 0.1 * self._resolution))
+        information_chol = triangular(root.T) / math.sqrt(len(panel.groups))
         self.base: Array = np.asarray(np.linalg.inv(information_chol.T))  # coef = base @ theta[layout.beta]
         # The `lam_chol` of a fixed vector lam jumps as a pivot changes sign, so there the pivots are squares.
-        self._squared = layout.variances if layout.has_fixed_lam_vector else layout.variances[:0]
+        self._squared = layout.variances[: panel.q] if layout.has_fixed_lam_vector else layout.variances[:0]
 
     def scale_coordinate(self, sigma: float) -> float:
         if self._least_sigma is None:
@@ -63,6 +57,7 @@ class MixedCentred(Coordinates):
     def unit_information(self) -> Array:
         layout, information = self.layout, np.ones(self.layout.size)  # roughly, one group's in each coordinate
         information[layout.scale_and_phi] = len(layout.panel.x) / len(layout.panel.groups)
+        information[layout.cov] = layout.panel.n_levels[layout.tril[0]] / len(layout.panel.groups)
         information[layout.lam] = 0.05  # a group tells little of the skew
         return information
 
@@ -79,7 +74,9 @@ class MixedCentred(Coordinates):
         assert located is not None
         pivots = layout.zero_pivots(located[0])
         found = (layout.cov.start + np.flatnonzero(pivots[layout.tril[1]])).tolist()
-        found += (layout.lam.start + np.flatnonzero(pivots)).tolist() if layout.shape.lam is None else []
+        found += (
+            (layout.lam.start + np.flatnonzero(pivots[: layout.panel.q])).tolist() if layout.shape.lam is None else []
+        )
         if layout.has_no_scale(located[0]):  # and so no correlation of the errors either
             return [*found, *range(layout.size)[layout.scale_and_phi]]
         return found + ([layout.phi] if layout.has_zero_rho(located[0]) else [])  # type: ignore[no-any-return]
@@ -101,11 +98,13 @@ class MixedCentred(Coordinates):
         sigma, sigma_slope = self._sigma(theta[layout.scale])
         share = self._correlated_share(sigma)
         signs = np.copysign(1.0, relative.diagonal())  # reversing an axis changes nothing
-        factor = self.reference @ relative * signs
-        parameters = MixedParameters(self.base @ theta[layout.beta], factor, 0 * signs, sigma, share * tanh**2, mixing)
+        factor, skew_signs = self.reference @ relative * signs, signs[: layout.panel.q]
+        parameters = MixedParameters(
+            self.base @ theta[layout.beta], factor, 0 * skew_signs, sigma, share * tanh**2, mixing
+        )
         if shape.lam is None:
             lam_chol, unstretched = stretch_length(theta[layout.lam], shape.lam_limit)
-            parameters = parameters._replace(lam_chol=lam_chol * signs)
+            parameters = parameters._replace(lam_chol=lam_chol * skew_signs)
         elif not shape.is_symmetric:  # a fixed lam, which is rotated to the axes of `factor`
             reported = layout.reported_factor(parameters)[0]
             rotation = in_cholesky_axes(layout.to_standard @ factor, parameters.lam_chol)[2]
@@ -115,7 +114,7 @@ class MixedCentred(Coordinates):
         def pull_back(g: MixedGradient) -> Array:
             by_factor, by_lam = g.factor, g.lam_chol  # a name by_a is the derivative in a
             if shape.lam is None:
-                by_lam = unstretched(g.lam_chol * signs)
+                by_lam = unstretched(g.lam_chol * skew_signs)
             elif not shape.is_symmetric:
                 by_factor = by_factor + layout.to_standard.T @ chain_rule(g.lam_chol)[0]
             by_sigma = g.sigma + g.rho * (tanh**2 * 2 * (1 - share) / sigma)  # rho = share(sigma) tanh(u)^2

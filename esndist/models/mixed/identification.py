@@ -72,13 +72,13 @@ def _can_be_met(owners: np.ndarray, lower: Array, upper: Array, x: Array, z: Arr
     return bool(milp(np.zeros(design.shape[1]), constraints=(design, lower, upper), bounds=(-np.inf, np.inf)).success)
 
 
-def confounded(pattern: CensoringPattern, z: Array, steps: Array | None) -> Mask:
-    """Which of the lower triangle of `cov_re`, `scale` and any `phi` can change while no group's covariance does.
+def confounded(pattern: CensoringPattern, z: Array, steps: Array | None, tril: tuple[Ints, ...]) -> Mask:
+    """Which of the entries `tril` of `cov_re`, `scale` and any `phi` can change while no group's covariance does.
 
     Rows s and t of a group have the covariance ``z[s] @ cov_re @ z[t] + scale rho^distance``. Its derivatives in the
     parameters, over all such pairs, must have full rank. `steps` are the gaps in time, or None for independent errors.
     """
-    seen, (i, j) = np.flatnonzero(pattern.observed), np.tril_indices(z.shape[1])
+    seen, (i, j) = np.flatnonzero(pattern.observed), tril
     times = np.zeros(len(z)) if steps is None else np.cumsum(steps) / np.median(steps)
     size = len(i) + 1 + (steps is not None)
     slopes = np.zeros((0, size))

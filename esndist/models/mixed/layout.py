@@ -4,7 +4,6 @@ The q random effects b have the covariance `cov_re`; a pivot is a diagonal entry
 have the variance ``scale = sigma^2``, and the serial correlation `phi` a unit of time apart, or `rho` at the least gap.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,7 +15,7 @@ from ...runtime.arrays import Array, Mask
 from ..likelihood.basis import distinct_names
 from ..skew.likelihood import ShapeLayout
 from .panel import Panel
-from .parameters import MixedGradient, MixedParameters
+from .parameters import MixedGradient, MixedParameters, padded
 
 # A pivot of the reported covariance is at least this share of its effect's standard deviation, or of the errors' if
 # that is larger. That is finer than the search resolves, and keeps b an ESN, whose Sigma is positive definite.
@@ -34,12 +33,15 @@ def least_sigma(resolution: float) -> float:
 
 
 class MixedLayout(ShapeLayout):
-    """Positions in `params`: `beta`, `cov_re`'s lower triangle by rows, `scale`, any free `phi`, `lam` and `nu`."""
+    """Positions in `params`: `beta`, `cov_re`'s lower triangle by rows, `scale`, any free `phi`, `lam` and `nu`.
+
+    With several random terms, `cov_re` here has a block for each, and only the entries within the blocks are `params`.
+    """
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         k, q = panel.x.shape[1], panel.q
-        self.panel, self.tril = panel, np.tril_indices(q)
-        self.beta, self.cov = slice(0, k), slice(k, k + q * (q + 1) // 2)
+        self.panel, self.tril = panel, np.nonzero(np.tril(panel.same_term))
+        self.beta, self.cov = slice(0, k), slice(k, k + len(self.tril[0]))
         self.scale, self.phi = self.cov.stop, None if panel.steps is None else self.cov.stop + 1
         first = self.scale + 1 + (self.phi is not None)
         self.scale_and_phi = slice(self.scale, first)
@@ -55,14 +57,18 @@ class MixedLayout(ShapeLayout):
 
     def names(self, xnames: Sequence[str], re_names: Sequence[str]) -> list[str]:
         """The names of `params`, in the style of `MixedLM`."""
-        pairs = np.transpose(self.tril).tolist()
+        pairs, q = np.transpose(self.tril).tolist(), self.panel.q
         extra = [f"{re_names[i]} Var" if i == j else f"{re_names[j]} x {re_names[i]} Cov" for i, j in pairs]
         extra += ["scale"] + ["phi"] * (self.phi is not None)
-        extra += [f"lam[{name}]" if len(re_names) > 1 else "lam" for name in re_names if self.shape.lam is None]
+        extra += [f"lam[{name}]" if q > 1 else "lam" for name in re_names[:q] if self.shape.lam is None]
         return distinct_names(xnames, extra + ["nu"] * (self.shape.nu is None))
 
+    def stands_alone(self, index: int) -> bool:
+        """Whether this entry of `cov_re` is the variance of a term with one effect, and one coordinate gives it."""
+        return not self.has_fixed_lam_vector and self.panel.same_term[self.tril[0][index - self.cov.start]].sum() == 1
+
     def cov_of(self, params: Array) -> Array:
-        cov = np.empty((self.panel.q,) * 2)
+        cov = np.zeros(self.panel.same_term.shape)
         cov[self.tril] = cov[self.tril[::-1]] = params[self.cov]
         return cov
 
@@ -76,13 +82,13 @@ class MixedLayout(ShapeLayout):
 
     def reported_factor(self, parameters: MixedParameters) -> tuple[Array, Array]:
         """The Cholesky factor of `cov_re` over `sizes`, and `lam_chol` in its axes."""
-        factor, lam_chol = triangular_form(self.to_standard @ parameters.factor, parameters.lam_chol)
+        factor, lam_chol = triangular_form(self.to_standard @ parameters.factor, parameters.full_lam_chol)
         least = LEAST_PIVOT * np.maximum(np.linalg.norm(factor, axis=1), parameters.sigma)
-        return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), lam_chol
+        return factor + np.diag(np.maximum(least - factor.diagonal(), 0.0)), lam_chol[: self.panel.q]
 
     def _is_negligible(self, variances: Array, parameters: MixedParameters) -> Mask:
         """Whether each variance of an effect is far below the standard error that it would have at 0."""
-        standard_error = self.panel.resolution(parameters) ** 2 * math.sqrt(len(self.panel.groups)) / len(self.panel.x)
+        standard_error = self.panel.resolution(parameters) ** 2 * np.sqrt(self.panel.n_levels) / len(self.panel.x)
         return variances < _NEGLIGIBLE * standard_error
 
     def zero_pivots(self, parameters: MixedParameters) -> Mask:
@@ -101,7 +107,7 @@ class MixedLayout(ShapeLayout):
     def off_boundary(self, parameters: MixedParameters) -> MixedParameters:
         """A start near `parameters` but off the boundary, which is stationary, so a search would never leave it."""
         resolution = self.panel.resolution(parameters)
-        least = 0.2 * resolution * math.sqrt(len(self.panel.groups) ** 0.5 / len(self.panel.x))
+        least = 0.2 * resolution * np.sqrt(self.panel.n_levels**0.5 / len(self.panel.x))
         factor = parameters.factor + np.diag(np.maximum(least - parameters.factor.diagonal(), 0.0))
         rho = 0.0 if self.phi is None else max(parameters.rho, 0.01)
         return parameters._replace(factor=factor, sigma=max(parameters.sigma, 0.2 * resolution), rho=rho)
@@ -112,12 +118,13 @@ class MixedLayout(ShapeLayout):
         With S the symmetric root of b's Sigma and N that of the covariance of ``S^-1 b``, the factor is ``S N Q`` for a
         rotation Q, and `lam_chol` is ``lam Q``. So ``N factor = (N S N) Q`` is a polar decomposition.
         """
-        if len(lam) == 1:
-            return lam, lambda by_lam_chol: (np.zeros((*by_lam_chol.shape, 1)), by_lam_chol)
-        length2, units = float(lam @ lam), self.sizes[:, None] / self.sizes.max()
+        q, size = len(lam), len(factor)
+        if q == 1:
+            return lam, lambda by_lam_chol: (np.zeros((*by_lam_chol.shape[:-1], size, size)), by_lam_chol)
+        length2, units = float(lam @ lam), self.sizes[:q, None] / self.sizes[:q].max()
         _, extra, _, (extra_slope, _) = Widening.at(length2, 0.0)  # N = I - shrink lam lam' = (I + extra lam lam')^-1
         shrink, shrink_slope = extra / (1 + extra * length2), (extra_slope - extra**2) / (1 + extra * length2) ** 2
-        narrow, whole = np.eye(len(lam)) - shrink * np.outer(lam, lam), units * factor
+        narrow, whole = np.eye(len(lam)) - shrink * np.outer(lam, lam), units * factor[:q, :q]
         rotation = polar_rotation(narrow @ whole)
 
         def pull_back(by_lam_chol: Array) -> tuple[Array, Array]:
@@ -127,7 +134,7 @@ class MixedLayout(ShapeLayout):
             by_narrow = by_product @ whole.T
             along = (by_narrow + by_narrow.mT) @ lam
             by_lam = by_lam - shrink * along - (along @ lam)[..., None] * shrink_slope * lam
-            return units * (narrow @ by_product), by_lam
+            return padded(padded(units * (narrow @ by_product), size).mT, size).mT, by_lam
 
         return lam @ rotation, pull_back
 
@@ -135,5 +142,5 @@ class MixedLayout(ShapeLayout):
 def in_cholesky_axes(factor: Array, lam_chol: Array) -> tuple[Array, Array, Array]:
     """The triangular ``factor @ rotation``, ``lam_chol @ rotation``, and the `rotation`."""
     rotation, upper = np.linalg.qr(factor.T)
-    signs = np.copysign(1.0, upper.diagonal())
-    return upper.T * signs, lam_chol @ (rotation * signs), rotation * signs
+    signs, q = np.copysign(1.0, upper.diagonal()), len(lam_chol)
+    return upper.T * signs, lam_chol @ (rotation * signs)[:q, :q], rotation * signs

@@ -6,7 +6,7 @@ is a derivative in a. likelihood/protocols.py defines the methods, and the level
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +18,12 @@ from ..likelihood.mixture import MixtureIntegrator
 from ..likelihood.protocols import EStep
 from ..skew.likelihood import SkewLikelihood
 from .centred_coordinates import MixedCentred
-from .e_step.groups import E, GroupMoments, Z, precision_times, squared_innovations
+from .e_step.groups import E, GroupIntegrator, GroupMoments, Z, precision_times, squared_innovations
+from .e_step.importance import SampledGroups
 from .e_step.posterior import posterior
+from .e_step.propagation import PropagationGroups
 from .layout import MixedLayout
-from .panel import Panel, integrator_for
+from .panel import Panel
 from .parameters import MixedGradient, MixedParameters
 from .reported_coordinates import MixedReported
 
@@ -37,7 +39,9 @@ class MixedExpectation:
 
     def __init__(self, panel: Panel, parameters: MixedParameters, moments: GroupMoments, skewed: bool, e_step: EStep):
         self.panel, self.parameters, self.moments, self.e_step = panel, parameters, moments, e_step
-        self.loglike, self.error = float(group_loglikes(panel, parameters, moments, skewed).sum()), moments.error
+        self.skewed = skewed
+        self.loglike = float((panel.counts * group_loglikes(panel, parameters, moments, skewed)).sum())
+        self.error = moments.error * panel.counts.max()
         self.noise = self.error + 4e-15 * (abs(self.loglike) + len(panel.x) / min(parameters.sigma, 1.0))  # rounding
 
     @cached_property
@@ -51,19 +55,23 @@ class MixedExpectation:
             by_c = (lag_corr * (1 - squares - np.roll(moments.square, 1)) + moments.lagged) / (1 - lag_corr**2)
             by_rho = by_c * panel.follows * panel.steps * parameters.rho ** (panel.steps - 1)
         location, with_z = (precision_times(m, lag_corr) / parameters.sigma for m in (moments.mean, moments.with_z))
+        if moments.with_others is not None:
+            with_z = np.hstack([with_z, moments.with_others / parameters.sigma])
         return location, with_z, (squares - 1) / parameters.sigma, by_rho
 
     def gradient(self) -> MixedGradient:
         (location, with_z, sigma, rho), panel = self._by_row, self.panel
-        e_z = self.moments.seconds[:, E, Z].sum(axis=0)  # E[e z], the selection's part in the score of lam_chol
+        counts, by_row = panel.counts, panel.counts[panel.pattern.owners]  # the frequency weights
+        location, with_z = by_row * location, by_row[:, None] * with_z
+        e_z = counts @ self.moments.seconds[:, E, Z]  # E[e z], the selection's part in the score of lam_chol
         mean = location @ panel.x_re  # the score in the location of b
-        nu = None if self.moments.nu_scores is None else self.moments.nu_scores.sum()
-        return self._gradient(location @ panel.x, mean, panel.x_re.T @ with_z, e_z, sigma.sum(), rho.sum(), nu)
+        nu = None if self.moments.nu_scores is None else counts @ self.moments.nu_scores
+        return self._gradient(location @ panel.x, mean, panel.x_re.T @ with_z, e_z, by_row @ sigma, by_row @ rho, nu)
 
     def log_shift_score(self, mean: Array | None = None) -> Array:
         """The score in the log of the effects' shift, from that in their location, `mean`; by default, the total."""
         mean = self._by_row[0] @ self.panel.x_re if mean is None else mean
-        return -self.parameters.widening.shift * (mean @ (self.parameters.factor @ self.parameters.lam_chol))
+        return -self.parameters.widening.shift * (mean @ (self.parameters.factor @ self.parameters.full_lam_chol))
 
     def unit_gradients(self) -> Iterator[tuple[Ints, MixedGradient]]:
         (location, with_z, sigma, rho), panel = self._by_row, self.panel
@@ -76,12 +84,13 @@ class MixedExpectation:
         self, coef: Array, mean: Array, by_root: Array, e_z: Array, sigma: Any, rho: Any, nu: Any
     ) -> MixedGradient:
         """The chain rule from b's location ``-shift d`` (`mean`) and ``sigma_root = factor + extra d lam_chol'``."""
-        factor, lam_chol = self.parameters.factor, self.parameters.lam_chol
+        factor, lam_chol = self.parameters.factor, self.parameters.full_lam_chol
         d, (shift, extra, shift_slopes, extra_slopes) = factor @ lam_chol, self.parameters.widening
         along = by_root @ lam_chol
         by_d = extra * along - shift * mean
         by_length = (extra_slopes[0] * along - shift_slopes[0] * mean) @ d  # in lam_chol @ lam_chol
-        by_lam_chol = e_z + by_d @ factor + extra * (d @ by_root) + by_length[..., None] * (2 * lam_chol)
+        by_lam_chol = by_d @ factor + extra * (d @ by_root) + by_length[..., None] * (2 * lam_chol)
+        by_lam_chol = e_z + by_lam_chol[..., : self.panel.q]
         if nu is not None:  # nu also moves the effects' location, so that their mean stays zero
             wider, slope = self.parameters.mixing.mean_widening
             nu = np.asarray(nu + self.log_shift_score(mean) * (slope / wider))
@@ -102,15 +111,17 @@ class MixedExpectation:
 
 
 class MixedLikelihood(SkewLikelihood):
-    """The likelihood of the panel's standardised data. Its `n` independent units are the groups."""
+    """The likelihood of the panel's standardised data. Its `n` units are the first factor's groups."""
 
     reported: MixedReported
 
     def __init__(self, panel: Panel, shape: Shape) -> None:
         self.panel, self.shape, self.skewed = panel, shape, not shape.is_symmetric
-        self.integrator = integrator_for(panel.pattern, panel.q, self.skewed, panel.steps is not None)
-        self.counts: Array = np.ones(len(panel.groups))
-        self.n, self.n_skews = float(len(panel.groups)), panel.q
+        self.integrator = panel.integrator(self.skewed)
+        self.counts: Array = panel.by_data_group(panel.counts)
+        self.n, self.n_skews, self.has_units = float(self.counts.sum()), panel.q, not panel.is_crossed
+        self.is_normal = not (self.skewed or shape.is_scale_mixture or panel.pattern.bounded.any())  # and uncensored
+        self.is_approximate = isinstance(self.integrator, PropagationGroups) and any(self.integrator.is_approximate)
         self.levels, self.finest = self.integrator.levels, self.integrator.finest
         self.has_draft = shape.is_scale_mixture and self.levels == 1  # a quicker rule over the scale variable
         self.layout: MixedLayout = MixedLayout(panel, shape)
@@ -139,6 +150,24 @@ class MixedLikelihood(SkewLikelihood):
         """The effects' and errors' moments given the data, up to an order, as accurately as they are ever reported."""
         return posterior(self.integrator, self.panel.inputs(parameters), parameters.mixing, order).moments
 
+    def _loglikes_by(self, integrator: GroupIntegrator, parameters: MixedParameters) -> tuple[Array, float]:
+        panel = self.panel
+        moments = posterior(integrator, panel.inputs(parameters), parameters.mixing, 0).moments
+        loglikes = panel.by_data_group(group_loglikes(panel, parameters, moments, self.skewed))
+        return self.counts * loglikes, moments.error * panel.counts.max()
+
+    def sampler(self) -> SampledGroups:
+        return SampledGroups(self.panel.pattern, self.panel.levels, self.skewed)
+
     def loglikes(self, parameters: MixedParameters) -> tuple[Array, float]:
-        moments = self.moments(parameters, 0)
-        return self.panel.by_data_group(group_loglikes(self.panel, parameters, moments, self.skewed)), moments.error
+        return self._loglikes_by(self.sampler() if self.is_approximate else self.integrator, parameters)
+
+    def correction(self) -> Callable[[MixedParameters], float]:
+        sampler = self.sampler()
+        sampler.for_slope = True
+
+        def difference(parameters: MixedParameters) -> float:
+            sampled, approximate = (self._loglikes_by(way, parameters)[0] for way in (sampler, self.integrator))
+            return float((sampled - approximate).sum())
+
+        return difference

@@ -10,12 +10,22 @@ from ...mixing.variable import CONSTANT, ScaleVariable
 from ...runtime.arrays import Array
 
 
+def padded(values: Array, size: int) -> Array:
+    """The values, with zeros after them along the last axis up to this size."""
+    if values.shape[-1] == size:
+        return values
+    return np.concatenate([values, np.zeros((*values.shape[:-1], size - values.shape[-1]))], axis=-1)
+
+
 class MixedParameters(NamedTuple):
     """A row is ``x @ coef + x_re @ b + sigma r``, with effects b of mean zero and covariance ``factor @ factor.T``.
 
     `factor` is a Cholesky factor, which may be singular, and `lam_chol` is the skewness `lam` rotated to its axes. The
     errors r are standard normal. The group's scale variable W (`mixing`) divides r, and b less its location, by
     sqrt(W). The covariance is that before the division, and the mean that after it.
+
+    With several random terms, b holds the effects of a row's level of each, and `factor` has a block for each term.
+    `lam_chol` is as long as the first grouping factor's effects, which come first; the others have no skew.
     """
 
     coef: Array
@@ -30,6 +40,11 @@ class MixedParameters(NamedTuple):
         return 0.0  # the effects are skew-normal, which is the extended skew-normal with tau = 0
 
     @property
+    def full_lam_chol(self) -> Array:
+        """`lam_chol` with a 0 for each effect of the other grouping factors."""
+        return padded(self.lam_chol, len(self.factor))
+
+    @property
     def widening(self) -> Widening:
         """The map from mean and covariance to location and scale. Its `shift` allows for the division by sqrt(W)."""
         normal = Widening.at(float(self.lam_chol @ self.lam_chol), 0.0)
@@ -38,7 +53,7 @@ class MixedParameters(NamedTuple):
 
     def standard_effects(self) -> tuple[Array, Array]:
         """(A, c) in ``factor^-1 b = A @ z - c``, where z has the skew-normal density ``2 phi(z) Phi(lam_chol @ z)``."""
-        widening, lam_chol = self.widening, self.lam_chol
+        widening, lam_chol = self.widening, self.full_lam_chol
         return np.eye(len(lam_chol)) + widening.extra * np.outer(lam_chol, lam_chol), widening.shift * lam_chol
 
     def effects(self) -> tuple[Array, Array]:

@@ -68,22 +68,28 @@ def _histogram(ax: "Axes", values: Array, spread: float, marginal: Any) -> Array
 
 
 def effect_plots(
-    data: Data, effects: Array, distribution: Any, cov_re: Any, is_zero: Mask, fig: "Figure | None"
+    data: Data, by_effect: list[Array], distribution: Any, cov_re: Array, is_zero: Mask, fig: "Figure | None"
 ) -> "Figure":
-    """Draw each effect's histogram and density, then two effects on their contours. `is_zero` marks variances of 0."""
-    q, cov_re, effects = effects.shape[1], np.asarray(cov_re), effects[~np.isnan(effects).any(axis=1)]
-    varying = np.flatnonzero(~is_zero).tolist()
-    count = q + (len(varying) > 1)
-    fig = figure_or_new(fig, 4.2 * count, 3.6)
-    axes, grids = fig.subplots(1, count, squeeze=False)[0], []
-    for j, name in enumerate(data.re_names):
+    """Draw each effect's histogram and density, then two of the first factor's on their contours.
+
+    `by_effect` has the predictions of each effect, and `is_zero` marks the variances of 0.
+    """
+    q, size = data.re_factors.count(0), len(by_effect)
+    effects, varying = np.column_stack(by_effect[:q]), np.flatnonzero(~is_zero[:q]).tolist()
+    count = size + (len(varying) > 1)
+    columns = min(count, _COLUMNS)
+    rows = math.ceil(count / columns)
+    fig = figure_or_new(fig, 4.2 * columns, 3.6 * rows)
+    axes, grids = [fig.add_subplot(rows, columns, place + 1) for place in range(count)], []
+    for j, (name, values) in enumerate(zip(data.re_names, by_effect, strict=True)):
         axes[j].set_xlabel(wrapped_title(name))
         if is_zero[j]:
             note = "The variance is estimated as 0,\nso every predicted effect is 0."
             axes[j].text(0, 0, note, ha="center", va="center")
             axes[j].set(xlim=(-1, 1), ylim=(-1, 1), xticks=[0], yticks=[])
         else:
-            grids.append(_histogram(axes[j], effects[:, j], math.sqrt(cov_re[j, j]), distribution.marginal([j])))
+            spread, marginal = math.sqrt(cov_re[j, j]), distribution.marginal([j])
+            grids.append(_histogram(axes[j], values[~np.isnan(values)], spread, marginal))
     if len(varying) > 1:
         i, j = varying[:2]
         pair, ax = distribution.marginal([i, j]), axes[-1]

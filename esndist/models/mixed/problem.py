@@ -45,18 +45,20 @@ class MixedProblem(SkewProblem):
     likelihood: MixedLikelihood
     is_smooth_at_infinite_lam, slopes_are = True, "all but lam"  # the errors smooth the edge of the effects' density
     finite_lam_penalty = "auto"
+    _LIKELIHOOD = MixedLikelihood
 
     def __init__(self, panel: Panel, shape: Shape, names: Sequence[str]) -> None:
-        self.panel, self.shape, self.names, self.likelihood = panel, shape, names, MixedLikelihood(panel, shape)
+        self.panel, self.shape, self.names, self.likelihood = panel, shape, names, self._LIKELIHOOD(panel, shape)
         self.layout = self.likelihood.layout
+        self.has_m_step = bool(panel.same_term.all() and (panel.counts == 1).all())  # one term, and no weights
 
     def with_shape(self, shape: Shape) -> "MixedProblem":
         return MixedProblem(self.panel, shape, self.names)
 
     def start(self) -> MixedParameters:
         """A start where effects and errors halve the variance, and errors the median gap apart correlate by 0.3."""
-        q = self.panel.q
-        coef, factor = np.zeros(self.panel.x.shape[1]), np.eye(q) / math.sqrt(2 * q)
+        q, size = self.panel.q, self.panel.n_effects
+        coef, factor = np.zeros(self.panel.x.shape[1]), np.eye(size) / math.sqrt(2 * size)
         return MixedParameters(coef, factor, np.zeros(q), math.sqrt(0.5), self._rho(0.3), self.shape.mixing())
 
     def other_starts(self, fit: MixedParameters) -> list[MixedParameters]:
@@ -66,9 +68,9 @@ class MixedProblem(SkewProblem):
         of the effects or another, or to serial correlation. With any number of groups there can be two maxima if a
         covariate's slope within groups differs from its slope between them.
         """
-        panel, q, is_serial = self.panel, self.panel.q, self.panel.steps is not None
-        within = within_fit(panel.pattern, panel.pattern.observed, panel.anchor, panel.x, panel.x_re)
-        are_few = len(panel.groups) <= _FEW_GROUPS * (q * (q + 1) // 2 + 1 + 3 * is_serial)
+        panel, q, is_serial = self.panel, self.panel.n_effects, self.panel.steps is not None
+        within = within_fit(panel.pattern, panel.pattern.observed, panel.anchor, panel.x, panel.x_re[:, : panel.q])
+        are_few = panel.n_levels.min() <= _FEW_GROUPS * (len(self.layout.tril[0]) + 1 + 3 * is_serial)
         if not (are_few or within.explained > _MOST_EXCESS * within.squares):
             return []
         total = math.hypot(fit.sigma, np.linalg.norm(fit.factor))
@@ -82,7 +84,8 @@ class MixedProblem(SkewProblem):
         apart = max(np.mean((panel.anchor - panel.x @ within.coef) ** 2) / total**2, 1.0)  # left by the within slopes
         starts = [start(pooled, 0.01 * even, 1.0), start(within.coef, 2 * apart * even, 0.1, 0.05)]
         if are_few and q > 1:  # nearly all the effects' variance in one of them, or in the sum or difference of two
-            pairs = [(a + sign * b) / math.sqrt(2) for a, b in combinations(np.eye(q), 2) for sign in (1, -1)]
+            correlated = [(a, b) for a, b in combinations(np.eye(q), 2) if a @ panel.same_term @ b]
+            pairs = [(a + sign * b) / math.sqrt(2) for a, b in correlated for sign in (1, -1)]
             axes = [*np.eye(q), *pairs][:_MOST_AXES]
             starts += [start(fit.coef, 0.7 * np.outer(axis, axis) + 0.002 * even, 0.4) for axis in axes]
         if are_few and (lag_corr := panel.lag_corr(fit.rho)) is not None:  # serial correlation or effects, not both
@@ -96,15 +99,15 @@ class MixedProblem(SkewProblem):
         return 0.0 if self.panel.steps is None else correlation ** (1 / self.panel.median_step)
 
     def _into_intercept(self, parameters: MixedParameters, share: float) -> MixedParameters:
-        """Add this share of the errors' variance to the variance of a random intercept."""
-        shared = parameters.sigma * math.sqrt(share) * self.panel.x_re.mean(axis=0)
+        """Add this share of the errors' variance to the variance of the first term's random intercept."""
+        shared = parameters.sigma * math.sqrt(share) * self.panel.x_re.mean(axis=0) * self.panel.same_term[0]
         return parameters._replace(factor=triangular(np.column_stack([parameters.factor, shared])))
 
     def are_near(self, one: MixedParameters, other: MixedParameters) -> bool:
         """Whether two points differ little in their covariances, against the sampling error of one group's effects."""
         panel, first, second = self.panel, one.factor @ one.factor.T, other.factor @ other.factor.T
-        noise = other.sigma**2 * len(panel.groups) / len(panel.x)  # the variance of one group's estimate of an effect
-        change = np.linalg.solve(second + noise * np.eye(panel.q), first - second)
+        noise = other.sigma**2 * panel.n_levels / len(panel.x)  # the variance of one level's estimate of an effect
+        change = np.linalg.solve(second + np.diag(noise), first - second)
         least = _SAME**2 * second.trace() / 10  # so that two scales near 0 count as equal
         in_scale = math.log((one.sigma**2 + least) / (other.sigma**2 + least))
         in_correlation = one.rho**panel.median_step - other.rho**panel.median_step
@@ -113,7 +116,7 @@ class MixedProblem(SkewProblem):
     def skew_directions(self, normal: Evaluation) -> Array:
         z = cast(MixedExpectation, normal.expectation).moments.seconds[:, ONE, Z].T  # predicted standardised effects
         factor = self.layout.to_standard @ self.layout.off_boundary(normal.parameters).factor
-        return skew_axes(factor, np.array([z * row @ z.T for row in z]))  # from their third moments
+        return skew_axes(factor[: len(z), : len(z)], np.array([z * row @ z.T for row in z]))  # from their third moments
 
     def centred_lam_chol(self, parameters: MixedParameters) -> Array:
         return parameters.lam_chol if self.shape.lam is None else self.shape.lam  # `locate` rotates a fixed lam
@@ -127,9 +130,9 @@ class MixedProblem(SkewProblem):
 
     def check_bounded(self) -> None:
         """Refuse data that all the effects, or one alone, fit exactly; a few surplus rows may leave a local maximum."""
-        panel, z = self.panel, self._exog_re
+        panel, z = self.panel, self._exog_re  # other factors' effects are left to `check_regular`
         informative = np.count_nonzero(panel.pattern.n_exact)  # the groups with an exact row
-        for effects in [panel.x_re, *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
+        for effects in [panel.x_re[:, : panel.q], *(z.T[:, :, None] if panel.q > 1 and panel.scale_may_vanish else ())]:
             if (surplus := panel.surplus_rows(effects)) and surplus[1] >= max(informative / 2, 1):  # not just a few
                 raise UnboundedLikelihood(_FITS_EXACTLY)
 
@@ -167,7 +170,7 @@ class MixedProblem(SkewProblem):
         lost[layout.cov.start : layout.lam.start], lost[layout.lam] = self._confounded, True
         if not lost[layout.scale]:
             cause = "a covariate of the random effects varies too little within groups. Use fewer effects."
-        elif layout.phi is not None and not confounded(self.panel.pattern, self._exog_re, None).any():
+        elif layout.phi is not None and not confounded(self.panel.pattern, self._exog_re, None, layout.tril).any():
             cause = "the groups have too few distinct gaps in time. Use correlation=None."
         else:
             cause = (
@@ -183,8 +186,10 @@ class MixedProblem(SkewProblem):
     def _confounded(self) -> Mask:
         """A mask of the unidentified covariance parameters. Orthonormal covariates decide if any are: it is stabler."""
         pattern, steps = self.panel.pattern, self.panel.steps
-        lost = confounded(pattern, self.panel.x_re, steps)
-        return confounded(pattern, self._exog_re, steps) if lost.any() else lost
+        if self.panel.has_other_factors:  # the information then shows what is not identified
+            return np.zeros(1, dtype=bool)
+        lost = confounded(pattern, self.panel.x_re, steps, self.layout.tril)
+        return confounded(pattern, self._exog_re, steps, self.layout.tril) if lost.any() else lost
 
     def censors_a_category(self) -> bool:
         return lacks_rank(self.panel.x, np.isfinite(self.panel.upper - self.panel.lower))
@@ -194,8 +199,9 @@ class MixedProblem(SkewProblem):
         pinned = np.zeros(layout.size, dtype=bool)  # the `params` that get no standard error
         if layout.zero_pivots(parameters).any():  # cov_re is singular
             zero = layout.zero_variances(parameters)
-            pinned[layout.cov], pinned[layout.lam] = zero[layout.tril[0]] | zero[layout.tril[1]], True
-            lam = " The data do not determine lam." * (self.shape.lam is None)
+            in_first = bool(layout.zero_pivots(parameters)[: self.panel.q].any())  # the factor that lam belongs to
+            pinned[layout.cov], pinned[layout.lam] = zero[layout.tril[0]] | zero[layout.tril[1]], in_first
+            lam = " The data do not determine lam." * (self.shape.lam is None and in_first)
             messages.append(f"{self._singularity(parameters, zero)}{lam} {_GIVEN}")
         if layout.has_no_scale(parameters):
             pinned[layout.scale_and_phi] = True
@@ -227,6 +233,11 @@ class MixedProblem(SkewProblem):
                 f"in it no more than their errors explain{remedy}"
             )
         what = "one random effect is a linear function of the others"
+        if self.panel.has_other_factors:
+            what = f"{self.names[self.layout.zero_pivots(parameters).argmax()]!r} is a linear function of the others"
+            return (
+                f"A term's covariance is estimated as singular, on the boundary: the effect {what}. Use fewer effects."
+            )
         if len(self.names) == 2:
             first, second = self.layout.to_standard @ parameters.factor
             sign = np.sign(first @ second)

@@ -50,15 +50,16 @@ class MixedReported(ReportedCoordinates):
     def to_hold(self, index: int, value: float, near: MixedParameters) -> tuple[Any, float]:
         """Coordinates for a profile of ``params[index]``, and `value` in them: centred ones can reach a boundary."""
         layout = self.layout
-        if layout.lam.start <= index or (layout.panel.q > 1 and self.n_coef <= index < layout.scale):
+        if layout.lam.start <= index or (self.n_coef <= index < layout.scale and not layout.stands_alone(index)):
             return self, value  # lam, nu or an entry of a matrix cov_re, which no one centred coordinate holds
         centred = ProfileCoordinates(self, near)
         if index == layout.scale:
             value = centred.scale_coordinate(math.sqrt(value / self.units[1][index, index]))
         elif index == layout.phi:
             value = math.atanh(value ** (layout.panel.least_gap / 2))
-        elif index == layout.cov.start:
-            value = math.sqrt(value) / (centred.reference @ layout.panel.to_effects).item()
+        elif index in layout.variances:
+            j = layout.tril[0][index - layout.cov.start]
+            value = math.sqrt(value) / (centred.reference[j, j] * layout.panel.to_effects[j, j])
         return centred, value
 
     def nearest_parameters(self, theta: Array) -> MixedParameters:
@@ -85,7 +86,7 @@ class MixedReported(ReportedCoordinates):
         return self._located(theta, factor) if valid and layout.nu_of(theta) > layout.least_nu else None
 
     def _located(self, theta: Array, factor: Array) -> tuple[MixedParameters, PullBack]:
-        layout, gap = self.layout, self.layout.panel.least_gap
+        layout, gap, q = self.layout, self.layout.panel.least_gap, self.layout.panel.q
         sigma, phi = math.sqrt(abs(theta[layout.scale])), 0.0 if layout.phi is None else abs(float(theta[layout.phi]))
         lam_chol, chain_rule = layout.lam_chol_of(factor, layout.lam_of(theta))
         mixing = layout.shape.mixing(layout.nu_of(theta))
@@ -93,7 +94,7 @@ class MixedReported(ReportedCoordinates):
 
         def pull_back(g: MixedGradient) -> Array:
             # The likelihood does not change as the factor and `lam_chol` rotate together, so `rotation` is held.
-            by_factor, by_lam = chain_rule(g.lam_chol @ rotation.T)  # a name by_a is the derivative in a
+            by_factor, by_lam = chain_rule(g.lam_chol @ rotation[:q, :q].T)  # a name by_a is the derivative in a
             by_factor = by_factor + np.linalg.inv(layout.to_standard).T @ g.factor @ rotation.T
             inverse, half = np.linalg.inv(factor), 1 - np.eye(len(factor)) / 2
             by_cov = inverse.T @ (np.tril(factor.T @ by_factor) * half) @ inverse  # the derivative of Cholesky's method
@@ -119,7 +120,8 @@ class MixedReported(ReportedCoordinates):
             parts.append([phi])
         if layout.shape.lam is None:
             sigma_root = parameters._replace(factor=factor, lam_chol=lam_chol).effects()[0]
-            parts.append(lam_of(layout.sizes[:, None] * sigma_root, lam_chol))
+            q = len(lam_chol)
+            parts.append(lam_of(layout.sizes[:q, None] * sigma_root[:q, :q], lam_chol))
         return np.concatenate([*parts, [parameters.mixing.nu] * (layout.shape.nu is None)])
 
     @cached_property

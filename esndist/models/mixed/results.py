@@ -1,8 +1,9 @@
 """The results of a `CensoredMixedESN`."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,27 +13,36 @@ from ...distributions.esn import ESN
 from ...distributions.est import EST
 from ...distributions.inputs import as_random
 from ...distributions.skew_t_generator import distribution_by_row
-from ..base.results import FitResultsWrapper
+from ..base.results import FitResults, FitResultsWrapper
 from ..data.checks.choices import as_bool
 from ..data.checks.user_warnings import warn_user
 from ..data.dataset import to_data_units, to_model_scale
-from ..data.groups.grouping import chosen_groups, time_axis
+from ..data.groups.factors import named_factors
+from ..data.groups.grouping import chosen_groups, group_counts, time_axis
 from ..fit.local_search import Options
 from ..inference.prediction import Prediction
 from ..inference.quantities import location_slope, predicted
 from ..inference.record import FitRecord
 from ..inference.summary import Entries
 from ..skew.results import SkewResults
+from .parameters import padded
 from .plots import effect_plots, trajectory_plots
 from .prediction.fitted import FittedGroups
 from .prediction.limits import location_sd, own_values
-from .variance_components import VarianceComponentResults
+from .satterthwaite import SatterthwaiteResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class CensoredMixedESNResults(VarianceComponentResults):
+class RandomEffects(NamedTuple):
+    """One grouping factor's effects: their covariance, and each level's mean given the data."""
+
+    cov: pd.DataFrame
+    effects: pd.DataFrame
+
+
+class CensoredMixedESNResults(SatterthwaiteResults):
     """A fitted `CensoredMixedESN`. It has what the results of a `CensoredESN` have, with groups as its units.
 
     Attributes
@@ -40,7 +50,9 @@ class CensoredMixedESNResults(VarianceComponentResults):
     fe_params, bse_fe, beta : ndarray or Series
         The fixed effects and their standard errors. `beta` has no labels.
     cov_re : ndarray or DataFrame
-        The covariance of the random effects.
+        The covariance of the random effects: with several grouping factors, of the first. See `random_terms`.
+    bse_re : ndarray or Series
+        The standard errors of the variances and covariances of all random effects, in the order of `params`.
     scale : float
         The variance of the errors.
     nu : float
@@ -51,7 +63,8 @@ class CensoredMixedESNResults(VarianceComponentResults):
     phi : float or None
         The correlation of errors one unit of time apart; None without `correlation`.
     llf, aic, bic, penalty, nobs, converged, mle_retvals, llf_history
-        As for `CensoredESN`. `nobs` and `bic` count rows.
+        As for `CensoredESN`. `nobs` and `bic` count rows. After ``reml=True``, `llf` is the restricted log-likelihood,
+        and `aic` and `bic` are NaN, as in ``MixedLM``: `compare_fits` gives them for fits that they can compare.
 
     Examples
     --------
@@ -70,34 +83,55 @@ class CensoredMixedESNResults(VarianceComponentResults):
         self.cov_params_default = record.cov  # or statsmodels would multiply it by `scale`
         self.beta, self.lam = params[layout.beta].copy(), layout.lam_of(params).copy()
         self.scale, self.phi = float(params[layout.scale]), None if layout.phi is None else float(params[layout.phi])
-        self.fe_params, self.bse_fe, self.cov_re = self.beta.copy(), self.bse[layout.beta].copy(), layout.cov_of(params)
+        self.fe_params, self.bse_fe, self.bse_re = (
+            self.beta.copy(),
+            self.bse[layout.beta].copy(),
+            self.bse[layout.cov].copy(),
+        )
+        self.cov_re, names = layout.cov_of(params)[: model.k_re, : model.k_re], list(data.re_names[: model.k_re])
+        if options.reml:
+            self.aic = self.bic = math.nan
         if data.index is not None:
             self.fe_params, self.bse_fe = (pd.Series(part, data.xnames) for part in (self.fe_params, self.bse_fe))
-            self.cov_re = pd.DataFrame(self.cov_re, list(data.re_names), list(data.re_names))
+            self.cov_re = pd.DataFrame(self.cov_re, names, names)
+            self.bse_re = pd.Series(self.bse_re, model.exog_names[layout.cov])
 
     def _wrapped(self) -> "CensoredMixedESNResultsWrapper":
         return CensoredMixedESNResultsWrapper(self)
 
     def _notes_on_meaning(self) -> list[str]:
         scales = "Var, Cov and scale are those before each group's scale variable divides its effects and errors."
-        return [scales] * (not self._predictive.mixing.is_constant) + [
+        data, notes = self.model._data, [scales] * (not self._predictive.mixing.is_constant)
+        if data.n_factors > 1 and not self.model._shape.is_symmetric:
+            notes.append(f"The effects of {data.group_labels.name} are skewed; those of the other factors are not.")
+        if self._options.reml:
+            notes.append("REML likelihoods compare only between fits with the same fixed effects; see compare_fits.")
+        if self.use_t and self.cov_type == "nonrobust":
+            df = ", ".join(f"{name} {df:.3g}" for name, df in zip(data.xnames, self._df_fe, strict=True))
+            notes.append(f"Satterthwaite's degrees of freedom: {df}.")
+        return [
+            *notes,
             "A variance or phi of 0 is on the boundary, and has no z test. To test the random effects, pass the "
-            "CensoredESN fit with lam=0 to compare_lr_test."
+            "CensoredESN fit with lam=0 to compare_lr_test.",
         ]
 
     def _with_own_heading(self, left: Entries, right: Entries) -> tuple[Entries, Entries]:
         """The two columns of the summary's heading, with the distributions and the groups' sizes added."""
         data, shape = self.model._data, self.model._shape
         sizes, tails = np.bincount(data.groups, data.responded()), shape.mixing().NAME  # such as "normal" or "t"
-        sizes = sizes[sizes > 0]
+        sizes, counts = sizes[sizes > 0], group_counts(data)[sizes > 0]
         left.insert(1, ("Random effects:", [tails if shape.is_symmetric else f"skew-{tails}"]))
         left.insert(2, ("Errors:", [tails if data.time is None else f"{tails}, CAR(1)"]))
         left += [("Scale:", [f"{self.scale:.5g}"]), right.pop(2)]  # which moves the model's degrees of freedom
+        if data.n_factors > 1:
+            factors = (data.levels(factor)[1] for factor in range(data.n_factors))
+            right[1:1] = [(f"Levels of {labels.name}:", [str(len(labels))]) for labels in factors]
+            return left, right
         right[1:1] = [
-            ("No. Groups:", [str(len(sizes))]),
+            ("No. Groups:", [f"{counts.sum():.10g}"]),
             ("Min. group size:", [f"{sizes.min():.0f}"]),
             ("Max. group size:", [f"{sizes.max():.0f}"]),
-            ("Mean group size:", [f"{sizes.mean():.1f}"]),
+            ("Mean group size:", [f"{np.average(sizes, weights=counts):.1f}"]),
         ]
         return left, right
 
@@ -113,6 +147,38 @@ class CensoredMixedESNResults(VarianceComponentResults):
         given = np.isnan(cov.diagonal()) & (np.arange(len(cov)) >= len(self.beta))  # below, "lam" means lam diverged
         return np.where((given | given[:, None]) & (self._record.status in ("converged", "lam")), 0.0, cov)
 
+    @property
+    def _wald_advice(self) -> str:
+        if self._options.reml and self.use_t:
+            return ""
+        return f"{super()._wald_advice} So do those of fit(reml=True, use_t=True)."
+
+    @cached_property
+    def _unrestricted(self) -> "CensoredMixedESNResults":
+        """The fit by maximum likelihood, for the profiles of predictions: r* corrects what REML would."""
+        return self.model._fit(replace(self._options, reml=False))  # type: ignore[no-any-return]
+
+    @property
+    def _has_r_star(self) -> bool:
+        return bool(self.model._data.n_factors == 1)  # it needs each group's exact likelihood and score
+
+    def _regular_fit(self, j: int) -> FitResults | None:
+        if not self._has_r_star:
+            return None
+        return self._unrestricted._regular_fit(j) if self._options.reml else super()._regular_fit(j)
+
+    def _profiled_fit(self) -> FitResults:
+        return self._unrestricted._profiled_fit() if self._options.reml else super()._profiled_fit()
+
+    def _share_of_means(self, in_fitted_group: np.ndarray) -> np.ndarray:
+        number, fitted = self._mean_units()  # a new value in a fitted group varies mostly by its own error
+        return np.where(in_fitted_group, len(self.beta) / self.nobs, fitted / number)
+
+    def _distribution_of(self, size: int) -> ESN | EST:
+        """The distribution of this many effects, counted from the first factor's."""
+        sigma_root = self._predictive.sigma_root[:size, :size]
+        return self._frozen(-self._predictive.shift[:size], sigma_root @ sigma_root.T, padded(self.lam, size))
+
     @cached_property
     def re_distribution(self) -> ESN | EST:
         """The fitted distribution of the random effects, with a matrix `Sigma`, mean zero and covariance `cov_re`.
@@ -126,8 +192,7 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> results.re_distribution.std().round(2)
         array([3.11])
         """
-        sigma_root = self._predictive.sigma_root
-        return self._frozen(-self._predictive.shift, sigma_root @ sigma_root.T, self.lam)
+        return self._distribution_of(self.model.k_re)
 
     def _warn_of_nan(self, moments: np.ndarray, name: str) -> np.ndarray:
         if lost := np.isnan(moments.reshape(len(moments), -1)).any(axis=1).sum():
@@ -148,15 +213,39 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> results.random_effects["c"].round(3).to_dict(), results.random_effects_cov["c"].round(3).to_numpy()
         ({'Group': 3.625}, array([[0.906]]))
         """
-        names, means = pd.Index(self.model._data.re_names), self._warn_of_nan(self._predictive.effects[0], "mean")
+        names = pd.Index(self.model._data.re_names[: self.model.k_re])
+        means = self._warn_of_nan(self._predictive.effects[0], "mean")
         return {label: pd.Series(means[i], names, copy=True) for i, label in enumerate(self.model.group_labels)}
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each group's label, the covariance of its random effects given its data. See `random_effects`."""
         covs = self._warn_of_nan(self._predictive.effects[1], "covariance")
-        names, labels = pd.Index(self.model._data.re_names), self.model.group_labels
+        names, labels = pd.Index(self.model._data.re_names[: self.model.k_re]), self.model.group_labels
         return {label: pd.DataFrame(cov, names, names, copy=True) for label, cov in zip(labels, covs, strict=True)}
+
+    def _level_means(self, factor: int) -> np.ndarray:
+        return self._predictive.levels.of_factor(factor) if factor else self._predictive.effects[0]
+
+    @cached_property
+    def random_terms(self) -> dict[str, RandomEffects]:
+        """For each grouping factor, the `cov` of its effects and each level's mean `effects` given the data.
+
+        Examples
+        --------
+        >>> from esndist import CensoredMixedESN
+        >>> data = {"y": [1, 3, 2, 5, 8, 6, 9, 11, 11], "site": list("aaabbbccc"), "lab": list("xyzxyzxyz")}
+        >>> results = CensoredMixedESN.from_formula("y ~ (1 | site) + (1 | lab)", data, lam=0).fit(reml=True)
+        >>> results.random_terms["lab"].effects.round(2)["lab"].to_dict()
+        {'x': -1.1, 'y': 1.0, 'z': 0.1}
+        """
+        data, cov, terms = self.model._data, self.model._layout.cov_of(self.params), {}
+        for factor in range(data.n_factors):
+            labels, at = data.levels(factor)[1], np.flatnonzero(np.array(data.re_factors) == factor)
+            names = [data.re_names[j].removesuffix(f" | {labels.name}" * bool(factor)) for j in at]
+            means = pd.DataFrame(self._warn_of_nan(self._level_means(factor), "mean"), labels, names, copy=True)
+            terms[labels.name or "Group"] = RandomEffects(pd.DataFrame(cov[np.ix_(at, at)], names, names), means)
+        return terms
 
     def predict(
         self,
@@ -172,16 +261,19 @@ class CensoredMixedESNResults(VarianceComponentResults):
         q: Any = None,
         threshold: Any = None,
         offset: Any = None,
+        var_weights: Any = None,
     ) -> Any:
         """Predict a new measurement, in the data's own units: in the population, or in a group given its data.
 
         Parameters
         ----------
-        exog, which, left, right, transform, q, threshold, offset
+        exog, which, left, right, transform, q, threshold, offset, var_weights
             As for `CensoredESN`. With `groups`, "linear" is the mean on the model's scale given the group's data.
         groups : array_like, str or label, optional
             A label for each row, one for all, or the name of a column. A label matches a fitted one of the same value
             in another type, as "308" does 308. A group that the fit has not seen gets the population's answer.
+            With random terms in the formula, also a list of grouping factors, such as ``["site", "lab"]``: the
+            prediction is given the effects of those, and averages over the others. Labels are the first factor's.
         time : array_like, str or scalar, optional
             Under "car1", with `groups`: a time for each row, one for all, or the name of a column; numbers, dates or
             durations, as in the fit. The prediction is then also given the group's errors at its other times, and at
@@ -198,7 +290,8 @@ class CensoredMixedESNResults(VarianceComponentResults):
         array([9.625, 6.   ])
         """
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
-        return self.model.predict(self.params, exog, which, groups=groups, time=time, transform=transform, **given)
+        given |= {"groups": groups, "time": time, "var_weights": var_weights}
+        return self.model.predict(self.params, exog, which, transform=transform, **given)
 
     def get_prediction(
         self,
@@ -215,12 +308,13 @@ class CensoredMixedESNResults(VarianceComponentResults):
         threshold: Any = None,
         offset: Any = None,
         average: bool = False,
+        var_weights: Any = None,
     ) -> Prediction:
         """What `predict` gives, with standard errors and confidence limits, as for `CensoredESN`.
 
         With `groups`, the limits are for the group's own value: the mean, quantile or probability that it has given
         its true effects, its scale variable if `nu` is finite, and with `time` its true errors at the fitted times.
-        They are not limits for one new measurement. The prediction averages over what the data leave unknown of
+        For one new measurement, use ``conf_int(obs=True)``. The prediction averages over what the data leave unknown of
         those, and the standard error includes it, so a group that the fit has not seen has the population's
         prediction with far wider limits. The limits also allow for the error in the estimated variances, so they are
         wider than the standard error suggests, and need not be centred on the prediction.
@@ -235,15 +329,23 @@ class CensoredMixedESNResults(VarianceComponentResults):
         if (average := as_bool(average, "average")) and groups is not None:
             raise ValueError("average=True is for the population, so it takes no groups.")
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
-        rows = self.model._rows(exog, which, transform, groups=groups, time=time, **given)
+        rows = self.model._asked_rows(
+            exog, which, transform, groups=groups, time=time, var_weights=var_weights, **given
+        )
         prediction = self._prediction(rows, which, average)
         if groups is not None:  # add the uncertainty of the group's own location, by the delta method
-            slope, spread = location_slope(self._predictive, rows, which)[:, 0], location_sd(self._predictive, rows)
+            self.model._check_distribution_in_groups("get_prediction")
+            data, formula = self.model._data, self.model._formula if transform else None
+            is_own = np.isin(data.re_factors, named_factors(groups, data, formula) or [0])
+            slope = location_slope(self._predictive, rows, which)[:, 0]
+            spread = location_sd(self._predictive, rows, is_own)
             prediction.se = np.hypot(prediction.se, slope * np.where(slope == 0, 0.0, spread))
-            prediction._own = own_values(self, rows)
+            prediction._own = own_values(self, rows, is_own)
         return prediction
 
-    def get_distribution(self, exog: Any = None, *, exog_re: Any = None, offset: Any = None) -> Any:
+    def get_distribution(
+        self, exog: Any = None, *, exog_re: Any = None, offset: Any = None, var_weights: Any = None
+    ) -> Any:
         """The population distribution of each row, or under ``log=True`` of its log, as a frozen `esn` or skew-t.
 
         Examples
@@ -253,9 +355,11 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> results.get_distribution([1]).var().round(3)
         array([11.667])
         """
-        predictive, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, exog_re=exog_re, offset=offset)
+        given = {"exog_re": exog_re, "offset": offset, "var_weights": var_weights}
+        predictive, rows = self._predictive, self.model._rows(exog, "quantile", q=0.5, **given)
         exog_re = rows.random[:, :-1]  # the last column is the group
-        along, rest = predictive.along_skew(exog_re)  # a row is `along` times a skew-normal plus `rest` times a normal
+        # A row is `along` times a skew-normal plus `rest` times a normal.
+        along, rest = predictive.along_skew(exog_re, predictive.sigmas(rows))
         length = np.linalg.norm(predictive.parameters.lam_chol)
         location = predicted(predictive, rows, "linear")[:, 0] - exog_re @ predictive.shift
         if np.isnan(location).any():
@@ -267,9 +371,11 @@ class CensoredMixedESNResults(VarianceComponentResults):
         return FittedGroups(self.model._predictive_of(self.model._standard_parameters(params)), self.model._data)
 
     def _in_groups(self, which: str) -> np.ndarray:
-        """A prediction for each fitted row, given the data of its group."""
-        random = np.column_stack([self.model._data.exog_re, self.model._data.groups])
-        return predicted(self._predictive, self.model._rows(None)._replace(random=random), which)
+        """A prediction for each fitted row, given the effects of its levels of all factors."""
+        data = self.model._data
+        rows = self.model._rows(None)._replace(random=np.column_stack([data.exog_re, data.groups]))
+        rows = rows if data.other_groups is None else rows._replace(other_groups=data.other_groups)
+        return predicted(self._predictive, rows, which)
 
     @cached_property
     def fittedvalues(self) -> np.ndarray:
@@ -332,8 +438,9 @@ class CensoredMixedESNResults(VarianceComponentResults):
     def _elevations(self, population: np.ndarray) -> np.ndarray:
         """How far each group lies above the population: by its effects or, if those do not differ, by its values."""
         data, sigma = self.model._data, self._predictive.sigma
-        effects = np.where(self._has_no_variance, 0.0, self._predictive.effects[0])
-        above = pd.Series((data.exog_re * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
+        q = self.model.k_re
+        effects = np.where(self._has_no_variance[:q], 0.0, self._predictive.effects[0])
+        above = pd.Series((data.exog_re[:, :q] * effects[data.groups]).sum(axis=1) / sigma).groupby(data.groups).mean()
         if not above.std() > 1e-3:  # in standard deviations of the error
             values = to_model_scale(data.values()[:, 0], data.log)
             above = pd.Series((values - population) / sigma).groupby(data.groups).mean()
@@ -350,8 +457,9 @@ class CensoredMixedESNResults(VarianceComponentResults):
         >>> from esndist import CensoredMixedESN
         >>> figure = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit().plot_random_effects()
         """
-        data, effects = self.model._data, self._predictive.effects[0]
-        return effect_plots(data, effects, self.re_distribution, self.cov_re, self._has_no_variance, fig)
+        data, cov = self.model._data, self.model._layout.cov_of(self.params)
+        by_effect = [column for factor in range(data.n_factors) for column in self._level_means(factor).T]
+        return effect_plots(data, by_effect, self._distribution_of(len(cov)), cov, self._has_no_variance, fig)
 
 
 class CensoredMixedESNResultsWrapper(FitResultsWrapper):

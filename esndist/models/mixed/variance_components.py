@@ -49,12 +49,22 @@ def _phi_limits(estimate: float, se: float, z: Array, gap: float) -> Array:
     return np.asarray(np.maximum(limits, 0.0) ** (1 / gap))
 
 
+def _effect_units(data: Data) -> list[VarianceUnits]:
+    """The levels that measure each random effect's variance, counted by their frequency weights."""
+    assert data.exog_re is not None
+    factors, repeats = np.array(data.re_factors), float(data.counts().mean())
+    by_factor = (
+        group_units(data.exog, data.levels(f)[0], data.exog_re[:, factors == f]) for f in range(data.n_factors)
+    )
+    return [VarianceUnits(repeats * number, fitted) for units in by_factor for number, fitted in units]
+
+
 def _component_units(data: Data) -> list[VarianceUnits]:
     """The groups that measure each random effect's variance; and last the exact rows left over to measure `scale`."""
     data = data.take(data.responded())  # without the rows whose response is missing
-    assert data.groups is not None and data.exog_re is not None
-    effects = group_units(data.exog, data.groups, data.exog_re)
-    within_groups = np.maximum(np.bincount(data.groups) - len(effects), 0).sum() * data.kinds()["exact"].mean()
+    effects, q = _effect_units(data), data.re_factors.count(0)
+    within_first = np.maximum(np.bincount(data.levels(0)[0]) - q, 0).sum() * data.counts().mean()
+    within_groups = (within_first - sum(units.number for units in effects[q:])) * data.kinds()["exact"].mean()
     fitted = max(len(data.xnames) - sum(units.fitted for units in effects), 0.0)  # the coefficients within groups
     return [*effects, VarianceUnits(max(within_groups, fitted + 1), fitted)]
 
@@ -78,24 +88,27 @@ class VarianceComponentResults(SkewResults):
     def _undercovering_intervals(self) -> dict[str, Mask]:
         """The variances, if `cov_re` is singular: their standard errors take it to stay so, and are too small."""
         layout, too_narrow = self.model._layout, np.zeros(len(self.params), dtype=bool)
-        too_narrow[layout.variances] = layout.zero_pivots(self._predictive.parameters).any()
+        too_narrow[layout.variances] = layout.panel.same_term @ layout.zero_pivots(self._predictive.parameters)
         return {"where cov_re is singular": too_narrow}
 
     def _variance_units(self, data: Data) -> list[VarianceUnits]:
-        """The groups' counts, for the warning of a small sample. Two or more effects cost one more mean in all."""
-        assert data.groups is not None and data.exog_re is not None
-        units = group_units(data.exog, data.groups, data.exog_re)
-        return [VarianceUnits(number, fitted + (len(units) > 1)) for number, fitted in units]
+        """The groups' counts, for the warning of a small sample. Correlated effects cost one more mean in all."""
+        has_partner = np.bincount(data.re_terms)[list(data.re_terms)] > 1
+        pairs = zip(_effect_units(data), has_partner.tolist(), strict=True)
+        return [self._unbiased(VarianceUnits(number, fitted + more)) for (number, fitted), more in pairs]
+
+    def _unbiased(self, units: VarianceUnits) -> VarianceUnits:
+        """REML divides by the degrees of freedom, as if there were only that many units and no means."""
+        return VarianceUnits(units.number - units.fitted, 0.0) if self._options.reml else units
 
     def _mean_units(self) -> VarianceUnits:
         """The counts that give a predicted mean its degrees of freedom: those of the effect that leaves the fewest."""
-        data = self.model._data
-        return min(group_units(data.exog, data.groups, data.exog_re), key=lambda units: units.number - units.fitted)
+        return min(_effect_units(self.model._data), key=lambda units: units.number - units.fitted)
 
     def _limits(self, z: Array) -> Array:
         limits, layout = super()._limits(z), self.model._layout  # Wald's confidence limits, some of which are replaced
         for i, units in zip([*layout.variances, layout.scale], _component_units(self.model._data), strict=True):
-            limits[i] = _variance_limits(self.params[i], self.bse[i], z, *units)
+            limits[i] = _variance_limits(self.params[i], self.bse[i], z, *self._unbiased(units))
         if (phi := layout.phi) is not None:
             median_gap = layout.panel.least_gap * layout.panel.median_step  # in time, between a group's successive rows
             limits[phi] = _phi_limits(self.params[phi], self.bse[phi], z, median_gap)

@@ -206,7 +206,7 @@ class CensoredESNResults(SkewResults):
 
         With ``average=True``, there is one prediction for the population that the rows make up, each counted by its
         `freq_weights`: its mean, its exceedance, or its quantile, which is not the mean of the rows' quantiles.
-        For an interval that holds a new value, use ``get_distribution(exog).interval``.
+        For an interval that holds a new value, use ``conf_int(obs=True)``.
 
         Returns
         -------
@@ -222,7 +222,7 @@ class CensoredESNResults(SkewResults):
         average = as_bool(average, "average")
         given = {"left": left, "right": right, "q": q, "threshold": threshold}
         given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        return self._prediction(self.model._rows(exog, which, transform, **given), which, average)
+        return self._prediction(self.model._asked_rows(exog, which, transform, **given), which, average)
 
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None

@@ -89,7 +89,7 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         if len(model._data.ynames) == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
             return self
         data = model._data.of(j)  # response j alone is fitted instead, with no skew and with nu at its estimate
-        normal = model._shape._replace(lam=np.zeros(len(data.re_names) or 1), tau=0.0, nu=self.nu)
+        normal = model._shape._replace(lam=np.zeros(data.re_factors.count(0) or 1), tau=0.0, nu=self.nu)
         try:
             fit = self._refit(model._of(data, normal))
         except ValueError:

@@ -63,7 +63,7 @@ class SkewSearch(SkewLocalSearch, Search):  # a whole fit; `Search.run` and `Sea
     _EXAMINER = SkewExaminer
 
     def with_shape(self, shape: Shape) -> "SkewSearch":
-        return SkewSearch(self.problem.with_shape(shape), self.options)
+        return type(self)(self.problem.with_shape(shape), self.options)
 
     def restarts(self, parameters: Any) -> list[Any]:
         """Starts for a constrained fit: other skews at this mean and covariance, and a huge free `nu` reduced."""

@@ -20,23 +20,24 @@ from ..fit.local_search import Options
 from ..inference.record import FitRecord
 from .files import write_file
 
-FORMAT = 7
+FORMAT = 8
 _PROTOCOL = 4  # the pickle protocol
 _HOME = b"esndist.models.storage"  # the module that every saved file names
 
-# The fields of `Data` that formats 4 and 5 added, with their values in an earlier file.
+# The fields of `Data` that formats 4, 5 and 8 added, with their values in an earlier file.
 ADDED_IN_4 = {"log": False, "scale_names": ()} | dict.fromkeys(("offset", "freq_weights", "var_weights", "exog_scale"))
 ADDED_IN_5 = {"re_names": ()} | dict.fromkeys(("groups", "group_labels", "exog_re", "time"))
+ADDED_IN_8 = {"re_factors": (), "re_terms": (), "other_groups": None, "other_labels": ()}
 
 # The schema: each key of a saved dictionary, and the attribute that it holds. Keys are never renamed.
 _DATA = {key: key for key in ("lower", "upper", "left", "right", "exog", "ynames", "xnames", "index", "kept")}
-_DATA |= {key: key for key in ("notes", *ADDED_IN_4, *ADDED_IN_5)}  # "notes" from format 3
+_DATA |= {key: key for key in ("notes", *ADDED_IN_4, *ADDED_IN_5, *ADDED_IN_8)}  # "notes" from format 3
 _RECORD = {key: key for key in ("params", "cov", "llf", "history", "iterations", "distance", "status", "messages")}
 _RECORD |= {"error": "llf_error", "cov_type": "cov_type", "cov_kwds": "cov_kwds"}
 _RECORD |= {key: key for key in ("steps", "notes", "is_highest")} | {"ran_off": "diverged"}  # from format 2
 _RECORD |= {key: key for key in ("bse", "use_t")}  # from format 3
 _RECORD |= {key: key for key in ("penalty", "supremum")}  # from format 7
-_OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty")}
+_OPTIONS = {key: key for key in ("method", "maxiter", "tol", "penalty", "reml")}  # "reml" from format 8
 
 _COMPUTED_AS_HC0 = "The release that made this fit computed {} as HC0. Fit again for it."
 _ERRORS_TOO_SMALL = (
@@ -63,7 +64,10 @@ def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
         "variables": {name: packed for name, v in formula.variables.items() if (packed := pack_variable(v))},
         "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # format 4 added offsets etc.
         "scale": _formula_state(formula.scale),  # from format 4
-        "effects": _formula_state(formula.effects),  # from format 5
+        "terms": [_formula_state(part) for part in formula.effects],  # formats 5 to 7 have one at most, as "effects"
+        "first_effect": formula.first_effect,  # this and the next two from format 8
+        "written": formula.written,
+        "factors": formula.factors,
     }
 
 
@@ -78,8 +82,10 @@ def _restored_formula(saved: dict[str, Any] | None, data: Data, key: str = "") -
         with contextlib.suppress(ImportError):  # a function of the formula may be gone; only new rows need it
             variables[name] = unpack(packed)
     named = {name: unpack(value) for name, value in saved["limit_columns"].items()}
-    scale, effects = (_restored_formula(saved.get(part), data, part) for part in ("scale", "effects"))
-    formula = Formula(saved["text"], frame, variables, named, scale, key == "scale", effects, key == "effects")
+    scale, terms = _restored_formula(saved.get("scale"), data, "scale"), saved.get("terms", [saved.get("effects")])
+    effects = tuple(filter(None, (_restored_formula(term, data, "effects") for term in terms)))
+    added = {name: saved[name] for name in ("first_effect", "written", "factors") if name in saved}
+    formula = Formula(saved["text"], frame, variables, named, scale, key == "scale", effects, key == "effects", **added)
     with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
         formula.design_for(data)
     return formula
@@ -102,7 +108,9 @@ def _migrated_data(state: dict[str, Any]) -> dict[str, Any]:
         dropped, given = (~fields["kept"]).sum(), len(fields["kept"])
         note = f"Dropped {dropped} of {given} rows: a covariate or the response was missing."
         fields["notes"] = (note,) if dropped else ()
-    return ADDED_IN_4 | ADDED_IN_5 | fields  # type: ignore[no-any-return]
+    if state["format"] < 8:  # a mixed model had one random term
+        fields |= dict.fromkeys(("re_factors", "re_terms"), (0,) * len(fields.get("re_names", ())))
+    return ADDED_IN_4 | ADDED_IN_5 | ADDED_IN_8 | fields  # type: ignore[no-any-return]
 
 
 def _migrated_record(state: dict[str, Any], n_responses: int) -> dict[str, Any]:
@@ -137,7 +145,7 @@ def restore(state: dict[str, Any]) -> Any:
     if "estimate" not in state:
         return model
     record = FitRecord(**_arguments(_migrated_record(state, len(data.ynames)), _RECORD))
-    return model._results(record, Options(**_arguments(state["options"], _OPTIONS)))._wrapped()
+    return model._results(record, Options(**_arguments({"reml": False} | state["options"], _OPTIONS)))._wrapped()
 
 
 def one_path(path: Any, fname: Any) -> Any:

@@ -38,13 +38,18 @@ class Formula:
     named: dict[str, Any]  # the detection limits and row terms that were given by the names of their columns
     scale: "Formula | None" = None  # the formula for `exog_scale`
     is_scale: bool = False  # whether this is the formula for `exog_scale`, whose intercept gives no column
-    effects: "Formula | None" = None  # the formula for `exog_re`
-    is_effects: bool = False  # whether this is the formula for `exog_re`
+    effects: tuple["Formula", ...] = ()  # the formulas for `exog_re`: `re_formula`, or one for each random term
+    is_effects: bool = False  # whether this is one of those
+    first_effect: int = 0  # if so, the first column of `exog_re` that it gives
+    written: str | None = None  # the user's own text, if this is the fixed part or a term of one with random terms
+    factors: tuple[tuple[str, ...], ...] = ()  # the columns of each grouping factor of those terms
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
     @property
     def _argument(self) -> str:
-        return "exog_scale_formula" if self.is_scale else "re_formula" if self.is_effects else "the formula"
+        if self.is_effects:
+            return self.written or "re_formula"
+        return "exog_scale_formula" if self.is_scale else "the formula"
 
     def build(
         self, used: np.ndarray, fallback: dict[str, Any] | None = None, warnings: list[str] | None = None, p: int = 1
@@ -102,6 +107,7 @@ class Formula:
         try:
             built = self.build(fitted.kept, vars(sys.modules["__main__"]))
             values, before = built.exog[fitted.kept], getattr(fitted, argument)
+            before = before[:, self.first_effect :][:, : values.shape[1]] if self.is_effects else before
             same = values.shape == before.shape and np.allclose(values, before, rtol=1e-9, atol=1e-12)
             problem = "" if same else "it no longer gives the covariates that were fitted"
         except patsy.PatsyError as error:
@@ -132,6 +138,10 @@ class Formula:
             remedy = "Use center(), standardize() or fixed numbers, or make it a column."
             warn_user(f"{problem}, so it means something else in the new rows than in the fit. {remedy}")
         return exog
+
+    def exog_re(self, data: pd.DataFrame, fitted: Data) -> np.ndarray:
+        """The covariates of the random effects in the new rows `data`."""
+        return np.hstack([part.covariates(data, fitted) for part in self.effects])
 
     @cached_property
     def _row_dependent_factors(self) -> list[str]:

@@ -12,7 +12,7 @@ from patsy.parse_formula import parse_formula
 
 from ..checks.sizes import MOST_TERMS, check_response_count
 
-_STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)  # a string literal: "a b" or 'it\'s'
+STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)  # a string literal: "a b" or 'it\'s'
 
 
 def _parsed(code: str) -> ast.expr:
@@ -143,7 +143,7 @@ def ineffective_powers(text: str) -> Iterator[str]:
 def _outside_calls(text: str) -> str:
     """The formula without its strings and the arguments of its functions, which are Python's to read."""
     kept, in_call = "", [False]  # for each open bracket, whether Python reads its contents
-    for character in _STRING.sub("", text):
+    for character in STRING.sub("", text):
         if character in "([{":  # a "(" starts a call if it follows a name or "]", as in "log(" or "f[0]("
             in_call.append(in_call[-1] or character != "(" or re.search(r"[\w\]]\s*$", kept) is not None)
         kept += "" if in_call[-1] else character
@@ -159,16 +159,16 @@ def _refuse_misread_text(text: str, data: pd.DataFrame) -> None:
         if not all(name in data and pd.api.types.is_bool_dtype(data[name]) for name in operands):
             raise ValueError(
                 f"| in {text!r} would be Python's bitwise or; write I(a | b) if that is meant. For a random effect, "
-                'use CensoredMixedESN with groups="group" and re_formula. Or write C(group) for a fixed effect of each '
+                "use CensoredMixedESN, and add (1 | group) in brackets. Or write C(group) for a fixed effect of each "
                 'group, or use fit(cov_type="cluster") for errors that allow for groups.'
             )
     # Python reads a name in R's style, such as conc.mg, as an attribute. The pattern skips calls, such as np.log(x).
-    for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", _STRING.sub("", text)):
+    for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", STRING.sub("", text)):
         head, attribute = name.split(".")[:2]
         if name in data and not (head in data and hasattr(data[head], attribute)):
             raise ValueError(f'the formula cannot name the column {name!r} as it is. Write Q("{name}").')
-    if match := re.search("`([^`]*)`", _STRING.sub(lambda string: string[0].replace("`", ""), text)):  # `a b`
+    if match := re.search("`([^`]*)`", STRING.sub(lambda string: string[0].replace("`", ""), text)):  # `a b`
         raise ValueError(f"a formula does not quote a name with backticks. Write Q({match[1]!r}).")
-    for name in (string[1:-1] for string in _STRING.findall(text)):
+    for name in (string[1:-1] for string in STRING.findall(text)):
         if name != _one_line(name) and name in data and _one_line(name) in data:
             raise ValueError(f"a formula reads a line break as a space, which names another column. Write Q({name!r}).")

@@ -13,6 +13,7 @@ from ..formulas.formula import Formula
 from ..new_rows import NewRows, covariates, is_matrix
 from ..tables.arrays import shared_index
 from ..tables.conversion import as_frame, as_pandas, column_of, unlabelled
+from .factors import crossed_factors, level_positions, named_factors
 from .labels import codes_of
 from .times import SAME_TIME
 
@@ -49,10 +50,14 @@ def _listed(data: Data, mask: np.ndarray) -> str:
     return listed_rows(np.flatnonzero(mask), np.flatnonzero(data.kept) if data.index is None else data.index)
 
 
+def check_one_response(names: list[str]) -> None:
+    if len(names) > 1:
+        raise ValueError(f"a mixed model has one response, with a row for each measurement, not {names}.")
+
+
 def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None) -> Data:
     """The data set with its groups, and `exog_re` or else an intercept. `name` is the groups' column in a formula."""
-    if len(data.ynames) > 1:
-        raise ValueError(f"a mixed model has one response, with a row for each measurement, not {data.ynames}.")
+    check_one_response(data.ynames)
     labels = _fitted_labels(groups, data)
     if (absent := labels.isna().to_numpy()).any():
         raise ValueError(f"groups is missing in {_listed(data, absent)}. Give those rows a group, or remove them.")
@@ -65,7 +70,27 @@ def with_groups(data: Data, groups: Any, re_names: Any, name: str | None = None)
         raise ValueError(f"exog_re must have at least one column, and distinct names, not {list(names)}.")
     column = name or (labels.name if isinstance(labels.name, str) else None)
     group_labels = pd.Index(found.tolist(), name=column, tupleize_cols=False)
-    return replace(data, groups=codes.astype(np.int64), group_labels=group_labels, exog_re=z, re_names=names)
+    one_term = (0,) * len(names)
+    data = replace(data, groups=codes.astype(np.int64), group_labels=group_labels, exog_re=z, re_names=names)
+    return replace(data, re_factors=one_term, re_terms=one_term)
+
+
+def _check_weights(data: Data) -> None:
+    assert data.groups is not None
+    if crossed := crossed_factors(data):
+        raise ValueError(f"freq_weights counts whole groups, so {crossed[0]!r} would have to nest in the first factor.")
+    if (differs := group_counts(data)[data.groups] != data.counts()).any():
+        raise ValueError(
+            "freq_weights counts whole groups, so it must be constant within one, but it varies in group "
+            f"{data.group_labels[data.groups[differs][0]]!r}. To weight single rows, use var_weights."
+        )
+
+
+def group_counts(data: Data) -> np.ndarray:
+    """How many times each group occurs, by its frequency weight."""
+    counts = np.ones(len(data.group_labels))
+    counts[data.groups] = data.counts()
+    return counts
 
 
 def check_groups(data: Data) -> None:
@@ -82,6 +107,8 @@ def check_groups(data: Data) -> None:
             f"no group has two rows: each of the {sizes.sum():.0f} rows with a response has a label of its own in "
             "groups, so random effects cannot be told from errors. Check groups, or use CensoredESN."
         )
+    if data.freq_weights is not None:
+        _check_weights(data)
     if data.time is None:
         return
     order = np.lexsort([data.time, data.groups])
@@ -116,17 +143,44 @@ def clusters_of_groups(clusters: Any, data: Data) -> np.ndarray:
     return by_group
 
 
-def resampled_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generator) -> Data:
-    """A bootstrap sample of the groups that have a response, or of their `clusters`. A group drawn twice makes two."""
+def repeated_groups(data: Data, drawn: np.ndarray) -> Data:
+    """The data set of these groups, without frequency weights. A group that occurs twice makes two, with own levels."""
     assert data.groups is not None
-    sizes, present = np.bincount(data.groups), np.flatnonzero(np.bincount(data.groups, data.responded()))
-    codes = np.arange(len(present)) if clusters is None else clusters[:, 0]  # each group's cluster
-    count = codes.max() + 1
-    drawn = np.repeat(present, np.bincount(rng.integers(count, size=count), minlength=count)[codes])
+    sizes = np.bincount(data.groups)
     by_group = np.split(np.argsort(data.groups, kind="stable"), np.cumsum(sizes)[:-1])
     sample = data.take(np.concatenate([by_group[group] for group in drawn]))
-    groups = np.repeat(np.arange(len(drawn)), sizes[drawn])
-    return replace(sample, groups=groups, group_labels=pd.RangeIndex(len(drawn)))
+    groups, others = np.repeat(np.arange(len(drawn)), sizes[drawn]), []
+    for factor in range(1, data.n_factors):  # these nest in the first
+        codes, labels = sample.levels(factor)
+        others.append(np.unique(groups * len(labels) + codes, return_inverse=True)[1])
+    return replace(
+        sample,
+        groups=groups,
+        group_labels=pd.RangeIndex(len(drawn), name=data.group_labels.name),
+        other_groups=np.column_stack(others) if others else None,
+        other_labels=tuple(
+            pd.RangeIndex(codes.max() + 1, name=labels.name)
+            for codes, labels in zip(others, data.other_labels, strict=True)
+        ),
+        freq_weights=None,
+    )
+
+
+def resampled_groups(data: Data, clusters: np.ndarray | None, rng: np.random.Generator) -> Data:
+    """A bootstrap sample of the groups that enter the likelihood, or of their `clusters`."""
+    assert data.groups is not None
+    present = np.flatnonzero(np.bincount(data.groups, data.counted()))
+    counts = group_counts(data)[present]
+    if clusters is None and data.freq_weights is not None:
+        counts = rng.multinomial(round(counts.sum()), counts / counts.sum())
+    else:
+        codes = np.arange(len(present)) if clusters is None else clusters[:, 0]  # each group's cluster
+        size = codes.max() + 1
+        counts = counts * np.bincount(rng.integers(size, size=size), minlength=size)[codes]
+    if data.freq_weights is None:
+        return repeated_groups(data, np.repeat(present, counts.astype(np.int64)))
+    sample = repeated_groups(data, present[counts > 0])
+    return replace(sample, freq_weights=counts[counts > 0].astype(float)[sample.groups])
 
 
 def table_of(exog: Any, formula: Formula | None) -> pd.DataFrame | None:
@@ -157,11 +211,18 @@ def with_random_effects(
     elif (same.any(axis=0) | is_one).all():  # each column of z is an intercept, or can be copied from exog
         z = np.where(is_one, 1.0, rows.exog[:, same.argmax(axis=0)])
     elif formula and formula.effects and frame is not None:
-        z = formula.effects.covariates(frame, data)
+        z = formula.exog_re(frame, data)
     else:
         raise ValueError(f"this prediction depends on the random effects {list(data.re_names)}, so pass exog_re=.")
-    positions = _group_positions(groups, data, exog, frame, rows)
-    return rows._replace(random=np.column_stack([np.broadcast_to(z, (n, q)), positions]))
+    if formula and (chosen := named_factors(groups, data, formula)):
+        if frame is None and exog is not None:
+            raise ValueError(f"groups={groups!r} names grouping factors, so exog must be a table that has them.")
+        positions = level_positions(chosen, data, formula, frame, n)
+    else:
+        positions = np.full((n, data.n_factors), -1)
+        positions[:, 0] = _group_positions(groups, data, exog, frame, rows)
+    random = np.column_stack([np.broadcast_to(z, (n, q)), positions[:, 0]])
+    return rows._replace(random=random, other_groups=positions[:, 1:])
 
 
 def _group_positions(groups: Any, data: Data, exog: Any, frame: pd.DataFrame | None, rows: NewRows) -> np.ndarray:
@@ -223,8 +284,8 @@ def time_axis(x: Any, data: Data, formula: Formula | None) -> tuple[np.ndarray, 
     """The values that `plot_trajectories` plots the fitted rows against, and the name of that axis."""
     assert data.groups is not None and data.exog_re is not None
     columns = {} if data.time is None else {"time": data.time}
-    for part in (formula.effects, formula) if formula else ():
-        columns |= {name: column.to_numpy()[data.kept] for name, column in part.frame.items()} if part else {}
+    for part in (*formula.effects, formula) if formula else ():
+        columns |= {name: column.to_numpy()[data.kept] for name, column in part.frame.items()}
     design = zip([*data.re_names, *data.xnames], [*data.exog_re.T, *data.exog.T], strict=True)
     columns |= {name: v for name, v in design if name not in columns}
     if x is None:  # take the first number or date that varies within a group, but no dummy if a column varies more

@@ -61,7 +61,7 @@ def checked_time(correlation: Any, time: Any) -> tuple[Any, TimeScale | None]:
 
 def _kept_column(name: Any, data: Data, formula: Formula | None) -> pd.Series | None:
     """The fitted rows of a column that a formula uses."""
-    frames = [part.frame for part in (formula, formula.effects) if part] if formula else []
+    frames = [part.frame for part in (formula, *formula.effects)] if formula else []
     return next((frame[name][data.kept] for frame in frames if name in frame), None)
 
 

@@ -38,7 +38,7 @@ class GroupInputs(NamedTuple):
     residuals: Array  # (rows,), the response if it is exact, or else a point of its interval, less its location
     lower: Array  # both are 0 in an exact row
     upper: Array
-    loadings: Array  # (rows, q), for q random effects
+    loadings: Array  # (rows, effects): those of z, and then those of any other grouping factors' effects u
     lag_corr: Array | None  # the correlation of each error with the one before; None if they are independent
     lam_chol: Array  # (q,), the skewness in the axes of z
     taus: Array  # (groups,), 0 unless an exponential tilt has moved z
@@ -55,10 +55,17 @@ class GroupMoments(NamedTuple):
     with_z: Array  # (rows, q), E[r z]
     error: float  # the error of the sum of `loglikes`; 0 on quasi-Monte Carlo nodes that a fit holds fixed
     nu_scores: Array | None = None  # if the scale variable W varies; w then ends in sqrt(W), and `mean` is E[sqrt(W) r]
+    other_effects: Array | None = None  # if there are other grouping factors: E[u] at each row's levels of them
+    with_others: Array | None = None  # and E[u times the row's entry of (the errors' correlation matrix)^-1 r]
+
+    def row_effects(self, owners: Ints) -> Array:
+        """The mean of each row's standardised effects, of all factors."""
+        first = self.seconds[owners, ONE, Z]
+        return first if self.other_effects is None else np.hstack([first, self.other_effects])
 
 
 class GroupIntegrator(Integrator):
-    """What quadrature and the lattice share: the methods by which `MixtureIntegrator` integrates over W.
+    """What all integrators of groups share: the methods by which `MixtureIntegrator` integrates over W.
 
     If the groups are copies, `repeats` gives the original of each group and `source` that of each row.
     """
@@ -85,6 +92,9 @@ class GroupIntegrator(Integrator):
         old, sizes = self.pattern, self.pattern.sizes[owners]
         source = np.arange(sizes.sum()) + np.repeat(old.starts[owners] - (np.cumsum(sizes) - sizes), sizes)
         pattern = CensoringPattern(sizes, old.exact[source], old.bounded[source])
+        return self._of_copies(pattern, owners, source)
+
+    def _of_copies(self, pattern: CensoringPattern, owners: Ints, source: Ints) -> Self:
         return type(self)(pattern, self.q, self.skewed, owners, source)
 
     def scaled(self, inputs: GroupInputs, sqrt_w: Array) -> GroupInputs:
@@ -97,6 +107,8 @@ class GroupIntegrator(Integrator):
     def slopes(self, inputs: GroupInputs, moments: GroupMoments) -> Array:
         """Each group's score in log W: half the sum of ``1 - E[x^2]`` over its standard normal variables x."""
         effects = (1 - moments.seconds.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
+        if moments.with_others is not None:  # by Stein's identity, E[u^2] - 1 is the score in the log of u's loadings
+            effects -= self.pattern.sums((inputs.loadings[:, self.q :] * moments.with_others).sum(axis=1))
         return np.asarray((effects + self.pattern.sums(1 - squared_innovations(moments, inputs.lag_corr))) / 2)
 
     def weighted_sum(self, at: AtNodes, weights: Array, last: Array) -> GroupMoments:
@@ -115,7 +127,13 @@ class GroupIntegrator(Integrator):
         seconds = np.add.reduceat(given.seconds * factors[:, :, None] * factors[:, None], at.nodes.starts)
         square, lagged, *with_z = (by_original(weights, part) for part in (given.square, given.lagged, *given.with_z.T))
         mean = by_original(weights * last, given.mean)
-        return GroupMoments(at.loglikes, seconds, mean, square, lagged, np.column_stack(with_z), at.error)
+        moments = GroupMoments(at.loglikes, seconds, mean, square, lagged, np.column_stack(with_z), at.error)
+        if given.other_effects is None or given.with_others is None:
+            return moments
+        return moments._replace(
+            other_effects=np.column_stack([by_original(weights * last, part) for part in given.other_effects.T]),
+            with_others=np.column_stack([by_original(weights, part) for part in given.with_others.T]),
+        )
 
     def averaged(self, at: AtNodes) -> GroupMoments:
         return self.weighted_sum(at, at.shares, at.nodes.sqrt_w)._replace(nu_scores=at.nu_scores())

@@ -90,8 +90,8 @@ class _GroupBatch:
         square = mean**2 + (spread * design).sum(axis=2)
         lagged = mean * np.roll(mean, 1, axis=1) + (spread * np.roll(design, 1, axis=1)).sum(axis=2)
         with_z = mean[:, :, None] * means[:, None, :q] + spread[:, :, :q]
-        by_row = (part[self.real] for part in (mean, square, lagged, with_z))
-        return GroupMoments._make([given.loglikes + log_masses, seconds, *by_row, 0.0, None])
+        by_row = mean[self.real], square[self.real], lagged[self.real], with_z[self.real]
+        return GroupMoments(given.loglikes + log_masses, seconds, *by_row, 0.0)
 
 
 class LatticeGroups(GroupIntegrator):
@@ -121,10 +121,10 @@ class LatticeGroups(GroupIntegrator):
         return np.random.RandomState(count).random_sample((count, self.most))
 
     def _joined(self, parts: Sequence[GroupMoments]) -> GroupMoments:
-        *fields, errors, _ = zip(*parts, strict=True)  # two fields by group and four by row, joined over the batches
-        orders = [self.group_order] * 2 + [self.row_order] * 4
-        joined = (np.concatenate(field)[order] for field, order in zip(fields, orders, strict=True))
-        return GroupMoments._make([*joined, math.hypot(*errors), None])
+        orders = dict.fromkeys(("loglikes", "seconds"), self.group_order)
+        orders |= dict.fromkeys(("mean", "square", "lagged", "with_z"), self.row_order)
+        joined = {name: np.concatenate([getattr(part, name) for part in parts])[at] for name, at in orders.items()}
+        return parts[0]._replace(**joined, error=math.hypot(*(part.error for part in parts)))
 
     def planned(self, near: GroupInputs, level: int, for_curvature: bool) -> Callable[[GroupInputs], GroupMoments]:
         """The moments as a smooth function of the inputs, on nodes that are chosen at `near` and then held fixed."""

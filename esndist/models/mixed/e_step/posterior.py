@@ -51,6 +51,8 @@ def posterior(
     moments = at.copies.weighted_sum(at, weights / w, nodes.sqrt_w)  # products of (z, e, sqrt(W), r), over W
     moments.seconds[exists < 2, :-1, :-1] = np.nan  # each group's E[w w'] for w = (z, e, 1); `mean` is each row's r
     moments.seconds[exists < 1] = moments.mean[(exists < 1)[pattern.owners]] = np.nan
+    if moments.other_effects is not None:
+        moments.other_effects[(exists < 1)[pattern.owners]] = np.nan
     log_mean, mean = nodes.sums(shares * nodes.u), nodes.sums(shares * w)
     log_variance = nodes.sums(shares * (nodes.u - log_mean[nodes.owners]) ** 2)
     return Posterior(moments, log_mean, log_variance, 2 / nodes.sums(shares * (w / mean[nodes.owners] - 1) ** 2))

@@ -17,9 +17,10 @@ from scipy.special import ndtri
 from ....mixing.variable import ScaleVariable
 from ....runtime.arrays import Array, Ints, Mask
 from ...inference.errors import check_arithmetic_mean, check_mean
+from ..e_step.choice import integrator_for
 from ..e_step.groups import ONE, CensoringPattern, GroupInputs, Z
 from ..e_step.posterior import log_tilted, posterior
-from ..panel import Panel, integrator_for
+from ..panel import Panel
 
 _ROWS_A_PIECE = 200_000  # the most rows in one E-step, counting their copies at the nodes of W
 _NODES = 30  # the typical number of nodes of the scale variable W

@@ -10,9 +10,10 @@ from ....gaussian.draws import Random
 from ....runtime.arrays import Array
 from ...data.dataset import Data, to_data_units
 from ...inference.fitted import within_bounds
-from ..e_step.groups import ONE, Z, innovations
+from ..e_step.groups import innovations
 from ..e_step.lattice import LatticeGroups
 from ..e_step.posterior import drawn_sqrt_w, log_tilted
+from ..e_step.propagation import PropagationGroups
 from .predictive import MixedPredictive
 
 
@@ -33,7 +34,11 @@ class FittedGroups:
             rows = pattern.starts[pattern.sizes > place] + place
             c = inputs.lag_corr[rows]  # type: ignore[index]
             errors[rows] = c * errors[rows - 1] + np.sqrt(1 - c**2) * errors[rows]
-        errors += np.einsum("ti,ti->t", inputs.loadings, z[pattern.owners])
+        errors += np.einsum("ti,ti->t", inputs.loadings[:, : panel.q], z[pattern.owners])
+        for j in range(panel.q, panel.n_effects):  # the other factors' effects
+            errors += (
+                inputs.loadings[:, j] * rng.standard_normal(panel.n_levels[j])[panel.levels.codes[:, panel.factors[j]]]
+            )
         errors /= np.sqrt(self.mixing.draws(rng, len(z)))[pattern.owners]
         offsets = self.sigma * (errors - inputs.residuals)
         values = panel.sample.on_model_scale(panel.by_data_row(panel.middle + offsets)[:, None])
@@ -42,13 +47,18 @@ class FittedGroups:
     def _drawn(self, rng: Random) -> tuple[Array, Array]:
         """A draw given the data of each row's error, times its group's sqrt(W), and of its offset from its anchor."""
         sqrt_w = drawn_sqrt_w(self.likelihood.integrator, self.inputs, self.mixing, rng)
-        groups = LatticeGroups(self.panel.pattern, self.panel.q, self.likelihood.skewed)
+        panel, likelihood = self.panel, self.likelihood
+        groups = (
+            likelihood.sampler()
+            if panel.has_other_factors
+            else LatticeGroups(panel.pattern, panel.q, likelihood.skewed)
+        )
         errors, offsets = groups.draws(groups.scaled(self.inputs, sqrt_w), rng)
         return errors, offsets / sqrt_w[self.panel.pattern.owners]
 
     def means(self) -> Array:
         moments = self.likelihood.moments(self.parameters, 1)
-        effects = np.einsum("ti,ti->t", self.inputs.loadings, moments.seconds[self.panel.pattern.owners, ONE, Z])
+        effects = np.einsum("ti,ti->t", self.inputs.loadings, moments.row_effects(self.panel.pattern.owners))
         return self.panel.on_model_scale(self.sigma * (moments.mean + effects - self.inputs.residuals))
 
     def conditional_draw(self, rng: Random) -> Array:
@@ -61,7 +71,19 @@ class FittedGroups:
 
     def log_arithmetic_means(self) -> Array:
         """Under ``log=True``, the log of each response's mean given the data, from ``E[exp(t o)]``."""
-        pattern, inputs, t = self.panel.pattern, self.inputs, self.sigma * self.panel.sample.scale[0]
+        pattern, inputs, sample = self.panel.pattern, self.inputs, self.panel.sample
+        stretch = np.ones(sample.n) if sample.stretch is None else sample.stretch[self.panel.rows, 0]  # var_weights
+        t, integrator = self.sigma * sample.scale[0] / stretch, self.likelihood.integrator
+        if isinstance(integrator, PropagationGroups):
+            if not self.mixing.is_constant:
+                raise ValueError(
+                    "under log=True, with a finite nu and several grouping factors, impute is not offered: the "
+                    "arithmetic means rest on the tail of each group's scale variable. Use impute_draws."
+                )
+            with np.errstate(all="ignore"):
+                return self.panel.on_model_scale(
+                    self.sigma * integrator.log_tilted_offsets(integrator.solved(inputs), t) / t
+                )
         owners, latent = pattern.owners, ~pattern.exact
         infinite = latent & (inputs.upper == np.inf) & (not self.mixing.is_constant)  # heavy tails have no such mean
         logs, latent = np.where(infinite, np.inf, 0.0), latent & ~infinite
@@ -71,10 +93,10 @@ class FittedGroups:
             for place in range(places.max() + 1):  # tilt one row of every group; the mean is a ratio of likelihoods
                 rows, chosen = np.flatnonzero(latent & (places == place)), pattern.starts.copy()
                 tilts = np.zeros(len(chosen))
-                chosen[owners[rows]], tilts[owners[rows]] = rows, t
+                chosen[owners[rows]], tilts[owners[rows]] = rows, t[rows]
                 correlations = 1.0 * (chosen[owners] == np.arange(len(owners)))  # of each error with the chosen one
                 if (time := self.panel.time) is not None and inputs.lag_corr is not None:
                     correlations = inputs.lag_corr.max() ** (np.abs(time - time[chosen[owners]]) / self.panel.least_gap)
-                tilted = log_tilted(self.likelihood.integrator, inputs, self.mixing, chosen, tilts, correlations)
-                logs[rows] = (tilted - whole)[owners[rows]] - t * inputs.residuals[rows]
+                tilted = log_tilted(integrator, inputs, self.mixing, chosen, tilts, correlations)
+                logs[rows] = (tilted - whole)[owners[rows]] - (t * inputs.residuals)[rows]
         return self.panel.on_model_scale(self.sigma * logs / t)

@@ -10,12 +10,11 @@ Kackar and Harville (1984), Journal of the American Statistical Association 79, 
 Morris and Tang (2011), Statistical Science 26, 271-287.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....runtime.arrays import Array
+from ....runtime.arrays import Array, Mask
 from ...data.new_rows import NewRows
 from ...inference.delta import split_invalid, standard_errors
 from ...inference.ellipse import OwnValues
@@ -26,21 +25,24 @@ from .neighbours import Neighbours, location_mean, location_variance
 from .predictive import MixedPredictive
 
 
-def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, exog_re: Array) -> Array:
+def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, rows: NewRows) -> Array:
     """The variance of each row's location given its group's data; 0 if it repeats an exact fitted row."""
     lower, upper = predictive.support(near)
-    loadings = exog_re @ predictive.sigma_root / predictive.sigma
-    return np.where(lower == upper, 0.0, predictive.sigma**2 * location_variance(moments, near, loadings))
+    sigmas = predictive.sigmas(rows)
+    loadings = rows.random[:, :-1] @ predictive.sigma_root / sigmas[:, None]
+    return np.where(lower == upper, 0.0, sigmas**2 * location_variance(moments, near, loadings))
 
 
-def location_sd(predictive: MixedPredictive, rows: NewRows) -> Array:
+def location_sd(predictive: MixedPredictive, rows: NewRows, is_own: Mask) -> Array:
     """The standard deviation of each row's location given the data. A small `nu` can make it infinite."""
+    if predictive.likelihood.panel.has_other_factors:
+        return np.sqrt(_posterior_of_levels(predictive, rows, is_own).variance)
     exog_re, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
     second = ((exog_re @ predictive.sigma_root) ** 2).sum(axis=1)  # b has mean 0, and E[z z'] = I
     variance = second * np.where(second > 0, mixing.moment(-2), 0.0) - (exog_re @ predictive.shift) ** 2
     if (seen := near.owners >= 0).any():  # the rows of fitted groups
         is_infinite = np.isnan(predictive.moments.seconds[near.owners, 0, 0])
-        given_data = np.where(is_infinite, np.inf, _seen_variance(predictive, predictive.moments, near, exog_re))
+        given_data = np.where(is_infinite, np.inf, _seen_variance(predictive, predictive.moments, near, rows))
         variance = np.where(seen, given_data, variance)
     return np.asarray(np.sqrt(variance))
 
@@ -62,9 +64,25 @@ class RowPosterior(NamedTuple):
     upper: Array
 
 
-def row_posterior(predictive: MixedPredictive, rows: NewRows) -> RowPosterior:
+def _posterior_of_levels(predictive: MixedPredictive, rows: NewRows, is_own: Mask) -> RowPosterior:
+    """With several factors, the effects that are not a row's own join its error, as if they were normal."""
+
+    def prior(exog_re: Array) -> Array:
+        return np.asarray(((exog_re @ predictive.sigma_root) ** 2).sum(axis=1) - (exog_re @ predictive.shift) ** 2)
+
+    exog_re, given = rows.random[:, :-1], predictive.levels.given(rows, with_variance=True)
+    centre, variance = predictive.fixed_part(rows) + given.mean, given.variance + prior(given.rest * is_own)
+    log_sigma, zeros = np.log(predictive.sigmas(rows) ** 2 + prior(exog_re * ~is_own)) / 2, np.zeros(len(centre))
+    far = zeros + np.inf
+    return RowPosterior(centre, variance, far, prior(exog_re * is_own), zeros + 1, log_sigma, zeros, -far, far)
+
+
+def row_posterior(predictive: MixedPredictive, rows: NewRows, is_own: Mask) -> RowPosterior:
+    """`is_own` marks the effects that a row's own location includes: those of the factors that were asked for."""
+    if predictive.likelihood.panel.has_other_factors:
+        return _posterior_of_levels(predictive, rows, is_own)
     exog_re, near, mixing = rows.random[:, :-1], predictive.placed(rows), predictive.mixing
-    sigma, shift = predictive.sigma, exog_re @ predictive.shift
+    sigma, shift = predictive.sigmas(rows), exog_re @ predictive.shift
     origin = predictive.fixed_part(rows) - shift
     # The shift has the factor E[1 / sqrt(W)]. Weighted by W, that becomes E[sqrt(W)] / E[W], and E[1 / W] is 1 / E[W].
     mean_w = mixing.moment(2)  # moment(k) is E[sqrt(W)^k]
@@ -75,13 +93,13 @@ def row_posterior(predictive: MixedPredictive, rows: NewRows) -> RowPosterior:
     parts = np.array(np.broadcast_arrays(mean, prior, prior_df, *mixing.log_moments()))
     if (seen := near.owners >= 0).any():
         given = posterior(predictive.likelihood.integrator, predictive.inputs, mixing, order=2, power=1)
-        mean = sigma * location_mean(given.moments, near, exog_re @ predictive.sigma_root / sigma)
-        variance = _seen_variance(predictive, given.moments, near, exog_re)
+        mean = sigma * location_mean(given.moments, near, exog_re @ predictive.sigma_root / sigma[:, None])
+        variance = _seen_variance(predictive, given.moments, near, rows)
         of_w = (part[near.owners] for part in (given.df, given.log_mean, given.log_variance))
         parts = np.where(seen, [mean, variance, *of_w], parts)
     mean, variance, df, log_mean, log_variance = parts
     bounds = (origin + sigma * bound for bound in predictive.support(near))
-    log_sigma = math.log(sigma) - log_mean / 2
+    log_sigma = np.log(sigma) - log_mean / 2
     return RowPosterior(origin + mean, variance, df, prior, near.spread, log_sigma, log_variance / 4, *bounds)
 
 
@@ -91,8 +109,9 @@ def _degrees_of_freedom(panel: Panel) -> tuple[int, int]:
     within = panel.x - (pattern.sums(panel.x) / pattern.sizes[:, None])[pattern.owners]
     n_within = int(np.linalg.matrix_rank(within, tol=1e-8 * np.sqrt(len(within))))  # x is orthonormal
     responses = pattern.sums(pattern.observed.astype(float))
-    n_groups, n_between = np.count_nonzero(responses), panel.x.shape[1] - n_within
-    return max(int(n_groups - n_between), 1), max(int(responses.sum() - n_groups - n_within), 1)
+    n_groups, n_between = panel.counts @ (responses > 0), panel.x.shape[1] - n_within
+    fewest = n_groups * panel.n_levels.min() / len(panel.groups)  # the levels of the smallest factor
+    return max(int(fewest - n_between), 1), max(int(panel.counts @ responses - n_groups - n_within), 1)
 
 
 def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
@@ -103,27 +122,33 @@ def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
     """
     panel, parameters = predictive.likelihood.panel, predictive.parameters
     whitened = innovations(panel.x_re, panel.lag_corr(parameters.rho)) / parameters.sigma
-    to_units = np.linalg.cholesky(whitened.T @ whitened / len(panel.groups)).T
-    vectors, singular_values, _ = np.linalg.svd(to_units @ parameters.factor)
-    d = singular_values**2
-    factor = np.linalg.solve(to_units, vectors * np.sqrt((d + np.sqrt(d**2 + 8 * (1 + d) ** 2 / df)) / 2))
+    factor = np.zeros(parameters.factor.shape)
+    for term in np.unique(panel.same_term, axis=0):
+        block, n_levels = np.ix_(term, term), panel.n_levels[term][0]
+        own_df = df + n_levels - panel.n_levels.min()  # `df` is that of the smallest factor
+        to_units = np.linalg.cholesky(whitened[:, term].T @ whitened[:, term] / n_levels).T
+        vectors, singular_values, _ = np.linalg.svd(to_units @ parameters.factor[block])
+        d = singular_values**2
+        factor[block] = np.linalg.solve(
+            to_units, vectors * np.sqrt((d + np.sqrt(d**2 + 8 * (1 + d) ** 2 / own_df)) / 2)
+        )
     adjusted = parameters._replace(factor=np.linalg.cholesky(factor @ factor.T))
     return MixedPredictive(predictive.likelihood, adjusted, predictive.coef[:, 0])
 
 
-def own_values(results: Any, rows: NewRows) -> OwnValues:
+def own_values(results: Any, rows: NewRows, is_own: Mask) -> OwnValues:
     """For `get_prediction`: the rows' group-specific locations and scales, with errors and degrees of freedom."""
     model, predictive = results.model, results._predictive
     between, within = _degrees_of_freedom(predictive.likelihood.panel)
 
     def estimates(predictive: Any) -> Array:  # each row's location and log scale
-        found = row_posterior(_adjusted(predictive, between), rows)
+        found = row_posterior(_adjusted(predictive, between), rows, is_own)
         return np.column_stack([found.centre, found.log_sigma + np.log(np.where(found.spread > 0, found.spread, 1.0))])
 
     gradient = model._jacobian(estimates, results.params)
     cov, affected = split_invalid(results._delta_cov, gradient)  # by a parameter that has no standard error
     delta = np.where(affected.any(axis=1)[:, None, None], np.nan, gradient @ cov @ gradient.mT)
-    found = row_posterior(_adjusted(predictive, between), rows)
+    found = row_posterior(_adjusted(predictive, between), rows, is_own)
     is_known = found.lower == found.upper
     location_se = standard_errors(np.where(is_known, 0.0, found.variance + delta[:, 0, 0]))
     log_scale_se = standard_errors(found.log_variance + delta[:, 1, 1])

@@ -56,6 +56,7 @@ def neighbours(panel: Panel, rho: float, rows: NewRows) -> Neighbours:
     v = rho ** (np.where(has_after, known[after] - time, np.inf) / panel.least_gap)
     rest_u, rest_v, d = (1 - u) * (1 + u), (1 - v) * (1 + v), (1 - u * v) * (1 + u * v)
     x_re = rows.random[:, :-1] @ panel.to_effects / panel.sample.scale[0]  # exog_re, in the panel's orthonormal basis
+    x_re *= np.sqrt(rows.var_weights)[:, None]
     repeats = coincides & (np.abs(x_re - panel.x_re[before]) <= _ROUNDING).all(axis=1)
     weights = u * rest_v / d, v * rest_u / d
     return Neighbours(owners, place - repeats, time, before, after, *weights, np.sqrt(rest_u * rest_v / d), repeats)

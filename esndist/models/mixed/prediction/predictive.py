@@ -15,6 +15,7 @@ from ..e_step.groups import ONE, GroupInputs, GroupMoments, Z
 from ..likelihood import MixedLikelihood
 from ..parameters import MixedParameters
 from .errors import AddedRowErrors, AddedRows, ObservedGroups
+from .levels import LevelEffects
 from .neighbours import Neighbours, location_mean, location_variance, neighbours
 
 _SAME = 1e-9  # values that differ by fewer standard deviations than this differ only by rounding
@@ -45,14 +46,25 @@ class MixedPredictive:
         seconds = self.likelihood.panel.by_data_group(self.moments.seconds)
         mean = seconds[:, ONE, Z]
         cov = seconds[:, Z, Z] - mean[:, :, None] * mean[:, None, :]
-        return mean @ self.sigma_root.T - self.shift, self.sigma_root @ cov @ self.sigma_root.T
+        q = self.likelihood.panel.q  # the first grouping factor's effects
+        sigma_root = self.sigma_root[:q, :q]
+        return mean @ sigma_root.T - self.shift[:q], sigma_root @ cov @ sigma_root.T
 
-    def along_skew(self, exog_re: Array) -> tuple[Array, Array]:
+    @cached_property
+    def levels(self) -> LevelEffects:
+        """The effects of every level, if there are several grouping factors."""
+        return LevelEffects(self.likelihood, self.inputs, self.moments, self.sigma_root, self.shift)
+
+    def sigmas(self, rows: NewRows) -> Array:
+        """The standard deviation of each row's error."""
+        return np.asarray(self.sigma / np.sqrt(rows.var_weights))
+
+    def along_skew(self, exog_re: Array, sigmas: Array) -> tuple[Array, Array]:
         """Each row's loading of ``exog_re @ b`` on the skewed axis of z, and the SD of the rest and the error."""
-        lam_chol, loadings = self.parameters.lam_chol, exog_re @ self.sigma_root
+        lam_chol, loadings = self.parameters.full_lam_chol, exog_re @ self.sigma_root
         axis = lam_chol / np.linalg.norm(lam_chol) if lam_chol.any() else lam_chol
         along = loadings @ axis
-        return along, np.hypot(self.sigma, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
+        return along, np.hypot(sigmas, np.linalg.norm(loadings - along[:, None] * axis, axis=1))
 
     @cached_property
     def inputs(self) -> GroupInputs:
@@ -79,13 +91,19 @@ class MixedPredictive:
 
     def cells(self, rows: NewRows, j: int) -> CellDistribution:
         """The distribution of each row's response. The model has one, so its index j is 0."""
-        error, location, scale = self._in_groups(rows) if (rows.random[:, -1] >= 0).any() else self._alone(rows)
+        if not rows.has_fitted_level().any():
+            error, location, scale = self._alone(rows, rows.random[:, :-1], self.sigmas(rows))
+        elif self.likelihood.panel.has_other_factors:  # what is unknown of the given effects joins the error
+            given = self.levels.given(rows, with_variance=self.mixing.is_constant)
+            error, location, scale = self._alone(rows, given.rest, np.sqrt(self.sigmas(rows) ** 2 + given.variance))
+            location = location + given.mean
+        else:
+            error, location, scale = self._in_groups(rows)
         return CellDistribution(error, rows.log, location, scale, rows.left[:, 0], rows.right[:, 0], rows.level[:, 0])
 
-    def _alone(self, rows: NewRows) -> tuple[AddedRowErrors, Array, Array]:
+    def _alone(self, rows: NewRows, exog_re: Array, sigmas: Array) -> tuple[AddedRowErrors, Array, Array]:
         """The error, location and scale of rows in no fitted group, whose effects reduce to one along the skew."""
-        exog_re, zero = rows.random[:, :-1], np.zeros(1)
-        along, scale = self.along_skew(exog_re)
+        (along, scale), zero = self.along_skew(exog_re, sigmas), np.zeros(1)
         lam_chol = np.array([np.linalg.norm(self.parameters.lam_chol)])
         inputs = GroupInputs(zero, zero, zero, zero[:, None], None, lam_chol, zero)  # a placeholder, but for the skew
         loadings, centre = along / scale, exog_re @ self.shift / scale
@@ -99,16 +117,17 @@ class MixedPredictive:
     def _in_groups(self, rows: NewRows) -> tuple[AddedRowErrors, Array, Array]:
         """The error, location and scale of rows given their groups' data, where they have a fitted group."""
         panel, exog_re, near = self.likelihood.panel, rows.random[:, :-1], self.placed(rows)
-        loadings, shift = exog_re @ self.sigma_root / self.sigma, exog_re @ self.shift / self.sigma
+        sigmas = self.sigmas(rows)
+        loadings, shift = exog_re @ self.sigma_root / sigmas[:, None], exog_re @ self.shift / sigmas
         centre = np.where(seen := near.owners >= 0, location_mean(self.moments, near, loadings), shift)
-        location = self.fixed_part(rows) + self.sigma * (centre - shift)
+        location = self.fixed_part(rows) + sigmas * (centre - shift)
         variance = 1 + ~seen * (loadings**2).sum(axis=1)  # a finite nu may leave none, and it only starts a search
         if self.mixing.is_constant:
             given_data = near.spread**2 + location_variance(self.moments, near, loadings)
             variance = np.where(seen, given_data, variance - shift**2)
         lower, upper = self.support(near)
         lower, upper = np.where(lower == upper, 0.0, [lower - centre, upper - centre])
-        bounds = lower, upper, self.rounding(location) / self.sigma
+        bounds = lower, upper, self.rounding(location) / sigmas
         added = AddedRows(near.owners, loadings, centre, variance, near.place, near.time, near.repeats, *bounds)
         fitted = ObservedGroups(panel, self.inputs, self.likelihood.skewed, self.mixing, self.parameters.rho)
-        return AddedRowErrors(fitted, added), location, np.full(len(exog_re), self.sigma)
+        return AddedRowErrors(fitted, added), location, sigmas

@@ -1,0 +1,55 @@
+"""Limits for one new value of the response, which allow for the error of the estimates.
+
+Let Q(z) be the fitted quantile at the probability Phi(z). The error of Q(z), over its slope in z, has a variance
+``h + 2 g z + v z^2``: h is from the location, v from the scale, and g from their correlation, which censoring causes.
+A scale with the relative variance v has ``1 / (2 v)`` degrees of freedom, less the share ``k / n`` that the means take.
+The limit is Q(z) at the z which solves ``z = t sqrt(1 + h + 2 g z)``, for Student's critical value t on those, times
+``sqrt(n / (n - k))`` to undo the bias of a maximum-likelihood scale. For a normal sample that is not censored, this is
+the exact limit of least squares.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from ...runtime.arrays import Array
+from ..data.new_rows import NewRows
+from .quantities import predicted
+
+_FARTHEST = 7.0  # a z beyond which Phi(z) has lost its digits, and Q is continued along its tangent
+_STEP = 0.01  # in z, for the slope of Q
+
+
+def new_value_limits(results: Any, rows: NewRows, average: bool, levels: list[float]) -> Array:
+    """The limits on the model's scale, by row, response and level. Each is NaN where a quantile has no error."""
+    rows = rows._replace(log=False)
+    shape = (1 if average else len(rows.exog), rows.offset.shape[1])
+
+    def at(z: Any) -> NewRows:
+        return rows._replace(level=np.broadcast_to(ndtr(z), rows.offset.shape))
+
+    def quantile(z: Any) -> Array:
+        return predicted(results._predictive, at(z), "quantile", average)
+
+    def slope(z: Any) -> Array:
+        return np.asarray((quantile(z + _STEP) - quantile(z - _STEP)) / (2 * _STEP))
+
+    def variance(z: float) -> Array:
+        """That of the error of Q(z), over its slope. It is 0 for a row whose value is known."""
+        se, rise = results._prediction(at(z), "quantile", average).se.reshape(shape), slope(z)
+        return np.asarray((se / np.where(rise == 0, np.inf, rise)) ** 2)
+
+    reach = max(abs(float(ndtri(levels[0]))), 1.0)  # the quadratic is fitted where the limits will lie
+    below, h, above = map(variance, (-reach, 0.0, reach))
+    g, v = (above - below) / (4 * reach), ((above + below) / 2 - h) / reach**2
+    share, is_unbiased = results._share_of_means(rows.has_fitted_level()[: shape[0], None]), results._options.reml
+    df = (1 if is_unbiased else 1 - share) / (2 * np.maximum(v, 0.5 / results.nobs))  # no more than there are rows
+    ends = []
+    for level in levels:
+        t = stdtrit(df, level) / (1 if is_unbiased else np.sqrt(1 - share))
+        z = t * (g * t + np.sqrt((g * t) ** 2 + 1 + h))  # the root of z^2 = t^2 (1 + h + 2 g z) with the sign of t
+        near = np.clip(z, -_FARTHEST, _FARTHEST)
+        beyond = (z - near) * slope(near - np.sign(near) * 2) if (np.abs(z) > _FARTHEST).any() else 0.0
+        ends.append(quantile(near) + beyond if not (average and np.isnan(z).any()) else np.full(shape, np.nan))
+    return np.stack(ends, axis=-1)
