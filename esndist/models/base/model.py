@@ -146,6 +146,14 @@ class CensoredModel(LikelihoodModel):
         index = None if rows.index is None else pd.Index(np.asarray(given[name], float), name=name)
         return rows.take(np.zeros(len(rows.level), dtype=int))._replace(level=rows.level, index=index)
 
+    def _spread_of(self, exog: Any, transform: bool, given: dict[str, Any]) -> dict[str, Any]:
+        """The fields of `NewRows` that only the spread of new rows depends on, by name. May raise ValueError."""
+        names = ["exog_scale"] * bool(self._data.scale_names) + ["random"] * (self._data.groups is not None)
+        if not names:
+            return {}
+        rows = self._rows(exog, "quantile", transform, **given | {"q": 0.5, "offset": 0.0})
+        return {name: getattr(rows, name) for name in names}
+
     def _sandwich(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Sandwich | None:
         return requested(cov_type, cov_kwds, self._data, len(self.exog_names))
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from patsy import PatsyError
 
 from ..data.new_rows import NewRows
 from ..inference.delta import split_invalid, standard_errors
@@ -32,12 +33,35 @@ class PredictionResults(FitResults):
         has_no_se |= np.isnan(self.bse).all()  # where the density is cut off, a gradient of 0 does not mean certainty
         se = standard_errors(np.where(has_no_se, np.nan, (gradient @ cov * gradient).sum(axis=-1)))
         question = Question(self, rows, which, average, link_of(which, rows.log))
-        return Prediction(predicted(self._predictive, rows, which, average), se, question)
+        return Prediction(predicted(self._predictive, rows, which, average), se, self._df_of(gradient), question)
+
+    def _asked_prediction(self, exog: Any, which: str, transform: bool, average: bool, **given: Any) -> Prediction:
+        """The body of a model's ``get_prediction``."""
+        rows = self.model._asked_rows(exog, which, transform, **given)
+        lacks = None
+        if exog is not None and which in ("linear", "mean") and given.get("groups") is None:
+            try:  # these need nothing of a row's spread, but the limits for a new value do
+                spread = self.model._spread_of(exog, transform, given)
+            except (ValueError, PatsyError) as error:
+                lacks = str(error)
+            else:
+                known = ~np.isnan(rows.exog).any(axis=1)
+                if any(np.isnan(values[known]).any() for values in spread.values()):
+                    lacks = "a covariate of the scale or of the random effects is missing in some rows."
+                else:
+                    rows = rows._replace(**spread)
+        prediction = self._prediction(rows, which, average)
+        prediction._lacks = lacks
+        return prediction
 
     @property
     def _has_r_star(self) -> bool:
         """Whether the model's profile limits are meant to have the correction r*, so that its absence is worth a warning."""
         return True
+
+    def _fit_of_free_skew(self) -> FitResults | None:
+        """If the model estimates a skew, the fit for the limits of a new value. `_symmetric_fit` is then needed too."""
+        return None
 
     def _share_of_means(self, in_fitted_group: np.ndarray) -> np.ndarray:
         """The share of the units, behind the variance of each new value, that the fitted means take up."""

@@ -139,6 +139,10 @@ class FitResults(_Saved, Reporting, LikelihoodModelResults):
         """The degrees of freedom of Student's t in tests and intervals, or None for the normal distribution."""
         return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
 
+    def _df_of(self, gradient: np.ndarray) -> Any:
+        """The degrees of freedom of functions of `params`, whose gradients lie along the last axis."""
+        return self._df
+
     def _refit(self, model: Any, start_params: Any = None) -> Self:
         """Fit `model` with this fit's options and no warning. May raise ValueError.
 

@@ -33,7 +33,6 @@ TIE = 3e-4  # log-likelihoods that differ by less are tied
 _RIDGE = 3e-3  # two paths whose log-likelihoods differ by less are taken to end on one ridge
 _CHECK_EVERY = 30  # steps between checks for an unbounded likelihood
 _LINEAR, _MOST_CORRECTIONS = 0.5, 3  # standard errors, over which an approximate likelihood's correction is linear
-_USELESS = 2.0  # an error in the log-likelihood at which the correction's slope is only noise
 _SETTLED = 0.2  # standard errors: if a higher level moves the maximum by less, no further level is needed
 Found = TypeVar("Found")
 
@@ -153,8 +152,6 @@ class LocalSearch:  # skew/local_search.py overrides the methods that return a c
     def correct(self, path: Path, tol: float) -> None:
         """Move a path from the maximum of an approximate likelihood to that of the true one."""
         if not (self.problem.likelihood.is_approximate and path.budget) or self.diverged(path):
-            return
-        if not self.measure(path.iterate).error < _USELESS:
             return
         for _ in range(_MOST_CORRECTIONS):
             path.switch(required(path.objective.corrected(path.iterate)))

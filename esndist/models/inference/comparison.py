@@ -48,8 +48,8 @@ def compare_fits(*results: Any) -> pd.DataFrame:
     >>> fits = [CensoredESN.from_formula(f, data, left=0, lam=0).fit() for f in ("y ~ 1", "y ~ x")]
     >>> compare_fits(*fits).round(3)
            parameters     llf     aic     bic  statistic   df  pvalue
-    y ~ 1           2 -11.496  26.992  27.151        NaN  NaN     NaN
-    y ~ x           3  -6.049  18.097  18.336     10.895  1.0   0.001
+    y ~ 1           2 -11.496  26.991  27.150        NaN  NaN     NaN
+    y ~ x           3  -6.048  18.097  18.335     10.895  1.0   0.001
     """
     if not results:
         raise TypeError("compare_fits needs at least one fit.")

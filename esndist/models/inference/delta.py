@@ -1,5 +1,7 @@
 """Standard errors by the delta method, where some parameters have none, and the critical values of Wald intervals."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
@@ -34,8 +36,8 @@ def standard_errors(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(negative, np.nan, variances))
 
 
-def critical_values(alpha: float, df: float | None) -> np.ndarray:
+def critical_values(alpha: float, df: Any) -> np.ndarray:
     """The lower and upper critical values of Student's t on `df` degrees of freedom, or of the normal if None."""
     check_alpha(alpha)
     levels = np.array([alpha / 2, 1 - alpha / 2])
-    return np.asarray(ndtri(levels) if df is None else stdtrit(df, levels))
+    return np.asarray(ndtri(levels) if df is None else stdtrit(np.asarray(df)[..., None], levels))

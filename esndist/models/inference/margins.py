@@ -56,9 +56,9 @@ class MarginalEffects(Stored):
     x   0.34       0.06
     """
 
-    _FORMAT = 2
+    _FORMAT = 3
     _KEPT = ("margeff", "margeff_se", "margeff_cov", "tvalues", "pvalues", "_names", "_label", "_title", "_df")
-    _df: int | None = None  # the degrees of freedom of Student's t; format 1 had none
+    _df: Any = None  # the degrees of freedom of Student's t: none in format 1, and from format 3 perhaps one an effect
 
     def __init__(self, results: Any, fitted: NewRows, options: EffectOptions) -> None:
         model, params, cov = results.model, results.params, results._delta_cov
@@ -80,7 +80,7 @@ class MarginalEffects(Stored):
         self.margeff_se = standard_errors(self.margeff_cov.diagonal()).reshape(shape, order="F")
         with np.errstate(invalid="ignore"):  # an effect that is identically zero has no test
             self.tvalues = self.margeff / self.margeff_se
-        self._df = df = results._df
+        self._df = df = results._df_of(gradient)
         self.pvalues = 2 * (ndtr(-np.abs(self.tvalues)) if df is None else stdtr(df, -np.abs(self.tvalues)))
         self._names = [f"{response}:" * (p > 1) + name for response in data.ynames for name in names]
         self._label, self._title = LABELS[options.method], f"Marginal effects on {options.which!r}, at {options.at}"

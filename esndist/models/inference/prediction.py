@@ -78,13 +78,14 @@ class Prediction(Stored):
     0        3.0  0.94      1.17      4.83
     """
 
-    _FORMAT, _KEPT = 6, ("predicted", "se", "_index", "_ynames", "_df")
-    _df: float | None = None  # the degrees of freedom of Student's t; format 1 had none
+    _FORMAT, _KEPT = 6, ("predicted", "se", "_index", "_ynames", "_df", "_lacks")
+    _df: Any = None  # the degrees of freedom of Student's t: none in format 1, and from format 6 perhaps one a cell
     _question: Question | None = None  # formats 1 and 2 had none
+    _lacks: str | None = None  # why the rows have no limits for a new value; from format 6
     _own: OwnValues | None = None  # each row's location and scale given its group, set by a mixed model; from format 5
 
-    def __init__(self, values: Array, se: Array, question: Question) -> None:
-        self._ynames, self._df = question.results.model._data.ynames, question.results._df
+    def __init__(self, values: Array, se: Array, df: Any, question: Question) -> None:
+        self._ynames, self._df = question.results.model._data.ynames, df
         self.predicted, self.se = (values[:, 0], se[:, 0]) if len(self._ynames) == 1 else (values, se)
         self._index, self._question = question.rows.index, question
 
@@ -99,6 +100,7 @@ class Prediction(Stored):
         if saved := state.pop("question", None):
             # Format 4 added the first two of these fields, and format 6 the third.
             added = dict.fromkeys(("random", "time", "other_groups"), np.empty((len(saved[1]["exog"]), 0)))
+            state.setdefault("_lacks", "they were stored without it. Predict again.")
             rows = NewRows(**added | saved[1])
             self._question = Question(pickle.loads(saved[0])._results, rows, *saved[2:])
         if own := state.pop("own", None):
@@ -157,7 +159,7 @@ class Prediction(Stored):
         if question and (method == "profile" if method else question.needs_profile(side)):
             ends = _profiled(question, levels, np.where(np.isnan(values), np.inf, se), is_explicit=method is not None)
         if ends is None:
-            z = ndtri(levels) if self._df is None else stdtrit(self._df, levels)
+            z = ndtri(levels) if self._df is None else stdtrit(np.asarray(self._df)[..., None], levels)
             ends = centre[..., None] + se[..., None] * z
             if question and method is None:
                 advice = 'Those of method="profile" cover more often.'
@@ -173,6 +175,8 @@ class Prediction(Stored):
             raise ValueError(
                 f'obs=True is for a new value, not a probability. Predict with which="mean", not {which!r}.'
             )
+        if self._lacks:
+            raise ValueError(f"obs=True needs the spread of the new rows, but {self._lacks}")
         if method is not None:
             raise ValueError("method has no effect with obs=True.")
         ends = new_value_limits(results, rows, average, levels)

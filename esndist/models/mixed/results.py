@@ -237,7 +237,7 @@ class CensoredMixedESNResults(SatterthwaiteResults):
         >>> data = {"y": [1, 3, 2, 5, 8, 6, 9, 11, 11], "site": list("aaabbbccc"), "lab": list("xyzxyzxyz")}
         >>> results = CensoredMixedESN.from_formula("y ~ (1 | site) + (1 | lab)", data, lam=0).fit(reml=True)
         >>> results.random_terms["lab"].effects.round(2)["lab"].to_dict()
-        {'x': -1.1, 'y': 1.0, 'z': 0.1}
+        {'x': -1.14, 'y': 1.04, 'z': 0.1}
         """
         data, cov, terms = self.model._data, self.model._layout.cov_of(self.params), {}
         for factor in range(data.n_factors):
@@ -329,12 +329,12 @@ class CensoredMixedESNResults(SatterthwaiteResults):
         if (average := as_bool(average, "average")) and groups is not None:
             raise ValueError("average=True is for the population, so it takes no groups.")
         given = {"left": left, "right": right, "q": q, "threshold": threshold, "offset": offset, "exog_re": exog_re}
-        rows = self.model._asked_rows(
-            exog, which, transform, groups=groups, time=time, var_weights=var_weights, **given
-        )
-        prediction = self._prediction(rows, which, average)
+        given |= {"groups": groups, "time": time, "var_weights": var_weights}
+        prediction = self._asked_prediction(exog, which, transform, average, **given)
         if groups is not None:  # add the uncertainty of the group's own location, by the delta method
             self.model._check_distribution_in_groups("get_prediction")
+            assert prediction._question is not None
+            rows = prediction._question.rows
             data, formula = self.model._data, self.model._formula if transform else None
             is_own = np.isin(data.re_factors, named_factors(groups, data, formula) or [0])
             slope = location_slope(self._predictive, rows, which)[:, 0]

@@ -117,8 +117,17 @@ class SatterthwaiteResults(VarianceComponentResults):
 
     @property
     def _df(self) -> float | None:
-        """For predictions and whatever else is no contrast of the fixed effects: the fewest that any of those has."""
+        """For whatever does not depend on the fixed effects: the fewest that any of those has."""
         return float(np.fmin.reduce(self._df_fe, initial=self.nobs)) if self.use_t else None
+
+    def _df_of(self, gradient: Array) -> Any:
+        """A prediction or a marginal effect has those of the contrast that its slopes in the fixed effects make."""
+        if not self.use_t or self._robust_df:
+            return self._df
+        contrasts, df = gradient[..., : len(self._df_fe)], np.full(gradient.shape[:-1], self._df)
+        if (is_contrast := np.isfinite(contrasts).all(axis=-1) & contrasts.any(axis=-1)).any():
+            df[is_contrast] = self._satterthwaite.df(contrasts[is_contrast])
+        return df
 
     @property
     def _df_by_parameter(self) -> Array:

@@ -222,7 +222,7 @@ class CensoredESNResults(SkewResults):
         average = as_bool(average, "average")
         given = {"left": left, "right": right, "q": q, "threshold": threshold}
         given |= {"offset": offset, "var_weights": var_weights, "exog_scale": exog_scale}
-        return self._prediction(self.model._asked_rows(exog, which, transform, **given), which, average)
+        return self._asked_prediction(exog, which, transform, average, **given)
 
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, var_weights: Any = None, exog_scale: Any = None

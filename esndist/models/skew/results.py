@@ -88,13 +88,25 @@ class SkewResults(PredictionResults, FittedRowResults, TermTestResults):
         model = self.model
         if len(model._data.ynames) == 1 and not model._shape.n_free(1) and model._shape.nu is not None:
             return self
-        data = model._data.of(j)  # response j alone is fitted instead, with no skew and with nu at its estimate
+        return self._symmetric_fit(j)
+
+    def _symmetric_fit(self, j: int) -> FitResults | None:
+        """The fit of response j alone, with no skew and with `nu` at its estimate; None if there is none."""
+        model, data = self.model, self.model._data.of(j)
         normal = model._shape._replace(lam=np.zeros(data.re_factors.count(0) or 1), tau=0.0, nu=self.nu)
         try:
             fit = self._refit(model._of(data, normal))
         except ValueError:
             return None
         return None if fit._record.status in ("unfinished", "sigma") else fit
+
+    def _fit_of_free_skew(self) -> FitResults | None:
+        if self.model._shape.lam is not None and self.model._shape.tau is not None:
+            return None
+        if self._record.status == "lam" and self.penalty is None:  # it has no standard errors
+            with contextlib.suppress(ValueError):
+                return self.model._fit(replace(self._options, penalty="azzalini"))  # type: ignore[no-any-return]
+        return self
 
     def _profiled_fit(self) -> FitResults:
         """The fit to profile for a prediction's limits: if possible the unpenalised one, which covers more often."""

@@ -70,7 +70,7 @@ def test_a_file_holds_built_in_values_and_nothing_cached(results):
     results.summary(), results.resid, results.get_distribution().mean()
     assert pickle.dumps(results, 4) == before
     assert sum(op.name.endswith("GLOBAL") for op, _, _ in pickletools.genops(before)) == 1
-    assert storage.results_state(results)["format"] == 7
+    assert storage.results_state(results)["format"] == 8
 
 
 def test_a_newer_or_foreign_or_damaged_file_is_refused(results, tmp_path):

@@ -24,6 +24,8 @@ from ..panel import Panel
 from .neighbours import Neighbours, location_mean, location_variance
 from .predictive import MixedPredictive
 
+_ALL = np.ones(1, dtype=bool)  # a mask of every effect
+
 
 def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Neighbours, rows: NewRows) -> Array:
     """The variance of each row's location given its group's data; 0 if it repeats an exact fitted row."""
@@ -33,7 +35,7 @@ def _seen_variance(predictive: MixedPredictive, moments: GroupMoments, near: Nei
     return np.where(lower == upper, 0.0, sigmas**2 * location_variance(moments, near, loadings))
 
 
-def location_sd(predictive: MixedPredictive, rows: NewRows, is_own: Mask) -> Array:
+def location_sd(predictive: MixedPredictive, rows: NewRows, is_own: Mask = _ALL) -> Array:
     """The standard deviation of each row's location given the data. A small `nu` can make it infinite."""
     if predictive.likelihood.panel.has_other_factors:
         return np.sqrt(_posterior_of_levels(predictive, rows, is_own).variance)
@@ -77,7 +79,7 @@ def _posterior_of_levels(predictive: MixedPredictive, rows: NewRows, is_own: Mas
     return RowPosterior(centre, variance, far, prior(exog_re * is_own), zeros + 1, log_sigma, zeros, -far, far)
 
 
-def row_posterior(predictive: MixedPredictive, rows: NewRows, is_own: Mask) -> RowPosterior:
+def row_posterior(predictive: MixedPredictive, rows: NewRows, is_own: Mask = _ALL) -> RowPosterior:
     """`is_own` marks the effects that a row's own location includes: those of the factors that were asked for."""
     if predictive.likelihood.panel.has_other_factors:
         return _posterior_of_levels(predictive, rows, is_own)
@@ -156,7 +158,7 @@ def own_values(results: Any, rows: NewRows, is_own: Mask) -> OwnValues:
         correlation = np.where(location_se > 0, delta[:, 0, 1] / (location_se * log_scale_se), 0.0)
         # The less a group's data tell, the more the variance rests on the few degrees of freedom between groups.
         share = np.where(found.variance < found.prior_variance, found.variance / found.prior_variance, 1.0)
-    inverse_df = np.maximum(share / between + (1 - share) / within, 1 / (results._df or np.inf))
+    inverse_df = np.maximum(share / between + (1 - share) / within, 1 / (results._robust_df or np.inf) * results.use_t)
     df, scale = 1 / (inverse_df + 1 / found.df), found.spread * np.exp(found.log_sigma)  # the inverses add
     bounds = found.lower, found.upper, predictive.rounding(found.centre)
     return OwnValues(found.centre, scale, location_se, log_scale_se, correlation, df, *bounds)
