@@ -183,7 +183,7 @@ def small(nrep=1000):
 
 
 def _new_value_row(seed, kind):
-    """The true probabilities that a new value lies within the two-sided 95% limits, below the upper and above the lower."""
+    """The true probability within the two-sided, upper and lower 95% limits, and the width of the first."""
     random, truth = np.random.default_rng(seed), ESN(0, 1, 5 * ("skewed" in kind))
     if "mixed" in kind:
         data, effects = grouped_sample(random, 12, 6, 0)

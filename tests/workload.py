@@ -47,7 +47,10 @@ def fits():
         "four responses": esndist.CensoredESN(y, left=1.5, lam=0),
         "mixed": esndist.CensoredMixedESN(y[:, 0] + y[groups, 1], np.ones(60), groups, left=4, lam=0),
     }
-    return {name: model.fit().llf for name, model in models.items()}
+    table = {"y": y[:, 0] + y[groups, 1] + y[np.arange(60) % 5, 2], "a": groups, "b": np.arange(60) % 5}
+    crossed = esndist.CensoredMixedESN.from_formula("y ~ (1 | a) + (1 | b)", table, left=7, lam=0).fit()
+    in_groups = crossed.predict(which="quantile", q=0.9, groups=["a", "b"])
+    return {name: model.fit().llf for name, model in models.items()} | {"crossed": [crossed.llf, *in_groups]}
 
 
 def report(results):

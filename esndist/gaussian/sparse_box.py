@@ -29,7 +29,7 @@ def _sweep(
     starts: Index1, rows: Index1, matrix: In1, linear: In1, limits: In2, sweeps: int, sites: Out2, factors: Out1,
     mean: Out1, cov: Out1,
 ) -> float:  # fmt: skip
-    """Update all sites at once, up to `sweeps` times. Returns the largest misfit; NaN if a precision is not positive."""
+    """Update all sites at once, up to `sweeps` times. Returns the largest misfit, or NaN on a failure."""
     n, largest = limits.shape[1], 0.0
     cavity, pull = sites[CAVITY_PRECISION], sites[CAVITY_SLOPE]
     for _ in range(sweeps):

@@ -1,4 +1,4 @@
-"""Tables with several grouping factors, and their likelihood from dense matrices, which shares no code with the model."""
+"""Tables with several grouping factors, and their likelihood from dense matrices, apart from the model's code."""
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,9 @@ from esndist import TESN, CensoredMixedESN
 
 def table(seed=0, sites=8, wells=3, labs=4, n=120, sds=(1.0, 0.7, 0.8), skewed=False):
     """Wells nest in sites, and laboratories cross both. The groups are unbalanced, and `t` is distinct in a site."""
-    random = np.random.default_rng(seed)
-    site, well = np.arange(n) % sites, random.integers(wells, size=n)
-    site[3 * sites :] = random.integers(sites, size=n - 3 * sites)
+    random = np.random.RandomState(seed)  # whose stream is fixed for good
+    site, well = np.arange(n) % sites, random.randint(wells, size=n)
+    site[3 * sites :] = random.randint(sites, size=n - 3 * sites)
     data = pd.DataFrame({"site": site, "well": well, "lab": random.permutation(n) % labs, "x": random.normal(size=n)})
     data["t"], data["arm"] = data.groupby("site").cumcount() * 1.0, site % 2
     of_site = (random.exponential(size=sites) - 1) if skewed else random.normal(size=sites)
@@ -37,7 +37,7 @@ def loadings(fit):
 
 
 def joint_normal(fit):
-    """The mean and covariance of the rows and the groups' selection variables, and their covariance with the effects."""
+    """The mean and covariance of the rows and selection variables; the effects' covariance with them, and mean."""
     data, terms, effects = fit.model._data, list(fit.random_terms.values()), fit.re_distribution
     groups, n, design = fit.model.n_groups, len(data.exog), np.hstack(loadings(fit))
     blocks = [np.kron(np.eye(len(term.effects)), term.cov) for term in terms]

@@ -56,7 +56,7 @@ class PredictionResults(FitResults):
 
     @property
     def _has_r_star(self) -> bool:
-        """Whether the model's profile limits are meant to have the correction r*, so that its absence is worth a warning."""
+        """Whether profile limits are meant to have the correction r*, so that its absence is worth a warning."""
         return True
 
     def _fit_of_free_skew(self) -> FitResults | None:

@@ -59,8 +59,8 @@ def compare_fits(*results: Any) -> pd.DataFrame:
             raise TypeError(f"each argument must be what an esndist model's fit returns, not a {type(fit).__name__}.")
         if not has_same_responses(fits[0].model._data, fit.model._data):
             raise ValueError(
-                f"fits 0 and {position} are of different data: their responses, rows, limits or freq_weights differ, so "
-                "their likelihoods do not compare. Look for rows that only one of them dropped."
+                f"fits 0 and {position} are of different data: their responses, rows, limits or freq_weights differ, "
+                "so their likelihoods do not compare. Look for rows that only one of them dropped."
             )
         check_same_criterion(fits[0], fit)
     tests = [_NO_TEST, *(_test(*pair) for pair in pairwise(fits))]

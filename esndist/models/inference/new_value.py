@@ -27,7 +27,7 @@ _STEP = 0.01  # in z, for the slope of Q
 
 
 def _limits_of_fit(results: Any, rows: NewRows, average: bool, levels: list[float], least_df: float) -> Array:
-    """The limits from one fit; NaN where a quantile has no error, or the scale has under `least_df` degrees of freedom."""
+    """The limits from one fit; NaN where a quantile has no error, or the degrees of freedom are too few."""
     rows = rows._replace(log=False)
     shape = (1 if average else len(rows.exog), rows.offset.shape[1])
 

@@ -75,7 +75,7 @@ class Objective:
             return None
         parameters, pull_back = located
         penalty, penalise = self.likelihood.penalty(parameters) if self.penalised else (0.0, None)
-        value = expectation.loglike - penalty + (0.0 if self.tilt is None else self.tilt @ (theta - self.theta0))
+        value = expectation.loglike - penalty + (0.0 if self.tilt is None else float(self.tilt @ (theta - self.theta0)))
         return Evaluation(
             theta, parameters, expectation, value, expectation.noise, penalise, pull_back, penalty, self.tilt
         )

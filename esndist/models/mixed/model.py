@@ -206,7 +206,8 @@ class CensoredMixedESN(SkewModel):
         groups, time, var_weights, freq_weights : str or array_like, optional
             The name of a column, or a value for each row. `groups` is for a formula without random terms.
         re_formula : str, optional
-            With `groups`, the random effects, such as ``"~ month"`` for an intercept and a slope. The default is an intercept.
+            With `groups`, the random effects, such as ``"~ month"`` for an intercept and a slope. The default is an
+            intercept.
         correlation, lam, nu
             As in `CensoredMixedESN`.
         vc_formula
@@ -303,7 +304,8 @@ class CensoredMixedESN(SkewModel):
         if shape.is_scale_mixture and (crossed := crossed_factors(data)):
             raise ValueError(
                 f"a finite or free nu gives each level of {data.group_labels.name!r} a scale variable, so the other "
-                f"factors must nest in it, but {crossed[0]!r} does not. Put the outermost factor first, or use nu=np.inf."
+                f"factors must nest in it, but {crossed[0]!r} does not. "
+                "Put the outermost factor first, or use nu=np.inf."
             )
         q, sizes = data.re_factors.count(0), np.bincount(data.re_terms)  # the next line counts all but beta and scale
         check_informative(

@@ -21,7 +21,7 @@ def _same_levels(big: Data, one: int, small: Data, other: int) -> bool:
 
 
 def contains_terms(big: Data, small: Data, first_matters: bool) -> bool:
-    """Whether each term of `small` lies within one of `big`. A skew, a finite `nu` or a `time` ties the first factors."""
+    """Whether each term of `small` lies within one of `big`. A skew, `nu` or `time` makes the first matter."""
     if first_matters and not _same_levels(big, 0, small, 0):
         return False
     return all(

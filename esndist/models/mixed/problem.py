@@ -234,7 +234,9 @@ class MixedProblem(SkewProblem):
             )
         what = "one random effect is a linear function of the others"
         if self.panel.has_other_factors:
-            what = f"{self.names[self.layout.zero_pivots(parameters).argmax()]!r} is a linear function of the others"
+            what = (
+                f"{self.names[int(self.layout.zero_pivots(parameters).argmax())]!r} is a linear function of the others"
+            )
             return (
                 f"A term's covariance is estimated as singular, on the boundary: the effect {what}. Use fewer effects."
             )

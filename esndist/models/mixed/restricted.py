@@ -70,7 +70,7 @@ class RestrictedExpectation(MixedExpectation):
         self.error, self.noise = self.error * k / step, self.noise * k / step + 1e-8 * (step < 1)
 
     def gradient(self) -> MixedGradient:
-        """Since ``d log det(J) = sum_v v' dJ v`` over the columns v of V, add half of g's second derivative along each."""
+        """Since ``d log det(J) = sum_v v' dJ v`` over the columns v of V, add half of g'' along each."""
         sides = [side for v in self.cov_root.T for side in _gradients_about(self.ordinary, self.step * v)]
         weight = 0.5 / self.step**2
         return _combined([1 - weight * len(sides), *[weight] * len(sides)], [self.ordinary.gradient(), *sides])
@@ -84,7 +84,7 @@ class RestrictedLikelihood(MixedLikelihood):
         def expectation(parameters: MixedParameters) -> RestrictedExpectation | None:
             try:
                 found = cast(MixedExpectation | None, ordinary(parameters))
-                return found and RestrictedExpectation(found, coef_step(self), expectation)
+                return None if found is None else RestrictedExpectation(found, coef_step(self), expectation)
             except np.linalg.LinAlgError:  # the information is not positive definite here
                 return None
 
@@ -126,7 +126,7 @@ class RestrictedProblem(MixedProblem):
 
 
 class RestrictedSearch(SkewSearch):
-    """The adjustment costs four E-steps a coefficient, so the search starts from the maxima of the likelihood itself."""
+    """The adjustment costs four E-steps a coefficient, so the search starts from the ordinary maxima."""
 
     problem: RestrictedProblem
 

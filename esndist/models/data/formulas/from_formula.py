@@ -100,7 +100,7 @@ def from_formula(
     exog = _first_build(formula, data.index, warnings, len(found))
     if scale:
         given["exog_scale"] = _first_build(scale, data.index, warnings)
-    texts = [(f"~ {term.covariates}", str(term)) for term in terms] or [(effects_text, None)]
+    texts: list[tuple[Any, Any]] = [(f"~ {term.covariates}", str(term)) for term in terms] or [(effects_text, None)]
     effects = tuple(filter(None, (_one_sided(text, data, namespace, False, written) for text, written in texts)))
     if effects:
         given["exog_re"] = pd.concat([_first_build(part, data.index, warnings) for part in effects], axis=1)

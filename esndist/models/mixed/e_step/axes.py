@@ -22,7 +22,7 @@ _LEAST_LOG_RATIO = -3.0  # a sharp edge may lie anywhere between two nodes, so t
 
 
 class AxisDensities:
-    """Standard normal, times ``exp(log_ratios)`` at the nodes on the `chosen` axes; logistic on those that are `alone`."""
+    """Standard normal, times ``exp(log_ratios)`` on the `chosen` axes; logistic on those that are `alone`."""
 
     def __init__(self, alone: Mask, chosen: Ints, log_ratios: Array) -> None:
         logs = np.fmax(log_ratios, _LEAST_LOG_RATIO) @ _INTERPOLATION - _CENTRES**2 / 2

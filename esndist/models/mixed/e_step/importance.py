@@ -99,7 +99,7 @@ class SampledGroups(PropagationGroups):
         """Matrices that sum by cluster: over the outer effects, the inner levels, and the first factor's groups."""
         design, clusters = self.design, self.design.clusters
         levels = (design.firsts[f] + design.widths[f] * np.arange(design.levels.counts[f]) for f in (design.inner, 0))
-        return tuple(_summing(clusters[at], clusters.max() + 1) for at in (slice(-design.n_outer, None), *levels))
+        return tuple(_summing(clusters[at], int(clusters.max()) + 1) for at in (slice(-design.n_outer, None), *levels))
 
     def _log_weights(
         self, inputs: GroupInputs, found: Approximation, points: Array, log_densities: Array
@@ -157,7 +157,7 @@ class SampledGroups(PropagationGroups):
     ) -> Array:
         """The log weights, by cluster, replicate and point."""
         keys = self._outer_keys
-        uniforms = np.hstack([latin_hypercube(keys.max() + 1, points, seed)[keys] for seed in range(replicates)])
+        uniforms = np.hstack([latin_hypercube(int(keys.max()) + 1, points, seed)[keys] for seed in range(replicates)])
         return self._log_weights(inputs, found, *proposal.at(uniforms))[0].reshape(-1, replicates, points)
 
     def _for_slope(self, inputs: GroupInputs, solution: Solution, approximate: Array) -> Array:
@@ -204,7 +204,7 @@ class SampledGroups(PropagationGroups):
         return moments._replace(loglikes=moments.loglikes + shares, error=moments.error + error)
 
     def draws(self, inputs: GroupInputs, random: Random) -> tuple[Array, Array]:
-        """A draw given the data of each row's error r and offset o: outer effects by their weights, the rest exactly."""
+        """A draw given the data of each row's error r and offset o: outer effects by weight, the rest exactly."""
         design, solution = self.design, self.solved(inputs)
         candidates = self._proposal(inputs, solution).at(random.uniform(1e-16, 1.0, (design.n_outer, _CANDIDATES)))
         log_weights, effects = self._log_weights(inputs, solution.found, *candidates)
