@@ -193,7 +193,9 @@ def _new_value_row(seed, kind):
     else:
         x, new, given, options = np.linspace(-1, 1, 20) * ("slope" in kind), [[1, 0.5][: 1 + ("slope" in kind)]], {}, {}
         y, lam = 0.5 * x + truth.rvs(20, random), "free" if "free" in kind else 0
-        model = CensoredESN(y, np.c_[np.ones(20), x][:, : len(new[0])], left=np.median(y), lam=lam)
+        model = CensoredESN(
+            y, np.c_[np.ones(20), x][:, : len(new[0])], left=np.quantile(y, 0.8 if "80%" in kind else 0.5), lam=lam
+        )
         truth = ESN(0.25 * ("slope" in kind), 1, truth.lam)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         prediction = model.fit(**options).get_prediction(new, **given)
@@ -206,7 +208,16 @@ def _new_value_row(seed, kind):
 
 def new(nrep=400):
     """The coverage of 95% limits for a new value: at 20 rows, half censored; or at 12 groups of 6, 30% censored."""
-    kinds = ["one sample", "slope", "free lam", "free lam, skewed", "mixed", "mixed, REML", "mixed, own group"]
+    kinds = [
+        "one sample",
+        "one sample, 80% censored",
+        "slope",
+        "free lam",
+        "free lam, skewed",
+        "mixed",
+        "mixed, REML",
+        "mixed, own group",
+    ]
     found = [np.array(Parallel(-1)(delayed(_new_value_row)(seed, kind) for seed in range(nrep))) for kind in kinds]
     rows = [
         [*(100 * np.nanmean(covers[:, :3], axis=0)), np.nanmedian(covers[:, 3]), np.isnan(covers[:, 0]).sum()]

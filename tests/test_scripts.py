@@ -1,11 +1,13 @@
 """The coverage study and the benchmark run, on a small scale."""
 
 import runpy
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -94,3 +96,13 @@ def test_the_study_of_intervals_fails_on_a_silent_miss(intervals):
     assert len(list(intervals["table_lines"](found))) == 2 and intervals["silent_failures"](found).empty
     assert found.groupby("interval")["warned"].all()[["sigma", "mean"]].tolist() == [True, False]
     assert not intervals["silent_failures"](found.assign(covers=found["seed"] % 2 == 0)).empty
+
+
+def test_the_benchmark_of_random_terms(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    script = import_module("components")
+    with parallel_config(backend="sequential"):
+        assert (script.new(nrep=1)["two-sided"] > 50).all()
+    assert script._small_row(0, 5, "free", {"reml": True, "use_t": True}) in (0, 1)
+    _, error, reported = script._error_row(0, script.TERMS[0], 0, 0.3, 1.0)
+    assert error < reported + 1e-3 and script._large("nested", 20)[0] == 240

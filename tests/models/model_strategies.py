@@ -14,6 +14,10 @@ from esndist import CensoredESN, CensoredMixedESN
 
 REGRESSIONS = ("one response", "two responses")
 MIXED = ("random intercept", "random slope", "serial errors")
+RANDOM_TERMS = {
+    "uncorrelated slope": "(t || site)",
+    "nested": "(1 | site/treated)",
+}  # designs that only a formula gives
 LIMITS = ("left", "right", "both sides", "two laboratories")
 CENSORING = (*LIMITS, "intervals", "none")
 
@@ -65,7 +69,7 @@ class Study:
 
     @property
     def is_mixed(self):
-        return self.design in MIXED
+        return self.design in (*MIXED, *RANDOM_TERMS)
 
     @property
     def model_class(self):
@@ -104,12 +108,13 @@ class Study:
             index=[f"r{i}" for i in range(n)],
         )
         mean = 0.6 * table.x.to_numpy() + 0.4 * (table.zone == "b").to_numpy() - 1
-        for name, errors in zip(self.responses, self._errors(rng, site, table.t.to_numpy()), strict=True):
+        for name, errors in zip(self.responses, self._errors(rng, site, table), strict=True):
             for suffix, standard in self._censored(rng, mean + errors).items():
                 table[name + suffix] = np.where(np.isinf(standard), standard, self.in_units(standard))
         return table
 
-    def _errors(self, rng, site, t):
+    def _errors(self, rng, site, table):
+        t, treated = table.t.to_numpy(), table.treated.to_numpy(int)
         n, count = len(site), self.size if self.is_mixed else len(site)
         skewed = (self.true_lam * np.abs(rng.normal(size=count)) + rng.normal(size=count)) / np.hypot(1, self.true_lam)
         spread = (
@@ -122,7 +127,9 @@ class Study:
             for i in np.flatnonzero(site[1:] == site[:-1]) + 1:
                 rho = 0.5 ** (t[i] - t[i - 1])
                 noise[i] = rho * noise[i - 1] + math.sqrt(1 - rho**2) * noise[i]
-        slopes = 0.4 * rng.normal(size=count) * (self.design == "random slope")
+        slopes = 0.4 * rng.normal(size=count) * (self.design in ("random slope", "uncorrelated slope"))
+        if self.design == "nested":
+            noise += 1.5 * rng.normal(size=(count, 2))[site, treated]
         return [(1.5 * skewed[site] + slopes[site] * t + 0.5 * noise) * spread[site]]
 
     def _censored(self, rng, latent):
@@ -165,9 +172,10 @@ class Study:
     def grouping(self):
         """The arguments of `from_formula` that make the model a mixed one."""
         extra = {"random slope": {"re_formula": "~ t"}, "serial errors": {"correlation": "car1", "time": "t"}}
-        return {"groups": "site", **extra.get(self.design, {})} if self.is_mixed else {}
+        return {"groups": "site", **extra.get(self.design, {})} if self.design in MIXED else {}
 
     def from_formula(self, formula, table, **options):
+        formula += f" + {RANDOM_TERMS[self.design]}" if self.design in RANDOM_TERMS else ""
         return self.model_class.from_formula(formula, table, **self.shape | self.grouping | options)
 
     def model(self, terms="x + zone", table=None, **options):

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from model_strategies import (
+    RANDOM_TERMS,
     Study,
     allow_cautions,
     assert_close,
@@ -49,6 +50,8 @@ MODELS = {
     "random slope, skew-normal": Study("random slope", **SKEW),
     "random slope, t": Study("random slope", size=12, share=0.1, **STUDENT | {"nu": 4.0}),
     "serial errors, normal": Study("serial errors", size=16, share=0.1, **NORMAL),
+    "uncorrelated slope, normal": Study("uncorrelated slope", censoring="both sides", **NORMAL),
+    "nested, normal": Study("nested", censoring="none", log=True, **NORMAL),  # with censoring the score is approximate
 }
 
 
@@ -246,6 +249,8 @@ def test_a_fit_refuses_to_part_with_its_data(results, tmp_path):
 
 
 def test_arrays_in_another_order_give_the_fit_of_the_formula_and_are_left_as_they_were(study, results):
+    if study.design in RANDOM_TERMS:
+        pytest.skip("arrays cannot state this design")
     rows = study.table.sample(frac=1, random_state=0)
     given = {side: study.columns(f"_{side}", rows) for side in ("left", "right")}
     given = copy.deepcopy(given | {"endog": study.columns(table=rows)} | study.arrays(rows))

@@ -52,6 +52,8 @@ class PredictionResults(FitResults):
                     rows = rows._replace(**spread)
         prediction = self._prediction(rows, which, average)
         prediction._lacks = lacks
+        if exog is not None and self.model._data.var_weights is not None and given.get("var_weights") is None:
+            prediction._assumes_weights = bool((rows.var_weights == 1).all())  # or they came from a column
         return prediction
 
     @property
@@ -64,7 +66,7 @@ class PredictionResults(FitResults):
         return None
 
     def _share_of_means(self, in_fitted_group: np.ndarray) -> np.ndarray:
-        """The share of the units, behind the variance of each new value, that the fitted means take up."""
+        """The share that the fitted means take of the units on which each new value's scale rests."""
         return np.full(in_fitted_group.shape, len(self.model._data.xnames) / informative_rows(self.model._data))
 
     def _regular_fit(self, j: int) -> FitResults | None:

@@ -47,6 +47,31 @@ class TermTestResults(FitResults):
         """
         return TextSafeContrast(super().t_test(r_matrix, cov_p, use_t))
 
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = None,
+    ) -> ContrastResults:
+        """Test some linear functions of `params` together, with the arguments of statsmodels, in any units.
+
+        Examples
+        --------
+        >>> from esndist import CensoredESN
+        >>> round(float(CensoredESN([1, 2, 3, 6], lam=0).fit().wald_test("const = 1", scalar=True).statistic), 2)
+        4.57
+        """
+        if invcov is None and cov_p is None:  # divide each function by its rough error, or units would decide the rank
+            constraint = patsy.DesignInfo(self.model.exog_names).linear_constraint(r_matrix)
+            sizes = np.abs(constraint.coefs * np.nan_to_num(self.bse)).max(axis=1, keepdims=True)
+            sizes = np.where(sizes > 0, sizes, 1.0)
+            r_matrix = constraint.coefs / sizes, constraint.constants / sizes
+        given = {} if scalar is None else {"scalar": scalar}  # its default depends on the version of statsmodels
+        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, **given)
+
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -84,8 +109,9 @@ class TermTestResults(FitResults):
         rows = []
         for _, positions in listed:
             valid = np.isfinite(self.normalized_cov_params.diagonal()[positions]).all()
-            standardised = np.eye(len(names))[positions] / self.bse[positions, None]  # or units would decide the rank
-            rows.append(self._wald_row(standardised) if valid else [np.nan, np.nan, len(positions), np.nan])
+            rows.append(
+                self._wald_row(np.eye(len(names))[positions]) if valid else [np.nan, np.nan, len(positions), np.nan]
+            )
         rows += [self._wald_row(constraint) for _, constraint in extra_constraints or ()]
         labels = [name for name, _ in [*listed, *(extra_constraints or ())]]
         table = pd.DataFrame(rows, labels, ["statistic", "pvalue", "df_constraint", "df_denom"])

@@ -32,9 +32,10 @@ def compare_fits(*results: Any) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        A row for each fit, labelled by its formula if those differ, and otherwise by its position. The columns are
+        A row for each fit, labelled by its formula, or its position. The columns are
         ``parameters``, ``llf``, ``aic`` and ``bic``; and ``statistic``, ``df`` and ``pvalue`` from `compare_lr_test`
-        against the row above, which are NaN unless one of the two is nested in the other.
+        against the row above, which are NaN unless one of the two is nested in the other. Where ``penalty="auto"``
+        chose the penalty, the statistic compares suprema of the likelihood, and not `llf`.
 
     Raises
     ------
@@ -68,5 +69,7 @@ def compare_fits(*results: Any) -> pd.DataFrame:
         [len(fit.params), fit.llf, *fit._information_criteria(), *test] for fit, test in zip(fits, tests, strict=True)
     ]
     formulas = [getattr(fit.model, "formula", None) for fit in fits]
-    labels = formulas if all(formulas) and len(set(formulas)) == len(fits) else None
-    return pd.DataFrame(rows, labels, ["parameters", "llf", "aic", "bic", "statistic", "df", "pvalue"])
+    labels = formulas if len(set(formulas)) == len(fits) else [f"{i}: {text}" for i, text in enumerate(formulas)]
+    return pd.DataFrame(
+        rows, labels if all(formulas) else None, ["parameters", "llf", "aic", "bic", "statistic", "df", "pvalue"]
+    )

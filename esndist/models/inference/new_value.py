@@ -1,11 +1,12 @@
 """Limits for one new value of the response, which allow for the error of the estimates.
 
 Let Q(z) be the fitted quantile at the probability Phi(z). The error of Q(z), over its slope in z, has a variance
-``h + 2 g z + v z^2``: h is from the location, v from the scale, and g from their correlation, which censoring causes.
-A scale with the relative variance v has ``1 / (2 v)`` degrees of freedom, less the share ``k / n`` that the means take.
-The limit is Q(z) at the z which solves ``z = t sqrt(1 + h + 2 g z)``, for Student's critical value t on those, times
-``sqrt(n / (n - k))`` to undo the bias of a maximum-likelihood scale. For a normal sample that is not censored, this is
-the exact limit of least squares.
+``h + v (z - z0)^2``. It is least at z0, which is 0 unless censoring leaves some other quantile the best known, and v is
+the relative variance of the estimated scale. In a location-scale model, ``(new value - Q(z0)) / scale`` is then
+``sqrt(1 + h)`` times a noncentral t variable, with the noncentrality ``-z0 / sqrt(1 + h)``. The scale rests on
+``n = 1 / (2 v)`` units, of which the means take a share s. So it has ``n (1 - s)`` degrees of freedom, and its
+maximum-likelihood estimate is too small by a factor ``sqrt(1 - s)``. For a normal sample that is not censored, the
+limit is exactly that of least squares.
 
 A small sample says little of a skew, and its estimate may give one tail almost no width. The limits then also hold
 those of the fit without a skew.
@@ -14,7 +15,8 @@ those of the fit without a skew.
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri
+from scipy.stats import nct
 
 from ...runtime.arrays import Array
 from ..data.new_rows import NewRows
@@ -46,14 +48,15 @@ def _limits_of_fit(results: Any, rows: NewRows, average: bool, levels: list[floa
         return np.asarray((se / np.where(rise == 0, np.inf, rise)) ** 2)
 
     reach = max(abs(float(ndtri(levels[0]))), 1.0)  # the quadratic is fitted where the limits will lie
-    below, h, above = map(variance, (-reach, 0.0, reach))
-    g, v = (above - below) / (4 * reach), ((above + below) / 2 - h) / reach**2
-    share, is_unbiased = results._share_of_means(rows.has_fitted_level()[: shape[0], None]), results._options.reml
-    df = (1 if is_unbiased else 1 - share) / (2 * np.maximum(v, 0.5 / results.nobs))  # no more than there are rows
-    df, ends = np.where(df < least_df, np.nan, df), []
+    below, middle, above = map(variance, (-reach, 0.0, reach))
+    g, v = (above - below) / (4 * reach), ((above + below) / 2 - middle) / reach**2  # middle + 2 g z + v z^2
+    # A free shape bends that curve. The scale has no more units than there are rows, and no variance is negative.
+    v = np.maximum(np.maximum(v, 0.5 / results.nobs), g**2 / np.where(middle == 0, 1.0, middle))
+    z0, spread, units = -g / v, np.sqrt(1 + middle - g**2 / v), 0.5 / v
+    left = 1.0 if results._options.reml else 1 - results._share_of_means(rows.has_fitted_level()[: shape[0], None])
+    df, ends = np.where(units * left > least_df, units * left, np.nan), []
     for level in levels:
-        t = stdtrit(df, level) / (1 if is_unbiased else np.sqrt(1 - share))
-        z = t * (g * t + np.sqrt((g * t) ** 2 + 1 + h))  # the root of z^2 = t^2 (1 + h + 2 g z) with the sign of t
+        z = z0 + spread * nct.ppf(level, df, -z0 / spread) * np.sqrt(units / df)
         near = np.clip(z, -_FARTHEST, _FARTHEST)
         near = np.where(np.isnan(z), 0.0, near)
         beyond = (z - near) * slope(near - np.sign(near) * 2) if (np.abs(z) > _FARTHEST).any() else 0 * z

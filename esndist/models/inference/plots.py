@@ -103,7 +103,7 @@ def diagnostic_plots(results: Any, fig: "Figure | None" = None, random_state: An
 
     ax = fig.add_subplot(grid[:, 2], title="Likelihood trace" + "\n(not converged)" * (not results.converged))
     ax.plot(results.llf_history, marker=".")
-    ax.set(xlabel="step", ylabel="penalised " * bool(results.mle_settings["penalty"]) + "log-likelihood")
+    ax.set(xlabel="step", ylabel="penalised " * bool(results.penalty) + "log-likelihood")
     ax.locator_params(axis="x", integer=True)
     ax.ticklabel_format(axis="y", useOffset=False)
     return fig

@@ -78,10 +78,11 @@ class Prediction(Stored):
     0        3.0  0.94      1.17      4.83
     """
 
-    _FORMAT, _KEPT = 6, ("predicted", "se", "_index", "_ynames", "_df", "_lacks")
+    _FORMAT, _KEPT = 6, ("predicted", "se", "_index", "_ynames", "_df", "_lacks", "_assumes_weights")
     _df: Any = None  # the degrees of freedom of Student's t: none in format 1, and from format 6 perhaps one a cell
     _question: Question | None = None  # formats 1 and 2 had none
     _lacks: str | None = None  # why the rows have no limits for a new value; from format 6
+    _assumes_weights = False  # whether the fit had variance weights, and the rows have none; from format 6
     _own: OwnValues | None = None  # each row's location and scale given its group, set by a mixed model; from format 5
 
     def __init__(self, values: Array, se: Array, df: Any, question: Question) -> None:
@@ -179,11 +180,11 @@ class Prediction(Stored):
             raise ValueError(f"obs=True needs the spread of the new rows, but {self._lacks}")
         if method is not None:
             raise ValueError("method has no effect with obs=True.")
+        if self._assumes_weights:
+            warn_user("the fit had var_weights, but the new rows have none, so theirs are 1. Pass var_weights=.")
         ends = new_value_limits(results, rows, average, levels)
         if np.isnan(ends[~np.isnan(self.predicted).reshape(ends.shape[:2])]).any():
-            warn_user(
-                "the fit's quantiles have no standard errors, so neither are there limits. See the fit's warnings."
-            )
+            warn_user("some limits are NaN: the fit has no standard errors, or too few exact values for a scale.")
         ends = self._with_sides(ends, side, _LINKS["identity"]).reshape(*ends.shape[:2], 2)
         if which == "observed" and not average:
             ends = np.clip(ends, rows.left[..., None], rows.right[..., None])

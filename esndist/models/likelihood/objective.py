@@ -17,7 +17,7 @@ from .protocols import Coordinates, EStep, Expectation, Likelihood, PullBack
 
 CURVATURE_NOISE = 0.03  # the quasi-Monte Carlo noise in an eigenvalue of the information, measured in `scales`
 _UNITS_PER_PARAMETER = 10  # with fewer, the outer product of the scores is a poor estimate of the information
-_CORRECTION_STEP = 0.2  # in standard errors, roughly; the correction of an approximate likelihood changes slowly
+_TILT_STEP, _TILT_REACH = 0.2, 2.0  # in rough standard errors: the step that measures a tilt, and how far it holds
 _REPLAN_DISTANCE = 0.6  # from `theta0`, in `scales`, beyond which the quasi-Monte Carlo nodes are chosen again
 
 
@@ -33,13 +33,13 @@ class Evaluation:
     penalise: Callable[[Any], Any] | None  # subtracts the penalty's gradient from a gradient
     pull_back: PullBack
     penalty: float = 0.0
-    tilt: Array | None = None  # see `Objective`
+    tilt_score: Array | None = None  # the gradient of the objective's tilt
 
     @cached_property
     def score(self) -> Array:
         gradient = self.expectation.gradient()
         score = self.pull_back(self.penalise(gradient) if self.penalise else gradient)
-        return score if self.tilt is None else score + self.tilt
+        return score if self.tilt_score is None else score + self.tilt_score
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Objective:
     level: int
     penalised: bool
     theta0: Array  # the `theta` at which `e_step` was set up, and is most accurate
-    tilt: Array | None = None  # adds ``tilt @ (theta - theta0)``, which corrects an approximate likelihood's slope
+    tilt: Array | None = None  # a slope to add at `theta0`, which corrects that of an approximate likelihood
 
     @classmethod
     def near(
@@ -75,10 +75,22 @@ class Objective:
             return None
         parameters, pull_back = located
         penalty, penalise = self.likelihood.penalty(parameters) if self.penalised else (0.0, None)
-        value = expectation.loglike - penalty + (0.0 if self.tilt is None else float(self.tilt @ (theta - self.theta0)))
+        value, tilt_score = expectation.loglike - penalty, None
+        if self.tilt is not None:  # tilt d exp(-d^2 / (2 reach^2)); it fades, or a flat direction would rise for ever
+            d = theta - self.theta0
+            squares = (d / (_TILT_REACH * self._rough_errors)) ** 2
+            faded = self.tilt * np.exp(-squares / 2)
+            value, tilt_score = value + float(faded @ d), faded * (1 - squares)
         return Evaluation(
-            theta, parameters, expectation, value, expectation.noise, penalise, pull_back, penalty, self.tilt
+            theta, parameters, expectation, value, expectation.noise, penalise, pull_back, penalty, tilt_score
         )
+
+    @cached_property
+    def _rough_errors(self) -> Array:
+        """Each coordinate's standard error, roughly, and at most its scale."""
+        typical = self.coordinates.unit_information()
+        information = self.likelihood.n * (1.0 if typical is None else typical)
+        return np.asarray(self.scales(self.theta0) / np.sqrt(np.maximum(information, 1.0)))
 
     def scales(self, theta: Array) -> Array:
         return self.coordinates.scales(theta)
@@ -104,7 +116,7 @@ class Objective:
     def corrected(self, iterate: Evaluation) -> Renewal | None:
         """This objective, tilted so that at `iterate` it has the slope of the likelihood that it approximates."""
         correction, theta = self.likelihood.correction(), iterate.theta
-        tilt, steps = np.zeros(len(theta)), _CORRECTION_STEP * self.scales(theta) / np.sqrt(self.likelihood.n)
+        tilt, steps = np.zeros(len(theta)), _TILT_STEP * self._rough_errors
         for j, move in enumerate(np.diag(steps)):
             tick()
             if (up := self.coordinates.locate(theta + move)) and (down := self.coordinates.locate(theta - move)):
@@ -137,6 +149,8 @@ class Objective:
         A standard error needs fewer quasi-Monte Carlo nodes than an estimate, so a low level serves, though a steep
         density and few units make it noisy. Higher levels are tried while the noise shows as a negative eigenvalue.
         """
+        if self.tilt is not None:  # a tilt is a slope, and tells nothing of the curvature
+            return replace(self, tilt=None).information(iterate)
         if self.likelihood.has_draft:  # such a likelihood also has a quicker rule over its scale variable
             smooth = replace(self, e_step=self.likelihood.e_step(iterate.parameters, 0, for_curvature=True))
             return smooth._by_differences(smooth.at(iterate.theta) or iterate)

@@ -21,6 +21,7 @@ from ..data.formulas.random_terms import checked_design
 from ..data.from_arrays import from_intervals, from_limits
 from ..data.groups import grouping
 from ..data.groups.factors import crossed_factors
+from ..data.groups.new_groups import table_of, with_random_effects
 from ..data.groups.times import TimeScale, checked_time, new_times
 from ..data.new_rows import NewRows
 from ..data.tables.arrays import column_names
@@ -28,11 +29,10 @@ from ..data.tables.conversion import as_frame, as_pandas
 from ..data.tables.packing import pack, unpack
 from ..fit.local_search import Options
 from ..fit.search import Search
-from ..inference.nesting import spans
 from ..inference.record import FitRecord
 from ..inference.robust import Sandwich, requested
 from ..skew.model import SkewModel, checked_shape
-from .nesting import contains_terms
+from .nesting import loses_variance
 from .panel import Panel
 from .parameters import MixedParameters
 from .prediction.predictive import MixedPredictive
@@ -358,7 +358,7 @@ class CensoredMixedESN(SkewModel):
         rows, data = super()._rows(exog, which, transform, **given), self._data
         formula = self._formula if transform else None
         needs_exog_re = which != "linear" and (which != "mean" or data.log)  # the effects drop out of a plain mean
-        rows = grouping.with_random_effects(rows, data, formula, exog, exog_re, groups, needs_exog_re)
+        rows = with_random_effects(rows, data, formula, exog, exog_re, groups, needs_exog_re)
         if needs_exog_re and rows.has_fitted_level().any():
             self._check_distribution_in_groups(f"which={which!r}" + " under log=True" * (which == "mean"))
         if time is not None and data.n_factors > 1:
@@ -367,7 +367,7 @@ class CensoredMixedESN(SkewModel):
                 "since those depend on the effects of other levels too. Leave out time."
             )
         if time is not None:
-            table = grouping.table_of(exog, formula)
+            table = table_of(exog, formula)
             times = new_times(time, self._time_scale, rows, data, self._formula, table, exog is None)
             if groups is None:
                 raise ValueError("time has no effect without groups: it places a row among its own group's errors.")
@@ -405,31 +405,9 @@ class CensoredMixedESN(SkewModel):
         return model
 
     def _nests_on_boundary(self, restricted: Any) -> bool:
-        """Raise ValueError unless `restricted` is nested in this model. Return whether it lies on the boundary."""
-        big: Any = self._data
-        small = restricted._data
-        if small.groups is None:  # a pooled regression, which must be this model with no variance between groups
-            if not restricted._shape.is_symmetric or restricted._shape.is_scale_mixture:
-                raise ValueError(
-                    "restricted is not nested in this model, whose errors are not skewed, and whose heavy tails belong "
-                    "to whole groups. Fit the pooled model with lam=0 and nu=np.inf."
-                )
-            if self._shape.nu not in (None, np.inf):
-                raise ValueError(
-                    "restricted is not nested in this model: with a fixed finite nu, a group's errors share a scale "
-                    'variable even without random effects. Fit this model with nu=np.inf or nu="free".'
-                )
-            return True
-        first_matters = (
-            small.time is not None or restricted._shape.is_scale_mixture or not restricted._shape.is_symmetric
-        )
-        same_times = small.time is None or (
-            big.time is not None and spans(np.c_[big.time, np.ones(len(big.time))], small.time)
-        )
-        if not (same_times and contains_terms(big, small, first_matters)):
-            raise ValueError("restricted is not nested in this model: its groups, exog_re or time lie outside it.")
-        loses_variance = len(small.re_names) < len(big.re_names) or (small.time is None and big.time is not None)
-        return super()._nests_on_boundary(restricted) or loses_variance
+        on_boundary = loses_variance(self, restricted)
+        is_pooled = restricted._data.groups is None  # its lam and tau are those of the errors, and have been checked
+        return is_pooled or super()._nests_on_boundary(restricted) or on_boundary
 
     def predict(
         self,

@@ -1,7 +1,8 @@
 """Restricted maximum likelihood (REML): ``llf - log det(J) / 2 + k log(2 pi) / 2``, for the information J of k means.
 
 With normal effects and nothing censored, this is the likelihood of the residuals (Patterson and Thompson 1971).
-Otherwise it is the adjustment of Cox and Reid (1987), here maximised over the coefficients too. The E-step's analytic
+Otherwise it is the adjustment of Cox and Reid (1987), here maximised over the coefficients too. They assume that the
+means are orthogonal to the other parameters, which censoring and a skew make only roughly so. The E-step's analytic
 score g gives all that is needed: its first differences along the coefficients give J, and its second differences the
 gradient of ``log det(J)``.
 """
@@ -66,7 +67,8 @@ class RestrictedExpectation(MixedExpectation):
         log_det = np.linalg.slogdet(sample.to_beta @ self.cov_root)[1] + k * math.log(sample.scale[0])  # of beta's V
         self.adjustment = float(log_det) + k * math.log(2 * math.pi) / 2
         self.loglike += self.adjustment
-        # Differences magnify the integrals' error, and the gradient's are not exactly those of the value.
+        # Each of the k differences divides the integrals' error by the step. The value's differences and the gradient's
+        # also have different truncation errors, which matter below a gain of 1e-8.
         self.error, self.noise = self.error * k / step, self.noise * k / step + 1e-8 * (step < 1)
 
     def gradient(self) -> MixedGradient:
@@ -115,7 +117,10 @@ class RestrictedProblem(MixedProblem):
             )
 
     def for_standard_errors(self, information: Array) -> Array:
-        """In a normal model the coefficients are orthogonal to the variances, whose information is then profiled."""
+        """In a normal model the cross information of means and variances has mean 0, and is left out, as in lme4.
+
+        The variances' information stays that of the likelihood with the means profiled out.
+        """
         if not self.likelihood.is_normal:
             return information
         beta, rest = self.layout.beta, slice(self.layout.beta.stop, None)

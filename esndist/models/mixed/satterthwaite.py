@@ -25,7 +25,7 @@ from ..inference.text import TextSafeContrast
 from .restricted import coef_cov_root, coef_step
 from .variance_components import VarianceComponentResults
 
-_STEP = 1e-4  # times a parameter's scale for differences
+_STEP, _WIDE_STEP = 1e-4, 3e-3  # in a parameter's scale. The second is for an information that integrals make noisy.
 
 
 class Satterthwaite(NamedTuple):
@@ -45,10 +45,13 @@ class Satterthwaite(NamedTuple):
 
     def joint_df(self, contrasts: Array) -> float:
         """The denominator's degrees of freedom of the F distribution that has the mean of a sum of squared t's."""
-        in_coef = contrasts @ self.to_coef
-        in_coef = in_coef / np.abs(in_coef).max()
-        values, vectors = np.linalg.eigh(in_coef @ self.cov @ in_coef.T)
-        df = self.df(vectors[:, values > 1e-12 * values[-1]].T @ contrasts)  # of independent contrasts
+        if np.isnan(self.cov).any():
+            return np.nan
+        root = np.linalg.cholesky(self.cov)
+        standardised = contrasts @ self.to_coef @ root
+        rank = np.linalg.matrix_rank(standardised / np.abs(standardised).max(axis=1, keepdims=True), rtol=1e-8)
+        principal = np.linalg.svd(standardised)[2][:rank] @ np.linalg.inv(root)  # independent contrasts
+        df = self._replace(to_coef=np.eye(len(root))).df(principal)
         if len(df) == 1 or not df.min() > 2:  # a squared t then has no mean
             return float(df.min())
         mean = (df / (df - 2)).sum()
@@ -76,10 +79,11 @@ class SatterthwaiteResults(VarianceComponentResults):
                 return np.full((k, k), np.nan)
             return np.asarray(root @ root.T)
 
-        slopes, steps = np.zeros((k, k, len(cov))), _STEP * likelihood.reported.scales(theta)
+        steps = (_STEP if likelihood.is_normal else _WIDE_STEP) * likelihood.reported.scales(theta)
+        slopes = np.zeros((k, k, len(cov)))
         with one_thread:
             for j in np.flatnonzero(cov.diagonal() > 0):  # a parameter on a boundary is taken as given
-                move = np.eye(len(theta))[k + j] * steps[k + j] * (1 if likelihood.is_normal else 30)
+                move = np.eye(len(theta))[k + j] * steps[k + j]
                 slopes[:, :, j] = (coef_cov(theta + move) - coef_cov(theta - move)) / (2 * move[k + j])
             return Satterthwaite(coef_cov(theta), slopes, cov, matrix[:k, :k])
 
@@ -144,11 +148,10 @@ class SatterthwaiteResults(VarianceComponentResults):
     def _limits(self, z: Array) -> Array:
         if not self.use_t:
             return super()._limits(z)
-        levels, beta = stdtr(self._df, z), self.model._layout.beta
-        limits, variances = super()._limits(z), slice(beta.stop, self.model._layout.scale + 1)
-        limits[variances] = super()._limits(ndtri(levels))[variances]  # these count their own degrees of freedom
-        limits[beta] = self.params[beta, None] + self.bse[beta, None] * stdtrit(self._df_fe[:, None], levels)
-        return limits
+        levels = stdtr(self._df, z)  # `z` are Student's critical values here
+        wald = self.params[:, None] + self.bse[:, None] * stdtrit(self._df_by_parameter[:, None], levels)
+        # The limits of a variance count its own degrees of freedom.
+        return np.where(self._has_no_z_test[:, None], super()._limits(ndtri(levels)), wald)
 
     def _contrast_df(self, r_matrix: Any, jointly: bool) -> Any:
         """The degrees of freedom of each row of a test's matrix, or of all together."""
@@ -184,7 +187,7 @@ class SatterthwaiteResults(VarianceComponentResults):
         invcov: Any = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
-        scalar: bool | None = True,
+        scalar: bool | None = None,
     ) -> ContrastResults:
         """Test some linear functions of `params` together, as in statsmodels. `f_test` does so with ``use_f=True``.
 
@@ -192,12 +195,12 @@ class SatterthwaiteResults(VarianceComponentResults):
         --------
         >>> from esndist import CensoredMixedESN
         >>> results = CensoredMixedESN([1, 3, 5, 7, 9, 11], None, list("aabbcc"), lam=0).fit(reml=True)
-        >>> round(results.wald_test("const = 1", use_f=True).df_denom, 2)
+        >>> round(results.f_test("const = 1").df_denom, 2)
         2.0
         """
         test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
         if test.distribution == "F":
             test.df_denom = float(self._contrast_df(r_matrix, jointly=True))
-            test.dist_args, test.pvalue = (test.df_num, test.df_denom), fdtrc(test.df_num, test.df_denom, test.fvalue)
-            test.pvalue = np.squeeze(test.pvalue)[()]
+            test.dist_args = test.df_num, test.df_denom
+            test.pvalue = np.squeeze(fdtrc(*test.dist_args, test.fvalue))[()]
         return test

@@ -65,9 +65,10 @@ def _formula_state(formula: Formula | None) -> dict[str, Any] | None:
         "limit_columns": {name: pack(value) for name, value in formula.named.items()},  # format 4 added offsets etc.
         "scale": _formula_state(formula.scale),  # from format 4
         "terms": [_formula_state(part) for part in formula.effects],  # formats 5 to 7 have one at most, as "effects"
-        "first_effect": formula.first_effect,  # this and the next two from format 8
+        "first_effect": formula.first_effect,  # this and the next three from format 8
         "written": formula.written,
         "factors": formula.factors,
+        "level_parts": pack(formula.level_parts),
     }
 
 
@@ -84,7 +85,8 @@ def _restored_formula(saved: dict[str, Any] | None, data: Data, key: str = "") -
     named = {name: unpack(value) for name, value in saved["limit_columns"].items()}
     scale, terms = _restored_formula(saved.get("scale"), data, "scale"), saved.get("terms", [saved.get("effects")])
     effects = tuple(filter(None, (_restored_formula(term, data, "effects") for term in terms)))
-    added = {name: saved[name] for name in ("first_effect", "written", "factors") if name in saved}
+    added: dict[str, Any] = {name: saved[name] for name in ("first_effect", "written", "factors") if name in saved}
+    added |= {"level_parts": unpack(saved["level_parts"])} if added else {}
     formula = Formula(saved["text"], frame, variables, named, scale, key == "scale", effects, key == "effects", **added)
     with contextlib.suppress(ValueError):  # only new rows need the formula, and they will report this
         formula.design_for(data)

@@ -33,7 +33,9 @@ def test_each_row_is_tested_against_the_one_above_if_they_nest(fits, order):
 def test_the_same_values_compare_with_and_without_their_log():
     data = DATA.assign(y=np.exp(DATA["y"]))
     found = compare_fits(*(CensoredESN.from_formula("y ~ x", data, lam=0, log=log).fit() for log in (False, True)))
-    assert found.index.tolist() == [0, 1] and found["aic"].idxmin() == 1 and found["pvalue"].isna().all()
+    assert (
+        found.index.tolist() == ["0: y ~ x", "1: y ~ x"] and found["aic"].argmin() == 1 and found["pvalue"].isna().all()
+    )
 
 
 def test_reml_fits_get_their_criteria_only_with_the_same_fixed_effects(fits):

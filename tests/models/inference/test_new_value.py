@@ -42,6 +42,18 @@ def test_they_cover_at_twenty_rows_half_censored_where_the_fitted_quantiles_do_n
     assert 0.938 < allowing < 0.968 and plain < 0.92
 
 
+def test_under_heavy_censoring_they_stay_beyond_the_fitted_quantiles():
+    fit = CensoredESN([1] * 17 + [2, 3, 5], left=1, log=True, lam=0).fit()
+    limits = [fit.get_prediction([1]).conf_int(alpha, "upper", obs=True)[0, 1] for alpha in (0.05, 0.01, 0.001)]
+    assert (np.diff(limits / fit.predict([1], "quantile", q=[0.95, 0.99, 0.999]), prepend=1) > 0).all()
+
+
+def test_rows_without_the_weights_of_the_fit_draw_a_warning():
+    fit = CensoredESN.from_formula("y ~ x", table().assign(w=100), lam=0, var_weights="w").fit()
+    with pytest.warns(UserWarning, match="the new rows have none"):
+        fit.get_prediction({"x": [0]}).conf_int(obs=True)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_free_skew_in_a_small_sample_never_narrows_them(seed):
     y = np.random.default_rng(seed).normal(size=20)

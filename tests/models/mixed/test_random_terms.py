@@ -191,6 +191,22 @@ def test_how_groups_names_factors_and_levels():
         fit.predict(new.drop(columns="well"), groups=["site", "site:well"])
 
 
+@pytest.mark.parametrize("spelling", [pd.Timestamp, str, lambda day: pd.Timestamp(day).date()])
+def test_each_part_of_a_nested_label_matches_in_any_type(spelling):
+    fit = model(
+        "(1 | site/well)", DATA.assign(site=pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA["site"], "D"))
+    ).fit()
+    new, effects = {"x": [0], "site": [spelling("2020-01-03")], "well": ["1"]}, fit.random_terms["site:well"].effects
+    gain = fit.predict(new, groups=["site", "well:site"]) - fit.predict(new, groups="site")
+    assert gain.item() == pytest.approx(effects.loc["2020-01-03:1"].item())
+
+
+def test_a_skew_that_the_data_do_not_determine_stays_where_it_is():
+    """The variance of the sites is 0, so the likelihood is flat in lam, and a correction must not drive it far."""
+    fit = quietly(model("(1 | site/well)", table(40, n=48, sds=(0, 0.3, 0)), 0.6, lam="free"))
+    assert fit.converged and fit.llf_history.max() < fit.llf + 0.1
+
+
 def test_the_results_list_every_factor(crossed):
     text, terms = crossed.summary().as_text(), crossed.random_terms
     assert re.search(r"Levels of site: +8\n.*Levels of lab: +4\n", text) and "lab SD" in text and "x SD" in text

@@ -41,6 +41,13 @@ def test_a_balanced_design_has_the_tests_of_its_analysis_of_variance():
     assert_allclose(fit.get_margeff(which="linear").conf_int(), fit.conf_int()[1:4], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_f_test_does_not_depend_on_units():
+    fits = (model("(1 | id)", split_plot(), fixed=f"y ~ arm + I({unit} * t)").fit(reml=True) for unit in (1, 1e9))
+    usual, other = (fit.f_test(np.eye(5)[1:3]) for fit in fits)
+    assert_allclose([other.fvalue, other.df_num, other.df_denom], [usual.fvalue, 2, usual.df_denom], rtol=1e-4)
+
+
 def test_an_unbalanced_crossed_design_is_lmertests():
     """From lmerTest 3.1.3: ``lmer(y ~ x + arm + (x | site) + (1 | lab), data)``, and ``contest`` of x and arm."""
     fit = model("(x | site) + (1 | lab)", table(sites=14, labs=6, n=200), fixed="y ~ x + arm").fit(

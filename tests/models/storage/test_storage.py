@@ -5,7 +5,9 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import warnings
 
+import design_cases
 import numpy as np
 import pandas as pd
 import pytest
@@ -266,6 +268,30 @@ def seventh_format():
     """What results_format_7.pickle was made from."""
     fitted = quietly(steep_model())
     return {"results": fitted, "bootstrap": CensoredESN([1, 2, 3, 6, 4], lam=0).fit().bootstrap(9, random_state=0)}
+
+
+def eighth_format():
+    """What results_format_8.pickle was made from."""
+    data = design_cases.table(n=60)
+    fitted = design_cases.model("(x || site) + (1 | site:well) + (1 | lab)", data, 0.2).fit(reml=True, use_t=True)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return {
+            "prediction": fitted.get_prediction(data[:2], groups=["site", "lab"]),
+            "effects": fitted.get_margeff(),
+            "results": fitted,
+        }
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_eighth_format_still_opens():
+    stored, fresh = pickle.loads((FIXTURES / "results_format_8.pickle").read_bytes()), eighth_format()
+    old, new = stored["results"], fresh["results"]
+    assert old.model.formula == new.model.formula and "REML" in said(old)
+    assert_allclose(old.df_fe, new.df_fe, rtol=0.02)
+    asked = {"exog": design_cases.table()[:3], "groups": ["site", "site:well", "lab"]}
+    assert_allclose(old.predict(**asked), new.predict(**asked), atol=0.01)
+    assert_allclose(*(one["prediction"].summary_frame(obs=True) for one in (stored, fresh)), atol=0.02)
+    assert_allclose(stored["effects"].conf_int(), fresh["effects"].conf_int(), atol=0.01)
 
 
 def test_a_diverged_fit_of_the_sixth_format_keeps_its_errors_and_says_what_they_are_worth():

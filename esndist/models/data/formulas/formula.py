@@ -3,7 +3,7 @@
 import sys
 import unicodedata
 from collections.abc import Mapping, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class Formula:
     first_effect: int = 0  # if so, the first column of `exog_re` that it gives
     written: str | None = None  # the user's own text, if this is the fixed part or a term of one with random terms
     factors: tuple[tuple[str, ...], ...] = ()  # the columns of each grouping factor of those terms
+    level_parts: dict[str, list[Any]] = field(default_factory=dict)  # for a factor such as a:b, each level's (a, b)
     design: patsy.DesignInfo | None = None  # cannot be stored, so a loaded model builds it again
 
     @property

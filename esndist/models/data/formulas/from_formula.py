@@ -11,7 +11,7 @@ from ..builder import FormulaContext
 from ..checks.sizes import check_response_count
 from ..dataset import Data
 from ..from_arrays import from_limits
-from ..groups.factors import with_factors
+from ..groups.factors import level_parts, with_factors
 from ..groups.grouping import check_one_response
 from ..row_terms import ROW_TERMS
 from .factor_checks import nan_from_transform
@@ -119,6 +119,7 @@ def from_formula(
         formula.factors = tuple(dict.fromkeys(term.columns for term in terms))
         widths = [len(part.design_for(checked).column_names) for part in effects]
         checked = with_factors(checked, data, list(terms), widths)
+        formula.level_parts = level_parts(checked, data, formula.factors)
     if not checked.xnames:
         raise ValueError(f"the formula needs an intercept or a covariate: {text!r}.")
     if scale and not checked.scale_names:  # its factor has one level left

@@ -130,6 +130,8 @@ def checked_design(
     fixed, terms = split_formula(formula, data, has_groups=groups is not None)
     if terms and (groups is not None or re_formula is not None):
         raise ValueError(f"the formula has the random term {terms[0]}, so leave out groups and re_formula.")
+    if not terms and groups is None and len(_split(formula, "|")) > 1:
+        raise ValueError(f"put each random term of {formula!r} in brackets, as in 'y ~ x + (1 | site)'.")
     if not terms and groups is None:
         raise ValueError(
             f"give the groups: add a random term, as in {formula + f' + ({effects} | site)'!r}, or pass groups=."

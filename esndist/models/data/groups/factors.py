@@ -17,15 +17,22 @@ from .labels import codes_of
 
 
 def _text(label: Any) -> str:
+    if isinstance(label, pd.Timestamp):
+        return str(label).removesuffix(" 00:00:00")
     return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
 
 
-def _labels(columns: Sequence[str], table: pd.DataFrame, rows: Any, what: str) -> pd.Series:
-    """Each row's label: its value in the one column, or its values joined by colons. `rows` names them in an error."""
+def _values(columns: Sequence[str], table: pd.DataFrame, what: str) -> list[pd.Series]:
     values = [column_of(table, name).reset_index(drop=True) for name in columns]
     for name, column in zip(columns, values, strict=True):
         if (absent := np.flatnonzero(column.isna())).size:
-            raise ValueError(f"{what} has no label in {listed_rows(absent, rows)}, where {name!r} is missing.")
+            raise ValueError(f"{what} has no label in {listed_rows(absent, table.index)}, where {name!r} is missing.")
+    return values
+
+
+def _labels(columns: Sequence[str], table: pd.DataFrame, what: str) -> pd.Series:
+    """Each row's label: its value in the one column, or its values joined by colons."""
+    values = _values(columns, table, what)
     if len(values) == 1:
         return values[0]
     combination = pd.MultiIndex.from_arrays(values)
@@ -42,7 +49,7 @@ def with_factors(data: Data, table: pd.DataFrame, terms: list[RandomTerm], width
     codes, labels = [], []
     for columns in factors:
         term = next(term for term in terms if term.columns == columns)
-        positions, found = pd.factorize(_labels(columns, table, table.index, str(term)), sort=True)
+        positions, found = pd.factorize(_labels(columns, table, str(term)), sort=True)
         codes.append(positions.astype(np.int64))
         labels.append(pd.Index(found.tolist(), name=term.factor, tupleize_cols=False))
     by_column = [term for term, width in zip(terms, widths, strict=True) for _ in range(width)]
@@ -58,6 +65,19 @@ def with_factors(data: Data, table: pd.DataFrame, terms: list[RandomTerm], width
     )
     _check_terms(data, [str(term) for term in by_column])
     return replace(data, re_names=_effect_names(data))
+
+
+def level_parts(
+    data: Data, table: pd.DataFrame, factors: Sequence[tuple[str, ...]]
+) -> dict[str, list[tuple[Any, ...]]]:
+    """For each factor of several columns, each level's values in them. New rows are matched by these, in any type."""
+    parts = {}
+    for factor, columns in enumerate(factors):
+        if len(columns) > 1:
+            codes, labels = data.levels(factor)
+            examples = table[data.kept].iloc[np.unique(codes, return_index=True)[1]]
+            parts[labels.name] = list(zip(*(column_of(examples, name).tolist() for name in columns), strict=True))
+    return parts
 
 
 def _effect_names(data: Data) -> tuple[str, ...]:
@@ -121,6 +141,8 @@ def named_factors(groups: Any, data: Data, formula: Formula | None) -> list[int]
     if not (formula and formula.factors and isinstance(names, list | tuple) and names):
         return None
     own = [":".join(columns) for columns in formula.factors]
+    spellings = {frozenset(name.split(":")): name for name in own}  # R writes the inner factor first
+    names = [spellings.get(frozenset(name.split(":")), name) if isinstance(name, str) else name for name in names]
     known = {*own, *(name for columns in formula.factors for name in columns)}
     if not any(is_known := [isinstance(name, str) and name in known for name in names]):
         return None
@@ -142,6 +164,10 @@ def level_positions(chosen: list[int], data: Data, formula: Formula, table: pd.D
         if table is not None:
             if absent := [name for name in columns if label_of(table, name) is None]:
                 raise ValueError(f"groups names the column {absent[0]!r}, which is not in exog. Add it.")
-            codes = codes_of(_labels(columns, table, table.index, f"the factor {fitted.name!r}"), fitted)
+            labels, *more = _values(columns, table, f"the factor {fitted.name!r}")
+            if more:
+                labels = pd.Series(list(zip(labels, *more, strict=True)), dtype=object)
+                fitted = pd.Index(formula.level_parts[fitted.name], name=fitted.name, tupleize_cols=False)
+            codes = codes_of(labels, fitted)
         positions[:, factor] = codes
     return positions

@@ -3,6 +3,9 @@
 Given the effects of all other factors, the *outer* effects, the levels of the largest or *inner* factor are independent
 groups, and the integrators for one factor apply. So only the outer effects are sampled, from their distribution under
 expectation propagation (EP). Each independent part of the table, a *cluster*, has importance weights of its own.
+
+An *axis* is one of the independent standard normal variables that EP's outer effects are a linear function of. A *site*
+is EP's stand-in for one censored row, or for the selection that skews one group. W is the scale variable of a t.
 """
 
 import math
@@ -25,12 +28,13 @@ from .groups import CensoringPattern, GroupInputs, GroupIntegrator, GroupMoments
 from .lattice import LatticeGroups
 from .propagation import PropagationGroups, Solution
 
-_REPLICATES, _SAFETY = 8, 4.0  # independent samples, and the standard errors of their mean that count as its error
+_REPLICATES = 8  # independent samples, whose spread gives the error
+_SAFETY = {8: 6.0, 2: 4.0}  # the standard errors that count as the error: on 7 degrees of freedom, and on hundreds
 _POINTS = (8, 32, 128, 512, 2048)  # in one replicate
 _LEAST_POINTS = _POINTS[0]
 _MANY_CLUSTERS = 100
 _LONG_TAIL = 1.5  # the ratio of variances above which an axis gets a proposal of its own
-_AIM = 0.01  # the error at which the sample is large enough; `error_scale` raises it with the number of groups
+_AIM = 0.015  # the error at which the sample is large enough; `error_scale` raises it with the number of groups
 _MOST_ROWS = 3_000_000  # rows times points, beyond which a sample is not enlarged
 _SLOPE_ROWS = 200_000  # rows times points in a sample that only gives the correction's slope
 _NODES = 30  # the typical number of nodes of the scale variable W
@@ -58,6 +62,11 @@ class SampledGroups(PropagationGroups):
 
     def _prepare(self) -> None:
         self._integrators: dict[int, GroupIntegrator] = {}  # for the inner factor, by the number of points
+
+    @property
+    def _row_cost(self) -> int:
+        """The work for one row at one point, over that with a single inner effect and independent errors."""
+        return 5 if self.design.widths[self.design.inner] > 1 or self.design.levels.is_serial else 1
 
     @cached_property
     def _inner_rows(self) -> Ints:
@@ -143,7 +152,7 @@ class SampledGroups(PropagationGroups):
         chosen = np.flatnonzero((ratios > _LONG_TAIL) & ~alone & self.is_approximate[clusters])
         chosen = chosen[np.lexsort([-ratios[chosen], clusters[chosen]])]
         ranks = np.arange(len(chosen)) - np.searchsorted(clusters[chosen], clusters[chosen])  # within the cluster
-        is_kept = ranks <= _MOST_ROWS // (len(NODES) * len(self.pattern.owners))
+        is_kept = ranks <= _MOST_ROWS // (len(NODES) * len(self.pattern.owners) * self._row_cost)
         chosen, ranks, log_ratios = chosen[is_kept], ranks[is_kept], np.empty((is_kept.sum(), len(NODES)))
         for rank in np.unique(ranks):
             axes, points = chosen[ranks == rank], np.zeros((len(ratios), len(NODES)))
@@ -162,7 +171,7 @@ class SampledGroups(PropagationGroups):
 
     def _for_slope(self, inputs: GroupInputs, solution: Solution, approximate: Array) -> Array:
         """Each cluster's log-likelihood less EP's `approximate` one, from the proposal and points of the first call."""
-        rows = len(self.originals.codes) * (1 if isinstance(self.source, slice) else _NODES)
+        rows = len(self.originals.codes) * self._row_cost * (1 if isinstance(self.source, slice) else _NODES)
         points = 2 * min(max(_SLOPE_ROWS // (2 * rows), _LEAST_POINTS), 256)
         self._kept_proposal = self._kept_proposal or self._proposal(inputs, solution)
         logs = self._sample(inputs, solution.found, self._kept_proposal, 1, points)[:, 0] - approximate[:, None]
@@ -176,7 +185,7 @@ class SampledGroups(PropagationGroups):
         """Each cluster's log-likelihood less EP's `approximate` one, and the error of their sum."""
         proposal, n_originals = self._proposal(inputs, solution), self.repeats[-1] + 1
         copies = len(self.repeats) / n_originals  # of a group. They share their points, and so their errors.
-        most = max(_MOST_ROWS // (_REPLICATES * len(self.pattern.owners)), _LEAST_POINTS)
+        most = max(_MOST_ROWS // (_REPLICATES * len(self.pattern.owners) * self._row_cost), _LEAST_POINTS)
         sizes = [size for size in _POINTS if size <= most]
         # Many clusters measure the error between them, so they need fewer replicates, each stratified more finely.
         replicates = 2 if self.is_approximate.sum() > _MANY_CLUSTERS * copies else _REPLICATES
@@ -188,9 +197,9 @@ class SampledGroups(PropagationGroups):
             variances = weights.mean(axis=2).var(axis=1, ddof=1) / replicates
             has_failed = self.is_approximate & ((weights**2).mean(axis=(1, 2)) > 1 / _LEAST_EFFECTIVE)
             is_used = self.is_approximate & ~has_failed
-            error = _SAFETY * math.sqrt(copies * variances[is_used].sum())
-            # Where a few weights carry the rest, EP's value stands. If log weights are normal, the mean of the weights
-            # exceeds any estimate from too few of them by at most half their variance.
+            error = _SAFETY[replicates] * math.sqrt(copies * variances[is_used].sum())
+            # Where a few weights carry the rest, EP's value stands. If the log weights are normal, the log of the
+            # weights' true mean is the mean of the logs plus half their variance, which measures what may be missed.
             error += float((np.abs(corrections) + logs.var(axis=(1, 2)) / 2)[has_failed].sum())
             if error <= _AIM * copies * error_scale(n_originals):
                 break
@@ -204,7 +213,10 @@ class SampledGroups(PropagationGroups):
         return moments._replace(loglikes=moments.loglikes + shares, error=moments.error + error)
 
     def draws(self, inputs: GroupInputs, random: Random) -> tuple[Array, Array]:
-        """A draw given the data of each row's error r and offset o: outer effects by weight, the rest exactly."""
+        """A draw given the data of each row's error r and offset o: outer effects by weight, the rest exactly.
+
+        It is approximate, since the outer effects are resampled from a few candidates (Rubin 1987).
+        """
         design, solution = self.design, self.solved(inputs)
         candidates = self._proposal(inputs, solution).at(random.uniform(1e-16, 1.0, (design.n_outer, _CANDIDATES)))
         log_weights, effects = self._log_weights(inputs, solution.found, *candidates)

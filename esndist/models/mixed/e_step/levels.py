@@ -1,10 +1,12 @@
 """Several grouping factors as one sparse normal vector v: which variable is which, and the equations that join them.
 
-Row t says ``r[t] = residuals[t] + o[t] - loadings[t] @ u[t]``, as in `groups`, where u[t] holds the standardised
-effects of the row's level of each factor. The selection of each group of the first factor is one more such row, with
-the loadings `lam_chol`, the error e and an offset above 0. v holds the offsets o of the rows that are not exact, and
-then the effects, factor by factor. The largest factor comes first, since its block of the precision is diagonal
-(Bates et al. 2015): nested factors then cause no fill-in, and crossed ones only among the smaller factors' levels.
+Row t has the standardised error ``r[t] = residuals[t] + o[t] - loadings[t] @ u[t]``. The offset o[t] is how far a
+censored value lies from its detection limit, and u[t] holds the standardised effects of the row's level of each factor.
+A skew keeps a group of the first factor only if ``lam_chol @ z + e > 0``, for its effects z and a standard normal e.
+That *selection* is one more censored row, whose error is e. v holds the offsets o of the rows that are not exact, and
+then the effects, factor by factor. The factor with the most levels comes first, since its part of the precision is
+block-diagonal (Bates et al. 2015): nested factors then cause no fill-in, and crossed ones only among the smaller
+factors' levels. With serially correlated errors, the first grouping factor leads instead.
 """
 
 from functools import cached_property

@@ -138,6 +138,18 @@ def _adjusted(predictive: MixedPredictive, df: int) -> MixedPredictive:
     return MixedPredictive(predictive.likelihood, adjusted, predictive.coef[:, 0])
 
 
+def _pooled_df(predictive: MixedPredictive, rows: NewRows, is_own: Mask, df: int) -> Array | int:
+    """Satterthwaite's degrees of freedom for the sum of the factors' variances, if the smallest factor has `df`."""
+    panel = predictive.likelihood.panel
+    if not panel.has_other_factors:
+        return df
+    factor = panel.to_effects @ _adjusted(predictive, df).parameters.factor
+    variances = ((rows.random[:, :-1] * is_own) @ factor) ** 2 @ (panel.factors[:, None] == np.unique(panel.factors))
+    shares = variances / np.where(variances.any(axis=1), variances.sum(axis=1), 1.0)[:, None]
+    inverse = (shares**2 / (df + panel.levels.counts - panel.n_levels.min())).sum(axis=1)
+    return np.asarray(1 / np.where(inverse > 0, inverse, 1 / df))
+
+
 def own_values(results: Any, rows: NewRows, is_own: Mask) -> OwnValues:
     """For `get_prediction`: the rows' group-specific locations and scales, with errors and degrees of freedom."""
     model, predictive = results.model, results._predictive
@@ -158,7 +170,10 @@ def own_values(results: Any, rows: NewRows, is_own: Mask) -> OwnValues:
         correlation = np.where(location_se > 0, delta[:, 0, 1] / (location_se * log_scale_se), 0.0)
         # The less a group's data tell, the more the variance rests on the few degrees of freedom between groups.
         share = np.where(found.variance < found.prior_variance, found.variance / found.prior_variance, 1.0)
-    inverse_df = np.maximum(share / between + (1 - share) / within, 1 / (results._robust_df or np.inf) * results.use_t)
+    inverse_df = np.maximum(
+        share / _pooled_df(predictive, rows, is_own, between) + (1 - share) / within,
+        1 / (results._robust_df or np.inf) * results.use_t,
+    )
     df, scale = 1 / (inverse_df + 1 / found.df), found.spread * np.exp(found.log_sigma)  # the inverses add
     bounds = found.lower, found.upper, predictive.rounding(found.centre)
     return OwnValues(found.centre, scale, location_se, log_scale_se, correlation, df, *bounds)
