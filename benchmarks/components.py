@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 
 from esndist import ESN, AccuracyWarning, CensoredESN, CensoredMixedESN
 
@@ -142,7 +143,7 @@ def _error_row(seed, terms, lam, share, spread):
     return is_whole, abs(fit.llf - truth), fit.mle_retvals["llf_error"]
 
 
-def errors(seeds=range(4)):
+def errors(seeds=range(4, 9)):
     """`llf` against the whole table's box probability, by lattice rules over the rows, which are good to 1e-3."""
     cases = product(seeds, TERMS[:3], (0, 4), (0.3, 0.6), (1.0, 3.0))
     rows = filter(None, Parallel(-1)(delayed(_error_row)(*case) for case in cases))
@@ -172,14 +173,23 @@ def _small_row(seed, skew, lam, options):
     return float(low < 0.5 < high) if high > low else np.nan
 
 
+def _control_covers(seed, skew):
+    """Whether Student's interval for the groups' means covers, in the same sample before its censoring."""
+    means = grouped_sample(np.random.default_rng(seed), 12, 6, skew)[0].groupby("id")["y"].mean().to_numpy()
+    return stats.ttest_ind(means[1::2] - 0.5, means[::2]).pvalue > 0.05
+
+
 def small(nrep=1000):
     """The coverage of the 95% interval of a between-group effect, at 12 groups of 6 rows, 30% censored."""
     rows = []
     for lam, skew, reml in product((0, "free"), (0, 5), (True, False)):
         options = {"reml": reml, "use_t": reml}
         covers = np.array(Parallel(-1)(delayed(_small_row)(seed, skew, lam, options) for seed in range(nrep)))
-        rows.append([lam, skew, reml, 100 * np.nanmean(covers), np.isnan(covers).sum()])
-    return pd.DataFrame(rows, columns=["fitted lam", "true lam", "REML and t", "covers, %", "no interval"])
+        control = np.mean([_control_covers(seed, skew) for seed in range(nrep)])
+        rows.append([lam, skew, reml, 100 * np.nanmean(covers), 100 * control, np.isnan(covers).sum()])
+    return pd.DataFrame(
+        rows, columns=["fitted lam", "true lam", "REML and t", "covers, %", "control, %", "no interval"]
+    )
 
 
 def _new_value_row(seed, kind):
@@ -206,7 +216,7 @@ def _new_value_row(seed, kind):
     ]
 
 
-def new(nrep=400):
+def new(nrep=200):
     """The coverage of 95% limits for a new value: at 20 rows, half censored; or at 12 groups of 6, 30% censored."""
     kinds = [
         "one sample",
