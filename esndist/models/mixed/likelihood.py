@@ -61,8 +61,9 @@ class MixedExpectation:
 
     def gradient(self) -> MixedGradient:
         (location, with_z, sigma, rho), panel = self._by_row, self.panel
-        counts, by_row = panel.counts, panel.counts[panel.pattern.owners]  # the frequency weights
-        location, with_z = by_row * location, by_row[:, None] * with_z
+        counts, by_row = panel.counts, panel.row_counts  # the frequency weights
+        if panel.sample.is_weighted:
+            location, with_z = by_row * location, by_row[:, None] * with_z
         e_z = counts @ self.moments.seconds[:, E, Z]  # E[e z], the selection's part in the score of lam_chol
         mean = location @ panel.x_re  # the score in the location of b
         nu = None if self.moments.nu_scores is None else counts @ self.moments.nu_scores

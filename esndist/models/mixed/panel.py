@@ -69,6 +69,7 @@ class Panel:
         self.lower, self.upper = np.where(exact, 0.0, a), np.where(exact, 0.0, b)
         bounded = ~exact & (np.isfinite(a) | np.isfinite(b))
         self.pattern = CensoringPattern(np.bincount(data.groups)[self.groups], exact, bounded)
+        self.row_counts = self.counts[self.pattern.owners]
         self.log_jacobians = self.pattern.sums(sample.log_jacobian[rows] + np.log(np.where(width > 0, width, 1.0)))
 
         self.time = None if data.time is None else data.time[rows]
