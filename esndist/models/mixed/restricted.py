@@ -115,6 +115,15 @@ class RestrictedProblem(MixedProblem):
                 "reml=True needs information on every fixed effect, but some category of the covariates has only "
                 "censored or missing values. Merge or drop it, or use reml=False."
             )
+        panel = self.panel
+        is_measured = np.isfinite(panel.upper - panel.lower)  # exact, or between two limits
+        for factor, codes in enumerate(panel.levels.codes.T):
+            # One level's density falls as 1 / sd, and the adjustment rises as sd, so nothing bounds the variance.
+            if len(np.unique(codes[is_measured])) == 1 and panel.sample.has_constant:
+                raise ValueError(
+                    f"reml=True cannot estimate the variance of {self.names[np.argmax(panel.factors == factor)]!r}, "
+                    "since all its levels but one are wholly censored. Use reml=False."
+                )
 
     def for_standard_errors(self, information: Array) -> Array:
         """In a normal model the cross information of means and variances has mean 0, and is left out, as in lme4.

@@ -96,6 +96,14 @@ def test_only_fits_of_the_same_fixed_effects_compare():
         full.llr  # noqa: B018
 
 
+def test_a_factor_with_one_level_that_is_not_wholly_censored_is_refused():
+    data = table(labs=2).assign(y=lambda rows: rows["y"] - 20 * rows["lab"])
+    built = model("(1 | site) + (1 | lab)", data, left=-10)
+    with pytest.raises(ValueError, match="variance of 'lab', since all its levels but one are wholly censored"):
+        built.fit(reml=True)
+    assert quietly(built).converged
+
+
 def test_a_category_with_no_information_is_refused():
     data = split_plot().assign(y=lambda rows: rows["y"] - 9 * (rows["arm"] == 0))
     with pytest.raises(ValueError, match=r"only censored or missing values. Merge or drop it"):
