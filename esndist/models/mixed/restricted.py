@@ -121,7 +121,7 @@ class RestrictedProblem(MixedProblem):
             # One level's density falls as 1 / sd, and the adjustment rises as sd, so nothing bounds the variance.
             if len(np.unique(codes[is_measured])) == 1 and panel.sample.has_constant:
                 raise ValueError(
-                    f"reml=True cannot estimate the variance of {self.names[np.argmax(panel.factors == factor)]!r}, "
+                    f"reml=True cannot estimate the variance of {self.names[panel.factors.tolist().index(factor)]!r}, "
                     "since all its levels but one are wholly censored. Use reml=False."
                 )
 
