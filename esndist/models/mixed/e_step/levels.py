@@ -20,8 +20,8 @@ from ....gaussian.sparse import SparsePattern, TooDense
 from ....runtime.arrays import Array, Ints
 from .groups import CensoringPattern, GroupInputs
 
-MOST_WORK = 2e8  # steps of one factorisation. A dense block of 1,000 effects takes nearly that, in 0.2 seconds.
-_MOST_PAIRS = 5e7  # rows times the square of the variables in each, which take 2 GB at the peak
+MOST_WORK = 2e8  # steps of one factorisation. A dense block of 1,000 effects takes nearly that.
+_MOST_PAIRS = 5e7  # rows times the square of the variables in each, which bounds the memory taken
 
 
 class Levels(NamedTuple):
