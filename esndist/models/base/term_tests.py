@@ -64,13 +64,19 @@ class TermTestResults(FitResults):
         >>> round(float(CensoredESN([1, 2, 3, 6], lam=0).fit().wald_test("const = 1", scalar=True).statistic), 2)
         4.57
         """
+        scaled = r_matrix
         if invcov is None and cov_p is None:  # divide each function by its rough error, or units would decide the rank
             constraint = patsy.DesignInfo(self.model.exog_names).linear_constraint(r_matrix)
             sizes = np.abs(constraint.coefs * np.nan_to_num(self.bse)).max(axis=1, keepdims=True)
             sizes = np.where(sizes > 0, sizes, 1.0)
-            r_matrix = constraint.coefs / sizes, constraint.constants / sizes
+            scaled = constraint.coefs / sizes, constraint.constants / sizes
         given = {} if scalar is None else {"scalar": scalar}  # its default depends on the version of statsmodels
-        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, **given)
+        test = super().wald_test(scaled, cov_p, invcov, use_f, df_constraints, **given)
+        return self._with_own_df(test, r_matrix) if test.distribution == "F" else test
+
+    def _with_own_df(self, test: ContrastResults, r_matrix: Any) -> ContrastResults:
+        """An F test of `r_matrix`. A model whose denominator's degrees of freedom vary by test sets them here."""
+        return test
 
     def wald_test_terms(
         self,

@@ -120,9 +120,13 @@ class SatterthwaiteResults(VarianceComponentResults):
         return self._df_fe.copy() if data.index is None else pd.Series(self._df_fe, data.xnames, copy=True)
 
     @property
+    def _fewest_df(self) -> float:
+        return float(np.fmin.reduce(self._df_fe, initial=self.nobs))
+
+    @property
     def _df(self) -> float | None:
         """For whatever does not depend on the fixed effects: the fewest that any of those has."""
-        return float(np.fmin.reduce(self._df_fe, initial=self.nobs)) if self.use_t else None
+        return self._fewest_df if self.use_t else None
 
     def _df_of(self, gradient: Array) -> Any:
         """A prediction or a marginal effect has those of the contrast that its slopes in the fixed effects make."""
@@ -156,11 +160,10 @@ class SatterthwaiteResults(VarianceComponentResults):
     def _contrast_df(self, r_matrix: Any, jointly: bool) -> Any:
         """The degrees of freedom of each row of a test's matrix, or of all together."""
         rows, k = patsy.DesignInfo(self.model.exog_names).linear_constraint(r_matrix).coefs, len(self._df_fe)
-        fewest = np.fmin.reduce(self._df_fe, initial=self.nobs)
         is_fixed = rows[:, :k].any(axis=1) & ~rows[:, k:].any(axis=1) & (self._robust_df is None)
         if jointly:
-            return self._satterthwaite.joint_df(rows[:, :k]) if is_fixed.all() else fewest
-        df = np.full(len(rows), fewest)
+            return self._satterthwaite.joint_df(rows[:, :k]) if is_fixed.all() else self._fewest_df
+        df = np.full(len(rows), self._fewest_df)
         df[is_fixed] = self._satterthwaite.df(rows[is_fixed, :k]) if is_fixed.any() else []
         return df[0] if len(df) == 1 else df
 
@@ -180,16 +183,8 @@ class SatterthwaiteResults(VarianceComponentResults):
         df = self._contrast_df(r_matrix, jointly=False)
         return TextSafeContrast(ContrastResults(effect=test.effect, t=test.tvalue, sd=test.sd, df_denom=df))
 
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool | None = None,
-    ) -> ContrastResults:
-        """Test some linear functions of `params` together, as in statsmodels. `f_test` does so with ``use_f=True``.
+    def _with_own_df(self, test: ContrastResults, r_matrix: Any) -> ContrastResults:
+        """Refer an F test to the degrees of freedom of all the rows of `r_matrix` together.
 
         Examples
         --------
@@ -198,9 +193,7 @@ class SatterthwaiteResults(VarianceComponentResults):
         >>> round(results.f_test("const = 1").df_denom, 2)
         2.0
         """
-        test = super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-        if test.distribution == "F":
-            test.df_denom = float(self._contrast_df(r_matrix, jointly=True))
-            test.dist_args = test.df_num, test.df_denom
-            test.pvalue = np.squeeze(fdtrc(*test.dist_args, test.fvalue))[()]
+        test.df_denom = float(self._contrast_df(r_matrix, jointly=True))
+        test.dist_args = test.df_num, test.df_denom
+        test.pvalue = np.squeeze(fdtrc(*test.dist_args, test.fvalue))[()]
         return test

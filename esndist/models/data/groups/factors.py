@@ -106,9 +106,7 @@ def _check_terms(data: Data, written: list[str]) -> None:
             )
     sizes = np.abs(data.exog_re).max(axis=0)
     columns = data.exog_re / np.where(sizes > 0, sizes, 1.0)
-    alike = {
-        (f, g) for f, g in combinations(range(len(codes)), 2) if nests(codes[f], codes[g]) and nests(codes[g], codes[f])
-    }
+    alike = {(f, g) for f, g in combinations(range(len(codes)), 2) if same_levels(codes[f], codes[g])}
     terms = [np.flatnonzero(np.array(data.re_terms) == term) for term in np.unique(data.re_terms)]
     for one, other in combinations(terms, 2):
         pair = factors[one[0]], factors[other[0]]
@@ -126,6 +124,11 @@ def nests(inner: np.ndarray, outer: np.ndarray) -> bool:
     of_level = np.zeros(inner.max(initial=0) + 1, dtype=outer.dtype)
     of_level[inner] = outer
     return bool((of_level[inner] == outer).all())
+
+
+def same_levels(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two factors differ only in their labels."""
+    return nests(one, other) and nests(other, one)
 
 
 def crossed_factors(data: Data) -> list[str]:
